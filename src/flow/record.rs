@@ -1,0 +1,76 @@
+//! One flow record, the same whatever protocol carried it.
+
+use std::net::IpAddr;
+
+/// Octets and packets as exported, before any scaling.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Counters {
+    pub octets: u64,
+    pub packets: u64,
+}
+
+/// One end of a flow. A number that the record lacks is 0.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct End {
+    /// `None` where a billing export leaves out the remote side.
+    pub address: Option<IpAddr>,
+    /// A second address under which this end may be a subscriber: the post-NAT one.
+    pub translated: Option<IpAddr>,
+    /// In a tunnel, this end's address in the record's other family.
+    pub tunnelled: Option<IpAddr>,
+    pub port: u16,
+    pub as_number: u32,
+    /// The ingress interface for the source, the egress interface for the destination.
+    pub interface: u32,
+}
+
+/// How many milliseconds before `now` a flow began and ended. `start >= end`.
+///
+/// Ages are the exporter's export time minus its own flow times, so its clock may be wrong.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Age {
+    pub start: u64,
+    pub end: u64,
+}
+
+/// What `forward` and `reverse` are relative to.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Orientation {
+    /// `forward` went from source to destination.
+    #[default]
+    SourceToDestination,
+    /// `forward` is the subscriber's upload and `reverse` its download, whichever end the subscriber is.
+    Subscriber,
+}
+
+/// Whether counters are new traffic or include what earlier records of the flow reported.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Counting {
+    #[default]
+    Delta,
+    /// `flow` identifies the flow within its exporter, by domain, key and start time. It is the same in every run and
+    /// release, because baselines are stored under it.
+    RunningTotal { flow: u128 },
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Flow<'a> {
+    pub source: End,
+    pub destination: End,
+    pub protocol: u8,
+    pub tos: u8,
+    pub forward: Counters,
+    pub reverse: Counters,
+    pub orientation: Orientation,
+    pub counting: Counting,
+    /// At least 1. The source's `sampling` setting is already applied.
+    pub sampling_rate: u32,
+    /// `None` if the record has no usable times.
+    pub age: Option<Age>,
+    /// One of the source's filters excludes this record.
+    pub filtered: bool,
+    /// From the field that the source's settings name.
+    pub rating_group: Option<u64>,
+    /// From the field that the source's settings name, without padding. Never empty.
+    pub login: Option<&'a [u8]>,
+}

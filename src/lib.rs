@@ -1,0 +1,3 @@
+//! A RADIUS accounting gateway: flow counters in, exact subscriber accounting out.
+
+mod flow;
