@@ -1,0 +1,212 @@
+//! Whose traffic a flow is, how much of it there is, and in which rating group.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::prefix::rank;
+use super::{Books, Name, Networks, RatingGroup, RuleSet, Time, Traffic, Unbilled, Unit, UnitSize, Usage};
+use crate::flow::{Age, Counters, Counting, End, Flow, Orientation};
+
+/// A flow that ended longer ago, or lasted longer, has bad times.
+const MAX_AGE: u64 = 3_600_000;
+const MAX_DURATION: u64 = 50 * 86_400_000;
+
+/// A source's number, which stays with its name across reloads and restarts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct SourceId(pub u16);
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct SourceRules {
+    /// Whether its flows are billed at all.
+    pub bill: bool,
+    /// If set, it bills only these.
+    pub networks: Option<Networks>,
+    /// Added to each packet; negative to take a link header off.
+    pub overhead: i16,
+    /// In bits a second.
+    pub max_flow_rate: u64,
+}
+
+#[derive(Debug)]
+pub struct Classifier {
+    pub networks: Networks,
+    pub unit_size: UnitSize,
+    /// 0 if rating groups are off.
+    pub group_count: u16,
+    pub rules: RuleSet,
+}
+
+/// One subscriber's side of one flow.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Charge {
+    pub unit: Unit,
+    pub usage: Usage,
+    pub group: RatingGroup,
+    pub source: SourceId,
+    pub start: Time,
+    pub end: Time,
+}
+
+/// A charge that the engine must see by itself, and that a meter therefore does not add up.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Item {
+    pub charge: Charge,
+    pub login: Option<Name>,
+    pub total: Option<Total>,
+}
+
+/// Says that a charge is a running total, of which only the growth counts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Total {
+    /// The flow and its side. Baselines are stored under this.
+    pub key: u128,
+    pub filtered: bool,
+}
+
+/// What a receive thread gathers between two visits to the meters. Its room is reused.
+#[derive(Debug, Default)]
+pub struct Batch {
+    pub(super) charges: Vec<Charge>,
+    pub(super) items: Vec<Item>,
+    /// Octets that are settled already, because they are not to be billed.
+    pub(super) set_aside: Books,
+    pub(super) heard: Vec<SourceId>,
+}
+
+impl Batch {
+    /// Notes that a source sent something, flows or not.
+    pub fn hear(&mut self, source: SourceId) {
+        if self.heard.last() != Some(&source) {
+            self.heard.push(source);
+        }
+    }
+}
+
+impl Classifier {
+    /// Adds a charge for each side of `flow` that is a subscriber's.
+    #[inline]
+    pub fn classify(&self, flow: &Flow<'_>, from: (SourceId, &SourceRules, IpAddr), now: Time, batch: &mut Batch) {
+        let rules = from.1;
+        let (forward, reverse) = (rules.scale(flow.forward, flow), rules.scale(flow.reverse, flow));
+        let as_sent = Usage { upload: forward, download: reverse };
+        if as_sent.is_zero() {
+            return;
+        }
+        let source = self.subscriber(&flow.source, rules);
+        if let Some(address) = source {
+            self.charge(Side { flow, address, remote: &flow.destination, usage: as_sent, number: 0 }, from, now, batch);
+        }
+        if let Some(address) = self.subscriber(&flow.destination, rules) {
+            let usage = match (flow.orientation, source) {
+                (Orientation::Subscriber, None) => as_sent,
+                _ => Usage { upload: reverse, download: forward },
+            };
+            let login = flow.login.filter(|_| source.is_none());
+            let flow = &Flow { login, ..*flow };
+            self.charge(Side { flow, address, remote: &flow.source, usage, number: 1 }, from, now, batch);
+        }
+    }
+
+    /// Behind NAT or in a tunnel an end has several addresses, and the subscriber is charged under one.
+    #[inline]
+    fn subscriber(&self, end: &End, rules: &SourceRules) -> Option<IpAddr> {
+        let mut found = None;
+        for address in [&end.address, &end.translated, &end.tunnelled].into_iter().flatten() {
+            if self.networks.contains(*address) {
+                if rules.bills(*address) {
+                    return Some(*address);
+                }
+                found = found.or(Some(*address));
+            }
+        }
+        found
+    }
+
+    #[inline]
+    fn charge(&self, side: Side<'_>, from: (SourceId, &SourceRules, IpAddr), now: Time, batch: &mut Batch) {
+        let (Side { flow, address, usage, .. }, (source, rules, exporter)) = (side, from);
+        let filtered = flow.filtered || !rules.bill || !rules.bills(address);
+        let total = match flow.counting {
+            Counting::Delta => None,
+            Counting::RunningTotal { flow } => {
+                Some(Total { key: flow ^ rank(exporter).rotate_left(1) ^ side.number, filtered })
+            }
+        };
+        let set_aside = match (filtered && total.is_none(), rules.is_plausible(usage, flow.age)) {
+            (true, _) => Some(Unbilled::Filtered),
+            (false, false) => Some(Unbilled::Implausible),
+            (false, true) => None,
+        };
+        if let Some(reason) = set_aside {
+            batch.set_aside.seen += usage.octets();
+            return batch.set_aside.leave_unbilled(reason, usage.octets());
+        }
+        let (start, end) = times(flow.age, now);
+        let charge = Charge { unit: self.unit_size.unit(address), usage, group: self.group(side), source, start, end };
+        match (flow.login, total) {
+            (None, None) => batch.charges.push(charge),
+            (login, _) => {
+                batch.items.push(Item { charge, login: login.and_then(|login| Name::new(login).ok()), total })
+            }
+        }
+    }
+
+    /// A group that the source names wins over the rules, if there is such a group.
+    #[inline]
+    fn group(&self, side: Side<'_>) -> RatingGroup {
+        match side.flow.rating_group {
+            _ if self.group_count == 0 => RatingGroup(0),
+            Some(named) if named < self.group_count.into() => RatingGroup(named as u16),
+            _ => self.rules.group(side.flow, side.remote),
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Side<'a> {
+    flow: &'a Flow<'a>,
+    address: IpAddr,
+    remote: &'a End,
+    usage: Usage,
+    number: u128,
+}
+
+impl SourceRules {
+    #[inline]
+    pub fn bills(&self, address: IpAddr) -> bool {
+        self.networks.as_ref().is_none_or(|networks| networks.contains(address))
+    }
+
+    /// A flow lasts at least a second, and an hour if it has no times.
+    #[inline]
+    pub fn is_plausible(&self, usage: Usage, age: Option<Age>) -> bool {
+        let millis = age.map_or(MAX_AGE, |age| age.start.saturating_sub(age.end).clamp(1000, MAX_DURATION));
+        u128::from(usage.upload.octets.max(usage.download.octets)) * 8000
+            <= u128::from(self.max_flow_rate) * u128::from(millis)
+    }
+
+    #[inline]
+    fn scale(&self, counters: Counters, flow: &Flow<'_>) -> Traffic {
+        let overhead = counters.packets.saturating_mul(self.overhead.unsigned_abs().into());
+        let octets = if self.overhead < 0 {
+            counters.octets.saturating_sub(overhead)
+        } else {
+            counters.octets.saturating_add(overhead)
+        };
+        let rate = u64::from(flow.sampling_rate.max(1));
+        Traffic { octets: octets.saturating_mul(rate), packets: counters.packets.saturating_mul(rate) }
+    }
+}
+
+/// A bad time never loses octets: the flow counts as having happened on arrival, or at its end.
+#[inline]
+fn times(age: Option<Age>, now: Time) -> (Time, Time) {
+    let ago = |millis| now - Duration::from_millis(millis);
+    match age {
+        Some(Age { start, end }) if end <= MAX_AGE && (end..=MAX_DURATION).contains(&start) => (ago(start), ago(end)),
+        Some(Age { end, .. }) if end <= MAX_AGE => (ago(end), ago(end)),
+        _ => (now, now),
+    }
+}

@@ -1,0 +1,28 @@
+//! The raw level: which subscriber address a flow belongs to, and the counters of each address.
+//!
+//! Receive threads [`classify`](Classifier::classify) flows into a [`Batch`] and add that to the [`Meters`]; the
+//! engine drains them. The quantities that the levels above share are defined here too.
+
+mod address_map;
+mod books;
+mod cell;
+mod classify;
+mod name;
+mod prefix;
+mod rules;
+mod table;
+#[cfg(test)]
+mod tests;
+mod time;
+mod usage;
+
+pub use address_map::AddressMap;
+pub use books::{Books, Octets, Unbilled};
+pub use cell::{Hands, Holder, Overlap, RawMeter};
+pub use classify::{Batch, Charge, Classifier, Item, SourceId, SourceRules, Total};
+pub use name::{Name, escaped};
+pub use prefix::{Networks, PrefixTable, Unit, UnitSize, parse_prefix, show_prefix};
+pub use rules::{Rule, RuleSet};
+pub use table::{Meters, Reading};
+pub use time::{Now, Stamp, Time};
+pub use usage::{Groups, RatingGroup, Traffic, Usage};

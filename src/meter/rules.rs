@@ -1,0 +1,178 @@
+//! Rating-group rules, indexed so that a thousand cost little more than one.
+
+use std::ops::RangeInclusive;
+
+use foldhash::HashSet;
+use ipnet::IpNet;
+
+use super::RatingGroup;
+use super::prefix::{Ranges, rank, ranks};
+use crate::flow::{End, Flow};
+
+/// A flow matches if it meets every list that is not empty.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Rule {
+    pub group: RatingGroup,
+    pub remote_networks: Vec<IpNet>,
+    pub remote_ports: Vec<RangeInclusive<u32>>,
+    pub remote_as: Vec<RangeInclusive<u32>>,
+    /// The exporter's interface towards the remote end.
+    pub interfaces: Vec<RangeInclusive<u32>>,
+    pub protocols: Vec<RangeInclusive<u32>>,
+    pub tos: Vec<RangeInclusive<u32>>,
+    pub dscp: Vec<RangeInclusive<u32>>,
+}
+
+/// The first rule that matches wins.
+///
+/// Each rule is filed under one of its conditions, the one in which the rules differ most. A flow looks up the rules
+/// filed under its own values and checks only those.
+#[derive(Debug, Default)]
+pub struct RuleSet {
+    rules: Vec<Compiled>,
+    indexes: Vec<Index>,
+    /// Rules that are checked for every flow.
+    unfiled: Vec<u32>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Field {
+    Address,
+    Port,
+    AsNumber,
+    Interface,
+    Protocol,
+    Tos,
+    Dscp,
+}
+
+const FIELDS: [Field; 7] =
+    [Field::Address, Field::Port, Field::AsNumber, Field::Interface, Field::Protocol, Field::Tos, Field::Dscp];
+
+/// Overlapping ranges make an index grow with the square of the rules; past this, rules stay unfiled.
+const MAX_INDEX_ENTRIES: usize = 4_000_000;
+
+#[derive(Debug)]
+struct Compiled {
+    group: RatingGroup,
+    conditions: Vec<(Field, Ranges)>,
+}
+
+/// A field's values, cut into stretches within which the same rules apply.
+#[derive(Debug)]
+struct Index {
+    field: Field,
+    starts: Vec<u128>,
+    rules: Vec<Vec<u32>>,
+}
+
+impl RuleSet {
+    pub fn new(rules: &[Rule]) -> Self {
+        let mut set = Self { rules: rules.iter().map(Compiled::new).collect(), ..Self::default() };
+        let variety = FIELDS
+            .map(|field| set.rules.iter().filter_map(|rule| rule.condition(field)).collect::<HashSet<&Ranges>>().len());
+        let mut filed = FIELDS.map(|_| Vec::new());
+        for (number, rule) in (0..).zip(&set.rules) {
+            match rule.conditions.iter().rev().max_by_key(|(field, _)| variety[*field as usize]) {
+                Some((field, ranges)) => filed[*field as usize].push((number, ranges)),
+                None => set.unfiled.push(number),
+            }
+        }
+        for (field, rules) in FIELDS.into_iter().zip(filed).filter(|(_, rules)| !rules.is_empty()) {
+            set.indexes.push(Index::new(field, &rules, &mut set.unfiled));
+        }
+        set.unfiled.sort_unstable();
+        set
+    }
+
+    /// Group 0 if no rule matches.
+    pub fn group(&self, flow: &Flow<'_>, remote: &End) -> RatingGroup {
+        let mut first = u32::MAX;
+        let mut check = |candidates: &[u32], known: Option<Field>| {
+            let mut earlier = candidates.iter().take_while(|number| **number < first);
+            first =
+                *earlier.find(|number| self.rules[**number as usize].matches(flow, remote, known)).unwrap_or(&first);
+        };
+        for index in &self.indexes {
+            check(index.field.of(flow, remote).map_or(&[], |value| index.candidates(value)), Some(index.field));
+        }
+        check(&self.unfiled, None);
+        self.rules.get(first as usize).map_or_else(RatingGroup::default, |rule| rule.group)
+    }
+}
+
+impl Field {
+    fn of(self, flow: &Flow<'_>, remote: &End) -> Option<u128> {
+        Some(match self {
+            Self::Address => rank(remote.address?),
+            Self::Port => remote.port.into(),
+            Self::AsNumber => remote.as_number.into(),
+            Self::Interface => remote.interface.into(),
+            Self::Protocol => flow.protocol.into(),
+            Self::Tos => flow.tos.into(),
+            Self::Dscp => (flow.tos >> 2).into(),
+        })
+    }
+}
+
+impl Compiled {
+    fn new(rule: &Rule) -> Self {
+        let numbers = |list: &[RangeInclusive<u32>]| -> Ranges {
+            list.iter().map(|range| (*range.start()).into()..=(*range.end()).into()).collect()
+        };
+        let all = [
+            (Field::Address, rule.remote_networks.iter().map(ranks).collect()),
+            (Field::Port, numbers(&rule.remote_ports)),
+            (Field::AsNumber, numbers(&rule.remote_as)),
+            (Field::Interface, numbers(&rule.interfaces)),
+            (Field::Protocol, numbers(&rule.protocols)),
+            (Field::Tos, numbers(&rule.tos)),
+            (Field::Dscp, numbers(&rule.dscp)),
+        ];
+        Self { group: rule.group, conditions: all.into_iter().filter(|(_, ranges)| !ranges.0.is_empty()).collect() }
+    }
+
+    fn condition(&self, wanted: Field) -> Option<&Ranges> {
+        self.conditions.iter().find(|(field, _)| *field == wanted).map(|(_, ranges)| ranges)
+    }
+
+    /// `known` is a field that the index has already matched.
+    fn matches(&self, flow: &Flow<'_>, remote: &End, known: Option<Field>) -> bool {
+        self.conditions.iter().all(|(field, ranges)| {
+            known == Some(*field) || field.of(flow, remote).is_some_and(|value| ranges.contains(value))
+        })
+    }
+}
+
+impl Index {
+    fn new(field: Field, rules: &[(u32, &Ranges)], unfiled: &mut Vec<u32>) -> Self {
+        let edges =
+            rules.iter().flat_map(|(_, ranges)| &ranges.0).flat_map(|(first, last)| [*first, last.wrapping_add(1)]);
+        let mut starts: Vec<u128> = edges.chain([0]).collect();
+        starts.sort_unstable();
+        starts.dedup();
+        let mut index = Self { field, rules: vec![Vec::new(); starts.len()], starts };
+        let mut room = MAX_INDEX_ENTRIES;
+        for (number, ranges) in rules {
+            let spans: Vec<_> =
+                ranges.0.iter().map(|(first, last)| index.stretch(*first)..index.stretch(*last) + 1).collect();
+            match room.checked_sub(spans.iter().map(ExactSizeIterator::len).sum()) {
+                Some(left) => {
+                    room = left;
+                    spans.into_iter().flatten().for_each(|stretch| index.rules[stretch].push(*number));
+                }
+                None => unfiled.push(*number),
+            }
+        }
+        index
+    }
+
+    fn candidates(&self, value: u128) -> &[u32] {
+        &self.rules[self.stretch(value)]
+    }
+
+    /// The first stretch starts at 0, so there always is one.
+    fn stretch(&self, value: u128) -> usize {
+        self.starts.partition_point(|start| *start <= value) - 1
+    }
+}

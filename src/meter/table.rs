@@ -1,0 +1,358 @@
+//! The meters, which receive threads add to and the engine drains.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::mem;
+use std::ops::Bound;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use foldhash::HashMap;
+use ipnet::IpNet;
+
+use super::cell::{CONTESTED, GROUPED, HELD, IN_USE, Meter, QUEUED, seconds};
+use super::{
+    AddressMap, Batch, Books, Charge, Groups, Hands, Item, Octets, Overlap, PrefixTable, RawMeter, SourceId, Time,
+    Unbilled, Unit, UnitSize, Usage,
+};
+
+/// Charges that wait for the engine one by one, which looks ten times a second.
+const MAX_ITEMS: usize = 262_144;
+/// Rating-group counters in the meters at which the engine is asked to drain early, and at which no more are added.
+const MANY_GROUPS: usize = 200_000;
+const MAX_GROUPS: usize = 4_000_000;
+/// A loose meter goes after this long without traffic or a change of hands.
+const KEEP: Duration = Duration::from_secs(3600);
+const NO_SLOT: u32 = u32::MAX;
+
+/// A receive thread takes the lock once per batch, and the engine for a bounded piece of work. Neither does I/O
+/// while it has it.
+#[derive(Clone)]
+pub struct Meters(Arc<Mutex<Table>>);
+
+pub struct Table {
+    unit_size: UnitSize,
+    slots: AddressMap,
+    meters: Vec<Meter>,
+    free: Vec<u32>,
+    /// Meters that no binding names singly. They come with traffic, and may go again.
+    loose: BTreeMap<Unit, u32>,
+    max_loose: usize,
+    /// Whether traffic for an address that nobody holds can make a binding, and whether one with rating groups.
+    first_flow: Option<bool>,
+    /// Bound prefixes of several units, for the meters that appear within them.
+    wide: PrefixTable<Hands>,
+    /// Fresh usage by rating group, by slot.
+    groups: HashMap<u32, Groups>,
+    group_counters: usize,
+    changed: VecDeque<u32>,
+    /// Changed meters that nobody holds. They are drained at once, since they may start a session.
+    strays: VecDeque<u32>,
+    items: VecDeque<Item>,
+    /// What the engine has yet to take over into its own books.
+    set_aside: Books,
+    unread: Octets,
+    heard: Vec<SourceId>,
+    overlap: Option<Overlap>,
+    tidy_from: Bound<Unit>,
+    /// Room for one batch's slots.
+    found: Vec<u32>,
+}
+
+/// What a meter has counted since it was last read.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Reading {
+    pub unit: Unit,
+    pub usage: Usage,
+    pub groups: Groups,
+    pub source: SourceId,
+}
+
+impl Meters {
+    pub fn new(unit_size: UnitSize) -> Self {
+        Self(Arc::new(Mutex::new(Table {
+            unit_size,
+            slots: AddressMap::default(),
+            meters: Vec::new(),
+            free: Vec::new(),
+            loose: BTreeMap::new(),
+            max_loose: 0,
+            first_flow: None,
+            wide: PrefixTable::default(),
+            groups: HashMap::default(),
+            group_counters: 0,
+            changed: VecDeque::new(),
+            strays: VecDeque::new(),
+            items: VecDeque::new(),
+            set_aside: Books::default(),
+            unread: Octets(0),
+            heard: Vec::new(),
+            overlap: None,
+            tidy_from: Bound::Unbounded,
+            found: Vec::new(),
+        })))
+    }
+
+    pub fn lock(&self) -> MutexGuard<'_, Table> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// The receive threads' side.
+impl Table {
+    /// Empties `batch` into the meters.
+    pub fn add(&mut self, batch: &mut Batch, now: Time) {
+        self.set_aside += &mem::take(&mut batch.set_aside);
+        for source in batch.heard.drain(..) {
+            if !self.heard.contains(&source) {
+                self.heard.push(source);
+            }
+        }
+        // Separate short loops let the processor wait for many cache misses at once.
+        let mut found = mem::take(&mut self.found);
+        found.extend(batch.charges.iter().map(|charge| self.slots.get(charge.unit).unwrap_or(NO_SLOT)));
+        let touched = found.iter().filter_map(|slot| self.meters.get(*slot as usize));
+        std::hint::black_box(touched.fold(0, |sum, meter| sum ^ meter.fresh.upload.octets ^ u64::from(meter.flags)));
+        let second = seconds(now);
+        for (charge, slot) in batch.charges.iter().zip(found.drain(..)) {
+            self.add_charge(charge, Some(slot).filter(|slot| *slot != NO_SLOT), second);
+        }
+        self.found = found;
+        batch.charges.clear();
+        for item in batch.items.drain(..) {
+            let slot = self.slots.get(item.charge.unit);
+            let expected = |meter: &Meter| meter.expects(item.login.as_ref(), self.first_flow.is_some());
+            if item.total.is_none() && slot.is_some_and(|slot| expected(&self.meters[slot as usize])) {
+                self.add_charge(&item.charge, slot, second);
+            } else {
+                self.itemize(item, MAX_ITEMS);
+            }
+        }
+    }
+
+    #[inline]
+    fn add_charge(&mut self, charge: &Charge, slot: Option<u32>, second: u32) {
+        let alone = || Item { charge: *charge, login: None, total: None };
+        let Some(slot) = slot.or_else(|| self.loose_slot(charge.unit)) else {
+            return match (self.hands_around(charge.unit), self.first_flow) {
+                (Hands { holder: None, contested: false, .. }, None) => self.refuse(charge, Unbilled::NoSession),
+                (Hands { holder: None, .. }, _) => self.itemize(alone(), MAX_ITEMS / 2),
+                _ => self.itemize(alone(), MAX_ITEMS),
+            };
+        };
+        let meter = &mut self.meters[slot as usize];
+        let grouped = if meter.flags & HELD == 0 { self.first_flow == Some(true) } else { meter.flags & GROUPED != 0 };
+        let contested = meter.flags & CONTESTED != 0 && charge.start.millis() < u64::from(meter.since) * 1000;
+        let sum = meter.fresh.checked_add(charge.usage);
+        let Some(sum) = sum.filter(|_| !contested && (!grouped || self.group_counters < MAX_GROUPS)) else {
+            return self.itemize(alone(), MAX_ITEMS);
+        };
+        meter.fresh = sum;
+        self.overlap = meter.hear(charge.source, second).or(self.overlap);
+        self.unread += charge.usage.octets();
+        if meter.flags & QUEUED == 0 {
+            meter.flags |= QUEUED;
+            if meter.flags & HELD == 0 { self.strays.push_back(slot) } else { self.changed.push_back(slot) }
+        }
+        if grouped {
+            let groups = self.groups.entry(slot).or_default();
+            self.group_counters -= groups.len();
+            groups.add(charge.group, charge.usage);
+            self.group_counters += groups.len();
+        }
+    }
+
+    #[cold]
+    fn itemize(&mut self, item: Item, bound: usize) {
+        if self.items.len() >= bound {
+            return self.refuse(&item.charge, Unbilled::Limit);
+        }
+        if item.total.is_none() {
+            self.unread += item.charge.usage.octets();
+        }
+        self.items.push_back(item);
+    }
+
+    fn refuse(&mut self, charge: &Charge, reason: Unbilled) {
+        self.set_aside.seen += charge.usage.octets();
+        self.set_aside.leave_unbilled(reason, charge.usage.octets());
+    }
+
+    #[cold]
+    fn loose_slot(&mut self, unit: Unit) -> Option<u32> {
+        if let Some(slot) = self.slots.get(unit) {
+            return Some(slot);
+        }
+        let slot = (self.loose.len() < self.max_loose).then(|| self.create(unit))?;
+        self.loose.insert(unit, slot);
+        Some(slot)
+    }
+
+    fn create(&mut self, unit: Unit) -> u32 {
+        let mut meter = Meter::new(unit);
+        meter.change_hands(self.hands_around(unit));
+        let slot = self.free.pop().unwrap_or(self.meters.len() as u32);
+        match self.meters.get_mut(slot as usize) {
+            Some(free) => *free = meter,
+            None => self.meters.push(meter),
+        }
+        self.slots.insert(unit, slot);
+        slot
+    }
+
+    /// The holder of the longest bound prefix around `unit`, and the last change of hands in any of them.
+    fn hands_around(&self, unit: Unit) -> Hands {
+        self.wide.covering(self.unit_size.prefix(unit)).fold(Hands::default(), |all, (_, hands)| all.or(*hands))
+    }
+}
+
+/// The engine's side.
+impl Table {
+    pub fn configure(&mut self, max_loose: usize, first_flow: Option<bool>) {
+        (self.max_loose, self.first_flow) = (max_loose, first_flow);
+    }
+
+    /// Records who holds `prefix`. Read it first: what its meters hold belongs to the holder before.
+    pub fn hand_over(&mut self, prefix: IpNet, hands: Hands) {
+        if let Some(unit) = self.unit_size.single(prefix) {
+            let slot = self.slots.get(unit).unwrap_or_else(|| self.create(unit));
+            match hands.holder {
+                Some(_) => _ = self.loose.remove(&unit),
+                None => _ = self.loose.insert(unit, slot),
+            }
+            let hands = hands.or(self.hands_around(unit));
+            return self.meters[slot as usize].change_hands(hands);
+        }
+        self.wide.insert(prefix, self.wide.get(&prefix).map_or(hands, |before| hands.after(*before)));
+        for (unit, slot) in self.loose.range(Unit::within(&prefix)) {
+            let hands = self.hands_around(*unit);
+            self.meters[*slot as usize].change_hands(hands);
+        }
+    }
+
+    /// Drops what is known about a prefix that nobody has held for a long time.
+    pub fn forget(&mut self, prefix: IpNet) {
+        if self.wide.get(&prefix).is_some_and(|hands| hands.holder.is_none()) {
+            self.wide.remove(&prefix);
+        }
+    }
+
+    /// Reads the meters within `prefix`, but for those that a binding names singly within a wider one.
+    pub fn read_prefix(&mut self, prefix: IpNet, readings: &mut Vec<Reading>) {
+        match self.unit_size.single(prefix) {
+            Some(unit) => readings.extend(self.slots.get(unit).and_then(|slot| self.read(slot))),
+            None => {
+                let slots: Vec<u32> = self.loose.range(Unit::within(&prefix)).map(|(_, slot)| *slot).collect();
+                readings.extend(slots.into_iter().filter_map(|slot| self.read(slot)));
+            }
+        }
+    }
+
+    pub fn changed(&self) -> usize {
+        self.changed.len()
+    }
+
+    /// Whether rating groups take so much room that draining should not wait for its time.
+    pub fn is_crowded(&self) -> bool {
+        self.group_counters > MANY_GROUPS
+    }
+
+    pub fn has_urgent_work(&self) -> bool {
+        !self.strays.is_empty() || !self.items.is_empty()
+    }
+
+    pub fn read_changed(&mut self, most: usize, readings: &mut Vec<Reading>) {
+        self.read_queue(|table| &mut table.changed, most, readings);
+    }
+
+    pub fn read_strays(&mut self, most: usize, readings: &mut Vec<Reading>) {
+        self.read_queue(|table| &mut table.strays, most, readings);
+    }
+
+    pub fn take_items(&mut self, most: usize) -> Vec<Item> {
+        let items: Vec<Item> = self.items.drain(..most.min(self.items.len())).collect();
+        self.unread -= items.iter().filter(|item| item.total.is_none()).map(|item| item.charge.usage.octets()).sum();
+        items
+    }
+
+    /// Adds usage that reached the engine by another way to the raw counters.
+    pub fn note(&mut self, unit: Unit, usage: Usage, source: SourceId, now: Time) {
+        if let Some(slot) = self.loose_slot(unit) {
+            let meter = &mut self.meters[slot as usize];
+            meter.read += usage;
+            self.overlap = meter.hear(source, seconds(now)).or(self.overlap);
+        }
+    }
+
+    pub fn take_set_aside(&mut self) -> Books {
+        mem::take(&mut self.set_aside)
+    }
+
+    /// The books of what the engine has not taken yet.
+    pub fn books(&self) -> Books {
+        let mut books = self.set_aside.clone();
+        books.seen += self.unread;
+        books.pending += self.unread;
+        books
+    }
+
+    pub fn take_heard(&mut self) -> Vec<SourceId> {
+        mem::take(&mut self.heard)
+    }
+
+    pub fn take_overlap(&mut self) -> Option<Overlap> {
+        self.overlap.take()
+    }
+
+    /// Looks at some loose meters, and drops those that are not needed: idle ones, or any when room is short.
+    pub fn tidy(&mut self, now: Time) {
+        let crowded = self.loose.len() > self.max_loose / 4 * 3;
+        let stale = seconds(now - KEEP);
+        let turn = self.loose.range((self.tidy_from, Bound::Unbounded)).take(if crowded { 8192 } else { 256 });
+        let turn: Vec<(Unit, u32)> = turn.map(|(unit, slot)| (*unit, *slot)).collect();
+        self.tidy_from = turn.last().map_or(Bound::Unbounded, |(unit, _)| Bound::Excluded(*unit));
+        for (unit, slot) in turn {
+            let meter = &self.meters[slot as usize];
+            let remembers =
+                meter.flags & CONTESTED != 0 && meter.since > stale.max(seconds(self.hands_around(unit).since));
+            if meter.flags & QUEUED == 0 && !remembers && (crowded || meter.last_flow.max(meter.since) < stale) {
+                self.meters[slot as usize].flags = 0;
+                self.slots.remove(unit);
+                self.loose.remove(&unit);
+                self.free.push(slot);
+            }
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.meters.len() - self.free.len()
+    }
+
+    pub fn raw(&self, unit: Unit) -> Option<RawMeter> {
+        self.slots.get(unit).map(|slot| self.meters[slot as usize].raw())
+    }
+
+    /// The meters in `count` slots from `first` on, and the slot at which to go on.
+    pub fn raw_page(&self, first: usize, count: usize) -> (Vec<RawMeter>, Option<usize>) {
+        let page = self.meters.iter().skip(first).take(count).filter(|meter| meter.flags & IN_USE != 0);
+        (page.map(Meter::raw).collect(), first.checked_add(count).filter(|next| *next < self.meters.len()))
+    }
+
+    fn read_queue(&mut self, queue: fn(&mut Self) -> &mut VecDeque<u32>, most: usize, readings: &mut Vec<Reading>) {
+        for _ in 0..most {
+            let Some(slot) = queue(self).pop_front() else { return };
+            self.meters[slot as usize].flags &= !QUEUED;
+            readings.extend(self.read(slot));
+        }
+    }
+
+    fn read(&mut self, slot: u32) -> Option<Reading> {
+        let meter = &mut self.meters[slot as usize];
+        let usage = Some(mem::take(&mut meter.fresh)).filter(|usage| !usage.is_zero())?;
+        meter.read += usage;
+        self.unread -= usage.octets();
+        let groups =
+            if self.group_counters > 0 { self.groups.remove(&slot).unwrap_or_default() } else { Groups::default() };
+        self.group_counters -= groups.len();
+        Some(Reading { unit: meter.unit, usage, groups, source: SourceId(meter.source) })
+    }
+}

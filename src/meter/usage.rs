@@ -1,0 +1,126 @@
+//! Counters of traffic, by direction and by rating group.
+
+use std::ops::AddAssign;
+
+use serde::{Deserialize, Serialize};
+
+use super::Octets;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Traffic {
+    pub octets: u64,
+    #[serde(default)]
+    pub packets: u64,
+}
+
+/// Upload is from the subscriber, download to the subscriber.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Usage {
+    pub upload: Traffic,
+    pub download: Traffic,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct RatingGroup(pub u16);
+
+/// Usage per rating group, in order of group. Only groups with traffic take room.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Groups(Vec<(RatingGroup, Usage)>);
+
+impl Usage {
+    pub fn octets(self) -> Octets {
+        Octets(u128::from(self.upload.octets) + u128::from(self.download.octets))
+    }
+
+    pub fn is_zero(self) -> bool {
+        self == Self::default()
+    }
+
+    /// `None` if the octets would not fit 64 bits together. Packets wrap, as they do on the wire.
+    pub fn checked_add(self, other: Self) -> Option<Self> {
+        let sum = self.zip(other, u64::wrapping_add);
+        (self.octets().0 + other.octets().0 <= u128::from(u64::MAX)).then_some(sum)
+    }
+
+    /// How far each counter lies above that of `earlier`.
+    pub fn growth_over(self, earlier: Self) -> Self {
+        self.zip(earlier, u64::saturating_sub)
+    }
+
+    /// The higher of each counter.
+    pub fn highest(self, other: Self) -> Self {
+        self.zip(other, u64::max)
+    }
+
+    pub fn has_fewer_octets_than(self, other: Self) -> bool {
+        self.upload.octets < other.upload.octets || self.download.octets < other.download.octets
+    }
+
+    /// `part / whole` of each counter, rounded down.
+    pub fn share(self, part: u64, whole: u64) -> Self {
+        self.zip(self, |count, _| (u128::from(count) * u128::from(part.min(whole)) / u128::from(whole.max(1))) as u64)
+    }
+
+    fn zip(self, other: Self, f: impl Fn(u64, u64) -> u64) -> Self {
+        let zip = |a: Traffic, b: Traffic| Traffic { octets: f(a.octets, b.octets), packets: f(a.packets, b.packets) };
+        Self { upload: zip(self.upload, other.upload), download: zip(self.download, other.download) }
+    }
+}
+
+/// For counters that are shown and not booked; those use [`Usage::checked_add`].
+impl AddAssign for Usage {
+    fn add_assign(&mut self, other: Self) {
+        *self = self.zip(other, u64::saturating_add);
+    }
+}
+
+impl Groups {
+    pub fn of(group: RatingGroup, usage: Usage) -> Self {
+        Self(vec![(group, usage)])
+    }
+
+    pub fn add(&mut self, group: RatingGroup, usage: Usage) {
+        match self.0.binary_search_by_key(&group, |entry| entry.0) {
+            Ok(index) => self.0[index].1 += usage,
+            Err(_) if usage.is_zero() => {}
+            Err(index) => {
+                // Doubling would waste up to half of the memory that groups take.
+                if self.0.len() == self.0.capacity() {
+                    self.0.reserve_exact(1 + self.0.len() / 8);
+                }
+                self.0.insert(index, (group, usage));
+            }
+        }
+    }
+
+    pub fn add_all(&mut self, other: &Self) {
+        other.iter().for_each(|(group, usage)| self.add(group, usage));
+    }
+
+    pub fn remove_first(&mut self, count: usize) {
+        self.0.drain(..count.min(self.0.len()));
+    }
+
+    pub fn get(&self, group: RatingGroup) -> Usage {
+        self.0.binary_search_by_key(&group, |entry| entry.0).map_or_else(|_| Usage::default(), |index| self.0[index].1)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (RatingGroup, Usage)> {
+        self.0.iter().copied()
+    }
+
+    pub fn total(&self) -> Usage {
+        let mut total = Usage::default();
+        self.iter().for_each(|(_, usage)| total += usage);
+        total
+    }
+
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+}
