@@ -1,3 +1,6 @@
 //! A RADIUS accounting gateway: flow counters in, exact subscriber accounting out.
 
 mod flow;
+mod meter;
+mod outbox;
+mod radius;
