@@ -1,5 +1,47 @@
 //! Flow export protocols, decoded into [`Flow`] records.
+//!
+//! An [`Exporter`] holds all that is known about one sending address. It reads NetFlow v5, NetFlow v9 and IPFIX by a
+//! plan of offsets compiled from each template, and sFlow v5 from the sampled packet headers.
 
+mod addresses;
+mod counters;
+mod element;
+mod exporter;
+mod header;
+mod held;
+mod layout;
+mod malformed;
+mod names;
+mod options;
+mod packet;
+mod plan;
+mod profile;
 mod record;
+mod repeats;
+mod report;
+mod sampling;
+mod sequence;
+mod settings;
+mod sflow;
+mod stream;
+mod template;
+mod templates;
+#[cfg(test)]
+pub mod testing;
+#[cfg(test)]
+mod tests;
+mod times;
+mod warning;
+mod wire;
 
+pub use element::Element;
+pub use exporter::{Exporter, Outcome, SavedExporter};
+pub use header::{Protocol, Transport, ipfix_message_length};
+pub use malformed::Malformed;
+pub use packet::{Fragment, IpPacket, ip_behind, ip_in_ethernet, skip_ipv6_extensions};
+pub use profile::Profile;
 pub use record::{Age, Counters, Counting, End, Flow, Orientation};
+pub use report::{ExporterReport, HeldReport, StreamReport, TemplateReport};
+pub use sampling::{RateInUse, RateOrigin};
+pub use settings::{CounterKind, Direction, ExporterSettings, FieldMap, Filter, FirewallEvents, Sampling};
+pub use warning::Warning;

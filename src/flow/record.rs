@@ -51,6 +51,8 @@ pub enum Counting {
     /// `flow` identifies the flow within its exporter, by domain, key and start time. It is the same in every run and
     /// release, because baselines are stored under it.
     RunningTotal { flow: u128 },
+    /// New traffic that a later running total of `flow` will include again, so it also raises that flow's baseline.
+    PartOfTotal { flow: u128 },
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

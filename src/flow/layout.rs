@@ -1,0 +1,248 @@
+//! Where a template's fields lie in a record, and the walk over the records of a set.
+
+use super::element::{Element, INGRESS_INTERFACE};
+use super::header::Protocol;
+use super::template::{Kind, MAX_FIELDS, Template, VARIABLE};
+use super::wire::{Reader, big_endian, is_zero};
+
+/// RFC 3954, section 6.1.
+const V9_SCOPE_INTERFACE: u16 = 2;
+
+/// The place of one field. The default stands for a field that the template lacks, and reads as zero or empty.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Slot {
+    /// Keeps the field's bits of a rotated eight-byte read, so that no length needs a branch of its own.
+    mask: u64,
+    /// How many variable-length fields come before this one.
+    run: u16,
+    /// From the start of its run.
+    offset: u16,
+    length: u16,
+    bits: u8,
+}
+
+impl Slot {
+    fn new(run: u16, offset: u16, length: u16) -> Self {
+        let bits = if length <= 8 { length as u8 * 8 } else { 0 };
+        Self { mask: u64::MAX.checked_shr(64 - u32::from(bits)).unwrap_or(0), run, offset, length, bits }
+    }
+
+    pub fn is_present(self) -> bool {
+        self.length != 0
+    }
+
+    pub fn is_variable(self) -> bool {
+        self.length == VARIABLE
+    }
+}
+
+/// A template's fields with their slots, for compiling a plan. Where an element repeats, the first comes first.
+pub struct Places(Vec<(Element, Slot)>);
+
+impl Places {
+    pub fn new(protocol: Protocol, template: &Template) -> Self {
+        // The scope fields of NetFlow v9 have a numbering of their own.
+        let v9_scope = match template.kind {
+            Kind::Options { scope } if protocol == Protocol::Netflow9 => usize::from(scope),
+            _ => 0,
+        };
+        let (mut run, mut offset) = (0u16, 0u16);
+        let mut places = Vec::with_capacity(template.fields.len());
+        for (index, field) in template.fields.iter().enumerate() {
+            let slot = Slot::new(run, offset, field.length);
+            if index >= v9_scope {
+                places.push((field.element(), slot));
+            } else if field.number == V9_SCOPE_INTERFACE {
+                places.push((INGRESS_INTERFACE, slot));
+            }
+            (run, offset) = match field.length {
+                VARIABLE => (run.saturating_add(1), 0),
+                length => (run, offset.saturating_add(length)),
+            };
+        }
+        places.retain(|(_, slot)| slot.is_present());
+        Self(places)
+    }
+
+    /// The first of `elements` that the template has in a size that a number can have.
+    pub fn number(&self, elements: &[Element]) -> Slot {
+        let slot_of = |&element| self.all(element).find(|slot| slot.length <= 8 || slot.is_variable());
+        elements.iter().find_map(slot_of).unwrap_or_default()
+    }
+
+    pub fn has_number(&self, element: Element) -> bool {
+        self.number(&[element]).is_present()
+    }
+
+    /// The element in whatever size it has.
+    pub fn bytes(&self, element: Option<Element>) -> Slot {
+        element.and_then(|element| self.all(element).next()).unwrap_or_default()
+    }
+
+    /// Every occurrence of `element` that can be an address, with its position among the fields.
+    pub fn addresses(&self, element: Element) -> impl Iterator<Item = (usize, Slot)> {
+        let fits = move |&(found, slot): &(Element, Slot)| found == element && matches!(slot.length, 4 | 16 | VARIABLE);
+        self.0.iter().enumerate().filter(move |(_, place)| fits(place)).map(|(index, &(_, slot))| (index, slot))
+    }
+
+    fn all(&self, element: Element) -> impl Iterator<Item = Slot> {
+        self.0.iter().filter(move |(found, _)| *found == element).map(|&(_, slot)| slot)
+    }
+}
+
+/// One data record. Plans are generic over it, so that fixed layouts pay nothing for variable ones.
+pub trait Record<'a> {
+    fn bytes(&self, slot: Slot) -> &'a [u8];
+    fn number(&self, slot: Slot) -> u64;
+}
+
+/// Takes the records of a set.
+pub trait Visit<'a> {
+    fn visit(&mut self, record: &impl Record<'a>);
+}
+
+/// How to step from one record to the next.
+#[derive(Debug)]
+pub struct Layout {
+    /// The fixed bytes before each variable-length field.
+    runs: Box<[usize]>,
+    /// The fixed bytes after the last of them.
+    tail: usize,
+}
+
+/// What a walk found.
+#[derive(Clone, Copy, Debug)]
+pub struct Walked {
+    pub records: u32,
+    /// The last record ran past the end of the set.
+    pub cut_short: bool,
+}
+
+impl Layout {
+    pub fn new(template: &Template) -> Self {
+        let (mut runs, mut tail) = (Vec::new(), 0);
+        for field in &template.fields {
+            match field.length {
+                VARIABLE => runs.push(std::mem::take(&mut tail)),
+                length => tail += usize::from(length),
+            }
+        }
+        Self { runs: runs.into(), tail }
+    }
+
+    /// What is too short for a record is padding, zero or not. So are zeros at the end, however many.
+    #[inline]
+    pub fn walk<'a>(&self, set: &'a [u8], visitor: &mut impl Visit<'a>) -> Walked {
+        if !self.runs.is_empty() {
+            return self.walk_variable(set, visitor);
+        }
+        let length = self.tail.max(1);
+        let records = set.chunks_exact(length).rposition(|record| !is_zero(record)).map_or(0, |last| last + 1);
+        let mut rest = set;
+        for _ in 0..records {
+            visitor.visit(&Fixed(rest));
+            rest = rest.get(length..).unwrap_or_default();
+        }
+        Walked { records: records as u32, cut_short: false }
+    }
+
+    pub fn count(&self, set: &[u8]) -> Walked {
+        self.walk(set, &mut Skip)
+    }
+
+    #[inline(never)]
+    fn walk_variable<'a>(&self, set: &'a [u8], visitor: &mut impl Visit<'a>) -> Walked {
+        let shortest = self.runs.iter().sum::<usize>() + self.runs.len() + self.tail;
+        let padding = set.iter().rev().take_while(|&&byte| byte == 0).count();
+        let mut starts = [0; MAX_FIELDS + 1];
+        let (mut rest, mut records) = (set, 0);
+        while rest.len() >= shortest && rest.len() > padding {
+            let Some(after) = self.measure(rest, &mut starts) else { return Walked { records, cut_short: true } };
+            visitor.visit(&Variable { bytes: rest, starts: &starts });
+            (rest, records) = (after, records + 1);
+        }
+        Walked { records, cut_short: false }
+    }
+
+    /// Notes where each run of the record at the start of `bytes` begins, and returns what follows the record.
+    fn measure<'a>(&self, bytes: &'a [u8], starts: &mut [u16]) -> Option<&'a [u8]> {
+        let mut reader = Reader::new(bytes);
+        for (&run, next_start) in self.runs.iter().zip(starts.iter_mut().skip(1)) {
+            reader.take(run)?;
+            variable_field(&mut reader)?;
+            *next_start = u16::try_from(bytes.len() - reader.rest().len()).ok()?;
+        }
+        reader.take(self.tail)?;
+        Some(reader.rest())
+    }
+}
+
+struct Skip;
+
+impl<'a> Visit<'a> for Skip {
+    fn visit(&mut self, _: &impl Record<'a>) {}
+}
+
+/// RFC 7011, section 7.
+fn variable_field<'a>(reader: &mut Reader<'a>) -> Option<&'a [u8]> {
+    let length = match reader.u8()? {
+        255 => reader.u16()?,
+        short => short.into(),
+    };
+    reader.take(length.into())
+}
+
+/// Holds the rest of the set too, so that nearly every number is one eight-byte read.
+struct Fixed<'a>(&'a [u8]);
+
+impl<'a> Record<'a> for Fixed<'a> {
+    #[inline]
+    fn bytes(&self, slot: Slot) -> &'a [u8] {
+        let start = usize::from(slot.offset);
+        self.0.get(start..start + usize::from(slot.length)).unwrap_or_default()
+    }
+
+    #[inline]
+    fn number(&self, slot: Slot) -> u64 {
+        let start = usize::from(slot.offset);
+        match self.0.get(start..start + 8).and_then(<[u8]>::first_chunk) {
+            Some(&word) => u64::from_be_bytes(word).rotate_left(slot.bits.into()) & slot.mask,
+            None => number_at_end(self.0, slot.offset, slot.length),
+        }
+    }
+}
+
+#[cold]
+fn number_at_end(bytes: &[u8], offset: u16, length: u16) -> u64 {
+    let start = usize::from(offset);
+    big_endian(bytes.get(start..start + usize::from(length)).unwrap_or_default())
+}
+
+struct Variable<'a, 's> {
+    bytes: &'a [u8],
+    starts: &'s [u16],
+}
+
+impl<'a> Variable<'a, '_> {
+    #[inline]
+    fn run(&self, slot: Slot) -> &'a [u8] {
+        let start = self.starts.get(usize::from(slot.run)).copied().unwrap_or_default();
+        self.bytes.get(usize::from(start)..).unwrap_or_default()
+    }
+}
+
+impl<'a> Record<'a> for Variable<'a, '_> {
+    #[inline]
+    fn bytes(&self, slot: Slot) -> &'a [u8] {
+        if !slot.is_variable() {
+            return Fixed(self.run(slot)).bytes(slot);
+        }
+        let field = self.run(slot).get(usize::from(slot.offset)..).unwrap_or_default();
+        variable_field(&mut Reader::new(field)).unwrap_or_default()
+    }
+
+    #[inline]
+    fn number(&self, slot: Slot) -> u64 {
+        if slot.is_variable() { big_endian(self.bytes(slot)) } else { Fixed(self.run(slot)).number(slot) }
+    }
+}

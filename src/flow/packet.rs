@@ -1,0 +1,174 @@
+//! The headers of a packet from Ethernet to IP, which may be cut short anywhere.
+
+use std::net::IpAddr;
+
+use super::wire::Reader;
+
+const IPV4: u16 = 0x0800;
+const IPV6: u16 = 0x86dd;
+pub const MPLS: u16 = 0x8847;
+const MPLS_MULTICAST: u16 = 0x8848;
+const PPPOE_SESSION: u16 = 0x8864;
+/// 802.1Q, 802.1ad, and two types that QinQ used before that standard.
+const VLAN_TAGS: [u16; 4] = [0x8100, 0x88a8, 0x9100, 0x9200];
+const MAC_ADDRESSES: usize = 12;
+const IPV6_HEADER: usize = 40;
+const IPV6_FRAGMENT: u8 = 44;
+
+/// The IP packet in an Ethernet frame.
+pub fn ip_in_ethernet(frame: &[u8]) -> Option<&[u8]> {
+    let mut reader = Reader::new(frame);
+    reader.take(MAC_ADDRESSES)?;
+    ip_behind(reader.u16()?, reader.rest())
+}
+
+/// The IP packet in what follows an EtherType, through any VLAN tags, MPLS labels and PPPoE.
+pub fn ip_behind(mut ether_type: u16, bytes: &[u8]) -> Option<&[u8]> {
+    let mut reader = Reader::new(bytes);
+    loop {
+        ether_type = match ether_type {
+            IPV4 | IPV6 => return Some(reader.rest()),
+            MPLS | MPLS_MULTICAST => behind_labels(&mut reader)?,
+            PPPOE_SESSION => reader.take(6).and_then(|_| ppp_protocol(&mut reader))?,
+            tag if VLAN_TAGS.contains(&tag) => reader.take(2).and_then(|_| reader.u16())?,
+            _ => return None,
+        };
+    }
+}
+
+/// The IP packet in a PPP frame, with or without the HDLC address and control bytes.
+pub fn ip_in_ppp(frame: &[u8]) -> Option<&[u8]> {
+    let mut reader = Reader::new(frame.strip_prefix(&[0xff, 0x03]).unwrap_or(frame));
+    ip_behind(ppp_protocol(&mut reader)?, reader.rest())
+}
+
+/// MPLS does not name its payload, so the first four bits have to tell (RFC 4385, section 2).
+fn behind_labels(reader: &mut Reader<'_>) -> Option<u16> {
+    const BOTTOM_OF_STACK: u32 = 0x100;
+    while reader.u32()? & BOTTOM_OF_STACK == 0 {}
+    match reader.rest().first()? >> 4 {
+        4 => Some(IPV4),
+        6 => Some(IPV6),
+        // A pseudowire's control word, and then Ethernet.
+        0 => reader.take(4 + MAC_ADDRESSES).and_then(|_| reader.u16()),
+        _ => None,
+    }
+}
+
+/// As an EtherType. The field may be compressed to its odd last byte (RFC 1661, section 6.5).
+fn ppp_protocol(reader: &mut Reader<'_>) -> Option<u16> {
+    let protocol = match reader.u8()? {
+        last if last % 2 == 1 => last.into(),
+        first => u16::from_be_bytes([first, reader.u8()?]),
+    };
+    match protocol {
+        0x0021 => Some(IPV4),
+        0x0057 => Some(IPV6),
+        0x0281 => Some(MPLS),
+        _ => None,
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct IpPacket<'a> {
+    pub source: IpAddr,
+    pub destination: IpAddr,
+    /// Behind the extension headers of IPv6, as far as they were captured and precede any fragment.
+    pub protocol: u8,
+    pub tos: u8,
+    /// With the IP header. `None` where segmentation offload has left it at zero.
+    pub length: Option<usize>,
+    pub fragment: Option<Fragment>,
+    /// As much as was captured, without the link's padding.
+    pub payload: &'a [u8],
+    pub cut_short: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Fragment {
+    pub id: u32,
+    /// In bytes.
+    pub offset: usize,
+    pub more: bool,
+}
+
+impl<'a> IpPacket<'a> {
+    pub fn parse(bytes: &'a [u8]) -> Option<Self> {
+        match bytes.first()? >> 4 {
+            4 => Self::v4(bytes),
+            6 => Self::v6(bytes),
+            _ => None,
+        }
+    }
+
+    /// Source and destination, for TCP, UDP, DCCP, SCTP and UDP-Lite.
+    pub fn ports(&self) -> Option<(u16, u16)> {
+        let is_first = self.fragment.is_none_or(|fragment| fragment.offset == 0);
+        let mut reader = Reader::new(self.payload);
+        (is_first && matches!(self.protocol, 6 | 17 | 33 | 132 | 136)).then(|| reader.u16().zip(reader.u16()))?
+    }
+
+    /// RFC 791, section 3.1.
+    fn v4(bytes: &'a [u8]) -> Option<Self> {
+        let mut reader = Reader::new(bytes);
+        let (header_length, tos) = (usize::from(reader.u8()? & 0xf) * 4, reader.u8()?);
+        let (length, id, flags) = (usize::from(reader.u16()?), reader.u16()?, reader.u16()?);
+        let [_, protocol, _, _] = reader.array()?;
+        let (source, destination) = (reader.array::<4>()?.into(), reader.array::<4>()?.into());
+        if header_length < 20 || (1..header_length).contains(&length) {
+            return None;
+        }
+        let length = Some(length).filter(|&length| length > 0);
+        let fragment = Fragment { id: id.into(), offset: usize::from(flags & 0x1fff) * 8, more: flags & 0x2000 != 0 };
+        let (payload, cut_short) = captured(bytes, header_length, length);
+        Some(Self { source, destination, protocol, tos, length, fragment: fragment.if_partial(), payload, cut_short })
+    }
+
+    /// RFC 8200, sections 3 and 4.5.
+    fn v6(bytes: &'a [u8]) -> Option<Self> {
+        const NO_NEXT_HEADER: u8 = 59;
+        let mut reader = Reader::new(bytes);
+        let (tos, payload_length) = ((reader.u32()? >> 20) as u8, usize::from(reader.u16()?));
+        let [next, _] = reader.array()?;
+        let (source, destination) = (reader.array::<16>()?.into(), reader.array::<16>()?.into());
+        let length = (payload_length > 0 || next == NO_NEXT_HEADER).then_some(IPV6_HEADER + payload_length);
+        let (payload, cut_short) = captured(bytes, IPV6_HEADER, length);
+        let (mut protocol, mut payload) = skip_ipv6_extensions(next, payload);
+        let mut fragment = None;
+        if protocol == IPV6_FRAGMENT
+            && let Some((&[next, _, high, low, a, b, c, d], rest)) = payload.split_first_chunk()
+        {
+            let offset = usize::from(u16::from_be_bytes([high, low]) & !7);
+            fragment = Fragment { id: u32::from_be_bytes([a, b, c, d]), offset, more: low & 1 != 0 }.if_partial();
+            (protocol, payload) = if fragment.is_some() { (next, rest) } else { skip_ipv6_extensions(next, rest) };
+        }
+        Some(Self { source, destination, protocol, tos, length, fragment, payload, cut_short })
+    }
+}
+
+impl Fragment {
+    fn if_partial(self) -> Option<Self> {
+        (self.more || self.offset > 0).then_some(self)
+    }
+}
+
+fn captured(bytes: &[u8], header_length: usize, length: Option<usize>) -> (&[u8], bool) {
+    let end = length.unwrap_or(bytes.len());
+    (bytes.get(header_length..end.min(bytes.len())).unwrap_or_default(), end > bytes.len())
+}
+
+/// Returns the first header that is no extension, is a fragment header or is cut short, and the bytes from it on.
+pub fn skip_ipv6_extensions(mut protocol: u8, mut bytes: &[u8]) -> (u8, &[u8]) {
+    while let Some(&[next, length]) = bytes.first_chunk() {
+        let length = match protocol {
+            // Hop-by-hop, routing, destination options and mobility.
+            0 | 43 | 60 | 135 => (usize::from(length) + 1) * 8,
+            // The authentication header counts in words (RFC 4302, section 2.2).
+            51 => (usize::from(length) + 2) * 4,
+            _ => break,
+        };
+        let Some(rest) = bytes.get(length..) else { break };
+        (protocol, bytes) = (next, rest);
+    }
+    (protocol, bytes)
+}

@@ -1,0 +1,141 @@
+//! Gaps in a stream's sequence numbers. They are reported, and never billed.
+
+/// Gaps that a late message can still fill. Older ones stay counted as lost.
+const MAX_OPEN_GAPS: usize = 64;
+/// A jump further ahead is a restart: no outage loses this much and then goes on.
+const MAX_GAP: u32 = 1 << 26;
+/// A message more than this many messages behind, and in no gap, is not late but the first after a restart.
+const REORDER_MESSAGES: u32 = 64;
+const MAX_VOTES: i8 = 4;
+
+/// A message's claim on the sequence.
+#[derive(Clone, Copy, Debug)]
+pub struct Numbered {
+    pub number: u32,
+    /// How many numbers it takes up. `None` where records could not be counted, for want of a template.
+    pub count: Option<u32>,
+    /// How many of those are options records, which some exporters leave out.
+    pub options: u32,
+    /// By the exporter's clock.
+    pub exported: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Step {
+    InOrder,
+    Gap(u32),
+    Restart,
+}
+
+#[derive(Debug, Default)]
+pub struct Sequence {
+    /// The message that is furthest ahead.
+    front: Option<Numbered>,
+    /// Above zero, the exporter's numbers include the message that carries them, as softflowd's do.
+    inclusive_votes: i8,
+    largest_count: u32,
+    open: Vec<Gap>,
+    pub gaps: u64,
+    pub lost: u64,
+    pub restarts: u64,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Gap {
+    start: u32,
+    length: u32,
+}
+
+impl Sequence {
+    pub fn advance(&mut self, message: Numbered) -> Step {
+        self.largest_count = self.largest_count.max(message.count.unwrap_or(1));
+        let Some(front) = self.front else {
+            self.front = Some(message);
+            return Step::InOrder;
+        };
+        let ahead = message.number.wrapping_sub(front.number);
+        if ahead <= MAX_GAP {
+            return self.move_ahead(front, message, ahead);
+        }
+        let near = ahead.wrapping_neg() <= self.largest_count.saturating_mul(REORDER_MESSAGES);
+        if message.exported <= front.exported && (self.fill(message) || near) {
+            return Step::InOrder;
+        }
+        self.front = Some(message);
+        self.open.clear();
+        self.restarts += 1;
+        Step::Restart
+    }
+
+    pub fn end(&mut self) {
+        self.front = None;
+        self.open.clear();
+    }
+
+    /// The first number that no message has taken up yet.
+    pub fn next(&self) -> Option<u32> {
+        let front = self.front?;
+        if self.inclusive_votes > 0 { Some(front.number) } else { Some(front.number.wrapping_add(front.count?)) }
+    }
+
+    fn move_ahead(&mut self, front: Numbered, message: Numbered, ahead: u32) -> Step {
+        if ahead == 0 && message.count == Some(0) && self.inclusive_votes < 0 {
+            // A message of templates alone, overtaken by the data that shares its number.
+            return Step::InOrder;
+        }
+        if front.count.is_some() && message.count.is_some() && ahead > 0 {
+            let vote = i8::from(message.spans(ahead)) - i8::from(front.spans(ahead));
+            self.inclusive_votes = (self.inclusive_votes + vote).clamp(-MAX_VOTES, MAX_VOTES);
+        }
+        let expected = self.next();
+        self.front = Some(message);
+        let Some((expected, start)) = expected.zip(self.start(message)) else { return Step::InOrder };
+        let length = start.wrapping_sub(expected);
+        if length == 0 || length > MAX_GAP {
+            return Step::InOrder;
+        }
+        self.lost += u64::from(length);
+        self.open_gap(Gap { start: expected, length });
+        Step::Gap(length)
+    }
+
+    /// Takes a late message out of the gap that it left.
+    fn fill(&mut self, message: Numbered) -> bool {
+        let start = self.start(message).unwrap_or(message.number);
+        let Some(index) = self.open.iter().position(|gap| start.wrapping_sub(gap.start) < gap.length) else {
+            return false;
+        };
+        if message.count == Some(0) {
+            return true;
+        }
+        let gap = self.open.remove(index);
+        let before = start.wrapping_sub(gap.start);
+        let filled = message.count.unwrap_or(u32::MAX).min(gap.length - before);
+        self.gaps -= 1;
+        self.lost -= u64::from(filled);
+        self.open_gap(Gap { start: gap.start, length: before });
+        self.open_gap(Gap { start: start.wrapping_add(filled), length: gap.length - before - filled });
+        true
+    }
+
+    fn open_gap(&mut self, gap: Gap) {
+        if gap.length == 0 {
+            return;
+        }
+        if self.open.len() == MAX_OPEN_GAPS {
+            self.open.remove(0);
+        }
+        self.open.push(gap);
+        self.gaps += 1;
+    }
+
+    fn start(&self, message: Numbered) -> Option<u32> {
+        if self.inclusive_votes > 0 { Some(message.number.wrapping_sub(message.count?)) } else { Some(message.number) }
+    }
+}
+
+impl Numbered {
+    fn spans(self, numbers: u32) -> bool {
+        self.count.is_some_and(|count| numbers == count || numbers == count.saturating_sub(self.options))
+    }
+}

@@ -1,0 +1,197 @@
+//! A record's times, as ages before its message was exported.
+
+use super::element::{self as ie, Element};
+use super::header::Protocol;
+use super::layout::{Places, Record, Slot};
+use super::record::Age;
+
+const HOUR: i64 = 3_600_000;
+/// No device holds an ended flow this long, so such a time comes from a different clock than the header's.
+const MAX_END_AGE: i64 = 24 * HOUR;
+const MAX_DURATION: i64 = 366 * 24 * HOUR;
+/// Seconds from 1900, where NTP begins, to 1970.
+const NTP_TO_UNIX: u32 = 2_208_988_800;
+
+/// The exporter's time when it sent a message.
+#[derive(Clone, Copy, Debug)]
+pub struct Clock {
+    /// Unix milliseconds.
+    pub exported: u64,
+    pub uptime: Option<u32>,
+}
+
+impl Clock {
+    /// The uptime, which wraps, of an exporter that started at `boot`.
+    pub fn uptime_since(self, boot: u64) -> u32 {
+        self.exported.wrapping_sub(boot) as u32
+    }
+}
+
+/// The times are there, but cannot be true.
+#[derive(Clone, Copy, Debug)]
+pub struct Unusable;
+
+#[derive(Debug)]
+pub struct TimePlan {
+    start: Stamp,
+    end: Stamp,
+    boot: Slot,
+    duration: Slot,
+    duration_per_millisecond: u64,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Stamp {
+    unit: Unit,
+    slot: Slot,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Unit {
+    Milliseconds,
+    Seconds,
+    /// RFC 7011, section 6.1.9.
+    Ntp,
+    MicrosecondsBeforeExport,
+    Uptime,
+}
+
+impl TimePlan {
+    pub fn compile(protocol: Protocol, places: &Places) -> Self {
+        let start = [
+            (ie::START_MILLISECONDS, Unit::Milliseconds),
+            (ie::START_MICROSECONDS, Unit::Ntp),
+            (ie::START_NANOSECONDS, Unit::Ntp),
+            (ie::START_DELTA, Unit::MicrosecondsBeforeExport),
+            (ie::START_SECONDS, Unit::Seconds),
+            (ie::START_UPTIME, Unit::Uptime),
+        ];
+        let end = [
+            (ie::END_MILLISECONDS, Unit::Milliseconds),
+            (ie::END_MICROSECONDS, Unit::Ntp),
+            (ie::END_NANOSECONDS, Unit::Ntp),
+            (ie::END_DELTA, Unit::MicrosecondsBeforeExport),
+            (ie::END_SECONDS, Unit::Seconds),
+            (ie::END_UPTIME, Unit::Uptime),
+            (ie::OBSERVED_MILLISECONDS, Unit::Milliseconds),
+            (ie::OBSERVED_SECONDS, Unit::Seconds),
+        ];
+        Self {
+            start: Stamp::first(places, &start),
+            end: Stamp::first(places, &end),
+            boot: if protocol == Protocol::Ipfix { places.number(&[ie::BOOT_TIME]) } else { Slot::default() },
+            duration: places.number(&[ie::DURATION_MILLISECONDS, ie::DURATION_MICROSECONDS]),
+            duration_per_millisecond: if places.has_number(ie::DURATION_MILLISECONDS) { 1 } else { 1000 },
+        }
+    }
+
+    #[inline]
+    pub fn age<'a>(&self, record: &impl Record<'a>, clock: Clock) -> Result<Option<Age>, Unusable> {
+        let (start, end) = (record.number(self.start.slot), record.number(self.end.slot));
+        let (start, end) = match (self.start.unit, self.end.unit) {
+            (Unit::Milliseconds, Unit::Milliseconds) if start != 0 && end != 0 => {
+                (before(clock.exported, start), before(clock.exported, end))
+            }
+            (Unit::Uptime, Unit::Uptime) if start != 0 || end != 0 => {
+                // With no uptime to count back from, the duration is known and the end is taken to be now.
+                let uptime = self.uptime(record, clock).unwrap_or(end as u32);
+                (before_uptime(uptime, start), before_uptime(uptime, end))
+            }
+            _ => match self.mixed(record, clock, start, end) {
+                Some(ages) => ages,
+                None => return Ok(None),
+            },
+        };
+        settle(start, end).map(Some)
+    }
+
+    /// A number that is the same in every record of a flow.
+    pub fn start_mark<'a>(&self, record: &impl Record<'a>, clock: Clock) -> u64 {
+        let start = record.number(self.start.slot);
+        match self.start.unit {
+            Unit::MicrosecondsBeforeExport => clock.exported.wrapping_mul(1000).wrapping_sub(start),
+            _ => start,
+        }
+    }
+
+    #[inline]
+    fn uptime<'a>(&self, record: &impl Record<'a>, clock: Clock) -> Option<u32> {
+        match record.number(self.boot) {
+            0 => clock.uptime,
+            boot => Some(clock.uptime_since(boot)),
+        }
+    }
+
+    #[inline(never)]
+    fn mixed<'a>(&self, record: &impl Record<'a>, clock: Clock, start: u64, end: u64) -> Option<(i64, i64)> {
+        let clock = Clock { uptime: self.uptime(record, clock), ..clock };
+        let duration = signed(record.number(self.duration) / self.duration_per_millisecond);
+        match (self.start.unit.age(start, clock), self.end.unit.age(end, clock), self.duration.is_present()) {
+            (Some(start), Some(end), _) => Some((start, end)),
+            (Some(start), None, true) => Some((start, start - duration)),
+            (Some(start), None, false) => Some((start, start.min(0))),
+            (None, Some(end), _) => Some((end + duration, end)),
+            (None, None, true) => Some((duration, 0)),
+            (None, None, false) => None,
+        }
+    }
+}
+
+impl Stamp {
+    fn first(places: &Places, choices: &[(Element, Unit)]) -> Self {
+        let mut stamps = choices.iter().map(|&(element, unit)| Self { unit, slot: places.number(&[element]) });
+        stamps.find(|stamp| stamp.slot.is_present()).unwrap_or(Self { unit: Unit::Seconds, slot: Slot::default() })
+    }
+}
+
+impl Unit {
+    fn age(self, value: u64, clock: Clock) -> Option<i64> {
+        match self {
+            Self::MicrosecondsBeforeExport => Some(signed(value / 1000)),
+            // Devices fill a time that they do not keep with zeros.
+            _ if value == 0 => None,
+            Self::Milliseconds => Some(before(clock.exported, value)),
+            Self::Seconds => Some(before(clock.exported, value.saturating_mul(1000))),
+            Self::Uptime => clock.uptime.map(|uptime| before_uptime(uptime, value)),
+            Self::Ntp => {
+                // A signed 32-bit difference stays right when NTP's seconds wrap in 2036.
+                let now = ((clock.exported / 1000) as u32).wrapping_add(NTP_TO_UNIX);
+                let fraction = ((value & 0xffff_ffff) * 1000 + (1 << 31)) >> 32;
+                Some(before_uptime(now, value >> 32) * 1000 + signed(clock.exported % 1000) - signed(fraction))
+            }
+        }
+    }
+}
+
+#[inline]
+fn settle(start: i64, end: i64) -> Result<Age, Unusable> {
+    let (duration, end) = match start - end {
+        duration @ 0.. => (duration, end),
+        // Some exporters swap the two times.
+        swapped if swapped > -HOUR => (-swapped, start),
+        _ => return Err(Unusable),
+    };
+    if end > MAX_END_AGE || duration > MAX_DURATION {
+        return Err(Unusable);
+    }
+    // A flow stamped after its header has just ended, and keeps its duration.
+    let end = end.max(0);
+    Ok(Age { start: (end + duration) as u64, end: end as u64 })
+}
+
+#[inline]
+fn before(now: u64, then: u64) -> i64 {
+    signed(now) - signed(then)
+}
+
+/// Uptime wraps after 49.7 days.
+#[inline]
+fn before_uptime(now: u32, then: u64) -> i64 {
+    now.wrapping_sub(then as u32).cast_signed().into()
+}
+
+/// Caps far beyond any real time, and low enough that sums and differences of a few cannot overflow.
+#[inline]
+fn signed(milliseconds: u64) -> i64 {
+    milliseconds.min(1 << 60).cast_signed()
+}
