@@ -13,10 +13,10 @@ use super::record::Flow;
 use super::repeats::Repeats;
 use super::report::{ExporterReport, HeldReport, StreamReport};
 use super::sampling::{Announcement, RateInUse, RateOrigin, Rates};
-use super::sequence::{Numbered, Step};
+use super::sequence::Numbered;
 use super::settings::ExporterSettings;
 use super::sflow;
-use super::stream::{Boot, Streams};
+use super::stream::Streams;
 use super::template::{Definition, FIRST_DATA_SET, Kind, MAX_FIELDS, Template, TemplateSet};
 use super::templates::{Entry, Plan, SavedTemplate, Templates};
 use super::times::Clock;
@@ -251,6 +251,10 @@ impl Exporter {
         outcome: &mut Outcome,
         sink: &mut impl FnMut(&Flow<'_>),
     ) -> Result<(), Malformed> {
+        if let Some(stream) = self.streams.get(self.merged(header.stream)).filter(|_| !outcome.repeated) {
+            // The start time from before a restart would make every flow look old.
+            stream.boot = stream.boot.filter(|_| !stream.sequence.falls_back(header.sequence, header.exported));
+        }
         let mut reader = Reader::new(body);
         let mut looked_through = false;
         while !is_zero(reader.rest()) {
@@ -336,8 +340,7 @@ impl Exporter {
         let mut findings = Findings::default();
         let Walked { records, cut_short } = match &entry.plan {
             Plan::Flows(plan) => {
-                let uptime =
-                    set.clock.uptime.or_else(|| Some(set.clock.uptime_since(self.streams.get(stream)?.boot?.time)));
+                let uptime = set.clock.uptime.or_else(|| Some(set.clock.uptime_since(self.streams.get(stream)?.boot?)));
                 let header_rate = set.header_rate.map(|rate| RateInUse::new(rate, RateOrigin::Header));
                 let context = SetContext {
                     stream,
@@ -353,7 +356,7 @@ impl Exporter {
             Plan::Options(plan) => {
                 let (walked, news) = plan.read(&entry.layout, set.bytes, stream, &mut self.rates);
                 if let Some(stream) = self.streams.get(stream) {
-                    stream.boot = news.boot.map(|time| Boot { time, announced: set.clock.exported }).or(stream.boot);
+                    stream.boot = news.boot.or(stream.boot);
                 }
                 if news.rates_changed {
                     self.unsaved = true;
@@ -429,7 +432,7 @@ impl Exporter {
         seen.egress |= findings.egress;
 
         let mut raise = |warning| self.warnings.raise(warning, self.now);
-        if findings.egress && seen.ingress && self.settings.filter.direction.is_none() {
+        if seen.ingress && seen.egress && self.settings.filter.direction.is_none() {
             raise(Warning::BothDirections);
         }
         if findings.unusable_times {
@@ -459,12 +462,8 @@ impl Exporter {
             Protocol::Netflow5 | Protocol::Ipfix => ((!tally.uncertain).then_some(tally.records), tally.options),
             Protocol::Netflow9 | Protocol::Sflow5 => (Some(1), 0),
         };
-        match stream.sequence.advance(Numbered { number: header.sequence, count, options, exported: header.exported }) {
-            Step::InOrder => {}
-            Step::Gap(lost) => outcome.lost = lost.into(),
-            // The start time from before a restart would make every flow look old.
-            Step::Restart => stream.boot = stream.boot.filter(|boot| Some(boot.announced) == header.exported),
-        }
+        let numbered = Numbered { number: header.sequence, count, options, exported: header.exported };
+        outcome.lost = stream.sequence.advance(numbered).into();
     }
 
     fn note_dropped(&mut self, sets: u32, outcome: &mut Outcome) {

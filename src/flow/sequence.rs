@@ -20,13 +20,6 @@ pub struct Numbered {
     pub exported: Option<u64>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Step {
-    InOrder,
-    Gap(u32),
-    Restart,
-}
-
 #[derive(Debug, Default)]
 pub struct Sequence {
     /// The message that is furthest ahead.
@@ -47,11 +40,12 @@ struct Gap {
 }
 
 impl Sequence {
-    pub fn advance(&mut self, message: Numbered) -> Step {
+    /// Returns how many numbers the message shows to be missing.
+    pub fn advance(&mut self, message: Numbered) -> u32 {
         self.largest_count = self.largest_count.max(message.count.unwrap_or(1));
         let Some(front) = self.front else {
             self.front = Some(message);
-            return Step::InOrder;
+            return 0;
         };
         let ahead = message.number.wrapping_sub(front.number);
         if ahead <= MAX_GAP {
@@ -59,12 +53,17 @@ impl Sequence {
         }
         let near = ahead.wrapping_neg() <= self.largest_count.saturating_mul(REORDER_MESSAGES);
         if message.exported <= front.exported && (self.fill(message) || near) {
-            return Step::InOrder;
+            return 0;
         }
         self.front = Some(message);
         self.open.clear();
         self.restarts += 1;
-        Step::Restart
+        0
+    }
+
+    /// Whether a message is newer than all before it and yet has a lower number, which only a restart explains.
+    pub fn falls_back(&self, number: u32, exported: Option<u64>) -> bool {
+        self.front.is_some_and(|front| exported > front.exported && number.wrapping_sub(front.number) > MAX_GAP)
     }
 
     pub fn end(&mut self) {
@@ -78,25 +77,27 @@ impl Sequence {
         if self.inclusive_votes > 0 { Some(front.number) } else { Some(front.number.wrapping_add(front.count?)) }
     }
 
-    fn move_ahead(&mut self, front: Numbered, message: Numbered, ahead: u32) -> Step {
+    fn move_ahead(&mut self, front: Numbered, message: Numbered, ahead: u32) -> u32 {
         if ahead == 0 && message.count == Some(0) && self.inclusive_votes < 0 {
             // A message of templates alone, overtaken by the data that shares its number.
-            return Step::InOrder;
+            return 0;
         }
         if front.count.is_some() && message.count.is_some() && ahead > 0 {
             let vote = i8::from(message.spans(ahead)) - i8::from(front.spans(ahead));
+            // A loss can look like the other numbering by chance, so one vote is never enough to change sides.
+            let vote = if self.inclusive_votes == 0 { 2 * vote } else { vote };
             self.inclusive_votes = (self.inclusive_votes + vote).clamp(-MAX_VOTES, MAX_VOTES);
         }
         let expected = self.next();
         self.front = Some(message);
-        let Some((expected, start)) = expected.zip(self.start(message)) else { return Step::InOrder };
+        let Some((expected, start)) = expected.zip(self.start(message)) else { return 0 };
         let length = start.wrapping_sub(expected);
         if length == 0 || length > MAX_GAP {
-            return Step::InOrder;
+            return 0;
         }
         self.lost += u64::from(length);
         self.open_gap(Gap { start: expected, length });
-        Step::Gap(length)
+        length
     }
 
     /// Takes a late message out of the gap that it left.

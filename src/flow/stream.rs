@@ -19,15 +19,9 @@ pub struct Stream {
     pub repeated: u64,
     pub malformed: u64,
     pub last_heard: u64,
-    pub boot: Option<Boot>,
+    /// When the exporter started, by its own clock, if an options record has said so.
+    pub boot: Option<u64>,
     pub rate: Option<RateInUse>,
-}
-
-/// When the exporter started, and when an options record said so, both by its own clock.
-#[derive(Clone, Copy, Debug)]
-pub struct Boot {
-    pub time: u64,
-    pub announced: u64,
 }
 
 #[derive(Debug, Default)]

@@ -2,12 +2,19 @@
 
 use std::net::{IpAddr, SocketAddr};
 
+use proptest::test_runner::{Config, RngSeed};
+
 use super::template::VARIABLE;
 
 /// The export time of a message unless a test sets another, in Unix seconds.
 pub const EXPORTED: u32 = 1_800_000_000;
 /// Likewise its uptime, in milliseconds.
 pub const UPTIME: u32 = 10_000_000;
+
+/// For properties that run the same cases every time, and leave no files behind.
+pub fn seeded(cases: u32) -> Config {
+    Config { cases, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() }
+}
 
 /// A field with its value. A record is a slice of these, and also describes its own template.
 #[derive(Clone, Debug)]
@@ -173,7 +180,7 @@ impl V5 {
         for record in records {
             for (number, length) in LAYOUT {
                 let value = record.iter().find(|value| value.number == number);
-                let padded = [&[0; 4], value.map_or(&[][..], |value| &value.bytes)].concat();
+                let padded = [&[0; 4][..], value.map_or(&[][..], |value| &value.bytes)].concat();
                 datagram.extend(&padded[padded.len() - length..]);
             }
         }
