@@ -1,5 +1,6 @@
 //! A RADIUS accounting gateway: flow counters in, exact subscriber accounting out.
 
+mod cli;
 mod flow;
 mod meter;
 mod outbox;

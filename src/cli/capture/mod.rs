@@ -1,0 +1,182 @@
+//! Reads the UDP datagrams, and the IPFIX messages carried by TCP, out of a pcap or pcapng file.
+
+mod file;
+mod fragments;
+mod link;
+mod tcp;
+#[cfg(test)]
+mod tests;
+
+use std::collections::VecDeque;
+use std::fmt;
+use std::fs::File;
+use std::io::{self, Read};
+use std::net::SocketAddr;
+use std::path::Path;
+use std::time::Duration;
+
+use self::file::{CaptureFile, Frame};
+use self::fragments::Fragments;
+use self::link::Link;
+use self::tcp::Connections;
+use crate::flow::{IpPacket, skip_ipv6_extensions};
+
+const TCP: u8 = 6;
+const UDP: u8 = 17;
+
+pub struct Capture {
+    file: CaptureFile,
+    assembly: Assembly,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Message {
+    /// Since the epoch, of the packet that completed the message.
+    pub time: Duration,
+    pub from: SocketAddr,
+    pub to: SocketAddr,
+    pub tcp: bool,
+    pub payload: Vec<u8>,
+}
+
+/// The messages leave out the file's name, which the caller puts before them.
+#[derive(Debug, thiserror::Error)]
+pub enum CaptureError {
+    #[error("cannot be read: {0}")]
+    Io(#[from] io::Error),
+    #[error("is empty; capture some traffic first, as with `tcpdump -w FILE udp`")]
+    Empty,
+    #[error("is {format}-compressed; unpack it first, or pipe it in with `{command} FILE` and give - as the file")]
+    Compressed { format: &'static str, command: &'static str },
+    #[error("is not a pcap or pcapng capture; make one with `tcpdump -w FILE`, or convert it with `editcap -F pcap`")]
+    NotACapture,
+    #[error("is cut short after {packets} packet(s); stop the capture before copying its file")]
+    CutShort { packets: u64 },
+    #[error("is damaged after {packets} packet(s): {cause}; copy it again, in binary mode")]
+    Damaged { packets: u64, cause: String },
+}
+
+/// What may have held messages, but could not be read.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Skipped {
+    /// Packets that the snap length cut.
+    pub cut: u64,
+    /// Datagrams with a fragment missing.
+    pub incomplete: u64,
+    /// Packets of a link type that is not supported.
+    pub unknown_link: u64,
+    /// Places where an IPFIX stream misses a segment, or ends within a message.
+    pub tcp_gaps: u64,
+}
+
+impl Capture {
+    /// `-` is standard input.
+    pub fn open(path: &Path) -> Result<Self, CaptureError> {
+        if path == Path::new("-") { Self::new(io::stdin()) } else { Self::new(File::open(path)?) }
+    }
+
+    fn new(input: impl Read + Send + 'static) -> Result<Self, CaptureError> {
+        Ok(Self { file: CaptureFile::new(input)?, assembly: Assembly::default() })
+    }
+
+    /// Bytes read so far.
+    pub fn position(&self) -> u64 {
+        self.file.position()
+    }
+
+    /// Complete once `next_message` has returned `None` or an error.
+    pub fn skipped(&self) -> Skipped {
+        self.assembly.skipped
+    }
+
+    pub fn next_message(&mut self) -> Result<Option<Message>, CaptureError> {
+        while self.assembly.ready.is_empty() {
+            let more = self.file.read(|frame| self.assembly.add(frame));
+            if !matches!(more, Ok(true)) {
+                self.assembly.finish();
+                return more.map(|_| None);
+            }
+        }
+        Ok(self.assembly.ready.pop_front())
+    }
+}
+
+/// Turns frames into messages.
+#[derive(Default)]
+struct Assembly {
+    fragments: Fragments,
+    connections: Connections,
+    ready: VecDeque<Message>,
+    skipped: Skipped,
+}
+
+impl Assembly {
+    fn add(&mut self, frame: Frame<'_>) {
+        let Some(link) = Link::from_type(frame.link_type) else {
+            self.skipped.unknown_link += 1;
+            return;
+        };
+        let packet = match link.ip(frame.bytes).and_then(IpPacket::parse) {
+            Some(packet) if !packet.cut_short && (packet.length.is_some() || !frame.cut) => packet,
+            unusable => {
+                self.skipped.cut += u64::from(frame.cut || unusable.is_some());
+                return;
+            }
+        };
+        let Some(fragment) = packet.fragment else { return self.add_packet(frame.time, packet) };
+        if let Some((protocol, whole)) = self.fragments.add(frame.time, &packet, fragment, &mut self.skipped) {
+            let (protocol, payload) =
+                if packet.source.is_ipv6() { skip_ipv6_extensions(protocol, &whole) } else { (protocol, &whole[..]) };
+            self.add_packet(frame.time, IpPacket { protocol, payload, fragment: None, ..packet });
+        }
+    }
+
+    fn add_packet(&mut self, time: Duration, packet: IpPacket<'_>) {
+        let Some((from, to)) = packet.ports() else { return };
+        let (from, to) = (SocketAddr::new(packet.source, from), SocketAddr::new(packet.destination, to));
+        let mut found =
+            |tcp, payload: &[u8]| self.ready.push_back(Message { time, from, to, tcp, payload: payload.into() });
+        match (packet.protocol, packet.payload.split_first_chunk()) {
+            (UDP, Some((&[_, _, _, _, high, low, _, _], rest))) => {
+                let length = usize::from(u16::from_be_bytes([high, low])).checked_sub(8).unwrap_or(rest.len());
+                match rest.get(..length) {
+                    Some(payload) => found(false, payload),
+                    None => self.skipped.cut += 1,
+                }
+            }
+            (TCP, _) => self.connections.add((from, to), packet.payload, &mut self.skipped, |it| found(true, it)),
+            _ => {}
+        }
+    }
+
+    fn finish(&mut self) {
+        self.skipped.incomplete += std::mem::take(&mut self.fragments).unfinished();
+        self.skipped.tcp_gaps += std::mem::take(&mut self.connections).unfinished();
+    }
+}
+
+impl Skipped {
+    pub fn is_empty(&self) -> bool {
+        *self == Self::default()
+    }
+}
+
+impl fmt::Display for Skipped {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.is_empty() {
+            return f.write_str("nothing was skipped");
+        }
+        let kinds = [
+            (self.cut, "packet", "cut by the snap length (capture with `-s 0`)"),
+            (self.incomplete, "datagram", "with fragments missing (filter the capture by host, not by port)"),
+            (self.unknown_link, "packet", "of an unsupported link type (capture on Ethernet, or with `-i any`)"),
+            (self.tcp_gaps, "part", "of IPFIX over TCP with segments missing or out of order"),
+        ];
+        let mut separator = "skipped";
+        for (count, noun, cause) in kinds.into_iter().filter(|&(count, _, _)| count > 0) {
+            write!(f, "{separator} {count} {noun}{} {cause}", if count == 1 { "" } else { "s" })?;
+            separator = ";";
+        }
+        Ok(())
+    }
+}
