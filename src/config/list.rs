@@ -1,0 +1,112 @@
+//! The subscriber list: a table of users and their addresses, as a spreadsheet or a billing system saves it.
+//!
+//! The text is read twice: once to check it, and once to hand out its rows. So a caller sees no row of a bad list, and
+//! no copy of the rows is kept.
+
+mod addresses;
+mod cells;
+mod columns;
+mod conflicts;
+mod errors;
+mod row;
+#[cfg(test)]
+mod tests;
+
+use std::path::Path;
+
+use encoding_rs::Encoding;
+use ipnet::IpNet;
+
+use self::columns::Table;
+use self::conflicts::Claims;
+pub use self::errors::{ListError, ListErrors};
+use self::row::RowReader;
+use super::text::{self, TextError};
+
+/// A million rows with notes beside them take a quarter of this.
+const MAX_BYTES: u64 = 512 << 20;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ListRules {
+    /// Every address must lie in these.
+    pub networks: Vec<IpNet>,
+    pub ipv6_prefix_length: u8,
+    /// The names that the `source` column may hold.
+    pub sources: Vec<String>,
+    pub max_rows: usize,
+}
+
+/// One session.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Row<'a> {
+    pub line: u32,
+    pub user: &'a str,
+    /// In the order given, each once. None in IPv6 is longer than `ipv6_prefix_length`.
+    pub addresses: &'a [IpNet],
+    pub rating_groups: Option<bool>,
+    pub package: Option<&'a str>,
+    /// As the settings spell it.
+    pub source: Option<&'a str>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct ListSummary {
+    pub rows: usize,
+    pub warnings: Vec<String>,
+}
+
+/// Reads the file and parses it as [`parse`] does. The errors leave out the file's name.
+pub fn load(
+    path: &Path,
+    encoding: Option<&'static Encoding>,
+    rules: &ListRules,
+    each: &mut impl FnMut(Row<'_>),
+) -> Result<ListSummary, ListErrors> {
+    let text = text::read(path, encoding, MAX_BYTES).map_err(|error| match error {
+        TextError::Encoding { line } => {
+            let expected = encoding.map_or("UTF-8", Encoding::name);
+            let message = format!(
+                "the text is not valid {expected}; save the list as UTF-8, or name its encoding in \
+                 `subscribers.list_encoding`, such as \"windows-1251\""
+            );
+            ListErrors::one(Some(line), message)
+        }
+        other => ListErrors::one(None, format!("the list {other}")),
+    })?;
+    parse(&text, rules, each)
+}
+
+/// Gives `each` every row in order, but only if the whole list is good.
+pub fn parse(text: &str, rules: &ListRules, each: &mut impl FnMut(Row<'_>)) -> Result<ListSummary, ListErrors> {
+    let table = Table::find(text)?;
+    let mut errors = ListErrors::default();
+    let mut claims = Claims::default();
+
+    let mut reader = RowReader::new(&table, rules);
+    while let Some(row) = reader.next() {
+        match row {
+            Ok((row, _)) if claims.rows() == rules.max_rows => {
+                let message =
+                    format!("the list has more than the {} rows that are allowed; shorten it", rules.max_rows);
+                errors.add(ListError { line: Some(row.line), message });
+                break;
+            }
+            Ok((row, ranged)) => claims.add(row, ranged),
+            Err(error) => errors.add(error),
+        }
+    }
+    let repeats = claims.settle(rules.ipv6_prefix_length, &mut errors);
+    if errors.count > 0 {
+        return Err(errors);
+    }
+
+    let mut rows = 0;
+    let mut reader = RowReader::new(&table, rules);
+    while let Some(Ok((row, _))) = reader.next() {
+        if !repeats.contains(row.line) {
+            each(row);
+            rows += 1;
+        }
+    }
+    Ok(ListSummary { rows, warnings: table.warning().into_iter().chain(repeats.warning()).collect() })
+}

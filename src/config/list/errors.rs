@@ -1,0 +1,62 @@
+//! What is wrong with a list, line by line.
+
+use std::fmt;
+
+/// A list that is wrong throughout is best mended from its first few errors.
+const MAX_SHOWN: usize = 20;
+const MAX_QUOTED: usize = 60;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct ListErrors {
+    /// Those on the earliest lines, in order.
+    pub first: Vec<ListError>,
+    pub count: usize,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ListError {
+    /// `None` for a fault of the file as a whole.
+    pub line: Option<u32>,
+    /// The cause and the mend.
+    pub message: String,
+}
+
+impl ListErrors {
+    pub(super) fn one(line: Option<u32>, message: String) -> Self {
+        Self { first: vec![ListError { line, message }], count: 1 }
+    }
+
+    pub(super) fn add(&mut self, error: ListError) {
+        self.count += 1;
+        self.first.insert(self.first.partition_point(|earlier| earlier.line <= error.line), error);
+        self.first.truncate(MAX_SHOWN);
+    }
+}
+
+/// Text from the list, made safe and short enough for a terminal or a log.
+pub fn quoted(text: &str) -> String {
+    let shown: String = text.chars().take(MAX_QUOTED).collect();
+    if shown.len() < text.len() { format!("{shown:?}...") } else { format!("{shown:?}") }
+}
+
+impl fmt::Display for ListError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.line {
+            Some(line) => write!(f, "line {line}: {}", self.message),
+            None => f.write_str(&self.message),
+        }
+    }
+}
+
+/// One error a line.
+impl fmt::Display for ListErrors {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut lines: Vec<_> = self.first.iter().map(ListError::to_string).collect();
+        if self.count > lines.len() {
+            lines.push(format!("and {} more", self.count - lines.len()));
+        }
+        f.write_str(&lines.join("\n"))
+    }
+}
+
+impl std::error::Error for ListErrors {}

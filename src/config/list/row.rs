@@ -1,0 +1,141 @@
+//! Reads and checks the rows below a list's header.
+
+use std::borrow::Cow;
+
+use super::addresses::Addresses;
+use super::cells::{Cells, is_blank};
+use super::columns::{Column, Meaning, Table};
+use super::errors::{ListError, quoted};
+use super::{ListRules, Row};
+
+/// What a User-Name holds (RFC 2865, section 5).
+const MAX_NAME: usize = 253;
+const NO_BREAK_SPACE: char = '\u{a0}';
+/// What spreadsheets write for a formula that failed.
+const FORMULA_ERRORS: [&str; 7] = ["#N/A", "#REF!", "#VALUE!", "#NAME?", "#DIV/0!", "#NULL!", "#NUM!"];
+/// With the words that spreadsheets in other languages save for true and false.
+const YES: [&str; 11] = ["yes", "true", "1", "y", "on", "1.0", "да", "истина", "wahr", "vrai", "verdadero"];
+const NO: [&str; 11] = ["no", "false", "0", "n", "off", "0.0", "нет", "ложь", "falsch", "faux", "falso"];
+
+pub struct RowReader<'a> {
+    columns: &'a [Column<'a>],
+    sources: &'a [String],
+    body: Cells<'a>,
+    cells: Vec<Cow<'a, str>>,
+    addresses: Addresses,
+}
+
+impl<'a> RowReader<'a> {
+    pub fn new(table: &'a Table<'a>, rules: &'a ListRules) -> Self {
+        let (body, addresses) = (table.body.clone(), Addresses::new(rules));
+        Self { columns: &table.columns, sources: &rules.sources, body, cells: Vec::new(), addresses }
+    }
+
+    /// The next row, and for each of its prefixes whether it is part of a range.
+    pub fn next(&mut self) -> Option<Result<(Row<'_>, &[bool]), ListError>> {
+        while !self.body.rest().is_empty() {
+            let line = self.body.line();
+            let row = match self.read_cells() {
+                Ok(false) => continue,
+                Ok(true) => self.row(line),
+                Err(message) => Err(message),
+            };
+            return Some(row.map_err(|message| ListError { line: Some(line), message }));
+        }
+        None
+    }
+
+    /// Returns `false` for a comment, an empty row, or the header again, as where two lists were joined.
+    fn read_cells(&mut self) -> Result<bool, String> {
+        // A tab may be the delimiter, and then what follows it is a cell like any other.
+        let start = self.body.rest().trim_start_matches(|it| is_blank(it) && it != '\n' && it != '\t');
+        if is_comment(start) {
+            self.body.skip_line();
+            return Ok(false);
+        }
+        self.cells.clear();
+        let mut surplus = None;
+        let add = |cell: Cow<'a, str>| {
+            if self.cells.len() < self.columns.len() {
+                // Between words it looks like a space, and billing would know nobody of that name.
+                let has_no_break_space = !cell.is_ascii() && cell.contains(NO_BREAK_SPACE);
+                self.cells.push(if has_no_break_space { cell.replace(NO_BREAK_SPACE, " ").into() } else { cell });
+            } else if surplus.is_none() && !cell.is_empty() {
+                surplus = Some(cell);
+            }
+        };
+        self.body.read_row(add).map_err(|error| error.to_string())?;
+        if let Some(cell) = surplus {
+            let cell = quoted(&cell);
+            return Err(format!("{cell} is beyond the header's last column; put quotes around a cell with separators"));
+        }
+        let is_header = self.cells.iter().eq(self.columns.iter().map(|column| &column.name));
+        // A spreadsheet puts quotes around a comment that has the delimiter in it.
+        let is_remark = |(first, others): (&Cow<'_, str>, &[Cow<'_, str>])| {
+            (first.is_empty() || is_comment(first)) && others.iter().all(|cell| cell.is_empty())
+        };
+        Ok(!is_header && !self.cells.split_first().is_none_or(is_remark))
+    }
+
+    fn row(&mut self, line: u32) -> Result<(Row<'_>, &[bool]), String> {
+        let mut row = Row { line, user: "", addresses: &[], rating_groups: None, package: None, source: None };
+        self.addresses.clear();
+        for (column, cell) in self.columns.iter().zip(&self.cells).filter(|(_, cell)| !cell.is_empty()) {
+            match column.meaning {
+                Some(Meaning::User) => row.user = name("user", cell)?,
+                Some(Meaning::Address) => self.addresses.read(cell)?,
+                Some(Meaning::RatingGroups) => row.rating_groups = Some(yes_or_no(cell)?),
+                Some(Meaning::Package) => row.package = Some(name("package", cell)?),
+                Some(Meaning::Source) => row.source = Some(source(cell, self.sources)?),
+                Some(Meaning::PerhapsUser | Meaning::Mask) | None => {}
+            }
+        }
+        row.addresses = &self.addresses.prefixes;
+        match (row.user, row.addresses) {
+            ("", _) => Err("the user is empty; fill it in, or remove the row".into()),
+            (user, []) => Err(format!("user {} has no address; fill it in, or remove the row", quoted(user))),
+            _ => Ok((row, &self.addresses.ranged)),
+        }
+    }
+}
+
+fn is_comment(text: &str) -> bool {
+    text.starts_with('#') && !FORMULA_ERRORS.iter().any(|error| text.starts_with(error))
+}
+
+fn name<'a>(what: &str, cell: &'a str) -> Result<&'a str, String> {
+    let fault = if cell.len() > MAX_NAME {
+        "is longer than the 253 bytes that RADIUS carries; shorten it"
+    } else if cell.contains(|it: char| it.is_control() || it == char::REPLACEMENT_CHARACTER) {
+        "has a line break, a control character or a damaged letter in it; type it again"
+    } else if FORMULA_ERRORS.contains(&cell) {
+        "is a spreadsheet's error value; mend the formula"
+    } else if is_scientific(cell) {
+        "is a number that a spreadsheet has rounded; format the column as text, and enter it again"
+    } else {
+        return Ok(cell);
+    };
+    Err(format!("{what} {} {fault}", quoted(cell)))
+}
+
+/// Such as `7.91612E+10`.
+fn is_scientific(cell: &str) -> bool {
+    let is_number = |text: &str| !text.is_empty() && text.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'.' | b','));
+    cell.split_once('+')
+        .is_some_and(|(left, right)| left.strip_suffix(['E', 'e']).is_some_and(is_number) && is_number(right))
+}
+
+fn yes_or_no(cell: &str) -> Result<bool, String> {
+    let find = |word: &str| YES.contains(&word).then_some(true).or_else(|| NO.contains(&word).then_some(false));
+    find(cell)
+        .or_else(|| find(&cell.to_lowercase()))
+        .ok_or_else(|| format!("rating_groups is {}; write yes or no, or leave it empty for the default", quoted(cell)))
+}
+
+fn source<'a>(cell: &str, sources: &'a [String]) -> Result<&'a str, String> {
+    let exact = sources.iter().find(|name| *name == cell);
+    exact.or_else(|| sources.iter().find(|name| name.eq_ignore_ascii_case(cell))).map(String::as_str).ok_or_else(|| {
+        let known: Vec<_> = sources.iter().take(10).map(|name| quoted(name)).collect();
+        format!("source {} is not in the settings; leave it empty, or name one of [{}]", quoted(cell), known.join(", "))
+    })
+}
