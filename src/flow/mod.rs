@@ -34,14 +34,10 @@ mod times;
 mod warning;
 mod wire;
 
-pub use element::Element;
-pub use exporter::{Exporter, Outcome, SavedExporter};
-pub use header::{Protocol, Transport, ipfix_message_length};
-pub use malformed::Malformed;
+pub use exporter::Exporter;
+pub use header::{Transport, ipfix_message_length};
 pub use packet::{Fragment, IpPacket, ip_behind, ip_in_ethernet, skip_ipv6_extensions};
 pub use profile::Profile;
 pub use record::{Age, Counters, Counting, End, Flow, Orientation};
-pub use report::{ExporterReport, HeldReport, StreamReport, TemplateReport};
-pub use sampling::{RateInUse, RateOrigin};
-pub use settings::{CounterKind, Direction, ExporterSettings, FieldMap, Filter, FirewallEvents, Sampling};
-pub use warning::Warning;
+pub use report::{ExporterReport, StreamReport, TemplateReport};
+pub use settings::{CounterKind, ExporterSettings, FieldMap, Filter, FirewallEvents, Sampling};

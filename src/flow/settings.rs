@@ -85,9 +85,10 @@ pub struct FieldMap {
     pub counters: Option<CounterKind>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum CounterKind {
+    #[default]
     Delta,
     Total,
 }

@@ -62,6 +62,8 @@ pub struct Item {
 pub struct Total {
     /// The flow and its side. Baselines are stored under this.
     pub key: u128,
+    /// It is not the total itself, but new traffic that a later total will include again.
+    pub is_part: bool,
     pub filtered: bool,
 }
 
@@ -114,7 +116,7 @@ impl Classifier {
     fn subscriber(&self, end: &End, rules: &SourceRules) -> Option<IpAddr> {
         let mut found = None;
         for address in [&end.address, &end.translated, &end.tunnelled].into_iter().flatten() {
-            if self.networks.contains(*address) {
+            if self.networks.contains(*address) && !address.is_unspecified() {
                 if rules.bills(*address) {
                     return Some(*address);
                 }
@@ -130,9 +132,11 @@ impl Classifier {
         let filtered = flow.filtered || !rules.bill || !rules.bills(address);
         let total = match flow.counting {
             Counting::Delta => None,
-            Counting::RunningTotal { flow } => {
-                Some(Total { key: flow ^ rank(exporter).rotate_left(1) ^ side.number, filtered })
-            }
+            Counting::RunningTotal { flow: id } | Counting::PartOfTotal { flow: id } => Some(Total {
+                key: id ^ rank(exporter).rotate_left(1) ^ side.number,
+                is_part: matches!(flow.counting, Counting::PartOfTotal { .. }),
+                filtered,
+            }),
         };
         let set_aside = match (filtered && total.is_none(), rules.is_plausible(usage, flow.age)) {
             (true, _) => Some(Unbilled::Filtered),

@@ -148,8 +148,8 @@ impl<V> PrefixTable<V> {
         self.entries.get(prefix)
     }
 
-    pub fn get_mut(&mut self, prefix: &IpNet) -> Option<&mut V> {
-        self.entries.get_mut(prefix)
+    pub fn values(&self) -> impl Iterator<Item = &V> {
+        self.entries.values()
     }
 
     pub fn insert(&mut self, prefix: IpNet, value: V) {

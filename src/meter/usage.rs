@@ -94,10 +94,6 @@ impl Groups {
         }
     }
 
-    pub fn add_all(&mut self, other: &Self) {
-        other.iter().for_each(|(group, usage)| self.add(group, usage));
-    }
-
     pub fn remove_first(&mut self, count: usize) {
         self.0.drain(..count.min(self.0.len()));
     }

@@ -97,10 +97,6 @@ impl Addresses {
         self.0.len()
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
-    }
-
     pub fn shown(&self) -> Vec<String> {
         self.prefixes().map(show_prefix).collect()
     }

@@ -43,7 +43,7 @@ impl Outbox {
         while let Some(&(_, seq)) = self.timers.first().filter(|(at, _)| *at <= now) {
             match self.queue.entries.get(&seq).map(|entry| entry.flight) {
                 Some(Flight::Out { retry_at, .. }) => self.time_out(seq, retry_at, now),
-                _ => self.end_back_off(seq),
+                _ => self.stop_waiting(seq),
             }
         }
     }
@@ -118,7 +118,7 @@ impl Outbox {
 
     pub(super) fn send(&mut self, seq: Seq, part: Part, index: usize, purpose: Purpose, now: Time) -> Option<Transmit> {
         let (entry, server) = (self.queue.entries.get(&seq)?, self.servers.get_mut(index)?);
-        let delay = u32::try_from(now.since(entry.record.at).as_secs()).unwrap_or(u32::MAX);
+        let delay = entry.record.delay(now);
         let built =
             packet::build(&entry.record, part, delay, server.settings.max_attributes, &self.settings.vocabulary);
         let octets = entry.record.report().map_or(0, |report| report.usage.octets().0 as u64);
@@ -177,19 +177,20 @@ impl Outbox {
     /// Ends a record's back-off.
     pub(super) fn retry_now(&mut self, seq: Seq) {
         if self.queue.entries.get(&seq).is_some_and(|entry| matches!(entry.flight, Flight::BackingOff { .. })) {
-            self.end_back_off(seq);
+            self.stop_waiting(seq);
         }
     }
 
     /// Gives up on every try, because the servers are about to be renumbered.
     pub(super) fn abandon_tries(&mut self) {
         while let Some(&(_, seq)) = self.timers.first() {
-            self.end_back_off(seq);
+            self.stop_waiting(seq);
         }
         self.queue.entries.values_mut().for_each(|entry| entry.last_try = None);
     }
 
-    fn end_back_off(&mut self, seq: Seq) {
+    /// Waits no longer for the last try, in flight or not.
+    pub(super) fn stop_waiting(&mut self, seq: Seq) {
         self.set_flight(seq, Flight::Idle);
         if let Some(sent) = self.queue.entries.get(&seq).and_then(|entry| entry.answered) {
             self.acknowledge(sent);
@@ -197,7 +198,8 @@ impl Outbox {
     }
 
     fn time_out(&mut self, seq: Seq, retry_at: Time, now: Time) {
-        self.set_flight(seq, Flight::BackingOff { until: retry_at });
+        // While the server is dead, the search for a live one sets the pace.
+        self.set_flight(seq, Flight::BackingOff { until: if self.health.is_dead() { now } else { retry_at } });
         let Some((entry, last)) = self.queue.entries.get(&seq).and_then(|entry| Some((entry, entry.last_try?))) else {
             return;
         };
@@ -327,7 +329,7 @@ impl Outbox {
         for (earlier, kind, parked) in before {
             match kind {
                 Some(Kind::Stop { .. }) if parked => {}
-                Some(Kind::Stop { .. }) => self.retry_now(earlier),
+                Some(Kind::Stop { .. }) => self.stop_waiting(earlier),
                 _ => self.finish(earlier, false),
             }
         }

@@ -41,6 +41,8 @@ struct Search {
     next_at: Time,
     /// The record of the last round.
     cursor: Seq,
+    /// The server in use has never had that record, and so gets it first: its silence may be the others' fault.
+    untried: bool,
     /// When a record may jump its barrier, or a barrier its records, and to which server.
     jump: Option<(Time, usize)>,
 }
@@ -52,6 +54,10 @@ impl Health {
 
     pub fn is_trusted(&self) -> bool {
         !self.suspect && !self.is_dead()
+    }
+
+    pub fn probe_now(&mut self, now: Time) {
+        self.search.iter_mut().for_each(|search| search.next_at = search.next_at.min(now));
     }
 
     pub fn expect_answer(&mut self, since: Time) {
@@ -91,7 +97,9 @@ impl Outbox {
         server.relapses = if relapsed { server.relapses + 1 } else { 0 };
         server.status.misleads |= server.in_use_since.is_some_and(|since| server.counts.last_answer < Some(since));
         (server.down_since, server.status.not_before) = (Some(now), now);
-        self.health.search = Some(Search { round: 0, turn: 0, next_at: now, cursor: Seq(0), jump: None });
+        self.health.search =
+            Some(Search { round: 0, turn: 0, next_at: now, cursor: Seq(0), jump: None, untried: false });
+        self.tried().into_iter().for_each(|seq| self.retry_now(seq));
     }
 
     pub(super) fn failover_deadline(&self) -> Option<Time> {
@@ -115,19 +123,22 @@ impl Outbox {
         }
         let search = self.health.search.as_ref().filter(|search| search.next_at <= now)?;
         let (seq, round, turn) = (self.probe_record(search)?, search.round, search.turn);
-        // The others by priority, then the one in use.
-        let server = (0..self.servers.len()).filter(|index| *index != self.current).nth(turn).unwrap_or(self.current);
+        let untried = if turn == 0 { self.is_untried(seq) } else { search.untried };
+        let mut others = (0..self.servers.len()).filter(|index| *index != self.current);
+        let server = turn.checked_sub(untried.into()).and_then(|turn| others.nth(turn)).unwrap_or(self.current);
+        let ends_round = turn + 1 >= self.servers.len();
         let part = match self.queue.entries.get(&seq)?.next_part() {
             Part::Groups if round % 4 == 3 => Part::Plain,
             part => part,
         };
         let Settings { timeout, dead_after, .. } = self.settings;
-        let pause = if server == self.current { back_off(timeout, round + 1, dead_after / 3) } else { timeout };
+        let pause = if ends_round { back_off(timeout, round + 1, dead_after / 3) } else { timeout };
         self.health.search = Some(Search {
-            round: round.saturating_add(u32::from(server == self.current)),
-            turn: if server == self.current { 0 } else { turn + 1 },
+            round: round.saturating_add(ends_round.into()),
+            turn: if ends_round { 0 } else { turn + 1 },
             next_at: now + jittered(pause, &mut self.rng).max(timeout.mul_f64(1.1)),
             cursor: seq,
+            untried,
             // Close behind the probe, so that a server which comes back almost always hears the records in order.
             jump: (round % 2 == 1).then_some((now + timeout / 4, server)),
         });
@@ -186,12 +197,15 @@ impl Outbox {
         let server = &mut self.servers[self.current];
         server.down_since = None;
         server.start_slowly();
-        let tried = self.queue.entries.iter().filter(|(_, entry)| entry.first_try.is_some());
-        for seq in tried.map(|(seq, _)| *seq).collect::<Vec<Seq>>() {
+        for seq in self.tried() {
             self.queue
                 .update(seq, |entry| entry.tries = entry.tries.min(if entry.parked { u32::MAX } else { TRIES - 2 }));
             self.retry_now(seq);
         }
+    }
+
+    fn tried(&self) -> Vec<Seq> {
+        self.queue.entries.iter().filter(|(_, entry)| entry.first_try.is_some()).map(|(seq, _)| *seq).collect()
     }
 
     fn has_probe(&self) -> bool {
@@ -204,14 +218,17 @@ impl Outbox {
         let from = |bound: Bound<Seq>| {
             sets.iter().filter_map(|set| set.range((bound, Bound::Unbounded)).next().copied()).min()
         };
-        let next = match search.turn {
-            0 if search.round % 3 == 2 => self.queue.ready.last().copied().filter(|last| self.is_untried(*last)),
-            _ => None,
-        };
-        next.or_else(|| {
-            from(if search.turn == 0 { Bound::Excluded(search.cursor) } else { Bound::Included(search.cursor) })
-        })
-        .or_else(|| from(Bound::Unbounded))
+        let newest = self
+            .queue
+            .ready
+            .last()
+            .copied()
+            .filter(|last| search.turn == 0 && search.round % 3 == 2 && self.is_untried(*last));
+        newest
+            .or_else(|| {
+                from(if search.turn == 0 { Bound::Excluded(search.cursor) } else { Bound::Included(search.cursor) })
+            })
+            .or_else(|| from(Bound::Unbounded))
     }
 
     fn is_untried(&self, seq: Seq) -> bool {

@@ -24,7 +24,7 @@ use std::net::SocketAddr;
 use bytes::Bytes;
 use tracing::info;
 
-pub use address::{Address, Addresses, MAX_ADDRESSES};
+pub use address::{Addresses, MAX_ADDRESSES};
 pub use id::{SessionId, SessionIds};
 pub use identifiers::{BadReply, Identifier, Identifiers};
 pub use pace::{Pace, back_off, jittered};
@@ -33,7 +33,7 @@ pub use queue::{Page, PageRequest, Writes};
 pub use reason::StopReason;
 pub use record::{Barrier, Body, Kind, Nas, Record, Report, Seq, Stored};
 pub use settings::{ServerSettings, Settings};
-pub use view::{OutboxCounts, RecordState, RecordView, Refused, ServerState, ServerView};
+pub use view::{OutboxCounts, RecordState, RecordView, Refused, ServerView};
 
 use crate::meter::{Octets, Time};
 use failover::Health;

@@ -35,7 +35,7 @@ pub struct Queue {
     tail_length: u64,
     /// Changes that no commit holds: to entries, and to the tail.
     dirty: BTreeSet<Seq>,
-    pub dirty_tail: BTreeMap<Seq, Record>,
+    dirty_tail: BTreeMap<Seq, Record>,
     committing: Vec<Seq>,
 }
 

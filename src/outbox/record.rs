@@ -105,6 +105,11 @@ impl Record {
         self.report().map(|report| report.kind)
     }
 
+    /// Acct-Delay-Time.
+    pub(super) fn delay(&self, now: Time) -> u32 {
+        u32::try_from(now.since(self.at).as_secs()).unwrap_or(u32::MAX)
+    }
+
     pub fn name(&self) -> &'static str {
         match (&self.body, self.kind()) {
             (Body::Barrier(Barrier { on: true, .. }), _) => "Accounting-On",

@@ -8,8 +8,8 @@ use tracing::warn;
 
 use super::entry::{Entry, Flight, Stage};
 use super::packet::{self, Part};
-use super::{Kind, Outbox, Record, Seq, StopReason};
-use crate::meter::{Now, Octets, Traffic};
+use super::{Kind, Outbox, Record, Seq, StopReason, Stored};
+use crate::meter::{Now, Octets, Time, Traffic};
 use crate::radius::{Attributes, Described};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -112,31 +112,36 @@ impl Outbox {
         self.queue.tail
     }
 
-    pub fn record(&self, seq: Seq) -> Option<&Record> {
-        self.open_entry(seq).ok().map(|entry| &entry.record).or_else(|| self.queue.dirty_tail.get(&seq))
-    }
-
-    /// What the record's own packet holds.
-    pub fn attributes(&self, record: &Record, now: Now) -> Attributes {
-        let delay = u32::try_from(now.time.since(record.at).as_secs()).unwrap_or(u32::MAX);
-        packet::build(record, Part::Main, delay, usize::MAX, &self.settings.vocabulary).attributes
+    /// A record, with what its own packet holds. `on_disk` stands in for one that is not in memory.
+    pub fn show(&self, seq: Seq, on_disk: Option<Stored>, now: Now) -> Option<(RecordView, Attributes)> {
+        let (view, record) = match self.open_entry(seq) {
+            Ok(entry) => (RecordView::of_entry(seq, entry, now), &entry.record),
+            Err(_) => on_disk
+                .as_ref()
+                .filter(|_| self.is_in_tail(seq))
+                .map(|stored| (RecordView::of_stored(seq, stored), &stored.record))?,
+        };
+        Some((
+            view,
+            packet::build(record, Part::Main, record.delay(now.time), usize::MAX, &self.settings.vocabulary).attributes,
+        ))
     }
 
     /// Ends the back-off of one record, or of every parked one. Returns how many.
-    pub fn retry(&mut self, seq: Option<Seq>) -> Result<usize, Refused> {
+    pub fn retry(&mut self, seq: Option<Seq>, now: Time) -> Result<usize, Refused> {
         let chosen = match seq {
-            Some(seq) if self.tail().is_some_and(|tail| (tail..self.queue.next).contains(&seq)) => vec![seq],
+            Some(seq) if self.is_in_tail(seq) => vec![seq],
             Some(seq) => self.open_entry(seq).map(|_| vec![seq])?,
             None => self.queue.entries.iter().filter(|(_, entry)| entry.parked).map(|(seq, _)| *seq).collect(),
         };
-        chosen.iter().for_each(|seq| self.retry_now(*seq));
+        chosen.iter().for_each(|seq| self.stop_waiting(*seq));
+        self.health.probe_now(now);
         Ok(chosen.len())
     }
 
     /// Gives up on a parked record, and on the parked ones before it in its session.
     pub fn drop_parked(&mut self, seq: Seq, now: Now) -> Result<RecordView, Refused> {
-        let in_tail = self.tail().is_some_and(|tail| (tail..self.queue.next).contains(&seq));
-        let entry = if in_tail { None } else { Some(self.open_entry(seq)?) };
+        let entry = if self.is_in_tail(seq) { None } else { Some(self.open_entry(seq)?) };
         let entry = entry.filter(|entry| entry.parked).ok_or(Refused::NotParked(seq))?;
         let view = RecordView::of_entry(seq, entry, now);
         warn!("an operator dropped {}", entry.record);
@@ -168,14 +173,22 @@ impl Outbox {
         views.collect()
     }
 
+    fn is_in_tail(&self, seq: Seq) -> bool {
+        self.tail().is_some_and(|tail| (tail..self.queue.next).contains(&seq))
+    }
+
     fn open_entry(&self, seq: Seq) -> Result<&Entry, Refused> {
         self.queue.entries.get(&seq).filter(|entry| entry.stage == Stage::Open).ok_or(Refused::NoRecord(seq))
     }
 }
 
 impl RecordView {
-    /// A record that has not been tried.
-    pub fn of(id: Seq, record: &Record) -> Self {
+    pub fn of_stored(id: Seq, stored: &Stored) -> Self {
+        let view = Self::of(id, &stored.record);
+        Self { state: if stored.parked { RecordState::Parked } else { view.state }, ..view }
+    }
+
+    fn of(id: Seq, record: &Record) -> Self {
         let report = record.report();
         let usage = report.map(|report| report.usage).unwrap_or_default();
         let stop = report.and_then(|report| match report.kind {

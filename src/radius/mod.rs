@@ -17,4 +17,4 @@ pub use dictionary::{AttributeId, Described, Dictionary};
 pub use packet::{Code, HEADER, Packet};
 pub use rfc::{rfc2865, rfc2866, rfc2869, rfc3162, rfc4372, rfc4818, rfc5176, rfc6911};
 pub use secret::Secret;
-pub use vendor::{VendorAttribute, Vocabulary};
+pub use vendor::Vocabulary;

@@ -16,7 +16,7 @@ pub mod rfc2865 {
         NAS_PORT: u32 = 5;
         SERVICE_TYPE: u32 = 6;
         FRAMED_IP_ADDRESS: Ipv4Addr = 8;
-        FRAMED_IP_NETMASK: Ipv4Addr = 9;
+        REPLY_MESSAGE: [u8] = 18;
         FRAMED_ROUTE: [u8] = 22;
         STATE: [u8] = 24;
         CLASS: [u8] = 25;
@@ -47,7 +47,6 @@ pub mod rfc2866 {
         ACCT_OUTPUT_PACKETS: u32 = 48;
         ACCT_TERMINATE_CAUSE: u32 = 49;
         ACCT_MULTI_SESSION_ID: [u8] = 50;
-        ACCT_LINK_COUNT: u32 = 51;
     }
 
     pub const START: u32 = 1;

@@ -14,7 +14,14 @@ mod times;
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use super::element::Element;
+use super::exporter::Outcome;
+use super::header::Protocol;
+use super::malformed::Malformed;
+use super::report::HeldReport;
+use super::sampling::{RateInUse, RateOrigin};
 use super::testing::{EXPORTED, Message, Sample, UPTIME, V5, Value, address, bytes, number, record};
+use super::warning::Warning;
 use super::*;
 
 const NOW: u64 = EXPORTED as u64 * 1000;

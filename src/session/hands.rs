@@ -1,0 +1,225 @@
+//! Changes of hands: who holds an address, who held it within the last hour, and whose share of a flow is whose.
+
+use std::time::Duration;
+
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
+
+use super::Engine;
+use super::binding::{Binding, Origin, State};
+use super::table::Slot;
+use crate::meter::{Hands, Holder, Name, Time, Unbilled, Unit};
+use crate::outbox::{Addresses, Seq, SessionId};
+
+/// How long an earlier holder is remembered, and how many for one address.
+pub const MEMORY: Duration = Duration::from_secs(3600);
+const MAX_TENURES: usize = 16;
+
+/// The time for which somebody held an address.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Tenure {
+    pub user: Name,
+    pub from: Time,
+    pub until: Time,
+    /// The last session, which takes late flows for as long as its Stop is held.
+    pub session: SessionId,
+    pub stop: Option<Seq>,
+    pub service_off: bool,
+}
+
+/// Who gets a share of a flow.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Heir {
+    Binding(Slot),
+    Books(Unbilled),
+}
+
+/// A present or an earlier holder.
+struct Holding<'a> {
+    length: u8,
+    from: Time,
+    until: Time,
+    user: &'a Name,
+    heir: Heir,
+}
+
+impl Engine {
+    /// The binding takes those of its addresses that are metered and free.
+    pub(super) fn take_addresses(&mut self, slot: Slot) {
+        for prefix in self.table[slot].addresses.clone().prefixes() {
+            if self.is_metered(prefix) && self.table.holder_of(prefix).is_none() {
+                let prefix = self.settings.unit_size.widen(prefix);
+                let around = self.table.holders(prefix).next().is_some();
+                if around {
+                    self.settle_prefix(prefix);
+                }
+                self.table.hold(prefix, slot);
+                let contested = around || self.memory.held.covering(prefix).next().is_some();
+                self.meters.lock().hand_over(prefix, Hands { contested, ..self.hands(&self.table[slot]) });
+            }
+        }
+    }
+
+    /// The binding gives up the addresses that `chosen` picks. Settle it first.
+    pub(super) fn give_up_addresses(&mut self, slot: Slot, chosen: impl Fn(IpNet) -> bool, tenure: Option<&Tenure>) {
+        for prefix in self.held_prefixes(slot).into_iter().filter(|prefix| chosen(*prefix)) {
+            self.table.let_go(prefix);
+            let since = tenure.map_or(self.now.time, |tenure| tenure.until);
+            let mut meters = self.meters.lock();
+            meters.hand_over(prefix, Hands { holder: None, since, contested: tenure.is_some() });
+            let Some(tenure) = tenure else {
+                meters.forget(prefix);
+                continue;
+            };
+            let earlier = self
+                .memory
+                .tenures
+                .get(&prefix)
+                .map_or(&[][..], Vec::as_slice)
+                .iter()
+                .rev()
+                .take(MAX_TENURES - 1)
+                .rev();
+            let kept =
+                earlier.filter(|earlier| self.now.time < earlier.until + MEMORY).chain([tenure]).cloned().collect();
+            self.memory.tenures.put(prefix, kept, self.now.time);
+            self.memory.held.insert(prefix, ());
+        }
+    }
+
+    /// Gives a binding another user or other addresses. Whoever holds those loses them.
+    pub(super) fn reshape(&mut self, slot: Slot, user: Name, addresses: Addresses, stop: Option<Seq>) {
+        let now = self.now.time;
+        self.settle(slot);
+        self.evict(&addresses, &user, Some(slot), now);
+        let binding = &self.table[slot];
+        // An Accept that first names the subscriber behind an address is no change of hands.
+        let changes_hands = binding.user != user && binding.user != *binding.login();
+        let tenure = self.tenure(slot, binding.user.clone(), now, stop);
+        let size = self.settings.unit_size;
+        let goes = |held: IpNet| changes_hands || !addresses.prefixes().any(|prefix| size.widen(prefix) == held);
+        self.give_up_addresses(slot, goes, Some(&tenure));
+        self.table.change(slot, |binding| {
+            (binding.user, binding.addresses) = (user, addresses);
+            binding.since = if changes_hands { now } else { binding.since };
+        });
+        self.take_addresses(slot);
+    }
+
+    pub(super) fn tenure(&self, slot: Slot, user: Name, until: Time, stop: Option<Seq>) -> Tenure {
+        let binding = &self.table[slot];
+        Tenure {
+            user,
+            from: binding.since,
+            until,
+            session: binding.session.id,
+            stop,
+            service_off: binding.state == State::Off,
+        }
+    }
+
+    /// Brings the meters up to date with what the binding needs of them.
+    pub(super) fn tell_meters(&mut self, slot: Slot) {
+        let hands = self.hands(&self.table[slot]);
+        for prefix in self.held_prefixes(slot) {
+            self.meters.lock().hand_over(prefix, hands);
+        }
+    }
+
+    pub(super) fn held_prefixes(&self, slot: Slot) -> SmallVec<[IpNet; 2]> {
+        let mut held = SmallVec::new();
+        for prefix in self.table[slot].addresses.prefixes().map(|prefix| self.settings.unit_size.widen(prefix)) {
+            if self.table.holder_of(prefix) == Some(slot) && !held.contains(&prefix) {
+                held.push(prefix);
+            }
+        }
+        held
+    }
+
+    /// The last to give up `prefix`, or one around it.
+    pub(super) fn last_tenure(&self, prefix: IpNet) -> Option<&Tenure> {
+        self.tenures(self.settings.unit_size.widen(prefix)).map(|(_, tenure)| tenure).max_by_key(|tenure| tenure.until)
+    }
+
+    /// Splits the time from `start` to `end` among the holders of `unit`: each heir, and when its share ends.
+    pub(super) fn heirs(
+        &self,
+        unit: Unit,
+        start: Time,
+        end: Time,
+        login: Option<&Name>,
+    ) -> SmallVec<[(Heir, Time); 2]> {
+        let holdings = self.holdings(unit);
+        if let Some(named) =
+            holdings.iter().filter(|holding| Some(holding.user) == login).max_by_key(|holding| holding.until)
+        {
+            return [(named.heir, end)].into_iter().collect();
+        }
+        let mut cuts: SmallVec<[Time; 8]> = holdings.iter().flat_map(|holding| [holding.from, holding.until]).collect();
+        cuts.retain(|cut| start < *cut && *cut < end);
+        cuts.push(end);
+        cuts.sort_unstable();
+        let mut from = start;
+        cuts.into_iter().map(|until| (heir_at(&holdings, std::mem::replace(&mut from, until)), until)).collect()
+    }
+
+    pub(super) fn hands(&self, binding: &Binding) -> Hands {
+        let groups =
+            binding.has_groups || (binding.state == State::Authorizing && self.settings.rating_groups.are_on());
+        let login = (binding.origin == Origin::FirstFlow).then(|| binding.login());
+        Hands { holder: Some(Holder::new(groups, login)), since: binding.since, contested: false }
+    }
+
+    fn tenures(&self, prefix: IpNet) -> impl Iterator<Item = (u8, &Tenure)> {
+        let lists =
+            self.memory.held.covering(prefix).filter_map(|(held, ())| Some((held, self.memory.tenures.get(held)?)));
+        let all = lists.flat_map(|(held, tenures)| tenures.iter().map(|tenure| (held.prefix_len(), tenure)));
+        all.filter(|(_, tenure)| self.now.time < tenure.until + MEMORY.max(self.settings.accounting.late_flow_wait))
+    }
+
+    fn holdings(&self, unit: Unit) -> SmallVec<[Holding<'_>; 4]> {
+        let prefix = self.settings.unit_size.prefix(unit);
+        let present = self.table.holders(prefix).map(|(length, slot)| {
+            let binding = &self.table[slot];
+            Holding {
+                length,
+                from: binding.since,
+                until: Time::NEVER,
+                user: binding.login(),
+                heir: Heir::Binding(slot),
+            }
+        });
+        let holder = self.table.holder(unit);
+        let earlier = self.tenures(prefix).map(|(length, tenure)| {
+            let came_back = holder.filter(|slot| self.table[*slot].is_user(&tenure.user));
+            let closing =
+                || self.table.by_session(tenure.session).filter(|slot| self.table[*slot].state == State::Closing);
+            // It may have given up this address and kept others.
+            let kept_others =
+                || self.table.by_session(tenure.session).filter(|slot| self.table[*slot].is_user(&tenure.user));
+            let gone = Heir::Books(if tenure.service_off { Unbilled::ServiceOff } else { Unbilled::Late });
+            let heir = came_back.or_else(closing).or_else(kept_others).map_or(gone, Heir::Binding);
+            Holding { length, from: tenure.from, until: tenure.until, user: &tenure.user, heir }
+        });
+        present.chain(earlier).collect()
+    }
+}
+
+fn heir_at(holdings: &[Holding<'_>], time: Time) -> Heir {
+    let covering = holdings.iter().filter(|holding| (holding.from..holding.until).contains(&time));
+    if let Some(holding) = covering.max_by_key(|holding| (holding.length, std::cmp::Reverse(holding.until))) {
+        return holding.heir;
+    }
+    let before = holdings.iter().filter(|holding| holding.until <= time).max_by_key(|holding| holding.until);
+    let after = holdings.iter().filter(|holding| holding.from > time).min_by_key(|holding| holding.from);
+    match (before, after) {
+        (None, Some(first)) => first.heir,
+        (Some(before), Some(after))
+            if before.user == after.user || (before.heir == after.heir && matches!(after.heir, Heir::Binding(_))) =>
+        {
+            after.heir
+        }
+        _ => Heir::Books(Unbilled::NoSession),
+    }
+}

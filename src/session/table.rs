@@ -1,0 +1,266 @@
+//! The bindings, by slot and by each thing that they are looked up by.
+
+use std::collections::BTreeSet;
+use std::hash::BuildHasher;
+use std::ops::{Index, IndexMut};
+
+use foldhash::fast::FixedState;
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+
+use super::binding::{Binding, State, Unsaved};
+use crate::meter::{AddressMap, Name, PrefixTable, SourceId, Unit, UnitSize};
+use crate::outbox::SessionId;
+
+/// A binding's place in the table, and its key in the journal. It is used again after the binding ends.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Slot(pub u32);
+
+pub struct Table {
+    unit_size: UnitSize,
+    slots: Vec<Option<Binding>>,
+    free: Vec<Slot>,
+    by_unit: AddressMap,
+    by_prefix: PrefixTable<Slot>,
+    /// Short hashes with their slots, for each [`By`]. Many bindings may share a key.
+    indexes: [BTreeSet<(u32, Slot)>; 4],
+    hasher: FixedState,
+    census: Census,
+    /// Slots that changed since the last commit.
+    unsaved: Vec<Slot>,
+}
+
+#[derive(Clone, Copy)]
+enum By {
+    Session,
+    User,
+    NasSession,
+    UniqueKey,
+}
+
+/// How many bindings there are of each kind.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Census {
+    states: [usize; State::Closing as usize + 1],
+    pub with_groups: usize,
+}
+
+impl Table {
+    /// Nothing holds an address yet.
+    pub fn new(unit_size: UnitSize, slots: Vec<Option<Binding>>, seed: u64) -> Self {
+        let free =
+            (0..slots.len()).rev().filter(|index| slots[*index].is_none()).map(|index| Slot(index as u32)).collect();
+        let mut table = Self {
+            unit_size,
+            slots,
+            free,
+            by_unit: AddressMap::default(),
+            by_prefix: PrefixTable::default(),
+            indexes: Default::default(),
+            hasher: FixedState::with_seed(seed),
+            census: Census::default(),
+            unsaved: Vec::new(),
+        };
+        table.indexes = std::array::from_fn(|by| {
+            table.iter().filter_map(|(slot, binding)| Some((table.keys(binding)[by]?, slot))).collect()
+        });
+        table.slots.iter().flatten().for_each(|binding| table.census.count(binding, 1));
+        table
+    }
+
+    pub fn len(&self) -> usize {
+        self.slots.len() - self.free.len()
+    }
+
+    /// Every slot in use is below this.
+    pub fn end(&self) -> u32 {
+        self.slots.len() as u32
+    }
+
+    pub fn census(&self) -> Census {
+        self.census
+    }
+
+    pub fn get(&self, slot: Slot) -> Option<&Binding> {
+        self.slots.get(slot.0 as usize)?.as_ref()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (Slot, &Binding)> {
+        (0..).zip(&self.slots).filter_map(|(index, binding)| Some((Slot(index), binding.as_ref()?)))
+    }
+
+    pub fn insert(&mut self, binding: Binding) -> Slot {
+        let slot = self.free.pop().unwrap_or_else(|| {
+            self.slots.push(None);
+            Slot(self.end() - 1)
+        });
+        self.reindex(slot, [None; 4], self.keys(&binding));
+        self.census.count(&binding, 1);
+        self.slots[slot.0 as usize] = Some(binding);
+        self.mark(slot, Unsaved::Everything);
+        slot
+    }
+
+    /// It must hold no address any longer.
+    pub fn remove(&mut self, slot: Slot) {
+        let Some(binding) = self.slots[slot.0 as usize].take() else { return };
+        self.reindex(slot, self.keys(&binding), [None; 4]);
+        self.census.count(&binding, -1);
+        self.free.push(slot);
+        if binding.unsaved == Unsaved::Nothing {
+            self.unsaved.push(slot);
+        }
+    }
+
+    /// Changes anything about a binding, and keeps the indexes, the census and the journal in step.
+    pub fn change<T>(&mut self, slot: Slot, change: impl FnOnce(&mut Binding) -> T) -> T {
+        let (before, mut census) = (self.keys(&self[slot]), self.census);
+        census.count(&self[slot], -1);
+        let result = change(&mut self[slot]);
+        census.count(&self[slot], 1);
+        self.census = census;
+        self.reindex(slot, before, self.keys(&self[slot]));
+        self.mark(slot, Unsaved::Everything);
+        result
+    }
+
+    /// For what changes with traffic and acknowledgements: usage, `confirmed`, `waiting`, `last_active` and `via`.
+    pub fn count(&mut self, slot: Slot) -> &mut Binding {
+        self.mark(slot, Unsaved::Counters);
+        &mut self[slot]
+    }
+
+    pub fn unsaved(&self) -> usize {
+        self.unsaved.len()
+    }
+
+    pub fn take_unsaved(&mut self) -> Vec<Slot> {
+        std::mem::take(&mut self.unsaved)
+    }
+
+    pub fn hold(&mut self, prefix: IpNet, slot: Slot) {
+        match self.unit_size.single(prefix) {
+            Some(unit) => self.by_unit.insert(unit, slot.0),
+            None => self.by_prefix.insert(prefix, slot),
+        }
+    }
+
+    pub fn let_go(&mut self, prefix: IpNet) {
+        match self.unit_size.single(prefix) {
+            Some(unit) => self.by_unit.remove(unit),
+            None => _ = self.by_prefix.remove(&prefix),
+        }
+    }
+
+    /// Who has bound exactly this.
+    pub fn holder_of(&self, prefix: IpNet) -> Option<Slot> {
+        match self.unit_size.single(prefix) {
+            Some(unit) => self.by_unit.get(unit).map(Slot),
+            None => self.by_prefix.get(&prefix).copied(),
+        }
+    }
+
+    /// Whose traffic a unit's is: the longest bound prefix wins.
+    #[inline]
+    pub fn holder(&self, unit: Unit) -> Option<Slot> {
+        let around = || self.by_prefix.covering(self.unit_size.prefix(unit)).next().map(|(_, slot)| *slot);
+        self.by_unit.get(unit).map(Slot).or_else(around)
+    }
+
+    /// Who has bound `prefix` or one around it, longest first, with the length.
+    pub fn holders(&self, prefix: IpNet) -> impl Iterator<Item = (u8, Slot)> {
+        let prefix = self.unit_size.widen(prefix);
+        let single = self.unit_size.single(prefix).and_then(|unit| self.by_unit.get(unit));
+        let around = self.by_prefix.covering(prefix).map(|(around, slot)| (around.prefix_len(), *slot));
+        single.map(|slot| (prefix.prefix_len(), Slot(slot))).into_iter().chain(around)
+    }
+
+    /// It finds a session whose Stop is held, too.
+    pub fn by_session(&self, id: SessionId) -> Option<Slot> {
+        self.find(By::Session, id.serial()).find(|slot| self[*slot].session.id == id)
+    }
+
+    pub fn by_user(&self, user: &Name) -> impl Iterator<Item = Slot> {
+        self.find(By::User, self.hash(user)).filter(move |slot| self[*slot].user == *user)
+    }
+
+    /// With no `source`, the session may be any NAS's.
+    pub fn by_nas_session(&self, source: Option<SourceId>, id: &Name) -> impl Iterator<Item = Slot> {
+        self.find(By::NasSession, self.hash(id)).filter(move |slot| {
+            let binding = &self[*slot];
+            binding.nas_session().is_some_and(|nas| nas.id == *id) && (source.is_none() || binding.source == source)
+        })
+    }
+
+    pub fn by_unique_key(&self, key: &Name) -> impl Iterator<Item = Slot> {
+        let has_key =
+            move |slot: &Slot| self[*slot].nas_session().is_some_and(|nas| nas.unique_key.as_ref() == Some(key));
+        self.find(By::UniqueKey, self.hash(key)).filter(has_key)
+    }
+
+    fn find(&self, by: By, key: u32) -> impl Iterator<Item = Slot> {
+        self.indexes[by as usize].range((key, Slot(0))..=(key, Slot(u32::MAX))).map(|(_, slot)| *slot)
+    }
+
+    fn keys(&self, binding: &Binding) -> [Option<u32>; 4] {
+        let has_id = !matches!(binding.state, State::Idle | State::Off | State::Rejected);
+        let live = Some(binding).filter(|binding| binding.state != State::Closing);
+        let nas = live.and_then(Binding::nas_session);
+        [
+            has_id.then(|| binding.session.id.serial()),
+            live.map(|binding| self.hash(&binding.user)),
+            nas.map(|nas| self.hash(&nas.id)),
+            nas.and_then(|nas| nas.unique_key.as_ref()).map(|key| self.hash(key)),
+        ]
+    }
+
+    fn hash(&self, name: &Name) -> u32 {
+        self.hasher.hash_one(name) as u32
+    }
+
+    fn reindex(&mut self, slot: Slot, before: [Option<u32>; 4], after: [Option<u32>; 4]) {
+        for ((index, before), after) in self.indexes.iter_mut().zip(before).zip(after) {
+            if before != after {
+                before.into_iter().for_each(|key| _ = index.remove(&(key, slot)));
+                index.extend(after.map(|key| (key, slot)));
+            }
+        }
+    }
+
+    fn mark(&mut self, slot: Slot, unsaved: Unsaved) {
+        let before = self[slot].unsaved;
+        self[slot].unsaved = before.max(unsaved);
+        if before == Unsaved::Nothing {
+            self.unsaved.push(slot);
+        }
+    }
+}
+
+impl Index<Slot> for Table {
+    type Output = Binding;
+
+    fn index(&self, slot: Slot) -> &Binding {
+        self.get(slot).expect("the slot is in use")
+    }
+}
+
+/// For the fields that are not stored. The others go through [`Table::change`] or [`Table::count`].
+impl IndexMut<Slot> for Table {
+    fn index_mut(&mut self, slot: Slot) -> &mut Binding {
+        self.slots[slot.0 as usize].as_mut().expect("the slot is in use")
+    }
+}
+
+impl Census {
+    pub fn of(&self, state: State) -> usize {
+        self.states[state as usize]
+    }
+
+    fn count(&mut self, binding: &Binding, step: isize) {
+        let state = &mut self.states[binding.state as usize];
+        *state = state.wrapping_add_signed(step);
+        if binding.has_groups && binding.state != State::Closing {
+            self.with_groups = self.with_groups.wrapping_add_signed(step);
+        }
+    }
+}

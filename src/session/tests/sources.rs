@@ -1,0 +1,104 @@
+//! A source restarts, or falls silent.
+
+use super::*;
+
+/// Alice came by the BRAS, bob by an operator in the BRAS's name, and carol by the DPI's first flow.
+fn with_three(settings: &str) -> Rig {
+    let mut rig =
+        with_nas_alice(&format!("subscribers.on_first_flow = 'start'\naccounting.late_flow_wait = 0\n{settings}"));
+    rig.start_with("bob", B, StartRequest { source: Some("bras".into()), ..StartRequest::default() }).unwrap();
+    [(A, 100), (B, 20), ("100.64.0.3", 3)].into_iter().for_each(|(address, octets)| rig.download(address, octets));
+    rig.wait("5s");
+    rig.billed();
+    rig
+}
+
+#[test]
+fn a_sources_on_ends_its_own_bindings_rolls_over_the_operators_and_touches_no_others() {
+    let mut rig = with_three("");
+    rig.nas("On", "");
+    assert_eq!(
+        rig.billed(),
+        ["Stop alice #1 0/100 fastdpi_acct_on", "Stop bob #2 0/20 fastdpi_acct_on", "On bras", "Start bob #4"]
+    );
+    assert_eq!((rig.usage("100.64.0.3"), rig.last("On").get("NAS-IP-Address")), ((0, 3), "192.0.2.12"));
+    assert_eq!(rig.last("Start").stamp(), rig.last("On").stamp() + 1);
+}
+
+#[test]
+fn without_source_session_stop_only_the_barrier_goes_and_the_rest_is_unreported() {
+    let mut rig = with_three("accounting.source_session_stop = false");
+    rig.act(A, Action::Interim).unwrap();
+    rig.download(A, 4000);
+    assert_eq!(rig.command(|engine| engine.switch_source("bras", false)), Ok(2));
+    assert_eq!(rig.billed(), ["Interim alice #1 0/100", "Off bras", "Start bob #4"]);
+    assert_eq!(rig.books(), "seen 4123 = acknowledged 100 + pending 3 + unreported 4020");
+}
+
+#[test]
+fn a_source_that_shares_its_nas_address_gets_stops_in_place_of_its_barrier() {
+    let sources = "source = [{ name = 'dpi', address = '10.0.0.1', nas_ip = '192.0.2.12' },
+                             { name = 'bras', address = '10.0.0.2', nas_ip = '192.0.2.12', secret = 'testing123' }]";
+    let mut rig = with_three(&format!("accounting.source_session_stop = false\n{sources}"));
+    rig.nas("Off", "");
+    assert_eq!(
+        rig.billed(),
+        ["Stop alice #1 0/100 fastdpi_acct_on", "Stop bob #2 0/20 fastdpi_acct_on", "Start bob #4"]
+    );
+}
+
+#[test]
+fn a_sources_unanswered_barrier_holds_up_no_other_source() {
+    let mut rig = with_three("");
+    rig.peers[0].deaf_to = vec!["On bras"];
+    rig.nas("On", "");
+    rig.act("100.64.0.3", Action::Interim).unwrap();
+    assert_eq!(rig.billed()[2..], ["Interim 100.64.0.3 #3 0/3"]);
+}
+
+#[test]
+fn a_retransmitted_on_does_not_end_the_sessions_that_began_after_it() {
+    let mut rig = Rig::new("");
+    rig.nas("On", "");
+    rig.nas("Start", ALICE);
+    rig.wait("3s");
+    rig.nas("On", "Acct-Delay-Time=3");
+    assert_eq!(rig.billed(), ["On bras", "Start alice #1"]);
+}
+
+const IDLE: &str = "accounting = { idle_timeout = '10m', source_silence = '1m', binding_timeout = '1h' }";
+
+#[test]
+fn idle_timers_pause_while_no_source_is_heard_and_go_on_where_they_stood() {
+    let mut rig = with_alice(IDLE);
+    rig.download(A, 1);
+    rig.wait("30m");
+    for _ in 0..17 {
+        rig.download("203.0.113.1", 1);
+        rig.wait("30s");
+    }
+    assert_eq!(rig.billed(), NOTHING);
+    rig.download("203.0.113.1", 1);
+    assert_eq!(rig.wait_for("Stop alice"), 31);
+}
+
+#[test]
+fn the_pause_lasts_at_most_binding_timeout() {
+    let mut rig = with_alice(IDLE);
+    rig.download(A, 1);
+    assert_eq!(rig.wait_for("Stop alice") / 60, 70);
+}
+
+#[test]
+fn a_silent_source_pauses_its_own_subscribers_only_if_it_serves_several() {
+    for (addresses, stopped) in [(&[A][..], 2), (&[A, B], 0)] {
+        let mut rig = with_alice(IDLE);
+        rig.start("bob", B);
+        addresses.iter().for_each(|address| rig.download(address, 1));
+        for _ in 0..40 {
+            rig.flow(BRAS, record(OUTSIDE, "203.0.113.1", 1, 1));
+            rig.wait("30s");
+        }
+        assert_eq!(rig.sends("Stop").len(), stopped);
+    }
+}
