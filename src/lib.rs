@@ -1,8 +1,19 @@
 //! A RADIUS accounting gateway: flow counters in, exact subscriber accounting out.
+//!
+//! The product is the `flowtally` command, and [`main`] is all that the library offers. The modules form four layers,
+//! each using only those before it; `docs/architecture.md` describes them.
 
+mod api;
 mod cli;
 mod config;
+mod daemon;
 mod flow;
+mod lab;
 mod meter;
+mod net;
 mod outbox;
 mod radius;
+mod session;
+mod store;
+
+pub use cli::main;

@@ -1,1 +1,105 @@
+//! The command line: its grammar, and each command's way to the daemon or to a file.
+
+mod arguments;
 mod capture;
+mod client;
+mod decode;
+mod error;
+mod feed;
+mod outbox;
+pub mod output;
+mod replay;
+mod session;
+mod shell;
+mod source;
+mod state;
+pub mod status;
+
+use std::path::Path;
+use std::process::ExitCode;
+
+use clap::Parser;
+
+pub use error::Error;
+
+use crate::config::{Config, DEFAULT_PATH, Places};
+use crate::daemon::{self, log};
+use crate::lab;
+use arguments::{Arguments, Command, ControlCommand, RunOptions};
+use client::Client;
+use output::{Output, say};
+
+/// Runs the `flowtally` command with the process's arguments.
+pub fn main() -> ExitCode {
+    match run(Arguments::parse()) {
+        Ok(()) | Err(Error::ClosedPipe) => ExitCode::SUCCESS,
+        Err(error) => {
+            error.report();
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(arguments: Arguments) -> Result<(), Error> {
+    let Arguments { config, socket, json, command } = arguments;
+    let (out, path) = (&mut Output::new(json), config.as_deref().unwrap_or(Path::new(DEFAULT_PATH)));
+    let places = || if config.is_some() || path.exists() { Places::find(path) } else { Ok(Places::default()) };
+    let client = || Client::new(socket.clone().map_or_else(|| places().map(|places| places.control_socket), Ok)?);
+    let result = match command {
+        Command::Run(options) => run_daemon(path, &options, json),
+        Command::Check => check(&Config::load(path)?, out),
+        Command::Demo(options) => runtime()?.block_on(lab::demo(&options, out)),
+        Command::Generate(options) => lab::generate(&options, out),
+        Command::Sink(options) => lab::sink(&options, out),
+        Command::Shell => shell::run(&client()?, json),
+        Command::Feed { file } => feed::run(&client()?, file.as_deref(), out),
+        Command::Decode(options) => decode::run(&options, config.as_deref(), out),
+        Command::Replay(options) => replay::run(&options, config.as_deref(), out),
+        Command::State(command) => state::run(command, places, out),
+        Command::Control(command) => control(&client()?, command, out),
+    };
+    let flushed = out.flush();
+    result.and(flushed)
+}
+
+/// The commands that the shell has too.
+fn control(client: &Client, command: ControlCommand, out: &mut Output) -> Result<(), Error> {
+    match command {
+        ControlCommand::Status => status::show(client, out),
+        ControlCommand::Reload { force } => status::reload(client, force, out),
+        ControlCommand::Session(command) => session::run(client, command, out),
+        ControlCommand::Raw(command) => session::raw(client, command, out),
+        ControlCommand::Outbox(command) => outbox::run(client, command, out),
+        ControlCommand::Server(arguments::ServerCommand::List) => outbox::list_servers(client, out),
+        ControlCommand::Source(command) => source::run(client, command, out),
+    }
+}
+
+fn run_daemon(path: &Path, options: &RunOptions, json: bool) -> Result<(), Error> {
+    let config = Config::load(path)?;
+    let format =
+        options.log_format.or(json.then_some(crate::config::LogFormat::Json)).unwrap_or(config.fixed.log_format);
+    let _log = log::init(format, config.log_level, options.log_level);
+    Ok(runtime()?.block_on(daemon::run(config))?)
+}
+
+fn check(config: &Config, out: &mut Output) -> Result<(), Error> {
+    if out.is_json() {
+        return out.json(&serde_json::json!({"valid": true, "summary": config.summary(), "warnings": config.warnings}));
+    }
+    say!(out, "{} is valid.\n", config.path.display());
+    for line in config.summary() {
+        say!(out, "{line}");
+    }
+    for (index, warning) in config.warnings.iter().enumerate() {
+        say!(out, "{}warning: {warning}", if index == 0 { "\n" } else { "" });
+    }
+    Ok(())
+}
+
+pub fn runtime() -> Result<tokio::runtime::Runtime, Error> {
+    tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
+        .map_err(|error| Error::failed(format!("cannot start: {error}")))
+}

@@ -1,2 +1,108 @@
+//! The settings file and the files that it names, checked and assembled into each layer's own settings.
+
+mod assemble;
+mod changes;
+mod file;
 mod list;
+mod place;
+mod summary;
+#[cfg(test)]
+mod tests;
 mod text;
+mod values;
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, SocketAddr};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+pub use changes::Changes;
+pub use file::{LogFormat, LogLevel};
+pub use place::ConfigError;
+pub use values::{parse_duration, show_duration};
+
+use crate::net::Route;
+use crate::radius::Dictionary;
+use crate::session::{self, List};
+use place::Document;
+
+pub const DEFAULT_PATH: &str = "/etc/flowtally/flowtally.toml";
+const DEFAULT_STATE_DIR: &str = "/var/lib/flowtally";
+
+#[derive(Clone, Debug)]
+pub struct Config {
+    pub path: PathBuf,
+    pub engine: session::Settings,
+    pub routes: Vec<Route>,
+    pub fixed: Fixed,
+    pub shutdown_wait: Duration,
+    pub max_exporters: usize,
+    pub log_level: LogLevel,
+    pub dictionary: std::sync::Arc<Dictionary>,
+    /// It is taken out once it is applied.
+    pub list: List,
+    pub list_path: Option<PathBuf>,
+    /// What works, but may not be meant.
+    pub warnings: Vec<String>,
+    /// Each value in the file by its path, for saying what a reload changes. Secrets are not among them.
+    values: BTreeMap<String, String>,
+}
+
+/// What only a restart can change.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Fixed {
+    pub places: Places,
+    pub flows: Vec<SocketAddr>,
+    pub flows_tcp: Vec<SocketAddr>,
+    pub threads: usize,
+    pub receive_buffer: usize,
+    pub nas: Option<SocketAddr>,
+    pub coa: Option<SocketAddr>,
+    pub source_address: Option<IpAddr>,
+    pub log_format: LogFormat,
+}
+
+/// Where a gateway keeps its state and takes commands.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Places {
+    pub state_dir: PathBuf,
+    pub control_socket: PathBuf,
+}
+
+impl Config {
+    pub fn load(path: &Path) -> Result<Self, ConfigError> {
+        Self::parse(path, &place::read(path)?)
+    }
+
+    /// Relative paths in `text` start at the folder of `path`.
+    pub fn parse(path: &Path, text: &str) -> Result<Self, ConfigError> {
+        assemble::assemble(&Document::parse(path, text)?)
+    }
+}
+
+impl Places {
+    /// Reads these two settings alone, so that a daemon can be reached while the rest of its file is being mended,
+    /// and by somebody who may not read its secrets.
+    pub fn find(path: &Path) -> Result<Self, ConfigError> {
+        let text = place::read(path)?;
+        let (document, fault) = Document::salvage(path, &text);
+        let setting = |key: &str| document.text_at(&format!("gateway.{key}")).map(PathBuf::from);
+        match (setting("state_dir"), setting("control_socket"), fault) {
+            (None, None, Some(fault)) => Err(fault),
+            (state_dir, control_socket, _) => Ok(Self::new(&document, state_dir, control_socket)),
+        }
+    }
+
+    fn new(document: &Document<'_>, state_dir: Option<PathBuf>, control_socket: Option<PathBuf>) -> Self {
+        let state_dir = state_dir.map_or_else(|| DEFAULT_STATE_DIR.into(), |path| document.resolve(&path));
+        let control_socket =
+            control_socket.map_or_else(|| state_dir.join("control.sock"), |path| document.resolve(&path));
+        Self { state_dir, control_socket }
+    }
+}
+
+impl Default for Places {
+    fn default() -> Self {
+        Self::new(&Document::salvage(Path::new(DEFAULT_PATH), "").0, None, None)
+    }
+}

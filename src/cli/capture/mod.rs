@@ -69,6 +69,15 @@ pub struct Skipped {
     pub tcp_gaps: u64,
 }
 
+impl Message {
+    /// Whether it begins as NetFlow v5, NetFlow v9, IPFIX or sFlow v5 does. DNS and NTP may, by chance.
+    pub fn is_export(&self) -> bool {
+        let is_other_service =
+            [self.from.port(), self.to.port()].iter().any(|port| [53, 123, 137, 5353].contains(port));
+        !is_other_service && matches!(self.payload[..], [0, 5 | 9 | 10, ..] | [0, 0, 0, 5, ..])
+    }
+}
+
 impl Capture {
     /// `-` is standard input.
     pub fn open(path: &Path) -> Result<Self, CaptureError> {

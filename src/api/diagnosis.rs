@@ -1,0 +1,42 @@
+//! Why a source's numbers may look wrong, in plain words.
+
+use crate::net::ExporterView;
+use crate::session::SourceView;
+
+/// A clock that is off by more gets a remark.
+const SKEW_MS: u64 = 60_000;
+
+pub fn warnings(source: &SourceView, exporters: &[ExporterView], wait_ms: u64) -> Vec<String> {
+    let mut warnings = Vec::new();
+    if source.last_flow.is_none() && source.last_radius.is_none() {
+        warnings.push(format!(
+            "nothing has come from {} since the start; check the device's export address and any firewall",
+            source.address
+        ));
+    }
+    for exporter in exporters {
+        let (address, report) = (exporter.address, &exporter.report);
+        warnings.extend(report.warnings.iter().map(|warning| format!("{address}: {warning}")));
+        let lag = report.longest_flow_ms.max(report.oldest_flow_end_ms);
+        warnings.extend((lag > wait_ms).then(|| {
+            format!(
+                "{address}: it reports traffic up to {} s late, and accounting.late_flow_wait is {} s, so a subscriber's last flows \
+                 may come after the Stop; shorten the device's active and inactive timeouts, or raise late_flow_wait",
+                lag.div_ceil(1000),
+                wait_ms / 1000
+            )
+        }));
+        let skew = report.clock_skew_ms.filter(|skew| skew.unsigned_abs() > SKEW_MS);
+        warnings.extend(skew.map(|skew| {
+            format!("{address}: its clock is {} s off, which does not affect billing", skew.unsigned_abs() / 1000)
+        }));
+        let lost = report.streams.iter().filter(|stream| stream.lost > 0);
+        warnings.extend(lost.map(|stream| {
+            format!(
+                "{address}: {} {} never arrived, and are not billed; see kernel drops in `status`, and the path",
+                stream.lost, stream.lost_unit
+            )
+        }));
+    }
+    warnings
+}

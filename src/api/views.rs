@@ -1,0 +1,67 @@
+//! The API's own answers. The engine and the data path have the rest.
+
+use std::net::SocketAddr;
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use super::StoreHealth;
+use crate::net::{ExporterView, FlowCounts, ListenerView};
+use crate::session::{EngineStatus, SourceView};
+
+/// `flatten` cannot be read back with 128-bit numbers in it, so a reader takes the two parts one after the other.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Status<E = EngineStatus> {
+    pub version: String,
+    pub pid: u32,
+    pub started: Timestamp,
+    pub listeners: Listeners,
+    pub flows: FlowCounts,
+    pub store: StoreHealth,
+    #[serde(flatten)]
+    pub engine: E,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Listeners {
+    pub flows: Vec<ListenerView>,
+    pub flows_tcp: Vec<SocketAddr>,
+    pub nas: Option<SocketAddr>,
+    pub coa: Option<SocketAddr>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SourceDetail {
+    #[serde(flatten)]
+    pub source: SourceView,
+    pub flows: FlowCounts,
+    /// The rest is left out of lists.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub profile: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub late_flow_wait_ms: Option<u64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub exporters: Option<Vec<ExporterView>>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub warnings: Option<Vec<String>>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Reloaded {
+    pub changed: Vec<String>,
+    /// These keep their old values until then.
+    pub needs_restart: Vec<String>,
+    pub subscribers_added: usize,
+    pub subscribers_removed: usize,
+    pub warnings: Vec<String>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Retried {
+    pub retried: usize,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Switched {
+    pub sessions_stopped: usize,
+}

@@ -1,0 +1,161 @@
+//! Requests to a running gateway, over its control socket.
+
+use std::io::{self, ErrorKind};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http_body_util::{BodyExt, Full};
+use hyper::{Method, Request};
+use hyper_util::rt::TokioIo;
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use serde::de::DeserializeOwned;
+use tokio::runtime::Runtime;
+
+use super::output::{Output, note, plural};
+use super::{Error, runtime};
+use crate::api::FailureBody;
+use crate::net::with_short_path;
+
+/// How long the gateway may say nothing. A reload answers only when a list of millions is applied.
+const PATIENCE: Duration = Duration::from_secs(30);
+const RELOAD_PATIENCE: Duration = Duration::from_secs(900);
+const TABLE_ROWS: usize = 1000;
+
+pub struct Client {
+    socket: PathBuf,
+    runtime: Runtime,
+}
+
+/// An answer's JSON.
+pub struct Answer(Vec<u8>);
+
+impl Client {
+    pub fn new(socket: PathBuf) -> Result<Self, Error> {
+        Ok(Self { socket, runtime: runtime()? })
+    }
+
+    pub fn get(&self, path: &str) -> Result<Answer, Error> {
+        self.collect(Method::GET, path, Vec::new())
+    }
+
+    pub fn post(&self, path: &str, body: impl Into<Vec<u8>>) -> Result<Answer, Error> {
+        self.collect(Method::POST, path, body.into())
+    }
+
+    /// Prints a list as it arrives if the output is JSON, and otherwise has `show` print it. `path` has a query.
+    pub fn list<T: DeserializeOwned>(
+        &self,
+        path: &str,
+        limit: Option<usize>,
+        out: &mut Output,
+        show: impl FnOnce(Vec<T>, &mut Output) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        let limited = |limit: usize| format!("{path}&limit={limit}");
+        if out.is_json() {
+            return self.exchange(Method::GET, &limit.map_or_else(|| path.into(), limited), Vec::new(), |chunk| {
+                out.raw(chunk)
+            });
+        }
+        let mut items: Vec<T> = self.get(&limited(limit.unwrap_or(TABLE_ROWS + 1)))?.parse()?;
+        let cut = limit.is_none() && items.len() > TABLE_ROWS;
+        items.truncate(limit.unwrap_or(TABLE_ROWS));
+        show(items, out)?;
+        if cut {
+            out.flush()?;
+            note(format_args!("These are the first {}; --limit or --json shows more.", plural(TABLE_ROWS, "row")));
+        }
+        Ok(())
+    }
+
+    fn collect(&self, method: Method, path: &str, body: Vec<u8>) -> Result<Answer, Error> {
+        let mut answer = Vec::new();
+        self.exchange(method, path, body, |chunk| {
+            answer.extend(chunk);
+            Ok(())
+        })?;
+        Ok(Answer(answer))
+    }
+
+    fn exchange(
+        &self,
+        method: Method,
+        path: &str,
+        body: Vec<u8>,
+        mut each: impl FnMut(&[u8]) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        let patience = if path.starts_with("/v1/reload") { RELOAD_PATIENCE } else { PATIENCE };
+        let request = Request::builder()
+            .method(method)
+            .uri(path)
+            .header("host", "localhost")
+            .header("content-type", "application/json");
+        let request = request.body(Full::new(Bytes::from(body))).map_err(Error::failed)?;
+        let stream = with_short_path(&self.socket, |path| std::os::unix::net::UnixStream::connect(path));
+        let stream = stream
+            .and_then(|stream| stream.set_nonblocking(true).map(|()| stream))
+            .map_err(|error| self.unreachable(&error))?;
+        let lost = |cause: &dyn std::fmt::Display| {
+            Error::failed(format!("the gateway at {} did not answer: {cause}", self.socket.display()))
+        };
+        let silent = |_| lost(&format_args!("it has been silent for {} s", patience.as_secs()));
+
+        self.runtime.block_on(async {
+            let stream = tokio::net::UnixStream::from_std(stream).map_err(|error| lost(&error))?;
+            let (mut sender, connection) =
+                hyper::client::conn::http1::handshake(TokioIo::new(stream)).await.map_err(|error| lost(&error))?;
+            let connection = tokio::spawn(connection);
+            let response = tokio::time::timeout(patience, sender.send_request(request)).await.map_err(silent)?;
+            let (head, mut body) = response.map_err(|error| lost(&error))?.into_parts();
+            let mut refusal = Vec::new();
+            while let Some(frame) = tokio::time::timeout(patience, body.frame()).await.map_err(silent)? {
+                let chunk = frame.map_err(|error| lost(&error))?.into_data().unwrap_or_default();
+                if head.status.is_success() { each(&chunk)? } else { refusal.extend(chunk) }
+            }
+            connection.abort();
+            let _ = connection.await;
+            match serde_json::from_slice::<FailureBody>(&refusal) {
+                _ if head.status.is_success() => Ok(()),
+                Ok(failure) => Err(Error::Failed(failure.error)),
+                Err(_) => Err(lost(&head.status)),
+            }
+        })
+    }
+
+    fn unreachable(&self, error: &io::Error) -> Error {
+        let socket = self.socket.display();
+        Error::Failed(match error.kind() {
+            ErrorKind::PermissionDenied => format!(
+                "not allowed to use the control socket {socket}; run this as the gateway's user, or in its group"
+            ),
+            ErrorKind::NotFound | ErrorKind::ConnectionRefused => {
+                format!(
+                    "no gateway is running at the control socket {socket}; start one with `flowtally run`, or name its settings with -c FILE"
+                )
+            }
+            _ => format!("cannot reach the control socket {socket}: {error}"),
+        })
+    }
+}
+
+impl Answer {
+    pub fn parse<T: DeserializeOwned>(&self) -> Result<T, Error> {
+        serde_json::from_slice(&self.0).map_err(|error| {
+            Error::failed(format!("the gateway's answer is not understood; is it another version? ({error})"))
+        })
+    }
+
+    /// Prints the answer as it is if the output is JSON, and otherwise has `show` print it.
+    pub fn print<T: DeserializeOwned>(
+        &self,
+        out: &mut Output,
+        show: impl FnOnce(T, &mut Output) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        if out.is_json() { out.raw(&self.0).and_then(|()| out.raw(b"\n")) } else { show(self.parse()?, out) }
+    }
+}
+
+/// Text as one segment of a path.
+pub fn segment(text: &str) -> String {
+    utf8_percent_encode(text, NON_ALPHANUMERIC).to_string()
+}

@@ -1,0 +1,34 @@
+//! Why a command failed.
+
+use std::fmt::Display;
+use std::io::{self, Write};
+
+use super::output::printable;
+use crate::config::ConfigError;
+use crate::daemon::DaemonError;
+use crate::store::StateError;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// Whoever read the output has gone, which is no failure.
+    #[error("the output is closed")]
+    ClosedPipe,
+    #[error(transparent)]
+    Config(#[from] ConfigError),
+    #[error(transparent)]
+    Daemon(#[from] DaemonError),
+    #[error(transparent)]
+    State(#[from] StateError),
+    #[error("{0}")]
+    Failed(String),
+}
+
+impl Error {
+    pub fn failed(message: impl Display) -> Self {
+        Self::Failed(message.to_string())
+    }
+
+    pub fn report(&self) {
+        let _ = writeln!(io::stderr(), "error: {}", printable(&self.to_string()));
+    }
+}

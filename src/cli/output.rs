@@ -1,0 +1,159 @@
+//! Standard output: lines and tables for people, JSON for programs.
+
+use std::fmt::{self, Display};
+use std::io::{self, BufWriter, ErrorKind, Stdout, Write};
+use std::time::Duration;
+
+use bytesize::ByteSize;
+use comfy_table::{CellAlignment, Table, presets};
+use jiff::Timestamp;
+use jiff::tz::TimeZone;
+use serde::Serialize;
+
+use super::Error;
+use crate::config::show_duration;
+use crate::meter::{Octets, Traffic, escaped};
+
+/// Writes a line, or returns the error from the calling function.
+macro_rules! say {
+    ($out:expr) => { $out.line(format_args!(""))? };
+    ($out:expr, $($text:tt)*) => { $out.line(format_args!($($text)*))? };
+}
+pub(crate) use say;
+
+/// All text goes out [`printable`]. A user's own text must be [`escaped`] before, so that it cannot start a line.
+pub struct Output {
+    json: bool,
+    stdout: BufWriter<Stdout>,
+}
+
+impl Output {
+    pub fn new(json: bool) -> Self {
+        Self { json, stdout: BufWriter::new(io::stdout()) }
+    }
+
+    pub fn is_json(&self) -> bool {
+        self.json
+    }
+
+    pub fn line(&mut self, text: fmt::Arguments<'_>) -> Result<(), Error> {
+        writeln!(self.stdout, "{}", printable(&text.to_string())).map_err(unwritable)
+    }
+
+    /// One value on one line.
+    pub fn json(&mut self, value: &impl Serialize) -> Result<(), Error> {
+        self.raw(&serde_json::to_vec(value).map_err(Error::failed)?)?;
+        self.raw(b"\n")
+    }
+
+    pub fn raw(&mut self, bytes: &[u8]) -> Result<(), Error> {
+        self.stdout.write_all(bytes).map_err(unwritable)
+    }
+
+    /// A column whose heading begins with `>` is set to the right.
+    pub fn table<const N: usize>(
+        &mut self,
+        headings: [&str; N],
+        rows: impl IntoIterator<Item = [String; N]>,
+    ) -> Result<(), Error> {
+        let mut table = plain_table(rows);
+        table.set_header(headings.map(|heading| heading.trim_start_matches('>')));
+        for (column, heading) in table.column_iter_mut().zip(headings) {
+            column.set_padding((0, 2));
+            column.set_cell_alignment(if heading.starts_with('>') {
+                CellAlignment::Right
+            } else {
+                CellAlignment::Left
+            });
+        }
+        self.line(format_args!("{}", table.trim_fmt()))
+    }
+
+    /// Names with their values. Those without a value are left out.
+    pub fn fields<'a>(&mut self, fields: impl IntoIterator<Item = (&'a str, String)>) -> Result<(), Error> {
+        let mut table = plain_table(
+            fields.into_iter().filter(|(_, value)| !value.is_empty()).map(|(name, value)| [name.into(), value]),
+        );
+        table.column_iter_mut().for_each(|column| _ = column.set_padding((0, 2)));
+        self.line(format_args!("{}", table.trim_fmt()))
+    }
+
+    pub fn flush(&mut self) -> Result<(), Error> {
+        self.stdout.flush().map_err(unwritable)
+    }
+}
+
+/// A remark on standard error, which leaves the output fit for a program.
+pub fn note(text: impl Display) {
+    let _ = writeln!(io::stderr(), "{}", printable(&text.to_string()));
+}
+
+/// Lines that cannot steer a terminal.
+pub fn printable(text: &str) -> String {
+    text.split('\n').map(escaped).collect::<Vec<String>>().join("\n")
+}
+
+pub fn size(octets: impl Into<Octets>) -> String {
+    u64::try_from(octets.into().0)
+        .map_or_else(|_| "over 16 EiB".into(), |octets| ByteSize(octets).display().iec().to_string())
+}
+
+/// With thousands set apart.
+pub fn count(number: impl Display) -> String {
+    let digits = number.to_string();
+    let groups: Vec<&str> = digits.as_bytes().rchunks(3).rev().filter_map(|group| str::from_utf8(group).ok()).collect();
+    groups.join(",")
+}
+
+pub fn plural(number: impl Display, noun: &str) -> String {
+    let number = count(number);
+    format!("{number} {noun}{}", if number == "1" { "" } else { "s" })
+}
+
+pub fn traffic(traffic: Traffic) -> String {
+    format!("{} ({}, {})", size(traffic.octets), plural(traffic.octets, "octet"), plural(traffic.packets, "packet"))
+}
+
+/// In the local time zone, with how long ago.
+pub fn time(time: Timestamp) -> String {
+    format!("{} ({})", time.to_zoned_datetime(TimeZone::system()).strftime("%Y-%m-%d %H:%M:%S %Z"), relative(time))
+}
+
+pub fn relative(time: Timestamp) -> String {
+    let seconds = Timestamp::now().as_second() - time.as_second();
+    let span = show_duration(Duration::from_secs(seconds.unsigned_abs()));
+    if seconds < 0 { format!("in {span}") } else { format!("{span} ago") }
+}
+
+pub fn or_never(time: Option<Timestamp>) -> String {
+    time.map_or_else(|| "never".into(), relative)
+}
+
+/// The name that a value has in JSON.
+pub fn word(value: impl Serialize) -> String {
+    serde_json::to_string(&value).unwrap_or_default().trim_matches('"').into()
+}
+
+/// The counts that are not zero, as "3 malformed, 1 repeated".
+pub fn counts<'a>(named: impl IntoIterator<Item = (u64, &'a str)>) -> String {
+    let parts: Vec<String> = named
+        .into_iter()
+        .filter(|(number, _)| *number > 0)
+        .map(|(number, what)| format!("{} {what}", count(number)))
+        .collect();
+    parts.join(", ")
+}
+
+fn plain_table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> Table {
+    let mut table = Table::new();
+    table.load_style(presets::NOTHING).add_rows(rows.into_iter().map(|row| row.map(escaped)));
+    table
+}
+
+fn unwritable(error: io::Error) -> Error {
+    if error.kind() == ErrorKind::BrokenPipe {
+        Error::ClosedPipe
+    } else {
+        Error::failed(format!("cannot write the output: {error}"))
+    }
+}

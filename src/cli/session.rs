@@ -1,0 +1,157 @@
+//! `session …` and `raw …`.
+
+use serde_json::value::RawValue;
+
+use super::Error;
+use super::arguments::{KeyArgument, RawCommand, SessionCommand};
+use super::client::{Answer, Client, segment};
+use super::output::{Output, count, or_never, relative, say, size, time, traffic, word};
+use crate::meter::{escaped, parse_prefix};
+use crate::session::{BindingState, RawView, SessionView, StartRequest};
+
+pub fn run(client: &Client, command: SessionCommand, out: &mut Output) -> Result<(), Error> {
+    let (KeyArgument { key }, action, done) = match command {
+        SessionCommand::Start { ip, user, rating_groups, source, replace, authorize } => {
+            let request = StartRequest {
+                addresses: ip,
+                user,
+                rating_groups: rating_groups.then_some(true),
+                source,
+                replace,
+                authorize,
+            };
+            let answer = client.post("/v1/sessions", serde_json::to_vec(&request).map_err(Error::failed)?)?;
+            return answer.print(out, |session, out| {
+                outcome(if authorize { "Asked billing about" } else { "Started" }, &session, out)?;
+                if rating_groups && !session.has_rating_groups {
+                    say!(out, "It gets no rating groups, because rating_groups.max_subs is reached; its totals are billed regardless.");
+                }
+                Ok(())
+            });
+        }
+        SessionCommand::List { all, limit } => {
+            return client.list(&format!("/v1/sessions?all={all}"), limit.limit, out, list);
+        }
+        SessionCommand::Show(KeyArgument { key }) => {
+            return each(&client.get(&format!("/v1/sessions/{}", segment(&key)))?, out, show);
+        }
+        SessionCommand::Stop { key, reason } => (key, format!("stop?reason={reason}"), "Stopped"),
+        SessionCommand::Restart(key) => (key, "restart".into(), "Restarted as"),
+        SessionCommand::Idle(key) => (key, "idle".into(), "Stopped"),
+        SessionCommand::Interim(key) => (key, "interim".into(), "Recorded an Interim-Update for"),
+        SessionCommand::Reauth(key) => (key, "reauth".into(), "Asked billing about"),
+    };
+    each(&client.post(&format!("/v1/sessions/{}/{action}", segment(&key)), "")?, out, |session, out| {
+        match session.state {
+            BindingState::Active if action == "idle" => {
+                outcome("Being idle does not stop what a NAS started:", session, out)
+            }
+            _ => outcome(done, session, out),
+        }
+    })
+}
+
+pub fn raw(client: &Client, command: RawCommand, out: &mut Output) -> Result<(), Error> {
+    match command {
+        RawCommand::List(limit) => client.list("/v1/raw?", limit.limit, out, |mut meters: Vec<RawView>, out| {
+            meters.sort_by_key(|meter| parse_prefix(&meter.address).ok());
+            let rows = meters.into_iter().map(|meter| {
+                let since = meter.since.map(relative).unwrap_or_default();
+                [
+                    meter.address,
+                    size(meter.upload.octets),
+                    size(meter.download.octets),
+                    meter.holder.unwrap_or_default(),
+                    since,
+                    or_never(meter.last_flow),
+                ]
+            });
+            out.table(["Address", ">Upload", ">Download", "Holder", "Changed hands", "Last flow"], rows)
+        }),
+        RawCommand::Show { ip } => {
+            client.get(&format!("/v1/raw/{}", segment(&ip)))?.print(out, |meter: RawView, out| {
+                out.fields([
+                    ("Address", meter.address),
+                    ("Holder", meter.holder.unwrap_or_else(|| "nobody".into())),
+                    ("Changed hands", meter.since.map(time).unwrap_or_default()),
+                    ("Upload", traffic(meter.upload)),
+                    ("Download", traffic(meter.download)),
+                    ("Last flow", meter.last_flow.map(time).unwrap_or_default()),
+                    ("From source", meter.source.unwrap_or_default()),
+                ])
+            })
+        }
+    }
+}
+
+/// A user may have several sessions. In JSON, each is an object on a line of its own.
+fn each(
+    answer: &Answer,
+    out: &mut Output,
+    show: impl Fn(&SessionView, &mut Output) -> Result<(), Error>,
+) -> Result<(), Error> {
+    if out.is_json() {
+        return answer.parse::<Vec<Box<RawValue>>>()?.iter().try_for_each(|session| out.json(session));
+    }
+    answer.parse::<Vec<SessionView>>()?.iter().try_for_each(|session| show(session, out))
+}
+
+fn outcome(done: &str, session: &SessionView, out: &mut Output) -> Result<(), Error> {
+    let what = session.session_id.as_ref().map_or_else(|| "the binding".into(), |id| format!("session {id}"));
+    let usage = match (session.upload.octets, session.download.octets) {
+        (0, 0) => String::new(),
+        (upload, download) => format!(": {} up, {} down", size(upload), size(download)),
+    };
+    say!(out, "{done} {what} of {} on {}{usage}.", escaped(&session.user), session.addresses.join(", "));
+    Ok(())
+}
+
+fn show(session: &SessionView, out: &mut Output) -> Result<(), Error> {
+    let source = session.source.as_ref().map(|source| format!(", source {source}")).unwrap_or_default();
+    out.fields([
+        ("Session", session.session_id.clone().unwrap_or_default()),
+        ("User", session.user.clone()),
+        ("Addresses", session.addresses.join(", ")),
+        ("Package", session.package.clone().unwrap_or_default()),
+        ("Made by", format!("{}{source}", word(session.origin))),
+        ("NAS", format!("{} ({})", session.nas_ip, session.nas_id)),
+        ("NAS's session", session.nas_session_id.clone().unwrap_or_default()),
+        ("Started", session.started.map(time).unwrap_or_default()),
+        ("Last active", time(session.last_active)),
+        ("Upload", traffic(session.upload)),
+        ("Download", traffic(session.download)),
+        ("Acknowledged", format!("{} octets", count(session.acknowledged))),
+    ])?;
+    if let Some(groups) = session.rating_groups.as_ref().filter(|groups| !groups.is_empty()) {
+        say!(out);
+        let rows = groups.iter().map(|group| {
+            [
+                group.group.0.to_string(),
+                size(group.upload.octets),
+                size(group.download.octets),
+                count(group.upload.packets),
+                count(group.download.packets),
+            ]
+        });
+        out.table([">Rating group", ">Upload", ">Download", ">Packets up", ">Packets down"], rows)?;
+    }
+    say!(out);
+    Ok(())
+}
+
+fn list(mut sessions: Vec<SessionView>, out: &mut Output) -> Result<(), Error> {
+    sessions.sort_by_key(|session| session.addresses.first().and_then(|address| parse_prefix(address).ok()));
+    let rows = sessions.into_iter().map(|session| {
+        let (id, started) = (session.session_id.unwrap_or_default(), session.started.map(relative).unwrap_or_default());
+        [
+            session.user,
+            session.addresses.join(" "),
+            word(session.state),
+            size(session.upload.octets),
+            size(session.download.octets),
+            started,
+            id,
+        ]
+    });
+    out.table(["User", "Addresses", "State", ">Upload", ">Download", "Started", "Session"], rows)
+}

@@ -1,0 +1,155 @@
+//! `status` and `reload`.
+
+use std::collections::HashMap;
+
+use serde::de::IgnoredAny;
+
+use super::Error;
+use super::client::Client;
+use super::output::{Output, count, counts, plural, relative, say, size, time, word};
+use crate::api::{Reloaded, Status};
+use crate::net::FlowCounts;
+use crate::session::{BooksView, EngineStatus, RadiusCounts};
+
+pub fn show(client: &Client, out: &mut Output) -> Result<(), Error> {
+    let answer = client.get("/v1/status")?;
+    answer.print(out, |engine: EngineStatus, out| {
+        let status: Status<HashMap<String, IgnoredAny>> = answer.parse()?;
+        let EngineStatus { sessions, outbox, authorization: auth, coa, .. } = &engine;
+        let others = [
+            (sessions.idle, "idle"),
+            (sessions.authorizing, "authorizing"),
+            (sessions.service_off, "with service off"),
+            (sessions.rejected, "rejected"),
+            (sessions.held_stops, "with a held Stop"),
+            (sessions.with_rating_groups, "with rating groups"),
+        ];
+        let servers = engine.servers.iter().map(|server| {
+            format!("{} {}{}", server.address, word(server.state), if server.in_use { " (in use)" } else { "" })
+        });
+        let losses = [
+            (outbox.rating_group_packets_lost, "rating-group packets lost"),
+            (outbox.barriers_dropped, "On/Off dropped"),
+        ];
+        let oldest = outbox.oldest.map(|oldest| format!("the oldest from {}", relative(oldest))).unwrap_or_default();
+        let stops: Vec<(u64, &str)> = engine.stops.iter().map(|(reason, stops)| (*stops, reason.name())).collect();
+        let store = match (&status.store.error, status.store.failing_since) {
+            (Some(error), Some(since)) => {
+                format!("FAILING since {}: it {error}; usage is metered in memory", time(since))
+            }
+            _ => format!("ok, {}", plural(status.store.commits, "commit")),
+        };
+        out.fields([
+            (
+                "Gateway",
+                format!("flowtally {}, process {}, started {}", status.version, status.pid, time(status.started)),
+            ),
+            (
+                "Sessions",
+                joined([
+                    format!("{} active", count(sessions.active)),
+                    counts(others.map(|(number, what)| (number as u64, what))),
+                ]),
+            ),
+            ("Flows", flows(status.flows)),
+            ("Billing", if engine.servers.is_empty() { "no server".into() } else { joined(servers) }),
+            (
+                "Outbox",
+                joined([
+                    format!("{} waiting, {} parked", count(outbox.waiting), count(outbox.parked)),
+                    oldest,
+                    counts(losses),
+                ]),
+            ),
+            ("Store", store),
+            (
+                "Access",
+                counts([
+                    (auth.sent, "sent"),
+                    (auth.accepted, "accepted"),
+                    (auth.rejected, "rejected"),
+                    (auth.unanswered, "unanswered"),
+                    (auth.bad_replies, "bad replies"),
+                ]),
+            ),
+            ("NAS", joined([radius(engine.nas), counts([(engine.unknown_nas_senders, "from unknown senders")])])),
+            (
+                "CoA",
+                counts([
+                    (coa.acks, "ACK"),
+                    (coa.naks, "NAK"),
+                    (coa.duplicates, "duplicates"),
+                    (coa.stale, "stale"),
+                    (coa.malformed, "malformed"),
+                    (coa.wrong_secret, "with a wrong secret"),
+                    (coa.unknown_senders, "from unknown senders"),
+                ]),
+            ),
+            ("Stops", counts(stops)),
+        ])?;
+        say!(out);
+        books(&engine.books, out)
+    })
+}
+
+pub fn reload(client: &Client, force: bool, out: &mut Output) -> Result<(), Error> {
+    client.post(&format!("/v1/reload?force={force}"), "")?.print(out, |reloaded: Reloaded, out| {
+        let (added, removed) = (reloaded.subscribers_added, reloaded.subscribers_removed);
+        let is_same = reloaded.changed.is_empty() && added + removed == 0;
+        say!(out, "Reloaded{}", if is_same { "; nothing changed." } else { "." });
+        let lists = [
+            ("changed", &reloaded.changed),
+            ("needs a restart:", &reloaded.needs_restart),
+            ("warning:", &reloaded.warnings),
+        ];
+        for (label, line) in lists.into_iter().flat_map(|(label, lines)| lines.iter().map(move |line| (label, line))) {
+            say!(out, "{label} {line}");
+        }
+        if added + removed > 0 {
+            say!(out, "The list adds {} and removes {}.", plural(added, "session"), count(removed));
+        }
+        Ok(())
+    })
+}
+
+pub fn books(books: &BooksView, out: &mut Output) -> Result<(), Error> {
+    let billed = [("seen", books.seen), ("acknowledged", books.acknowledged), ("pending", books.pending)];
+    let unbilled = books
+        .unbilled
+        .iter()
+        .filter(|(_, octets)| octets.0 > 0)
+        .map(|(reason, octets)| (format!("unbilled: {}", word(reason)), *octets));
+    let rows = billed.into_iter().map(|(name, octets)| (name.into(), octets)).chain(unbilled);
+    out.table(["Books", ">Size", ">Octets"], rows.map(|(name, octets)| [name, size(octets), count(octets.0)]))?;
+    if !books.balanced {
+        say!(out, "THE BOOKS DO NOT ADD UP. This is a fault in flowtally; please report it.");
+    }
+    Ok(())
+}
+
+pub fn flows(flows: FlowCounts) -> String {
+    let faults = [
+        (flows.malformed, "malformed"),
+        (flows.repeated, "repeated"),
+        (flows.unknown_senders, "from unknown senders"),
+        (flows.sequence_gaps, "sequence gaps"),
+        (flows.refused, "refused at a limit"),
+        (flows.kernel_drops, "dropped by the kernel"),
+    ];
+    joined([plural(flows.datagrams, "datagram"), plural(flows.records, "record"), counts(faults)])
+}
+
+pub fn radius(radius: RadiusCounts) -> String {
+    counts([
+        (radius.requests, "requests"),
+        (radius.duplicates, "duplicates"),
+        (radius.stale, "stale"),
+        (radius.unusable, "unusable"),
+        (radius.malformed, "malformed"),
+        (radius.wrong_secret, "with a wrong secret"),
+    ])
+}
+
+fn joined(parts: impl IntoIterator<Item = String>) -> String {
+    parts.into_iter().filter(|part| !part.is_empty()).collect::<Vec<String>>().join(", ")
+}

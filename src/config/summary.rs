@@ -1,0 +1,196 @@
+//! The settings in plain words: what will happen, and what may not be meant.
+
+use std::fmt::Display;
+use std::time::Duration;
+
+use super::{Config, show_duration};
+use crate::meter::{Networks, show_prefix};
+use crate::session::{FirstFlow, SourceSettings, UsageFrom};
+
+/// Lists are cut to this many in a sentence.
+const MAX_NAMED: usize = 8;
+
+impl Config {
+    /// A sentence for each thing that the gateway will do.
+    pub fn summary(&self) -> Vec<String> {
+        let (engine, fixed, accounting) = (&self.engine, &self.fixed, self.engine.accounting);
+        let mut lines = Vec::new();
+        let mut say = |applies: bool, line: String| lines.extend(applies.then_some(line));
+        say(!fixed.flows.is_empty(), format!("Flows are received over UDP on {}.", named(&fixed.flows)));
+        say(!fixed.flows_tcp.is_empty(), format!("IPFIX is received over TCP on {}.", named(&fixed.flows_tcp)));
+        say(fixed.nas.is_some(), format!("RADIUS accounting from sources is received on {}.", named(fixed.nas)));
+        say(fixed.coa.is_some(), format!("CoA and Disconnect requests are received on {}.", named(fixed.coa)));
+        for (source, route) in engine.sources.iter().zip(&self.routes) {
+            let billed = match (source.rules.bill, source.usage) {
+                (false, _) => "is not billed",
+                (true, UsageFrom::Flows) => "is billed by its flows",
+                (true, UsageFrom::Radius) => "is billed by the counters in its RADIUS accounting",
+            };
+            let profile = route.evidence.map(|evidence| format!(" Its profile: {evidence}")).unwrap_or_default();
+            say(true, format!("The source {} at {} {billed}.{profile}", source.name, show_prefix(source.address)));
+        }
+        say(
+            !engine.networks.is_empty(),
+            format!("Addresses in {} are metered, IPv6 by /{}.", named(&engine.networks), engine.unit_size.0),
+        );
+        let first_flow = match engine.on_first_flow {
+            FirstFlow::Ignore => "is not billed",
+            FirstFlow::Start => "starts a session in the address's name",
+            FirstFlow::Authorize => "brings an Access-Request",
+        };
+        say(true, format!("Traffic for an address that nobody holds {first_flow}."));
+        say(
+            self.list_path.is_some(),
+            format!(
+                "The list {} starts {} sessions.",
+                named(self.list_path.iter().map(|path| path.display())),
+                self.list.len()
+            ),
+        );
+        let servers = named(engine.outbox.servers.iter().map(|server| server.address));
+        say(
+            engine.has_billing(),
+            format!(
+                "Records go to {servers}{}, from NAS {} ({}).",
+                if engine.outbox.servers.len() > 1 { " in this order of priority" } else { "" },
+                engine.nas_ip,
+                engine.nas_id
+            ),
+        );
+        let (input, output) = if accounting.swap_dir { ("upload", "download") } else { ("download", "upload") };
+        say(engine.has_billing(), format!("Input is the subscriber's {input}, and Output the {output}."));
+        let every = |duration: Duration, some: &str, none: &str| {
+            if duration.is_zero() { none.into() } else { format!("{some} {}", show_duration(duration)) }
+        };
+        let interims = every(accounting.interim_interval, "send an Interim every", "send no Interims");
+        say(
+            true,
+            format!(
+                "Sessions {interims}, and {}.",
+                every(accounting.idle_timeout, "stop when idle for", "never stop for being idle")
+            ),
+        );
+        let restart = if accounting.on_off {
+            "stops every session, sends Accounting-On and starts them anew"
+        } else {
+            "keeps the sessions and their ids"
+        };
+        say(engine.has_billing(), format!("A restart or a switch of server {restart}."));
+        let groups = &engine.rating_groups;
+        let who = if groups.default { "the first" } else { "those that ask, up to" };
+        say(
+            groups.are_on(),
+            format!(
+                "{} rules sort traffic into {} rating groups, for {who} {} subscribers.",
+                groups.rules.len(),
+                groups.count,
+                groups.max_subs
+            ),
+        );
+        say(
+            true,
+            format!(
+                "State is kept in {}; a crash loses at most {} of usage.",
+                fixed.places.state_dir.display(),
+                show_duration(engine.commit_interval)
+            ),
+        );
+        lines
+    }
+}
+
+pub fn warnings(config: &Config) -> Vec<String> {
+    let (engine, fixed, groups) = (&config.engine, &config.fixed, &config.engine.rating_groups);
+    let mut warnings = Vec::new();
+    let mut warn = |applies: bool, warning: &str| warnings.extend(applies.then(|| warning.to_string()));
+    let interval = engine.accounting.interim_interval;
+    warn(
+        !interval.is_zero() && interval < Duration::from_secs(60),
+        "accounting.interim_interval is under 60s, the least that RFC 2869 allows; it works, and loads billing heavily",
+    );
+    warn(!engine.has_billing(), "there is no [[billing.server]], so usage is metered and not billed");
+    warn(engine.sources.is_empty(), "there is no [[source]], so every sender is ignored");
+    warn(engine.networks.is_empty(), "subscribers.networks is empty, so no flow is metered");
+    warn(
+        !groups.are_on() && (groups.count > 0 || groups.max_subs > 0 || groups.default || !groups.rules.is_empty()),
+        "rating groups are off until both rating_groups.count and rating_groups.max_subs are above 0",
+    );
+    let has_secret = engine.sources.iter().any(|source| source.secret.is_some());
+    warn(
+        has_secret && fixed.nas.is_none(),
+        "a source has a secret, but without nas.listen its RADIUS accounting is not received",
+    );
+    warn(
+        !has_secret && fixed.nas.is_some(),
+        "nas.listen is set, but no source has a secret, so all RADIUS accounting is ignored",
+    );
+    warn(
+        !engine.coa.clients.is_empty() && fixed.coa.is_none(),
+        "there is a [[coa.client]], but without coa.listen no request is received",
+    );
+    warn(
+        engine.accounting.auth_sync && !engine.can_authorize(),
+        "accounting.auth_sync has no effect while no billing server has an auth_address",
+    );
+    warn(
+        engine.outbox.dead_after <= engine.outbox.timeout,
+        "billing.dead_after is not above billing.timeout, so one lost packet marks a server dead",
+    );
+
+    let nas_ip = |source: &SourceSettings| source.nas_ip.unwrap_or(engine.nas_ip);
+    let metered = Networks::new(&engine.networks);
+    for (index, source) in engine.sources.iter().enumerate() {
+        let earlier = engine.sources[..index].iter().find(|other| nas_ip(other) == nas_ip(source));
+        let shares = earlier
+            .map(|other| format!("the source {}", other.name))
+            .or((nas_ip(source) == engine.nas_ip).then(|| "the gateway".into()));
+        if let Some(other) =
+            shares.filter(|_| engine.has_billing() && (source.nas_ip.is_some() || source.secret.is_some()))
+        {
+            let text = format!(
+                "the source {} shares NAS-IP-Address {} with {other}, so its Accounting-On and Off are not passed on, and its \
+                 sessions get Stops instead; give it a nas_ip of its own",
+                source.name,
+                nas_ip(source)
+            );
+            warn(true, &text);
+        }
+        let bills_nothing = source
+            .rules
+            .networks
+            .as_ref()
+            .is_some_and(|own| !engine.networks.iter().any(|network| own.overlaps(network)));
+        warn(
+            bills_nothing && metered != Networks::default(),
+            &format!(
+                "the networks of the source {} lie outside subscribers.networks, so it bills nothing",
+                source.name
+            ),
+        );
+    }
+    let vocabulary = &engine.outbox.vocabulary;
+    for attribute in vocabulary.rating_group.iter().chain([&vocabulary.terminate_cause]) {
+        let other = config
+            .dictionary
+            .name(attribute.id())
+            .filter(|name| !name.to_ascii_lowercase().starts_with("vasexperts-acct-"));
+        let text = format!(
+            "billing.dictionaries give the number of one of our rating-group or stop-reason attributes to {}; renumber one of the two",
+            named(other)
+        );
+        warn(other.is_some(), &text);
+    }
+    warnings
+}
+
+fn named<T: Display>(items: impl IntoIterator<Item = T>) -> String {
+    let mut names: Vec<String> = items.into_iter().map(|item| item.to_string()).collect();
+    if names.len() > MAX_NAMED {
+        let more = names.split_off(MAX_NAMED - 1).len();
+        names.push(format!("{more} more"));
+    }
+    match names.split_last() {
+        Some((last, rest @ [_, ..])) => format!("{} and {last}", rest.join(", ")),
+        _ => names.concat(),
+    }
+}

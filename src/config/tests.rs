@@ -1,0 +1,259 @@
+use std::path::Path;
+use std::time::Duration;
+
+use proptest::prelude::*;
+
+use super::*;
+use crate::flow::testing::seeded;
+use crate::radius::Secret;
+
+const SHIPPED: &str = include_str!("../../config/flowtally.toml");
+const SERVER: &str = "[gateway]\nnas_ip = \"192.0.2.1\"\n[[billing.server]]\naddress = \"127.0.0.1:1813\"\n";
+
+fn parse(text: &str) -> Result<Config, String> {
+    Config::parse(Path::new("f.toml"), text).map_err(|error| error.to_string())
+}
+
+/// The shipped file with its `#key` lines in force: the defaults, or the examples too.
+fn uncommented(examples: bool) -> String {
+    let mut is_example = false;
+    let mut text = String::new();
+    for line in SHIPPED.lines() {
+        let is_setting = line.starts_with('#') && !line.starts_with("# ") && line != "#";
+        is_example |= line.to_lowercase().contains("example")
+            || line.contains("default is control.sock")
+            || line.contains("none by default");
+        if line.is_empty() {
+            is_example = false;
+        }
+        text += if is_setting && (examples || !is_example) && !line.starts_with("#list =") { &line[1..] } else { line };
+        text += "\n";
+    }
+    text
+}
+
+#[test]
+fn the_shipped_file_is_valid_and_the_defaults_that_it_shows_are_the_real_ones() {
+    let (shipped, spelled_out) = (parse(SHIPPED).unwrap(), parse(&uncommented(false)).unwrap());
+    assert_eq!(shipped.warnings, [""; 0]);
+    assert_eq!(
+        (&shipped.engine, &shipped.fixed, shipped.shutdown_wait),
+        (&spelled_out.engine, &spelled_out.fixed, spelled_out.shutdown_wait)
+    );
+    assert_eq!(parse(&uncommented(true)).unwrap().engine.rating_groups.rules.len(), 1);
+}
+
+#[test]
+fn the_shipped_file_and_the_manual_name_every_setting() {
+    let tables = [
+        "[gateway]",
+        "[log]",
+        "[store]",
+        "[flows]",
+        "[[source]]",
+        "[[source]]\n[source.filter]",
+        "[[source]]\n[source.fields]",
+        "[subscribers]",
+        "[accounting]",
+        "[billing]",
+        "[[billing.server]]",
+        "[auth]",
+        "[nas]",
+        "[coa]",
+        "[[coa.client]]",
+        "[rating_groups]",
+        "[[rating_groups.rule]]",
+        "[limits]",
+    ];
+    for table in tables {
+        let error = parse(&format!("{table}\nunknown = 1")).unwrap_err();
+        for key in error.split_once("The keys here are ").unwrap().1.split(", ").filter(|key| !key.ends_with("_file")) {
+            assert!(SHIPPED.contains(key), "config/flowtally.toml lacks {key}");
+            assert!(include_str!("../../docs/settings.md").contains(key), "docs/settings.md lacks {key}");
+        }
+    }
+}
+
+#[test]
+fn a_wrong_setting_is_reported_with_file_line_column_and_the_mend() {
+    for (text, expected) in [
+        (
+            "[accounting]\n  intrim_interval = 5",
+            "f.toml:2:3: there is no setting accounting.intrim_interval; did you mean interim_interval?",
+        ),
+        ("[acounting]", "f.toml:1:2: there is no setting acounting; did you mean accounting?"),
+        (
+            "[store]\ncommit_interval = \"5 secs\"",
+            "f.toml:2:19: store.commit_interval: \"5 secs\" is not a duration; write \"200ms\"",
+        ),
+        ("[store]\ncommit_interval = 0", "f.toml:2:19: store.commit_interval: it must be at least 1ms"),
+        ("[store]\ncommit_interval = -1", "f.toml:2:19: store.commit_interval: \"-1\" is not a duration"),
+        (
+            "[subscribers]\non_first_flow = \"strat\"",
+            "f.toml:2:17: subscribers.on_first_flow cannot be \"strat\"; did you mean start?",
+        ),
+        (
+            "[subscribers]\nnetworks = [\"10.0.0.1/8\"]",
+            "f.toml:2:13: subscribers.networks[0]: \"10.0.0.1/8\" has bits set past its length",
+        ),
+        (
+            "[subscribers]\nnetworks = \"10.0.0.0/8\"",
+            "f.toml:2:12: subscribers.networks: invalid type: string \"10.0.0.0/8\", expected a list in [brackets]",
+        ),
+        (
+            "[subscribers]\non_first_flow = \"authorize\"",
+            "f.toml:2:17: subscribers.on_first_flow: \"authorize\" needs a [[billing.server]] with",
+        ),
+        (
+            "[source]\nname = \"a\"",
+            "f.toml:1:1: source can be given several times, so its header has double brackets: [[source]]",
+        ),
+        ("\n[[source]]\nname = \"a\"", "f.toml:2:1: source[0].address: it is missing; add it"),
+        (
+            "[[source]]\nname='a'\naddress='::1'\n[[source]]\nname='b'\naddress='::1'",
+            "f.toml:6:9: source[1].address: it is the same as source[0].address on line 3",
+        ),
+        (
+            "[[billing.server]]\naddress = \"10.0.0.1:1\"",
+            "f.toml:1:1: gateway.nas_ip: it is required with a billing server",
+        ),
+        (
+            "[[billing.server]]\naddress = \"10.0.0.1\"",
+            "f.toml:2:11: billing.server[0].address: \"10.0.0.1\" has no port",
+        ),
+        (
+            "[rating_groups]\ncount = 65536",
+            "f.toml:2:9: rating_groups.count: \"65536\" is not a whole number from 0 to 65535",
+        ),
+        (
+            "[rating_groups]\ncount = 4\n[[rating_groups.rule]]\ngroup = 4",
+            "f.toml:4:9: rating_groups.rule[0].group: groups are 0 to count - 1",
+        ),
+        (
+            "[[rating_groups.rule]]\ngroup = 0\ndscp = [64]",
+            "f.toml:3:8: rating_groups.rule[0].dscp: the highest value is 63",
+        ),
+        (
+            "[nas]\npass_on = [\"Conect-Info\"]",
+            "f.toml:2:12: nas.pass_on[0]: no dictionary has a top-level attribute \"Conect-Info\"; did you mean Connect-Info?",
+        ),
+        (
+            "[nas]\npass_on = [\"Acct-Input-Octets\"]",
+            "f.toml:2:12: nas.pass_on[0]: Acct-Input-Octets cannot be passed on",
+        ),
+        ("[gateway]\nnas_id = “x”", "typographic quotes"),
+        ("[gateway]\nnas_id = x", "go in \"quotes\""),
+    ] {
+        let error = parse(text).unwrap_err();
+        assert!(error.starts_with("f.toml:") && error.contains(expected), "{error}");
+    }
+    assert!(
+        parse(&format!("gateway.nas_id = '{}'", "x".repeat(254)))
+            .unwrap_err()
+            .ends_with("it has 254 bytes, and a RADIUS attribute holds 1 to 253")
+    );
+}
+
+#[test]
+fn no_error_repeats_a_secret() {
+    for line in [
+        "secret = 31415926",
+        "secret = \"31415926",
+        "secret = s31415926",
+        "secret = [\"31415926\"]",
+        "secert = \"31415926\"",
+    ] {
+        let error = parse(&format!("{SERVER}{line}")).unwrap_err();
+        assert!(error.starts_with("f.toml:5:") && !error.contains("31415926"), "{error}");
+    }
+}
+
+#[test]
+fn durations_are_read_as_people_write_them() {
+    for (text, millis) in [
+        ("200ms", 200),
+        ("90s", 90_000),
+        ("30m", 1_800_000),
+        ("5d", 432_000_000),
+        ("1h 30m", 5_400_000),
+        ("1.5", 1500),
+        ("0", 0),
+        ("2 min", 120_000),
+    ] {
+        assert_eq!(parse_duration(text), Ok(Duration::from_millis(millis)));
+        assert_eq!(parse_duration(&show_duration(Duration::from_millis(millis))), Ok(Duration::from_millis(millis)));
+    }
+    assert!(["", "s", "1h30", "1M", "99999d", "1e9", "0.1ms"].iter().all(|text| parse_duration(text).is_err()));
+}
+
+#[test]
+fn files_are_found_from_the_settings_folder_and_read_as_windows_saves_them() {
+    let folder = tempfile::tempdir().unwrap();
+    let utf16 = |text: &str| -> Vec<u8> {
+        format!("\u{feff}{text}").replace('\n', "\r\n").encode_utf16().flat_map(u16::to_le_bytes).collect()
+    };
+    let settings = format!(
+        "{SERVER}secret_file = 'secret'\n[billing]\ndictionaries = ['own']\n[subscribers]\nnetworks = ['10.0.0.0/8']\nlist = 'list.csv'\nlist_encoding = 'windows-1251'"
+    );
+    let dictionary = b"# \xa9 2026\r\nATTRIBUTE VasExperts-Acct-Terminate-Cause 29 integer VasExperts\r\n".to_vec();
+    for (name, bytes) in [
+        ("f.toml", utf16(&settings)),
+        ("secret", utf16("s3cret\n")),
+        ("own", dictionary),
+        ("list.csv", b"Login;IP\r\n\xe6;10.0.0.1\r\n".to_vec()),
+    ] {
+        std::fs::write(folder.path().join(name), bytes).unwrap();
+    }
+    let config = Config::load(&folder.path().join("f.toml")).unwrap();
+    assert_eq!(config.engine.outbox.servers[0].secret, Secret::new("s3cret"));
+    assert_eq!((config.engine.outbox.vocabulary.terminate_cause.id().number, config.list.len()), (29, 1));
+}
+
+#[test]
+fn a_reload_names_what_changed_and_keeps_what_needs_a_restart() {
+    let running = parse(&format!("{SERVER}secret = 'first'")).unwrap();
+    let text =
+        format!("{SERVER}secret = 'second'\n[flows]\nlisten = ['127.0.0.1:9']\n[accounting]\nidle_timeout = '1m'");
+    let mut new = parse(&text).unwrap();
+    let changes = new.succeed(&running);
+    assert_eq!(
+        changes.changed,
+        ["accounting.idle_timeout: (not set) -> '1m'", "the secret of the billing server 127.0.0.1:1813"]
+    );
+    assert_eq!(changes.needs_restart, ["flows.listen: (not set) -> ['127.0.0.1:9']"]);
+    assert_eq!(new.fixed, running.fixed);
+    assert_eq!(
+        parse(&text).unwrap().succeed(&new),
+        Changes { changed: Vec::new(), ..changes },
+        "it is named until the restart"
+    );
+}
+
+#[test]
+fn a_daemon_is_found_by_a_file_whose_other_parts_are_broken() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, "[gateway]\nstate_dir = '/srv/state'\n[accounting]\nidle_timeout = = 5\n[[[").unwrap();
+    assert_eq!(Places::find(file.path()).unwrap().control_socket, Path::new("/srv/state/control.sock"));
+}
+
+#[test]
+fn deep_nesting_is_refused_and_does_not_exhaust_the_stack() {
+    for text in [
+        format!("a = {}", "[".repeat(100_000)),
+        format!("a = {}", "{a=".repeat(100_000)),
+        format!("{} = 1", "a.".repeat(100_000) + "a"),
+    ] {
+        assert!(parse(&text).unwrap_err().starts_with("f.toml:1:"));
+    }
+}
+
+proptest! {
+    #![proptest_config(seeded(200))]
+
+    #[test]
+    fn a_damaged_file_is_valid_or_refused_with_a_place(edits in prop::collection::vec((any::<prop::sample::Index>(), "\\PC{0,3}"), 1..4)) {
+        let mut text: Vec<String> = uncommented(true).lines().filter(|line| !line.starts_with('#')).flat_map(|line| line.chars().chain(['\n'])).map(String::from).collect();
+        edits.into_iter().for_each(|(place, new)| *place.get_mut(&mut text) = new);
+        prop_assert!(parse(&text.concat()).err().is_none_or(|error| error.starts_with("f.toml:")));
+    }
+}

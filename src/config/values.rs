@@ -1,0 +1,205 @@
+//! The kinds of value in the settings file, each with an error that shows how to write it.
+
+use std::fmt;
+use std::net::{IpAddr, SocketAddr};
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use ipnet::IpNet;
+use serde::de::{self, Deserialize, Deserializer, Visitor};
+
+use crate::meter::parse_prefix;
+use crate::radius::Secret;
+
+const UNITS: [(&str, u64); 6] =
+    [("w", 604_800_000), ("d", 86_400_000), ("h", 3_600_000), ("m", 60_000), ("s", 1000), ("ms", 1)];
+const LONGEST: Duration = Duration::from_secs(3650 * 86_400);
+
+/// Declares a type that is written as text, or as a number that stands for the same text.
+macro_rules! written {
+    ($(#[$doc:meta])* $name:ident($inner:ty), $expected:literal, $parse:expr) => {
+        $(#[$doc])*
+        #[derive(Clone, Debug, PartialEq)]
+        pub struct $name(pub $inner);
+
+        impl<'de> Deserialize<'de> for $name {
+            fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+                let text = deserializer.deserialize_any(Text($expected))?;
+                $parse(text.trim()).map(Self).map_err(de::Error::custom)
+            }
+        }
+    };
+}
+
+written!(Span(Duration), "a duration, such as \"90s\"", parse_duration);
+written!(Prefix(IpNet), "an address or a prefix, in quotes", parse_prefix);
+written!(Endpoint(SocketAddr), "an address and port, in quotes", parse_endpoint);
+written!(
+    /// In bits a second.
+    Rate(u64), "a rate, such as \"10Gbit/s\"", parse_rate
+);
+written!(Size(u64), "a size, such as \"8MiB\"", parse_size);
+written!(Numbers(RangeInclusive<u32>), "a number, or a range such as \"6881-6889\"", parse_numbers);
+written!(Protocols(RangeInclusive<u32>), "a protocol's name or number", parse_protocol);
+
+/// A whole number within bounds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Within<const MIN: i64, const MAX: i64>(pub i64);
+
+/// A secret or password, which no error repeats.
+#[derive(Clone, Debug)]
+pub struct Hidden {
+    pub secret: Secret,
+    pub bytes: usize,
+}
+
+impl<'de, const MIN: i64, const MAX: i64> Deserialize<'de> for Within<MIN, MAX> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let text = deserializer.deserialize_any(Text("a whole number"))?;
+        let number = text.trim().parse().ok().filter(|number| (MIN..=MAX).contains(number));
+        number.map(Self).ok_or_else(|| de::Error::custom(format!("{text:?} is not a whole number from {MIN} to {MAX}")))
+    }
+}
+
+impl<'de> Deserialize<'de> for Hidden {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let text =
+            String::deserialize(deserializer).map_err(|_| de::Error::custom("it must be text, in \"quotes\""))?;
+        Self::new(&text).map_err(de::Error::custom)
+    }
+}
+
+impl Hidden {
+    pub fn new(text: &str) -> Result<Self, &'static str> {
+        if text.is_empty() {
+            Err("it must not be empty")
+        } else {
+            Ok(Self { secret: Secret::new(text), bytes: text.len() })
+        }
+    }
+}
+
+struct Text(&'static str);
+
+impl Visitor<'_> for Text {
+    type Value = String;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.0)
+    }
+
+    fn visit_str<E>(self, text: &str) -> Result<String, E> {
+        Ok(text.into())
+    }
+
+    fn visit_i64<E>(self, number: i64) -> Result<String, E> {
+        Ok(number.to_string())
+    }
+
+    fn visit_f64<E>(self, number: f64) -> Result<String, E> {
+        Ok(number.to_string())
+    }
+}
+
+/// `200ms`, `90s`, `1h30m`, `5d`, or a number of seconds.
+pub fn parse_duration(text: &str) -> Result<Duration, String> {
+    let wrong = || {
+        format!(
+            "{text:?} is not a duration; write \"200ms\", \"90s\", \"30m\", \"12h\", \"5d\", or a number of seconds"
+        )
+    };
+    let (mut rest, mut millis) = (text.trim(), 0.0);
+    loop {
+        let (number, after) = split_number(rest).ok_or_else(wrong)?;
+        let (unit, after) = after.split_at(after.find(|c: char| !c.is_ascii_alphabetic()).unwrap_or(after.len()));
+        let unit = match unit {
+            "" if rest == text.trim() && after.is_empty() => "s",
+            "min" => "m",
+            unit => unit,
+        };
+        millis += number * UNITS.iter().find(|(name, _)| *name == unit).ok_or_else(wrong)?.1 as f64;
+        rest = after.trim_start();
+        if rest.is_empty() {
+            break;
+        }
+    }
+    match Duration::from_millis(millis.round() as u64) {
+        duration if duration > LONGEST => Err(format!("{text:?} is longer than the limit of 3650d")),
+        Duration::ZERO if millis > 0.0 => Err(format!("{text:?} is shorter than a millisecond")),
+        duration => Ok(duration),
+    }
+}
+
+/// In its two largest units, as [`parse_duration`] reads it.
+pub fn show_duration(duration: Duration) -> String {
+    let mut rest = duration.as_millis() as u64;
+    let parts = UNITS[1..].iter().skip_while(|(_, size)| *size > duration.as_millis() as u64).take(2).filter_map(
+        |(name, size)| {
+            let count = rest / size;
+            rest %= size;
+            (count > 0).then(|| format!("{count}{name}"))
+        },
+    );
+    Some(parts.collect::<String>()).filter(|text| !text.is_empty()).unwrap_or_else(|| "0s".into())
+}
+
+fn split_number(text: &str) -> Option<(f64, &str)> {
+    let (number, rest) = text.split_at(text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len()));
+    Some((number.parse().ok()?, rest.trim_start()))
+}
+
+fn parse_endpoint(text: &str) -> Result<SocketAddr, String> {
+    match (text.parse::<SocketAddr>(), text.parse::<IpAddr>()) {
+        (Ok(address), _) => Ok(address),
+        (_, Ok(address)) => Err(format!("{text:?} has no port; write it like \"{}\"", SocketAddr::new(address, 1813))),
+        _ => Err(format!(
+            "{text:?} is not an address and port, such as \"192.0.2.5:1813\" or \"[2001:db8::5]:1813\"; host names are not looked up"
+        )),
+    }
+}
+
+fn parse_rate(text: &str) -> Result<u64, String> {
+    let rate = split_number(text).and_then(|(number, unit)| {
+        let prefix = ["bit/s", "bps", "b/s", "bit"]
+            .iter()
+            .find_map(|name| unit.strip_suffix(name))
+            .or(unit.is_empty().then_some(""))?;
+        let power = ["", "k", "m", "g", "t", "p"].iter().position(|known| prefix.eq_ignore_ascii_case(known))?;
+        Some((number * 1000_f64.powi(power as i32)) as u64).filter(|rate| *rate > 0)
+    });
+    rate.ok_or_else(|| format!("{text:?} is not a rate above zero, such as \"400Mbit/s\" or \"1Tbit/s\""))
+}
+
+fn parse_size(text: &str) -> Result<u64, String> {
+    text.parse::<bytesize::ByteSize>()
+        .map(|size| size.as_u64())
+        .map_err(|_| format!("{text:?} is not a size, such as \"8MiB\""))
+}
+
+fn parse_numbers(text: &str) -> Result<RangeInclusive<u32>, String> {
+    let (first, last) = text.split_once('-').unwrap_or((text, text));
+    let range = first.trim().parse().ok().zip(last.trim().parse().ok()).map(|(first, last)| first..=last);
+    range
+        .filter(|range| !range.is_empty())
+        .ok_or_else(|| format!("{text:?} is not a number, or a range from low to high such as \"6881-6889\""))
+}
+
+fn parse_protocol(text: &str) -> Result<RangeInclusive<u32>, String> {
+    const NAMES: [(&str, u32); 9] = [
+        ("icmp", 1),
+        ("igmp", 2),
+        ("tcp", 6),
+        ("udp", 17),
+        ("gre", 47),
+        ("esp", 50),
+        ("ah", 51),
+        ("icmpv6", 58),
+        ("sctp", 132),
+    ];
+    match NAMES.iter().find(|(name, _)| name.eq_ignore_ascii_case(text)) {
+        Some((_, number)) => Ok(*number..=*number),
+        None => parse_numbers(text).map_err(|_| {
+            format!("{text:?} is not a protocol number, or one of {}", NAMES.map(|(name, _)| name).join(", "))
+        }),
+    }
+}

@@ -1,0 +1,84 @@
+//! The thread that makes commits, and tries a failing one again until the disk is back.
+
+use std::io;
+use std::sync::{Arc, Mutex, PoisonError, mpsc};
+use std::thread;
+use std::time::Duration;
+
+use tracing::{error, info};
+
+use crate::api::StoreHealth;
+use crate::outbox::Page;
+use crate::session::Commit;
+use crate::store::Store;
+
+const RETRY: Duration = Duration::from_millis(500);
+
+pub struct Committer {
+    commits: mpsc::Sender<Commit>,
+    pub done: tokio::sync::mpsc::Receiver<Option<Page>>,
+    health: Arc<Mutex<StoreHealth>>,
+    thread: thread::JoinHandle<()>,
+}
+
+pub fn spawn(mut store: Box<dyn Store>) -> io::Result<(Committer, Arc<Mutex<StoreHealth>>)> {
+    let ((commits, waiting), (finished, done)) = (mpsc::channel::<Commit>(), tokio::sync::mpsc::channel(1));
+    let health = Arc::new(Mutex::new(StoreHealth::default()));
+    let shared = health.clone();
+    let thread = thread::Builder::new().name("store".into()).spawn(move || {
+        for commit in waiting {
+            let page = loop {
+                let result = store.commit(&commit);
+                note(
+                    &mut shared.lock().unwrap_or_else(PoisonError::into_inner),
+                    &commit,
+                    result.as_ref().err().map(ToString::to_string),
+                );
+                match result {
+                    Ok(page) => break page,
+                    Err(_) if finished.is_closed() => return,
+                    Err(_) => thread::sleep(RETRY),
+                }
+            };
+            drop(commit);
+            if finished.blocking_send(page).is_err() {
+                return;
+            }
+        }
+    })?;
+    Ok((Committer { commits, done, health: health.clone(), thread }, health))
+}
+
+impl Committer {
+    pub fn begin(&self, commit: Commit) {
+        let _ = self.commits.send(commit);
+    }
+
+    pub fn is_failing(&self) -> bool {
+        self.health.lock().unwrap_or_else(PoisonError::into_inner).error.is_some()
+    }
+
+    /// Returns once the store is closed.
+    pub fn close(self) {
+        drop((self.commits, self.done));
+        let _ = self.thread.join();
+    }
+}
+
+fn note(health: &mut StoreHealth, commit: &Commit, error: Option<String>) {
+    match &error {
+        Some(error) if health.error.as_ref() != Some(error) => {
+            error!("the store {error}; usage is metered in memory, and nothing new is sent until it works again");
+        }
+        None if health.error.is_some() => info!("the store works again"),
+        _ => {}
+    }
+    if error.is_none() {
+        let records = commit.outbox.records.iter().filter_map(|(_, record)| record.as_ref());
+        health.bytes_written +=
+            commit.changes.iter().map(|(_, changes)| changes).chain(records).map(|data| data.len() as u64).sum::<u64>();
+        health.commits += 1;
+    }
+    health.failing_since = error.as_ref().map(|_| health.failing_since.unwrap_or_else(jiff::Timestamp::now));
+    health.error = error;
+}

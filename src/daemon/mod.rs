@@ -1,0 +1,195 @@
+//! The running gateway: its threads, its signals, reload and shutdown.
+//!
+//! Receive threads fill the meters. One thread drives the engine ([`driver`]), one commits ([`committer`]), and the
+//! caller's serves the control socket and reloads.
+
+mod committer;
+mod driver;
+pub mod log;
+mod reload;
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::{mpsc, watch};
+use tracing::{error, info, warn};
+
+use crate::api::{Control, ControlSocket, Listeners, Reload};
+use crate::config::Config;
+use crate::net::{Clock, Ingest, RequestSocket, TcpReceiver, UdpReceiver, unix_millis};
+use crate::radius::Dictionary;
+use crate::session::{Engine, Port};
+use crate::store::{StateDirectory, StateError};
+use driver::{Driver, DriverHandle};
+
+/// Commands are taken once the restart and the list are worked through, or after this long.
+const SETTLING: Duration = Duration::from_millis(500);
+
+#[derive(Debug, thiserror::Error)]
+pub enum DaemonError {
+    #[error(transparent)]
+    State(#[from] StateError),
+    #[error("cannot listen on {place} ({setting}): {error}")]
+    Listen { setting: &'static str, place: String, error: io::Error },
+    #[error("cannot start: {0}")]
+    System(#[from] io::Error),
+    #[error("the store was failing at shutdown, so the usage since its last commit is lost")]
+    Unsaved,
+}
+
+pub struct Daemon {
+    config: Config,
+    control: Arc<Control>,
+    reloads: mpsc::Receiver<Reload>,
+    dictionary: watch::Sender<Arc<Dictionary>>,
+    driver: DriverHandle,
+    receivers: Vec<JoinHandle<()>>,
+    stop_receiving: Arc<AtomicBool>,
+    server: tokio::task::JoinHandle<()>,
+}
+
+/// Runs a gateway until SIGTERM or SIGINT. A second one ends the wait for billing.
+pub async fn run(config: Config) -> Result<(), DaemonError> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut hangup = signal(SignalKind::hangup())?;
+    // A file size limit is then an error like a full disk, and not the end of the process.
+    let _file_size = signal(SignalKind::from_raw(nix::libc::SIGXFSZ))?;
+    let mut ordered_to_stop = async || tokio::select! { _ = terminate.recv() => (), _ = interrupt.recv() => () };
+
+    let mut daemon = Daemon::start(config).await?;
+    daemon.serve(async || _ = hangup.recv().await, ordered_to_stop()).await;
+    daemon.shut_down(ordered_to_stop()).await
+}
+
+impl Daemon {
+    /// Returns once flows are received and commands are taken.
+    pub async fn start(mut config: Config) -> Result<Self, DaemonError> {
+        config.warnings.iter().for_each(|warning| warn!("{warning}"));
+        let fixed = config.fixed.clone();
+        let locked = StateDirectory::lock(&fixed.places.state_dir)?;
+        // The kernel keeps the flows that arrive while the state is read.
+        let bind_udp = |address: &SocketAddr| {
+            UdpReceiver::bind(*address, fixed.threads, fixed.receive_buffer)
+                .map(Arc::new)
+                .map_err(unusable("flows.listen", address))
+        };
+        let udp: Vec<Arc<UdpReceiver>> = fixed.flows.iter().map(bind_udp).collect::<Result<_, _>>()?;
+        let bind_tcp =
+            |address: &SocketAddr| TcpReceiver::bind(*address).map_err(unusable("flows.listen_tcp", address));
+        let tcp: Vec<TcpReceiver> = fixed.flows_tcp.iter().map(bind_tcp).collect::<Result<_, _>>()?;
+        let bind = |address: Option<SocketAddr>, port: Port, setting: &'static str| {
+            address.map(|address| RequestSocket::bind(address, port).map_err(unusable(setting, address))).transpose()
+        };
+        let (nas, coa) = (bind(fixed.nas, Port::Nas, "nas.listen")?, bind(fixed.coa, Port::Coa, "coa.listen")?);
+        let listeners = Listeners {
+            flows: Vec::new(),
+            flows_tcp: tcp.iter().map(TcpReceiver::address).collect::<Result<_, _>>()?,
+            nas: nas.as_ref().map(RequestSocket::address).transpose()?,
+            coa: coa.as_ref().map(RequestSocket::address).transpose()?,
+        };
+
+        let (store, restorer) = locked.open()?;
+        let socket = ControlSocket::bind(&fixed.places.control_socket)
+            .map_err(unusable("gateway.control_socket", fixed.places.control_socket.display()))?;
+        let (origin, unix) = (Instant::now(), unix_millis());
+        let mut engine = restorer.finish(config.engine.clone(), unix, seed()?);
+        let clock = Clock::new(origin, engine.now().time);
+        start_list(&mut engine, &mut config);
+        let (ingest, stop_receiving) =
+            (Ingest::new(&engine, &config.routes, config.max_exporters), Arc::new(AtomicBool::new(false)));
+        let mut receivers =
+            tcp.into_iter().map(|tcp| tcp.spawn(&ingest, clock, &stop_receiving)).collect::<io::Result<Vec<_>>>()?;
+        for udp in &udp {
+            receivers.extend(udp.spawn(&ingest, clock, &stop_receiving)?);
+        }
+        let (committer, health) = committer::spawn(Box::new(store))?;
+        let requests = nas.into_iter().chain(coa).collect();
+        let (driver, jobs) = Driver::spawn(engine, clock, committer, ingest.clone(), requests, fixed.source_address)?;
+
+        let ((reload, reloads), (dictionary, current)) = (mpsc::channel(16), watch::channel(config.dictionary.clone()));
+        let control = Arc::new(Control {
+            jobs,
+            reloads: reload,
+            ingest,
+            receivers: udp,
+            listeners,
+            store: health,
+            state_dir: fixed.places.state_dir,
+            dictionary: current,
+            started: jiff::Timestamp::now(),
+        });
+        let _ = tokio::time::timeout(SETTLING, reload::settle(&control)).await;
+        let server = tokio::spawn(socket.serve(control.clone()));
+        let flows: Vec<String> = control.receivers.iter().map(|udp| udp.view().address.to_string()).collect();
+        info!(
+            "flowtally {} is ready: flows on {}, commands on {}",
+            env!("CARGO_PKG_VERSION"),
+            flows.join(", "),
+            fixed.places.control_socket.display()
+        );
+        Ok(Self { config, control, reloads, dictionary, driver, receivers, stop_receiving, server })
+    }
+
+    pub fn control(&self) -> &Arc<Control> {
+        &self.control
+    }
+
+    /// Reloads whenever `hangup` or a command asks for it, until `stop`.
+    pub async fn serve(&mut self, mut hangup: impl AsyncFnMut(), stop: impl Future<Output = ()>) {
+        let reloading = async {
+            loop {
+                tokio::select! {
+                    () = hangup() => drop(self.reload(false).await),
+                    Some(Reload { force, done }) = self.reloads.recv() => drop(done.send(self.reload(force).await)),
+                }
+            }
+        };
+        let housekeeping = async {
+            loop {
+                tokio::time::sleep(log::PERIOD).await;
+                log::report_suppressed();
+            }
+        };
+        tokio::select! { () = stop => (), () = reloading => (), () = housekeeping => () }
+    }
+
+    /// Reads the flows that have arrived, records the last of every session, and gives billing time to take it.
+    pub async fn shut_down(self, hurry: impl Future<Output = ()>) -> Result<(), DaemonError> {
+        info!("shutting down");
+        self.server.abort();
+        let _ = self.server.await;
+        self.stop_receiving.store(true, Ordering::Relaxed);
+        let receivers = self.receivers;
+        let _ = tokio::task::spawn_blocking(|| receivers.into_iter().for_each(|thread| _ = thread.join())).await;
+        let left = self.driver.shut_down(self.config.shutdown_wait, hurry).await;
+        log::report_suppressed();
+        match left.ok_or(DaemonError::Unsaved)? {
+            0 => info!("stopped; billing has every record"),
+            left => info!("stopped; {left} records stay on disk for the next start"),
+        }
+        Ok(())
+    }
+}
+
+/// A list that looks half-written leaves the bindings of the last run in force.
+fn start_list(engine: &mut Engine, config: &mut Config) {
+    match engine.plan_list(std::mem::take(&mut config.list), false) {
+        Ok(plan) => engine.apply_list(plan),
+        Err(refused) => error!("the subscribers of the last run stay in force: {refused}"),
+    }
+}
+
+fn seed() -> io::Result<[u64; 4]> {
+    let draw =
+        || getrandom::u64().map_err(|error| io::Error::other(format!("the system gives no random numbers: {error}")));
+    Ok([draw()?, draw()?, draw()?, draw()?])
+}
+
+fn unusable(setting: &'static str, place: impl ToString) -> impl FnOnce(io::Error) -> DaemonError {
+    move |error| DaemonError::Listen { setting, place: place.to_string(), error }
+}

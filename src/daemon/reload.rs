@@ -1,0 +1,78 @@
+//! Taking up a new settings file, as a whole or not at all.
+
+use std::time::Duration;
+
+use tracing::{error, info, warn};
+
+use super::{Daemon, log};
+use crate::api::{Control, Failure, Reloaded};
+use crate::config::{Changes, Config};
+use crate::session::CommandError;
+
+impl Daemon {
+    pub(super) async fn reload(&mut self, force: bool) -> Result<Reloaded, Failure> {
+        let result = self.try_reload(force).await;
+        match &result {
+            Ok(reloaded) => {
+                reloaded.changed.iter().for_each(|change| info!("changed {change}"));
+                if !reloaded.needs_restart.is_empty() {
+                    warn!("these changes need a restart, and wait for it: {}", reloaded.needs_restart.join("; "));
+                }
+                reloaded.warnings.iter().for_each(|warning| warn!("{warning}"));
+                let Reloaded { subscribers_added: added, subscribers_removed: removed, .. } = reloaded;
+                info!(
+                    "reloaded: {} settings changed, {added} subscribers added and {removed} removed",
+                    reloaded.changed.len()
+                );
+            }
+            Err(failure) => error!(
+                "the reload is refused, and the old settings stay in force: {}",
+                failure.to_string().replace('\n', " ")
+            ),
+        }
+        result
+    }
+
+    async fn try_reload(&mut self, force: bool) -> Result<Reloaded, Failure> {
+        let path = self.config.path.clone();
+        let loaded = tokio::task::spawn_blocking(move || Config::load(&path)).await;
+        let mut config = loaded.map_err(Failure::invalid)?.map_err(Failure::invalid)?;
+        let Changes { changed, needs_restart } = config.succeed(&self.config);
+        // A list is compared with the bindings as the last one leaves them.
+        settle(&self.control).await?;
+
+        let (settings, list) = (config.engine.clone(), std::mem::take(&mut config.list));
+        let (ingest, routes, max_exporters) =
+            (self.control.ingest.clone(), config.routes.clone(), config.max_exporters);
+        let apply = self.control.look(move |engine| {
+            let plan = engine.plan_list(list, force)?;
+            let counts = (plan.added, plan.removed);
+            engine.reconfigure(settings);
+            engine.apply_list(plan);
+            ingest.reconfigure(engine, &routes, max_exporters);
+            Ok::<_, CommandError>(counts)
+        });
+        let (subscribers_added, subscribers_removed) = apply.await??;
+        log::set_level(config.log_level);
+        self.dictionary.send_replace(config.dictionary.clone());
+        let mut warnings = config.warnings.clone();
+        self.config = config;
+
+        let committed = async {
+            settle(&self.control).await?;
+            self.control.change(|_| Ok::<_, Failure>(())).await
+        };
+        warnings.extend(
+            committed.await.err().map(|_| "the store has not taken the changes yet; see `flowtally status`".into()),
+        );
+        Ok(Reloaded { changed, needs_restart, subscribers_added, subscribers_removed, warnings })
+    }
+}
+
+/// Returns once the engine has worked through its chores, or cannot because the store is failing.
+pub async fn settle(control: &Control) -> Result<(), Failure> {
+    while control.look(|engine| engine.has_chores()).await? && control.store_health().error.is_none() {
+        tokio::time::sleep(Duration::from_millis(5)).await;
+    }
+    Ok(())
+}

@@ -1,0 +1,273 @@
+//! `demo`: the real daemon between a traffic generator and a test billing server, all on loopback.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, mpsc};
+use std::time::{Duration, Instant};
+
+use serde::Serialize;
+use tokio::signal::unix::{SignalKind, signal};
+
+use super::billing::{Row, TestBilling};
+use super::export::{Export, Format};
+use super::socket_to;
+use super::traffic::{Generated, TrafficSource};
+use crate::api::Control;
+use crate::cli::Error;
+use crate::cli::output::{Output, count, plural, say, size};
+use crate::config::{Config, LogFormat, LogLevel, parse_duration, show_duration};
+use crate::daemon::{Daemon, log};
+use crate::meter::escaped;
+use crate::net::unix_millis;
+use crate::radius::{Attributes, Dictionary, Secret};
+use crate::session::{Action, Key, StartRequest};
+
+const NETWORK: &str = "100.64.0.0/24";
+const SUBSCRIBERS: u32 = 5;
+const SECRET: &str = "demo";
+const BEAT: Duration = Duration::from_millis(100);
+const BEATS_PER_REPORT: u32 = 20;
+
+#[derive(Debug, clap::Args)]
+pub struct DemoOptions {
+    /// How long traffic flows; Ctrl-C ends it sooner
+    #[arg(long, default_value = "20s", value_parser = parse_duration)]
+    duration: Duration,
+}
+
+/// One subscriber's upload and download, in octets.
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+struct Comparison {
+    generated: [u64; 2],
+    billed: [u64; 2],
+    open_sessions: usize,
+}
+
+struct Show<'a> {
+    out: &'a mut Output,
+    started: Instant,
+    packets: mpsc::Receiver<(Attributes, Row)>,
+    dictionary: Dictionary,
+    tally: BTreeMap<IpAddr, Comparison>,
+}
+
+pub async fn demo(options: &DemoOptions, out: &mut Output) -> Result<(), Error> {
+    let failed = |error| Error::failed(format!("cannot set up the demo: {error}"));
+    let (mut interrupt, mut terminate) =
+        (signal(SignalKind::interrupt()).map_err(failed)?, signal(SignalKind::terminate()).map_err(failed)?);
+    let folder = tempfile::Builder::new().prefix("flowtally-demo-").tempdir().map_err(failed)?;
+    let mut billing = TestBilling::bind((Ipv4Addr::LOCALHOST, 0).into(), Secret::new(SECRET)).map_err(failed)?;
+    let (path, server) = (folder.path().join("flowtally.toml"), billing.address().map_err(failed)?);
+    std::fs::write(&path, settings(server)).map_err(failed)?;
+    let ((seen, packets), stop) = (mpsc::channel(), Arc::new(AtomicBool::new(false)));
+    let billing = std::thread::spawn({
+        let stop = stop.clone();
+        move || {
+            billing.serve(&stop, |attributes, row| _ = seen.send((attributes.clone(), row)));
+            billing
+        }
+    });
+
+    let _log = log::init(LogFormat::Text, LogLevel::Error, Some(LogLevel::Error));
+    let mut daemon = Daemon::start(Config::load(&path)?).await?;
+    let control = daemon.control().clone();
+    let mut show =
+        Show { out, started: Instant::now(), packets, dictionary: Dictionary::shipped(), tally: BTreeMap::new() };
+    let mut played = show.introduce(&control, server, &path, options.duration);
+    let play = async {
+        tokio::select! {
+            result = show.play(&control, options.duration), if played.is_ok() => played = result,
+            _ = interrupt.recv(), if played.is_ok() => {}
+            _ = terminate.recv(), if played.is_ok() => {}
+            else => {}
+        }
+    };
+    daemon.serve(async || std::future::pending().await, play).await;
+    let stopped = daemon.shut_down(std::future::pending()).await;
+    stop.store(true, Ordering::Relaxed);
+    let billing = billing.join().map_err(|_| Error::failed("the test billing server failed"))?;
+    played.and(stopped.map_err(Error::from))?;
+    show.conclude(&billing)
+}
+
+impl Show<'_> {
+    fn introduce(
+        &mut self,
+        control: &Control,
+        server: SocketAddr,
+        path: &Path,
+        duration: Duration,
+    ) -> Result<(), Error> {
+        if !self.out.is_json() {
+            let program = std::env::current_exe().unwrap_or_else(|_| "flowtally".into());
+            say!(
+                self.out,
+                "For {}, {SUBSCRIBERS} subscribers' IPFIX goes to a gateway on {}, which bills to a test server on {server}.",
+                show_duration(duration),
+                collector(control)?
+            );
+            say!(
+                self.out,
+                "To look around meanwhile, run this in another terminal (--duration 10m gives more time):\n"
+            );
+            say!(self.out, "    {} -c {} shell\n", program.display(), path.display());
+        }
+        Ok(())
+    }
+
+    /// All but the last subscriber are started by name. The last gets its session from its first flow.
+    async fn play(&mut self, control: &Control, duration: Duration) -> Result<(), Error> {
+        let mut source = TrafficSource::new(NETWORK.parse().map_err(Error::failed)?, SUBSCRIBERS, 1024, unix_millis())
+            .map_err(Error::Failed)?;
+        for number in 0..SUBSCRIBERS - 1 {
+            let (addresses, user) =
+                (vec![source.address(number).to_string()], Some(format!("subscriber-{}", number + 1)));
+            let request = StartRequest { addresses, user, rating_groups: Some(number == 0), ..StartRequest::default() };
+            control.change(move |engine| engine.start_session(&request)).await.map_err(Error::failed)?;
+        }
+        let socket = socket_to(collector(control)?).map_err(Error::failed)?;
+        let (mut export, mut datagram) =
+            (Export::new(Format::Ipfix, false, unix_millis()).map_err(Error::Failed)?, Vec::new());
+        let (beats, mut clock) = ((duration.div_duration_f64(BEAT) as u32).max(1), tokio::time::interval(BEAT));
+        for beat in 1..=beats {
+            clock.tick().await;
+            let flows: Vec<Generated> = (0..export.records_per_datagram()).map(|_| source.flow()).collect();
+            export.write(&flows, unix_millis(), &mut datagram);
+            socket.send(&datagram).map_err(Error::failed)?;
+            for flow in flows {
+                self.tally.entry(flow.address).or_default().generated[usize::from(!flow.is_upload)] +=
+                    u64::from(flow.octets);
+            }
+            if beat == beats / 2 {
+                let key = Key::Address(source.address(1).into());
+                // Whoever has attached the shell may have stopped it already.
+                let _ = control.change(move |engine| engine.act(&key, Action::Restart)).await;
+            }
+            self.show_packets()?;
+            if beat % BEATS_PER_REPORT == 0 {
+                let status = control.look(|engine| engine.status()).await.map_err(Error::failed)?;
+                let [seen, acknowledged, pending] =
+                    [status.books.seen, status.books.acknowledged, status.books.pending].map(size);
+                let unbilled = size(status.books.unbilled.into_values().sum::<crate::meter::Octets>());
+                let sessions = plural(status.sessions.active, "session");
+                self.event("books", &format!("{sessions}; seen {seen} = acknowledged {acknowledged} + pending {pending} + unbilled {unbilled}"))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn show_packets(&mut self) -> Result<(), Error> {
+        while let Ok((attributes, row)) = self.packets.try_recv() {
+            let described = self.dictionary.describe(&attributes);
+            let all = |name: &'static str| {
+                described
+                    .iter()
+                    .filter(move |attribute| attribute.name == name)
+                    .map(|attribute| escaped(&attribute.value))
+            };
+            let one = |name: &'static str| all(name).next().unwrap_or_default();
+            let (status, groups) =
+                (one("Acct-Status-Type"), all("VasExperts-Acct-Rating-Group").collect::<Vec<String>>());
+            let detail = match status.as_str() {
+                "Start" => format!("{} session {}", one("Framed-IP-Address"), one("Acct-Session-Id")),
+                _ if !groups.is_empty() => format!("rating groups {}", groups.join(", ")),
+                "Interim-Update" | "Stop" => {
+                    format!("{} up, {} down {}", size(row.output), size(row.input), one("Acct-Terminate-Cause"))
+                }
+                _ => String::new(),
+            };
+            self.event("billing", format!("{status:<15} {:<13} {detail}", one("User-Name")).trim_end())?;
+        }
+        Ok(())
+    }
+
+    fn event(&mut self, what: &str, text: &str) -> Result<(), Error> {
+        if !self.out.is_json() {
+            say!(self.out, "{:5.1}s  {what:<8} {text}", self.started.elapsed().as_secs_f64());
+        }
+        self.out.flush()
+    }
+
+    fn conclude(&mut self, billing: &TestBilling) -> Result<(), Error> {
+        self.show_packets()?;
+        for (address, row) in billing.rows.values().filter_map(|row| Some((row.address?, row))) {
+            let comparison = self.tally.entry(address.into()).or_default();
+            comparison.billed = [comparison.billed[0] + row.output, comparison.billed[1] + row.input];
+            comparison.open_sessions += usize::from(!row.closed);
+        }
+        let is_exact =
+            |comparison: &Comparison| comparison.generated == comparison.billed && comparison.open_sessions == 0;
+        let exact = self.tally.values().all(is_exact);
+        let total = |part: fn(&Comparison) -> [u64; 2]| self.tally.values().flat_map(part).sum::<u64>();
+        let (generated, billed) = (total(|comparison| comparison.generated), total(|comparison| comparison.billed));
+        if self.out.is_json() {
+            self.out.json(&serde_json::json!({"exact": exact, "generated": generated, "billed": billed, "subscribers": self.tally}))?;
+        } else {
+            say!(self.out);
+            let rows = self.tally.iter().map(|(address, comparison)| {
+                let ([up, down], [billed_up, billed_down]) =
+                    (comparison.generated.map(count), comparison.billed.map(count));
+                [
+                    address.to_string(),
+                    up,
+                    billed_up,
+                    down,
+                    billed_down,
+                    if is_exact(comparison) { "exact" } else { "DIFFERENT" }.into(),
+                ]
+            });
+            self.out.table(["Address", ">Upload", ">Billed", ">Download", ">Billed", ""], rows)?;
+            say!(self.out, "\nGenerated {} octets, billed {}.", count(generated), count(billed));
+        }
+        if exact { Ok(()) } else { Err(Error::failed("what was billed is not what was generated")) }
+    }
+}
+
+fn collector(control: &Control) -> Result<SocketAddr, Error> {
+    control
+        .receivers
+        .first()
+        .map(|receiver| receiver.view().address)
+        .ok_or_else(|| Error::failed("the demo's gateway receives no flows"))
+}
+
+fn settings(billing: SocketAddr) -> String {
+    format!(
+        r#"[gateway]
+nas_ip = "192.0.2.1"
+state_dir = "state"
+
+[flows]
+listen = ["127.0.0.1:0"]
+
+[[source]]
+name = "generator"
+address = "127.0.0.1"
+
+[subscribers]
+networks = ["{NETWORK}"]
+on_first_flow = "start"
+
+[accounting]
+interim_interval = "8s"
+
+[[billing.server]]
+address = "{billing}"
+secret = "{SECRET}"
+
+[rating_groups]
+count = 3
+max_subs = 10
+
+[[rating_groups.rule]]
+group = 1
+remote_networks = ["198.18.0.0/16"]
+
+[[rating_groups.rule]]
+group = 2
+remote_ports = ["1-512"]
+"#
+    )
+}

@@ -1,0 +1,137 @@
+//! `generate`: a seeded stream of flows at a set rate.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::time::{Duration, Instant};
+
+use ipnet::IpNet;
+use serde::Serialize;
+
+use super::export::{Export, Format};
+use super::traffic::TrafficSource;
+use crate::cli::Error;
+use crate::cli::output::{Output, count, plural, say, size};
+use crate::config::parse_duration;
+use crate::meter::parse_prefix;
+use crate::net::unix_millis;
+
+#[derive(Debug, clap::Args)]
+pub struct GenerateOptions {
+    /// The collector
+    #[arg(long, value_name = "ADDRESS:PORT", required_unless_present = "list")]
+    to: Option<SocketAddr>,
+    /// Print the subscribers as a list for the gateway, and send nothing
+    #[arg(long, conflicts_with = "to")]
+    list: bool,
+    /// The network over which the subscribers are spread
+    #[arg(long, default_value = "100.64.0.0/10", value_parser = parse_prefix)]
+    network: IpNet,
+    /// How many subscribers there are
+    #[arg(long, default_value_t = 1000, value_name = "COUNT")]
+    subscribers: u32,
+    /// Flow records a second
+    #[arg(long, default_value_t = 10_000, value_name = "COUNT", value_parser = clap::value_parser!(u64).range(1..=1_000_000_000))]
+    rate: u64,
+    /// For how long; the stream has rate times duration records, however long they take
+    #[arg(long, default_value = "10s", value_parser = parse_duration)]
+    duration: Duration,
+    /// The export protocol
+    #[arg(long, default_value = "ipfix")]
+    format: Format,
+    /// Remote ports run from 1 to this
+    #[arg(long, default_value_t = 1024, value_name = "COUNT")]
+    ports: u16,
+    /// How many exporters share the stream, each from a port of its own
+    #[arg(long, default_value_t = 1, value_name = "COUNT", value_parser = clap::value_parser!(u16).range(1..=256))]
+    exporters: u16,
+    /// The same seed gives the same flows
+    #[arg(long, default_value_t = 1)]
+    seed: u64,
+}
+
+#[derive(Default, Serialize)]
+struct Sent {
+    datagrams: u64,
+    records: u64,
+    octets: u64,
+    seconds: f64,
+}
+
+/// Keeps a loop to a rate.
+pub struct Metronome {
+    started: Instant,
+    rate: u64,
+    done: u64,
+}
+
+impl Metronome {
+    /// A `rate` of 0 is no limit.
+    pub fn new(rate: u64) -> Self {
+        Self { started: Instant::now(), rate, done: 0 }
+    }
+
+    /// Returns when the next `count` things are due.
+    pub fn wait(&mut self, count: u64) {
+        if self.rate > 0 {
+            std::thread::sleep(
+                Duration::from_secs_f64(self.done as f64 / self.rate as f64).saturating_sub(self.started.elapsed()),
+            );
+        }
+        self.done += count;
+    }
+}
+
+/// A socket that sends to `to`, and that reports when nothing listens there.
+pub fn socket_to(to: SocketAddr) -> io::Result<UdpSocket> {
+    let any: IpAddr = if to.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+    let socket = UdpSocket::bind((any, 0))?;
+    socket.connect(to)?;
+    Ok(socket)
+}
+
+pub fn generate(options: &GenerateOptions, out: &mut Output) -> Result<(), Error> {
+    let mut source =
+        TrafficSource::new(options.network, options.subscribers, options.ports, options.seed).map_err(Error::Failed)?;
+    let Some(to) = options.to else {
+        say!(out, "user,address");
+        return (0..options.subscribers)
+            .try_for_each(|number| out.line(format_args!("user{number},{}", source.address(number))));
+    };
+    let failed = |error| Error::failed(format!("cannot send to {to}: {error}; is the collector running?"));
+    let exporter = |_| {
+        Ok((
+            socket_to(to).map_err(failed)?,
+            Export::new(options.format, options.network.addr().is_ipv6(), unix_millis()).map_err(Error::Failed)?,
+        ))
+    };
+    let mut exporters = (0..options.exporters).map(exporter).collect::<Result<Vec<(UdpSocket, Export)>, Error>>()?;
+
+    let total = (options.rate as f64 * options.duration.as_secs_f64()) as u64;
+    let (mut metronome, mut sent, mut flows, mut datagram) =
+        (Metronome::new(options.rate), Sent::default(), Vec::new(), Vec::new());
+    while sent.records < total {
+        let (socket, export) = &mut exporters[(sent.datagrams % u64::from(options.exporters)) as usize];
+        let count = (total - sent.records).min(export.records_per_datagram() as u64);
+        flows.clear();
+        flows.extend((0..count).map(|_| source.flow()));
+        metronome.wait(count);
+        export.write(&flows, unix_millis(), &mut datagram);
+        socket.send(&datagram).map_err(failed)?;
+        sent.datagrams += 1;
+        sent.records += count;
+        sent.octets += flows.iter().map(|flow| u64::from(flow.octets)).sum::<u64>();
+    }
+    sent.seconds = metronome.started.elapsed().as_secs_f64();
+    if out.is_json() {
+        return out.json(&sent);
+    }
+    let (records, datagrams) = (plural(sent.records, "record"), plural(sent.datagrams, "datagram"));
+    say!(
+        out,
+        "Sent {records} in {datagrams} over {:.1} s. They stand for {} octets ({}).",
+        sent.seconds,
+        count(sent.octets),
+        size(sent.octets)
+    );
+    Ok(())
+}

@@ -1,0 +1,14 @@
+//! Stand-ins for the gateway's peers: a traffic generator, a billing server, and the demo that joins them.
+
+mod billing;
+mod demo;
+mod export;
+mod generate;
+mod sink;
+#[cfg(test)]
+pub mod testing;
+mod traffic;
+
+pub use demo::{DemoOptions, demo};
+pub use generate::{GenerateOptions, Metronome, generate, socket_to};
+pub use sink::{SinkOptions, sink};

@@ -1,0 +1,36 @@
+//! The system's clocks, as the engine wants them.
+
+use std::time::{Duration, Instant, SystemTime};
+
+use crate::meter::{Now, Time};
+
+#[derive(Clone, Copy, Debug)]
+pub struct Clock {
+    origin: Instant,
+    at_origin: Time,
+}
+
+impl Clock {
+    /// A clock that read `time` at `origin`.
+    pub fn new(origin: Instant, time: Time) -> Self {
+        Self { origin, at_origin: time }
+    }
+
+    pub fn time(&self) -> Time {
+        self.at_origin + self.origin.elapsed()
+    }
+
+    pub fn now(&self) -> Now {
+        Now { time: self.time(), unix_millis: unix_millis() }
+    }
+
+    /// At most an hour ahead, which no timer minds.
+    pub fn instant(&self, time: Time) -> Instant {
+        (self.origin + time.since(self.at_origin).min(self.origin.elapsed() + Duration::from_secs(3600)))
+            .max(self.origin)
+    }
+}
+
+pub fn unix_millis() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_millis() as u64)
+}

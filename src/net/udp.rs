@@ -1,0 +1,195 @@
+//! Flows over UDP: one thread for each socket, reading in batches.
+
+use std::io::{self, IoSliceMut};
+use std::net::{SocketAddr, UdpSocket};
+use std::os::fd::AsRawFd;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use nix::errno::Errno;
+use nix::sys::socket::{MsgFlags, MultiHeaders, SockaddrStorage, recvmmsg, setsockopt, sockopt};
+use serde::{Deserialize, Serialize};
+use socket2::{Domain, SockRef, Socket, Type};
+use tracing::warn;
+
+use super::{Clock, Ingest};
+use crate::flow::Transport;
+
+const BATCH: usize = 64;
+/// Room for the largest datagram, and a little, so that the buffers do not all fall on the same cache lines.
+const DATAGRAM: usize = 65_536 + 1_600;
+/// After a short batch the thread sleeps, since a wake-up for each datagram costs more than the datagram.
+const NAP: Duration = Duration::from_micros(1_000);
+/// How often a waiting thread looks whether it should stop.
+pub(super) const PATIENCE: Duration = Duration::from_millis(200);
+/// Batches that are still read after the order to stop: more than a full receive buffer.
+const LAST_BATCHES: usize = 4_096;
+
+/// The sockets that share one address. The kernel keeps each exporter on one of them.
+pub struct UdpReceiver {
+    sockets: Vec<Arc<UdpSocket>>,
+    address: SocketAddr,
+    granted: usize,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ListenerView {
+    pub address: SocketAddr,
+    pub threads: usize,
+    /// As the kernel granted it, for each thread.
+    pub receive_buffer: usize,
+    pub kernel_drops: u64,
+}
+
+/// A socket with the room to read a batch from it.
+pub struct BatchSocket {
+    socket: Arc<UdpSocket>,
+    headers: MultiHeaders<SockaddrStorage>,
+    buffer: Vec<u8>,
+    /// The smaller the receive buffer, the sooner it would overflow during a nap.
+    nap: Duration,
+}
+
+impl UdpReceiver {
+    pub fn bind(address: SocketAddr, threads: usize, receive_buffer: usize) -> io::Result<Self> {
+        // Without SO_REUSEPORT first, so that a port which another process shares out is found to be taken.
+        let mut first = open(address, false, receive_buffer)?;
+        let address = first.local_addr()?;
+        if threads > 1 {
+            drop(first);
+            first = open(address, true, receive_buffer)?;
+        }
+        // Linux reports twice what it granted, the rest being for its own bookkeeping.
+        let granted = SockRef::from(&first).recv_buffer_size()? / 2;
+        if granted < receive_buffer {
+            warn!(
+                "the receive buffer for {address} is {granted} bytes, not {receive_buffer}, so a burst of flows may be lost; \
+                 run `sysctl -w net.core.rmem_max={receive_buffer}` and restart"
+            );
+        }
+        let rest = (1..threads).map(|_| open(address, true, receive_buffer));
+        let sockets =
+            [Ok(first)].into_iter().chain(rest).map(|socket| socket.map(Arc::new)).collect::<io::Result<_>>()?;
+        Ok(Self { sockets, address, granted })
+    }
+
+    pub fn batch_sockets(&self) -> impl Iterator<Item = BatchSocket> {
+        self.sockets.iter().map(|socket| BatchSocket {
+            socket: socket.clone(),
+            headers: MultiHeaders::preallocate(BATCH, None),
+            buffer: vec![0; BATCH * DATAGRAM],
+            nap: NAP.mul_f64((self.granted as f64 / (2 << 20) as f64).min(1.0)),
+        })
+    }
+
+    /// The threads end once `stop` is set and they have read what had arrived.
+    pub fn spawn(
+        self: &Arc<Self>,
+        ingest: &Arc<Ingest>,
+        clock: Clock,
+        stop: &Arc<AtomicBool>,
+    ) -> io::Result<Vec<JoinHandle<()>>> {
+        let spawn = |index: usize| {
+            let (receiver, mut intake, stop) = (self.clone(), ingest.intake(), stop.clone());
+            thread::Builder::new().name("receive".into()).spawn(move || {
+                let Some(mut socket) = receiver.batch_sockets().nth(index) else { return };
+                socket.run(&stop, |batch| {
+                    let now = clock.time();
+                    intake.refresh();
+                    batch.for_each(|(from, datagram)| {
+                        intake.add(from.ip(), Transport::Udp { port: from.port() }, datagram, now)
+                    });
+                    intake.flush(now);
+                });
+            })
+        };
+        (0..self.sockets.len()).map(spawn).collect()
+    }
+
+    pub fn view(&self) -> ListenerView {
+        ListenerView {
+            address: self.address,
+            threads: self.sockets.len(),
+            receive_buffer: self.granted,
+            kernel_drops: self.kernel_drops(),
+        }
+    }
+
+    /// From the kernel's table of sockets, which is right even if no datagram has come since the drops.
+    fn kernel_drops(&self) -> u64 {
+        let inode = |socket: &Arc<UdpSocket>| nix::sys::stat::fstat(socket).ok().map(|stat| stat.st_ino.to_string());
+        let inodes: Vec<String> = self.sockets.iter().filter_map(inode).collect();
+        let table =
+            std::fs::read_to_string(if self.address.is_ipv4() { "/proc/self/net/udp" } else { "/proc/self/net/udp6" });
+        let drops = |line: &str| {
+            let mut columns = line.split_whitespace();
+            columns.nth(9).filter(|inode| inodes.iter().any(|own| own == inode))?;
+            columns.last()?.parse::<u64>().ok()
+        };
+        table.unwrap_or_default().lines().filter_map(drops).sum()
+    }
+}
+
+impl BatchSocket {
+    /// Gives `each` every batch until `stop` is set and the socket is empty.
+    pub fn run(&mut self, stop: &AtomicBool, mut each: impl FnMut(&mut dyn Iterator<Item = (SocketAddr, &[u8])>)) {
+        while !stop.load(Ordering::Relaxed) {
+            if (1..BATCH).contains(&self.receive(MsgFlags::MSG_WAITFORONE, &mut each)) {
+                thread::sleep(self.nap);
+            }
+        }
+        (0..LAST_BATCHES).find(|_| self.receive(MsgFlags::MSG_DONTWAIT, &mut each) < BATCH);
+    }
+
+    fn receive(
+        &mut self,
+        flags: MsgFlags,
+        each: &mut impl FnMut(&mut dyn Iterator<Item = (SocketAddr, &[u8])>),
+    ) -> usize {
+        let mut rooms = self.buffer.chunks_exact_mut(DATAGRAM);
+        let mut slices: [[IoSliceMut<'_>; 1]; BATCH] =
+            std::array::from_fn(|_| [IoSliceMut::new(rooms.next().unwrap_or_default())]);
+        let (mut received, mut count) = ([None; BATCH], 0);
+        match recvmmsg(self.socket.as_raw_fd(), &mut self.headers, &mut slices, flags, None) {
+            Ok(messages) => {
+                for (message, entry) in messages.zip(&mut received) {
+                    *entry = message.address.as_ref().and_then(socket_address).map(|from| (from, message.bytes));
+                    count += 1;
+                }
+            }
+            Err(Errno::EAGAIN | Errno::EINTR) => return 0,
+            Err(error) => {
+                warn!("cannot receive flows: {error}");
+                thread::sleep(PATIENCE);
+                return 0;
+            }
+        }
+        let datagrams = received.iter().zip(self.buffer.chunks_exact(DATAGRAM)).take(count);
+        each(
+            &mut datagrams
+                .filter_map(|(entry, room)| entry.and_then(|(from, length)| Some((from, room.get(..length)?)))),
+        );
+        count
+    }
+}
+
+pub(super) fn socket_address(address: &SockaddrStorage) -> Option<SocketAddr> {
+    address
+        .as_sockaddr_in()
+        .map(|address| (*address).into())
+        .or_else(|| address.as_sockaddr_in6().map(|address| (*address).into()))
+}
+
+fn open(address: SocketAddr, shared: bool, receive_buffer: usize) -> io::Result<UdpSocket> {
+    let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
+    socket.set_reuse_port(shared)?;
+    // With CAP_NET_ADMIN, net.core.rmem_max does not apply.
+    if setsockopt(&socket, sockopt::RcvBufForce, &receive_buffer).is_err() {
+        socket.set_recv_buffer_size(receive_buffer)?;
+    }
+    socket.set_read_timeout(Some(PATIENCE))?;
+    socket.bind(&address.into())?;
+    Ok(socket.into())
+}

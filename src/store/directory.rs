@@ -1,0 +1,191 @@
+//! The state directory: its lock, its database, and copies of it.
+//!
+//! The lock file also notes how many commits were durable. SQLite takes a lost or truncated write-ahead log for one
+//! that was never written, and would silently go back in time; the note shows that it has.
+
+use std::fs::{self, DirBuilder, File, OpenOptions, Permissions, TryLockError};
+use std::io;
+use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use super::sqlite::Sqlite;
+use super::{StateError, Store, StoreError};
+use crate::outbox::{Page, PageRequest};
+use crate::session::{Audit, Commit, Damaged, Restorer};
+
+const DATABASE: &str = "state.db";
+const BESIDE: [&str; 2] = ["state.db-wal", "state.db-shm"];
+const LOCK: &str = "lock";
+
+/// The store of a running gateway. No other process can open it meanwhile.
+pub struct StateDirectory {
+    database: Sqlite,
+    lock: Lock,
+}
+
+/// A state directory that is ours, and not yet read.
+pub struct Locked {
+    directory: PathBuf,
+    lock: Lock,
+}
+
+struct Lock(File);
+
+impl Locked {
+    /// Makes an empty store if there has never been one.
+    pub fn open(self) -> Result<(StateDirectory, Restorer), StateError> {
+        let Self { directory, lock } = self;
+        let path = directory.join(DATABASE);
+        let open = || {
+            if !path.try_exists()? {
+                if durable_commits(&directory) > 0 || directory.join(BESIDE[0]).exists() {
+                    return Err(Damaged("the file is gone, though the rest of the state is there".into()).into());
+                }
+                install(&path, |new| Sqlite::create(new).map(drop))?;
+            }
+            let mut store = StateDirectory { database: open_current(&directory, true)?, lock };
+            let restorer = store.load()?;
+            store.database.allow_writing()?;
+            store.lock.note(store.database.commits());
+            Ok((store, restorer))
+        };
+        open().map_err(about(&path))
+    }
+}
+
+impl StateDirectory {
+    /// Makes the directory if it is not there.
+    pub fn lock(directory: &Path) -> Result<Locked, StateError> {
+        Ok(Locked { lock: Lock::take(directory).map_err(about(directory))?, directory: directory.into() })
+    }
+
+    /// Puts a backup in the place of the state, which is kept in the returned folder if there was any.
+    pub fn restore(directory: &Path, backup: &Path, unix_seconds: i64) -> Result<Option<PathBuf>, StateError> {
+        let source =
+            Sqlite::open(backup, false).and_then(|source| source.audit().map(|_| source)).map_err(about(backup))?;
+        let restore = || {
+            let lock = Lock::take(directory)?;
+            let aside = directory.join(format!("replaced-{unix_seconds}"));
+            let old: Vec<&str> =
+                [DATABASE].into_iter().chain(BESIDE).filter(|name| directory.join(name).exists()).collect();
+            install(&directory.join(DATABASE), |new| {
+                source.copy_to(new)?;
+                if !old.is_empty() {
+                    fs::create_dir(&aside)?;
+                }
+                Ok(old.iter().try_for_each(|name| fs::rename(directory.join(name), aside.join(name)))?)
+            })?;
+            lock.note(source.commits());
+            Ok((!old.is_empty()).then_some(aside))
+        };
+        restore().map_err(about(directory))
+    }
+}
+
+impl Store for StateDirectory {
+    fn load(&mut self) -> Result<Restorer, StoreError> {
+        self.database.load()
+    }
+
+    fn commit(&mut self, commit: &Commit) -> Result<Option<Page>, StoreError> {
+        let page = self.database.commit(commit)?;
+        self.lock.note(self.database.commits());
+        Ok(page)
+    }
+}
+
+/// Verifies a state directory, which may be in use, or a backup.
+pub fn check(path: &Path) -> Result<Audit, StateError> {
+    let open = || if path.is_file() { Sqlite::open(path, false) } else { open_current(path, false) };
+    open().and_then(|database| database.audit()).map_err(about(path))
+}
+
+/// Writes a verified copy of a state directory that may be in use. It never overwrites a file.
+pub fn back_up(directory: &Path, file: &Path) -> Result<Audit, StateError> {
+    let source = open_current(directory, false).map_err(about(directory))?;
+    let mut audit = None;
+    let mut copy = || {
+        if file.symlink_metadata().is_ok() {
+            return Err(io::Error::other("the file exists; name a new one").into());
+        }
+        install(file, |new| {
+            source.copy_to(new)?;
+            Sqlite::open(new, false)?.audit().map(|sound| audit = Some(sound))
+        })
+    };
+    copy().and_then(|()| audit.ok_or(StoreError::Missing)).map_err(about(file))
+}
+
+/// Reads from the outbox of a state directory that may be in use.
+pub fn read_outbox(directory: &Path, request: PageRequest) -> Result<Page, StateError> {
+    open_current(directory, false).and_then(|database| database.read_outbox(request)).map_err(about(directory))
+}
+
+fn open_current(directory: &Path, writable: bool) -> Result<Sqlite, StoreError> {
+    let (path, durable) = (directory.join(DATABASE), durable_commits(directory));
+    if !path.try_exists()? {
+        return Err(if durable > 0 { Damaged(format!("{DATABASE} is gone")).into() } else { StoreError::Missing });
+    }
+    let database = Sqlite::open(&path, writable)?;
+    if database.commits() < durable {
+        let cause = format!(
+            "it holds {} of {durable} commits, so {} is cut short or gone, or an older copy was put here",
+            database.commits(),
+            BESIDE[0]
+        );
+        return Err(Damaged(cause).into());
+    }
+    Ok(database)
+}
+
+/// Makes a file that appears under its name only when it is whole and durable.
+fn install(path: &Path, make: impl FnOnce(&Path) -> Result<(), StoreError>) -> Result<(), StoreError> {
+    let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    let new =
+        tempfile::Builder::new().prefix(".new-").permissions(Permissions::from_mode(0o640)).tempfile_in(folder)?;
+    make(new.path())?;
+    new.as_file().sync_all()?;
+    new.persist_noclobber(path).map_err(|failed| failed.error)?;
+    Ok(File::open(folder)?.sync_all()?)
+}
+
+fn about(path: &Path) -> impl FnOnce(StoreError) -> StateError {
+    move |error| StateError { path: path.into(), error }
+}
+
+impl Lock {
+    fn take(directory: &Path) -> Result<Self, StoreError> {
+        DirBuilder::new().recursive(true).mode(0o750).create(directory)?;
+        let file = OpenOptions::new()
+            .read(true)
+            .write(true)
+            .create(true)
+            .truncate(false)
+            .mode(0o640)
+            .open(directory.join(LOCK))?;
+        match file.try_lock() {
+            Ok(()) => Ok(Self(file)),
+            Err(TryLockError::WouldBlock) => Err(StoreError::Locked(read_note(directory).map(|(process, _)| process))),
+            Err(TryLockError::Error(error)) => Err(error.into()),
+        }
+    }
+
+    /// It is written after the commit and never synced, so it can only say too little, which is harmless.
+    fn note(&self, commits: u64) {
+        let note = format!("{:10} {commits:20}", std::process::id());
+        let _ = self.0.write_all_at(format!("{note} {:08x}\n", crc32fast::hash(note.as_bytes())).as_bytes(), 0);
+    }
+}
+
+/// The process that wrote the note, and its commits. A note that is torn by a write going on says nothing.
+fn read_note(directory: &Path) -> Option<(u32, u64)> {
+    let text = fs::read_to_string(directory.join(LOCK)).ok()?;
+    let (note, checksum) = text.trim_end().rsplit_once(' ')?;
+    let (process, commits) = note.trim_start().split_once(' ')?;
+    (u32::from_str_radix(checksum, 16) == Ok(crc32fast::hash(note.as_bytes())))
+        .then_some((process.parse().ok()?, commits.trim().parse().ok()?))
+}
+
+fn durable_commits(directory: &Path) -> u64 {
+    read_note(directory).map_or(0, |(_, commits)| commits)
+}

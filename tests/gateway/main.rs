@@ -1,0 +1,12 @@
+//! The real binary among real peers, all on loopback. `scripts/test` installs the peers.
+
+#![allow(clippy::unwrap_used, reason = "the lint's exemption for tests does not reach their shared code")]
+
+mod billing_rows;
+mod commands;
+mod end_to_end;
+mod exporters;
+mod faults;
+mod files;
+mod peers;
+mod sessions;
