@@ -1,7 +1,7 @@
 //! The command line: its grammar, and each command's way to the daemon or to a file.
 
 mod arguments;
-mod capture;
+pub mod capture;
 mod client;
 mod decode;
 mod error;

@@ -3,12 +3,12 @@
 mod assemble;
 mod changes;
 mod file;
-mod list;
+pub mod list;
 mod place;
 mod summary;
 #[cfg(test)]
 mod tests;
-mod text;
+pub mod text;
 mod values;
 
 use std::collections::BTreeMap;

@@ -3,6 +3,8 @@
 mod billing;
 mod demo;
 mod export;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod generate;
 mod sink;
 #[cfg(test)]

@@ -112,6 +112,7 @@ fn an_outage_with_a_restart_and_a_crash_in_it_ends_with_everything_delivered_in_
     gateway.drain();
     billing.kill();
     gateway.download(A, 100);
+    gateway.command("session interim user=alice");
     gateway.wait_for_log("has answered nothing for 2s: nothing listens on that port");
     gateway.stop();
     assert!(gateway.log().contains("2 records stay on disk"));

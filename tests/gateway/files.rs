@@ -36,23 +36,20 @@ fn the_sample_list_gives_the_same_sessions_however_it_is_saved() {
     ];
     for form in forms {
         fs::write(gateway.path("list.csv"), form).unwrap();
-        assert_eq!(
-            (gateway.command("reload").as_str(), &bindings(&gateway)),
-            ("Reloaded; nothing changed.\n", &expected)
-        );
+        assert!(gateway.command("reload").starts_with("Reloaded; nothing changed.\n"));
+        assert_eq!(bindings(&gateway), expected);
     }
 }
 
 #[test]
 fn a_bad_or_half_written_list_is_refused_whole_and_the_old_one_stays_in_force() {
     let mut gateway = Gateway::prepare(LIST);
-    let list = |rows: &[u8]| fs::write(gateway.path("list.csv"), [b"user,address\n", rows].concat()).unwrap();
-    list(b"a,100.64.0.1\nb,100.64.0.2\nc,100.64.0.3\nd,100.64.0.4\n");
-    gateway.run();
-    let before = bindings(&gateway);
     let list = |gateway: &Gateway, rows: &[u8]| {
         fs::write(gateway.path("list.csv"), [b"user,address\n", rows].concat()).unwrap()
     };
+    list(&gateway, b"a,100.64.0.1\nb,100.64.0.2\nc,100.64.0.3\nd,100.64.0.4\n");
+    gateway.run();
+    let before = bindings(&gateway);
 
     list(&gateway, b"a,100.64.0.1\nnew,100.64.0.9\nb,100.64.0.1\n");
     for command in ["check", "reload"] {

@@ -84,7 +84,7 @@ impl Capture {
         if path == Path::new("-") { Self::new(io::stdin()) } else { Self::new(File::open(path)?) }
     }
 
-    fn new(input: impl Read + Send + 'static) -> Result<Self, CaptureError> {
+    pub fn new(input: impl Read + Send + 'static) -> Result<Self, CaptureError> {
         Ok(Self { file: CaptureFile::new(input)?, assembly: Assembly::default() })
     }
 

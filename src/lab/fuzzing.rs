@@ -1,0 +1,226 @@
+//! What the fuzz targets in `tests/fuzz` run: each parser on any bytes, and the engine on whatever the parser accepts.
+
+use std::io::Cursor;
+use std::net::SocketAddr;
+use std::path::Path;
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use crate::cli::capture::Capture;
+use crate::config::list::ListRules;
+use crate::config::{Config, list, text};
+use crate::flow::Transport;
+use crate::meter::Now;
+use crate::net::Ingest;
+use crate::radius::{Attributes, Code, Dictionary, Packet, Secret, Vocabulary};
+use crate::session::{CounterBatch, Engine, Key, Port, Restorer};
+
+const SECRET: &str = "secret";
+const SETTINGS: &str = r#"
+    gateway.nas_ip = "192.0.2.1"
+    source = [
+        { name = "a", address = "10.0.0.0", secret = "secret", nas_ip = "192.0.2.2" },
+        { name = "b", address = "10.0.0.1", secret = "secret", usage = "radius" },
+        { name = "c", address = "10.0.0.2", profile = "cisco-asa", fields = { login = 82, rating_group = 5 }, overhead = -14 },
+        { name = "d", address = "10.0.0.3", profile = "procera", port_varies = true, filter = { direction = "ingress" } },
+    ]
+    subscribers = { networks = ["0.0.0.0/0", "::/0"], on_first_flow = "start" }
+    accounting = { interim_interval = "60s", idle_timeout = "100s", late_flow_wait = "30s", auth_sync = true }
+    billing.server = [{ address = "10.0.0.0:1813", auth_address = "10.0.0.0:1812", secret = "secret" }]
+    nas = { unique_key = "Calling-Station-Id", pass_on = ["VasExperts-Policing-Profile"] }
+    rating_groups = { count = 8, max_subs = 2, default = true, rule = [{ group = 1, remote_ports = [443] }] }
+    limits = { sessions = 40, meters = 40 }
+"#;
+
+static CONFIG: LazyLock<Config> =
+    LazyLock::new(|| Config::parse(Path::new("fuzz.toml"), SETTINGS).expect("the settings are valid"));
+
+/// NetFlow, IPFIX and sFlow datagrams, through to the books.
+pub fn flows(input: &[u8]) {
+    let mut gateway = Gateway::new();
+    let ingest = Ingest::new(&gateway.engine, &CONFIG.routes, 4);
+    for (choice, datagram) in messages(input) {
+        let (mut intake, now, port) = (ingest.intake(), gateway.engine.now().time, u16::from(choice & 4));
+        let transport = if choice & 8 == 0 { Transport::Udp { port } } else { Transport::Tcp { port } };
+        intake.add([10, 0, 0, choice & 3].into(), transport, datagram, now);
+        intake.flush(now);
+        ingest.save_templates(&mut gateway.engine);
+        gateway.pass(choice >> 4);
+    }
+    CONFIG.routes.iter().for_each(|route| _ = ingest.exporters(&route.name));
+    gateway.finish();
+}
+
+/// RADIUS packets as they are, and their attributes as signed requests from a NAS or a CoA client. Counter batches and
+/// keys, which reach the same engine, are tried on the same bytes.
+pub fn radius(input: &[u8]) {
+    let mut gateway = Gateway::new();
+    for (choice, bytes) in messages(input) {
+        let (from, secret) = (SocketAddr::from(([10, 0, 0, choice & 1], 1813)), Secret::new(SECRET));
+        if let Ok(packet) = Packet::parse(bytes) {
+            let _ = (packet.verify_request(&secret), packet.verify_reply(packet.authenticator, &secret));
+            CONFIG.dictionary.describe(&packet.attributes);
+        }
+        gateway.engine.handle_reply(from, choice & 7, bytes);
+        if let Some(attributes) = Attributes::parse(bytes).filter(|_| bytes.len() <= 4076) {
+            let (port, code) = [(Port::Coa, Code::CoaRequest), (Port::Coa, Code::DisconnectRequest)]
+                .get(usize::from(choice >> 1 & 7))
+                .map_or((Port::Nas, Code::AccountingRequest), |chosen| *chosen);
+            gateway.engine.handle_request(
+                port,
+                from,
+                None,
+                &Packet::new(code, choice, attributes).encode_request(&secret),
+            );
+        }
+        if let Ok(batch) = serde_json::from_slice::<CounterBatch>(bytes) {
+            let _ = gateway.engine.add_counters(&batch);
+        }
+        let _ = String::from_utf8_lossy(bytes).parse::<Key>();
+        gateway.pass(choice >> 4);
+    }
+    gateway.finish();
+}
+
+/// A dictionary, which may include itself, and attributes described by it.
+pub fn dictionary(input: &[u8]) {
+    let (mut dictionary, text, mut reads) = (Dictionary::clone(&CONFIG.dictionary), String::from_utf8_lossy(input), 0);
+    let _ = dictionary.load(Path::new("d"), &mut |_| {
+        reads += 1;
+        Ok((reads < 20).then(|| text.to_string()))
+    });
+    let _ = Vocabulary::look_up(&dictionary);
+    input
+        .split(|byte| *byte == b'\n')
+        .filter_map(Attributes::parse)
+        .for_each(|attributes| _ = dictionary.describe(&attributes));
+}
+
+pub fn capture(input: &[u8]) {
+    if let Ok(mut capture) = Capture::new(Cursor::new(input.to_vec())) {
+        while let Ok(Some(_)) = capture.next_message() {}
+    }
+}
+
+/// The text's encoding, and then the subscriber list.
+pub fn subscribers(input: &[u8]) {
+    let rules = ListRules {
+        networks: CONFIG.engine.networks.clone(),
+        ipv6_prefix_length: 64,
+        sources: vec!["a".into()],
+        max_rows: 50,
+    };
+    if let Ok(text) = text::decode(input, input.len().is_multiple_of(2).then_some(encoding_rs::WINDOWS_1251)) {
+        let _ = list::parse(&text, &rules, &mut |row| {
+            assert!((1..=253).contains(&row.user.len()) && (1..=32).contains(&row.addresses.len()))
+        });
+    }
+}
+
+pub fn settings(input: &[u8]) {
+    // Files that the text could name are not ours to read, and an escape can spell any key.
+    let names_no_file = |text: &&str| {
+        ["_file", "list ", "list=", "list\t", "list'", "list\"", "dictionaries", "\\"]
+            .iter()
+            .all(|key| !text.contains(key))
+    };
+    if let Some(mut config) =
+        str::from_utf8(input).ok().filter(names_no_file).and_then(|text| Config::parse(Path::new("f.toml"), text).ok())
+    {
+        config.summary();
+        config.succeed(&CONFIG);
+        crate::meter::RuleSet::new(&config.engine.rating_groups.rules);
+    }
+}
+
+/// Each message is a byte of choices, two of length, and that many more.
+fn messages(mut input: &[u8]) -> impl Iterator<Item = (u8, &[u8])> {
+    let next = move || {
+        let ([choice, high, low], rest) = input.split_first_chunk()?;
+        let message;
+        (message, input) = rest.split_at(rest.len().min(u16::from_be_bytes([*high, *low]).into()));
+        Some((*choice, message))
+    };
+    std::iter::from_fn(next).take(32)
+}
+
+/// An engine whose commits are kept, to be read back at the end.
+struct Gateway {
+    engine: Engine,
+    head: Vec<u8>,
+    rows: Vec<(u64, Vec<u8>)>,
+}
+
+impl Gateway {
+    fn new() -> Self {
+        let engine =
+            Restorer::new(None).expect("nothing is no damage").finish(CONFIG.engine.clone(), 1_800_000_000_000, [1; 4]);
+        let mut gateway = Self { engine, head: Vec::new(), rows: Vec::new() };
+        (0..3).for_each(|_| gateway.pass(15));
+        gateway
+    }
+
+    fn pass(&mut self, time: u8) {
+        let (Now { time: before, unix_millis }, millis) = (self.engine.now(), 4000 * u64::from(time));
+        self.engine.advance(Now { time: before + Duration::from_millis(millis), unix_millis: unix_millis + millis });
+        self.engine.handle_timeout();
+        self.engine.commit_soon();
+        if let Some(commit) = self.engine.poll_commit() {
+            self.rows.extend(commit.changes);
+            self.head = commit.head;
+            self.engine.handle_committed(None);
+        }
+        while let Some(transmit) = self.engine.poll_transmit() {
+            assert!(transmit.packet.len() <= 4095 && Packet::parse(&transmit.packet).is_ok());
+        }
+    }
+
+    fn finish(mut self) {
+        self.pass(15);
+        assert!(self.engine.status().books.balanced);
+        let mut restorer = Restorer::new(Some(&self.head)).expect("the head reads back");
+        self.rows.iter().for_each(|(number, row)| restorer.apply(*number, row).expect("the journal reads back"));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+    use proptest::sample::Index;
+
+    use crate::flow::testing::{Message, V5, record, seeded};
+    use crate::lab::testing::attributes;
+
+    fn framed(messages: &[Vec<u8>]) -> Vec<u8> {
+        let frame = |(index, message): (usize, &Vec<u8>)| {
+            [&[index as u8 * 37][..], &(message.len() as u16).to_be_bytes(), message].concat()
+        };
+        messages.iter().enumerate().flat_map(frame).collect()
+    }
+
+    proptest! {
+        #![proptest_config(seeded(48))]
+
+        /// The targets assert that the books add up, that every packet is whole, and that the journal reads back.
+        #[test]
+        fn every_fuzz_target_holds_on_damaged_samples(edits in vec((any::<Index>(), any::<u8>()), 0..6)) {
+            let flows = [record("10.1.1.1", "10.2.2.2", 500, 2)];
+            let session = "Framed-IP-Address=10.1.1.1, Acct-Session-Id=a, User-Name=u, Acct-Input-Octets=9";
+            let requests = [1, 1, 3, 2, 7].map(|status| attributes(&format!("Acct-Status-Type={status}, {session}")).wire().to_vec());
+            let frames = [0xa1b2_c3d4, 0x0004_0002, 0, 0, 65_535, 101, 0, 0, 30, 30].map(u32::to_le_bytes).concat();
+            let targets: [(fn(&[u8]), Vec<u8>); 6] = [
+                (super::flows, framed(&[V5::new(0).build(&flows), Message::v9(0).flows(256, &flows).build(), Message::ipfix(0).flows(256, &flows).build()])),
+                (super::radius, framed(&requests)),
+                (super::dictionary, include_bytes!("../../dictionaries/dictionary.flowtally").into()),
+                (super::capture, [frames, crate::flow::testing::udp("10.0.0.1:1", "10.0.0.2:2", b"ab")].concat()),
+                (super::subscribers, include_bytes!("../../config/subscribers.csv").into()),
+                (super::settings, super::SETTINGS.into()),
+            ];
+            for (target, mut sample) in targets {
+                edits.iter().for_each(|(place, byte)| *place.get_mut(&mut sample) = *byte);
+                target(&sample);
+            }
+        }
+    }
+}
