@@ -13,7 +13,10 @@ mod meter;
 mod net;
 mod outbox;
 mod radius;
+mod report;
 mod session;
 mod store;
 
 pub use cli::main;
+#[cfg(fuzzing)]
+pub use lab::fuzzing;

@@ -104,6 +104,7 @@ impl Assembler<'_> {
                 remember_rejects: auth.remember_rejects.0,
                 max_rate: auth.max_rate.0 as u32,
             },
+            reports: None,
             pass_on: self.pass_on(dictionary)?,
             coa: self.coa()?,
             rating_groups: self.rating_groups()?,
@@ -209,6 +210,7 @@ impl Assembler<'_> {
             firewall_events: source.firewall_events.unwrap_or(base.firewall_events),
             filter: source.filter.clone().over(base.filter),
             fields: source.fields.clone().over(base.fields),
+            wanted: Vec::new(),
         };
         exporter.fields.validate().map_err(|cause| self.document.error(&format!("{at}.fields"), cause))?;
         let rules = SourceRules {

@@ -34,6 +34,7 @@ mod times;
 mod warning;
 mod wire;
 
+pub use element::Element;
 pub use exporter::Exporter;
 pub use header::{Transport, ipfix_message_length};
 pub use packet::{Fragment, IpPacket, ip_behind, ip_in_ethernet, skip_ipv6_extensions};

@@ -15,6 +15,8 @@ pub struct ExporterSettings {
     pub firewall_events: FirewallEvents,
     pub filter: Filter,
     pub fields: FieldMap,
+    /// The fields that aggregation asks for.
+    pub wanted: Vec<Element>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -198,6 +198,11 @@ impl Session {
         let (usage, groups) = Default::default();
         Self { id, nas, started, stamp: Stamp(0), usage, groups, confirmed: 0, waiting: NO_RECORD }
     }
+
+    /// Acct-Session-Time.
+    pub fn seconds_until(&self, time: Time) -> u32 {
+        u32::try_from(time.since(self.started).as_secs()).unwrap_or(u32::MAX)
+    }
 }
 
 impl Stop {

@@ -14,6 +14,7 @@ use super::list::ListPlan;
 use super::table::Slot;
 use crate::meter::{SourceId, Time};
 use crate::outbox::StopReason;
+use crate::report::Event;
 
 /// Bindings handled in one turn of the engine.
 pub const CHUNK: usize = 2048;
@@ -23,6 +24,8 @@ pub struct Chores {
     sweep: Option<(Sweep, u32)>,
     /// The next slot to hold against new settings.
     review: Option<u32>,
+    /// The next slot to read for the reports, before a cut.
+    cut: Option<u32>,
     pub list: Option<ListPlan>,
     shutting_down: bool,
 }
@@ -52,7 +55,7 @@ impl Chores {
     }
 
     pub fn is_busy(&self) -> bool {
-        self.sweep.is_some() || self.review.is_some() || self.list.is_some()
+        self.sweep.is_some() || self.cut.is_some() || self.review.is_some() || self.list.is_some()
     }
 
     pub fn is_shutting_down(&self) -> bool {
@@ -81,12 +84,21 @@ impl Engine {
     }
 
     pub(super) fn do_chores(&mut self) {
-        if let Some((sweep, from)) = self.chores.sweep {
+        let cut_is_due = !self.chores.shutting_down && self.cut_deadline().is_some_and(|due| due <= self.now.time);
+        if let Some(from) = self.chores.cut.or(cut_is_due.then_some(0)) {
+            self.chores.cut = self.for_chunk(from, Self::log_reading);
+            if self.chores.cut.is_none() {
+                self.log_cut();
+            }
+        } else if let Some((sweep, from)) = self.chores.sweep {
             let next = self.for_chunk(from, |engine, slot| engine.sweep(sweep, slot));
             self.chores.sweep = next.map(|next| (sweep, next));
             if let (None, Sweep::Stopping(_)) = (next, sweep) {
                 self.raise_barrier(None, !self.chores.shutting_down);
                 self.chores.sweep = (!self.chores.shutting_down).then_some((Sweep::Starting, 0));
+            }
+            if next.is_none() && self.chores.shutting_down {
+                self.log(|_| Event::ShutDown);
             }
         } else if let Some(from) = self.chores.review {
             self.chores.review = self.for_chunk(from, Self::review);

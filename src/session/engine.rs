@@ -115,6 +115,7 @@ impl Engine {
         let work = [
             self.chores.is_busy().then_some(self.now.time),
             self.deadlines.next().filter(|_| !self.chores.is_shutting_down()),
+            self.cut_deadline().filter(|_| !self.chores.is_shutting_down()),
         ];
         let others =
             [self.drain_deadline(), self.commit_deadline(), self.outbox.poll_timeout(), self.access.poll_timeout()];
@@ -185,6 +186,7 @@ impl Engine {
             self.chores.review_all();
         }
         self.configure_meters();
+        self.plan_cut();
         if billing_changed {
             self.chores.roll_over_all(Stop::new(StopReason::Suspended, self.now.time));
         }
@@ -203,7 +205,9 @@ impl Engine {
 
     /// Work that makes records waits while the store is behind, so that memory stays bounded.
     fn has_room_for_work(&self) -> bool {
-        self.outbox.unwritten() < super::chores::CHUNK && self.table.unsaved() < 16 * super::chores::CHUNK
+        self.outbox.unwritten() < super::chores::CHUNK
+            && self.table.unsaved() < 16 * super::chores::CHUNK
+            && self.journal.events.len() < 4 * super::journal::MANY_EVENTS
     }
 
     pub(super) fn follow_outbox(&mut self) {

@@ -72,6 +72,8 @@ impl Engine {
                 meters.forget(prefix);
                 continue;
             };
+            drop(meters);
+            self.log_held(slot, prefix, tenure);
             let earlier = self
                 .memory
                 .tenures

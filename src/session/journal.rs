@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 use super::Engine;
 use super::binding::{Binding, Unsaved};
 use super::counters::Totals;
+use super::events::EventLog;
 use super::hands::{MEMORY, Tenure};
 use super::nas::Ended;
 use super::recent::Recent;
@@ -27,6 +28,8 @@ const GATHER: Duration = Duration::from_millis(5);
 const HEARTBEAT: Duration = Duration::from_secs(60);
 /// Changed bindings that make a commit worthwhile in the middle of a round.
 const MANY: usize = 16_384;
+/// The same for bytes of events.
+pub const MANY_EVENTS: usize = 256 << 10;
 /// A snapshot begins when the journal is this many times the size of the last, and at least this large.
 const GROWTH: u64 = 4;
 const SMALLEST: u64 = 4 << 20;
@@ -49,6 +52,10 @@ pub struct Commit {
     /// The journal's rows below this are no longer needed.
     pub first_row: u64,
     pub outbox: Writes,
+    /// A new row of the log of events, with its number.
+    pub events: Option<(u64, Vec<u8>)>,
+    /// The events' rows below this are no longer needed.
+    pub first_events: u64,
 }
 
 /// Commits are numbered from 1 in each run.
@@ -78,6 +85,7 @@ pub struct Head {
     pub first_row: u64,
     pub next_row: u64,
     pub snapshot_bytes: u64,
+    pub events: EventLog,
 }
 
 /// New kinds go at the end; the order is stored.
@@ -135,6 +143,9 @@ pub struct Journal {
     /// The size of the journal's rows.
     pub bytes: u64,
     snapshot: Option<Snapshot>,
+    /// Packed events that no commit holds.
+    pub events: Vec<u8>,
+    pub next_cut: Option<Stamp>,
 }
 
 struct Snapshot {
@@ -174,12 +185,19 @@ impl Engine {
             (self.head.first_row, self.head.snapshot_bytes, self.journal.bytes) =
                 (snapshot.first_row, snapshot.restated, snapshot.bytes);
         }
+        let events = (!self.journal.events.is_empty()).then(|| {
+            let mut row = postcard::to_stdvec(&self.now.stamp(self.now.time)).expect("a stamp encodes");
+            row.extend(std::mem::take(&mut self.journal.events));
+            (self.head.events.next, row)
+        });
+        self.head.events.next += events.as_ref().map_or(0, |(_, row)| row.len() as u64);
         (self.head.now, self.head.next_seq, self.head.backlog) = (self.now, self.outbox.next_seq(), self.outbox.len());
         let journal = &mut self.journal;
         (journal.in_flight, journal.awaited, journal.usage_due, journal.books) =
             (true, false, false, self.head.books.clone());
         let head = postcard::to_stdvec(&self.head).expect("the head encodes");
-        Some(Commit { head, changes, first_row: self.head.first_row, outbox: self.outbox.poll_writes() })
+        let (first_row, first_events) = (self.head.first_row, self.head.events.first);
+        Some(Commit { head, changes, first_row, outbox: self.outbox.poll_writes(), events, first_events })
     }
 
     /// `page` is what the commit asked to have read.
@@ -208,7 +226,12 @@ impl Engine {
         let round_is_over = journal.usage_due && !self.is_draining() && self.has_unsaved_usage();
         if journal.in_flight {
             None
-        } else if journal.awaited || round_is_over || self.table.unsaved() >= MANY || journal.groups.len() >= 4 * MANY {
+        } else if journal.awaited
+            || round_is_over
+            || self.table.unsaved() >= MANY
+            || journal.groups.len() >= 4 * MANY
+            || journal.events.len() >= MANY_EVENTS
+        {
             Some(self.now.time)
         } else if self.outbox.has_writes() || journal.snapshot.is_some() {
             Some(last + GATHER)
@@ -222,6 +245,7 @@ impl Engine {
             || self.journal.books != self.head.books
             || self.memory.has_unsaved()
             || self.journal.sources_changed
+            || !self.journal.events.is_empty()
     }
 
     pub(super) fn forget_old(&mut self) {

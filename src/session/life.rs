@@ -157,6 +157,9 @@ impl Engine {
             }
             _ => return None,
         }
+        if self.table[slot].state == State::Active {
+            self.log_finished(slot, stop, stamp, manner != Manner::Silent);
+        }
         self.table.change(slot, |binding| (binding.state, binding.session.groups) = (State::Idle, Groups::default()));
         seq
     }
@@ -191,6 +194,7 @@ impl Engine {
     pub(super) fn release_stop(&mut self, slot: Slot) {
         if let Some(Closing { stop, stamp, .. }) = self.table[slot].closing() {
             self.record(slot, Kind::Stop { reason: stop.reason, cause: stop.cause, held: false }, stop.at, stamp);
+            self.log_finished(slot, stop, stamp, true);
             self.table.remove(slot);
         }
     }
@@ -255,7 +259,7 @@ impl Engine {
             addresses: binding.addresses.clone(),
             passed_on: binding.passed_on(),
             authorized: binding.grant().is_some_and(|grant| grant.accepted),
-            session_time: u32::try_from(at.since(session.started).as_secs()).unwrap_or(u32::MAX),
+            session_time: session.seconds_until(at),
             usage: if kind == Kind::Start { Default::default() } else { session.usage },
             groups: if final_groups { session.groups.clone() } else { Groups::default() },
             confirmed: session.confirmed,
@@ -270,7 +274,7 @@ impl Engine {
         Some(self.table[slot].session.waiting)
     }
 
-    fn not_before(&self, stamp: Stamp, floor: Stamp) -> Stamp {
+    pub(super) fn not_before(&self, stamp: Stamp, floor: Stamp) -> Stamp {
         if floor.0 <= self.now.stamp(self.now.time).0.saturating_add(STAMP_TRUST) { stamp.max(floor) } else { stamp }
     }
 }

@@ -216,6 +216,7 @@ impl Engine {
     /// Rebuilds what is not stored, and begins: the backlog, a Stop for each open session, On, new Starts.
     fn resume(&mut self, stopped: Time) {
         self.configure_meters();
+        self.plan_cut();
         self.forget_old();
         for (prefix, tenures) in self.memory.tenures.iter() {
             let since = tenures.last().map_or(stopped, |tenure| tenure.until);

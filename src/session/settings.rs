@@ -26,6 +26,8 @@ pub struct Settings {
     pub rating_groups: RatingGroups,
     pub limits: Limits,
     pub outbox: outbox::Settings,
+    /// `None` while no report is wanted.
+    pub reports: Option<crate::report::Feed>,
 }
 
 #[derive(Clone, Debug, PartialEq)]

@@ -268,7 +268,7 @@ impl Engine {
     }
 
     /// One path, one bill: a binding whose NAS counts for it takes nothing from flows.
-    fn credit_flows(&mut self, slot: Slot, usage: Usage, groups: &Groups, source: SourceId) {
+    pub(super) fn credit_flows(&mut self, slot: Slot, usage: Usage, groups: &Groups, source: SourceId) {
         let binding = self.table.count(slot);
         if binding.state != State::Closing {
             binding.last_active = self.now.time;

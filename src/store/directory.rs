@@ -9,7 +9,7 @@ use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use super::sqlite::Sqlite;
-use super::{StateError, Store, StoreError};
+use super::{Events, StateError, Store, StoreError};
 use crate::outbox::{Page, PageRequest};
 use crate::session::{Audit, Commit, Damaged, Restorer};
 
@@ -119,6 +119,11 @@ pub fn back_up(directory: &Path, file: &Path) -> Result<Audit, StateError> {
 /// Reads from the outbox of a state directory that may be in use.
 pub fn read_outbox(directory: &Path, request: PageRequest) -> Result<Page, StateError> {
     open_current(directory, false).and_then(|database| database.read_outbox(request)).map_err(about(directory))
+}
+
+/// The events of a state directory that may be in use.
+pub fn open_events(directory: &Path) -> Result<Box<dyn Events>, StateError> {
+    Ok(Box::new(open_current(directory, false).map_err(about(directory))?))
 }
 
 fn open_current(directory: &Path, writable: bool) -> Result<Sqlite, StoreError> {

@@ -1,6 +1,6 @@
 //! Durable state: the engine's commits, kept whole or not at all.
 //!
-//! A store holds three things and understands none of them: the head, the journal's rows and the outbox's records.
+//! A store holds the head, the journal's rows, the outbox's records and the reports' events.
 
 mod directory;
 mod sqlite;
@@ -10,7 +10,7 @@ mod tests;
 use std::io;
 use std::path::PathBuf;
 
-pub use directory::{StateDirectory, back_up, check, read_outbox};
+pub use directory::{StateDirectory, back_up, check, open_events, read_outbox};
 #[cfg(test)]
 pub use sqlite::Sqlite;
 
@@ -23,6 +23,12 @@ pub trait Store: Send {
 
     /// Returns once the commit is durable, with the page that it asks for. It may be repeated after an error.
     fn commit(&mut self, commit: &Commit) -> Result<Option<Page>, StoreError>;
+}
+
+/// The committed events, for the reports to read while the engine writes more.
+pub trait Events: Send {
+    /// The rows from number `from` on, up to the one that reaches `bytes`.
+    fn read(&mut self, from: u64, bytes: u64) -> Result<Vec<crate::report::Row>, StoreError>;
 }
 
 #[derive(Debug, thiserror::Error)]

@@ -8,8 +8,9 @@ use std::time::Duration;
 use rusqlite::config::DbConfig;
 use rusqlite::{Connection, OpenFlags, OptionalExtension, Row, params};
 
-use super::{Store, StoreError};
+use super::{Events, Store, StoreError};
 use crate::outbox::{Page, PageRequest, Seq, Stored};
+use crate::report;
 use crate::session::{Audit, Commit, Damaged, Restorer};
 
 /// The version of the tables and of all that is packed into them.
@@ -19,7 +20,8 @@ const APPLICATION_ID: i64 = 0x466c_5479;
 const SCHEMA: &str = "
     CREATE TABLE head (number INTEGER PRIMARY KEY, data BLOB NOT NULL, checksum INTEGER NOT NULL);
     CREATE TABLE journal (number INTEGER PRIMARY KEY, data BLOB NOT NULL, checksum INTEGER NOT NULL);
-    CREATE TABLE outbox (number INTEGER PRIMARY KEY, data BLOB NOT NULL, checksum INTEGER NOT NULL);";
+    CREATE TABLE outbox (number INTEGER PRIMARY KEY, data BLOB NOT NULL, checksum INTEGER NOT NULL);
+    CREATE TABLE events (number INTEGER PRIMARY KEY, data BLOB NOT NULL, checksum INTEGER NOT NULL);";
 
 pub struct Sqlite {
     connection: Connection,
@@ -69,6 +71,7 @@ impl Sqlite {
             return Err(Damaged(format!("SQLite says: {}", verdict.replace('\n', " "))).into());
         }
         let restorer = self.read_journal()?;
+        self.each_row("events", |row| events(row).map(drop))?;
         let mut statement = self.connection.prepare("SELECT number, data, checksum FROM outbox ORDER BY number")?;
         let records = statement.query_map([], |row| Ok(record(row).map(|(_, stored, _)| stored)))?;
         let records = records.map(|row| row.map_err(StoreError::from).flatten());
@@ -140,16 +143,20 @@ impl Store for Sqlite {
         };
         transaction.prepare_cached("DELETE FROM head WHERE number >= 0")?.execute([])?;
         put(&mut *transaction.prepare_cached("INSERT INTO head VALUES (?1, ?2, ?3)")?, self.commits + 1, &commit.head)?;
-        if let Some((number, changes)) = &commit.changes {
-            put(
-                &mut *transaction.prepare_cached("INSERT OR REPLACE INTO journal VALUES (?1, ?2, ?3)")?,
-                *number,
-                changes,
-            )?;
+        for (table, row, first) in
+            [("journal", &commit.changes, commit.first_row), ("events", &commit.events, commit.first_events)]
+        {
+            if let Some((number, data)) = row {
+                put(
+                    &mut *transaction.prepare_cached(&format!("INSERT OR REPLACE INTO {table} VALUES (?1, ?2, ?3)"))?,
+                    *number,
+                    data,
+                )?;
+            }
+            transaction
+                .prepare_cached(&format!("DELETE FROM {table} WHERE number < ?1"))?
+                .execute([first.cast_signed()])?;
         }
-        transaction
-            .prepare_cached("DELETE FROM journal WHERE number < ?1")?
-            .execute([commit.first_row.cast_signed()])?;
         {
             let mut insert = transaction.prepare_cached("INSERT OR REPLACE INTO outbox VALUES (?1, ?2, ?3)")?;
             let mut delete = transaction.prepare_cached("DELETE FROM outbox WHERE number = ?1")?;
@@ -163,6 +170,19 @@ impl Store for Sqlite {
         transaction.commit()?;
         self.commits += 1;
         commit.outbox.read.map(|request| self.read_outbox(request)).transpose()
+    }
+}
+
+impl Events for Sqlite {
+    fn read(&mut self, from: u64, bytes: u64) -> Result<Vec<report::Row>, StoreError> {
+        let mut statement = self
+            .connection
+            .prepare_cached("SELECT number, data, checksum FROM events WHERE number >= ?1 ORDER BY number")?;
+        let (mut rows, mut page) = (statement.query([from.cast_signed()])?, Vec::<report::Row>::new());
+        while let Some(row) = rows.next()?.filter(|_| page.last().is_none_or(|last| last.next - from < bytes)) {
+            page.push(events(row)?);
+        }
+        Ok(page)
     }
 }
 
@@ -209,4 +229,10 @@ fn record(row: &Row<'_>) -> Result<(Seq, Stored, usize), StoreError> {
     let stored = Stored::decode(data)
         .map_err(|error| Damaged(format!("record {number} of the outbox is unreadable: {error}")))?;
     Ok((Seq(number), stored, data.len()))
+}
+
+fn events(row: &Row<'_>) -> Result<report::Row, StoreError> {
+    let (number, data) = verified("the events", row)?;
+    Ok(report::Row::decode(number, data)
+        .map_err(|error| Damaged(format!("row {number} of the events is unreadable: {error}")))?)
 }
