@@ -6,6 +6,8 @@ mod export;
 #[cfg(any(test, fuzzing))]
 pub mod fuzzing;
 mod generate;
+#[cfg(test)]
+mod simulator;
 mod sink;
 #[cfg(test)]
 pub mod testing;

@@ -235,7 +235,8 @@ impl Outbox {
         self.queue.entries.get(&seq).is_some_and(|entry| entry.first_try.is_none())
     }
 
-    /// A barrier that only unanswered records hold up, or a record that only an unanswered barrier does.
+    /// A barrier that only unanswered records hold up, or a record that only an unanswered barrier does. Billing may
+    /// refuse both the barrier and what precedes it, so a barrier that has jumped in vain takes turns with what follows.
     fn jumper(&mut self) -> Option<(Seq, Part)> {
         let mut barriers = self.queue.barriers.iter().filter_map(|seq| Some((*seq, self.queue.entries.get(seq)?)));
         let (seq, barrier) = barriers.find(|(_, barrier)| barrier.stage == Stage::Open)?;
@@ -247,7 +248,9 @@ impl Outbox {
                         || self.queue.ready.contains(earlier) && entry.first_try.is_none())
             };
             let may_jump = barrier.is_sendable() && !self.queue.entries.range(..seq).any(not_their_fault);
-            return may_jump.then_some((seq, Part::Main));
+            if barrier.first_try.is_none() || self.rng.bool() {
+                return may_jump.then_some((seq, Part::Main));
+            }
         }
         let behind = self.queue.entries.range(seq..).filter(|(_, entry)| {
             entry.is_sendable()

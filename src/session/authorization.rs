@@ -164,7 +164,15 @@ impl Engine {
         while let Some(slot) = self.access.poll_unanswered(self.settings.outbox.dead_after, self.now.time) {
             let policy =
                 if self.settings.can_authorize() { self.settings.auth.on_no_answer } else { NoAnswer::Account };
-            warn!("no server answers the Access-Request for {}; auth.on_no_answer decides", self.table[slot].login());
+            let outcome = match policy {
+                NoAnswer::Retry => "it is asked again",
+                NoAnswer::Account => "it is accounted anyway",
+                NoAnswer::Stop => "it gets no session",
+            };
+            warn!(
+                "the Access-Request for {} has no valid answer; {outcome}, by auth.on_no_answer",
+                self.table[slot].login()
+            );
             if policy == NoAnswer::Retry {
                 continue;
             }
@@ -187,11 +195,9 @@ impl Engine {
             self.access.cancel(slot);
             return self.withhold(slot, StopReason::LostService, State::Off);
         };
-        if self.table[slot].has_groups && !rating_groups {
-            // The groups' last figures, since the Stop will not bring them.
-            self.send_interim(slot);
-        }
-        self.table.change(slot, |binding| binding.wants_groups = Some(rating_groups));
+        self.table.change(slot, |binding| {
+            (binding.wants_groups, binding.details_mut().groups_by_billing) = (Some(rating_groups), true)
+        });
         self.review_groups(slot);
     }
 
@@ -208,6 +214,10 @@ impl Engine {
             self.table.count(slot).last_active = self.now.time;
         }
         self.open(slot, self.now.time);
+        if self.idle_check(&self.table[slot]).is_some_and(|idle| idle <= self.now.time) {
+            // It was idle before it was asked about, and the new session gets its full time.
+            self.table.count(slot).last_active = self.now.time;
+        }
         if !self.table[slot].has_groups {
             self.table.change(slot, |binding| binding.session.groups = Groups::default());
         }

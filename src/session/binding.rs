@@ -92,12 +92,16 @@ pub struct Details {
     pub interim_interval: Option<Duration>,
     pub idle_timeout: Option<Duration>,
     pub closing: Option<Closing>,
+    /// An Accept or a CoA has decided on its rating groups, and the list no longer does.
+    pub groups_by_billing: bool,
 }
 
 /// The NAS's own session, for a binding that it made.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct NasSession {
     pub id: Name,
+    /// When it began by the NAS's own clock.
+    pub own_start: Option<u32>,
     pub unique_key: Option<Name>,
     pub passed_on: Attributes,
     /// The last of its counters, if usage comes from those and not from flows.

@@ -90,6 +90,9 @@ impl Engine {
         let addresses = self.check_addresses(&request.addresses).map_err(CommandError::Invalid)?;
         let user = match (&request.user, addresses.prefixes().next()) {
             (_, None) => return Err(CommandError::Invalid("a session needs an address".into())),
+            (Some(user), _) if !user.is_empty() && user.trim().is_empty() => {
+                return Err(CommandError::Invalid("the user name is blank".into()));
+            }
             (Some(user), _) => {
                 Name::new(user).map_err(|bad| CommandError::Invalid(format!("the user name is refused: {bad}")))?
             }

@@ -151,7 +151,7 @@ impl Engine {
     }
 
     /// When the binding will have been idle for long enough, if it can go idle.
-    fn idle_check(&self, binding: &Binding) -> Option<Time> {
+    pub(super) fn idle_check(&self, binding: &Binding) -> Option<Time> {
         let own = binding.details.as_ref().and_then(|details| details.idle_timeout);
         let timeout = own.unwrap_or(self.settings.accounting.idle_timeout);
         let applies = match binding.origin {

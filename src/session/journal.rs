@@ -130,6 +130,7 @@ pub struct Memory {
 
 #[derive(Default)]
 pub struct Journal {
+    pub started: Time,
     pub committed: CommitNumber,
     in_flight: bool,
     /// Somebody waits for the next commit.
@@ -255,12 +256,16 @@ impl Engine {
             memory.held.remove(&prefix);
             self.meters.lock().forget(prefix);
         }
-        let baselines = memory.baselines.expire_all(now, BASELINE_LIFE, limits.baselines);
-        let totals = memory.totals.expire_all(now, TOTALS_LIFE, limits.sessions);
+        // What guards against billing twice ages only while the gateway runs: a clock that was set forward in between
+        // looks like a long absence.
+        let uptime = now.since(self.journal.started);
+        let life = |life: Duration| if uptime < life { Duration::MAX } else { life };
+        let baselines = memory.baselines.expire_all(now, life(BASELINE_LIFE), limits.baselines);
+        let totals = memory.totals.expire_all(now, life(TOTALS_LIFE), limits.sessions);
         self.head.forgotten = self.head.forgotten.max(baselines.max(totals).unwrap_or_default());
-        let sessions = memory.ended.expire_all(now, keep, limits.sessions);
+        let sessions = memory.ended.expire_all(now, life(keep), limits.sessions);
         self.head.forgotten_sessions = self.head.forgotten_sessions.max(sessions.unwrap_or_default());
-        memory.batches.expire_all(now, BATCH_LIFE, MAX_BATCHES);
+        memory.batches.expire_all(now, life(BATCH_LIFE), MAX_BATCHES);
         memory.exporters.expire_all(now, Duration::MAX, MAX_EXPORTERS);
     }
 

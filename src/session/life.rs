@@ -127,7 +127,9 @@ impl Engine {
     /// Stops the session, if there is one, and leaves the binding idle. Returns the Stop's place in the outbox.
     pub(super) fn stop(&mut self, slot: Slot, stop: Stop, manner: Manner) -> Option<Seq> {
         self.settle(slot);
-        if self.table[slot].state == State::Due && !self.table[slot].session.usage.is_zero() {
+        // A session that was never announced needs no records, unless it has usage or late flows may bring some.
+        if self.table[slot].state == State::Due && (manner == Manner::Held || !self.table[slot].session.usage.is_zero())
+        {
             self.announce(slot);
         }
         let (binding, stamp) = (&self.table[slot], self.now.stamp(stop.at));
@@ -215,6 +217,10 @@ impl Engine {
         let granted = self.may_have_groups(&self.table[slot]);
         if granted != self.table[slot].has_groups {
             self.settle(slot);
+            if !granted && !self.table[slot].session.groups.is_empty() {
+                // The groups' last figures, since the Stop will not bring them.
+                self.send_interim(slot);
+            }
             self.table.change(slot, |binding| binding.has_groups = granted);
             self.tell_meters(slot);
         }

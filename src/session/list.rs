@@ -137,7 +137,9 @@ impl Engine {
             return Some(slot);
         };
         let binding = &self.table[slot];
-        let wanted = (Origin::List, source, entry.rating_groups, entry.package.as_ref());
+        let by_billing = binding.details.as_ref().is_some_and(|details| details.groups_by_billing);
+        let wants_groups = if by_billing { binding.wants_groups } else { entry.rating_groups };
+        let wanted = (Origin::List, source, wants_groups, entry.package.as_ref());
         if binding.origin == Origin::Nas
             || (binding.origin, binding.source, binding.wants_groups, binding.package()) == wanted
         {
@@ -146,7 +148,7 @@ impl Engine {
         let other_identity =
             binding.has_session() && binding.source != source && binding.session.nas != *self.sources.nas(source);
         self.table.change(slot, |binding| {
-            (binding.origin, binding.source, binding.wants_groups) = (Origin::List, source, entry.rating_groups);
+            (binding.origin, binding.source, binding.wants_groups) = (Origin::List, source, wants_groups);
             if binding.package() != entry.package.as_ref() {
                 binding.details_mut().package = entry.package;
             }

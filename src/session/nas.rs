@@ -15,7 +15,7 @@ use super::nas_usage::NasReading;
 use super::sources::RadiusCounts;
 use super::table::Slot;
 use super::{Engine, UsageFrom};
-use crate::meter::{Name, SourceId, Time};
+use crate::meter::{Name, SourceId, Time, escaped};
 use crate::outbox::{Addresses, MAX_ADDRESSES, MAX_PASSED_ON, SessionId, StopReason};
 use crate::radius::{Attribute, AttributeId, Attributes, Code, Packet, rfc2865, rfc2866, rfc2869};
 
@@ -43,6 +43,7 @@ pub struct Ended {
     pub session: Option<SessionId>,
     /// It was not the NAS's doing, so an Interim shows that the subscriber is still there.
     pub may_return: bool,
+    pub own_start: Option<u32>,
     pub reading: Option<NasReading>,
 }
 
@@ -56,6 +57,21 @@ pub struct NasRecord<'a> {
     pub user: Option<Name>,
     pub addresses: Addresses,
     pub attributes: &'a Attributes,
+}
+
+impl NasRecord<'_> {
+    /// When its session began by the NAS's own clock, which no delay on the way can shift.
+    pub fn own_start(&self) -> Option<u32> {
+        let age = if self.status == rfc2866::START { 0 } else { self.attributes.get(rfc2866::ACCT_SESSION_TIME)? };
+        self.attributes.get(rfc2869::EVENT_TIMESTAMP)?.checked_sub(age)
+    }
+
+    /// Whether it is of the session that ended, however late it seems to have `began` by its arrival.
+    fn repeats(&self, ended: &Ended) -> bool {
+        let same_start = self.own_start().zip(ended.own_start).is_some_and(|(own, known)| own.abs_diff(known) <= 1);
+        let same_user = self.user.as_ref().is_none_or(|user| *user == ended.user);
+        same_user && (same_start || ended.reading.is_some_and(|last| last.is_repeated_by(self)))
+    }
 }
 
 enum Ignored {
@@ -97,7 +113,12 @@ impl Engine {
                 Ok(()) => {}
                 Err(Ignored::Stale) => self.nas_counts(source)?.stale += 1,
                 Err(Ignored::Unusable(cause)) => {
-                    warn!("a record from the source {} is answered and not used: {cause}", self.sources.name(source));
+                    let name = |attribute| escaped(request.attributes.octets(attribute).unwrap_or(b"none"));
+                    let (user, id) = (name(rfc2865::USER_NAME), name(rfc2866::ACCT_SESSION_ID));
+                    warn!(
+                        "a record from the source {} is answered and not used: {cause} (user {user}, session {id})",
+                        self.sources.name(source)
+                    );
                     self.nas_counts(source)?.unusable += 1;
                 }
             }
@@ -125,6 +146,7 @@ impl Engine {
                     | StopReason::DoubleSecondaryKey
                     | StopReason::SourceOnOff
             ),
+            own_start: nas.own_start,
             reading: nas.reading,
         };
         self.memory.ended.put((source, nas.id.clone()), ended, self.now.time);
@@ -147,6 +169,9 @@ impl Engine {
             _ => return Err(Ignored::Unusable("its Acct-Status-Type is not about a session")),
         }
         let addresses: Addresses = Addresses::read(attributes).iter().take(MAX_ADDRESSES).collect();
+        if addresses.len() == 0 {
+            return Err(Ignored::Unusable("it has no address"));
+        }
         if !addresses.prefixes().any(|prefix| self.is_metered(prefix)) {
             return Err(Ignored::Unusable("it has no address within subscribers.networks"));
         }
@@ -261,16 +286,17 @@ impl Engine {
         let mut holders = record.addresses.prefixes().filter_map(|prefix| self.table.holder_of(prefix));
         let superseded =
             holders.any(|slot| self.table[slot].origin == Origin::Nas && began + SLACK < self.table[slot].since);
+        // Ids begin anew after a reboot, so the session that ended under this id may be another one.
+        let same_life = ended.as_ref().filter(|ended| {
+            record.repeats(ended) || record.status != rfc2866::START && (age.is_none() || began < ended.at + SLACK)
+        });
         let is_late = match (&ended, record.status) {
+            (Some(ended), rfc2866::START) if same_life.is_some() && ended.at + SLACK < self.now.time => true,
             (Some(ended), rfc2866::START) if ended.session.is_none() => record.at < ended.at + OVERTAKEN,
             (Some(ended), rfc2866::START) => record.at < ended.at && record.at < self.now.time,
-            (Some(ended), rfc2866::INTERIM_UPDATE) => !ended.may_return && (age.is_none() || began < ended.at + SLACK),
+            (Some(ended), rfc2866::INTERIM_UPDATE) => !ended.may_return && same_life.is_some(),
             (_, status) => status == rfc2866::STOP,
         };
-        // Ids begin anew after a reboot, so the session that ended under this id may be another one.
-        let same_life = ended
-            .as_ref()
-            .filter(|ended| record.status != rfc2866::START && (age.is_none() || began < ended.at + SLACK));
         let earlier = same_life.and_then(|ended| ended.reading).or_else(|| {
             same_id
                 .iter()
@@ -335,7 +361,8 @@ impl Engine {
             record.attributes.filtered(|number| number == rfc2865::CLASS.number || DESCRIBING.contains(&number));
         self.settings.pass_on.attributes.iter().for_each(|id| passed_on.copy_from(record.attributes, *id));
         let passed_on = within_bounds(&passed_on, &Attributes::default());
-        let nas = NasSession { id: record.id.clone(), unique_key: key, passed_on, reading };
+        let nas =
+            NasSession { id: record.id.clone(), own_start: record.own_start(), unique_key: key, passed_on, reading };
         self.bind(Claim {
             user,
             addresses: record.addresses.clone(),

@@ -65,6 +65,11 @@ impl NasReading {
         )
     }
 
+    pub(super) fn is_repeated_by(&self, record: &NasRecord<'_>) -> bool {
+        let content = |reading: &Self| (reading.usage, reading.stamp, reading.session_time);
+        !self.usage.is_zero() && Self::of(record).is_some_and(|reading| content(&reading) == content(self))
+    }
+
     /// By the NAS's own clocks where it gives them, and otherwise by arrival.
     fn order(&self, last: &Self) -> Ordering {
         let by = |clock: fn(&Self) -> Option<u32>| clock(self).zip(clock(last)).map(|(own, last)| own.cmp(&last));
@@ -172,6 +177,7 @@ impl Engine {
             addresses: record.addresses.clone(),
             session: None,
             may_return: true,
+            own_start: record.own_start(),
             reading: None,
         };
         let key = (record.source, record.id.clone());

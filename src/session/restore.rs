@@ -166,7 +166,7 @@ impl Restorer {
             next_tick: now.time,
             settings,
         };
-        (engine.journal.bytes, engine.journal.sources_changed) = (self.bytes, true);
+        (engine.journal.started, engine.journal.bytes, engine.journal.sources_changed) = (now.time, self.bytes, true);
         engine.resume(stopped);
         engine
     }

@@ -36,6 +36,8 @@ pub struct Source {
     /// When it last said On (true) or Off.
     pub last_restart: Option<(Time, bool)>,
     pub radius: RadiusCounts,
+    /// Running totals that only set their baseline.
+    pub baselines: u64,
     hearing: Hearing,
 }
 
@@ -177,6 +179,7 @@ impl Source {
             last_radius: None,
             last_restart: None,
             radius: RadiusCounts::default(),
+            baselines: 0,
             hearing: Hearing { last: now, pauses: VecDeque::new() },
         }
     }

@@ -256,6 +256,7 @@ impl Engine {
         self.memory.baselines.put(total.key, Baseline { usage, parts, end: before.end.max(charge.end) }, self.now.time);
 
         if known.is_none() && !total.is_part && charge.start < self.head.forgotten {
+            self.sources.get_mut(charge.source).into_iter().for_each(|source| source.baselines += 1);
             if charge.start >= self.head.born {
                 // Some of it may have been billed under a baseline that had to go.
                 self.leave_unbilled(Unbilled::Limit, charge.usage);

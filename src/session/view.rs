@@ -74,6 +74,10 @@ pub struct SessionView {
     pub nas_session_id: Option<String>,
     pub package: Option<String>,
     pub has_rating_groups: bool,
+    /// In seconds, where billing has set them for this binding; 0 is none.
+    pub interim_interval: Option<u64>,
+    pub idle_timeout: Option<u64>,
+    pub authorized_until: Option<Timestamp>,
     /// Left out of lists.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub rating_groups: Option<Vec<GroupCounters>>,
@@ -119,6 +123,8 @@ pub struct SourceView {
     pub last_flow: Option<Timestamp>,
     pub last_radius: Option<Timestamp>,
     pub radius: RadiusCounts,
+    /// Running totals of flows that began before the gateway could hear of them, which only set their baseline.
+    pub baselines_only: u64,
 }
 
 impl From<&Books> for BooksView {
@@ -207,6 +213,7 @@ impl Engine {
             last_flow: source.last_flow.map(|time| self.now.timestamp(time)),
             last_radius: source.last_radius.map(|time| self.now.timestamp(time)),
             radius: source.radius,
+            baselines_only: source.baselines,
         });
         views.collect()
     }
@@ -257,6 +264,16 @@ impl Engine {
             nas_session_id: binding.nas_session().map(|nas| nas.id.text()),
             package: binding.package().map(Name::text),
             has_rating_groups: binding.has_groups,
+            interim_interval: binding
+                .details
+                .as_ref()
+                .and_then(|details| details.interim_interval)
+                .map(|own| own.as_secs()),
+            idle_timeout: binding.details.as_ref().and_then(|details| details.idle_timeout).map(|own| own.as_secs()),
+            authorized_until: binding
+                .ask_again()
+                .filter(|_| binding.state != State::Rejected)
+                .map(|time| self.now.timestamp(time)),
             rating_groups: with_groups.then(|| groups.collect()),
         }
     }

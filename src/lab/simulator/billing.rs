@@ -1,0 +1,129 @@
+//! Billing: servers that share one `radacct`, kept as stock FreeRADIUS keeps it with its stock queries on SQLite.
+
+use std::collections::BTreeMap;
+use std::net::Ipv4Addr;
+
+use super::plan::Pool;
+use super::wire::{Fields, Request, SECRET, START, STOP};
+use super::{Millis, Pair};
+
+#[derive(Default)]
+pub struct Billing {
+    /// By what Acct-Unique-Session-Id is made from.
+    pub rows: BTreeMap<(String, String, Ipv4Addr, String), Row>,
+    pub servers: [Server; 2],
+    pub deaf_to: Vec<Deafness>,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Row {
+    /// Input and output.
+    pub octets: Pair,
+    pub started: u64,
+    pub closed: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Server {
+    /// With when it ends.
+    pub trouble: Option<(Trouble, Millis)>,
+    /// It answers in order.
+    pub busy_until: Millis,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Trouble {
+    Dead,
+    PortClosed,
+    /// It answers Status-Server alone.
+    DatabaseDown,
+    /// It stores records, and its answers are lost.
+    Mute,
+    Slow(Millis),
+}
+
+/// Accounting records that every server drops without an answer.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Deafness {
+    User(String),
+    StatusOf(u32, String),
+    Barriers,
+    RatingGroups,
+}
+
+impl Server {
+    pub fn trouble(&self, now: Millis) -> Option<Trouble> {
+        self.trouble.filter(|(_, until)| now < *until).map(|(trouble, _)| trouble)
+    }
+}
+
+impl Deafness {
+    pub fn user(&self) -> Option<&String> {
+        match self {
+            Self::User(user) | Self::StatusOf(_, user) => Some(user),
+            Self::Barriers | Self::RatingGroups => None,
+        }
+    }
+
+    fn covers(&self, request: &Request) -> bool {
+        match self {
+            Self::User(user) => request.user() == *user,
+            Self::StatusOf(status, user) => request.status() == *status && request.user() == *user,
+            Self::Barriers => request.is_barrier(),
+            Self::RatingGroups => request.has_groups(),
+        }
+    }
+}
+
+impl Billing {
+    /// The login behind an address that asks by its first flow. The last such address is rejected.
+    pub fn login(address: Ipv4Addr) -> Option<String> {
+        let host = address.octets()[3];
+        (Pool::FirstFlow.has(address) && host < Pool::SIZE).then(|| format!("login-{host}"))
+    }
+
+    pub fn answer(&mut self, request: &Request, trouble: Option<Trouble>) -> Option<Vec<u8>> {
+        let (code, fields) = match (request.code, trouble) {
+            (_, Some(Trouble::Dead | Trouble::PortClosed)) => return None,
+            (12, _) => (5, Fields::default()),
+            (_, Some(Trouble::DatabaseDown)) => return None,
+            (1, _) => match request.user().parse().map_or_else(|_| Some(request.user()), Self::login) {
+                Some(login) => (2, Fields::default().with(25, format!("class of {login}")).with(1, login)),
+                None => (3, Fields::default()),
+            },
+            _ if self.deaf_to.iter().any(|deafness| deafness.covers(request)) => return None,
+            _ => {
+                self.store(request);
+                (5, Fields::default())
+            }
+        };
+        (trouble != Some(Trouble::Mute)).then(|| request.reply(code, &fields, SECRET))
+    }
+
+    /// Upload and download by user.
+    pub fn totals(&self, swap_dir: bool) -> BTreeMap<String, Pair> {
+        let mut totals = BTreeMap::<String, Pair>::new();
+        for ((_, user, ..), Row { octets: [input, output], .. }) in &self.rows {
+            let [upload, download] = totals.entry(user.clone()).or_default();
+            *upload += if swap_dir { input } else { output };
+            *download += if swap_dir { output } else { input };
+        }
+        totals
+    }
+
+    /// Whatever comes last overwrites, be it older or without counters.
+    fn store(&mut self, request: &Request) {
+        let (nas, stamp) = (request.address(4), request.stamp());
+        if request.is_barrier() {
+            let closed = self.rows.iter_mut().filter(|((_, _, own, _), row)| *own == nas && row.started <= stamp);
+            return closed.for_each(|(_, row)| row.closed = true);
+        }
+        let started = stamp.saturating_sub(request.fields.number(46).unwrap_or(0));
+        let key = (request.session(), request.user(), nas, request.fields.text(32));
+        let row = self.rows.entry(key).or_insert(Row { started, ..Row::default() });
+        match request.status() {
+            START => row.started = stamp,
+            status => (row.octets, row.closed) = (request.octets(), row.closed || status == STOP),
+        }
+    }
+}

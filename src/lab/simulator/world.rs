@@ -1,0 +1,497 @@
+//! The fake clock, the links with their faults, and the course of one seed.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::Path;
+
+use fastrand::Rng;
+
+use super::actions::{Command, Order};
+use super::billing::{Billing, Deafness, Trouble};
+use super::nas::{Nas, NasRecord};
+use super::node::Process;
+use super::oracle::{Ledger, Watch};
+use super::plan::{Plan, SERVERS, STRANGER, TIMEOUT};
+use super::wire::{Fields, Request};
+use super::{MINUTE, Millis, Pair, SECOND};
+use crate::config::Config;
+use crate::outbox::Transmit;
+use crate::session::Port;
+use crate::store::{Sqlite, Store};
+
+const BEGINNING: u64 = 1_800_000_000_000;
+const SHUTDOWN_WAIT: Millis = 5 * SECOND;
+/// Time enough for every parked record to be tried, and for all that it held up.
+const CALM: Millis = 30 * MINUTE;
+
+/// Prints a line of the trace, if there is one.
+macro_rules! trace {
+    ($world:expr, $($text:tt)*) => {
+        if $world.traced {
+            println!("{:>9.3}  {}", $world.now as f64 / 1000.0, format_args!($($text)*));
+        }
+    };
+}
+pub(super) use trace;
+
+pub struct World {
+    pub now: Millis,
+    pub rng: Rng,
+    pub plan: Plan,
+    pub traced: bool,
+    pub tally: Tally,
+    agenda: BTreeMap<(Millis, u64), Happening>,
+    pub serial: u64,
+
+    pub config: Config,
+    pub list: BTreeMap<Ipv4Addr, String>,
+    store: Sqlite,
+    pub process: Option<Process<u64>>,
+    /// How far the gateway's wall clock is off, and whether it has stepped since the last start.
+    pub clock_offset: i64,
+    pub clock_stepped: bool,
+    pub disk_fails_until: Millis,
+    pub frozen_until: Millis,
+    /// The stretches in which the gateway could not commit.
+    pub stalls: Vec<[Millis; 2]>,
+    /// The gateway crashes after this many more turns.
+    pub crash_in: Option<u32>,
+    shutdown: Option<Shutdown>,
+
+    pub billing: Billing,
+    pub nases: [Nas; 2],
+    /// Commands that the gateway has not confirmed. They are given again after a restart.
+    pub orders: BTreeMap<u64, Order>,
+    pub exports_heard: BTreeSet<u64>,
+    pub steady: [Pair; 2],
+    pub ledger: Ledger,
+    pub watch: Watch,
+}
+
+#[derive(Clone)]
+pub enum Happening {
+    Export { from: Ipv4Addr, datagram: Vec<u8>, flow: super::actions::Sent },
+    AtServer { server: usize, transmit: Transmit },
+    Served { server: usize, transmit: Transmit },
+    Reply { transmit: Transmit, datagram: Option<Vec<u8>>, is_true: bool },
+    NasSends { nas: usize, number: u64 },
+    FromNas { nas: usize, record: NasRecord, sent: Millis, datagram: Vec<u8> },
+    AtNas { nas: usize, number: u64 },
+    Request { port: Port, from: Ipv4Addr, datagram: Vec<u8> },
+    Start,
+}
+
+#[derive(Clone, Copy)]
+enum Shutdown {
+    Recording,
+    Sending { until: Millis },
+    Committing,
+}
+
+/// What the seeds have exercised.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Tally(BTreeMap<&'static str, u64>);
+
+impl World {
+    pub fn new(seed: u64, traced: bool) -> Self {
+        let mut rng = Rng::with_seed(seed);
+        let plan = Plan::new(&mut rng);
+        let mut ledger = Ledger::default();
+        ledger.late_flow_wait = plan.late_flow_wait;
+        Self {
+            now: 0,
+            rng,
+            traced,
+            tally: Tally::default(),
+            agenda: BTreeMap::new(),
+            serial: 0,
+            config: Self::configure(&plan),
+            list: BTreeMap::new(),
+            store: Sqlite::create(Path::new(":memory:")).unwrap(),
+            process: None,
+            clock_offset: 0,
+            clock_stepped: false,
+            disk_fails_until: 0,
+            frozen_until: 0,
+            stalls: Vec::new(),
+            crash_in: None,
+            shutdown: None,
+            billing: Billing::default(),
+            nases: Default::default(),
+            orders: BTreeMap::new(),
+            exports_heard: BTreeSet::new(),
+            steady: [[0; 2]; 2],
+            ledger,
+            watch: Watch::default(),
+            plan,
+        }
+    }
+
+    pub fn configure(plan: &Plan) -> Config {
+        Config::parse(Path::new("simulated.toml"), &plan.settings()).unwrap()
+    }
+
+    pub fn run(mut self) -> Tally {
+        trace!(self, "{:?}", self.plan);
+        self.bind_steady_users();
+        self.start();
+        self.pass(5 * SECOND);
+        for _ in 0..self.plan.steps {
+            let action = self.plan.actions[self.rng.usize(..self.plan.actions.len())];
+            self.act(action);
+            let gap = if self.rng.u8(..4) == 0 { self.rng.u64(..20) } else { self.rng.u64(..2 * self.plan.mean_gap) };
+            self.pass(gap);
+        }
+        self.recover_with_bad_records();
+        self.recover_fully();
+        self.tally.count("seeds", 1);
+        self.tally.count("simulated seconds", self.now / SECOND);
+        self.tally
+    }
+
+    pub fn wall(&self) -> u64 {
+        (BEGINNING + self.now).saturating_add_signed(self.clock_offset)
+    }
+
+    pub fn next_serial(&mut self) -> u64 {
+        self.serial += 1;
+        self.serial
+    }
+
+    pub fn takes_commands(&self) -> bool {
+        self.process.is_some() && self.shutdown.is_none() && self.frozen_until <= self.now
+    }
+
+    pub fn schedule(&mut self, at: Millis, happening: Happening) {
+        let serial = self.next_serial();
+        self.agenda.insert((at, serial), happening);
+    }
+
+    /// Puts a datagram on a link, which may lose, repeat, delay and so reorder it.
+    pub fn send(&mut self, happening: Happening) {
+        for copy in 0..1 + u8::from(self.rng.u8(..100) < self.plan.duplication) {
+            if self.rng.u8(..100) < self.plan.loss {
+                self.tally.count("datagrams lost", 1);
+            } else {
+                self.tally.count("datagrams repeated", copy.into());
+                let at = self.now + self.rng.u64(1..=self.plan.max_delay);
+                self.schedule(at, happening.clone());
+            }
+        }
+    }
+
+    pub fn crash(&mut self) {
+        let Some(process) = self.process.take() else { return };
+        let lands = process.commit.filter(|_| self.rng.bool());
+        trace!(self, "CRASH{}", if lands.is_some() { ", after a commit that the gateway never heard of" } else { "" });
+        self.tally.count("crashes", 1);
+        self.tally.count("crashes with a commit landing", lands.is_some().into());
+        lands.into_iter().for_each(|(commit, _)| _ = self.store.commit(&commit).unwrap());
+        let window = self.plan.commit_interval + 2 * self.plan.disk_latency + 300;
+        let mut since = self.now.saturating_sub(window);
+        for [from, until] in self.stalls.iter().rev() {
+            since = if *until >= since { since.min(from.saturating_sub(window)) } else { since };
+        }
+        self.ledger.crash(since);
+        self.stay_down();
+    }
+
+    pub fn shut_down(&mut self) {
+        let (now, wall) = (self.now, self.wall());
+        let Some(process) = &mut self.process else { return };
+        trace!(self, "SIGTERM");
+        process.advance(now, wall).shut_down();
+        self.ledger.release_stops();
+        self.shutdown = Some(Shutdown::Recording);
+        self.turn();
+    }
+
+    /// Runs everything for so long.
+    pub fn pass(&mut self, duration: Millis) {
+        let (end, mut at_once) = (self.now + duration, 0);
+        loop {
+            let waiting =
+                self.shutdown.and_then(|step| if let Shutdown::Sending { until } = step { Some(until) } else { None });
+            let turn = self.process.as_ref().and_then(Process::next_turn).into_iter().chain(waiting).min();
+            let turn = turn.map_or(Millis::MAX, |turn| turn.max(self.frozen_until));
+            let happening = self.agenda.first_key_value().map_or(Millis::MAX, |((at, _), _)| *at);
+            let next = turn.min(happening).max(self.now);
+            if next > end {
+                self.now = end;
+                return;
+            }
+            at_once = if next == self.now { at_once + 1 } else { 0 };
+            assert!(at_once < 10_000, "the gateway spins");
+            self.now = next;
+            match (happening <= next).then(|| self.agenda.pop_first()).flatten() {
+                Some((_, happening)) => self.happen(happening),
+                None => self.turn(),
+            }
+        }
+    }
+
+    /// The engine's turn: the disk, what is due, and all that it has to send.
+    pub fn turn(&mut self) {
+        let (now, wall) = (self.now, self.wall());
+        let Some(process) = &mut self.process else { return };
+        process.advance(now, wall);
+        match &mut process.commit {
+            Some((commit, ends)) if *ends <= now && now < self.disk_fails_until => {
+                // A commit that reports an error may be on the disk all the same.
+                if self.rng.u8(..4) == 0 {
+                    self.store.commit(commit).unwrap();
+                }
+                *ends = self.disk_fails_until;
+            }
+            _ => process.finish_commit(&mut self.store, now),
+        }
+        process.work(now + self.rng.u64(1..=self.plan.disk_latency));
+        let transmits: Vec<Transmit> = std::iter::from_fn(|| process.engine.poll_transmit()).collect();
+        let answers: Vec<_> = std::iter::from_fn(|| process.engine.poll_answer()).collect();
+        let confirmed: Vec<u64> = std::iter::from_fn(|| process.poll_waiter()).collect();
+
+        for transmit in transmits {
+            let request = Request::parse(&transmit.packet);
+            trace!(self, "gateway -> {}: {request}", transmit.to.ip());
+            self.tally.count("requests to billing", 1);
+            self.watch.sent(&request, &transmit.packet, now, wall);
+            let server = SERVERS.iter().position(|ip| transmit.to.ip() == *ip).unwrap();
+            self.send(Happening::AtServer { server, transmit });
+        }
+        for answer in answers {
+            assert!(answer.to.ip() != STRANGER, "rule 11: a stranger is answered");
+            if let Some(nas) = super::plan::NASES.iter().position(|ip| answer.to.ip() == *ip) {
+                self.send(Happening::AtNas { nas, number: NasRecord::answered_by(&answer.packet) });
+            }
+        }
+        let finished = confirmed.contains(&0);
+        confirmed.into_iter().for_each(|order| self.confirm(order));
+        self.go_on_shutting_down(finished);
+        self.crash_in = self.crash_in.map(|turns| turns.saturating_sub(1));
+        if self.crash_in.take_if(|turns| *turns == 0).is_some() {
+            self.crash();
+        }
+    }
+
+    /// Order 0 is the shutdown's own wait for a commit.
+    fn go_on_shutting_down(&mut self, committed: bool) {
+        let Some((process, step)) = self.process.as_mut().zip(self.shutdown) else { return };
+        match step {
+            Shutdown::Recording if !process.engine.has_chores() => {
+                process.engine.commit_soon();
+                self.shutdown = Some(Shutdown::Sending { until: self.now + SHUTDOWN_WAIT });
+            }
+            Shutdown::Sending { until } if until <= self.now || process.engine.outbox().is_drained() => {
+                process.await_commit(0);
+                self.shutdown = Some(Shutdown::Committing);
+            }
+            Shutdown::Committing if committed => {
+                trace!(self, "the gateway has shut down");
+                self.tally.count("clean restarts", 1);
+                self.process = None;
+                self.stay_down();
+            }
+            _ => {}
+        }
+    }
+
+    fn stay_down(&mut self) {
+        self.store.audit().expect("the stored state adds up");
+        (self.shutdown, self.crash_in, self.frozen_until) = (None, None, 0);
+        let downtime = super::plan::pick(&mut self.rng, [TIMEOUT, TIMEOUT, 20 * SECOND, 5 * MINUTE]);
+        self.schedule(self.now + downtime, Happening::Start);
+    }
+
+    fn start(&mut self) {
+        trace!(self, "the gateway starts");
+        let (seed, wall) = (std::array::from_fn(|_| self.rng.u64(..)), self.wall());
+        let mut process = Process::start(&mut self.store, &self.config, self.now, wall, seed);
+        process.apply_list(&self.list);
+        self.process = Some(process);
+        self.watch.fresh_since = self.now;
+        self.watch.hear_flow(self.now);
+        if std::mem::take(&mut self.clock_stepped) {
+            self.ledger.murky_until = self.now + 2 * SECOND;
+            self.ledger.release_stops();
+        }
+        for order in self.orders.keys().copied().collect::<Vec<u64>>() {
+            self.give(order);
+        }
+    }
+
+    fn happen(&mut self, happening: Happening) {
+        let (now, wall) = (self.now, self.wall());
+        match happening {
+            Happening::Start => self.start(),
+            Happening::NasSends { nas, number } => self.nas_sends(nas, number),
+            Happening::AtNas { nas, number } => self.nas_is_answered(nas, number),
+            Happening::AtServer { server, transmit } => self.reach_server(server, transmit),
+            Happening::Served { server, transmit } => self.serve(server, transmit, 0),
+            // The rest is for the gateway, whose sockets keep it while it is frozen.
+            _ if self.process.is_none() => {}
+            happening if now < self.frozen_until => self.schedule(self.frozen_until, happening),
+            Happening::Export { .. } | Happening::FromNas { .. } if self.shutdown.is_some() => {}
+            Happening::Export { from, datagram, flow } => {
+                self.process.as_mut().unwrap().receive(from, &datagram, now);
+                self.flow_arrives(from, &flow);
+            }
+            Happening::FromNas { nas, record, sent, datagram } => {
+                self.nas_record_arrives(nas, &record, sent);
+                self.happen(Happening::Request { port: Port::Nas, from: super::plan::NASES[nas], datagram });
+            }
+            Happening::Request { port, from, datagram } => {
+                let engine = self.process.as_mut().unwrap().advance(now, wall);
+                engine.handle_request(port, SocketAddr::from((from, 50_000)), None, &datagram);
+                self.turn();
+            }
+            Happening::Reply { transmit, datagram, is_true } => {
+                let request = Request::parse(&transmit.packet);
+                if is_true {
+                    trace!(self, "gateway <- {}: the answer to {request}", transmit.to.ip());
+                    self.watch.answered(&request);
+                }
+                let engine = self.process.as_mut().unwrap().advance(now, wall);
+                match datagram {
+                    Some(datagram) => engine.handle_reply(transmit.to, transmit.socket, &datagram),
+                    None => engine.handle_refusal(transmit.to),
+                }
+                self.turn();
+            }
+        }
+    }
+
+    /// One server alone may be slow to store. Of two, a slow one is slow to answer: no client can keep a server that
+    /// it has left from storing an old record over a newer one.
+    fn reach_server(&mut self, server: usize, transmit: Transmit) {
+        let state = &mut self.billing.servers[server];
+        let delay = if let Some(Trouble::Slow(delay)) = state.trouble(self.now) { delay } else { 0 };
+        if self.plan.servers > 1 || (delay == 0 && state.busy_until < self.now) {
+            return self.serve(server, transmit, delay);
+        }
+        state.busy_until = state.busy_until.max(self.now + delay);
+        let at = state.busy_until;
+        self.schedule(at, Happening::Served { server, transmit });
+    }
+
+    fn serve(&mut self, server: usize, transmit: Transmit, delay: Millis) {
+        let (request, trouble) = (Request::parse(&transmit.packet), self.billing.servers[server].trouble(self.now));
+        let reply = match self.billing.answer(&request, trouble) {
+            Some(datagram) => Happening::Reply { transmit, datagram: Some(datagram), is_true: true },
+            None if trouble == Some(Trouble::PortClosed) => {
+                Happening::Reply { transmit, datagram: None, is_true: false }
+            }
+            None if self.rng.u8(..10) == 0 => Happening::Reply {
+                transmit,
+                datagram: Some(request.reply(5, &Fields::default(), "forged")),
+                is_true: false,
+            },
+            None => return,
+        };
+        if delay > 0 { self.schedule(self.now + delay, reply) } else { self.send(reply) }
+    }
+
+    /// Rule 6: all faults end but that billing refuses some records, and everybody else's usage must get through.
+    fn recover_with_bad_records(&mut self) {
+        trace!(self, "the faults end, but billing stays deaf to {:?}", self.billing.deaf_to);
+        (self.plan.loss, self.crash_in) = (0, None);
+        self.billing.servers.iter_mut().for_each(|server| server.trouble = None);
+        self.wait_until("the gateway takes its peers' news", |world| {
+            world.takes_commands() && world.orders.is_empty() && world.nases.iter().all(|nas| nas.unanswered.is_empty())
+        });
+        self.send_last_total();
+        self.pass(self.plan.late_flow_wait + self.plan.commit_interval + 5 * SECOND);
+        if self.billing.deaf_to.is_empty() {
+            return;
+        }
+        self.tally.count("seeds ending with bad records", 1);
+        self.report_everybody();
+        self.wait_until("rule 6: bad records let the others pass", |world| {
+            let status = world.process.as_ref().unwrap().engine.status();
+            world.order(Command::Canary, Vec::new());
+            status.outbox.waiting == 0 && status.sessions.authorizing == 0
+        });
+        self.report_everybody();
+        self.wait_until("rule 6: bad records let the others pass", |world| {
+            world.order(Command::Canary, Vec::new());
+            world.pass(20 * SECOND);
+            world.process.as_ref().unwrap().engine.status().outbox.waiting == 0
+        });
+        let excused: Vec<&String> = self.billing.deaf_to.iter().filter_map(Deafness::user).collect();
+        self.ledger.check_totals(&self.billing.totals(self.plan.swap_dir), &excused);
+    }
+
+    /// Everything drains, and the bills and the books are right.
+    fn recover_fully(&mut self) {
+        trace!(self, "billing takes everything");
+        self.billing.deaf_to.clear();
+        let is_drained = |world: &mut Self| {
+            let status = world.process.as_ref().unwrap().engine.status();
+            status.outbox.waiting + status.outbox.parked == 0
+                && status.sessions.authorizing + status.sessions.held_stops == 0
+        };
+        self.wait_until("the outbox drains", is_drained);
+        self.stop_everybody();
+        self.wait_until("the outbox drains", is_drained);
+
+        let books = self.process.as_ref().unwrap().engine.status().books;
+        let totals = self.billing.totals(self.plan.swap_dir);
+        let (billed, unbilled): (u64, u128) =
+            (totals.values().flatten().sum(), books.unbilled.values().map(|octets| octets.0).sum());
+        trace!(self, "{books:?}\n{totals:?}");
+        self.tally.count("octets with one right owner", self.ledger.check_totals(&totals, &[]) >> 20);
+        self.tally.count("octets billed", billed >> 20);
+        self.ledger.check_seen(books.seen.0 as u64);
+        assert!(
+            books.pending.0 == 0 && books.seen.0 == books.acknowledged.0 + unbilled,
+            "the books do not add up: {books:?}"
+        );
+        // Billing may have stored an Interim whose answer was lost, before a barrier closed its session.
+        let unreported = books.unbilled[&crate::meter::Unbilled::Unreported].0;
+        assert!(
+            (books.acknowledged.0..=books.acknowledged.0 + unreported).contains(&billed.into()),
+            "billing has {billed}: {books:?}"
+        );
+        let open = self.billing.rows.iter().find(|(_, row)| !row.closed);
+        assert!(open.is_none() || !self.plan.source_session_stop, "a row stays open: {open:?}");
+        self.tally.count("sessions", self.billing.rows.len() as u64);
+    }
+
+    fn wait_until(&mut self, what: &str, mut holds: impl FnMut(&mut Self) -> bool) {
+        let deadline = self.now + CALM;
+        while !holds(self) {
+            assert!(self.now < deadline, "waited in vain until {what}");
+            self.pass(20 * SECOND);
+        }
+    }
+}
+
+impl Tally {
+    pub fn count(&mut self, what: &'static str, number: u64) {
+        *self.0.entry(what).or_default() += number;
+    }
+
+    pub fn add(&mut self, other: &Self) {
+        other.0.iter().for_each(|(what, number)| self.count(what, *number));
+    }
+
+    /// Whether the bounds on the bills were tight, and the faults really happened.
+    pub fn is_thorough(&self) -> bool {
+        self.0["octets with one right owner"] * 2 > self.0["octets billed"] && self.0.values().all(|count| *count > 0)
+    }
+}
+
+impl fmt::Display for Tally {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let of = |what: &str| self.0.get(what).copied().unwrap_or(0) as f64;
+        for (what, count) in self.0.iter().filter(|(what, _)| !what.starts_with("octets")) {
+            writeln!(f, "{count:>12}  {what}")?;
+        }
+        writeln!(f, "{:>12.2}  simulated years", of("simulated seconds") / (365.25 * 86_400.0))?;
+        write!(
+            f,
+            "{:>11.1}%  of the billed octets had one right owner",
+            100.0 * of("octets with one right owner") / of("octets billed")
+        )
+    }
+}
