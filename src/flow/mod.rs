@@ -39,6 +39,6 @@ pub use exporter::Exporter;
 pub use header::{Transport, ipfix_message_length};
 pub use packet::{Fragment, IpPacket, ip_behind, ip_in_ethernet, skip_ipv6_extensions};
 pub use profile::Profile;
-pub use record::{Age, Counters, Counting, End, Flow, Orientation};
+pub use record::{Age, Counters, Counting, End, Flow, MAX_WANTED, Orientation};
 pub use report::{ExporterReport, StreamReport, TemplateReport};
 pub use settings::{CounterKind, ExporterSettings, FieldMap, Filter, FirewallEvents, Sampling};

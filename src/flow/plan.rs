@@ -2,7 +2,7 @@
 
 use super::addresses::AddressPlan;
 use super::counters::{CounterPlan, Identity};
-use super::element as ie;
+use super::element::{self as ie, Element};
 use super::header::{Protocol, StreamKey};
 use super::layout::{Layout, Places, Record, Slot, Visit, Walked};
 use super::record::{Age, Counters, Counting, Flow};
@@ -50,6 +50,7 @@ struct Extras {
     flow_id: Slot,
     rating_group: Slot,
     login: Slot,
+    wanted: Vec<(Element, Slot)>,
 }
 
 /// All that a set's records have in common.
@@ -204,12 +205,18 @@ impl Extras {
             flow_id: places.number(&[ie::FLOW_ID]),
             rating_group: places.bytes(settings.fields.rating_group),
             login: places.bytes(settings.fields.login),
+            wanted: settings
+                .wanted
+                .iter()
+                .map(|&element| (element, places.bytes(Some(element))))
+                .filter(|(_, slot)| slot.is_present())
+                .collect(),
         }
     }
 
     fn has_work(&self) -> bool {
         let slots = [self.dscp, self.udp_ports[0], self.udp_ports[1], self.rating_group, self.login];
-        self.filters || self.teardowns || slots.iter().any(|slot| slot.is_present())
+        self.filters || self.teardowns || !self.wanted.is_empty() || slots.iter().any(|slot| slot.is_present())
     }
 }
 
@@ -326,6 +333,9 @@ impl<'a, S> Reading<'_, 'a, S> {
         }
         flow.rating_group = rating_group(record.bytes(extras.rating_group), extras.rating_group.is_variable());
         flow.login = Some(unpadded(record.bytes(extras.login))).filter(|login| !login.is_empty());
+        for (place, (element, slot)) in flow.wanted.iter_mut().zip(&extras.wanted) {
+            *place = Some((*element, record.bytes(*slot)));
+        }
         if extras.filters {
             self.flow.filtered = self.context.settings.filter.excludes(self.passage(record, extras, direction));
         }

@@ -2,6 +2,10 @@
 
 use std::net::IpAddr;
 
+use super::Element;
+
+pub const MAX_WANTED: usize = 16;
+
 /// Octets and packets as exported, before any scaling.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Counters {
@@ -75,4 +79,6 @@ pub struct Flow<'a> {
     pub rating_group: Option<u64>,
     /// From the field that the source's settings name, without padding. Never empty.
     pub login: Option<&'a [u8]>,
+    /// Those of the fields that aggregation asks for which the record has, from the front.
+    pub wanted: [Option<(Element, &'a [u8])>; MAX_WANTED],
 }

@@ -4,6 +4,7 @@ use std::hash::BuildHasher;
 
 use foldhash::fast::FixedState;
 
+use super::fresh::Fresh;
 use super::{Name, SourceId, Time, Unit, Usage};
 
 /// Two sources overlap if they report one address within this many seconds.
@@ -41,19 +42,27 @@ pub struct Overlap {
     pub sources: [SourceId; 2],
 }
 
-/// The fields that every flow touches come first.
-#[derive(Clone, Default)]
-#[repr(C)]
+/// What every flow touches, in half a cache line.
+#[derive(Clone, Copy, Default)]
+#[repr(align(32))]
 pub(super) struct Meter {
-    pub fresh: Usage,
+    pub fresh: Fresh,
     /// In whole seconds, rounded up; 0 is never.
     pub since: u32,
     pub last_flow: u32,
-    login: u32,
+    /// The place of its rating groups, or 0.
+    pub groups: u32,
     pub source: u16,
     pub flags: u8,
-    pub read: Usage,
+}
+
+/// The rest of a meter.
+#[derive(Clone, Copy, Default)]
+#[repr(Rust, packed(4))]
+pub(super) struct Label {
     pub unit: Unit,
+    pub read: Usage,
+    pub login: u32,
 }
 
 pub(super) const IN_USE: u8 = 1;
@@ -81,43 +90,40 @@ impl Hands {
 }
 
 impl Meter {
-    pub fn new(unit: Unit) -> Self {
-        Self { unit, flags: IN_USE, ..Self::default() }
-    }
-
-    pub fn change_hands(&mut self, hands: Hands) {
+    pub fn change_hands(&mut self, label: &mut Label, hands: Hands) {
         let flag = |set: bool, flag: u8| if set { flag } else { 0 };
         self.flags = self.flags & !(HELD | GROUPED)
             | flag(hands.holder.is_some(), HELD)
             | flag(hands.holder.is_some_and(|holder| holder.rating_groups), GROUPED)
             | flag(hands.contested, CONTESTED);
-        self.login = hands.holder.map_or(0, |holder| holder.login);
+        label.login = hands.holder.map_or(0, |holder| holder.login);
         self.since = self.since.max(seconds(hands.since));
     }
 
     /// Whether a flow that names `login` tells the engine nothing new.
-    pub fn expects(&self, login: Option<&Name>, first_flow_binds: bool) -> bool {
+    pub fn expects(&self, label: &Label, login: Option<&Name>, first_flow_binds: bool) -> bool {
         match login {
             Some(_) if self.flags & HELD == 0 => !first_flow_binds,
-            Some(login) => self.login == 0 || self.login == fingerprint(login),
+            Some(login) => label.login == 0 || label.login == fingerprint(login),
             None => true,
         }
     }
 
+    /// Returns the other source that has reported it lately.
     #[inline]
-    pub fn hear(&mut self, source: SourceId, second: u32) -> Option<Overlap> {
+    pub fn hear(&mut self, source: SourceId, second: u32) -> Option<SourceId> {
         let overlaps = self.source != source.0 && self.last_flow > self.since.max(second.saturating_sub(OVERLAP));
         let before = SourceId(self.source);
         (self.source, self.last_flow) = (source.0, second.max(self.since.saturating_add(1)));
-        overlaps.then_some(Overlap { unit: self.unit, sources: [before, source] })
+        overlaps.then_some(before)
     }
 
-    pub fn raw(&self) -> RawMeter {
+    pub fn raw(&self, label: &Label) -> RawMeter {
         let time = |second: u32| (second > 0).then(|| Time::from_millis(u64::from(second - 1) * 1000));
-        let mut usage = self.read;
-        usage += self.fresh;
+        let mut usage = label.read;
+        usage += self.fresh.usage();
         let last_flow = time(self.last_flow).map(|time| (time, SourceId(self.source)));
-        RawMeter { unit: self.unit, usage, since: time(self.since), last_flow }
+        RawMeter { unit: label.unit, usage, since: time(self.since), last_flow }
     }
 }
 
@@ -127,4 +133,12 @@ pub(super) fn seconds(time: Time) -> u32 {
 
 fn fingerprint(login: &Name) -> u32 {
     FixedState::default().hash_one(login) as u32 | 1
+}
+
+impl Label {
+    pub fn note(&mut self, usage: Usage) {
+        let mut read = self.read;
+        read += usage;
+        self.read = read;
+    }
 }

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::prefix::rank;
 use super::{Books, Name, Networks, RatingGroup, RuleSet, Time, Traffic, Unbilled, Unit, UnitSize, Usage};
-use crate::flow::{Age, Counters, Counting, End, Flow, Orientation};
+use crate::flow::{Age, Counters, Counting, Element, End, Flow, Orientation};
 
 /// A flow that ended longer ago, or lasted longer, has bad times.
 const MAX_AGE: u64 = 3_600_000;
@@ -67,11 +67,19 @@ pub struct Total {
     pub filtered: bool,
 }
 
+/// A charge again, with the fields that aggregation asks for. It bills nothing.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Detail {
+    pub charge: Charge,
+    pub fields: Vec<(Element, Vec<u8>)>,
+}
+
 /// What a receive thread gathers between two visits to the meters. Its room is reused.
 #[derive(Debug, Default)]
 pub struct Batch {
     pub(super) charges: Vec<Charge>,
     pub(super) items: Vec<Item>,
+    pub(super) details: Vec<Detail>,
     /// Octets that are settled already, because they are not to be billed.
     pub(super) set_aside: Books,
     pub(super) heard: Vec<SourceId>,
@@ -83,6 +91,13 @@ impl Batch {
         if self.heard.last() != Some(&source) {
             self.heard.push(source);
         }
+    }
+
+    #[cold]
+    fn add_detail(&mut self, charge: Charge, flow: &Flow<'_>) {
+        let fields =
+            flow.wanted.iter().flatten().map(|(element, value)| (*element, value[..value.len().min(255)].into()));
+        self.details.push(Detail { charge, fields: fields.collect() });
     }
 }
 
@@ -98,7 +113,12 @@ impl Classifier {
         }
         let source = self.subscriber(&flow.source, rules);
         if let Some(address) = source {
-            self.charge(Side { flow, address, remote: &flow.destination, usage: as_sent, number: 0 }, from, now, batch);
+            self.charge(
+                Side { flow, address, remote: &flow.destination, usage: as_sent, login: flow.login, number: 0 },
+                from,
+                now,
+                batch,
+            );
         }
         if let Some(address) = self.subscriber(&flow.destination, rules) {
             let usage = match (flow.orientation, source) {
@@ -106,8 +126,7 @@ impl Classifier {
                 _ => Usage { upload: reverse, download: forward },
             };
             let login = flow.login.filter(|_| source.is_none());
-            let flow = &Flow { login, ..*flow };
-            self.charge(Side { flow, address, remote: &flow.source, usage, number: 1 }, from, now, batch);
+            self.charge(Side { flow, address, remote: &flow.source, usage, login, number: 1 }, from, now, batch);
         }
     }
 
@@ -133,7 +152,7 @@ impl Classifier {
         let total = match flow.counting {
             Counting::Delta => None,
             Counting::RunningTotal { flow: id } | Counting::PartOfTotal { flow: id } => Some(Total {
-                key: id ^ rank(exporter).rotate_left(1) ^ side.number,
+                key: id ^ rank(exporter).rotate_left(1) ^ u128::from(side.number),
                 is_part: matches!(flow.counting, Counting::PartOfTotal { .. }),
                 filtered,
             }),
@@ -149,7 +168,10 @@ impl Classifier {
         }
         let (start, end) = times(flow.age, now);
         let charge = Charge { unit: self.unit_size.unit(address), usage, group: self.group(side), source, start, end };
-        match (flow.login, total) {
+        if flow.wanted[0].is_some() && total.is_none() {
+            batch.add_detail(charge, flow);
+        }
+        match (side.login, total) {
             (None, None) => batch.charges.push(charge),
             (login, _) => {
                 batch.items.push(Item { charge, login: login.and_then(|login| Name::new(login).ok()), total })
@@ -174,7 +196,8 @@ struct Side<'a> {
     address: IpAddr,
     remote: &'a End,
     usage: Usage,
-    number: u128,
+    login: Option<&'a [u8]>,
+    number: u8,
 }
 
 impl SourceRules {

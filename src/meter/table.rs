@@ -6,20 +6,20 @@ use std::ops::Bound;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use foldhash::HashMap;
 use ipnet::IpNet;
 
-use super::cell::{CONTESTED, GROUPED, HELD, IN_USE, Meter, QUEUED, seconds};
+use super::cell::{CONTESTED, GROUPED, HELD, IN_USE, Label, Meter, QUEUED, seconds};
+use super::fresh::FreshGroups;
+use super::marks::Marks;
 use super::{
-    AddressMap, Batch, Books, Charge, Groups, Hands, Item, Octets, Overlap, PrefixTable, RawMeter, SourceId, Time,
-    Unbilled, Unit, UnitSize, Usage,
+    AddressMap, Batch, Books, Charge, Detail, Groups, Hands, Item, Octets, Overlap, PrefixTable, RawMeter, SourceId,
+    Time, Unbilled, Unit, UnitSize, Usage,
 };
 
 /// Charges that wait for the engine one by one, which looks ten times a second.
 const MAX_ITEMS: usize = 262_144;
-/// Rating-group counters in the meters at which the engine is asked to drain early, and at which no more are added.
-const MANY_GROUPS: usize = 200_000;
-const MAX_GROUPS: usize = 4_000_000;
+/// Rating-group counters in the meters. Past half of them, a meter gives its own up when it is read.
+const MAX_GROUPS: usize = 32_000_000;
 /// A loose meter goes after this long without traffic or a change of hands.
 const KEEP: Duration = Duration::from_secs(3600);
 const NO_SLOT: u32 = u32::MAX;
@@ -33,6 +33,7 @@ pub struct Table {
     unit_size: UnitSize,
     slots: AddressMap,
     meters: Vec<Meter>,
+    labels: Vec<Label>,
     free: Vec<u32>,
     /// Meters that no binding names singly. They come with traffic, and may go again.
     loose: BTreeMap<Unit, u32>,
@@ -41,13 +42,16 @@ pub struct Table {
     first_flow: Option<bool>,
     /// Bound prefixes of several units, for the meters that appear within them.
     wide: PrefixTable<Hands>,
-    /// Fresh usage by rating group, by slot.
-    groups: HashMap<u32, Groups>,
+    /// The first is never used.
+    groups: Vec<FreshGroups>,
+    free_groups: Vec<u32>,
     group_counters: usize,
-    changed: VecDeque<u32>,
+    changed: Marks,
     /// Changed meters that nobody holds. They are drained at once, since they may start a session.
     strays: VecDeque<u32>,
     items: VecDeque<Item>,
+    details: Vec<Detail>,
+    details_dropped: u64,
     /// What the engine has yet to take over into its own books.
     set_aside: Books,
     unread: Octets,
@@ -73,16 +77,20 @@ impl Meters {
             unit_size,
             slots: AddressMap::default(),
             meters: Vec::new(),
+            labels: Vec::new(),
             free: Vec::new(),
             loose: BTreeMap::new(),
             max_loose: 0,
             first_flow: None,
             wide: PrefixTable::default(),
-            groups: HashMap::default(),
+            groups: vec![FreshGroups::default()],
+            free_groups: Vec::new(),
             group_counters: 0,
-            changed: VecDeque::new(),
+            changed: Marks::default(),
             strays: VecDeque::new(),
             items: VecDeque::new(),
+            details: Vec::new(),
+            details_dropped: 0,
             set_aside: Books::default(),
             unread: Octets(0),
             heard: Vec::new(),
@@ -110,18 +118,26 @@ impl Table {
         // Separate short loops let the processor wait for many cache misses at once.
         let mut found = mem::take(&mut self.found);
         found.extend(batch.charges.iter().map(|charge| self.slots.get(charge.unit).unwrap_or(NO_SLOT)));
-        let touched = found.iter().filter_map(|slot| self.meters.get(*slot as usize));
-        std::hint::black_box(touched.fold(0, |sum, meter| sum ^ meter.fresh.upload.octets ^ u64::from(meter.flags)));
+        let touched = || found.iter().filter_map(|slot| self.meters.get(*slot as usize));
+        if std::hint::black_box(touched().fold(0, |any, meter| any | meter.groups)) != 0 {
+            std::hint::black_box(touched().fold(0, |sum, meter| sum ^ self.groups[meter.groups as usize].len()));
+        }
         let second = seconds(now);
         for (charge, slot) in batch.charges.iter().zip(found.drain(..)) {
             self.add_charge(charge, Some(slot).filter(|slot| *slot != NO_SLOT), second);
         }
         self.found = found;
         batch.charges.clear();
+        let room = batch.details.len().min(MAX_ITEMS - self.details.len());
+        self.details_dropped += (batch.details.len() - room) as u64;
+        self.details.extend(batch.details.drain(..).take(room));
+
         for item in batch.items.drain(..) {
             let slot = self.slots.get(item.charge.unit);
-            let expected = |meter: &Meter| meter.expects(item.login.as_ref(), self.first_flow.is_some());
-            if item.total.is_none() && slot.is_some_and(|slot| expected(&self.meters[slot as usize])) {
+            let expected = |slot: usize| {
+                self.meters[slot].expects(&self.labels[slot], item.login.as_ref(), self.first_flow.is_some())
+            };
+            if item.total.is_none() && slot.is_some_and(|slot| expected(slot as usize)) {
                 self.add_charge(&item.charge, slot, second);
             } else {
                 self.itemize(item, MAX_ITEMS);
@@ -147,14 +163,22 @@ impl Table {
             return self.itemize(alone(), MAX_ITEMS);
         };
         meter.fresh = sum;
-        self.overlap = meter.hear(charge.source, second).or(self.overlap);
+        if let Some(other) = meter.hear(charge.source, second) {
+            self.overlap = Some(Overlap { unit: charge.unit, sources: [other, charge.source] });
+        }
         self.unread += charge.usage.octets();
         if meter.flags & QUEUED == 0 {
             meter.flags |= QUEUED;
-            if meter.flags & HELD == 0 { self.strays.push_back(slot) } else { self.changed.push_back(slot) }
+            if meter.flags & HELD == 0 { self.strays.push_back(slot) } else { self.changed.mark(slot) }
         }
         if grouped {
-            let groups = self.groups.entry(slot).or_default();
+            if meter.groups == 0 {
+                meter.groups = self.free_groups.pop().unwrap_or_else(|| {
+                    self.groups.push(FreshGroups::default());
+                    self.groups.len() as u32 - 1
+                });
+            }
+            let groups = &mut self.groups[meter.groups as usize];
             self.group_counters -= groups.len();
             groups.add(charge.group, charge.usage);
             self.group_counters += groups.len();
@@ -188,13 +212,14 @@ impl Table {
     }
 
     fn create(&mut self, unit: Unit) -> u32 {
-        let mut meter = Meter::new(unit);
-        meter.change_hands(self.hands_around(unit));
-        let slot = self.free.pop().unwrap_or(self.meters.len() as u32);
-        match self.meters.get_mut(slot as usize) {
-            Some(free) => *free = meter,
-            None => self.meters.push(meter),
-        }
+        let (mut meter, mut label) = (Meter { flags: IN_USE, ..Meter::default() }, Label { unit, ..Label::default() });
+        meter.change_hands(&mut label, self.hands_around(unit));
+        let slot = self.free.pop().unwrap_or_else(|| {
+            self.meters.push(meter);
+            self.labels.push(label);
+            self.meters.len() as u32 - 1
+        });
+        (self.meters[slot as usize], self.labels[slot as usize]) = (meter, label);
         self.slots.insert(unit, slot);
         slot
     }
@@ -220,12 +245,12 @@ impl Table {
                 None => _ = self.loose.insert(unit, slot),
             }
             let hands = hands.or(self.hands_around(unit));
-            return self.meters[slot as usize].change_hands(hands);
+            return self.meters[slot as usize].change_hands(&mut self.labels[slot as usize], hands);
         }
         self.wide.insert(prefix, self.wide.get(&prefix).map_or(hands, |before| hands.after(*before)));
         for (unit, slot) in self.loose.range(Unit::within(&prefix)) {
             let hands = self.hands_around(*unit);
-            self.meters[*slot as usize].change_hands(hands);
+            self.meters[*slot as usize].change_hands(&mut self.labels[*slot as usize], hands);
         }
     }
 
@@ -251,21 +276,24 @@ impl Table {
         self.changed.len()
     }
 
-    /// Whether rating groups take so much room that draining should not wait for its time.
-    pub fn is_crowded(&self) -> bool {
-        self.group_counters > MANY_GROUPS
-    }
-
     pub fn has_urgent_work(&self) -> bool {
         !self.strays.is_empty() || !self.items.is_empty()
     }
 
-    pub fn read_changed(&mut self, most: usize, readings: &mut Vec<Reading>) {
-        self.read_queue(|table| &mut table.changed, most, readings);
+    /// Returns false when a round of all changed meters is over.
+    pub fn read_changed(&mut self, most: usize, readings: &mut Vec<Reading>) -> bool {
+        (0..most).all(|_| self.changed.pop().map(|slot| readings.extend(self.read_queued(slot))).is_some())
     }
 
     pub fn read_strays(&mut self, most: usize, readings: &mut Vec<Reading>) {
-        self.read_queue(|table| &mut table.strays, most, readings);
+        for _ in 0..most.min(self.strays.len()) {
+            readings.extend(self.strays.pop_front().and_then(|slot| self.read_queued(slot)));
+        }
+    }
+
+    /// With how many there was no room for.
+    pub fn take_details(&mut self) -> (Vec<Detail>, u64) {
+        (mem::take(&mut self.details), mem::take(&mut self.details_dropped))
     }
 
     pub fn take_items(&mut self, most: usize) -> Vec<Item> {
@@ -277,9 +305,9 @@ impl Table {
     /// Adds usage that reached the engine by another way to the raw counters.
     pub fn note(&mut self, unit: Unit, usage: Usage, source: SourceId, now: Time) {
         if let Some(slot) = self.loose_slot(unit) {
-            let meter = &mut self.meters[slot as usize];
-            meter.read += usage;
-            self.overlap = meter.hear(source, seconds(now)).or(self.overlap);
+            self.labels[slot as usize].note(usage);
+            let other = self.meters[slot as usize].hear(source, seconds(now));
+            self.overlap = other.map(|other| Overlap { unit, sources: [other, source] }).or(self.overlap);
         }
     }
 
@@ -315,6 +343,7 @@ impl Table {
             let remembers =
                 meter.flags & CONTESTED != 0 && meter.since > stale.max(seconds(self.hands_around(unit).since));
             if meter.flags & QUEUED == 0 && !remembers && (crowded || meter.last_flow.max(meter.since) < stale) {
+                self.give_up_groups(slot);
                 self.meters[slot as usize].flags = 0;
                 self.slots.remove(unit);
                 self.loose.remove(&unit);
@@ -328,31 +357,41 @@ impl Table {
     }
 
     pub fn raw(&self, unit: Unit) -> Option<RawMeter> {
-        self.slots.get(unit).map(|slot| self.meters[slot as usize].raw())
+        self.slots.get(unit).map(|slot| self.meters[slot as usize].raw(&self.labels[slot as usize]))
     }
 
     /// The meters in `count` slots from `first` on, and the slot at which to go on.
     pub fn raw_page(&self, first: usize, count: usize) -> (Vec<RawMeter>, Option<usize>) {
-        let page = self.meters.iter().skip(first).take(count).filter(|meter| meter.flags & IN_USE != 0);
-        (page.map(Meter::raw).collect(), first.checked_add(count).filter(|next| *next < self.meters.len()))
+        let page =
+            self.meters.iter().zip(&self.labels).skip(first).take(count).filter(|(meter, _)| meter.flags & IN_USE != 0);
+        (
+            page.map(|(meter, label)| meter.raw(label)).collect(),
+            first.checked_add(count).filter(|next| *next < self.meters.len()),
+        )
     }
 
-    fn read_queue(&mut self, queue: fn(&mut Self) -> &mut VecDeque<u32>, most: usize, readings: &mut Vec<Reading>) {
-        for _ in 0..most {
-            let Some(slot) = queue(self).pop_front() else { return };
-            self.meters[slot as usize].flags &= !QUEUED;
-            readings.extend(self.read(slot));
-        }
+    fn read_queued(&mut self, slot: u32) -> Option<Reading> {
+        self.meters[slot as usize].flags &= !QUEUED;
+        self.read(slot)
     }
 
     fn read(&mut self, slot: u32) -> Option<Reading> {
-        let meter = &mut self.meters[slot as usize];
-        let usage = Some(mem::take(&mut meter.fresh)).filter(|usage| !usage.is_zero())?;
-        meter.read += usage;
+        let (meter, label) = (&mut self.meters[slot as usize], &mut self.labels[slot as usize]);
+        let usage = Some(mem::take(&mut meter.fresh).usage()).filter(|usage| !usage.is_zero())?;
+        label.note(usage);
         self.unread -= usage.octets();
-        let groups =
-            if self.group_counters > 0 { self.groups.remove(&slot).unwrap_or_default() } else { Groups::default() };
-        self.group_counters -= groups.len();
-        Some(Reading { unit: meter.unit, usage, groups, source: SourceId(meter.source) })
+        let groups = if meter.groups == 0 { Groups::default() } else { self.groups[meter.groups as usize].take() };
+        let reading = Reading { unit: label.unit, usage, groups, source: SourceId(meter.source) };
+        if meter.groups != 0 && (meter.flags & GROUPED == 0 || self.group_counters > MAX_GROUPS / 2) {
+            self.give_up_groups(slot);
+        }
+        Some(reading)
+    }
+
+    fn give_up_groups(&mut self, slot: u32) {
+        if let place @ 1.. = mem::take(&mut self.meters[slot as usize].groups) {
+            self.group_counters -= mem::take(&mut self.groups[place as usize]).len();
+            self.free_groups.push(place);
+        }
     }
 }

@@ -26,7 +26,14 @@ pub struct RatingGroup(pub u16);
 
 /// Usage per rating group, in order of group. Only groups with traffic take room.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Groups(Vec<(RatingGroup, Usage)>);
+pub struct Groups(Box<[Counter]>);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[repr(Rust, packed(2))]
+struct Counter {
+    group: RatingGroup,
+    usage: Usage,
+}
 
 impl Usage {
     pub fn octets(self) -> Octets {
@@ -77,33 +84,35 @@ impl AddAssign for Usage {
 
 impl Groups {
     pub fn of(group: RatingGroup, usage: Usage) -> Self {
-        Self(vec![(group, usage)])
+        Self(Box::new([Counter { group, usage }]))
     }
 
-    pub fn add(&mut self, group: RatingGroup, usage: Usage) {
-        match self.0.binary_search_by_key(&group, |entry| entry.0) {
-            Ok(index) => self.0[index].1 += usage,
+    pub fn add(&mut self, group: RatingGroup, mut usage: Usage) {
+        match self.find(group) {
+            Ok(index) => {
+                usage += self.0[index].usage;
+                self.0[index].usage = usage;
+            }
             Err(_) if usage.is_zero() => {}
             Err(index) => {
-                // Doubling would waste up to half of the memory that groups take.
-                if self.0.len() == self.0.capacity() {
-                    self.0.reserve_exact(1 + self.0.len() / 8);
-                }
-                self.0.insert(index, (group, usage));
+                let mut counters = std::mem::take(&mut self.0).into_vec();
+                counters.reserve_exact(1);
+                counters.insert(index, Counter { group, usage });
+                self.0 = counters.into();
             }
         }
     }
 
     pub fn remove_first(&mut self, count: usize) {
-        self.0.drain(..count.min(self.0.len()));
+        self.0 = self.0.get(count..).unwrap_or_default().into();
     }
 
     pub fn get(&self, group: RatingGroup) -> Usage {
-        self.0.binary_search_by_key(&group, |entry| entry.0).map_or_else(|_| Usage::default(), |index| self.0[index].1)
+        self.find(group).map_or_else(|_| Usage::default(), |index| self.0[index].usage)
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (RatingGroup, Usage)> {
-        self.0.iter().copied()
+        self.0.iter().map(|&Counter { group, usage }| (group, usage))
     }
 
     pub fn total(&self) -> Usage {
@@ -118,5 +127,19 @@ impl Groups {
 
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
+    }
+
+    fn find(&self, group: RatingGroup) -> Result<usize, usize> {
+        self.0.binary_search_by_key(&group, |counter| counter.group)
+    }
+}
+
+/// The groups must come in order.
+impl FromIterator<(RatingGroup, Usage)> for Groups {
+    fn from_iter<I: IntoIterator<Item = (RatingGroup, Usage)>>(groups: I) -> Self {
+        let counters = groups.into_iter().map(|(group, usage)| Counter { group, usage });
+        let mut counters: Vec<Counter> = counters.collect();
+        counters.retain(|&Counter { usage, .. }| !usage.is_zero());
+        Self(counters.into())
     }
 }

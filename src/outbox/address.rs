@@ -19,8 +19,12 @@ pub struct Address {
     pub delegated: bool,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Addresses(SmallVec<[Address; 1]>);
+/// Most sessions have one, which then needs no allocation.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Addresses {
+    One(Address),
+    Other(Box<[Address]>),
+}
 
 impl From<IpNet> for Address {
     fn from(prefix: IpNet) -> Self {
@@ -31,13 +35,16 @@ impl From<IpNet> for Address {
 impl<A: Into<Address>> FromIterator<A> for Addresses {
     /// Keeps the first of each prefix.
     fn from_iter<I: IntoIterator<Item = A>>(addresses: I) -> Self {
-        let mut all = Self::default();
+        let mut all = SmallVec::<[Address; 2]>::new();
         for address in addresses.into_iter().map(Into::into) {
-            if !all.contains(address.prefix) {
-                all.0.push(address);
+            if all.iter().all(|known| known.prefix != address.prefix) {
+                all.push(address);
             }
         }
-        all
+        match *all {
+            [only] => Self::One(only),
+            _ => Self::Other(all.as_slice().into()),
+        }
     }
 }
 
@@ -82,7 +89,7 @@ impl Addresses {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = Address> {
-        self.0.iter().copied()
+        self.all().iter().copied()
     }
 
     pub fn prefixes(&self) -> impl Iterator<Item = IpNet> {
@@ -94,11 +101,18 @@ impl Addresses {
     }
 
     pub fn len(&self) -> usize {
-        self.0.len()
+        self.all().len()
     }
 
     pub fn shown(&self) -> Vec<String> {
         self.prefixes().map(show_prefix).collect()
+    }
+
+    fn all(&self) -> &[Address] {
+        match self {
+            Self::One(only) => std::slice::from_ref(only),
+            Self::Other(all) => all,
+        }
     }
 }
 

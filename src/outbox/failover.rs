@@ -140,7 +140,8 @@ impl Outbox {
             cursor: seq,
             untried,
             // Close behind the probe, so that a server which comes back almost always hears the records in order.
-            jump: (round % 2 == 1).then_some((now + timeout / 4, server)),
+            // The server in use has the first go: if billing takes no barriers, a switch would only add another.
+            jump: (round % 2 == 1 && (server == self.current || round > 4)).then_some((now + timeout / 4, server)),
         });
         self.send(seq, part, server, Purpose::Probe, now)
     }

@@ -11,6 +11,7 @@ use super::{Kind, Record, Seq, SessionId, Stored};
 use crate::meter::PrefixTable;
 
 const PAGE_RECORDS: usize = 8192;
+const MAX_PARKED: usize = 500_000;
 /// About what a unit of [`Entry::weight`] takes on disk.
 const BYTES_PER_WEIGHT: usize = 128;
 
@@ -27,6 +28,7 @@ pub struct Queue {
     stops: PrefixTable<Seq>,
     capacity: usize,
     weight: usize,
+    parked_weight: usize,
     /// Entries that are in the log on disk, and how many of those are parked.
     open: u64,
     pub parked: u64,
@@ -75,6 +77,7 @@ impl Queue {
             stops: PrefixTable::default(),
             capacity,
             weight: 0,
+            parked_weight: 0,
             open: 0,
             parked: 0,
             tail: (backlog > 0).then_some(Seq(0)),
@@ -148,6 +151,7 @@ impl Queue {
         self.weight = self.weight + after.0 - before.0;
         self.open = self.open + after.1 - before.1;
         self.parked = self.parked + after.2 - before.2;
+        self.parked_weight = self.parked_weight + after.0 * after.2 as usize - before.0 * before.2 as usize;
         self.review_track(seq);
     }
 
@@ -198,9 +202,9 @@ impl Queue {
         settled
     }
 
-    /// Parked records have room of their own, as much again, so that they hold up nothing.
+    /// Parked records have room of their own, so that they hold up nothing.
     fn room(&self) -> usize {
-        (self.capacity + self.capacity.min(self.parked as usize)).saturating_sub(self.weight)
+        (self.capacity + self.parked_weight.min(MAX_PARKED)).saturating_sub(self.weight)
     }
 
     fn page_request(&self) -> Option<PageRequest> {
@@ -245,6 +249,7 @@ impl Queue {
         self.weight += entry.weight();
         self.open += 1;
         self.parked += u64::from(entry.parked);
+        self.parked_weight += entry.weight() * usize::from(entry.parked);
         self.entries.insert(seq, entry);
         self.note_stop(seq);
         self.review_track(seq);

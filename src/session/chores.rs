@@ -134,7 +134,8 @@ impl Engine {
             if matches!(binding.origin, Origin::Nas | Origin::FirstFlow) && !began_afterwards {
                 self.end(slot, stop, silent.unwrap_or(if has_own_counters { Manner::AtOnce } else { manner }));
             } else if binding.has_session() {
-                self.stop(slot, Stop { at: self.now.time, ..stop }, silent.unwrap_or(Manner::AtOnce));
+                let manner = silent.filter(|_| !began_afterwards).unwrap_or(Manner::AtOnce);
+                self.stop(slot, Stop { at: self.now.time, ..stop }, manner);
                 again.push(slot);
             }
         }

@@ -203,6 +203,13 @@ impl Engine {
             self.leave_unbilled(Unbilled::Filtered, usage);
         } else if !rules.is_plausible(usage, None) {
             self.leave_unbilled(Unbilled::Implausible, usage);
+        } else if self.settings.unit_size.single(prefix).is_none() {
+            // Its first address may be somebody else's.
+            let holder = self.table.holders(prefix).next();
+            match holder {
+                Some((_, slot)) => self.credit_flows(slot, usage, &growth.groups, source),
+                None => self.leave_unbilled(Unbilled::NoSession, usage),
+            }
         } else if !usage.is_zero() {
             self.meters.lock().note(unit, usage, source, self.now.time);
             self.apportion(&Portion {

@@ -170,7 +170,7 @@ impl Engine {
     }
 
     /// `binding_timeout` ends a NAS's binding, and a first flow's that billing never answered for.
-    fn expiry(&self, binding: &Binding) -> Option<Time> {
+    pub(super) fn expiry(&self, binding: &Binding) -> Option<Time> {
         let timeout = self.settings.accounting.binding_timeout;
         let applies =
             matches!((binding.origin, binding.state), (Origin::Nas, _) | (Origin::FirstFlow, State::Authorizing));

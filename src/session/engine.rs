@@ -207,7 +207,7 @@ impl Engine {
     fn has_room_for_work(&self) -> bool {
         self.outbox.unwritten() < super::chores::CHUNK
             && self.table.unsaved() < 16 * super::chores::CHUNK
-            && self.journal.events.len() < 4 * super::journal::MANY_EVENTS
+            && self.journal.events.len() < 4 * super::journal::MANY_BYTES
     }
 
     pub(super) fn follow_outbox(&mut self) {

@@ -11,8 +11,9 @@ use super::hands::Tenure;
 use super::table::Slot;
 use super::usage::Portion;
 use super::{CommandError, Engine};
-use crate::meter::{Groups, Name, RatingGroup, SourceId, Stamp, Time, Unbilled, Usage};
-use crate::report::{Event, Finished, Held, RawRecord, Reading};
+use crate::flow::Element;
+use crate::meter::{Detail, Groups, Name, RatingGroup, SourceId, Stamp, Time, Unbilled, Usage};
+use crate::report::{Event, Finished, FlowEvent, FlowField, Held, RawRecord, Reading};
 
 /// Events are dropped, and counted, while the reports lag by this many bytes or a failing disk has not taken that many.
 const MAX_BACKLOG: u64 = 16 << 30;
@@ -139,6 +140,23 @@ impl Engine {
                 until,
             })
         });
+    }
+
+    pub(super) fn log_details(&mut self, details: Vec<Detail>, dropped: u64) {
+        self.head.events.dropped += dropped;
+        for Detail { charge, fields } in details {
+            self.log(|engine| {
+                let field = |(Element { enterprise, number }, value)| FlowField { enterprise, number, value };
+                Event::Flow(FlowEvent {
+                    source: engine.sources.name(charge.source).into(),
+                    address: charge.unit.address(),
+                    user: engine.table.holder(charge.unit).map(|slot| engine.table[slot].user.clone()),
+                    group: charge.group,
+                    usage: charge.usage,
+                    fields: fields.into_iter().map(field).collect(),
+                })
+            });
+        }
     }
 
     fn begin_log(&mut self) {

@@ -74,20 +74,56 @@ impl Engine {
             };
             drop(meters);
             self.log_held(slot, prefix, tenure);
-            let earlier = self
-                .memory
-                .tenures
-                .get(&prefix)
-                .map_or(&[][..], Vec::as_slice)
-                .iter()
-                .rev()
-                .take(MAX_TENURES - 1)
-                .rev();
-            let kept =
-                earlier.filter(|earlier| self.now.time < earlier.until + MEMORY).chain([tenure]).cloned().collect();
-            self.memory.tenures.put(prefix, kept, self.now.time);
-            self.memory.held.insert(prefix, ());
+            self.revise_tenures(prefix, |tenures| tenures.push(tenure.clone()));
         }
+    }
+
+    /// A Stop has come after the address passed on. It tells when its session really ended, or that there was one.
+    pub(super) fn correct_past(&mut self, addresses: &Addresses, past: &Tenure) {
+        if let Some(slot) = self
+            .table
+            .by_session(past.session)
+            .filter(|slot| self.table[*slot].closing().is_some_and(|closing| past.until < closing.stop.at))
+        {
+            let stamp = self.now.stamp(past.until);
+            self.table.change(slot, |binding| {
+                binding
+                    .details_mut()
+                    .closing
+                    .iter_mut()
+                    .for_each(|closing| (closing.stop.at, closing.stamp) = (past.until, stamp))
+            });
+        }
+        for prefix in addresses.prefixes().filter(|prefix| self.is_metered(*prefix)).collect::<Vec<IpNet>>() {
+            let prefix = self.settings.unit_size.widen(prefix);
+            self.revise_tenures(prefix, |tenures| {
+                match tenures.iter_mut().rfind(|known| {
+                    known.user == past.user
+                        && known.session == past.session
+                        && known.from <= past.until
+                        && past.from <= known.until
+                }) {
+                    Some(known) => known.until = known.until.min(past.until),
+                    None if past.session == SessionId::default() => tenures.push(past.clone()),
+                    None => {}
+                }
+            });
+            let hands = self
+                .table
+                .holder_of(prefix)
+                .map_or(Hands { since: past.until, ..Hands::default() }, |slot| self.hands(&self.table[slot]));
+            self.meters.lock().hand_over(prefix, Hands { contested: true, ..hands });
+        }
+    }
+
+    fn revise_tenures(&mut self, prefix: IpNet, revise: impl FnOnce(&mut Vec<Tenure>)) {
+        let mut tenures = self.memory.tenures.get(&prefix).cloned().unwrap_or_default();
+        tenures.retain(|earlier| self.now.time < earlier.until + MEMORY);
+        revise(&mut tenures);
+        tenures.sort_by_key(|tenure| tenure.until);
+        tenures.drain(..tenures.len().saturating_sub(MAX_TENURES));
+        self.memory.tenures.put(prefix, tenures, self.now.time);
+        self.memory.held.insert(prefix, ());
     }
 
     /// Gives a binding another user or other addresses. Whoever holds those loses them.
@@ -195,8 +231,13 @@ impl Engine {
         let holder = self.table.holder(unit);
         let earlier = self.tenures(prefix).map(|(length, tenure)| {
             let came_back = holder.filter(|slot| self.table[*slot].is_user(&tenure.user));
-            let closing =
-                || self.table.by_session(tenure.session).filter(|slot| self.table[*slot].state == State::Closing);
+            // The same user may have held it under several sessions, of which only the last has its Stop held.
+            let closing = || {
+                let own =
+                    self.tenures(prefix).filter(|(_, other)| other.user == tenure.user && other.until >= tenure.until);
+                own.filter_map(|(_, own)| self.table.by_session(own.session))
+                    .find(|slot| self.table[*slot].state == State::Closing)
+            };
             // It may have given up this address and kept others.
             let kept_others =
                 || self.table.by_session(tenure.session).filter(|slot| self.table[*slot].is_user(&tenure.user));

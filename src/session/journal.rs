@@ -28,10 +28,10 @@ const GATHER: Duration = Duration::from_millis(5);
 const HEARTBEAT: Duration = Duration::from_secs(60);
 /// Changed bindings that make a commit worthwhile in the middle of a round.
 const MANY: usize = 16_384;
-/// The same for bytes of events.
-pub const MANY_EVENTS: usize = 256 << 10;
+/// The same for bytes of events, or of changes to rating groups.
+pub const MANY_BYTES: usize = 256 << 10;
 /// A snapshot begins when the journal is this many times the size of the last, and at least this large.
-const GROWTH: u64 = 4;
+const GROWTH: u64 = 2;
 const SMALLEST: u64 = 4 << 20;
 /// What one commit adds to a snapshot: bytes of bindings, or entries of a table.
 const RESTATE_BYTES: usize = 512 << 10;
@@ -138,7 +138,10 @@ pub struct Journal {
     /// A round of the meters has passed since the last commit.
     pub usage_due: bool,
     pub sources_changed: bool,
-    pub groups: foldhash::HashSet<(Slot, RatingGroup)>,
+    /// They go first in the next row, so that a later change to the whole binding overrides them.
+    pub groups: Row,
+    /// Since this start.
+    pub snapshots: u64,
     /// The books as of the last commit.
     books: Books,
     /// The size of the journal's rows.
@@ -185,6 +188,7 @@ impl Engine {
         if let Some(snapshot) = self.journal.snapshot.take_if(is_complete) {
             (self.head.first_row, self.head.snapshot_bytes, self.journal.bytes) =
                 (snapshot.first_row, snapshot.restated, snapshot.bytes);
+            self.journal.snapshots += 1;
         }
         let events = (!self.journal.events.is_empty()).then(|| {
             let mut row = postcard::to_stdvec(&self.now.stamp(self.now.time)).expect("a stamp encodes");
@@ -230,8 +234,8 @@ impl Engine {
         } else if journal.awaited
             || round_is_over
             || self.table.unsaved() >= MANY
-            || journal.groups.len() >= 4 * MANY
-            || journal.events.len() >= MANY_EVENTS
+            || journal.groups.0.len() >= MANY_BYTES
+            || journal.events.len() >= MANY_BYTES
         {
             Some(self.now.time)
         } else if self.outbox.has_writes() || journal.snapshot.is_some() {
@@ -283,11 +287,7 @@ impl Engine {
         if std::mem::take(&mut self.journal.sources_changed) {
             row.push(&Change::Sources(self.sources.names()));
         }
-        for (slot, group) in std::mem::take(&mut self.journal.groups) {
-            if let Some(binding) = self.table.get(slot).filter(|binding| binding.unsaved != Unsaved::Everything) {
-                row.push(&Change::Group(slot, group, binding.session.groups.get(group)));
-            }
-        }
+        row.0.extend(std::mem::take(&mut self.journal.groups).0);
         for slot in self.table.take_unsaved() {
             let Some(binding @ Binding { session, .. }) = self.table.get(slot) else {
                 row.push(&Change::Unbound(slot));
@@ -325,10 +325,11 @@ impl Engine {
     }
 }
 
-struct Row(Vec<u8>);
+#[derive(Default)]
+pub struct Row(pub Vec<u8>);
 
 impl Row {
-    fn push(&mut self, change: &Change<'_>) {
+    pub fn push(&mut self, change: &Change<'_>) {
         postcard::to_io(change, &mut self.0).expect("a change encodes");
     }
 }

@@ -10,6 +10,7 @@ use tracing::warn;
 
 use super::answers::{Port, reply};
 use super::binding::{Details, NasSession, Origin, Stop};
+use super::hands::Tenure;
 use super::life::{Claim, Manner};
 use super::nas_usage::NasReading;
 use super::sources::RadiusCounts;
@@ -306,10 +307,18 @@ impl Engine {
         let counts_itself =
             self.sources.settings(record.source).is_some_and(|source| source.usage == UsageFrom::Radius);
         let reading = counts_itself.then(|| self.first_reading(record, earlier, age.map(|_| began)));
-        let is_free = record.addresses.prefixes().all(|prefix| self.table.holder_of(prefix).is_none());
+        // It brings all that billing needs to know, whoever holds the address by now.
         let only_its_stop =
-            record.status == rfc2866::STOP && counts_itself && same_life.is_none() && same_id.is_empty() && is_free;
+            record.status == rfc2866::STOP && counts_itself && same_life.is_none() && same_id.is_empty();
         if (is_late || superseded) && !only_its_stop {
+            if record.status == rfc2866::STOP && same_id.is_empty() {
+                let session = same_life.and_then(|ended| ended.session).unwrap_or_default();
+                let user = same_life.map(|ended| &ended.user).or(record.user.as_ref()).unwrap_or(&record.id).clone();
+                self.correct_past(
+                    &record.addresses,
+                    &Tenure { user, from: began, until: record.at, session, stop: None, service_off: false },
+                );
+            }
             self.take_late_record(record, same_life.cloned(), reading.filter(|_| same_id.is_empty()));
             return Err(Ignored::Stale);
         }
@@ -339,7 +348,8 @@ impl Engine {
         let moves = record.status != rfc2866::START && !same_id.is_empty();
         let since = if moves { record.at } else { began };
 
-        for prefix in record.addresses.prefixes() {
+        let is_over = record.status == rfc2866::STOP;
+        for prefix in record.addresses.prefixes().filter(|_| !is_over) {
             let Some(slot) = self.table.holder_of(prefix) else { continue };
             let holder = &self.table[slot];
             let reason = match (holder.origin, holder.source == Some(record.source), holder.is_user(&user)) {
@@ -353,7 +363,7 @@ impl Engine {
         while let Some(slot) = { self.table.by_nas_session(Some(record.source), &record.id).next() } {
             self.end(slot, Stop::new(StopReason::TransferSessionId, record.at), Manner::Held);
         }
-        while let Some(slot) = key.as_ref().and_then(|key| self.table.by_unique_key(key).next()) {
+        while let Some(slot) = key.as_ref().filter(|_| !is_over).and_then(|key| self.table.by_unique_key(key).next()) {
             self.end(slot, Stop::new(StopReason::DoubleSecondaryKey, record.at), Manner::Held);
         }
 

@@ -235,6 +235,10 @@ impl Engine {
                 State::Closing => self.schedule(slot),
                 _ => self.take_addresses(slot),
             }
+            if self.expiry(&self.table[slot]).is_some_and(|expiry| expiry <= self.now.time) {
+                // Its NAS could not be heard meanwhile, or the clock was set forward.
+                self.table.count(slot).last_active = self.now.time;
+            }
             if state == State::Authorizing {
                 self.ask(slot, StopReason::Callback, false);
             }

@@ -8,6 +8,7 @@ use tracing::warn;
 
 use super::binding::{Origin, State, Stop};
 use super::hands::Heir;
+use super::journal::Change;
 use super::life::{Claim, Manner};
 use super::table::Slot;
 use super::{Engine, FirstFlow};
@@ -18,14 +19,16 @@ use crate::meter::{
 use crate::outbox::StopReason;
 
 /// Meters read under one hold of their lock, and in one turn of the engine.
-const READ: usize = 1024;
-const TURN: usize = 16 * READ;
+const READ: usize = 256;
+const TURN: usize = 32 * READ;
+/// Export times are whole seconds.
+const SLACK: Duration = Duration::from_secs(1);
 
 /// The round in which every changed meter is read, once each `commit_interval`.
 #[derive(Default)]
 pub struct Draining {
     pub next_round: Time,
-    left: usize,
+    under_way: bool,
     /// Meters that nobody holds, or single flows, are waiting.
     behind: bool,
     /// Room that is reused.
@@ -64,15 +67,13 @@ impl Engine {
             meters.read_strays(if list_is_done { READ } else { 0 }, &mut readings);
             self.head.books += &meters.take_set_aside();
             self.draining.behind = list_is_done && meters.has_urgent_work();
-            if meters.is_crowded() && self.draining.left == 0 {
-                self.draining.next_round = self.now.time;
-            }
+            let (details, dropped) = meters.take_details();
             drop(meters);
-
             heard.into_iter().for_each(|source| self.sources.hear(source, self.now.time));
             overlap.into_iter().for_each(|overlap| self.warn_of(overlap));
             items.into_iter().for_each(|item| self.take_item(item));
             self.take_readings(readings);
+            self.log_details(details, dropped);
             if !self.draining.behind {
                 return;
             }
@@ -80,30 +81,37 @@ impl Engine {
     }
 
     pub(super) fn drain_meters(&mut self) {
-        if self.draining.left == 0 && self.draining.next_round <= self.now.time {
+        if !self.draining.under_way && self.draining.next_round <= self.now.time {
             self.draining.next_round = self.now.time + self.settings.commit_interval;
-            self.draining.left = self.meters.lock().changed();
-            self.journal.usage_due = true;
+            self.draining.under_way = true;
         }
-        for _ in 0..self.draining.left.min(TURN).div_ceil(READ) {
-            let (mut readings, count) = (std::mem::take(&mut self.draining.readings), self.draining.left.min(READ));
-            self.meters.lock().read_changed(count, &mut readings);
-            self.draining.left -= count;
+        for _ in 0..TURN / READ {
+            if !self.draining.under_way || self.waits_for_store() {
+                return;
+            }
+            let mut readings = std::mem::take(&mut self.draining.readings);
+            self.draining.under_way = self.meters.lock().read_changed(READ, &mut readings);
             self.take_readings(readings);
             self.journal.usage_due = true;
         }
     }
 
+    /// Usage stays in the meters, where it takes no more room, while the store is behind with the rating groups.
+    fn waits_for_store(&self) -> bool {
+        self.journal.groups.0.len() >= 4 * super::journal::MANY_BYTES
+    }
+
     /// Whether a round has meters left to read.
     pub(super) fn is_draining(&self) -> bool {
-        self.draining.left > 0
+        self.draining.under_way
     }
 
     pub(super) fn drain_deadline(&self) -> Option<Time> {
-        if self.is_draining() || self.draining.behind {
+        if self.draining.behind || self.is_draining() && !self.waits_for_store() {
             return Some(self.now.time);
         }
-        (self.meters.lock().changed() > 0 || self.has_unsaved_usage()).then_some(self.draining.next_round)
+        let has_work = self.meters.lock().changed() > 0 || self.has_unsaved_usage();
+        (has_work && !self.is_draining()).then_some(self.draining.next_round)
     }
 
     /// Moves what the binding's meters hold into its session. An idle binding's traffic stays for the next one.
@@ -147,7 +155,7 @@ impl Engine {
             let ungrouped = (RatingGroup(0), usage.growth_over(groups.total()));
             for (group, usage) in groups.iter().chain([ungrouped]).filter(|(_, usage)| !usage.is_zero()) {
                 session.groups.add(group, usage);
-                self.journal.groups.insert((slot, group));
+                self.journal.groups.push(&Change::Group(slot, group, session.groups.get(group)));
             }
         }
         if session.nas.billed {
@@ -243,9 +251,13 @@ impl Engine {
     /// What a running total, or a part of one, adds to its baseline, and over which time.
     fn growth(&mut self, charge: Charge, total: Total) -> Option<Charge> {
         let known = self.memory.baselines.get(&total.key).copied();
-        // Lower and clearly later is another flow under the same key; otherwise, lower is only out of order.
+        // Lower and clearly later is another flow under the same key if it began after the last report, or else a
+        // 32-bit counter that has wrapped. Otherwise, lower is only out of order.
         let restarted = |known: &Baseline| {
-            let is_later = charge.end > known.end + Duration::from_secs(1);
+            let fall = known.usage.growth_over(charge.usage);
+            let has_wrapped = [known.usage.upload, known.usage.download].iter().all(|side| side.octets < 1 << 32)
+                && fall.upload.octets.max(fall.download.octets) > 1 << 31;
+            let is_later = charge.end > known.end + SLACK && (charge.start + SLACK >= known.end || has_wrapped);
             !total.is_part && known.parts.is_zero() && is_later && charge.usage.has_fewer_octets_than(known.usage)
         };
         let fresh = Baseline { usage: Usage::default(), parts: Usage::default(), end: charge.start };

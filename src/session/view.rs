@@ -24,6 +24,8 @@ const PAGE: u32 = 1024;
 pub struct EngineStatus {
     pub sessions: SessionCounts,
     pub meters: usize,
+    /// How often the journal has been folded since this start.
+    pub snapshots: u64,
     pub outbox: OutboxCounts,
     pub servers: Vec<ServerView>,
     pub books: BooksView,
@@ -154,6 +156,7 @@ impl Engine {
                 with_rating_groups: census.with_groups,
             },
             meters,
+            snapshots: self.journal.snapshots,
             outbox: self.outbox.counts(self.now),
             servers: self.outbox.servers(self.now),
             books: (&books).into(),

@@ -130,7 +130,10 @@ impl World {
     pub fn send_last_total(&mut self) {
         if self.plan.actions.contains(&Action::RunningTotal) {
             self.send_total();
-            self.ledger.counters(0, self.steady[0], true);
+            // With a clock set back, the flow may seem to have begun before the gateway could hear of it.
+            if !self.watch.clock_has_stepped {
+                self.ledger.counters(0, self.steady[0], true);
+            }
         }
     }
 
@@ -223,7 +226,7 @@ impl World {
         let Some(session) = &record.session else { return };
         // An Interim or a Stop can make up for a Start, as of the session's beginning in whole seconds.
         self.ledger.tell(session.tenure, false, late + SECOND, self.now);
-        if late > MAX_DELAY + SECOND || record.at < self.ledger.murky_until {
+        if late > MAX_DELAY + SECOND || session.began < self.ledger.murky_until {
             // Its time is wrong, so the gateway may put it in the wrong order.
             self.ledger.doubt(session.tenure);
             self.ledger.present(session.address).into_iter().for_each(|present| self.ledger.doubt(present));

@@ -71,14 +71,45 @@ pub struct World {
 
 #[derive(Clone)]
 pub enum Happening {
-    Export { from: Ipv4Addr, datagram: Vec<u8>, flow: super::actions::Sent },
-    AtServer { server: usize, transmit: Transmit },
-    Served { server: usize, transmit: Transmit },
-    Reply { transmit: Transmit, datagram: Option<Vec<u8>>, is_true: bool },
-    NasSends { nas: usize, number: u64 },
-    FromNas { nas: usize, record: NasRecord, sent: Millis, datagram: Vec<u8> },
-    AtNas { nas: usize, number: u64 },
-    Request { port: Port, from: Ipv4Addr, datagram: Vec<u8> },
+    Export {
+        from: Ipv4Addr,
+        datagram: Vec<u8>,
+        flow: super::actions::Sent,
+    },
+    AtServer {
+        server: usize,
+        transmit: Transmit,
+    },
+    Served {
+        server: usize,
+        transmit: Transmit,
+    },
+    Reply {
+        transmit: Transmit,
+        datagram: Option<Vec<u8>>,
+        is_true: bool,
+    },
+    NasSends {
+        nas: usize,
+        number: u64,
+    },
+    FromNas {
+        nas: usize,
+        record: NasRecord,
+        sent: Millis,
+        datagram: Vec<u8>,
+    },
+    AtNas {
+        nas: usize,
+        number: u64,
+    },
+    Request {
+        port: Port,
+        from: Ipv4Addr,
+        datagram: Vec<u8>,
+    },
+    /// In the socket of a frozen gateway.
+    Kept(Box<Happening>),
     Start,
 }
 
@@ -299,6 +330,7 @@ impl World {
     fn stay_down(&mut self) {
         self.store.audit().expect("the stored state adds up");
         (self.shutdown, self.crash_in, self.frozen_until) = (None, None, 0);
+        self.agenda.retain(|_, happening| !matches!(happening, Happening::Kept(_)));
         let downtime = super::plan::pick(&mut self.rng, [TIMEOUT, TIMEOUT, 20 * SECOND, 5 * MINUTE]);
         self.schedule(self.now + downtime, Happening::Start);
     }
@@ -330,7 +362,10 @@ impl World {
             Happening::Served { server, transmit } => self.serve(server, transmit, 0),
             // The rest is for the gateway, whose sockets keep it while it is frozen.
             _ if self.process.is_none() => {}
-            happening if now < self.frozen_until => self.schedule(self.frozen_until, happening),
+            happening if now < self.frozen_until => {
+                self.schedule(self.frozen_until, Happening::Kept(Box::new(happening)))
+            }
+            Happening::Kept(happening) => self.happen(*happening),
             Happening::Export { .. } | Happening::FromNas { .. } if self.shutdown.is_some() => {}
             Happening::Export { from, datagram, flow } => {
                 self.process.as_mut().unwrap().receive(from, &datagram, now);

@@ -198,14 +198,17 @@ impl Ledger {
             add(most.entry(tenure.user.clone()).or_default(), upper);
             let takes_it = tenure.until.is_none()
                 || tenure.held && tenure.end_told.is_some_and(|told| now + SECOND < told + self.late_flow_wait);
-            if is_clear && takes_it && !tenure.in_doubt {
+            // A user who comes back is billed for late flows under the new tenure.
+            let heir = ids.iter().rfind(|later| self.tenures[**later].user == tenure.user).unwrap_or(id);
+            let is_heir_open = heir == id || self.tenures[*heir].until.is_none() || self.tenures[*heir].held;
+            if is_clear && takes_it && is_heir_open && !tenure.in_doubt && !self.tenures[*heir].in_doubt {
                 let from = neighbour(index.wrapping_sub(1))
                     .and_then(|before| before.until)
                     .map_or(0, |[_, until]| until)
                     .max(tenure.from[1]);
                 let lower =
                     share(from + SECOND, tenure.until.map_or(Millis::MAX, |[until, _]| until.saturating_sub(SECOND)));
-                owed.push((*id, if lower == octets { lower } else { lower.map(|part| part.saturating_sub(2)) }));
+                owed.push((*heir, if lower == octets { lower } else { lower.map(|part| part.saturating_sub(2)) }));
             }
         }
         let is_all_owed = owed.iter().any(|(_, part)| *part == octets);

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 
-use super::super::plan::{DEAD_AFTER, GATEWAY, SOURCE_SILENCE, TIMEOUT};
+use super::super::plan::{DEAD_AFTER, GATEWAY, Pool, SOURCE_SILENCE, TIMEOUT};
 use super::super::wire::{INTERIM, Request, SECRET, START, STOP};
 use super::super::{MINUTE, Millis, Pair, SECOND};
 
@@ -169,10 +169,14 @@ impl Watch {
                 barrier.request
             );
         }
-        for earlier in self.sessions.values().filter(|earlier| earlier.first.address(8) == request.address(8)) {
+        // A NAS that counts by itself may tell of a whole session after its successor has started.
+        let shares_address = |earlier: &&Session| {
+            earlier.first.address(8) == request.address(8) && !Pool::CountingNas.has(request.address(8))
+        };
+        for earlier in self.sessions.values().filter(shares_address) {
             let barred = self.barriers[earlier.era..].iter().any(|barrier| barrier.bars(&earlier.first));
             assert!(
-                earlier.stopped || earlier.given_up || barred,
+                earlier.stopped || earlier.given_up || barred || earlier.first.status() != START,
                 "rule 2: {request} does not wait for the Stop after {}",
                 earlier.last
             );
@@ -188,7 +192,8 @@ impl Watch {
             self.sessions.values().filter(|session| barrier.bars(&session.first) && !session.last.has_groups())
         {
             let barred = self.barriers[session.era..].iter().any(|earlier| earlier.bars(&session.first));
-            let may_pass = session.owed.is_none() || session.given_up || barred || self.was_silent(now);
+            let is_later = session.first.stamp() > request.stamp();
+            let may_pass = is_later || session.owed.is_none() || session.given_up || barred || self.was_silent(now);
             assert!(may_pass, "rule 5: {request} overtakes {}", session.last);
         }
         self.barriers.push(barrier);

@@ -1,0 +1,193 @@
+"""The benchmark's parts. docs/performance.md has the method, and the figures of one run."""
+
+import argparse
+import json
+import os
+import signal
+import statistics
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import peers
+from gateway import Gateway, Setup
+from peers import Run
+from processes import OTHERS, RECEIVER, Stream, free_port, outcome, wait_until
+
+STREAM: Stream = Stream()
+
+
+@contextmanager
+def folder() -> Iterator[Path]:
+    with tempfile.TemporaryDirectory(prefix="flowtally-bench-") as path:
+        yield Path(path)
+
+
+@contextmanager
+def gateway(stream: Stream, setup: Setup = Setup(), cores: set[int] = RECEIVER) -> Iterator[Gateway]:
+    with folder() as path, Gateway(path, stream, setup, cores) as running:
+        running.settle()
+        yield running
+
+
+def say(what: str, figure: str) -> None:
+    print(f"{what:<46} {figure}", flush=True)
+
+
+def show(what: str, runs: list[Run]) -> float:
+    rates = [run.rate for run in runs]
+    median, lost = statistics.median(rates), max(run.lost for run in runs)
+    totals = "totals exact" if all(run.lost == 0 for run in runs) else f"TOTALS DIFFER by up to {lost:.4%}"
+    memory = max(run.megabytes for run in runs)
+    say(what, f"{median:6.2f} M records per CPU-second ({min(rates):.2f} to {max(rates):.2f}), {memory:,.0f} MB, {totals}")
+    return median
+
+
+def ours(what: str, rounds: int, stream: Stream, setup: Setup = Setup(), cores: set[int] = RECEIVER) -> float:
+    with gateway(stream, setup, cores) as running:
+        return show(what, [running.measure(stream) for _ in range(rounds)])
+
+
+def compare(rounds: int) -> None:
+    """One stream to each receiver. nfacctd cannot take its rate, and gets its beginning more slowly."""
+    plain = ours("flowtally, commit_interval 10s", rounds, STREAM)
+    ours("flowtally, commit_interval 1s", rounds, STREAM, Setup(commit_seconds=1))
+    others = [("bare loop", peers.bare_loop, STREAM), ("nfcapd", peers.nfcapd, STREAM)]
+    for name, peer, stream in [*others, ("nfacctd", peers.nfacctd, STREAM.but(rate=100_000, seconds=30))]:
+        runs = []
+        for _ in range(rounds):
+            with folder() as path:
+                runs.append(peer(path, stream))
+        say(f"  flowtally / {name}", f"{plain / show(name, runs):6.2f}")
+
+
+def variants(rounds: int) -> None:
+    """Rules, IPv6, the other formats, and two receive threads."""
+    ours("1,000 rules, 10,000 subscribers in 8 groups", rounds, STREAM, Setup(rules=1000))
+    ours("1,000 rules, every subscriber in 4 groups", rounds, STREAM, Setup(rules=1000, groups=4, grouped=STREAM.subscribers))
+    ours("IPv6", rounds, STREAM.but(network="2001:db8::/40"))
+    with gateway(STREAM) as running:
+        for name, rate in [("v5", STREAM.rate), ("v9", STREAM.rate), ("sflow", 1_000_000)]:
+            show(name, [running.measure(STREAM.but(format=name, rate=rate)) for _ in range(rounds)])
+    ours("2 receive threads, sharing both cores", rounds, STREAM.but(exporters=16), Setup(threads=2), RECEIVER | OTHERS)
+
+
+def load(_: int) -> None:
+    """A minute at full rate while an operator lists and asks; then idle, a reload and a crash."""
+    with gateway(STREAM) as running:
+        before, written = running.status(), running.process.figure("io", "write_bytes")
+        address = (running.folder / "list.csv").read_text()[:200].splitlines()[1].split(",")[1]
+        generator, lister, lists, waits = STREAM.but(seconds=60).begin(running.port), None, 0, []
+        while generator.poll() is None:
+            if lister is None or lister.poll() is not None:
+                lister, lists = subprocess.Popen(running.command("session", "list"), stdout=subprocess.DEVNULL), lists + 1
+            waits += [running.timed("status"), running.timed("session", "show", address)]
+            time.sleep(0.1)
+        sent, after = outcome(generator), running.status()
+        written = running.process.figure("io", "write_bytes") - written
+        lost = sent["records"] - (after["flows"]["records"] - before["flows"]["records"])
+        interims = after["servers"][0]["answered"] - before["servers"][0]["answered"]
+        beside = f"{after['snapshots'] - before['snapshots']} snapshots, {interims:,} Interims, {lists} lists"
+        say("records lost", f"{lost:,} of {sent['records']:,} in {sent['seconds']:.0f} s, beside {beside}")
+        say("status and session show, 99th percentile", f"{statistics.quantiles(waits, n=100)[98] * 1000:.1f} ms of {len(waits)} commands")
+        say("written to disk, with those lists", f"{written * 60 / 1e9:.1f} GB an hour")
+        if lister:
+            lister.wait()
+        time.sleep(11)
+        before_cpu = running.process.cpu()
+        time.sleep(30)
+        say("idle, with Interims going on", f"{(running.process.cpu() - before_cpu) / 30:.1%} of a core")
+        say("peak memory", f"{running.process.peak_megabytes():.0f} MB")
+
+        seen = running.status()["books"]["seen"]
+        running.process.end(signal.SIGTERM)
+        running.start()
+        wait_until("billing to have everything", lambda: running.status()["books"]["pending"] == 0)
+        billed = json.loads(running.billing.end(signal.SIGINT).splitlines()[-1])["octets"]
+        say("billing's total", "exact" if billed == seen else f"DIFFERS: {billed} for {seen}")
+
+
+def at_scale(subscribers: int, rounds: int) -> list[float]:
+    stream = STREAM.but(subscribers=subscribers, network=STREAM.network if subscribers <= 4_000_000 else "10.0.0.0/8")
+    with gateway(stream) as running:
+        written = running.process.figure("io", "write_bytes")
+        runs = [running.measure(stream) for _ in range(rounds)]
+        rate = show(f"{subscribers:,} sessions", runs)
+        written = running.process.figure("io", "write_bytes") - written
+        say("  written to disk", f"{written * 3600 / (rounds * stream.seconds) / 1e9:.1f} GB an hour")
+        reload = running.timed("reload")
+        memory = running.process.peak_megabytes()
+        running.process.kill()
+        start = running.start()
+        running.settle()
+        memory = max(memory, running.process.peak_megabytes())
+    say("  peak memory, start after a crash, reload", f"{memory:,.0f} MB, {start:.2f} s, {reload:.2f} s")
+    return [memory, start, reload, 1 / rate]
+
+
+def scale(rounds: int) -> None:
+    """100,000 and 1,000,000 sessions."""
+    small, large = at_scale(100_000, rounds), at_scale(1_000_000, rounds)
+    names = ["memory", "start", "reload", "CPU per record"]
+    say("growth", ", ".join(f"{name} {more / less:.2f}" for name, less, more in zip(names, small, large)))
+
+
+def huge(_: int) -> None:
+    """10,000,000 sessions, once. It needs 5 GB of memory."""
+    at_scale(10_000_000, 1)
+
+
+def groups(_: int) -> None:
+    """Memory for 10,000 subscribers with rating groups, through a round of Interims."""
+    stream = STREAM.but(subscribers=10_000, rate=1_000_000, seconds=30)
+    for count in (0, 8, 256):
+        setup = Setup(grouped=10_000 if count else 0, groups=max(count, 1), rules=count, interim_interval="60s")
+        with gateway(stream, setup) as running:
+            runs = [running.measure(stream.but(ports=max(count, 1))) for _ in range(2)]
+            show(f"10,000 subscribers with {count} groups each", runs)
+
+
+def radius(rounds: int) -> None:
+    """CPU for each accounting request, against FreeRADIUS: the Stops and Starts of a restart, at full speed."""
+    stream, port = STREAM.but(subscribers=200_000), free_port()
+    with folder() as path, peers.freeradius(path, port) as server:
+        costs, busy = [], []
+        with gateway(stream, Setup(billing_port=port, grouped=0, interim_interval="0", more="reports.enabled = false")) as running:
+            for _ in range(rounds):
+                running.process.kill()
+                running.start()
+                first, cpu, began = running.status(), [running.process.cpu(), server.cpu()], time.monotonic()
+                wait_until("the Starts", lambda: running.status()["outbox"]["waiting"] == 0, pause=0.1)
+                requests = running.status()["servers"][0]["answered"] - first["servers"][0]["answered"]
+                costs.append((running.process.cpu() - cpu[0]) * 1e6 / requests)
+                busy.append((server.cpu() - cpu[1]) / (time.monotonic() - began))
+        conflicts = sum(word in line for line in server.log.read_text().splitlines() for word in ("conflicting", "duplicate"))
+        theirs = [peers.radclient(path, port, 100_000) for _ in range(rounds)]
+    for name, each in [("flowtally, with its commits", costs), ("radclient", theirs)]:
+        say(f"CPU per request, {name}", f"{statistics.median(each):.1f} µs ({min(each):.1f} to {max(each):.1f})")
+    say("FreeRADIUS", f"{statistics.median(busy):.0%} busy, {conflicts} identifier conflicts")
+
+
+PARTS: dict[str, Callable[[int], None]] = {part.__name__: part for part in (compare, variants, load, scale, groups, radius, huge)}
+
+
+def main() -> None:
+    parts = "\n".join(f"  {name:<10} {part.__doc__}" for name, part in PARTS.items())
+    parser = argparse.ArgumentParser("scripts/bench", epilog=f"parts:\n{parts}", formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("parts", nargs="*", metavar="PART", help="the default is all but huge")
+    parser.add_argument("--rounds", type=int, default=3, help="runs behind each median (3)")
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(PARTS):
+        parser.error(f"there is no part {unknown.pop()}")
+    if RECEIVER == OTHERS:
+        parser.error("the benchmark needs two cores")
+    os.sched_setaffinity(0, OTHERS)
+    for name in options.parts or [name for name in PARTS if name != "huge"]:
+        print(f"\n== {name}", flush=True)
+        PARTS[name](options.rounds)
+
+
+main()

@@ -1,0 +1,108 @@
+"""The real daemon with live sessions, rating-group rules, its store, its reports and a billing server."""
+
+import json
+import subprocess
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+from peers import SECRET, Run
+from processes import FLOWTALLY, OTHERS, RECEIVER, Json, Process, Stream, free_port, wait_until
+
+
+@dataclass(frozen=True)
+class Setup:
+    commit_seconds: int = 10
+    # So many subscribers have rating groups. Each rule names one remote port, and the rules take turns at the groups.
+    grouped: int = 10_000
+    groups: int = 8
+    rules: int = 8
+    threads: int = 1
+    interim_interval: str = "30m"
+    # Another billing server than the one that comes with flowtally.
+    billing_port: int | None = None
+    more: str = ""
+
+
+class Gateway:
+    def __init__(self, folder: Path, stream: Stream, setup: Setup = Setup(), cores: set[int] = RECEIVER) -> None:
+        self.folder: Path = folder
+        self.stream: Stream = stream
+        self.setup: Setup = setup
+        self.cores: set[int] = cores
+        self.port: int = free_port()
+        billing_port = setup.billing_port or free_port()
+        sink = [FLOWTALLY, "sink", "billing", "--json", f"--listen=127.0.0.1:{0 if setup.billing_port else billing_port}"]
+        self.billing: Process = Process(sink, folder / "billing.log", OTHERS)
+        with (folder / "list.csv").open("w") as subscribers:
+            subprocess.run([*stream.command(), "--list"], stdout=subscribers, check=True)
+        rules = "".join(
+            f"[[rating_groups.rule]]\ngroup = {rule % setup.groups}\nremote_ports = [{rule + 1}]\n"
+            f'remote_networks = ["198.18.0.0/15", "2001:db8:ffff::/48"]\n'
+            for rule in range(setup.rules)
+        )
+        (folder / "flowtally.toml").write_text(
+            f'gateway = {{ nas_ip = "192.0.2.1", state_dir = "state" }}\n'
+            f"store.commit_interval = {setup.commit_seconds}\n"
+            f'flows = {{ listen = ["127.0.0.1:{self.port}"], threads = {setup.threads} }}\n'
+            f'source = [{{ name = "generator", address = "127.0.0.0/8" }}]\n'
+            f'subscribers = {{ networks = ["{stream.network}"], list = "list.csv" }}\n'
+            f'accounting.interim_interval = "{setup.interim_interval}"\n'
+            f'billing.server = [{{ address = "127.0.0.1:{billing_port}", secret = "{SECRET}", max_rate = 0 }}]\n'
+            f"limits.sessions = 20000000\n{setup.more}\n"
+            f"[rating_groups]\ncount = {setup.groups}\nmax_subs = {setup.grouped}\ndefault = true\n{rules}"
+        )
+        self.process: Process
+        self.start()
+
+    def __enter__(self) -> "Gateway":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.process.kill()
+        self.billing.kill()
+
+    def command(self, *words: str) -> list[str]:
+        return [FLOWTALLY, "-c", str(self.folder / "flowtally.toml"), "--json", *words]
+
+    def timed(self, *words: str) -> float:
+        began = time.monotonic()
+        subprocess.run(self.command(*words), stdout=subprocess.DEVNULL, check=True)
+        return time.monotonic() - began
+
+    def status(self) -> Json:
+        return json.loads(subprocess.check_output(self.command("status")))
+
+    def start(self) -> float:
+        """Returns the seconds until `status` first succeeds."""
+        began = time.monotonic()
+        self.process = Process(self.command("run"), self.folder / "gateway.log", self.cores)
+
+        def is_ready() -> bool:
+            if self.process.child.poll() is not None:
+                raise SystemExit(self.process.log.read_text())
+            return subprocess.run(self.command("status"), capture_output=True).returncode == 0
+
+        wait_until("the gateway", is_ready, pause=0.02)
+        return time.monotonic() - began
+
+    def settle(self) -> None:
+        """Waits until billing has every Start, and the reports have caught up."""
+
+        def is_settled() -> bool:
+            before, status = self.process.cpu(), self.status()
+            time.sleep(1)
+            is_calm = self.process.cpu() - before < 0.3
+            return is_calm and status["sessions"]["active"] == self.stream.subscribers and status["outbox"]["waiting"] < 2000
+
+        wait_until("the sessions to start", is_settled, 3600)
+
+    def measure(self, stream: Stream) -> Run:
+        """The CPU counted runs on for one `commit_interval`, so that all of the stream is on the disk."""
+        seen, before = self.status()["books"]["seen"], self.process.cpu()
+        sent = stream.send(self.port)
+        time.sleep(self.setup.commit_seconds + 0.5)
+        cpu, books = self.process.cpu() - before, self.status()["books"]
+        if not books["balanced"] or any(books["unbilled"].values()):
+            raise SystemExit(f"not everything is billed: {books}")
+        return Run(sent["records"], cpu, self.process.peak_megabytes(), 1 - (books["seen"] - seen) / sent["octets"])
