@@ -23,7 +23,7 @@ pub fn run(
         }
         StateCommand::Restore { file } => {
             let directory = directory()?;
-            let aside = StateDirectory::restore(&directory, &file, jiff::Timestamp::now().as_second())?;
+            let aside = StateDirectory::restore(&directory, &file, true, jiff::Timestamp::now().as_second())?;
             let kept =
                 aside.map(|aside| format!(" (the old state is kept in {})", aside.display())).unwrap_or_default();
             show(&store::check(&directory)?, &format!("Restored {}{kept}", file.display()), out)

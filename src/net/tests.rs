@@ -316,3 +316,13 @@ fn the_whole_ipv4_space_can_be_metered() {
     rig.flow(DPI, record("1.2.3.4", "255.255.255.255", 5, 1));
     assert_eq!(rig.books(), "seen 10 = pending 5 + no_session 5");
 }
+
+#[test]
+fn a_running_total_that_arrives_long_after_a_higher_one_is_not_billed_again() {
+    let mut rig = rig("");
+    rig.wait("60s");
+    timed(&mut rig, 5, 60, &[number(85, 8, 300)]);
+    rig.wait("30s");
+    timed(&mut rig, 5, 30, &[number(85, 8, 200)]);
+    assert_billed(rig, (0, 300), &[]);
+}

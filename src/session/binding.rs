@@ -197,6 +197,13 @@ impl Binding {
     }
 }
 
+impl State {
+    /// Whether the binding's session is a present one, started or not.
+    pub fn has_session_id(self) -> bool {
+        !matches!(self, Self::Idle | Self::Off | Self::Rejected)
+    }
+}
+
 impl Session {
     pub fn new(id: SessionId, nas: Arc<Nas>, started: Time) -> Self {
         let (usage, groups) = Default::default();

@@ -3,6 +3,7 @@
 //! The engine does no I/O. Its caller hands it the time, packets, commands and the results of commits, and polls it
 //! for packets to send and commits to make. [`life`] has the steps that every cause of a Start or Stop shares.
 
+mod abandon;
 mod access;
 mod answers;
 mod authorization;

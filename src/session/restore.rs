@@ -17,7 +17,7 @@ use super::table::{Slot, Table};
 use super::usage::Draining;
 use super::{Damaged, Engine, Settings};
 use crate::meter::{Books, Hands, Meters, Now, Octets, Time};
-use crate::outbox::{Nas, Outbox, Seq, SessionIds, StopReason, Stored};
+use crate::outbox::{Nas, Outbox, Seq, SessionId, SessionIds, StopReason, Stored};
 
 /// No setting allows more bindings, so a higher slot is damage.
 const MAX_SLOT: u32 = 100_000_000;
@@ -25,10 +25,10 @@ const MAX_SLOT: u32 = 100_000_000;
 /// Takes the head and then the journal's rows, in order.
 pub struct Restorer {
     /// `None` in a new state directory.
-    head: Option<Head>,
+    pub(super) head: Option<Head>,
     next_row: u64,
     bytes: u64,
-    slots: Vec<Option<Binding>>,
+    pub(super) slots: Vec<Option<Binding>>,
     identities: HashSet<Arc<Nas>>,
     sources: Vec<String>,
     memory: Memory,
@@ -99,12 +99,7 @@ impl Restorer {
 
     /// Adds up what the sessions and the outbox's `records` hold, and holds that against the books.
     pub fn audit<E: From<Damaged>>(&self, records: impl Iterator<Item = Result<Stored, E>>) -> Result<Audit, E> {
-        let holding = || {
-            self.slots
-                .iter()
-                .flatten()
-                .filter(|binding| !matches!(binding.state, State::Idle | State::Off | State::Rejected))
-        };
+        let holding = || self.slots.iter().flatten().filter(|binding| binding.state.has_session_id());
         let live: HashSet<_> = holding().map(|binding| binding.session.id).collect();
         let mut pending: Octets =
             holding().map(|held| held.session.usage.octets() - held.session.confirmed.into()).sum();
@@ -231,6 +226,10 @@ impl Engine {
         for slot in (0..self.table.end()).map(Slot) {
             let Some(&Binding { state, via, .. }) = self.table.get(slot) else { continue };
             self.sources.reroute(None, via);
+            if state.has_session_id() && self.table[slot].session.id == SessionId::default() {
+                // Its last session was abandoned.
+                self.prepare_session(slot, state);
+            }
             match state {
                 State::Closing => self.schedule(slot),
                 _ => self.take_addresses(slot),

@@ -203,7 +203,7 @@ impl Table {
     }
 
     fn keys(&self, binding: &Binding) -> [Option<u32>; 4] {
-        let has_id = !matches!(binding.state, State::Idle | State::Off | State::Rejected);
+        let has_id = binding.state.has_session_id();
         let live = Some(binding).filter(|binding| binding.state != State::Closing);
         let nas = live.and_then(Binding::nas_session);
         [

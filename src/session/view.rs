@@ -242,8 +242,7 @@ impl Engine {
             State::Rejected => BindingState::Rejected,
             State::Closing => BindingState::Stopping,
         };
-        let session =
-            Some(&binding.session).filter(|_| !matches!(binding.state, State::Idle | State::Off | State::Rejected));
+        let session = Some(&binding.session).filter(|_| binding.state.has_session_id());
         let usage = session.map(|session| session.usage).unwrap_or_default();
         let groups = binding.session.groups.iter().map(|(group, usage)| GroupCounters {
             group,

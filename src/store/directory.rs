@@ -60,7 +60,13 @@ impl StateDirectory {
     }
 
     /// Puts a backup in the place of the state, which is kept in the returned folder if there was any.
-    pub fn restore(directory: &Path, backup: &Path, unix_seconds: i64) -> Result<Option<PathBuf>, StateError> {
+    /// Unless the backup `is_latest`, its open sessions are abandoned.
+    pub fn restore(
+        directory: &Path,
+        backup: &Path,
+        is_latest: bool,
+        unix_seconds: i64,
+    ) -> Result<Option<PathBuf>, StateError> {
         let source =
             Sqlite::open(backup, false).and_then(|source| source.audit().map(|_| source)).map_err(about(backup))?;
         let restore = || {
@@ -70,6 +76,9 @@ impl StateDirectory {
                 [DATABASE].into_iter().chain(BESIDE).filter(|name| directory.join(name).exists()).collect();
             install(&directory.join(DATABASE), |new| {
                 source.copy_to(new)?;
+                if !is_latest {
+                    Sqlite::open(new, true)?.abandon_sessions()?;
+                }
                 if !old.is_empty() {
                     fs::create_dir(&aside)?;
                 }

@@ -78,6 +78,15 @@ impl Sqlite {
         restorer.audit(records)
     }
 
+    /// See [`Restorer::abandon`].
+    pub fn abandon_sessions(&mut self) -> Result<(), StoreError> {
+        let mut statement = self.connection.prepare("SELECT number, data, checksum FROM outbox ORDER BY number")?;
+        let records = statement.query_map([], |row| Ok(record(row).map(|(seq, stored, _)| (seq, stored))))?;
+        let commit = self.read_journal()?.abandon(records.map(|row| row.map_err(StoreError::from).flatten()))?;
+        drop(statement);
+        commit.map_or(Ok(()), |commit| self.commit(&commit).map(drop))
+    }
+
     /// Writes a consistent copy, even while another process commits.
     pub fn copy_to(&self, path: &Path) -> Result<(), StoreError> {
         let path = path.to_str().ok_or_else(|| std::io::Error::other("the copy's path is not valid UTF-8"))?;

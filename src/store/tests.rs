@@ -153,9 +153,9 @@ fn a_backup_of_a_running_gateway_restores_and_the_old_state_is_kept() {
     assert_eq!(back_up(directory.path(), &backup).unwrap().bindings, 5);
     assert!(back_up(directory.path(), &backup).unwrap_err().to_string().contains("the file exists"));
     start(&mut store, &mut engine, 5..9);
-    assert!(StateDirectory::restore(directory.path(), &backup, 1).unwrap_err().to_string().contains("is in use"));
+    assert!(StateDirectory::restore(directory.path(), &backup, true, 1).unwrap_err().to_string().contains("is in use"));
     drop(store);
 
-    let aside = StateDirectory::restore(directory.path(), &backup, 1).unwrap().unwrap();
+    let aside = StateDirectory::restore(directory.path(), &backup, true, 1).unwrap().unwrap();
     assert_eq!((open(directory.path()).unwrap().1.status().sessions.active, check(&aside).unwrap().bindings), (5, 9));
 }

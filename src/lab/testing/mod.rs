@@ -158,6 +158,11 @@ impl Rig {
         (self.now, self.disk_stalled) = (self.engine.now(), false);
     }
 
+    /// As `state restore` does to an old backup. Follow it with [`crash`](Self::crash).
+    pub fn abandon_sessions(&mut self) {
+        self.store.abandon_sessions().unwrap();
+    }
+
     /// Follow it with [`crash`](Self::crash) to start again.
     pub fn shut_down(&mut self) {
         self.engine.advance(self.now);

@@ -216,3 +216,13 @@ fn a_reauthorization_that_names_another_user_is_a_change_of_hands() {
     assert_eq!(rig.billed()[2..], ["Access 100.64.0.1 #1", "Stop alice #1 100/0 callback", "Start bob #2"]);
     assert_eq!(rig.books(), "seen 120 = acknowledged 100 + late 20");
 }
+
+#[test]
+fn an_idle_binding_that_is_authorized_again_gets_its_full_idle_timeout() {
+    let mut rig = with_authorized_alice("accounting = { idle_timeout = '1m', source_silence = 0 }", "");
+    rig.wait("10m");
+    assert_eq!(rig.billed(), ["Stop alice #1 0/0 idle_timeout"]);
+    rig.act(A, Action::Reauthorize).unwrap();
+    rig.wait("50s");
+    assert_eq!(rig.billed(), ["Access alice #2", "Start alice #2"]);
+}

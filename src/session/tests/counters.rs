@@ -78,3 +78,13 @@ fn a_bad_batch_is_refused_whole_and_may_be_sent_again_mended() {
     feed(&mut rig, r#""id": "1""#, good).unwrap();
     assert_eq!(rig.usage(A), (1, 0));
 }
+
+#[test]
+fn counters_for_a_prefix_go_to_its_holder_and_not_to_that_of_its_first_address() {
+    let mut rig = Rig::new("");
+    rig.start("office", "100.64.1.0/28");
+    rig.start("host", "100.64.1.0");
+    let batch = r#"{"id": "1", "source": "dpi", "counters": [{"address": "100.64.1.0/28", "upload": {"octets": 55}}]}"#;
+    rig.command(|engine| engine.add_counters(&serde_json::from_str(batch).unwrap())).unwrap();
+    assert_eq!((rig.usage("user=office"), rig.usage("user=host")), ((55, 0), (0, 0)));
+}

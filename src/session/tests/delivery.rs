@@ -266,3 +266,17 @@ fn a_backlog_longer_than_memory_waits_on_disk_and_keeps_its_order_through_a_cras
     rig.wait("5s");
     assert_eq!(rig.billed(), expected);
 }
+
+#[test]
+fn a_refused_barrier_behind_a_refused_stop_holds_up_nobody() {
+    for settings in ["", TWO_SERVERS] {
+        let mut rig = with_alice(settings);
+        rig.start("bob", B);
+        rig.billed();
+        rig.peers.iter_mut().for_each(|peer| peer.deaf_to = vec!["alice", "On "]);
+        rig.crash("5s");
+        assert!(rig.wait_for("Start bob") < 300);
+        rig.wait("10m");
+        assert_eq!((rig.status().outbox.waiting, rig.status().outbox.barriers_dropped), (0, 1));
+    }
+}

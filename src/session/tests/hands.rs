@@ -123,3 +123,49 @@ fn a_delegated_prefix_changes_hands_with_all_the_meters_within_it() {
     rig.wait("90s");
     assert_eq!(rig.billed(), ["Start alice #1", "Stop alice #1 0/321 user_request", "Start bob #2"]);
 }
+
+#[test]
+fn a_stop_that_comes_after_the_next_start_says_when_its_user_really_left() {
+    let mut rig = with_nas_alice("");
+    rig.wait("100s");
+    rig.nas("Start", BOB);
+    rig.nas("Stop", &format!("{ALICE}, Acct-Delay-Time=60"));
+    rig.late_download(A, 1000, 80, 70);
+    rig.late_download(A, 30, 40, 30);
+    rig.wait("91s");
+    assert_eq!(rig.billed(), ["Stop alice #1 0/1000 user_request", "Start bob #2"]);
+    assert_eq!(rig.last("Stop").number("Acct-Session-Time"), 40);
+    assert_eq!(rig.books(), "seen 1030 = acknowledged 1000 + no_session 30");
+}
+
+#[test]
+fn the_flows_of_a_session_that_was_over_before_it_was_heard_of_go_to_nobody_else() {
+    let mut rig = Rig::new("");
+    rig.wait("100s");
+    rig.nas("Start", BOB);
+    rig.nas("Stop", &format!("{ALICE}, Acct-Delay-Time=20, Acct-Session-Time=60"));
+    rig.late_download(A, 1000, 60, 50);
+    assert_eq!(rig.books(), "seen 1000 = late 1000");
+}
+
+#[test]
+fn a_whole_session_in_a_nas_stop_is_billed_whoever_holds_its_address_by_then() {
+    let mut rig = with_nas_alice(NAS_COUNTS);
+    rig.wait("100s");
+    rig.nas("Stop", &format!("{BOB}, Acct-Delay-Time=20, Acct-Session-Time=30, Acct-Input-Octets=77"));
+    assert_eq!(rig.billed(), ["Start bob #2", "Stop bob #2 77/0 unspecified"]);
+    assert_eq!(rig.act(A, Action::Show).unwrap().user, "alice");
+}
+
+#[test]
+fn late_flows_of_a_users_earlier_session_join_the_held_stop_of_the_last() {
+    let mut rig = with_alice("");
+    rig.wait("20s");
+    for user in ["alice", "bob"] {
+        rig.start_with(user, A, StartRequest { replace: true, ..StartRequest::default() }).unwrap();
+        rig.wait("10s");
+    }
+    rig.late_download(A, 500, 35, 30);
+    rig.wait("90s");
+    assert_eq!(rig.books(), "seen 500 = acknowledged 500");
+}

@@ -211,3 +211,13 @@ fn a_clock_step_moves_the_stamps_and_neither_the_timers_nor_the_session_time() {
     assert_eq!(rig.wait_for("Stop"), 100);
     assert_eq!((rig.last("Stop").number("Acct-Session-Time"), rig.last("Stop").stamp()), (100, 86_511));
 }
+
+#[test]
+fn usage_too_large_for_a_meter_is_billed_whole() {
+    let mut rig =
+        with_alice("rating_groups = { count = 2, max_subs = 1, default = true }\nstore.commit_interval = '1m'");
+    (0..3).for_each(|_| rig.flow(DPI, record(OUTSIDE, A, 1 << 39, 1 << 23)));
+    let session = rig.act(A, Action::Show).unwrap();
+    assert_eq!((session.download.octets, session.download.packets), (3 << 39, 3 << 23));
+    assert_eq!(session.rating_groups.unwrap()[0].download, session.download);
+}

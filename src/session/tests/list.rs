@@ -52,3 +52,12 @@ fn a_nas_session_of_the_listed_user_is_left_alone() {
     rig.load_list(&[("alice", A)], false).unwrap();
     assert_eq!(rig.billed(), NOTHING);
 }
+
+#[test]
+fn a_reload_leaves_the_rating_groups_that_billing_has_turned_on() {
+    let mut rig = Rig::new("rating_groups = { count = 2, max_subs = 2 }");
+    rig.load_list(&[("alice", A)], false).unwrap();
+    assert_eq!(rig.dynamic(Code::CoaRequest, "User-Name=alice, VasExperts-Service-Profile=9:RG"), "CoA-ACK");
+    rig.load_list(&[("alice", A)], false).unwrap();
+    assert!(rig.act(A, Action::Show).unwrap().has_rating_groups);
+}

@@ -112,3 +112,33 @@ fn snapshots_trim_the_journal_and_lose_nothing() {
     assert_eq!(rig.act(A, Action::Show).unwrap().rating_groups.unwrap()[0].download.octets, 5);
     assert_eq!(rig.books(), "seen 765 = pending 65 + late 700");
 }
+
+#[test]
+fn an_old_backup_sends_nothing_under_its_open_sessions_ids_but_its_final_stops() {
+    let mut rig = with_alice("");
+    rig.start("bob", B);
+    rig.billed();
+    rig.peers[0].mode = Mode::Silent;
+    rig.download(A, 100);
+    rig.download(B, 7);
+    rig.act(A, Action::Interim).unwrap();
+    rig.act(B, STOP).unwrap();
+    rig.abandon_sessions();
+    rig.peers[0].mode = Mode::Up;
+    rig.crash("1h");
+    assert_eq!(rig.billed(), ["Stop bob #2 0/7 admin_reset", "On flowtally", "Start alice #3"]);
+    assert_eq!(rig.books(), "seen 107 = acknowledged 7 + unreported 100");
+}
+
+#[test]
+fn a_long_absence_or_a_clock_set_forward_ends_no_binding_and_forgets_no_counter() {
+    let mut rig = with_nas_alice(&format!("{NAS_COUNTS}accounting.on_off = false"));
+    rig.nas("Start", "User-Name=bob, Framed-IP-Address=100.64.0.2, Acct-Session-Id=b1");
+    let stop =
+        "User-Name=bob, Framed-IP-Address=100.64.0.2, Acct-Session-Id=b1, Acct-Session-Time=1, Acct-Input-Octets=9";
+    rig.nas("Stop", stop);
+    assert_eq!(rig.billed(), ["Start bob #2", "Stop bob #2 9/0 unspecified"]);
+    rig.crash("400d");
+    rig.nas("Stop", stop);
+    assert_eq!((rig.billed(), rig.status().sessions.active), (vec![], 1));
+}
