@@ -76,7 +76,9 @@ class Gateway:
     def start(self) -> float:
         """Returns the seconds until `status` first succeeds."""
         began = time.monotonic()
-        self.process = Process(self.command("run"), self.folder / "gateway.log", self.cores)
+        # Debian gives large tables huge pages by default, and the packaged unit asks for them where the kernel does not.
+        run = ["env", "GLIBC_TUNABLES=glibc.malloc.hugetlb=1", *self.command("run")]
+        self.process = Process(run, self.folder / "gateway.log", self.cores)
 
         def is_ready() -> bool:
             if self.process.child.poll() is not None:

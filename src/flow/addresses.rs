@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use super::element::{self as ie, Element};
 use super::layout::{Places, Record, Slot};
 use super::record::Flow;
+use super::sink::Bits;
 
 /// An outer and an inner header, each with fields for both families.
 const MAX_PAIRS: usize = 4;
@@ -38,6 +39,16 @@ impl AddressPlan {
 
     pub fn has_further(&self) -> bool {
         !self.further.is_empty() || !self.translated.is_empty()
+    }
+
+    /// The size of both addresses, if there are two of one size.
+    pub fn plain_width(&self) -> Option<u16> {
+        Some(self.first[0].length()).filter(|width| *width == self.first[1].length())
+    }
+
+    #[inline(always)]
+    pub fn read_plain<'a, A: Bits>(&self, record: &impl Record<'a>) -> Option<[A; 2]> {
+        Some([A::read(record.bytes(self.first[0]))?, A::read(record.bytes(self.first[1]))?])
     }
 
     #[inline]

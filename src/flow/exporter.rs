@@ -16,6 +16,7 @@ use super::sampling::{Announcement, RateInUse, RateOrigin, Rates};
 use super::sequence::Numbered;
 use super::settings::ExporterSettings;
 use super::sflow;
+use super::sink::{Each, Sink};
 use super::stream::Streams;
 use super::template::{Definition, FIRST_DATA_SET, Kind, MAX_FIELDS, Template, TemplateSet};
 use super::templates::{Entry, Plan, SavedTemplate, Templates};
@@ -128,16 +129,21 @@ impl Exporter {
         self.settings = settings;
     }
 
-    /// Gives `sink` every flow of the message, and of held data that its templates release.
-    ///
-    /// `now` is in steady milliseconds, close to Unix time.
+    /// As [`handle_into`](Self::handle_into), for a caller that wants every flow whole.
     pub fn handle_message(
         &mut self,
         from: Transport,
         message: &[u8],
         now: u64,
-        sink: &mut impl FnMut(&Flow<'_>),
+        each: &mut impl FnMut(&Flow<'_>),
     ) -> Outcome {
+        self.handle_into(from, message, now, &mut Each(each))
+    }
+
+    /// Gives `sink` every flow of the message, and of held data that its templates release.
+    ///
+    /// `now` is in steady milliseconds, close to Unix time.
+    pub fn handle_into(&mut self, from: Transport, message: &[u8], now: u64, sink: &mut impl Sink) -> Outcome {
         self.now = now;
         let mut outcome = Outcome::default();
         let expired = self.held.expire(now);
@@ -212,7 +218,7 @@ impl Exporter {
         message: &[u8],
         body: &[u8],
         outcome: &mut Outcome,
-        sink: &mut impl FnMut(&Flow<'_>),
+        sink: &mut impl Sink,
     ) -> Tally {
         let mut tally = Tally::default();
         let wrong_length = |declared| Malformed::Length { declared, received: message.len() };
@@ -249,7 +255,7 @@ impl Exporter {
         body: &[u8],
         tally: &mut Tally,
         outcome: &mut Outcome,
-        sink: &mut impl FnMut(&Flow<'_>),
+        sink: &mut impl Sink,
     ) -> Result<(), Malformed> {
         if let Some(stream) = self.streams.get(self.merged(header.stream)).filter(|_| !outcome.repeated) {
             // The start time from before a restart would make every flow look old.
@@ -323,7 +329,7 @@ impl Exporter {
         set: DataSet<'_>,
         tally: &mut Tally,
         outcome: &mut Outcome,
-        sink: &mut impl FnMut(&Flow<'_>),
+        sink: &mut impl Sink,
     ) -> Result<(), Malformed> {
         let stream = self.merged(set.from);
         let entry = match set.template {
@@ -393,7 +399,7 @@ impl Exporter {
         self.note_dropped(dropped, outcome);
     }
 
-    fn release(&mut self, outcome: &mut Outcome, sink: &mut impl FnMut(&Flow<'_>)) {
+    fn release(&mut self, outcome: &mut Outcome, sink: &mut impl Sink) {
         if !std::mem::take(&mut self.may_release) {
             return;
         }

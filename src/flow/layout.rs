@@ -31,6 +31,10 @@ impl Slot {
         self.length != 0
     }
 
+    pub fn length(self) -> u16 {
+        self.length
+    }
+
     pub fn is_variable(self) -> bool {
         self.length == VARIABLE
     }

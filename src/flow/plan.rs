@@ -1,13 +1,16 @@
 //! A template compiled into offsets, and the reading of data sets by it.
 
+use std::marker::PhantomData;
+
 use super::addresses::AddressPlan;
 use super::counters::{CounterPlan, Identity};
 use super::element::{self as ie, Element};
 use super::header::{Protocol, StreamKey};
 use super::layout::{Layout, Places, Record, Slot, Visit, Walked};
-use super::record::{Age, Counters, Counting, Flow};
+use super::record::{Age, Counters, Counting, Flow, Orientation};
 use super::sampling::{RateInUse, RateOrigin, RatePlan, Rates, Selector};
 use super::settings::{CounterKind, Direction, ExporterSettings, FirewallEvents, Passage};
+use super::sink::{Bits, PlainFlow, Remote, Sink};
 use super::template::Template;
 use super::times::{Clock, TimePlan, Unusable};
 use super::warning::{Form, Warning};
@@ -120,7 +123,7 @@ impl FlowPlan {
         set: &[u8],
         context: SetContext<'_>,
         findings: &mut Findings,
-        sink: &mut impl FnMut(&Flow<'_>),
+        sink: &mut impl Sink,
     ) -> Walked {
         let by_interface = context.rates.has_interfaces();
         let varies = self.rates.states_rate || self.rates.names_sampler() || by_interface;
@@ -140,7 +143,13 @@ impl FlowPlan {
             findings: Findings { rate, ..Findings::default() },
             sink,
         };
-        let walked = layout.walk(set, &mut reading);
+        let is_plain =
+            self.extras.is_none() && rate.is_some() && self.counters.orientation == Orientation::SourceToDestination;
+        let walked = match self.addresses.plain_width().filter(|_| is_plain) {
+            Some(4) => layout.walk(set, &mut Plain(&mut reading, PhantomData::<u32>)),
+            Some(16) => layout.walk(set, &mut Plain(&mut reading, PhantomData::<u128>)),
+            _ => layout.walk(set, &mut reading),
+        };
         *findings = Findings { flows: walked.records, ..reading.findings };
         walked
     }
@@ -233,8 +242,8 @@ struct Reading<'p, 'a, S> {
     sink: &'p mut S,
 }
 
-impl<'a, S: FnMut(&Flow<'_>)> Visit<'a> for Reading<'_, 'a, S> {
-    #[inline]
+impl<'a, S: Sink> Visit<'a> for Reading<'_, 'a, S> {
+    #[inline(never)]
     fn visit(&mut self, record: &impl Record<'a>) {
         let (plan, flow) = (self.plan, &mut self.flow);
         plan.addresses.read_first(record, flow);
@@ -247,7 +256,7 @@ impl<'a, S: FnMut(&Flow<'_>)> Visit<'a> for Reading<'_, 'a, S> {
         flow.protocol = record.number(plan.protocol) as u8;
         flow.tos = record.number(plan.tos) as u8;
         flow.forward = plan.counters.forward(record);
-        self.read_age(record);
+        self.flow.age = self.read_age(record);
 
         let direction = self.read_direction(record);
         if self.rate_varies {
@@ -256,15 +265,65 @@ impl<'a, S: FnMut(&Flow<'_>)> Visit<'a> for Reading<'_, 'a, S> {
         if let Some(extras) = &plan.extras {
             self.read_extras(record, extras, direction);
         }
-        (self.sink)(&self.flow);
+        self.sink.take(&self.flow);
+    }
+}
+
+/// Offers each record as a plain one first. Its addresses are read as `A`.
+struct Plain<'r, T, A>(&'r mut T, PhantomData<A>);
+
+struct Unread<'r, R>(&'r FlowPlan, &'r R);
+
+impl<'a, S: Sink, A: Bits> Visit<'a> for Plain<'_, Reading<'_, 'a, S>, A> {
+    #[inline(always)]
+    fn visit(&mut self, record: &impl Record<'a>) {
+        let (plan, reading) = (self.0.plan, &mut *self.0);
+        if let Some(addresses) = plan.addresses.read_plain::<A>(record) {
+            reading.read_direction(record);
+            let (counters, sampling_rate, age) =
+                (plan.counters.forward(record), reading.flow.sampling_rate, reading.read_age(record));
+            if reading.sink.take_plain(&PlainFlow {
+                addresses,
+                counters,
+                sampling_rate,
+                age,
+                rest: Unread(plan, record),
+            }) {
+                return;
+            }
+        }
+        reading.visit(record);
+    }
+}
+
+impl<'a, R: Record<'a>> Remote for Unread<'_, R> {
+    #[inline(always)]
+    fn port(&self, end: usize) -> u16 {
+        self.1.number(self.0.ports[end % 2]) as u16
+    }
+
+    fn as_number(&self, end: usize) -> u32 {
+        self.1.number(self.0.as_numbers[end % 2]) as u32
+    }
+
+    fn interface(&self, end: usize) -> u32 {
+        self.1.number(self.0.interfaces[end % 2]) as u32
+    }
+
+    fn protocol(&self) -> u8 {
+        self.1.number(self.0.protocol) as u8
+    }
+
+    fn tos(&self) -> u8 {
+        self.1.number(self.0.tos) as u8
     }
 }
 
 impl<'a, S> Reading<'_, 'a, S> {
-    #[inline]
-    fn read_age(&mut self, record: &impl Record<'a>) {
+    #[inline(always)]
+    fn read_age(&mut self, record: &impl Record<'a>) -> Option<Age> {
         let (findings, held) = (&mut self.findings, self.context.held);
-        self.flow.age = match self.plan.times.age(record, self.context.clock) {
+        match self.plan.times.age(record, self.context.clock) {
             Ok(Some(Age { start, end })) => {
                 findings.longest_flow = findings.longest_flow.max(start - end);
                 findings.oldest_end = findings.oldest_end.max(end);
@@ -275,7 +334,7 @@ impl<'a, S> Reading<'_, 'a, S> {
                 findings.unusable_times = true;
                 None
             }
-        };
+        }
     }
 
     #[inline]

@@ -82,3 +82,10 @@ pub struct Flow<'a> {
     /// Those of the fields that aggregation asks for which the record has, from the front.
     pub wanted: [Option<(Element, &'a [u8])>; MAX_WANTED],
 }
+
+impl Flow<'_> {
+    /// 0 is the source, and 1 the destination.
+    pub fn end(&self, end: usize) -> &End {
+        if end == 0 { &self.source } else { &self.destination }
+    }
+}

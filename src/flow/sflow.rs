@@ -11,6 +11,7 @@ use super::plan::Findings;
 use super::record::{Age, Counters, Flow};
 use super::sampling::{RateInUse, RateOrigin};
 use super::settings::{Direction, ExporterSettings, Passage};
+use super::sink::Sink;
 use super::warning::{Form, Warning};
 use super::wire::Reader;
 
@@ -33,7 +34,7 @@ pub fn read(
     body: &[u8],
     settings: &ExporterSettings,
     findings: &mut Findings,
-    sink: &mut impl FnMut(&Flow<'_>),
+    sink: &mut impl Sink,
 ) -> Result<(), Malformed> {
     let mut reader = Reader::new(body);
     for _ in 0..reader.u32().ok_or(Malformed::ShortHeader)? {
@@ -54,7 +55,7 @@ pub fn read(
         findings.rate = Some(rate);
         findings.ingress |= sample.passage.direction == Some(Direction::Ingress);
         findings.egress |= sample.passage.direction == Some(Direction::Egress);
-        sink(&sample.flow);
+        sink.take(&sample.flow);
     }
     Ok(())
 }

@@ -85,12 +85,15 @@ impl TimePlan {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn age<'a>(&self, record: &impl Record<'a>, clock: Clock) -> Result<Option<Age>, Unusable> {
         let (start, end) = (record.number(self.start.slot), record.number(self.end.slot));
         let (start, end) = match (self.start.unit, self.end.unit) {
             (Unit::Milliseconds, Unit::Milliseconds) if start != 0 && end != 0 => {
                 (before(clock.exported, start), before(clock.exported, end))
+            }
+            (Unit::Seconds, Unit::Seconds) if start != 0 && end != 0 => {
+                (before(clock.exported, start.saturating_mul(1000)), before(clock.exported, end.saturating_mul(1000)))
             }
             (Unit::Uptime, Unit::Uptime) if start != 0 || end != 0 => {
                 // With no uptime to count back from, the duration is known and the end is taken to be now.

@@ -4,12 +4,12 @@ use std::num::NonZeroU32;
 
 use foldhash::HashMap;
 
-use super::Unit;
+use super::{Unit, make_room};
 
 const PAGE_BITS: u32 = 12;
 const PAGE: usize = 1 << PAGE_BITS;
 /// A /8's worth, in 64 MB. Addresses on further pages go by hash, so a scan of `0.0.0.0/0` costs no more.
-const MAX_PAGES: usize = 4096;
+pub(super) const MAX_PAGES: usize = 4096;
 
 pub struct AddressMap {
     /// For each /20, its page's number plus one. Untouched parts take no memory.
@@ -26,7 +26,7 @@ impl Default for AddressMap {
 }
 
 impl AddressMap {
-    #[inline]
+    #[inline(always)]
     pub fn get(&self, unit: Unit) -> Option<u32> {
         match self.place(unit) {
             Some(place) => self.pages[place].map(|slot| slot.get() - 1),
@@ -34,8 +34,28 @@ impl AddressMap {
         }
     }
 
+    /// Each unit's slot number plus one. The loads stand in a loop of their own, so that the processor waits for many
+    /// of them at once.
+    #[inline(always)]
+    pub fn get_many<const N: usize>(&self, units: impl Iterator<Item = Unit> + Clone) -> [Option<NonZeroU32>; N] {
+        let mut places = [u32::MAX; N];
+        places
+            .iter_mut()
+            .zip(units.clone())
+            .for_each(|(place, unit)| *place = self.place(unit).map_or(u32::MAX, |place| place as u32));
+        let mut slots = places.map(|place| self.pages.get(place as usize).copied().flatten());
+        if !self.hashed.is_empty() {
+            let hashed = slots.iter_mut().zip(places).zip(units).filter(|((_, place), _)| *place == u32::MAX);
+            hashed.for_each(|((slot, _), unit)| {
+                *slot = self.hashed.get(&unit).and_then(|slot| NonZeroU32::new(slot + 1))
+            });
+        }
+        slots
+    }
+
     pub fn insert(&mut self, unit: Unit, slot: u32) {
         if let (None, Some(address), true) = (self.place(unit), unit.ipv4(), self.pages.len() < MAX_PAGES * PAGE) {
+            make_room(&mut self.pages, PAGE);
             self.pages.resize(self.pages.len() + PAGE, None);
             self.directory[(address >> PAGE_BITS) as usize] = (self.pages.len() / PAGE) as u16;
         }
@@ -52,7 +72,7 @@ impl AddressMap {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn place(&self, unit: Unit) -> Option<usize> {
         let address = unit.ipv4()? as usize;
         let page = usize::from(self.directory[address >> PAGE_BITS]).checked_sub(1)?;

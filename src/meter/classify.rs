@@ -1,13 +1,13 @@
 //! Whose traffic a flow is, how much of it there is, and in which rating group.
 
+use std::hint::{black_box, select_unpredictable};
 use std::net::IpAddr;
-use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
 use super::prefix::rank;
 use super::{Books, Name, Networks, RatingGroup, RuleSet, Time, Traffic, Unbilled, Unit, UnitSize, Usage};
-use crate::flow::{Age, Counters, Counting, Element, End, Flow, Orientation};
+use crate::flow::{Age, Bits, Counters, Counting, Element, End, Flow, Orientation, PlainFlow, Remote, Sink};
 
 /// A flow that ended longer ago, or lasted longer, has bad times.
 const MAX_AGE: u64 = 3_600_000;
@@ -85,6 +85,26 @@ pub struct Batch {
     pub(super) heard: Vec<SourceId>,
 }
 
+/// Classifies the flows of one message into a batch.
+pub struct Sorter<'a> {
+    pub classifier: &'a Classifier,
+    /// The source, and the exporter's address.
+    pub from: (SourceId, &'a SourceRules, IpAddr),
+    pub now: Time,
+    pub batch: &'a mut Batch,
+}
+
+impl Sink for Sorter<'_> {
+    fn take(&mut self, flow: &Flow<'_>) {
+        self.classifier.classify(flow, self.from, self.now, self.batch);
+    }
+
+    #[inline(always)]
+    fn take_plain(&mut self, flow: &PlainFlow<impl Bits, impl Remote>) -> bool {
+        self.classifier.classify_plain(flow, self.from.0, self.from.1, self.now, self.batch)
+    }
+}
+
 impl Batch {
     /// Notes that a source sent something, flows or not.
     pub fn hear(&mut self, source: SourceId) {
@@ -102,23 +122,56 @@ impl Batch {
 }
 
 impl Classifier {
+    /// Adds the charge for the usual flow, which is billed and runs between one subscriber and the outside. It is what
+    /// [`classify`](Self::classify) would add. Returns false for any other flow.
+    #[inline(always)]
+    fn classify_plain(
+        &self,
+        flow: &PlainFlow<impl Bits, impl Remote>,
+        source: SourceId,
+        rules: &SourceRules,
+        now: Time,
+        batch: &mut Batch,
+    ) -> bool {
+        // The direction cannot be predicted, so nothing here branches on it.
+        let [from, to] = flow.addresses;
+        let inside =
+            u8::from(self.networks.contains(from.address())) | u8::from(self.networks.contains(to.address())) << 1;
+        // It hides from the compiler that there are only two cases, of which it would make a branch.
+        let side = black_box(usize::from(inside >> 1)) % 2;
+        let (own, remote) =
+            (select_unpredictable(side == 0, from, to).address(), select_unpredictable(side == 0, to, from).address());
+        let traffic = rules.scale(flow.counters, flow.sampling_rate);
+        let only_if = |holds: bool| Traffic {
+            octets: select_unpredictable(holds, traffic.octets, 0),
+            packets: select_unpredictable(holds, traffic.packets, 0),
+        };
+        let usage = Usage { upload: only_if(side == 0), download: only_if(side == 1) };
+        let is_usual = inside.wrapping_sub(1) < 2
+            && traffic.octets > 0
+            && !own.is_unspecified()
+            && rules.bill
+            && rules.bills(own)
+            && rules.is_plausible(usage, flow.age);
+        if is_usual {
+            let ((start, end), group) = (times(flow.age, now), self.group(None, &flow.rest, 1 - side, Some(remote)));
+            batch.charges.push(Charge { unit: self.unit_size.unit(own), usage, group, source, start, end });
+        }
+        is_usual
+    }
+
     /// Adds a charge for each side of `flow` that is a subscriber's.
-    #[inline]
-    pub fn classify(&self, flow: &Flow<'_>, from: (SourceId, &SourceRules, IpAddr), now: Time, batch: &mut Batch) {
+    fn classify(&self, flow: &Flow<'_>, from: (SourceId, &SourceRules, IpAddr), now: Time, batch: &mut Batch) {
         let rules = from.1;
-        let (forward, reverse) = (rules.scale(flow.forward, flow), rules.scale(flow.reverse, flow));
+        let (forward, reverse) =
+            (rules.scale(flow.forward, flow.sampling_rate), rules.scale(flow.reverse, flow.sampling_rate));
         let as_sent = Usage { upload: forward, download: reverse };
         if as_sent.is_zero() {
             return;
         }
         let source = self.subscriber(&flow.source, rules);
         if let Some(address) = source {
-            self.charge(
-                Side { flow, address, remote: &flow.destination, usage: as_sent, login: flow.login, number: 0 },
-                from,
-                now,
-                batch,
-            );
+            self.charge(Side { flow, address, usage: as_sent, login: flow.login, number: 0 }, from, now, batch);
         }
         if let Some(address) = self.subscriber(&flow.destination, rules) {
             let usage = match (flow.orientation, source) {
@@ -126,7 +179,7 @@ impl Classifier {
                 _ => Usage { upload: reverse, download: forward },
             };
             let login = flow.login.filter(|_| source.is_none());
-            self.charge(Side { flow, address, remote: &flow.source, usage, login, number: 1 }, from, now, batch);
+            self.charge(Side { flow, address, usage, login, number: 1 }, from, now, batch);
         }
     }
 
@@ -167,7 +220,9 @@ impl Classifier {
             return batch.set_aside.leave_unbilled(reason, usage.octets());
         }
         let (start, end) = times(flow.age, now);
-        let charge = Charge { unit: self.unit_size.unit(address), usage, group: self.group(side), source, start, end };
+        let remote = usize::from(1 - side.number);
+        let group = self.group(flow.rating_group, flow, remote, flow.end(remote).address);
+        let charge = Charge { unit: self.unit_size.unit(address), usage, group, source, start, end };
         if flow.wanted[0].is_some() && total.is_none() {
             batch.add_detail(charge, flow);
         }
@@ -180,12 +235,12 @@ impl Classifier {
     }
 
     /// A group that the source names wins over the rules, if there is such a group.
-    #[inline]
-    fn group(&self, side: Side<'_>) -> RatingGroup {
-        match side.flow.rating_group {
+    #[inline(always)]
+    fn group(&self, named: Option<u64>, flow: &impl Remote, end: usize, address: Option<IpAddr>) -> RatingGroup {
+        match named {
             _ if self.group_count == 0 => RatingGroup(0),
             Some(named) if named < self.group_count.into() => RatingGroup(named as u16),
-            _ => self.rules.group(side.flow, side.remote),
+            _ => self.rules.group(flow, end, address),
         }
     }
 }
@@ -194,9 +249,10 @@ impl Classifier {
 struct Side<'a> {
     flow: &'a Flow<'a>,
     address: IpAddr,
-    remote: &'a End,
+
     usage: Usage,
     login: Option<&'a [u8]>,
+    /// 0 if the subscriber is the source, and 1 if the destination.
     number: u8,
 }
 
@@ -207,22 +263,28 @@ impl SourceRules {
     }
 
     /// A flow lasts at least a second, and an hour if it has no times.
-    #[inline]
+    #[inline(always)]
     pub fn is_plausible(&self, usage: Usage, age: Option<Age>) -> bool {
+        if usage.upload.octets | usage.download.octets <= self.max_flow_rate / 8 {
+            return true;
+        }
         let millis = age.map_or(MAX_AGE, |age| age.start.saturating_sub(age.end).clamp(1000, MAX_DURATION));
         u128::from(usage.upload.octets.max(usage.download.octets)) * 8000
             <= u128::from(self.max_flow_rate) * u128::from(millis)
     }
 
-    #[inline]
-    fn scale(&self, counters: Counters, flow: &Flow<'_>) -> Traffic {
+    #[inline(always)]
+    fn scale(&self, counters: Counters, sampling_rate: u32) -> Traffic {
+        if self.overhead == 0 && sampling_rate <= 1 {
+            return Traffic { octets: counters.octets, packets: counters.packets };
+        }
         let overhead = counters.packets.saturating_mul(self.overhead.unsigned_abs().into());
         let octets = if self.overhead < 0 {
             counters.octets.saturating_sub(overhead)
         } else {
             counters.octets.saturating_add(overhead)
         };
-        let rate = u64::from(flow.sampling_rate.max(1));
+        let rate = u64::from(sampling_rate.max(1));
         Traffic { octets: octets.saturating_mul(rate), packets: counters.packets.saturating_mul(rate) }
     }
 }
@@ -230,7 +292,7 @@ impl SourceRules {
 /// A bad time never loses octets: the flow counts as having happened on arrival, or at its end.
 #[inline]
 fn times(age: Option<Age>, now: Time) -> (Time, Time) {
-    let ago = |millis| now - Duration::from_millis(millis);
+    let ago = |millis| Time::from_millis(now.millis().saturating_sub(millis));
     match age {
         Some(Age { start, end }) if end <= MAX_AGE && (end..=MAX_DURATION).contains(&start) => (ago(start), ago(end)),
         Some(Age { end, .. }) if end <= MAX_AGE => (ago(end), ago(end)),

@@ -1,6 +1,6 @@
 //! The raw level: which subscriber address a flow belongs to, and the counters of each address.
 //!
-//! Receive threads [`classify`](Classifier::classify) flows into a [`Batch`] and add that to the [`Meters`]; the
+//! Receive threads sort flows into a [`Batch`] and add that to the [`Meters`]; the
 //! engine drains them. The quantities that the levels above share are defined here too.
 
 mod address_map;
@@ -11,6 +11,7 @@ mod fresh;
 mod marks;
 mod name;
 mod prefix;
+mod room;
 mod rules;
 mod table;
 #[cfg(test)]
@@ -21,9 +22,10 @@ mod usage;
 pub use address_map::AddressMap;
 pub use books::{Books, Octets, Unbilled};
 pub use cell::{Hands, Holder, Overlap, RawMeter};
-pub use classify::{Batch, Charge, Classifier, Detail, Item, SourceId, SourceRules, Total};
+pub use classify::{Batch, Charge, Classifier, Detail, Item, Sorter, SourceId, SourceRules, Total};
 pub use name::{Name, escaped};
 pub use prefix::{Networks, PrefixTable, Unit, UnitSize, parse_prefix, show_prefix};
+pub use room::make_room;
 pub use rules::{Rule, RuleSet};
 pub use table::{Meters, Reading};
 pub use time::{Now, Stamp, Time};

@@ -22,6 +22,7 @@ pub struct UnitSize(pub u8);
 const FIRST_IPV6: u128 = 1 << 32;
 
 /// An address's place on the number line.
+#[inline(always)]
 pub(super) fn rank(address: IpAddr) -> u128 {
     match address {
         IpAddr::V4(address) => address.to_bits().into(),
@@ -56,6 +57,7 @@ impl Unit {
 }
 
 impl UnitSize {
+    #[inline(always)]
     pub fn unit(self, address: IpAddr) -> Unit {
         match address {
             IpAddr::V4(_) => Unit::at(rank(address)),
@@ -90,7 +92,15 @@ impl UnitSize {
 pub(super) struct Ranges(pub Vec<(u128, u128)>);
 
 impl Ranges {
+    #[inline(always)]
     pub fn contains(&self, number: u128) -> bool {
+        // Which end of a flow is the subscriber's cannot be predicted, so a short list is searched without a branch.
+        if self.0.len() <= 4 {
+            return self
+                .0
+                .iter()
+                .fold(false, |found, (first, last)| found | (number.wrapping_sub(*first) <= last - first));
+        }
         let candidate = self.0.get(self.0.partition_point(|(_, last)| *last < number));
         candidate.is_some_and(|(first, _)| *first <= number)
     }
@@ -110,21 +120,34 @@ impl FromIterator<RangeInclusive<u128>> for Ranges {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Networks(Ranges);
+pub struct Networks {
+    all: Ranges,
+    /// If there is one range of IPv4 addresses, its first and how many follow.
+    only_ipv4: Option<(u32, u32)>,
+}
 
 impl Networks {
     pub fn new(prefixes: &[IpNet]) -> Self {
-        Self(prefixes.iter().map(ranks).collect())
+        let all: Ranges = prefixes.iter().map(ranks).collect();
+        let only_ipv4 = match all.0[..all.0.partition_point(|(first, _)| *first < FIRST_IPV6)] {
+            [(first, last)] => Some((first as u32, (last.min(FIRST_IPV6 - 1) - first) as u32)),
+            _ => None,
+        };
+        Self { all, only_ipv4 }
     }
 
+    #[inline(always)]
     pub fn contains(&self, address: IpAddr) -> bool {
-        self.0.contains(rank(address))
+        match (address, self.only_ipv4) {
+            (IpAddr::V4(address), Some((first, more))) => address.to_bits().wrapping_sub(first) <= more,
+            _ => self.all.contains(rank(address)),
+        }
     }
 
     /// Whether any address of `prefix` is in the set.
     pub fn overlaps(&self, prefix: &IpNet) -> bool {
         let (first, last) = ranks(prefix).into_inner();
-        let ranges = &self.0.0;
+        let ranges = &self.all.0;
         ranges.get(ranges.partition_point(|range| range.1 < first)).is_some_and(|range| range.0 <= last)
     }
 }

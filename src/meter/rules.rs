@@ -1,13 +1,15 @@
 //! Rating-group rules, indexed so that a thousand cost little more than one.
 
+use std::net::IpAddr;
 use std::ops::RangeInclusive;
 
 use foldhash::HashSet;
 use ipnet::IpNet;
+use smallvec::SmallVec;
 
 use super::RatingGroup;
 use super::prefix::{Ranges, rank, ranks};
-use crate::flow::{End, Flow};
+use crate::flow::Remote;
 
 /// A flow matches if it meets every list that is not empty.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -55,7 +57,7 @@ const MAX_INDEX_ENTRIES: usize = 4_000_000;
 #[derive(Debug)]
 struct Compiled {
     group: RatingGroup,
-    conditions: Vec<(Field, Ranges)>,
+    conditions: SmallVec<[(Field, Ranges); 2]>,
 }
 
 /// A field's values, cut into stretches within which the same rules apply.
@@ -63,7 +65,16 @@ struct Compiled {
 struct Index {
     field: Field,
     starts: Vec<u128>,
-    rules: Vec<Vec<u32>>,
+    /// The stretch of each small value, up to the last stretch.
+    direct: Vec<u16>,
+    rules: Vec<SmallVec<[u32; 2]>>,
+}
+
+/// A flow as the subscriber sees it.
+struct Seen<'a, R> {
+    flow: &'a R,
+    end: usize,
+    address: Option<u128>,
 }
 
 impl RuleSet {
@@ -85,32 +96,39 @@ impl RuleSet {
         set
     }
 
-    /// Group 0 if no rule matches.
-    pub fn group(&self, flow: &Flow<'_>, remote: &End) -> RatingGroup {
+    /// Group 0 if no rule matches. `end` is the remote one, and has `address`.
+    #[inline(always)]
+    pub fn group(&self, flow: &impl Remote, end: usize, address: Option<IpAddr>) -> RatingGroup {
+        let flow = &Seen { flow, end, address: address.map(rank) };
         let mut first = u32::MAX;
-        let mut check = |candidates: &[u32], known: Option<Field>| {
-            let mut earlier = candidates.iter().take_while(|number| **number < first);
-            first =
-                *earlier.find(|number| self.rules[**number as usize].matches(flow, remote, known)).unwrap_or(&first);
-        };
         for index in &self.indexes {
-            check(index.field.of(flow, remote).map_or(&[], |value| index.candidates(value)), Some(index.field));
+            if let candidates @ [_, ..] = index.field.of(flow).map_or(&[][..], |value| index.candidates(value)) {
+                first = self.first_match(candidates, first, flow, Some(index.field));
+            }
         }
-        check(&self.unfiled, None);
+        if !self.unfiled.is_empty() {
+            first = self.first_match(&self.unfiled, first, flow, None);
+        }
         self.rules.get(first as usize).map_or_else(RatingGroup::default, |rule| rule.group)
+    }
+
+    fn first_match(&self, candidates: &[u32], first: u32, flow: &Seen<'_, impl Remote>, known: Option<Field>) -> u32 {
+        let mut earlier = candidates.iter().take_while(|number| **number < first);
+        *earlier.find(|number| self.rules[**number as usize].matches(flow, known)).unwrap_or(&first)
     }
 }
 
 impl Field {
-    fn of(self, flow: &Flow<'_>, remote: &End) -> Option<u128> {
+    #[inline(always)]
+    fn of(self, flow: &Seen<'_, impl Remote>) -> Option<u128> {
         Some(match self {
-            Self::Address => rank(remote.address?),
-            Self::Port => remote.port.into(),
-            Self::AsNumber => remote.as_number.into(),
-            Self::Interface => remote.interface.into(),
-            Self::Protocol => flow.protocol.into(),
-            Self::Tos => flow.tos.into(),
-            Self::Dscp => (flow.tos >> 2).into(),
+            Self::Address => flow.address?,
+            Self::Port => flow.flow.port(flow.end).into(),
+            Self::AsNumber => flow.flow.as_number(flow.end).into(),
+            Self::Interface => flow.flow.interface(flow.end).into(),
+            Self::Protocol => flow.flow.protocol().into(),
+            Self::Tos => flow.flow.tos().into(),
+            Self::Dscp => (flow.flow.tos() >> 2).into(),
         })
     }
 }
@@ -137,10 +155,10 @@ impl Compiled {
     }
 
     /// `known` is a field that the index has already matched.
-    fn matches(&self, flow: &Flow<'_>, remote: &End, known: Option<Field>) -> bool {
-        self.conditions.iter().all(|(field, ranges)| {
-            known == Some(*field) || field.of(flow, remote).is_some_and(|value| ranges.contains(value))
-        })
+    fn matches(&self, flow: &Seen<'_, impl Remote>, known: Option<Field>) -> bool {
+        self.conditions
+            .iter()
+            .all(|(field, ranges)| known == Some(*field) || field.of(flow).is_some_and(|value| ranges.contains(value)))
     }
 }
 
@@ -151,7 +169,10 @@ impl Index {
         let mut starts: Vec<u128> = edges.chain([0]).collect();
         starts.sort_unstable();
         starts.dedup();
-        let mut index = Self { field, rules: vec![Vec::new(); starts.len()], starts };
+        let mut index = Self { field, rules: vec![SmallVec::new(); starts.len()], starts, direct: Vec::new() };
+        if let Some(&last) = index.starts.last().filter(|last| **last <= 1 << 16) {
+            index.direct = (0..last).map(|value| index.stretch(value) as u16).collect();
+        }
         let mut room = MAX_INDEX_ENTRIES;
         for (number, ranges) in rules {
             let spans: Vec<_> =
@@ -167,8 +188,10 @@ impl Index {
         index
     }
 
+    #[inline(always)]
     fn candidates(&self, value: u128) -> &[u32] {
-        &self.rules[self.stretch(value)]
+        let direct = || self.direct.get(value as usize).map_or(self.rules.len() - 1, |stretch| usize::from(*stretch));
+        &self.rules[if self.direct.is_empty() || value > u32::MAX.into() { self.stretch(value) } else { direct() }]
     }
 
     /// The first stretch starts at 0, so there always is one.

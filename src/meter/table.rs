@@ -1,6 +1,7 @@
 //! The meters, which receive threads add to and the engine drains.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::hint::black_box;
 use std::mem;
 use std::ops::Bound;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -13,7 +14,7 @@ use super::fresh::FreshGroups;
 use super::marks::Marks;
 use super::{
     AddressMap, Batch, Books, Charge, Detail, Groups, Hands, Item, Octets, Overlap, PrefixTable, RawMeter, SourceId,
-    Time, Unbilled, Unit, UnitSize, Usage,
+    Time, Unbilled, Unit, UnitSize, Usage, make_room,
 };
 
 /// Charges that wait for the engine one by one, which looks ten times a second.
@@ -23,6 +24,8 @@ const MAX_GROUPS: usize = 32_000_000;
 /// A loose meter goes after this long without traffic or a change of hands.
 const KEEP: Duration = Duration::from_secs(3600);
 const NO_SLOT: u32 = u32::MAX;
+/// Charges whose meters are fetched together. Many more would push each other out of the TLB.
+const STRIDE: usize = 128;
 
 /// A receive thread takes the lock once per batch, and the engine for a bounded piece of work. Neither does I/O
 /// while it has it.
@@ -58,8 +61,6 @@ pub struct Table {
     heard: Vec<SourceId>,
     overlap: Option<Overlap>,
     tidy_from: Bound<Unit>,
-    /// Room for one batch's slots.
-    found: Vec<u32>,
 }
 
 /// What a meter has counted since it was last read.
@@ -96,7 +97,6 @@ impl Meters {
             heard: Vec::new(),
             overlap: None,
             tidy_from: Bound::Unbounded,
-            found: Vec::new(),
         })))
     }
 
@@ -115,18 +115,19 @@ impl Table {
                 self.heard.push(source);
             }
         }
-        // Separate short loops let the processor wait for many cache misses at once.
-        let mut found = mem::take(&mut self.found);
-        found.extend(batch.charges.iter().map(|charge| self.slots.get(charge.unit).unwrap_or(NO_SLOT)));
-        let touched = || found.iter().filter_map(|slot| self.meters.get(*slot as usize));
-        if std::hint::black_box(touched().fold(0, |any, meter| any | meter.groups)) != 0 {
-            std::hint::black_box(touched().fold(0, |sum, meter| sum ^ self.groups[meter.groups as usize].len()));
-        }
         let second = seconds(now);
-        for (charge, slot) in batch.charges.iter().zip(found.drain(..)) {
-            self.add_charge(charge, Some(slot).filter(|slot| *slot != NO_SLOT), second);
+        for charges in batch.charges.chunks(STRIDE) {
+            // Separate short loops let the processor wait for many cache misses at once.
+            let slots = self.slots.get_many::<STRIDE>(charges.iter().map(|charge| charge.unit));
+            let slots = slots.map(|slot| slot.map_or(0, u32::from).wrapping_sub(1));
+            let touched = || slots.iter().filter_map(|slot| self.meters.get(*slot as usize));
+            if black_box(touched().fold(0, |any, meter| any | meter.groups)) != 0 {
+                black_box(touched().fold(0, |sum, meter| sum ^ self.groups[meter.groups as usize].len()));
+            }
+            for (charge, slot) in charges.iter().zip(slots) {
+                self.add_charge(charge, Some(slot).filter(|slot| *slot != NO_SLOT), second);
+            }
         }
-        self.found = found;
         batch.charges.clear();
         let room = batch.details.len().min(MAX_ITEMS - self.details.len());
         self.details_dropped += (batch.details.len() - room) as u64;
@@ -145,7 +146,7 @@ impl Table {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn add_charge(&mut self, charge: &Charge, slot: Option<u32>, second: u32) {
         let alone = || Item { charge: *charge, login: None, total: None };
         let Some(slot) = slot.or_else(|| self.loose_slot(charge.unit)) else {
@@ -215,6 +216,8 @@ impl Table {
         let (mut meter, mut label) = (Meter { flags: IN_USE, ..Meter::default() }, Label { unit, ..Label::default() });
         meter.change_hands(&mut label, self.hands_around(unit));
         let slot = self.free.pop().unwrap_or_else(|| {
+            make_room(&mut self.meters, 1);
+            make_room(&mut self.labels, 1);
             self.meters.push(meter);
             self.labels.push(label);
             self.meters.len() as u32 - 1

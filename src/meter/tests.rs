@@ -42,10 +42,11 @@ fn covering_prefixes_come_longest_first() {
 fn addresses_past_the_last_page_are_still_found() {
     let mut map = AddressMap::default();
     let unit = |number: u32| UnitSize(64).unit(Ipv4Addr::from_bits(number << 12).into());
-    (0..4200).for_each(|number| map.insert(unit(number), number));
-    map.remove(unit(4199));
-    assert!((0..4199).all(|number| map.get(unit(number)) == Some(number)));
-    assert_eq!(map.get(unit(4199)), None);
+    let last = super::address_map::MAX_PAGES as u32 + 100;
+    (0..=last).for_each(|number| map.insert(unit(number), number));
+    map.remove(unit(last));
+    assert!((0..last).all(|number| map.get(unit(number)) == Some(number)));
+    assert_eq!(map.get(unit(last)), None);
 }
 
 #[test]
@@ -76,6 +77,21 @@ proptest! {
     #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(9), failure_persistence: None, ..Default::default() })]
 
     #[test]
+    fn the_address_map_holds_what_a_plain_map_holds(steps in vec((0..200u32, proptest::option::of(0..99u32)), 0..300)) {
+        let (mut map, mut plain) = (AddressMap::default(), std::collections::HashMap::new());
+        let unit = |number: u32| UnitSize(64).unit(Ipv4Addr::from_bits(4000 + number).into());
+        for (number, slot) in steps {
+            match slot {
+                Some(slot) => map.insert(unit(number), slot),
+                None => map.remove(unit(number)),
+            }
+            plain.insert(number, slot);
+        }
+        prop_assert!((0..200).all(|number| map.get(unit(number)) == plain.get(&number).copied().flatten()));
+    }
+
+
+#[test]
     fn the_index_finds_the_rule_that_a_search_in_order_finds(
         rules in vec(rule(), 0..30), flows in vec((0..20u32, 0..16u16, 0..16u8, 0..64u8), 20),
     ) {
@@ -92,7 +108,7 @@ proptest! {
                     && meets(&rule.dscp, u32::from(tos / 4))
             });
             let remote = End { address: Some(address), port, ..End::default() };
-            let group = set.group(&Flow { protocol, tos, ..Flow::default() }, &remote);
+            let group = set.group(&Flow { protocol, tos, destination: remote, ..Flow::default() }, 1, remote.address);
             prop_assert_eq!(group, expected.map_or(RatingGroup(0), |rule| rule.group));
         }
     }

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use tracing::warn;
 
 use crate::flow::{Exporter, ExporterReport, ExporterSettings, Transport};
-use crate::meter::{Batch, Classifier, Meters, PrefixTable, SourceId, SourceRules, Time};
+use crate::meter::{Batch, Classifier, Meters, PrefixTable, Sorter, SourceId, SourceRules, Time};
 use crate::session::Engine;
 
 /// At the bound, an exporter that has been silent this long makes room for a new one.
@@ -212,9 +212,13 @@ impl Intake {
             sender.settings = route.exporter.clone();
             sender.exporter.reconfigure(route.exporter.clone());
         }
-        let outcome = sender.exporter.handle_message(transport, message, now.millis(), &mut |flow| {
-            routing.classifier.classify(flow, (*source, &route.rules, from), now, &mut self.batch);
-        });
+        let mut sorter = Sorter {
+            classifier: &routing.classifier,
+            from: (*source, &route.rules, from),
+            now,
+            batch: &mut self.batch,
+        };
+        let outcome = sender.exporter.handle_into(transport, message, now.millis(), &mut sorter);
         match outcome.malformed {
             Some(cause) => warn!("a message from {from} (source {}) is malformed: {cause}", route.name),
             None => self.batch.hear(*source),

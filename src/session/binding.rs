@@ -34,8 +34,6 @@ pub struct Binding {
     /// The bucket of timers in which it is due, in tenths of a second from the engine's start; 0 is none.
     #[serde(skip)]
     pub due: u32,
-    #[serde(skip)]
-    pub unsaved: Unsaved,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -135,15 +133,6 @@ pub struct Stop {
     pub at: Time,
 }
 
-/// How much of a binding the next commit must hold.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Unsaved {
-    #[default]
-    Nothing,
-    Counters,
-    Everything,
-}
-
 impl Binding {
     pub fn details_mut(&mut self) -> &mut Details {
         self.details.get_or_insert_default()
@@ -221,3 +210,6 @@ impl Stop {
         Self { reason, cause: reason.cause(), at }
     }
 }
+
+/// A million of them are half of the gateway's memory.
+const _: () = assert!(size_of::<Option<Binding>>() <= 184);

@@ -8,7 +8,7 @@ use super::binding::{Binding, Origin, State, Stop};
 use super::chores::CHUNK;
 use super::life::Manner;
 use super::table::Slot;
-use crate::meter::Time;
+use crate::meter::{Time, make_room};
 use crate::outbox::StopReason;
 
 /// Buckets are a second wide, so that records are committed in groups, and a tenth for what is due within this time.
@@ -53,6 +53,7 @@ impl Deadlines {
     pub fn skip_interims(&mut self, slot: Slot, now: Time) {
         let index = slot.0 as usize;
         if self.interims_done.len() <= index {
+            make_room(&mut self.interims_done, 1);
             self.interims_done.resize(index + 1, Time::ZERO);
         }
         self.interims_done[index] = now;

@@ -11,13 +11,13 @@ use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 use super::Engine;
-use super::binding::{Binding, Unsaved};
+use super::binding::Binding;
 use super::counters::Totals;
 use super::events::EventLog;
 use super::hands::{MEMORY, Tenure};
 use super::nas::Ended;
 use super::recent::Recent;
-use super::table::Slot;
+use super::table::{Slot, Unsaved};
 use super::usage::Baseline;
 use crate::meter::{Books, Name, Now, PrefixTable, RatingGroup, SourceId, Stamp, Time, Usage};
 use crate::outbox::{Page, Seq, StopReason, Writes};
@@ -288,25 +288,20 @@ impl Engine {
             row.push(&Change::Sources(self.sources.names()));
         }
         row.0.extend(std::mem::take(&mut self.journal.groups).0);
-        for slot in self.table.take_unsaved() {
-            let Some(binding @ Binding { session, .. }) = self.table.get(slot) else {
-                row.push(&Change::Unbound(slot));
-                continue;
-            };
-            match binding.unsaved {
-                Unsaved::Nothing => {}
-                Unsaved::Everything => row.push(&Change::Bound(slot, Cow::Borrowed(binding))),
-                Unsaved::Counters => row.push(&Change::Counters {
+        self.table.save(|slot, binding, unsaved| {
+            row.push(&match (binding, unsaved) {
+                (None, _) => Change::Unbound(slot),
+                (Some(binding @ Binding { session, .. }), Unsaved::Counters) => Change::Counters {
                     slot,
                     usage: session.usage,
                     confirmed: session.confirmed,
                     waiting: session.waiting,
-                    idle: now.since(binding.last_active).as_millis() as u64 / 100,
+                    idle: now.millis().saturating_sub(binding.last_active.millis()) / 100,
                     via: binding.via,
-                }),
-            }
-            self.table[slot].unsaved = Unsaved::Nothing;
-        }
+                },
+                (Some(binding), _) => Change::Bound(slot, Cow::Borrowed(binding)),
+            })
+        });
         self.memory.save(0, &mut row);
         if let Some(snapshot) = &mut self.journal.snapshot {
             let before = row.0.len();
@@ -330,7 +325,7 @@ pub struct Row(pub Vec<u8>);
 
 impl Row {
     pub fn push(&mut self, change: &Change<'_>) {
-        postcard::to_io(change, &mut self.0).expect("a change encodes");
+        self.0 = postcard::to_extend(change, std::mem::take(&mut self.0)).expect("a change encodes");
     }
 }
 

@@ -4,7 +4,7 @@ use ipnet::IpNet;
 use tracing::{debug, warn};
 
 use super::Engine;
-use super::binding::{Binding, Closing, Details, NO_RECORD, Origin, Session, State, Stop, Unsaved};
+use super::binding::{Binding, Closing, Details, NO_RECORD, Origin, Session, State, Stop};
 use super::table::Slot;
 use crate::meter::{Groups, Name, SourceId, Stamp, Time, Unbilled};
 use crate::outbox::{Addresses, Barrier, Body, Kind, Record, Report, Seq, SessionId, StopReason};
@@ -63,7 +63,6 @@ impl Engine {
             has_groups: false,
             details,
             due: 0,
-            unsaved: Unsaved::Nothing,
         });
         if self.may_have_groups(&self.table[slot]) {
             self.table.change(slot, |binding| binding.has_groups = true);

@@ -9,7 +9,7 @@ use super::chores::CHUNK;
 use super::life::{Claim, Manner};
 use super::table::Slot;
 use super::{CommandError, Engine};
-use crate::meter::Name;
+use crate::meter::{Name, make_room};
 use crate::outbox::{Addresses, StopReason};
 
 /// Its entries are packed, since a million of them stand beside a million bindings while they are compared.
@@ -41,6 +41,7 @@ pub struct ListPlan {
 
 impl List {
     pub fn push(&mut self, entry: &ListEntry<'_>) {
+        make_room(&mut self.packed, 4096);
         postcard::to_io(entry, &mut self.packed).expect("an entry encodes");
         self.entries += 1;
     }

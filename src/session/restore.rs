@@ -16,7 +16,7 @@ use super::sources::Sources;
 use super::table::{Slot, Table};
 use super::usage::Draining;
 use super::{Damaged, Engine, Settings};
-use crate::meter::{Books, Hands, Meters, Now, Octets, Time};
+use crate::meter::{Books, Hands, Meters, Now, Octets, Time, make_room};
 use crate::outbox::{Nas, Outbox, Seq, SessionId, SessionIds, StopReason, Stored};
 
 /// No setting allows more bindings, so a higher slot is damage.
@@ -188,6 +188,7 @@ impl Restorer {
                     Some(shared) => binding.session.nas = shared.clone(),
                     None => _ = self.identities.insert(binding.session.nas.clone()),
                 }
+                make_room(&mut self.slots, 1);
                 self.slots.resize_with(self.slots.len().max(index as usize + 1), || None);
                 self.slots[index as usize] = Some(binding);
             }

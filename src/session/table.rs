@@ -8,8 +8,8 @@ use foldhash::fast::FixedState;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use super::binding::{Binding, State, Unsaved};
-use crate::meter::{AddressMap, Name, PrefixTable, SourceId, Unit, UnitSize};
+use super::binding::{Binding, State};
+use crate::meter::{AddressMap, Name, PrefixTable, SourceId, Unit, UnitSize, make_room};
 use crate::outbox::SessionId;
 
 /// A binding's place in the table, and its key in the journal. It is used again after the binding ends.
@@ -28,6 +28,8 @@ pub struct Table {
     census: Census,
     /// Slots that changed since the last commit.
     unsaved: Vec<Slot>,
+    /// By slot.
+    marks: Vec<Unsaved>,
 }
 
 #[derive(Clone, Copy)]
@@ -36,6 +38,14 @@ enum By {
     User,
     NasSession,
     UniqueKey,
+}
+
+/// How much of a binding the next commit must hold.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Unsaved {
+    Nothing,
+    Counters,
+    Everything,
 }
 
 /// How many bindings there are of each kind.
@@ -52,6 +62,7 @@ impl Table {
             (0..slots.len()).rev().filter(|index| slots[*index].is_none()).map(|index| Slot(index as u32)).collect();
         let mut table = Self {
             unit_size,
+            marks: vec![Unsaved::Nothing; slots.len()],
             slots,
             free,
             by_unit: AddressMap::default(),
@@ -91,7 +102,9 @@ impl Table {
 
     pub fn insert(&mut self, binding: Binding) -> Slot {
         let slot = self.free.pop().unwrap_or_else(|| {
+            make_room(&mut self.slots, 1);
             self.slots.push(None);
+            self.marks.push(Unsaved::Nothing);
             Slot(self.end() - 1)
         });
         self.reindex(slot, [None; 4], self.keys(&binding));
@@ -107,9 +120,7 @@ impl Table {
         self.reindex(slot, self.keys(&binding), [None; 4]);
         self.census.count(&binding, -1);
         self.free.push(slot);
-        if binding.unsaved == Unsaved::Nothing {
-            self.unsaved.push(slot);
-        }
+        self.mark(slot, Unsaved::Everything);
     }
 
     /// Changes anything about a binding, and keeps the indexes, the census and the journal in step.
@@ -134,8 +145,12 @@ impl Table {
         self.unsaved.len()
     }
 
-    pub fn take_unsaved(&mut self) -> Vec<Slot> {
-        std::mem::take(&mut self.unsaved)
+    /// Gives `save` each slot that has changed, with its binding if it has one.
+    pub fn save(&mut self, mut save: impl FnMut(Slot, Option<&Binding>, Unsaved)) {
+        for slot in std::mem::take(&mut self.unsaved) {
+            let unsaved = std::mem::replace(&mut self.marks[slot.0 as usize], Unsaved::Nothing);
+            save(slot, self.get(slot), unsaved);
+        }
     }
 
     pub fn hold(&mut self, prefix: IpNet, slot: Slot) {
@@ -228,8 +243,8 @@ impl Table {
     }
 
     fn mark(&mut self, slot: Slot, unsaved: Unsaved) {
-        let before = self[slot].unsaved;
-        self[slot].unsaved = before.max(unsaved);
+        let before = self.marks[slot.0 as usize];
+        self.marks[slot.0 as usize] = before.max(unsaved);
         if before == Unsaved::Nothing {
             self.unsaved.push(slot);
         }

@@ -1,0 +1,95 @@
+//! Where decoded flows go, and the short way that most of them can take.
+
+use std::net::IpAddr;
+
+use super::record::{Age, Counters, Flow};
+
+pub trait Sink {
+    fn take(&mut self, flow: &Flow<'_>);
+
+    /// Takes a record without the cost of a whole [`Flow`]. One that it declines comes to [`take`](Self::take).
+    #[inline(always)]
+    fn take_plain(&mut self, _: &PlainFlow<impl Bits, impl Remote>) -> bool {
+        false
+    }
+}
+
+/// A record with one address at each end and a delta from source to destination, and nothing else that bears on a bill.
+pub struct PlainFlow<A, R> {
+    /// The source and the destination.
+    pub addresses: [A; 2],
+    pub counters: Counters,
+    pub sampling_rate: u32,
+    pub age: Option<Age>,
+    pub rest: R,
+}
+
+/// An address of one family as a number, which stays in a register where an `IpAddr` would go through memory.
+pub trait Bits: Copy {
+    fn read(bytes: &[u8]) -> Option<Self>;
+    fn address(self) -> IpAddr;
+}
+
+/// What rules ask about a flow. It is read only when asked for. An `end` is 0 for the source and 1 for the destination.
+pub trait Remote {
+    fn port(&self, end: usize) -> u16;
+    fn as_number(&self, end: usize) -> u32;
+    fn interface(&self, end: usize) -> u32;
+    fn protocol(&self) -> u8;
+    fn tos(&self) -> u8;
+}
+
+/// A sink that looks at every flow whole.
+pub struct Each<F>(pub F);
+
+impl<F: FnMut(&Flow<'_>)> Sink for Each<F> {
+    fn take(&mut self, flow: &Flow<'_>) {
+        self.0(flow);
+    }
+}
+
+impl Bits for u32 {
+    #[inline(always)]
+    fn read(bytes: &[u8]) -> Option<Self> {
+        bytes.first_chunk().copied().map(Self::from_be_bytes)
+    }
+
+    #[inline(always)]
+    fn address(self) -> IpAddr {
+        IpAddr::V4(self.into())
+    }
+}
+
+impl Bits for u128 {
+    #[inline(always)]
+    fn read(bytes: &[u8]) -> Option<Self> {
+        bytes.first_chunk().copied().map(Self::from_be_bytes)
+    }
+
+    #[inline(always)]
+    fn address(self) -> IpAddr {
+        IpAddr::V6(self.into())
+    }
+}
+
+impl Remote for Flow<'_> {
+    fn port(&self, end: usize) -> u16 {
+        self.end(end).port
+    }
+
+    fn as_number(&self, end: usize) -> u32 {
+        self.end(end).as_number
+    }
+
+    fn interface(&self, end: usize) -> u32 {
+        self.end(end).interface
+    }
+
+    fn protocol(&self) -> u8 {
+        self.protocol
+    }
+
+    fn tos(&self) -> u8 {
+        self.tos
+    }
+}
