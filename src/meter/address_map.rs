@@ -53,6 +53,11 @@ impl AddressMap {
         slots
     }
 
+    /// Brings the units' entries into the processor's cache, many at once, for the look-ups that follow one by one.
+    pub fn warm(&self, units: &[Unit]) {
+        units.chunks(128).for_each(|units| _ = std::hint::black_box(self.get_many::<128>(units.iter().copied())));
+    }
+
     pub fn insert(&mut self, unit: Unit, slot: u32) {
         if let (None, Some(address), true) = (self.place(unit), unit.ipv4(), self.pages.len() < MAX_PAGES * PAGE) {
             make_room(&mut self.pages, PAGE);

@@ -60,7 +60,8 @@ pub(super) struct Meter {
 #[derive(Clone, Copy, Default)]
 #[repr(Rust, packed(4))]
 pub(super) struct Label {
-    pub unit: Unit,
+    /// Its IPv4 address, or 0 for a unit that the table keeps apart.
+    pub address: u32,
     pub read: Usage,
     pub login: u32,
 }
@@ -118,12 +119,12 @@ impl Meter {
         overlaps.then_some(before)
     }
 
-    pub fn raw(&self, label: &Label) -> RawMeter {
+    pub fn raw(&self, label: &Label, unit: Unit) -> RawMeter {
         let time = |second: u32| (second > 0).then(|| Time::from_millis(u64::from(second - 1) * 1000));
         let mut usage = label.read;
         usage += self.fresh.usage();
         let last_flow = time(self.last_flow).map(|time| (time, SourceId(self.source)));
-        RawMeter { unit: label.unit, usage, since: time(self.since), last_flow }
+        RawMeter { unit, usage, since: time(self.since), last_flow }
     }
 }
 

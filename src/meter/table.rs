@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::hint::black_box;
 use std::mem;
+use std::net::Ipv4Addr;
 use std::ops::Bound;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
@@ -37,6 +38,8 @@ pub struct Table {
     slots: AddressMap,
     meters: Vec<Meter>,
     labels: Vec<Label>,
+    /// By slot, for the meters whose label has no address. It reaches no further than the last of them.
+    units: Vec<Unit>,
     free: Vec<u32>,
     /// Meters that no binding names singly. They come with traffic, and may go again.
     loose: BTreeMap<Unit, u32>,
@@ -79,6 +82,7 @@ impl Meters {
             slots: AddressMap::default(),
             meters: Vec::new(),
             labels: Vec::new(),
+            units: Vec::new(),
             free: Vec::new(),
             loose: BTreeMap::new(),
             max_loose: 0,
@@ -213,7 +217,10 @@ impl Table {
     }
 
     fn create(&mut self, unit: Unit) -> u32 {
-        let (mut meter, mut label) = (Meter { flags: IN_USE, ..Meter::default() }, Label { unit, ..Label::default() });
+        let (mut meter, mut label) = (
+            Meter { flags: IN_USE, ..Meter::default() },
+            Label { address: unit.ipv4().unwrap_or(0), ..Label::default() },
+        );
         meter.change_hands(&mut label, self.hands_around(unit));
         let slot = self.free.pop().unwrap_or_else(|| {
             make_room(&mut self.meters, 1);
@@ -223,6 +230,10 @@ impl Table {
             self.meters.len() as u32 - 1
         });
         (self.meters[slot as usize], self.labels[slot as usize]) = (meter, label);
+        if label.address == 0 {
+            self.units.resize(self.units.len().max(slot as usize + 1), unit);
+            self.units[slot as usize] = unit;
+        }
         self.slots.insert(unit, slot);
         slot
     }
@@ -273,6 +284,10 @@ impl Table {
                 readings.extend(slots.into_iter().filter_map(|slot| self.read(slot)));
             }
         }
+    }
+
+    pub fn warm(&self, units: &[Unit]) {
+        self.slots.warm(units);
     }
 
     pub fn changed(&self) -> usize {
@@ -360,17 +375,27 @@ impl Table {
     }
 
     pub fn raw(&self, unit: Unit) -> Option<RawMeter> {
-        self.slots.get(unit).map(|slot| self.meters[slot as usize].raw(&self.labels[slot as usize]))
+        self.slots.get(unit).map(|slot| self.raw_at(slot as usize))
     }
 
     /// The meters in `count` slots from `first` on, and the slot at which to go on.
     pub fn raw_page(&self, first: usize, count: usize) -> (Vec<RawMeter>, Option<usize>) {
-        let page =
-            self.meters.iter().zip(&self.labels).skip(first).take(count).filter(|(meter, _)| meter.flags & IN_USE != 0);
+        let page = (first..self.meters.len()).take(count).filter(|slot| self.meters[*slot].flags & IN_USE != 0);
         (
-            page.map(|(meter, label)| meter.raw(label)).collect(),
+            page.map(|slot| self.raw_at(slot)).collect(),
             first.checked_add(count).filter(|next| *next < self.meters.len()),
         )
+    }
+
+    fn raw_at(&self, slot: usize) -> RawMeter {
+        self.meters[slot].raw(&self.labels[slot], self.unit(slot))
+    }
+
+    fn unit(&self, slot: usize) -> Unit {
+        match self.labels[slot].address {
+            0 => self.units[slot],
+            address => self.unit_size.unit(Ipv4Addr::from_bits(address).into()),
+        }
     }
 
     fn read_queued(&mut self, slot: u32) -> Option<Reading> {
@@ -379,12 +404,13 @@ impl Table {
     }
 
     fn read(&mut self, slot: u32) -> Option<Reading> {
+        let unit = self.unit(slot as usize);
         let (meter, label) = (&mut self.meters[slot as usize], &mut self.labels[slot as usize]);
         let usage = Some(mem::take(&mut meter.fresh).usage()).filter(|usage| !usage.is_zero())?;
         label.note(usage);
         self.unread -= usage.octets();
         let groups = if meter.groups == 0 { Groups::default() } else { self.groups[meter.groups as usize].take() };
-        let reading = Reading { unit: label.unit, usage, groups, source: SourceId(meter.source) };
+        let reading = Reading { unit, usage, groups, source: SourceId(meter.source) };
         if meter.groups != 0 && (meter.flags & GROUPED == 0 || self.group_counters > MAX_GROUPS / 2) {
             self.give_up_groups(slot);
         }

@@ -156,6 +156,7 @@ impl Engine {
     fn for_chunk(&mut self, from: u32, mut work: impl FnMut(&mut Self, Slot)) -> Option<u32> {
         let next = from.saturating_add(CHUNK as u32);
         for slot in (from..next.min(self.table.end())).map(Slot) {
+            self.warm_from(slot);
             if self.table.get(slot).is_some() {
                 work(self, slot);
             }

@@ -15,6 +15,7 @@ use crate::outbox::{Addresses, Seq, SessionId};
 /// How long an earlier holder is remembered, and how many for one address.
 pub const MEMORY: Duration = Duration::from_secs(3600);
 const MAX_TENURES: usize = 16;
+pub const WARM: u32 = 128;
 
 /// The time for which somebody held an address.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -45,6 +46,21 @@ struct Holding<'a> {
 }
 
 impl Engine {
+    /// Prepares for work on many prefixes, whose look-ups would each wait for memory.
+    pub(super) fn warm(&self, prefixes: impl Iterator<Item = IpNet>) {
+        let units: Vec<Unit> = prefixes.filter_map(|prefix| self.settings.unit_size.single(prefix)).collect();
+        self.table.warm(&units);
+        self.meters.lock().warm(&units);
+    }
+
+    /// The same for the addresses of the bindings from `slot` on, once for each stretch of slots.
+    pub(super) fn warm_from(&self, slot: Slot) {
+        if slot.0.is_multiple_of(WARM) {
+            let bindings = (slot.0..slot.0.saturating_add(WARM)).filter_map(|slot| self.table.get(Slot(slot)));
+            self.warm(bindings.flat_map(|binding| binding.addresses.prefixes()));
+        }
+    }
+
     /// The binding takes those of its addresses that are metered and free.
     pub(super) fn take_addresses(&mut self, slot: Slot) {
         for prefix in self.table[slot].addresses.clone().prefixes() {

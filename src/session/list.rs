@@ -6,11 +6,15 @@ use serde::{Deserialize, Serialize};
 
 use super::binding::{Details, Origin, State, Stop};
 use super::chores::CHUNK;
+use super::hands::WARM;
 use super::life::{Claim, Manner};
 use super::table::Slot;
 use super::{CommandError, Engine};
 use crate::meter::{Name, make_room};
 use crate::outbox::{Addresses, StopReason};
+
+/// Bytes of applied entries at which their memory is given back.
+const SPENT: usize = 4 << 20;
 
 /// Its entries are packed, since a million of them stand beside a million bindings while they are compared.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -68,15 +72,21 @@ impl Engine {
         let mut kept = vec![false; self.table.end() as usize];
         let mut added = 0;
         let mut moved = foldhash::HashSet::default();
-        for (entry, _) in list.entries_from(0) {
-            match self.binding_for(&entry) {
-                Some(slot) => kept[slot.0 as usize] = true,
-                None => {
-                    added += 1;
-                    moved.extend(self.table.by_user(&entry.user).take(16));
+        let mut entries = list.entries_from(0).map(|(entry, _)| entry).peekable();
+        while entries.peek().is_some() {
+            let some: Vec<ListEntry<'_>> = entries.by_ref().take(WARM as usize).collect();
+            self.warm(some.iter().flat_map(|entry| entry.addresses.prefixes()));
+            for entry in some {
+                match self.binding_for(&entry) {
+                    Some(slot) => kept[slot.0 as usize] = true,
+                    None => {
+                        added += 1;
+                        moved.extend(self.table.by_user(&entry.user).take(16));
+                    }
                 }
             }
         }
+        drop(entries);
         let listed = || {
             self.table.iter().filter(|(_, binding)| binding.origin == Origin::List && binding.state != State::Closing)
         };
@@ -101,6 +111,10 @@ impl Engine {
                     plan.unlisted.remove(&slot);
                 }
                 plan.offset = next;
+            }
+            if plan.offset >= SPENT {
+                plan.list.packed.drain(..std::mem::take(&mut plan.offset));
+                plan.list.packed.shrink_to_fit();
             }
             return Some(plan);
         }

@@ -225,6 +225,7 @@ impl Engine {
         }
         self.chores.review_all();
         for slot in (0..self.table.end()).map(Slot) {
+            self.warm_from(slot);
             let Some(&Binding { state, via, .. }) = self.table.get(slot) else { continue };
             self.sources.reroute(None, via);
             if state.has_session_id() && self.table[slot].session.id == SessionId::default() {

@@ -5,6 +5,7 @@ use std::hash::BuildHasher;
 use std::ops::{Index, IndexMut};
 
 use foldhash::fast::FixedState;
+use hashbrown::HashTable;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
@@ -23,7 +24,9 @@ pub struct Table {
     by_unit: AddressMap,
     by_prefix: PrefixTable<Slot>,
     /// Short hashes with their slots, for each [`By`]. Many bindings may share a key.
-    indexes: [BTreeSet<(u32, Slot)>; 4],
+    indexes: [BTreeSet<(u32, Slot)>; 3],
+    /// The bindings that have a session id.
+    by_session: HashTable<Slot>,
     hasher: FixedState,
     census: Census,
     /// Slots that changed since the last commit.
@@ -34,10 +37,16 @@ pub struct Table {
 
 #[derive(Clone, Copy)]
 enum By {
-    Session,
     User,
     NasSession,
     UniqueKey,
+}
+
+/// What a binding is indexed by.
+#[derive(Clone, Copy, Default)]
+struct Keys {
+    session: Option<SessionId>,
+    hashes: [Option<u32>; 3],
 }
 
 /// How much of a binding the next commit must hold.
@@ -68,12 +77,21 @@ impl Table {
             by_unit: AddressMap::default(),
             by_prefix: PrefixTable::default(),
             indexes: Default::default(),
+            by_session: HashTable::new(),
             hasher: FixedState::with_seed(seed),
             census: Census::default(),
             unsaved: Vec::new(),
         };
-        table.indexes = std::array::from_fn(|by| {
-            table.iter().filter_map(|(slot, binding)| Some((table.keys(binding)[by]?, slot))).collect()
+        let mut entries: [Vec<(u32, Slot)>; 3] = Default::default();
+        table.by_session = HashTable::with_capacity(table.len());
+        for slot in (0..table.end()).map(Slot) {
+            let Keys { session, hashes } = table.get(slot).map(|binding| table.keys(binding)).unwrap_or_default();
+            table.reindex(slot, Keys::default(), Keys { session, ..Keys::default() });
+            entries.iter_mut().zip(hashes).for_each(|(entries, hash)| entries.extend(hash.map(|hash| (hash, slot))));
+        }
+        table.indexes = entries.map(|mut entries| {
+            entries.sort_unstable();
+            entries.into_iter().collect()
         });
         table.slots.iter().flatten().for_each(|binding| table.census.count(binding, 1));
         table
@@ -107,9 +125,10 @@ impl Table {
             self.marks.push(Unsaved::Nothing);
             Slot(self.end() - 1)
         });
-        self.reindex(slot, [None; 4], self.keys(&binding));
+        let keys = self.keys(&binding);
         self.census.count(&binding, 1);
         self.slots[slot.0 as usize] = Some(binding);
+        self.reindex(slot, Keys::default(), keys);
         self.mark(slot, Unsaved::Everything);
         slot
     }
@@ -117,7 +136,7 @@ impl Table {
     /// It must hold no address any longer.
     pub fn remove(&mut self, slot: Slot) {
         let Some(binding) = self.slots[slot.0 as usize].take() else { return };
-        self.reindex(slot, self.keys(&binding), [None; 4]);
+        self.reindex(slot, self.keys(&binding), Keys::default());
         self.census.count(&binding, -1);
         self.free.push(slot);
         self.mark(slot, Unsaved::Everything);
@@ -167,6 +186,10 @@ impl Table {
         }
     }
 
+    pub fn warm(&self, units: &[Unit]) {
+        self.by_unit.warm(units);
+    }
+
     /// Who has bound exactly this.
     pub fn holder_of(&self, prefix: IpNet) -> Option<Slot> {
         match self.unit_size.single(prefix) {
@@ -192,7 +215,7 @@ impl Table {
 
     /// It finds a session whose Stop is held, too.
     pub fn by_session(&self, id: SessionId) -> Option<Slot> {
-        self.find(By::Session, id.serial()).find(|slot| self[*slot].session.id == id)
+        self.by_session.find(self.hasher.hash_one(id), |slot| self[*slot].session.id == id).copied()
     }
 
     pub fn by_user(&self, user: &Name) -> impl Iterator<Item = Slot> {
@@ -217,24 +240,40 @@ impl Table {
         self.indexes[by as usize].range((key, Slot(0))..=(key, Slot(u32::MAX))).map(|(_, slot)| *slot)
     }
 
-    fn keys(&self, binding: &Binding) -> [Option<u32>; 4] {
-        let has_id = binding.state.has_session_id();
+    fn keys(&self, binding: &Binding) -> Keys {
         let live = Some(binding).filter(|binding| binding.state != State::Closing);
         let nas = live.and_then(Binding::nas_session);
-        [
-            has_id.then(|| binding.session.id.serial()),
+        let hashes = [
             live.map(|binding| self.hash(&binding.user)),
             nas.map(|nas| self.hash(&nas.id)),
             nas.and_then(|nas| nas.unique_key.as_ref()).map(|key| self.hash(key)),
-        ]
+        ];
+        let session =
+            Some(binding.session.id).filter(|id| binding.state.has_session_id() && *id != SessionId::default());
+        Keys { session, hashes }
     }
 
     fn hash(&self, name: &Name) -> u32 {
         self.hasher.hash_one(name) as u32
     }
 
-    fn reindex(&mut self, slot: Slot, before: [Option<u32>; 4], after: [Option<u32>; 4]) {
-        for ((index, before), after) in self.indexes.iter_mut().zip(before).zip(after) {
+    /// The slot must already hold what `after` was taken from.
+    fn reindex(&mut self, slot: Slot, before: Keys, after: Keys) {
+        if before.session != after.session {
+            let (slots, hasher) = (&self.slots, &self.hasher);
+            if let Some(Ok(entry)) =
+                before.session.map(|id| self.by_session.find_entry(hasher.hash_one(id), |own| *own == slot))
+            {
+                entry.remove();
+            }
+            let rehash =
+                |slot: &Slot| slots[slot.0 as usize].as_ref().map_or(0, |binding| hasher.hash_one(binding.session.id));
+            after
+                .session
+                .into_iter()
+                .for_each(|id| _ = self.by_session.insert_unique(hasher.hash_one(id), slot, rehash));
+        }
+        for ((index, before), after) in self.indexes.iter_mut().zip(before.hashes).zip(after.hashes) {
             if before != after {
                 before.into_iter().for_each(|key| _ = index.remove(&(key, slot)));
                 index.extend(after.map(|key| (key, slot)));

@@ -200,6 +200,7 @@ impl Engine {
 
     fn take_readings(&mut self, mut readings: Vec<Reading>) {
         // Touching the bindings first lets the processor wait for many cache misses at once.
+        self.table.warm(&readings.iter().map(|reading| reading.unit).collect::<Vec<Unit>>());
         let holders = readings.iter().filter_map(|reading| self.table.get(self.table.holder(reading.unit)?));
         std::hint::black_box(holders.fold(0, |sum, held| {
             sum ^ held.session.usage.upload.octets ^ held.last_active.millis() ^ held.state as u64

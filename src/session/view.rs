@@ -18,7 +18,7 @@ use crate::meter::{Books, Name, Octets, RawMeter, Traffic, Unbilled, show_prefix
 use crate::outbox::{OutboxCounts, ServerView, StopReason};
 
 /// Slots looked at for one page of a list.
-const PAGE: u32 = 1024;
+const PAGE: u32 = 256;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct EngineStatus {
@@ -173,6 +173,7 @@ impl Engine {
         let next = from.saturating_add(PAGE);
         let mut page = Vec::new();
         for slot in (from..next.min(self.table.end())).map(Slot) {
+            self.warm_from(slot);
             if self.table.get(slot).is_some_and(|binding| all || binding.has_session()) {
                 self.settle(slot);
                 page.push(self.session_view(slot, false));
