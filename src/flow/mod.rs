@@ -16,6 +16,7 @@ mod options;
 mod packet;
 mod plan;
 mod profile;
+pub mod rdr;
 mod record;
 mod repeats;
 mod report;

@@ -69,7 +69,9 @@ impl FreeRadius {
         };
         let ours = fs::read_dir(Path::new(PROJECT).join("dictionaries"))
             .unwrap()
-            .map(|file| format!("$INCLUDE {}\n", file.unwrap().path().display()));
+            .map(|file| file.unwrap().path())
+            .filter(|path| path.file_stem().is_some_and(|stem| stem == "dictionary"))
+            .map(|path| format!("$INCLUDE {}\n", path.display()));
         for (name, text) in
             [("dictionary", ours.collect()), ("users", users.into()), ("radiusd.conf", server.configuration(refused))]
         {

@@ -1,0 +1,9 @@
+//! Cisco SCE raw data records (RDRv1): the framing of their TCP stream, and a dictionary that names their fields.
+
+mod dictionary;
+mod stream;
+#[cfg(test)]
+pub mod tests;
+
+pub use dictionary::{Dictionary, FieldType, Layout, Meaning, Reported, is_plain_name, parse_field};
+pub use stream::{Record, Stream, Value};
