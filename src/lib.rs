@@ -7,6 +7,7 @@ mod api;
 mod cli;
 mod config;
 mod daemon;
+mod export;
 mod flow;
 mod lab;
 mod meter;

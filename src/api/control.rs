@@ -9,7 +9,8 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::{mpsc, oneshot, watch};
 
 use super::{Failure, Listeners, Reloaded};
-use crate::net::{Ingest, UdpReceiver};
+use crate::export::Reports;
+use crate::net::{Ingest, RdrIntake, UdpReceiver};
 use crate::radius::Dictionary;
 use crate::session::Engine;
 
@@ -24,6 +25,8 @@ pub struct Control {
     pub jobs: mpsc::Sender<Job>,
     pub reloads: mpsc::Sender<Reload>,
     pub ingest: Arc<Ingest>,
+    pub rdr: Arc<RdrIntake>,
+    pub reports: Reports,
     pub receivers: Vec<Arc<UdpReceiver>>,
     /// Without the UDP listeners, whose figures change.
     pub listeners: Listeners,

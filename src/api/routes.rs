@@ -14,7 +14,7 @@ use serde::de::DeserializeOwned;
 use tokio::sync::oneshot;
 
 use super::{
-    Control, Failure, Listeners, Reload, Reloaded, Retried, SourceDetail, Status, Switched, diagnosis, listing,
+    Control, Failure, Listeners, Reload, Reloaded, Retried, SourceDetail, Status, Switched, diagnosis, listing, reports,
 };
 use crate::meter::parse_prefix;
 use crate::outbox::{Page, PageRequest, RecordState, RecordView, Refused, Seq, ServerView, StopReason};
@@ -26,10 +26,10 @@ use crate::store;
 pub const MAX_BODY: usize = 16 << 20;
 const PAGE: usize = 1024;
 
-type Gateway = State<Arc<Control>>;
-type Answer<T> = Result<Json<T>, Failure>;
-type Named<T> = Result<Path<T>, PathRejection>;
-type Options<T> = Result<Query<T>, QueryRejection>;
+pub type Gateway = State<Arc<Control>>;
+pub type Answer<T> = Result<Json<T>, Failure>;
+pub type Named<T> = Result<Path<T>, PathRejection>;
+pub type Options<T> = Result<Query<T>, QueryRejection>;
 
 pub fn router(control: Arc<Control>) -> Router {
     Router::new()
@@ -50,6 +50,12 @@ pub fn router(control: Arc<Control>) -> Router {
         .route("/v1/sources/{name}", get(show_source))
         .route("/v1/sources/{name}/{switch}", post(switch_source))
         .route("/v1/counters", post(add_counters))
+        .route("/v1/reports/catch-up", post(reports::catch_up))
+        .route("/v1/holders/{address}", get(reports::show_holder))
+        .route("/v1/outputs", get(reports::list_outputs))
+        .route("/v1/outputs/{name}/set-aside", get(reports::list_set_aside))
+        .route("/v1/outputs/{name}/retry", post(reports::retry_output))
+        .route("/v1/outputs/{name}/drop", post(reports::drop_from_output))
         .fallback(async || {
             Failure::new(StatusCode::NOT_FOUND, "there is no such route; the manual's page on commands lists them")
         })
@@ -66,7 +72,8 @@ async fn status(State(control): Gateway) -> Answer<Status> {
     flows.kernel_drops = listeners.flows.iter().map(|listener| listener.kernel_drops).sum();
     let engine = control.look(|engine| engine.status()).await?;
     let (version, pid) = (env!("CARGO_PKG_VERSION").into(), std::process::id());
-    Ok(Json(Status { version, pid, started: control.started, listeners, flows, store: control.store_health(), engine }))
+    let (rdr, store, reports) = (control.rdr.counts(), control.store_health(), reports::view(&control).await?);
+    Ok(Json(Status { version, pid, started: control.started, listeners, flows, rdr, store, reports, engine }))
 }
 
 #[derive(Deserialize)]

@@ -6,7 +6,8 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::StoreHealth;
-use crate::net::{ExporterView, FlowCounts, ListenerView};
+use crate::export::{Location, ReportsView};
+use crate::net::{ExporterView, FlowCounts, ListenerView, RdrCounts};
 use crate::session::{EngineStatus, SourceView};
 
 /// `flatten` cannot be read back with 128-bit numbers in it, so a reader takes the two parts one after the other.
@@ -17,7 +18,9 @@ pub struct Status<E = EngineStatus> {
     pub started: Timestamp,
     pub listeners: Listeners,
     pub flows: FlowCounts,
+    pub rdr: RdrCounts,
     pub store: StoreHealth,
+    pub reports: ReportsView,
     #[serde(flatten)]
     pub engine: E,
 }
@@ -26,6 +29,7 @@ pub struct Status<E = EngineStatus> {
 pub struct Listeners {
     pub flows: Vec<ListenerView>,
     pub flows_tcp: Vec<SocketAddr>,
+    pub rdr: Vec<SocketAddr>,
     pub nas: Option<SocketAddr>,
     pub coa: Option<SocketAddr>,
 }
@@ -64,4 +68,23 @@ pub struct Retried {
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Switched {
     pub sessions_stopped: usize,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Dropped {
+    pub dropped: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct CaughtUp {
+    /// False if the reports are failing, or too far behind to wait for.
+    pub complete: bool,
+    pub location: Location,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Holder {
+    pub user: String,
+    pub since: Timestamp,
+    pub source: Option<String>,
 }

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
 
+use super::report::ReportCommand;
 use crate::config::{LogFormat, LogLevel};
 use crate::lab::{DemoOptions, GenerateOptions, SinkOptions};
 use crate::meter::parse_prefix;
@@ -83,6 +84,12 @@ pub enum ControlCommand {
     /// Show the sources, or say that one has restarted
     #[command(subcommand)]
     Source(SourceCommand),
+    /// Show past sessions, usage, top subscribers and who held an address; the gateway may be stopped
+    #[command(subcommand)]
+    Report(ReportCommand),
+    /// Show how records reach the report database, CSV files and SQL
+    #[command(subcommand)]
+    Output(OutputCommand),
 }
 
 #[derive(Debug, Args)]
@@ -208,6 +215,27 @@ pub enum SourceCommand {
     On { name: String },
     /// Act as if the source had sent Accounting-Off
     Off { name: String },
+}
+
+#[derive(Debug, Subcommand)]
+pub enum OutputCommand {
+    /// List the outputs with their lag and errors
+    List,
+    /// Show the records that an output has refused
+    Show {
+        name: String,
+        #[command(flatten)]
+        limit: Limit,
+    },
+    /// Queue the refused records again
+    Retry { name: String },
+    /// Give up on the refused records
+    Drop {
+        name: String,
+        /// And on all that wait
+        #[arg(long)]
+        all: bool,
+    },
 }
 
 #[derive(Debug, Subcommand)]

@@ -1,7 +1,7 @@
 //! Requests to a running gateway, over its control socket.
 
 use std::io::{self, ErrorKind};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -15,15 +15,18 @@ use tokio::runtime::Runtime;
 use super::output::{Output, note, plural};
 use super::{Error, runtime};
 use crate::api::FailureBody;
+use crate::config::find_reports;
+use crate::export::Location;
 use crate::net::with_short_path;
 
 /// How long the gateway may say nothing. A reload answers only when a list of millions is applied.
 const PATIENCE: Duration = Duration::from_secs(30);
 const RELOAD_PATIENCE: Duration = Duration::from_secs(900);
-const TABLE_ROWS: usize = 1000;
+pub const TABLE_ROWS: usize = 1000;
 
 pub struct Client {
     socket: PathBuf,
+    settings: Option<PathBuf>,
     runtime: Runtime,
 }
 
@@ -31,8 +34,13 @@ pub struct Client {
 pub struct Answer(Vec<u8>);
 
 impl Client {
-    pub fn new(socket: PathBuf) -> Result<Self, Error> {
-        Ok(Self { socket, runtime: runtime()? })
+    pub fn new(socket: PathBuf, settings: Option<&Path>) -> Result<Self, Error> {
+        Ok(Self { socket, settings: settings.map(PathBuf::from), runtime: runtime()? })
+    }
+
+    /// Where the reports are if no gateway can say.
+    pub fn report_location(&self) -> Result<Location, Error> {
+        Ok(find_reports(self.settings.as_deref())?)
     }
 
     pub fn get(&self, path: &str) -> Result<Answer, Error> {
@@ -124,17 +132,13 @@ impl Client {
 
     fn unreachable(&self, error: &io::Error) -> Error {
         let socket = self.socket.display();
-        Error::Failed(match error.kind() {
-            ErrorKind::PermissionDenied => format!(
+        match error.kind() {
+            ErrorKind::PermissionDenied => Error::Failed(format!(
                 "not allowed to use the control socket {socket}; run this as the gateway's user, or in its group"
-            ),
-            ErrorKind::NotFound | ErrorKind::ConnectionRefused => {
-                format!(
-                    "no gateway is running at the control socket {socket}; start one with `flowtally run`, or name its settings with -c FILE"
-                )
-            }
-            _ => format!("cannot reach the control socket {socket}: {error}"),
-        })
+            )),
+            ErrorKind::NotFound | ErrorKind::ConnectionRefused => Error::NoGateway(self.socket.clone()),
+            _ => Error::Failed(format!("cannot reach the control socket {socket}: {error}")),
+        }
     }
 }
 

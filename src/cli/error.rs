@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 use std::io::{self, Write};
+use std::path::PathBuf;
 
 use super::output::printable;
 use crate::config::ConfigError;
@@ -19,6 +20,8 @@ pub enum Error {
     Daemon(#[from] DaemonError),
     #[error(transparent)]
     State(#[from] StateError),
+    #[error("no gateway is running at the control socket {}; start one with `flowtally run`, or name its settings with -c FILE", .0.display())]
+    NoGateway(PathBuf),
     #[error("{0}")]
     Failed(String),
 }

@@ -8,7 +8,9 @@ mod error;
 mod feed;
 mod outbox;
 pub mod output;
+mod outputs;
 mod replay;
+mod report;
 mod session;
 mod shell;
 mod source;
@@ -43,8 +45,10 @@ pub fn main() -> ExitCode {
 fn run(arguments: Arguments) -> Result<(), Error> {
     let Arguments { config, socket, json, command } = arguments;
     let (out, path) = (&mut Output::new(json), config.as_deref().unwrap_or(Path::new(DEFAULT_PATH)));
-    let places = || if config.is_some() || path.exists() { Places::find(path) } else { Ok(Places::default()) };
-    let client = || Client::new(socket.clone().map_or_else(|| places().map(|places| places.control_socket), Ok)?);
+    let settings = (config.is_some() || path.exists()).then_some(path);
+    let places = || settings.map_or_else(|| Ok(Places::default()), Places::find);
+    let client =
+        || Client::new(socket.clone().map_or_else(|| places().map(|places| places.control_socket), Ok)?, settings);
     let result = match command {
         Command::Run(options) => run_daemon(path, &options, json),
         Command::Check => check(&Config::load(path)?, out),
@@ -72,6 +76,8 @@ fn control(client: &Client, command: ControlCommand, out: &mut Output) -> Result
         ControlCommand::Outbox(command) => outbox::run(client, command, out),
         ControlCommand::Server(arguments::ServerCommand::List) => outbox::list_servers(client, out),
         ControlCommand::Source(command) => source::run(client, command, out),
+        ControlCommand::Report(command) => report::run(client, command, out),
+        ControlCommand::Output(command) => outputs::run(client, command, out),
     }
 }
 

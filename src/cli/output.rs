@@ -46,6 +46,13 @@ impl Output {
         self.raw(b"\n")
     }
 
+    /// One line of CSV.
+    pub fn csv(&mut self, cells: impl IntoIterator<Item = String>) -> Result<(), Error> {
+        let mut line = csv::WriterBuilder::new().buffer_capacity(512).from_writer(Vec::new());
+        line.write_record(cells).map_err(Error::failed)?;
+        self.raw(&line.into_inner().map_err(Error::failed)?)
+    }
+
     pub fn raw(&mut self, bytes: &[u8]) -> Result<(), Error> {
         self.stdout.write_all(bytes).map_err(unwritable)
     }
@@ -56,8 +63,17 @@ impl Output {
         headings: [&str; N],
         rows: impl IntoIterator<Item = [String; N]>,
     ) -> Result<(), Error> {
+        self.wide_table(&headings.map(String::from), rows)
+    }
+
+    /// A [`table`](Self::table) whose columns are known only when it is printed.
+    pub fn wide_table(
+        &mut self,
+        headings: &[String],
+        rows: impl IntoIterator<Item = impl IntoIterator<Item = String>>,
+    ) -> Result<(), Error> {
         let mut table = plain_table(rows);
-        table.set_header(headings.map(|heading| heading.trim_start_matches('>')));
+        table.set_header(headings.iter().map(|heading| heading.trim_start_matches('>')));
         for (column, heading) in table.column_iter_mut().zip(headings) {
             column.set_padding((0, 2));
             column.set_cell_alignment(if heading.starts_with('>') {
@@ -144,9 +160,9 @@ pub fn counts<'a>(named: impl IntoIterator<Item = (u64, &'a str)>) -> String {
     parts.join(", ")
 }
 
-fn plain_table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> Table {
+fn plain_table(rows: impl IntoIterator<Item = impl IntoIterator<Item = String>>) -> Table {
     let mut table = Table::new();
-    table.load_style(presets::NOTHING).add_rows(rows.into_iter().map(|row| row.map(escaped)));
+    table.load_style(presets::NOTHING).add_rows(rows.into_iter().map(|row| row.into_iter().map(escaped)));
     table
 }
 

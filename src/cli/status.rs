@@ -4,9 +4,9 @@ use std::collections::HashMap;
 
 use serde::de::IgnoredAny;
 
-use super::Error;
 use super::client::Client;
 use super::output::{Output, count, counts, plural, relative, say, size, time, word};
+use super::{Error, outputs};
 use crate::api::{Reloaded, Status};
 use crate::net::FlowCounts;
 use crate::session::{BooksView, EngineStatus, RadiusCounts};
@@ -52,6 +52,15 @@ pub fn show(client: &Client, out: &mut Output) -> Result<(), Error> {
                 ]),
             ),
             ("Flows", flows(status.flows)),
+            (
+                "RDR",
+                counts([
+                    (status.rdr.records, "records"),
+                    (status.rdr.unusable, "unusable"),
+                    (status.rdr.broken_streams, "broken streams"),
+                    (status.rdr.unknown_senders, "from unknown senders"),
+                ]),
+            ),
             ("Billing", if engine.servers.is_empty() { "no server".into() } else { joined(servers) }),
             (
                 "Outbox",
@@ -62,6 +71,7 @@ pub fn show(client: &Client, out: &mut Output) -> Result<(), Error> {
                 ]),
             ),
             ("Store", store),
+            ("Reports", outputs::summary(&status.reports)),
             (
                 "Access",
                 counts([

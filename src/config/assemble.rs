@@ -21,28 +21,36 @@ use crate::meter::{Name, Networks, RatingGroup, Rule, SourceRules, UnitSize};
 use crate::net::Route;
 use crate::outbox::{self, ServerSettings};
 use crate::radius::{AttributeId, Dictionary, MAX_PASSWORD, Secret, Vocabulary};
+use crate::report::{self, Extra};
 use crate::session::{self, FirstFlow, List, ListEntry, SourceSettings, UsageFrom};
 
 const MAX_SERVERS: usize = 16;
 const MAX_SOURCES: usize = 4096;
 const MAX_RULES: usize = 65_535;
 const MAX_LISTENERS: usize = 64;
-const MAX_DICTIONARY_BYTES: u64 = 16 << 20;
+pub const MAX_DICTIONARY_BYTES: u64 = 16 << 20;
 const MAX_SECRET_BYTES: u64 = 4096;
 
 pub fn assemble(document: &Document<'_>) -> Result<Config, ConfigError> {
     let file: File = document.deserialize()?;
     let assembler = Assembler { document, file: &file };
     let dictionary = assembler.dictionary()?;
-    let (sources, routes) = assembler.sources()?.into_iter().unzip();
-    let engine = assembler.engine(sources, &dictionary)?;
+    let (sources, mut routes): (_, Vec<Route>) = assembler.sources()?.into_iter().unzip();
+    let (mut engine, fixed) = (assembler.engine(sources, &dictionary)?, assembler.fixed()?);
+    let rdr_dictionary = assembler.rdr_dictionary()?;
+    let reports = assembler.reports(&fixed.places, &dictionary, &rdr_dictionary)?;
+    if reports.enabled {
+        feed_reports(&reports.stages, &mut engine, &mut routes);
+    }
     let list_path = file.subscribers.list.as_ref().map(|path| document.resolve(path));
     let (list, list_warnings) = assembler.list(list_path.as_deref(), &engine)?;
     let mut config = Config {
         path: document.path.into(),
         engine,
+        rdr_sources: assembler.rdr_sources(&routes, &rdr_dictionary)?,
         routes,
-        fixed: assembler.fixed()?,
+        reports: Arc::new(reports),
+        fixed,
         shutdown_wait: file.gateway.shutdown_wait.0,
         max_exporters: file.limits.exporters.0 as usize,
         log_level: file.log.level,
@@ -56,9 +64,25 @@ pub fn assemble(document: &Document<'_>) -> Result<Config, ConfigError> {
     Ok(config)
 }
 
-struct Assembler<'a> {
-    document: &'a Document<'a>,
-    file: &'a File,
+/// Has the engine and the data path log what the stages read.
+fn feed_reports(stages: &report::Settings, engine: &mut session::Settings, routes: &mut [Route]) {
+    engine.reports = Some(stages.feed());
+    let (attributes, mut elements) = (&mut engine.pass_on.attributes, Vec::new());
+    for (extra, _) in stages.aggregations.iter().flat_map(|aggregation| &aggregation.extras) {
+        match *extra {
+            Extra::Attribute(id) if !attributes.contains(&id) && !session::is_always_passed_on(id) => {
+                attributes.push(id)
+            }
+            Extra::Element(element) if !elements.contains(&element) => elements.push(element),
+            _ => {}
+        }
+    }
+    routes.iter_mut().for_each(|route| Arc::make_mut(&mut route.exporter).wanted.clone_from(&elements));
+}
+
+pub struct Assembler<'a> {
+    pub document: &'a Document<'a>,
+    pub file: &'a File,
 }
 
 impl Assembler<'_> {
@@ -136,10 +160,12 @@ impl Assembler<'_> {
     }
 
     fn fixed(&self) -> Result<Fixed, ConfigError> {
-        let File { gateway, flows, nas, coa, .. } = self.file;
+        let File { gateway, flows, nas, coa, rdr, .. } = self.file;
         let addresses = |list: &[Endpoint]| -> Vec<SocketAddr> { list.iter().map(|endpoint| endpoint.0).collect() };
         let few = flows.listen.len().max(flows.listen_tcp.len()) <= MAX_LISTENERS;
         self.require(few, "flows.listen", format_args!("there can be at most {MAX_LISTENERS} addresses"))?;
+        let few = rdr.listen.len() <= MAX_LISTENERS;
+        self.require(few, "rdr.listen", format_args!("there can be at most {MAX_LISTENERS} addresses"))?;
         let buffer = flows.receive_buffer.0;
         self.require((4096..=1 << 29).contains(&buffer), "flows.receive_buffer", "it must be from 4KiB to 512MiB")?;
         let udp =
@@ -152,6 +178,7 @@ impl Assembler<'_> {
             places: Places::new(self.document, gateway.state_dir.clone(), gateway.control_socket.clone()),
             flows: addresses(&flows.listen),
             flows_tcp: addresses(&flows.listen_tcp),
+            rdr: addresses(&rdr.listen),
             threads: flows.threads.0 as usize,
             receive_buffer: buffer as usize,
             nas: nas.listen.as_ref().map(|endpoint| endpoint.0),
@@ -196,6 +223,12 @@ impl Assembler<'_> {
             &format!("{at}.usage"),
             "\"radius\" takes usage from the source's RADIUS accounting, so it needs a secret",
         )?;
+        let bills_flows = source.usage == UsageFrom::Flows && source.rdr_usage.is_none();
+        self.require(
+            source.usage == UsageFrom::Flows || source.rdr_usage.is_none(),
+            &format!("{at}.rdr_usage"),
+            "with usage = \"radius\", the same traffic would be billed twice; keep one of the two",
+        )?;
         let has_networks = source.networks.as_ref().is_none_or(|networks| !networks.is_empty());
         self.require(
             has_networks,
@@ -222,7 +255,7 @@ impl Assembler<'_> {
         let route = Route {
             name: name.clone(),
             address,
-            rules: SourceRules { bill: source.bill && source.usage == UsageFrom::Flows, ..rules.clone() },
+            rules: SourceRules { bill: source.bill && bills_flows, ..rules.clone() },
             exporter: Arc::new(exporter),
             evidence: source.profile.map(Profile::evidence),
         };
@@ -287,31 +320,36 @@ impl Assembler<'_> {
     }
 
     fn pass_on(&self, dictionary: &Dictionary) -> Result<session::PassOn, ConfigError> {
-        let find = |path: &str, name: &str| -> Result<AttributeId, ConfigError> {
-            dictionary.id(name).ok_or_else(|| {
-                let guess = nearest(name, dictionary.names()).unwrap_or_default();
-                let message = format!("no dictionary has a top-level attribute {name:?}; did you mean {guess}? Otherwise add its file to billing.dictionaries");
-                self.document.error(path, message)
-            })
-        };
         let mut attributes = Vec::new();
         for (index, name) in self.file.nas.pass_on.iter().enumerate() {
-            let path = format!("nas.pass_on[{index}]");
-            let id = find(&path, name)?;
-            let is_ours = session::is_gateways_own(id) || dictionary.is_encrypted(id);
-            self.require(
-                !is_ours,
-                &path,
-                format_args!(
-                    "{name} cannot be passed on: the gateway writes it itself, or it holds only in the NAS's packet"
-                ),
-            )?;
+            let id = self.attribute_to_pass_on(&format!("nas.pass_on[{index}]"), name, dictionary)?;
             if !attributes.contains(&id) && !session::is_always_passed_on(id) {
                 attributes.push(id);
             }
         }
-        let unique_key = self.file.nas.unique_key.as_ref().map(|name| find("nas.unique_key", name)).transpose()?;
-        Ok(session::PassOn { attributes, unique_key })
+        let unique_key =
+            self.file.nas.unique_key.as_ref().map(|name| self.attribute("nas.unique_key", name, dictionary));
+        Ok(session::PassOn { attributes, unique_key: unique_key.transpose()? })
+    }
+
+    pub(super) fn attribute_to_pass_on(
+        &self,
+        path: &str,
+        name: &str,
+        dictionary: &Dictionary,
+    ) -> Result<AttributeId, ConfigError> {
+        let id = self.attribute(path, name, dictionary)?;
+        let is_ours = session::is_gateways_own(id) || dictionary.is_encrypted(id);
+        let why = "the gateway writes it itself, or it holds only in the NAS's packet";
+        self.require(!is_ours, path, format_args!("{name} cannot be passed on: {why}")).map(|()| id)
+    }
+
+    fn attribute(&self, path: &str, name: &str, dictionary: &Dictionary) -> Result<AttributeId, ConfigError> {
+        dictionary.id(name).ok_or_else(|| {
+            let guess = nearest(name, dictionary.names()).unwrap_or_default();
+            let message = format!("no dictionary has a top-level attribute {name:?}; did you mean {guess}? Otherwise add its file to billing.dictionaries");
+            self.document.error(path, message)
+        })
     }
 
     fn rating_groups(&self) -> Result<session::RatingGroups, ConfigError> {
@@ -440,7 +478,7 @@ impl Assembler<'_> {
     }
 
     /// The secret at `path`, or in the file named at `path` with `_file` added.
-    fn secret(
+    pub(super) fn secret(
         &self,
         path: &str,
         given: &Option<Hidden>,
@@ -464,20 +502,23 @@ impl Assembler<'_> {
         Name::new(text).map_err(|bad| self.document.error(path, bad))
     }
 
-    fn at_least(&self, path: &str, duration: Duration, millis: u64) -> Result<Duration, ConfigError> {
+    pub(super) fn at_least(&self, path: &str, duration: Duration, millis: u64) -> Result<Duration, ConfigError> {
         self.require(duration >= Duration::from_millis(millis), path, format_args!("it must be at least {millis}ms"))
             .map(|()| duration)
     }
 
-    fn required<'v, T>(&self, path: &str, value: &'v Option<T>) -> Result<&'v T, ConfigError> {
+    pub(super) fn required<'v, T>(&self, path: &str, value: &'v Option<T>) -> Result<&'v T, ConfigError> {
         value.as_ref().ok_or_else(|| self.document.error(path, "it is missing; add it"))
     }
 
-    fn require(&self, holds: bool, path: &str, message: impl std::fmt::Display) -> Result<(), ConfigError> {
+    pub(super) fn require(&self, holds: bool, path: &str, message: impl std::fmt::Display) -> Result<(), ConfigError> {
         if holds { Ok(()) } else { Err(self.document.error(path, message)) }
     }
 
-    fn distinct<T: std::hash::Hash + Eq>(&self, values: impl Iterator<Item = (String, T)>) -> Result<(), ConfigError> {
+    pub(super) fn distinct<T: std::hash::Hash + Eq>(
+        &self,
+        values: impl Iterator<Item = (String, T)>,
+    ) -> Result<(), ConfigError> {
         let mut seen: HashMap<T, String> = HashMap::new();
         for (path, value) in values {
             if let Some(first) = seen.insert(value, path.clone()) {

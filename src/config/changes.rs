@@ -1,15 +1,19 @@
 //! What a reload changes, and what it must leave for a restart.
 
+use std::sync::Arc;
+
 use super::Config;
+use crate::export::{DatabaseSettings, OutputSettings, Target};
 use crate::meter::escaped;
 
 /// The settings behind [`Fixed`](super::Fixed), and the size of a meter.
-const NEED_RESTART: [&str; 8] = [
+const NEED_RESTART: [&str; 9] = [
     "gateway.state_dir",
     "gateway.control_socket",
     "flows.",
     "nas.listen",
     "coa.listen",
+    "rdr.listen",
     "billing.source_address",
     "log.format",
     "subscribers.ipv6_prefix_length",
@@ -48,9 +52,25 @@ impl Config {
             let more = changes.changed.split_off(MAX_SHOWN).len();
             changes.changed.push(format!("and {more} more"));
         }
+        self.keep_reports_with(running);
         changes.changed.extend(self.hidden_changes(running));
         (self.fixed, self.engine.unit_size) = (running.fixed.clone(), running.engine.unit_size);
         changes
+    }
+
+    /// The pipeline, and a report database that has no path of its own, stay in the running state directory.
+    fn keep_reports_with(&mut self, running: &Self) {
+        let (reports, state_dir) = (Arc::make_mut(&mut self.reports), &running.fixed.places.state_dir);
+        let new_dir = std::mem::replace(&mut reports.location.state_dir, state_dir.clone());
+        if self.values.contains_key("reports.database_path") {
+            return;
+        }
+        for output in &mut reports.outputs {
+            if let Target::Database(DatabaseSettings { path, .. }) = &mut Arc::make_mut(output).target {
+                *path = state_dir.join(path.strip_prefix(&new_dir).unwrap_or(path));
+                reports.location.database = Some(path.clone());
+            }
+        }
     }
 
     /// What is not shown by value, or lies in another file.
@@ -67,13 +87,20 @@ impl Config {
             .sources
             .iter()
             .filter(|source| old.sources.iter().any(|old| old.name == source.name && old.secret != source.secret));
+        let url =
+            |output: &OutputSettings| if let Target::Sql(sql) = &output.target { Some(sql.url.clone()) } else { None };
+        let outputs = self.reports.outputs.iter().filter(|output| {
+            running.reports.outputs.iter().any(|old| old.name == output.name && url(old) != url(output))
+        });
         let others = [
+            (self.reports.stages.raw != running.reports.stages.raw, "the RDR dictionary"),
             (new.auth.password != old.auth.password, "auth.password"),
             (new.coa.clients != old.coa.clients, "coa.client"),
             (new.outbox.vocabulary != old.outbox.vocabulary, "the vendor's attribute numbers"),
         ];
         (servers.map(|server| format!("the secret of the billing server {}", server.address)))
             .chain(sources.map(|source| format!("the secret of the source {}", source.name)))
+            .chain(outputs.map(|output| format!("the url of the output {}", output.name)))
             .chain(others.into_iter().filter(|(differs, _)| *differs).map(|(_, what)| what.into()))
             .collect()
     }

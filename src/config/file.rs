@@ -1,13 +1,16 @@
 //! The settings file's tables and defaults, as they are written. `config/flowtally.toml` explains each key.
 
+use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr};
 use std::path::PathBuf;
 use std::time::Duration;
 
+use jiff::civil::time;
 use serde::Deserialize;
 
-use super::values::{Endpoint, Hidden, Numbers, Prefix, Protocols, Rate, Size, Span, Within};
+use super::values::{Cycle, Endpoint, Hidden, Hours, Numbers, Prefix, Protocols, Rate, Size, Span, Within, Word};
 use crate::flow::{FieldMap, Filter, FirewallEvents, Profile, Sampling};
+use crate::report::{OnChange, Period};
 use crate::session::{FirstFlow, NoAnswer, UsageFrom};
 
 /// Declares a table whose keys all have defaults.
@@ -45,6 +48,11 @@ table!(File {
     coa: Coa = Coa::default(),
     rating_groups: RatingGroups = RatingGroups::default(),
     limits: Limits = Limits::default(),
+    reports: Reports = Reports::default(),
+    output: Vec<Output> = Vec::new(),
+    route: Vec<Route> = Vec::new(),
+    bucket: Vec<Bucket> = Vec::new(),
+    rdr: Rdr = Rdr::default(),
 });
 
 table!(Gateway {
@@ -91,6 +99,7 @@ table!(Source {
     secret: Option<Hidden> = None,
     secret_file: Option<PathBuf> = None,
     usage: UsageFrom = UsageFrom::Flows,
+    rdr_usage: Option<String> = None,
     bill: bool = true,
     networks: Option<Vec<Prefix>> = None,
     max_flow_rate: Rate = Rate(1_000_000_000_000),
@@ -210,3 +219,60 @@ table!(Limits {
     backlog: Within<1, 10_000_000_000> = Within(50_000_000),
     records_in_memory: Within<2, 10_000_000> = Within(32_768),
 });
+
+table!(Reports {
+    enabled: bool = true,
+    time_zone: Option<String> = None,
+    usage_period: Cycle = Cycle(Period::Day),
+    database: bool = true,
+    database_path: Option<PathBuf> = None,
+    retention: Span = seconds(14 * 86_400),
+    table_retention: BTreeMap<String, Span> = BTreeMap::new(),
+    skip: Vec<String> = Vec::new(),
+    max_queue: Size = Size(4 << 30),
+    top: Top = Top::default(),
+});
+
+table!(Top {
+    count: Within<0, 10_000> = Within(100),
+    by_package: bool = false,
+    short: Cycle = Cycle(Period::PartOfDay(Duration::from_secs(3600))),
+    long: Cycle = Cycle(Period::Day),
+    peak_hours: Hours = Hours(Some(Period::Hours(time(18, 0, 0, 0), time(23, 0, 0, 0)))),
+});
+
+table!(Output {
+    name: Option<String> = None,
+    max_queue: Option<Size> = None,
+    directory: Option<PathBuf> = None,
+    columns: BTreeMap<String, Vec<String>> = BTreeMap::new(),
+    max_age: Option<Span> = None,
+    max_lines: Option<Within<1, 1_000_000_000>> = None,
+    gzip: Option<bool> = None,
+    retention: Option<Span> = None,
+    url: Option<Hidden> = None,
+    url_file: Option<PathBuf> = None,
+    table_prefix: Option<String> = None,
+});
+
+table!(Route {
+    records: Vec<String> = Vec::new(),
+    tags: Vec<Within<0, 0xffff_ffff>> = Vec::new(),
+    to: Vec<String> = Vec::new(),
+    priority: Within<0, 9> = Within(5),
+});
+
+table!(Bucket {
+    name: Option<String> = None,
+    from: Option<String> = None,
+    fields: BTreeMap<String, String> = BTreeMap::new(),
+    only: BTreeMap<String, Vec<Word>> = BTreeMap::new(),
+    keys: Vec<String> = Vec::new(),
+    classes: BTreeMap<String, BTreeMap<String, Vec<Word>>> = BTreeMap::new(),
+    sums: Vec<String> = Vec::new(),
+    watch: BTreeMap<String, OnChange> = BTreeMap::new(),
+    max_age: Span = seconds(3600),
+    max_volume: BTreeMap<String, Size> = BTreeMap::new(),
+});
+
+table!(Rdr { listen: Vec<Endpoint> = Vec::new(), dictionaries: Vec<PathBuf> = Vec::new() });

@@ -1,10 +1,12 @@
 //! The settings file and the files that it names, checked and assembled into each layer's own settings.
 
 mod assemble;
+mod buckets;
 mod changes;
 mod file;
 pub mod list;
 mod place;
+mod reports;
 mod summary;
 #[cfg(test)]
 mod tests;
@@ -14,6 +16,7 @@ mod values;
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 pub use changes::Changes;
@@ -21,7 +24,8 @@ pub use file::{LogFormat, LogLevel};
 pub use place::ConfigError;
 pub use values::{parse_duration, show_duration};
 
-use crate::net::Route;
+use crate::export::{self, Location};
+use crate::net::{RdrSource, Route};
 use crate::radius::Dictionary;
 use crate::session::{self, List};
 use place::Document;
@@ -34,11 +38,13 @@ pub struct Config {
     pub path: PathBuf,
     pub engine: session::Settings,
     pub routes: Vec<Route>,
+    pub rdr_sources: Vec<RdrSource>,
+    pub reports: Arc<export::Settings>,
     pub fixed: Fixed,
     pub shutdown_wait: Duration,
     pub max_exporters: usize,
     pub log_level: LogLevel,
-    pub dictionary: std::sync::Arc<Dictionary>,
+    pub dictionary: Arc<Dictionary>,
     /// It is taken out once it is applied.
     pub list: List,
     pub list_path: Option<PathBuf>,
@@ -54,6 +60,7 @@ pub struct Fixed {
     pub places: Places,
     pub flows: Vec<SocketAddr>,
     pub flows_tcp: Vec<SocketAddr>,
+    pub rdr: Vec<SocketAddr>,
     pub threads: usize,
     pub receive_buffer: usize,
     pub nas: Option<SocketAddr>,
@@ -78,6 +85,13 @@ impl Config {
     pub fn parse(path: &Path, text: &str) -> Result<Self, ConfigError> {
         assemble::assemble(&Document::parse(path, text)?)
     }
+}
+
+/// Where the reports are, by a settings file or without one. Like [`Places::find`], it reads those settings alone.
+pub fn find_reports(path: Option<&Path>) -> Result<Location, ConfigError> {
+    let text = path.map(place::read).transpose()?.unwrap_or_default();
+    let places = path.map_or_else(|| Ok(Places::default()), Places::find)?;
+    Ok(reports::location(&Document::salvage(path.unwrap_or(Path::new(DEFAULT_PATH)), &text).0, &places))
 }
 
 impl Places {

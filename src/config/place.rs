@@ -72,6 +72,11 @@ impl<'a> Document<'a> {
         value.filter(|_| exact)?.get_ref().as_str()
     }
 
+    pub fn flag_at(&self, path: &str) -> Option<bool> {
+        let (value, exact) = self.walk(path);
+        value.filter(|_| exact)?.get_ref().as_bool()
+    }
+
     pub fn line_of(&self, path: &str) -> usize {
         self.walk(path).0.map_or(1, |value| self.position(value.span().start).0)
     }
@@ -98,7 +103,7 @@ impl<'a> Document<'a> {
                         |(index, item)| (format!("{path}[{}]", name(item).unwrap_or_else(|| format!("{index}"))), item);
                     open.extend(items.iter().enumerate().map(label));
                 }
-                _ if path.ends_with("secret") || path.ends_with("password") => {}
+                _ if ["secret", "password", ".url"].iter().any(|end| path.ends_with(end)) => {}
                 _ => {
                     _ = values.insert(
                         path,

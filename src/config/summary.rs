@@ -4,7 +4,9 @@ use std::fmt::Display;
 use std::time::Duration;
 
 use super::{Config, show_duration};
+use crate::export;
 use crate::meter::{Networks, show_prefix};
+use crate::report::{Period, Role};
 use crate::session::{FirstFlow, SourceSettings, UsageFrom};
 
 /// Lists are cut to this many in a sentence.
@@ -18,11 +20,13 @@ impl Config {
         let mut say = |applies: bool, line: String| lines.extend(applies.then_some(line));
         say(!fixed.flows.is_empty(), format!("Flows are received over UDP on {}.", named(&fixed.flows)));
         say(!fixed.flows_tcp.is_empty(), format!("IPFIX is received over TCP on {}.", named(&fixed.flows_tcp)));
+        say(!fixed.rdr.is_empty(), format!("Raw data records are received over TCP on {}.", named(&fixed.rdr)));
         say(fixed.nas.is_some(), format!("RADIUS accounting from sources is received on {}.", named(fixed.nas)));
         say(fixed.coa.is_some(), format!("CoA and Disconnect requests are received on {}.", named(fixed.coa)));
-        for (source, route) in engine.sources.iter().zip(&self.routes) {
+        for ((source, route), rdr) in engine.sources.iter().zip(&self.routes).zip(&self.rdr_sources) {
             let billed = match (source.rules.bill, source.usage) {
                 (false, _) => "is not billed",
+                (true, _) if rdr.usage.is_some() => "is billed by its raw data records",
                 (true, UsageFrom::Flows) => "is billed by its flows",
                 (true, UsageFrom::Radius) => "is billed by the counters in its RADIUS accounting",
             };
@@ -95,6 +99,37 @@ impl Config {
                 show_duration(engine.commit_interval)
             ),
         );
+        lines.extend(self.reports_summary());
+        lines
+    }
+
+    fn reports_summary(&self) -> Vec<String> {
+        let export::Settings { enabled: true, stages, routes, outputs, .. } = &*self.reports else {
+            return vec!["No records are made for reports.".into()];
+        };
+        let period = |period: Period| match period {
+            Period::PartOfDay(part) => show_duration(part),
+            Period::Day => "day".into(),
+            Period::Week => "week".into(),
+            Period::Month => "month".into(),
+            Period::Hours(from, to) => format!("{}-{}", from.strftime("%H:%M"), to.strftime("%H:%M")),
+        };
+        let periods = |is_usage| {
+            named(stages.periods.iter().filter(|(role, _)| (*role == Role::Usage) == is_usage).map(|own| period(own.1)))
+        };
+        let zone = stages.calendar.0.iana_name().unwrap_or("the system's time zone");
+        let ranked = (stages.top_count > 0)
+            .then(|| format!(", and the top {} are ranked per {}", stages.top_count, periods(false)));
+        let mut lines =
+            vec![format!("Usage is recorded per {} in {zone}{}.", periods(true), ranked.unwrap_or_default())];
+        for output in outputs {
+            let own = routes.iter().filter(|route| route.output == output.name);
+            let kinds = own.flat_map(|route| {
+                route.kinds.iter().cloned().chain(route.tags.iter().map(|tag| format!("tag {tag:#x}")))
+            });
+            let kinds = Some(named(kinds)).filter(|kinds| !kinds.is_empty()).unwrap_or_else(|| "nothing".into());
+            lines.push(format!("The output {} writes {kinds} to {}.", output.name, output.target.describe()));
+        }
         lines
     }
 }
@@ -136,6 +171,20 @@ pub fn warnings(config: &Config) -> Vec<String> {
         engine.outbox.dead_after <= engine.outbox.timeout,
         "billing.dead_after is not above billing.timeout, so one lost packet marks a server dead",
     );
+
+    let reports = &config.reports;
+    warn(
+        fixed.rdr.is_empty() && config.rdr_sources.iter().any(|source| source.usage.is_some()),
+        "a source has rdr_usage, but without rdr.listen its raw data records are not received",
+    );
+    warn(
+        !reports.enabled && reports.outputs.len() + reports.stages.aggregations.len() > 0,
+        "reports.enabled is false, so outputs and buckets get nothing",
+    );
+    for output in reports.outputs.iter().filter(|output| reports.routes.iter().all(|route| route.output != output.name))
+    {
+        warn(true, &format!("no [[route]] leads to the output {}, so it gets nothing", output.name));
+    }
 
     let nas_ip = |source: &SourceSettings| source.nas_ip.unwrap_or(engine.nas_ip);
     let metered = Networks::new(&engine.networks);

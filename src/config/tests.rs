@@ -40,6 +40,7 @@ fn the_shipped_file_is_valid_and_the_defaults_that_it_shows_are_the_real_ones() 
         (&shipped.engine, &shipped.fixed, shipped.shutdown_wait),
         (&spelled_out.engine, &spelled_out.fixed, spelled_out.shutdown_wait)
     );
+    assert_eq!(shipped.reports, spelled_out.reports);
     assert_eq!(parse(&uncommented(true)).unwrap().engine.rating_groups.rules.len(), 1);
 }
 
@@ -64,12 +65,24 @@ fn the_shipped_file_and_the_manual_name_every_setting() {
         "[rating_groups]",
         "[[rating_groups.rule]]",
         "[limits]",
+        "[reports]",
+        "[reports.top]",
+        "[[output]]",
+        "[[route]]",
+        "[[bucket]]",
+        "[rdr]",
     ];
+    let pages =
+        std::fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("docs")).unwrap().map(|page| page.unwrap().path());
+    let manual: String = pages
+        .filter(|page| page.extension().is_some_and(|own| own == "md"))
+        .map(|page| std::fs::read_to_string(page).unwrap())
+        .collect();
     for table in tables {
         let error = parse(&format!("{table}\nunknown = 1")).unwrap_err();
         for key in error.split_once("The keys here are ").unwrap().1.split(", ").filter(|key| !key.ends_with("_file")) {
             assert!(SHIPPED.contains(key), "config/flowtally.toml lacks {key}");
-            assert!(include_str!("../../docs/settings.md").contains(key), "docs/settings.md lacks {key}");
+            assert!(manual.contains(key), "no page in docs has {key}");
         }
     }
 }
@@ -151,6 +164,53 @@ fn a_wrong_setting_is_reported_with_file_line_column_and_the_mend() {
         parse(&format!("gateway.nas_id = '{}'", "x".repeat(254)))
             .unwrap_err()
             .ends_with("it has 254 bytes, and a RADIUS attribute holds 1 to 253")
+    );
+}
+
+#[test]
+fn a_wrong_setting_for_reports_is_refused_with_the_mend() {
+    let output = |keys: &str| format!("output = [{{ name = 'o', {keys} }}]");
+    let bucket = |keys: &str| format!("bucket = [{{ name = 'b', {keys} }}]");
+    let wide: Vec<String> = (1..=17).map(|number| format!("fields.f{number} = '{number} hex'")).collect();
+    for (text, expected) in [
+        ("reports.time_zone = 'Mars/Base'".into(), "reports.time_zone: this system knows no time zone"),
+        ("reports.usage_period = '7h'".into(), "whole seconds that divide a day"),
+        ("reports.top.peak_hours = '18-23'".into(), "two different times such as"),
+        ("reports.table_retention.session = '1d'".into(), "did you mean sessions?"),
+        ("route = [{ records = ['usage'], to = ['o'] }]".into(), "route[0].to: there is no output \"o\""),
+        ("output = [{ name = '../x', directory = 'd' }]".into(), "output[0].name: \"../x\" is not a name"),
+        (output("gzip = true"), "needs a directory for CSV files, or a url"),
+        (output("directory = 'd', columns.usage = ['usr']"), "output[0].columns.usage[0]: there is no field \"usr\""),
+        (output("url = 'mysql://h/d', gzip = true"), "output[0].gzip: it is for CSV files"),
+        (output("url = 'mysql://h/d', table_prefix = 'a`;'"), "output[0].table_prefix: it has up to 24"),
+        (output("url = 'oracle://u:31415926@h/d'"), "load the CSV files"),
+        (output("url = 'mysql://u:1/31415926@h/d'"), "write / ? # and @ as"),
+        (bucket("from = 'flows', keys = ['user']"), "a bucket of flows needs a field"),
+        (bucket(&format!("from = 'flows', keys = ['user'], {}", wide.join(", "))), "can read 16 different fields"),
+        (bucket("from = 'usage', keys = ['source']"), "two columns named source"),
+        (bucket("from = 'usage', keys = ['user'], sums = ['package']"), "only numbers can be summed"),
+        (bucket("from = 'usage', keys = ['user'], classes.user = { a = [1], b = [1] }"), "\"1\" is listed twice"),
+        (bucket("from = 'usage', keys = ['user'], max_volume.x = 1"), "no sum has this name"),
+        ("source = [{ name = 's', address = '::1', rdr_usage = 'subscriber_usage' }]".into(), "state the unit"),
+    ] {
+        let error = parse(&text).unwrap_err();
+        assert!(error.starts_with("f.toml:1:") && error.contains(expected) && !error.contains("31415926"), "{error}");
+    }
+}
+
+#[test]
+fn a_reload_keeps_the_reports_in_the_running_state_directory_and_shows_no_url() {
+    let settings = |directory: &str, password: &str| {
+        parse(&format!(
+            "gateway.state_dir = '/{directory}'\noutput = [{{ name = 'o', url = 'mysql://u:{password}@h/d' }}]"
+        ))
+        .unwrap()
+    };
+    let (running, mut new) = (settings("old", "first"), settings("new", "second"));
+    assert_eq!(new.succeed(&running).changed, ["the url of the output o"]);
+    assert_eq!(
+        (&new.reports.location, &new.reports.outputs[0]),
+        (&running.reports.location, &running.reports.outputs[0])
     );
 }
 

@@ -6,10 +6,12 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use ipnet::IpNet;
+use secrecy::{ExposeSecret, SecretString};
 use serde::de::{self, Deserialize, Deserializer, Visitor};
 
 use crate::meter::parse_prefix;
 use crate::radius::Secret;
+use crate::report::Period;
 
 const UNITS: [(&str, u64); 6] =
     [("w", 604_800_000), ("d", 86_400_000), ("h", 3_600_000), ("m", 60_000), ("s", 1000), ("ms", 1)];
@@ -41,6 +43,9 @@ written!(
 written!(Size(u64), "a size, such as \"8MiB\"", parse_size);
 written!(Numbers(RangeInclusive<u32>), "a number, or a range such as \"6881-6889\"", parse_numbers);
 written!(Protocols(RangeInclusive<u32>), "a protocol's name or number", parse_protocol);
+written!(Cycle(Period), "a period, such as \"day\" or \"1h\"", parse_period);
+written!(Hours(Option<Period>), "hours, such as \"18:00-23:00\"", parse_hours);
+written!(Word(String), "text or a number", |text: &str| Ok::<_, String>(text.into()));
 
 /// A whole number within bounds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -51,6 +56,7 @@ pub struct Within<const MIN: i64, const MAX: i64>(pub i64);
 pub struct Hidden {
     pub secret: Secret,
     pub bytes: usize,
+    text: SecretString,
 }
 
 impl<'de, const MIN: i64, const MAX: i64> Deserialize<'de> for Within<MIN, MAX> {
@@ -74,8 +80,12 @@ impl Hidden {
         if text.is_empty() {
             Err("it must not be empty")
         } else {
-            Ok(Self { secret: Secret::new(text), bytes: text.len() })
+            Ok(Self { secret: Secret::new(text), bytes: text.len(), text: text.into() })
         }
+    }
+
+    pub fn text(&self) -> &str {
+        self.text.expose_secret()
     }
 }
 
@@ -155,6 +165,28 @@ fn parse_endpoint(text: &str) -> Result<SocketAddr, String> {
         _ => Err(format!(
             "{text:?} is not an address and port, such as \"192.0.2.5:1813\" or \"[2001:db8::5]:1813\"; host names are not looked up"
         )),
+    }
+}
+
+fn parse_period(text: &str) -> Result<Period, String> {
+    let seconds = parse_duration(if text == "hour" { "1h" } else { text }).ok().filter(|own| own.subsec_millis() == 0);
+    match (text, seconds.map(|own| own.as_secs())) {
+        ("day", _) | (_, Some(86_400)) => Ok(Period::Day),
+        ("week", _) | (_, Some(604_800)) => Ok(Period::Week),
+        ("month", _) => Ok(Period::Month),
+        (_, Some(seconds @ 1..)) if 86_400 % seconds == 0 => Ok(Period::PartOfDay(Duration::from_secs(seconds))),
+        _ => Err(format!(
+            "{text:?} is not \"day\", \"week\", \"month\", or whole seconds that divide a day, such as \"15m\""
+        )),
+    }
+}
+
+fn parse_hours(text: &str) -> Result<Option<Period>, String> {
+    let time = |text: &str| jiff::civil::Time::strptime("%H:%M", text.trim().replace("24:00", "00:00")).ok();
+    match text.split_once('-').and_then(|(from, to)| time(from).zip(time(to))) {
+        Some((from, to)) if from != to => Ok(Some(Period::Hours(from, to))),
+        _ if text == "off" => Ok(None),
+        _ => Err(format!("{text:?} is not \"off\", or two different times such as \"18:00-23:00\"")),
     }
 }
 

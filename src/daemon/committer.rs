@@ -8,6 +8,7 @@ use std::time::Duration;
 use tracing::{error, info};
 
 use crate::api::StoreHealth;
+use crate::export::Reports;
 use crate::outbox::Page;
 use crate::session::Commit;
 use crate::store::Store;
@@ -21,7 +22,7 @@ pub struct Committer {
     thread: thread::JoinHandle<()>,
 }
 
-pub fn spawn(mut store: Box<dyn Store>) -> io::Result<(Committer, Arc<Mutex<StoreHealth>>)> {
+pub fn spawn(mut store: Box<dyn Store>, reports: Reports) -> io::Result<(Committer, Arc<Mutex<StoreHealth>>)> {
     let ((commits, waiting), (finished, done)) = (mpsc::channel::<Commit>(), tokio::sync::mpsc::channel(1));
     let health = Arc::new(Mutex::new(StoreHealth::default()));
     let shared = health.clone();
@@ -40,6 +41,9 @@ pub fn spawn(mut store: Box<dyn Store>) -> io::Result<(Committer, Arc<Mutex<Stor
                     Err(_) => thread::sleep(RETRY),
                 }
             };
+            if commit.events.is_some() {
+                reports.wake();
+            }
             drop(commit);
             if finished.blocking_send(page).is_err() {
                 return;

@@ -37,18 +37,24 @@ pub struct Driver {
 
 pub struct DriverHandle {
     order: watch::Sender<Option<Duration>>,
-    done: oneshot::Receiver<Option<u64>>,
+    done: oneshot::Receiver<Ended>,
+}
+
+pub struct Ended {
+    /// The records that stay for the next start; `None` if the last commit failed.
+    pub left: Option<u64>,
+    /// Its store is still open.
+    pub committer: Committer,
 }
 
 impl DriverHandle {
-    /// Returns how many records are left for the next start, or `None` if the last commit failed.
-    pub async fn shut_down(mut self, wait: Duration, hurry: impl Future<Output = ()>) -> Option<u64> {
+    pub async fn shut_down(mut self, wait: Duration, hurry: impl Future<Output = ()>) -> Option<Ended> {
         self.order.send_replace(Some(wait));
         tokio::select! {
-            left = &mut self.done => return left.ok()?,
+            ended = &mut self.done => return ended.ok(),
             () = hurry => self.order.send_replace(Some(Duration::ZERO)),
         };
-        self.done.await.ok()?
+        self.done.await.ok()
     }
 }
 
@@ -90,8 +96,7 @@ impl Driver {
             }
             let left = runtime.block_on(driver.run());
             drop(runtime);
-            driver.committer.close();
-            let _ = finished.send(left);
+            let _ = finished.send(Ended { left, committer: driver.committer });
         })?;
         Ok((DriverHandle { order, done }, job))
     }

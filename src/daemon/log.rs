@@ -63,6 +63,10 @@ struct RateLimit;
 
 impl<S: Subscriber> Layer<S> for RateLimit {
     fn event_enabled(&self, event: &Event<'_>, _: Context<'_, S>) -> bool {
+        // The SQL drivers quote what they cannot read, which may be a password. Their errors reach us regardless.
+        if event.metadata().target().starts_with("sqlx") {
+            return false;
+        }
         if *event.metadata().level() > Level::WARN {
             return true;
         }

@@ -1,7 +1,7 @@
 //! The running gateway: its threads, its signals, reload and shutdown.
 //!
 //! Receive threads fill the meters. One thread drives the engine ([`driver`]), one commits ([`committer`]), and the
-//! caller's serves the control socket and reloads.
+//! caller's serves the control socket and reloads. The reports have threads of their own, which nothing waits for.
 
 mod committer;
 mod driver;
@@ -16,19 +16,23 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::sync::{mpsc, watch};
+use tokio::sync::{mpsc, oneshot, watch};
 use tracing::{error, info, warn};
 
-use crate::api::{Control, ControlSocket, Listeners, Reload};
+use crate::api::{Control, ControlSocket, Job, Listeners, Reload};
 use crate::config::Config;
-use crate::net::{Clock, Ingest, RequestSocket, TcpReceiver, UdpReceiver, unix_millis};
+use crate::export::Reports;
+use crate::net::{Clock, Ingest, RdrIntake, RdrReceiver, RequestSocket, TcpReceiver, UdpReceiver, unix_millis};
 use crate::radius::Dictionary;
-use crate::session::{Engine, Port};
+use crate::report::RawRecord;
+use crate::session::{Engine, Port, RawUsage};
 use crate::store::{StateDirectory, StateError};
-use driver::{Driver, DriverHandle};
+use driver::{Driver, DriverHandle, Ended};
 
 /// Commands are taken once the restart and the list are worked through, or after this long.
 const SETTLING: Duration = Duration::from_millis(500);
+/// The least time that the reports get at shutdown.
+const LAST_RECORDS: Duration = Duration::from_secs(1);
 
 #[derive(Debug, thiserror::Error)]
 pub enum DaemonError {
@@ -82,6 +86,8 @@ impl Daemon {
         let bind_tcp =
             |address: &SocketAddr| TcpReceiver::bind(*address).map_err(unusable("flows.listen_tcp", address));
         let tcp: Vec<TcpReceiver> = fixed.flows_tcp.iter().map(bind_tcp).collect::<Result<_, _>>()?;
+        let bind_rdr = |address: &SocketAddr| RdrReceiver::bind(*address).map_err(unusable("rdr.listen", address));
+        let rdr: Vec<RdrReceiver> = fixed.rdr.iter().map(bind_rdr).collect::<Result<_, _>>()?;
         let bind = |address: Option<SocketAddr>, port: Port, setting: &'static str| {
             address.map(|address| RequestSocket::bind(address, port).map_err(unusable(setting, address))).transpose()
         };
@@ -89,6 +95,7 @@ impl Daemon {
         let listeners = Listeners {
             flows: Vec::new(),
             flows_tcp: tcp.iter().map(TcpReceiver::address).collect::<Result<_, _>>()?,
+            rdr: rdr.iter().map(RdrReceiver::address).collect::<Result<_, _>>()?,
             nas: nas.as_ref().map(RequestSocket::address).transpose()?,
             coa: coa.as_ref().map(RequestSocket::address).transpose()?,
         };
@@ -99,6 +106,8 @@ impl Daemon {
         let (origin, unix) = (Instant::now(), unix_millis());
         let mut engine = restorer.finish(config.engine.clone(), unix, seed()?);
         let clock = Clock::new(origin, engine.now().time);
+        let pipeline = Reports::prepare(config.reports.clone());
+        engine.events_taken(pipeline.taken());
         start_list(&mut engine, &mut config);
         let (ingest, stop_receiving) =
             (Ingest::new(&engine, &config.routes, config.max_exporters), Arc::new(AtomicBool::new(false)));
@@ -107,15 +116,26 @@ impl Daemon {
         for udp in &udp {
             receivers.extend(udp.spawn(&ingest, clock, &stop_receiving)?);
         }
-        let (committer, health) = committer::spawn(Box::new(store))?;
+        let reports = pipeline.reports();
+        let (committer, health) = committer::spawn(Box::new(store), reports.clone())?;
         let requests = nas.into_iter().chain(coa).collect();
         let (driver, jobs) = Driver::spawn(engine, clock, committer, ingest.clone(), requests, fixed.source_address)?;
+        let engine = jobs.clone();
+        pipeline.spawn(move |taken| engine.try_send(job(move |engine| engine.events_taken(taken))).is_ok())?;
+        let engine = jobs.clone();
+        let rdr_intake =
+            RdrIntake::new(&config.rdr_sources, Box::new(move |records| take_raw_records(&engine, records)));
+        for rdr in rdr {
+            receivers.push(rdr.spawn(&rdr_intake, &stop_receiving)?);
+        }
 
         let ((reload, reloads), (dictionary, current)) = (mpsc::channel(16), watch::channel(config.dictionary.clone()));
         let control = Arc::new(Control {
             jobs,
             reloads: reload,
             ingest,
+            rdr: rdr_intake,
+            reports,
             receivers: udp,
             listeners,
             store: health,
@@ -166,7 +186,21 @@ impl Daemon {
         self.stop_receiving.store(true, Ordering::Relaxed);
         let receivers = self.receivers;
         let _ = tokio::task::spawn_blocking(|| receivers.into_iter().for_each(|thread| _ = thread.join())).await;
-        let left = self.driver.shut_down(self.config.shutdown_wait, hurry).await;
+        let (wait, hurry) = (self.config.shutdown_wait, &mut std::pin::pin!(hurry));
+        let mut is_hurried = false;
+        let ended = self
+            .driver
+            .shut_down(wait, async {
+                hurry.as_mut().await;
+                is_hurried = true
+            })
+            .await;
+        let Ended { left, committer } = ended.ok_or(DaemonError::Unsaved)?;
+        if !is_hurried {
+            tokio::select! { () = self.control.reports.shut_down(wait.max(LAST_RECORDS)) => (), () = hurry => () }
+        }
+        // SQLite folds its log into the store when the last connection closes, if that one can write.
+        committer.close();
         log::report_suppressed();
         match left.ok_or(DaemonError::Unsaved)? {
             0 => info!("stopped; billing has every record"),
@@ -182,6 +216,25 @@ fn start_list(engine: &mut Engine, config: &mut Config) {
         Ok(plan) => engine.apply_list(plan),
         Err(refused) => error!("the subscribers of the last run stay in force: {refused}"),
     }
+}
+
+/// Returns once the engine has taken them.
+fn take_raw_records(engine: &mpsc::Sender<Job>, records: Vec<(RawRecord, Option<RawUsage>)>) {
+    let (done, taken) = oneshot::channel();
+    let _ = engine.blocking_send(job(move |engine| {
+        if let Err(error) = records.into_iter().try_for_each(|(record, usage)| engine.take_raw_record(record, usage)) {
+            warn!("raw data records are ignored: {error}");
+        }
+        let _ = done.send(());
+    }));
+    let _ = taken.blocking_recv();
+}
+
+fn job(work: impl FnOnce(&mut Engine) + Send + 'static) -> Job {
+    Box::new(|engine| {
+        work(engine);
+        None
+    })
 }
 
 fn seed() -> io::Result<[u64; 4]> {

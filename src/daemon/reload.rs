@@ -44,9 +44,13 @@ impl Daemon {
         let (settings, list) = (config.engine.clone(), std::mem::take(&mut config.list));
         let (ingest, routes, max_exporters) =
             (self.control.ingest.clone(), config.routes.clone(), config.max_exporters);
+        let (control, reports, rdr_sources) =
+            (self.control.clone(), config.reports.clone(), config.rdr_sources.clone());
         let apply = self.control.look(move |engine| {
             let plan = engine.plan_list(list, force)?;
             let counts = (plan.added, plan.removed);
+            control.reports.reconfigure(reports);
+            control.rdr.reconfigure(rdr_sources);
             engine.reconfigure(settings);
             engine.apply_list(plan);
             ingest.reconfigure(engine, &routes, max_exporters);

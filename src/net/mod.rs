@@ -3,6 +3,7 @@
 mod billing;
 mod clock;
 mod ingest;
+mod rdr;
 mod requests;
 mod tcp;
 #[cfg(test)]
@@ -13,6 +14,7 @@ mod unix;
 pub use billing::{BillingSockets, Heard};
 pub use clock::{Clock, unix_millis};
 pub use ingest::{ExporterView, FlowCounts, Ingest, Route};
+pub use rdr::{RdrCounts, RdrIntake, RdrReceiver, RdrSource};
 pub use requests::{Request, RequestSocket};
 pub use tcp::TcpReceiver;
 pub use udp::{ListenerView, UdpReceiver};

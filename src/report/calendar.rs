@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use jiff::civil::Date;
+use jiff::civil::{Date, Time};
 use jiff::tz::TimeZone;
 use jiff::{Timestamp, ToSpan};
 
@@ -16,6 +16,8 @@ pub enum Period {
     /// From Monday.
     Week,
     Month,
+    /// From one time on the clock to another each day, and the gaps between.
+    Hours(Time, Time),
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -24,11 +26,12 @@ pub struct Calendar(pub TimeZone);
 impl Calendar {
     /// The start and the end of the period in which `instant` lies.
     pub fn around(&self, period: Period, instant: Stamp) -> (Stamp, Stamp) {
-        let date = Timestamp::from(instant).to_zoned_datetime(self.0.clone()).date();
+        let date = self.date(instant);
         let (first, length) = match period {
             Period::PartOfDay(_) | Period::Day => (date, 1.day()),
             Period::Week => (date.saturating_sub(date.weekday().to_monday_zero_offset().days()), 1.week()),
             Period::Month => (date.first_of_month(), 1.month()),
+            Period::Hours(from, to) => return self.among_hours(from, to, instant).0,
         };
         let (start, end) = (self.midnight(first), self.midnight(first.saturating_add(length)));
         let Period::PartOfDay(part) = period else { return (start, end) };
@@ -37,8 +40,37 @@ impl Calendar {
         (Stamp(start), Stamp(start.saturating_add(part)).min(end))
     }
 
+    /// Whether `instant` lies in `period` itself, and not in a gap between its hours.
+    pub fn covers(&self, period: Period, instant: Stamp) -> bool {
+        let Period::Hours(from, to) = period else { return true };
+        self.among_hours(from, to, instant).1
+    }
+
+    fn among_hours(&self, from: Time, to: Time, instant: Stamp) -> ((Stamp, Stamp), bool) {
+        let mut gap = (Stamp(0), Stamp(u32::MAX));
+        for date in (-2..=2).map(|days| self.date(instant).saturating_add(days.days())) {
+            let (start, end) = (self.at(date, from), self.at(date.saturating_add(i32::from(to <= from).days()), to));
+            match (start <= instant, instant < end) {
+                // A change of the clocks has skipped these hours.
+                _ if end <= start => {}
+                (true, true) => return ((start, end), true),
+                (true, false) => gap.0 = end,
+                (false, _) => gap.1 = gap.1.min(start),
+            }
+        }
+        (gap, false)
+    }
+
+    fn date(&self, instant: Stamp) -> Date {
+        self.0.to_datetime(instant.into()).date()
+    }
+
     fn midnight(&self, date: Date) -> Stamp {
-        let second = self.0.to_timestamp(date.into()).map_or(i64::MAX, Timestamp::as_second);
+        self.at(date, Time::midnight())
+    }
+
+    fn at(&self, date: Date, time: Time) -> Stamp {
+        let second = self.0.to_timestamp(date.to_datetime(time)).map_or(i64::MAX, Timestamp::as_second);
         Stamp(second.clamp(0, u32::MAX.into()) as u32)
     }
 }

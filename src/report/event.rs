@@ -9,6 +9,7 @@ use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 use super::{Calendar, Period};
+use crate::flow::rdr;
 use crate::meter::{Groups, Name, RatingGroup, Stamp, Usage};
 use crate::outbox::{Addresses, SessionId, StopReason};
 use crate::radius::Attributes;
@@ -111,16 +112,7 @@ pub struct FlowField {
 pub struct RawRecord {
     pub source: String,
     pub tag: u32,
-    pub values: Vec<RawValue>,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub enum RawValue {
-    Integer(i64),
-    Float(f64),
-    Boolean(bool),
-    Text(Vec<u8>),
-    Bytes(Vec<u8>),
+    pub values: Vec<rdr::Value>,
 }
 
 impl Feed {

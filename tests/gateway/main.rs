@@ -9,4 +9,7 @@ mod exporters;
 mod faults;
 mod files;
 mod peers;
+mod reports;
 mod sessions;
+
+mod sql;

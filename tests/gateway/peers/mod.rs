@@ -2,6 +2,8 @@
 
 mod freeradius;
 mod gateway;
+mod sce;
+mod sql;
 mod tap;
 mod traffic;
 
@@ -16,6 +18,8 @@ pub use freeradius::{FreeRadius, Row, SECRET, radclient};
 pub use gateway::{Gateway, Outcome, flowtally};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
+pub use sce::Sce;
+pub use sql::{Dialect, PASSWORD, SqlServer};
 pub use tap::Tap;
 pub use traffic::{Exporter, Totals, write_pcap, write_subscriber_pcap};
 

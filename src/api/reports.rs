@@ -1,0 +1,107 @@
+//! The routes for reports and outputs. Reports themselves are read from their files, by whoever asks.
+
+use std::time::Duration;
+
+use axum::Json;
+use axum::extract::{Path, State};
+use axum::http::StatusCode;
+use axum::response::Response;
+use serde::Deserialize;
+
+use super::routes::{Answer, Gateway, Named, Options};
+use super::{CaughtUp, Control, Dropped, Failure, Holder, Retried, listing};
+use crate::export::ReportsView;
+use crate::meter::parse_prefix;
+use crate::session::{Action, Engine, Key};
+
+/// After this long, a report is made from what there is.
+const CATCH_UP_WAIT: Duration = Duration::from_secs(10);
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct CatchUpOptions {
+    /// Wait for the records of cycles that have ended too.
+    #[serde(default)]
+    cycles: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct SetAsideOptions {
+    limit: Option<usize>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct DropOptions {
+    /// The waiting records too.
+    #[serde(default)]
+    all: bool,
+}
+
+pub async fn view(control: &Control) -> Result<ReportsView, Failure> {
+    let log = control.look(|engine| engine.event_log()).await?;
+    Ok(ReportsView {
+        lag_bytes: log.next.saturating_sub(log.first),
+        dropped_events: log.dropped,
+        ..control.reports.view()
+    })
+}
+
+pub async fn list_outputs(State(control): Gateway) -> Answer<ReportsView> {
+    view(&control).await.map(Json)
+}
+
+/// Returns once the report database holds what has happened so far, or says that it does not.
+pub async fn catch_up(State(control): Gateway, options: Options<CatchUpOptions>) -> Answer<CaughtUp> {
+    let (cycles, is_committed) = (options?.cycles, control.change(|_| Ok::<_, Failure>(())).await.is_ok());
+    let row = control.look(|engine| engine.event_log().next).await?;
+    let complete = is_committed && control.reports.catch_up(row, cycles, CATCH_UP_WAIT).await;
+    Ok(Json(CaughtUp { complete, location: control.reports.location() }))
+}
+
+/// Who holds an address now, if anybody does.
+pub async fn show_holder(State(control): Gateway, address: Named<String>) -> Answer<Option<Holder>> {
+    let prefix = parse_prefix(&address?).map_err(Failure::invalid)?;
+    let find = move |engine: &mut Engine| {
+        let session = engine.act(&Key::Address(prefix), Action::Show).ok().and_then(|mut found| found.pop());
+        let (user, since) = engine.raw_meter(prefix).map_or((None, None), |meter| (meter.holder, meter.since));
+        Some(Holder {
+            since: since.into_iter().chain(session.as_ref().and_then(|session| session.started)).min()?,
+            source: session.as_ref().and_then(|session| session.source.clone()),
+            user: session.map(|session| session.user).or(user)?,
+        })
+    };
+    control.look(find).await.map(Json)
+}
+
+pub async fn list_set_aside(
+    State(control): Gateway,
+    name: Named<String>,
+    options: Options<SetAsideOptions>,
+) -> Result<Response, Failure> {
+    let output = known(&control, name?)?;
+    Ok(listing::stream(0, options?.limit, move |after| {
+        let (control, output) = (control.clone(), output.clone());
+        async move { control.reports.set_aside(output, after).await.map_err(Failure::unavailable) }
+    }))
+}
+
+pub async fn retry_output(State(control): Gateway, name: Named<String>) -> Answer<Retried> {
+    let retried = control.reports.retry(known(&control, name?)?).await.map_err(Failure::unavailable)?;
+    Ok(Json(Retried { retried: retried as usize }))
+}
+
+pub async fn drop_from_output(
+    State(control): Gateway,
+    name: Named<String>,
+    options: Options<DropOptions>,
+) -> Answer<Dropped> {
+    let dropped = control.reports.discard(known(&control, name?)?, options?.all).await.map_err(Failure::unavailable)?;
+    Ok(Json(Dropped { dropped }))
+}
+
+fn known(control: &Control, Path(name): Path<String>) -> Result<String, Failure> {
+    let unknown = Failure::new(StatusCode::NOT_FOUND, format!("there is no output {name:?}; `output list` shows them"));
+    control.reports.view().outputs.iter().any(|output| output.name == name).then_some(name).ok_or(unknown)
+}

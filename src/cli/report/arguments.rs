@@ -1,0 +1,107 @@
+//! The grammar of `report …`. Its comments are the help.
+
+use clap::{Args, Subcommand, ValueEnum};
+use ipnet::IpNet;
+
+use crate::meter::parse_prefix;
+
+#[derive(Debug, Subcommand)]
+pub enum ReportCommand {
+    /// List the sessions that have ended
+    Sessions(Selection),
+    /// List the usage per period, subscriber and rating group
+    Usage(Selection),
+    /// Rank the subscribers, in the latest cycle or in each one of a time range
+    Top {
+        /// What ranks them
+        #[arg(long, value_name = "METRIC", default_value = "total")]
+        by: By,
+        /// The cycle: daily, hourly or the peak hours, unless the settings say otherwise
+        #[arg(long, default_value = "long")]
+        cycle: Cycle,
+        #[command(flatten)]
+        selection: Selection,
+    },
+    /// Name who held an address
+    Who {
+        #[arg(value_parser = parse_prefix)]
+        address: IpNet,
+        /// A time, or a whole day
+        #[arg(long, value_name = "TIME", default_value = "now", allow_hyphen_values = true)]
+        at: String,
+        /// Print CSV
+        #[arg(long)]
+        csv: bool,
+    },
+    /// Add up the flushed buckets of one [[bucket]], largest first
+    Buckets {
+        name: String,
+        /// The sum that orders them [default: the first]
+        #[arg(long, value_name = "SUM")]
+        by: Option<String>,
+        #[command(flatten)]
+        range: Range,
+        #[command(flatten)]
+        form: Form,
+    },
+}
+
+#[derive(Debug, Args)]
+pub struct Selection {
+    #[command(flatten)]
+    pub range: Range,
+    /// Only this subscriber
+    #[arg(long, value_name = "NAME")]
+    pub user: Option<String>,
+    /// Only whoever held this address
+    #[arg(long, alias = "ip", value_parser = parse_prefix)]
+    pub address: Option<IpNet>,
+    /// Only this package
+    #[arg(long, value_name = "NAME")]
+    pub package: Option<String>,
+    /// Only this rating group
+    #[arg(long, value_name = "NUMBER")]
+    pub group: Option<u16>,
+    #[command(flatten)]
+    pub form: Form,
+}
+
+#[derive(Debug, Args)]
+pub struct Range {
+    /// From this time, such as "2026-03-14 18:30", "yesterday" or "2h ago"
+    #[arg(long, alias = "since", value_name = "TIME", allow_hyphen_values = true)]
+    pub from: Option<String>,
+    /// Up to this time; a day or a month counts in full
+    #[arg(long, alias = "until", value_name = "TIME", allow_hyphen_values = true)]
+    pub to: Option<String>,
+    /// One day, week, month or instant, such as "last tuesday"
+    #[arg(long, value_name = "TIME", conflicts_with_all = ["from", "to"], allow_hyphen_values = true)]
+    pub on: Option<String>,
+}
+
+#[derive(Debug, Default, Args)]
+pub struct Form {
+    /// Print CSV
+    #[arg(long)]
+    pub csv: bool,
+    /// Show at most this many rows, or places of each ranking [default: 1000 rows or 10 places in a table, else all]
+    #[arg(long, value_name = "COUNT")]
+    pub limit: Option<usize>,
+}
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+pub enum By {
+    Total,
+    Upload,
+    Download,
+    Sessions,
+}
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+pub enum Cycle {
+    #[value(alias = "day")]
+    Long,
+    #[value(alias = "hour")]
+    Short,
+    Peak,
+}

@@ -1,0 +1,310 @@
+//! `report …`. A running gateway is asked to catch up, and then the report is read from the files.
+
+mod arguments;
+mod rows;
+
+pub use arguments::ReportCommand;
+use arguments::{By, Cycle, Form, Range, Selection};
+use ipnet::IpNet;
+use jiff::Timestamp;
+use rows::{Rows, Stop};
+
+use super::Error;
+use super::client::{Client, segment};
+use super::output::{Output, count, note, size};
+use crate::api::{CaughtUp, Holder};
+use crate::config::show_duration;
+use crate::export::{Filter, Reader};
+use crate::meter::{Octets, RatingGroup, Stamp, show_prefix};
+use crate::report::{Calendar, Column, Metric, Record, Role, SessionRecord, TopRecord, Type, UsageRecord, Value, When};
+
+/// Of each ranking, in a table.
+const PLACES: usize = 10;
+
+struct Reports<'a> {
+    reader: Reader,
+    calendar: Calendar,
+    /// `None` if no gateway is running.
+    client: Option<&'a Client>,
+    now: Stamp,
+}
+
+/// Somebody who held an address. `until` is `None` if they still do.
+struct Tenure {
+    address: String,
+    user: String,
+    from: Stamp,
+    until: Option<Stamp>,
+    source: Option<String>,
+}
+
+pub fn run(client: &Client, command: ReportCommand, out: &mut Output) -> Result<(), Error> {
+    let reports = Reports::open(client, matches!(command, ReportCommand::Usage(_) | ReportCommand::Top { .. }))?;
+    match command {
+        ReportCommand::Sessions(selection) => reports.sessions(&selection, out),
+        ReportCommand::Usage(selection) => reports.usage(&selection, out),
+        ReportCommand::Top { by, cycle, selection } => reports.top(by, cycle, &selection, out),
+        ReportCommand::Who { address, at, csv } => reports.who(address, at, csv, out),
+        ReportCommand::Buckets { name, by, range, form } => reports.buckets(&name, by.as_deref(), &range, &form, out),
+    }
+}
+
+impl<'a> Reports<'a> {
+    fn open(client: &'a Client, cycles: bool) -> Result<Self, Error> {
+        let (location, caught_up) = match client.post(&format!("/v1/reports/catch-up?cycles={cycles}"), "") {
+            Ok(answer) => answer.parse().map(|CaughtUp { location, complete }| (location, Some(complete)))?,
+            Err(Error::NoGateway(_)) => (client.report_location()?, None),
+            Err(error) => return Err(error),
+        };
+        if caught_up.is_none() && !location.state_dir.exists() {
+            let directory = location.state_dir.display();
+            return Err(Error::failed(format!("no gateway has run in {directory}; name its settings with -c FILE")));
+        }
+        let (reader, calendar) = (Reader::open(&location)?, location.calendar().map_err(Error::Failed)?);
+        match caught_up {
+            Some(false) => note("The latest records may be missing; `flowtally output list` shows why."),
+            None if reader.is_behind(&location) => note("The latest records are missing until the gateway runs again."),
+            _ => {}
+        }
+        Ok(Self { reader, calendar, client: caught_up.map(|_| client), now: stamp(Timestamp::now()) })
+    }
+
+    fn sessions(&self, selection: &Selection, out: &mut Output) -> Result<(), Error> {
+        let (filter, columns) = (self.filter(selection)?, SessionRecord::schema().columns.clone());
+        let headings = ["User", "Addresses", "Started", ">Lasted", ">Upload", ">Download", "Reason", "Session"];
+        let mut rows = Rows::new(out, &self.calendar.0, &selection.form, columns, &headings)?;
+        let cells = |session: SessionRecord| {
+            let SessionRecord { user, addresses, reason, session_id, .. } = session;
+            let (upload, download) = (size(session.upload_octets), size(session.download_octets));
+            let lasted = show_duration(std::time::Duration::from_secs(session.session_time));
+            vec![user, addresses, self.time(session.started), lasted, upload, download, reason, session_id]
+        };
+        let ended =
+            self.reader.sessions(&filter, selection.address, |session| rows.add(session, cells, Record::into_values));
+        rows.finish(ended, "No such session has ended; `session list` shows those that go on.")
+    }
+
+    fn usage(&self, selection: &Selection, out: &mut Output) -> Result<(), Error> {
+        let filter = self.filter_by_holders(selection)?;
+        let headings = ["Period", "User", "Package", ">Group", ">Upload", ">Download", ">Total", ">Sessions"];
+        let mut rows = Rows::new(out, &self.calendar.0, &selection.form, with_open::<UsageRecord>(), &headings)?;
+        let cells = |(usage, open): (UsageRecord, bool)| {
+            let group = usage.rating_group.map(|group| group.0.to_string()).unwrap_or_default();
+            let period = self.period(usage.period_start, usage.period_end, open);
+            let volumes = volumes(usage.upload_octets, usage.download_octets, usage.sessions);
+            [[period, usage.user, usage.package.unwrap_or_default(), group], volumes].concat()
+        };
+        let mut read_at = None;
+        let ended = self.reader.usage(&filter, |usage, open| {
+            read_at = open.then_some(usage.origin.arrived);
+            rows.add((usage, open), cells, values_with_open)
+        });
+        self.finish_periods(rows, ended, read_at, "No such usage is recorded.")
+    }
+
+    fn top(&self, by: By, cycle: Cycle, selection: &Selection, out: &mut Output) -> Result<(), Error> {
+        let metric = match by {
+            By::Total => Metric::Total,
+            By::Upload => Metric::Upload,
+            By::Download => Metric::Download,
+            By::Sessions => Metric::Sessions,
+        };
+        let role = match cycle {
+            Cycle::Long => Role::Long,
+            Cycle::Short => Role::Short,
+            Cycle::Peak => Role::Peak,
+        };
+        let (filter, form) = (self.filter_by_holders(selection)?, Form { limit: None, ..selection.form });
+        let headings = ["Period", ">Place", "User", ">Upload", ">Download", ">Total", ">Sessions"];
+        let mut rows = Rows::new(out, &self.calendar.0, &form, with_open::<TopRecord>(), &headings)?;
+        let places = selection.form.limit.or((rows.is_table() && filter.users.is_none()).then_some(PLACES));
+        let cells = |(top, open): (TopRecord, bool)| {
+            let own = [self.period(top.period_start, top.period_end, open), top.place.to_string(), top.user];
+            own.into_iter().chain(volumes(top.upload_octets, top.download_octets, top.sessions)).collect()
+        };
+        let mut read_at = None;
+        let ended = self.reader.top(role, metric, &filter, |top, open| {
+            read_at = open.then_some(top.origin.arrived);
+            let is_shown = places.is_none_or(|places| top.place as usize <= places);
+            if is_shown { rows.add((top, open), cells, values_with_open) } else { Ok(()) }
+        });
+        let if_empty = match filter.package {
+            Some(_) => {
+                "There is no such ranking; cycles that have ended have one per package under reports.top.by_package."
+            }
+            None => "There is no such ranking.",
+        };
+        self.finish_periods(rows, ended, read_at, if_empty)
+    }
+
+    fn who(&self, address: IpNet, at: String, csv: bool, out: &mut Output) -> Result<(), Error> {
+        let filter = self.range(&Range { from: None, to: None, on: Some(at.clone()) })?;
+        let tenures = self.tenures(address, &filter)?;
+        let columns = [
+            ("address", Type::Text),
+            ("user", Type::Text),
+            ("held_from", Type::Time),
+            ("held_until", Type::Time),
+            ("source", Type::Text),
+        ];
+        let columns = columns.map(|(name, kind)| Column::new(name, kind)).into();
+        let form = Form { csv, limit: None };
+        let mut rows =
+            Rows::new(out, &self.calendar.0, &form, columns, &["Address", "User", "From", "Until", "Source"])?;
+        let cells = |Tenure { address, user, from, until, source }| {
+            let until = until.map_or_else(|| "now".into(), |until| self.time(until));
+            vec![address, user, self.time(from), until, source.unwrap_or_default()]
+        };
+        let values = |Tenure { address, user, from, until, source }| {
+            let (until, source) = (until.map_or(Value::Null, Value::Time), source.map_or(Value::Null, Value::Text));
+            vec![Value::Text(address), Value::Text(user), Value::Time(from), until, source]
+        };
+        let ended = tenures.into_iter().try_for_each(|tenure| rows.add(tenure, cells, values));
+
+        rows.finish(ended, &format!("Nobody is known to have held {} at {at:?}.", show_prefix(address)))
+    }
+
+    fn buckets(&self, name: &str, by: Option<&str>, range: &Range, form: &Form, out: &mut Output) -> Result<(), Error> {
+        self.reader.buckets(name, by, &self.range(range)?, |columns, found| {
+            let heading =
+                |column: &Column| format!("{}{}", if column.kind == Type::Amount { ">" } else { "" }, column.name);
+            let headings: Vec<String> = columns.iter().map(heading).collect();
+            let headings: Vec<&str> = headings.iter().map(String::as_str).collect();
+            let mut rows = Rows::new(out, &self.calendar.0, form, columns.into(), &headings)?;
+            let cell = |(value, column): (Value, &Column)| match (value, column.kind) {
+                (Value::Integer(sum @ 0..), Type::Amount) => count(sum),
+                (Value::Time(stamp), _) => self.time(stamp),
+                (value, _) => value.to_string(),
+            };
+            let cells = |row: Vec<Value>| row.into_iter().zip(columns).map(cell).collect();
+            let ended = found.map(|row| rows.add(row?, cells, |row| row)).find(Result::is_err).unwrap_or(Ok(()));
+            rows.finish(ended, "No bucket that opened in that time has been flushed.")
+        })
+    }
+
+    /// In the order of time. A binding that goes on has no record yet: the gateway knows it, and its sessions tell of it.
+    fn tenures(&self, address: IpNet, filter: &Filter) -> Result<Vec<Tenure>, Error> {
+        let holdings = self.reader.holdings(address, filter)?.into_iter().map(|holding| Tenure {
+            address: holding.address,
+            user: holding.user,
+            from: holding.held_from,
+            until: Some(holding.held_until),
+            source: holding.origin.source,
+        });
+        let (mut tenures, shown): (Vec<Tenure>, _) = (holdings.collect(), show_prefix(address));
+        let holder = self
+            .client
+            .map(|client| client.get(&format!("/v1/holders/{}", segment(&shown)))?.parse::<Option<Holder>>());
+        let suspects = match holder.transpose()? {
+            Some(None) => return Ok(tenures),
+            Some(Some(Holder { user, since, source })) if filter.to.is_none_or(|to| stamp(since) < to) => {
+                tenures.push(Tenure { address: shown, user, from: stamp(since), until: None, source });
+                return Ok(tenures);
+            }
+            Some(Some(holder)) => Some(vec![holder.user]),
+            None => {
+                note("No gateway is running, so a present holder is known only by sessions that have ended.");
+                None
+            }
+        };
+        let (filter, given_up) =
+            (Filter { users: suspects, from: filter.from, to: filter.to, ..Filter::default() }, tenures.len());
+        self.reader.sessions(&filter, Some(address), |session| {
+            let SessionRecord { user, started: from, stopped, origin, .. } = session;
+            if !tenures.iter().take(given_up).any(|own| own.user == user && own.until >= Some(from)) {
+                tenures.push(Tenure {
+                    address: shown.clone(),
+                    user,
+                    from,
+                    until: Some(stopped),
+                    source: origin.source,
+                });
+            }
+            Ok::<_, Error>(())
+        })?;
+        tenures.sort_by_key(|tenure| tenure.from);
+        Ok(tenures)
+    }
+
+    /// Usage is kept by user, so an address stands for those who held it in that time.
+    fn filter_by_holders(&self, selection: &Selection) -> Result<Filter, Error> {
+        let mut filter = self.filter(selection)?;
+        if let Some(address) = selection.address {
+            let holders = self.tenures(address, &filter)?.into_iter().map(|tenure| tenure.user);
+            let holders = holders.filter(|user| selection.user.as_ref().is_none_or(|wanted| wanted == user));
+            filter.users = Some(holders.collect::<std::collections::BTreeSet<_>>().into_iter().collect());
+        }
+        Ok(filter)
+    }
+
+    fn filter(&self, selection: &Selection) -> Result<Filter, Error> {
+        let Selection { user, package, group, range, .. } = selection;
+        let (users, package) = (user.clone().map(|user| vec![user]), package.clone());
+        Ok(Filter { users, package, group: group.map(RatingGroup), ..self.range(range)? })
+    }
+
+    fn range(&self, Range { from, to, on }: &Range) -> Result<Filter, Error> {
+        let parse = |text: &Option<String>| {
+            text.as_ref().map(|text| When::parse(text, self.now, &self.calendar)).transpose().map_err(Error::Failed)
+        };
+        let (from, to) = match parse(on)? {
+            Some(When { start, end }) => (Some(start), Some(end.max(Stamp(start.0.saturating_add(1))))),
+            None => (parse(from)?.map(|when| when.start), parse(to)?.map(|when| when.end)),
+        };
+        match from.zip(to).filter(|(from, to)| from >= to) {
+            Some((from, to)) => {
+                Err(Error::failed(format!("--from ({}) must be before --to ({})", self.time(from), self.time(to))))
+            }
+            None => Ok(Filter { from, to, ..Filter::default() }),
+        }
+    }
+
+    fn finish_periods(
+        &self,
+        rows: Rows<'_>,
+        ended: Result<(), Stop>,
+        read_at: Option<Stamp>,
+        if_empty: &str,
+    ) -> Result<(), Error> {
+        let read_at = read_at.filter(|_| rows.is_table());
+        rows.finish(ended, &format!("{if_empty} Sessions that go on are read when a cycle or a period ends."))?;
+        read_at.iter().for_each(|time| {
+            note(format_args!("The open period has the sessions that go on as of {}.", self.time(*time)))
+        });
+        Ok(())
+    }
+
+    fn time(&self, stamp: Stamp) -> String {
+        Timestamp::from(stamp).to_zoned_datetime(self.calendar.0.clone()).strftime("%Y-%m-%d %H:%M:%S %Z").to_string()
+    }
+
+    /// As short as it can be: a day is its date.
+    fn period(&self, start: Stamp, end: Stamp, open: bool) -> String {
+        let [from, to] = [start, end].map(|stamp| self.calendar.0.to_datetime(stamp.into()));
+        let clock = if from.second() == 0 && to.second() == 0 { "%H:%M" } else { "%H:%M:%S" };
+        let (first, last) = (from.date(), self.calendar.0.to_datetime(Stamp(end.0.saturating_sub(1)).into()).date());
+        let text = match ([from, to].iter().all(|own| own.time() == jiff::civil::Time::midnight()), first == last) {
+            (true, true) => first.to_string(),
+            (true, false) => format!("{first} to {last}"),
+            (false, true) => format!("{first} {} to {}", from.strftime(clock), to.strftime(clock)),
+            (false, false) => format!("{first} {} to {} {}", from.strftime(clock), to.date(), to.strftime(clock)),
+        };
+        if open { format!("{text} (open)") } else { text }
+    }
+}
+
+fn volumes(upload: u64, download: u64, sessions: u64) -> [String; 4] {
+    [size(upload), size(download), size(Octets(u128::from(upload) + u128::from(download))), count(sessions)]
+}
+
+fn with_open<R: Record>() -> Vec<Column> {
+    R::schema().columns.iter().cloned().chain([Column::new("open", Type::Integer)]).collect()
+}
+
+fn values_with_open<R: Record>((record, open): (R, bool)) -> Vec<Value> {
+    record.into_values().into_iter().chain([Value::Integer(open.into())]).collect()
+}
+
+fn stamp(time: Timestamp) -> Stamp {
+    Stamp(time.as_second().clamp(0, u32::MAX.into()) as u32)
+}

@@ -1,0 +1,28 @@
+//! Where records are kept and where they go: the pipeline's state, a queue for each output, and the outputs.
+//!
+//! The [`Pipeline`] commits the stages' state, its place in the log and the records that it queues in one transaction,
+//! so each record arises once whatever crashes. It needs no threads; [`Reports`] runs it on one, and each output on
+//! another. A [`Reader`] answers questions from the files, with or without a daemon.
+
+mod csv;
+mod database;
+mod outlet;
+mod pipeline;
+mod queues;
+mod reader;
+mod service;
+mod settings;
+#[cfg(any(feature = "postgres", feature = "mysql"))]
+mod sql;
+mod sqlite;
+#[cfg(test)]
+mod tests;
+mod url;
+mod worker;
+
+pub use pipeline::Pipeline;
+pub use queues::SetAside;
+pub use reader::{Filter, Reader};
+pub use service::{OutputView, Reports, ReportsView};
+pub use settings::{CsvSettings, DATABASE, DatabaseSettings, Location, OutputSettings, Settings, SqlSettings, Target};
+pub use url::DatabaseUrl;

@@ -1,0 +1,62 @@
+//! Where the stages keep what grows with the number of subscribers. It is on disk, behind a trait.
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+/// What one step of work reads from a shelf.
+const STEP_BYTES: usize = 256 << 10;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Shelf {
+    /// The last reading of each session, by its id.
+    Readings,
+    /// Each subscriber's share of the cycles, by user.
+    Subscribers,
+    /// The leaders so far of the cycle that is being closed, by scope.
+    Rankings,
+    Buckets,
+    /// The keys of the buckets, in the order in which they fall due.
+    Deadlines,
+}
+
+/// A key and its data.
+pub type Item = (Vec<u8>, Vec<u8>);
+
+/// All changes of one [`Turn`](super::Turn) are kept together with its records, or not at all.
+pub trait Shelves {
+    fn read(&self, shelf: Shelf, key: &[u8]) -> Result<Option<Vec<u8>>, Fault>;
+    fn write(&self, shelf: Shelf, key: &[u8], data: &[u8]) -> Result<(), Fault>;
+    fn remove(&self, shelf: Shelf, key: &[u8]) -> Result<(), Fault>;
+    /// The items after `key` in order, up to the one that reaches `bytes`.
+    fn after(&self, shelf: Shelf, key: &[u8], bytes: usize) -> Result<Vec<Item>, Fault>;
+}
+
+/// Why something stored cannot be read or written.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct Fault(pub String);
+
+impl Shelf {
+    pub const ALL: [Self; 5] = [Self::Readings, Self::Subscribers, Self::Rankings, Self::Buckets, Self::Deadlines];
+}
+
+impl dyn Shelves + '_ {
+    pub(super) fn get<T: DeserializeOwned>(&self, shelf: Shelf, key: &[u8]) -> Result<Option<T>, Fault> {
+        Ok(self.read(shelf, key)?.map(|data| postcard::from_bytes(&data)).transpose()?)
+    }
+
+    pub(super) fn put(&self, shelf: Shelf, key: &[u8], value: &impl Serialize) -> Result<(), Fault> {
+        self.write(shelf, key, &postcard::to_stdvec(value)?)
+    }
+
+    /// One step's items after `key`; none at the end.
+    pub(super) fn step(&self, shelf: Shelf, key: &[u8]) -> Result<Vec<Item>, Fault> {
+        self.after(shelf, key, STEP_BYTES)
+    }
+}
+
+impl From<postcard::Error> for Fault {
+    fn from(error: postcard::Error) -> Self {
+        Self(format!("a stored row is damaged ({error})"))
+    }
+}
