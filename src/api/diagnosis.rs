@@ -14,6 +14,9 @@ pub fn warnings(source: &SourceView, exporters: &[ExporterView], wait_ms: u64) -
             source.address
         ));
     }
+    warnings.extend((source.baselines_only > 0).then(|| {
+format!("{} of its running totals began before this gateway could hear of them; only their growth from then on is billed", source.baselines_only)
+}));
     for exporter in exporters {
         let (address, report) = (exporter.address, &exporter.report);
         warnings.extend(report.warnings.iter().map(|warning| format!("{address}: {warning}")));

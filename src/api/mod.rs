@@ -3,6 +3,7 @@
 mod control;
 mod diagnosis;
 mod failure;
+mod inquiry;
 mod listing;
 mod reports;
 mod routes;

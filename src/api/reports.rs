@@ -54,7 +54,9 @@ pub async fn list_outputs(State(control): Gateway) -> Answer<ReportsView> {
 
 /// Returns once the report database holds what has happened so far, or says that it does not.
 pub async fn catch_up(State(control): Gateway, options: Options<CatchUpOptions>) -> Answer<CaughtUp> {
-    let (cycles, is_committed) = (options?.cycles, control.change(|_| Ok::<_, Failure>(())).await.is_ok());
+    let cycles = options?.cycles;
+    let read = control.change(move |engine| Ok::<_, Failure>(cycles.then(|| engine.read_few_sessions())));
+    let is_committed = read.await.is_ok();
     let row = control.look(|engine| engine.event_log().next).await?;
     let complete = is_committed && control.reports.catch_up(row, cycles, CATCH_UP_WAIT).await;
     Ok(Json(CaughtUp { complete, location: control.reports.location() }))

@@ -14,7 +14,8 @@ use serde::de::DeserializeOwned;
 use tokio::sync::oneshot;
 
 use super::{
-    Control, Failure, Listeners, Reload, Reloaded, Retried, SourceDetail, Status, Switched, diagnosis, listing, reports,
+    Control, Failure, Listeners, Reload, Reloaded, Retried, SourceDetail, Status, Switched, diagnosis, inquiry,
+    listing, reports,
 };
 use crate::meter::parse_prefix;
 use crate::outbox::{Page, PageRequest, RecordState, RecordView, Refused, Seq, ServerView, StopReason};
@@ -50,6 +51,8 @@ pub fn router(control: Arc<Control>) -> Router {
         .route("/v1/sources/{name}", get(show_source))
         .route("/v1/sources/{name}/{switch}", post(switch_source))
         .route("/v1/counters", post(add_counters))
+        .route("/v1/explain/{key}", get(inquiry::explain))
+        .route("/v1/trace/{key}", get(inquiry::trace))
         .route("/v1/reports/catch-up", post(reports::catch_up))
         .route("/v1/holders/{address}", get(reports::show_holder))
         .route("/v1/outputs", get(reports::list_outputs))

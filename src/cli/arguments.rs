@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use clap::{Args, Parser, Subcommand};
 
 use super::report::ReportCommand;
+use super::setup::SetupCommand;
 use crate::config::{LogFormat, LogLevel};
 use crate::lab::{DemoOptions, GenerateOptions, SinkOptions};
 use crate::meter::parse_prefix;
@@ -35,6 +36,8 @@ pub enum Command {
     Run(RunOptions),
     /// Validate the settings and the files that they name, and say what will happen
     Check,
+    #[command(flatten)]
+    Setup(SetupCommand),
     /// Run a gateway, a billing server and traffic on loopback, and compare the bill
     Demo(DemoOptions),
     /// Take the commands for a running gateway at a prompt, or from a pipe
@@ -65,13 +68,23 @@ pub enum ControlCommand {
     Status,
     /// Apply the settings file and the subscriber list anew
     Reload {
-        /// Accept a list that removes most subscribers
+        /// Accept a list that removes most subscribers, or settings that remove the last billing server
         #[arg(long)]
         force: bool,
     },
     /// Start, stop and show sessions
     #[command(subcommand)]
     Session(SessionCommand),
+    /// Say what happened to an address or a user, and what was not billed and why
+    Explain(KeyArgument),
+    /// Follow a subscriber's flows and RADIUS packets as they pass
+    Trace {
+        #[command(flatten)]
+        key: KeyArgument,
+        /// End after this many
+        #[arg(long, value_name = "COUNT")]
+        count: Option<u64>,
+    },
     /// Show the meters: raw counters for each address
     #[command(subcommand)]
     Raw(RawCommand),
@@ -248,7 +261,12 @@ pub enum StateCommand {
     /// Write a verified copy of the state to a new file; the gateway may be running
     Backup { file: PathBuf },
     /// Put a backup in the place of the state, which is kept aside; the gateway must be stopped
-    Restore { file: PathBuf },
+    Restore {
+        file: PathBuf,
+        /// The gateway has not run since the backup, so its open sessions can go on
+        #[arg(long)]
+        latest: bool,
+    },
 }
 
 #[derive(Debug, Args)]

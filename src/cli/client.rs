@@ -51,6 +51,11 @@ impl Client {
         self.collect(Method::POST, path, body.into())
     }
 
+    /// Gives `each` the answer as it arrives.
+    pub fn follow(&self, path: &str, each: impl FnMut(&[u8]) -> Result<(), Error>) -> Result<(), Error> {
+        self.exchange(Method::GET, path, Vec::new(), each)
+    }
+
     /// Prints a list as it arrives if the output is JSON, and otherwise has `show` print it. `path` has a query.
     pub fn list<T: DeserializeOwned>(
         &self,

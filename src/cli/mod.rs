@@ -5,6 +5,7 @@ pub mod capture;
 mod client;
 mod decode;
 mod error;
+mod explain;
 mod feed;
 mod outbox;
 pub mod output;
@@ -12,10 +13,12 @@ mod outputs;
 mod replay;
 mod report;
 mod session;
+mod setup;
 mod shell;
 mod source;
 mod state;
 pub mod status;
+mod trace;
 
 use std::path::Path;
 use std::process::ExitCode;
@@ -33,6 +36,12 @@ use output::{Output, say};
 
 /// Runs the `flowtally` command with the process's arguments.
 pub fn main() -> ExitCode {
+    // A gateway that has lost a thread must not go on half alive, whichever way it was built.
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        std::process::abort()
+    }));
     match run(Arguments::parse()) {
         Ok(()) | Err(Error::ClosedPipe) => ExitCode::SUCCESS,
         Err(error) => {
@@ -52,6 +61,7 @@ fn run(arguments: Arguments) -> Result<(), Error> {
     let result = match command {
         Command::Run(options) => run_daemon(path, &options, json),
         Command::Check => check(&Config::load(path)?, out),
+        Command::Setup(command) => setup::run(command, path, client, out),
         Command::Demo(options) => runtime()?.block_on(lab::demo(&options, out)),
         Command::Generate(options) => lab::generate(&options, out),
         Command::Sink(options) => lab::sink(&options, out),
@@ -72,6 +82,8 @@ fn control(client: &Client, command: ControlCommand, out: &mut Output) -> Result
         ControlCommand::Status => status::show(client, out),
         ControlCommand::Reload { force } => status::reload(client, force, out),
         ControlCommand::Session(command) => session::run(client, command, out),
+        ControlCommand::Explain(argument) => explain::run(client, &argument.key, out),
+        ControlCommand::Trace { key, count } => trace::run(client, &key.key, count, out),
         ControlCommand::Raw(command) => session::raw(client, command, out),
         ControlCommand::Outbox(command) => outbox::run(client, command, out),
         ControlCommand::Server(arguments::ServerCommand::List) => outbox::list_servers(client, out),

@@ -138,7 +138,14 @@ pub fn time(time: Timestamp) -> String {
 pub fn relative(time: Timestamp) -> String {
     let seconds = Timestamp::now().as_second() - time.as_second();
     let span = show_duration(Duration::from_secs(seconds.unsigned_abs()));
-    if seconds < 0 { format!("in {span}") } else { format!("{span} ago") }
+    // Stamps are whole seconds, and some are rounded up.
+    if (-1..=0).contains(&seconds) {
+        "just now".into()
+    } else if seconds < 0 {
+        format!("in {span}")
+    } else {
+        format!("{span} ago")
+    }
 }
 
 pub fn or_never(time: Option<Timestamp>) -> String {

@@ -107,6 +107,7 @@ fn outcome(done: &str, session: &SessionView, out: &mut Output) -> Result<(), Er
 }
 
 fn show(session: &SessionView, out: &mut Output) -> Result<(), Error> {
+    let by_billing = |seconds: u64| format!("{seconds} s, set by billing");
     let source = session.source.as_ref().map(|source| format!(", source {source}")).unwrap_or_default();
     out.fields([
         ("Session", session.session_id.clone().unwrap_or_default()),
@@ -118,6 +119,9 @@ fn show(session: &SessionView, out: &mut Output) -> Result<(), Error> {
         ("NAS's session", session.nas_session_id.clone().unwrap_or_default()),
         ("Started", session.started.map(time).unwrap_or_default()),
         ("Last active", time(session.last_active)),
+        ("Interim interval", session.interim_interval.map(by_billing).unwrap_or_default()),
+        ("Idle timeout", session.idle_timeout.map(by_billing).unwrap_or_default()),
+        ("Authorized until", session.authorized_until.map(time).unwrap_or_default()),
         ("Upload", traffic(session.upload)),
         ("Download", traffic(session.download)),
         ("Acknowledged", format!("{} octets", count(session.acknowledged))),

@@ -21,9 +21,9 @@ pub fn run(
         StateCommand::Backup { file } => {
             show(&store::back_up(&directory()?, &file)?, &format!("Wrote and verified {}", file.display()), out)
         }
-        StateCommand::Restore { file } => {
+        StateCommand::Restore { file, latest } => {
             let directory = directory()?;
-            let aside = StateDirectory::restore(&directory, &file, true, jiff::Timestamp::now().as_second())?;
+            let aside = StateDirectory::restore(&directory, &file, latest, jiff::Timestamp::now().as_second())?;
             let kept =
                 aside.map(|aside| format!(" (the old state is kept in {})", aside.display())).unwrap_or_default();
             show(&store::check(&directory)?, &format!("Restored {}{kept}", file.display()), out)

@@ -24,7 +24,6 @@ use crate::radius::{AttributeId, Dictionary, MAX_PASSWORD, Secret, Vocabulary};
 use crate::report::{self, Extra};
 use crate::session::{self, FirstFlow, List, ListEntry, SourceSettings, UsageFrom};
 
-const MAX_SERVERS: usize = 16;
 const MAX_SOURCES: usize = 4096;
 const MAX_RULES: usize = 65_535;
 const MAX_LISTENERS: usize = 64;
@@ -36,7 +35,8 @@ pub fn assemble(document: &Document<'_>) -> Result<Config, ConfigError> {
     let assembler = Assembler { document, file: &file };
     let dictionary = assembler.dictionary()?;
     let (sources, mut routes): (_, Vec<Route>) = assembler.sources()?.into_iter().unzip();
-    let (mut engine, fixed) = (assembler.engine(sources, &dictionary)?, assembler.fixed()?);
+    let (servers, links) = assembler.servers(&dictionary)?;
+    let (mut engine, fixed) = (assembler.engine(sources, servers, &dictionary)?, assembler.fixed()?);
     let rdr_dictionary = assembler.rdr_dictionary()?;
     let reports = assembler.reports(&fixed.places, &dictionary, &rdr_dictionary)?;
     if reports.enabled {
@@ -50,6 +50,7 @@ pub fn assemble(document: &Document<'_>) -> Result<Config, ConfigError> {
         rdr_sources: assembler.rdr_sources(&routes, &rdr_dictionary)?,
         routes,
         reports: Arc::new(reports),
+        links: Arc::new(links),
         fixed,
         shutdown_wait: file.gateway.shutdown_wait.0,
         max_exporters: file.limits.exporters.0 as usize,
@@ -86,9 +87,14 @@ pub struct Assembler<'a> {
 }
 
 impl Assembler<'_> {
-    fn engine(&self, sources: Vec<SourceSettings>, dictionary: &Dictionary) -> Result<session::Settings, ConfigError> {
+    fn engine(
+        &self,
+        sources: Vec<SourceSettings>,
+        servers: Vec<ServerSettings>,
+        dictionary: &Dictionary,
+    ) -> Result<session::Settings, ConfigError> {
         let File { gateway, subscribers, accounting, auth, limits, billing, .. } = self.file;
-        let has_nas_ip = gateway.nas_ip.is_some() || billing.server.is_empty();
+        let has_nas_ip = gateway.nas_ip.is_some() || servers.is_empty();
         self.require(
             has_nas_ip,
             "gateway.nas_ip",
@@ -129,6 +135,7 @@ impl Assembler<'_> {
                 max_rate: auth.max_rate.0 as u32,
             },
             reports: None,
+            is_shadow: billing.shadow.is_some(),
             pass_on: self.pass_on(dictionary)?,
             coa: self.coa()?,
             rating_groups: self.rating_groups()?,
@@ -140,7 +147,7 @@ impl Assembler<'_> {
                 baselines: limits.baselines.0 as usize,
             },
             outbox: outbox::Settings {
-                servers: self.servers()?,
+                servers,
                 timeout: self.at_least("billing.timeout", billing.timeout.0, 10)?,
                 dead_after: self.at_least("billing.dead_after", billing.dead_after.0, 10)?,
                 revive_period: self.at_least("billing.revive_period", billing.revive_period.0, 10)?,
@@ -184,6 +191,7 @@ impl Assembler<'_> {
             nas: nas.listen.as_ref().map(|endpoint| endpoint.0),
             coa: coa.listen.as_ref().map(|endpoint| endpoint.0),
             source_address: self.file.billing.source_address,
+            shadow: self.file.billing.shadow.as_ref().map(|path| self.document.resolve(path)),
             log_format: self.file.log.format,
         })
     }
@@ -263,49 +271,6 @@ impl Assembler<'_> {
         Ok((SourceSettings { name, address, nas_ip: source.nas_ip, nas_id, secret, usage: source.usage, rules }, route))
     }
 
-    fn servers(&self) -> Result<Vec<ServerSettings>, ConfigError> {
-        let servers = &self.file.billing.server;
-        self.require(
-            servers.len() <= MAX_SERVERS,
-            &format!("billing.server[{MAX_SERVERS}]"),
-            format_args!("there can be at most {MAX_SERVERS} servers"),
-        )?;
-        let mut all = Vec::new();
-        for (index, server) in servers.iter().enumerate() {
-            let at = |key: &str| format!("billing.server[{index}].{key}");
-            let secret = self.secret(&at("secret"), &server.secret, &server.secret_file)?;
-            let secret = self.required(&at("secret"), &secret)?.secret.clone();
-            let auth_secret = self.secret(&at("auth_secret"), &server.auth_secret, &server.auth_secret_file)?;
-            let (address, auth_address) = (
-                self.required(&at("address"), &server.address)?.0,
-                server.auth_address.as_ref().map(|endpoint| endpoint.0),
-            );
-            for (path, address) in [(at("address"), Some(address)), (at("auth_address"), auth_address)] {
-                let Some(address) = address else { continue };
-                self.require(
-                    address.port() != 0 && !address.ip().is_unspecified(),
-                    &path,
-                    "nothing can be sent to this address",
-                )?;
-            }
-            all.push(ServerSettings {
-                address,
-                auth_address,
-                auth_secret: auth_secret.map_or_else(|| secret.clone(), |hidden| hidden.secret),
-                secret,
-                max_rate: server.max_rate.0 as u32,
-                window: server.window.0 as usize,
-                max_attributes: server.max_attributes.0 as usize,
-                require_message_authenticator: server.require_message_authenticator,
-                status_server: server.status_server,
-            });
-        }
-        self.distinct(
-            all.iter().enumerate().map(|(index, server)| (format!("billing.server[{index}].address"), server.address)),
-        )?;
-        Ok(all)
-    }
-
     fn coa(&self) -> Result<session::Coa, ConfigError> {
         let client = |(index, client): (usize, &file::Client)| {
             let at = |key: &str| format!("coa.client[{index}].{key}");
@@ -344,7 +309,12 @@ impl Assembler<'_> {
         self.require(!is_ours, path, format_args!("{name} cannot be passed on: {why}")).map(|()| id)
     }
 
-    fn attribute(&self, path: &str, name: &str, dictionary: &Dictionary) -> Result<AttributeId, ConfigError> {
+    pub(super) fn attribute(
+        &self,
+        path: &str,
+        name: &str,
+        dictionary: &Dictionary,
+    ) -> Result<AttributeId, ConfigError> {
         dictionary.id(name).ok_or_else(|| {
             let guess = nearest(name, dictionary.names()).unwrap_or_default();
             let message = format!("no dictionary has a top-level attribute {name:?}; did you mean {guess}? Otherwise add its file to billing.dictionaries");

@@ -7,7 +7,8 @@ use crate::export::{DatabaseSettings, OutputSettings, Target};
 use crate::meter::escaped;
 
 /// The settings behind [`Fixed`](super::Fixed), and the size of a meter.
-const NEED_RESTART: [&str; 9] = [
+const NEED_RESTART: [&str; 10] = [
+    "billing.shadow",
     "gateway.state_dir",
     "gateway.control_socket",
     "flows.",
@@ -54,6 +55,7 @@ impl Config {
         }
         self.keep_reports_with(running);
         changes.changed.extend(self.hidden_changes(running));
+        self.engine.is_shadow = running.engine.is_shadow;
         (self.fixed, self.engine.unit_size) = (running.fixed.clone(), running.engine.unit_size);
         changes
     }
@@ -96,6 +98,7 @@ impl Config {
             (self.reports.stages.raw != running.reports.stages.raw, "the RDR dictionary"),
             (new.auth.password != old.auth.password, "auth.password"),
             (new.coa.clients != old.coa.clients, "coa.client"),
+            (self.links.tls != running.links.tls, "the certificates for RadSec"),
             (new.outbox.vocabulary != old.outbox.vocabulary, "the vendor's attribute numbers"),
         ];
         (servers.map(|server| format!("the secret of the billing server {}", server.address)))

@@ -139,6 +139,7 @@ table!(Billing {
     revive_period: Span = seconds(120),
     dictionaries: Vec<PathBuf> = Vec::new(),
     source_address: Option<IpAddr> = None,
+    shadow: Option<PathBuf> = None,
     server: Vec<Server> = Vec::new(),
 });
 
@@ -154,6 +155,18 @@ table!(Server {
     max_attributes: Within<25, 4096> = Within(200),
     require_message_authenticator: bool = true,
     status_server: bool = true,
+    standard_only: bool = false,
+    omit: Vec<String> = Vec::new(),
+    rename: BTreeMap<String, String> = BTreeMap::new(),
+    add: BTreeMap<String, Word> = BTreeMap::new(),
+    tls: Option<Tls> = None,
+});
+
+table!(Tls {
+    ca_file: Option<PathBuf> = None,
+    certificate_file: Option<PathBuf> = None,
+    key_file: Option<PathBuf> = None,
+    server_name: Option<String> = None,
 });
 
 table!(Auth {
@@ -217,7 +230,7 @@ table!(Limits {
     baselines: Within<1, 100_000_000> = Within(1_000_000),
     pending_authorizations: Within<1, 10_000_000> = Within(100_000),
     backlog: Within<1, 10_000_000_000> = Within(50_000_000),
-    records_in_memory: Within<2, 10_000_000> = Within(32_768),
+    records_in_memory: Within<2, 10_000_000> = Within(8192),
 });
 
 table!(Reports {

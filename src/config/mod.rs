@@ -7,6 +7,7 @@ mod file;
 pub mod list;
 mod place;
 mod reports;
+mod servers;
 mod summary;
 #[cfg(test)]
 mod tests;
@@ -25,7 +26,7 @@ pub use place::ConfigError;
 pub use values::{parse_duration, show_duration};
 
 use crate::export::{self, Location};
-use crate::net::{RdrSource, Route};
+use crate::net::{Links, RdrSource, Route};
 use crate::radius::Dictionary;
 use crate::session::{self, List};
 use place::Document;
@@ -40,6 +41,7 @@ pub struct Config {
     pub routes: Vec<Route>,
     pub rdr_sources: Vec<RdrSource>,
     pub reports: Arc<export::Settings>,
+    pub links: Arc<Links>,
     pub fixed: Fixed,
     pub shutdown_wait: Duration,
     pub max_exporters: usize,
@@ -66,6 +68,8 @@ pub struct Fixed {
     pub nas: Option<SocketAddr>,
     pub coa: Option<SocketAddr>,
     pub source_address: Option<IpAddr>,
+    /// The `detail` file of a shadow run.
+    pub shadow: Option<PathBuf>,
     pub log_format: LogFormat,
 }
 

@@ -46,14 +46,21 @@ impl Config {
         say(
             self.list_path.is_some(),
             format!(
-                "The list {} starts {} sessions.",
+                "The list {} starts {}.",
                 named(self.list_path.iter().map(|path| path.display())),
-                self.list.len()
+                crate::cli::output::plural(self.list.len(), "session")
             ),
         );
         let servers = named(engine.outbox.servers.iter().map(|server| server.address));
         say(
-            engine.has_billing(),
+            fixed.shadow.is_some(),
+            format!(
+                "This is a shadow run: records are written to {}, and nothing is sent.",
+                named(fixed.shadow.iter().map(|path| path.display()))
+            ),
+        );
+        say(
+            engine.has_billing() && fixed.shadow.is_none(),
             format!(
                 "Records go to {servers}{}, from NAS {} ({}).",
                 if engine.outbox.servers.len() > 1 { " in this order of priority" } else { "" },

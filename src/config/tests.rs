@@ -41,7 +41,13 @@ fn the_shipped_file_is_valid_and_the_defaults_that_it_shows_are_the_real_ones() 
         (&spelled_out.engine, &spelled_out.fixed, spelled_out.shutdown_wait)
     );
     assert_eq!(shipped.reports, spelled_out.reports);
-    assert_eq!(parse(&uncommented(true)).unwrap().engine.rating_groups.rules.len(), 1);
+
+    let (folder, own) = (tempfile::tempdir().unwrap(), rcgen::generate_simple_self_signed(["gateway".into()]).unwrap());
+    let files =
+        [("ca.pem", own.cert.pem()), ("gateway.pem", own.cert.pem()), ("gateway.key", own.signing_key.serialize_pem())];
+    files.iter().for_each(|(name, text)| std::fs::write(folder.path().join(name), text).unwrap());
+    let with_examples = Config::parse(&folder.path().join("f.toml"), &uncommented(true)).unwrap();
+    assert_eq!(with_examples.engine.rating_groups.rules.len(), 1);
 }
 
 #[test]
@@ -58,6 +64,7 @@ fn the_shipped_file_and_the_manual_name_every_setting() {
         "[accounting]",
         "[billing]",
         "[[billing.server]]",
+        "[[billing.server]]\n[billing.server.tls]",
         "[auth]",
         "[nas]",
         "[coa]",
@@ -127,7 +134,7 @@ fn a_wrong_setting_is_reported_with_file_line_column_and_the_mend() {
             "f.toml:6:9: source[1].address: it is the same as source[0].address on line 3",
         ),
         (
-            "[[billing.server]]\naddress = \"10.0.0.1:1\"",
+            "[[billing.server]]\naddress = \"10.0.0.1:1\"\nsecret = \"s\"",
             "f.toml:1:1: gateway.nas_ip: it is required with a billing server",
         ),
         (

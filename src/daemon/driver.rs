@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+
 use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
@@ -13,7 +13,7 @@ use tracing::error;
 use super::committer::Committer;
 use crate::api::{Job, Waiter};
 use crate::meter::Time;
-use crate::net::{BillingSockets, Clock, Heard, Ingest, Request, RequestSocket};
+use crate::net::{BillingSockets, Clock, Heard, Ingest, Links, Request, RequestSocket};
 use crate::session::{CommitNumber, Engine};
 
 /// Inputs of one kind that are taken in one turn.
@@ -25,7 +25,7 @@ pub struct Driver {
     committer: Committer,
     ingest: Arc<Ingest>,
     billing: BillingSockets,
-    servers: Vec<SocketAddr>,
+    links: watch::Receiver<Arc<Links>>,
     replies: mpsc::Receiver<Heard>,
     ports: Vec<Arc<RequestSocket>>,
     requests: mpsc::Receiver<Request>,
@@ -65,20 +65,20 @@ impl Driver {
         committer: Committer,
         ingest: Arc<Ingest>,
         ports: Vec<RequestSocket>,
-        source_address: Option<IpAddr>,
+        (billing, replies): (BillingSockets, mpsc::Receiver<Heard>),
+        mut links: watch::Receiver<Arc<Links>>,
     ) -> io::Result<(DriverHandle, mpsc::Sender<Job>)> {
         let ((job, jobs), (request, requests)) = (mpsc::channel(BATCH), mpsc::channel(4 * BATCH));
         let ((order, ordered), (finished, done)) = (watch::channel(None), oneshot::channel());
-        let ((billing, replies), ports) =
-            (BillingSockets::new(source_address), ports.into_iter().map(Arc::new).collect());
-        let (servers, waiters) = (engine.servers(), VecDeque::new());
+        let (ports, waiters) = (ports.into_iter().map(Arc::new).collect(), VecDeque::new());
+        links.mark_changed();
         let mut driver = Self {
             engine,
             clock,
             committer,
             ingest,
             billing,
-            servers,
+            links,
             replies,
             ports,
             requests,
@@ -161,11 +161,15 @@ impl Driver {
         }
         for heard in replies.into_iter().chain(std::iter::from_fn(|| self.replies.try_recv().ok()).take(4 * BATCH)) {
             match heard {
-                Heard::Reply { from, socket, datagram } => self.engine.handle_reply(from, socket, &datagram),
+                Heard::Reply { from, socket, datagram } => {
+                    self.ingest.tracer.see_packet(from, Some(socket), false, &datagram);
+                    self.engine.handle_reply(from, socket, &datagram)
+                }
                 Heard::Refusal { from } => self.engine.handle_refusal(from),
             }
         }
         for Request { port, from, local, datagram } in requests {
+            self.ingest.tracer.see_packet(from, None, false, &datagram);
             self.engine.handle_request(port, from, local, &datagram);
         }
         for job in jobs {
@@ -174,28 +178,26 @@ impl Driver {
             }
         }
         if self.engine.next_tick() <= self.engine.now().time {
-            self.tick();
+            self.ingest.save_templates(&mut self.engine);
         }
         self.engine.handle_timeout();
         self.carry_out();
     }
 
-    fn tick(&mut self) {
-        self.ingest.save_templates(&mut self.engine);
-        if self.servers != self.engine.servers() {
-            self.servers = self.engine.servers();
-            self.billing.keep_only(&self.servers);
-        }
-    }
-
     fn carry_out(&mut self) {
+        if self.links.has_changed().unwrap_or(false) {
+            self.billing.reconfigure(self.links.borrow_and_update().clone());
+        }
+        let tracer = &self.ingest.tracer;
         if let Some(commit) = self.engine.poll_commit() {
             self.committer.begin(commit);
         }
         while let Some(transmit) = self.engine.poll_transmit() {
+            tracer.see_packet(transmit.to, Some(transmit.socket), true, &transmit.packet);
             self.billing.send(&transmit);
         }
         while let Some(answer) = self.engine.poll_answer() {
+            tracer.see_packet(answer.to, None, true, &answer.packet);
             self.ports.iter().filter(|port| port.port() == answer.port).for_each(|port| port.answer(&answer));
         }
         while let Some((_, waiter)) = self.waiters.pop_front_if(|(commit, _)| *commit <= self.engine.committed()) {

@@ -7,6 +7,7 @@ mod committer;
 mod driver;
 pub mod log;
 mod reload;
+mod service;
 
 use std::io;
 use std::net::SocketAddr;
@@ -22,7 +23,9 @@ use tracing::{error, info, warn};
 use crate::api::{Control, ControlSocket, Job, Listeners, Reload};
 use crate::config::Config;
 use crate::export::Reports;
-use crate::net::{Clock, Ingest, RdrIntake, RdrReceiver, RequestSocket, TcpReceiver, UdpReceiver, unix_millis};
+use crate::net::{
+    BillingSockets, Clock, Ingest, Links, RdrIntake, RdrReceiver, RequestSocket, TcpReceiver, UdpReceiver, unix_millis,
+};
 use crate::radius::Dictionary;
 use crate::report::RawRecord;
 use crate::session::{Engine, Port, RawUsage};
@@ -30,7 +33,7 @@ use crate::store::{StateDirectory, StateError};
 use driver::{Driver, DriverHandle, Ended};
 
 /// Commands are taken once the restart and the list are worked through, or after this long.
-const SETTLING: Duration = Duration::from_millis(500);
+const SETTLING: Duration = Duration::from_millis(200);
 /// The least time that the reports get at shutdown.
 const LAST_RECORDS: Duration = Duration::from_secs(1);
 
@@ -44,6 +47,14 @@ pub enum DaemonError {
     System(#[from] io::Error),
     #[error("the store was failing at shutdown, so the usage since its last commit is lost")]
     Unsaved,
+    #[error("the state is that of a shadow run, whose records must never reach billing; name a new gateway.state_dir")]
+    WasShadow,
+    #[error(
+        "the state is that of a gateway that bills, and a shadow run would swallow its records; name a new gateway.state_dir"
+    )]
+    WasLive,
+    #[error("cannot write {} (billing.shadow): {}", .0.display(), .1)]
+    Shadow(std::path::PathBuf, io::Error),
 }
 
 pub struct Daemon {
@@ -51,6 +62,7 @@ pub struct Daemon {
     control: Arc<Control>,
     reloads: mpsc::Receiver<Reload>,
     dictionary: watch::Sender<Arc<Dictionary>>,
+    links: watch::Sender<Arc<Links>>,
     driver: DriverHandle,
     receivers: Vec<JoinHandle<()>>,
     stop_receiving: Arc<AtomicBool>,
@@ -66,7 +78,10 @@ pub async fn run(config: Config) -> Result<(), DaemonError> {
     let mut ordered_to_stop = async || tokio::select! { _ = terminate.recv() => (), _ = interrupt.recv() => () };
 
     let mut daemon = Daemon::start(config).await?;
-    daemon.serve(async || _ = hangup.recv().await, ordered_to_stop()).await;
+    service::ready();
+    let control = daemon.control.clone();
+    tokio::select! { () = daemon.serve(async || _ = hangup.recv().await, ordered_to_stop()) => (), () = service::feed_watchdog(&control) => () }
+    service::stopping();
     daemon.shut_down(ordered_to_stop()).await
 }
 
@@ -101,6 +116,16 @@ impl Daemon {
         };
 
         let (store, restorer) = locked.open()?;
+        if let Some(was_shadow) = restorer.is_shadow().filter(|was_shadow| *was_shadow != fixed.shadow.is_some()) {
+            return Err(if was_shadow { DaemonError::WasShadow } else { DaemonError::WasLive });
+        }
+        let mut billing = BillingSockets::new(fixed.source_address);
+        if let Some(file) = &fixed.shadow {
+            billing
+                .0
+                .shadow(file.clone(), config.dictionary.clone())
+                .map_err(|error| DaemonError::Shadow(file.clone(), error))?;
+        }
         let socket = ControlSocket::bind(&fixed.places.control_socket)
             .map_err(unusable("gateway.control_socket", fixed.places.control_socket.display()))?;
         let (origin, unix) = (Instant::now(), unix_millis());
@@ -119,7 +144,9 @@ impl Daemon {
         let reports = pipeline.reports();
         let (committer, health) = committer::spawn(Box::new(store), reports.clone())?;
         let requests = nas.into_iter().chain(coa).collect();
-        let (driver, jobs) = Driver::spawn(engine, clock, committer, ingest.clone(), requests, fixed.source_address)?;
+        let links = watch::Sender::new(config.links.clone());
+        let (driver, jobs) =
+            Driver::spawn(engine, clock, committer, ingest.clone(), requests, billing, links.subscribe())?;
         let engine = jobs.clone();
         pipeline.spawn(move |taken| engine.try_send(job(move |engine| engine.events_taken(taken))).is_ok())?;
         let engine = jobs.clone();
@@ -152,7 +179,7 @@ impl Daemon {
             flows.join(", "),
             fixed.places.control_socket.display()
         );
-        Ok(Self { config, control, reloads, dictionary, driver, receivers, stop_receiving, server })
+        Ok(Self { config, control, reloads, dictionary, links, driver, receivers, stop_receiving, server })
     }
 
     pub fn control(&self) -> &Arc<Control> {

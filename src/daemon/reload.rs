@@ -4,14 +4,16 @@ use std::time::Duration;
 
 use tracing::{error, info, warn};
 
-use super::{Daemon, log};
+use super::{Daemon, log, service};
 use crate::api::{Control, Failure, Reloaded};
 use crate::config::{Changes, Config};
 use crate::session::CommandError;
 
 impl Daemon {
     pub(super) async fn reload(&mut self, force: bool) -> Result<Reloaded, Failure> {
+        service::reloading();
         let result = self.try_reload(force).await;
+        service::ready();
         match &result {
             Ok(reloaded) => {
                 reloaded.changed.iter().for_each(|change| info!("changed {change}"));
@@ -38,6 +40,12 @@ impl Daemon {
         let loaded = tokio::task::spawn_blocking(move || Config::load(&path)).await;
         let mut config = loaded.map_err(Failure::invalid)?.map_err(Failure::invalid)?;
         let Changes { changed, needs_restart } = config.succeed(&self.config);
+        if !force && self.config.engine.has_billing() && !config.engine.has_billing() {
+            let mend = "if that is meant, run `flowtally reload --force`";
+            return Err(Failure::invalid(format!(
+                "the new settings have no billing server, as a half-written file would not; {mend}"
+            )));
+        }
         // A list is compared with the bindings as the last one leaves them.
         settle(&self.control).await?;
 
@@ -46,11 +54,13 @@ impl Daemon {
             (self.control.ingest.clone(), config.routes.clone(), config.max_exporters);
         let (control, reports, rdr_sources) =
             (self.control.clone(), config.reports.clone(), config.rdr_sources.clone());
+        let (links, new_links) = (self.links.clone(), config.links.clone());
         let apply = self.control.look(move |engine| {
             let plan = engine.plan_list(list, force)?;
             let counts = (plan.added, plan.removed);
             control.reports.reconfigure(reports);
             control.rdr.reconfigure(rdr_sources);
+            links.send_replace(new_links);
             engine.reconfigure(settings);
             engine.apply_list(plan);
             ingest.reconfigure(engine, &routes, max_exporters);

@@ -29,7 +29,8 @@ const SETTINGS: &str = r#"
     billing.server = [{ address = "10.0.0.0:1813", auth_address = "10.0.0.0:1812", secret = "secret" }]
     nas = { unique_key = "Calling-Station-Id", pass_on = ["VasExperts-Policing-Profile"] }
     rating_groups = { count = 8, max_subs = 2, default = true, rule = [{ group = 1, remote_ports = [443] }] }
-    limits = { sessions = 40, meters = 40 }
+    reports.time_zone = "UTC"
+limits = { sessions = 40, meters = 40 }
 "#;
 
 static CONFIG: LazyLock<Config> =
@@ -192,6 +193,8 @@ mod tests {
     use crate::flow::testing::{Message, V5, record, seeded};
     use crate::lab::testing::attributes;
 
+    type Target = fn(&[u8]);
+
     fn framed(messages: &[Vec<u8>]) -> Vec<u8> {
         let frame = |(index, message): (usize, &Vec<u8>)| {
             [&[index as u8 * 37][..], &(message.len() as u16).to_be_bytes(), message].concat()
@@ -209,7 +212,7 @@ mod tests {
             let session = "Framed-IP-Address=10.1.1.1, Acct-Session-Id=a, User-Name=u, Acct-Input-Octets=9";
             let requests = [1, 1, 3, 2, 7].map(|status| attributes(&format!("Acct-Status-Type={status}, {session}")).wire().to_vec());
             let frames = [0xa1b2_c3d4, 0x0004_0002, 0, 0, 65_535, 101, 0, 0, 30, 30].map(u32::to_le_bytes).concat();
-            let targets: [(fn(&[u8]), Vec<u8>); 6] = [
+            let targets: [(Target, Vec<u8>); 6] = [
                 (super::flows, framed(&[V5::new(0).build(&flows), Message::v9(0).flows(256, &flows).build(), Message::ipfix(0).flows(256, &flows).build()])),
                 (super::radius, framed(&requests)),
                 (super::dictionary, include_bytes!("../../dictionaries/dictionary.flowtally").into()),

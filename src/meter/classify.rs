@@ -94,6 +94,37 @@ pub struct Sorter<'a> {
     pub batch: &'a mut Batch,
 }
 
+/// What becomes of one address's side of a flow before it reaches a meter.
+pub struct Verdict {
+    pub usage: Usage,
+    pub group: Option<RatingGroup>,
+    pub is_total: bool,
+    pub unbilled: Option<Unbilled>,
+}
+
+impl Sorter<'_> {
+    /// Changes nothing.
+    pub fn judge(&self, flow: &Flow<'_>, address: IpAddr) -> Verdict {
+        let (classifier, mut batch) = (self.classifier, Batch::default());
+        classifier.classify(flow, self.from, self.now, &mut batch);
+        let plain = batch.charges.iter().map(|charge| (charge, None));
+        let mut all = plain.chain(batch.items.iter().map(|item| (&item.charge, item.total)));
+        if let Some((charge, total)) = all.find(|(charge, _)| charge.unit == classifier.unit_size.unit(address)) {
+            let (group, unbilled) = (
+                (classifier.group_count > 0).then_some(charge.group),
+                total.filter(|total| total.filtered).map(|_| Unbilled::Filtered),
+            );
+            return Verdict { usage: charge.usage, group, is_total: total.is_some(), unbilled };
+        }
+        let [forward, reverse] =
+            [flow.forward, flow.reverse].map(|counters| self.from.1.scale(counters, flow.sampling_rate));
+        let is_source = [flow.source.address, flow.source.translated, flow.source.tunnelled].contains(&Some(address));
+        let (upload, download) = if is_source { (forward, reverse) } else { (reverse, forward) };
+        let unbilled = Unbilled::ALL.into_iter().find(|reason| batch.set_aside.unbilled(*reason).0 > 0);
+        Verdict { usage: Usage { upload, download }, group: None, is_total: flow.counting != Counting::Delta, unbilled }
+    }
+}
+
 impl Sink for Sorter<'_> {
     fn take(&mut self, flow: &Flow<'_>) {
         self.classifier.classify(flow, self.from, self.now, self.batch);

@@ -22,7 +22,7 @@ mod usage;
 pub use address_map::AddressMap;
 pub use books::{Books, Octets, Unbilled};
 pub use cell::{Hands, Holder, Overlap, RawMeter};
-pub use classify::{Batch, Charge, Classifier, Detail, Item, Sorter, SourceId, SourceRules, Total};
+pub use classify::{Batch, Charge, Classifier, Detail, Item, Sorter, SourceId, SourceRules, Total, Verdict};
 pub use name::{Name, escaped};
 pub use prefix::{Networks, PrefixTable, Unit, UnitSize, parse_prefix, show_prefix};
 pub use room::make_room;

@@ -6,20 +6,38 @@ use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::path::PathBuf;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use socket2::SockRef;
 use tokio::net::UdpSocket;
 use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 use tracing::warn;
 
+use super::radsec::Tls;
+use super::shadow::Shadow;
 use crate::outbox::Transmit;
+use crate::radius::{Code, Dictionary, Secret};
 
 const MAX_PACKET: usize = 4096;
 
+/// How each server is reached.
+#[derive(Debug, Default)]
+pub struct Links {
+    /// Those that take RadSec.
+    pub tls: HashMap<SocketAddr, Tls>,
+    /// Every server's secret, by its address and whether that is for Access-Requests.
+    pub secrets: HashMap<(SocketAddr, bool), Secret>,
+}
+
 pub struct BillingSockets {
     source: Option<IpAddr>,
+    links: Arc<Links>,
+    shadow: Option<Shadow>,
+    /// Access-Requests have connections of their own, because they are numbered apart from accounting.
+    connections: HashMap<(SocketAddr, u8, bool), (mpsc::Sender<Bytes>, JoinHandle<()>)>,
     sockets: HashMap<(SocketAddr, u8), (Arc<UdpSocket>, JoinHandle<()>)>,
     heard: mpsc::Sender<Heard>,
 }
@@ -40,12 +58,42 @@ impl BillingSockets {
     /// Requests leave from `source`, if it is of the server's family.
     pub fn new(source: Option<IpAddr>) -> (Self, mpsc::Receiver<Heard>) {
         let (heard, receiver) = mpsc::channel(1024);
-        (Self { source, sockets: HashMap::new(), heard }, receiver)
+        (
+            Self {
+                source,
+                links: Arc::default(),
+                shadow: None,
+                connections: HashMap::new(),
+                sockets: HashMap::new(),
+                heard,
+            },
+            receiver,
+        )
+    }
+
+    /// From now on requests go to `file`, and nothing is sent.
+    pub fn shadow(&mut self, file: PathBuf, dictionary: Arc<Dictionary>) -> io::Result<()> {
+        self.shadow = Some(Shadow::spawn(file, dictionary, self.heard.clone())?);
+        Ok(())
     }
 
     /// A packet that cannot be sent is as good as lost, and is sent again in its time.
     pub fn send(&mut self, transmit: &Transmit) {
-        let from = transmit.to;
+        let (from, is_access) = (transmit.to, transmit.packet.first() == Some(&(Code::AccessRequest as u8)));
+        if let Some(shadow) = &self.shadow {
+            return self.links.secrets.get(&(from, is_access)).map_or((), |secret| shadow.send(transmit, secret));
+        }
+        if let Some(tls) = self.links.tls.get(&from) {
+            let (requests, _) = self.connections.entry((from, transmit.socket, is_access)).or_insert_with(|| {
+                let (requests, waiting) = mpsc::channel(256);
+                (
+                    requests,
+                    tokio::spawn(tls.clone().carry((from, transmit.socket), self.source, waiting, self.heard.clone())),
+                )
+            });
+            let _ = requests.try_send(transmit.packet.clone());
+            return;
+        }
         let mut send = || SockRef::from(self.socket(from, transmit.socket)?).send(&transmit.packet);
         let Err(error) = send() else { return };
         if error.kind() == ErrorKind::ConnectionRefused {
@@ -59,9 +107,16 @@ impl BillingSockets {
         }
     }
 
-    /// Closes the sockets of servers that have left the settings.
-    pub fn keep_only(&mut self, servers: &[SocketAddr]) {
-        self.sockets.extract_if(|(server, _), _| !servers.contains(server)).for_each(|(_, (_, reader))| reader.abort());
+    /// Closes the sockets of servers that have left the settings, and the connections whose certificates have changed.
+    pub fn reconfigure(&mut self, links: Arc<Links>) {
+        let is_gone =
+            |server: SocketAddr| [false, true].iter().all(|kind| !links.secrets.contains_key(&(server, *kind)));
+        let gone = self.sockets.extract_if(|(server, _), _| is_gone(*server) || links.tls.contains_key(server));
+        gone.for_each(|(_, (_, reader))| reader.abort());
+        let changed =
+            self.connections.extract_if(|(server, ..), _| links.tls.get(server) != self.links.tls.get(server));
+        changed.for_each(|(_, (_, carrier))| carrier.abort());
+        self.links = links;
     }
 
     fn socket(&mut self, server: SocketAddr, index: u8) -> io::Result<&UdpSocket> {
@@ -69,17 +124,19 @@ impl BillingSockets {
             Entry::Occupied(open) => return Ok(&open.into_mut().0),
             Entry::Vacant(vacant) => vacant,
         };
-        let any = if server.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
-        let socket = std::net::UdpSocket::bind((
-            self.source.filter(|source| source.is_ipv4() == server.is_ipv4()).unwrap_or(any),
-            0,
-        ))?;
-        socket.connect(server)?;
-        socket.set_nonblocking(true)?;
-        let socket = Arc::new(UdpSocket::from_std(socket)?);
+        let socket = Arc::new(connected(server, self.source)?);
         let reader = tokio::spawn(read(socket.clone(), server, index, self.heard.clone()));
         Ok(&vacant.insert((socket, reader)).0)
     }
+}
+
+pub(super) fn connected(server: SocketAddr, source: Option<IpAddr>) -> io::Result<UdpSocket> {
+    let any = if server.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+    let socket =
+        std::net::UdpSocket::bind((source.filter(|source| source.is_ipv4() == server.is_ipv4()).unwrap_or(any), 0))?;
+    socket.connect(server)?;
+    socket.set_nonblocking(true)?;
+    UdpSocket::from_std(socket)
 }
 
 async fn read(socket: Arc<UdpSocket>, from: SocketAddr, index: u8, heard: mpsc::Sender<Heard>) {

@@ -9,6 +9,7 @@ use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 use tracing::warn;
 
+use super::trace::{Traced, Tracer};
 use crate::flow::{Exporter, ExporterReport, ExporterSettings, Transport};
 use crate::meter::{Batch, Classifier, Meters, PrefixTable, Sorter, SourceId, SourceRules, Time};
 use crate::session::Engine;
@@ -18,6 +19,7 @@ const STALE: Duration = Duration::from_secs(3600);
 
 /// What the receive threads share. An exporter has a lock of its own, which only its own thread takes often.
 pub struct Ingest {
+    pub tracer: Tracer,
     meters: Meters,
     routing: Mutex<Arc<Routing>>,
     exporters: DashMap<IpAddr, Arc<Mutex<Sender>>, foldhash::fast::RandomState>,
@@ -97,6 +99,7 @@ impl Ingest {
         }
         let routing = Mutex::new(Arc::new(routing));
         Arc::new(Self {
+            tracer: Tracer::default(),
             meters: engine.meters(),
             routing,
             exporters,
@@ -218,7 +221,15 @@ impl Intake {
             now,
             batch: &mut self.batch,
         };
-        let outcome = sender.exporter.handle_into(transport, message, now.millis(), &mut sorter);
+        let outcome = match &self.ingest.tracer {
+            tracer if tracer.is_on() => sender.exporter.handle_into(
+                transport,
+                message,
+                now.millis(),
+                &mut Traced { sorter, source: &route.name, tracer },
+            ),
+            _ => sender.exporter.handle_into(transport, message, now.millis(), &mut sorter),
+        };
         match outcome.malformed {
             Some(cause) => warn!("a message from {from} (source {}) is malformed: {cause}", route.name),
             None => self.batch.hear(*source),

@@ -3,19 +3,26 @@
 mod billing;
 mod clock;
 mod ingest;
+mod probe;
+mod radsec;
 mod rdr;
 mod requests;
+mod shadow;
 mod tcp;
 #[cfg(test)]
 mod tests;
+mod trace;
 mod udp;
 mod unix;
 
-pub use billing::{BillingSockets, Heard};
+pub use billing::{BillingSockets, Heard, Links};
 pub use clock::{Clock, unix_millis};
 pub use ingest::{ExporterView, FlowCounts, Ingest, Route};
+pub use probe::{Probe, probe};
+pub use radsec::Tls;
 pub use rdr::{RdrCounts, RdrIntake, RdrReceiver, RdrSource};
 pub use requests::{Request, RequestSocket};
 pub use tcp::TcpReceiver;
-pub use udp::{ListenerView, UdpReceiver};
+pub use trace::{Seen, Sighting, Subject};
+pub use udp::{ListenerView, UdpReceiver, granted_buffer};
 pub use unix::with_short_path;

@@ -183,13 +183,23 @@ pub(super) fn socket_address(address: &SockaddrStorage) -> Option<SocketAddr> {
 }
 
 fn open(address: SocketAddr, shared: bool, receive_buffer: usize) -> io::Result<UdpSocket> {
-    let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
+    let socket = with_buffer(Domain::for_address(address), receive_buffer)?;
     socket.set_reuse_port(shared)?;
+    socket.set_read_timeout(Some(PATIENCE))?;
+    socket.bind(&address.into())?;
+    Ok(socket.into())
+}
+
+/// What the kernel would grant this process.
+pub fn granted_buffer(wanted: usize) -> io::Result<usize> {
+    Ok(with_buffer(Domain::IPV4, wanted)?.recv_buffer_size()? / 2)
+}
+
+fn with_buffer(domain: Domain, receive_buffer: usize) -> io::Result<Socket> {
+    let socket = Socket::new(domain, Type::DGRAM, None)?;
     // With CAP_NET_ADMIN, net.core.rmem_max does not apply.
     if setsockopt(&socket, sockopt::RcvBufForce, &receive_buffer).is_err() {
         socket.set_recv_buffer_size(receive_buffer)?;
     }
-    socket.set_read_timeout(Some(PATIENCE))?;
-    socket.bind(&address.into())?;
-    Ok(socket.into())
+    Ok(socket)
 }

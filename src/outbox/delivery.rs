@@ -23,6 +23,9 @@ impl Outbox {
         if let Some(probe) = self.poll_probe(now) {
             return Some(probe);
         }
+        while let Some((seq, _)) = self.next_to_send().filter(|(seq, _)| self.has_unwanted_groups(*seq)) {
+            self.pass_groups(seq, usize::MAX);
+        }
         let (seq, purpose) = self.next_to_send().filter(|_| self.servers[self.current].pace.ready_at() <= now)?;
         let entry = self.queue.entries.get(&seq)?;
         let part = entry.next_part();
@@ -108,6 +111,12 @@ impl Outbox {
         self.servers.iter().position(|server| server.settings.address == address)
     }
 
+    fn has_unwanted_groups(&self, seq: Seq) -> bool {
+        let dialect = |entry: &Entry| self.editions.dialect(&entry.record.nas, &self.servers[self.current].settings);
+        let grouped = self.queue.entries.get(&seq).filter(|entry| entry.next_part() == Part::Groups);
+        grouped.is_some_and(|entry| !dialect(entry).takes_groups(&self.settings.vocabulary))
+    }
+
     fn next_to_send(&self) -> Option<(Seq, Purpose)> {
         let server = self.servers.get(self.current).filter(|server| server.has_room() && !self.health.is_dead())?;
         let retry =
@@ -119,8 +128,10 @@ impl Outbox {
     pub(super) fn send(&mut self, seq: Seq, part: Part, index: usize, purpose: Purpose, now: Time) -> Option<Transmit> {
         let (entry, server) = (self.queue.entries.get(&seq)?, self.servers.get_mut(index)?);
         let delay = entry.record.delay(now);
-        let built =
-            packet::build(&entry.record, part, delay, server.settings.max_attributes, &self.settings.vocabulary);
+        let (dialect, vocabulary) =
+            (self.editions.dialect(&entry.record.nas, &server.settings), &self.settings.vocabulary);
+        let part = if part == Part::Groups && !dialect.takes_groups(vocabulary) { Part::Plain } else { part };
+        let built = packet::build(&entry.record, part, delay, server.settings.max_attributes, vocabulary, dialect);
         let octets = entry.record.report().map_or(0, |report| report.usage.octets().0 as u64);
         let sent = Sent { seq, version: entry.version, part, groups: built.groups, octets, delay };
 
@@ -299,6 +310,7 @@ impl Outbox {
         self.finish_parked_before(seq);
 
         let Some(entry) = self.queue.entries.get(&seq) else { return };
+        self.events.extend(entry.record.report().map(|report| Event::Acknowledged { session: report.id }));
         if entry.parked {
             info!("billing took {}, which was parked", entry.record);
         }

@@ -5,6 +5,7 @@
 
 mod address;
 mod delivery;
+mod dialect;
 mod entry;
 mod failover;
 mod id;
@@ -25,6 +26,7 @@ use bytes::Bytes;
 use tracing::info;
 
 pub use address::{Addresses, MAX_ADDRESSES};
+pub use dialect::{Dialect, Editions, MAX_ADDED_BYTES, Piece};
 pub use id::{SessionId, SessionIds};
 pub use identifiers::{BadReply, Identifier, Identifiers};
 pub use pace::{Pace, back_off, jittered};
@@ -42,6 +44,7 @@ use server::Server;
 
 pub struct Outbox {
     settings: Settings,
+    editions: Editions,
     queue: Queue,
     servers: Vec<Server>,
     /// The index of the server that records go to.
@@ -68,6 +71,8 @@ pub struct Transmit {
 /// What the sessions above must learn.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Event {
+    /// Billing has taken a record of the session.
+    Acknowledged { session: SessionId },
     /// Billing holds `total` octets for the session, `growth` more than before.
     Confirmed { session: SessionId, total: u64, growth: Octets },
     /// The session's Interim or Stop has left the outbox, with `unconfirmed` octets if it was never acknowledged.
@@ -82,8 +87,10 @@ pub enum Event {
 
 impl Outbox {
     /// `backlog` records are on disk, all numbered below `next`.
-    pub fn new(settings: Settings, next: Seq, backlog: u64, seed: u64) -> Self {
+    pub fn new(settings: Settings, mut editions: Editions, next: Seq, backlog: u64, seed: u64) -> Self {
+        editions.publish(&settings.servers);
         Self {
+            editions,
             queue: Queue::new(next, backlog, settings.records_in_memory),
             servers: settings.servers.iter().map(Server::new).collect(),
             current: 0,
@@ -100,6 +107,7 @@ impl Outbox {
 
     pub fn reconfigure(&mut self, settings: Settings) {
         self.queue.set_capacity(settings.records_in_memory);
+        self.editions.publish(&settings.servers);
         if settings.servers != self.settings.servers {
             self.abandon_tries();
             let was = self.servers.get(self.current).map(|server| server.settings.address);
@@ -155,6 +163,10 @@ impl Outbox {
 
     pub fn poll_event(&mut self) -> Option<Event> {
         self.events.pop_front()
+    }
+
+    pub fn editions(&self) -> &Editions {
+        &self.editions
     }
 
     pub fn next_seq(&self) -> Seq {

@@ -1,6 +1,6 @@
 //! A record as Accounting-Request attributes. Only this file knows "input" and "output".
 
-use super::{Body, Kind, Nas, Record, Report};
+use super::{Body, Dialect, Kind, Nas, Record, Report};
 use crate::meter::{Traffic, Usage};
 use crate::radius::{Attributes, HEADER, Vocabulary, rfc2865, rfc2866, rfc2869};
 
@@ -25,7 +25,14 @@ pub struct Built {
     pub groups: usize,
 }
 
-pub fn build(record: &Record, part: Part, delay: u32, max_attributes: usize, vocabulary: &Vocabulary) -> Built {
+pub fn build(
+    record: &Record,
+    part: Part,
+    delay: u32,
+    max_attributes: usize,
+    vocabulary: &Vocabulary,
+    dialect: &Dialect,
+) -> Built {
     let mut attributes = Attributes::with_capacity(256);
     let status = match (&record.body, record.kind(), part) {
         (Body::Barrier(barrier), ..) if barrier.on => rfc2866::ACCOUNTING_ON,
@@ -41,7 +48,9 @@ pub fn build(record: &Record, part: Part, delay: u32, max_attributes: usize, voc
     record.nas.write(&mut attributes);
     attributes.add(rfc2869::EVENT_TIMESTAMP, record.stamp.0);
     attributes.add(rfc2866::ACCT_DELAY_TIME, delay);
-    let Some(report) = record.report() else { return Built { attributes, groups: 0 } };
+    let Some(report) = record.report() else {
+        return Built { attributes: dialect.translate(attributes, record), groups: 0 };
+    };
 
     identity(report, &mut attributes);
     if report.kind != Kind::Start {
@@ -55,6 +64,7 @@ pub fn build(record: &Record, part: Part, delay: u32, max_attributes: usize, voc
         }
         _ => attributes.add_vendor([(vocabulary.acct_type, (part == Part::Groups).into())]),
     }
+    let mut attributes = dialect.translate(attributes, record);
     let groups = match part {
         Part::Groups => rating_groups(report, &record.nas, max_attributes, vocabulary, &mut attributes),
         Part::Main | Part::Plain => 0,

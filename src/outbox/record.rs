@@ -23,6 +23,8 @@ pub struct Nas {
     pub swap_dir: bool,
     /// There was a billing server when the session started.
     pub billed: bool,
+    /// Of the servers' dialects.
+    pub edition: u32,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -58,6 +60,7 @@ pub struct Report {
     /// From the NAS or the Access-Accept: Class, station ids and the like.
     pub passed_on: Attributes,
     pub authorized: bool,
+    pub package: Option<Name>,
     pub session_time: u32,
     pub usage: Usage,
     /// Those not yet sent.

@@ -30,4 +30,5 @@ pub struct ServerSettings {
     pub max_attributes: usize,
     pub require_message_authenticator: bool,
     pub status_server: bool,
+    pub dialect: super::Dialect,
 }

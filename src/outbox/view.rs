@@ -121,10 +121,26 @@ impl Outbox {
                 .filter(|_| self.is_in_tail(seq))
                 .map(|stored| (RecordView::of_stored(seq, stored), &stored.record))?,
         };
+        let plain = super::Dialect::default();
+        let dialect = self
+            .servers
+            .get(self.current)
+            .map_or(&plain, |server| self.editions.dialect(&record.nas, &server.settings));
         Some((
             view,
-            packet::build(record, Part::Main, record.delay(now.time), usize::MAX, &self.settings.vocabulary).attributes,
+            packet::build(record, Part::Main, record.delay(now.time), usize::MAX, &self.settings.vocabulary, dialect)
+                .attributes,
         ))
+    }
+
+    /// Up to `count` of the sessions' records in memory that are `wanted`.
+    pub fn find(&self, wanted: impl Fn(&super::Report) -> bool, count: usize, now: Now) -> Vec<RecordView> {
+        let found = self
+            .queue
+            .entries
+            .iter()
+            .filter(|(_, entry)| entry.stage == Stage::Open && entry.record.report().is_some_and(&wanted));
+        found.take(count).map(|(seq, entry)| RecordView::of_entry(*seq, entry, now)).collect()
     }
 
     /// Ends the back-off of one record, or of every parked one. Returns how many.

@@ -117,16 +117,39 @@ impl Attributes {
 
     /// Copies every occurrence of one attribute. A vendor's is taken out from among its neighbours.
     pub fn copy_from(&mut self, other: &Self, id: AttributeId) {
-        for value in other.values(id) {
-            if id.vendor == 0 {
-                self.add_with(id.number as u8, |out| out.put_slice(value));
-            } else {
-                self.add_with(rfc2865::VENDOR_SPECIFIC.number, |out| {
-                    out.put_u32(id.vendor);
-                    id.format.write(id.number, value, out);
-                });
+        other.values(id).for_each(|value| self.add_part(id, value));
+    }
+
+    /// Adds a standard attribute, or a vendor's in a Vendor-Specific one of its own. A value that does not fit is left out.
+    pub fn add_part(&mut self, id: AttributeId, value: &[u8]) {
+        match id.vendor {
+            _ if !(1..=id.room()).contains(&value.len()) => {}
+            0 => self.add_with(id.number as u8, |out| out.put_slice(value)),
+            vendor => self.add_with(rfc2865::VENDOR_SPECIFIC.number, |out| {
+                out.put_u32(vendor);
+                id.format.write(id.number, value, out);
+            }),
+        }
+    }
+
+    /// Every attribute in order. Those of the vendors of `named` are taken apart, and the others' stay whole.
+    pub fn parts<'a>(&self, named: impl Iterator<Item = &'a AttributeId> + Clone) -> Vec<(AttributeId, &[u8])> {
+        let mut parts = Vec::new();
+        for (number, value) in self.iter() {
+            let inner = value.split_first_chunk().filter(|_| number == rfc2865::VENDOR_SPECIFIC.number);
+            let known = inner.and_then(|(vendor, body)| {
+                Some((named.clone().find(|id| id.vendor != 0 && id.vendor.to_be_bytes() == *vendor)?, body))
+            });
+            match known {
+                Some((id, body)) => {
+                    parts.extend(id.format.walk(body).map(|(number, value)| (AttributeId { number, ..*id }, value)))
+                }
+                None => {
+                    parts.push((AttributeId { vendor: 0, number: number.into(), format: VendorFormat::USUAL }, value))
+                }
             }
         }
+        parts
     }
 
     /// The number of attributes as FreeRADIUS counts them against `max_attributes`: each sub-attribute is one.

@@ -13,7 +13,7 @@ use crate::meter::Time;
 use crate::outbox::{
     BadReply, Identifier, Identifiers, Pace, Seq, ServerSettings, StopReason, Transmit, back_off, jittered,
 };
-use crate::radius::{Attributes, Authenticator, Code, Packet, Unverified, rfc2869};
+use crate::radius::{Attributes, Authenticator, Code, Packet, Unverified, rfc2865, rfc2869};
 
 /// Sends to one server before the next is tried.
 const TRIES_PER_SERVER: u32 = 2;
@@ -213,7 +213,8 @@ impl Access {
         let secret = &link.settings.auth_secret;
         let mut all = Attributes::default();
         all.add_message_authenticator();
-        all.extend(attributes);
+        let standard_only = link.settings.dialect.standard_only;
+        all.extend(&attributes.filtered(|number| !standard_only || number != rfc2865::VENDOR_SPECIFIC.number));
         all.extend(&ask.state);
         all.add_password(&settings.auth.password, secret, authenticator);
         let packet =

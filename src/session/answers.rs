@@ -44,10 +44,13 @@ pub struct CoaCounts {
     pub unknown_senders: u64,
 }
 
+/// A request's sender, identifier and authenticator.
+type Asked = (SocketAddr, u8, [u8; 16]);
+
 #[derive(Default)]
 pub struct Answers {
     waiting: VecDeque<(CommitNumber, Answer)>,
-    cached: [Recent<(SocketAddr, u8, [u8; 16]), Bytes>; 2],
+    cached: [Recent<Asked, Bytes>; 2],
     pub unknown_nas: u64,
     pub coa: CoaCounts,
 }

@@ -295,7 +295,7 @@ impl Engine {
         let binding = &self.table[slot];
         if binding.state == State::Authorizing {
             let unbilled = if state == State::Off { Unbilled::ServiceOff } else { Unbilled::Rejected };
-            self.head.books.write_off(unbilled, binding.session.usage.octets() - binding.session.confirmed.into());
+            self.write_off(slot, unbilled, binding.session.usage.octets() - binding.session.confirmed.into());
         } else {
             self.stop(slot, Stop::new(reason, self.now.time), Manner::AtOnce);
         }

@@ -208,7 +208,7 @@ impl Engine {
         }
     }
 
-    fn find(&self, key: &Key) -> Result<Vec<Slot>, CommandError> {
+    pub(super) fn find(&self, key: &Key) -> Result<Vec<Slot>, CommandError> {
         let (mut slots, what): (Vec<Slot>, String) = match key {
             Key::Address(prefix) => (
                 self.table.holders(*prefix).take(1).map(|(_, slot)| slot).collect(),

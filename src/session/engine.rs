@@ -41,6 +41,7 @@ pub struct Engine {
     pub(super) head: Head,
     pub(super) memory: Memory,
     pub(super) journal: Journal,
+    pub(super) diary: super::explain::Diary,
     pub(super) next_tick: Time,
 }
 
@@ -59,17 +60,6 @@ impl Engine {
 
     pub fn now(&self) -> Now {
         self.now
-    }
-
-    /// Every address that requests may go to.
-    pub fn servers(&self) -> Vec<SocketAddr> {
-        self.settings
-            .outbox
-            .servers
-            .iter()
-            .flat_map(|server| [Some(server.address), server.auth_address])
-            .flatten()
-            .collect()
     }
 
     pub fn outbox(&self) -> &Outbox {
@@ -171,8 +161,8 @@ impl Engine {
     pub fn reconfigure(&mut self, settings: Settings) {
         let before = std::mem::replace(&mut self.settings, settings);
         let after = &self.settings;
-        self.sources.reconfigure(after, self.now.time);
         self.outbox.reconfigure(after.outbox.clone());
+        self.sources.reconfigure(after, self.outbox.editions().present(), self.now.time);
         self.access.reconfigure(&after.outbox.servers, self.now.time);
         self.journal.sources_changed = true;
         self.draining.next_round = self.draining.next_round.min(self.now.time + after.commit_interval);
@@ -213,6 +203,9 @@ impl Engine {
     pub(super) fn follow_outbox(&mut self) {
         while let Some(event) = self.outbox.poll_event() {
             match event {
+                Event::Acknowledged { session } => {
+                    self.diary.note_acknowledged(self.table.by_session(session), session, self.now.time)
+                }
                 Event::Confirmed { session, total, growth } => {
                     self.head.books.acknowledge(growth);
                     if let Some(slot) = self.table.by_session(session) {

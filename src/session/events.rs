@@ -18,6 +18,7 @@ use crate::report::{Event, Finished, FlowEvent, FlowField, Held, RawRecord, Read
 /// Events are dropped, and counted, while the reports lag by this many bytes or a failing disk has not taken that many.
 const MAX_BACKLOG: u64 = 16 << 30;
 const MAX_UNSAVED: usize = 256 << 20;
+const FEW: usize = 10_000;
 
 /// The log's part of the head. Rows are numbered by the bytes before them.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -50,6 +51,18 @@ impl Engine {
     pub fn events_taken(&mut self, next: u64) {
         let log = &mut self.head.events;
         (log.first, log.next) = (log.first.max(next), log.next.max(next));
+    }
+
+    /// Brings the open periods up to date for somebody who asks, unless there are too many sessions to read at once.
+    pub fn read_few_sessions(&mut self) {
+        if self.table.len() <= FEW {
+            self.table
+                .iter()
+                .map(|(slot, _)| slot)
+                .collect::<Vec<Slot>>()
+                .into_iter()
+                .for_each(|slot| self.log_reading(slot));
+        }
     }
 
     /// Logs a raw data record, and bills what it reports.

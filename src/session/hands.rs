@@ -225,7 +225,7 @@ impl Engine {
         Hands { holder: Some(Holder::new(groups, login)), since: binding.since, contested: false }
     }
 
-    fn tenures(&self, prefix: IpNet) -> impl Iterator<Item = (u8, &Tenure)> {
+    pub(super) fn tenures(&self, prefix: IpNet) -> impl Iterator<Item = (u8, &Tenure)> {
         let lists =
             self.memory.held.covering(prefix).filter_map(|(held, ())| Some((held, self.memory.tenures.get(held)?)));
         let all = lists.flat_map(|(held, tenures)| tenures.iter().map(|tenure| (held.prefix_len(), tenure)));

@@ -20,7 +20,7 @@ use super::recent::Recent;
 use super::table::{Slot, Unsaved};
 use super::usage::Baseline;
 use crate::meter::{Books, Name, Now, PrefixTable, RatingGroup, SourceId, Stamp, Time, Usage};
-use crate::outbox::{Page, Seq, StopReason, Writes};
+use crate::outbox::{Editions, Page, Seq, StopReason, Writes};
 
 /// Records and acknowledgements that come within this time share a commit.
 const GATHER: Duration = Duration::from_millis(5);
@@ -86,6 +86,8 @@ pub struct Head {
     pub next_row: u64,
     pub snapshot_bytes: u64,
     pub events: EventLog,
+    /// Its records went to a file, and must never reach billing.
+    pub is_shadow: bool,
 }
 
 /// New kinds go at the end; the order is stored.
@@ -111,6 +113,7 @@ pub enum Change<'a> {
     Totals((SourceId, IpNet), Time, Cow<'a, Totals>),
     Batch((SourceId, Name), Time, u32),
     Exporter(IpAddr, Time, Cow<'a, [u8]>),
+    Dialects(Cow<'a, Editions>),
 }
 
 /// What keeps usage from being billed twice, or to the wrong subscriber, beyond the bindings themselves.
@@ -286,6 +289,7 @@ impl Engine {
         let empty = row.0.len();
         if std::mem::take(&mut self.journal.sources_changed) {
             row.push(&Change::Sources(self.sources.names()));
+            row.push(&Change::Dialects(Cow::Borrowed(self.outbox.editions())));
         }
         row.0.extend(std::mem::take(&mut self.journal.groups).0);
         self.table.save(|slot, binding, unsaved| {

@@ -136,9 +136,9 @@ impl Engine {
         let unconfirmed = session.usage.octets() - session.confirmed.into();
         let mut seq = None;
         match (binding.state, manner) {
-            (State::Authorizing, _) => self.head.books.write_off(Unbilled::NoSession, unconfirmed),
+            (State::Authorizing, _) => self.write_off(slot, Unbilled::NoSession, unconfirmed),
             (State::Active, Manner::Silent) if session.waiting == NO_RECORD => {
-                self.head.books.write_off(Unbilled::Unreported, unconfirmed)
+                self.write_off(slot, Unbilled::Unreported, unconfirmed)
             }
             (State::Active, Manner::Silent) => _ = self.record(slot, Kind::Interim, stop.at, stamp),
             (State::Active, _) => {
@@ -263,6 +263,7 @@ impl Engine {
             user: binding.user.clone(),
             addresses: binding.addresses.clone(),
             passed_on: binding.passed_on(),
+            package: binding.package().cloned(),
             authorized: binding.grant().is_some_and(|grant| grant.accepted),
             session_time: session.seconds_until(at),
             usage: if kind == Kind::Start { Default::default() } else { session.usage },

@@ -162,6 +162,13 @@ impl Engine {
         }
         let other_identity =
             binding.has_session() && binding.source != source && binding.session.nas != *self.sources.nas(source);
+        // Billing may key its row by an attribute that a dialect makes from the package.
+        let other_package = binding.has_session()
+            && binding.package() != entry.package.as_ref()
+            && self.outbox.editions().name_package(&binding.session.nas);
+        if other_package {
+            self.stop(slot, Stop::new(StopReason::ChangeSessionId, now), Manner::AtOnce);
+        }
         self.table.change(slot, |binding| {
             (binding.origin, binding.source, binding.wants_groups) = (Origin::List, source, wants_groups);
             if binding.package() != entry.package.as_ref() {
@@ -170,7 +177,9 @@ impl Engine {
         });
         self.review_groups(slot);
         self.tell_meters(slot);
-        if other_identity {
+        if other_package {
+            self.open(slot, now);
+        } else if other_identity {
             self.roll_over(slot, StopReason::NasSwitch);
         }
         Some(slot)

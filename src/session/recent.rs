@@ -25,6 +25,10 @@ impl<K: Ord + Clone, V> Recent<K, V> {
         self.entries.get(key).map(|(_, value)| value)
     }
 
+    pub fn time_of(&self, key: &K) -> Option<Time> {
+        self.entries.get(key).map(|(at, _)| *at)
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = (&K, &V)> {
         self.entries.iter().map(|(key, (_, value))| (key, value))
     }

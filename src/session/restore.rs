@@ -17,7 +17,7 @@ use super::table::{Slot, Table};
 use super::usage::Draining;
 use super::{Damaged, Engine, Settings};
 use crate::meter::{Books, Hands, Meters, Now, Octets, Time, make_room};
-use crate::outbox::{Nas, Outbox, Seq, SessionId, SessionIds, StopReason, Stored};
+use crate::outbox::{Editions, Nas, Outbox, Seq, SessionId, SessionIds, StopReason, Stored};
 
 /// No setting allows more bindings, so a higher slot is damage.
 const MAX_SLOT: u32 = 100_000_000;
@@ -31,6 +31,7 @@ pub struct Restorer {
     pub(super) slots: Vec<Option<Binding>>,
     identities: HashSet<Arc<Nas>>,
     sources: Vec<String>,
+    editions: Editions,
     memory: Memory,
 }
 
@@ -56,6 +57,7 @@ impl Restorer {
             slots: Vec::new(),
             identities: HashSet::default(),
             sources: Vec::new(),
+            editions: Editions::default(),
             memory: Memory::default(),
         })
     }
@@ -80,6 +82,11 @@ impl Restorer {
             }
         }
         Ok(())
+    }
+
+    /// Whether the state is that of a shadow run; `None` if it is new.
+    pub fn is_shadow(&self) -> Option<bool> {
+        self.head.as_ref().map(|head| head.is_shadow)
     }
 
     /// Checks that the journal is all there, and that the outbox has `records`.
@@ -140,16 +147,18 @@ impl Restorer {
             next_seq: Seq(1),
             ..Head::default()
         };
-        let head = self.head.unwrap_or(born);
+        let head = Head { is_shadow: settings.is_shadow, ..self.head.unwrap_or(born) };
         let (stopped, now) = (head.now.time, head.now.resumed(unix_millis));
+        let outbox = Outbox::new(settings.outbox.clone(), self.editions, head.next_seq, head.backlog, seed[1]);
         let mut engine = Engine {
+            diary: Default::default(),
             now,
             meters: Meters::new(settings.unit_size),
             classifier: classifier(&settings),
-            sources: Sources::new(self.sources, &settings, stopped, now.time),
+            sources: Sources::new(self.sources, &settings, outbox.editions().present(), stopped, now.time),
             table: Table::new(settings.unit_size, self.slots, seed[1]),
             ids: SessionIds::new(seed[0]),
-            outbox: Outbox::new(settings.outbox.clone(), head.next_seq, head.backlog, seed[1]),
+            outbox,
             access: Access::new(&settings.outbox.servers, u128::from(seed[2]) << 64 | u128::from(seed[3]), now.time),
             answers: Answers::default(),
             deadlines: Deadlines::new(now.time),
@@ -195,6 +204,7 @@ impl Restorer {
             Change::Unbound(slot) => _ = self.slots.get_mut(slot.0 as usize).map(Option::take),
             Change::Clock(_) => {}
             Change::Sources(names) => self.sources = names,
+            Change::Dialects(editions) => self.editions = editions.into_owned(),
             Change::Tenures(prefix, at, tenures) => {
                 memory.tenures.put_saved(prefix, tenures.into_owned(), at);
                 memory.held.insert(prefix, ());

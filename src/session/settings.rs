@@ -26,6 +26,7 @@ pub struct Settings {
     pub rating_groups: RatingGroups,
     pub limits: Limits,
     pub outbox: outbox::Settings,
+    pub is_shadow: bool,
     /// `None` while no report is wanted.
     pub reports: Option<crate::report::Feed>,
 }
@@ -49,7 +50,7 @@ pub enum UsageFrom {
     Radius,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum FirstFlow {
     #[default]

@@ -61,8 +61,8 @@ struct Hearing {
 
 impl Sources {
     /// The gateway has heard nothing from `stopped` to `now`, because it was not running.
-    pub fn new(names: Vec<String>, settings: &Settings, stopped: Time, now: Time) -> Self {
-        let gateway = nas(settings, None);
+    pub fn new(names: Vec<String>, settings: &Settings, edition: u32, stopped: Time, now: Time) -> Self {
+        let gateway = nas(settings, None, edition);
         let mut sources = Self {
             all: names.into_iter().map(|name| Source::new(name, &gateway, now)).collect(),
             by_address: PrefixTable::default(),
@@ -71,16 +71,16 @@ impl Sources {
             silence: Duration::ZERO,
             longest_pause: Duration::ZERO,
         };
-        sources.reconfigure(settings, now);
+        sources.reconfigure(settings, edition, now);
         sources
     }
 
-    pub fn reconfigure(&mut self, settings: &Settings, now: Time) {
+    pub fn reconfigure(&mut self, settings: &Settings, edition: u32, now: Time) {
         let accounting = settings.accounting;
         self.silence = accounting.source_silence;
         self.longest_pause =
             if accounting.binding_timeout.is_zero() { Duration::MAX } else { accounting.binding_timeout };
-        self.gateway = nas(settings, None);
+        self.gateway = nas(settings, None, edition);
         self.by_address = PrefixTable::default();
         for source in &mut self.all {
             (source.settings, source.nas) = (None, self.gateway.clone());
@@ -90,7 +90,8 @@ impl Sources {
                 self.all.push(Source::new(wanted.name.clone(), &self.gateway, now));
                 self.all.len() - 1
             });
-            (self.all[index].settings, self.all[index].nas) = (Some(wanted.clone()), nas(settings, Some(wanted)));
+            (self.all[index].settings, self.all[index].nas) =
+                (Some(wanted.clone()), nas(settings, Some(wanted), edition));
             self.by_address.insert(wanted.address, SourceId(index as u16));
         }
     }
@@ -192,12 +193,13 @@ impl Hearing {
     }
 }
 
-fn nas(settings: &Settings, source: Option<&SourceSettings>) -> Arc<Nas> {
+fn nas(settings: &Settings, source: Option<&SourceSettings>, edition: u32) -> Arc<Nas> {
     Arc::new(Nas {
         ip: source.and_then(|source| source.nas_ip).unwrap_or(settings.nas_ip),
         id: source.and_then(|source| source.nas_id.clone()).unwrap_or_else(|| settings.nas_id.clone()),
         swap_dir: settings.accounting.swap_dir,
         billed: settings.has_billing(),
+        edition,
     })
 }
 

@@ -149,7 +149,10 @@ impl Engine {
         let session = &mut binding.session;
         session.usage = match sum {
             Ok(sum) => sum,
-            Err(reason) => return self.leave_unbilled(reason, usage),
+            Err(reason) => {
+                self.note_unbilled(slot, reason, usage.octets());
+                return self.leave_unbilled(reason, usage);
+            }
         };
         if has_groups {
             let ungrouped = (RatingGroup(0), usage.growth_over(groups.total()));
@@ -176,7 +179,7 @@ impl Engine {
     pub(super) fn apportion(&mut self, portion: &Portion<'_>) {
         let Portion { unit, usage, groups, source, start, end, login } = *portion;
         if !self.bind_first_flow(portion) {
-            return self.leave_unbilled(Unbilled::Limit, usage);
+            return self.leave_unbilled_at(unit, Unbilled::Limit, usage);
         }
         let whole = end.millis() - start.millis();
         let share = |usage: Usage, from: Time, until: Time| {
@@ -193,7 +196,7 @@ impl Engine {
             match heir {
                 _ if part.is_zero() => {}
                 Heir::Binding(slot) => self.credit_flows(slot, part, &parts, source),
-                Heir::Books(reason) => self.leave_unbilled(reason, part),
+                Heir::Books(reason) => self.leave_unbilled_at(unit, reason, part),
             }
         }
     }
@@ -214,7 +217,7 @@ impl Engine {
         match self.table.holder(*unit) {
             Some(slot) => self.credit_flows(slot, *usage, groups, *source),
             None if self.settings.on_first_flow == FirstFlow::Ignore => {
-                self.leave_unbilled(Unbilled::NoSession, *usage)
+                self.leave_unbilled_at(*unit, Unbilled::NoSession, *usage)
             }
             None => self.apportion(&Portion {
                 unit: *unit,
@@ -292,6 +295,7 @@ impl Engine {
             }
         }
         if self.table[slot].nas_session().is_some_and(|nas| nas.reading.is_some()) {
+            self.note_unbilled(slot, Unbilled::Filtered, usage.octets());
             self.leave_unbilled(Unbilled::Filtered, usage);
         } else {
             self.credit(slot, usage, groups);

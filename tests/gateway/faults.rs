@@ -189,7 +189,7 @@ fn a_damaged_store_stops_the_start_and_a_backup_brings_the_gateway_back() {
     for command in ["run", "state check"] {
         assert!(gateway.refusal(command).contains("is damaged: it is cut short, to 0 bytes"));
     }
-    gateway.command(&format!("state restore {}", backup.display()));
+    gateway.command(&format!("state restore --latest {}", backup.display()));
     gateway.run();
     gateway.stop();
     assert_eq!(billing.totals()["alice"], (0, 100));

@@ -269,7 +269,7 @@ impl<'a> Reports<'a> {
         let read_at = read_at.filter(|_| rows.is_table());
         rows.finish(ended, &format!("{if_empty} Sessions that go on are read when a cycle or a period ends."))?;
         read_at.iter().for_each(|time| {
-            note(format_args!("The open period has the sessions that go on as of {}.", self.time(*time)))
+            note(format_args!("The open period has the sessions that go on as of {} or later.", self.time(*time)))
         });
         Ok(())
     }

@@ -136,6 +136,7 @@ source = [
 ]
 subscribers = {{ networks = ['100.64.0.0/16'], on_first_flow = '{first_flow}' }}
 billing = {{ timeout = '{TIMEOUT}ms', dead_after = '{DEAD_AFTER}ms', server = [{}] }}
+reports = {{ time_zone = 'UTC', usage_period = '10m', top.count = 0 }}
 limits.records_in_memory = {records_in_memory}
 [accounting]
 interim_interval = '{interim_interval}ms'

@@ -34,6 +34,7 @@ const BASE: &str = r#"
     ]
     subscribers.networks = ["100.64.0.0/10", "2001:db8::/32"]
     accounting = { interim_interval = 0, idle_timeout = 0 }
+reports.enabled = false
     billing.server = [{ address = "10.0.1.1:1813", auth_address = "10.0.1.1:1812", secret = "testing123" }]
 "#;
 

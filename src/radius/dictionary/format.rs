@@ -6,7 +6,7 @@ use bytes::{BufMut, BytesMut};
 
 use crate::radius::value::unsigned;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct VendorFormat {
     type_bytes: u8,
     length_bytes: u8,
@@ -44,7 +44,7 @@ impl VendorFormat {
         out.put_slice(value);
     }
 
-    pub(super) fn header(self) -> usize {
+    pub fn header(self) -> usize {
         usize::from(self.type_bytes + self.length_bytes) + usize::from(self.continuation)
     }
 }

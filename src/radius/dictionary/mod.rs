@@ -1,6 +1,7 @@
 //! Attribute names, numbers and types, as FreeRADIUS dictionaries define them.
 
 mod describe;
+mod encode;
 mod format;
 mod parse;
 
@@ -27,7 +28,7 @@ pub struct Dictionary {
 }
 
 /// Where an attribute stands in a packet. Vendor 0 is the standard space.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct AttributeId {
     pub vendor: u32,
     pub number: u32,
@@ -54,6 +55,13 @@ enum Kind {
     Address,
     Ipv4Prefix,
     Ipv6Prefix,
+}
+
+impl AttributeId {
+    /// The most bytes that its value can have.
+    pub fn room(self) -> usize {
+        super::MAX_VALUE - if self.vendor == 0 { 0 } else { 4 + self.format.header() }
+    }
 }
 
 impl Dictionary {

@@ -1,0 +1,47 @@
+//! The routes that say what happened to a subscriber, and what is happening.
+
+use std::time::Duration;
+
+use axum::Json;
+use axum::body::Body;
+use axum::extract::State;
+use axum::http::header::CONTENT_TYPE;
+use axum::response::{IntoResponse, Response};
+use bytes::Bytes;
+use http_body_util::channel::Channel;
+
+use super::Failure;
+use super::routes::{Answer, Gateway, Named};
+use crate::net::{Seen, Subject};
+use crate::session::{Explanation, Key};
+
+/// An empty line this often tells the client that the gateway is there, and the gateway that the client is.
+const HEARTBEAT: Duration = Duration::from_secs(1);
+
+pub async fn explain(State(control): Gateway, key: Named<String>) -> Answer<Explanation> {
+    let key: Key = key?.parse().map_err(Failure::invalid)?;
+    control.look(move |engine| engine.explain(&key)).await.map(Json)
+}
+
+/// One JSON object a line, for as long as the client reads.
+pub async fn trace(State(control): Gateway, key: Named<String>) -> Result<Response, Failure> {
+    let key: Key = key?.parse().map_err(Failure::invalid)?;
+    let user = if let Key::User(user) = &key { Some(user.clone()) } else { None };
+    let subject = Subject { user, prefixes: control.look(move |engine| engine.present_prefixes(&key)).await?? };
+    let busy = || Failure::unavailable("too many traces are running; end one of them");
+    let mut sightings = control.ingest.tracer.follow(subject).ok_or_else(busy)?;
+    let (mut sender, body) = Channel::<Bytes, Failure>::new(16);
+    tokio::spawn(async move {
+        let mut line = Vec::new();
+        while sender.send_data([line, b"\n".into()].concat().into()).await.is_ok() {
+            line = Vec::new();
+            if let Ok(Some(mut sighting)) = tokio::time::timeout(HEARTBEAT, sightings.recv()).await {
+                if let Seen::Packet { attributes, undescribed, .. } = &mut sighting.seen {
+                    *attributes = control.dictionary.borrow().describe(undescribed);
+                }
+                line = serde_json::to_vec(&sighting).unwrap_or_default();
+            }
+        }
+    });
+    Ok(([(CONTENT_TYPE, "application/x-ndjson")], Body::new(body)).into_response())
+}

@@ -1,0 +1,223 @@
+//! `explain`: what happened to an address or a user, in plain words.
+
+use super::Error;
+use super::client::{Client, segment};
+use super::output::{Output, count, plural, say, size, time, word};
+use crate::export::{Filter, Reader};
+use crate::meter::{Unbilled, escaped, parse_prefix};
+use crate::outbox::{RecordState, RecordView};
+use crate::report::{Fault, SessionRecord};
+use crate::session::{AddressStory, Authorization, BindingState, BindingStory, Explanation, FirstFlow, Key};
+
+const PAST_SESSIONS: usize = 5;
+
+pub fn run(client: &Client, key: &str, out: &mut Output) -> Result<(), Error> {
+    client.get(&format!("/v1/explain/{}", segment(key)))?.print(out, |story: Explanation, out| {
+        if story.addresses.is_empty() {
+            say!(out, "{} holds no address, and has held none in the last hour.\n", escaped(key));
+        }
+        for address in &story.addresses {
+            tell_address(address, &story, out)?;
+            say!(out);
+        }
+        for binding in &story.bindings {
+            tell_binding(binding, story.has_billing, out)?;
+            say!(out);
+        }
+        story.outbox.iter().try_for_each(|record| tell_record(record, out))?;
+        tell_past(client, key, out)
+    })
+}
+
+fn tell_address(story: &AddressStory, whole: &Explanation, out: &mut Output) -> Result<(), Error> {
+    let address = &story.address;
+    if !story.in_networks {
+        say!(
+            out,
+            "{address} lies outside subscribers.networks, so its traffic is neither metered nor billed. Add its network there."
+        );
+        return Ok(());
+    }
+    say!(out, "{address} lies in subscribers.networks.");
+    match story.meter.as_ref().and_then(|meter| Some((meter, meter.source.as_ref()?, meter.last_flow?))) {
+        Some((meter, source, last)) => {
+            let (upload, download) = (size(meter.upload.octets), size(meter.download.octets));
+            say!(
+                out,
+                "The source {source} last reported it at {}; its meter has {upload} up and {download} down.",
+                time(last)
+            );
+        }
+        None if parse_prefix(address)
+            .is_ok_and(|prefix| story.meter.is_none() && prefix.prefix_len() < prefix.max_prefix_len()) => {}
+        None => say!(
+            out,
+            "No billable flow has named it lately; `flowtally trace {address}` shows those that a source's settings set aside."
+        ),
+    }
+    for (source, setting) in &story.not_billed_from {
+        say!(out, "Flows for it from the source {source} are not billed, because of its setting {setting}.");
+    }
+    for earlier in &story.earlier_holders {
+        let session = earlier.session_id.as_ref().map(|id| format!(", in session {id}")).unwrap_or_default();
+        let stop = earlier
+            .stop_acknowledged
+            .map(|at| format!(" Billing acknowledged its Stop at {}.", time(at)))
+            .unwrap_or_default();
+        say!(
+            out,
+            "{} held it from {} until {}{session}.{stop}",
+            escaped(&earlier.user),
+            time(earlier.from),
+            time(earlier.until)
+        );
+    }
+    if whole.bindings.is_empty() {
+        let next = match whole.on_first_flow {
+            FirstFlow::Ignore => {
+                "is not billed, since subscribers.on_first_flow is \"ignore\"; list it, or have its NAS announce it"
+            }
+            FirstFlow::Start => "starts a session",
+            FirstFlow::Authorize => "brings an Access-Request",
+        };
+        let holder = story.meter.as_ref().and_then(|meter| meter.holder.as_ref());
+        match holder {
+            Some(holder) => say!(out, "{} holds it now.", escaped(holder)),
+            None => say!(out, "Nobody holds it now. Its traffic {next}."),
+        }
+    }
+    for (reason, octets) in &story.unbilled {
+        say!(
+            out,
+            "{} ({}) were not billed, as {}: {}.",
+            plural(octets.0, "octet"),
+            size(*octets),
+            word(reason),
+            why(*reason)
+        );
+    }
+    Ok(())
+}
+
+fn tell_binding(story: &BindingStory, has_billing: bool, out: &mut Output) -> Result<(), Error> {
+    let session = &story.session;
+    let maker = match word(session.origin).as_str() {
+        "nas" => format!("the NAS {} announced it", session.source.as_deref().unwrap_or_default()),
+        "first_flow" => "its first flow came".into(),
+        "list" => "it is in the subscriber list".into(),
+        _ => "an operator started it".into(),
+    };
+    say!(
+        out,
+        "{} holds {} since {}, because {maker}.",
+        escaped(&session.user),
+        session.addresses.join(", "),
+        time(story.held_since)
+    );
+    let again = story.asks_again.map(|at| format!(" It is asked about again from {}.", time(at))).unwrap_or_default();
+    match story.authorization {
+        Authorization::NotAsked => say!(out, "Billing was not asked to authorize it."),
+        Authorization::Pending => say!(out, "Its Access-Request has no answer yet; its traffic is kept meanwhile."),
+        Authorization::Accepted => say!(out, "Billing accepted its Access-Request.{again}"),
+        Authorization::ServiceOff => {
+            say!(out, "Billing turned its accounting (service 9) off, so it has no session.{again}")
+        }
+        Authorization::Rejected => say!(out, "Billing rejected it, or gave no answer, so it has no session.{again}"),
+        Authorization::Unanswered => {
+            say!(out, "No server answered its Access-Request, and it is accounted anyway.{again}")
+        }
+    }
+    let (BindingState::Active, Some(id), Some(started)) = (session.state, &session.session_id, session.started) else {
+        return if session.state == BindingState::Idle {
+            out.line(format_args!("It is idle; traffic starts its next session."))
+        } else {
+            Ok(())
+        };
+    };
+    let total = session.upload.octets + session.download.octets;
+    say!(
+        out,
+        "Session {id} began at {}, and has {} up and {} down.",
+        time(started),
+        size(session.upload.octets),
+        size(session.download.octets)
+    );
+    if !has_billing {
+        return out.line(format_args!("There is no billing server, so its usage reaches the reports alone."));
+    }
+    let when =
+        story.last_acknowledged.map(|at| format!(", and last answered for it at {}", time(at))).unwrap_or_default();
+    say!(out, "Billing has acknowledged {} of its {}{when}.", count(session.acknowledged), plural(total, "octet"));
+    if total > session.acknowledged && !story.waits_for_billing {
+        say!(
+            out,
+            "The rest goes with its next Interim-Update or its Stop; `flowtally session interim session={id}` sends it now."
+        );
+    }
+    Ok(())
+}
+
+fn tell_record(record: &RecordView, out: &mut Output) -> Result<(), Error> {
+    let state = match record.state {
+        RecordState::Waiting | RecordState::Sent => "waits for billing's answer",
+        RecordState::Held => "is held for late flows",
+        RecordState::Blocked => "waits for an earlier record",
+        RecordState::Parked => "is parked, because billing answers others and not this one",
+    };
+    let (user, lacks) = (escaped(record.user.as_deref().unwrap_or_default()), plural(record.unacknowledged.0, "octet"));
+    out.line(format_args!(
+        "The {} of {user} from {}, with {lacks} that billing lacks, {state}; see `flowtally outbox show {}`.",
+        record.kind,
+        time(record.time),
+        record.id
+    ))
+}
+
+/// From the report database, if there is one and it can be read.
+fn tell_past(client: &Client, key: &str, out: &mut Output) -> Result<(), Error> {
+    let location = client.post("/v1/reports/catch-up", "").and_then(|answer| answer.parse::<crate::api::CaughtUp>());
+    let Some(reader) = location.ok().and_then(|caught_up| Reader::open(&caught_up.location).ok()) else {
+        return Ok(());
+    };
+    let (users, address) = match key.parse() {
+        Ok(Key::User(user)) => (vec![user.text()], None),
+        Ok(Key::Address(prefix)) => {
+            (reader.holdings(prefix, &Filter::default())?.into_iter().map(|held| held.user).collect(), Some(prefix))
+        }
+        _ => return Ok(()),
+    };
+    let mut past = std::collections::VecDeque::new();
+    reader.sessions(&Filter { users: Some(users), ..Filter::default() }, address, |session: SessionRecord| {
+        past.push_back(session);
+        past.drain(..past.len().saturating_sub(PAST_SESSIONS));
+        Ok::<_, Fault>(())
+    })?;
+    for session in past {
+        let (user, [upload, download]) =
+            (escaped(&session.user), [session.upload_octets, session.download_octets].map(size));
+        let stop = if session.has_stop { "" } else { " Billing was sent no Stop for it." };
+        say!(
+            out,
+            "Session {} of {user} ended at {} as {}, with {upload} up and {download} down.{stop}",
+            session.session_id,
+            time(session.stopped.into()),
+            session.reason
+        );
+    }
+    Ok(())
+}
+
+fn why(reason: Unbilled) -> &'static str {
+    match reason {
+        Unbilled::NoSession => "nobody held the address then",
+        Unbilled::Late => "they came after their holder's Stop had gone; see accounting.late_flow_wait",
+        Unbilled::Rejected => "billing refused the subscriber",
+        Unbilled::ServiceOff => "the subscriber's service 9 was off",
+        Unbilled::Filtered => "a source's settings exclude them, or its NAS counts for it",
+        Unbilled::Implausible => "they imply a rate above the source's max_flow_rate",
+        Unbilled::Limit => "a limit was reached; the log names it",
+        Unbilled::Unreported => "an Accounting-On or Off closed their session without a Stop",
+        Unbilled::Dropped => "an operator dropped their record",
+        Unbilled::NoBilling => "there was no billing server",
+    }
+}

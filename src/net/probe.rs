@@ -1,0 +1,66 @@
+//! Asking a server whether it is there, by Status-Server (RFC 5997), which it stores nothing for.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use tokio::io::AsyncWriteExt;
+
+use super::billing::connected;
+use super::radsec::{Tls, explain, read_packet};
+use crate::radius::{Attributes, Authenticator, Code, Packet, Secret};
+
+const TRIES: u8 = 2;
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Probe {
+    Answered,
+    WrongSecret,
+    Silent,
+    Failed(String),
+}
+
+pub async fn probe(
+    server: SocketAddr,
+    secret: &Secret,
+    tls: Option<&Tls>,
+    source: Option<IpAddr>,
+    timeout: Duration,
+) -> Probe {
+    for identifier in 0..TRIES {
+        let (mut attributes, mut authenticator) = (Attributes::default(), Authenticator([0; 16]));
+        attributes.add_message_authenticator();
+        let _ = getrandom::fill(&mut authenticator.0);
+        let request = Packet { code: Code::StatusServer, identifier, authenticator, attributes }.encode_request(secret);
+        match tokio::time::timeout(timeout, exchange(server, &request, tls, source)).await {
+            Ok(Ok(reply))
+                if Packet::parse(&reply).is_ok_and(|reply| reply.verify_reply(authenticator, secret).is_ok()) =>
+            {
+                return Probe::Answered;
+            }
+            Ok(Ok(_)) => return Probe::WrongSecret,
+            Ok(Err(error)) => return Probe::Failed(explain(&error)),
+            Err(_) => {}
+        }
+    }
+    Probe::Silent
+}
+
+async fn exchange(
+    server: SocketAddr,
+    request: &[u8],
+    tls: Option<&Tls>,
+    source: Option<IpAddr>,
+) -> io::Result<Vec<u8>> {
+    if let Some(tls) = tls {
+        let mut stream = tls.connect(server, source).await?;
+        // A server that refuses our certificate says so after the handshake, and reading finds its reason.
+        let _ = (stream.write_all(request).await, stream.flush().await);
+        return read_packet(&mut stream).await;
+    }
+    let (socket, mut reply) = (connected(server, source)?, vec![0; 4096]);
+    socket.send(request).await?;
+    let length = socket.recv(&mut reply).await?;
+    reply.truncate(length);
+    Ok(reply)
+}

@@ -1,0 +1,193 @@
+//! Following one subscriber's flows and RADIUS packets as they pass. It costs nothing while nobody follows.
+
+use std::collections::VecDeque;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use ipnet::IpNet;
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use tokio::sync::mpsc;
+
+use crate::flow::{End, Flow, Sink};
+use crate::meter::{Name, Sorter, Unbilled, Verdict};
+use crate::outbox::Addresses;
+use crate::radius::{Attributes, Described, Packet, rfc2865};
+
+const MAX_FOLLOWERS: usize = 8;
+/// Sightings that wait for a slow reader, and requests whose answers are looked out for.
+const WAITING: usize = 4096;
+const REMEMBERED: usize = 64;
+
+#[derive(Default)]
+pub struct Tracer {
+    is_on: AtomicBool,
+    followers: Mutex<Vec<Follower>>,
+}
+
+/// Whom to follow. Addresses that the user's packets name are added.
+#[derive(Clone, Debug, Default)]
+pub struct Subject {
+    pub user: Option<Name>,
+    pub prefixes: Vec<IpNet>,
+}
+
+struct Follower {
+    subject: Subject,
+    sightings: mpsc::Sender<Sighting>,
+    missed: u64,
+    asked: VecDeque<Exchange>,
+}
+
+/// A peer, which of our sockets talks to it, and a request's identifier.
+type Exchange = (SocketAddr, Option<u8>, u8);
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Sighting {
+    pub time: Timestamp,
+    /// Those before it that the reader was too slow for.
+    pub missed: u64,
+    #[serde(flatten)]
+    pub seen: Seen,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(tag = "kind", rename_all = "snake_case")]
+pub enum Seen {
+    Flow {
+        source: String,
+        src: String,
+        dst: String,
+        protocol: u8,
+        /// After sampling and overhead.
+        upload: u64,
+        download: u64,
+        is_running_total: bool,
+        rating_group: Option<u16>,
+        /// Why it never reaches a meter.
+        set_aside: Option<SetAside>,
+    },
+    Packet {
+        peer: SocketAddr,
+        is_sent: bool,
+        code: String,
+        attributes: Vec<Described>,
+        #[serde(skip)]
+        undescribed: Attributes,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum SetAside {
+    OutsideNetworks,
+    Filtered,
+    Implausible,
+}
+
+/// Shows the tracer each flow on its way to `sorter`.
+pub(super) struct Traced<'a> {
+    pub sorter: Sorter<'a>,
+    pub source: &'a str,
+    pub tracer: &'a Tracer,
+}
+
+impl Tracer {
+    /// It ends when the receiver is dropped. `None` if too many follow already.
+    pub fn follow(&self, subject: Subject) -> Option<mpsc::Receiver<Sighting>> {
+        let ((sightings, receiver), mut followers) = (mpsc::channel(WAITING), self.followers());
+        (followers.len() < MAX_FOLLOWERS).then(|| {
+            followers.push(Follower { subject, sightings, missed: 0, asked: VecDeque::new() });
+            self.is_on.store(true, Ordering::Relaxed);
+            receiver
+        })
+    }
+
+    #[inline]
+    pub fn is_on(&self) -> bool {
+        self.is_on.load(Ordering::Relaxed)
+    }
+
+    /// A packet to or from `peer`, by one of the sockets towards billing or else by a port of ours.
+    pub fn see_packet(&self, peer: SocketAddr, socket: Option<u8>, is_sent: bool, datagram: &[u8]) {
+        let Some(packet) = self.is_on().then(|| Packet::parse(datagram).ok()).flatten() else { return };
+        let (user, addresses) =
+            (Name::read(&packet.attributes, rfc2865::USER_NAME), Addresses::read(&packet.attributes));
+        let (exchange, is_request) = ((peer, socket, packet.identifier), is_sent == socket.is_some());
+        for follower in self.followers().iter_mut() {
+            let subject = &mut follower.subject;
+            let is_user = subject.user.is_some() && subject.user == user;
+            let is_named = is_user || addresses.prefixes().any(|prefix| subject.overlaps(prefix));
+            let is_answer = !is_request && follower.asked.contains(&exchange);
+            follower.asked.retain(|asked| *asked != exchange);
+            if is_user && subject.prefixes.len() < REMEMBERED {
+                let new: Vec<IpNet> =
+                    addresses.prefixes().filter(|prefix| !subject.prefixes.contains(prefix)).collect();
+                subject.prefixes.extend(new);
+            }
+            if is_named && is_request {
+                follower.asked.truncate(REMEMBERED);
+                follower.asked.push_front(exchange);
+            }
+            if is_named || is_answer {
+                let (code, undescribed) = (packet.code.to_string(), packet.attributes.clone());
+                follower.tell(Seen::Packet { peer, is_sent, code, attributes: Vec::new(), undescribed });
+            }
+        }
+    }
+
+    fn followers(&self) -> MutexGuard<'_, Vec<Follower>> {
+        let mut followers = self.followers.lock().unwrap_or_else(PoisonError::into_inner);
+        followers.retain(|follower| !follower.sightings.is_closed());
+        self.is_on.store(!followers.is_empty(), Ordering::Relaxed);
+        followers
+    }
+}
+
+impl Sink for Traced<'_> {
+    fn take(&mut self, flow: &Flow<'_>) {
+        self.sorter.take(flow);
+        let addresses = |end: &End| [end.address, end.translated, end.tunnelled].into_iter().flatten();
+        for follower in self.tracer.followers().iter_mut() {
+            let follows = |address: &IpAddr| follower.subject.overlaps((*address).into());
+            let Some(address) = addresses(&flow.source).chain(addresses(&flow.destination)).find(follows) else {
+                continue;
+            };
+
+            let Verdict { usage, group, is_total, unbilled } = self.sorter.judge(flow, address);
+            let set_aside = match unbilled {
+                _ if !self.sorter.classifier.networks.contains(address) => Some(SetAside::OutsideNetworks),
+                Some(Unbilled::Implausible) => Some(SetAside::Implausible),
+                other => other.map(|_| SetAside::Filtered),
+            };
+            let shown = |end: &End| {
+                end.address.map(|address| SocketAddr::new(address, end.port).to_string()).unwrap_or_default()
+            };
+            follower.tell(Seen::Flow {
+                source: self.source.into(),
+                src: shown(&flow.source),
+                dst: shown(&flow.destination),
+                protocol: flow.protocol,
+                upload: usage.upload.octets,
+                download: usage.download.octets,
+                is_running_total: is_total,
+                rating_group: group.map(|group| group.0),
+                set_aside,
+            });
+        }
+    }
+}
+
+impl Subject {
+    fn overlaps(&self, prefix: IpNet) -> bool {
+        self.prefixes.iter().any(|own| own.contains(&prefix) || prefix.contains(own))
+    }
+}
+
+impl Follower {
+    fn tell(&mut self, seen: Seen) {
+        let told = self.sightings.try_send(Sighting { time: Timestamp::now(), missed: self.missed, seen });
+        self.missed = if told.is_ok() { 0 } else { self.missed + 1 };
+    }
+}
