@@ -171,7 +171,28 @@ def radius(rounds: int) -> None:
     say("FreeRADIUS", f"{statistics.median(busy):.0%} busy, {conflicts} identifier conflicts")
 
 
-PARTS: dict[str, Callable[[int], None]] = {part.__name__: part for part in (compare, variants, load, scale, groups, radius, huge)}
+def cycle(_: int) -> None:
+    """The day ends for 1,000,000 subscribers with 10 rating groups each; then one user's report over its rows."""
+    stream, midnight = STREAM.but(ports=10, rate=1_500_000, seconds=60), int(time.time()) + 130
+    with gateway(stream, Setup(grouped=stream.subscribers, groups=10, rules=10, midnight=midnight)) as running:
+        show("1,000,000 subscribers in 10 groups", [running.measure(stream)])
+        if time.time() > midnight:
+            raise SystemExit("the day ended before every subscriber had traffic")
+        time.sleep(max(0, midnight - time.time() - 2))
+        memory, first, sent, written = running.process.peak_megabytes(), running.status(), 0, [-1, 0]
+        # The rows are all there once a round of traffic has added none.
+        while (written[-1] > written[-2] or written[-1] == 0) and time.time() < midnight + 1800:
+            ended = time.time()
+            sent += stream.but(rate=500_000, seconds=20, seed=len(written)).send(running.port)["records"]
+            written.append(running.status()["reports"]["outputs"][0]["written"])
+        lost = sent - (running.status()["flows"]["records"] - first["flows"]["records"])
+        more = running.process.peak_megabytes() - memory
+        say("the daily cycle", f"{written[-1]:,} records within {ended - midnight:.0f} s, {more:.0f} MB more, {lost:,} of {sent:,} flows lost")
+        waits = [running.timed("report", "usage", "--user", f"user{number * 9973}") for number in range(100)]
+        say("report usage --user", f"{statistics.median(waits) * 1000:.0f} ms, at most {max(waits) * 1000:.0f} ms")
+
+
+PARTS: dict[str, Callable[[int], None]] = {part.__name__: part for part in (compare, variants, load, scale, groups, radius, cycle, huge)}
 
 
 def main() -> None:

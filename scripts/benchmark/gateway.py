@@ -21,6 +21,8 @@ class Setup:
     interim_interval: str = "30m"
     # Another billing server than the one that comes with flowtally.
     billing_port: int | None = None
+    # The Unix time at which the gateway's day ends, if not the system's midnight.
+    midnight: int | None = None
     more: str = ""
 
 
@@ -77,7 +79,8 @@ class Gateway:
         """Returns the seconds until `status` first succeeds."""
         began = time.monotonic()
         # Debian gives large tables huge pages by default, and the packaged unit asks for them where the kernel does not.
-        run = ["env", "GLIBC_TUNABLES=glibc.malloc.hugetlb=1", *self.command("run")]
+        zone = [] if self.setup.midnight is None else [time.strftime("TZ=BENCH+%H:%M:%S", time.gmtime(self.setup.midnight))]
+        run = ["env", "GLIBC_TUNABLES=glibc.malloc.hugetlb=1", *zone, *self.command("run")]
         self.process = Process(run, self.folder / "gateway.log", self.cores)
 
         def is_ready() -> bool:

@@ -75,6 +75,7 @@ class Stream:
     network: str = "100.64.0.0/10"
     ports: int = 1024
     exporters: int = 1
+    seed: int = 1
 
     def but(self, **changes: Any) -> "Stream":
         return replace(self, **changes)
@@ -84,7 +85,7 @@ class Stream:
 
     def begin(self, port: int) -> "subprocess.Popen[bytes]":
         options = {"to": f"127.0.0.1:{port}", "rate": self.rate, "duration": self.seconds, "format": self.format}
-        options |= {"ports": self.ports, "exporters": self.exporters}
+        options |= {"ports": self.ports, "exporters": self.exporters, "seed": self.seed}
         flags = [f"--{name}={value}" for name, value in options.items()]
         return subprocess.Popen([*self.command(), "--json", *flags], stdout=subprocess.PIPE)
 
