@@ -16,7 +16,10 @@ mod outbox;
 mod radius;
 mod report;
 mod session;
+#[cfg(feature = "snmp")]
+mod snmp;
 mod store;
+mod traffic;
 
 pub use cli::main;
 #[cfg(fuzzing)]

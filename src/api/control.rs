@@ -2,25 +2,32 @@
 
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, PoisonError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
-use tokio::sync::{mpsc, oneshot, watch};
+use tokio::sync::{Semaphore, mpsc, oneshot, watch};
+use utoipa::ToSchema;
 
-use super::{Failure, Listeners, Reloaded};
-use crate::export::Reports;
-use crate::net::{Ingest, RdrIntake, UdpReceiver};
+use super::{Admission, Failure, Listeners, Reloaded, Status, reports};
+use crate::export::{Reader, Reports};
+use crate::meter::Stamp;
+use crate::net::{Ingest, RdrIntake, UdpReceiver, unix_stamp};
 use crate::radius::Dictionary;
+use crate::report::{Calendar, Fault};
 use crate::session::Engine;
 
 /// How long a command waits for its commit.
 const COMMIT_WAIT: Duration = Duration::from_secs(20);
+const FRESH: Duration = Duration::from_secs(2);
+const MAX_READERS: usize = 2;
+const READER_WAIT: Duration = Duration::from_secs(20);
 
 /// Work for the engine's thread. What it returns is called once all that it did is committed.
 pub type Job = Box<dyn FnOnce(&mut Engine) -> Option<Waiter> + Send>;
 pub type Waiter = Box<dyn FnOnce() + Send>;
 
+#[derive(Clone)]
 pub struct Control {
     pub jobs: mpsc::Sender<Job>,
     pub reloads: mpsc::Sender<Reload>,
@@ -33,7 +40,27 @@ pub struct Control {
     pub store: Arc<Mutex<StoreHealth>>,
     pub state_dir: PathBuf,
     pub dictionary: watch::Receiver<Arc<Dictionary>>,
+    pub admission: watch::Receiver<Arc<Admission>>,
     pub started: Timestamp,
+    /// Shown on every page of the dashboard.
+    pub notice: Option<&'static str>,
+    /// Clients over TCP have one job with the engine at a time, so that no number of them slows it.
+    pub turnstile: Option<Arc<Semaphore>>,
+    pub readers: Readers,
+}
+
+/// The turns at reading the reports.
+#[derive(Clone)]
+pub struct Readers {
+    turns: Arc<Semaphore>,
+    /// When the sessions were last read for one.
+    freshened: Arc<Mutex<Option<Instant>>>,
+}
+
+impl Default for Readers {
+    fn default() -> Self {
+        Self { turns: Arc::new(Semaphore::new(MAX_READERS)), freshened: Arc::default() }
+    }
 }
 
 pub struct Reload {
@@ -41,7 +68,7 @@ pub struct Reload {
     pub done: oneshot::Sender<Result<Reloaded, Failure>>,
 }
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
 pub struct StoreHealth {
     /// Since this start.
     pub commits: u64,
@@ -56,6 +83,10 @@ impl Control {
         &self,
         look: impl FnOnce(&mut Engine) -> T + Send + 'static,
     ) -> Result<T, Failure> {
+        let _turn = match &self.turnstile {
+            Some(turnstile) => turnstile.acquire().await.ok(),
+            None => None,
+        };
         let (done, result) = oneshot::channel();
         let job: Job = Box::new(|engine| {
             let _ = done.send(look(engine));
@@ -88,6 +119,68 @@ impl Control {
             )
         };
         tokio::time::timeout(COMMIT_WAIT, result).await.map_err(late)?.map_err(|_| Failure::shutting_down())?
+    }
+
+    pub async fn status(&self) -> Result<Status, Failure> {
+        let (mut flows, udp) = (self.ingest.counts(), self.receivers.iter().map(|receiver| receiver.view()));
+        let listeners = Listeners { flows: udp.collect(), ..self.listeners.clone() };
+        flows.kernel_drops = listeners.flows.iter().map(|listener| listener.kernel_drops).sum();
+        Ok(Status {
+            version: env!("CARGO_PKG_VERSION").into(),
+            pid: std::process::id(),
+            started: self.started,
+            listeners,
+            flows,
+            forwarded: self.ingest.forwarder.counts(),
+            rdr: self.rdr.counts(),
+            engine: self.look(|engine| engine.status()).await?,
+            store: self.store_health(),
+            reports: reports::view(self).await?,
+        })
+    }
+
+    /// Returns whether the report database has got all that has happened so far within `wait`. With `cycles`, that
+    /// includes the sessions that go on if they are few, and the records of cycles that have ended.
+    pub async fn catch_up(&self, cycles: bool, wait: Duration) -> Result<bool, Failure> {
+        let read = move |engine: &mut Engine| {
+            engine.log_slices();
+            Ok::<_, Failure>(cycles.then(|| engine.read_few_sessions()))
+        };
+        let is_committed = self.change(read).await.is_ok();
+        let row = self.look(|engine| engine.event_log().next).await?;
+        Ok(is_committed && self.reports.catch_up(row, cycles, wait).await)
+    }
+
+    /// Catches up for somebody who only reads, and who must not be able to keep the store busy.
+    pub async fn freshen(&self) {
+        let is_due = {
+            let mut last = self.readers.freshened.lock().unwrap_or_else(PoisonError::into_inner);
+            last.is_none_or(|last| last.elapsed() >= FRESH).then(|| *last = Some(Instant::now())).is_some()
+        };
+        if is_due {
+            let _ = tokio::time::timeout(FRESH, self.catch_up(true, FRESH)).await;
+        }
+    }
+
+    /// Reads the reports on a thread that yields to all others. `read` is given the calendar and the time.
+    pub async fn read<T: Send + 'static>(
+        &self,
+        read: impl FnOnce(&mut Reader, &Calendar, Stamp) -> Result<T, Fault> + Send + 'static,
+    ) -> Result<T, Failure> {
+        let busy = || Failure::unavailable("too many reports are being read; try again");
+        let turn = tokio::time::timeout(READER_WAIT, self.readers.turns.clone().acquire_owned()).await;
+        let (turn, location, (done, result)) = (turn.map_err(|_| busy())?, self.reports.location(), oneshot::channel());
+        let work = move || {
+            let _ = rustix::process::nice(19);
+            let opened = Reader::open(&location).and_then(|reader| Ok((reader, location.calendar().map_err(Fault)?)));
+            let opened = opened.map_err(Failure::unavailable);
+            let _ = done.send(opened.and_then(|(mut reader, calendar)| {
+                read(&mut reader, &calendar, unix_stamp()).map_err(Failure::invalid)
+            }));
+            drop(turn);
+        };
+        std::thread::Builder::new().name("reader".into()).spawn(work).map_err(Failure::unavailable)?;
+        result.await.map_err(|_| busy())?
     }
 
     pub fn store_health(&self) -> StoreHealth {

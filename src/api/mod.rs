@@ -1,17 +1,26 @@
-//! The control API: HTTP on a Unix socket. Each route runs a closure on the engine's thread.
+//! HTTP, on the control socket and over TCP: the API, the metrics and the dashboard. A route that asks the engine
+//! runs a closure on its thread.
 
+mod admission;
+mod catalogue;
 mod control;
 mod diagnosis;
 mod failure;
+mod health;
 mod inquiry;
 mod listing;
+mod metrics;
 mod reports;
 mod routes;
 mod server;
+mod traffic;
 mod views;
+mod web;
 
+pub use admission::Admission;
 pub use control::{Control, Job, Reload, StoreHealth, Waiter};
 pub use failure::{Failure, FailureBody};
 pub use routes::MAX_BODY;
-pub use server::ControlSocket;
+pub use server::{ControlSocket, HttpListener};
+pub use traffic::{TrafficOptions, TrafficReport};
 pub use views::{CaughtUp, Dropped, Holder, Listeners, Reloaded, Retried, SourceDetail, Status, Switched};

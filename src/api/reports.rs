@@ -7,36 +7,57 @@ use axum::extract::{Path, State};
 use axum::http::StatusCode;
 use axum::response::Response;
 use serde::Deserialize;
+use utoipa::IntoParams;
 
+use super::catalogue::Catalogue;
 use super::routes::{Answer, Gateway, Named, Options};
+use super::traffic::{self, TrafficOptions, TrafficReport};
 use super::{CaughtUp, Control, Dropped, Failure, Holder, Retried, listing};
-use crate::export::ReportsView;
+use crate::export::{ReportsView, SetAside};
 use crate::meter::parse_prefix;
 use crate::session::{Action, Engine, Key};
 
 /// After this long, a report is made from what there is.
 const CATCH_UP_WAIT: Duration = Duration::from_secs(10);
 
-#[derive(Deserialize)]
+#[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
-pub struct CatchUpOptions {
+struct CatchUpOptions {
     /// Wait for the records of cycles that have ended too.
     #[serde(default)]
     cycles: bool,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
-pub struct SetAsideOptions {
+struct SetAsideOptions {
     limit: Option<usize>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
-pub struct DropOptions {
+struct DropOptions {
     /// The waiting records too.
     #[serde(default)]
     all: bool,
+}
+
+pub fn describe(api: &mut Catalogue) {
+    (api.post("/v1/reports/catch-up", "Wait until the report database is up to date", catch_up))
+        .query::<CatchUpOptions>()
+        .gives::<CaughtUp>();
+    api.get("/v1/holders/{address}", "Who holds an address, or null", show_holder).may_give::<Holder>();
+    api.get("/v1/traffic", "Add up the traffic slices", traffic::report)
+        .query::<TrafficOptions>()
+        .gives::<TrafficReport>();
+    api.get("/v1/outputs", "List the outputs with their lag and errors", list_outputs).gives::<ReportsView>();
+    (api.get("/v1/outputs/{name}/set-aside", "List the records that an output has refused", list_set_aside))
+        .query::<SetAsideOptions>()
+        .lists::<SetAside>();
+    api.post("/v1/outputs/{name}/retry", "Queue the refused records again", retry_output).gives::<Retried>();
+    (api.post("/v1/outputs/{name}/drop", "Give up on the refused records", drop_from_output))
+        .query::<DropOptions>()
+        .gives::<Dropped>();
 }
 
 pub async fn view(control: &Control) -> Result<ReportsView, Failure> {
@@ -48,22 +69,18 @@ pub async fn view(control: &Control) -> Result<ReportsView, Failure> {
     })
 }
 
-pub async fn list_outputs(State(control): Gateway) -> Answer<ReportsView> {
+async fn list_outputs(State(control): Gateway) -> Answer<ReportsView> {
     view(&control).await.map(Json)
 }
 
 /// Returns once the report database holds what has happened so far, or says that it does not.
-pub async fn catch_up(State(control): Gateway, options: Options<CatchUpOptions>) -> Answer<CaughtUp> {
-    let cycles = options?.cycles;
-    let read = control.change(move |engine| Ok::<_, Failure>(cycles.then(|| engine.read_few_sessions())));
-    let is_committed = read.await.is_ok();
-    let row = control.look(|engine| engine.event_log().next).await?;
-    let complete = is_committed && control.reports.catch_up(row, cycles, CATCH_UP_WAIT).await;
+async fn catch_up(State(control): Gateway, options: Options<CatchUpOptions>) -> Answer<CaughtUp> {
+    let complete = control.catch_up(options?.cycles, CATCH_UP_WAIT).await?;
     Ok(Json(CaughtUp { complete, location: control.reports.location() }))
 }
 
 /// Who holds an address now, if anybody does.
-pub async fn show_holder(State(control): Gateway, address: Named<String>) -> Answer<Option<Holder>> {
+async fn show_holder(State(control): Gateway, address: Named<String>) -> Answer<Option<Holder>> {
     let prefix = parse_prefix(&address?).map_err(Failure::invalid)?;
     let find = move |engine: &mut Engine| {
         let session = engine.act(&Key::Address(prefix), Action::Show).ok().and_then(|mut found| found.pop());
@@ -77,7 +94,7 @@ pub async fn show_holder(State(control): Gateway, address: Named<String>) -> Ans
     control.look(find).await.map(Json)
 }
 
-pub async fn list_set_aside(
+async fn list_set_aside(
     State(control): Gateway,
     name: Named<String>,
     options: Options<SetAsideOptions>,
@@ -89,12 +106,12 @@ pub async fn list_set_aside(
     }))
 }
 
-pub async fn retry_output(State(control): Gateway, name: Named<String>) -> Answer<Retried> {
+async fn retry_output(State(control): Gateway, name: Named<String>) -> Answer<Retried> {
     let retried = control.reports.retry(known(&control, name?)?).await.map_err(Failure::unavailable)?;
     Ok(Json(Retried { retried: retried as usize }))
 }
 
-pub async fn drop_from_output(
+async fn drop_from_output(
     State(control): Gateway,
     name: Named<String>,
     options: Options<DropOptions>,

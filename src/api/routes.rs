@@ -6,21 +6,24 @@ use axum::extract::rejection::{BytesRejection, PathRejection, QueryRejection};
 use axum::extract::{DefaultBodyLimit, Path, Query, State};
 use axum::http::StatusCode;
 use axum::response::Response;
-use axum::routing::{get, post};
+use axum::routing::get;
 use axum::{Json, Router};
 use bytes::Bytes;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
+use serde_json::Value;
 use tokio::sync::oneshot;
+use utoipa::IntoParams;
 
+use super::catalogue::Catalogue;
 use super::{
-    Control, Failure, Listeners, Reload, Reloaded, Retried, SourceDetail, Status, Switched, diagnosis, inquiry,
-    listing, reports,
+    Control, Failure, Reload, Reloaded, Retried, SourceDetail, Status, Switched, diagnosis, health, inquiry, listing,
+    metrics, reports, web,
 };
 use crate::meter::parse_prefix;
 use crate::outbox::{Page, PageRequest, RecordState, RecordView, Refused, Seq, ServerView, StopReason};
 use crate::session::{
-    Action, BatchOutcome, CommandError, CounterBatch, Key, RawView, SessionView, SourceView, StartRequest,
+    Action, BatchOutcome, CommandError, CounterBatch, EngineStatus, Key, RawView, SessionView, SourceView, StartRequest,
 };
 use crate::store;
 
@@ -33,35 +36,15 @@ pub type Named<T> = Result<Path<T>, PathRejection>;
 pub type Options<T> = Result<Query<T>, QueryRejection>;
 
 pub fn router(control: Arc<Control>) -> Router {
-    Router::new()
-        .route("/v1/status", get(status))
-        .route("/v1/reload", post(reload))
-        .route("/v1/sessions", get(list_sessions).post(start_session))
-        .route("/v1/sessions/{key}", get(show_sessions))
-        .route("/v1/sessions/{key}/{action}", post(act_on_sessions))
-        .route("/v1/raw", get(list_meters))
-        .route("/v1/raw/{address}", get(show_meter))
-        .route("/v1/outbox", get(list_records))
-        .route("/v1/outbox/retry", post(retry_parked))
-        .route("/v1/outbox/{id}", get(show_record))
-        .route("/v1/outbox/{id}/retry", post(retry_record))
-        .route("/v1/outbox/{id}/drop", post(drop_record))
-        .route("/v1/servers", get(list_servers))
-        .route("/v1/sources", get(list_sources))
-        .route("/v1/sources/{name}", get(show_source))
-        .route("/v1/sources/{name}/{switch}", post(switch_source))
-        .route("/v1/counters", post(add_counters))
-        .route("/v1/explain/{key}", get(inquiry::explain))
-        .route("/v1/trace/{key}", get(inquiry::trace))
-        .route("/v1/reports/catch-up", post(reports::catch_up))
-        .route("/v1/holders/{address}", get(reports::show_holder))
-        .route("/v1/outputs", get(reports::list_outputs))
-        .route("/v1/outputs/{name}/set-aside", get(reports::list_set_aside))
-        .route("/v1/outputs/{name}/retry", post(reports::retry_output))
-        .route("/v1/outputs/{name}/drop", post(reports::drop_from_output))
-        .fallback(async || {
-            Failure::new(StatusCode::NOT_FOUND, "there is no such route; the manual's page on commands lists them")
-        })
+    let no_route = || Failure::new(StatusCode::NOT_FOUND, "there is no such route; /v1/openapi.json describes them");
+    let mut api = Catalogue::default();
+    describe_sessions(&mut api);
+    describe_delivery(&mut api);
+    reports::describe(&mut api);
+    (api.into_router().merge(web::router()))
+        .route("/healthz", get(health::check))
+        .route("/metrics", get(metrics::scrape))
+        .fallback(async move || no_route())
         .method_not_allowed_fallback(async || {
             Failure::new(StatusCode::METHOD_NOT_ALLOWED, "this route takes another method")
         })
@@ -69,17 +52,40 @@ pub fn router(control: Arc<Control>) -> Router {
         .with_state(control)
 }
 
-async fn status(State(control): Gateway) -> Answer<Status> {
-    let (mut flows, udp) = (control.ingest.counts(), control.receivers.iter().map(|receiver| receiver.view()));
-    let listeners = Listeners { flows: udp.collect(), ..control.listeners.clone() };
-    flows.kernel_drops = listeners.flows.iter().map(|listener| listener.kernel_drops).sum();
-    let engine = control.look(|engine| engine.status()).await?;
-    let (version, pid) = (env!("CARGO_PKG_VERSION").into(), std::process::id());
-    let (rdr, store, reports) = (control.rdr.counts(), control.store_health(), reports::view(&control).await?);
-    Ok(Json(Status { version, pid, started: control.started, listeners, flows, rdr, store, reports, engine }))
+fn describe_sessions(api: &mut Catalogue) {
+    api.get("/v1/status", "Sessions, flows, billing and the books", status).gives::<Status>();
+    api.mention::<EngineStatus>();
+    api.post("/v1/reload", "Apply the settings and the list anew", reload).query::<ReloadOptions>().gives::<Reloaded>();
+    api.get("/v1/sessions", "List the sessions", list_sessions).query::<SessionOptions>().lists::<SessionView>();
+    api.post("/v1/sessions", "Start a session", start_session).takes::<StartRequest>().gives::<SessionView>();
+    api.get("/v1/sessions/{key}", "Show the sessions that a key names", show_sessions).lists::<SessionView>();
+    (api.post("/v1/sessions/{key}/{action}", "Stop, restart, idle, interim or reauth", act_on_sessions))
+        .query::<ActionOptions>()
+        .lists::<SessionView>();
+    api.get("/v1/raw", "List the meters", list_meters).query::<MeterOptions>().lists::<RawView>();
+    api.get("/v1/raw/{address}", "Show a meter", show_meter).gives::<RawView>();
+    api.post("/v1/counters", "Add a batch of counters", add_counters).takes::<CounterBatch>().gives::<BatchOutcome>();
+    api.get("/v1/explain/{key}", "What has happened to an address or a user", inquiry::explain).gives::<Value>();
+    api.get("/v1/trace/{key}", "Follow a subscriber, an object a line", inquiry::trace).gives::<Value>();
 }
 
-#[derive(Deserialize)]
+fn describe_delivery(api: &mut Catalogue) {
+    api.get("/v1/outbox", "List unacknowledged records", list_records).query::<RecordOptions>().lists::<RecordView>();
+    api.post("/v1/outbox/retry", "Send every parked record now", retry_parked).gives::<Retried>();
+    api.get("/v1/outbox/{id}", "Show a record with its attributes", show_record).gives::<RecordView>();
+    api.post("/v1/outbox/{id}/retry", "Send a record now", retry_record).gives::<Retried>();
+    api.post("/v1/outbox/{id}/drop", "Give up on a parked record", drop_record).gives::<RecordView>();
+    api.get("/v1/servers", "List the billing servers", list_servers).lists::<ServerView>();
+    api.get("/v1/sources", "List the sources", list_sources).lists::<SourceDetail>();
+    api.get("/v1/sources/{name}", "Show a source with its exporters", show_source).gives::<SourceDetail>();
+    api.post("/v1/sources/{name}/{switch}", "Treat a source as switched on or off", switch_source).gives::<Switched>();
+}
+
+async fn status(State(control): Gateway) -> Answer<Status> {
+    control.status().await.map(Json)
+}
+
+#[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
 struct ReloadOptions {
     #[serde(default)]
@@ -92,7 +98,7 @@ async fn reload(State(control): Gateway, options: Options<ReloadOptions>) -> Ans
     result.await.map_err(|_| Failure::shutting_down())?.map(Json)
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
 struct SessionOptions {
     /// Bindings without a session too.
@@ -119,9 +125,11 @@ async fn show_sessions(State(control): Gateway, key: Named<String>) -> Answer<Ve
     Ok(Json(control.look(move |engine| engine.act(&key, Action::Show)).await??))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
 struct ActionOptions {
+    /// Only for stop.
+    #[param(inline)]
     reason: Option<StopReason>,
 }
 
@@ -146,7 +154,7 @@ async fn act_on_sessions(
     control.change(move |engine| engine.act(&key, action)).await.map(Json)
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
 struct MeterOptions {
     limit: Option<usize>,
@@ -164,7 +172,7 @@ async fn show_meter(State(control): Gateway, address: Named<String>) -> Answer<R
     Ok(Json(control.look(move |engine| engine.raw_meter(prefix)).await??))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
 struct RecordOptions {
     #[serde(default)]

@@ -1,7 +1,8 @@
-//! The control socket, and the bounds on its clients.
+//! The control socket and the TCP listener, and the bounds on their clients.
 
 use std::fs::{self, Permissions};
 use std::io::{self, ErrorKind};
+use std::net::SocketAddr;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
@@ -9,22 +10,31 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
+use axum::middleware::from_fn_with_state;
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
-use tokio::net::UnixListener;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpListener, UnixListener};
+use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
+use tokio::time::timeout;
 use tracing::warn;
 
-use super::{Control, Failure, routes};
+use super::{Control, Failure, admission, routes};
 use crate::net::with_short_path;
 
 /// Past the first bound a client is told so; past the second it is only disconnected.
 const MAX_CONNECTIONS: usize = 64;
+const MAX_TCP_CONNECTIONS: usize = 256;
 const MAX_REFUSALS: usize = 64;
 /// For a request's header, and for a whole connection, which may be reading a list of millions through a pager.
 const HEADER_WAIT: Duration = Duration::from_secs(10);
 const LIFETIME: Duration = Duration::from_secs(3600);
+const TCP_LIFETIME: Duration = Duration::from_secs(600);
+const MAX_HEADER: usize = 64 << 10;
+
+pub struct HttpListener(TcpListener);
 
 /// It is removed when dropped.
 pub struct ControlSocket {
@@ -52,27 +62,9 @@ impl ControlSocket {
 
     /// Serves until it is dropped.
     pub async fn serve(self, control: Arc<Control>) {
-        let full =
-            || Failure::unavailable(format!("the control socket has {MAX_CONNECTIONS} clients already; try again"));
-        let (router, refusal) = (routes::router(control), Router::new().fallback(async move || full()));
-        let (mut served, mut refused) = (JoinSet::new(), JoinSet::new());
-        loop {
-            let accepted = self.listener.accept().await;
-            while served.try_join_next().or_else(|| refused.try_join_next()).is_some() {}
-            match accepted {
-                Ok((stream, _)) if served.len() < MAX_CONNECTIONS => {
-                    _ = served.spawn(converse(stream, router.clone(), true))
-                }
-                Ok((stream, _)) if refused.len() < MAX_REFUSALS => {
-                    _ = refused.spawn(converse(stream, refusal.clone(), false))
-                }
-                Ok(_) => warn!("the control socket has too many clients"),
-                Err(error) => {
-                    warn!("cannot accept a control connection: {error}");
-                    tokio::time::sleep(Duration::from_millis(100)).await;
-                }
-            }
-        }
+        let router = routes::router(control);
+        let accept = || async { Ok((self.listener.accept().await?.0, router.clone())) };
+        serve("the control socket", (MAX_CONNECTIONS, LIFETIME), accept).await
     }
 }
 
@@ -82,10 +74,58 @@ impl Drop for ControlSocket {
     }
 }
 
-async fn converse(stream: tokio::net::UnixStream, router: Router, keep_alive: bool) {
+impl HttpListener {
+    pub async fn bind(address: SocketAddr) -> io::Result<Self> {
+        TcpListener::bind(address).await.map(Self)
+    }
+
+    pub fn address(&self) -> io::Result<SocketAddr> {
+        self.0.local_addr()
+    }
+
+    /// Serves until it is dropped.
+    pub async fn serve(self, control: Arc<Control>) {
+        let control = Arc::new(Control { turnstile: Some(Arc::new(Semaphore::new(1))), ..Control::clone(&control) });
+        let (admission, router) = (control.admission.clone(), routes::router(control));
+        let accept = || async {
+            let (stream, _) = self.0.accept().await?;
+            let guard = from_fn_with_state((admission.clone(), stream.local_addr()?.ip()), admission::guard);
+            Ok((stream, Router::new().fallback_service(router.clone()).layer(guard)))
+        };
+        serve("the HTTP listener", (MAX_TCP_CONNECTIONS, TCP_LIFETIME), accept).await
+    }
+}
+
+async fn serve<S: AsyncRead + AsyncWrite + Unpin + Send + 'static, F: Future<Output = io::Result<(S, Router)>>>(
+    what: &'static str,
+    (most, lifetime): (usize, Duration),
+    accept: impl Fn() -> F,
+) {
+    let refusal = Router::new()
+        .fallback(async move || Failure::unavailable(format!("{what} has {most} clients already; try again")));
+    let (mut served, mut refused) = (JoinSet::new(), JoinSet::new());
+    loop {
+        let accepted = accept().await;
+        while served.try_join_next().or_else(|| refused.try_join_next()).is_some() {}
+        match accepted {
+            Ok((stream, router)) if served.len() < most => {
+                _ = served.spawn(timeout(lifetime, converse(stream, router, true)))
+            }
+            Ok((stream, _)) if refused.len() < MAX_REFUSALS => {
+                _ = refused.spawn(timeout(HEADER_WAIT, converse(stream, refusal.clone(), false)))
+            }
+            Ok(_) => warn!("{what} has too many clients"),
+            Err(error) => {
+                warn!("{what} cannot accept a connection: {error}");
+                tokio::time::sleep(Duration::from_millis(100)).await;
+            }
+        }
+    }
+}
+
+async fn converse(stream: impl AsyncRead + AsyncWrite + Unpin, router: Router, keep_alive: bool) {
     let mut http = http1::Builder::new();
     http.timer(TokioTimer::new()).header_read_timeout(HEADER_WAIT).keep_alive(keep_alive).half_close(true);
     let _ =
-        tokio::time::timeout(LIFETIME, http.serve_connection(TokioIo::new(stream), TowerToHyperService::new(router)))
-            .await;
+        http.max_buf_size(MAX_HEADER).serve_connection(TokioIo::new(stream), TowerToHyperService::new(router)).await;
 }

@@ -4,20 +4,22 @@ use std::net::SocketAddr;
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
 use super::StoreHealth;
 use crate::export::{Location, ReportsView};
-use crate::net::{ExporterView, FlowCounts, ListenerView, RdrCounts};
+use crate::net::{ExporterView, FlowCounts, ForwardCounts, ListenerView, RdrCounts};
 use crate::session::{EngineStatus, SourceView};
 
 /// `flatten` cannot be read back with 128-bit numbers in it, so a reader takes the two parts one after the other.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 pub struct Status<E = EngineStatus> {
     pub version: String,
     pub pid: u32,
     pub started: Timestamp,
     pub listeners: Listeners,
     pub flows: FlowCounts,
+    pub forwarded: ForwardCounts,
     pub rdr: RdrCounts,
     pub store: StoreHealth,
     pub reports: ReportsView,
@@ -25,16 +27,24 @@ pub struct Status<E = EngineStatus> {
     pub engine: E,
 }
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
 pub struct Listeners {
     pub flows: Vec<ListenerView>,
+    #[schema(value_type = Vec<String>)]
     pub flows_tcp: Vec<SocketAddr>,
+    #[schema(value_type = Vec<String>)]
     pub rdr: Vec<SocketAddr>,
+    #[schema(value_type = Option<String>)]
     pub nas: Option<SocketAddr>,
+    #[schema(value_type = Option<String>)]
     pub coa: Option<SocketAddr>,
+    #[schema(value_type = Option<String>)]
+    pub http: Option<SocketAddr>,
+    #[schema(value_type = Option<String>)]
+    pub snmp: Option<SocketAddr>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 pub struct SourceDetail {
     #[serde(flatten)]
     pub source: SourceView,
@@ -50,7 +60,7 @@ pub struct SourceDetail {
     pub warnings: Option<Vec<String>>,
 }
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
 pub struct Reloaded {
     pub changed: Vec<String>,
     /// These keep their old values until then.
@@ -60,29 +70,29 @@ pub struct Reloaded {
     pub warnings: Vec<String>,
 }
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize, ToSchema)]
 pub struct Retried {
     pub retried: usize,
 }
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize, ToSchema)]
 pub struct Switched {
     pub sessions_stopped: usize,
 }
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize, ToSchema)]
 pub struct Dropped {
     pub dropped: u64,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 pub struct CaughtUp {
     /// False if the reports are failing, or too far behind to wait for.
     pub complete: bool,
     pub location: Location,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 pub struct Holder {
     pub user: String,
     pub since: Timestamp,

@@ -56,6 +56,8 @@ pub enum Command {
     /// Verify, back up or restore the stored state
     #[command(subcommand)]
     State(StateCommand),
+    /// Print the MIB of the SNMP agent, for the base OID in the settings
+    Mib,
     /// Send a seeded stream of flows, to size a machine
     Generate(GenerateOptions),
     /// Stand in for a billing server or a collector, and count what arrives
@@ -97,7 +99,7 @@ pub enum ControlCommand {
     /// Show the sources, or say that one has restarted
     #[command(subcommand)]
     Source(SourceCommand),
-    /// Show past sessions, usage, top subscribers and who held an address; the gateway may be stopped
+    /// Show past sessions, usage, top subscribers, traffic and who held an address; the gateway may be stopped
     #[command(subcommand)]
     Report(ReportCommand),
     /// Show how records reach the report database, CSV files and SQL

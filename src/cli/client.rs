@@ -38,6 +38,10 @@ impl Client {
         Ok(Self { socket, settings: settings.map(PathBuf::from), runtime: runtime()? })
     }
 
+    pub fn settings(&self) -> Option<&Path> {
+        self.settings.as_deref()
+    }
+
     /// Where the reports are if no gateway can say.
     pub fn report_location(&self) -> Result<Location, Error> {
         Ok(find_reports(self.settings.as_deref())?)

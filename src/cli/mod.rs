@@ -7,6 +7,7 @@ mod decode;
 mod error;
 mod explain;
 mod feed;
+mod mib;
 mod outbox;
 pub mod output;
 mod outputs;
@@ -65,6 +66,7 @@ fn run(arguments: Arguments) -> Result<(), Error> {
         Command::Demo(options) => runtime()?.block_on(lab::demo(&options, out)),
         Command::Generate(options) => lab::generate(&options, out),
         Command::Sink(options) => lab::sink(&options, out),
+        Command::Mib => mib::run(settings, out),
         Command::Shell => shell::run(&client()?, json),
         Command::Feed { file } => feed::run(&client()?, file.as_deref(), out),
         Command::Decode(options) => decode::run(&options, config.as_deref(), out),

@@ -73,7 +73,7 @@ fn show(detail: SourceDetail, out: &mut Output) -> Result<(), Error> {
 }
 
 fn show_exporter(
-    ExporterView { address, report, .. }: &ExporterView,
+    ExporterView { address, report, name, interfaces, snmp_error, .. }: &ExporterView,
     wait_ms: u64,
     out: &mut Output,
 ) -> Result<(), Error> {
@@ -91,12 +91,22 @@ fn show_exporter(
     say!(out);
     out.fields([
         ("Exporter", address.to_string()),
+        ("Name", name.clone().unwrap_or_default()),
+        ("SNMP fails", snmp_error.clone().unwrap_or_default()),
         ("Clock", skew.unwrap_or_default()),
         ("Longest flow", format!("{}, against a late_flow_wait of {}", span(report.longest_flow_ms), span(wait_ms))),
         ("Latest export", format!("{} after the flow's end", span(report.oldest_flow_end_ms))),
         ("Waiting", held.unwrap_or_default()),
         ("Last fault", report.last_malformed.clone().unwrap_or_default()),
     ])?;
+    if !interfaces.is_empty() {
+        let rows = interfaces.iter().map(|own| {
+            let addresses: Vec<String> = own.addresses.iter().map(ToString::to_string).collect();
+            [own.index.to_string(), own.name.clone(), own.class.map(word).unwrap_or_default(), addresses.join(" ")]
+        });
+        say!(out);
+        out.table([">Interface", "Name", "Class", "Addresses"], rows)?;
+    }
     report.streams.iter().try_for_each(|stream| show_stream(stream, out))
 }
 

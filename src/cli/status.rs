@@ -61,6 +61,7 @@ pub fn show(client: &Client, out: &mut Output) -> Result<(), Error> {
                     (status.rdr.unknown_senders, "from unknown senders"),
                 ]),
             ),
+            ("Forwarded", counts([(status.forwarded.sent, "records sent"), (status.forwarded.dropped, "dropped")])),
             ("Billing", if engine.servers.is_empty() { "no server".into() } else { joined(servers) }),
             (
                 "Outbox",
@@ -72,6 +73,8 @@ pub fn show(client: &Client, out: &mut Output) -> Result<(), Error> {
             ),
             ("Store", store),
             ("Reports", outputs::summary(&status.reports)),
+            ("Traffic", counts([(status.reports.anomalies, "anomalies")])),
+            ("Dashboard", status.listeners.http.map(|address| format!("http://{address}/")).unwrap_or_default()),
             (
                 "Access",
                 counts([

@@ -2,7 +2,6 @@
 
 use std::collections::HashMap;
 use std::net::{Ipv4Addr, SocketAddr};
-use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,10 +13,10 @@ use super::file::{self, File, Switch};
 use super::list::{self, ListRules};
 use super::place::{Document, nearest};
 use super::text::{self, TextError};
-use super::values::{Endpoint, Hidden, Numbers, Prefix};
+use super::values::{Endpoint, Hidden, Prefix};
 use super::{Config, ConfigError, Fixed, Places, summary};
 use crate::flow::{ExporterSettings, Profile};
-use crate::meter::{Name, Networks, RatingGroup, Rule, SourceRules, UnitSize};
+use crate::meter::{Name, Networks, SourceRules, UnitSize};
 use crate::net::Route;
 use crate::outbox::{self, ServerSettings};
 use crate::radius::{AttributeId, Dictionary, MAX_PASSWORD, Secret, Vocabulary};
@@ -25,7 +24,6 @@ use crate::report::{self, Extra};
 use crate::session::{self, FirstFlow, List, ListEntry, SourceSettings, UsageFrom};
 
 const MAX_SOURCES: usize = 4096;
-const MAX_RULES: usize = 65_535;
 const MAX_LISTENERS: usize = 64;
 pub const MAX_DICTIONARY_BYTES: u64 = 16 << 20;
 const MAX_SECRET_BYTES: u64 = 4096;
@@ -51,6 +49,7 @@ pub fn assemble(document: &Document<'_>) -> Result<Config, ConfigError> {
         routes,
         reports: Arc::new(reports),
         links: Arc::new(links),
+        admission: Arc::new(assembler.admission()?),
         fixed,
         shutdown_wait: file.gateway.shutdown_wait.0,
         max_exporters: file.limits.exporters.0 as usize,
@@ -103,6 +102,7 @@ impl Assembler<'_> {
         let password = self.secret("auth.password", &auth.password, &auth.password_file)?;
         let fits = password.as_ref().is_none_or(|password| password.bytes <= MAX_PASSWORD);
         self.require(fits, "auth.password", format_args!("User-Password holds at most {MAX_PASSWORD} bytes"))?;
+        let mut traffic = self.traffic()?;
         let settings = session::Settings {
             nas_ip: gateway.nas_ip.unwrap_or(Ipv4Addr::UNSPECIFIED),
             nas_id: self.name("gateway.nas_id", &gateway.nas_id)?,
@@ -138,7 +138,8 @@ impl Assembler<'_> {
             is_shadow: billing.shadow.is_some(),
             pass_on: self.pass_on(dictionary)?,
             coa: self.coa()?,
-            rating_groups: self.rating_groups()?,
+            rating_groups: self.rating_groups(&mut traffic)?,
+            traffic,
             limits: session::Limits {
                 sessions: limits.sessions.0 as usize,
                 meters: limits.meters.0 as usize,
@@ -177,7 +178,11 @@ impl Assembler<'_> {
         self.require((4096..=1 << 29).contains(&buffer), "flows.receive_buffer", "it must be from 4KiB to 512MiB")?;
         let udp =
             flows.listen.iter().enumerate().map(|(index, endpoint)| (format!("flows.listen[{index}]"), Some(endpoint)));
-        let udp = udp.chain([("nas.listen".into(), nas.listen.as_ref()), ("coa.listen".into(), coa.listen.as_ref())]);
+        let udp = udp.chain([
+            ("nas.listen".into(), nas.listen.as_ref()),
+            ("coa.listen".into(), coa.listen.as_ref()),
+            ("snmp.listen".into(), self.file.snmp.listen.as_ref()),
+        ]);
         self.distinct(
             udp.filter_map(|(path, endpoint)| Some((path, endpoint.filter(|endpoint| endpoint.0.port() != 0)?.0))),
         )?;
@@ -190,6 +195,8 @@ impl Assembler<'_> {
             receive_buffer: buffer as usize,
             nas: nas.listen.as_ref().map(|endpoint| endpoint.0),
             coa: coa.listen.as_ref().map(|endpoint| endpoint.0),
+            http: self.file.http.listen.as_ref().map(|endpoint| endpoint.0),
+            agent: self.agent()?,
             source_address: self.file.billing.source_address,
             shadow: self.file.billing.shadow.as_ref().map(|path| self.document.resolve(path)),
             log_format: self.file.log.format,
@@ -215,13 +222,7 @@ impl Assembler<'_> {
     }
 
     fn source(&self, at: &str, source: &file::Source) -> Result<(SourceSettings, Route), ConfigError> {
-        let name = self.required(&format!("{at}.name"), &source.name)?.clone();
-        let is_plain = (1..=64).contains(&name.len()) && !name.contains(char::is_control) && name.trim() == name;
-        self.require(
-            is_plain,
-            &format!("{at}.name"),
-            "a name has 1 to 64 bytes, with no control characters and no space at its ends",
-        )?;
+        let name = self.label(&format!("{at}.name"), &source.name)?;
         let address = self.required(&format!("{at}.address"), &source.address)?.0;
         let secret =
             self.secret(&format!("{at}.secret"), &source.secret, &source.secret_file)?.map(|hidden| hidden.secret);
@@ -265,6 +266,8 @@ impl Assembler<'_> {
             address,
             rules: SourceRules { bill: source.bill && bills_flows, ..rules.clone() },
             exporter: Arc::new(exporter),
+            is_surveyed: source.traffic,
+            discovery: self.discovery(at, source)?,
             evidence: source.profile.map(Profile::evidence),
         };
         let nas_id = source.nas_id.as_ref().map(|id| self.name(&format!("{at}.nas_id"), id)).transpose()?;
@@ -319,66 +322,6 @@ impl Assembler<'_> {
             let guess = nearest(name, dictionary.names()).unwrap_or_default();
             let message = format!("no dictionary has a top-level attribute {name:?}; did you mean {guess}? Otherwise add its file to billing.dictionaries");
             self.document.error(path, message)
-        })
-    }
-
-    fn rating_groups(&self) -> Result<session::RatingGroups, ConfigError> {
-        let groups = &self.file.rating_groups;
-        self.require(
-            groups.rule.len() <= MAX_RULES,
-            "rating_groups.rule",
-            format_args!("there can be at most {MAX_RULES} rules"),
-        )?;
-        let rules = groups
-            .rule
-            .iter()
-            .enumerate()
-            .map(|(index, rule)| self.rule(&format!("rating_groups.rule[{index}]"), rule));
-        let rules = rules.collect::<Result<_, _>>()?;
-        Ok(session::RatingGroups {
-            count: groups.count.0 as u16,
-            max_subs: groups.max_subs.0 as usize,
-            default: groups.default,
-            rules,
-        })
-    }
-
-    fn rule(&self, at: &str, rule: &file::Rule) -> Result<Rule, ConfigError> {
-        let (group, count) = (self.required(&format!("{at}.group"), &rule.group)?.0, self.file.rating_groups.count.0);
-        let mend = format_args!("groups are 0 to count - 1, and count is {count}; raise rating_groups.count");
-        self.require(group < count || count == 0, &format!("{at}.group"), mend)?;
-        let empty = "an empty list matches nothing; leave the key out to match everything";
-        let numbers = |key: &str, list: Option<Vec<RangeInclusive<u32>>>, max: u32| {
-            self.require(list.as_ref().is_none_or(|list| !list.is_empty()), &format!("{at}.{key}"), empty)?;
-            let list = list.unwrap_or_default();
-            self.require(
-                list.iter().all(|range| *range.end() <= max),
-                &format!("{at}.{key}"),
-                format_args!("the highest value is {max}"),
-            )?;
-            Ok::<_, ConfigError>(list)
-        };
-        let ranges = |list: &Option<Vec<Numbers>>| {
-            list.as_ref().map(|list| list.iter().map(|numbers| numbers.0.clone()).collect())
-        };
-        self.require(
-            rule.remote_networks.as_ref().is_none_or(|list| !list.is_empty()),
-            &format!("{at}.remote_networks"),
-            empty,
-        )?;
-        Ok(Rule {
-            group: RatingGroup(group as u16),
-            remote_networks: prefixes(rule.remote_networks.as_deref().unwrap_or_default()),
-            remote_ports: numbers("remote_ports", ranges(&rule.remote_ports), 65_535)?,
-            remote_as: numbers("remote_as", ranges(&rule.remote_as), u32::MAX)?,
-            interfaces: numbers("interfaces", ranges(&rule.interfaces), u32::MAX)?,
-            protocols: numbers(
-                "protocols",
-                rule.protocols.as_ref().map(|list| list.iter().map(|protocols| protocols.0.clone()).collect()),
-                255,
-            )?,
-            tos: numbers("tos", ranges(&rule.tos), 255)?,
-            dscp: numbers("dscp", ranges(&rule.dscp), 63)?,
         })
     }
 
@@ -468,6 +411,14 @@ impl Assembler<'_> {
         Hidden::new(line).map(Some).map_err(|cause| self.document.error(&at, format!("{}: {cause}", file.display())))
     }
 
+    /// The name by which the settings and the output know something.
+    pub(super) fn label(&self, path: &str, name: &Option<String>) -> Result<String, ConfigError> {
+        let name = self.required(path, name)?;
+        let is_plain = (1..=64).contains(&name.len()) && !name.contains(char::is_control) && name.trim() == name;
+        let rule = "a name has 1 to 64 bytes, with no control characters and no space at its ends";
+        self.require(is_plain, path, rule).map(|()| name.clone())
+    }
+
     fn name(&self, path: &str, text: &str) -> Result<Name, ConfigError> {
         Name::new(text).map_err(|bad| self.document.error(path, bad))
     }
@@ -502,6 +453,6 @@ impl Assembler<'_> {
     }
 }
 
-fn prefixes(list: &[Prefix]) -> Vec<IpNet> {
+pub(super) fn prefixes(list: &[Prefix]) -> Vec<IpNet> {
     list.iter().map(|prefix| prefix.0).collect()
 }

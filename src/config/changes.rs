@@ -7,7 +7,7 @@ use crate::export::{DatabaseSettings, OutputSettings, Target};
 use crate::meter::escaped;
 
 /// The settings behind [`Fixed`](super::Fixed), and the size of a meter.
-const NEED_RESTART: [&str; 10] = [
+const NEED_RESTART: [&str; 12] = [
     "billing.shadow",
     "gateway.state_dir",
     "gateway.control_socket",
@@ -17,6 +17,8 @@ const NEED_RESTART: [&str; 10] = [
     "rdr.listen",
     "billing.source_address",
     "log.format",
+    "http.listen",
+    "snmp.",
     "subscribers.ipv6_prefix_length",
 ];
 /// A new file of rules can change thousands of values.
@@ -52,6 +54,15 @@ impl Config {
         if changes.changed.len() > MAX_SHOWN {
             let more = changes.changed.split_off(MAX_SHOWN).len();
             changes.changed.push(format!("and {more} more"));
+        }
+        let community = |config: &Self| config.fixed.agent.as_ref().map(|agent| agent.community.clone());
+        if community(self).zip(community(running)).is_some_and(|(new, old)| new != old) {
+            changes.needs_restart.push("snmp.community".into());
+        }
+        if running.fixed.http.is_some() && self.fixed.http != running.fixed.http && self.admission.read_token.is_none()
+        {
+            // The token was checked against an address that is not yet in use.
+            self.admission = running.admission.clone();
         }
         self.keep_reports_with(running);
         changes.changed.extend(self.hidden_changes(running));
@@ -96,6 +107,8 @@ impl Config {
         });
         let others = [
             (self.reports.stages.raw != running.reports.stages.raw, "the RDR dictionary"),
+            (new.traffic.applications != old.traffic.applications, "the table of applications"),
+            (!self.admission.has_tokens_of(&running.admission), "the tokens for HTTP"),
             (new.auth.password != old.auth.password, "auth.password"),
             (new.coa.clients != old.coa.clients, "coa.client"),
             (self.links.tls != running.links.tls, "the certificates for RadSec"),

@@ -8,10 +8,13 @@ use std::time::Duration;
 use jiff::civil::time;
 use serde::Deserialize;
 
-use super::values::{Cycle, Endpoint, Hidden, Hours, Numbers, Prefix, Protocols, Rate, Size, Span, Within, Word};
+use super::values::{
+    Cycle, Endpoint, Hidden, Hours, Numbers, ObjectId, Prefix, Protocols, Rate, Size, Span, Within, Word,
+};
 use crate::flow::{FieldMap, Filter, FirewallEvents, Profile, Sampling};
 use crate::report::{OnChange, Period};
 use crate::session::{FirstFlow, NoAnswer, UsageFrom};
+use crate::traffic::{Class, Net};
 
 /// Declares a table whose keys all have defaults.
 macro_rules! table {
@@ -53,6 +56,11 @@ table!(File {
     route: Vec<Route> = Vec::new(),
     bucket: Vec<Bucket> = Vec::new(),
     rdr: Rdr = Rdr::default(),
+    traffic: Traffic = Traffic::default(),
+    customer: Vec<Customer> = Vec::new(),
+    interface: Vec<Interface> = Vec::new(),
+    http: Http = Http::default(),
+    snmp: Snmp = Snmp::default(),
 });
 
 table!(Gateway {
@@ -108,6 +116,10 @@ table!(Source {
     sampling: Option<Sampling> = None,
     port_varies: Option<bool> = None,
     firewall_events: Option<FirewallEvents> = None,
+    traffic: bool = true,
+    snmp_community: Option<Hidden> = None,
+    snmp_community_file: Option<PathBuf> = None,
+    snmp_port: Within<1, 65_535> = Within(161),
     filter: Filter = Filter::default(),
     fields: FieldMap = FieldMap::default(),
 });
@@ -221,6 +233,9 @@ table!(Rule {
     protocols: Option<Vec<Protocols>> = None,
     tos: Option<Vec<Numbers>> = None,
     dscp: Option<Vec<Numbers>> = None,
+    applications: Option<Vec<String>> = None,
+    interface_classes: Option<Vec<Class>> = None,
+    net: Option<Net> = None,
 });
 
 table!(Limits {
@@ -289,3 +304,49 @@ table!(Bucket {
 });
 
 table!(Rdr { listen: Vec<Endpoint> = Vec::new(), dictionaries: Vec<PathBuf> = Vec::new() });
+
+table!(Traffic {
+    enabled: bool = false,
+    by_package: bool = false,
+    default_route_as: Option<Within<1, 0xffff_ffff>> = None,
+    applications: Option<PathBuf> = None,
+    max_keys: Within<10, 100_000> = Within(1000),
+    anomaly_factor: Within<0, 1000> = Within(5),
+    anomaly_min_rate: Rate = Rate(10_000_000),
+});
+
+table!(Customer { name: Option<String> = None, networks: Vec<Prefix> = Vec::new(), collector: Option<Endpoint> = None });
+
+table!(Interface {
+    class: Option<Class> = None,
+    source: Option<String> = None,
+    indexes: Vec<Numbers> = Vec::new(),
+    networks: Vec<Prefix> = Vec::new(),
+});
+
+table!(Applications { application: Vec<Application> = Vec::new() });
+
+table!(Application {
+    name: Option<String> = None,
+    tcp: Vec<Numbers> = Vec::new(),
+    udp: Vec<Numbers> = Vec::new(),
+    protocols: Vec<Protocols> = Vec::new(),
+    ids: Vec<Numbers> = Vec::new(),
+    passive: bool = false,
+});
+
+table!(Http {
+    listen: Option<Endpoint> = None,
+    hosts: Vec<String> = Vec::new(),
+    read_token: Option<Hidden> = None,
+    read_token_file: Option<PathBuf> = None,
+    change_token: Option<Hidden> = None,
+    change_token_file: Option<PathBuf> = None,
+});
+
+table!(Snmp {
+    listen: Option<Endpoint> = None,
+    community: Option<Hidden> = None,
+    community_file: Option<PathBuf> = None,
+    base_oid: ObjectId = ObjectId(super::PLAYPEN.into()),
+});

@@ -5,13 +5,16 @@ mod buckets;
 mod changes;
 mod file;
 pub mod list;
+mod monitoring;
 mod place;
 mod reports;
+mod rules;
 mod servers;
 mod summary;
 #[cfg(test)]
 mod tests;
 pub mod text;
+mod traffic;
 mod values;
 
 use std::collections::BTreeMap;
@@ -23,15 +26,20 @@ use std::time::Duration;
 pub use changes::Changes;
 pub use file::{LogFormat, LogLevel};
 pub use place::ConfigError;
-pub use values::{parse_duration, show_duration};
+pub use values::parse_duration;
 
+pub use crate::meter::show_duration;
+
+use crate::api::Admission;
 use crate::export::{self, Location};
-use crate::net::{Links, RdrSource, Route};
+use crate::net::{AgentSettings, Links, RdrSource, Route};
 use crate::radius::Dictionary;
 use crate::session::{self, List};
 use place::Document;
 
 pub const DEFAULT_PATH: &str = "/etc/flowtally/flowtally.toml";
+/// Net-SNMP's branch for local use, since flowtally has no enterprise number.
+pub const PLAYPEN: [u32; 10] = [1, 3, 6, 1, 4, 1, 8072, 9999, 9999, 2055];
 const DEFAULT_STATE_DIR: &str = "/var/lib/flowtally";
 
 #[derive(Clone, Debug)]
@@ -42,6 +50,7 @@ pub struct Config {
     pub rdr_sources: Vec<RdrSource>,
     pub reports: Arc<export::Settings>,
     pub links: Arc<Links>,
+    pub admission: Arc<Admission>,
     pub fixed: Fixed,
     pub shutdown_wait: Duration,
     pub max_exporters: usize,
@@ -67,6 +76,8 @@ pub struct Fixed {
     pub receive_buffer: usize,
     pub nas: Option<SocketAddr>,
     pub coa: Option<SocketAddr>,
+    pub http: Option<SocketAddr>,
+    pub agent: Option<AgentSettings>,
     pub source_address: Option<IpAddr>,
     /// The `detail` file of a shadow run.
     pub shadow: Option<PathBuf>,

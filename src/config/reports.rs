@@ -14,7 +14,9 @@ use crate::export::{
 };
 use crate::flow::rdr::{self, is_plain_name};
 use crate::net::RdrSource;
-use crate::report::{self, Formula, HoldingRecord, RawKinds, Record, Role, Route, Schema, SessionRecord, built_in};
+use crate::report::{
+    self, AnomalyRecord, Formula, HoldingRecord, Level, RawKinds, Record, Role, Route, Schema, SessionRecord, built_in,
+};
 
 const MAX_OUTPUTS: usize = 64;
 const MAX_ROUTES: usize = 1024;
@@ -58,7 +60,7 @@ impl Assembler<'_> {
         }
         let cycles = [(Role::Short, Some(top.short.0)), (Role::Long, Some(top.long.0)), (Role::Peak, top.peak_hours.0)];
         let cycles = cycles.into_iter().filter_map(|(role, period)| Some((role, period.filter(|_| top.count.0 > 0)?)));
-        let stages = report::Settings {
+        let mut stages = report::Settings {
             gateway: gateway.nas_id.clone(),
             calendar: location.calendar().map_err(|cause| self.document.error("reports.time_zone", cause))?,
             periods: [(Role::Usage, reports.usage_period.0)].into_iter().chain(cycles).collect(),
@@ -66,11 +68,17 @@ impl Assembler<'_> {
             top_by_package: top.by_package,
             aggregations: self.aggregations(radius, &raw)?,
             raw,
+            traffic: self.slices(|_| None),
         };
         let buckets = stages.aggregations.iter().map(|aggregation| &aggregation.schema);
-        let kinds: Vec<&Schema> =
-            built_in().into_iter().chain(stages.raw.schemas()).chain(buckets).map(|own| &**own).collect();
-        let outputs = self.outputs(&location, &stages, &kinds)?;
+        let traffic = Level::ALL.map(Level::schema).into_iter().chain([AnomalyRecord::schema()]);
+        let schemas: Vec<Arc<Schema>> =
+            built_in().into_iter().chain(traffic).chain(stages.raw.schemas()).chain(buckets).cloned().collect();
+        let kinds: Vec<&Schema> = schemas.iter().map(Arc::as_ref).collect();
+        let mut retention = self.table_retention(&kinds)?;
+        stages.traffic = self.slices(|table| retention.get(table).copied());
+        retention.extend(Level::ALL.map(|level| level.schema().name.clone()).into_iter().zip(stages.traffic.retention));
+        let outputs = self.outputs(&location, &stages, &kinds, retention)?;
         let routes = self.routes(&outputs, &kinds)?;
         Ok(export::Settings { enabled: reports.enabled, location, stages, routes, outputs })
     }
@@ -104,11 +112,23 @@ impl Assembler<'_> {
         self.file.source.iter().zip(routes).enumerate().map(source).collect()
     }
 
+    /// A table's own name comes after that of its family, and so wins.
+    fn table_retention(&self, kinds: &[&Schema]) -> Result<BTreeMap<String, Duration>, ConfigError> {
+        let (mut named, mut all): (Vec<_>, _) = (self.file.reports.table_retention.iter().collect(), BTreeMap::new());
+        named.sort_by_key(|(name, _)| (*name != "all", kinds.iter().any(|kind| kind.name == **name)));
+        for (name, retention) in named {
+            let meant = self.kinds(&format!("reports.table_retention.{name}"), name, kinds)?;
+            all.extend(meant.into_iter().map(|kind| (kind, retention.0)));
+        }
+        Ok(all)
+    }
+
     fn outputs(
         &self,
         location: &Location,
         stages: &report::Settings,
         kinds: &[&Schema],
+        table_retention: BTreeMap<String, Duration>,
     ) -> Result<Vec<Arc<OutputSettings>>, ConfigError> {
         let File { reports, output: outputs, .. } = self.file;
         self.require(
@@ -116,11 +136,6 @@ impl Assembler<'_> {
             "output",
             format_args!("there can be at most {MAX_OUTPUTS} outputs"),
         )?;
-        let mut table_retention = BTreeMap::new();
-        for (name, retention) in &reports.table_retention {
-            let named = self.kinds(&format!("reports.table_retention.{name}"), name, kinds)?;
-            table_retention.extend(named.into_iter().map(|kind| (kind, retention.0)));
-        }
         let (mut all, max_queue) = (Vec::new(), self.max_queue("reports.max_queue", reports.max_queue.0)?);
         for (index, output) in outputs.iter().enumerate() {
             let at = |key: &str| format!("output[{index}].{key}");
@@ -249,7 +264,9 @@ impl Assembler<'_> {
 
     /// One kind, or the family that `name` stands for.
     fn kinds(&self, path: &str, name: &str, kinds: &[&Schema]) -> Result<Vec<String>, ConfigError> {
-        let family = [("all", ""), ("rdr", "rdr_"), ("buckets", "bucket_")].into_iter().find(|(own, _)| *own == name);
+        let family = [("all", ""), ("rdr", "rdr_"), ("buckets", "bucket_"), ("traffic", "traffic_")]
+            .into_iter()
+            .find(|(own, _)| *own == name);
         let is_meant = |kind: &&String| family.map_or(*kind == name, |(_, prefix)| kind.starts_with(prefix));
         let meant: Vec<String> = kinds.iter().map(|kind| &kind.name).filter(is_meant).cloned().collect();
         if meant.is_empty() && family.is_none() { Err(self.no_kind(path, name, kinds)) } else { Ok(meant) }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::{Config, show_duration};
 use crate::export;
 use crate::meter::{Networks, show_prefix};
-use crate::report::{Period, Role};
+use crate::report::Role;
 use crate::session::{FirstFlow, SourceSettings, UsageFrom};
 
 /// Lists are cut to this many in a sentence.
@@ -23,6 +23,12 @@ impl Config {
         say(!fixed.rdr.is_empty(), format!("Raw data records are received over TCP on {}.", named(&fixed.rdr)));
         say(fixed.nas.is_some(), format!("RADIUS accounting from sources is received on {}.", named(fixed.nas)));
         say(fixed.coa.is_some(), format!("CoA and Disconnect requests are received on {}.", named(fixed.coa)));
+        say(
+            fixed.http.is_some(),
+            format!("The dashboard, the metrics and the API are served on {}.", named(fixed.http)),
+        );
+        let agent = fixed.agent.as_ref().map(|agent| agent.address);
+        say(agent.is_some(), format!("SNMP is answered on {}.", named(agent)));
         for ((source, route), rdr) in engine.sources.iter().zip(&self.routes).zip(&self.rdr_sources) {
             let billed = match (source.rules.bill, source.usage) {
                 (false, _) => "is not billed",
@@ -98,6 +104,14 @@ impl Config {
                 groups.max_subs
             ),
         );
+        let customers = engine.traffic.customers.iter().map(|customer| customer.name.as_str());
+        let customers = named(engine.traffic.by_package.then_some("each package").into_iter().chain(customers));
+        let whose = if customers.is_empty() { ", with no customer".into() } else { format!(" for {customers}") };
+        say(engine.traffic.max_keys.is_some(), format!("Traffic is kept in five-minute slices{whose}."));
+        for customer in &engine.traffic.customers {
+            let line = format!("The flows of {} are forwarded to {}.", customer.name, named(customer.collector));
+            say(customer.collector.is_some(), line);
+        }
         say(
             true,
             format!(
@@ -114,15 +128,8 @@ impl Config {
         let export::Settings { enabled: true, stages, routes, outputs, .. } = &*self.reports else {
             return vec!["No records are made for reports.".into()];
         };
-        let period = |period: Period| match period {
-            Period::PartOfDay(part) => show_duration(part),
-            Period::Day => "day".into(),
-            Period::Week => "week".into(),
-            Period::Month => "month".into(),
-            Period::Hours(from, to) => format!("{}-{}", from.strftime("%H:%M"), to.strftime("%H:%M")),
-        };
         let periods = |is_usage| {
-            named(stages.periods.iter().filter(|(role, _)| (*role == Role::Usage) == is_usage).map(|own| period(own.1)))
+            named(stages.periods.iter().filter(|(role, _)| (*role == Role::Usage) == is_usage).map(|own| own.1))
         };
         let zone = stages.calendar.0.iana_name().unwrap_or("the system's time zone");
         let ranked = (stages.top_count > 0)
@@ -131,8 +138,10 @@ impl Config {
             vec![format!("Usage is recorded per {} in {zone}{}.", periods(true), ranked.unwrap_or_default())];
         for output in outputs {
             let own = routes.iter().filter(|route| route.output == output.name);
+            let is_made =
+                |kind: &&String| stages.traffic.is_on || !kind.starts_with("traffic_") && *kind != "anomalies";
             let kinds = own.flat_map(|route| {
-                route.kinds.iter().cloned().chain(route.tags.iter().map(|tag| format!("tag {tag:#x}")))
+                route.kinds.iter().filter(is_made).cloned().chain(route.tags.iter().map(|tag| format!("tag {tag:#x}")))
             });
             let kinds = Some(named(kinds)).filter(|kinds| !kinds.is_empty()).unwrap_or_else(|| "nothing".into());
             lines.push(format!("The output {} writes {kinds} to {}.", output.name, output.target.describe()));
@@ -178,6 +187,14 @@ pub fn warnings(config: &Config) -> Vec<String> {
         engine.outbox.dead_after <= engine.outbox.timeout,
         "billing.dead_after is not above billing.timeout, so one lost packet marks a server dead",
     );
+
+    let traffic = &engine.traffic;
+    warn(
+        !traffic.needs_survey() && (traffic.by_package || traffic.customers.len() + traffic.interfaces.len() > 0),
+        "customers and interfaces have no effect until traffic.enabled is true",
+    );
+    let has_token = config.admission.read_token.is_some() || config.admission.change_token.is_some();
+    warn(has_token && fixed.http.is_none(), "[http] has a token, but without http.listen nothing is served");
 
     let reports = &config.reports;
     warn(

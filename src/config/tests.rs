@@ -43,8 +43,12 @@ fn the_shipped_file_is_valid_and_the_defaults_that_it_shows_are_the_real_ones() 
     assert_eq!(shipped.reports, spelled_out.reports);
 
     let (folder, own) = (tempfile::tempdir().unwrap(), rcgen::generate_simple_self_signed(["gateway".into()]).unwrap());
-    let files =
-        [("ca.pem", own.cert.pem()), ("gateway.pem", own.cert.pem()), ("gateway.key", own.signing_key.serialize_pem())];
+    let files = [
+        ("ca.pem", own.cert.pem()),
+        ("applications.toml", include_str!("../../dictionaries/applications.toml").into()),
+        ("gateway.pem", own.cert.pem()),
+        ("gateway.key", own.signing_key.serialize_pem()),
+    ];
     files.iter().for_each(|(name, text)| std::fs::write(folder.path().join(name), text).unwrap());
     let with_examples = Config::parse(&folder.path().join("f.toml"), &uncommented(true)).unwrap();
     assert_eq!(with_examples.engine.rating_groups.rules.len(), 1);
@@ -78,6 +82,11 @@ fn the_shipped_file_and_the_manual_name_every_setting() {
         "[[route]]",
         "[[bucket]]",
         "[rdr]",
+        "[traffic]",
+        "[[customer]]",
+        "[[interface]]",
+        "[http]",
+        "[snmp]",
     ];
     let pages =
         std::fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("docs")).unwrap().map(|page| page.unwrap().path());

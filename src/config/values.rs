@@ -9,12 +9,10 @@ use ipnet::IpNet;
 use secrecy::{ExposeSecret, SecretString};
 use serde::de::{self, Deserialize, Deserializer, Visitor};
 
-use crate::meter::parse_prefix;
+use crate::meter::{TIME_UNITS, parse_prefix};
 use crate::radius::Secret;
 use crate::report::Period;
 
-const UNITS: [(&str, u64); 6] =
-    [("w", 604_800_000), ("d", 86_400_000), ("h", 3_600_000), ("m", 60_000), ("s", 1000), ("ms", 1)];
 const LONGEST: Duration = Duration::from_secs(3650 * 86_400);
 
 /// Declares a type that is written as text, or as a number that stands for the same text.
@@ -45,6 +43,7 @@ written!(Numbers(RangeInclusive<u32>), "a number, or a range such as \"6881-6889
 written!(Protocols(RangeInclusive<u32>), "a protocol's name or number", parse_protocol);
 written!(Cycle(Period), "a period, such as \"day\" or \"1h\"", parse_period);
 written!(Hours(Option<Period>), "hours, such as \"18:00-23:00\"", parse_hours);
+written!(ObjectId(Vec<u32>), "an object identifier, in quotes", parse_object_id);
 written!(Word(String), "text or a number", |text: &str| Ok::<_, String>(text.into()));
 
 /// A whole number within bounds.
@@ -127,7 +126,7 @@ pub fn parse_duration(text: &str) -> Result<Duration, String> {
             "min" => "m",
             unit => unit,
         };
-        millis += number * UNITS.iter().find(|(name, _)| *name == unit).ok_or_else(wrong)?.1 as f64;
+        millis += number * TIME_UNITS.iter().find(|(name, _)| *name == unit).ok_or_else(wrong)?.1 as f64;
         rest = after.trim_start();
         if rest.is_empty() {
             break;
@@ -138,19 +137,6 @@ pub fn parse_duration(text: &str) -> Result<Duration, String> {
         Duration::ZERO if millis > 0.0 => Err(format!("{text:?} is shorter than a millisecond")),
         duration => Ok(duration),
     }
-}
-
-/// In its two largest units, as [`parse_duration`] reads it.
-pub fn show_duration(duration: Duration) -> String {
-    let mut rest = duration.as_millis() as u64;
-    let parts = UNITS[1..].iter().skip_while(|(_, size)| *size > duration.as_millis() as u64).take(2).filter_map(
-        |(name, size)| {
-            let count = rest / size;
-            rest %= size;
-            (count > 0).then(|| format!("{count}{name}"))
-        },
-    );
-    Some(parts.collect::<String>()).filter(|text| !text.is_empty()).unwrap_or_else(|| "0s".into())
 }
 
 fn split_number(text: &str) -> Option<(f64, &str)> {
@@ -166,6 +152,13 @@ fn parse_endpoint(text: &str) -> Result<SocketAddr, String> {
             "{text:?} is not an address and port, such as \"192.0.2.5:1813\" or \"[2001:db8::5]:1813\"; host names are not looked up"
         )),
     }
+}
+
+fn parse_object_id(text: &str) -> Result<Vec<u32>, String> {
+    let arcs: Option<Vec<u32>> =
+        text.strip_prefix('.').unwrap_or(text).split('.').map(|arc| arc.parse().ok()).collect();
+    arcs.filter(|arcs| arcs.starts_with(&[1, 3]) && (3..=64).contains(&arcs.len()))
+        .ok_or_else(|| format!("{text:?} is not up to 64 numbers that begin with 1.3, such as \"1.3.6.1.4.1.32473.1\""))
 }
 
 fn parse_period(text: &str) -> Result<Period, String> {

@@ -18,9 +18,10 @@ use std::time::{Duration, Instant};
 
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{mpsc, oneshot, watch};
+use tokio::task::JoinSet;
 use tracing::{error, info, warn};
 
-use crate::api::{Control, ControlSocket, Job, Listeners, Reload};
+use crate::api::{Admission, Control, ControlSocket, HttpListener, Job, Listeners, Reload};
 use crate::config::Config;
 use crate::export::Reports;
 use crate::net::{
@@ -63,10 +64,12 @@ pub struct Daemon {
     reloads: mpsc::Receiver<Reload>,
     dictionary: watch::Sender<Arc<Dictionary>>,
     links: watch::Sender<Arc<Links>>,
+    admission: watch::Sender<Arc<Admission>>,
     driver: DriverHandle,
     receivers: Vec<JoinHandle<()>>,
     stop_receiving: Arc<AtomicBool>,
-    server: tokio::task::JoinHandle<()>,
+    /// The control socket, HTTP and SNMP.
+    services: JoinSet<()>,
 }
 
 /// Runs a gateway until SIGTERM or SIGINT. A second one ends the wait for billing.
@@ -77,7 +80,7 @@ pub async fn run(config: Config) -> Result<(), DaemonError> {
     let _file_size = signal(SignalKind::from_raw(nix::libc::SIGXFSZ))?;
     let mut ordered_to_stop = async || tokio::select! { _ = terminate.recv() => (), _ = interrupt.recv() => () };
 
-    let mut daemon = Daemon::start(config).await?;
+    let mut daemon = Daemon::start(config, None).await?;
     service::ready();
     let control = daemon.control.clone();
     tokio::select! { () = daemon.serve(async || _ = hangup.recv().await, ordered_to_stop()) => (), () = service::feed_watchdog(&control) => () }
@@ -86,8 +89,8 @@ pub async fn run(config: Config) -> Result<(), DaemonError> {
 }
 
 impl Daemon {
-    /// Returns once flows are received and commands are taken.
-    pub async fn start(mut config: Config) -> Result<Self, DaemonError> {
+    /// Returns once flows are received and commands are taken. `notice` is for the dashboard to show.
+    pub async fn start(mut config: Config, notice: Option<&'static str>) -> Result<Self, DaemonError> {
         config.warnings.iter().for_each(|warning| warn!("{warning}"));
         let fixed = config.fixed.clone();
         let locked = StateDirectory::lock(&fixed.places.state_dir)?;
@@ -107,12 +110,28 @@ impl Daemon {
             address.map(|address| RequestSocket::bind(address, port).map_err(unusable(setting, address))).transpose()
         };
         let (nas, coa) = (bind(fixed.nas, Port::Nas, "nas.listen")?, bind(fixed.coa, Port::Coa, "coa.listen")?);
+        let http = match fixed.http {
+            Some(address) => Some(HttpListener::bind(address).await.map_err(unusable("http.listen", address))?),
+            None => None,
+        };
+        #[cfg(feature = "snmp")]
+        let agent = match &fixed.agent {
+            Some(settings) => {
+                Some(crate::snmp::Agent::bind(settings).await.map_err(unusable("snmp.listen", settings.address))?)
+            }
+            None => None,
+        };
         let listeners = Listeners {
             flows: Vec::new(),
             flows_tcp: tcp.iter().map(TcpReceiver::address).collect::<Result<_, _>>()?,
             rdr: rdr.iter().map(RdrReceiver::address).collect::<Result<_, _>>()?,
             nas: nas.as_ref().map(RequestSocket::address).transpose()?,
             coa: coa.as_ref().map(RequestSocket::address).transpose()?,
+            http: http.as_ref().map(HttpListener::address).transpose()?,
+            #[cfg(feature = "snmp")]
+            snmp: agent.as_ref().map(crate::snmp::Agent::address),
+            #[cfg(not(feature = "snmp"))]
+            snmp: None,
         };
 
         let (store, restorer) = locked.open()?;
@@ -157,6 +176,7 @@ impl Daemon {
         }
 
         let ((reload, reloads), (dictionary, current)) = (mpsc::channel(16), watch::channel(config.dictionary.clone()));
+        let admission = watch::Sender::new(config.admission.clone());
         let control = Arc::new(Control {
             jobs,
             reloads: reload,
@@ -168,10 +188,21 @@ impl Daemon {
             store: health,
             state_dir: fixed.places.state_dir,
             dictionary: current,
+            admission: admission.subscribe(),
             started: jiff::Timestamp::now(),
+            notice,
+            turnstile: None,
+            readers: Default::default(),
         });
         let _ = tokio::time::timeout(SETTLING, reload::settle(&control)).await;
-        let server = tokio::spawn(socket.serve(control.clone()));
+        let mut services = JoinSet::new();
+        services.spawn(socket.serve(control.clone()));
+        http.into_iter().for_each(|http| _ = services.spawn(http.serve(control.clone())));
+        #[cfg(feature = "snmp")]
+        {
+            agent.into_iter().for_each(|agent| _ = services.spawn(agent.serve(control.clone())));
+            services.spawn(crate::snmp::discover(control.clone()));
+        }
         let flows: Vec<String> = control.receivers.iter().map(|udp| udp.view().address.to_string()).collect();
         info!(
             "flowtally {} is ready: flows on {}, commands on {}",
@@ -179,7 +210,7 @@ impl Daemon {
             flows.join(", "),
             fixed.places.control_socket.display()
         );
-        Ok(Self { config, control, reloads, dictionary, links, driver, receivers, stop_receiving, server })
+        Ok(Self { config, control, reloads, dictionary, links, admission, driver, receivers, stop_receiving, services })
     }
 
     pub fn control(&self) -> &Arc<Control> {
@@ -206,10 +237,9 @@ impl Daemon {
     }
 
     /// Reads the flows that have arrived, records the last of every session, and gives billing time to take it.
-    pub async fn shut_down(self, hurry: impl Future<Output = ()>) -> Result<(), DaemonError> {
+    pub async fn shut_down(mut self, hurry: impl Future<Output = ()>) -> Result<(), DaemonError> {
         info!("shutting down");
-        self.server.abort();
-        let _ = self.server.await;
+        self.services.shutdown().await;
         self.stop_receiving.store(true, Ordering::Relaxed);
         let receivers = self.receivers;
         let _ = tokio::task::spawn_blocking(|| receivers.into_iter().for_each(|thread| _ = thread.join())).await;

@@ -69,6 +69,7 @@ impl Daemon {
         let (subscribers_added, subscribers_removed) = apply.await??;
         log::set_level(config.log_level);
         self.dictionary.send_replace(config.dictionary.clone());
+        self.admission.send_replace(config.admission.clone());
         let mut warnings = config.warnings.clone();
         self.config = config;
 

@@ -17,6 +17,7 @@ mod sql;
 mod sqlite;
 #[cfg(test)]
 mod tests;
+pub mod traffic;
 mod url;
 mod worker;
 
@@ -26,3 +27,13 @@ pub use reader::{Filter, Reader};
 pub use service::{OutputView, Reports, ReportsView};
 pub use settings::{CsvSettings, DATABASE, DatabaseSettings, Location, OutputSettings, Settings, SqlSettings, Target};
 pub use url::DatabaseUrl;
+
+use crate::report::Fault;
+
+/// The traffic in an SQL output's tables, whichever gateways wrote it.
+pub fn shared_traffic(settings: &SqlSettings) -> Result<Box<dyn traffic::TrafficTables>, Fault> {
+    #[cfg(any(feature = "postgres", feature = "mysql"))]
+    return Ok(Box::new(sql::Tables::open(settings)?));
+    #[cfg(not(any(feature = "postgres", feature = "mysql")))]
+    Err(Fault(format!("this flowtally was built without a driver for {}", settings.url)))
+}

@@ -110,7 +110,7 @@ impl Pipeline {
     }
 }
 
-/// For tests and simulations, in which no output takes anything from its queue.
+/// For tests and simulations, which have no threads.
 #[cfg(test)]
 impl Pipeline {
     pub fn in_memory(settings: Arc<Settings>) -> Self {
@@ -126,6 +126,18 @@ impl Pipeline {
     pub fn pump(&mut self, events: &mut dyn Events, now: Stamp) -> u64 {
         while self.step(events, now).unwrap() {}
         self.taken()
+    }
+
+    /// Empties the report database's queue into it.
+    pub fn write_database(&mut self, now: Stamp) {
+        use super::outlet::{Moment, deliver, sink};
+        let delivery = self.head.queues.next(&self.connection, super::DATABASE, usize::MAX).unwrap();
+        let mut database = sink(&self.settings.outputs[0].target).unwrap();
+        let receipt = deliver(&mut *database, &delivery, Moment { now, is_last: false }).unwrap();
+        self.transact(|connection, head| {
+            head.queues.settle(connection, super::DATABASE, &delivery.numbers, &receipt, now)
+        })
+        .unwrap();
     }
 
     /// All that is queued for an output, in the order in which it would go.

@@ -6,6 +6,7 @@ use jiff::Timestamp;
 use rusqlite::{Connection, OptionalExtension, params};
 use serde::{Deserialize, Serialize};
 use tracing::warn;
+use utoipa::ToSchema;
 
 use super::Settings;
 use super::outlet::{Receipt, Refusal};
@@ -43,11 +44,12 @@ pub struct Delivery {
 }
 
 /// A record that an output has refused.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct SetAside {
     pub refused: Timestamp,
     pub cause: String,
     pub kind: String,
+    #[schema(value_type = Object)]
     pub record: serde_json::Map<String, serde_json::Value>,
 }
 

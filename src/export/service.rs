@@ -8,6 +8,7 @@ use std::{io, thread};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{oneshot, watch};
+use utoipa::ToSchema;
 
 use super::queues::Queues;
 use super::worker::{Message, Waiter, Worker};
@@ -30,7 +31,7 @@ pub struct Reports {
 /// A pipeline whose place in the log is known, and that does not run yet.
 pub struct Prepared(Reports, Worker);
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
 pub struct ReportsView {
     pub enabled: bool,
     /// While it is set, events wait in the state store.
@@ -38,10 +39,12 @@ pub struct ReportsView {
     /// Events that no stage has seen yet.
     pub lag_bytes: u64,
     pub dropped_events: u64,
+    /// Rates of traffic that were far above their history.
+    pub anomalies: u64,
     pub outputs: Vec<OutputView>,
 }
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
 pub struct OutputView {
     pub name: String,
     /// `None` for a queue whose output has left the settings.

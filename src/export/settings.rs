@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use jiff::tz::TimeZone;
 use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
 use super::DatabaseUrl;
 use crate::report::{self, Calendar, Route};
@@ -24,10 +25,12 @@ pub struct Settings {
 }
 
 /// All that a reader of reports needs.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Location {
+    #[schema(value_type = String)]
     pub state_dir: PathBuf,
     /// `None` if the report database is off.
+    #[schema(value_type = Option<String>)]
     pub database: Option<PathBuf>,
     /// `None` is the system's.
     pub time_zone: Option<String>,

@@ -14,6 +14,7 @@ use super::outlet::{self, Job, Moment, Receipt};
 use super::sqlite::about;
 use super::{DATABASE, OutputSettings, OutputView, Pipeline, ReportsView, Settings, Target};
 use crate::meter::{Stamp, escaped};
+use crate::net::{unix_millis, unix_stamp};
 use crate::report::Fault;
 use crate::store::{self, Events};
 
@@ -166,7 +167,7 @@ impl Worker {
         let path = self.settings.location.pipeline();
         if is_due {
             self.has_news.store(false, Ordering::SeqCst);
-            let has_worked = pipeline.step(&mut **events, Stamp(now().0.saturating_sub(COMMIT_TIME)));
+            let has_worked = pipeline.step(&mut **events, Stamp(unix_stamp().0.saturating_sub(COMMIT_TIME)));
             self.rested = (!has_worked.map_err(about(&path))?).then(Instant::now);
         }
         self.follow_settings()?;
@@ -219,7 +220,7 @@ impl Worker {
     }
 
     fn dispatch(&mut self) -> Result<(), Fault> {
-        let (is_overdue, now) = (self.is_overdue(), now());
+        let (is_overdue, now) = (self.is_overdue(), unix_stamp());
         let Some((Pipeline { connection, head, .. }, _)) = &self.open else { return Ok(()) };
         let nothing_comes = self.shutdown.is_some() && self.rested.is_some();
         for (name, outlet) in self.outlets.iter_mut().filter(|(_, own)| own.busy_since.is_none() && !own.has_had_last) {
@@ -253,8 +254,8 @@ impl Worker {
         Trouble::note(&mut outlet.trouble, Ok(()), &what);
         outlet.next_chore = outlet.next_chore.or(receipt.next_chore);
         let Some((pipeline, _)) = &mut self.open else { return };
-        let settled =
-            pipeline.transact(|connection, head| head.queues.settle(connection, output, numbers, &receipt, now()));
+        let settled = pipeline
+            .transact(|connection, head| head.queues.settle(connection, output, numbers, &receipt, unix_stamp()));
         if let Err(fault) = settled {
             self.note(Err(about(&self.settings.location.pipeline())(fault)));
         }
@@ -344,6 +345,7 @@ impl Worker {
         self.view.send_replace(ReportsView {
             enabled: self.settings.enabled,
             error,
+            anomalies: self.open.as_ref().map_or(0, |(pipeline, _)| pipeline.head.stages.traffic.anomalies.count),
             outputs,
             ..ReportsView::default()
         });
@@ -374,10 +376,6 @@ impl Trouble {
     }
 }
 
-fn now() -> Stamp {
-    Stamp((crate::net::unix_millis() / 1000).try_into().unwrap_or(u32::MAX))
-}
-
 fn until(stamp: Stamp) -> Duration {
-    Duration::from_millis((u64::from(stamp.0) * 1000).saturating_sub(crate::net::unix_millis()))
+    Duration::from_millis((u64::from(stamp.0) * 1000).saturating_sub(unix_millis()))
 }

@@ -7,7 +7,7 @@ use super::counters::{CounterPlan, Identity};
 use super::element::{self as ie, Element};
 use super::header::{Protocol, StreamKey};
 use super::layout::{Layout, Places, Record, Slot, Visit, Walked};
-use super::record::{Age, Counters, Counting, Flow, Orientation};
+use super::record::{Age, ApplicationField, Counters, Counting, Flow, Orientation};
 use super::sampling::{RateInUse, RateOrigin, RatePlan, Rates, Selector};
 use super::settings::{CounterKind, Direction, ExporterSettings, FirewallEvents, Passage};
 use super::sink::{Bits, PlainFlow, Remote, Sink};
@@ -53,6 +53,7 @@ struct Extras {
     flow_id: Slot,
     rating_group: Slot,
     login: Slot,
+    application: Slot,
     wanted: Vec<(Element, Slot)>,
 }
 
@@ -175,8 +176,15 @@ impl FlowPlan {
             let missing = field.filter(|&field| !places.has_number(field));
             warnings.extend(missing.map(|field| Warning::MissingField { form, key, field }));
         }
-        if let Some(field) = fields.rating_group.filter(|_| !extras.rating_group.is_present()) {
-            warnings.push(Warning::MissingField { form, key: "rating_group", field });
+        for (key, field, slot) in [
+            ("rating_group", fields.rating_group, extras.rating_group),
+            ("application", fields.application, extras.application),
+        ] {
+            warnings.extend(field.filter(|_| !slot.is_present()).map(|field| Warning::MissingField {
+                form,
+                key,
+                field,
+            }));
         }
         let tells_forwarding =
             extras.forwarding.is_present() || extras.event.is_present() || form.protocol == Protocol::Netflow5;
@@ -214,6 +222,7 @@ impl Extras {
             flow_id: places.number(&[ie::FLOW_ID]),
             rating_group: places.bytes(settings.fields.rating_group),
             login: places.bytes(settings.fields.login),
+            application: places.bytes(settings.fields.application),
             wanted: settings
                 .wanted
                 .iter()
@@ -224,7 +233,7 @@ impl Extras {
     }
 
     fn has_work(&self) -> bool {
-        let slots = [self.dscp, self.udp_ports[0], self.udp_ports[1], self.rating_group, self.login];
+        let slots = [self.dscp, self.udp_ports[0], self.udp_ports[1], self.rating_group, self.login, self.application];
         self.filters || self.teardowns || !self.wanted.is_empty() || slots.iter().any(|slot| slot.is_present())
     }
 }
@@ -392,6 +401,7 @@ impl<'a, S> Reading<'_, 'a, S> {
         }
         flow.rating_group = rating_group(record.bytes(extras.rating_group), extras.rating_group.is_variable());
         flow.login = Some(unpadded(record.bytes(extras.login))).filter(|login| !login.is_empty());
+        flow.application = application(record.bytes(extras.application), extras.application.is_variable());
         for (place, (element, slot)) in flow.wanted.iter_mut().zip(&extras.wanted) {
             *place = Some((*element, record.bytes(*slot)));
         }
@@ -437,6 +447,16 @@ fn rating_group(bytes: &[u8], variable: bool) -> Option<u64> {
     let decimal = || str::from_utf8(unpadded(bytes)).ok()?.parse().ok();
     let text = if variable || bytes.len() > 8 { decimal() } else { None };
     text.or((!bytes.is_empty()).then(|| big_endian(bytes)))
+}
+
+/// A field of up to 8 bytes is a number, as is `applicationId` of RFC 6759 with its engine in the first byte.
+fn application(bytes: &[u8], variable: bool) -> Option<ApplicationField<'_>> {
+    let is_text = bytes.len() > 8 || variable && bytes.first().is_some_and(u8::is_ascii_graphic);
+    match (unpadded(bytes), is_text) {
+        ([], true) => None,
+        (text, true) => Some(ApplicationField::Text(text)),
+        _ => Some(big_endian(bytes)).filter(|number| *number != 0).map(ApplicationField::Number),
+    }
 }
 
 /// What follows a NUL is padding, or the remains of an earlier value.

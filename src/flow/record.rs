@@ -59,6 +59,22 @@ pub enum Counting {
     PartOfTotal { flow: u128 },
 }
 
+/// What a DPI calls a flow's application.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ApplicationField<'a> {
+    Number(u64),
+    Text(&'a [u8]),
+}
+
+/// What no record says, and a survey of the traffic finds out for the rating-group rules. 0 is unknown.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Facts {
+    pub application: u32,
+    /// Of the ingress and the egress interface.
+    pub classes: [u8; 2],
+    pub is_on_net: bool,
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Flow<'a> {
     pub source: End,
@@ -79,6 +95,9 @@ pub struct Flow<'a> {
     pub rating_group: Option<u64>,
     /// From the field that the source's settings name, without padding. Never empty.
     pub login: Option<&'a [u8]>,
+    /// From the field that the source's settings name, unless that is empty or 0.
+    pub application: Option<ApplicationField<'a>>,
+    pub facts: Facts,
     /// Those of the fields that aggregation asks for which the record has, from the front.
     pub wanted: [Option<(Element, &'a [u8])>; MAX_WANTED],
 }

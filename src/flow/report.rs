@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
 use super::header::{Protocol, StreamKey, Transport};
 use super::held::Held;
@@ -13,7 +14,7 @@ use super::stream::{Stream, Streams};
 use super::template::Kind;
 use super::templates::{Entry, Plan, Templates};
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct ExporterReport {
     pub streams: Vec<StreamReport>,
     /// How far the exporter's clock was ahead of ours at its last message. Headers count whole seconds.
@@ -26,7 +27,7 @@ pub struct ExporterReport {
     pub warnings: Vec<String>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct StreamReport {
     /// UDP port 0 stands for all ports, under `port_varies`.
     pub transport: Transport,
@@ -51,7 +52,7 @@ pub struct StreamReport {
     pub templates: Vec<TemplateReport>,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct TemplateReport {
     pub id: u16,
     pub options: bool,
@@ -69,7 +70,7 @@ pub struct TemplateReport {
 }
 
 /// Data that waits for its template.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct HeldReport {
     pub sets: usize,
     pub bytes: usize,

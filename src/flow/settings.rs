@@ -4,6 +4,7 @@ use std::fmt;
 
 use serde::Deserialize;
 use serde::de::{self, Deserializer, Visitor};
+use utoipa::ToSchema;
 
 use super::element::Element;
 
@@ -83,11 +84,12 @@ pub struct FieldMap {
     pub download_packets: Option<Element>,
     pub rating_group: Option<Element>,
     pub login: Option<Element>,
+    pub application: Option<Element>,
     /// Without it, mapped counters are deltas, but for `octetTotalCount` and `packetTotalCount`.
     pub counters: Option<CounterKind>,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum CounterKind {
     #[default]
@@ -156,6 +158,7 @@ impl FieldMap {
             download_packets: self.download_packets.or(by_subscriber.download_packets),
             rating_group: self.rating_group.or(base.rating_group),
             login: self.login.or(base.login),
+            application: self.application.or(base.application),
             counters: self.counters.or(base.counters),
         }
     }

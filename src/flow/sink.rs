@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use super::record::{Age, Counters, Flow};
+use super::record::{Age, Counters, Facts, Flow};
 
 pub trait Sink {
     fn take(&mut self, flow: &Flow<'_>);
@@ -37,6 +37,10 @@ pub trait Remote {
     fn interface(&self, end: usize) -> u32;
     fn protocol(&self) -> u8;
     fn tos(&self) -> u8;
+
+    fn facts(&self) -> Facts {
+        Facts::default()
+    }
 }
 
 /// A sink that looks at every flow whole.
@@ -91,5 +95,9 @@ impl Remote for Flow<'_> {
 
     fn tos(&self) -> u8 {
         self.tos
+    }
+
+    fn facts(&self) -> Facts {
+        self.facts
     }
 }

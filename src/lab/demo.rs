@@ -12,21 +12,23 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use super::billing::{Row, TestBilling};
 use super::export::{Export, Format};
-use super::socket_to;
 use super::traffic::{Generated, TrafficSource};
+use super::{history, socket_to};
 use crate::api::Control;
 use crate::cli::Error;
 use crate::cli::output::{Output, count, plural, say, size};
 use crate::config::{Config, LogFormat, LogLevel, parse_duration, show_duration};
 use crate::daemon::{Daemon, log};
 use crate::meter::escaped;
-use crate::net::unix_millis;
+use crate::net::{unix_millis, unix_stamp};
 use crate::radius::{Attributes, Dictionary, Secret};
 use crate::session::{Action, Key, StartRequest};
 
 const NETWORK: &str = "100.64.0.0/24";
 const SUBSCRIBERS: u32 = 5;
 const SECRET: &str = "demo";
+const NOTICE: &str =
+    "This is the demo. Its week of history is generated, and so is the traffic of its present sessions.";
 const BEAT: Duration = Duration::from_millis(100);
 const BEATS_PER_REPORT: u32 = 20;
 
@@ -71,7 +73,10 @@ pub async fn demo(options: &DemoOptions, out: &mut Output) -> Result<(), Error> 
     });
 
     let _log = log::init(LogFormat::Text, LogLevel::Error, Some(LogLevel::Error));
-    let mut daemon = Daemon::start(Config::load(&path)?).await?;
+    let config = Config::load(&path)?;
+    std::fs::create_dir(&config.fixed.places.state_dir).map_err(failed)?;
+    history::invent(&config.reports, unix_stamp())?;
+    let mut daemon = Daemon::start(config, Some(NOTICE)).await?;
     let control = daemon.control().clone();
     let mut show =
         Show { out, started: Instant::now(), packets, dictionary: Dictionary::shipped(), tally: BTreeMap::new() };
@@ -108,6 +113,9 @@ impl Show<'_> {
                 show_duration(duration),
                 collector(control)?
             );
+            if let Some(address) = control.listeners.http {
+                say!(self.out, "Its dashboard, with a week of generated history, is at http://{address}/");
+            }
             say!(
                 self.out,
                 "To look around meanwhile, run this in another terminal (--duration 10m gives more time):\n"
@@ -256,6 +264,16 @@ interim_interval = "8s"
 [[billing.server]]
 address = "{billing}"
 secret = "{SECRET}"
+
+[http]
+listen = "127.0.0.1:0"
+
+[traffic]
+enabled = true
+
+[[customer]]
+name = "residential"
+networks = ["{NETWORK}"]
 
 [rating_groups]
 count = 3

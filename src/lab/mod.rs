@@ -6,6 +6,7 @@ mod export;
 #[cfg(any(test, fuzzing))]
 pub mod fuzzing;
 mod generate;
+mod history;
 #[cfg(test)]
 mod simulator;
 mod sink;

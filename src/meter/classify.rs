@@ -136,6 +136,16 @@ impl Sink for Sorter<'_> {
     }
 }
 
+impl Total {
+    /// `None` for a delta.
+    #[inline]
+    pub fn of(counting: Counting, exporter: IpAddr, side: u8, filtered: bool) -> Option<Self> {
+        let (Counting::RunningTotal { flow } | Counting::PartOfTotal { flow }) = counting else { return None };
+        let key = flow ^ rank(exporter).rotate_left(1) ^ u128::from(side);
+        Some(Self { key, is_part: matches!(counting, Counting::PartOfTotal { .. }), filtered })
+    }
+}
+
 impl Batch {
     /// Notes that a source sent something, flows or not.
     pub fn hear(&mut self, source: SourceId) {
@@ -185,7 +195,8 @@ impl Classifier {
             && rules.bills(own)
             && rules.is_plausible(usage, flow.age);
         if is_usual {
-            let ((start, end), group) = (times(flow.age, now), self.group(None, &flow.rest, 1 - side, Some(remote)));
+            let ((start, end), group) =
+                (flow_times(flow.age, now), self.group(None, &flow.rest, 1 - side, Some(remote)));
             batch.charges.push(Charge { unit: self.unit_size.unit(own), usage, group, source, start, end });
         }
         is_usual
@@ -233,14 +244,7 @@ impl Classifier {
     fn charge(&self, side: Side<'_>, from: (SourceId, &SourceRules, IpAddr), now: Time, batch: &mut Batch) {
         let (Side { flow, address, usage, .. }, (source, rules, exporter)) = (side, from);
         let filtered = flow.filtered || !rules.bill || !rules.bills(address);
-        let total = match flow.counting {
-            Counting::Delta => None,
-            Counting::RunningTotal { flow: id } | Counting::PartOfTotal { flow: id } => Some(Total {
-                key: id ^ rank(exporter).rotate_left(1) ^ u128::from(side.number),
-                is_part: matches!(flow.counting, Counting::PartOfTotal { .. }),
-                filtered,
-            }),
-        };
+        let total = Total::of(flow.counting, exporter, side.number, filtered);
         let set_aside = match (filtered && total.is_none(), rules.is_plausible(usage, flow.age)) {
             (true, _) => Some(Unbilled::Filtered),
             (false, false) => Some(Unbilled::Implausible),
@@ -250,7 +254,7 @@ impl Classifier {
             batch.set_aside.seen += usage.octets();
             return batch.set_aside.leave_unbilled(reason, usage.octets());
         }
-        let (start, end) = times(flow.age, now);
+        let (start, end) = flow_times(flow.age, now);
         let remote = usize::from(1 - side.number);
         let group = self.group(flow.rating_group, flow, remote, flow.end(remote).address);
         let charge = Charge { unit: self.unit_size.unit(address), usage, group, source, start, end };
@@ -305,7 +309,7 @@ impl SourceRules {
     }
 
     #[inline(always)]
-    fn scale(&self, counters: Counters, sampling_rate: u32) -> Traffic {
+    pub fn scale(&self, counters: Counters, sampling_rate: u32) -> Traffic {
         if self.overhead == 0 && sampling_rate <= 1 {
             return Traffic { octets: counters.octets, packets: counters.packets };
         }
@@ -322,7 +326,7 @@ impl SourceRules {
 
 /// A bad time never loses octets: the flow counts as having happened on arrival, or at its end.
 #[inline]
-fn times(age: Option<Age>, now: Time) -> (Time, Time) {
+pub fn flow_times(age: Option<Age>, now: Time) -> (Time, Time) {
     let ago = |millis| Time::from_millis(now.millis().saturating_sub(millis));
     match age {
         Some(Age { start, end }) if end <= MAX_AGE && (end..=MAX_DURATION).contains(&start) => (ago(start), ago(end)),

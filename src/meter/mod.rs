@@ -18,11 +18,14 @@ mod table;
 mod tests;
 mod time;
 mod usage;
+mod words;
 
 pub use address_map::AddressMap;
 pub use books::{Books, Octets, Unbilled};
 pub use cell::{Hands, Holder, Overlap, RawMeter};
-pub use classify::{Batch, Charge, Classifier, Detail, Item, Sorter, SourceId, SourceRules, Total, Verdict};
+pub use classify::{
+    Batch, Charge, Classifier, Detail, Item, Sorter, SourceId, SourceRules, Total, Verdict, flow_times,
+};
 pub use name::{Name, escaped};
 pub use prefix::{Networks, PrefixTable, Unit, UnitSize, parse_prefix, show_prefix};
 pub use room::make_room;
@@ -30,3 +33,4 @@ pub use rules::{Rule, RuleSet};
 pub use table::{Meters, Reading};
 pub use time::{Now, Stamp, Time};
 pub use usage::{Groups, RatingGroup, Traffic, Usage};
+pub use words::{TIME_UNITS, count, plural, show_duration, show_rate, size, word};

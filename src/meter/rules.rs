@@ -23,6 +23,10 @@ pub struct Rule {
     pub protocols: Vec<RangeInclusive<u32>>,
     pub tos: Vec<RangeInclusive<u32>>,
     pub dscp: Vec<RangeInclusive<u32>>,
+    /// These three are the numbers of [`Facts`](crate::flow::Facts). The class is that of `interfaces`.
+    pub applications: Vec<RangeInclusive<u32>>,
+    pub interface_classes: Vec<RangeInclusive<u32>>,
+    pub on_net: Vec<RangeInclusive<u32>>,
 }
 
 /// The first rule that matches wins.
@@ -46,10 +50,23 @@ enum Field {
     Protocol,
     Tos,
     Dscp,
+    Application,
+    Class,
+    OnNet,
 }
 
-const FIELDS: [Field; 7] =
-    [Field::Address, Field::Port, Field::AsNumber, Field::Interface, Field::Protocol, Field::Tos, Field::Dscp];
+const FIELDS: [Field; 10] = [
+    Field::Address,
+    Field::Port,
+    Field::AsNumber,
+    Field::Interface,
+    Field::Protocol,
+    Field::Tos,
+    Field::Dscp,
+    Field::Application,
+    Field::Class,
+    Field::OnNet,
+];
 
 /// Overlapping ranges make an index grow with the square of the rules; past this, rules stay unfiled.
 const MAX_INDEX_ENTRIES: usize = 4_000_000;
@@ -129,6 +146,9 @@ impl Field {
             Self::Protocol => flow.flow.protocol().into(),
             Self::Tos => flow.flow.tos().into(),
             Self::Dscp => (flow.flow.tos() >> 2).into(),
+            Self::Application => flow.flow.facts().application.into(),
+            Self::Class => flow.flow.facts().classes[flow.end % 2].into(),
+            Self::OnNet => flow.flow.facts().is_on_net.into(),
         })
     }
 }
@@ -146,6 +166,9 @@ impl Compiled {
             (Field::Protocol, numbers(&rule.protocols)),
             (Field::Tos, numbers(&rule.tos)),
             (Field::Dscp, numbers(&rule.dscp)),
+            (Field::Application, numbers(&rule.applications)),
+            (Field::Class, numbers(&rule.interface_classes)),
+            (Field::OnNet, numbers(&rule.on_net)),
         ];
         Self { group: rule.group, conditions: all.into_iter().filter(|(_, ranges)| !ranges.0.is_empty()).collect() }
     }

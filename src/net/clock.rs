@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant, SystemTime};
 
-use crate::meter::{Now, Time};
+use crate::meter::{Now, Stamp, Time};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Clock {
@@ -33,4 +33,8 @@ impl Clock {
 
 pub fn unix_millis() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_millis() as u64)
+}
+
+pub fn unix_stamp() -> Stamp {
+    Stamp((unix_millis() / 1000).try_into().unwrap_or(u32::MAX))
 }

@@ -1,5 +1,6 @@
 //! The way of an export message into the meters, whichever socket it came by.
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
@@ -8,11 +9,15 @@ use dashmap::DashMap;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 use tracing::warn;
+use utoipa::ToSchema;
 
+use super::Community;
+use super::forward::Forwarder;
 use super::trace::{Traced, Tracer};
-use crate::flow::{Exporter, ExporterReport, ExporterSettings, Transport};
+use crate::flow::{Exporter, ExporterReport, ExporterSettings, Outcome, Sink, Transport};
 use crate::meter::{Batch, Classifier, Meters, PrefixTable, Sorter, SourceId, SourceRules, Time};
 use crate::session::Engine;
+use crate::traffic::{Classes, InterfaceRule, InterfaceView, Notes, Router, Survey, Vantage};
 
 /// At the bound, an exporter that has been silent this long makes room for a new one.
 const STALE: Duration = Duration::from_secs(3600);
@@ -20,6 +25,7 @@ const STALE: Duration = Duration::from_secs(3600);
 /// What the receive threads share. An exporter has a lock of its own, which only its own thread takes often.
 pub struct Ingest {
     pub tracer: Tracer,
+    pub forwarder: Forwarder,
     meters: Meters,
     routing: Mutex<Arc<Routing>>,
     exporters: DashMap<IpAddr, Arc<Mutex<Sender>>, foldhash::fast::RandomState>,
@@ -35,12 +41,18 @@ pub struct Route {
     pub address: IpNet,
     pub rules: SourceRules,
     pub exporter: Arc<ExporterSettings>,
+    /// Whether its flows are sliced and forwarded.
+    pub is_surveyed: bool,
+    /// How its exporters are asked for their interfaces, and on which port.
+    pub discovery: Option<(Community, u16)>,
     /// What its device profile rests on.
     pub evidence: Option<&'static str>,
 }
 
 struct Routing {
     classifier: Arc<Classifier>,
+    survey: Option<Arc<Survey>>,
+    interfaces: Vec<InterfaceRule>,
     routes: PrefixTable<(SourceId, Route)>,
     max_exporters: usize,
 }
@@ -50,9 +62,14 @@ struct Sender {
     settings: Arc<ExporterSettings>,
     counts: FlowCounts,
     last_heard: Time,
+    router: Router,
+    /// Why it did not say when it was last asked.
+    discovery_error: Option<String>,
+    /// It is made anew for each survey, and when the router has changed.
+    vantage: Option<Vantage>,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct FlowCounts {
     pub datagrams: u64,
     pub records: u64,
@@ -69,10 +86,15 @@ pub struct FlowCounts {
     pub kernel_drops: u64,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 pub struct ExporterView {
+    #[schema(value_type = String)]
     pub address: IpAddr,
     pub counts: FlowCounts,
+    /// These three are from SNMP.
+    pub name: Option<String>,
+    pub interfaces: Vec<InterfaceView>,
+    pub snmp_error: Option<String>,
     #[serde(flatten)]
     pub report: ExporterReport,
 }
@@ -82,6 +104,7 @@ pub struct Intake {
     ingest: Arc<Ingest>,
     routing: Arc<Routing>,
     batch: Batch,
+    notes: Notes,
     counts: FlowCounts,
 }
 
@@ -97,9 +120,16 @@ impl Ingest {
                 exporters.insert(address, Arc::new(Mutex::new(sender)));
             }
         }
+        for (address, router) in engine.saved_routers().take(max_exporters) {
+            if let Some((_, route)) = routing.route(address).filter(|(_, route)| route.discovery.is_some()) {
+                let new = || Arc::new(Mutex::new(Sender::new(route, engine.now().time)));
+                lock(&exporters.entry(address).or_insert_with(new)).router = router.clone();
+            }
+        }
         let routing = Mutex::new(Arc::new(routing));
         Arc::new(Self {
             tracer: Tracer::default(),
+            forwarder: Forwarder::default(),
             meters: engine.meters(),
             routing,
             exporters,
@@ -120,6 +150,7 @@ impl Ingest {
             ingest: self.clone(),
             routing: lock(&self.routing).clone(),
             batch: Batch::default(),
+            notes: Notes::default(),
             counts: FlowCounts::default(),
         }
     }
@@ -159,12 +190,45 @@ impl Ingest {
         sum
     }
 
+    /// The names that its exporters have given over SNMP.
+    pub fn routers(&self, source: &str) -> Vec<String> {
+        self.look_at(source, |_, sender| sender.router.name.clone())
+    }
+
     pub fn exporters(&self, source: &str) -> Vec<ExporterView> {
+        let routing = lock(&self.routing).clone();
         self.look_at(source, |address, sender| ExporterView {
             address,
             counts: sender.counts,
+            name: Some(sender.router.name.clone()).filter(|name| !name.is_empty()),
+            interfaces: Classes::new(&routing.interfaces, source, &sender.router).view(&sender.router),
+            snmp_error: sender.discovery_error.clone(),
             report: sender.exporter.report(),
         })
+    }
+
+    /// The exporters to ask for their interfaces: those that have been heard, and those that a source names singly.
+    pub fn discoverable(&self) -> Vec<(IpAddr, (Community, u16))> {
+        let routing = lock(&self.routing).clone();
+        let named = routing
+            .routes
+            .values()
+            .map(|(_, route)| route.address)
+            .filter(|own| own.prefix_len() == own.max_prefix_len());
+        let all: BTreeSet<IpAddr> =
+            self.exporters.iter().map(|entry| *entry.key()).chain(named.map(|own| own.addr())).collect();
+        all.into_iter().filter_map(|address| Some((address, routing.route(address)?.1.discovery.clone()?))).collect()
+    }
+
+    /// Takes up what an exporter has said of itself, or why it has not. Returns the router if it has changed.
+    pub fn learn(&self, address: IpAddr, said: Result<Router, String>, now: Time) -> Option<Router> {
+        let routing = lock(&self.routing).clone();
+        let sender = self.sender(address, &routing.route(address)?.1, routing.max_exporters, now)?;
+        let sender = &mut *lock(&sender);
+        sender.discovery_error = said.as_ref().err().cloned();
+        let router = said.ok().filter(|router| *router != sender.router)?;
+        (sender.router, sender.vantage) = (router.clone(), None);
+        Some(router)
     }
 
     fn sender(&self, address: IpAddr, route: &Route, most: usize, now: Time) -> Option<Arc<Mutex<Sender>>> {
@@ -211,24 +275,14 @@ impl Intake {
             return;
         };
         let sender = &mut *lock(&sender);
-        if !Arc::ptr_eq(&sender.settings, &route.exporter) {
-            sender.settings = route.exporter.clone();
-            sender.exporter.reconfigure(route.exporter.clone());
-        }
-        let mut sorter = Sorter {
-            classifier: &routing.classifier,
-            from: (*source, &route.rules, from),
-            now,
-            batch: &mut self.batch,
-        };
+        sender.reconfigure(routing, route);
+        let (input, origin, notes) = ((transport, message, now), (*source, &route.rules, from), &mut self.notes);
+        let mut sorter = Sorter { classifier: &routing.classifier, from: origin, now, batch: &mut self.batch };
         let outcome = match &self.ingest.tracer {
-            tracer if tracer.is_on() => sender.exporter.handle_into(
-                transport,
-                message,
-                now.millis(),
-                &mut Traced { sorter, source: &route.name, tracer },
-            ),
-            _ => sender.exporter.handle_into(transport, message, now.millis(), &mut sorter),
+            tracer if tracer.is_on() => {
+                sender.decode(input, origin, notes, &mut Traced { sorter, source: &route.name, tracer })
+            }
+            _ => sender.decode(input, origin, notes, &mut sorter),
         };
         match outcome.malformed {
             Some(cause) => warn!("a message from {from} (source {}) is malformed: {cause}", route.name),
@@ -274,6 +328,8 @@ impl Intake {
     /// The counts follow the meters, so that whoever sees a record counted finds it metered.
     pub fn flush(&mut self, now: Time) {
         self.ingest.meters.lock().add(&mut self.batch, now);
+        self.routing.survey.iter().for_each(|survey| survey.slices.add(&mut self.notes));
+        self.ingest.forwarder.send(&mut self.notes.forwarded);
         *lock(&self.ingest.counts) += std::mem::take(&mut self.counts);
     }
 }
@@ -284,7 +340,8 @@ impl Routing {
         for route in wanted {
             engine.source_id(&route.name).into_iter().for_each(|id| routes.insert(route.address, (id, route.clone())));
         }
-        Self { classifier: engine.classifier(), routes, max_exporters }
+        let (survey, interfaces) = (engine.survey(), engine.settings().traffic.interfaces.clone());
+        Self { classifier: engine.classifier(), survey, interfaces, routes, max_exporters }
     }
 
     fn route(&self, address: IpAddr) -> Option<&(SourceId, Route)> {
@@ -295,7 +352,45 @@ impl Routing {
 impl Sender {
     fn new(route: &Route, now: Time) -> Self {
         let settings = route.exporter.clone();
-        Self { exporter: Exporter::new(settings.clone()), settings, counts: FlowCounts::default(), last_heard: now }
+        Self {
+            exporter: Exporter::new(settings.clone()),
+            settings,
+            counts: FlowCounts::default(),
+            last_heard: now,
+            router: Router::default(),
+            discovery_error: None,
+            vantage: None,
+        }
+    }
+
+    fn reconfigure(&mut self, routing: &Routing, route: &Route) {
+        if !Arc::ptr_eq(&self.settings, &route.exporter) {
+            self.settings = route.exporter.clone();
+            self.exporter.reconfigure(route.exporter.clone());
+        }
+        match &routing.survey {
+            Some(survey) if self.vantage.as_ref().is_some_and(|own| own.is_of(survey)) => {}
+            survey => {
+                self.vantage =
+                    survey.as_ref().map(|own| Vantage::new(own, &route.name, route.is_surveyed, &self.router))
+            }
+        }
+    }
+
+    /// Gives `sink` the flows of a message, by way of the survey if there is one.
+    fn decode(
+        &mut self,
+        (transport, message, now): (Transport, &[u8], Time),
+        from: (SourceId, &SourceRules, IpAddr),
+        notes: &mut Notes,
+        sink: &mut impl Sink,
+    ) -> Outcome {
+        match &mut self.vantage {
+            Some(own) => {
+                self.exporter.handle_into(transport, message, now.millis(), &mut own.surveyor(from, now, notes, sink))
+            }
+            None => self.exporter.handle_into(transport, message, now.millis(), sink),
+        }
     }
 }
 

@@ -2,6 +2,8 @@
 
 mod billing;
 mod clock;
+mod community;
+mod forward;
 mod ingest;
 mod probe;
 mod radsec;
@@ -16,7 +18,9 @@ mod udp;
 mod unix;
 
 pub use billing::{BillingSockets, Heard, Links};
-pub use clock::{Clock, unix_millis};
+pub use clock::{Clock, unix_millis, unix_stamp};
+pub use community::{AgentSettings, Community};
+pub use forward::ForwardCounts;
 pub use ingest::{ExporterView, FlowCounts, Ingest, Route};
 pub use probe::{Probe, probe};
 pub use radsec::Tls;

@@ -11,6 +11,7 @@ use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 use socket2::{SockRef, TcpKeepalive};
 use tracing::{info, warn};
+use utoipa::ToSchema;
 
 use super::udp::PATIENCE;
 use crate::flow::rdr::{Meaning, Record, Reported, Stream};
@@ -32,7 +33,7 @@ pub struct RdrSource {
 }
 
 /// Since this start.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct RdrCounts {
     pub connections: u64,
     pub records: u64,

@@ -13,6 +13,7 @@ use nix::sys::socket::{MsgFlags, MultiHeaders, SockaddrStorage, recvmmsg, setsoc
 use serde::{Deserialize, Serialize};
 use socket2::{Domain, SockRef, Socket, Type};
 use tracing::warn;
+use utoipa::ToSchema;
 
 use super::{Clock, Ingest};
 use crate::flow::Transport;
@@ -34,8 +35,9 @@ pub struct UdpReceiver {
     granted: usize,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 pub struct ListenerView {
+    #[schema(value_type = String)]
     pub address: SocketAddr,
     pub threads: usize,
     /// As the kernel granted it, for each thread.

@@ -4,11 +4,12 @@ use std::fmt;
 use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
 macro_rules! reasons {
     ($($number:literal $variant:ident $name:literal => $cause:literal,)*) => {
         /// The numbers are the vendor's, and go into `VasExperts-Acct-Terminate-Cause`.
-        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
         pub enum StopReason {
             $(#[serde(rename = $name)] $variant = $number,)*
         }

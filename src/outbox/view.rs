@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use tracing::warn;
+use utoipa::ToSchema;
 
 use super::entry::{Entry, Flight, Stage};
 use super::packet::{self, Part};
@@ -12,7 +13,7 @@ use super::{Kind, Outbox, Record, Seq, StopReason, Stored};
 use crate::meter::{Now, Octets, Time, Traffic};
 use crate::radius::{Attributes, Described};
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
 pub struct OutboxCounts {
     /// Records that billing has not acknowledged, but for the parked ones.
     pub waiting: u64,
@@ -22,8 +23,9 @@ pub struct OutboxCounts {
     pub barriers_dropped: u64,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 pub struct RecordView {
+    #[schema(value_type = u64)]
     pub id: Seq,
     pub kind: String,
     pub state: RecordState,
@@ -40,10 +42,11 @@ pub struct RecordView {
     pub tries: u32,
     pub next_try: Option<Timestamp>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schema(value_type = Vec<Object>)]
     pub attributes: Vec<Described>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum RecordState {
     Waiting,
@@ -55,9 +58,11 @@ pub enum RecordState {
     Parked,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 pub struct ServerView {
+    #[schema(value_type = String)]
     pub address: SocketAddr,
+    #[schema(value_type = Option<String>)]
     pub auth_address: Option<SocketAddr>,
     pub state: ServerState,
     pub in_use: bool,
@@ -70,7 +75,7 @@ pub struct ServerView {
     pub bad_replies: u64,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum ServerState {
     Alive,
@@ -195,6 +200,16 @@ impl Outbox {
 
     fn open_entry(&self, seq: Seq) -> Result<&Entry, Refused> {
         self.queue.entries.get(&seq).filter(|entry| entry.stage == Stage::Open).ok_or(Refused::NoRecord(seq))
+    }
+}
+
+impl ServerView {
+    pub fn is_dead(&self) -> bool {
+        self.state == ServerState::Dead
+    }
+
+    pub fn is_silent(&self) -> bool {
+        self.state == ServerState::Silent
     }
 }
 

@@ -1,12 +1,13 @@
 //! Periods in local time. A day has 23, 24 or 25 hours, and every instant lies in exactly one period.
 
+use std::fmt;
 use std::time::Duration;
 
 use jiff::civil::{Date, Time};
 use jiff::tz::TimeZone;
 use jiff::{Timestamp, ToSpan};
 
-use crate::meter::Stamp;
+use crate::meter::{Stamp, show_duration};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Period {
@@ -22,6 +23,20 @@ pub enum Period {
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Calendar(pub TimeZone);
+
+/// As the settings take it.
+impl fmt::Display for Period {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::PartOfDay(part) if part.as_secs() == 3600 => f.write_str("hour"),
+            Self::PartOfDay(part) => f.write_str(&show_duration(*part)),
+            Self::Day => f.write_str("day"),
+            Self::Week => f.write_str("week"),
+            Self::Month => f.write_str("month"),
+            Self::Hours(from, to) => write!(f, "{}-{}", from.strftime("%H:%M"), to.strftime("%H:%M")),
+        }
+    }
+}
 
 impl Calendar {
     /// The start and the end of the period in which `instant` lies.

@@ -8,18 +8,19 @@ use std::net::{IpAddr, Ipv4Addr};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use super::{Calendar, Period};
+use super::{Calendar, Period, Role};
 use crate::flow::rdr;
 use crate::meter::{Groups, Name, RatingGroup, Stamp, Usage};
 use crate::outbox::{Addresses, SessionId, StopReason};
 use crate::radius::Attributes;
+use crate::traffic::Packed;
 
 /// What the reports ask of the engine.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Feed {
     pub calendar: Calendar,
     /// The sessions are read whenever one of these ends.
-    pub periods: Vec<Period>,
+    pub periods: Vec<(Role, Period)>,
 }
 
 /// The events of one commit.
@@ -46,6 +47,8 @@ pub enum Event {
     Raw(RawRecord),
     /// The gateway shuts down cleanly.
     ShutDown,
+    /// What the slices with these starts have gained. It comes at least each minute while there are slices.
+    Traffic(Vec<(Stamp, Packed)>),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -117,7 +120,7 @@ pub struct RawRecord {
 
 impl Feed {
     pub fn next_cut(&self, last: Stamp) -> Option<Stamp> {
-        self.periods.iter().map(|period| self.calendar.around(*period, last).1).min()
+        self.periods.iter().map(|(_, period)| self.calendar.around(*period, last).1).min()
     }
 }
 

@@ -103,6 +103,20 @@ record! {
     }
 }
 
+record! {
+    /// A customer's or an application's rate in one slice was far above its recent mean.
+    AnomalyRecord in "anomalies" by ["period_start"], lookup None; {
+        period_start: Stamp,
+        period_end: Stamp,
+        dimension: String,
+        name: String,
+        direction: String,
+        /// In bits a second.
+        rate: u64,
+        usual_rate: u64,
+    }
+}
+
 impl SessionRecord {
     /// Reads the column `rating_groups`.
     pub fn groups_in(value: Value) -> Groups {

@@ -6,6 +6,7 @@
 //! A new kind of record is a `record!` in [`kinds`], and a stage that emits it. Outputs need no change.
 
 mod aggregation;
+mod anomalies;
 mod batch;
 mod buckets;
 mod calendar;
@@ -22,19 +23,22 @@ mod stages;
 mod subscribers;
 #[cfg(test)]
 pub mod tests;
+mod traffic;
 mod when;
 
 pub use aggregation::{Aggregation, Extra, Input, Label, OnChange, Sum};
+pub use anomalies::Threshold;
 pub use batch::{Batch, Batches, Packed};
 pub use calendar::{Calendar, Period};
 pub use cycles::Role;
 pub use event::{Event, Feed, Finished, FlowEvent, FlowField, Held, RawRecord, Reading, Row};
 pub use formula::Formula;
-pub use kinds::{HoldingRecord, SessionRecord, TopRecord, TotalRecord, UsageRecord, built_in};
+pub use kinds::{AnomalyRecord, HoldingRecord, SessionRecord, TopRecord, TotalRecord, UsageRecord, built_in};
 pub use ranking::{Metric, Scope};
 pub use raw::RawKinds;
 pub use record::{Column, Origin, Record, Schema, Type, Value};
 pub use routes::Route;
 pub use shelves::{Fault, Shelf, Shelves};
 pub use stages::{Settings, Stages, Turn};
+pub use traffic::{Level, TrafficSettings};
 pub use when::When;

@@ -17,6 +17,8 @@ pub enum Shelf {
     Buckets,
     /// The keys of the buckets, in the order in which they fall due.
     Deadlines,
+    /// The parts of open periods of traffic, and the history behind anomalies.
+    Traffic,
 }
 
 /// A key and its data.
@@ -37,7 +39,8 @@ pub trait Shelves {
 pub struct Fault(pub String);
 
 impl Shelf {
-    pub const ALL: [Self; 5] = [Self::Readings, Self::Subscribers, Self::Rankings, Self::Buckets, Self::Deadlines];
+    pub const ALL: [Self; 6] =
+        [Self::Readings, Self::Subscribers, Self::Rankings, Self::Buckets, Self::Deadlines, Self::Traffic];
 }
 
 impl dyn Shelves + '_ {

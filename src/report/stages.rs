@@ -8,9 +8,10 @@ use super::buckets::{Buckets, Touched};
 use super::cycles::{Cycles, Role};
 use super::ranking::{Metric, Ranking, Scope};
 use super::subscribers::{self, Growth};
+use super::traffic::Traffic;
 use super::{
-    Aggregation, Batches, Calendar, Event, Fault, Feed, Finished, Held, HoldingRecord, Input, Origin, Period, RawKinds,
-    Reading, Row, SessionRecord, Shelves, TopRecord, UsageRecord,
+    Aggregation, Batches, Calendar, Event, Fault, Feed, Finished, Held, HoldingRecord, Input, Level, Origin, Period,
+    RawKinds, Reading, Row, SessionRecord, Shelves, TopRecord, TrafficSettings, UsageRecord,
 };
 use crate::meter::{Name, Stamp, Usage, show_prefix};
 
@@ -25,6 +26,7 @@ pub struct Settings {
     pub top_by_package: bool,
     pub aggregations: Vec<Aggregation>,
     pub raw: RawKinds,
+    pub traffic: TrafficSettings,
 }
 
 /// What the stages remember beside their shelves. It is small, and is stored whole with each turn.
@@ -33,10 +35,11 @@ pub struct Stages {
     /// The log is taken up to this row.
     pub position: u64,
     /// These two are as the settings last had them, for readers that have none.
-    gateway: String,
+    pub gateway: String,
     top_count: usize,
     cycles: Cycles,
     buckets: Buckets,
+    pub traffic: Traffic,
 }
 
 /// One transaction's worth of work.
@@ -56,7 +59,7 @@ pub(super) struct Place {
 
 impl Settings {
     pub fn feed(&self) -> Feed {
-        Feed { calendar: self.calendar.clone(), periods: self.periods.iter().map(|(_, period)| *period).collect() }
+        Feed { calendar: self.calendar.clone(), periods: self.periods.clone() }
     }
 }
 
@@ -90,9 +93,18 @@ impl Stages {
                     }
                     turn.batches.add(schema, Some(raw.tag), &values);
                 }
-                Event::ShutDown => self.buckets.shut_down(row.arrived),
+                Event::ShutDown => {
+                    self.buckets.shut_down(row.arrived);
+                    self.traffic.close(true, place, turn)?;
+                }
+                Event::Traffic(slices) => {
+                    for (start, cells) in slices {
+                        self.traffic.add((Level::Slice, start), &cells, place, turn)?;
+                    }
+                }
             }
         }
+        self.traffic.close(false, Place { arrived: row.arrived, row: row.next, event: usize::MAX }, turn)?;
         self.position = row.next;
         touched.save(turn.shelves)
     }

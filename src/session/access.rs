@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use tracing::warn;
+use utoipa::ToSchema;
 
 use super::Settings;
 use super::recent::Recent;
@@ -38,7 +39,7 @@ pub struct Access {
     pub counts: AccessCounts,
 }
 
-#[derive(Clone, Copy, Debug, Default, serde::Serialize, serde::Deserialize)]
+#[derive(Clone, Copy, Debug, Default, serde::Serialize, serde::Deserialize, ToSchema)]
 pub struct AccessCounts {
     pub sent: u64,
     pub accepted: u64,

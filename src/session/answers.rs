@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
 use super::CommitNumber;
 use super::recent::Recent;
@@ -32,7 +33,7 @@ pub struct Answer {
     pub packet: Bytes,
 }
 
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, ToSchema)]
 pub struct CoaCounts {
     pub acks: u64,
     pub naks: u64,

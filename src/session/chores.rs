@@ -98,6 +98,7 @@ impl Engine {
                 self.chores.sweep = (!self.chores.shutting_down).then_some((Sweep::Starting, 0));
             }
             if next.is_none() && self.chores.shutting_down {
+                self.log_slices();
                 self.log(|_| Event::ShutDown);
             }
         } else if let Some(from) = self.chores.review {

@@ -5,6 +5,7 @@ use std::str::FromStr;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 use tracing::info;
+use utoipa::ToSchema;
 
 use super::binding::{Origin, State, Stop};
 use super::life::{Claim, Manner};
@@ -13,7 +14,7 @@ use super::{BindingState, Engine, SessionView};
 use crate::meter::{Name, SourceId, parse_prefix, show_prefix};
 use crate::outbox::{Addresses, MAX_ADDRESSES, SessionId, StopReason};
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct StartRequest {
     /// They share one session.

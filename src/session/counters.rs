@@ -5,6 +5,7 @@ use std::time::Duration;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 use tracing::warn;
+use utoipa::ToSchema;
 
 use super::hands::MEMORY;
 use super::usage::Portion;
@@ -15,7 +16,7 @@ use crate::outbox::StopReason;
 
 const MAX_COUNTERS: usize = 100_000;
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct CounterBatch {
     pub id: String,
@@ -37,7 +38,7 @@ pub struct CounterBatch {
 }
 
 /// Without `upload` and `download`, the totals are the sums of the groups.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct AddressCounters {
     pub address: String,
@@ -47,7 +48,7 @@ pub struct AddressCounters {
     pub rating_groups: Vec<GroupCounters>,
 }
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct GroupCounters {
     pub group: RatingGroup,
@@ -57,7 +58,7 @@ pub struct GroupCounters {
     pub download: Traffic,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct BatchOutcome {
     pub id: String,
     /// The batch had been counted before, and changed nothing.

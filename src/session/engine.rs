@@ -14,6 +14,7 @@ use super::deadlines::Deadlines;
 use super::journal::{Head, Journal, Memory};
 use super::sources::Sources;
 use super::table::Table;
+use super::traffic::Surveying;
 use super::usage::Draining;
 use super::{FirstFlow, Settings};
 use crate::meter::{Classifier, Meters, Networks, Now, Octets, RuleSet, SourceId, Time, Unbilled};
@@ -38,6 +39,7 @@ pub struct Engine {
     pub(super) deadlines: Deadlines,
     pub(super) chores: Chores,
     pub(super) draining: Draining,
+    pub(super) surveying: Surveying,
     pub(super) head: Head,
     pub(super) memory: Memory,
     pub(super) journal: Journal,
@@ -56,6 +58,10 @@ impl Engine {
 
     pub fn source_id(&self, name: &str) -> Option<SourceId> {
         self.sources.named(name)
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.settings
     }
 
     pub fn now(&self) -> Now {
@@ -170,12 +176,13 @@ impl Engine {
         if (&before.networks, &before.rating_groups) != (&after.networks, &after.rating_groups) {
             self.classifier = classifier(after);
         }
-        if (&before.networks, &before.rating_groups, before.accounting)
-            != (&after.networks, &after.rating_groups, after.accounting)
+        if (&before.networks, &before.rating_groups, before.accounting, before.traffic.by_package)
+            != (&after.networks, &after.rating_groups, after.accounting, after.traffic.by_package)
         {
             self.chores.review_all();
         }
         self.configure_meters();
+        self.configure_survey();
         self.plan_cut();
         if billing_changed {
             self.chores.roll_over_all(Stop::new(StopReason::Suspended, self.now.time));

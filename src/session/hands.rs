@@ -75,6 +75,7 @@ impl Engine {
                 self.meters.lock().hand_over(prefix, Hands { contested, ..self.hands(&self.table[slot]) });
             }
         }
+        self.tell_package(slot);
     }
 
     /// The binding gives up the addresses that `chosen` picks. Settle it first.
@@ -82,10 +83,12 @@ impl Engine {
         for prefix in self.held_prefixes(slot).into_iter().filter(|prefix| chosen(*prefix)) {
             self.table.let_go(prefix);
             let since = tenure.map_or(self.now.time, |tenure| tenure.until);
+            self.surveying.slices.packages().release(prefix, since);
             let mut meters = self.meters.lock();
             meters.hand_over(prefix, Hands { holder: None, since, contested: tenure.is_some() });
             let Some(tenure) = tenure else {
                 meters.forget(prefix);
+                self.surveying.slices.packages().expire(prefix);
                 continue;
             };
             drop(meters);
@@ -179,6 +182,7 @@ impl Engine {
         for prefix in self.held_prefixes(slot) {
             self.meters.lock().hand_over(prefix, hands);
         }
+        self.tell_package(slot);
     }
 
     pub(super) fn held_prefixes(&self, slot: Slot) -> SmallVec<[IpNet; 2]> {

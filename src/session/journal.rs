@@ -21,6 +21,7 @@ use super::table::{Slot, Unsaved};
 use super::usage::Baseline;
 use crate::meter::{Books, Name, Now, PrefixTable, RatingGroup, SourceId, Stamp, Time, Usage};
 use crate::outbox::{Editions, Page, Seq, StopReason, Writes};
+use crate::traffic::Router;
 
 /// Records and acknowledgements that come within this time share a commit.
 const GATHER: Duration = Duration::from_millis(5);
@@ -114,6 +115,7 @@ pub enum Change<'a> {
     Batch((SourceId, Name), Time, u32),
     Exporter(IpAddr, Time, Cow<'a, [u8]>),
     Dialects(Cow<'a, Editions>),
+    Router(IpAddr, Time, Cow<'a, Router>),
 }
 
 /// What keeps usage from being billed twice, or to the wrong subscriber, beyond the bindings themselves.
@@ -129,6 +131,7 @@ pub struct Memory {
     pub batches: Recent<(SourceId, Name), u32>,
     /// Templates and sampling rates, as the flow decoder packs them.
     pub exporters: Recent<IpAddr, Vec<u8>>,
+    pub routers: Recent<IpAddr, Router>,
 }
 
 #[derive(Default)]
@@ -262,6 +265,7 @@ impl Engine {
         while let Some((prefix, _)) = memory.tenures.expire(now, keep, limits.sessions) {
             memory.held.remove(&prefix);
             self.meters.lock().forget(prefix);
+            self.surveying.slices.packages().expire(prefix);
         }
         // What guards against billing twice ages only while the gateway runs: a clock that was set forward in between
         // looks like a long absence.
@@ -274,6 +278,7 @@ impl Engine {
         self.head.forgotten_sessions = self.head.forgotten_sessions.max(sessions.unwrap_or_default());
         memory.batches.expire_all(now, life(BATCH_LIFE), MAX_BATCHES);
         memory.exporters.expire_all(now, Duration::MAX, MAX_EXPORTERS);
+        memory.routers.expire_all(now, Duration::MAX, MAX_EXPORTERS);
     }
 
     pub(super) fn begin_snapshot(&mut self) {
@@ -341,6 +346,7 @@ impl Memory {
             || self.totals.has_unsaved()
             || self.batches.has_unsaved()
             || self.exporters.has_unsaved()
+            || self.routers.has_unsaved()
     }
 
     fn is_restating(&self) -> bool {
@@ -350,6 +356,7 @@ impl Memory {
             || self.totals.is_restating()
             || self.batches.is_restating()
             || self.exporters.is_restating()
+            || self.routers.is_restating()
     }
 
     fn begin_restating(&mut self) {
@@ -359,6 +366,7 @@ impl Memory {
         self.totals.begin_restating();
         self.batches.begin_restating();
         self.exporters.begin_restating();
+        self.routers.begin_restating();
     }
 
     fn save(&mut self, restate: usize, row: &mut Row) {
@@ -369,5 +377,7 @@ impl Memory {
         self.batches.save(restate, |key, at, checksum| row.push(&Change::Batch(key.clone(), at, *checksum)));
         self.exporters
             .save(restate.min(64), |key, at, packed| row.push(&Change::Exporter(*key, at, Cow::Borrowed(packed))));
+        self.routers
+            .save(restate.min(64), |key, at, router| row.push(&Change::Router(*key, at, Cow::Borrowed(router))));
     }
 }

@@ -29,6 +29,7 @@ mod sources;
 mod table;
 #[cfg(test)]
 mod tests;
+mod traffic;
 mod usage;
 mod view;
 

@@ -14,6 +14,7 @@ use super::engine::classifier;
 use super::journal::{Change, Head, Journal, Memory};
 use super::sources::Sources;
 use super::table::{Slot, Table};
+use super::traffic::Surveying;
 use super::usage::Draining;
 use super::{Damaged, Engine, Settings};
 use crate::meter::{Books, Hands, Meters, Now, Octets, Time, make_room};
@@ -164,6 +165,7 @@ impl Restorer {
             deadlines: Deadlines::new(now.time),
             chores: Chores::default(),
             draining: Draining::default(),
+            surveying: Surveying::new(now),
             head,
             memory: self.memory,
             journal: Journal::default(),
@@ -213,6 +215,7 @@ impl Restorer {
             Change::Ended(key, at, ended) => memory.ended.put_saved(key, ended.into_owned(), at),
             Change::Totals(key, at, totals) => memory.totals.put_saved(key, totals.into_owned(), at),
             Change::Batch(key, at, checksum) => memory.batches.put_saved(key, checksum, at),
+            Change::Router(address, at, router) => memory.routers.put_saved(address, router.into_owned(), at),
             Change::Exporter(address, at, packed) => memory.exporters.put_saved(address, packed.into_owned(), at),
         }
     }
@@ -222,6 +225,7 @@ impl Engine {
     /// Rebuilds what is not stored, and begins: the backlog, a Stop for each open session, On, new Starts.
     fn resume(&mut self, stopped: Time) {
         self.configure_meters();
+        self.configure_survey();
         self.plan_cut();
         self.forget_old();
         for (prefix, tenures) in self.memory.tenures.iter() {

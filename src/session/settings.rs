@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
 use crate::meter::{Name, Rule, SourceRules, UnitSize};
 use crate::outbox;
@@ -27,6 +28,7 @@ pub struct Settings {
     pub limits: Limits,
     pub outbox: outbox::Settings,
     pub is_shadow: bool,
+    pub traffic: crate::traffic::Settings,
     /// `None` while no report is wanted.
     pub reports: Option<crate::report::Feed>,
 }
@@ -42,7 +44,7 @@ pub struct SourceSettings {
     pub rules: SourceRules,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum UsageFrom {
     #[default]

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
 use super::{Settings, SourceSettings};
 use crate::meter::{PrefixTable, SourceId, Time};
@@ -41,7 +42,7 @@ pub struct Source {
     hearing: Hearing,
 }
 
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, ToSchema)]
 pub struct RadiusCounts {
     pub requests: u64,
     pub duplicates: u64,

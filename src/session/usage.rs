@@ -44,6 +44,9 @@ pub struct Baseline {
     end: Time,
 }
 
+/// The flow began before the gateway could hear of it, so its total only sets the baseline.
+pub struct NoBaseline;
+
 /// Usage of one unit over a stretch of time, on its way to whoever held the unit then.
 pub struct Portion<'a> {
     pub unit: Unit,
@@ -58,6 +61,7 @@ pub struct Portion<'a> {
 impl Engine {
     /// Reads the meters that may start a session, and the flows that must be seen one by one.
     pub(super) fn take_urgent_usage(&mut self) {
+        self.slice_totals();
         for _ in 0..TURN / READ {
             let mut readings = std::mem::take(&mut self.draining.readings);
             let mut meters = self.meters.lock();
@@ -84,6 +88,7 @@ impl Engine {
         if !self.draining.under_way && self.draining.next_round <= self.now.time {
             self.draining.next_round = self.now.time + self.settings.commit_interval;
             self.draining.under_way = true;
+            self.log_slices();
         }
         for _ in 0..TURN / READ {
             if !self.draining.under_way || self.waits_for_store() {
@@ -110,8 +115,9 @@ impl Engine {
         if self.draining.behind || self.is_draining() && !self.waits_for_store() {
             return Some(self.now.time);
         }
-        let has_work = self.meters.lock().changed() > 0 || self.has_unsaved_usage();
-        (has_work && !self.is_draining()).then_some(self.draining.next_round)
+        let has_work = self.meters.lock().changed() > 0 || self.has_unsaved_usage() || self.has_slices_to_log();
+        let due = if has_work { Some(Time::ZERO) } else { self.next_pulse() };
+        due.filter(|_| !self.is_draining()).map(|due| due.max(self.draining.next_round))
     }
 
     /// Moves what the binding's meters hold into its session. An idle binding's traffic stays for the next one.
@@ -233,8 +239,11 @@ impl Engine {
 
     fn take_item(&mut self, Item { mut charge, login, total }: Item) {
         if let Some(total) = total {
-            let Some(growth) = self.growth(charge, total) else { return };
-            charge = growth;
+            charge = match self.growth(charge, total) {
+                Ok(Some(growth)) => growth,
+                Ok(None) => return,
+                Err(NoBaseline) => return self.take_first_total(charge),
+            };
             if total.filtered {
                 return self.leave_unbilled(Unbilled::Filtered, charge.usage);
             }
@@ -252,8 +261,16 @@ impl Engine {
         });
     }
 
+    fn take_first_total(&mut self, charge: Charge) {
+        self.sources.get_mut(charge.source).into_iter().for_each(|source| source.baselines += 1);
+        if charge.start >= self.head.born {
+            // Some of it may have been billed under a baseline that had to go.
+            self.leave_unbilled(Unbilled::Limit, charge.usage);
+        }
+    }
+
     /// What a running total, or a part of one, adds to its baseline, and over which time.
-    fn growth(&mut self, charge: Charge, total: Total) -> Option<Charge> {
+    pub(super) fn growth(&mut self, charge: Charge, total: Total) -> Result<Option<Charge>, NoBaseline> {
         let known = self.memory.baselines.get(&total.key).copied();
         // Lower and clearly later is another flow under the same key if it began after the last report, or else a
         // 32-bit counter that has wrapped. Otherwise, lower is only out of order.
@@ -272,16 +289,11 @@ impl Engine {
         self.memory.baselines.put(total.key, Baseline { usage, parts, end: before.end.max(charge.end) }, self.now.time);
 
         if known.is_none() && !total.is_part && charge.start < self.head.forgotten {
-            self.sources.get_mut(charge.source).into_iter().for_each(|source| source.baselines += 1);
-            if charge.start >= self.head.born {
-                // Some of it may have been billed under a baseline that had to go.
-                self.leave_unbilled(Unbilled::Limit, charge.usage);
-            }
-            return None;
+            return Err(NoBaseline);
         }
         let start = before.end.clamp(charge.start, charge.end);
-        Some(Charge { usage: usage.growth_over(before.usage), start, ..charge })
-            .filter(|growth| !growth.usage.is_zero())
+        Ok(Some(Charge { usage: usage.growth_over(before.usage), start, ..charge })
+            .filter(|growth| !growth.usage.is_zero()))
     }
 
     /// One path, one bill: a binding whose NAS counts for it takes nothing from flows.

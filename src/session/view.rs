@@ -6,6 +6,7 @@ use std::net::Ipv4Addr;
 use ipnet::IpNet;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
 use super::access::AccessCounts;
 use super::answers::CoaCounts;
@@ -20,7 +21,7 @@ use crate::outbox::{OutboxCounts, ServerView, StopReason};
 /// Slots looked at for one page of a list.
 const PAGE: u32 = 256;
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 pub struct EngineStatus {
     pub sessions: SessionCounts,
     pub meters: usize,
@@ -37,7 +38,7 @@ pub struct EngineStatus {
     pub coa: CoaCounts,
 }
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize, ToSchema)]
 pub struct SessionCounts {
     pub active: usize,
     pub idle: usize,
@@ -48,7 +49,7 @@ pub struct SessionCounts {
     pub with_rating_groups: usize,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 pub struct BooksView {
     pub seen: Octets,
     pub acknowledged: Octets,
@@ -57,7 +58,7 @@ pub struct BooksView {
     pub balanced: bool,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 pub struct SessionView {
     pub session_id: Option<String>,
     pub user: String,
@@ -71,6 +72,7 @@ pub struct SessionView {
     pub last_active: Timestamp,
     pub origin: Origin,
     pub source: Option<String>,
+    #[schema(value_type = String)]
     pub nas_ip: Ipv4Addr,
     pub nas_id: String,
     pub nas_session_id: Option<String>,
@@ -85,7 +87,7 @@ pub struct SessionView {
     pub rating_groups: Option<Vec<GroupCounters>>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum BindingState {
     Active,
@@ -98,7 +100,7 @@ pub enum BindingState {
     Stopped,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 pub struct RawView {
     pub address: String,
     pub upload: Traffic,
@@ -110,10 +112,11 @@ pub struct RawView {
     pub source: Option<String>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 pub struct SourceView {
     pub name: String,
     pub address: String,
+    #[schema(value_type = String)]
     pub nas_ip: Ipv4Addr,
     pub nas_id: String,
     pub usage: UsageFrom,
@@ -180,6 +183,21 @@ impl Engine {
             }
         }
         (page, (next < self.table.end()).then_some(next))
+    }
+
+    /// Up to `most` bindings from `from` on that have `part` in their user's name, and where the search goes on.
+    pub fn search(&mut self, part: &str, from: u32, most: usize) -> (Vec<SessionView>, Option<u32>) {
+        let (next, part) = (from.saturating_add(64 * PAGE), part.as_bytes());
+        let has_part =
+            |user: &Name| part.is_empty() || user.bytes().windows(part.len()).any(|own| own.eq_ignore_ascii_case(part));
+        let slots = (from..next.min(self.table.end())).map(Slot);
+        let found: Vec<Slot> =
+            slots.filter(|slot| self.table.get(*slot).is_some_and(|own| has_part(&own.user))).take(most).collect();
+        found.iter().for_each(|slot| self.settle(*slot));
+        (
+            found.into_iter().map(|slot| self.session_view(slot, false)).collect(),
+            (next < self.table.end()).then_some(next),
+        )
     }
 
     /// A page of the meters, and where the next page begins.

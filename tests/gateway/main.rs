@@ -4,12 +4,14 @@
 
 mod billing_rows;
 mod commands;
+mod dashboard;
 mod end_to_end;
 mod exporters;
 mod faults;
 mod files;
+mod monitoring;
 mod peers;
 mod reports;
+mod routers;
 mod sessions;
-
 mod sql;

@@ -3,7 +3,9 @@
 use clap::{Args, Subcommand, ValueEnum};
 use ipnet::IpNet;
 
+use crate::export::traffic::Dimension;
 use crate::meter::parse_prefix;
+use crate::report::Level;
 
 #[derive(Debug, Subcommand)]
 pub enum ReportCommand {
@@ -32,6 +34,15 @@ pub enum ReportCommand {
         /// Print CSV
         #[arg(long)]
         csv: bool,
+    },
+    /// Add up the traffic slices; by customer, with each one's 95th percentile
+    Traffic(TrafficArguments),
+    /// List the rates of traffic that were far above their own history
+    Anomalies {
+        #[command(flatten)]
+        range: Range,
+        #[command(flatten)]
+        form: Form,
     },
     /// Add up the flushed buckets of one [[bucket]], largest first
     Buckets {
@@ -62,6 +73,42 @@ pub struct Selection {
     /// Only this rating group
     #[arg(long, value_name = "NUMBER")]
     pub group: Option<u16>,
+    #[command(flatten)]
+    pub form: Form,
+}
+
+#[derive(Debug, Args)]
+#[command(after_help = "Without a time, the report is on this month.")]
+pub struct TrafficArguments {
+    /// Any of customer, peer (or as), application, net, source and gateway, with commas between
+    #[arg(long, value_name = "DIMENSIONS", default_value = "customer", value_parser = dimensions)]
+    pub by: String,
+    /// A row for each 5m, hour, day or month
+    #[arg(long, value_parser = level)]
+    pub step: Option<Level>,
+    #[command(flatten)]
+    pub range: Range,
+    /// Only this customer
+    #[arg(long, value_name = "NAME")]
+    pub customer: Option<String>,
+    /// Only this AS, or local, default or other
+    #[arg(long, alias = "as", value_name = "AS")]
+    pub peer: Option<String>,
+    /// Only this application
+    #[arg(long, value_name = "NAME")]
+    pub application: Option<String>,
+    /// Only on-net or off-net traffic
+    #[arg(long, value_parser = ["on", "off"])]
+    pub net: Option<String>,
+    /// Only what this source has seen
+    #[arg(long, value_name = "NAME")]
+    pub source: Option<String>,
+    /// Only the gateway with this nas_id
+    #[arg(long, value_name = "NAME")]
+    pub gateway: Option<String>,
+    /// Read this SQL output, and so add up all the gateways that write there
+    #[arg(long, value_name = "NAME")]
+    pub output: Option<String>,
     #[command(flatten)]
     pub form: Form,
 }
@@ -104,4 +151,12 @@ pub enum Cycle {
     #[value(alias = "hour")]
     Short,
     Peak,
+}
+
+fn dimensions(text: &str) -> Result<String, String> {
+    text.split(',').try_for_each(|name| name.parse::<Dimension>().map(drop)).map(|()| text.into())
+}
+
+fn level(text: &str) -> Result<Level, &'static str> {
+    Level::ALL.into_iter().find(|level| level.name() == text).ok_or("the steps are 5m, hour, day and month")
 }

@@ -2,6 +2,7 @@
 
 mod arguments;
 mod rows;
+mod traffic;
 
 pub use arguments::ReportCommand;
 use arguments::{By, Cycle, Form, Range, Selection};
@@ -16,6 +17,7 @@ use crate::api::{CaughtUp, Holder};
 use crate::config::show_duration;
 use crate::export::{Filter, Reader};
 use crate::meter::{Octets, RatingGroup, Stamp, show_prefix};
+use crate::net::unix_stamp;
 use crate::report::{Calendar, Column, Metric, Record, Role, SessionRecord, TopRecord, Type, UsageRecord, Value, When};
 
 /// Of each ranking, in a table.
@@ -26,6 +28,7 @@ struct Reports<'a> {
     calendar: Calendar,
     /// `None` if no gateway is running.
     client: Option<&'a Client>,
+    settings: Option<&'a std::path::Path>,
     now: Stamp,
 }
 
@@ -44,6 +47,8 @@ pub fn run(client: &Client, command: ReportCommand, out: &mut Output) -> Result<
         ReportCommand::Sessions(selection) => reports.sessions(&selection, out),
         ReportCommand::Usage(selection) => reports.usage(&selection, out),
         ReportCommand::Top { by, cycle, selection } => reports.top(by, cycle, &selection, out),
+        ReportCommand::Traffic(arguments) => reports.traffic(arguments, out),
+        ReportCommand::Anomalies { range, form } => reports.anomalies(&range, &form, out),
         ReportCommand::Who { address, at, csv } => reports.who(address, at, csv, out),
         ReportCommand::Buckets { name, by, range, form } => reports.buckets(&name, by.as_deref(), &range, &form, out),
     }
@@ -66,7 +71,7 @@ impl<'a> Reports<'a> {
             None if reader.is_behind(&location) => note("The latest records are missing until the gateway runs again."),
             _ => {}
         }
-        Ok(Self { reader, calendar, client: caught_up.map(|_| client), now: stamp(Timestamp::now()) })
+        Ok(Self { reader, calendar, client: caught_up.map(|_| client), settings: client.settings(), now: unix_stamp() })
     }
 
     fn sessions(&self, selection: &Selection, out: &mut Output) -> Result<(), Error> {

@@ -36,7 +36,7 @@ pub enum SqlError {
     Failed(String),
 }
 
-/// Runs a statement on either driver, and gives the first column of each row as text.
+/// Runs a statement on either driver, and gives its rows as text.
 macro_rules! fetch {
     ($connection:expr, $sql:expr, $parameters:expr) => {{
         let query = sqlx::query(AssertSqlSafe($sql)).persistent(false);
@@ -44,7 +44,8 @@ macro_rules! fetch {
             Parameter::Integer(number) => query.bind(number),
             Parameter::Text(text) => query.bind(text),
         });
-        query.fetch_all($connection).await?.iter().map(|row| row.try_get_unchecked::<String, _>(0)).collect()
+        let rows = query.fetch_all($connection).await?;
+        rows.iter().map(|row| (0..row.len()).map(|index| row.try_get_unchecked::<String, _>(index)).collect()).collect()
     }};
 }
 
@@ -67,8 +68,13 @@ impl Connection {
         Ok(Self { driver: within(&runtime, CONNECT_WAIT, connect)?, runtime })
     }
 
-    /// Each statement is a transaction. `sql` must hold only names that have been validated.
+    /// Like [`rows`](Self::rows), for a statement that gives one column or none.
     pub fn run(&mut self, sql: String, parameters: Vec<Parameter>) -> Result<Vec<String>, SqlError> {
+        Ok(self.rows(sql, parameters)?.concat())
+    }
+
+    /// Each statement is a transaction. `sql` must hold only names that have been validated, and select only text.
+    pub fn rows(&mut self, sql: String, parameters: Vec<Parameter>) -> Result<Vec<Vec<String>>, SqlError> {
         within(&self.runtime, STATEMENT_WAIT, async {
             match &mut self.driver {
                 #[cfg(feature = "postgres")]

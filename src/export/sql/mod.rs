@@ -1,6 +1,7 @@
 //! Records into PostgreSQL, MySQL or MariaDB. A record's key is its table's primary key, so a repeat changes nothing.
 
 mod connection;
+mod traffic;
 
 use connection::{Connection, Parameter, SqlError};
 
@@ -104,13 +105,7 @@ impl Tables {
             let mut places = Vec::new();
             for (column, value) in schema.columns.iter().zip(record) {
                 parameters.push(self.parameter(column, value)?);
-                places.push(match (self.dialect, column.kind) {
-                    (Dialect::Postgres, Type::Time) => format!("to_timestamp(${})", parameters.len()),
-                    (Dialect::Postgres, _) => format!("${}", parameters.len()),
-                    // FROM_UNIXTIME ends in 2038.
-                    (Dialect::MySql, Type::Time) => "TIMESTAMP '1970-01-01 00:00:00' + INTERVAL ? SECOND".into(),
-                    (Dialect::MySql, _) => "?".into(),
-                });
+                places.push(self.place(parameters.len(), column.kind == Type::Time));
             }
             rows.push(format!("({})", places.join(", ")));
         }
@@ -126,6 +121,17 @@ impl Tables {
             rows.join(", ")
         );
         self.connection.run(sql, parameters).map(drop)
+    }
+
+    /// The parameter with this number. A time is given in Unix seconds.
+    fn place(&self, number: usize, is_time: bool) -> String {
+        match (self.dialect, is_time) {
+            (Dialect::Postgres, true) => format!("to_timestamp(${number})"),
+            (Dialect::Postgres, false) => format!("${number}"),
+            // FROM_UNIXTIME ends in 2038.
+            (Dialect::MySql, true) => "TIMESTAMP '1970-01-01 00:00:00' + INTERVAL ? SECOND".into(),
+            (Dialect::MySql, false) => "?".into(),
+        }
     }
 
     fn parameter(&self, Column { name, kind }: &Column, value: &Value) -> Result<Parameter, SqlError> {

@@ -67,7 +67,7 @@ impl Collector {
     fn receive(&mut self, datagram: &[u8]) -> Outcome {
         self.exporter.handle_message(self.from, datagram, self.now, &mut |flow| {
             self.logins.push(flow.login.map(Vec::from));
-            self.flows.push(Flow { login: None, wanted: Default::default(), ..*flow });
+            self.flows.push(Flow { login: None, application: None, wanted: Default::default(), ..*flow });
         })
     }
 

@@ -34,7 +34,7 @@ const BASE: &str = r#"
     ]
     subscribers.networks = ["100.64.0.0/10", "2001:db8::/32"]
     accounting = { interim_interval = 0, idle_timeout = 0 }
-reports.enabled = false
+    reports.enabled = false
     billing.server = [{ address = "10.0.1.1:1813", auth_address = "10.0.1.1:1812", secret = "testing123" }]
 "#;
 
@@ -57,7 +57,7 @@ pub struct Rig {
     pub sent: Vec<Sent>,
     /// While set, commits wait.
     pub disk_stalled: bool,
-    store: Sqlite,
+    pub store: Sqlite,
     told: usize,
     ids: Vec<String>,
     answers: Vec<Packet>,

@@ -1,7 +1,9 @@
 //! The gateway and the programs around it, as tests start and watch them.
 
+mod browser;
 mod freeradius;
 mod gateway;
+mod http;
 mod sce;
 mod sql;
 mod tap;
@@ -14,8 +16,10 @@ use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::atomic::{AtomicU16, Ordering};
 use std::time::{Duration, Instant};
 
+pub use browser::Browser;
 pub use freeradius::{FreeRadius, Row, SECRET, radclient};
 pub use gateway::{Gateway, Outcome, flowtally};
+pub use http::http;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 pub use sce::Sce;

@@ -29,6 +29,15 @@ impl Exporter {
         self.socket.send_to(datagram, self.to).unwrap();
     }
 
+    /// One record of these fields, each with its number, under a template of its own.
+    pub fn send_record(&mut self, fields: &[(u16, &[u8])]) {
+        let specifiers: Vec<u16> = fields.iter().flat_map(|(number, value)| [*number, value.len() as u16]).collect();
+        let values: Vec<u8> = fields.iter().flat_map(|(_, value)| *value).copied().collect();
+        let template = halves(&[&[2, 8 + 4 * fields.len() as u16, 300, fields.len() as u16], &specifiers[..]].concat());
+        let message = self.frame([template, halves(&[300, 4 + values.len() as u16]), values].concat(), 1);
+        self.send_bytes(&message);
+    }
+
     /// An IPFIX message with its template.
     pub fn message(&mut self, downloads: &[(&str, u64, u16)]) -> Vec<u8> {
         let mut sets = halves(&[2, 28, 256, 5, 8, 4, 12, 4, 1, 8, 2, 4, 7, 2, 256, 4 + 22 * downloads.len() as u16]);
@@ -38,8 +47,12 @@ impl Exporter {
                 [&[198, 51, 100, 9], &address.octets()[..], &octets.to_be_bytes(), &halves(&[0, 1, *port])].concat(),
             );
         }
+        self.frame(sets, downloads.len() as u32)
+    }
+
+    fn frame(&mut self, sets: Vec<u8>, records: u32) -> Vec<u8> {
         let header = [halves(&[10, 16 + sets.len() as u16]), [now(), self.sequence, 0].map(u32::to_be_bytes).concat()];
-        self.sequence += downloads.len() as u32;
+        self.sequence += records;
         [header.concat(), sets].concat()
     }
 }

@@ -1,5 +1,7 @@
 //! Questions to the report database, and to the periods that are still open. It needs no daemon.
 
+mod traffic;
+
 use std::path::PathBuf;
 
 use ipnet::IpNet;

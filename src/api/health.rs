@@ -1,0 +1,103 @@
+//! What is wrong, if anything: for `/healthz` and for the head of the dashboard.
+
+use std::time::Duration;
+
+use axum::Json;
+use axum::extract::State;
+use axum::http::StatusCode;
+use serde::Serialize;
+
+use super::routes::Gateway;
+use super::{Control, Failure, Status};
+use crate::meter::plural;
+use crate::session::{SourceView, UsageFrom};
+
+const PATIENCE: Duration = Duration::from_secs(5);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Condition {
+    Ok,
+    /// Nothing is lost, and no restart helps.
+    Degraded,
+    /// Usage is not becoming durable.
+    Failing,
+}
+
+pub struct Problem {
+    pub condition: Condition,
+    /// It names nothing of the set-up, since anybody may read it.
+    pub code: &'static str,
+    pub text: String,
+}
+
+#[derive(Serialize)]
+pub struct Health {
+    status: Condition,
+    problems: Vec<&'static str>,
+}
+
+pub async fn check(State(control): Gateway) -> (StatusCode, Json<Health>) {
+    let health = match tokio::time::timeout(PATIENCE, look(&control)).await {
+        Ok(Ok((status, sources))) => {
+            let problems = problems(&status, &sources);
+            let mut codes: Vec<&str> = problems.iter().map(|problem| problem.code).collect();
+            codes.dedup();
+            Health { status: worst(&problems), problems: codes }
+        }
+        _ => Health { status: Condition::Failing, problems: vec!["engine_silent"] },
+    };
+    (if health.status == Condition::Failing { StatusCode::SERVICE_UNAVAILABLE } else { StatusCode::OK }, Json(health))
+}
+
+pub async fn look(control: &Control) -> Result<(Status, Vec<SourceView>), Failure> {
+    Ok((control.status().await?, control.look(|engine| engine.source_views()).await?))
+}
+
+pub fn worst(problems: &[Problem]) -> Condition {
+    problems.iter().map(|problem| problem.condition).max().unwrap_or(Condition::Ok)
+}
+
+/// The worst first.
+pub fn problems(Status { store, engine, reports, .. }: &Status, sources: &[SourceView]) -> Vec<Problem> {
+    use Condition::{Degraded, Failing};
+    let mut problems = Vec::new();
+    let mut add =
+        |condition: Condition, code: &'static str, text: String| problems.push(Problem { condition, code, text });
+    if let Some(error) = &store.error {
+        add(
+            Failing,
+            "store_failing",
+            format!("The store {error}. Usage is metered in memory, and nothing new is sent."),
+        );
+    }
+    if !engine.books.balanced {
+        add(
+            Failing,
+            "books_unbalanced",
+            "The books do not add up. This is a fault in flowtally; please report it.".into(),
+        );
+    }
+    for server in engine.servers.iter().filter(|server| server.is_dead()) {
+        add(Degraded, "server_dead", format!("The billing server {} does not answer.", server.address));
+    }
+    if engine.outbox.parked > 0 {
+        let records = plural(engine.outbox.parked, "record");
+        add(Degraded, "records_parked", format!("Billing ignores {records}; see `flowtally outbox list --parked`."));
+    }
+    for source in sources.iter().filter(|source| is_silent(source)) {
+        add(Degraded, "source_silent", format!("No flows come from the source {}.", source.name));
+    }
+    if let Some(error) = &reports.error {
+        add(Degraded, "reports_failing", format!("No records are made for the reports: {error}"));
+    }
+    for (name, error) in reports.outputs.iter().filter_map(|output| Some((&output.name, output.error.as_ref()?))) {
+        add(Degraded, "output_failing", format!("The output {name} fails: {error}"));
+    }
+    problems
+}
+
+/// A NAS that has only ever sent RADIUS owes no flows.
+pub fn is_silent(source: &SourceView) -> bool {
+    source.silent && (source.last_flow.is_some() || source.usage == UsageFrom::Flows && source.last_radius.is_none())
+}

@@ -1,0 +1,144 @@
+//! The first page: whether billing is healthy.
+
+use axum::extract::State;
+use axum::response::Response;
+use maud::{Markup, html};
+
+use super::frame::{self, Section, Text, ago, badge, card, octets, table, text};
+use crate::api::health::{self, Condition, Problem};
+use crate::api::routes::Gateway;
+use crate::api::{Control, Status};
+use crate::meter::{Octets, Unbilled, count, plural, word};
+use crate::session::{BooksView, SourceView};
+
+pub async fn page(State(control): Gateway) -> Response {
+    let content = health::look(&control).await.map(|(status, sources)| {
+        html! {
+            (verdict(&status, &health::problems(&status, &sources)))
+            (figures(&status))
+            .columns {
+                (card("The books", books(&status.engine.books)))
+                div {
+                    (card("Billing servers", servers(&status)))
+                    (card("Backlog", backlog(&status)))
+                }
+            }
+            (card("Sources", self::sources(&control, &sources)))
+            p.footnote { "flowtally " (status.version) ", started " (ago(Some(status.started))) "." }
+        }
+    });
+    frame::page(&control, Section::Overview, "Overview", content)
+}
+
+fn verdict(status: &Status, problems: &[Problem]) -> Markup {
+    let condition = health::worst(problems);
+    html! {
+        section class={ "verdict " (word(condition)) } role="status" {
+            h2 {
+                @match condition {
+                    Condition::Ok if status.engine.servers.is_empty() => "Usage is metered, and not billed",
+                    Condition::Ok => "Billing is healthy",
+                    Condition::Degraded => "Something needs attention",
+                    Condition::Failing => "Billing is held up",
+                }
+            }
+            @if problems.is_empty() { p { "The books add up, and the store takes every commit." } }
+            @else { ul { @for problem in problems { li { (Text(&problem.text)) } } } }
+        }
+    }
+}
+
+fn figures(Status { engine, flows, .. }: &Status) -> Markup {
+    let unbilled: Octets = engine.books.unbilled.values().copied().sum();
+    let part = 100.0 * unbilled.0 as f64 / engine.books.seen.0.max(1) as f64;
+    let oldest = html! { @if engine.outbox.oldest.is_some() { "the oldest from " (ago(engine.outbox.oldest)) } @else { "billing has everything" } };
+    let figures = [
+        ("Active sessions", text(count(engine.sessions.active)), text(format!("{} idle", count(engine.sessions.idle)))),
+        (
+            "Flow records",
+            text(count(flows.records)),
+            text(format!("{} dropped", plural(flows.kernel_drops + flows.malformed, "datagram"))),
+        ),
+        ("Records waiting", text(count(engine.outbox.waiting)), oldest),
+        ("Unbilled", octets(unbilled), text(format!("{part:.2}% of all that was seen"))),
+    ];
+    html! { dl.figures { @for (name, figure, remark) in figures { .card { dt { (name) } dd.figure { (figure) } dd { (remark) } } } } }
+}
+
+fn books(books: &BooksView) -> Markup {
+    let billed = [
+        ("Seen".into(), books.seen, "All subscribers' traffic that was received"),
+        ("Acknowledged".into(), books.acknowledged, "Billing has confirmed it"),
+        ("Pending".into(), books.pending, "In a session, or on its way to billing"),
+    ];
+    let unbilled = books.unbilled.iter().filter(|(_, sum)| sum.0 > 0);
+    let unbilled =
+        unbilled.map(|(reason, sum)| (format!("Unbilled: {}", word(reason).replace('_', " ")), *sum, cause(*reason)));
+    let row = |(name, sum, meaning): (String, Octets, &str)| {
+        vec![html! { (name) small { (meaning) } }, octets(sum), text(count(sum.0))]
+    };
+    table(&["Term", ">Size", ">Octets?"], billed.into_iter().chain(unbilled).map(row), html! {})
+}
+
+fn cause(reason: Unbilled) -> &'static str {
+    match reason {
+        Unbilled::NoSession => "Nobody held the address",
+        Unbilled::Late => "It came after its holder's Stop",
+        Unbilled::Rejected => "Authorization refused the subscriber",
+        Unbilled::ServiceOff => "The subscriber's accounting was off",
+        Unbilled::Filtered => "A source's settings exclude it",
+        Unbilled::Implausible => "It implies an impossible rate",
+        Unbilled::Limit => "It met a bound",
+        Unbilled::Unreported => "An On or Off closed its session",
+        Unbilled::Dropped => "An operator dropped its record",
+        Unbilled::NoBilling => "No billing server was set",
+    }
+}
+
+fn servers(status: &Status) -> Markup {
+    let rows = status.engine.servers.iter().map(|server| {
+        let tone = match (server.is_dead(), server.last_answer) {
+            (true, _) => "failing",
+            (false, _) if server.is_silent() => "degraded",
+            (false, Some(_)) => "ok",
+            (false, None) => "plain",
+        };
+        let state = html! { (badge(tone, &word(server.state))) @if server.in_use { " in use" } };
+        vec![text(server.address), state, text(count(server.answered)), text(count(server.timeouts))]
+    });
+    let empty = html! { "Nothing is billed. Add a " code { "[[billing.server]]" } " to the settings." };
+    table(&["Server", "State", ">Answered?", ">Timeouts"], rows, empty)
+}
+
+fn backlog(Status { engine, reports, .. }: &Status) -> Markup {
+    let billing = ("Billing".into(), engine.outbox.waiting, engine.outbox.parked, engine.outbox.oldest);
+    let outputs =
+        reports.outputs.iter().map(|own| (format!("Output {}", own.name), own.waiting, own.set_aside, own.oldest));
+    let rows = [billing].into_iter().chain(outputs).map(|(name, waiting, refused, oldest)| {
+        vec![text(name), text(count(waiting)), text(count(refused)), oldest.map_or_else(|| text("–"), |_| ago(oldest))]
+    });
+    table(&["Records for", ">Waiting", ">Refused", ">Oldest?"], rows, html! {})
+}
+
+fn sources(control: &Control, sources: &[SourceView]) -> Markup {
+    let rows = sources.iter().map(|source| {
+        let flows = control.ingest.source_counts(&source.name);
+        let state = match source.last_flow.or(source.last_radius) {
+            _ if health::is_silent(source) => badge("degraded", "silent"),
+            None => badge("plain", "not yet heard"),
+            Some(_) => badge("ok", "heard"),
+        };
+        let routers = control.ingest.routers(&source.name).into_iter().filter(|router| !router.is_empty());
+        vec![
+            html! { (Text(&source.name)) @for router in routers.take(4) { small { (Text(&router)) } } },
+            text(&source.address),
+            html! { (state) @if !source.bill { " not billed" } },
+            text(count(source.subscribers)),
+            text(count(flows.records)),
+            text(count(flows.sequence_gaps)),
+            ago(source.last_flow),
+        ]
+    });
+    let empty = html! { "Every sender is ignored. Add a " code { "[[source]]" } " to the settings." };
+    table(&["Source", "Address?", "State", ">Subscribers?", ">Records?", ">Gaps?", ">Last flow"], rows, empty)
+}

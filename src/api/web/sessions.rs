@@ -1,0 +1,186 @@
+//! The search for sessions, and a subscriber's page.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use axum::extract::{Query, State};
+use axum::response::Response;
+use maud::{Markup, html};
+use serde::Deserialize;
+
+use super::frame::{self, Section, Text, ago, badge, card, clock, octets, share, table, text, trouble};
+use crate::api::routes::{Gateway, Options};
+use crate::api::{Control, Failure};
+use crate::export::{Filter, Reader};
+use crate::meter::{Name, Stamp, count, show_duration, word};
+use crate::report::{Calendar, Fault, SessionRecord, UsageRecord};
+use crate::session::{Action, BindingState, Key, SessionView};
+
+const FOUND: usize = 100;
+const PAST_SESSIONS: usize = 50;
+const PERIODS: usize = 31;
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct Search {
+    q: String,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct Subscriber {
+    user: String,
+}
+
+pub async fn search(State(control): Gateway, search: Options<Search>) -> Response {
+    let Query(Search { q }) = search.unwrap_or_default();
+    let (q, mut found) = (q.trim(), None);
+    let results = find(&control, q).await.map(|sessions| {
+        let rows = found.insert(sessions).iter().map(|session| {
+            let (upload, download) = (octets(session.upload.octets), octets(session.download.octets));
+            let package = text(session.package.as_deref().unwrap_or("–"));
+            vec![frame::user(&session.user), text(session.addresses.join(" ")), state(session), package, upload, download, ago(session.started)]
+        });
+        let empty = html! {
+            @if q.is_empty() {
+                "There are no sessions. They begin with " code { "subscribers.list" } ", " code { "subscribers.on_first_flow" }
+                ", a NAS's accounting, or " code { "flowtally session start" } "."
+            } @else { "No present session matches. Look at the history of the user " (frame::user(q)) "." }
+        };
+        table(&["User", "Addresses", "State?", "Package?", ">Upload?", ">Download", ">Started?"], rows, empty)
+    });
+    let content = results.map(|results| {
+        html! {
+            form.search role="search" {
+                input type="search" name="q" value=(q) aria-label="User, address or session id" placeholder="User, address or session id" autofocus[q.is_empty()];
+                button { "Search" }
+            }
+            section.card { (results) }
+            @if found.is_some_and(|found| found.len() >= FOUND) { p.footnote { "These are the first " (FOUND) ". Type more of a name to narrow them down." } }
+        }
+    });
+    frame::page(&control, Section::Sessions, "Sessions", content)
+}
+
+pub async fn subscriber(State(control): Gateway, subscriber: Options<Subscriber>) -> Response {
+    let Query(Subscriber { user }) = subscriber.unwrap_or_default();
+    let content = async {
+        let name = Name::new(&user).map_err(|bad| Failure::invalid(format!("that is no user's name: {bad}")))?;
+        let sessions =
+            control.look(move |engine| engine.act(&Key::User(name), Action::Show).unwrap_or_default()).await?;
+        let filter = Filter { users: Some(vec![user.clone()]), ..Filter::default() };
+        control.freshen().await;
+        let history = control.read(move |reader, calendar, _| history(reader, calendar, &filter)).await;
+        Ok(html! {
+            @for session in &sessions { (present(session)) }
+            @if sessions.is_empty() { (card("Present session", html! { p.empty { "This user has no session now." } })) }
+            (history.unwrap_or_else(|failure| card("History", trouble(&failure))))
+        })
+    };
+    frame::page(&control, Section::Sessions, if user.is_empty() { "Subscriber" } else { &user }, content.await)
+}
+
+/// Exact matches come first.
+async fn find(control: &Control, typed: &str) -> Result<Vec<SessionView>, Failure> {
+    let keys = [typed.into(), format!("user={typed}"), format!("session={typed}")].map(|text| text.parse::<Key>().ok());
+    let exact = control.look(move |engine| keys.iter().flatten().find_map(|key| engine.act(key, Action::Show).ok()));
+    let (mut found, mut from) = (exact.await?.unwrap_or_default(), Some(0));
+    let exact: Vec<Vec<String>> = found.iter().map(|session| session.addresses.clone()).collect();
+    while let Some(at) = from.filter(|_| found.len() < FOUND) {
+        let (part, page);
+        part = typed.to_string();
+        (page, from) = control.look(move |engine| engine.search(&part, at, FOUND)).await?;
+        found.extend(page.into_iter().filter(|session| !exact.contains(&session.addresses)));
+    }
+    found.truncate(FOUND);
+    Ok(found)
+}
+
+fn state(session: &SessionView) -> Markup {
+    let tone = match session.state {
+        BindingState::Active => "ok",
+        BindingState::Rejected | BindingState::ServiceOff => "degraded",
+        _ => "plain",
+    };
+    badge(tone, &word(session.state))
+}
+
+fn present(session: &SessionView) -> Markup {
+    let facts = [
+        ("State", Some(state(session))),
+        ("Addresses", Some(text(session.addresses.join(" ")))),
+        ("Session id", session.session_id.as_ref().map(text)),
+        ("Package", session.package.as_ref().map(text)),
+        ("NAS", Some(text(format!("{} ({})", session.nas_id, session.nas_ip)))),
+        ("Started", session.started.map(|time| ago(Some(time)))),
+        ("Last active", Some(ago(Some(session.last_active)))),
+        ("Upload", Some(octets(session.upload.octets))),
+        ("Download", Some(octets(session.download.octets))),
+        ("Billing has confirmed", Some(octets(session.acknowledged))),
+    ];
+    let whole = session.upload.octets.saturating_add(session.download.octets);
+    let groups = session.rating_groups.iter().flatten().map(|own| {
+        let (upload, download) = (own.upload.octets, own.download.octets);
+        vec![text(own.group.0), octets(upload), octets(download), share(upload.saturating_add(download), whole)]
+    });
+    let empty = html! {
+        @if session.has_rating_groups { "No traffic has come yet." }
+        @else { "This session has no rating groups. Set " code { "rating_groups.default" } ", or turn them on for the subscriber." }
+    };
+    html! {
+        .columns {
+            (card("Present session", html! { dl.facts { @for (name, value) in facts { @if let Some(value) = value { dt { (name) } dd { (value) } } } } }))
+            (card("Rating groups", table(&["Group", ">Upload", ">Download", "Share"], groups, empty)))
+        }
+    }
+}
+
+fn history(reader: &Reader, calendar: &Calendar, filter: &Filter) -> Result<Markup, Fault> {
+    let (mut sessions, mut periods) =
+        (VecDeque::<SessionRecord>::new(), BTreeMap::<(Stamp, Stamp, bool), Vec<UsageRecord>>::new());
+    reader.sessions(filter, None, |session| {
+        sessions.push_front(session);
+        sessions.truncate(PAST_SESSIONS);
+        Ok::<_, Fault>(())
+    })?;
+    reader.usage(filter, |usage, is_open| {
+        periods.entry((usage.period_start, usage.period_end, is_open)).or_default().push(usage);
+        if periods.len() > PERIODS {
+            periods.pop_first();
+        }
+        Ok::<_, Fault>(())
+    })?;
+    let sum =
+        |records: &[UsageRecord], part: fn(&UsageRecord) -> u64| records.iter().map(part).fold(0, u64::saturating_add);
+    let total = |records: &[UsageRecord]| sum(records, |own| own.upload_octets.saturating_add(own.download_octets));
+    let largest = periods.values().map(|records| total(records)).max().unwrap_or(0);
+    let usage = periods.iter().rev().map(|((start, end, is_open), records)| {
+        let format = if end.0 - start.0 < 23 * 3600 { "%a %-d %b, %H:%M" } else { "%a %-d %b" };
+        let groups = records.iter().filter_map(|own| Some((own.rating_group?.0, total(std::slice::from_ref(own)))));
+        vec![
+            html! { (clock(calendar, *start, format)) @if *is_open { " " (badge("plain", "so far")) } },
+            octets(sum(records, |own| own.upload_octets)),
+            octets(sum(records, |own| own.download_octets)),
+            share(total(records), largest),
+            html! { @for (group, sum) in groups.take(8) { span.pair { b { (group) } " " (octets(sum)) } " " } },
+        ]
+    });
+    let past = sessions.iter().map(|session| {
+        vec![
+            text(clock(calendar, session.started, "%a %-d %b, %H:%M")),
+            text(show_duration(Duration::from_secs(session.session_time))),
+            text(&session.addresses),
+            octets(session.upload_octets),
+            octets(session.download_octets),
+            text(session.reason.replace('_', " ")),
+            html! { code { (Text(&session.session_id)) } },
+        ]
+    });
+    let no_usage = html! { "No usage is recorded yet. Sessions are read when they end, and whenever a cycle of " code { "[reports.top]" } " does." };
+    let headings = ["Started", ">Lasted", "Addresses?", ">Upload?", ">Download", "Reason?", "Session id?"];
+    Ok(html! {
+        (card("Usage", table(&["Period", ">Upload", ">Download", "Total?", "By rating group?"], usage, no_usage)))
+        (card("Past sessions", table(&headings, past, html! { "No session has ended within " code { "reports.retention" } "." })))
+        @if sessions.len() == PAST_SESSIONS { p.footnote { "These are the last " (count(PAST_SESSIONS)) "; " code { "flowtally report sessions" } " has all." } }
+    })
+}

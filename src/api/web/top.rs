@@ -1,0 +1,113 @@
+//! The ranking of subscribers.
+
+use axum::extract::{Query, State};
+use axum::response::Response;
+use maud::{Markup, html};
+use serde::Deserialize;
+
+use super::frame::{self, Section, badge, choices, clock, link, octets, share, table, text};
+use crate::api::Failure;
+use crate::api::routes::{Gateway, Options};
+use crate::export::{Filter, Reader};
+use crate::meter::{Stamp, count};
+use crate::report::{Calendar, Fault, Metric, Role, TopRecord};
+
+const METRICS: [(Metric, &str); 4] = [
+    (Metric::Total, "Total"),
+    (Metric::Download, "Download"),
+    (Metric::Upload, "Upload"),
+    (Metric::Sessions, "Sessions"),
+];
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct Choice {
+    cycle: String,
+    by: String,
+    /// The cycle around this instant; without it, the latest.
+    at: Option<Stamp>,
+}
+
+pub async fn page(State(control): Gateway, choice: Options<Choice>) -> Response {
+    let content = async {
+        let Query(Choice { cycle, by, at }) = choice?;
+        let feed = control.look(|engine| engine.settings().reports.clone()).await?;
+        let cycles = feed.iter().flat_map(|feed| &feed.periods).filter(|(role, _)| *role != Role::Usage);
+        let cycles: Vec<(Role, String)> = cycles.map(|(role, period)| (*role, period.to_string())).collect();
+        let role = cycles.iter().map(|own| own.0).find(|own| own.name() == cycle).unwrap_or(Role::Long);
+        control.freshen().await;
+        let metric = Metric::ALL.into_iter().find(|own| own.name() == by).unwrap_or(Metric::Total);
+        let ranking = control.read(move |reader, calendar, _| ranking(reader, calendar, (role, metric, at))).await?;
+        Ok::<_, Failure>(html! {
+            .controls {
+                (choices("Per", cycles.iter().map(|(own, name)| (name.as_str(), href((*own, metric, at)), *own == role))))
+                (choices("By", METRICS.map(|(own, name)| (name, href((role, own, at)), own == metric))))
+            }
+            (ranking)
+        })
+    };
+    frame::page(&control, Section::Top, "Top subscribers", content.await)
+}
+
+fn href((role, metric, at): (Role, Metric, Option<Stamp>)) -> String {
+    let at = at.map(|stamp| stamp.0.to_string());
+    link("/top", [("cycle", role.name()), ("by", metric.name())].into_iter().chain(at.as_deref().map(|at| ("at", at))))
+}
+
+fn ranking(
+    reader: &Reader,
+    calendar: &Calendar,
+    (role, metric, at): (Role, Metric, Option<Stamp>),
+) -> Result<Markup, Fault> {
+    let filter = Filter { from: at, to: at.map(|at| Stamp(at.0.saturating_add(1))), ..Filter::default() };
+    let (mut places, mut is_open) = (Vec::<TopRecord>::new(), false);
+    reader.top(role, metric, &filter, |place, open| {
+        is_open = open;
+        places.push(place);
+        Ok::<_, Fault>(())
+    })?;
+    let total = |place: &TopRecord| place.upload_octets.saturating_add(place.download_octets);
+    let figure = |place: &TopRecord| match metric {
+        Metric::Total => total(place),
+        Metric::Upload => place.upload_octets,
+        Metric::Download => place.download_octets,
+        Metric::Sessions => place.sessions,
+    };
+    let rows = places.iter().map(|place| {
+        let volumes = [place.upload_octets, place.download_octets, total(place)].map(octets);
+        let rest = [text(count(place.sessions)), share(figure(place), places.first().map_or(0, figure))];
+        [text(place.place), frame::user(&place.user)].into_iter().chain(volumes).chain(rest).collect()
+    });
+    let empty = html! {
+        "There is no such ranking. Sessions are ranked once they have ended or a cycle has, while "
+        code { "reports.top.count" } " is above 0."
+    };
+    // Peak hours have gaps between them, so theirs is a step of a day.
+    let step = |first: &TopRecord, is_later: bool| match (role, is_later) {
+        (Role::Peak, false) => {
+            first.period_end.0.saturating_sub(86_400 + 3601).max(first.period_start.0.saturating_sub(86_400))
+        }
+        (Role::Peak, true) => {
+            first.period_end.0.saturating_add(86_400 - 3601).max(first.period_start.0.saturating_add(86_400))
+        }
+        (_, false) => first.period_start.0.saturating_sub(1),
+        (_, true) => first.period_end.0,
+    };
+    Ok(html! {
+        section.card {
+            @if let Some(first) = places.first() {
+                .heading {
+                    h2 {
+                        (clock(calendar, first.period_start, "%a %-d %b, %H:%M")) " to " (clock(calendar, first.period_end, "%a %-d %b, %H:%M %Z"))
+                        @if is_open { " " (badge("plain", "so far")) }
+                    }
+                    span {
+                        a href=(href((role, metric, Some(Stamp(step(first, false)))))) { "← Earlier" }
+                        @if !is_open { " " a href=(href((role, metric, Some(Stamp(step(first, true)))))) { "Later →" } }
+                    }
+                }
+            } @else if at.is_some() { p { a href=(href((role, metric, None))) { "Go to the latest" } } }
+            (table(&[">Place", "User", ">Upload?", ">Download?", ">Total", ">Sessions?", ""], rows, empty))
+        }
+    })
+}

@@ -1,0 +1,94 @@
+//! `report traffic` and `report anomalies`.
+
+use super::Reports;
+use super::arguments::{Form, Range, TrafficArguments};
+use super::rows::Rows;
+use crate::api::{TrafficOptions, TrafficReport};
+use crate::cli::Error;
+use crate::cli::output::{Output, note, size};
+use crate::config::Config;
+use crate::export::traffic::TrafficTables;
+use crate::export::{Target, shared_traffic};
+use crate::meter::{Stamp, show_rate};
+use crate::report::{AnomalyRecord, Column, Record, Type, Value};
+
+impl Reports<'_> {
+    pub(super) fn traffic(mut self, arguments: TrafficArguments, out: &mut Output) -> Result<(), Error> {
+        let TrafficArguments { by, step, range, customer, peer, application, net, source, gateway, output, form } =
+            arguments;
+        let (from, to) = (range.from.or(range.on.clone()), range.to.or(range.on));
+        let options =
+            TrafficOptions { from, to, by: Some(by), step, customer, peer, application, net, source, gateway };
+        let question = options.question(&self.calendar, self.now)?;
+        let mut shared = output.map(|name| self.shared(&name)).transpose()?;
+        let tables: &mut dyn TrafficTables = match &mut shared {
+            Some(shared) => &mut **shared,
+            None => &mut self.reader,
+        };
+        let report = TrafficReport::new(&question, |question| question.answer(tables, &self.calendar, self.now))?;
+
+        let columns = report.columns();
+        let headings: Vec<String> = columns.iter().map(heading).collect();
+        let mut rows = Rows::new(
+            out,
+            &self.calendar.0,
+            &form,
+            columns.clone(),
+            &headings.iter().map(String::as_str).collect::<Vec<_>>(),
+        )?;
+        let cell = |(value, column): (Value, &Column)| match value {
+            Value::Integer(rate) if column.name.ends_with("p95") => show_rate(rate as u64),
+            Value::Integer(octets) => size(octets as u64),
+            Value::Time(stamp) => self.time(stamp),
+            other => other.to_string(),
+        };
+        let cells = |values: Vec<Value>| values.into_iter().zip(&columns).map(cell).collect();
+        let ended = report.rows.iter().try_for_each(|row| rows.add(report.values(row), cells, |values| values));
+        let is_table = rows.is_table();
+        rows.finish(ended, "No such traffic is recorded. Slices are kept while traffic.enabled is true.")?;
+        if is_table && !report.rows.is_empty() {
+            let [from, to] = [report.from, report.to].map(|time| self.time(Stamp(time.as_second() as u32)));
+            note(format_args!("From {from} to {to}. In is towards the customer."));
+        }
+        report.remark.iter().for_each(note);
+        Ok(())
+    }
+
+    pub(super) fn anomalies(&self, range: &Range, form: &Form, out: &mut Output) -> Result<(), Error> {
+        let (filter, headings) = (self.range(range)?, ["Slice", "Of", "Name", "Direction", ">Rate", ">Usual"]);
+        let mut rows = Rows::new(out, &self.calendar.0, form, AnomalyRecord::schema().columns.clone(), &headings)?;
+        let cells = |own: AnomalyRecord| {
+            vec![
+                self.time(own.period_start),
+                own.dimension,
+                own.name,
+                own.direction,
+                show_rate(own.rate),
+                show_rate(own.usual_rate),
+            ]
+        };
+        let ended = self.reader.anomalies(&filter, |anomaly| rows.add(anomaly, cells, Record::into_values));
+        rows.finish(ended, "No anomaly is recorded.")
+    }
+
+    fn shared(&self, output: &str) -> Result<Box<dyn TrafficTables>, Error> {
+        let path = self.settings.ok_or_else(|| Error::failed("--output needs the settings; name them with -c FILE"))?;
+        let outputs = Config::load(path)?.reports.outputs.clone();
+        match outputs.iter().find(|own| own.name == output).map(|own| &own.target) {
+            Some(Target::Sql(settings)) => Ok(shared_traffic(settings)?),
+            _ => Err(Error::failed(format!("{} has no [[output]] named {output:?} with a url", path.display()))),
+        }
+    }
+}
+
+fn heading(Column { name, kind }: &Column) -> String {
+    match (name.as_str(), kind) {
+        (_, Type::Time) => "From".into(),
+        (name, Type::Text) => name[..1].to_uppercase() + &name[1..],
+        (name, _) => format!(
+            ">{}{}",
+            if name.starts_with("in") { "In" } else { "Out" },
+            if name.ends_with("p95") { ", 95%" } else { "" }
+        ),
+    }
+}

@@ -1,0 +1,110 @@
+//! A made-up week for the demo's dashboard. It goes through the real stages, as a gateway's log would.
+
+use std::f64::consts::TAU;
+use std::net::Ipv4Addr;
+use std::sync::Arc;
+
+use crate::export::{self, Pipeline};
+use crate::meter::{Groups, Name, RatingGroup, Stamp, Traffic, Usage};
+use crate::outbox::{SessionIds, StopReason};
+use crate::report::{Calendar, Event, Fault, Finished, Reading, Row};
+use crate::store::{Events, StoreError};
+use crate::traffic::{Cells, Key, Labels, Net, Peer, SLICE, Volume};
+
+const WEEK: u32 = 7 * 86_400;
+const SUBSCRIBERS: u32 = 16;
+/// Each with its mean rate in bits a second, the hour of its peak, and how much of it goes out.
+const CUSTOMERS: [(&str, f64, f64, f64); 3] =
+    [("residential", 9e8, 21.0, 0.15), ("business", 4e8, 12.0, 0.5), ("campus", 2e8, 15.0, 0.8)];
+/// Each with its share, and its peer. RFC 5398 sets these AS numbers aside for examples.
+const APPLICATIONS: [(&str, f64, Peer); 8] = [
+    ("WWW", 0.26, Peer::As(64_496)),
+    ("WWW", 0.14, Peer::DefaultRoute),
+    ("QUIC", 0.27, Peer::As(64_497)),
+    ("BitTorrent", 0.09, Peer::DefaultRoute),
+    ("WireGuard", 0.07, Peer::As(64_498)),
+    ("STUN", 0.06, Peer::As(64_499)),
+    ("SMB", 0.07, Peer::Local),
+    ("UDP-other", 0.04, Peer::DefaultRoute),
+];
+
+struct Log(Vec<Row>);
+
+impl Events for Log {
+    fn read(&mut self, from: u64, _: u64) -> Result<Vec<Row>, StoreError> {
+        Ok(self.0.iter().skip(from as usize).take(64).cloned().collect())
+    }
+}
+
+/// Leaves the records of the week before `now` in the queues, for the gateway to write when it starts.
+pub fn invent(settings: &Arc<export::Settings>, now: Stamp) -> Result<(), Fault> {
+    let (calendar, mut rng, mut ids) =
+        (&settings.stages.calendar, fastrand::Rng::with_seed(7), SessionIds::new(0x6e4a_91c7_d20b_35f8));
+    let (end, mut log) = (now.0 - now.0 % SLICE, Log(Vec::new()));
+    for start in (end - WEEK..=end).step_by(SLICE as usize).map(Stamp) {
+        let (arrived, is_attack) = (Stamp(start.0 + SLICE).min(now), (96..100).contains(&((end - start.0) / SLICE)));
+        let mut events = vec![traffic(start, arrived.0 - start.0, is_attack, calendar, &mut rng)];
+        if start.0 == end - WEEK || start.0 % 3600 == 0 {
+            events.insert(0, Event::Cut(start));
+        }
+        if start.0 % 1800 == 0 {
+            events.extend(session(start, &mut ids, &mut rng));
+        }
+        log.0.push(Row { next: log.0.len() as u64 + 1, arrived, events });
+    }
+    let mut pipeline = Pipeline::open(settings.clone())?;
+    while pipeline.step(&mut log, now)? {}
+    Ok(())
+}
+
+fn traffic(start: Stamp, seconds: u32, is_attack: bool, calendar: &Calendar, rng: &mut fastrand::Rng) -> Event {
+    let (mut cells, mut labels, local) = (Cells::default(), Labels::default(), calendar.0.to_datetime(start.into()));
+    let (hour, is_weekend) =
+        (f64::from(local.hour()) + f64::from(local.minute()) / 60.0, local.weekday().to_monday_zero_offset() > 4);
+    for (customer, mean, peak, outbound) in CUSTOMERS {
+        let rest = if is_weekend && customer != "residential" { 0.45 } else { 1.0 };
+        let rate = mean * rest * (1.0 + 0.65 * ((hour - peak) / 24.0 * TAU).cos());
+        for (application, share, peer) in APPLICATIONS {
+            let flood = if is_attack && (customer, application) == ("campus", "UDP-other") { 9e8 } else { 0.0 };
+            let mut octets = |rate: f64| (rate * (0.92 + 0.16 * rng.f64()) * f64::from(seconds) / 8.0) as u64;
+            let volume = Volume { inbound: octets(rate * share), outbound: octets(rate * share * outbound + flood) };
+            let net = if peer == Peer::Local { Net::On } else { Net::Off };
+            let [customer, application, source] = [customer, application, "generated"].map(|name| labels.label(name));
+            cells.add(Key { customer, peer, application, net, source }, volume, usize::MAX);
+        }
+    }
+    Event::Traffic(vec![(start, cells.pack(&labels))])
+}
+
+fn session(stopped: Stamp, ids: &mut SessionIds, rng: &mut fastrand::Rng) -> Option<Event> {
+    let (number, session_time) = (rng.u32(1..=SUBSCRIBERS), rng.u32(600..1800));
+    let mut groups = Groups::default();
+    for group in 0..3 {
+        let octets = rng.u64(1 << 26..1 << 31) / u64::from(number);
+        let [upload, download] = [octets / 9, octets].map(|octets| Traffic { octets, packets: octets / 1100 });
+        groups.add(RatingGroup(group), Usage { upload, download });
+    }
+    let reading = Reading {
+        session: ids.issue(),
+        user: Name::new(format!("subscriber-{number}")).ok()?,
+        package: None,
+        source: Some("generated".into()),
+        started: Stamp(stopped.0 - session_time),
+        usage: groups.total(),
+        groups,
+        passed_on: Default::default(),
+    };
+    let reason = if rng.bool() { StopReason::IdleTimeout } else { StopReason::UserRequest };
+    let finished = Finished {
+        addresses: [ipnet::IpNet::V4(Ipv4Addr::new(100, 64, 1, number as u8).into())].into_iter().collect(),
+        nas_ip: Ipv4Addr::new(192, 0, 2, 1),
+        nas_id: Name::new("flowtally").ok()?,
+        nas_session: None,
+        stopped,
+        session_time,
+        reason,
+        cause: reason.cause(),
+        has_stop: true,
+    };
+    Some(Event::Finished(reading, finished))
+}

@@ -1,0 +1,78 @@
+//! The thread that sends customers their own flow records. Nothing waits for it.
+
+use std::collections::HashMap;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock, mpsc};
+use std::{io, thread};
+
+use serde::{Deserialize, Serialize};
+use tracing::warn;
+use utoipa::ToSchema;
+
+use super::unix_millis;
+use crate::flow::{Forwarded, Writer};
+
+/// Batches of a receive thread that may wait.
+const WAITING: usize = 256;
+
+type Records = Vec<(SocketAddr, Forwarded)>;
+
+/// Its thread starts with the first record.
+#[derive(Default)]
+pub struct Forwarder {
+    batches: OnceLock<mpsc::SyncSender<Records>>,
+    sent: Arc<AtomicU64>,
+    dropped: Arc<AtomicU64>,
+}
+
+/// Flow records for customers' collectors.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, ToSchema)]
+pub struct ForwardCounts {
+    pub sent: u64,
+    pub dropped: u64,
+}
+
+impl Forwarder {
+    /// Empties `records`.
+    pub fn send(&self, records: &mut Records) {
+        let count = records.len() as u64;
+        if count > 0 && self.batches.get_or_init(|| self.spawn()).try_send(std::mem::take(records)).is_err() {
+            warn!("flow records are not forwarded, because they come faster than they can be sent");
+            self.dropped.fetch_add(count, Ordering::Relaxed);
+        }
+    }
+
+    pub fn counts(&self) -> ForwardCounts {
+        ForwardCounts { sent: self.sent.load(Ordering::Relaxed), dropped: self.dropped.load(Ordering::Relaxed) }
+    }
+
+    fn spawn(&self) -> mpsc::SyncSender<Records> {
+        let ((batches, waiting), sent, dropped) =
+            (mpsc::sync_channel(WAITING), self.sent.clone(), self.dropped.clone());
+        let spawned = thread::Builder::new().name("forward".into()).spawn(move || {
+            let (mut writers, mut sockets) = (HashMap::<SocketAddr, Writer>::new(), [None, None]);
+            for batch in waiting {
+                let mut by_collector: HashMap<SocketAddr, Vec<Forwarded>> = HashMap::new();
+                for (collector, record) in batch as Records {
+                    by_collector.entry(collector).or_default().push(record);
+                }
+                for (collector, records) in by_collector {
+                    writers.entry(collector).or_default().write(&records, unix_millis(), |message, count| {
+                        let result = send(&mut sockets[usize::from(collector.is_ipv6())], message, collector);
+                        let result = result.inspect_err(|error| warn!("cannot forward flows to {collector}: {error}"));
+                        (if result.is_ok() { &sent } else { &dropped }).fetch_add(count as u64, Ordering::Relaxed);
+                    });
+                }
+            }
+        });
+        spawned.err().iter().for_each(|error| warn!("cannot forward flows: {error}"));
+        batches
+    }
+}
+
+fn send(socket: &mut Option<UdpSocket>, message: &[u8], to: SocketAddr) -> io::Result<usize> {
+    let any: IpAddr = if to.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+    let open = socket.take().map_or_else(|| UdpSocket::bind((any, 0)), Ok)?;
+    socket.insert(open).send_to(message, to)
+}

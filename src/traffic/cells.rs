@@ -1,0 +1,155 @@
+//! The octets of one period by key. Keys beyond a bound give up their peer, and then their application.
+//!
+//! The customer is never given up, so that its volume and its percentile are exact whatever the bound.
+
+use std::cmp::Reverse;
+use std::fmt;
+use std::ops::AddAssign;
+
+use foldhash::HashMap;
+use serde::{Deserialize, Serialize};
+
+use super::labels::{Label, Labels};
+
+/// Its fields and their variants are stored in their order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Key {
+    pub customer: Label,
+    pub peer: Peer,
+    pub application: Label,
+    pub net: Net,
+    pub source: Label,
+}
+
+/// The network at the far end.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub enum Peer {
+    As(u32),
+    Local,
+    DefaultRoute,
+    Other,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Net {
+    Off,
+    On,
+}
+
+/// Octets to and from the customer.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Volume {
+    pub inbound: u64,
+    pub outbound: u64,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Cells(HashMap<Key, Volume>);
+
+/// Cells with the names behind their labels, as they are stored.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Packed {
+    names: Vec<String>,
+    cells: Vec<(Key, Volume)>,
+}
+
+impl Cells {
+    /// Half of `most` is for whole keys. Beyond `most` there are only those of a customer's remainder.
+    #[inline]
+    pub fn add(&mut self, key: Key, volume: Volume, most: usize) {
+        let without_peer = Key { peer: Peer::Other, ..key };
+        for (key, room) in [(key, most / 2), (without_peer, most)] {
+            if let Some(known) = self.0.get_mut(&key) {
+                return *known += volume;
+            }
+            if self.0.len() < room {
+                self.0.insert(key, volume);
+                return;
+            }
+        }
+        *self.0.entry(Key { application: Label::OTHER, ..without_peer }).or_default() += volume;
+    }
+
+    pub fn absorb(&mut self, packed: &Packed, labels: &mut Labels) {
+        let own: Vec<Label> = packed.names.iter().map(|name| labels.label(name)).collect();
+        for (key, volume) in &packed.cells {
+            self.add(key.relabelled(|label| own.get(label.index()).copied().unwrap_or_default()), *volume, usize::MAX);
+        }
+    }
+
+    /// Keeps the largest apart.
+    pub fn trimmed(self, most: usize) -> Self {
+        if self.0.len() <= most {
+            return self;
+        }
+        let largest_first = |cells: Self| {
+            let mut sorted: Vec<(Key, Volume)> = cells.0.into_iter().collect();
+            sorted.sort_unstable_by_key(|(key, volume)| (Reverse(volume.total()), *key));
+            sorted.into_iter()
+        };
+        let (mut whole, mut kept, mut rest) = (largest_first(self), Self::default(), Self::default());
+        kept.0.extend(whole.by_ref().take(most / 2));
+        whole.for_each(|(key, volume)| rest.add(Key { peer: Peer::Other, ..key }, volume, usize::MAX));
+        largest_first(rest).for_each(|(key, volume)| kept.add(key, volume, most));
+        kept
+    }
+
+    pub fn pack(self, labels: &Labels) -> Packed {
+        let (mut cells, mut own): (Vec<(Key, Volume)>, _) = (self.0.into_iter().collect(), Labels::default());
+        cells.sort_unstable_by_key(|(key, _)| *key);
+        cells.iter_mut().for_each(|(key, _)| *key = key.relabelled(|label| own.label(labels.name(label))));
+        Packed { names: own.into_names(), cells }
+    }
+}
+
+impl Packed {
+    pub fn cells(&self) -> &[(Key, Volume)] {
+        &self.cells
+    }
+
+    pub fn name(&self, label: Label) -> &str {
+        self.names.get(label.index()).map_or("other", String::as_str)
+    }
+}
+
+impl Key {
+    fn relabelled(self, mut label: impl FnMut(Label) -> Label) -> Self {
+        Self {
+            customer: label(self.customer),
+            application: label(self.application),
+            source: label(self.source),
+            ..self
+        }
+    }
+}
+
+impl Volume {
+    pub fn total(self) -> u64 {
+        self.inbound.saturating_add(self.outbound)
+    }
+}
+
+impl AddAssign for Volume {
+    fn add_assign(&mut self, other: Self) {
+        self.inbound = self.inbound.saturating_add(other.inbound);
+        self.outbound = self.outbound.saturating_add(other.outbound);
+    }
+}
+
+impl fmt::Display for Peer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::As(number) => write!(f, "AS{number}"),
+            Self::Local => f.write_str("local"),
+            Self::DefaultRoute => f.write_str("default"),
+            Self::Other => f.write_str("other"),
+        }
+    }
+}
+
+impl Net {
+    pub fn name(self) -> &'static str {
+        if self == Self::On { "on" } else { "off" }
+    }
+}
