@@ -4,10 +4,8 @@
 //! no copy of the rows is kept.
 
 mod addresses;
-mod cells;
 mod columns;
 mod conflicts;
-mod errors;
 mod row;
 #[cfg(test)]
 mod tests;
@@ -19,9 +17,8 @@ use ipnet::IpNet;
 
 use self::columns::Table;
 use self::conflicts::Claims;
-pub use self::errors::{ListError, ListErrors};
 use self::row::RowReader;
-use super::text::{self, TextError};
+use super::text::{self, LineFault, LineFaults, TextError};
 
 /// A million rows with notes beside them take a quarter of this.
 const MAX_BYTES: u64 = 512 << 20;
@@ -61,7 +58,7 @@ pub fn load(
     encoding: Option<&'static Encoding>,
     rules: &ListRules,
     each: &mut impl FnMut(Row<'_>),
-) -> Result<ListSummary, ListErrors> {
+) -> Result<ListSummary, LineFaults> {
     let text = text::read(path, encoding, MAX_BYTES).map_err(|error| match error {
         TextError::Encoding { line } => {
             let expected = encoding.map_or("UTF-8", Encoding::name);
@@ -69,17 +66,17 @@ pub fn load(
                 "the text is not valid {expected}; save the list as UTF-8, or name its encoding in \
                  `subscribers.list_encoding`, such as \"windows-1251\""
             );
-            ListErrors::one(Some(line), message)
+            LineFaults::one(Some(line), message)
         }
-        other => ListErrors::one(None, format!("the list {other}")),
+        other => LineFaults::one(None, format!("the list {other}")),
     })?;
     parse(&text, rules, each)
 }
 
 /// Gives `each` every row in order, but only if the whole list is good.
-pub fn parse(text: &str, rules: &ListRules, each: &mut impl FnMut(Row<'_>)) -> Result<ListSummary, ListErrors> {
+pub fn parse(text: &str, rules: &ListRules, each: &mut impl FnMut(Row<'_>)) -> Result<ListSummary, LineFaults> {
     let table = Table::find(text)?;
-    let mut errors = ListErrors::default();
+    let mut errors = LineFaults::default();
     let mut claims = Claims::default();
 
     let mut reader = RowReader::new(&table, rules);
@@ -88,7 +85,7 @@ pub fn parse(text: &str, rules: &ListRules, each: &mut impl FnMut(Row<'_>)) -> R
             Ok((row, _)) if claims.rows() == rules.max_rows => {
                 let message =
                     format!("the list has more than the {} rows that are allowed; shorten it", rules.max_rows);
-                errors.add(ListError { line: Some(row.line), message });
+                errors.add(LineFault { line: Some(row.line), message });
                 break;
             }
             Ok((row, ranged)) => claims.add(row, ranged),

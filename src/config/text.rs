@@ -1,10 +1,18 @@
 //! Text files as people's editors and spreadsheets save them.
 
+mod cells;
+mod faults;
+mod header;
+
 use std::fs::{self, File};
 use std::io::{self, Read};
 use std::path::Path;
 
 use encoding_rs::{DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
+
+pub use cells::{Cells, is_blank, trim};
+pub use faults::{LineFault, LineFaults, quoted};
+pub use header::{Header, plain_name};
 
 /// DOS programs end a file with it.
 const CTRL_Z: char = '\x1a';

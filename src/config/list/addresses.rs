@@ -5,8 +5,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use ipnet::{IpNet, Ipv4Subnets, Ipv6Subnets};
 
 use super::ListRules;
-use super::cells::is_blank;
-use super::errors::quoted;
+use crate::config::text::{is_blank, quoted};
 
 /// All of a session's addresses go into each of its accounting packets.
 const MAX_PREFIXES: usize = 32;

@@ -1,14 +1,8 @@
-//! Finds a list's header, its delimiter, and what each column means.
+//! What each column of a list means.
 
 use std::borrow::Cow;
 
-use super::cells::{Cells, trim};
-use super::errors::{ListErrors, quoted};
-
-/// Titles and comments above the header must fit in these.
-const SEARCH_BYTES: usize = 64 << 10;
-const SEARCH_LINES: usize = 1000;
-const DELIMITERS: &[u8] = b",;\t|";
+use crate::config::text::{Cells, Header, plain_name, LineFaults, quoted, trim};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Meaning {
@@ -55,27 +49,14 @@ pub struct Column<'a> {
 
 impl<'a> Table<'a> {
     /// The header is the first line that names a user and an address column, whatever stands above it.
-    pub fn find(text: &'a str) -> Result<Self, ListErrors> {
-        let text = text.trim_start_matches('\u{feff}');
-        let start = text.get(..text.floor_char_boundary(SEARCH_BYTES)).unwrap_or_default();
-        let declared = start.lines().next().and_then(declared_delimiter);
-        let delimiters = || declared.iter().chain(DELIMITERS).copied();
-        // A comment may describe the columns, so it is the header only if no other line is.
-        for comments in [false, true] {
-            let mut lines = Cells::new(start, b',', 1);
-            for _ in 0..SEARCH_LINES {
-                let (here, line) = (lines.rest(), lines.line());
-                if trim(here).starts_with('#') == comments
-                    && let Some(delimiter) = delimiters().find(|&it| Self::at(Cells::new(here, it, line)).is_some())
-                    && let Some(rest) = text.get(start.len() - here.len()..)
-                    && let Some(table) = Self::at(Cells::new(rest, delimiter, line))
-                {
-                    return table.settle().map_err(|message| ListErrors::one(Some(line), message));
-                }
-                lines.skip_line();
-            }
-        }
-        Err(no_header(start))
+    pub fn find(text: &'a str) -> Result<Self, LineFaults> {
+        let is_header = |names: &[Cow<'_, str>]| {
+            let has = |wanted: Meaning| names.iter().any(|name| meaning(name) == Some(wanted));
+            (has(Meaning::User) || has(Meaning::PerhapsUser)) && has(Meaning::Address)
+        };
+        let Header { line, names, body } = Header::find(text, is_header).ok_or_else(|| no_header(text))?;
+        let columns = names.into_iter().map(|name| Column { meaning: meaning(&name), name }).collect();
+        Self { columns, body }.settle().map_err(|message| LineFaults::one(Some(line), message))
     }
 
     pub fn warning(&self) -> Option<String> {
@@ -83,18 +64,6 @@ impl<'a> Table<'a> {
         let names: Vec<_> = ignored.take(20).map(|column| quoted(&column.name)).collect();
         let known = "the known ones are user, address, rating_groups, package and source";
         (!names.is_empty()).then(|| format!("these columns are ignored: {}; {known}", names.join(", ")))
-    }
-
-    fn at(mut body: Cells<'a>) -> Option<Self> {
-        let mut columns = Vec::new();
-        let add = |name: Cow<'a, str>| {
-            if columns.len() < SEARCH_BYTES {
-                columns.push(Column { meaning: meaning(&name), name });
-            }
-        };
-        body.read_row(add).ok()?;
-        let has = |meaning| columns.iter().any(|column| column.meaning == Some(meaning));
-        ((has(Meaning::User) || has(Meaning::PerhapsUser)) && has(Meaning::Address)).then_some(Self { columns, body })
     }
 
     fn settle(mut self) -> Result<Self, String> {
@@ -123,28 +92,20 @@ impl<'a> Table<'a> {
     }
 }
 
-/// Excel's `sep=;` line.
-fn declared_delimiter(line: &str) -> Option<u8> {
-    let (key, value) = line.trim_start_matches('"').split_once('=')?;
-    let delimiter = value.bytes().next().filter(|byte| byte.is_ascii() && *byte != b'"')?;
-    key.eq_ignore_ascii_case("sep").then_some(delimiter)
-}
-
 fn meaning(name: &str) -> Option<Meaning> {
-    let without_remark = name.split(['(', '[']).next().unwrap_or_default();
-    let name: String = without_remark.chars().filter(|it| it.is_alphanumeric()).flat_map(char::to_lowercase).collect();
+    let name = plain_name(name);
     let lookup = |name: &str| NAMES.iter().find(|(_, names)| names.contains(&name)).map(|&(meaning, _)| meaning);
     let numbered = || lookup(name.strip_suffix(|last: char| last.is_ascii_digit())?);
     lookup(&name).or_else(|| numbered().filter(|&meaning| meaning == Meaning::Address))
 }
 
-fn no_header(start: &str) -> ListErrors {
+fn no_header(text: &str) -> LineFaults {
     let mend = "begin the list with a line that names its columns, such as `user,address`";
-    match (1..).zip(start.lines().map(trim)).find(|(_, text)| !text.is_empty() && !text.starts_with('#')) {
-        Some((line, text)) => ListErrors::one(
+    match (1..).zip(text.lines().map(trim)).find(|(_, text)| !text.is_empty() && !text.starts_with('#')) {
+        Some((line, text)) => LineFaults::one(
             Some(line),
             format!("neither {} nor a later line names a user and an address column; {mend}", quoted(text)),
         ),
-        None => ListErrors::one(None, format!("the list is empty; {mend}")),
+        None => LineFaults::one(None, format!("the list is empty; {mend}")),
     }
 }

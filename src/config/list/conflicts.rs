@@ -8,7 +8,7 @@ use ipnet::IpNet;
 
 use super::Row;
 use super::addresses::shown;
-use super::errors::{ListError, ListErrors};
+use crate::config::text::{LineFault, LineFaults};
 
 /// Every prefix of every row, packed: 12 bytes a row, 12 for an IPv4 prefix and 24 for an IPv6 one.
 #[derive(Default)]
@@ -52,7 +52,7 @@ impl Claims {
     }
 
     /// Adds an error for each row in conflict with an earlier one.
-    pub fn settle(self, ipv6_prefix_length: u8, errors: &mut ListErrors) -> Repeats {
+    pub fn settle(self, ipv6_prefix_length: u8, errors: &mut LineFaults) -> Repeats {
         let Self { v4, v6, lines, hashes } = self;
         let judged = vec![false; lines.len()];
         let mut sweep = Sweep { lines, hashes, judged, ipv6_prefix_length, repeats: Vec::new(), errors };
@@ -70,7 +70,7 @@ struct Sweep<'a> {
     judged: Vec<bool>,
     ipv6_prefix_length: u8,
     repeats: Vec<(u32, u32)>,
-    errors: &'a mut ListErrors,
+    errors: &'a mut LineFaults,
 }
 
 impl Sweep<'_> {
@@ -112,7 +112,7 @@ impl Sweep<'_> {
             _ => "an address has one holder, so remove it from one of them",
         };
         let message = format!("{} is on both line {earlier_line} and line {line}; {mend}", shown(prefix));
-        self.errors.add(ListError { line: Some(line), message });
+        self.errors.add(LineFault { line: Some(line), message });
     }
 }
 

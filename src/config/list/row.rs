@@ -3,9 +3,8 @@
 use std::borrow::Cow;
 
 use super::addresses::Addresses;
-use super::cells::{Cells, is_blank};
+use crate::config::text::{Cells, LineFault, is_blank, quoted};
 use super::columns::{Column, Meaning, Table};
-use super::errors::{ListError, quoted};
 use super::{ListRules, Row};
 
 /// What a User-Name holds (RFC 2865, section 5).
@@ -32,7 +31,7 @@ impl<'a> RowReader<'a> {
     }
 
     /// The next row, and for each of its prefixes whether it is part of a range.
-    pub fn next(&mut self) -> Option<Result<(Row<'_>, &[bool]), ListError>> {
+    pub fn next(&mut self) -> Option<Result<(Row<'_>, &[bool]), LineFault>> {
         while !self.body.rest().is_empty() {
             let line = self.body.line();
             let row = match self.read_cells() {
@@ -40,7 +39,7 @@ impl<'a> RowReader<'a> {
                 Ok(true) => self.row(line),
                 Err(message) => Err(message),
             };
-            return Some(row.map_err(|message| ListError { line: Some(line), message }));
+            return Some(row.map_err(|message| LineFault { line: Some(line), message }));
         }
         None
     }

@@ -11,7 +11,7 @@ fn rules() -> ListRules {
 }
 
 /// Each row as its user and prefixes.
-fn read(text: &str) -> Result<(Vec<String>, Vec<String>), ListErrors> {
+fn read(text: &str) -> Result<(Vec<String>, Vec<String>), LineFaults> {
     let mut rows = Vec::new();
     let result = parse(text, &rules(), &mut |row| rows.push(format!("{} {:?}", row.user, row.addresses)));
     assert_eq!(rows.len(), result.as_ref().map_or(0, |summary| summary.rows));

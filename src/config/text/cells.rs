@@ -1,7 +1,7 @@
 //! Splits delimited text into rows of cells, after RFC 4180.
 //!
 //! The `csv` crate reads a quote that is never closed as a cell that runs to the end of the file, which here would
-//! silently drop every subscriber below it.
+//! silently drop every row below it.
 
 use std::borrow::Cow;
 
