@@ -13,7 +13,7 @@ mod outputs;
 mod replay;
 mod report;
 mod session;
-mod setup;
+pub mod setup;
 mod shell;
 mod source;
 mod state;

@@ -25,4 +25,6 @@ pub use queues::SetAside;
 pub use reader::{Filter, Reader};
 pub use service::{OutputView, Reports, ReportsView};
 pub use settings::{CsvSettings, DATABASE, DatabaseSettings, Location, OutputSettings, Settings, SqlSettings, Target};
-pub use url::DatabaseUrl;
+#[cfg(any(feature = "postgres", feature = "mysql"))]
+pub use sql::Connection;
+pub use url::{DatabaseUrl, Dialect};

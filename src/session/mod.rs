@@ -33,6 +33,7 @@ mod usage;
 mod view;
 
 pub use answers::{Answer, Port};
+pub use binding::Origin;
 pub use commands::{Action, CommandError, Key, StartRequest};
 pub use counters::{BatchOutcome, CounterBatch};
 pub use engine::Engine;

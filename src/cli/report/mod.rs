@@ -3,8 +3,8 @@
 mod arguments;
 mod rows;
 
-pub use arguments::ReportCommand;
-use arguments::{By, Cycle, Form, Range, Selection};
+use arguments::{By, Cycle, Form, Selection};
+pub use arguments::{Range, ReportCommand};
 use ipnet::IpNet;
 use jiff::Timestamp;
 use rows::{Rows, Stop};
@@ -21,8 +21,8 @@ use crate::report::{Calendar, Column, Metric, Record, Role, SessionRecord, TopRe
 /// Of each ranking, in a table.
 const PLACES: usize = 10;
 
-struct Reports<'a> {
-    reader: Reader,
+pub struct Reports<'a> {
+    pub reader: Reader,
     calendar: Calendar,
     /// `None` if no gateway is running.
     client: Option<&'a Client>,
@@ -50,7 +50,7 @@ pub fn run(client: &Client, command: ReportCommand, out: &mut Output) -> Result<
 }
 
 impl<'a> Reports<'a> {
-    fn open(client: &'a Client, cycles: bool) -> Result<Self, Error> {
+    pub fn open(client: &'a Client, cycles: bool) -> Result<Self, Error> {
         let (location, caught_up) = match client.post(&format!("/v1/reports/catch-up?cycles={cycles}"), "") {
             Ok(answer) => answer.parse().map(|CaughtUp { location, complete }| (location, Some(complete)))?,
             Err(Error::NoGateway(_)) => (client.report_location()?, None),

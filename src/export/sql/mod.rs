@@ -2,7 +2,8 @@
 
 mod connection;
 
-use connection::{Connection, Parameter, SqlError};
+pub use connection::Connection;
+use connection::{Parameter, SqlError};
 
 use super::SqlSettings;
 use super::outlet::{Moment, Receipt, Sink, Unpacked};
