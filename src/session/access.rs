@@ -316,7 +316,7 @@ fn links(servers: &[ServerSettings]) -> Vec<Link> {
         Some(Link {
             address: server.auth_address?,
             settings: server.clone(),
-            identifiers: Identifiers::new(server.window),
+            identifiers: Identifiers::new(server.sockets),
         })
     };
     authorizing(servers).filter_map(link).collect()

@@ -73,11 +73,13 @@ pub(super) fn line(code: Code, sent: &Sent, ids: &mut Vec<String>) -> String {
     match status {
         "" => format!("Access {who}"),
         "Start" => format!("Start {who}"),
+        "Stop" if sent.all("VasExperts-Acct-Terminate-Cause").is_empty() => format!("Stop {who} {} plain", usage()),
         "Stop" => format!(
             "Stop {who} {} {}",
             usage(),
             StopReason::ALL[sent.number("VasExperts-Acct-Terminate-Cause") as usize]
         ),
+        _ if sent.all("VasExperts-Acct-Type").is_empty() => format!("Interim {who} {} plain", usage()),
         _ if sent.number("VasExperts-Acct-Type") == 0 => format!("Interim {who} {}", usage()),
         _ => {
             let [groups, up, down] = ["Rating-Group", "Output-Octets-64", "Input-Octets-64"]
