@@ -1,13 +1,16 @@
 //! `explain`: what happened to an address or a user, in plain words.
 
+use std::collections::VecDeque;
+
 use super::Error;
 use super::client::{Client, segment};
 use super::output::{Output, count, plural, say, size, time, word};
-use crate::export::{Filter, Reader};
+use super::report::Reports;
+use crate::export::Filter;
 use crate::meter::{Unbilled, escaped, parse_prefix};
 use crate::outbox::{RecordState, RecordView};
 use crate::report::{Fault, SessionRecord};
-use crate::session::{AddressStory, Authorization, BindingState, BindingStory, Explanation, FirstFlow, Key};
+use crate::session::{AddressStory, Authorization, BindingState, BindingStory, Explanation, FirstFlow, Key, Origin};
 
 const PAST_SESSIONS: usize = 5;
 
@@ -101,11 +104,11 @@ fn tell_address(story: &AddressStory, whole: &Explanation, out: &mut Output) -> 
 
 fn tell_binding(story: &BindingStory, has_billing: bool, out: &mut Output) -> Result<(), Error> {
     let session = &story.session;
-    let maker = match word(session.origin).as_str() {
-        "nas" => format!("the NAS {} announced it", session.source.as_deref().unwrap_or_default()),
-        "first_flow" => "its first flow came".into(),
-        "list" => "it is in the subscriber list".into(),
-        _ => "an operator started it".into(),
+    let maker = match session.origin {
+        Origin::Nas => format!("the NAS {} announced it", session.source.as_deref().unwrap_or_default()),
+        Origin::FirstFlow => "its first flow came".into(),
+        Origin::List => "it is in the subscriber list".into(),
+        Origin::Operator => "an operator started it".into(),
     };
     say!(
         out,
@@ -175,10 +178,7 @@ fn tell_record(record: &RecordView, out: &mut Output) -> Result<(), Error> {
 
 /// From the report database, if there is one and it can be read.
 fn tell_past(client: &Client, key: &str, out: &mut Output) -> Result<(), Error> {
-    let location = client.post("/v1/reports/catch-up", "").and_then(|answer| answer.parse::<crate::api::CaughtUp>());
-    let Some(reader) = location.ok().and_then(|caught_up| Reader::open(&caught_up.location).ok()) else {
-        return Ok(());
-    };
+    let Ok(Reports { reader, .. }) = Reports::open(client, false) else { return Ok(()) };
     let (users, address) = match key.parse() {
         Ok(Key::User(user)) => (vec![user.text()], None),
         Ok(Key::Address(prefix)) => {
@@ -186,7 +186,7 @@ fn tell_past(client: &Client, key: &str, out: &mut Output) -> Result<(), Error> 
         }
         _ => return Ok(()),
     };
-    let mut past = std::collections::VecDeque::new();
+    let mut past = VecDeque::new();
     reader.sessions(&Filter { users: Some(users), ..Filter::default() }, address, |session: SessionRecord| {
         past.push_back(session);
         past.drain(..past.len().saturating_sub(PAST_SESSIONS));

@@ -1,19 +1,22 @@
-//! The billing servers: how each is reached, and in which dialect.
+//! The billing servers: how each is reached.
 
-use std::collections::BTreeMap;
+mod dialect;
+
 use std::net::{Ipv4Addr, SocketAddr};
 
 use super::ConfigError;
 use super::assemble::Assembler;
 use super::file;
 use crate::net::{Links, Tls};
-use crate::outbox::{Dialect, MAX_ADDED_BYTES, Piece, ServerSettings};
-use crate::radius::{AttributeId, Dictionary, Secret, Vocabulary, rfc2866};
+use crate::outbox::{Dialect, ServerSettings};
+use crate::radius::{Dictionary, Secret};
 
 const MAX_SERVERS: usize = 16;
-const MAX_ADDED: usize = 16;
 /// RFC 6614 2.3.
 const RADSEC_SECRET: &str = "radsec";
+/// For accounting, and as many for authorization. FreeRADIUS takes 16 connections by default.
+const RADSEC_CONNECTIONS: usize = 4;
+const MAX_RADSEC_WINDOW: usize = RADSEC_CONNECTIONS * 128;
 /// Stands for billing in a shadow run whose settings name no server. Nothing is sent to it.
 const NOWHERE: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::UNSPECIFIED), 0);
 
@@ -28,6 +31,8 @@ impl Assembler<'_> {
             let mut settings = self.server(&at, server)?;
             settings.dialect = self.dialect(&at, server, dictionary)?;
             if let Some(tls) = &server.tls {
+                let too_wide = format_args!("over RadSec it can be at most {MAX_RADSEC_WINDOW}");
+                self.require(settings.window <= MAX_RADSEC_WINDOW, &at("window"), too_wide)?;
                 let tls = self.tls(&at, tls, settings.address)?;
                 links.tls.extend(
                     [Some(settings.address), settings.auth_address]
@@ -78,71 +83,6 @@ impl Assembler<'_> {
         Tls::load(&ca, &certificate, &key, &name)
             .map_err(|(key, cause)| self.document.error(&at(&format!("tls.{key}")), cause))
     }
-
-    fn dialect(
-        &self,
-        at: &dyn Fn(&str) -> String,
-        server: &file::Server,
-        dictionary: &Dictionary,
-    ) -> Result<Dialect, ConfigError> {
-        let parts = Vocabulary::look_up(dictionary)
-            .map(|words| words.rating_group.map(|part| part.id()).to_vec())
-            .unwrap_or_default();
-        let attribute = |path: &str, name: &str, may_be_group: bool| {
-            let id = self.attribute(path, name, dictionary)?;
-            let is_needed = id.vendor == 0
-                && [rfc2866::ACCT_STATUS_TYPE.number, rfc2866::ACCT_SESSION_ID.number, 26, 33, 80]
-                    .map(u32::from)
-                    .contains(&id.number);
-            self.require(!is_needed, path, format_args!("{name} belongs to the protocol, and cannot be changed"))?;
-            let is_group = parts.iter().skip(may_be_group.into()).any(|part| *part == id);
-            let mend = "leave out VasExperts-Acct-Rating-Group for all five, or renumber them in billing.dictionaries";
-            self.require(!is_group, path, format_args!("{name} is a part of a rating group; {mend}")).map(|()| id)
-        };
-        let omit =
-            server.omit.iter().enumerate().map(|(index, name)| attribute(&at(&format!("omit[{index}]")), name, true));
-        let rename = server.rename.iter().map(|(from, to)| {
-            let path = at(&format!("rename.{from}"));
-            let ids = (attribute(&path, from, false)?, attribute(&path, to, false)?);
-            self.require(dictionary.are_alike(ids.0, ids.1), &path, format_args!("{to} has another type than {from}"))
-                .map(|()| ids)
-        });
-        let add = self.additions(at, &server.add, dictionary, |path, name| attribute(path, name, false))?;
-        Ok(Dialect {
-            standard_only: server.standard_only,
-            omit: omit.collect::<Result<_, _>>()?,
-            rename: rename.collect::<Result<_, _>>()?,
-            add,
-        })
-    }
-
-    fn additions(
-        &self,
-        at: &dyn Fn(&str) -> String,
-        add: &BTreeMap<String, super::values::Word>,
-        dictionary: &Dictionary,
-        attribute: impl Fn(&str, &str) -> Result<AttributeId, ConfigError>,
-    ) -> Result<Vec<(AttributeId, Vec<Piece>)>, ConfigError> {
-        let addition = |(name, text): (&String, &super::values::Word)| {
-            let path = at(&format!("add.{name}"));
-            let id = attribute(&path, name)?;
-            pieces(&text.0, id, dictionary)
-                .map(|pieces| (id, pieces))
-                .map_err(|cause| self.document.error(&path, format!("{name} {cause}")))
-        };
-        let all: Vec<(AttributeId, Vec<Piece>)> = add.iter().map(addition).collect::<Result<_, _>>()?;
-        let fixed = all
-            .iter()
-            .flat_map(|(_, pieces)| pieces)
-            .map(|piece| if let Piece::Fixed(bytes) = piece { bytes.len() } else { 0 });
-        let fits = all.len() <= MAX_ADDED && fixed.sum::<usize>() <= MAX_ADDED_BYTES / 2;
-        self.require(
-            fits,
-            &at("add"),
-            format_args!("at most {MAX_ADDED} attributes with {} fixed bytes can be added", MAX_ADDED_BYTES / 2),
-        )
-        .map(|()| all)
-    }
 }
 
 fn settings(
@@ -151,52 +91,19 @@ fn settings(
     secret: Secret,
     auth_secret: Option<Secret>,
 ) -> ServerSettings {
+    let window = server.window.0 as usize;
     ServerSettings {
         address,
         auth_address,
         auth_secret: auth_secret.unwrap_or_else(|| secret.clone()),
         secret,
         max_rate: server.max_rate.0 as u32,
-        window: server.window.0 as usize,
+        window,
+        // FreeRADIUS logs a conflict when an identifier returns too soon, so UDP has eight for each request.
+        sockets: if server.tls.is_some() { RADSEC_CONNECTIONS } else { window.div_ceil(32).clamp(8, 128) },
         max_attributes: server.max_attributes.0 as usize,
         require_message_authenticator: server.require_message_authenticator,
         status_server: server.status_server,
         dialect: Dialect::default(),
     }
-}
-
-/// Reads a value in which `${name}` stands for something of the session.
-fn pieces(text: &str, id: AttributeId, dictionary: &Dictionary) -> Result<Vec<Piece>, String> {
-    let as_text = dictionary.takes_text(id);
-    let mut parts = text.split("${");
-    let mut pieces = vec![Piece::Fixed(parts.next().unwrap_or_default().into())];
-    for part in parts {
-        let (name, rest) = part.split_once('}').ok_or("has a ${ that is not closed")?;
-        let piece = match name {
-            "user" => Piece::User,
-            "session_id" => Piece::SessionId,
-            "address" => Piece::Address { as_text },
-            "nas_ip" => Piece::NasIp { as_text },
-            "nas_id" => Piece::NasId,
-            "package" => Piece::Package,
-            _ => {
-                return Err(format!(
-                    "names ${{{name}}}; a session has user, session_id, address, nas_ip, nas_id and package"
-                ));
-            }
-        };
-        pieces.extend([piece, Piece::Fixed(rest.into())]);
-    }
-    if pieces.len() == 1 {
-        return dictionary
-            .encode(id, text)
-            .map(|bytes| vec![Piece::Fixed(bytes)])
-            .map_err(|needed| format!("takes {needed}"));
-    }
-    pieces.retain(|piece| *piece != Piece::Fixed(Vec::new()));
-    let is_address = matches!(pieces[..], [Piece::Address { .. } | Piece::NasIp { .. }])
-        && dictionary.encode(id, "192.0.2.1").is_ok();
-    (as_text || is_address)
-        .then_some(pieces)
-        .ok_or("does not hold text, so it takes a fixed value or one address".into())
 }

@@ -16,12 +16,10 @@ use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 use tracing::warn;
 
-use super::radsec::Tls;
+use super::radsec::{Carrier, Tls};
 use super::shadow::Shadow;
 use crate::outbox::Transmit;
-use crate::radius::{Code, Dictionary, Secret};
-
-const MAX_PACKET: usize = 4096;
+use crate::radius::{Code, Dictionary, MAX_PACKET, Secret};
 
 /// How each server is reached.
 #[derive(Debug, Default)]
@@ -58,17 +56,8 @@ impl BillingSockets {
     /// Requests leave from `source`, if it is of the server's family.
     pub fn new(source: Option<IpAddr>) -> (Self, mpsc::Receiver<Heard>) {
         let (heard, receiver) = mpsc::channel(1024);
-        (
-            Self {
-                source,
-                links: Arc::default(),
-                shadow: None,
-                connections: HashMap::new(),
-                sockets: HashMap::new(),
-                heard,
-            },
-            receiver,
-        )
+        let (connections, sockets) = (HashMap::new(), HashMap::new());
+        (Self { source, links: Arc::default(), shadow: None, connections, sockets, heard }, receiver)
     }
 
     /// From now on requests go to `file`, and nothing is sent.
@@ -86,10 +75,9 @@ impl BillingSockets {
         if let Some(tls) = self.links.tls.get(&from) {
             let (requests, _) = self.connections.entry((from, transmit.socket, is_access)).or_insert_with(|| {
                 let (requests, waiting) = mpsc::channel(256);
-                (
-                    requests,
-                    tokio::spawn(tls.clone().carry((from, transmit.socket), self.source, waiting, self.heard.clone())),
-                )
+                let (tls, heard) = (tls.clone(), self.heard.clone());
+                let carrier = Carrier { tls, server: from, socket: transmit.socket, source: self.source, heard };
+                (requests, tokio::spawn(carrier.carry(waiting)))
             });
             let _ = requests.try_send(transmit.packet.clone());
             return;

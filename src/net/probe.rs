@@ -7,8 +7,8 @@ use std::time::Duration;
 use tokio::io::AsyncWriteExt;
 
 use super::billing::connected;
-use super::radsec::{Tls, explain, read_packet};
-use crate::radius::{Attributes, Authenticator, Code, Packet, Secret};
+use super::radsec::{Tls, diagnose, read_packet};
+use crate::radius::{Attributes, Authenticator, Code, MAX_PACKET, Packet, Secret};
 
 const TRIES: u8 = 2;
 
@@ -39,7 +39,7 @@ pub async fn probe(
                 return Probe::Answered;
             }
             Ok(Ok(_)) => return Probe::WrongSecret,
-            Ok(Err(error)) => return Probe::Failed(explain(&error)),
+            Ok(Err(error)) => return Probe::Failed(tls.map_or_else(|| error.to_string(), |tls| diagnose(&error, tls))),
             Err(_) => {}
         }
     }
@@ -58,7 +58,7 @@ async fn exchange(
         let _ = (stream.write_all(request).await, stream.flush().await);
         return read_packet(&mut stream).await;
     }
-    let (socket, mut reply) = (connected(server, source)?, vec![0; 4096]);
+    let (socket, mut reply) = (connected(server, source)?, vec![0; MAX_PACKET]);
     socket.send(request).await?;
     let length = socket.recv(&mut reply).await?;
     reply.truncate(length);

@@ -34,10 +34,7 @@ pub enum BadReply {
 }
 
 impl<T> Identifiers<T> {
-    /// There are at least eight identifiers for each request in `window`: FreeRADIUS logs a conflict when one
-    /// returns too soon.
-    pub fn new(window: usize) -> Self {
-        let sockets = window.div_ceil(32).clamp(8, 128);
+    pub fn new(sockets: usize) -> Self {
         let all = (0..=u8::MAX)
             .flat_map(|number| (0..sockets).map(move |socket| Identifier { socket: socket as u8, number }));
         let slots = (0..sockets * 256).map(|_| Slot { request: None, in_flight: false, in_free: true }).collect();

@@ -83,7 +83,7 @@ impl Server {
     pub fn new(settings: &ServerSettings) -> Self {
         Self {
             settings: settings.clone(),
-            identifiers: Identifiers::new(settings.window),
+            identifiers: Identifiers::new(settings.sockets),
             pace: Pace::default(),
             allowance: settings.window,
             retries_in_flight: 0,
@@ -98,8 +98,8 @@ impl Server {
 
     /// Nothing may be in flight.
     pub fn reconfigured(mut self, settings: &ServerSettings) -> Self {
-        if settings.window != self.settings.window {
-            self.identifiers = Identifiers::new(settings.window);
+        if settings.sockets != self.settings.sockets {
+            self.identifiers = Identifiers::new(settings.sockets);
         }
         Self { settings: settings.clone(), allowance: settings.window, ..self }
     }

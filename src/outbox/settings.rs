@@ -27,6 +27,8 @@ pub struct ServerSettings {
     /// Requests a second; 0 is no limit.
     pub max_rate: u32,
     pub window: usize,
+    /// In its pool, each with 256 identifiers. They must be more than `window`.
+    pub sockets: usize,
     pub max_attributes: usize,
     pub require_message_authenticator: bool,
     pub status_server: bool,

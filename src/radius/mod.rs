@@ -14,7 +14,7 @@ mod vendor;
 pub use attributes::{Attribute, Attributes, BadLength, MAX_VALUE};
 pub use authenticator::{Authenticator, MAX_PASSWORD, Unverified};
 pub use dictionary::{AttributeId, Described, Dictionary};
-pub use packet::{Code, HEADER, Packet};
+pub use packet::{Code, HEADER, MAX_PACKET, Packet};
 pub use rfc::{rfc2865, rfc2866, rfc2869, rfc3162, rfc4372, rfc4818, rfc5176, rfc6911};
 pub use secret::Secret;
 pub use vendor::Vocabulary;

@@ -7,7 +7,7 @@ use bytes::{BufMut, BytesMut};
 use super::{Attributes, Authenticator};
 
 pub const HEADER: usize = 20;
-const MAX_PACKET: usize = 4096;
+pub const MAX_PACKET: usize = 4096;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u8)]

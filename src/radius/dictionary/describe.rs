@@ -92,7 +92,7 @@ impl Dictionary {
                             .strftime("\"%b %e %Y %H:%M:%S UTC\"")
                             .to_string(),
                     }),
-                Kind::Address => Ipv4Addr::decode(value)
+                Kind::Ipv4Address | Kind::Ipv6Address | Kind::AnyAddress => Ipv4Addr::decode(value)
                     .map(|address| address.to_string())
                     .or_else(|| Ipv6Addr::decode(value).map(|address| address.to_string())),
                 Kind::Ipv4Prefix => match value {

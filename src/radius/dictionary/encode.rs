@@ -1,6 +1,8 @@
 //! Values as people write them, in the type that the dictionary gives their attribute.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use ipnet::{Ipv4Net, Ipv6Net};
 
 use super::{AttributeId, Dictionary, Kind};
 
@@ -43,14 +45,20 @@ impl Dictionary {
             }
             Kind::Signed => text.parse::<i32>().map_err(|_| "a whole number of 32 bits")?.to_be_bytes().into(),
             Kind::Date => text.parse::<u32>().map_err(|_| "a time in Unix seconds")?.to_be_bytes().into(),
-            Kind::Address => match text.parse().map_err(|_| "an address")? {
+            Kind::Ipv4Address => text.parse::<Ipv4Addr>().map_err(|_| "an IPv4 address")?.octets().into(),
+            Kind::Ipv6Address => text.parse::<Ipv6Addr>().map_err(|_| "an IPv6 address")?.octets().into(),
+            Kind::AnyAddress => match text.parse().map_err(|_| "an address")? {
                 IpAddr::V4(address) => address.octets().into(),
                 IpAddr::V6(address) => address.octets().into(),
             },
-            Kind::Ipv4Prefix | Kind::Ipv6Prefix => match text.parse().map_err(|_| "a prefix")? {
-                ipnet::IpNet::V4(net) => [&[0, net.prefix_len()][..], &net.network().octets()].concat(),
-                ipnet::IpNet::V6(net) => [&[0, net.prefix_len()][..], &net.network().octets()].concat(),
-            },
+            Kind::Ipv4Prefix => {
+                let prefix: Ipv4Net = text.parse().map_err(|_| "an IPv4 prefix")?;
+                [&[0, prefix.prefix_len()][..], &prefix.network().octets()].concat()
+            }
+            Kind::Ipv6Prefix => {
+                let prefix: Ipv6Net = text.parse().map_err(|_| "an IPv6 prefix")?;
+                [&[0, prefix.prefix_len()][..], &prefix.network().octets()].concat()
+            }
         };
         (1..=id.room()).contains(&value.len()).then_some(value).ok_or(format!("1 to {} bytes", id.room()))
     }

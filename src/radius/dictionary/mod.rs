@@ -52,7 +52,9 @@ enum Kind {
     Unsigned { width: usize },
     Signed,
     Date,
-    Address,
+    Ipv4Address,
+    Ipv6Address,
+    AnyAddress,
     Ipv4Prefix,
     Ipv6Prefix,
 }

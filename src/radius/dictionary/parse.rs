@@ -170,7 +170,9 @@ fn parse_kind(text: &str) -> Result<Kind, String> {
         "integer64" | "uint64" => Kind::Unsigned { width: 8 },
         "signed" | "int32" => Kind::Signed,
         "date" => Kind::Date,
-        "ipaddr" | "ipv4addr" | "ipv6addr" | "combo-ip" => Kind::Address,
+        "ipaddr" | "ipv4addr" => Kind::Ipv4Address,
+        "ipv6addr" => Kind::Ipv6Address,
+        "combo-ip" => Kind::AnyAddress,
         "ipv4prefix" | "cidr" => Kind::Ipv4Prefix,
         "ipv6prefix" => Kind::Ipv6Prefix,
         "octets" | "abinary" | "ether" | "ifid" | "tlv" | "vsa" | "evs" | "extended" | "long-extended" | "struct" => {

@@ -4,6 +4,8 @@ mod authorization;
 mod coa;
 mod counters;
 mod delivery;
+mod dialects;
+mod explain;
 mod failover;
 mod hands;
 mod life;
