@@ -15,6 +15,7 @@ mod packet;
 mod queue;
 mod reason;
 mod record;
+mod replies;
 mod server;
 mod settings;
 mod view;

@@ -6,6 +6,7 @@ use ipnet::{IpNet, Ipv4Subnets, Ipv6Subnets};
 
 use super::ListRules;
 use crate::config::text::{is_blank, quoted};
+use crate::meter::show_prefix;
 
 /// All of a session's addresses go into each of its accounting packets.
 const MAX_PREFIXES: usize = 32;
@@ -72,7 +73,10 @@ impl Addresses {
     fn add(&mut self, prefix: IpNet, ranged: bool) -> Result<(), String> {
         let before = self.networks.partition_point(|network| network.network() <= prefix.network());
         if !before.checked_sub(1).and_then(|index| self.networks.get(index)).is_some_and(|it| it.contains(&prefix)) {
-            return Err(format!("{} is outside `subscribers.networks`; correct it, or add its network", shown(prefix)));
+            return Err(format!(
+                "{} is outside `subscribers.networks`; correct it, or add its network",
+                show_prefix(prefix)
+            ));
         }
         let prefix = self.metered(prefix);
         if self.prefixes.contains(&prefix) {
@@ -98,10 +102,6 @@ impl Addresses {
 }
 
 /// A single address without its length.
-pub fn shown(prefix: IpNet) -> String {
-    if prefix.prefix_len() == prefix.max_prefix_len() { prefix.addr().to_string() } else { prefix.to_string() }
-}
-
 fn is_separator(character: char) -> bool {
     is_blank(character) || matches!(character, ',' | ';' | '|')
 }

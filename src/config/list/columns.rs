@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use crate::config::text::{Cells, Header, plain_name, LineFaults, quoted, trim};
+use crate::config::text::{Cells, Header, LineFaults, plain_name, quoted, trim};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Meaning {

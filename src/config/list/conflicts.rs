@@ -7,8 +7,8 @@ use foldhash::quality::FixedState;
 use ipnet::IpNet;
 
 use super::Row;
-use super::addresses::shown;
 use crate::config::text::{LineFault, LineFaults};
+use crate::meter::show_prefix;
 
 /// Every prefix of every row, packed: 12 bytes a row, 12 for an IPv4 prefix and 24 for an IPv6 one.
 #[derive(Default)]
@@ -111,7 +111,7 @@ impl Sweep<'_> {
             }
             _ => "an address has one holder, so remove it from one of them",
         };
-        let message = format!("{} is on both line {earlier_line} and line {line}; {mend}", shown(prefix));
+        let message = format!("{} is on both line {earlier_line} and line {line}; {mend}", show_prefix(prefix));
         self.errors.add(LineFault { line: Some(line), message });
     }
 }

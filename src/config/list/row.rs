@@ -3,9 +3,9 @@
 use std::borrow::Cow;
 
 use super::addresses::Addresses;
-use crate::config::text::{Cells, LineFault, is_blank, quoted};
 use super::columns::{Column, Meaning, Table};
 use super::{ListRules, Row};
+use crate::config::text::{Cells, LineFault, is_blank, quoted};
 
 /// What a User-Name holds (RFC 2865, section 5).
 const MAX_NAME: usize = 253;

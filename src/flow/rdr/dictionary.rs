@@ -1,11 +1,10 @@
-//! The names of tags and fields, and which fields hold a subscriber's usage. `dictionaries/rdr.toml` has the format.
+//! The names of tags and fields. `dictionaries/rdr.toml` has the format.
 
 use std::collections::BTreeMap;
-use std::net::Ipv4Addr;
 
 use serde::Deserialize;
 
-use super::Value;
+use super::meaning::UsageEntry;
 
 const SHIPPED: &str = include_str!("../../../dictionaries/rdr.toml");
 /// A record counts its fields in one byte.
@@ -20,7 +19,7 @@ pub struct Layout {
     pub name: String,
     pub tag: u32,
     pub fields: Vec<(String, FieldType)>,
-    usage: UsageEntry,
+    pub(super) usage: UsageEntry,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,30 +32,6 @@ pub enum FieldType {
     Hex,
 }
 
-/// Where the records of one tag hold usage.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Meaning {
-    pub tag: u32,
-    subscriber: Option<usize>,
-    address: Option<usize>,
-    /// The field that is not zero if the network began a transaction, and the subscriber's address in that case.
-    inbound: Option<(usize, usize)>,
-    service: Option<usize>,
-    upload: usize,
-    download: usize,
-    unit: u64,
-}
-
-/// What one record reports, in octets.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Reported<'a> {
-    pub subscriber: &'a [u8],
-    pub address: Option<Ipv4Addr>,
-    pub service: u64,
-    pub upload: u64,
-    pub download: u64,
-}
-
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Entry {
@@ -67,19 +42,6 @@ struct Entry {
     more_fields: Vec<String>,
     #[serde(default)]
     usage: UsageEntry,
-}
-
-#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
-#[serde(deny_unknown_fields)]
-struct UsageEntry {
-    subscriber: Option<String>,
-    address: Option<String>,
-    inbound: Option<String>,
-    inbound_address: Option<String>,
-    service: Option<String>,
-    upload: Option<String>,
-    download: Option<String>,
-    unit: Option<std::num::NonZeroU32>,
 }
 
 impl Dictionary {
@@ -133,73 +95,7 @@ impl Dictionary {
             }
             fields.push((name.into(), kind));
         }
-        let new = entry.usage;
-        let usage = UsageEntry {
-            subscriber: new.subscriber.or(old.subscriber),
-            address: new.address.or(old.address),
-            inbound: new.inbound.or(old.inbound),
-            inbound_address: new.inbound_address.or(old.inbound_address),
-            service: new.service.or(old.service),
-            upload: new.upload.or(old.upload),
-            download: new.download.or(old.download),
-            unit: new.unit.or(old.unit),
-        };
-        Ok(Layout { name: name.into(), tag, fields, usage })
-    }
-}
-
-impl Layout {
-    /// The error says what the dictionary must state before these records can bill.
-    pub fn meaning(&self) -> Result<Meaning, String> {
-        let Self { name, usage, .. } = self;
-        let find = |field: &Option<String>| {
-            let position = |field: &String| {
-                let position = self.fields.iter().position(|(own, _)| own == field);
-                position.ok_or(format!("[{name}.usage] names the field {field:?}, which the record does not have"))
-            };
-            field.as_ref().map(position).transpose()
-        };
-        let lacks = |key: &str| format!("state {key} under [{name}.usage], in a file that rdr.dictionaries lists");
-        let (subscriber, address) = (find(&usage.subscriber)?, find(&usage.address)?);
-        subscriber.or(address).ok_or_else(|| lacks("the subscriber or address field"))?;
-        Ok(Meaning {
-            tag: self.tag,
-            subscriber,
-            address,
-            inbound: find(&usage.inbound)?.zip(find(&usage.inbound_address)?),
-            service: find(&usage.service)?,
-            upload: find(&usage.upload)?.ok_or_else(|| lacks("the upload field"))?,
-            download: find(&usage.download)?.ok_or_else(|| lacks("the download field"))?,
-            unit: usage
-                .unit
-                .ok_or_else(|| lacks("the unit of the volumes in octets, such as unit = 1024,"))?
-                .get()
-                .into(),
-        })
-    }
-}
-
-impl Meaning {
-    /// `None` if a volume is missing, negative or not a number.
-    pub fn read<'a>(&self, values: &'a [Value]) -> Option<Reported<'a>> {
-        let number = |position: usize| match values.get(position)? {
-            Value::Integer(number) => Some(*number),
-            Value::Boolean(truth) => Some(i64::from(*truth)),
-            _ => None,
-        };
-        let octets = |position: usize| u64::try_from(number(position)?).ok()?.checked_mul(self.unit);
-        let inbound = self.inbound.filter(|(side, _)| number(*side).is_some_and(|side| side != 0));
-        let address = inbound.map(|(_, address)| address).or(self.address).and_then(number);
-        Some(Reported {
-            subscriber: match self.subscriber.and_then(|position| values.get(position)) {
-                Some(Value::Text(name)) => name,
-                _ => &[],
-            },
-            address: address.filter(|address| *address != 0).map(|address| Ipv4Addr::from_bits(address as u32)),
-            service: self.service.and_then(number).and_then(|service| service.try_into().ok()).unwrap_or(0),
-            upload: octets(self.upload)?,
-            download: octets(self.download)?,
-        })
+        Ok(Layout { name: name.into(), tag, fields, usage: entry.usage.over(old) })
     }
 }
 

@@ -1,5 +1,5 @@
 use super::*;
-use crate::flow::sampling::MAX_RATES;
+use crate::flow::sampling::announced::MAX_RATES;
 
 fn domain_rate(rate: u64) -> Vec<Value> {
     vec![number(144, 4, 1), number(34, 4, rate)]
