@@ -48,6 +48,10 @@ pub enum TextError {
 
 /// Reads a regular file, and decodes it as [`decode`] does.
 pub fn read(path: &Path, encoding: Option<&'static Encoding>, max_bytes: u64) -> Result<String, TextError> {
+    decode(read_bytes(path, max_bytes)?, encoding)
+}
+
+pub fn read_bytes(path: &Path, max_bytes: u64) -> Result<Vec<u8>, TextError> {
     // Before opening, because opening a pipe waits for its writer.
     let metadata = fs::metadata(path)?;
     if !metadata.is_file() {
@@ -61,7 +65,7 @@ pub fn read(path: &Path, encoding: Option<&'static Encoding>, max_bytes: u64) ->
     if metadata.len().max(bytes.len() as u64) > max_bytes {
         return Err(TextError::TooLarge { max_bytes });
     }
-    decode(bytes, encoding)
+    Ok(bytes)
 }
 
 /// Gives text whose lines end in LF, without a byte-order mark or padding at its end.

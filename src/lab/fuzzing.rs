@@ -6,11 +6,14 @@ use std::path::Path;
 use std::sync::LazyLock;
 use std::time::Duration;
 
+use jiff::tz::TimeZone;
+
 use crate::cli::capture::Capture;
+use crate::cli::setup::{import, reconcile};
 use crate::config::list::ListRules;
 use crate::config::{Config, list, text};
 use crate::flow::Transport;
-use crate::meter::Now;
+use crate::meter::{Now, Stamp};
 use crate::net::Ingest;
 use crate::radius::{Attributes, Code, Dictionary, Packet, Secret, Vocabulary};
 use crate::session::{CounterBatch, Engine, Key, Port, Restorer};
@@ -30,7 +33,7 @@ const SETTINGS: &str = r#"
     nas = { unique_key = "Calling-Station-Id", pass_on = ["VasExperts-Policing-Profile"] }
     rating_groups = { count = 8, max_subs = 2, default = true, rule = [{ group = 1, remote_ports = [443] }] }
     reports.time_zone = "UTC"
-limits = { sessions = 40, meters = 40 }
+    limits = { sessions = 40, meters = 40 }
 "#;
 
 static CONFIG: LazyLock<Config> =
@@ -134,6 +137,21 @@ pub fn settings(input: &[u8]) {
     }
 }
 
+/// What an operator brings along: the text as fastPCRF's settings, and as billing's records.
+pub fn switching(input: &[u8]) {
+    let mut parameters = import::Parameters::default();
+    if parameters.add_file("f", input.into()).is_ok()
+        && let Ok(imported) = import::translate(parameters, &[])
+    {
+        imported.settings.parse::<toml::Table>().expect("the settings are TOML");
+    }
+    let mut ledger = reconcile::Ledger::new(Stamp(0));
+    let _ = reconcile::read_text(input.into(), &TimeZone::UTC, &mut ledger);
+    let (sessions, terms) = (ledger.into_sessions(), reconcile::Terms { to: Stamp(u32::MAX), ..Default::default() });
+    let (ours, billing) = sessions.split_at(sessions.len() / 2);
+    assert!(reconcile::compare(ours, billing, &terms).counts.sessions <= ours.len());
+}
+
 /// Each message is a byte of choices, two of length, and that many more.
 fn messages(mut input: &[u8]) -> impl Iterator<Item = (u8, &[u8])> {
     let next = move || {
@@ -212,13 +230,16 @@ mod tests {
             let session = "Framed-IP-Address=10.1.1.1, Acct-Session-Id=a, User-Name=u, Acct-Input-Octets=9";
             let requests = [1, 1, 3, 2, 7].map(|status| attributes(&format!("Acct-Status-Type={status}, {session}")).wire().to_vec());
             let frames = [0xa1b2_c3d4, 0x0004_0002, 0, 0, 65_535, 101, 0, 0, 30, 30].map(u32::to_le_bytes).concat();
-            let targets: [(Target, Vec<u8>); 6] = [
+            let targets: [(Target, Vec<u8>); 9] = [
                 (super::flows, framed(&[V5::new(0).build(&flows), Message::v9(0).flows(256, &flows).build(), Message::ipfix(0).flows(256, &flows).build()])),
                 (super::radius, framed(&requests)),
                 (super::dictionary, include_bytes!("../../dictionaries/dictionary.flowtally").into()),
                 (super::capture, [frames, crate::flow::testing::udp("10.0.0.1:1", "10.0.0.2:2", b"ab")].concat()),
                 (super::subscribers, include_bytes!("../../config/subscribers.csv").into()),
                 (super::settings, super::SETTINGS.into()),
+                (super::switching, include_bytes!("../../tests/samples/fastpcrf.conf").into()),
+                (super::switching, include_bytes!("../../tests/samples/detail").into()),
+                (super::switching, include_bytes!("../../tests/samples/radacct.csv").into()),
             ];
             for (target, mut sample) in targets {
                 edits.iter().for_each(|(place, byte)| *place.get_mut(&mut sample) = *byte);

@@ -1,0 +1,107 @@
+//! The tests of the peers: whether each billing server answers, and each source is heard.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use super::Findings;
+use crate::api::SourceDetail;
+use crate::cli::client::{Client, segment};
+use crate::cli::output::relative;
+use crate::cli::{Error, runtime};
+use crate::config::Config;
+use crate::net::{Probe, probe};
+use crate::outbox::ServerView;
+use crate::radius::Secret;
+
+const RENEWAL: Duration = Duration::from_secs(30 * 86_400);
+const SAME_SECRET: &str = "give both sides the same one";
+
+impl Findings {
+    /// `views` are what a running gateway knows of them.
+    pub fn servers(&mut self, config: &Config, views: &[ServerView]) -> Result<(), Error> {
+        if config.fixed.shadow.is_some() {
+            self.ok("this is a shadow run, so no server is spoken to");
+            return Ok(());
+        }
+        let (runtime, outbox) = (runtime()?, &config.engine.outbox);
+        let ask = |address: SocketAddr, secret: &Secret| {
+            let tls = config.links.tls.get(&address);
+            runtime.block_on(probe(address, secret, tls, config.fixed.source_address, outbox.timeout))
+        };
+        for server in &outbox.servers {
+            let view = views.iter().find(|view| view.address == server.address);
+            let takes_records = view.is_some_and(|view| view.last_answer.is_some() && view.down_since.is_none());
+            let may_ignore = takes_records || !server.status_server;
+            let name = format!("the accounting server {}", server.address);
+            if config.links.tls.get(&server.address).is_some_and(|tls| tls.expires_within(RENEWAL)) {
+                self.warn(format!("our certificate for {name} has less than 30 days left"), "renew it, and reload");
+            }
+            match ask(server.address, &server.secret) {
+                Probe::Silent if takes_records => self.ok(format!("{name} ignores Status-Server, and answers records")),
+                Probe::Answered if view.is_some_and(|view| view.down_since.is_some()) => self.fail(
+                    format!("{name} answers Status-Server, but the gateway has found that it takes no records"),
+                    "look at its database and its log; or run `flowtally reload`, if you have just mended the settings",
+                ),
+                found => self.server(&name, found, may_ignore),
+            }
+            if let Some(address) = server.auth_address {
+                self.server(
+                    &format!("the authorization server {address}"),
+                    ask(address, &server.auth_secret),
+                    may_ignore,
+                );
+            }
+        }
+        Ok(())
+    }
+
+    pub fn sources(&mut self, config: &Config, client: &Client) -> Result<(), Error> {
+        for name in config.engine.sources.iter().map(|source| &source.name) {
+            match client.get(&format!("/v1/sources/{}", segment(name))) {
+                Ok(answer) => self.source(answer.parse()?),
+                Err(_) => self.warn(format!("the running gateway does not know the source {name}"), "flowtally reload"),
+            }
+        }
+        Ok(())
+    }
+
+    /// A server drops a request with a wrong secret in silence (RFC 5997 3), so silence has several causes.
+    fn server(&mut self, name: &str, found: Probe, may_ignore: bool) {
+        match found {
+            Probe::Answered => self.ok(format!("{name} answers, and accepts the secret")),
+            Probe::WrongSecret => self.fail(format!("{name} answers with another secret"), SAME_SECRET),
+            Probe::Silent if may_ignore => self.warn(
+                format!("{name} does not answer Status-Server, so its secret is untested"),
+                "turn Status-Server on there, or watch `flowtally status` for its answers",
+            ),
+            Probe::Silent => self.fail(
+                format!("{name} does not answer Status-Server"),
+                "check the secret, that the server has this machine as a client, and any firewall; if it ignores \
+                 Status-Server, set status_server = false",
+            ),
+            Probe::Failed(cause) => self.fail(
+                format!("{name} cannot be reached: {cause}"),
+                "start the server, or mend its address or certificates in the settings",
+            ),
+        }
+    }
+
+    fn source(&mut self, SourceDetail { source, warnings, .. }: SourceDetail) {
+        let name = format!("the source {}", source.name);
+        let export = format!("have {} export to this machine's flows.listen, and check any firewall", source.address);
+        if source.radius.wrong_secret > 0 && source.last_radius.is_none() {
+            self.fail(format!("{name} sends RADIUS with another secret"), SAME_SECRET);
+        }
+        match source.last_flow.max(source.last_radius) {
+            None => self.fail(format!("{name} has not been heard"), export),
+            Some(_) if source.silent && source.last_flow.is_some() => {
+                self.fail(format!("{name} has fallen silent"), export)
+            }
+            Some(last) => {
+                self.ok(format!("{name} was heard {}", relative(last)));
+                let look = format!("see `flowtally source show {}`", source.name);
+                warnings.into_iter().flatten().for_each(|warning| self.warn(format!("{name}: {warning}"), &look));
+            }
+        }
+    }
+}
