@@ -13,3 +13,4 @@ mod reports;
 mod sessions;
 
 mod sql;
+mod switching;

@@ -20,6 +20,8 @@ const PROJECT: &str = env!("CARGO_MANIFEST_DIR");
 pub struct FreeRadius {
     pub accounting: SocketAddr,
     pub auth: SocketAddr,
+    /// RadSec's address, and the settings of its `tls` section.
+    radsec: Option<(SocketAddr, String)>,
     process: Option<Process>,
     folder: TempDir,
     /// It holds the database, which several servers may share.
@@ -49,7 +51,7 @@ impl FreeRadius {
         let shared = Arc::new(tempfile::tempdir().unwrap());
         let database = Connection::open(shared.path().join("radius.db")).unwrap();
         database.pragma_update(None, "journal_mode", "WAL").unwrap();
-        database.execute_batch(&read(&stock().join("mods-config/sql/main/sqlite/schema.sql"))).unwrap();
+        database.execute_batch(&Self::schema("sqlite")).unwrap();
         database.execute_batch(&read(&Path::new(PROJECT).join("config/freeradius/rating_groups.sql"))).unwrap();
         Self::on(shared, users, refused)
     }
@@ -63,6 +65,7 @@ impl FreeRadius {
         let mut server = Self {
             accounting: free_port(),
             auth: free_port(),
+            radsec: None,
             process: None,
             folder: tempfile::tempdir().unwrap(),
             shared,
@@ -84,13 +87,23 @@ impl FreeRadius {
     pub fn run(&mut self) {
         let log = self.folder.path().join("log");
         fs::write(&log, "").unwrap();
+        // TLS needs threads.
+        let options = if self.radsec.is_some() { "-f" } else { "-ft" };
         let mut process =
-            Process::spawn(peer("freeradius").args(["-f", "-t", "-l", "stdout", "-d"]).arg(self.folder.path()), &log);
+            Process::spawn(peer("freeradius").args([options, "-l", "stdout", "-d"]).arg(self.folder.path()), &log);
         wait_until("FreeRADIUS to be ready", || {
             assert!(process.0.try_wait().unwrap().is_none(), "FreeRADIUS has ended:\n{}", read(&log));
             read(&log).contains("Ready to process requests")
         });
         self.process = Some(process);
+    }
+
+    /// Starts it anew, with RadSec at `address` too. `tls` names its certificates.
+    pub fn run_with_radsec(&mut self, address: SocketAddr, tls: String) {
+        self.kill();
+        self.radsec = Some((address, tls));
+        fs::write(self.folder.path().join("radiusd.conf"), self.configuration("")).unwrap();
+        self.run();
     }
 
     pub fn kill(&mut self) {
@@ -107,8 +120,21 @@ impl FreeRadius {
         format!("billing.server = [{}]\n", self.server())
     }
 
+    pub fn database_file(&self) -> PathBuf {
+        self.shared.path().join("radius.db")
+    }
+
+    pub fn detail_file(&self) -> PathBuf {
+        self.folder.path().join("detail")
+    }
+
+    /// The stock tables for a database such as `postgresql`.
+    pub fn schema(dialect: &str) -> String {
+        read(&stock().join(format!("mods-config/sql/main/{dialect}/schema.sql")))
+    }
+
     pub fn database(&self) -> Connection {
-        let connection = Connection::open(self.shared.path().join("radius.db")).unwrap();
+        let connection = Connection::open(self.database_file()).unwrap();
         connection.busy_timeout(Duration::from_secs(20)).unwrap();
         connection
     }
@@ -157,7 +183,7 @@ impl FreeRadius {
             }
             attributes
         };
-        read(&self.folder.path().join("detail")).split_terminator("\n\n").map(packet).collect()
+        read(&self.detail_file()).split_terminator("\n\n").map(packet).collect()
     }
 
     pub fn statuses(&self) -> Vec<String> {
@@ -165,10 +191,12 @@ impl FreeRadius {
     }
 
     fn configuration(&self, refused: &str) -> String {
-        let (folder, stock, database) = (self.folder.path().display(), stock(), self.shared.path().join("radius.db"));
+        let (folder, stock, database) = (self.folder.path().display(), stock(), self.database_file());
         let (stock, database, accounting, auth) =
             (stock.display(), database.display(), self.accounting.port(), self.auth.port());
         let refusal = if refused.is_empty() { String::new() } else { format!("if ({refused}) {{\nfail\n}}") };
+        let radsec =
+            self.radsec.as_ref().map(|(address, tls)| radsec_sections(address.port(), tls)).unwrap_or_default();
         format!(
             r#"prefix = /usr
 localstatedir = {folder}
@@ -187,6 +215,7 @@ client gateway {{
 ipaddr = 127.0.0.1
 secret = {SECRET}
 }}
+{radsec}
 modules {{
 always fail {{
 rcode = fail
@@ -294,6 +323,38 @@ pub fn radclient(to: SocketAddr, kind: &str, secret: &str, attributes: &str) -> 
     let printed = String::from_utf8_lossy(&output.stdout);
     assert!(printed.contains("Sent "), "radclient sent nothing: {}", String::from_utf8_lossy(&output.stderr));
     printed.split_once("Received ").map(|(_, answer)| answer.into())
+}
+
+fn radsec_sections(port: u16, tls: &str) -> String {
+    format!(
+        "thread pool {{
+start_servers = 1
+max_servers = 1
+min_spare_servers = 1
+max_spare_servers = 1
+}}
+clients radsec {{
+client gateway {{
+ipaddr = 127.0.0.1
+proto = tls
+secret = radsec
+}}
+}}
+listen {{
+type = auth+acct
+proto = tcp
+ipaddr = 127.0.0.1
+port = {port}
+virtual_server = default
+clients = radsec
+tls {{
+{tls}
+fragment_size = 8192
+tls_max_version = 1.3
+require_client_cert = yes
+}}
+}}"
+    )
 }
 
 fn stock() -> PathBuf {
