@@ -16,6 +16,9 @@ const PAST_SESSIONS: usize = 5;
 
 pub fn run(client: &Client, key: &str, out: &mut Output) -> Result<(), Error> {
     client.get(&format!("/v1/explain/{}", segment(key)))?.print(out, |story: Explanation, out| {
+        if story.is_shadow {
+            say!(out, "This is a shadow run: nothing is sent, and \"billing\" below is the file in billing.shadow.\n");
+        }
         if story.addresses.is_empty() {
             say!(out, "{} holds no address, and has held none in the last hour.\n", escaped(key));
         }

@@ -35,10 +35,13 @@ pub struct BillingSockets {
     links: Arc<Links>,
     shadow: Option<Shadow>,
     /// Access-Requests have connections of their own, because they are numbered apart from accounting.
-    connections: HashMap<(SocketAddr, u8, bool), (mpsc::Sender<Bytes>, JoinHandle<()>)>,
+    connections: HashMap<(SocketAddr, u8, bool), Connection>,
     sockets: HashMap<(SocketAddr, u8), (Arc<UdpSocket>, JoinHandle<()>)>,
     heard: mpsc::Sender<Heard>,
 }
+
+/// The way to a [`Carrier`], and its task.
+type Connection = (mpsc::Sender<Bytes>, JoinHandle<()>);
 
 pub enum Heard {
     Reply {

@@ -10,7 +10,7 @@ use std::thread;
 
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
-use tracing::error;
+use tracing::{error, warn};
 
 use super::Heard;
 use crate::outbox::Transmit;
@@ -29,6 +29,7 @@ impl Shadow {
         heard: tokio::sync::mpsc::Sender<Heard>,
     ) -> io::Result<Self> {
         append(&file, "")?;
+        warn!("this is a shadow run: records go to {}, and nothing is billed", file.display());
         let (requests, waiting) = mpsc::sync_channel::<(Transmit, Secret)>(WAITING);
         thread::Builder::new().name("shadow".into()).spawn(move || {
             for first in &waiting {

@@ -8,11 +8,12 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::binding::{NO_RECORD, State};
+use super::hands::Tenure;
 use super::recent::Recent;
 use super::table::Slot;
-use super::{Engine, FirstFlow, Key, RawView, SessionView, UsageFrom};
-use crate::meter::{Name, Octets, Time, Unbilled, Unit, make_room, show_prefix};
-use crate::outbox::{RecordView, SessionId};
+use super::{CommandError, Engine, FirstFlow, Key, RawView, SessionView, UsageFrom};
+use crate::meter::{Name, Octets, Time, Unbilled, Unit, Usage, make_room, show_prefix};
+use crate::outbox::{Addresses, RecordView, SessionId};
 
 /// Addresses with unbilled traffic, and ended sessions, of which the latest are remembered. None of it is stored.
 const MAX_REMEMBERED: usize = 20_000;
@@ -35,6 +36,8 @@ pub struct Explanation {
     pub outbox: Vec<RecordView>,
     pub on_first_flow: FirstFlow,
     pub has_billing: bool,
+    /// Whatever is said of billing is then said of the shadow run's file.
+    pub is_shadow: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -108,7 +111,7 @@ impl Engine {
         let slots = self.find(key).unwrap_or_default();
         slots.iter().for_each(|slot| self.settle_and_wake(*slot));
         let prefixes = self.prefixes_of(key);
-        let concerns = |user: &Name, id: SessionId, addresses: &crate::outbox::Addresses| match key {
+        let concerns = |user: &Name, id: SessionId, addresses: &Addresses| match key {
             Key::User(wanted) => user == wanted,
             Key::Session(wanted) => id.digits() == wanted.bytes(),
             Key::Address(wanted) => addresses.prefixes().any(|own| own.contains(wanted)),
@@ -123,11 +126,12 @@ impl Engine {
             ),
             on_first_flow: self.settings.on_first_flow,
             has_billing: self.settings.has_billing(),
+            is_shadow: self.settings.is_shadow,
         }
     }
 
     /// The addresses that `key` names or holds now. A user need hold none yet.
-    pub fn present_prefixes(&self, key: &Key) -> Result<Vec<IpNet>, super::CommandError> {
+    pub fn present_prefixes(&self, key: &Key) -> Result<Vec<IpNet>, CommandError> {
         let slots = match key {
             Key::Address(prefix) => return Ok(vec![self.settings.unit_size.widen(*prefix)]),
             Key::User(_) => self.find(key).unwrap_or_default(),
@@ -140,18 +144,18 @@ impl Engine {
     /// The addresses that `key` names, holds, or has held within the last hour.
     fn prefixes_of(&self, key: &Key) -> Vec<IpNet> {
         let held = self.present_prefixes(key).unwrap_or_default().into_iter();
-        let was_its = |tenure: &super::hands::Tenure| match key {
+        let was_its = |tenure: &Tenure| match key {
             Key::Session(id) => tenure.session.digits() == id.bytes(),
             key => *key == Key::User(tenure.user.clone()),
         };
         let earlier =
             self.memory.tenures.iter().filter(|(_, tenures)| tenures.iter().any(was_its)).map(|(prefix, _)| *prefix);
-        let all: crate::outbox::Addresses = held.chain(earlier).take(MAX_ADDRESSES).collect();
+        let all: Addresses = held.chain(earlier).take(MAX_ADDRESSES).collect();
         all.prefixes().collect()
     }
 
     /// Books usage as seen and not billed, and remembers where.
-    pub(super) fn leave_unbilled_at(&mut self, unit: Unit, reason: Unbilled, usage: crate::meter::Usage) {
+    pub(super) fn leave_unbilled_at(&mut self, unit: Unit, reason: Unbilled, usage: Usage) {
         self.leave_unbilled(reason, usage);
         self.diary.note_unbilled(self.settings.unit_size.prefix(unit), reason, usage.octets(), self.now.time);
     }

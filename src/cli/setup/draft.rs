@@ -59,18 +59,21 @@ pub fn save(path: &Path, text: &str, replace: bool) -> Result<(), Error> {
     })
 }
 
-/// A group may read the file if it could read the one before, or if the folder hands its group down, as the package's
-/// does.
+/// A file that was closed to others keeps its owner and its group's access. Otherwise a group may read it only if the
+/// folder hands its group down, as the package's does.
 fn write(path: &Path, text: &str, replace: bool) -> io::Result<()> {
     let path = fs::canonicalize(path).or_else(|_| std::path::absolute(path))?;
     let folder = path.parent().ok_or(io::ErrorKind::IsADirectory)?;
     fs::create_dir_all(folder)?;
     let mut file = tempfile::NamedTempFile::new_in(folder)?;
     file.write_all(text.as_bytes())?;
+    let is_handed_down = fs::metadata(folder)?.mode() & SET_GROUP_ID != 0;
     let is_for_group = match fs::metadata(&path) {
         Ok(old) if !old.is_file() => return Err(io::ErrorKind::InvalidInput.into()),
-        Ok(old) => fchown(&file, Some(old.uid()), Some(old.gid())).is_ok() && old.mode() & 0o040 != 0,
-        Err(_) => fs::metadata(folder)?.mode() & SET_GROUP_ID != 0,
+        Ok(old) if old.mode() & 0o004 == 0 => {
+            fchown(&file, Some(old.uid()), Some(old.gid())).is_ok() && old.mode() & 0o040 != 0
+        }
+        _ => is_handed_down,
     };
     file.as_file().set_permissions(Permissions::from_mode(if is_for_group { 0o640 } else { 0o600 }))?;
     file.as_file().sync_all()?;

@@ -155,6 +155,7 @@ fn freeradius_takes_a_shadow_runs_packets_and_writes_the_same_lines() {
     let mut gateway =
         Gateway::start("billing.shadow = 'shadow.detail'\nrating_groups = { count = 2, max_subs = 9, default = true }");
     bill(&mut gateway);
+    assert_has(&gateway.command("explain user=a"), "This is a shadow run");
     gateway.stop();
     let (billing, written) = (FreeRadius::start(), fs::read_to_string(gateway.path("shadow.detail")).unwrap());
     // radclient knows the stock dictionaries alone, and the others are added on receipt or in the local time zone.

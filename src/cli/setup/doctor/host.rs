@@ -15,6 +15,7 @@ use crate::config::{Config, text};
 use crate::net::granted_buffer;
 
 const LITTLE_DISK: u64 = 1 << 30;
+const BUFFER_CAP: &str = "/proc/sys/net/core/rmem_max";
 const OTHERS_READ: u32 = 0o004;
 const OTHERS_WRITE: u32 = 0o002;
 /// How the names of settings end whose values are secret. With `_file` after it, the setting names a file.
@@ -77,7 +78,12 @@ impl Findings {
         for (key, addresses) in tcp {
             addresses.iter().for_each(|address| self.port(key, *address, TcpListener::bind(address).map(drop)));
         }
-        granted_buffer(fixed.receive_buffer).into_iter().for_each(|granted| self.buffer(granted, fixed.receive_buffer));
+        if let Ok(granted) = granted_buffer(fixed.receive_buffer) {
+            // Root may exceed the cap, and the user who owns the state may not.
+            let is_capped = fs::metadata(&fixed.places.state_dir).is_ok_and(|folder| folder.uid() != 0);
+            let cap = fs::read_to_string(BUFFER_CAP).ok().and_then(|text| text.trim().parse().ok());
+            self.buffer(granted.min(cap.filter(|_| is_capped).unwrap_or(granted)), fixed.receive_buffer);
+        }
     }
 
     pub fn listeners(&mut self, config: &Config, status: &Running) {

@@ -116,6 +116,15 @@ fn a_session_across_the_edges_differs_only_beyond_the_readings_around_them() {
 }
 
 #[test]
+fn a_detail_file_and_a_table_that_one_freeradius_wrote_agree() {
+    let ours = read(include_bytes!("../../../../tests/samples/detail")).unwrap();
+    let billing = read(include_bytes!("../../../../tests/samples/radacct.csv")).unwrap();
+    let outcome = compare(&ours, &billing, &Terms { to: Stamp(ZERO), ..Terms::default() });
+    assert_eq!((found(&outcome), outcome.counts.matched_by_id, outcome.counts.running), (vec![], 3, 1));
+    assert_eq!(outcome.billing.most(), [821_066 + 274_818, 3_372_561 + 1_004_039]);
+}
+
+#[test]
 fn rows_of_other_nases_are_left_out_unless_they_are_named() {
     let rows = format!("{HEADER}\na,a,192.0.2.1,{ZERO},{ZERO},1,1\nb,b,192.0.2.9,{ZERO},{ZERO},1,1\n");
     let (ours, billing) = (read(detail(&finished("a", "a", 1, 1))).unwrap(), read(rows).unwrap());
