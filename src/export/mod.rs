@@ -27,4 +27,6 @@ pub use service::{OutputView, Reports, ReportsView};
 pub use settings::{CsvSettings, DATABASE, DatabaseSettings, Location, OutputSettings, Settings, SqlSettings, Target};
 #[cfg(any(feature = "postgres", feature = "mysql"))]
 pub use sql::Connection;
-pub use url::{DatabaseUrl, Dialect};
+pub use url::DatabaseUrl;
+#[cfg(any(feature = "postgres", feature = "mysql"))]
+pub use url::Dialect;
