@@ -77,8 +77,7 @@ fn radsecproxy_carries_authorization_and_accounting_through_its_restart() {
         proxy
     };
     let mut proxy = Some(start());
-    // It routes by User-Name, and so drops Accounting-On and Off.
-    let settings = format!("accounting.on_off = false\n{}", settings(address, &authority, &authority.valid("gateway")));
+    let settings = settings(address, &authority, &authority.valid("gateway"));
     bills_exactly(Gateway::start(&settings), billing, |_| {
         drop(proxy.take());
         proxy = Some(start());
