@@ -4,15 +4,14 @@ use std::fmt::{self, Display};
 use std::io::{self, BufWriter, ErrorKind, Stdout, Write};
 use std::time::Duration;
 
-use bytesize::ByteSize;
 use comfy_table::{CellAlignment, Table, presets};
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
 use serde::Serialize;
 
 use super::Error;
-use crate::config::show_duration;
-use crate::meter::{Octets, Traffic, escaped};
+use crate::meter::{Traffic, escaped, show_duration};
+pub use crate::meter::{count, plural, size, word};
 
 /// Writes a line, or returns the error from the calling function.
 macro_rules! say {
@@ -109,23 +108,6 @@ pub fn printable(text: &str) -> String {
     text.split('\n').map(escaped).collect::<Vec<String>>().join("\n")
 }
 
-pub fn size(octets: impl Into<Octets>) -> String {
-    u64::try_from(octets.into().0)
-        .map_or_else(|_| "over 16 EiB".into(), |octets| ByteSize(octets).display().iec().to_string())
-}
-
-/// With thousands set apart.
-pub fn count(number: impl Display) -> String {
-    let digits = number.to_string();
-    let groups: Vec<&str> = digits.as_bytes().rchunks(3).rev().filter_map(|group| str::from_utf8(group).ok()).collect();
-    groups.join(",")
-}
-
-pub fn plural(number: impl Display, noun: &str) -> String {
-    let number = count(number);
-    format!("{number} {noun}{}", if number == "1" { "" } else { "s" })
-}
-
 pub fn traffic(traffic: Traffic) -> String {
     format!("{} ({}, {})", size(traffic.octets), plural(traffic.octets, "octet"), plural(traffic.packets, "packet"))
 }
@@ -150,11 +132,6 @@ pub fn relative(time: Timestamp) -> String {
 
 pub fn or_never(time: Option<Timestamp>) -> String {
     time.map_or_else(|| "never".into(), relative)
-}
-
-/// The name that a value has in JSON.
-pub fn word(value: impl Serialize) -> String {
-    serde_json::to_string(&value).unwrap_or_default().trim_matches('"').into()
 }
 
 /// The counts that are not zero, as "3 malformed, 1 repeated".

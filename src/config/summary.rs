@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::{Config, show_duration};
 use crate::export;
-use crate::meter::{Networks, show_prefix};
+use crate::meter::{Networks, plural, show_prefix};
 use crate::report::Role;
 use crate::session::{FirstFlow, SourceSettings, UsageFrom};
 
@@ -54,7 +54,7 @@ impl Config {
             format!(
                 "The list {} starts {}.",
                 named(self.list_path.iter().map(|path| path.display())),
-                crate::cli::output::plural(self.list.len(), "session")
+                plural(self.list.len(), "session")
             ),
         );
         let servers = named(engine.outbox.servers.iter().map(|server| server.address));

@@ -1,10 +1,18 @@
 //! Text files as people's editors and spreadsheets save them.
 
+mod cells;
+mod faults;
+mod header;
+
 use std::fs::{self, File};
 use std::io::{self, Read};
 use std::path::Path;
 
 use encoding_rs::{DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
+
+pub use cells::{Cells, is_blank, trim};
+pub use faults::{LineFault, LineFaults, quoted};
+pub use header::{Header, plain_name};
 
 /// DOS programs end a file with it.
 const CTRL_Z: char = '\x1a';
@@ -40,6 +48,10 @@ pub enum TextError {
 
 /// Reads a regular file, and decodes it as [`decode`] does.
 pub fn read(path: &Path, encoding: Option<&'static Encoding>, max_bytes: u64) -> Result<String, TextError> {
+    decode(read_bytes(path, max_bytes)?, encoding)
+}
+
+pub fn read_bytes(path: &Path, max_bytes: u64) -> Result<Vec<u8>, TextError> {
     // Before opening, because opening a pipe waits for its writer.
     let metadata = fs::metadata(path)?;
     if !metadata.is_file() {
@@ -53,7 +65,7 @@ pub fn read(path: &Path, encoding: Option<&'static Encoding>, max_bytes: u64) ->
     if metadata.len().max(bytes.len() as u64) > max_bytes {
         return Err(TextError::TooLarge { max_bytes });
     }
-    decode(bytes, encoding)
+    Ok(bytes)
 }
 
 /// Gives text whose lines end in LF, without a byte-order mark or padding at its end.

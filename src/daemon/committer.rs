@@ -27,6 +27,7 @@ pub fn spawn(mut store: Box<dyn Store>, reports: Reports) -> io::Result<(Committ
     let health = Arc::new(Mutex::new(StoreHealth::default()));
     let shared = health.clone();
     let thread = thread::Builder::new().name("store".into()).spawn(move || {
+        super::yield_to_receivers();
         for commit in waiting {
             let page = loop {
                 let result = store.commit(&commit);

@@ -11,6 +11,7 @@ use tokio::sync::{mpsc, oneshot, watch};
 use tracing::error;
 
 use super::committer::Committer;
+use super::yield_to_receivers;
 use crate::api::{Job, Waiter};
 use crate::meter::Time;
 use crate::net::{BillingSockets, Clock, Heard, Ingest, Links, Request, RequestSocket};
@@ -88,6 +89,7 @@ impl Driver {
         };
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         thread::Builder::new().name("engine".into()).spawn(move || {
+            yield_to_receivers();
             for port in driver.ports.clone() {
                 let request = request.clone();
                 runtime.spawn(async move {

@@ -303,3 +303,8 @@ fn seed() -> io::Result<[u64; 4]> {
 fn unusable(setting: &'static str, place: impl ToString) -> impl FnOnce(io::Error) -> DaemonError {
     move |error| DaemonError::Listen { setting, place: place.to_string(), error }
 }
+
+/// Where threads share a core, flows come first: the kernel keeps them only for moments.
+fn yield_to_receivers() {
+    let _ = rustix::process::nice(5);
+}

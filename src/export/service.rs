@@ -73,7 +73,7 @@ impl Prepared {
     pub fn spawn(self, tell: impl Fn(u64) -> bool + Send + 'static) -> io::Result<()> {
         let work = move || {
             // Billing comes first. The outputs' threads inherit it.
-            let _ = rustix::process::nice(10);
+            let _ = rustix::process::nice(15);
             self.1.run(tell);
         };
         thread::Builder::new().name("reports".into()).spawn(work).map(drop)

@@ -15,6 +15,7 @@ mod packet;
 mod queue;
 mod reason;
 mod record;
+mod replies;
 mod server;
 mod settings;
 mod view;
@@ -35,7 +36,7 @@ pub use queue::{Page, PageRequest, Writes};
 pub use reason::StopReason;
 pub use record::{Barrier, Body, Kind, Nas, Record, Report, Seq, Stored};
 pub use settings::{ServerSettings, Settings};
-pub use view::{OutboxCounts, RecordState, RecordView, Refused, ServerView};
+pub use view::{OutboxCounts, RecordState, RecordView, Refused, ServerState, ServerView};
 
 use crate::meter::{Octets, Time};
 use failover::Health;

@@ -207,10 +207,6 @@ impl ServerView {
     pub fn is_dead(&self) -> bool {
         self.state == ServerState::Dead
     }
-
-    pub fn is_silent(&self) -> bool {
-        self.state == ServerState::Silent
-    }
 }
 
 impl RecordView {

@@ -15,3 +15,4 @@ mod reports;
 mod routers;
 mod sessions;
 mod sql;
+mod switching;

@@ -9,6 +9,7 @@ use crate::api::health::{self, Condition, Problem};
 use crate::api::routes::Gateway;
 use crate::api::{Control, Status};
 use crate::meter::{Octets, Unbilled, count, plural, word};
+use crate::outbox::ServerState;
 use crate::session::{BooksView, SourceView};
 
 pub async fn page(State(control): Gateway) -> Response {
@@ -97,11 +98,11 @@ fn cause(reason: Unbilled) -> &'static str {
 
 fn servers(status: &Status) -> Markup {
     let rows = status.engine.servers.iter().map(|server| {
-        let tone = match (server.is_dead(), server.last_answer) {
-            (true, _) => "failing",
-            (false, _) if server.is_silent() => "degraded",
-            (false, Some(_)) => "ok",
-            (false, None) => "plain",
+        let tone = match server.state {
+            ServerState::Alive => "ok",
+            ServerState::Silent => "degraded",
+            ServerState::Dead => "failing",
+            ServerState::Unknown => "plain",
         };
         let state = html! { (badge(tone, &word(server.state))) @if server.in_use { " in use" } };
         vec![text(server.address), state, text(count(server.answered)), text(count(server.timeouts))]

@@ -3,7 +3,8 @@
 mod connection;
 mod traffic;
 
-use connection::{Connection, Parameter, SqlError};
+pub use connection::Connection;
+use connection::{Parameter, SqlError};
 
 use super::SqlSettings;
 use super::outlet::{Moment, Receipt, Sink, Unpacked};

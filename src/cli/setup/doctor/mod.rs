@@ -1,0 +1,44 @@
+//! `doctor`: tests the set-up, and says how to mend what it finds. It speaks only to the servers in the settings, and
+//! sends them nothing but Status-Server.
+
+mod findings;
+mod host;
+mod peers;
+
+use std::collections::HashMap;
+
+use findings::Findings;
+use serde::de::IgnoredAny;
+
+use crate::api::Status;
+use crate::cli::Error;
+use crate::cli::client::Client;
+use crate::cli::output::Output;
+use crate::config::Config;
+
+/// The daemon's own part of the status.
+type Running = Status<HashMap<String, IgnoredAny>>;
+
+pub fn run(config: &Config, client: &Client, out: &mut Output) -> Result<(), Error> {
+    let running: Option<Running> = match client.get("/v1/status") {
+        Err(Error::NoGateway(_)) => None,
+        answer => Some(answer?.parse()?),
+    };
+    let mut findings = Findings::default();
+    findings.settings(config);
+    findings.state(config, running.as_ref());
+    match &running {
+        Some(status) => {
+            findings.listeners(config, status);
+            findings.servers(config, &client.get("/v1/servers")?.parse::<Vec<_>>()?)?;
+            findings.sources(config, client)?;
+        }
+        None => {
+            findings.ports(config);
+            findings.servers(config, &[])?;
+            let unknown = "the gateway is not running, so it is not known whether its sources are heard";
+            findings.warn(unknown, "start it, and run doctor again");
+        }
+    }
+    findings.show(out)
+}
