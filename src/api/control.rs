@@ -1,21 +1,21 @@
 //! What the routes have of the running gateway.
 
-use std::path::PathBuf;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
-use tokio::sync::{Semaphore, mpsc, oneshot, watch};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot, watch};
 use utoipa::ToSchema;
 
-use super::{Admission, Failure, Listeners, Reloaded, Status, reports};
-use crate::export::{Reader, Reports};
+use super::{Admission, Ask, Failure, Listeners, Node, Reloaded, Status, reports};
+use crate::export::{Groups, Reader, Reports};
 use crate::meter::Stamp;
 use crate::net::{Ingest, RdrIntake, UdpReceiver, unix_stamp};
 use crate::radius::Dictionary;
 use crate::report::{Calendar, Fault};
 use crate::session::Engine;
+use crate::store::{Mailbox, Place};
 
 /// How long a command waits for its commit.
 const COMMIT_WAIT: Duration = Duration::from_secs(20);
@@ -30,7 +30,7 @@ pub type Waiter = Box<dyn FnOnce() + Send>;
 #[derive(Clone)]
 pub struct Control {
     pub jobs: mpsc::Sender<Job>,
-    pub reloads: mpsc::Sender<Reload>,
+    pub orders: mpsc::Sender<Order>,
     pub ingest: Arc<Ingest>,
     pub rdr: Arc<RdrIntake>,
     pub reports: Reports,
@@ -38,7 +38,9 @@ pub struct Control {
     /// Without the UDP listeners, whose figures change.
     pub listeners: Listeners,
     pub store: Arc<Mutex<StoreHealth>>,
-    pub state_dir: PathBuf,
+    pub place: Place,
+    /// `None` for a gateway that is in no group.
+    pub node: Option<Node>,
     pub dictionary: watch::Receiver<Arc<Dictionary>>,
     pub admission: watch::Receiver<Arc<Admission>>,
     pub started: Timestamp,
@@ -46,6 +48,8 @@ pub struct Control {
     pub notice: Option<&'static str>,
     /// Clients over TCP have one job with the engine at a time, so that no number of them slows it.
     pub turnstile: Option<Arc<Semaphore>>,
+    /// Whether this client's questions are for every group.
+    pub all_groups: bool,
     pub readers: Readers,
 }
 
@@ -63,9 +67,24 @@ impl Default for Readers {
     }
 }
 
-pub struct Reload {
-    pub force: bool,
-    pub done: oneshot::Sender<Result<Reloaded, Failure>>,
+impl Readers {
+    pub(super) async fn turn(&self) -> Result<OwnedSemaphorePermit, Failure> {
+        let turn = tokio::time::timeout(READER_WAIT, self.turns.clone().acquire_owned()).await;
+        turn.ok().and_then(Result::ok).ok_or_else(|| Failure::unavailable("too many reports are being read; try again"))
+    }
+}
+
+/// What only the daemon can do.
+pub enum Order {
+    Reload {
+        force: bool,
+        done: oneshot::Sender<Result<Reloaded, Failure>>,
+    },
+    /// It is answered with the name of the node that takes over.
+    HandOver {
+        to: Option<String>,
+        done: oneshot::Sender<Result<String, Failure>>,
+    },
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
@@ -94,6 +113,15 @@ impl Control {
         });
         self.jobs.send(job).await.map_err(|_| Failure::shutting_down())?;
         result.await.map_err(|_| Failure::shutting_down())
+    }
+
+    /// Waits for nothing. Returns whether the engine had room for it.
+    pub fn tell(&self, work: impl FnOnce(&mut Engine) + Send + 'static) -> bool {
+        let job: Job = Box::new(|engine| {
+            work(engine);
+            None
+        });
+        self.jobs.try_send(job).is_ok()
     }
 
     /// Returns only after the commit that holds the change.
@@ -135,6 +163,7 @@ impl Control {
             rdr: self.rdr.counts(),
             engine: self.look(|engine| engine.status()).await?,
             store: self.store_health(),
+            cluster: self.node.as_ref().map(|node| (node.status)()),
             reports: reports::view(self).await?,
         })
     }
@@ -147,7 +176,8 @@ impl Control {
             Ok::<_, Failure>(cycles.then(|| engine.read_few_sessions()))
         };
         let is_committed = self.change(read).await.is_ok();
-        let row = self.look(|engine| engine.event_log().next).await?;
+        // A standby's own log is empty, and it reads on until it finds no more of the group's.
+        let row = if self.is_standby() { u64::MAX } else { self.look(|engine| engine.event_log().next).await? };
         Ok(is_committed && self.reports.catch_up(row, cycles, wait).await)
     }
 
@@ -167,23 +197,31 @@ impl Control {
         &self,
         read: impl FnOnce(&mut Reader, &Calendar, Stamp) -> Result<T, Fault> + Send + 'static,
     ) -> Result<T, Failure> {
-        let busy = || Failure::unavailable("too many reports are being read; try again");
-        let turn = tokio::time::timeout(READER_WAIT, self.readers.turns.clone().acquire_owned()).await;
-        let (turn, location, (done, result)) = (turn.map_err(|_| busy())?, self.reports.location(), oneshot::channel());
+        let (turn, location, (done, result)) =
+            (self.readers.turn().await?, self.reports.location(), oneshot::channel());
+        let group = self.node.as_ref().filter(|_| self.all_groups).map(|node| node.group.clone());
         let work = move || {
             let _ = rustix::process::nice(19);
             let opened = Reader::open(&location).and_then(|reader| Ok((reader, location.calendar().map_err(Fault)?)));
             let opened = opened.map_err(Failure::unavailable);
             let _ = done.send(opened.and_then(|(mut reader, calendar)| {
+                reader.groups = group.map(|group| -> Groups {
+                    Box::new(move |query| match Mailbox::new(&group).ask(&Ask::Reports(query).pack(), true) {
+                        Ok(answers) => Ok(answers.into_iter().map(|(_, answer)| answer).collect()),
+                        Err(error) => Err(Fault(error.to_string())),
+                    })
+                });
                 read(&mut reader, &calendar, unix_stamp()).map_err(Failure::invalid)
             }));
             drop(turn);
         };
         std::thread::Builder::new().name("reader".into()).spawn(work).map_err(Failure::unavailable)?;
-        result.await.map_err(|_| busy())?
+        result.await.map_err(Failure::unavailable)?
     }
 
     pub fn store_health(&self) -> StoreHealth {
-        self.store.lock().unwrap_or_else(PoisonError::into_inner).clone()
+        let mut health = self.store.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        health.error = health.error.or_else(|| (self.node.as_ref()?.status)().error);
+        health
     }
 }

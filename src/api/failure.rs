@@ -31,12 +31,16 @@ impl Failure {
         Self::new(StatusCode::BAD_REQUEST, message)
     }
 
+    pub fn conflict(message: impl ToString) -> Self {
+        Self::new(StatusCode::CONFLICT, message)
+    }
+
     pub(super) fn unavailable(message: impl ToString) -> Self {
         Self::new(StatusCode::SERVICE_UNAVAILABLE, message)
     }
 
     pub(super) fn shutting_down() -> Self {
-        Self::unavailable("the gateway is shutting down")
+        Self::unavailable("the gateway is shutting down, or changing its role")
     }
 }
 

@@ -34,6 +34,9 @@ pub struct Problem {
 #[derive(Serialize)]
 pub struct Health {
     status: Condition,
+    /// In a group, `active` or `standby`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    role: Option<String>,
     problems: Vec<&'static str>,
 }
 
@@ -43,15 +46,16 @@ pub async fn check(State(control): Gateway) -> (StatusCode, Json<Health>) {
             let problems = problems(&status, &sources);
             let mut codes: Vec<&str> = problems.iter().map(|problem| problem.code).collect();
             codes.dedup();
-            Health { status: worst(&problems), problems: codes }
+            Health { status: worst(&problems), role: status.cluster.map(|node| node.role), problems: codes }
         }
-        _ => Health { status: Condition::Failing, problems: vec!["engine_silent"] },
+        _ => Health { status: Condition::Failing, role: None, problems: vec!["engine_silent"] },
     };
     (if health.status == Condition::Failing { StatusCode::SERVICE_UNAVAILABLE } else { StatusCode::OK }, Json(health))
 }
 
 pub async fn look(control: &Control) -> Result<(Status, Vec<SourceView>), Failure> {
-    Ok((control.status().await?, control.look(|engine| engine.source_views()).await?))
+    let sources = if control.is_standby() { Vec::new() } else { control.look(|engine| engine.source_views()).await? };
+    Ok((control.status().await?, sources))
 }
 
 pub fn worst(problems: &[Problem]) -> Condition {
@@ -59,12 +63,14 @@ pub fn worst(problems: &[Problem]) -> Condition {
 }
 
 /// The worst first.
-pub fn problems(Status { store, engine, reports, .. }: &Status, sources: &[SourceView]) -> Vec<Problem> {
+pub fn problems(Status { store, engine, reports, cluster, .. }: &Status, sources: &[SourceView]) -> Vec<Problem> {
     use Condition::{Degraded, Failing};
     let mut problems = Vec::new();
     let mut add =
         |condition: Condition, code: &'static str, text: String| problems.push(Problem { condition, code, text });
-    if let Some(error) = &store.error {
+    if let Some(error) = cluster.as_ref().and_then(|node| node.error.as_ref()) {
+        add(Failing, "database_away", format!("The database {error}. Flows are kept, and nothing new is sent."));
+    } else if let Some(error) = &store.error {
         add(
             Failing,
             "store_failing",
@@ -77,6 +83,9 @@ pub fn problems(Status { store, engine, reports, .. }: &Status, sources: &[Sourc
             "books_unbalanced",
             "The books do not add up. This is a fault in flowtally; please report it.".into(),
         );
+    }
+    if let Some(hindrance) = cluster.as_ref().and_then(|node| node.hindrance.as_ref()) {
+        add(Degraded, "standby_not_ready", format!("This standby could not take over without loss: {hindrance}."));
     }
     for server in engine.servers.iter().filter(|server| server.is_dead()) {
         add(Degraded, "server_dead", format!("The billing server {} does not answer.", server.address));

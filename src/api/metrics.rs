@@ -12,7 +12,7 @@ use prometheus_client::metrics::MetricType::{self, Counter, Gauge};
 use prometheus_client::registry::Registry;
 
 use super::routes::Gateway;
-use super::{Failure, Status, health};
+use super::{Failure, NodeStatus, Status, health};
 use crate::meter::word;
 use crate::net::FlowCounts;
 use crate::session::SourceView;
@@ -36,6 +36,7 @@ pub async fn scrape(State(control): Gateway) -> Result<Response, Failure> {
         sources.into_iter().map(|source| (control.ingest.source_counts(&source.name), source)).collect();
     let (mut figures, mut registry, mut text) = (Figures::default(), Registry::default(), String::new());
     figures.of_gateway(&status);
+    status.cluster.iter().for_each(|node| figures.of_node(node));
     figures.of_billing(&status);
     figures.of_sources(&sources);
     figures.of_reports(&status);
@@ -73,6 +74,13 @@ impl Figures {
         self.one(Gauge, "meters", "Meters", engine.meters as u64);
         self.one(Counter, "store_commits", "Commits", store.commits);
         self.one(Gauge, "store_failing", "Whether commits fail", store.error.is_some());
+    }
+
+    fn of_node(&mut self, node: &NodeStatus) {
+        self.one(Gauge, "node_active", "Whether this node is its group's active one", node.role == "active");
+        self.one(Gauge, "node_standbys_ready", "Other nodes that could take over", node.standbys_ready as u64);
+        self.one(Gauge, "node_kept_bytes", "Datagrams that no commit holds", node.kept_bytes as u64);
+        self.one(Counter, "node_dropped_datagrams", "Datagrams that met a bound before a commit held them", node.dropped_datagrams);
     }
 
     fn of_billing(&mut self, Status { engine, .. }: &Status) {

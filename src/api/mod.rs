@@ -3,23 +3,28 @@
 
 mod admission;
 mod catalogue;
+mod cluster;
 mod control;
 mod diagnosis;
 mod failure;
 mod health;
 mod inquiry;
+mod letters;
 mod listing;
 mod metrics;
 mod reports;
 mod routes;
+mod search;
 mod server;
 mod traffic;
 mod views;
 mod web;
 
 pub use admission::Admission;
-pub use control::{Control, Job, Reload, StoreHealth, Waiter};
+pub use cluster::{ClusterView, HandedOver, Node, NodeStatus};
+pub use control::{Control, Job, Order, Readers, StoreHealth, Waiter};
 pub use failure::{Failure, FailureBody};
+pub use letters::{Ask, answer_letters};
 pub use routes::MAX_BODY;
 pub use server::{ControlSocket, HttpListener};
 pub use traffic::{TrafficOptions, TrafficReport};

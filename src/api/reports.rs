@@ -10,9 +10,9 @@ use serde::Deserialize;
 use utoipa::IntoParams;
 
 use super::catalogue::Catalogue;
-use super::routes::{Answer, Gateway, Named, Options};
+use super::routes::{Answer, Gateway, GroupOptions, Named, Options};
 use super::traffic::{self, TrafficOptions, TrafficReport};
-use super::{CaughtUp, Control, Dropped, Failure, Holder, Retried, listing};
+use super::{Ask, CaughtUp, Control, Dropped, Failure, Holder, Retried, listing};
 use crate::export::{ReportsView, SetAside};
 use crate::meter::parse_prefix;
 use crate::session::{Action, Engine, Key};
@@ -46,7 +46,9 @@ pub fn describe(api: &mut Catalogue) {
     (api.post("/v1/reports/catch-up", "Wait until the report database is up to date", catch_up))
         .query::<CatchUpOptions>()
         .gives::<CaughtUp>();
-    api.get("/v1/holders/{address}", "Who holds an address, or null", show_holder).may_give::<Holder>();
+    api.get("/v1/holders/{address}", "Who holds an address, or null", show_holder)
+        .query::<GroupOptions>()
+        .may_give::<Holder>();
     api.get("/v1/traffic", "Add up the traffic slices", traffic::report)
         .query::<TrafficOptions>()
         .gives::<TrafficReport>();
@@ -80,8 +82,21 @@ async fn catch_up(State(control): Gateway, options: Options<CatchUpOptions>) -> 
 }
 
 /// Who holds an address now, if anybody does.
-async fn show_holder(State(control): Gateway, address: Named<String>) -> Answer<Option<Holder>> {
-    let prefix = parse_prefix(&address?).map_err(Failure::invalid)?;
+async fn show_holder(
+    State(control): Gateway,
+    address: Named<String>,
+    options: Options<GroupOptions>,
+) -> Answer<Option<Holder>> {
+    let (prefix, all_groups) = (parse_prefix(&address?).map_err(Failure::invalid)?, options?.all_groups);
+    if !all_groups && !control.is_standby() {
+        return holder(&control, prefix).await.map(Json);
+    }
+    let answers =
+        Control { all_groups, ..Control::clone(&control) }.ask_groups(Ask::Holder(prefix.to_string())).await?;
+    Ok(Json(answers.into_iter().find_map(|(_, holder)| holder)))
+}
+
+pub async fn holder(control: &Control, prefix: ipnet::IpNet) -> Result<Option<Holder>, Failure> {
     let find = move |engine: &mut Engine| {
         let session = engine.act(&Key::Address(prefix), Action::Show).ok().and_then(|mut found| found.pop());
         let (user, since) = engine.raw_meter(prefix).map_or((None, None), |meter| (meter.holder, meter.since));
@@ -91,7 +106,7 @@ async fn show_holder(State(control): Gateway, address: Named<String>) -> Answer<
             user: session.map(|session| session.user).or(user)?,
         })
     };
-    control.look(find).await.map(Json)
+    control.look(find).await
 }
 
 async fn list_set_aside(

@@ -5,8 +5,9 @@ use std::sync::Arc;
 use axum::extract::rejection::{BytesRejection, PathRejection, QueryRejection};
 use axum::extract::{DefaultBodyLimit, Path, Query, State};
 use axum::http::StatusCode;
+use axum::middleware::from_fn_with_state;
 use axum::response::Response;
-use axum::routing::get;
+use axum::routing::{get, post};
 use axum::{Json, Router};
 use bytes::Bytes;
 use serde::Deserialize;
@@ -17,15 +18,14 @@ use utoipa::IntoParams;
 
 use super::catalogue::Catalogue;
 use super::{
-    Control, Failure, Reload, Reloaded, Retried, SourceDetail, Status, Switched, diagnosis, health, inquiry, listing,
-    metrics, reports, web,
+    Control, Failure, Order, Reloaded, Retried, SourceDetail, Status, Switched, cluster, diagnosis, health, inquiry,
+    letters, listing, metrics, reports, search, web,
 };
 use crate::meter::parse_prefix;
 use crate::outbox::{Page, PageRequest, RecordState, RecordView, Refused, Seq, ServerView, StopReason};
 use crate::session::{
     Action, BatchOutcome, CommandError, CounterBatch, EngineStatus, Key, RawView, SessionView, SourceView, StartRequest,
 };
-use crate::store;
 
 pub const MAX_BODY: usize = 16 << 20;
 const PAGE: usize = 1024;
@@ -41,13 +41,16 @@ pub fn router(control: Arc<Control>) -> Router {
     describe_sessions(&mut api);
     describe_delivery(&mut api);
     reports::describe(&mut api);
+    cluster::describe(&mut api);
     (api.into_router().merge(web::router()))
         .route("/healthz", get(health::check))
         .route("/metrics", get(metrics::scrape))
+        .route("/internal/letters", post(letters::pass_on))
         .fallback(async move || no_route())
         .method_not_allowed_fallback(async || {
             Failure::new(StatusCode::METHOD_NOT_ALLOWED, "this route takes another method")
         })
+        .layer(from_fn_with_state(control.clone(), cluster::turn_away_on_a_standby))
         .layer(DefaultBodyLimit::max(MAX_BODY))
         .with_state(control)
 }
@@ -58,7 +61,9 @@ fn describe_sessions(api: &mut Catalogue) {
     api.post("/v1/reload", "Apply the settings and the list anew", reload).query::<ReloadOptions>().gives::<Reloaded>();
     api.get("/v1/sessions", "List the sessions", list_sessions).query::<SessionOptions>().lists::<SessionView>();
     api.post("/v1/sessions", "Start a session", start_session).takes::<StartRequest>().gives::<SessionView>();
-    api.get("/v1/sessions/{key}", "Show the sessions that a key names", show_sessions).lists::<SessionView>();
+    api.get("/v1/sessions/{key}", "Show the sessions that a key names", show_sessions)
+        .query::<GroupOptions>()
+        .lists::<SessionView>();
     (api.post("/v1/sessions/{key}/{action}", "Stop, restart, idle, interim or reauth", act_on_sessions))
         .query::<ActionOptions>()
         .lists::<SessionView>();
@@ -94,7 +99,7 @@ struct ReloadOptions {
 
 async fn reload(State(control): Gateway, options: Options<ReloadOptions>) -> Answer<Reloaded> {
     let (done, result) = oneshot::channel();
-    control.reloads.send(Reload { force: options?.force, done }).await.map_err(|_| Failure::shutting_down())?;
+    control.orders.send(Order::Reload { force: options?.force, done }).await.map_err(|_| Failure::shutting_down())?;
     result.await.map_err(|_| Failure::shutting_down())?.map(Json)
 }
 
@@ -120,8 +125,26 @@ async fn start_session(State(control): Gateway, body: Result<Bytes, BytesRejecti
     control.change(move |engine| engine.start_session(&request)).await.map(Json)
 }
 
-async fn show_sessions(State(control): Gateway, key: Named<String>) -> Answer<Vec<SessionView>> {
-    let key: Key = key?.parse().map_err(Failure::invalid)?;
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+pub struct GroupOptions {
+    /// Ask every group that shares the database.
+    #[serde(default)]
+    pub all_groups: bool,
+}
+
+async fn show_sessions(
+    State(control): Gateway,
+    key: Named<String>,
+    options: Options<GroupOptions>,
+) -> Answer<Vec<SessionView>> {
+    let Path(key) = key?;
+    if options?.all_groups {
+        let found = search::by_key(&Control { all_groups: true, ..Control::clone(&control) }, &key).await?;
+        let nobody = || Failure::new(StatusCode::NOT_FOUND, format!("no group has a session for {key}"));
+        return (!found.is_empty()).then_some(Json(found)).ok_or_else(nobody);
+    }
+    let key: Key = key.parse().map_err(Failure::invalid)?;
     Ok(Json(control.look(move |engine| engine.act(&key, Action::Show)).await??))
 }
 
@@ -209,9 +232,8 @@ async fn show_record(State(control): Gateway, id: Named<Seq>) -> Answer<RecordVi
 }
 
 async fn read_backlog(control: &Control, from: Seq, records: usize) -> Result<Page, Failure> {
-    let (directory, request) =
-        (control.state_dir.clone(), PageRequest { from: from.min(Seq(i64::MAX as u64)), records, bytes: MAX_BODY });
-    let read = tokio::task::spawn_blocking(move || store::read_outbox(&directory, request));
+    let (place, request) = (control.place.clone(), PageRequest { from, records, bytes: MAX_BODY });
+    let read = tokio::task::spawn_blocking(move || place.read(|rows| rows.read_outbox(request)));
     read.await.map_err(Failure::unavailable)?.map_err(Failure::unavailable)
 }
 

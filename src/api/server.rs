@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use axum::Router;
@@ -16,7 +16,7 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, UnixListener};
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, watch};
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 use tracing::warn;
@@ -33,6 +33,13 @@ const HEADER_WAIT: Duration = Duration::from_secs(10);
 const LIFETIME: Duration = Duration::from_secs(3600);
 const TCP_LIFETIME: Duration = Duration::from_secs(600);
 const MAX_HEADER: usize = 64 << 10;
+
+/// A node gets another engine with each change of role, and each connection the routes to the present one.
+struct Routers {
+    controls: watch::Receiver<Arc<Control>>,
+    turnstile: Option<Arc<Semaphore>>,
+    last: Mutex<Option<(Arc<Control>, Router)>>,
+}
 
 pub struct HttpListener(TcpListener);
 
@@ -61,9 +68,9 @@ impl ControlSocket {
     }
 
     /// Serves until it is dropped.
-    pub async fn serve(self, control: Arc<Control>) {
-        let router = routes::router(control);
-        let accept = || async { Ok((self.listener.accept().await?.0, router.clone())) };
+    pub async fn serve(self, controls: watch::Receiver<Arc<Control>>) {
+        let routers = Routers::new(controls, None);
+        let accept = || async { Ok((self.listener.accept().await?.0, routers.present().1)) };
         serve("the control socket", (MAX_CONNECTIONS, LIFETIME), accept).await
     }
 }
@@ -84,15 +91,30 @@ impl HttpListener {
     }
 
     /// Serves until it is dropped.
-    pub async fn serve(self, control: Arc<Control>) {
-        let control = Arc::new(Control { turnstile: Some(Arc::new(Semaphore::new(1))), ..Control::clone(&control) });
-        let (admission, router) = (control.admission.clone(), routes::router(control));
+    pub async fn serve(self, controls: watch::Receiver<Arc<Control>>) {
+        let routers = Routers::new(controls, Some(Arc::new(Semaphore::new(1))));
         let accept = || async {
             let (stream, _) = self.0.accept().await?;
-            let guard = from_fn_with_state((admission.clone(), stream.local_addr()?.ip()), admission::guard);
-            Ok((stream, Router::new().fallback_service(router.clone()).layer(guard)))
+            let (control, router) = routers.present();
+            let guard = from_fn_with_state((control.admission.clone(), stream.local_addr()?.ip()), admission::guard);
+            Ok((stream, Router::new().fallback_service(router).layer(guard)))
         };
         serve("the HTTP listener", (MAX_TCP_CONNECTIONS, TCP_LIFETIME), accept).await
+    }
+}
+
+impl Routers {
+    fn new(controls: watch::Receiver<Arc<Control>>, turnstile: Option<Arc<Semaphore>>) -> Self {
+        Self { controls, turnstile, last: Mutex::default() }
+    }
+
+    fn present(&self) -> (Arc<Control>, Router) {
+        let (control, mut last) =
+            (self.controls.borrow().clone(), self.last.lock().unwrap_or_else(PoisonError::into_inner));
+        last.take_if(|(own, _)| !Arc::ptr_eq(own, &control));
+        let router =
+            || routes::router(Arc::new(Control { turnstile: self.turnstile.clone(), ..Control::clone(&control) }));
+        last.get_or_insert_with(|| (control.clone(), router())).clone()
     }
 }
 

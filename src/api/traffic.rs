@@ -67,7 +67,7 @@ pub async fn report(State(control): Gateway, options: Options<TrafficOptions>) -
     let Query(options) = options?;
     control.freshen().await;
     let report = control.read(move |reader, calendar, now| {
-        TrafficReport::new(&options.question(calendar, now)?, |question| question.answer(reader, calendar, now))
+        TrafficReport::new(&options.question(calendar, now)?, |question| reader.traffic(question, calendar, now))
     });
     report.await.map(Json)
 }

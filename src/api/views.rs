@@ -6,7 +6,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::StoreHealth;
+use super::{NodeStatus, StoreHealth};
 use crate::export::{Location, ReportsView};
 use crate::net::{ExporterView, FlowCounts, ForwardCounts, ListenerView, RdrCounts};
 use crate::session::{EngineStatus, SourceView};
@@ -23,6 +23,8 @@ pub struct Status<E = EngineStatus> {
     pub rdr: RdrCounts,
     pub store: StoreHealth,
     pub reports: ReportsView,
+    /// In a group. A standby's sessions, outbox and books are empty: the active node has them.
+    pub cluster: Option<NodeStatus>,
     #[serde(flatten)]
     pub engine: E,
 }

@@ -53,7 +53,7 @@ pub enum Command {
     Decode(DecodeOptions),
     /// Send the export datagrams in a capture to a collector
     Replay(ReplayOptions),
-    /// Verify, back up or restore the stored state
+    /// Verify, back up, restore or move the stored state
     #[command(subcommand)]
     State(StateCommand),
     /// Print the MIB of the SNMP agent, for the base OID in the settings
@@ -100,11 +100,40 @@ pub enum ControlCommand {
     #[command(subcommand)]
     Source(SourceCommand),
     /// Show past sessions, usage, top subscribers, traffic and who held an address; the gateway may be stopped
-    #[command(subcommand)]
-    Report(ReportCommand),
+    Report {
+        /// Over every group that shares the database
+        #[arg(long, global = true)]
+        all_groups: bool,
+        #[command(subcommand)]
+        command: ReportCommand,
+    },
     /// Show how records reach the report database, CSV files and SQL
     #[command(subcommand)]
     Output(OutputCommand),
+    /// Show the groups and their nodes, or let a standby take over
+    #[command(subcommand)]
+    Cluster(ClusterCommand),
+}
+
+#[derive(Debug, Subcommand)]
+pub enum ClusterCommand {
+    /// Show each group's active node and standbys
+    Status,
+    /// Let a standby take over from this node, without a Stop
+    Handover {
+        /// [default: the ready standby that has listened for longest]
+        #[arg(long, value_name = "NODE")]
+        to: Option<String>,
+    },
+    /// Delete a stopped group that owes billing nothing, with its bindings and its books
+    Forget { group: String },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Backend {
+    #[value(alias = "postgresql")]
+    Postgres,
+    Sqlite,
 }
 
 #[derive(Debug, Args)]
@@ -157,7 +186,13 @@ pub enum SessionCommand {
     /// Send an Access-Request now
     Reauth(KeyArgument),
     /// Show a session with its rating groups
-    Show(KeyArgument),
+    Show {
+        #[command(flatten)]
+        key: KeyArgument,
+        /// Ask every group that shares the database
+        #[arg(long)]
+        all_groups: bool,
+    },
     /// List the sessions
     List {
         /// Bindings without a session too
@@ -262,6 +297,12 @@ pub enum StateCommand {
     },
     /// Write a verified copy of the state to a new file; the gateway may be running
     Backup { file: PathBuf },
+    /// Move a stopped gateway's state between its directory and the database in store.url
+    Migrate {
+        /// [default: the one that does not have it]
+        #[arg(long)]
+        to: Option<Backend>,
+    },
     /// Put a backup in the place of the state, which is kept aside; the gateway must be stopped
     Restore {
         file: PathBuf,

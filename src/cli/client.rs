@@ -38,6 +38,10 @@ impl Client {
         Ok(Self { socket, settings: settings.map(PathBuf::from), runtime: runtime()? })
     }
 
+    pub fn twin(&self) -> Result<Self, Error> {
+        Self::new(self.socket.clone(), self.settings())
+    }
+
     pub fn settings(&self) -> Option<&Path> {
         self.settings.as_deref()
     }
@@ -152,6 +156,10 @@ impl Client {
 }
 
 impl Answer {
+    pub fn bytes(&self) -> &[u8] {
+        &self.0
+    }
+
     pub fn parse<T: DeserializeOwned>(&self) -> Result<T, Error> {
         serde_json::from_slice(&self.0).map_err(|error| {
             Error::failed(format!("the gateway's answer is not understood; is it another version? ({error})"))

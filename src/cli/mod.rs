@@ -3,6 +3,7 @@
 mod arguments;
 pub mod capture;
 mod client;
+mod cluster;
 mod decode;
 mod error;
 mod explain;
@@ -71,7 +72,7 @@ fn run(arguments: Arguments) -> Result<(), Error> {
         Command::Feed { file } => feed::run(&client()?, file.as_deref(), out),
         Command::Decode(options) => decode::run(&options, config.as_deref(), out),
         Command::Replay(options) => replay::run(&options, config.as_deref(), out),
-        Command::State(command) => state::run(command, places, out),
+        Command::State(command) => state::run(command, settings, out),
         Command::Control(command) => control(&client()?, command, out),
     };
     let flushed = out.flush();
@@ -90,7 +91,8 @@ fn control(client: &Client, command: ControlCommand, out: &mut Output) -> Result
         ControlCommand::Outbox(command) => outbox::run(client, command, out),
         ControlCommand::Server(arguments::ServerCommand::List) => outbox::list_servers(client, out),
         ControlCommand::Source(command) => source::run(client, command, out),
-        ControlCommand::Report(command) => report::run(client, command, out),
+        ControlCommand::Report { all_groups, command } => report::run(client, command, all_groups, out),
+        ControlCommand::Cluster(command) => cluster::run(client, command, out),
         ControlCommand::Output(command) => outputs::run(client, command, out),
     }
 }

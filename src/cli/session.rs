@@ -32,8 +32,8 @@ pub fn run(client: &Client, command: SessionCommand, out: &mut Output) -> Result
         SessionCommand::List { all, limit } => {
             return client.list(&format!("/v1/sessions?all={all}"), limit.limit, out, list);
         }
-        SessionCommand::Show(KeyArgument { key }) => {
-            return each(&client.get(&format!("/v1/sessions/{}", segment(&key)))?, out, show);
+        SessionCommand::Show { key: KeyArgument { key }, all_groups } => {
+            return each(&client.get(&format!("/v1/sessions/{}?all_groups={all_groups}", segment(&key)))?, out, show);
         }
         SessionCommand::Stop { key, reason } => (key, format!("stop?reason={reason}"), "Stopped"),
         SessionCommand::Restart(key) => (key, "restart".into(), "Restarted as"),
@@ -112,6 +112,7 @@ fn show(session: &SessionView, out: &mut Output) -> Result<(), Error> {
     out.fields([
         ("Session", session.session_id.clone().unwrap_or_default()),
         ("User", session.user.clone()),
+        ("Group", session.group.clone().unwrap_or_default()),
         ("Addresses", session.addresses.join(", ")),
         ("Package", session.package.clone().unwrap_or_default()),
         ("Made by", format!("{}{source}", word(session.origin))),

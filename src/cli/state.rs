@@ -1,32 +1,48 @@
-//! `state check`, `state backup` and `state restore`. They work on the files, with or without a daemon.
+//! `state …`. These work on the files or the database, with or without a daemon.
 
-use super::arguments::StateCommand;
+use std::path::Path;
+
+use super::arguments::{Backend, StateCommand};
 use super::output::{Output, plural, say, time};
 use super::{Error, status};
-use crate::config::{ConfigError, Places};
+use crate::config::{Config, DEFAULT_PATH, Places, find_state};
 use crate::session::{Audit, BooksView};
-use crate::store::{self, StateDirectory};
+use crate::store::{Place, StateDirectory, migrate};
 
-pub fn run(
-    command: StateCommand,
-    places: impl Fn() -> Result<Places, ConfigError>,
-    out: &mut Output,
-) -> Result<(), Error> {
-    let directory = || places().map(|places| places.state_dir);
+pub fn run(command: StateCommand, settings: Option<&Path>, out: &mut Output) -> Result<(), Error> {
+    let now = jiff::Timestamp::now().as_second();
     match command {
         StateCommand::Check { path } => {
-            let path = path.map_or_else(directory, Ok)?;
-            show(&store::check(&path)?, &format!("The state in {} is sound", path.display()), out)
+            let place = path.map_or_else(|| find_state(settings), |path| Ok(Place::Files(path)))?;
+            show(&place.check()?, &format!("The state in {place} is sound"), out)
         }
         StateCommand::Backup { file } => {
-            show(&store::back_up(&directory()?, &file)?, &format!("Wrote and verified {}", file.display()), out)
+            show(&find_state(settings)?.back_up(&file)?, &format!("Wrote and verified {}", file.display()), out)
         }
         StateCommand::Restore { file, latest } => {
-            let directory = directory()?;
-            let aside = StateDirectory::restore(&directory, &file, latest, jiff::Timestamp::now().as_second())?;
+            let directory = settings.map_or_else(|| Ok(Places::default()), Places::find)?.state_dir;
+            let aside = StateDirectory::restore(&directory, &file, latest, now)?;
             let kept =
                 aside.map(|aside| format!(" (the old state is kept in {})", aside.display())).unwrap_or_default();
-            show(&store::check(&directory)?, &format!("Restored {}{kept}", file.display()), out)
+            show(&Place::Files(directory).check()?, &format!("Restored {}{kept}", file.display()), out)
+        }
+        StateCommand::Migrate { to } => {
+            let config = Config::load(settings.unwrap_or(Path::new(DEFAULT_PATH)))?;
+            let (directory, no_url) =
+                (&config.fixed.places.state_dir, "name the database in store.url, whichever way the state goes");
+            let group = config.fixed.group.as_ref().ok_or_else(|| Error::failed(no_url))?;
+            let is_here = StateDirectory::lock(directory)?.has_state();
+            if to.map_or(is_here, |to| to == Backend::Postgres) {
+                let (audit, aside) = migrate::to_database(directory, group, &config.claims(), now)?;
+                show(&audit, &format!("Moved the state to {group}, and its old files to {}", aside.display()), out)
+            } else {
+                let audit = migrate::to_directory(directory, group)?;
+                show(
+                    &audit,
+                    &format!("Moved the state to {}; remove store.url before the next start", directory.display()),
+                    out,
+                )
+            }
         }
     }
 }

@@ -6,7 +6,7 @@ use serde::de::IgnoredAny;
 
 use super::client::Client;
 use super::output::{Output, count, counts, plural, relative, say, size, time, word};
-use super::{Error, outputs};
+use super::{Error, cluster, outputs};
 use crate::api::{Reloaded, Status};
 use crate::net::FlowCounts;
 use crate::session::{BooksView, EngineStatus, RadiusCounts};
@@ -34,16 +34,20 @@ pub fn show(client: &Client, out: &mut Output) -> Result<(), Error> {
         let oldest = outbox.oldest.map(|oldest| format!("the oldest from {}", relative(oldest))).unwrap_or_default();
         let stops: Vec<(u64, &str)> = engine.stops.iter().map(|(reason, stops)| (*stops, reason.name())).collect();
         let store = match (&status.store.error, status.store.failing_since) {
-            (Some(error), Some(since)) => {
-                format!("FAILING since {}: it {error}; usage is metered in memory", time(since))
+            (Some(error), since) => {
+                let since = since.map(|since| format!(" since {}", time(since))).unwrap_or_default();
+                format!("FAILING{since}: it {error}; usage is metered in memory")
             }
             _ => format!("ok, {}", plural(status.store.commits, "commit")),
         };
-        out.fields([
-            (
-                "Gateway",
-                format!("flowtally {}, process {}, started {}", status.version, status.pid, time(status.started)),
-            ),
+        let shadow = if engine.shadow_run { "; a SHADOW RUN, which sends nothing" } else { "" };
+        let gateway =
+            format!("flowtally {}, process {}, started {}{shadow}", status.version, status.pid, time(status.started));
+        let head = [("Gateway", gateway)].into_iter().chain(status.cluster.iter().flat_map(cluster::fields));
+        if status.cluster.as_ref().is_some_and(|node| node.role == "standby") {
+            return out.fields(head.chain([("Reports", outputs::summary(&status.reports))]));
+        }
+        out.fields(head.chain([
             (
                 "Sessions",
                 joined([
@@ -99,7 +103,7 @@ pub fn show(client: &Client, out: &mut Output) -> Result<(), Error> {
                 ]),
             ),
             ("Stops", counts(stops)),
-        ])?;
+        ]))?;
         say!(out);
         books(&engine.books, out)
     })

@@ -58,6 +58,7 @@ pub fn assemble(document: &Document<'_>) -> Result<Config, ConfigError> {
         list,
         list_path,
         warnings: list_warnings,
+        source_networks: file.source.iter().map(|source| source.networks.as_deref().map(prefixes)).collect(),
         values: document.values(),
     };
     config.warnings.extend(summary::warnings(&config));
@@ -136,6 +137,7 @@ impl Assembler<'_> {
             },
             reports: None,
             is_shadow: billing.shadow.is_some(),
+            is_in_group: self.file.store.url.is_some() || self.file.store.url_file.is_some(),
             pass_on: self.pass_on(dictionary)?,
             coa: self.coa()?,
             rating_groups: self.rating_groups(&mut traffic)?,
@@ -188,6 +190,7 @@ impl Assembler<'_> {
         )?;
         Ok(Fixed {
             places: Places::new(self.document, gateway.state_dir.clone(), gateway.control_socket.clone()),
+            group: self.group()?,
             flows: addresses(&flows.listen),
             flows_tcp: addresses(&flows.listen_tcp),
             rdr: addresses(&rdr.listen),

@@ -7,7 +7,7 @@ use crate::export::{DatabaseSettings, OutputSettings, Target};
 use crate::meter::escaped;
 
 /// The settings behind [`Fixed`](super::Fixed), and the size of a meter.
-const NEED_RESTART: [&str; 12] = [
+const NEED_RESTART: [&str; 17] = [
     "billing.shadow",
     "gateway.state_dir",
     "gateway.control_socket",
@@ -19,6 +19,11 @@ const NEED_RESTART: [&str; 12] = [
     "log.format",
     "http.listen",
     "snmp.",
+    "store.url",
+    "store.group",
+    "store.node",
+    "store.lease",
+    "store.standby_buffer",
     "subscribers.ipv6_prefix_length",
 ];
 /// A new file of rules can change thousands of values.
@@ -66,7 +71,9 @@ impl Config {
         }
         self.keep_reports_with(running);
         changes.changed.extend(self.hidden_changes(running));
-        self.engine.is_shadow = running.engine.is_shadow;
+        let url = |config: &Self| config.fixed.group.as_ref().map(|group| group.url.clone());
+        changes.needs_restart.extend((url(self) != url(running)).then(|| "store.url".into()));
+        (self.engine.is_shadow, self.engine.is_in_group) = (running.engine.is_shadow, running.engine.is_in_group);
         (self.fixed, self.engine.unit_size) = (running.fixed.clone(), running.engine.unit_size);
         changes
     }

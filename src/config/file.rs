@@ -90,7 +90,15 @@ pub enum LogFormat {
     Json,
 }
 
-table!(Store { commit_interval: Span = seconds(1) });
+table!(Store {
+    commit_interval: Span = seconds(1),
+    url: Option<Hidden> = None,
+    url_file: Option<PathBuf> = None,
+    group: String = "default".into(),
+    node: Option<String> = None,
+    lease: Span = seconds(5),
+    standby_buffer: Size = Size(256 << 20),
+});
 
 table!(Flows {
     listen: Vec<Endpoint> = vec![Endpoint((Ipv4Addr::LOCALHOST, 2055).into())],

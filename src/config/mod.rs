@@ -10,6 +10,7 @@ mod place;
 mod reports;
 mod rules;
 mod servers;
+mod store;
 mod summary;
 #[cfg(test)]
 mod tests;
@@ -35,6 +36,7 @@ use crate::export::{self, Location};
 use crate::net::{AgentSettings, Links, RdrSource, Route};
 use crate::radius::Dictionary;
 use crate::session::{self, List};
+use crate::store::{Group, Place};
 use place::Document;
 
 pub const DEFAULT_PATH: &str = "/etc/flowtally/flowtally.toml";
@@ -61,6 +63,8 @@ pub struct Config {
     pub list_path: Option<PathBuf>,
     /// What works, but may not be meant.
     pub warnings: Vec<String>,
+    /// Those of each source that has any.
+    source_networks: Vec<Option<Vec<ipnet::IpNet>>>,
     /// Each value in the file by its path, for saying what a reload changes. Secrets are not among them.
     values: BTreeMap<String, String>,
 }
@@ -69,6 +73,8 @@ pub struct Config {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Fixed {
     pub places: Places,
+    /// `None` for a gateway by itself.
+    pub group: Option<Group>,
     pub flows: Vec<SocketAddr>,
     pub flows_tcp: Vec<SocketAddr>,
     pub rdr: Vec<SocketAddr>,
@@ -107,6 +113,18 @@ pub fn find_reports(path: Option<&Path>) -> Result<Location, ConfigError> {
     let text = path.map(place::read).transpose()?.unwrap_or_default();
     let places = path.map_or_else(|| Ok(Places::default()), Places::find)?;
     Ok(reports::location(&Document::salvage(path.unwrap_or(Path::new(DEFAULT_PATH)), &text).0, &places))
+}
+
+/// Where the state is. The rest of the file need be right only if it names a database.
+pub fn find_state(path: Option<&Path>) -> Result<Place, ConfigError> {
+    let Some(path) = path else { return Ok(Place::Files(Places::default().state_dir)) };
+    let text = place::read(path)?;
+    let (document, _) = Document::salvage(path, &text);
+    let has_url = ["store.url", "store.url_file"].iter().any(|key| document.text_at(key).is_some());
+    match has_url.then(|| Config::load(path)).transpose()?.and_then(|config| config.fixed.group) {
+        Some(group) => Ok(Place::Group(group)),
+        None => Ok(Place::Files(Places::find(path)?.state_dir)),
+    }
 }
 
 impl Places {

@@ -112,8 +112,17 @@ impl Config {
             let line = format!("The flows of {} are forwarded to {}.", customer.name, named(customer.collector));
             say(customer.collector.is_some(), line);
         }
+        if let Some(group) = &fixed.group {
+            let (node, lease) = (&group.node, show_duration(group.lease));
+            say(
+                true,
+                format!(
+                    "State is kept in {group}. This is the node {node}; a standby takes over {lease} after the active one falls silent."
+                ),
+            );
+        }
         say(
-            true,
+            fixed.group.is_none(),
             format!(
                 "State is kept in {}; a crash loses at most {} of usage.",
                 fixed.places.state_dir.display(),
@@ -188,6 +197,10 @@ pub fn warnings(config: &Config) -> Vec<String> {
         "billing.dead_after is not above billing.timeout, so one lost packet marks a server dead",
     );
 
+    let names_group = ["group", "node", "lease", "standby_buffer"]
+        .iter()
+        .any(|key| config.values.contains_key(&format!("store.{key}")));
+    warn(names_group && fixed.group.is_none(), "without store.url, this gateway is in no group");
     let traffic = &engine.traffic;
     warn(
         !traffic.needs_survey() && (traffic.by_package || traffic.customers.len() + traffic.interfaces.len() > 0),

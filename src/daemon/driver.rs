@@ -11,6 +11,7 @@ use tokio::sync::{mpsc, oneshot, watch};
 use tracing::error;
 
 use super::committer::Committer;
+use super::seat::Seat;
 use super::yield_to_receivers;
 use crate::api::{Job, Waiter};
 use crate::meter::Time;
@@ -19,6 +20,10 @@ use crate::session::{CommitNumber, Engine};
 
 /// Inputs of one kind that are taken in one turn.
 const BATCH: usize = 256;
+/// The time between turns while the engine may not send, and would be due all the time.
+const MUTE_TURN: Duration = Duration::from_millis(10);
+/// How long a handover waits for billing's answers, so that no request is still on its way.
+const LAST_ANSWERS: Duration = Duration::from_millis(500);
 
 pub struct Driver {
     engine: Engine,
@@ -32,30 +37,56 @@ pub struct Driver {
     requests: mpsc::Receiver<Request>,
     jobs: mpsc::Receiver<Job>,
     waiters: VecDeque<(CommitNumber, Waiter)>,
-    /// Set when it is time to shut down: how long billing may take.
-    order: watch::Receiver<Option<Duration>>,
+    /// In a group, with the epoch of this term.
+    seat: Option<(Arc<Seat>, u64)>,
+    order: watch::Receiver<Option<Ending>>,
+}
+
+/// The ways to the RADIUS peers.
+pub struct Peers {
+    pub ports: Vec<RequestSocket>,
+    pub billing: BillingSockets,
+    pub replies: mpsc::Receiver<Heard>,
+    pub links: watch::Receiver<Arc<Links>>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Ending {
+    /// With how long billing may take.
+    ShutDown(Duration),
+    /// All that was received is committed, and the sessions go on.
+    HandOver,
+    /// Nothing more is committed.
+    Abandon,
 }
 
 pub struct DriverHandle {
-    order: watch::Sender<Option<Duration>>,
+    order: watch::Sender<Option<Ending>>,
     done: oneshot::Receiver<Ended>,
 }
 
 pub struct Ended {
     /// The records that stay for the next start; `None` if the last commit failed.
-    pub left: Option<u64>,
+    left: Option<u64>,
     /// Its store is still open.
-    pub committer: Committer,
+    committer: Committer,
+}
+
+impl Ended {
+    /// Returns the records that stay, once the store is closed.
+    pub fn close(self) -> Option<u64> {
+        self.left.inspect(|_| self.committer.close())
+    }
 }
 
 impl DriverHandle {
-    pub async fn shut_down(mut self, wait: Duration, hurry: impl Future<Output = ()>) -> Option<Ended> {
-        self.order.send_replace(Some(wait));
+    pub async fn end(&mut self, ending: Ending, hurry: impl Future<Output = ()>) -> Option<Ended> {
+        self.order.send_replace(Some(ending));
         tokio::select! {
             ended = &mut self.done => return ended.ok(),
-            () = hurry => self.order.send_replace(Some(Duration::ZERO)),
+            () = hurry, if matches!(ending, Ending::ShutDown(_)) => self.order.send_replace(Some(Ending::ShutDown(Duration::ZERO))),
         };
-        self.done.await.ok()
+        (&mut self.done).await.ok()
     }
 }
 
@@ -65,9 +96,8 @@ impl Driver {
         clock: Clock,
         committer: Committer,
         ingest: Arc<Ingest>,
-        ports: Vec<RequestSocket>,
-        (billing, replies): (BillingSockets, mpsc::Receiver<Heard>),
-        mut links: watch::Receiver<Arc<Links>>,
+        Peers { ports, billing, replies, mut links }: Peers,
+        seat: Option<(Arc<Seat>, u64)>,
     ) -> io::Result<(DriverHandle, mpsc::Sender<Job>)> {
         let ((job, jobs), (request, requests)) = (mpsc::channel(BATCH), mpsc::channel(4 * BATCH));
         let ((order, ordered), (finished, done)) = (watch::channel(None), oneshot::channel());
@@ -85,6 +115,7 @@ impl Driver {
             requests,
             jobs,
             waiters,
+            seat,
             order: ordered,
         };
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
@@ -97,23 +128,35 @@ impl Driver {
                 });
             }
             let left = runtime.block_on(driver.run());
-            drop(runtime);
+            // The next term may want the ports at once.
+            drop((runtime, driver.ports));
             let _ = finished.send(Ended { left, committer: driver.committer });
         })?;
         Ok((DriverHandle { order, done }, job))
     }
 
     async fn run(&mut self) -> Option<u64> {
-        while self.order.borrow().is_none() && self.order.has_changed().is_ok() {
+        while self.ending().is_none() && self.order.has_changed().is_ok() {
             self.turn().await;
         }
         self.jobs.close();
         self.engine.advance(self.clock.now());
+        self.follow_relay();
         self.ingest.save_templates(&mut self.engine);
-        self.engine.shut_down();
+        let is_done: fn(&Self, Time) -> bool = match self.ending()? {
+            Ending::Abandon => return None,
+            Ending::HandOver => |own, since| {
+                let servers = own.engine.outbox().servers(own.engine.now());
+                servers.iter().all(|server| server.in_flight == 0) || since + LAST_ANSWERS <= own.clock.time()
+            },
+            Ending::ShutDown(_) => {
+                self.engine.shut_down();
+                |own, since| own.engine.outbox().is_drained() || own.has_waited(since)
+            }
+        };
         self.commit_everything().await?;
         let since = self.clock.time();
-        while !self.engine.outbox().is_drained() && !self.has_waited(since) {
+        while !is_done(self, since) {
             self.turn().await;
         }
         self.commit_everything().await?;
@@ -124,7 +167,7 @@ impl Driver {
     async fn commit_everything(&mut self) -> Option<()> {
         let (since, mut last) = (self.clock.time(), None);
         while last.is_none_or(|last| self.engine.committed() < last) {
-            if self.committer.is_failing() && self.has_waited(since) {
+            if (self.committer.is_failing() || !self.has_lease()) && self.has_waited(since) {
                 return None;
             }
             if last.is_none() && !self.engine.has_chores() {
@@ -136,12 +179,37 @@ impl Driver {
     }
 
     fn has_waited(&self, since: Time) -> bool {
-        self.clock.time().since(since) >= self.order.borrow().unwrap_or_default()
+        let wait = if let Some(Ending::ShutDown(wait)) = self.ending() { wait } else { Duration::ZERO };
+        self.clock.time().since(since) >= wait
+    }
+
+    fn ending(&self) -> Option<Ending> {
+        *self.order.borrow()
+    }
+
+    /// Without it the engine stands still, as if it were frozen, while the meters go on.
+    fn has_lease(&self) -> bool {
+        self.seat.as_ref().is_none_or(|(seat, epoch)| seat.may_send(*epoch))
+    }
+
+    fn may_send(&self) -> bool {
+        self.has_lease() && self.ending() != Some(Ending::HandOver)
+    }
+
+    fn follow_relay(&mut self) {
+        let is_wanted = self.ending() != Some(Ending::HandOver);
+        if let Some((seat, _)) = &self.seat {
+            seat.relay.follow(&mut self.engine, is_wanted, seat.clock.time());
+            seat.taken_by_all().into_iter().for_each(|taken| self.engine.events_taken(taken));
+        }
     }
 
     /// Waits for an input or a deadline, and does all that follows from it.
     async fn turn(&mut self) {
-        let deadline = self.engine.poll_timeout().unwrap_or(Time::NEVER).min(self.engine.next_tick());
+        let deadline = match self.may_send() {
+            true => self.engine.poll_timeout().unwrap_or(Time::NEVER).min(self.engine.next_tick()),
+            false => self.clock.time() + MUTE_TURN,
+        };
         let (mut replies, mut requests, mut jobs, mut committed) = (Vec::new(), Vec::new(), Vec::new(), None);
         if deadline <= self.clock.time() {
             tokio::task::yield_now().await;
@@ -158,6 +226,8 @@ impl Driver {
         jobs.extend(std::iter::from_fn(|| self.jobs.try_recv().ok()).take(BATCH));
         requests.extend(std::iter::from_fn(|| self.requests.try_recv().ok()).take(BATCH));
         self.engine.advance(self.clock.now());
+        self.follow_relay();
+        requests.retain(|_| self.may_send());
         if let Some(page) = committed.or_else(|| self.committer.done.try_recv().ok()) {
             self.engine.handle_committed(page);
         }
@@ -182,7 +252,9 @@ impl Driver {
         if self.engine.next_tick() <= self.engine.now().time {
             self.ingest.save_templates(&mut self.engine);
         }
-        self.engine.handle_timeout();
+        if self.has_lease() {
+            self.engine.handle_timeout();
+        }
         self.carry_out();
     }
 
@@ -191,10 +263,12 @@ impl Driver {
             self.billing.reconfigure(self.links.borrow_and_update().clone());
         }
         let tracer = &self.ingest.tracer;
-        if let Some(commit) = self.engine.poll_commit() {
-            self.committer.begin(commit);
-        }
-        while let Some(transmit) = self.engine.poll_transmit() {
+        let commit = match &self.seat {
+            Some((seat, _)) => seat.relay.poll_commit(&mut self.engine),
+            None => self.engine.poll_commit(),
+        };
+        commit.into_iter().for_each(|commit| self.committer.begin(commit));
+        while let Some(transmit) = self.may_send().then(|| self.engine.poll_transmit()).flatten() {
             tracer.see_packet(transmit.to, Some(transmit.socket), true, &transmit.packet);
             self.billing.send(&transmit);
         }

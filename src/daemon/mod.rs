@@ -2,39 +2,39 @@
 //!
 //! Receive threads fill the meters. One thread drives the engine ([`driver`]), one commits ([`committer`]), and the
 //! caller's serves the control socket and reloads. The reports have threads of their own, which nothing waits for.
+//!
+//! A gateway by itself has one [`term`]. A node of a group has a [`seat`] in it, and a term for each change of role.
 
 mod committer;
 mod driver;
+mod following;
 pub mod log;
 mod reload;
+mod roles;
+mod seat;
 mod service;
+mod sockets;
+mod term;
 
 use std::io;
-use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::thread::JoinHandle;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::sync::{mpsc, oneshot, watch};
+use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
-use tracing::{error, info, warn};
+use tracing::{info, warn};
 
-use crate::api::{Admission, Control, ControlSocket, HttpListener, Job, Listeners, Reload};
+use crate::api::{Control, Order};
 use crate::config::Config;
 use crate::export::Reports;
-use crate::net::{
-    BillingSockets, Clock, Ingest, Links, RdrIntake, RdrReceiver, RequestSocket, TcpReceiver, UdpReceiver, unix_millis,
-};
-use crate::radius::Dictionary;
-use crate::report::RawRecord;
-use crate::session::{Engine, Port, RawUsage};
-use crate::store::{StateDirectory, StateError};
-use driver::{Driver, DriverHandle, Ended};
+use crate::report::Fault;
+use crate::store::{self, Locked, StateDirectory, StateError};
+use driver::Ending;
+use seat::Seat;
+use sockets::{Doors, Sockets, Threads};
+use term::{Beginning, Lasting, Term};
 
-/// Commands are taken once the restart and the list are worked through, or after this long.
-const SETTLING: Duration = Duration::from_millis(200);
 /// The least time that the reports get at shutdown.
 const LAST_RECORDS: Duration = Duration::from_secs(1);
 
@@ -56,20 +56,22 @@ pub enum DaemonError {
     WasLive,
     #[error("cannot write {} (billing.shadow): {}", .0.display(), .1)]
     Shadow(std::path::PathBuf, io::Error),
+    #[error("{} holds a state, which store.url would leave behind; move it with `flowtally state migrate`", .0.display())]
+    Unmigrated(std::path::PathBuf),
 }
 
 pub struct Daemon {
     config: Config,
-    control: Arc<Control>,
-    reloads: mpsc::Receiver<Reload>,
-    dictionary: watch::Sender<Arc<Dictionary>>,
-    links: watch::Sender<Arc<Links>>,
-    admission: watch::Sender<Arc<Admission>>,
-    driver: DriverHandle,
-    receivers: Vec<JoinHandle<()>>,
-    stop_receiving: Arc<AtomicBool>,
+    lasting: Lasting,
+    term: Term,
+    /// The present term's, for the listeners.
+    controls: watch::Sender<Arc<Control>>,
+    orders: mpsc::Receiver<Order>,
+    udp: Threads,
     /// The control socket, HTTP and SNMP.
     services: JoinSet<()>,
+    /// A gateway by itself leaves this to its store.
+    _directory: Option<Locked>,
 }
 
 /// Runs a gateway until SIGTERM or SIGINT. A second one ends the wait for billing.
@@ -82,226 +84,149 @@ pub async fn run(config: Config) -> Result<(), DaemonError> {
 
     let mut daemon = Daemon::start(config, None).await?;
     service::ready();
-    let control = daemon.control.clone();
-    tokio::select! { () = daemon.serve(async || _ = hangup.recv().await, ordered_to_stop()) => (), () = service::feed_watchdog(&control) => () }
+    let controls = daemon.controls.subscribe();
+    let served = tokio::select! {
+        served = daemon.serve(async || _ = hangup.recv().await, ordered_to_stop()) => served,
+        () = service::feed_watchdog(&controls) => Ok(()),
+    };
     service::stopping();
-    daemon.shut_down(ordered_to_stop()).await
+    served.and(daemon.shut_down(ordered_to_stop()).await)
 }
 
 impl Daemon {
     /// Returns once flows are received and commands are taken. `notice` is for the dashboard to show.
     pub async fn start(mut config: Config, notice: Option<&'static str>) -> Result<Self, DaemonError> {
         config.warnings.iter().for_each(|warning| warn!("{warning}"));
-        let fixed = config.fixed.clone();
+        let (fixed, (order, orders)) = (config.fixed.clone(), mpsc::channel(16));
         let locked = StateDirectory::lock(&fixed.places.state_dir)?;
+        if fixed.group.is_some() && locked.has_state() {
+            return Err(DaemonError::Unmigrated(fixed.places.state_dir));
+        }
         // The kernel keeps the flows that arrive while the state is read.
-        let bind_udp = |address: &SocketAddr| {
-            UdpReceiver::bind(*address, fixed.threads, fixed.receive_buffer)
-                .map(Arc::new)
-                .map_err(unusable("flows.listen", address))
-        };
-        let udp: Vec<Arc<UdpReceiver>> = fixed.flows.iter().map(bind_udp).collect::<Result<_, _>>()?;
-        let bind_tcp =
-            |address: &SocketAddr| TcpReceiver::bind(*address).map_err(unusable("flows.listen_tcp", address));
-        let tcp: Vec<TcpReceiver> = fixed.flows_tcp.iter().map(bind_tcp).collect::<Result<_, _>>()?;
-        let bind_rdr = |address: &SocketAddr| RdrReceiver::bind(*address).map_err(unusable("rdr.listen", address));
-        let rdr: Vec<RdrReceiver> = fixed.rdr.iter().map(bind_rdr).collect::<Result<_, _>>()?;
-        let bind = |address: Option<SocketAddr>, port: Port, setting: &'static str| {
-            address.map(|address| RequestSocket::bind(address, port).map_err(unusable(setting, address))).transpose()
-        };
-        let (nas, coa) = (bind(fixed.nas, Port::Nas, "nas.listen")?, bind(fixed.coa, Port::Coa, "coa.listen")?);
-        let http = match fixed.http {
-            Some(address) => Some(HttpListener::bind(address).await.map_err(unusable("http.listen", address))?),
-            None => None,
-        };
-        #[cfg(feature = "snmp")]
-        let agent = match &fixed.agent {
-            Some(settings) => {
-                Some(crate::snmp::Agent::bind(settings).await.map_err(unusable("snmp.listen", settings.address))?)
+        let (sockets, doors) = (Sockets::bind(&fixed).await?, Doors::bind(&fixed)?);
+        let (mut udp, mut directory) = (Threads::default(), None);
+        let (seat, beginning) = match &fixed.group {
+            None => {
+                let (store, restorer) = locked.open()?;
+                (None, Beginning::Alone(Box::new(store), restorer, doors))
             }
-            None => None,
+            Some(group) => {
+                let seat = Seat::new(group, &config)?;
+                for receiver in &sockets.udp {
+                    udp.add(|stop| receiver.spawn_for_group(&seat.relay, seat.clock, stop))?;
+                }
+                drop(doors);
+                seat.join(config.claims()).await?;
+                directory = Some(locked);
+                (Some(seat), Beginning::Standby)
+            }
         };
-        let listeners = Listeners {
-            flows: Vec::new(),
-            flows_tcp: tcp.iter().map(TcpReceiver::address).collect::<Result<_, _>>()?,
-            rdr: rdr.iter().map(RdrReceiver::address).collect::<Result<_, _>>()?,
-            nas: nas.as_ref().map(RequestSocket::address).transpose()?,
-            coa: coa.as_ref().map(RequestSocket::address).transpose()?,
-            http: http.as_ref().map(HttpListener::address).transpose()?,
-            #[cfg(feature = "snmp")]
-            snmp: agent.as_ref().map(crate::snmp::Agent::address),
-            #[cfg(not(feature = "snmp"))]
-            snmp: None,
-        };
-
-        let (store, restorer) = locked.open()?;
-        if let Some(was_shadow) = restorer.is_shadow().filter(|was_shadow| *was_shadow != fixed.shadow.is_some()) {
-            return Err(if was_shadow { DaemonError::WasShadow } else { DaemonError::WasLive });
-        }
-        let mut billing = BillingSockets::new(fixed.source_address);
-        if let Some(file) = &fixed.shadow {
-            billing
-                .0
-                .shadow(file.clone(), config.dictionary.clone())
-                .map_err(|error| DaemonError::Shadow(file.clone(), error))?;
-        }
-        let socket = ControlSocket::bind(&fixed.places.control_socket)
-            .map_err(unusable("gateway.control_socket", fixed.places.control_socket.display()))?;
-        let (origin, unix) = (Instant::now(), unix_millis());
-        let mut engine = restorer.finish(config.engine.clone(), unix, seed()?);
-        let clock = Clock::new(origin, engine.now().time);
-        let pipeline = Reports::prepare(config.reports.clone());
-        engine.events_taken(pipeline.taken());
-        start_list(&mut engine, &mut config);
-        let (ingest, stop_receiving) =
-            (Ingest::new(&engine, &config.routes, config.max_exporters), Arc::new(AtomicBool::new(false)));
-        let mut receivers =
-            tcp.into_iter().map(|tcp| tcp.spawn(&ingest, clock, &stop_receiving)).collect::<io::Result<Vec<_>>>()?;
-        for udp in &udp {
-            receivers.extend(udp.spawn(&ingest, clock, &stop_receiving)?);
-        }
-        let reports = pipeline.reports();
-        let (committer, health) = committer::spawn(Box::new(store), reports.clone())?;
-        let requests = nas.into_iter().chain(coa).collect();
-        let links = watch::Sender::new(config.links.clone());
-        let (driver, jobs) =
-            Driver::spawn(engine, clock, committer, ingest.clone(), requests, billing, links.subscribe())?;
-        let engine = jobs.clone();
-        pipeline.spawn(move |taken| engine.try_send(job(move |engine| engine.events_taken(taken))).is_ok())?;
-        let engine = jobs.clone();
-        let rdr_intake =
-            RdrIntake::new(&config.rdr_sources, Box::new(move |records| take_raw_records(&engine, records)));
-        for rdr in rdr {
-            receivers.push(rdr.spawn(&rdr_intake, &stop_receiving)?);
-        }
-
-        let ((reload, reloads), (dictionary, current)) = (mpsc::channel(16), watch::channel(config.dictionary.clone()));
-        let admission = watch::Sender::new(config.admission.clone());
-        let control = Arc::new(Control {
-            jobs,
-            reloads: reload,
-            ingest,
-            rdr: rdr_intake,
-            reports,
-            receivers: udp,
-            listeners,
-            store: health,
-            state_dir: fixed.places.state_dir,
-            dictionary: current,
-            admission: admission.subscribe(),
-            started: jiff::Timestamp::now(),
-            notice,
-            turnstile: None,
-            readers: Default::default(),
+        let (state_dir, follower) = (fixed.places.state_dir.clone(), seat.clone());
+        let pipeline = Reports::prepare(config.reports.clone(), move || match &follower {
+            Some(seat) => Ok(following::events(seat)),
+            None => store::open_events(&state_dir).map_err(|error| Fault(error.to_string())),
         });
-        let _ = tokio::time::timeout(SETTLING, reload::settle(&control)).await;
-        let mut services = JoinSet::new();
-        services.spawn(socket.serve(control.clone()));
-        http.into_iter().for_each(|http| _ = services.spawn(http.serve(control.clone())));
-        #[cfg(feature = "snmp")]
-        {
-            agent.into_iter().for_each(|agent| _ = services.spawn(agent.serve(control.clone())));
-            services.spawn(crate::snmp::discover(control.clone()));
+        let lasting = Lasting::new(&sockets, pipeline.reports(), seat, order, notice)?;
+        let term = Term::start(&mut config, &lasting, beginning, pipeline.taken())?;
+        let controls = watch::Sender::new(term.control.clone());
+        match &lasting.seat {
+            Some(seat) => seat.spawn(pipeline, controls.subscribe())?,
+            None => {
+                for receiver in &sockets.udp {
+                    udp.add(|stop| receiver.spawn(&term.control.ingest, term.clock, stop))?;
+                }
+                let control = term.control.clone();
+                pipeline.spawn(move |taken| control.tell(move |engine| engine.events_taken(taken)))?;
+            }
         }
-        let flows: Vec<String> = control.receivers.iter().map(|udp| udp.view().address.to_string()).collect();
-        info!(
-            "flowtally {} is ready: flows on {}, commands on {}",
-            env!("CARGO_PKG_VERSION"),
-            flows.join(", "),
-            fixed.places.control_socket.display()
-        );
-        Ok(Self { config, control, reloads, dictionary, links, admission, driver, receivers, stop_receiving, services })
+        let mut daemon =
+            Self { config, lasting, term, controls, orders, udp, services: JoinSet::new(), _directory: directory };
+        daemon.take_first_role().await?;
+        daemon.term.settle().await;
+        let flows: Vec<String> = sockets.udp.iter().map(|udp| udp.view().address.to_string()).collect();
+        sockets.serve(&mut daemon.services, &daemon.controls);
+        let (version, socket) = (env!("CARGO_PKG_VERSION"), fixed.places.control_socket.display());
+        info!("flowtally {version} is ready: flows on {}, commands on {socket}", flows.join(", "));
+        Ok(daemon)
     }
 
     pub fn control(&self) -> &Arc<Control> {
-        &self.control
+        &self.term.control
     }
 
-    /// Reloads whenever `hangup` or a command asks for it, until `stop`.
-    pub async fn serve(&mut self, mut hangup: impl AsyncFnMut(), stop: impl Future<Output = ()>) {
-        let reloading = async {
-            loop {
-                tokio::select! {
-                    () = hangup() => drop(self.reload(false).await),
-                    Some(Reload { force, done }) = self.reloads.recv() => drop(done.send(self.reload(force).await)),
+    /// Reloads whenever `hangup` or a command asks for it, and follows the lease, until `stop`.
+    pub async fn serve(
+        &mut self,
+        mut hangup: impl AsyncFnMut(),
+        stop: impl Future<Output = ()>,
+    ) -> Result<(), DaemonError> {
+        let (mut stop, mut housekeeping, seat) =
+            (std::pin::pin!(stop), tokio::time::interval(log::PERIOD), self.lasting.seat.clone());
+        loop {
+            let role_changes = async {
+                match &seat {
+                    Some(seat) => seat.leaves(self.term.epoch).await,
+                    None => std::future::pending().await,
                 }
+            };
+            tokio::select! {
+                () = &mut stop => return Ok(()),
+                changed = role_changes => match changed {
+                    Ok(()) => self.follow_lease().await?,
+                    Err(error) => return Err(error.into()),
+                },
+                () = hangup() => drop(self.reload(false).await),
+                Some(order) = self.orders.recv() => match order {
+                    Order::Reload { force, done } => drop(done.send(self.reload(force).await)),
+                    Order::HandOver { to, done } => self.hand_over_on_order(to.as_deref(), done).await?,
+                },
+                _ = housekeeping.tick() => log::report_suppressed(),
             }
-        };
-        let housekeeping = async {
-            loop {
-                tokio::time::sleep(log::PERIOD).await;
-                log::report_suppressed();
-            }
-        };
-        tokio::select! { () = stop => (), () = reloading => (), () = housekeeping => () }
+        }
     }
 
-    /// Reads the flows that have arrived, records the last of every session, and gives billing time to take it.
+    /// Hands over if a standby is ready. Otherwise it reads the flows that have arrived, records the last of every
+    /// session, and gives billing time to take it.
     pub async fn shut_down(mut self, hurry: impl Future<Output = ()>) -> Result<(), DaemonError> {
         info!("shutting down");
         self.services.shutdown().await;
-        self.stop_receiving.store(true, Ordering::Relaxed);
-        let receivers = self.receivers;
-        let _ = tokio::task::spawn_blocking(|| receivers.into_iter().for_each(|thread| _ = thread.join())).await;
-        let (wait, hurry) = (self.config.shutdown_wait, &mut std::pin::pin!(hurry));
-        let mut is_hurried = false;
-        let ended = self
-            .driver
-            .shut_down(wait, async {
-                hurry.as_mut().await;
-                is_hurried = true
-            })
-            .await;
-        let Ended { left, committer } = ended.ok_or(DaemonError::Unsaved)?;
-        if !is_hurried {
-            tokio::select! { () = self.control.reports.shut_down(wait.max(LAST_RECORDS)) => (), () = hurry => () }
+        self.udp.end().await;
+        let (wait, seat) = (self.config.shutdown_wait, self.lasting.seat.as_ref());
+        let is_standby = seat.is_some() && self.term.epoch.is_none();
+        seat.iter().for_each(|seat| seat.withdraw());
+        let successor = seat.filter(|_| !is_standby).and_then(|seat| seat.successor(None).ok());
+        let ending = match successor {
+            _ if is_standby => Ending::Abandon,
+            Some(_) => Ending::HandOver,
+            None => Ending::ShutDown(wait),
+        };
+        let (hurry, mut is_hurried) = (&mut std::pin::pin!(hurry), false);
+        let hurried = async {
+            hurry.as_mut().await;
+            is_hurried = true
+        };
+        let ended = self.term.end(ending, hurried).await;
+        if let Some(seat) = seat {
+            seat.leave(successor.as_ref().map(|node| node.id)).await;
         }
-        // SQLite folds its log into the store when the last connection closes, if that one can write.
-        committer.close();
+        if !is_hurried {
+            tokio::select! { () = self.lasting.reports.shut_down(wait.max(LAST_RECORDS)) => (), () = hurry => () }
+        }
         log::report_suppressed();
-        match left.ok_or(DaemonError::Unsaved)? {
-            0 => info!("stopped; billing has every record"),
-            left => info!("stopped; {left} records stay on disk for the next start"),
+        // SQLite folds its log into the store when the last connection closes, if that one can write.
+        match (ended.and_then(driver::Ended::close), successor) {
+            _ if is_standby => info!("stopped"),
+            (_, Some(node)) => info!("stopped; the node {} takes over", node.name),
+            (None, None) => return Err(DaemonError::Unsaved),
+            (Some(0), None) => info!("stopped; billing has every record"),
+            (Some(left), None) => info!("stopped; {left} records stay on disk for the next start"),
         }
         Ok(())
     }
 }
 
-/// A list that looks half-written leaves the bindings of the last run in force.
-fn start_list(engine: &mut Engine, config: &mut Config) {
-    match engine.plan_list(std::mem::take(&mut config.list), false) {
-        Ok(plan) => engine.apply_list(plan),
-        Err(refused) => error!("the subscribers of the last run stay in force: {refused}"),
-    }
-}
-
-/// Returns once the engine has taken them.
-fn take_raw_records(engine: &mpsc::Sender<Job>, records: Vec<(RawRecord, Option<RawUsage>)>) {
-    let (done, taken) = oneshot::channel();
-    let _ = engine.blocking_send(job(move |engine| {
-        if let Err(error) = records.into_iter().try_for_each(|(record, usage)| engine.take_raw_record(record, usage)) {
-            warn!("raw data records are ignored: {error}");
-        }
-        let _ = done.send(());
-    }));
-    let _ = taken.blocking_recv();
-}
-
-fn job(work: impl FnOnce(&mut Engine) + Send + 'static) -> Job {
-    Box::new(|engine| {
-        work(engine);
-        None
-    })
-}
-
-fn seed() -> io::Result<[u64; 4]> {
-    let draw =
-        || getrandom::u64().map_err(|error| io::Error::other(format!("the system gives no random numbers: {error}")));
-    Ok([draw()?, draw()?, draw()?, draw()?])
-}
-
-fn unusable(setting: &'static str, place: impl ToString) -> impl FnOnce(io::Error) -> DaemonError {
-    move |error| DaemonError::Listen { setting, place: place.to_string(), error }
+fn random() -> io::Result<u64> {
+    getrandom::u64().map_err(|error| io::Error::other(format!("the system gives no random numbers: {error}")))
 }
 
 /// Where threads share a core, flows come first: the kernel keeps them only for moments.

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use tracing::{error, info, warn};
 
+use super::term::engine_settings;
 use super::{Daemon, log, service};
 use crate::api::{Control, Failure, Reloaded};
 use crate::config::{Changes, Config};
@@ -47,15 +48,20 @@ impl Daemon {
             )));
         }
         // A list is compared with the bindings as the last one leaves them.
-        settle(&self.control).await?;
+        settle(&self.term.control).await?;
 
-        let (settings, list) = (config.engine.clone(), std::mem::take(&mut config.list));
+        let (seat, is_standby) = (self.lasting.seat.clone(), self.term.control.is_standby());
+        if let Some(seat) = seat.as_ref().filter(|_| config.claims() != self.config.claims()) {
+            seat.join(config.claims()).await.map_err(Failure::conflict)?;
+        }
+        let list = if is_standby { Default::default() } else { std::mem::take(&mut config.list) };
+        let settings = engine_settings(&config, is_standby);
         let (ingest, routes, max_exporters) =
-            (self.control.ingest.clone(), config.routes.clone(), config.max_exporters);
+            (self.term.control.ingest.clone(), config.routes.clone(), config.max_exporters);
         let (control, reports, rdr_sources) =
-            (self.control.clone(), config.reports.clone(), config.rdr_sources.clone());
-        let (links, new_links) = (self.links.clone(), config.links.clone());
-        let apply = self.control.look(move |engine| {
+            (self.term.control.clone(), config.reports.clone(), config.rdr_sources.clone());
+        let (links, new_links) = (self.term.links.clone(), config.links.clone());
+        let apply = self.term.control.look(move |engine| {
             let plan = engine.plan_list(list, force)?;
             let counts = (plan.added, plan.removed);
             control.reports.reconfigure(reports);
@@ -64,18 +70,19 @@ impl Daemon {
             engine.reconfigure(settings);
             engine.apply_list(plan);
             ingest.reconfigure(engine, &routes, max_exporters);
+            seat.iter().for_each(|seat| seat.relay.reconfigure(&routes));
             Ok::<_, CommandError>(counts)
         });
         let (subscribers_added, subscribers_removed) = apply.await??;
         log::set_level(config.log_level);
-        self.dictionary.send_replace(config.dictionary.clone());
-        self.admission.send_replace(config.admission.clone());
+        self.term.dictionary.send_replace(config.dictionary.clone());
+        self.term.admission.send_replace(config.admission.clone());
         let mut warnings = config.warnings.clone();
         self.config = config;
 
         let committed = async {
-            settle(&self.control).await?;
-            self.control.change(|_| Ok::<_, Failure>(())).await
+            settle(&self.term.control).await?;
+            self.term.control.change(|_| Ok::<_, Failure>(())).await
         };
         warnings.extend(
             committed.await.err().map(|_| "the store has not taken the changes yet; see `flowtally status`".into()),

@@ -1,6 +1,9 @@
 //! What systemd is told, if it has started the gateway: ready, reloading, stopping, and still alive.
 
+use std::sync::Arc;
+
 use sd_notify::NotifyState;
+use tokio::sync::watch;
 
 use crate::api::Control;
 
@@ -18,9 +21,10 @@ pub fn stopping() {
 }
 
 /// The gateway is alive for as long as its engine answers. A failing disk or server is no cause for a restart.
-pub async fn feed_watchdog(control: &Control) {
+pub async fn feed_watchdog(controls: &watch::Receiver<Arc<Control>>) {
     let Some(timeout) = sd_notify::watchdog_enabled() else { return std::future::pending().await };
     loop {
+        let control = controls.borrow().clone();
         if control.look(|_| ()).await.is_ok() {
             let _ = sd_notify::notify(&[NotifyState::Watchdog]);
         }

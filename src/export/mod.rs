@@ -4,6 +4,7 @@
 //! so each record arises once whatever crashes. It needs no threads; [`Reports`] runs it on one, and each output on
 //! another. A [`Reader`] answers questions from the files, with or without a daemon.
 
+mod copy;
 mod csv;
 mod database;
 mod outlet;
@@ -21,10 +22,11 @@ pub mod traffic;
 mod url;
 mod worker;
 
+pub use copy::ReportsFile;
 pub use pipeline::Pipeline;
 pub use queues::SetAside;
-pub use reader::{Filter, Reader};
-pub use service::{OutputView, Reports, ReportsView};
+pub use reader::{Filter, Groups, Query, Reader};
+pub use service::{OutputView, Prepared, Reports, ReportsView};
 pub use settings::{CsvSettings, DATABASE, DatabaseSettings, Location, OutputSettings, Settings, SqlSettings, Target};
 #[cfg(any(feature = "postgres", feature = "mysql"))]
 pub use sql::Connection;

@@ -33,7 +33,7 @@ pub struct Queue {
     pub written: u64,
     pub dropped: u64,
     /// The output's own note of how far it has come. It is committed with the removal of what it has written.
-    bookmark: Vec<u8>,
+    pub bookmark: Vec<u8>,
 }
 
 #[derive(Default)]

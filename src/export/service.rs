@@ -1,5 +1,6 @@
 //! The running pipeline, as the daemon and the API have it. No call holds up its caller's thread.
 
+use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
@@ -7,6 +8,7 @@ use std::{io, thread};
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
+use tempfile::NamedTempFile;
 use tokio::sync::{oneshot, watch};
 use utoipa::ToSchema;
 
@@ -14,6 +16,7 @@ use super::queues::Queues;
 use super::worker::{Message, Waiter, Worker};
 use super::{Location, Pipeline, SetAside, Settings};
 use crate::report::Fault;
+use crate::store::Events;
 
 /// How long a command waits for the pipeline's thread.
 const PATIENCE: Duration = Duration::from_secs(20);
@@ -25,7 +28,7 @@ pub struct Reports {
     messages: mpsc::Sender<Message>,
     has_news: Arc<AtomicBool>,
     view: watch::Receiver<ReportsView>,
-    location: watch::Sender<Location>,
+    settings: watch::Sender<Arc<Settings>>,
 }
 
 /// A pipeline whose place in the log is known, and that does not run yet.
@@ -82,11 +85,14 @@ impl Prepared {
 
 impl Reports {
     /// It cannot fail: a pipeline that does not open is shown as failing, and tried again.
-    pub fn prepare(settings: Arc<Settings>) -> Prepared {
+    pub fn prepare(
+        settings: Arc<Settings>,
+        open_log: impl Fn() -> Result<Box<dyn Events>, Fault> + Send + 'static,
+    ) -> Prepared {
         let ((messages, inbox), (publish, view)) = (mpsc::channel(), watch::channel(ReportsView::default()));
-        let (has_news, location) = (Arc::new(AtomicBool::new(true)), watch::Sender::new(settings.location.clone()));
-        let worker = Worker::new(settings, (messages.clone(), inbox), has_news.clone(), publish);
-        Prepared(Self { messages, has_news, view, location }, worker)
+        let (has_news, shared) = (Arc::new(AtomicBool::new(true)), watch::Sender::new(settings.clone()));
+        let worker = Worker::new(settings, Box::new(open_log), (messages.clone(), inbox), has_news.clone(), publish);
+        Prepared(Self { messages, has_news, view, settings: shared }, worker)
     }
 
     /// A commit has added to the log.
@@ -97,7 +103,7 @@ impl Reports {
     }
 
     pub fn reconfigure(&self, settings: Arc<Settings>) {
-        self.location.send_replace(settings.location.clone());
+        self.settings.send_replace(settings.clone());
         let _ = self.messages.send(Message::Reconfigure(settings));
     }
 
@@ -107,7 +113,18 @@ impl Reports {
     }
 
     pub fn location(&self) -> Location {
-        self.location.borrow().clone()
+        self.settings.borrow().location.clone()
+    }
+
+    pub fn settings(&self) -> Arc<Settings> {
+        self.settings.borrow().clone()
+    }
+
+    /// Goes on from copies of another node's files, each with the path that it takes. It blocks.
+    pub fn adopt(&self, copies: Vec<(NamedTempFile, PathBuf)>) -> Result<(), Fault> {
+        let (done, result) = oneshot::channel();
+        let _ = self.messages.send(Message::Adopt(copies, done));
+        result.blocking_recv().unwrap_or_else(|_| Err(Fault("the reports have stopped".into())))
     }
 
     /// Returns whether the report database got all that follows from the log up to `row` within `wait`. With `cycles`,

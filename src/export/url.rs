@@ -36,7 +36,7 @@ impl DatabaseUrl {
     }
 
     #[cfg(any(feature = "postgres", feature = "mysql"))]
-    pub(super) fn with_password(&self) -> &str {
+    pub fn with_password(&self) -> &str {
         self.url.as_str()
     }
 }

@@ -2,21 +2,23 @@
 //! batches, and settles them when the output is done.
 
 use std::collections::BTreeMap;
+use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
+use tempfile::NamedTempFile;
 use tokio::sync::{oneshot, watch};
 use tracing::{error, info};
 
 use super::outlet::{self, Job, Moment, Receipt};
 use super::sqlite::about;
-use super::{DATABASE, OutputSettings, OutputView, Pipeline, ReportsView, Settings, Target};
+use super::{DATABASE, OutputSettings, OutputView, Pipeline, ReportsView, Settings, Target, copy};
 use crate::meter::{Stamp, escaped};
 use crate::net::{unix_millis, unix_stamp};
 use crate::report::Fault;
-use crate::store::{self, Events};
+use crate::store::Events;
 
 /// The log is read this often at most, unless it is behind or somebody waits.
 const PACE: Duration = Duration::from_millis(500);
@@ -33,12 +35,15 @@ const LEAD: (u64, Duration) = (8 << 20, Duration::from_secs(5));
 pub enum Message {
     Wake,
     Reconfigure(Arc<Settings>),
-    Delivered(String, Vec<i64>, Result<Receipt, Fault>),
+    Delivered(u64, String, Vec<i64>, Result<Receipt, Fault>),
     CatchUp(Waiter),
     /// It is dropped if the pipeline is not open.
     Ask(Box<dyn FnOnce(&mut Pipeline) + Send>),
+    Adopt(Vec<(NamedTempFile, PathBuf)>, oneshot::Sender<Result<(), Fault>>),
     ShutDown(Instant, oneshot::Sender<()>),
 }
+
+type OpenLog = Box<dyn Fn() -> Result<Box<dyn Events>, Fault> + Send>;
 
 pub struct Waiter {
     pub row: u64,
@@ -50,6 +55,9 @@ pub struct Waiter {
 
 pub struct Worker {
     settings: Arc<Settings>,
+    open_log: OpenLog,
+    /// Outputs that were opened before the last copy was adopted have nothing to say about its queues.
+    adopted: u64,
     messages: (mpsc::Sender<Message>, mpsc::Receiver<Message>),
     has_news: Arc<AtomicBool>,
     view: watch::Sender<ReportsView>,
@@ -80,6 +88,7 @@ struct Trouble {
 impl Worker {
     pub fn new(
         settings: Arc<Settings>,
+        open_log: OpenLog,
         messages: (mpsc::Sender<Message>, mpsc::Receiver<Message>),
         has_news: Arc<AtomicBool>,
         view: watch::Sender<ReportsView>,
@@ -87,6 +96,8 @@ impl Worker {
         let (outlets, waiters) = Default::default();
         let mut worker = Self {
             settings,
+            open_log,
+            adopted: 0,
             messages,
             has_news,
             view,
@@ -115,7 +126,7 @@ impl Worker {
                 let result = self.work();
                 self.note(result);
             }
-            if self.taken() > told && tell(self.taken()) {
+            if self.open.is_some() && self.taken() != told && tell(self.taken()) {
                 told = self.taken();
             }
             self.publish();
@@ -136,7 +147,15 @@ impl Worker {
                 self.open.iter_mut().for_each(|(pipeline, _)| pipeline.settings = settings.clone());
                 self.settings = settings;
             }
-            Message::Delivered(output, numbers, result) => self.settle(&output, &numbers, result),
+            Message::Delivered(adopted, output, numbers, result) if adopted == self.adopted => {
+                self.settle(&output, &numbers, result)
+            }
+            Message::Delivered(..) => {}
+            Message::Adopt(copies, done) => {
+                (self.open, self.outlets, self.adopted) = (None, BTreeMap::new(), self.adopted + 1);
+                let _ = done
+                    .send(copy::install(copies).and_then(|()| self.reopen()).and_then(|()| self.drop_foreign_files()));
+            }
             Message::CatchUp(waiter) => {
                 self.waiters.push(waiter);
                 self.rested = None;
@@ -154,10 +173,19 @@ impl Worker {
         if self.open.is_none() && self.settings.enabled {
             let location = &self.settings.location;
             let pipeline = Pipeline::open(self.settings.clone()).map_err(about(&location.pipeline()))?;
-            let events = store::open_events(&location.state_dir).map_err(|error| Fault(error.to_string()))?;
+            let events = (self.open_log)()?;
             (self.open, self.rested) = (Some((pipeline, events)), None);
         }
         Ok(())
+    }
+
+    /// The other node's open CSV files are its own to finish.
+    fn drop_foreign_files(&mut self) -> Result<(), Fault> {
+        let Some((pipeline, _)) = &mut self.open else { return Ok(()) };
+        pipeline.transact(|_, head| {
+            head.queues.by_output.values_mut().for_each(|queue| queue.bookmark.clear());
+            Ok(())
+        })
     }
 
     fn work(&mut self) -> Result<(), Fault> {
@@ -204,9 +232,9 @@ impl Worker {
                     outlet.trouble.iter_mut().for_each(|trouble| trouble.retry = Instant::now());
                 }
                 None => {
-                    let (name, messages) = (settings.name.clone(), self.messages.0.clone());
+                    let (name, messages, adopted) = (settings.name.clone(), self.messages.0.clone(), self.adopted);
                     let jobs = outlet::spawn(move |numbers, result| {
-                        let _ = messages.send(Message::Delivered(name.clone(), numbers, result));
+                        let _ = messages.send(Message::Delivered(adopted, name.clone(), numbers, result));
                     })?;
                     // The first job shows at once whether the output works.
                     let (settings, next_chore) = (settings.clone(), Some(Stamp(0)));

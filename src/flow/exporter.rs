@@ -155,6 +155,11 @@ impl Exporter {
         }
     }
 
+    /// How many sets wait for their template.
+    pub fn held_sets(&self) -> usize {
+        self.held.sets().len()
+    }
+
     /// The state to store, if it has changed since the last call.
     pub fn poll_saved(&mut self) -> Option<SavedExporter> {
         std::mem::take(&mut self.unsaved)

@@ -89,11 +89,11 @@ pub async fn demo(options: &DemoOptions, out: &mut Output) -> Result<(), Error> 
             else => {}
         }
     };
-    daemon.serve(async || std::future::pending().await, play).await;
+    let served = daemon.serve(async || std::future::pending().await, play).await;
     let stopped = daemon.shut_down(std::future::pending()).await;
     stop.store(true, Ordering::Relaxed);
     let billing = billing.join().map_err(|_| Error::failed("the test billing server failed"))?;
-    played.and(stopped.map_err(Error::from))?;
+    played.and(served.and(stopped).map_err(Error::from))?;
     show.conclude(&billing)
 }
 

@@ -1,5 +1,6 @@
 //! The way of an export message into the meters, whichever socket it came by.
 
+use std::cmp::Ordering;
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -97,6 +98,16 @@ pub struct ExporterView {
     pub snmp_error: Option<String>,
     #[serde(flatten)]
     pub report: ExporterReport,
+}
+
+/// What a message has to do with the data that waits for a template.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Holding {
+    /// All its flows wait.
+    Whole,
+    /// It has let some go.
+    Released,
+    Neither,
 }
 
 /// One thread's way in. It gathers messages, and then visits the meters once.
@@ -259,12 +270,12 @@ impl Intake {
         known
     }
 
-    pub fn add(&mut self, from: IpAddr, transport: Transport, message: &[u8], now: Time) {
+    pub fn add(&mut self, from: IpAddr, transport: Transport, message: &[u8], now: Time) -> Holding {
         let (from, routing) = (from.to_canonical(), &self.routing);
         self.counts.datagrams += 1;
         let Some((source, route)) = routing.route(from) else {
             self.admits(from);
-            return;
+            return Holding::Neither;
         };
         let Some(sender) = self.ingest.sender(from, route, routing.max_exporters, now) else {
             warn!(
@@ -272,10 +283,11 @@ impl Intake {
                 routing.max_exporters
             );
             self.counts.refused += 1;
-            return;
+            return Holding::Neither;
         };
         let sender = &mut *lock(&sender);
         sender.reconfigure(routing, route);
+        let held = sender.exporter.held_sets();
         let (input, origin, notes) = ((transport, message, now), (*source, &route.rules, from), &mut self.notes);
         let mut sorter = Sorter { classifier: &routing.classifier, from: origin, now, batch: &mut self.batch };
         let outcome = match &self.ingest.tracer {
@@ -311,6 +323,20 @@ impl Intake {
         self.counts += counts;
         sender.counts += FlowCounts { datagrams: 1, ..counts };
         sender.last_heard = now;
+        match sender.exporter.held_sets().cmp(&held) {
+            Ordering::Greater if outcome.records == 0 => Holding::Whole,
+            Ordering::Less => Holding::Released,
+            _ => Holding::Neither,
+        }
+    }
+
+    pub(super) fn leads_to(&self, ingest: &Arc<Ingest>) -> bool {
+        Arc::ptr_eq(&self.ingest, ingest)
+    }
+
+    /// For a datagram that another node has committed, or that this one has had.
+    pub(super) fn count_repeated(&mut self) {
+        self.counts += FlowCounts { datagrams: 1, repeated: 1, ..FlowCounts::default() };
     }
 
     /// For a TCP stream that cannot be cut into messages.
@@ -407,6 +433,6 @@ impl std::ops::AddAssign for FlowCounts {
     }
 }
 
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

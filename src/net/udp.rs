@@ -15,7 +15,8 @@ use socket2::{Domain, SockRef, Socket, Type};
 use tracing::warn;
 use utoipa::ToSchema;
 
-use super::{Clock, Ingest};
+use super::ingest::Intake;
+use super::{Clock, Ingest, Inlet, Relay};
 use crate::flow::Transport;
 
 const BATCH: usize = 64;
@@ -27,6 +28,8 @@ const NAP: Duration = Duration::from_micros(1_000);
 pub(super) const PATIENCE: Duration = Duration::from_millis(200);
 /// Batches that are still read after the order to stop: more than a full receive buffer.
 const LAST_BATCHES: usize = 4_096;
+
+type Batch<'b, 'd> = &'b mut dyn Iterator<Item = (SocketAddr, &'d [u8])>;
 
 /// The sockets that share one address. The kernel keeps each exporter on one of them.
 pub struct UdpReceiver {
@@ -93,18 +96,41 @@ impl UdpReceiver {
         clock: Clock,
         stop: &Arc<AtomicBool>,
     ) -> io::Result<Vec<JoinHandle<()>>> {
+        let take = move |intake: &mut Intake, batch: Batch<'_, '_>| {
+            let now = clock.time();
+            intake.refresh();
+            batch.for_each(|(from, datagram)| {
+                _ = intake.add(from.ip(), Transport::Udp { port: from.port() }, datagram, now)
+            });
+            intake.flush(now);
+        };
+        self.spawn_threads(stop, || ingest.intake(), take)
+    }
+
+    /// The same for a node of a group.
+    pub fn spawn_for_group(
+        self: &Arc<Self>,
+        relay: &Arc<Relay>,
+        clock: Clock,
+        stop: &Arc<AtomicBool>,
+    ) -> io::Result<Vec<JoinHandle<()>>> {
+        let take = move |(relay, inlet): &mut (Arc<Relay>, Inlet), batch: Batch<'_, '_>| {
+            relay.receive(inlet, batch, clock.time())
+        };
+        self.spawn_threads(stop, || (relay.clone(), Inlet::default()), take)
+    }
+
+    fn spawn_threads<T: Send + 'static>(
+        self: &Arc<Self>,
+        stop: &Arc<AtomicBool>,
+        way_in: impl Fn() -> T,
+        take: impl Fn(&mut T, Batch<'_, '_>) + Copy + Send + 'static,
+    ) -> io::Result<Vec<JoinHandle<()>>> {
         let spawn = |index: usize| {
-            let (receiver, mut intake, stop) = (self.clone(), ingest.intake(), stop.clone());
+            let (receiver, mut way_in, stop) = (self.clone(), way_in(), stop.clone());
             thread::Builder::new().name("receive".into()).spawn(move || {
                 let Some(mut socket) = receiver.batch_sockets().nth(index) else { return };
-                socket.run(&stop, |batch| {
-                    let now = clock.time();
-                    intake.refresh();
-                    batch.for_each(|(from, datagram)| {
-                        intake.add(from.ip(), Transport::Udp { port: from.port() }, datagram, now)
-                    });
-                    intake.flush(now);
-                });
+                socket.run(&stop, |batch| take(&mut way_in, batch));
             })
         };
         (0..self.sockets.len()).map(spawn).collect()

@@ -71,6 +71,16 @@ impl Health {
 }
 
 impl Outbox {
+    pub fn server_in_use(&self) -> Option<SocketAddr> {
+        self.servers.get(self.current).map(|server| server.settings.address)
+    }
+
+    /// Begins with the server that another node was using. Those before it get their turn after `revive_period`.
+    pub fn go_on_with(&mut self, server: Option<SocketAddr>, now: Time) {
+        self.current = server.and_then(|address| self.server_at(address)).unwrap_or(0);
+        (0..self.current).for_each(|index| self.postpone_revival(index, now));
+    }
+
     /// The server's host answered with "port unreachable".
     pub fn handle_refusal(&mut self, from: SocketAddr, now: Time) {
         if self.server_at(from) == Some(self.current) {

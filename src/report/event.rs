@@ -8,7 +8,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use super::{Calendar, Period, Role};
+use super::{Calendar, Period};
 use crate::flow::rdr;
 use crate::meter::{Groups, Name, RatingGroup, Stamp, Usage};
 use crate::outbox::{Addresses, SessionId, StopReason};
@@ -20,7 +20,7 @@ use crate::traffic::Packed;
 pub struct Feed {
     pub calendar: Calendar,
     /// The sessions are read whenever one of these ends.
-    pub periods: Vec<(Role, Period)>,
+    pub periods: Vec<Period>,
 }
 
 /// The events of one commit.
@@ -120,7 +120,7 @@ pub struct RawRecord {
 
 impl Feed {
     pub fn next_cut(&self, last: Stamp) -> Option<Stamp> {
-        self.periods.iter().map(|(_, period)| self.calendar.around(*period, last).1).min()
+        self.periods.iter().map(|period| self.calendar.around(*period, last).1).min()
     }
 }
 

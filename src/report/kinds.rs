@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, LazyLock};
 
 use super::record::{Column, Field, Origin, Record, Schema, Type, Value, record};
+use super::{Metric, Role};
 use crate::meter::{Groups, RatingGroup, Stamp, Traffic, Usage};
 
 pub fn built_in() -> [&'static Arc<Schema>; 5] {
@@ -114,6 +115,38 @@ record! {
         /// In bits a second.
         rate: u64,
         usual_rate: u64,
+    }
+}
+
+impl TopRecord {
+    pub fn figure(&self, metric: Metric) -> u64 {
+        match metric {
+            Metric::Total => self.upload_octets.saturating_add(self.download_octets),
+            Metric::Upload => self.upload_octets,
+            Metric::Download => self.download_octets,
+            Metric::Sessions => self.sessions,
+        }
+    }
+
+    /// A subscriber's totals of a long cycle, as a share in its ranking.
+    pub fn unplaced(total: TotalRecord, metric: Metric, package: Option<String>) -> Self {
+        let TotalRecord { period_start, period_end, user, upload_octets, download_octets, sessions, origin, .. } =
+            total;
+        let (cycle, metric) = (Role::Long.name().into(), metric.name().into());
+        Self {
+            period_start,
+            period_end,
+            cycle,
+            metric,
+            package,
+            rating_group: None,
+            place: 0,
+            user,
+            upload_octets,
+            download_octets,
+            sessions,
+            origin,
+        }
     }
 }
 

@@ -16,7 +16,7 @@ pub struct Scope {
     pub group: Option<RatingGroup>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Metric {
     Total,
     Upload,

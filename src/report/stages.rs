@@ -36,7 +36,7 @@ pub struct Stages {
     pub position: u64,
     /// These two are as the settings last had them, for readers that have none.
     pub gateway: String,
-    top_count: usize,
+    pub top_count: usize,
     cycles: Cycles,
     buckets: Buckets,
     pub traffic: Traffic,
@@ -59,7 +59,7 @@ pub(super) struct Place {
 
 impl Settings {
     pub fn feed(&self) -> Feed {
-        Feed { calendar: self.calendar.clone(), periods: self.periods.clone() }
+        Feed { calendar: self.calendar.clone(), periods: self.periods.iter().map(|(_, period)| *period).collect() }
     }
 }
 
@@ -153,13 +153,13 @@ impl Stages {
         shelves: &dyn Shelves,
         role: Role,
         scope: &Scope,
-        metric: Metric,
+        (metric, count): (Metric, usize),
     ) -> Result<Vec<TopRecord>, Fault> {
         let Some(cycle) = self.cycles.open(role) else { return Ok(Vec::new()) };
         let mut ranking = Ranking::default();
         subscribers::each(shelves, None, |subscriber| {
             if let Some(tally) = subscriber.standings(cycle, scope.package.is_some()).get(scope) {
-                ranking.offer(self.top_count, &subscriber, *tally);
+                ranking.offer(count, &subscriber, *tally);
             }
             Ok::<_, Fault>(())
         })?;

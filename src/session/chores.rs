@@ -73,6 +73,10 @@ impl Engine {
         self.chores.is_busy()
     }
 
+    pub fn is_applying_list(&self) -> bool {
+        self.chores.list.is_some()
+    }
+
     /// Begins to record the last Stops and Off, or with `on_off = false` the last Interims. Stop the flows first.
     pub fn shut_down(&mut self) {
         let sweep = match self.settings.accounting.on_off {

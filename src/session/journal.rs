@@ -4,7 +4,7 @@
 //! is only the same changes for everything, spread over several commits; the rows before it can then go.
 
 use std::borrow::Cow;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use ipnet::IpNet;
@@ -19,12 +19,15 @@ use super::nas::Ended;
 use super::recent::Recent;
 use super::table::{Slot, Unsaved};
 use super::usage::Baseline;
+use crate::cluster::Fingerprint;
 use crate::meter::{Books, Name, Now, PrefixTable, RatingGroup, SourceId, Stamp, Time, Usage};
 use crate::outbox::{Editions, Page, Seq, StopReason, Writes};
 use crate::traffic::Router;
 
 /// Records and acknowledgements that come within this time share a commit.
 const GATHER: Duration = Duration::from_millis(5);
+/// In a group each commit takes all the usage that there is, so they are fewer.
+const GATHER_IN_GROUP: Duration = Duration::from_millis(100);
 /// After a crash, sessions are stopped as of the last commit; so there is one at least this often.
 const HEARTBEAT: Duration = Duration::from_secs(60);
 /// Changed bindings that make a commit worthwhile in the middle of a round.
@@ -57,6 +60,8 @@ pub struct Commit {
     pub events: Option<(u64, Vec<u8>)>,
     /// The events' rows below this are no longer needed.
     pub first_events: u64,
+    /// In a group, the datagrams whose usage it holds.
+    pub digest: Vec<Fingerprint>,
 }
 
 /// Commits are numbered from 1 in each run.
@@ -89,6 +94,9 @@ pub struct Head {
     pub events: EventLog,
     /// Its records went to a file, and must never reach billing.
     pub is_shadow: bool,
+    /// For a node that takes over: the billing server in use, and whether a shutdown has begun.
+    pub server: Option<SocketAddr>,
+    pub is_shutting_down: bool,
 }
 
 /// New kinds go at the end; the order is stored.
@@ -177,9 +185,14 @@ impl Engine {
         self.journal.committed
     }
 
+    pub fn is_commit_due(&self) -> bool {
+        self.commit_deadline().is_some_and(|deadline| deadline <= self.now.time)
+    }
+
     /// There is one commit at a time. One that fails must be tried again until it succeeds.
     pub fn poll_commit(&mut self) -> Option<Commit> {
-        self.commit_deadline().filter(|deadline| *deadline <= self.now.time)?;
+        self.is_commit_due().then_some(())?;
+        (self.head.server, self.head.is_shutting_down) = (self.outbox.server_in_use(), self.chores.is_shutting_down());
         if self.journal.snapshot.is_none() && self.journal.bytes > SMALLEST.max(GROWTH * self.head.snapshot_bytes) {
             self.begin_snapshot();
         }
@@ -208,7 +221,15 @@ impl Engine {
             (true, false, false, self.head.books.clone());
         let head = postcard::to_stdvec(&self.head).expect("the head encodes");
         let (first_row, first_events) = (self.head.first_row, self.head.events.first);
-        Some(Commit { head, changes, first_row, outbox: self.outbox.poll_writes(), events, first_events })
+        Some(Commit {
+            head,
+            changes,
+            first_row,
+            outbox: self.outbox.poll_writes(),
+            events,
+            first_events,
+            digest: Vec::new(),
+        })
     }
 
     /// `page` is what the commit asked to have read.
@@ -245,7 +266,8 @@ impl Engine {
         {
             Some(self.now.time)
         } else if self.outbox.has_writes() || journal.snapshot.is_some() {
-            Some(last + GATHER)
+            let is_worth_waiting = self.settings.is_in_group && self.outbox.unwritten() < super::chores::CHUNK;
+            Some(last + if is_worth_waiting { GATHER_IN_GROUP } else { GATHER })
         } else {
             (self.table.len() > 0).then(|| last + HEARTBEAT)
         }

@@ -51,16 +51,20 @@ impl Restorer {
             .map(postcard::from_bytes)
             .transpose()
             .map_err(|error| Damaged(format!("its head is unreadable: {error}")))?;
-        Ok(Self {
-            next_row: head.as_ref().map_or(0, |head| head.first_row),
-            head,
+        Ok(Self { next_row: head.as_ref().map_or(0, |head| head.first_row), head, ..Self::empty() })
+    }
+
+    pub fn empty() -> Self {
+        Self {
+            head: None,
+            next_row: 0,
             bytes: 0,
             slots: Vec::new(),
             identities: HashSet::default(),
             sources: Vec::new(),
             editions: Editions::default(),
             memory: Memory::default(),
-        })
+        }
     }
 
     pub fn apply(&mut self, number: u64, mut row: &[u8]) -> Result<(), Damaged> {
@@ -135,6 +139,18 @@ impl Restorer {
             books,
             last_commit: self.head.as_ref().map(|head| head.now),
         })
+    }
+
+    /// For a standby that becomes active. Its sessions go on, with no Stop and no Accounting-On, unless the last node
+    /// had begun to shut down.
+    pub fn take_over(self, settings: Settings, unix_millis: u64, seed: [u64; 4]) -> Engine {
+        let before = self.head.as_ref().filter(|head| !head.is_shutting_down).map(|head| head.server);
+        let mut engine = self.finish(settings, unix_millis, seed);
+        if let Some(server) = before {
+            engine.chores.start_all();
+            engine.outbox.go_on_with(server, engine.now.time);
+        }
+        engine
     }
 
     /// `seed` must be secret and never the same twice: session ids and Access-Request authenticators come from it.

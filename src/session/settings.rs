@@ -28,6 +28,8 @@ pub struct Settings {
     pub limits: Limits,
     pub outbox: outbox::Settings,
     pub is_shadow: bool,
+    /// Other nodes may take over from this one.
+    pub is_in_group: bool,
     pub traffic: crate::traffic::Settings,
     /// `None` while no report is wanted.
     pub reports: Option<crate::report::Feed>,

@@ -61,16 +61,31 @@ pub struct Portion<'a> {
 impl Engine {
     /// Reads the meters that may start a session, and the flows that must be seen one by one.
     pub(super) fn take_urgent_usage(&mut self) {
+        // A list that is being applied may be about to bind the addresses that nobody holds.
+        self.take_unusual_usage(TURN / READ, self.chores.list.is_none());
+    }
+
+    /// Empties the meters and the slices, so that the next commit holds all that has been received.
+    pub fn take_all_usage(&mut self) {
+        let meters = self.meters.lock().len();
+        self.take_unusual_usage(meters / READ + TURN, true);
+        // The first round may have begun earlier, and be past some meters.
+        for _ in 0..2 {
+            while self.read_changed() {}
+        }
+        self.draining.under_way = false;
+        self.log_slices();
+    }
+
+    fn take_unusual_usage(&mut self, reads: usize, with_strays: bool) {
         self.slice_totals();
-        for _ in 0..TURN / READ {
+        for _ in 0..reads {
             let mut readings = std::mem::take(&mut self.draining.readings);
             let mut meters = self.meters.lock();
             let (items, heard, overlap) = (meters.take_items(READ), meters.take_heard(), meters.take_overlap());
-            // A list that is being applied may be about to bind them.
-            let list_is_done = self.chores.list.is_none();
-            meters.read_strays(if list_is_done { READ } else { 0 }, &mut readings);
+            meters.read_strays(if with_strays { READ } else { 0 }, &mut readings);
             self.head.books += &meters.take_set_aside();
-            self.draining.behind = list_is_done && meters.has_urgent_work();
+            self.draining.behind = with_strays && meters.has_urgent_work();
             let (details, dropped) = meters.take_details();
             drop(meters);
             heard.into_iter().for_each(|source| self.sources.hear(source, self.now.time));
@@ -94,11 +109,17 @@ impl Engine {
             if !self.draining.under_way || self.waits_for_store() {
                 return;
             }
-            let mut readings = std::mem::take(&mut self.draining.readings);
-            self.draining.under_way = self.meters.lock().read_changed(READ, &mut readings);
-            self.take_readings(readings);
+            self.draining.under_way = self.read_changed();
             self.journal.usage_due = true;
         }
+    }
+
+    /// Returns false at the end of a round.
+    fn read_changed(&mut self) -> bool {
+        let mut readings = std::mem::take(&mut self.draining.readings);
+        let has_more = self.meters.lock().read_changed(READ, &mut readings);
+        self.take_readings(readings);
+        has_more
     }
 
     /// Usage stays in the meters, where it takes no more room, while the store is behind with the rating groups.

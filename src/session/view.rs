@@ -23,6 +23,8 @@ const PAGE: u32 = 256;
 
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 pub struct EngineStatus {
+    /// Records go to a file, and none to billing.
+    pub shadow_run: bool,
     pub sessions: SessionCounts,
     pub meters: usize,
     /// How often the journal has been folded since this start.
@@ -82,6 +84,9 @@ pub struct SessionView {
     pub interim_interval: Option<u64>,
     pub idle_timeout: Option<u64>,
     pub authorized_until: Option<Timestamp>,
+    /// Where another node has answered, the group of nodes that has the session.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub group: Option<String>,
     /// Left out of lists.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub rating_groups: Option<Vec<GroupCounters>>,
@@ -149,6 +154,7 @@ impl Engine {
         let mut nas = RadiusCounts::default();
         self.sources.configured().for_each(|(_, source, _)| nas += source.radius);
         EngineStatus {
+            shadow_run: self.settings.is_shadow,
             sessions: SessionCounts {
                 active: census.of(State::Active) + census.of(State::Due),
                 idle: census.of(State::Idle),
@@ -295,6 +301,7 @@ impl Engine {
                 .ask_again()
                 .filter(|_| binding.state != State::Rejected)
                 .map(|time| self.now.timestamp(time)),
+            group: None,
             rating_groups: with_groups.then(|| groups.collect()),
         }
     }

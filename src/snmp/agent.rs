@@ -11,7 +11,7 @@ use async_snmp::handler::{
     BoxFuture, GetNextResult, GetResult, HandlerError, HandlerResult, MibHandler, RequestContext,
 };
 use async_snmp::{Oid, Value, VarBind};
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, watch};
 use tokio::time::Instant;
 use tracing::error;
 
@@ -28,7 +28,7 @@ type Objects = BTreeMap<Vec<u32>, Value>;
 
 pub struct Agent {
     agent: async_snmp::agent::Agent,
-    control: Arc<OnceLock<Arc<Control>>>,
+    control: Arc<OnceLock<watch::Receiver<Arc<Control>>>>,
 }
 
 /// Answers for the objects under one branch.
@@ -36,7 +36,7 @@ struct Branch(Vec<u32>, Arc<Snapshots>);
 
 struct Snapshots {
     base: Vec<u32>,
-    control: Arc<OnceLock<Arc<Control>>>,
+    control: Arc<OnceLock<watch::Receiver<Arc<Control>>>>,
     last: Mutex<Option<(Instant, Arc<Objects>)>>,
 }
 
@@ -61,7 +61,7 @@ impl Agent {
     }
 
     /// Serves until it is dropped.
-    pub async fn serve(self, control: Arc<Control>) {
+    pub async fn serve(self, control: watch::Receiver<Arc<Control>>) {
         let _ = self.control.set(control);
         self.agent.run().await.unwrap_or_else(|error| error!("the SNMP agent has stopped: {error}"));
     }
@@ -92,8 +92,8 @@ impl Snapshots {
         if let Some((_, objects)) = last.as_ref().filter(|(taken, _)| taken.elapsed() < FRESH) {
             return Ok(objects.clone());
         }
-        let control = self.control.get().ok_or_else(|| HandlerError::new("the gateway is starting"))?;
-        let objects = self.take(control).await.map_err(|failure| HandlerError::new(failure.to_string()))?;
+        let control = self.control.get().ok_or_else(|| HandlerError::new("the gateway is starting"))?.borrow().clone();
+        let objects = self.take(&control).await.map_err(|failure| HandlerError::new(failure.to_string()))?;
         Ok(last.insert((Instant::now(), Arc::new(objects))).1.clone())
     }
 

@@ -8,9 +8,10 @@ use std::io;
 use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
+use super::rows::Rows;
 use super::sqlite::Sqlite;
-use super::{Events, StateError, Store, StoreError};
-use crate::outbox::{Page, PageRequest};
+use super::{StateError, Store, StoreError};
+use crate::outbox::Page;
 use crate::session::{Audit, Commit, Damaged, Restorer};
 
 const DATABASE: &str = "state.db";
@@ -32,6 +33,29 @@ pub struct Locked {
 struct Lock(File);
 
 impl Locked {
+    pub fn has_state(&self) -> bool {
+        [DATABASE, BESIDE[0]].iter().any(|name| self.directory.join(name).exists())
+    }
+
+    pub(super) fn database(&self) -> PathBuf {
+        self.directory.join(DATABASE)
+    }
+
+    pub(super) fn read(&self) -> Result<Sqlite, StateError> {
+        open_current(&self.directory, false).map_err(about(&self.directory))
+    }
+
+    /// Moves the state into a new folder of this name, and returns that.
+    pub(super) fn set_aside(&self, name: &str) -> Result<PathBuf, StateError> {
+        let (directory, aside) = (&self.directory, self.directory.join(name));
+        let mut old = [DATABASE].into_iter().chain(BESIDE).filter(|name| directory.join(name).exists());
+        let moved = fs::create_dir(&aside)
+            .and_then(|()| old.try_for_each(|name| fs::rename(directory.join(name), aside.join(name))));
+        moved.map_err(|error| about(directory)(error.into()))?;
+        self.lock.note(0);
+        Ok(aside)
+    }
+
     /// Makes an empty store if there has never been one.
     pub fn open(self) -> Result<(StateDirectory, Restorer), StateError> {
         let Self { directory, lock } = self;
@@ -67,27 +91,21 @@ impl StateDirectory {
         is_latest: bool,
         unix_seconds: i64,
     ) -> Result<Option<PathBuf>, StateError> {
-        let source =
-            Sqlite::open(backup, false).and_then(|source| source.audit().map(|_| source)).map_err(about(backup))?;
-        let restore = || {
-            let lock = Lock::take(directory)?;
-            let aside = directory.join(format!("replaced-{unix_seconds}"));
-            let old: Vec<&str> =
-                [DATABASE].into_iter().chain(BESIDE).filter(|name| directory.join(name).exists()).collect();
-            install(&directory.join(DATABASE), |new| {
-                source.copy_to(new)?;
-                if !is_latest {
-                    Sqlite::open(new, true)?.abandon_sessions()?;
-                }
-                if !old.is_empty() {
-                    fs::create_dir(&aside)?;
-                }
-                Ok(old.iter().try_for_each(|name| fs::rename(directory.join(name), aside.join(name)))?)
-            })?;
-            lock.note(source.commits());
-            Ok((!old.is_empty()).then_some(aside))
-        };
-        restore().map_err(about(directory))
+        let mut source = Sqlite::open(backup, false).map_err(about(backup))?;
+        source.audit().map_err(about(backup))?;
+        let (locked, mut aside) = (Self::lock(directory)?, None);
+        let installed = install(&locked.database(), |new| {
+            let mut copy = Sqlite::create(new)?;
+            source.copy_into(&mut copy)?;
+            if !is_latest {
+                copy.abandon_sessions()?;
+            }
+            let kept = locked.has_state().then(|| locked.set_aside(&format!("replaced-{unix_seconds}")));
+            kept.transpose().map(|kept| aside = kept).map_err(|failed| failed.error)
+        });
+        installed.map_err(about(directory))?;
+        locked.lock.note(source.commits());
+        Ok(aside)
     }
 }
 
@@ -103,36 +121,22 @@ impl Store for StateDirectory {
     }
 }
 
-/// Verifies a state directory, which may be in use, or a backup.
-pub fn check(path: &Path) -> Result<Audit, StateError> {
-    let open = || if path.is_file() { Sqlite::open(path, false) } else { open_current(path, false) };
-    open().and_then(|database| database.audit()).map_err(about(path))
+/// Opens a state directory, which may be in use, or a backup.
+pub fn read(path: &Path) -> Result<Sqlite, StateError> {
+    (if path.is_file() { Sqlite::open(path, false) } else { open_current(path, false) }).map_err(about(path))
 }
 
-/// Writes a verified copy of a state directory that may be in use. It never overwrites a file.
-pub fn back_up(directory: &Path, file: &Path) -> Result<Audit, StateError> {
-    let source = open_current(directory, false).map_err(about(directory))?;
+/// Writes a verified copy. It never overwrites a file.
+pub fn write_copy(source: &mut dyn Rows, file: &Path) -> Result<Audit, StoreError> {
+    if file.symlink_metadata().is_ok() {
+        return Err(io::Error::other("the file exists; name a new one").into());
+    }
     let mut audit = None;
-    let mut copy = || {
-        if file.symlink_metadata().is_ok() {
-            return Err(io::Error::other("the file exists; name a new one").into());
-        }
-        install(file, |new| {
-            source.copy_to(new)?;
-            Sqlite::open(new, false)?.audit().map(|sound| audit = Some(sound))
-        })
-    };
-    copy().and_then(|()| audit.ok_or(StoreError::Missing)).map_err(about(file))
-}
-
-/// Reads from the outbox of a state directory that may be in use.
-pub fn read_outbox(directory: &Path, request: PageRequest) -> Result<Page, StateError> {
-    open_current(directory, false).and_then(|database| database.read_outbox(request)).map_err(about(directory))
-}
-
-/// The events of a state directory that may be in use.
-pub fn open_events(directory: &Path) -> Result<Box<dyn Events>, StateError> {
-    Ok(Box::new(open_current(directory, false).map_err(about(directory))?))
+    install(file, |new| {
+        source.copy_into(&mut Sqlite::create(new)?)?;
+        Sqlite::open(new, false)?.audit().map(|sound| audit = Some(sound))
+    })?;
+    audit.ok_or(StoreError::Missing)
 }
 
 fn open_current(directory: &Path, writable: bool) -> Result<Sqlite, StoreError> {
@@ -163,8 +167,8 @@ fn install(path: &Path, make: impl FnOnce(&Path) -> Result<(), StoreError>) -> R
     Ok(File::open(folder)?.sync_all()?)
 }
 
-fn about(path: &Path) -> impl FnOnce(StoreError) -> StateError {
-    move |error| StateError { path: path.into(), error }
+pub fn about(path: &Path) -> impl Fn(StoreError) -> StateError {
+    move |error| StateError { place: path.display().to_string(), error }
 }
 
 impl Lock {

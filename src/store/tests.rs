@@ -8,6 +8,14 @@ use super::*;
 use crate::config::Config;
 use crate::session::{Engine, StartRequest};
 
+fn check(path: &Path) -> Result<Audit, StateError> {
+    Place::Files(path.into()).check()
+}
+
+fn back_up(directory: &Path, file: &Path) -> Result<Audit, StateError> {
+    Place::Files(directory.into()).back_up(file)
+}
+
 const SETTINGS: &str = "gateway.nas_ip = '192.0.2.1'\nbilling.server = [{ address = '127.0.0.1:1813', secret = 's' }]";
 
 fn open(directory: &Path) -> Result<(StateDirectory, Engine), String> {

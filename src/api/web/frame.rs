@@ -17,7 +17,7 @@ pub enum Section {
     Top,
 }
 
-const SECTIONS: [(Section, &str, &str); 4] = [
+pub const SECTIONS: [(Section, &str, &str); 4] = [
     (Section::Overview, "/", "Overview"),
     (Section::Sessions, "/sessions", "Sessions"),
     (Section::Traffic, "/traffic", "Traffic"),
@@ -58,7 +58,13 @@ pub fn page(control: &Control, section: Section, title: &str, content: Result<Ma
                 }
                 @if let Some(notice) = control.notice { p.notice { (notice) } }
                 main #content {
-                    h1 { (Text(title)) }
+                    .heading {
+                        h1 { (Text(title)) }
+                        @if let Some(node) = control.node.as_ref().filter(|_| section != Section::Overview) {
+                            @let choice = |all: bool| format!("/groups?all={all}&section={}", section as usize);
+                            (choices("Group", [(node.group.name.as_str(), choice(false), !control.all_groups), ("All", choice(true), control.all_groups)]))
+                        }
+                    }
                     (content.unwrap_or_else(|failure| trouble(&failure)))
                 }
             }

@@ -1,49 +1,86 @@
 //! The first page: whether billing is healthy.
 
-use axum::extract::State;
 use axum::response::Response;
 use maud::{Markup, html};
 
+use super::Viewer;
 use super::frame::{self, Section, Text, ago, badge, card, octets, table, text};
 use crate::api::health::{self, Condition, Problem};
-use crate::api::routes::Gateway;
-use crate::api::{Control, Status};
+use crate::api::{Ask, Control, Failure, Status};
 use crate::meter::{Octets, Unbilled, count, plural, word};
 use crate::outbox::ServerState;
-use crate::session::{BooksView, SourceView};
+use crate::session::{BooksView, EngineStatus, SourceView};
 
-pub async fn page(State(control): Gateway) -> Response {
+pub async fn page(Viewer(control): Viewer) -> Response {
+    let groups = if control.node.is_some() { Some(groups(&control).await) } else { None };
     let content = health::look(&control).await.map(|(status, sources)| {
         html! {
             (verdict(&status, &health::problems(&status, &sources)))
-            (figures(&status))
-            .columns {
-                (card("The books", books(&status.engine.books)))
-                div {
-                    (card("Billing servers", servers(&status)))
-                    (card("Backlog", backlog(&status)))
+            @if !control.is_standby() {
+                (figures(&status))
+                .columns {
+                    (card("The books", books(&status.engine.books)))
+                    div {
+                        (card("Billing servers", servers(&status)))
+                        (card("Backlog", backlog(&status)))
+                    }
                 }
+                (card("Sources", self::sources(&control, &sources)))
             }
-            (card("Sources", self::sources(&control, &sources)))
+            @if let Some(groups) = groups { (card("Groups", groups.unwrap_or_else(|failure| frame::trouble(&failure)))) }
             p.footnote { "flowtally " (status.version) ", started " (ago(Some(status.started))) "." }
         }
     });
     frame::page(&control, Section::Overview, "Overview", content)
 }
 
+/// A group that does not answer leaves every group without figures, and the nodes show why.
+async fn groups(control: &Control) -> Result<Markup, Failure> {
+    let (groups, all) = (control.groups().await?, Control { all_groups: true, ..control.clone() });
+    let figures: Vec<(String, EngineStatus)> = all.ask_groups(Ask::Status).await.unwrap_or_default();
+    let rows = groups.iter().map(|group| {
+        let nodes = group.nodes.iter().map(|node| {
+            let tone = if node.role == "gone" {
+                "plain"
+            } else if node.ready {
+                "ok"
+            } else {
+                "degraded"
+            };
+            html! { span.pair { (Text(&node.node)) " " (badge(tone, &node.role)) } " " }
+        });
+        let none = group.active.is_none().then(|| badge("failing", "none is active"));
+        let own = figures.iter().find(|(name, _)| *name == group.group).map(|(_, own)| {
+            let unbilled: Octets = own.books.unbilled.values().copied().sum();
+            [
+                text(count(own.sessions.active)),
+                text(count(own.outbox.waiting)),
+                octets(own.books.seen),
+                octets(unbilled),
+            ]
+        });
+        let first = [text(&group.group), html! { @for node in nodes.chain(none) { (node) } }];
+        first.into_iter().chain(own.unwrap_or_else(|| ["–"; 4].map(text))).collect()
+    });
+    Ok(table(&["Group", "Nodes", ">Sessions", ">Waiting?", ">Seen?", ">Unbilled?"], rows, html! {}))
+}
+
 fn verdict(status: &Status, problems: &[Problem]) -> Markup {
-    let condition = health::worst(problems);
+    let (condition, is_standby) =
+        (health::worst(problems), status.cluster.as_ref().is_some_and(|node| node.role == "standby"));
     html! {
         section class={ "verdict " (word(condition)) } role="status" {
             h2 {
                 @match condition {
+                    Condition::Ok if is_standby => "This node stands by",
                     Condition::Ok if status.engine.servers.is_empty() => "Usage is metered, and not billed",
                     Condition::Ok => "Billing is healthy",
                     Condition::Degraded => "Something needs attention",
                     Condition::Failing => "Billing is held up",
                 }
             }
-            @if problems.is_empty() { p { "The books add up, and the store takes every commit." } }
+            @if problems.is_empty() && is_standby { p { "It keeps the flows that no commit holds, and is ready to take over." } }
+            @else if problems.is_empty() { p { "The books add up, and the store takes every commit." } }
             @else { ul { @for problem in problems { li { (Text(&problem.text)) } } } }
         }
     }

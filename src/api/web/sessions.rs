@@ -3,20 +3,21 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use axum::extract::{Query, State};
+use axum::extract::Query;
 use axum::response::Response;
 use maud::{Markup, html};
 use serde::Deserialize;
 
+use super::Viewer;
 use super::frame::{self, Section, Text, ago, badge, card, clock, octets, share, table, text, trouble};
-use crate::api::routes::{Gateway, Options};
-use crate::api::{Control, Failure};
+use crate::api::Failure;
+use crate::api::routes::Options;
+use crate::api::search::{MAX_FOUND, by_key, by_text};
 use crate::export::{Filter, Reader};
 use crate::meter::{Name, Stamp, count, show_duration, word};
 use crate::report::{Calendar, Fault, SessionRecord, UsageRecord};
-use crate::session::{Action, BindingState, Key, SessionView};
+use crate::session::{BindingState, SessionView};
 
-const FOUND: usize = 100;
 const PAST_SESSIONS: usize = 50;
 const PERIODS: usize = 31;
 
@@ -32,10 +33,10 @@ pub struct Subscriber {
     user: String,
 }
 
-pub async fn search(State(control): Gateway, search: Options<Search>) -> Response {
+pub async fn search(Viewer(control): Viewer, search: Options<Search>) -> Response {
     let Query(Search { q }) = search.unwrap_or_default();
     let (q, mut found) = (q.trim(), None);
-    let results = find(&control, q).await.map(|sessions| {
+    let results = by_text(&control, q).await.map(|sessions| {
         let rows = found.insert(sessions).iter().map(|session| {
             let (upload, download) = (octets(session.upload.octets), octets(session.download.octets));
             let package = text(session.package.as_deref().unwrap_or("–"));
@@ -56,18 +57,17 @@ pub async fn search(State(control): Gateway, search: Options<Search>) -> Respons
                 button { "Search" }
             }
             section.card { (results) }
-            @if found.is_some_and(|found| found.len() >= FOUND) { p.footnote { "These are the first " (FOUND) ". Type more of a name to narrow them down." } }
+            @if found.is_some_and(|found| found.len() >= MAX_FOUND) { p.footnote { "These are the first " (MAX_FOUND) ". Type more of a name to narrow them down." } }
         }
     });
     frame::page(&control, Section::Sessions, "Sessions", content)
 }
 
-pub async fn subscriber(State(control): Gateway, subscriber: Options<Subscriber>) -> Response {
+pub async fn subscriber(Viewer(control): Viewer, subscriber: Options<Subscriber>) -> Response {
     let Query(Subscriber { user }) = subscriber.unwrap_or_default();
     let content = async {
-        let name = Name::new(&user).map_err(|bad| Failure::invalid(format!("that is no user's name: {bad}")))?;
-        let sessions =
-            control.look(move |engine| engine.act(&Key::User(name), Action::Show).unwrap_or_default()).await?;
+        Name::new(&user).map_err(|bad| Failure::invalid(format!("that is no user's name: {bad}")))?;
+        let sessions = by_key(&control, &format!("user={user}")).await?;
         let filter = Filter { users: Some(vec![user.clone()]), ..Filter::default() };
         control.freshen().await;
         let history = control.read(move |reader, calendar, _| history(reader, calendar, &filter)).await;
@@ -78,22 +78,6 @@ pub async fn subscriber(State(control): Gateway, subscriber: Options<Subscriber>
         })
     };
     frame::page(&control, Section::Sessions, if user.is_empty() { "Subscriber" } else { &user }, content.await)
-}
-
-/// Exact matches come first.
-async fn find(control: &Control, typed: &str) -> Result<Vec<SessionView>, Failure> {
-    let keys = [typed.into(), format!("user={typed}"), format!("session={typed}")].map(|text| text.parse::<Key>().ok());
-    let exact = control.look(move |engine| keys.iter().flatten().find_map(|key| engine.act(key, Action::Show).ok()));
-    let (mut found, mut from) = (exact.await?.unwrap_or_default(), Some(0));
-    let exact: Vec<Vec<String>> = found.iter().map(|session| session.addresses.clone()).collect();
-    while let Some(at) = from.filter(|_| found.len() < FOUND) {
-        let (part, page);
-        part = typed.to_string();
-        (page, from) = control.look(move |engine| engine.search(&part, at, FOUND)).await?;
-        found.extend(page.into_iter().filter(|session| !exact.contains(&session.addresses)));
-    }
-    found.truncate(FOUND);
-    Ok(found)
 }
 
 fn state(session: &SessionView) -> Markup {
@@ -108,6 +92,7 @@ fn state(session: &SessionView) -> Markup {
 fn present(session: &SessionView) -> Markup {
     let facts = [
         ("State", Some(state(session))),
+        ("Group", session.group.as_ref().map(text)),
         ("Addresses", Some(text(session.addresses.join(" ")))),
         ("Session id", session.session_id.as_ref().map(text)),
         ("Package", session.package.as_ref().map(text)),

@@ -1,13 +1,14 @@
 //! The ranking of subscribers.
 
-use axum::extract::{Query, State};
+use axum::extract::Query;
 use axum::response::Response;
 use maud::{Markup, html};
 use serde::Deserialize;
 
+use super::Viewer;
 use super::frame::{self, Section, badge, choices, clock, link, octets, share, table, text};
 use crate::api::Failure;
-use crate::api::routes::{Gateway, Options};
+use crate::api::routes::Options;
 use crate::export::{Filter, Reader};
 use crate::meter::{Stamp, count};
 use crate::report::{Calendar, Fault, Metric, Role, TopRecord};
@@ -28,11 +29,11 @@ pub struct Choice {
     at: Option<Stamp>,
 }
 
-pub async fn page(State(control): Gateway, choice: Options<Choice>) -> Response {
+pub async fn page(Viewer(control): Viewer, choice: Options<Choice>) -> Response {
     let content = async {
         let Query(Choice { cycle, by, at }) = choice?;
-        let feed = control.look(|engine| engine.settings().reports.clone()).await?;
-        let cycles = feed.iter().flat_map(|feed| &feed.periods).filter(|(role, _)| *role != Role::Usage);
+        let settings = control.reports.settings();
+        let cycles = settings.stages.periods.iter().filter(|(role, _)| *role != Role::Usage);
         let cycles: Vec<(Role, String)> = cycles.map(|(role, period)| (*role, period.to_string())).collect();
         let role = cycles.iter().map(|own| own.0).find(|own| own.name() == cycle).unwrap_or(Role::Long);
         control.freshen().await;
@@ -66,15 +67,9 @@ fn ranking(
         places.push(place);
         Ok::<_, Fault>(())
     })?;
-    let total = |place: &TopRecord| place.upload_octets.saturating_add(place.download_octets);
-    let figure = |place: &TopRecord| match metric {
-        Metric::Total => total(place),
-        Metric::Upload => place.upload_octets,
-        Metric::Download => place.download_octets,
-        Metric::Sessions => place.sessions,
-    };
+    let figure = |place: &TopRecord| place.figure(metric);
     let rows = places.iter().map(|place| {
-        let volumes = [place.upload_octets, place.download_octets, total(place)].map(octets);
+        let volumes = [place.upload_octets, place.download_octets, place.figure(Metric::Total)].map(octets);
         let rest = [text(count(place.sessions)), share(figure(place), places.first().map_or(0, figure))];
         [text(place.place), frame::user(&place.user)].into_iter().chain(volumes).chain(rest).collect()
     });

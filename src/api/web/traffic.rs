@@ -2,15 +2,16 @@
 
 use std::ops::Range;
 
-use axum::extract::{Query, State};
+use axum::extract::Query;
 use axum::http::header::{CONTENT_DISPOSITION, CONTENT_TYPE};
 use axum::response::{IntoResponse, Response};
 use maud::{Markup, html};
 use serde::Deserialize;
 
+use super::Viewer;
 use super::chart::Chart;
 use super::frame::{self, Section, Text, card, choices, clock, link, octets, share, table, text};
-use crate::api::routes::{Gateway, Options};
+use crate::api::routes::Options;
 use crate::api::{Failure, TrafficOptions, TrafficReport};
 use crate::export::traffic::{Dimension, Question, Series, TrafficTables};
 use crate::export::{Filter, Reader};
@@ -45,10 +46,10 @@ pub struct View {
     net: Option<String>,
 }
 
-pub async fn page(State(control): Gateway, view: Options<View>) -> Response {
+pub async fn page(Viewer(control): Viewer, view: Options<View>) -> Response {
     let content = async {
         let Query(view) = view?;
-        let (is_on, own) = (control.look(|engine| engine.settings().traffic.max_keys.is_some()).await?, view.clone());
+        let (is_on, own) = (control.reports.settings().stages.traffic.is_on, view.clone());
         control.freshen().await;
         let drawn = control.read(move |reader, calendar, now| own.draw(reader, calendar, now, is_on)).await;
         Ok::<_, Failure>(drawn.unwrap_or_else(|failure| html! { (view.controls(None)) (frame::trouble(&failure)) }))
@@ -57,11 +58,11 @@ pub async fn page(State(control): Gateway, view: Options<View>) -> Response {
 }
 
 /// What the chart shows.
-pub async fn csv(State(control): Gateway, view: Options<View>) -> Result<Response, Failure> {
+pub async fn csv(Viewer(control): Viewer, view: Options<View>) -> Result<Response, Failure> {
     let Query(view) = view?;
     let written = control.read(move |reader, calendar, now| {
         let question = view.question(reader, calendar, now)?;
-        let report = TrafficReport::new(&question, |question| question.answer(reader, calendar, now))?;
+        let report = TrafficReport::new(&question, |question| reader.traffic(question, calendar, now))?;
         let header = report.columns().into_iter().map(|column| column.name).collect();
         let rows =
             report.rows.iter().map(|row| report.values(row).iter().map(|value| value.cell(&calendar.0)).collect());
@@ -110,7 +111,7 @@ impl View {
 
     fn draw(&self, reader: &mut Reader, calendar: &Calendar, now: Stamp, is_on: bool) -> Result<Markup, Fault> {
         let question = self.question(reader, calendar, now)?;
-        let series = question.answer(reader, calendar, now)?;
+        let series = reader.traffic(&question, calendar, now)?;
         let times = series.edges[0]..series.edges[series.edges.len() - 1];
         if series.rows.is_empty() {
             return Ok(html! {
@@ -132,7 +133,7 @@ impl View {
             let sums = Question { times: times.clone(), by: vec![dimension], step: None, ..question.clone() };
             tables.push(card(
                 &format!("By {}", title.to_lowercase()),
-                breakdown(title, &sums.answer(reader, calendar, now)?, |name| deeper(dimension, name)),
+                breakdown(title, &reader.traffic(&sums, calendar, now)?, |name| deeper(dimension, name)),
             ));
         }
         let step = question.step.map_or("", |level| ["5 minutes", "hour", "day", "month"][level as usize]);

@@ -13,12 +13,14 @@ use rows::{Rows, Stop};
 use super::Error;
 use super::client::{Client, segment};
 use super::output::{Output, count, note, size};
-use crate::api::{CaughtUp, Holder};
+use crate::api::{Ask, CaughtUp, Holder};
 use crate::config::show_duration;
 use crate::export::{Filter, Reader};
 use crate::meter::{Octets, RatingGroup, Stamp, show_prefix};
 use crate::net::unix_stamp;
-use crate::report::{Calendar, Column, Metric, Record, Role, SessionRecord, TopRecord, Type, UsageRecord, Value, When};
+use crate::report::{
+    Calendar, Column, Fault, Metric, Record, Role, SessionRecord, TopRecord, Type, UsageRecord, Value, When,
+};
 
 /// Of each ranking, in a table.
 const PLACES: usize = 10;
@@ -41,8 +43,17 @@ struct Tenure {
     source: Option<String>,
 }
 
-pub fn run(client: &Client, command: ReportCommand, out: &mut Output) -> Result<(), Error> {
-    let reports = Reports::open(client, matches!(command, ReportCommand::Usage(_) | ReportCommand::Top { .. }))?;
+pub fn run(client: &Client, command: ReportCommand, all_groups: bool, out: &mut Output) -> Result<(), Error> {
+    let mut reports = Reports::open(client, matches!(command, ReportCommand::Usage(_) | ReportCommand::Top { .. }))?;
+    if all_groups {
+        let client = client.twin()?;
+        reports.reader.groups = Some(Box::new(move |query| {
+            let answer = client
+                .post("/internal/letters", Ask::Reports(query).pack())
+                .map_err(|error| Fault(error.to_string()))?;
+            Ok(postcard::from_bytes(answer.bytes())?)
+        }));
+    }
     match command {
         ReportCommand::Sessions(selection) => reports.sessions(&selection, out),
         ReportCommand::Usage(selection) => reports.usage(&selection, out),
@@ -197,9 +208,11 @@ impl<'a> Reports<'a> {
             source: holding.origin.source,
         });
         let (mut tenures, shown): (Vec<Tenure>, _) = (holdings.collect(), show_prefix(address));
-        let holder = self
-            .client
-            .map(|client| client.get(&format!("/v1/holders/{}", segment(&shown)))?.parse::<Option<Holder>>());
+        let holder = self.client.map(|client| {
+            client
+                .get(&format!("/v1/holders/{}?all_groups={}", segment(&shown), self.reader.groups.is_some()))?
+                .parse::<Option<Holder>>()
+        });
         let suspects = match holder.transpose()? {
             Some(None) => return Ok(tenures),
             Some(Some(Holder { user, since, source })) if filter.to.is_none_or(|to| stamp(since) < to) => {

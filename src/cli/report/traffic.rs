@@ -21,11 +21,10 @@ impl Reports<'_> {
             TrafficOptions { from, to, by: Some(by), step, customer, peer, application, net, source, gateway };
         let question = options.question(&self.calendar, self.now)?;
         let mut shared = output.map(|name| self.shared(&name)).transpose()?;
-        let tables: &mut dyn TrafficTables = match &mut shared {
-            Some(shared) => &mut **shared,
-            None => &mut self.reader,
-        };
-        let report = TrafficReport::new(&question, |question| question.answer(tables, &self.calendar, self.now))?;
+        let report = TrafficReport::new(&question, |question| match &mut shared {
+            Some(shared) => question.answer(&mut **shared, &self.calendar, self.now),
+            None => self.reader.traffic(question, &self.calendar, self.now),
+        })?;
 
         let columns = report.columns();
         let headings: Vec<String> = columns.iter().map(heading).collect();

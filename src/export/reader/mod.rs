@@ -1,11 +1,14 @@
 //! Questions to the report database, and to the periods that are still open. It needs no daemon.
 
+mod groups;
 mod traffic;
 
 use std::path::PathBuf;
 
+pub use groups::{Groups, Query};
 use ipnet::IpNet;
 use rusqlite::{Connection, params_from_iter};
+use serde::{Deserialize, Serialize};
 
 use super::database::{self, HOUR};
 use super::pipeline::{self, Head};
@@ -13,13 +16,15 @@ use super::sqlite::{self, about, quoted};
 use super::{DATABASE, Location};
 use crate::meter::{Name, RatingGroup, Stamp, parse_prefix, show_prefix};
 use crate::report::{
-    Column, Fault, HoldingRecord, Metric, Record, Role, Schema, Scope, SessionRecord, TopRecord, Type, UsageRecord,
-    Value,
+    Column, Fault, HoldingRecord, Metric, Record, Role, Schema, Scope, SessionRecord, TopRecord, TotalRecord, Type,
+    UsageRecord, Value,
 };
 use crate::store;
 
 /// It sees the reports as they were when it was opened.
 pub struct Reader {
+    /// If it is set, the questions go there.
+    pub groups: Option<Groups>,
     path: PathBuf,
     database: Option<Connection>,
     kinds: Vec<Schema>,
@@ -27,7 +32,7 @@ pub struct Reader {
 }
 
 /// `None` is any.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Filter {
     /// Whatever overlaps the time from `from` up to `to`, which is not part of it.
     pub from: Option<Stamp>,
@@ -44,7 +49,7 @@ pub(super) struct Search<'a> {
     conditions: String,
     parameters: Vec<Value>,
     uses_index: bool,
-    sort: &'static str,
+    sort: String,
 }
 
 impl Reader {
@@ -58,7 +63,7 @@ impl Reader {
         let database = database.filter(|_| !kinds.is_empty());
         let connection = pipeline::FORMAT.snapshot(&state).map_err(about(&state))?;
         let head = connection.as_ref().map(Head::read).transpose().map_err(about(&state))?.flatten();
-        Ok(Self { path, database, kinds, pipeline: connection.zip(head) })
+        Ok(Self { groups: None, path, database, kinds, pipeline: connection.zip(head) })
     }
 
     /// Whether a gateway that has stopped left work that the report database does not show yet.
@@ -77,6 +82,11 @@ impl Reader {
         address: Option<IpNet>,
         mut each: impl FnMut(SessionRecord) -> Result<(), E>,
     ) -> Result<(), E> {
+        if let Some(groups) = &self.groups {
+            let all =
+                groups::gather(groups, Query::Sessions(filter.clone(), address), |own: &SessionRecord| own.stopped)?;
+            return all.into_iter().try_for_each(|(session, _)| each(session));
+        }
         let covers = |text: &str, address: IpNet| parse_prefix(text).is_ok_and(|own| own.contains(&address));
         self.walk(&Search::sessions(filter, address), |session: SessionRecord| {
             let fits = address.is_none_or(|address| session.addresses.split(' ').any(|own| covers(own, address)))
@@ -91,6 +101,12 @@ impl Reader {
         filter: &Filter,
         mut each: impl FnMut(UsageRecord, bool) -> Result<(), E>,
     ) -> Result<(), E> {
+        if let Some(groups) = &self.groups {
+            let all = groups::gather(groups, Query::Usage(filter.clone()), |own: &UsageRecord| {
+                (own.period_start, own.user.clone())
+            })?;
+            return all.into_iter().try_for_each(|(usage, is_open)| each(usage, is_open));
+        }
         let search = Search::usage(filter, self.period_at(UsageRecord::schema(), "1", filter.from)?);
         self.walk(&search, |record| each(record, false))?;
         let Some((shelves, Head { stages, .. })) = self.open_cycle(Role::Usage, filter) else { return Ok(()) };
@@ -115,13 +131,28 @@ impl Reader {
         filter: &Filter,
         mut each: impl FnMut(TopRecord, bool) -> Result<(), E>,
     ) -> Result<(), E> {
+        let Some(groups) = &self.groups else { return self.standings((role, metric, false), filter, each) };
+        groups::top(groups, (role, metric, self.top_count()), filter)?
+            .into_iter()
+            .try_for_each(|(own, is_open)| each(own, is_open))
+    }
+
+    /// With `is_deep` it goes past the end of a ranking, for the cycles whose every subscriber is known.
+    fn standings<E: From<Fault>>(
+        &self,
+        (role, metric, is_deep): (Role, Metric, bool),
+        filter: &Filter,
+        mut each: impl FnMut(TopRecord, bool) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let count = if is_deep { groups::DEPTH } else { self.top_count() };
         let package = filter.package.as_ref().map(Name::new).transpose();
         let scope = Scope {
             package: package.map_err(|bad| Fault(format!("no package is so named: {bad}")))?,
             group: filter.group,
         };
-        let open =
-            self.open_cycle(role, filter).map(|(shelves, head)| head.stages.open_top(shelves, role, &scope, metric));
+        let open = self
+            .open_cycle(role, filter)
+            .map(|(shelves, head)| head.stages.open_top(shelves, role, &scope, (metric, count)));
         let (open, is_latest) = (open.transpose()?.unwrap_or_default(), filter.from.or(filter.to).is_none());
         if open.is_empty() || !is_latest {
             let (schema, cycle) = (TopRecord::schema(), format!("cycle = '{}'", role.name()));
@@ -131,7 +162,12 @@ impl Reader {
                 .and("metric = ?", Some(Value::Text(metric.name().into())))
                 .and("package IS ?", Some(text(&filter.package).unwrap_or(Value::Null)))
                 .and("rating_group IS ?", Some(group(filter).unwrap_or(Value::Null)));
-            self.walk(&search, |record| each(record, false))?;
+            if is_deep && role == Role::Long && filter.group.is_none() {
+                let search = Search::totals(filter, first, metric);
+                self.walk(&search, |total| each(TopRecord::unplaced(total, metric, filter.package.clone()), false))?;
+            } else {
+                self.walk(&search, |record| each(record, false))?;
+            }
         }
         let is_wanted = |record: &TopRecord| filter.users.as_ref().is_none_or(|users| users.contains(&record.user));
         open.into_iter().filter(is_wanted).try_for_each(|record| each(record, true))
@@ -139,6 +175,11 @@ impl Reader {
 
     /// Who held `address`, or a prefix around it, in the filter's time and has given it up since.
     pub fn holdings(&self, address: IpNet, filter: &Filter) -> Result<Vec<HoldingRecord>, Fault> {
+        if let Some(groups) = &self.groups {
+            let all =
+                groups::gather(groups, Query::Holdings(address, filter.clone()), |own: &HoldingRecord| own.held_until)?;
+            return Ok(all.into_iter().map(|(holding, _)| holding).collect());
+        }
         let mut found = Vec::new();
         self.walk(&Search::holdings(address, filter), |holding| {
             found.push(holding);
@@ -156,6 +197,9 @@ impl Reader {
         filter: &Filter,
         each: impl FnOnce(&[Column], &mut dyn Iterator<Item = Result<Vec<Value>, Fault>>) -> Result<(), E>,
     ) -> Result<(), E> {
+        if self.groups.is_some() {
+            return Err(Fault("buckets are reported for one group at a time".into()).into());
+        }
         let named = self.kinds.iter().filter_map(|schema| Some((schema.name.strip_prefix("bucket_")?, schema)));
         let Some((connection, (_, schema))) = self.database.as_ref().zip(named.clone().find(|(own, _)| *own == name))
         else {
@@ -181,6 +225,10 @@ impl Reader {
         let times = (filter.from.map_or(0, |from| from.0), filter.to.map_or(u32::MAX, |to| to.0));
         let rows = statement.query_map(times, |row| values(row, &columns)).map_err(about(&self.path))?;
         each(&columns, &mut rows.map(|row| row.map_err(about(&self.path))))
+    }
+
+    fn top_count(&self) -> usize {
+        self.pipeline.as_ref().map_or(0, |(_, head)| head.stages.top_count)
     }
 
     fn open_cycle(&self, role: Role, filter: &Filter) -> Option<&(Connection, Head)> {
@@ -243,6 +291,18 @@ impl<'a> Search<'a> {
             .and("rating_group = ?", group(filter))
     }
 
+    /// The largest of each long cycle.
+    fn totals(filter: &Filter, first: i64, metric: Metric) -> Self {
+        let figure =
+            ["upload_octets + download_octets", "upload_octets", "download_octets", "sessions"][metric as usize];
+        let search = Self::periods(TotalRecord::schema(), filter, first, "").and("package = ?", text(&filter.package));
+        Self {
+            sort: format!("{figure} DESC LIMIT {}", groups::DEPTH),
+            conditions: format!("{} AND {figure} > 0", search.conditions),
+            ..search
+        }
+    }
+
     pub(super) fn holdings(address: IpNet, filter: &Filter) -> Self {
         let covering: Vec<String> = std::iter::successors(Some(address), IpNet::supernet).map(show_prefix).collect();
         Self::new(
@@ -268,7 +328,7 @@ impl<'a> Search<'a> {
     }
 
     fn new(schema: &'a Schema, times: std::ops::Range<i64>, sort: &'static str) -> Self {
-        Self { schema, times, conditions: String::new(), parameters: Vec::new(), uses_index: false, sort }
+        Self { schema, times, conditions: String::new(), parameters: Vec::new(), uses_index: false, sort: sort.into() }
     }
 
     fn periods(schema: &'a Schema, filter: &Filter, first: i64, sort: &'static str) -> Self {

@@ -2,20 +2,31 @@
 
 use rusqlite::params_from_iter;
 
-use super::{Filter, Reader, Search};
+use super::{Filter, Query, Reader, Search, groups};
 use crate::export::sqlite::{about, quoted};
-use crate::export::traffic::{Dimension, Question, Sums, TrafficTables};
+use crate::export::traffic::{Dimension, Question, Series, Sums, TrafficTables};
 use crate::meter::Stamp;
-use crate::report::{AnomalyRecord, Fault, Level, Record, Value};
+use crate::report::{AnomalyRecord, Calendar, Fault, Level, Record, Value};
 use crate::traffic::{Packed, Volume};
 
 impl Reader {
+    pub fn traffic(&mut self, question: &Question, calendar: &Calendar, now: Stamp) -> Result<Series, Fault> {
+        match &self.groups {
+            Some(groups) => groups::traffic(groups, question),
+            None => question.answer(self, calendar, now),
+        }
+    }
+
     /// In the order of time.
     pub fn anomalies<E: From<Fault>>(
         &self,
         filter: &Filter,
-        each: impl FnMut(AnomalyRecord) -> Result<(), E>,
+        mut each: impl FnMut(AnomalyRecord) -> Result<(), E>,
     ) -> Result<(), E> {
+        if let Some(groups) = &self.groups {
+            let all = groups::gather(groups, Query::Anomalies(filter.clone()), |own: &AnomalyRecord| own.period_start)?;
+            return all.into_iter().try_for_each(|(anomaly, _)| each(anomaly));
+        }
         let schema = AnomalyRecord::schema();
         if self.kinds.iter().all(|kind| kind.name != schema.name) {
             return Ok(());

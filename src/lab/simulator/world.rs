@@ -18,7 +18,7 @@ use super::{MINUTE, Millis, Pair, SECOND};
 use crate::config::Config;
 use crate::outbox::Transmit;
 use crate::session::Port;
-use crate::store::{Sqlite, Store};
+use crate::store::{Rows, Sqlite, Store};
 
 const BEGINNING: u64 = 1_800_000_000_000;
 const SHUTDOWN_WAIT: Millis = 5 * SECOND;

@@ -19,7 +19,7 @@ use crate::net::Ingest;
 use crate::outbox::{RecordView, Seq, Transmit};
 use crate::radius::{Authenticator, Code, Dictionary, Packet, Secret};
 use crate::session::{Action, CommandError, Engine, EngineStatus, List, ListEntry, Port, SessionView, StartRequest};
-use crate::store::{Sqlite, Store};
+use crate::store::{Rows, Sqlite, Store};
 
 pub const DPI: &str = "10.0.0.1";
 pub const BRAS: &str = "10.0.0.2";

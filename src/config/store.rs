@@ -1,0 +1,57 @@
+//! The group that `[store]` puts a gateway in, and what the group claims.
+
+use ipnet::IpNet;
+
+use super::assemble::Assembler;
+use super::{Config, ConfigError};
+use crate::cluster::{Claims, SourceClaim};
+use crate::export::{DatabaseUrl, Dialect};
+use crate::store::Group;
+
+/// With it, the name of a connection fits PostgreSQL's 63 bytes.
+const MAX_GROUP: usize = 40;
+
+impl Assembler<'_> {
+    pub(super) fn group(&self) -> Result<Option<Group>, ConfigError> {
+        let store = &self.file.store;
+        let name = self.label("store.group", &Some(store.group.clone()))?;
+        let is_plain = name.len() <= MAX_GROUP && name.bytes().all(|byte| byte.is_ascii_graphic());
+        self.require(
+            is_plain,
+            "store.group",
+            format_args!("it has up to {MAX_GROUP} letters, digits and signs of ASCII"),
+        )?;
+        let host = || Some(rustix::system::uname().nodename().to_string_lossy().into());
+        let (node, lease) = (
+            self.label("store.node", &store.node.clone().or_else(host))?,
+            self.at_least("store.lease", store.lease.0, 1000)?,
+        );
+        let buffer = store.standby_buffer.0;
+        self.require((1 << 20..=1 << 30).contains(&buffer), "store.standby_buffer", "it must be from 1MiB to 1GiB")?;
+        let Some(url) = self.secret("store.url", &store.url, &store.url_file)? else { return Ok(None) };
+        let url = DatabaseUrl::parse(url.text()).map_err(|cause| self.document.error("store.url", cause))?;
+        self.require(
+            url.dialect == Dialect::Postgres,
+            "store.url",
+            "the store needs PostgreSQL; MySQL can only be an [[output]]",
+        )?;
+        Ok(Some(Group { url, name, node, lease, buffer: buffer as usize }))
+    }
+}
+
+impl Config {
+    pub fn claims(&self) -> Claims {
+        let engine = &self.engine;
+        let nas_ips = [engine.nas_ip].into_iter().chain(engine.sources.iter().filter_map(|source| source.nas_ip));
+        let sources = engine.sources.iter().zip(&self.source_networks).filter(|(source, _)| source.rules.bill).map(
+            |(source, own)| {
+                let narrower = |a: &IpNet, b: &IpNet| (a.contains(b).then_some(*b)).or(b.contains(a).then_some(*a));
+                let own = own.as_ref().unwrap_or(&engine.networks);
+                let networks =
+                    own.iter().flat_map(|own| engine.networks.iter().filter_map(|metered| narrower(own, metered)));
+                SourceClaim { name: source.name.clone(), address: source.address, networks: networks.collect() }
+            },
+        );
+        Claims { nas_ips: nas_ips.filter(|_| engine.has_billing()).collect(), sources: sources.collect() }
+    }
+}

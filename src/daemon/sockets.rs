@@ -1,0 +1,125 @@
+//! What the gateway listens on: some of it always, and some only while it is active.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread::JoinHandle;
+
+use tokio::sync::watch;
+use tokio::task::JoinSet;
+
+use super::DaemonError;
+use crate::api::{Control, ControlSocket, HttpListener, Listeners};
+use crate::config::Fixed;
+use crate::net::{RdrReceiver, RequestSocket, TcpReceiver, UdpReceiver};
+use crate::session::Port;
+
+pub struct Sockets {
+    pub udp: Vec<Arc<UdpReceiver>>,
+    control: ControlSocket,
+    http: Option<HttpListener>,
+    #[cfg(feature = "snmp")]
+    agent: Option<crate::snmp::Agent>,
+}
+
+/// Those whose peers get an answer. A standby leaves them closed, so that the peers turn to the active node.
+#[derive(Default)]
+pub struct Doors {
+    pub tcp: Vec<TcpReceiver>,
+    pub rdr: Vec<RdrReceiver>,
+    pub nas: Option<RequestSocket>,
+    pub coa: Option<RequestSocket>,
+}
+
+/// Threads that receive until they are ended.
+#[derive(Default)]
+pub struct Threads {
+    stop: Arc<AtomicBool>,
+    running: Vec<JoinHandle<()>>,
+}
+
+impl Sockets {
+    pub async fn bind(fixed: &Fixed) -> Result<Self, DaemonError> {
+        let udp = |address: SocketAddr| UdpReceiver::bind(address, fixed.threads, fixed.receive_buffer).map(Arc::new);
+        let path = &fixed.places.control_socket;
+        Ok(Self {
+            udp: each("flows.listen", &fixed.flows, udp)?,
+            http: match fixed.http {
+                Some(address) => Some(HttpListener::bind(address).await.map_err(unusable("http.listen", address))?),
+                None => None,
+            },
+            #[cfg(feature = "snmp")]
+            agent: match &fixed.agent {
+                Some(own) => Some(crate::snmp::Agent::bind(own).await.map_err(unusable("snmp.listen", own.address))?),
+                None => None,
+            },
+            control: ControlSocket::bind(path).map_err(unusable("gateway.control_socket", path.display()))?,
+        })
+    }
+
+    pub fn listeners(&self) -> io::Result<Listeners> {
+        Ok(Listeners {
+            http: self.http.as_ref().map(HttpListener::address).transpose()?,
+            #[cfg(feature = "snmp")]
+            snmp: self.agent.as_ref().map(crate::snmp::Agent::address),
+            ..Listeners::default()
+        })
+    }
+
+    pub fn serve(self, services: &mut JoinSet<()>, controls: &watch::Sender<Arc<Control>>) {
+        services.spawn(self.control.serve(controls.subscribe()));
+        self.http.into_iter().for_each(|http| _ = services.spawn(http.serve(controls.subscribe())));
+        #[cfg(feature = "snmp")]
+        self.agent.into_iter().for_each(|agent| _ = services.spawn(agent.serve(controls.subscribe())));
+    }
+}
+
+impl Doors {
+    pub fn bind(fixed: &Fixed) -> Result<Self, DaemonError> {
+        Ok(Self {
+            tcp: each("flows.listen_tcp", &fixed.flows_tcp, TcpReceiver::bind)?,
+            rdr: each("rdr.listen", &fixed.rdr, RdrReceiver::bind)?,
+            nas: each("nas.listen", fixed.nas.as_slice(), |address| RequestSocket::bind(address, Port::Nas))?.pop(),
+            coa: each("coa.listen", fixed.coa.as_slice(), |address| RequestSocket::bind(address, Port::Coa))?.pop(),
+        })
+    }
+
+    pub fn beside(&self, others: &Listeners) -> io::Result<Listeners> {
+        Ok(Listeners {
+            flows_tcp: self.tcp.iter().map(TcpReceiver::address).collect::<Result<_, _>>()?,
+            rdr: self.rdr.iter().map(RdrReceiver::address).collect::<Result<_, _>>()?,
+            nas: self.nas.as_ref().map(RequestSocket::address).transpose()?,
+            coa: self.coa.as_ref().map(RequestSocket::address).transpose()?,
+            ..others.clone()
+        })
+    }
+}
+
+impl Threads {
+    pub fn add<T: IntoIterator<Item = JoinHandle<()>>>(
+        &mut self,
+        spawn: impl FnOnce(&Arc<AtomicBool>) -> io::Result<T>,
+    ) -> io::Result<()> {
+        spawn(&self.stop).map(|threads| self.running.extend(threads))
+    }
+
+    /// Returns once they have read what had arrived.
+    pub async fn end(&mut self) {
+        self.stop.store(true, Ordering::Relaxed);
+        let running = std::mem::take(&mut self.running);
+        let _ = tokio::task::spawn_blocking(|| running.into_iter().for_each(|thread| _ = thread.join())).await;
+    }
+}
+
+fn each<T>(
+    setting: &'static str,
+    addresses: &[SocketAddr],
+    bind: impl Fn(SocketAddr) -> io::Result<T>,
+) -> Result<Vec<T>, DaemonError> {
+    addresses.iter().map(|address| bind(*address).map_err(unusable(setting, address))).collect()
+}
+
+fn unusable(setting: &'static str, place: impl ToString) -> impl FnOnce(io::Error) -> DaemonError {
+    move |error| DaemonError::Listen { setting, place: place.to_string(), error }
+}

@@ -1,0 +1,261 @@
+//! The way of UDP flows on a node of a group: they are kept until a commit holds them, and metered while it is active.
+//!
+//! A commit must hold a datagram wholly or not at all. So each one is sealed: receiving stands still for as long as
+//! the engine takes to empty the meters.
+
+use std::collections::{HashMap, VecDeque};
+use std::net::{IpAddr, SocketAddr};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock, RwLockWriteGuard};
+use std::time::Duration;
+
+use tracing::warn;
+
+use super::ingest::{Holding, Intake, lock};
+use super::{Ingest, Route};
+use crate::cluster::{Fingerprint, Recent};
+use crate::flow::{Bits, Exporter, Flow, PlainFlow, Remote, Sink, Transport};
+use crate::meter::{PrefixTable, Time};
+use crate::session::{Commit, Engine};
+
+/// Datagrams that are replayed before the engine takes what they have brought.
+const REPLAY: usize = 256;
+/// No standby keeps as many datagrams, so the oldest of more fingerprints would name none.
+const MAX_DIGEST: usize = 8_000_000;
+const MAX_HELD: usize = 16_384;
+const MAX_EXPORTERS: usize = 16_384;
+
+pub struct Relay {
+    /// Receive threads hold it for a batch.
+    gate: RwLock<Gate>,
+    recent: Mutex<Recent>,
+    digest: Mutex<Digest>,
+    /// They read the committed datagrams for their templates, which are tied to the port that this node sees.
+    learners: Mutex<HashMap<IpAddr, Exporter>>,
+}
+
+struct Gate {
+    routes: PrefixTable<Route>,
+    feed: Option<Feed>,
+}
+
+struct Feed {
+    ingest: Arc<Ingest>,
+    /// One instant by this node's clock and by the engine's.
+    instant: (Time, Time),
+    /// Until then, datagrams are only kept.
+    is_live: bool,
+}
+
+/// The datagrams that the next commit holds.
+#[derive(Default)]
+struct Digest {
+    metered: VecDeque<Fingerprint>,
+    /// Those that wait for a template are in no commit until it comes.
+    held: HashMap<IpAddr, VecDeque<Fingerprint>>,
+    since: Option<Time>,
+}
+
+/// One receive thread's way in.
+#[derive(Default)]
+pub struct Inlet(Option<Intake>);
+
+impl Relay {
+    pub fn new(routes: &[Route], max_bytes: usize) -> Self {
+        let gate = RwLock::new(Gate { routes: PrefixTable::default(), feed: None });
+        let relay = Self {
+            gate,
+            recent: Mutex::new(Recent::new(max_bytes)),
+            digest: Mutex::default(),
+            learners: Mutex::default(),
+        };
+        relay.reconfigure(routes);
+        relay
+    }
+
+    pub fn reconfigure(&self, routes: &[Route]) {
+        let mut table = PrefixTable::default();
+        routes.iter().for_each(|route| table.insert(route.address, route.clone()));
+        self.close_gate().routes = table;
+    }
+
+    pub fn recent(&self) -> MutexGuard<'_, Recent> {
+        lock(&self.recent)
+    }
+
+    /// `now` is by this node's clock, here and below.
+    pub fn receive<'a>(&self, inlet: &mut Inlet, batch: impl Iterator<Item = (SocketAddr, &'a [u8])>, now: Time) {
+        let gate = self.gate.read().unwrap_or_else(PoisonError::into_inner);
+        let Some(feed) = gate.feed.as_ref().filter(|feed| feed.is_live) else {
+            inlet.0 = None;
+            let known = batch.filter_map(|(from, bytes)| Some((gate.fingerprint(from, bytes)?, from, bytes)));
+            return known.for_each(|(fingerprint, from, bytes)| _ = self.recent().keep(fingerprint, from, bytes, now));
+        };
+        inlet.0.take_if(|intake| !intake.leads_to(&feed.ingest));
+        let (intake, mut outcomes) = (inlet.0.get_or_insert_with(|| feed.ingest.intake()), Vec::new());
+        intake.refresh();
+        for (from, bytes) in batch {
+            let fingerprint = gate.fingerprint(from, bytes);
+            let is_new = fingerprint.is_none_or(|fingerprint| {
+                let mut recent = self.recent();
+                let is_new = recent.keep(fingerprint, from, bytes, now);
+                recent.note_applied();
+                is_new
+            });
+            match is_new.then(|| intake.add(from.ip(), Transport::Udp { port: from.port() }, bytes, feed.time(now))) {
+                Some(holding) => outcomes.extend(fingerprint.map(|fingerprint| (fingerprint, from.ip(), holding))),
+                None => intake.count_repeated(),
+            }
+        }
+        intake.flush(feed.time(now));
+        lock(&self.digest).note(outcomes, now);
+    }
+
+    /// Takes the digest of a commit, whichever node has made it.
+    pub fn confirm(&self, digest: &[Fingerprint], now: Time) {
+        let named = self.recent().confirm(digest, now);
+        let (gate, mut learners) = (self.gate.read().unwrap_or_else(PoisonError::into_inner), lock(&self.learners));
+        for datagram in named.iter().filter(|_| gate.feed.is_none()) {
+            let (address, port) = (datagram.from.ip().to_canonical(), datagram.from.port());
+            if let Some(route) =
+                gate.route(address).filter(|_| learners.len() < MAX_EXPORTERS || learners.contains_key(&address))
+            {
+                let learner = learners.entry(address).or_insert_with(|| Exporter::new(route.exporter.clone()));
+                learner.handle_into(Transport::Udp { port }, &datagram.bytes, datagram.arrived.millis(), &mut Ignore);
+            }
+        }
+    }
+
+    /// This node becomes active. Call it before the [`Ingest`] is made from the engine.
+    pub fn hand_templates(&self, engine: &mut Engine) {
+        for (address, mut learner) in lock(&self.learners).drain() {
+            let stored = engine
+                .saved_exporters()
+                .find(|(own, _)| *own == address)
+                .map(|(_, packed)| postcard::from_bytes(packed));
+            stored.into_iter().flatten().for_each(|stored| learner.restore(stored));
+            learner
+                .poll_saved()
+                .and_then(|saved| postcard::to_stdvec(&saved).ok())
+                .into_iter()
+                .for_each(|packed| engine.save_exporter(address, packed));
+        }
+    }
+
+    /// Call it once every digest is read. `instant` is one time by this node's clock and by the engine's.
+    pub fn attach(&self, ingest: Arc<Ingest>, instant: (Time, Time)) {
+        let mut gate = self.close_gate();
+        let mut recent = self.recent();
+        let before = recent.dropped;
+        recent.begin_term(instant.0);
+        if recent.dropped > before {
+            warn!(
+                "{} datagrams are not applied, because a commit may hold them already; see `flowtally cluster status`",
+                recent.dropped - before
+            );
+        }
+        (gate.feed, *lock(&self.digest)) = (Some(Feed { ingest, instant, is_live: false }), Digest::default());
+    }
+
+    pub fn detach(&self) {
+        self.close_gate().feed = None;
+    }
+
+    /// Call it in each of the engine's turns, before its timers. Unless `is_wanted`, datagrams are only kept.
+    pub fn follow(&self, engine: &mut Engine, is_wanted: bool, now: Time) {
+        // Sealing would take the flows of addresses that the list is about to bind for nobody's.
+        let should_be_live = is_wanted && !engine.is_applying_list();
+        let is_live =
+            || self.gate.read().unwrap_or_else(PoisonError::into_inner).feed.as_ref().map(|feed| feed.is_live);
+        while is_live() == Some(!should_be_live) {
+            if let Some(feed) = &mut self.close_gate().feed {
+                feed.is_live = should_be_live && self.replay(feed, now);
+            }
+            engine.advance(engine.now());
+        }
+        let due = |since: Time| since + engine.settings().commit_interval.max(Duration::from_millis(200));
+        if lock(&self.digest).since.is_some_and(|since| due(since) <= now) {
+            engine.commit_soon();
+        }
+    }
+
+    /// In the place of [`Engine::poll_commit`].
+    pub fn poll_commit(&self, engine: &mut Engine) -> Option<Commit> {
+        engine.is_commit_due().then(|| engine.take_all_usage())?;
+        let gate = self.close_gate();
+        engine.take_all_usage();
+        gate.feed.iter().for_each(|feed| feed.ingest.save_templates(engine));
+        let digest = {
+            let mut digest = lock(&self.digest);
+            digest.since = None;
+            std::mem::take(&mut digest.metered).into()
+        };
+        drop(gate);
+        engine.commit_soon();
+        engine.poll_commit().map(|commit| Commit { digest, ..commit })
+    }
+
+    /// Returns whether it has caught up.
+    fn replay(&self, feed: &Feed, now: Time) -> bool {
+        let (mut intake, mut outcomes) = (feed.ingest.intake(), Vec::new());
+        let is_done = self.recent().apply(REPLAY, |own| {
+            let holding =
+                intake.add(own.from.ip(), Transport::Udp { port: own.from.port() }, &own.bytes, feed.time(own.arrived));
+            outcomes.push((own.fingerprint, own.from.ip(), holding));
+        });
+        intake.flush(feed.time(now));
+        lock(&self.digest).note(outcomes, now);
+        is_done
+    }
+
+    fn close_gate(&self) -> RwLockWriteGuard<'_, Gate> {
+        self.gate.write().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// For reading only templates.
+struct Ignore;
+
+impl Sink for Ignore {
+    fn take(&mut self, _: &Flow<'_>) {}
+
+    fn take_plain(&mut self, _: &PlainFlow<impl Bits, impl Remote>) -> bool {
+        true
+    }
+}
+
+impl Gate {
+    fn route(&self, address: IpAddr) -> Option<&Route> {
+        self.routes.covering(address.to_canonical().into()).next().map(|(_, route)| route)
+    }
+
+    fn fingerprint(&self, from: SocketAddr, bytes: &[u8]) -> Option<Fingerprint> {
+        self.route(from.ip()).map(|route| Fingerprint::of(&route.name, bytes))
+    }
+}
+
+impl Feed {
+    fn time(&self, own: Time) -> Time {
+        self.instant.1 + own.since(self.instant.0) - self.instant.0.since(own)
+    }
+}
+
+impl Digest {
+    fn note(&mut self, outcomes: Vec<(Fingerprint, IpAddr, Holding)>, now: Time) {
+        for (fingerprint, exporter, holding) in outcomes {
+            match holding {
+                Holding::Whole => {
+                    let held = self.held.entry(exporter).or_default();
+                    held.push_back(fingerprint);
+                    // The exporter holds no more than this, and has dropped the oldest.
+                    self.metered.extend(held.drain(..held.len().saturating_sub(MAX_HELD)));
+                }
+                Holding::Released => {
+                    self.metered.extend(self.held.remove(&exporter).into_iter().flatten().chain([fingerprint]))
+                }
+                Holding::Neither => self.metered.push_back(fingerprint),
+            }
+        }
+        self.metered.drain(..self.metered.len().saturating_sub(MAX_DIGEST));
+        self.since = self.since.or((!self.metered.is_empty()).then_some(now));
+    }
+}
