@@ -3,6 +3,8 @@
 //! A store holds the head, the journal's rows, the outbox's records and the reports' events: in SQLite in the state
 //! directory, or for a group of nodes in PostgreSQL.
 
+#[cfg(test)]
+mod contract;
 mod directory;
 pub mod migrate;
 mod postgres;

@@ -21,11 +21,15 @@ const SETTINGS: &str = "gateway.nas_ip = '192.0.2.1'\nbilling.server = [{ addres
 fn open(directory: &Path) -> Result<(StateDirectory, Engine), String> {
     let (store, restorer) =
         StateDirectory::lock(directory).and_then(|locked| locked.open()).map_err(|error| error.to_string())?;
-    let settings = Config::parse(Path::new("f.toml"), SETTINGS).unwrap().engine;
-    Ok((store, restorer.finish(settings, 1_800_000_000_000, [fastrand::u64(..); 4])))
+    Ok((store, engine(restorer)))
 }
 
-fn start(store: &mut StateDirectory, engine: &mut Engine, numbers: std::ops::Range<u8>) {
+pub fn engine(restorer: Restorer) -> Engine {
+    let settings = Config::parse(Path::new("f.toml"), SETTINGS).unwrap().engine;
+    restorer.finish(settings, 1_800_000_000_000, [fastrand::u64(..); 4])
+}
+
+pub fn start(store: &mut dyn Store, engine: &mut Engine, numbers: std::ops::Range<u8>) {
     for number in numbers {
         let request = StartRequest {
             addresses: vec![format!("10.0.0.{number}")],

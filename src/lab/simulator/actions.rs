@@ -35,6 +35,10 @@ pub enum Action {
     Freeze,
     DiskFull,
     ClockStep,
+    Partition,
+    DatabaseOutage,
+    PauseNode,
+    CrashStandby,
 }
 
 /// A flow as its exporter knows it. Times are ages at export.
@@ -66,7 +70,7 @@ pub struct Order {
 }
 
 impl Action {
-    pub const WEIGHTS: [(Self, usize); 18] = [
+    pub const WEIGHTS: [(Self, usize); 22] = [
         (Self::Flow, 24),
         (Self::RunningTotal, 3),
         (Self::Batch, 3),
@@ -85,7 +89,20 @@ impl Action {
         (Self::Freeze, 1),
         (Self::DiskFull, 1),
         (Self::ClockStep, 1),
+        (Self::Partition, 3),
+        (Self::DatabaseOutage, 2),
+        (Self::PauseNode, 3),
+        (Self::CrashStandby, 1),
     ];
+
+    /// The nodes of a group need clocks that agree.
+    pub fn suits(self, nodes: usize) -> bool {
+        match self {
+            Self::Freeze | Self::ClockStep => nodes == 1,
+            Self::Partition | Self::DatabaseOutage | Self::PauseNode | Self::CrashStandby => nodes > 1,
+            _ => true,
+        }
+    }
 }
 
 impl World {
@@ -109,6 +126,9 @@ impl World {
             Action::Restart if self.takes_commands() => self.shut_down(),
             Action::Freeze | Action::DiskFull if self.takes_commands() => self.stall(action, span.min(90 * SECOND)),
             Action::ClockStep => self.step_clock(),
+            Action::Partition | Action::DatabaseOutage => self.cut_off(action == Action::DatabaseOutage, span.min(90 * SECOND)),
+            Action::PauseNode => self.pause_node(span.min(90 * SECOND)),
+            Action::CrashStandby => self.crash_standby(),
             _ => {}
         }
     }

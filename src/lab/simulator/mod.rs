@@ -6,11 +6,13 @@
 
 mod actions;
 mod billing;
+mod group;
 mod nas;
 mod node;
 mod oracle;
 mod outage;
 mod plan;
+mod records;
 mod wire;
 mod world;
 

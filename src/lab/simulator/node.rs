@@ -11,7 +11,7 @@ use super::Millis;
 use crate::config::Config;
 use crate::flow::Transport;
 use crate::meter::{Name, Now, Time};
-use crate::net::Ingest;
+use crate::net::{Ingest, Relay};
 use crate::session::{Commit, CommitNumber, Engine, List, ListEntry};
 use crate::store::Store;
 
@@ -27,13 +27,24 @@ pub struct Process<T> {
     pub commit: Option<(Commit, Millis)>,
     waiters: VecDeque<(CommitNumber, T)>,
     tick: Option<Millis>,
+    relay: Option<Arc<Relay>>,
+}
+
+/// The clock of a node in a group, which outlasts its terms.
+pub fn node_time(now: Millis) -> Time {
+    Time::from_millis(1_000_000_000 + now)
 }
 
 impl<T> Process<T> {
     pub fn start(store: &mut dyn Store, config: &Config, now: Millis, wall: u64, seed: [u64; 4]) -> Self {
-        let engine = store.load().expect("the store is sound").finish(config.engine.clone(), wall, seed);
+        Self::around(store.load().expect("the store is sound").finish(config.engine.clone(), wall, seed), config, now, None)
+    }
+
+    pub fn around(mut engine: Engine, config: &Config, now: Millis, relay: Option<Arc<Relay>>) -> Self {
+        relay.iter().for_each(|relay| relay.hand_templates(&mut engine));
         let (ingest, began) = (Ingest::new(&engine, &config.routes, config.max_exporters), (now, engine.now().time));
-        Self { engine, ingest, began, commit: None, waiters: VecDeque::new(), tick: Some(now) }
+        relay.iter().for_each(|relay| relay.attach(ingest.clone(), (node_time(now), began.1)));
+        Self { engine, ingest, began, commit: None, waiters: VecDeque::new(), tick: Some(now), relay }
     }
 
     pub fn reconfigure(&mut self, config: &Config) {
@@ -56,11 +67,16 @@ impl<T> Process<T> {
         let (mut intake, time) = (self.ingest.intake(), self.time(now));
         intake.add(from.into(), Transport::Udp { port: 2055 }, datagram, time);
         intake.flush(time);
+        self.look_soon(now);
+    }
+
+    pub fn look_soon(&mut self, now: Millis) {
         self.tick.get_or_insert(now + TICK);
     }
 
     pub fn advance(&mut self, now: Millis, wall: u64) -> &mut Engine {
         self.engine.advance(Now { time: self.time(now), unix_millis: wall });
+        self.relay.iter().for_each(|relay| relay.follow(&mut self.engine, true, node_time(now)));
         &mut self.engine
     }
 
@@ -69,9 +85,11 @@ impl<T> Process<T> {
         self.tick = None;
         self.ingest.save_templates(&mut self.engine);
         self.engine.handle_timeout();
-        if let Some(commit) = self.engine.poll_commit() {
-            self.commit = Some((commit, commit_ends));
-        }
+        let commit = match &self.relay {
+            Some(relay) => relay.poll_commit(&mut self.engine),
+            None => self.engine.poll_commit(),
+        };
+        self.commit = commit.map(|commit| (commit, commit_ends)).or(self.commit.take());
     }
 
     /// Ends the commit if its time has come.

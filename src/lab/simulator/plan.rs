@@ -48,6 +48,10 @@ pub struct Plan {
     pub max_delay: Millis,
     pub disk_latency: Millis,
     pub servers: usize,
+    /// One is a gateway in no group.
+    pub nodes: usize,
+    pub lease: Millis,
+    pub makes_records: bool,
     pub commit_interval: Millis,
     pub late_flow_wait: Millis,
     pub idle_timeout: Millis,
@@ -85,8 +89,9 @@ impl Pool {
 
 impl Plan {
     pub fn new(rng: &mut Rng) -> Self {
+        let nodes = pick(rng, [1, 1, 1, 1, 2, 3]);
         let kept = |(action, weight): (Action, usize)| {
-            vec![action; if action == Action::Flow || rng.bool() { weight } else { 0 }]
+            vec![action; if action == Action::Flow || action.suits(nodes) && rng.bool() { weight } else { 0 }]
         };
         Self {
             actions: Action::WEIGHTS.into_iter().flat_map(kept).collect(),
@@ -97,6 +102,9 @@ impl Plan {
             max_delay: pick(rng, [2, 50, MAX_DELAY]),
             disk_latency: pick(rng, [1, 20, 400]),
             servers: rng.usize(1..=2),
+ nodes,
+ lease: pick(rng, [5 * SECOND, 20 * SECOND]),
+ makes_records: rng.u8(..3) == 0,
             commit_interval: pick(rng, [200, SECOND, 10 * SECOND]),
             late_flow_wait: pick(rng, [0, 20 * SECOND, 90 * SECOND]),
             idle_timeout: pick(rng, [0, 0, 3 * MINUTE]),

@@ -4,24 +4,32 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
+use std::sync::Arc;
 
 use fastrand::Rng;
 
 use super::actions::{Command, Order};
 use super::billing::{Billing, Deafness, Trouble};
+use super::group::{Group, Step};
 use super::nas::{Nas, NasRecord};
 use super::node::Process;
 use super::oracle::{Ledger, Watch};
 use super::plan::{Plan, SERVERS, STRANGER, TIMEOUT};
 use super::wire::{Fields, Request};
 use super::{MINUTE, Millis, Pair, SECOND};
+use crate::cluster::NodeId;
 use crate::config::Config;
+use crate::export::Pipeline;
+use crate::net::Relay;
 use crate::outbox::Transmit;
-use crate::session::Port;
+use crate::session::{Commit, Port};
 use crate::store::{Rows, Sqlite, Store};
 
 const BEGINNING: u64 = 1_800_000_000_000;
 const SHUTDOWN_WAIT: Millis = 5 * SECOND;
+const LAST_ANSWERS: Millis = 500;
+/// The time between the turns of an engine that may not send.
+const MUTE_TURN: Millis = 100;
 /// Time enough for every parked record to be tried, and for all that it held up.
 const CALM: Millis = 30 * MINUTE;
 
@@ -46,7 +54,9 @@ pub struct World {
 
     pub config: Config,
     pub list: BTreeMap<Ipv4Addr, String>,
-    store: Sqlite,
+    pub store: Sqlite,
+    pub pipeline: Option<Pipeline>,
+    pub group: Group,
     pub process: Option<Process<u64>>,
     /// How far the gateway's wall clock is off, and whether it has stepped since the last start.
     pub clock_offset: i64,
@@ -58,6 +68,8 @@ pub struct World {
     /// The gateway crashes after this many more turns.
     pub crash_in: Option<u32>,
     shutdown: Option<Shutdown>,
+    is_handing_over: bool,
+    last_turn: Millis,
 
     pub billing: Billing,
     pub nases: [Nas; 2],
@@ -111,6 +123,8 @@ pub enum Happening {
     /// In the socket of a frozen gateway.
     Kept(Box<Happening>),
     Start,
+    NodeStarts(usize),
+    AtNode(usize, NodeId, Step),
 }
 
 #[derive(Clone, Copy)]
@@ -118,6 +132,8 @@ enum Shutdown {
     Recording,
     Sending { until: Millis },
     Committing,
+    /// It sends nothing more, and waits for the answers that are under way.
+    HandingOver { until: Millis },
 }
 
 /// What the seeds have exercised.
@@ -130,6 +146,7 @@ impl World {
         let plan = Plan::new(&mut rng);
         let mut ledger = Ledger::default();
         ledger.late_flow_wait = plan.late_flow_wait;
+        let config = Self::configure(&plan);
         Self {
             now: 0,
             rng,
@@ -137,7 +154,9 @@ impl World {
             tally: Tally::default(),
             agenda: BTreeMap::new(),
             serial: 0,
-            config: Self::configure(&plan),
+            pipeline: plan.makes_records.then(|| Pipeline::in_memory(config.reports.clone())),
+ group: Group::new(plan.nodes),
+ config,
             list: BTreeMap::new(),
             store: Sqlite::create(Path::new(":memory:")).unwrap(),
             process: None,
@@ -148,6 +167,8 @@ impl World {
             stalls: Vec::new(),
             crash_in: None,
             shutdown: None,
+ is_handing_over: false,
+ last_turn: 0,
             billing: Billing::default(),
             nases: Default::default(),
             orders: BTreeMap::new(),
@@ -166,13 +187,19 @@ impl World {
     pub fn run(mut self) -> Tally {
         trace!(self, "{:?}", self.plan);
         self.bind_steady_users();
-        self.start();
+        match self.plan.nodes {
+            1 => self.start(None),
+            nodes => (0..nodes).for_each(|node| self.start_node(node)),
+        }
         self.pass(5 * SECOND);
         for _ in 0..self.plan.steps {
             let action = self.plan.actions[self.rng.usize(..self.plan.actions.len())];
             self.act(action);
             let gap = if self.rng.u8(..4) == 0 { self.rng.u64(..20) } else { self.rng.u64(..2 * self.plan.mean_gap) };
             self.pass(gap);
+            if self.rng.u8(..16) == 0 {
+                self.make_records();
+            }
         }
         self.recover_with_bad_records();
         self.recover_fully();
@@ -191,7 +218,7 @@ impl World {
     }
 
     pub fn takes_commands(&self) -> bool {
-        self.process.is_some() && self.shutdown.is_none() && self.frozen_until <= self.now
+        self.process.is_some() && self.shutdown.is_none() && self.frozen_until <= self.now && self.may_send()
     }
 
     pub fn schedule(&mut self, at: Millis, happening: Happening) {
@@ -213,28 +240,50 @@ impl World {
     }
 
     pub fn crash(&mut self) {
-        let Some(process) = self.process.take() else { return };
-        let lands = process.commit.filter(|_| self.rng.bool());
-        trace!(self, "CRASH{}", if lands.is_some() { ", after a commit that the gateway never heard of" } else { "" });
+        if self.process.is_none() {
+            return;
+        }
+        trace!(self, "CRASH");
         self.tally.count("crashes", 1);
-        self.tally.count("crashes with a commit landing", lands.is_some().into());
-        lands.into_iter().for_each(|(commit, _)| _ = self.store.commit(&commit).unwrap());
+        self.abandon_process();
+        if self.plan.nodes == 1 {
+            self.ledger.lose(self.uncommitted_since()..Millis::MAX);
+        }
+        self.stay_down(false);
+    }
+
+    /// Its last commit may land all the same.
+    pub fn abandon_process(&mut self) {
+        let lands = self.process.take().and_then(|process| process.commit).filter(|_| self.rng.bool());
+        self.tally.count("commits that landed unheard", lands.is_some().into());
+        if let Some((commit, _)) = lands {
+            trace!(self, "a commit lands that the gateway never hears of");
+            self.store.commit(&commit).unwrap();
+            note_digest(&mut self.group, &commit);
+        }
+        self.forget_process();
+    }
+
+    /// Flows that arrived before this are committed.
+    pub fn uncommitted_since(&self) -> Millis {
         let window = self.plan.commit_interval + 2 * self.plan.disk_latency + 300;
         let mut since = self.now.saturating_sub(window);
         for [from, until] in self.stalls.iter().rev() {
             since = if *until >= since { since.min(from.saturating_sub(window)) } else { since };
         }
-        self.ledger.crash(since);
-        self.stay_down();
+        since
     }
 
     pub fn shut_down(&mut self) {
         let (now, wall) = (self.now, self.wall());
-        let Some(process) = &mut self.process else { return };
         trace!(self, "SIGTERM");
-        process.advance(now, wall).shut_down();
-        self.ledger.release_stops();
-        self.shutdown = Some(Shutdown::Recording);
+        if self.begin_leaving() {
+            (self.shutdown, self.is_handing_over) = (Some(Shutdown::HandingOver { until: now + LAST_ANSWERS }), true);
+        } else {
+            self.process.as_mut().unwrap().advance(now, wall).shut_down();
+            self.ledger.release_stops();
+            self.shutdown = Some(Shutdown::Recording);
+        }
         self.turn();
     }
 
@@ -243,8 +292,9 @@ impl World {
         let (end, mut at_once) = (self.now + duration, 0);
         loop {
             let waiting =
-                self.shutdown.and_then(|step| if let Shutdown::Sending { until } = step { Some(until) } else { None });
+                self.shutdown.and_then(|step| match step { Shutdown::Sending { until } | Shutdown::HandingOver { until } => Some(until), _ => None });
             let turn = self.process.as_ref().and_then(Process::next_turn).into_iter().chain(waiting).min();
+            let turn = turn.map(|turn| if self.may_send() { turn } else { turn.max(self.last_turn + MUTE_TURN) });
             let turn = turn.map_or(Millis::MAX, |turn| turn.max(self.frozen_until));
             let happening = self.agenda.first_key_value().map_or(Millis::MAX, |((at, _), _)| *at);
             let next = turn.min(happening).max(self.now);
@@ -264,21 +314,29 @@ impl World {
 
     /// The engine's turn: the disk, what is due, and all that it has to send.
     pub fn turn(&mut self) {
-        let (now, wall) = (self.now, self.wall());
+        let (now, wall, has_lease, may_send) = (self.now, self.wall(), self.group.may_send(self.now), self.may_send());
         let Some(process) = &mut self.process else { return };
         process.advance(now, wall);
+        self.last_turn = now;
         match &mut process.commit {
             Some((commit, ends)) if *ends <= now && now < self.disk_fails_until => {
                 // A commit that reports an error may be on the disk all the same.
                 if self.rng.u8(..4) == 0 {
                     self.store.commit(commit).unwrap();
+                    note_digest(&mut self.group, commit);
                 }
                 *ends = self.disk_fails_until;
             }
-            _ => process.finish_commit(&mut self.store, now),
+            Some((commit, ends)) if *ends <= now => {
+                note_digest(&mut self.group, commit);
+                process.finish_commit(&mut self.store, now);
+            }
+            _ => {}
         }
-        process.work(now + self.rng.u64(1..=self.plan.disk_latency));
-        let transmits: Vec<Transmit> = std::iter::from_fn(|| process.engine.poll_transmit()).collect();
+        if has_lease {
+            process.work(now + self.rng.u64(1..=self.plan.disk_latency));
+        }
+        let transmits: Vec<Transmit> = std::iter::from_fn(|| may_send.then(|| process.engine.poll_transmit())?).collect();
         let answers: Vec<_> = std::iter::from_fn(|| process.engine.poll_answer()).collect();
         let confirmed: Vec<u64> = std::iter::from_fn(|| process.poll_waiter()).collect();
 
@@ -317,28 +375,52 @@ impl World {
                 process.await_commit(0);
                 self.shutdown = Some(Shutdown::Committing);
             }
+            Shutdown::HandingOver { until } if until <= self.now && !process.engine.has_chores() => {
+                process.await_commit(0);
+                self.shutdown = Some(Shutdown::Committing);
+            }
             Shutdown::Committing if committed => {
                 trace!(self, "the gateway has shut down");
                 self.tally.count("clean restarts", 1);
                 self.process = None;
-                self.stay_down();
+                self.forget_process();
+                self.stay_down(true);
             }
             _ => {}
         }
     }
 
-    fn stay_down(&mut self) {
+    fn may_send(&self) -> bool {
+        self.group.may_send(self.now) && !self.is_handing_over
+    }
+
+    fn forget_process(&mut self) {
         self.store.audit().expect("the stored state adds up");
-        (self.shutdown, self.crash_in, self.frozen_until) = (None, None, 0);
+        (self.shutdown, self.is_handing_over, self.crash_in, self.frozen_until) = (None, false, None, 0);
         self.agenda.retain(|_, happening| !matches!(happening, Happening::Kept(_)));
+        self.pipeline = self.pipeline.take().map(|pipeline| pipeline.restart(self.config.reports.clone()));
+    }
+
+    fn stay_down(&mut self, is_clean: bool) {
+        if self.plan.nodes > 1 {
+            return self.lose_active_node(is_clean);
+        }
         let downtime = super::plan::pick(&mut self.rng, [TIMEOUT, TIMEOUT, 20 * SECOND, 5 * MINUTE]);
         self.schedule(self.now + downtime, Happening::Start);
     }
 
-    fn start(&mut self) {
-        trace!(self, "the gateway starts");
+    /// In a group, with the node's relay and whether the sessions go on.
+    pub fn start(&mut self, node: Option<(Arc<Relay>, bool)>) {
+        let (relay, takes_over) = node.map_or((None, false), |(relay, takes_over)| (Some(relay), takes_over));
+        trace!(self, "the gateway {}", if takes_over { "takes over" } else { "starts" });
         let (seed, wall) = (std::array::from_fn(|_| self.rng.u64(..)), self.wall());
-        let mut process = Process::start(&mut self.store, &self.config, self.now, wall, seed);
+        let (restorer, settings) = (self.store.load().expect("the store is sound"), self.config.engine.clone());
+        let engine = if takes_over { restorer.take_over(settings, wall, seed) } else { restorer.finish(settings, wall, seed) };
+        let mut process = Process::around(engine, &self.config, self.now, relay);
+        if takes_over {
+            // The kept flows are applied before the operator can give the list again.
+            process.advance(self.now, wall);
+        }
         process.apply_list(&self.list);
         self.process = Some(process);
         self.watch.fresh_since = self.now;
@@ -355,7 +437,10 @@ impl World {
     fn happen(&mut self, happening: Happening) {
         let (now, wall) = (self.now, self.wall());
         match happening {
-            Happening::Start => self.start(),
+            Happening::Start => self.start(None),
+            Happening::NodeStarts(node) => self.start_node(node),
+            Happening::AtNode(node, id, step) => self.step_node(node, id, step),
+            Happening::Export { from, datagram, flow } if self.plan.nodes > 1 => self.export_to_nodes(from, &datagram, &flow),
             Happening::NasSends { nas, number } => self.nas_sends(nas, number),
             Happening::AtNas { nas, number } => self.nas_is_answered(nas, number),
             Happening::AtServer { server, transmit } => self.reach_server(server, transmit),
@@ -367,6 +452,7 @@ impl World {
             }
             Happening::Kept(happening) => self.happen(*happening),
             Happening::Export { .. } | Happening::FromNas { .. } if self.shutdown.is_some() => {}
+            Happening::FromNas { .. } | Happening::Request { .. } if !self.may_send() => {}
             Happening::Export { from, datagram, flow } => {
                 self.process.as_mut().unwrap().receive(from, &datagram, now);
                 self.flow_arrives(from, &flow);
@@ -432,7 +518,7 @@ impl World {
         (self.plan.loss, self.crash_in) = (0, None);
         self.billing.servers.iter_mut().for_each(|server| server.trouble = None);
         self.wait_until("the gateway takes its peers' news", |world| {
-            world.takes_commands() && world.orders.is_empty() && world.nases.iter().all(|nas| nas.unanswered.is_empty())
+            world.group.is_calm(world.now) && world.takes_commands() && world.orders.is_empty() && world.nases.iter().all(|nas| nas.unanswered.is_empty())
         });
         self.send_last_total();
         self.pass(self.plan.late_flow_wait + self.plan.commit_interval + 5 * SECOND);
@@ -487,6 +573,7 @@ impl World {
             (books.acknowledged.0..=books.acknowledged.0 + unreported).contains(&billed.into()),
             "billing has {billed}: {books:?}"
         );
+        self.check_records(&totals, unreported);
         let open = self.billing.rows.iter().find(|(_, row)| !row.closed);
         assert!(open.is_none() || !self.plan.source_session_stop, "a row stays open: {open:?}");
         self.tally.count("sessions", self.billing.rows.len() as u64);
@@ -499,6 +586,10 @@ impl World {
             self.pass(20 * SECOND);
         }
     }
+}
+
+fn note_digest(group: &mut Group, commit: &Commit) {
+    group.digests.extend((!commit.digest.is_empty()).then(|| commit.digest.clone()));
 }
 
 impl Tally {

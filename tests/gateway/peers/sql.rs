@@ -8,7 +8,7 @@ use std::process::Command;
 use nix::sys::signal::Signal;
 use tempfile::TempDir;
 
-use super::{Process, free_port, peer, wait_for};
+use super::process::{Process, free_port, peer, wait_for};
 
 pub const PASSWORD: &str = "sql-s3cret";
 /// Neither server runs as root.
@@ -90,6 +90,19 @@ impl SqlServer {
             }
             self.ask(None, "SELECT 1").ok()
         });
+    }
+
+    /// PostgreSQL then takes connections by TLS alone.
+    pub fn require_tls(&mut self, certificate: &str, key: &str) {
+        let data = self.folder.path().join("data");
+        for (from, name) in [(certificate, "server.crt"), (key, "server.key")] {
+            assert!(self.command("install").args(["-m", "600", "/dev/null"]).arg(data.join(name)).status().unwrap().success());
+            fs::write(data.join(name), fs::read(from).unwrap()).unwrap();
+        }
+        fs::write(data.join("pg_hba.conf"), "local all all trust\nhostssl all all 127.0.0.1/32 scram-sha-256\n").unwrap();
+        self.query("ALTER SYSTEM SET ssl = on").unwrap();
+        self.kill();
+        self.run();
     }
 
     /// PostgreSQL's other processes end when they see that the first is gone.

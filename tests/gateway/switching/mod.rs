@@ -1,6 +1,6 @@
 //! An operator's way in: the package, `init`, `import`, the shadow run, `reconcile`, the inquiries and RadSec.
 
-mod certificates;
+pub mod certificates;
 mod doctor;
 mod inquiries;
 mod package;

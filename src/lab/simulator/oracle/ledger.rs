@@ -5,6 +5,7 @@
 
 use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
+use std::ops::Range;
 
 use super::super::{Millis, Pair, SECOND};
 
@@ -152,9 +153,9 @@ impl Ledger {
         self.tenures.iter_mut().filter(|tenure| tenure.end_told.is_some()).for_each(|tenure| tenure.held = false);
     }
 
-    /// What arrived from `since` on may not have been committed.
-    pub fn crash(&mut self, since: Millis) {
-        self.claims.iter_mut().filter(|claim| claim.arrived >= since).for_each(|claim| claim.maybe_lost = true);
+    /// What arrived in this time may be in no commit, and nowhere else.
+    pub fn lose(&mut self, time: Range<Millis>) {
+        self.claims.iter_mut().filter(|claim| time.contains(&claim.arrived)).for_each(|claim| claim.maybe_lost = true);
     }
 
     /// A flow arrives that, counted back from now, lasted from `start` to `end`. An address that nobody holds may be
