@@ -16,6 +16,13 @@ groups:
         annotations:
           summary: Commits fail, so usage is only in memory. See `flowtally status`.
 
+      - alert: FlowtallyNoStandby
+        expr: flowtally_node_standbys_ready == 0 and flowtally_node_active == 1
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: No standby is ready to take over. See `flowtally cluster status`.
+
       - alert: FlowtallyServerDead
         expr: flowtally_server_dead == 1
         for: 2m

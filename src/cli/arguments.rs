@@ -299,9 +299,9 @@ pub enum StateCommand {
     Backup { file: PathBuf },
     /// Move a stopped gateway's state between its directory and the database in store.url
     Migrate {
-        /// [default: the one that does not have it]
+        /// Where the state goes
         #[arg(long)]
-        to: Option<Backend>,
+        to: Backend,
     },
     /// Put a backup in the place of the state, which is kept aside; the gateway must be stopped
     Restore {

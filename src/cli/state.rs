@@ -24,15 +24,18 @@ pub fn run(command: StateCommand, settings: Option<&Path>, out: &mut Output) -> 
             let aside = StateDirectory::restore(&directory, &file, latest, now)?;
             let kept =
                 aside.map(|aside| format!(" (the old state is kept in {})", aside.display())).unwrap_or_default();
-            show(&Place::Files(directory).check()?, &format!("Restored {}{kept}", file.display()), out)
+            let next = match find_state(settings) {
+                Ok(Place::Group(_)) => " into the state directory, from where `state migrate --to postgres` takes it",
+                _ => "",
+            };
+            show(&Place::Files(directory).check()?, &format!("Restored {}{next}{kept}", file.display()), out)
         }
         StateCommand::Migrate { to } => {
             let config = Config::load(settings.unwrap_or(Path::new(DEFAULT_PATH)))?;
             let (directory, no_url) =
                 (&config.fixed.places.state_dir, "name the database in store.url, whichever way the state goes");
             let group = config.fixed.group.as_ref().ok_or_else(|| Error::failed(no_url))?;
-            let is_here = StateDirectory::lock(directory)?.has_state();
-            if to.map_or(is_here, |to| to == Backend::Postgres) {
+            if to == Backend::Postgres {
                 let (audit, aside) = migrate::to_database(directory, group, &config.claims(), now)?;
                 show(&audit, &format!("Moved the state to {group}, and its old files to {}", aside.display()), out)
             } else {

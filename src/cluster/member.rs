@@ -83,7 +83,8 @@ impl Member {
         self.free_since = is_free.then(|| self.free_since.unwrap_or(now));
 
         // The node that has listened for longest has the most of what no commit holds.
-        let mut seniors = seen.nodes.iter().take_while(|node| node.id != self.id);
+        // One that is not ready lets all others go first.
+        let mut seniors = seen.nodes.iter().take_while(|node| node.id != self.id || !node.is_ready);
         let turn = match seen.successor {
             Some(successor) if successor == self.id => return is_free,
             Some(successor) if seen.nodes.iter().any(|node| node.id == successor && self.is_alive(node)) => self.lease,

@@ -56,7 +56,7 @@ pub enum DaemonError {
     WasLive,
     #[error("cannot write {} (billing.shadow): {}", .0.display(), .1)]
     Shadow(std::path::PathBuf, io::Error),
-    #[error("{} holds a state, which store.url would leave behind; move it with `flowtally state migrate`", .0.display())]
+    #[error("{} holds a state, which store.url would leave behind; move it with `flowtally state migrate --to postgres`", .0.display())]
     Unmigrated(std::path::PathBuf),
 }
 

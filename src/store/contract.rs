@@ -77,7 +77,8 @@ impl Backend for InDatabase {
 
     fn tamper(&self, table: Table, number: u64, statement: &str) {
         let statement = statement.replace('…', "flowtally_store_rows");
-        let changed = self.0.query(&format!("{statement} WHERE kind = {} AND number = {number} RETURNING 1", table as u8));
+        let changed =
+            self.0.query(&format!("{statement} WHERE kind = {} AND number = {number} RETURNING 1", table as u8));
         assert_eq!(changed.unwrap(), ["1"]);
     }
 }
@@ -110,7 +111,8 @@ fn all_that_is_committed_is_there_for_the_next_process(backend: &impl Backend) {
 fn a_write_replaces_and_deletes_rows_and_may_be_repeated(backend: &impl Backend) {
     let (mut store, large, tables) = (backend.open(), vec![7; 3 << 20], [Table::Journal, Table::Outbox, Table::Events]);
     let rows = tables.into_iter().flat_map(|table| (1..=4).map(move |number| (table, number)));
-    let rows = rows.map(|(table, number)| (table, number, &large[..if table == Table::Journal { large.len() } else { 1 }]));
+    let rows =
+        rows.map(|(table, number)| (table, number, &large[..if table == Table::Journal { large.len() } else { 1 }]));
     store.write(&Write { head: (1, b"first"), rows: rows.collect(), ..Write::default() }).unwrap();
     let rows = vec![(Table::Outbox, 4, &b"newer"[..])];
     let second = Write { head: (2, b"second"), rows, finished: vec![1, 3], first_row: 2, first_events: 4 };
@@ -173,7 +175,8 @@ on_both!(
 fn a_lease_passes_only_once_it_has_run_out_and_then_the_old_holder_commits_nothing() {
     let database = InDatabase::new();
     let (mut old, mut registry) = (database.open(), Registry::new(&database.1));
-    let write = |commits| Write { head: (commits, b"head"), rows: vec![(Table::Outbox, commits, b"x")], ..Write::default() };
+    let write =
+        |commits| Write { head: (commits, b"head"), rows: vec![(Table::Outbox, commits, b"x")], ..Write::default() };
     old.write(&write(1)).unwrap();
     assert!(!registry.acquire(NodeId(2), 1).unwrap());
     database.0.query("UPDATE flowtally_store_groups SET expires = now()").unwrap();

@@ -38,7 +38,7 @@ impl Site {
     /// Of the group `main`, with a list of subscribers who are named after their addresses.
     fn node(&self, name: &str) -> Node {
         let api = free_port();
-        let more = format!("accounting.interim_interval = '1s'\nsubscribers.list = 'list.csv'\napi.listen = '{api}'");
+        let more = format!("accounting.interim_interval = '1s'\nsubscribers.list = 'list.csv'\nhttp.listen = '{api}'");
         let mut gateway = Gateway::prepare(&(self.settings("main", name) + &more));
         let rows: String = addresses().iter().map(|address| format!("{address},{address}\n")).collect();
         std::fs::write(gateway.path("list.csv"), format!("user,ip\n{rows}")).unwrap();
@@ -98,10 +98,12 @@ fn under_a_stream(nodes: &mut [Node; 2], events: impl FnOnce(&mut [Node; 2])) ->
             self.0.store(true, Ordering::Relaxed);
         }
     }
-    let (is_over, mut exporters) = (AtomicBool::new(false), nodes.each_ref().map(|node| Exporter::new(node.gateway.flows)));
+    let (is_over, mut exporters) =
+        (AtomicBool::new(false), nodes.each_ref().map(|node| Exporter::new(node.gateway.flows)));
     std::thread::scope(|scope| {
         let stream = scope.spawn(|| {
-            let (began, addresses, mut rng, mut sent) = (Instant::now(), addresses(), fastrand::Rng::with_seed(9), Totals::new());
+            let (began, addresses, mut rng, mut sent) =
+                (Instant::now(), addresses(), fastrand::Rng::with_seed(9), Totals::new());
             while !is_over.load(Ordering::Relaxed) && began.elapsed() < Duration::from_secs(240) {
                 let downloads: Vec<_> = addresses.iter().map(|own| (own.as_str(), rng.u64(1..2000), 443)).collect();
                 let message = exporters[0].message(&downloads);
@@ -181,7 +183,10 @@ fn while_the_database_is_away_nodes_say_so_and_afterwards_they_catch_up() {
         site.database.run();
         wait_until("/healthz to recover", || nodes.iter().all(|node| !node.health().contains("database_away")));
     });
-    site.assert_exact(nodes.iter().find(|node| node.gateway.json("status")["cluster"]["role"] == "active").unwrap(), &sent);
+    site.assert_exact(
+        nodes.iter().find(|node| node.gateway.json("status")["cluster"]["role"] == "active").unwrap(),
+        &sent,
+    );
 }
 
 #[test]
@@ -190,6 +195,8 @@ fn an_upgrade_goes_node_by_node_and_a_standby_sends_everybody_to_the_active_node
     let site = Site::new();
     let mut nodes = site.pair();
     let sent = under_a_stream(&mut nodes, |[a, b]| {
+        let metrics = http(a.api, "GET /metrics", &[], "").body;
+        assert!(metrics.contains("flowtally_node_active 1\n") && metrics.contains("flowtally_node_standbys_ready 1\n"));
         assert!(b.gateway.refusal("session start --ip 100.64.1.1").contains("ask the active node, a"));
         let start = "Acct-Status-Type = Start, Acct-Session-Id = x, User-Name = nobody, Framed-IP-Address = 100.64.1.2";
         assert_eq!(radclient(b.gateway.nas, "acct", "nas-secret", start), None);
@@ -219,7 +226,9 @@ fn groups_that_overlap_are_refused_and_those_that_do_not_answer_together() {
         )
     };
     let mut north = Gateway::start(&settings("north", 1, "100.64.0.0/16"));
-    for (nas, network, cause) in [(1, "100.65.0.0/16", "NAS-IP-Address 192.0.2.1"), (2, "100.64.9.0/24", "100.64.9.0/24")] {
+    for (nas, network, cause) in
+        [(1, "100.65.0.0/16", "NAS-IP-Address 192.0.2.1"), (2, "100.64.9.0/24", "100.64.9.0/24")]
+    {
         let error = Gateway::prepare(&settings("south", nas, network)).refusal("run");
         assert!(error.contains("the groups south and north overlap") && error.contains(cause), "{error}");
     }
@@ -235,7 +244,8 @@ fn groups_that_overlap_are_refused_and_those_that_do_not_answer_together() {
     assert!(north.command("session show user=bob --all-groups").contains("100.65.0.1"));
     wait_until("the top of both groups", || {
         let top = north.json("report top --all-groups").to_string();
-        ["\"cy\"", "\"ann\"", "\"bob\""].map(|user| top.find(user)).is_sorted_by(|a, b| a.is_some() && a < b) && top.contains("600")
+        ["\"cy\"", "\"ann\"", "\"bob\""].map(|user| top.find(user)).is_sorted_by(|a, b| a.is_some() && a < b)
+            && top.contains("600")
     });
     assert_eq!(north.json("report usage --all-groups").as_array().unwrap().len(), 4);
 
@@ -259,14 +269,14 @@ fn a_state_moves_into_the_database_and_back_with_its_sessions_and_its_backlog() 
 
     gateway.configure(&grouped);
     assert!(gateway.refusal("run").contains("state migrate"));
-    gateway.command("state migrate");
+    gateway.command("state migrate --to postgres");
     assert_eq!(gateway.json("state check"), before);
     gateway.run();
     gateway.download("100.64.0.1", 20);
-    assert!(gateway.refusal("state migrate").contains("in use"));
+    assert!(gateway.refusal("state migrate --to sqlite").contains("in use"));
     gateway.stop();
     let before = gateway.json("state check");
-    gateway.command("state migrate");
+    gateway.command("state migrate --to sqlite");
     gateway.configure(&alone);
     assert_eq!(gateway.json("state check"), before);
 
@@ -289,6 +299,8 @@ fn the_store_speaks_tls_and_checks_the_certificate() {
     let stranger = Authority::new("theirs");
     let error = Gateway::prepare(&settings(&stranger.file())).refusal("state check");
     assert!(error.contains("certificate") && !error.contains(PASSWORD), "{error}");
+    let report = Gateway::prepare(&settings(&stranger.file())).attempt("doctor");
+    assert!(report.code == 1 && report.stdout.contains("check store.url"), "{report:?}");
     Gateway::start(&settings(&authority.file())).command("session start --ip 100.64.0.1");
     assert_eq!(database.query("SELECT commits > 0 FROM flowtally_store_heads").unwrap(), ["t"]);
 }

@@ -8,6 +8,8 @@ tests:
       - { series: 'flowtally_server_dead{server="192.0.2.5:1813"}', values: 0x30 1x40 }
       - { series: flowtally_outbox_waiting, values: 0+1x30 40+100x40 }
       - { series: flowtally_outbox_oldest_age_seconds, values: 1x30 0+60x40 }
+      - { series: flowtally_node_active, values: 1x70 }
+      - { series: flowtally_node_standbys_ready, values: 1x30 0x40 }
       - { series: flowtally_outbox_parked, values: 0x30 1x40 }
       - { series: 'flowtally_source_silent{source="dpi"}', values: 0x30 1x40 }
       - { series: 'flowtally_flow_datagrams_dropped_total{reason="kernel"}', values: 5x30 5+1x40 }
@@ -24,6 +26,7 @@ tests:
         exp_samples:
           - { labels: '{alertname="FlowtallyDown"}', value: 1 }
           - { labels: '{alertname="FlowtallyStoreFailing"}', value: 1 }
+          - { labels: '{alertname="FlowtallyNoStandby"}', value: 1 }
           - { labels: '{alertname="FlowtallyServerDead"}', value: 1 }
           - { labels: '{alertname="FlowtallyBacklogGrowing"}', value: 1 }
           - { labels: '{alertname="FlowtallyRecordsParked"}', value: 1 }

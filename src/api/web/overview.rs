@@ -89,7 +89,7 @@ fn verdict(status: &Status, problems: &[Problem]) -> Markup {
 fn figures(Status { engine, flows, .. }: &Status) -> Markup {
     let unbilled: Octets = engine.books.unbilled.values().copied().sum();
     let part = 100.0 * unbilled.0 as f64 / engine.books.seen.0.max(1) as f64;
-    let oldest = html! { @if engine.outbox.oldest.is_some() { "the oldest from " (ago(engine.outbox.oldest)) } @else { "billing has everything" } };
+    let oldest = html! { @if engine.outbox.oldest.is_some() { "the oldest from " (ago(engine.outbox.oldest)) } @else { "billing has every record" } };
     let figures = [
         ("Active sessions", text(count(engine.sessions.active)), text(format!("{} idle", count(engine.sessions.idle)))),
         (

@@ -126,7 +126,9 @@ impl World {
             Action::Restart if self.takes_commands() => self.shut_down(),
             Action::Freeze | Action::DiskFull if self.takes_commands() => self.stall(action, span.min(90 * SECOND)),
             Action::ClockStep => self.step_clock(),
-            Action::Partition | Action::DatabaseOutage => self.cut_off(action == Action::DatabaseOutage, span.min(90 * SECOND)),
+            Action::Partition | Action::DatabaseOutage => {
+                self.cut_off(action == Action::DatabaseOutage, span.min(90 * SECOND))
+            }
             Action::PauseNode => self.pause_node(span.min(90 * SECOND)),
             Action::CrashStandby => self.crash_standby(),
             _ => {}

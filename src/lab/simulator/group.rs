@@ -70,7 +70,8 @@ impl Group {
 
     /// Whether every node is running, and has the database.
     pub fn is_calm(&self, now: Millis) -> bool {
-        let is_well = |node: &Node| node.cut_off_until <= now && node.run.as_ref().is_some_and(|run| run.frozen_until <= now);
+        let is_well =
+            |node: &Node| node.cut_off_until <= now && node.run.as_ref().is_some_and(|run| run.frozen_until <= now);
         self.nodes.iter().all(is_well)
     }
 
@@ -164,7 +165,12 @@ impl World {
     /// One node or all of them lose the database.
     pub fn cut_off(&mut self, all: bool, span: Millis) {
         let (one, until) = (self.any_node(), self.now + span);
-        trace!(self, "{} for {} s", if all { "the database is away".into() } else { format!("node {one} is cut off") }, span / SECOND);
+        trace!(
+            self,
+            "{} for {} s",
+            if all { "the database is away".into() } else { format!("node {one} is cut off") },
+            span / SECOND
+        );
         self.tally.count(if all { "database outages" } else { "partitions" }, 1);
         for node in (0..self.group.nodes.len()).filter(|node| all || *node == one) {
             let cut_off_until = &mut self.group.nodes[node].cut_off_until;
@@ -262,7 +268,10 @@ impl World {
                 return self.keep_down(node);
             }
         }
-        let senders = self.group.runs().filter(|run| run.member.epoch().is_some_and(|own| run.member.may_send(own, node_time(now))));
+        let senders = self
+            .group
+            .runs()
+            .filter(|run| run.member.epoch().is_some_and(|own| run.member.may_send(own, node_time(now))));
         assert!(senders.count() <= 1, "rule 1: two nodes may send");
 
         let is_free = self.group.epoch == seen.epoch && (self.group.holder.is_none() || self.group.expires <= now);

@@ -37,7 +37,12 @@ pub fn node_time(now: Millis) -> Time {
 
 impl<T> Process<T> {
     pub fn start(store: &mut dyn Store, config: &Config, now: Millis, wall: u64, seed: [u64; 4]) -> Self {
-        Self::around(store.load().expect("the store is sound").finish(config.engine.clone(), wall, seed), config, now, None)
+        Self::around(
+            store.load().expect("the store is sound").finish(config.engine.clone(), wall, seed),
+            config,
+            now,
+            None,
+        )
     }
 
     pub fn around(mut engine: Engine, config: &Config, now: Millis, relay: Option<Arc<Relay>>) -> Self {

@@ -130,10 +130,14 @@ pub enum Happening {
 #[derive(Clone, Copy)]
 enum Shutdown {
     Recording,
-    Sending { until: Millis },
+    Sending {
+        until: Millis,
+    },
     Committing,
     /// It sends nothing more, and waits for the answers that are under way.
-    HandingOver { until: Millis },
+    HandingOver {
+        until: Millis,
+    },
 }
 
 /// What the seeds have exercised.
@@ -155,8 +159,8 @@ impl World {
             agenda: BTreeMap::new(),
             serial: 0,
             pipeline: plan.makes_records.then(|| Pipeline::in_memory(config.reports.clone())),
- group: Group::new(plan.nodes),
- config,
+            group: Group::new(plan.nodes),
+            config,
             list: BTreeMap::new(),
             store: Sqlite::create(Path::new(":memory:")).unwrap(),
             process: None,
@@ -167,8 +171,8 @@ impl World {
             stalls: Vec::new(),
             crash_in: None,
             shutdown: None,
- is_handing_over: false,
- last_turn: 0,
+            is_handing_over: false,
+            last_turn: 0,
             billing: Billing::default(),
             nases: Default::default(),
             orders: BTreeMap::new(),
@@ -291,8 +295,10 @@ impl World {
     pub fn pass(&mut self, duration: Millis) {
         let (end, mut at_once) = (self.now + duration, 0);
         loop {
-            let waiting =
-                self.shutdown.and_then(|step| match step { Shutdown::Sending { until } | Shutdown::HandingOver { until } => Some(until), _ => None });
+            let waiting = self.shutdown.and_then(|step| match step {
+                Shutdown::Sending { until } | Shutdown::HandingOver { until } => Some(until),
+                _ => None,
+            });
             let turn = self.process.as_ref().and_then(Process::next_turn).into_iter().chain(waiting).min();
             let turn = turn.map(|turn| if self.may_send() { turn } else { turn.max(self.last_turn + MUTE_TURN) });
             let turn = turn.map_or(Millis::MAX, |turn| turn.max(self.frozen_until));
@@ -336,7 +342,8 @@ impl World {
         if has_lease {
             process.work(now + self.rng.u64(1..=self.plan.disk_latency));
         }
-        let transmits: Vec<Transmit> = std::iter::from_fn(|| may_send.then(|| process.engine.poll_transmit())?).collect();
+        let transmits: Vec<Transmit> =
+            std::iter::from_fn(|| may_send.then(|| process.engine.poll_transmit())?).collect();
         let answers: Vec<_> = std::iter::from_fn(|| process.engine.poll_answer()).collect();
         let confirmed: Vec<u64> = std::iter::from_fn(|| process.poll_waiter()).collect();
 
@@ -415,7 +422,8 @@ impl World {
         trace!(self, "the gateway {}", if takes_over { "takes over" } else { "starts" });
         let (seed, wall) = (std::array::from_fn(|_| self.rng.u64(..)), self.wall());
         let (restorer, settings) = (self.store.load().expect("the store is sound"), self.config.engine.clone());
-        let engine = if takes_over { restorer.take_over(settings, wall, seed) } else { restorer.finish(settings, wall, seed) };
+        let engine =
+            if takes_over { restorer.take_over(settings, wall, seed) } else { restorer.finish(settings, wall, seed) };
         let mut process = Process::around(engine, &self.config, self.now, relay);
         if takes_over {
             // The kept flows are applied before the operator can give the list again.
@@ -440,7 +448,9 @@ impl World {
             Happening::Start => self.start(None),
             Happening::NodeStarts(node) => self.start_node(node),
             Happening::AtNode(node, id, step) => self.step_node(node, id, step),
-            Happening::Export { from, datagram, flow } if self.plan.nodes > 1 => self.export_to_nodes(from, &datagram, &flow),
+            Happening::Export { from, datagram, flow } if self.plan.nodes > 1 => {
+                self.export_to_nodes(from, &datagram, &flow)
+            }
             Happening::NasSends { nas, number } => self.nas_sends(nas, number),
             Happening::AtNas { nas, number } => self.nas_is_answered(nas, number),
             Happening::AtServer { server, transmit } => self.reach_server(server, transmit),
@@ -518,7 +528,10 @@ impl World {
         (self.plan.loss, self.crash_in) = (0, None);
         self.billing.servers.iter_mut().for_each(|server| server.trouble = None);
         self.wait_until("the gateway takes its peers' news", |world| {
-            world.group.is_calm(world.now) && world.takes_commands() && world.orders.is_empty() && world.nases.iter().all(|nas| nas.unanswered.is_empty())
+            world.group.is_calm(world.now)
+                && world.takes_commands()
+                && world.orders.is_empty()
+                && world.nases.iter().all(|nas| nas.unanswered.is_empty())
         });
         self.send_last_total();
         self.pass(self.plan.late_flow_wait + self.plan.commit_interval + 5 * SECOND);

@@ -10,7 +10,6 @@ mod sql;
 mod tap;
 mod traffic;
 
-
 pub use browser::Browser;
 pub use freeradius::{FreeRadius, Row, SECRET, radclient};
 pub use gateway::{Gateway, Outcome, flowtally};
@@ -20,4 +19,3 @@ pub use sce::Sce;
 pub use sql::{Dialect, PASSWORD, SqlServer};
 pub use tap::Tap;
 pub use traffic::{Exporter, Totals, write_pcap, write_subscriber_pcap};
-

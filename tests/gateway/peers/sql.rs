@@ -96,10 +96,18 @@ impl SqlServer {
     pub fn require_tls(&mut self, certificate: &str, key: &str) {
         let data = self.folder.path().join("data");
         for (from, name) in [(certificate, "server.crt"), (key, "server.key")] {
-            assert!(self.command("install").args(["-m", "600", "/dev/null"]).arg(data.join(name)).status().unwrap().success());
+            assert!(
+                self.command("install")
+                    .args(["-m", "600", "/dev/null"])
+                    .arg(data.join(name))
+                    .status()
+                    .unwrap()
+                    .success()
+            );
             fs::write(data.join(name), fs::read(from).unwrap()).unwrap();
         }
-        fs::write(data.join("pg_hba.conf"), "local all all trust\nhostssl all all 127.0.0.1/32 scram-sha-256\n").unwrap();
+        fs::write(data.join("pg_hba.conf"), "local all all trust\nhostssl all all 127.0.0.1/32 scram-sha-256\n")
+            .unwrap();
         self.query("ALTER SYSTEM SET ssl = on").unwrap();
         self.kill();
         self.run();

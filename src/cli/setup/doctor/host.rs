@@ -13,6 +13,7 @@ use super::{Findings, Running};
 use crate::cli::output::{plural, size};
 use crate::config::{Config, text};
 use crate::net::granted_buffer;
+use crate::store::{Group, Registry, StoreError};
 
 const LITTLE_DISK: u64 = 1 << 30;
 const BUFFER_CAP: &str = "/proc/sys/net/core/rmem_max";
@@ -35,11 +36,13 @@ impl Findings {
 
     pub fn state(&mut self, config: &Config, running: Option<&Running>) {
         let directory = &config.fixed.places.state_dir;
-        match running.map(|status| &status.store.error) {
+        config.fixed.group.iter().for_each(|group| self.database(group));
+        match running.filter(|_| config.fixed.group.is_none()).map(|status| &status.store.error) {
             Some(Some(error)) => {
                 self.fail(format!("the store {error}"), "free or mend the disk; the gateway recovers by itself")
             }
             Some(None) => self.ok(format!("the state in {} is being written", directory.display())),
+            None if running.is_some() => {}
             None => self.folder(directory, "gateway.state_dir"),
         }
         if let Some(folder) = config.fixed.shadow.as_deref().and_then(Path::parent).filter(|_| running.is_none()) {
@@ -108,6 +111,15 @@ impl Findings {
     }
 
     /// It need not exist yet.
+    fn database(&mut self, group: &Group) {
+        match Registry::new(group).groups() {
+            Ok(_) | Err(StoreError::NoGroup) => self.ok(format!("the database {} answers", group.url)),
+            Err(error) => {
+                self.fail(group.about()(error).to_string(), "check store.url, and that PostgreSQL lets this machine in")
+            }
+        }
+    }
+
     fn folder(&mut self, folder: &Path, key: &str) {
         let (existing, shown) = (nearest_existing(folder), folder.display());
         match access(existing, AccessFlags::W_OK | AccessFlags::X_OK) {
