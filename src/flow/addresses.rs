@@ -47,8 +47,9 @@ impl AddressPlan {
     }
 
     #[inline(always)]
-    pub fn read_plain<'a, A: Bits>(&self, record: &impl Record<'a>) -> Option<[A; 2]> {
-        Some([A::read(record.bytes(self.first[0]))?, A::read(record.bytes(self.first[1]))?])
+    pub fn read_plain<'a, A: Bits>(&self, record: &impl Record<'a>) -> [A; 2] {
+        let read = |slot| A::read(record.bytes(slot)).unwrap_or_default();
+        [read(self.first[0]), read(self.first[1])]
     }
 
     #[inline]

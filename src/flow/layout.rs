@@ -2,6 +2,7 @@
 
 use super::element::{Element, INGRESS_INTERFACE};
 use super::header::Protocol;
+use super::sink::{SHEAF, Sheaf};
 use super::template::{Kind, MAX_FIELDS, Template, VARIABLE};
 use super::wire::{Reader, big_endian, is_zero};
 
@@ -11,20 +12,25 @@ const V9_SCOPE_INTERFACE: u16 = 2;
 /// The place of one field. The default stands for a field that the template lacks, and reads as zero or empty.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Slot {
-    /// Keeps the field's bits of a rotated eight-byte read, so that no length needs a branch of its own.
+    /// A number is the eight bytes at `word`, shifted and masked, so that no length needs a branch of its own.
     mask: u64,
+    word: u16,
+    shift: u8,
     /// How many variable-length fields come before this one.
     run: u16,
     /// From the start of its run.
     offset: u16,
     length: u16,
-    bits: u8,
 }
 
 impl Slot {
     fn new(run: u16, offset: u16, length: u16) -> Self {
-        let bits = if length <= 8 { length as u8 * 8 } else { 0 };
-        Self { mask: u64::MAX.checked_shr(64 - u32::from(bits)).unwrap_or(0), run, offset, length, bits }
+        let bytes = if length <= 8 { length } else { 0 };
+        // The word ends with the field where it can, and so lies within the record.
+        let end = offset.saturating_add(bytes);
+        let (word, shift) = (end.saturating_sub(8), 8u16.saturating_sub(end) as u8 * 8);
+        let mask = u64::MAX.checked_shr(64 - 8 * u32::from(bytes)).unwrap_or(0);
+        Self { mask, word, shift, run, offset, length }
     }
 
     pub fn is_present(self) -> bool {
@@ -103,6 +109,12 @@ pub trait Record<'a> {
 /// Takes the records of a set.
 pub trait Visit<'a> {
     fn visit(&mut self, record: &impl Record<'a>);
+
+    /// Up to [`SHEAF`] records, which can be gone through more than once.
+    #[inline]
+    fn visit_sheaf(&mut self, records: impl Sheaf<Item: Record<'a>>) {
+        records.for_each(|record| self.visit(&record));
+    }
 }
 
 /// How to step from one record to the next.
@@ -142,10 +154,8 @@ impl Layout {
         }
         let length = self.tail.max(1);
         let records = set.chunks_exact(length).rposition(|record| !is_zero(record)).map_or(0, |last| last + 1);
-        let mut rest = set;
-        for _ in 0..records {
-            visitor.visit(&Fixed(rest));
-            rest = rest.get(length..).unwrap_or_default();
+        for sheaf in set[..records * length].chunks(SHEAF * length) {
+            visitor.visit_sheaf(sheaf.chunks_exact(length).map(Fixed));
         }
         Walked { records: records as u32, cut_short: false }
     }
@@ -158,26 +168,37 @@ impl Layout {
     fn walk_variable<'a>(&self, set: &'a [u8], visitor: &mut impl Visit<'a>) -> Walked {
         let shortest = self.runs.iter().sum::<usize>() + self.runs.len() + self.tail;
         let padding = set.iter().rev().take_while(|&&byte| byte == 0).count();
-        let mut starts = [0; MAX_FIELDS + 1];
-        let (mut rest, mut records) = (set, 0);
-        while rest.len() >= shortest && rest.len() > padding {
-            let Some(after) = self.measure(rest, &mut starts) else { return Walked { records, cut_short: true } };
-            visitor.visit(&Variable { bytes: rest, starts: &starts });
-            (rest, records) = (after, records + 1);
+        let has_record = |at: usize| set.len() - at >= shortest.max(padding + 1);
+        let (mut room, runs) = ([0; MAX_FIELDS + 1], self.runs.len() + 1);
+        let (mut at, mut walked) = (0, Walked { records: 0, cut_short: false });
+        while has_record(at) && !walked.cut_short {
+            let mut count = 0;
+            for starts in room.chunks_exact_mut(runs).take(SHEAF) {
+                match self.measure(set, at, starts) {
+                    Some(end) => (at, count) = (end, count + 1),
+                    None => walked.cut_short = true,
+                }
+                if walked.cut_short || !has_record(at) {
+                    break;
+                }
+            }
+            visitor.visit_sheaf(room.chunks_exact(runs).take(count).map(|starts| Variable { set, starts }));
+            walked.records += count as u32;
         }
-        Walked { records, cut_short: false }
+        walked
     }
 
-    /// Notes where each run of the record at the start of `bytes` begins, and returns what follows the record.
-    fn measure<'a>(&self, bytes: &'a [u8], starts: &mut [u16]) -> Option<&'a [u8]> {
-        let mut reader = Reader::new(bytes);
-        for (&run, next_start) in self.runs.iter().zip(starts.iter_mut().skip(1)) {
-            reader.take(run)?;
-            variable_field(&mut reader)?;
-            *next_start = u16::try_from(bytes.len() - reader.rest().len()).ok()?;
+    /// Notes where in `set` each run of the record at `at` begins, and returns where the record ends.
+    fn measure(&self, set: &[u8], at: usize, starts: &mut [u16]) -> Option<usize> {
+        let mut reader = Reader::new(set.get(at..)?);
+        for (run, start) in starts.iter_mut().enumerate() {
+            *start = u16::try_from(set.len() - reader.rest().len()).ok()?;
+            match self.runs.get(run) {
+                Some(&fixed) => reader.take(fixed).and_then(|_| variable_field(&mut reader))?,
+                None => reader.take(self.tail)?,
+            };
         }
-        reader.take(self.tail)?;
-        Some(reader.rest())
+        Some(set.len() - reader.rest().len())
     }
 }
 
@@ -196,7 +217,6 @@ fn variable_field<'a>(reader: &mut Reader<'a>) -> Option<&'a [u8]> {
     reader.take(length.into())
 }
 
-/// Holds the rest of the set too, so that nearly every number is one eight-byte read.
 struct Fixed<'a>(&'a [u8]);
 
 impl<'a> Record<'a> for Fixed<'a> {
@@ -208,22 +228,22 @@ impl<'a> Record<'a> for Fixed<'a> {
 
     #[inline]
     fn number(&self, slot: Slot) -> u64 {
-        let start = usize::from(slot.offset);
+        let start = usize::from(slot.word);
         match self.0.get(start..start + 8).and_then(<[u8]>::first_chunk) {
-            Some(&word) => u64::from_be_bytes(word).rotate_left(slot.bits.into()) & slot.mask,
-            None => number_at_end(self.0, slot.offset, slot.length),
+            Some(&word) => u64::from_be_bytes(word).wrapping_shr(slot.shift.into()) & slot.mask,
+            None => number_in_short(self.0, slot.offset, slot.length),
         }
     }
 }
 
 #[cold]
-fn number_at_end(bytes: &[u8], offset: u16, length: u16) -> u64 {
+fn number_in_short(record: &[u8], offset: u16, length: u16) -> u64 {
     let start = usize::from(offset);
-    big_endian(bytes.get(start..start + usize::from(length)).unwrap_or_default())
+    big_endian(record.get(start..start + usize::from(length)).unwrap_or_default())
 }
 
 struct Variable<'a, 's> {
-    bytes: &'a [u8],
+    set: &'a [u8],
     starts: &'s [u16],
 }
 
@@ -231,7 +251,7 @@ impl<'a> Variable<'a, '_> {
     #[inline]
     fn run(&self, slot: Slot) -> &'a [u8] {
         let start = self.starts.get(usize::from(slot.run)).copied().unwrap_or_default();
-        self.bytes.get(usize::from(start)..).unwrap_or_default()
+        self.set.get(usize::from(start)..).unwrap_or_default()
     }
 }
 

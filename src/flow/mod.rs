@@ -46,4 +46,4 @@ pub use profile::Profile;
 pub use record::{Age, ApplicationField, Counters, Counting, End, Facts, Flow, MAX_WANTED, Orientation};
 pub use report::{ExporterReport, StreamReport, TemplateReport};
 pub use settings::{CounterKind, ExporterSettings, FieldMap, Filter, FirewallEvents, Sampling};
-pub use sink::{Bits, PlainFlow, Remote, Sink};
+pub use sink::{Bits, Declined, PlainFlow, PlainFlows, Remote, SHEAF, Sheaf, Sink};

@@ -1,7 +1,10 @@
 //! A template compiled into offsets, and the reading of data sets by it.
 
+mod plain;
+
 use std::marker::PhantomData;
 
+use self::plain::Plain;
 use super::addresses::AddressPlan;
 use super::counters::{CounterPlan, Identity};
 use super::element::{self as ie, Element};
@@ -10,7 +13,7 @@ use super::layout::{Layout, Places, Record, Slot, Visit, Walked};
 use super::record::{Age, ApplicationField, Counters, Counting, Flow, Orientation};
 use super::sampling::{RateInUse, RateOrigin, RatePlan, Rates, Selector};
 use super::settings::{CounterKind, Direction, ExporterSettings, FirewallEvents, Passage};
-use super::sink::{Bits, PlainFlow, Remote, Sink};
+use super::sink::Sink;
 use super::template::Template;
 use super::times::{Clock, TimePlan, Unusable};
 use super::warning::{Form, Warning};
@@ -118,13 +121,13 @@ impl FlowPlan {
         Some(plan)
     }
 
-    pub fn read(
+    pub fn read<S: Sink>(
         &self,
         layout: &Layout,
         set: &[u8],
         context: SetContext<'_>,
         findings: &mut Findings,
-        sink: &mut impl Sink,
+        sink: &mut S,
     ) -> Walked {
         let by_interface = context.rates.has_interfaces();
         let varies = self.rates.states_rate || self.rates.names_sampler() || by_interface;
@@ -144,8 +147,11 @@ impl FlowPlan {
             findings: Findings { rate, ..Findings::default() },
             sink,
         };
-        let is_plain =
-            self.extras.is_none() && rate.is_some() && self.counters.orientation == Orientation::SourceToDestination;
+        let is_plain = S::TAKES_PLAIN
+            && context.held == 0
+            && self.extras.is_none()
+            && rate.is_some()
+            && self.counters.orientation == Orientation::SourceToDestination;
         let walked = match self.addresses.plain_width().filter(|_| is_plain) {
             Some(4) => layout.walk(set, &mut Plain(&mut reading, PhantomData::<u32>)),
             Some(16) => layout.walk(set, &mut Plain(&mut reading, PhantomData::<u128>)),
@@ -265,7 +271,9 @@ impl<'a, S: Sink> Visit<'a> for Reading<'_, 'a, S> {
         flow.protocol = record.number(plan.protocol) as u8;
         flow.tos = record.number(plan.tos) as u8;
         flow.forward = plan.counters.forward(record);
-        self.flow.age = self.read_age(record);
+        let (age, held) = (self.findings.note_age(plan.times.age(record, self.context.clock)), self.context.held);
+        flow.age =
+            age.map(|Age { start, end }| Age { start: start.saturating_add(held), end: end.saturating_add(held) });
 
         let direction = self.read_direction(record);
         if self.rate_varies {
@@ -278,74 +286,18 @@ impl<'a, S: Sink> Visit<'a> for Reading<'_, 'a, S> {
     }
 }
 
-/// Offers each record as a plain one first. Its addresses are read as `A`.
-struct Plain<'r, T, A>(&'r mut T, PhantomData<A>);
-
-struct Unread<'r, R>(&'r FlowPlan, &'r R);
-
-impl<'a, S: Sink, A: Bits> Visit<'a> for Plain<'_, Reading<'_, 'a, S>, A> {
+impl Findings {
+    /// Returns the age if it is usable.
     #[inline(always)]
-    fn visit(&mut self, record: &impl Record<'a>) {
-        let (plan, reading) = (self.0.plan, &mut *self.0);
-        if let Some(addresses) = plan.addresses.read_plain::<A>(record) {
-            reading.read_direction(record);
-            let (counters, sampling_rate, age) =
-                (plan.counters.forward(record), reading.flow.sampling_rate, reading.read_age(record));
-            if reading.sink.take_plain(&PlainFlow {
-                addresses,
-                counters,
-                sampling_rate,
-                age,
-                rest: Unread(plan, record),
-            }) {
-                return;
-            }
-        }
-        reading.visit(record);
-    }
-}
-
-impl<'a, R: Record<'a>> Remote for Unread<'_, R> {
-    #[inline(always)]
-    fn port(&self, end: usize) -> u16 {
-        self.1.number(self.0.ports[end % 2]) as u16
-    }
-
-    fn as_number(&self, end: usize) -> u32 {
-        self.1.number(self.0.as_numbers[end % 2]) as u32
-    }
-
-    fn interface(&self, end: usize) -> u32 {
-        self.1.number(self.0.interfaces[end % 2]) as u32
-    }
-
-    fn protocol(&self) -> u8 {
-        self.1.number(self.0.protocol) as u8
-    }
-
-    fn tos(&self) -> u8 {
-        self.1.number(self.0.tos) as u8
+    fn note_age(&mut self, age: Result<Option<Age>, Unusable>) -> Option<Age> {
+        let age = age.inspect_err(|_| self.unusable_times = true).ok()??;
+        self.longest_flow = self.longest_flow.max(age.start - age.end);
+        self.oldest_end = self.oldest_end.max(age.end);
+        Some(age)
     }
 }
 
 impl<'a, S> Reading<'_, 'a, S> {
-    #[inline(always)]
-    fn read_age(&mut self, record: &impl Record<'a>) -> Option<Age> {
-        let (findings, held) = (&mut self.findings, self.context.held);
-        match self.plan.times.age(record, self.context.clock) {
-            Ok(Some(Age { start, end })) => {
-                findings.longest_flow = findings.longest_flow.max(start - end);
-                findings.oldest_end = findings.oldest_end.max(end);
-                Some(Age { start: start.saturating_add(held), end: end.saturating_add(held) })
-            }
-            Ok(None) => None,
-            Err(Unusable) => {
-                findings.unusable_times = true;
-                None
-            }
-        }
-    }
-
     #[inline]
     fn read_direction(&mut self, record: &impl Record<'a>) -> Option<Direction> {
         if !self.plan.direction.is_present() {

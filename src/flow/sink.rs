@@ -4,28 +4,56 @@ use std::net::IpAddr;
 
 use super::record::{Age, Counters, Facts, Flow};
 
+/// The most records that are read together. A datagram of the usual size holds no more.
+pub const SHEAF: usize = 32;
+
 pub trait Sink {
+    /// Whether it is to be offered [`PlainFlows`].
+    const TAKES_PLAIN: bool = false;
+
     fn take(&mut self, flow: &Flow<'_>);
 
-    /// Takes a record without the cost of a whole [`Flow`]. One that it declines comes to [`take`](Self::take).
-    #[inline(always)]
-    fn take_plain(&mut self, _: &PlainFlow<impl Bits, impl Remote>) -> bool {
-        false
+    /// Takes records without the cost of a whole [`Flow`] each, and marks those that must come to
+    /// [`take`](Self::take) after all.
+    fn take_plain(&mut self, _: PlainFlows<'_, impl Bits, impl Sheaf<Item: Remote>>) -> Declined {
+        [true; SHEAF]
     }
 }
 
-/// A record with one address at each end and a delta from source to destination, and nothing else that bears on a bill.
-pub struct PlainFlow<A, R> {
+/// For each record of a sheaf.
+pub type Declined = [bool; SHEAF];
+
+/// Up to [`SHEAF`] records in a row. A few short passes over them cost less than one that does everything, because
+/// what a pass needs stays in registers.
+pub trait Sheaf: ExactSizeIterator + Clone {}
+
+impl<I: ExactSizeIterator + Clone> Sheaf for I {}
+
+/// Records with one address at each end and a delta from source to destination, and nothing else that bears on a bill.
+pub struct PlainFlows<'a, A, R> {
+    pub flows: &'a [PlainFlow<A>],
+    /// The rest of each.
+    pub remotes: R,
+    pub sampling_rate: u32,
+}
+
+#[derive(Clone, Copy)]
+pub struct PlainFlow<A> {
     /// The source and the destination.
     pub addresses: [A; 2],
     pub counters: Counters,
-    pub sampling_rate: u32,
-    pub age: Option<Age>,
-    pub rest: R,
+    /// Zero if the record has no usable times.
+    pub age: Age,
+}
+
+impl<A: Default> Default for PlainFlow<A> {
+    fn default() -> Self {
+        Self { addresses: Default::default(), counters: Counters::default(), age: Age { start: 0, end: 0 } }
+    }
 }
 
 /// An address of one family as a number, which stays in a register where an `IpAddr` would go through memory.
-pub trait Bits: Copy {
+pub trait Bits: Copy + Default {
     fn read(bytes: &[u8]) -> Option<Self>;
     fn address(self) -> IpAddr;
 }
@@ -76,7 +104,7 @@ impl Bits for u128 {
     }
 }
 
-impl Remote for Flow<'_> {
+impl Remote for &Flow<'_> {
     fn port(&self, end: usize) -> u16 {
         self.end(end).port
     }

@@ -1,5 +1,7 @@
 //! A record's times, as ages before its message was exported.
 
+use std::ops::Range;
+
 use super::element::{self as ie, Element};
 use super::header::Protocol;
 use super::layout::{Places, Record, Slot};
@@ -9,6 +11,8 @@ const HOUR: i64 = 3_600_000;
 /// No device holds an ended flow this long, so such a time comes from a different clock than the header's.
 const MAX_END_AGE: i64 = 24 * HOUR;
 const MAX_DURATION: i64 = 366 * 24 * HOUR;
+/// Stamps that are set, and too small to overflow in any unit.
+const LIKELY: Range<u64> = 1..1 << 50;
 /// Seconds from 1900, where NTP begins, to 1970.
 const NTP_TO_UNIX: u32 = 2_208_988_800;
 
@@ -88,13 +92,10 @@ impl TimePlan {
     #[inline(always)]
     pub fn age<'a>(&self, record: &impl Record<'a>, clock: Clock) -> Result<Option<Age>, Unusable> {
         let (start, end) = (record.number(self.start.slot), record.number(self.end.slot));
+        let (now, are_likely) = (signed(clock.exported), LIKELY.contains(&start) && LIKELY.contains(&end));
         let (start, end) = match (self.start.unit, self.end.unit) {
-            (Unit::Milliseconds, Unit::Milliseconds) if start != 0 && end != 0 => {
-                (before(clock.exported, start), before(clock.exported, end))
-            }
-            (Unit::Seconds, Unit::Seconds) if start != 0 && end != 0 => {
-                (before(clock.exported, start.saturating_mul(1000)), before(clock.exported, end.saturating_mul(1000)))
-            }
+            (Unit::Milliseconds, Unit::Milliseconds) if are_likely => (now - signed(start), now - signed(end)),
+            (Unit::Seconds, Unit::Seconds) if are_likely => (now - signed(start) * 1000, now - signed(end) * 1000),
             (Unit::Uptime, Unit::Uptime) if start != 0 || end != 0 => {
                 // With no uptime to count back from, the duration is known and the end is taken to be now.
                 let uptime = self.uptime(record, clock).unwrap_or(end as u32);

@@ -1,13 +1,14 @@
 //! Whose traffic a flow is, how much of it there is, and in which rating group.
 
-use std::hint::{black_box, select_unpredictable};
 use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
 use super::prefix::rank;
 use super::{Books, Name, Networks, RatingGroup, RuleSet, Time, Traffic, Unbilled, Unit, UnitSize, Usage};
-use crate::flow::{Age, Bits, Counters, Counting, Element, End, Flow, Orientation, PlainFlow, Remote, Sink};
+use crate::flow::{
+    Age, Bits, Counters, Counting, Declined, Element, End, Flow, Orientation, PlainFlows, Remote, Sheaf, Sink,
+};
 
 /// A flow that ended longer ago, or lasted longer, has bad times.
 const MAX_AGE: u64 = 3_600_000;
@@ -126,13 +127,14 @@ impl Sorter<'_> {
 }
 
 impl Sink for Sorter<'_> {
+    const TAKES_PLAIN: bool = true;
+
     fn take(&mut self, flow: &Flow<'_>) {
         self.classifier.classify(flow, self.from, self.now, self.batch);
     }
 
-    #[inline(always)]
-    fn take_plain(&mut self, flow: &PlainFlow<impl Bits, impl Remote>) -> bool {
-        self.classifier.classify_plain(flow, self.from.0, self.from.1, self.now, self.batch)
+    fn take_plain(&mut self, plain: PlainFlows<'_, impl Bits, impl Sheaf<Item: Remote>>) -> Declined {
+        self.sort_plain(plain)
     }
 }
 
@@ -163,45 +165,6 @@ impl Batch {
 }
 
 impl Classifier {
-    /// Adds the charge for the usual flow, which is billed and runs between one subscriber and the outside. It is what
-    /// [`classify`](Self::classify) would add. Returns false for any other flow.
-    #[inline(always)]
-    fn classify_plain(
-        &self,
-        flow: &PlainFlow<impl Bits, impl Remote>,
-        source: SourceId,
-        rules: &SourceRules,
-        now: Time,
-        batch: &mut Batch,
-    ) -> bool {
-        // The direction cannot be predicted, so nothing here branches on it.
-        let [from, to] = flow.addresses;
-        let inside =
-            u8::from(self.networks.contains(from.address())) | u8::from(self.networks.contains(to.address())) << 1;
-        // It hides from the compiler that there are only two cases, of which it would make a branch.
-        let side = black_box(usize::from(inside >> 1)) % 2;
-        let (own, remote) =
-            (select_unpredictable(side == 0, from, to).address(), select_unpredictable(side == 0, to, from).address());
-        let traffic = rules.scale(flow.counters, flow.sampling_rate);
-        let only_if = |holds: bool| Traffic {
-            octets: select_unpredictable(holds, traffic.octets, 0),
-            packets: select_unpredictable(holds, traffic.packets, 0),
-        };
-        let usage = Usage { upload: only_if(side == 0), download: only_if(side == 1) };
-        let is_usual = inside.wrapping_sub(1) < 2
-            && traffic.octets > 0
-            && !own.is_unspecified()
-            && rules.bill
-            && rules.bills(own)
-            && rules.is_plausible(usage, flow.age);
-        if is_usual {
-            let ((start, end), group) =
-                (flow_times(flow.age, now), self.group(None, &flow.rest, 1 - side, Some(remote)));
-            batch.charges.push(Charge { unit: self.unit_size.unit(own), usage, group, source, start, end });
-        }
-        is_usual
-    }
-
     /// Adds a charge for each side of `flow` that is a subscriber's.
     fn classify(&self, flow: &Flow<'_>, from: (SourceId, &SourceRules, IpAddr), now: Time, batch: &mut Batch) {
         let rules = from.1;
@@ -256,7 +219,7 @@ impl Classifier {
         }
         let (start, end) = flow_times(flow.age, now);
         let remote = usize::from(1 - side.number);
-        let group = self.group(flow.rating_group, flow, remote, flow.end(remote).address);
+        let group = self.group(flow, remote);
         let charge = Charge { unit: self.unit_size.unit(address), usage, group, source, start, end };
         if flow.wanted[0].is_some() && total.is_none() {
             batch.add_detail(charge, flow);
@@ -271,11 +234,11 @@ impl Classifier {
 
     /// A group that the source names wins over the rules, if there is such a group.
     #[inline(always)]
-    fn group(&self, named: Option<u64>, flow: &impl Remote, end: usize, address: Option<IpAddr>) -> RatingGroup {
-        match named {
+    fn group(&self, flow: &Flow<'_>, remote: usize) -> RatingGroup {
+        match flow.rating_group {
             _ if self.group_count == 0 => RatingGroup(0),
             Some(named) if named < self.group_count.into() => RatingGroup(named as u16),
-            _ => self.rules.group(flow, end, address),
+            _ => self.rules.group(flow, remote, flow.end(remote).address),
         }
     }
 }
@@ -300,12 +263,17 @@ impl SourceRules {
     /// A flow lasts at least a second, and an hour if it has no times.
     #[inline(always)]
     pub fn is_plausible(&self, usage: Usage, age: Option<Age>) -> bool {
-        if usage.upload.octets | usage.download.octets <= self.max_flow_rate / 8 {
+        if self.is_plausible_at_any_age(usage.upload.octets | usage.download.octets) {
             return true;
         }
         let millis = age.map_or(MAX_AGE, |age| age.start.saturating_sub(age.end).clamp(1000, MAX_DURATION));
         u128::from(usage.upload.octets.max(usage.download.octets)) * 8000
             <= u128::from(self.max_flow_rate) * u128::from(millis)
+    }
+
+    #[inline(always)]
+    pub(super) fn is_plausible_at_any_age(&self, octets: u64) -> bool {
+        octets <= self.max_flow_rate / 8
     }
 
     #[inline(always)]

@@ -10,6 +10,7 @@ mod classify;
 mod fresh;
 mod marks;
 mod name;
+mod plain;
 mod prefix;
 mod room;
 mod rules;

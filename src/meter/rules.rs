@@ -1,5 +1,6 @@
 //! Rating-group rules, indexed so that a thousand cost little more than one.
 
+use std::iter;
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
 
@@ -9,7 +10,7 @@ use smallvec::SmallVec;
 
 use super::RatingGroup;
 use super::prefix::{Ranges, rank, ranks};
-use crate::flow::Remote;
+use crate::flow::{Flow, Remote, Sheaf};
 
 /// A flow matches if it meets every list that is not empty.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -82,16 +83,34 @@ struct Compiled {
 struct Index {
     field: Field,
     starts: Vec<u128>,
-    /// The stretch of each small value, up to the last stretch.
+    /// The stretch of each small value, up to the first of the last stretch.
     direct: Vec<u16>,
     rules: Vec<SmallVec<[u32; 2]>>,
 }
 
+/// The earliest rule so far that matches a flow.
+#[derive(Clone, Copy)]
+struct Match {
+    number: u32,
+    group: RatingGroup,
+}
+
 /// A flow as the subscriber sees it.
-struct Seen<'a, R> {
-    flow: &'a R,
+#[derive(Clone, Copy)]
+pub(super) struct Seen<R> {
+    flow: R,
     end: usize,
     address: Option<u128>,
+}
+
+impl Match {
+    const NONE: Self = Self { number: u32::MAX, group: RatingGroup(0) };
+}
+
+impl<R> Seen<R> {
+    pub fn new(flow: R, end: usize, address: Option<IpAddr>) -> Self {
+        Self { flow, end, address: address.map(rank) }
+    }
 }
 
 impl RuleSet {
@@ -115,29 +134,57 @@ impl RuleSet {
 
     /// Group 0 if no rule matches. `end` is the remote one, and has `address`.
     #[inline(always)]
-    pub fn group(&self, flow: &impl Remote, end: usize, address: Option<IpAddr>) -> RatingGroup {
-        let flow = &Seen { flow, end, address: address.map(rank) };
-        let mut first = u32::MAX;
+    pub fn group(&self, flow: &Flow<'_>, end: usize, address: Option<IpAddr>) -> RatingGroup {
+        let [group] = self.groups(iter::once(Seen::new(flow, end, address)));
+        group
+    }
+
+    /// The groups of up to `N` flows, which go through one index after the other.
+    #[inline(always)]
+    pub(super) fn groups<const N: usize>(&self, flows: impl Sheaf<Item = Seen<impl Remote>>) -> [RatingGroup; N] {
+        let mut found = [Match::NONE; N];
         for index in &self.indexes {
-            if let candidates @ [_, ..] = index.field.of(flow).map_or(&[][..], |value| index.candidates(value)) {
-                first = self.first_match(candidates, first, flow, Some(index.field));
+            // Most rules go by port, which so gets a loop that need not ask for the field.
+            match index.field {
+                Field::Port => self.look_up(index, Field::Port, flows.clone(), &mut found),
+                field => self.look_up(index, field, flows.clone(), &mut found),
             }
         }
         if !self.unfiled.is_empty() {
-            first = self.first_match(&self.unfiled, first, flow, None);
+            flows.zip(&mut found).for_each(|(flow, found)| self.try_rules(&self.unfiled, &flow, None, found));
         }
-        self.rules.get(first as usize).map_or_else(RatingGroup::default, |rule| rule.group)
+        let mut groups = [RatingGroup(0); N];
+        groups.iter_mut().zip(&found).for_each(|(group, found)| *group = found.group);
+        groups
     }
 
-    fn first_match(&self, candidates: &[u32], first: u32, flow: &Seen<'_, impl Remote>, known: Option<Field>) -> u32 {
-        let mut earlier = candidates.iter().take_while(|number| **number < first);
-        *earlier.find(|number| self.rules[**number as usize].matches(flow, known)).unwrap_or(&first)
+    #[inline(always)]
+    fn look_up(&self, index: &Index, field: Field, flows: impl Sheaf<Item = Seen<impl Remote>>, found: &mut [Match]) {
+        for (flow, found) in flows.zip(found) {
+            if let Some(value) = field.of(&flow) {
+                self.try_rules(index.candidates(value), &flow, Some(field), found);
+            }
+        }
+    }
+
+    /// Only a rule before the one that was `found` can take its place.
+    #[inline(always)]
+    fn try_rules(&self, candidates: &[u32], flow: &Seen<impl Remote>, known: Option<Field>, found: &mut Match) {
+        for &number in candidates {
+            let rule = &self.rules[number as usize];
+            if number >= found.number {
+                return;
+            }
+            if rule.matches(flow, known) {
+                return *found = Match { number, group: rule.group };
+            }
+        }
     }
 }
 
 impl Field {
     #[inline(always)]
-    fn of(self, flow: &Seen<'_, impl Remote>) -> Option<u128> {
+    fn of(self, flow: &Seen<impl Remote>) -> Option<u128> {
         Some(match self {
             Self::Address => flow.address?,
             Self::Port => flow.flow.port(flow.end).into(),
@@ -178,7 +225,7 @@ impl Compiled {
     }
 
     /// `known` is a field that the index has already matched.
-    fn matches(&self, flow: &Seen<'_, impl Remote>, known: Option<Field>) -> bool {
+    fn matches(&self, flow: &Seen<impl Remote>, known: Option<Field>) -> bool {
         self.conditions
             .iter()
             .all(|(field, ranges)| known == Some(*field) || field.of(flow).is_some_and(|value| ranges.contains(value)))
@@ -193,8 +240,8 @@ impl Index {
         starts.sort_unstable();
         starts.dedup();
         let mut index = Self { field, rules: vec![SmallVec::new(); starts.len()], starts, direct: Vec::new() };
-        if let Some(&last) = index.starts.last().filter(|last| **last <= 1 << 16) {
-            index.direct = (0..last).map(|value| index.stretch(value) as u16).collect();
+        if let Some(&last) = index.starts.last().filter(|last| **last <= 1 << 16 && index.rules.len() <= 1 << 16) {
+            index.direct = (0..=last).map(|value| index.stretch(value) as u16).collect();
         }
         let mut room = MAX_INDEX_ENTRIES;
         for (number, ranges) in rules {
@@ -213,8 +260,11 @@ impl Index {
 
     #[inline(always)]
     fn candidates(&self, value: u128) -> &[u32] {
-        let direct = || self.direct.get(value as usize).map_or(self.rules.len() - 1, |stretch| usize::from(*stretch));
-        &self.rules[if self.direct.is_empty() || value > u32::MAX.into() { self.stretch(value) } else { direct() }]
+        let stretch = match self.direct.len().checked_sub(1) {
+            Some(last) => self.direct[value.min(last as u128) as usize].into(),
+            None => self.stretch(value),
+        };
+        &self.rules[stretch]
     }
 
     /// The first stretch starts at 0, so there always is one.

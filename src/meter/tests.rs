@@ -2,10 +2,12 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use proptest::collection::vec;
 use proptest::prelude::*;
+use proptest::sample::select;
 use proptest::test_runner::RngSeed;
 
 use super::*;
-use crate::flow::{End, Flow};
+use crate::flow::testing::{EXPORTED, Message, Value, bytes, number, record};
+use crate::flow::{End, Exporter, Flow, Sink, Transport};
 
 fn net(text: &str) -> ipnet::IpNet {
     parse_prefix(text).unwrap()
@@ -73,6 +75,34 @@ fn rule() -> impl Strategy<Value = Rule> {
     )
 }
 
+/// Records of one template, with or without a variable field between the counters and the rest.
+fn records() -> impl Strategy<Value = Vec<Vec<Value>>> {
+    let ends = [["100.64.0.1", "100.64.1.2", "0.0.0.0", "0.0.0.9"], ["2001:db8::1", "2001:db8:1::2", "::", "3fff::9"]];
+    let octets = prop_oneof![0..3u64, 0..1_000_000u64, any::<u64>()];
+    let time = || prop_oneof![4 => EXPORTED - 5000..EXPORTED + 9, 1 => Just(0), 1 => any::<u32>()];
+    let flow = ([0..4usize, 0..4usize], octets, [time(), time()], [0..16u64, 0..16u64], 0..4usize);
+    (select(ends.to_vec()), any::<bool>(), vec(flow, 1..80)).prop_map(|(ends, has_text, flows)| {
+        let fields = |([from, to], octets, [start, end], ports, text): ([usize; 2], u64, [u32; 2], [u64; 2], usize)| {
+            let mut fields = record(ends[from], ends[to], octets, 3);
+            fields.extend(has_text.then(|| bytes(96, &b"dns"[..text]).variable()));
+            fields.extend([number(150, 4, start.into()), number(151, 4, end.into()), number(4, 1, 6)]);
+            fields.extend([number(7, 2, ports[0]), number(11, 2, ports[1])]);
+            fields
+        };
+        flows.into_iter().map(fields).collect()
+    })
+}
+
+fn source_rules() -> impl Strategy<Value = SourceRules> {
+    let networks = proptest::option::of(Just(Networks::new(&[net("100.64.0.0/24"), net("2001:db8::/48")])));
+    (prop::bool::weighted(0.9), networks, -1..=1i16).prop_map(|(bill, networks, overhead)| SourceRules {
+        bill,
+        networks,
+        overhead,
+        max_flow_rate: 4_000_000,
+    })
+}
+
 proptest! {
     #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(9), failure_persistence: None, ..Default::default() })]
 
@@ -90,8 +120,29 @@ proptest! {
         prop_assert!((0..200).all(|number| map.get(unit(number)) == plain.get(&number).copied().flatten()));
     }
 
+    #[test]
+    fn the_short_way_charges_what_the_long_way_does(
+        records in records(), rules in vec(rule(), 0..30), source in source_rules(),
+    ) {
+        let networks = Networks::new(&["100.64.0.0/10", "0.0.0.0/32", "2001:db8::/32"].map(net));
+        let classifier = Classifier { networks, unit_size: UnitSize(64), group_count: 999, rules: RuleSet::new(&rules) };
+        let (message, now) = (Message::ipfix(0).flows(256, &records).build(), u64::from(EXPORTED) * 1000);
+        let [short, long] = [true, false].map(|is_short| {
+            let (mut exporter, mut batch) = (Exporter::new(Default::default()), Batch::default());
+            let (from, port) = ((SourceId(1), &source, Ipv4Addr::LOCALHOST.into()), Transport::Udp { port: 1 });
+            let mut sorter = Sorter { classifier: &classifier, from, now: Time::from_millis(now), batch: &mut batch };
+            let outcome = match is_short {
+                true => exporter.handle_into(port, &message, now, &mut sorter),
+                false => exporter.handle_message(port, &message, now, &mut |flow| sorter.take(flow)),
+            };
+            batch.charges.sort_by_cached_key(|charge| format!("{charge:?}"));
+            (outcome, batch.charges, batch.set_aside, format!("{:?}", exporter.report()))
+        });
+        prop_assert_eq!(short.0.records as usize, records.len());
+        prop_assert_eq!(short, long);
+    }
 
-#[test]
+    #[test]
     fn the_index_finds_the_rule_that_a_search_in_order_finds(
         rules in vec(rule(), 0..30), flows in vec((0..20u32, 0..16u16, 0..16u8, 0..64u8), 20),
     ) {
