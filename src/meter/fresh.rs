@@ -46,6 +46,12 @@ impl FreshGroups {
         self.0.len()
     }
 
+    /// Where the counter of `group` is, or belongs.
+    #[inline]
+    pub fn place(&self, group: RatingGroup) -> usize {
+        self.0.partition_point(|counter| counter.group < group)
+    }
+
     /// The meter's own counters must have had room for `usage`; a group's then has too.
     #[inline]
     pub fn add(&mut self, group: RatingGroup, usage: Usage) {

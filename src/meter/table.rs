@@ -14,8 +14,8 @@ use super::cell::{CONTESTED, GROUPED, HELD, IN_USE, Label, Meter, QUEUED, second
 use super::fresh::FreshGroups;
 use super::marks::Marks;
 use super::{
-    AddressMap, Batch, Books, Charge, Detail, Groups, Hands, Item, Octets, Overlap, PrefixTable, RawMeter, SourceId,
-    Time, Unbilled, Unit, UnitSize, Usage, make_room,
+    AddressMap, Batch, Books, Charge, Detail, Groups, Hands, Item, Octets, Overlap, PrefixTable, RatingGroup, RawMeter,
+    SourceId, Time, Unbilled, Unit, UnitSize, Usage, make_room,
 };
 
 /// Charges that wait for the engine one by one, which looks ten times a second.
@@ -124,9 +124,9 @@ impl Table {
             // Separate short loops let the processor wait for many cache misses at once.
             let slots = self.slots.get_many::<STRIDE>(charges.iter().map(|charge| charge.unit));
             let slots = slots.map(|slot| slot.map_or(0, u32::from).wrapping_sub(1));
-            let touched = || slots.iter().filter_map(|slot| self.meters.get(*slot as usize));
-            if black_box(touched().fold(0, |any, meter| any | meter.groups)) != 0 {
-                black_box(touched().fold(0, |sum, meter| sum ^ self.groups[meter.groups as usize].len()));
+            let touched = slots.iter().filter_map(|slot| self.meters.get(*slot as usize));
+            if black_box(touched.fold(0, |any, meter| any | meter.groups)) != 0 {
+                self.warm_groups(charges, &slots);
             }
             for (charge, slot) in charges.iter().zip(slots) {
                 self.add_charge(charge, Some(slot).filter(|slot| *slot != NO_SLOT), second);
@@ -148,6 +148,19 @@ impl Table {
                 self.itemize(item, MAX_ITEMS);
             }
         }
+    }
+
+    /// Brings the charges' rating-group counters into the processor's cache.
+    fn warm_groups(&self, charges: &[Charge], slots: &[u32; STRIDE]) {
+        let (mut wanted, mut count) = ([(0, RatingGroup(0)); STRIDE], 0);
+        for (charge, slot) in charges.iter().zip(slots) {
+            let place = self.meters.get(*slot as usize).map_or(0, |meter| meter.groups);
+            wanted[count] = (place, charge.group);
+            count += usize::from(place != 0);
+        }
+        let wanted = || wanted[..count].iter().map(|&(place, group)| (&self.groups[place as usize], group));
+        black_box(wanted().fold(0, |sum, (groups, _)| sum ^ groups.len()));
+        black_box(wanted().fold(0, |sum, (groups, group)| sum ^ groups.place(group)));
     }
 
     #[inline(always)]
