@@ -58,6 +58,15 @@ fn a_name_is_shown_so_that_it_cannot_steer_a_terminal() {
     assert_eq!(name.text(), "a\u{1b}[2J\n\\xff\u{202e}ж");
 }
 
+#[test]
+fn rating_groups_are_stored_as_a_list() {
+    let usage = Usage { upload: Traffic { octets: 1, packets: 2 }, download: Traffic { octets: 3, packets: 4 } };
+    for (groups, stored) in [(Groups::default(), &[0][..]), (Groups::of(RatingGroup(7), usage), &[1, 7, 1, 2, 3, 4])] {
+        assert_eq!(postcard::to_stdvec(&groups).unwrap(), stored);
+        assert_eq!(postcard::from_bytes::<Groups>(stored).unwrap(), groups);
+    }
+}
+
 fn rule() -> impl Strategy<Value = Rule> {
     let ranges = || vec((0..12u32, 0..4u32).prop_map(|(first, more)| first..=first + more), 0..2);
     let networks = vec((0..16u32, 28..=32u8), 0..3).prop_map(|list| {

@@ -2,7 +2,7 @@
 
 use std::ops::AddAssign;
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use utoipa::ToSchema;
 
 use super::Octets;
@@ -26,8 +26,10 @@ pub struct Usage {
 pub struct RatingGroup(pub u16);
 
 /// Usage per rating group, in order of group. Only groups with traffic take room.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Groups(Box<[Counter]>);
+///
+/// Every session has one and most are empty, so it is one word and not the two of a slice. It is stored as a list.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Groups(Option<Box<Box<[Counter]>>>);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[repr(Rust, packed(2))]
@@ -85,35 +87,36 @@ impl AddAssign for Usage {
 
 impl Groups {
     pub fn of(group: RatingGroup, usage: Usage) -> Self {
-        Self(Box::new([Counter { group, usage }]))
+        Self::new(vec![Counter { group, usage }])
     }
 
     pub fn add(&mut self, group: RatingGroup, mut usage: Usage) {
-        match self.find(group) {
-            Ok(index) => {
-                usage += self.0[index].usage;
-                self.0[index].usage = usage;
+        match (self.find(group), &mut self.0) {
+            (Ok(index), Some(counters)) => {
+                usage += counters[index].usage;
+                counters[index].usage = usage;
             }
-            Err(_) if usage.is_zero() => {}
-            Err(index) => {
-                let mut counters = std::mem::take(&mut self.0).into_vec();
-                counters.reserve_exact(1);
-                counters.insert(index, Counter { group, usage });
-                self.0 = counters.into();
+            _ if usage.is_zero() => {}
+            (Err(index), Some(counters)) => {
+                let mut longer = std::mem::take(&mut **counters).into_vec();
+                longer.reserve_exact(1);
+                longer.insert(index, Counter { group, usage });
+                **counters = longer.into();
             }
+            (_, None) => *self = Self::of(group, usage),
         }
     }
 
     pub fn remove_first(&mut self, count: usize) {
-        self.0 = self.0.get(count..).unwrap_or_default().into();
+        *self = Self::new(self.counters().get(count..).unwrap_or_default().into());
     }
 
     pub fn get(&self, group: RatingGroup) -> Usage {
-        self.find(group).map_or_else(|_| Usage::default(), |index| self.0[index].usage)
+        self.find(group).map_or_else(|_| Usage::default(), |index| self.counters()[index].usage)
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (RatingGroup, Usage)> {
-        self.0.iter().map(|&Counter { group, usage }| (group, usage))
+        self.counters().iter().map(|&Counter { group, usage }| (group, usage))
     }
 
     pub fn total(&self) -> Usage {
@@ -123,15 +126,23 @@ impl Groups {
     }
 
     pub fn len(&self) -> usize {
-        self.0.len()
+        self.counters().len()
     }
 
     pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.0.is_none()
+    }
+
+    fn new(counters: Vec<Counter>) -> Self {
+        Self((!counters.is_empty()).then(|| Box::new(counters.into())))
+    }
+
+    fn counters(&self) -> &[Counter] {
+        self.0.as_deref().map_or(&[], |counters| counters)
     }
 
     fn find(&self, group: RatingGroup) -> Result<usize, usize> {
-        self.0.binary_search_by_key(&group, |counter| counter.group)
+        self.counters().binary_search_by_key(&group, |counter| counter.group)
     }
 }
 
@@ -141,6 +152,18 @@ impl FromIterator<(RatingGroup, Usage)> for Groups {
         let counters = groups.into_iter().map(|(group, usage)| Counter { group, usage });
         let mut counters: Vec<Counter> = counters.collect();
         counters.retain(|&Counter { usage, .. }| !usage.is_zero());
-        Self(counters.into())
+        Self::new(counters)
+    }
+}
+
+impl Serialize for Groups {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        self.counters().serialize(serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for Groups {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Vec::deserialize(deserializer).map(Self::new)
     }
 }

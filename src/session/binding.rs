@@ -213,4 +213,4 @@ impl Stop {
 }
 
 /// A million of them are half of the gateway's memory.
-const _: () = assert!(size_of::<Option<Binding>>() <= 184);
+const _: () = assert!(size_of::<Option<Binding>>() <= 176);
