@@ -1,6 +1,7 @@
 """The benchmark's parts. docs/performance.md has the method, and the figures of one run."""
 
 import argparse
+import ipaddress
 import json
 import os
 import signal
@@ -75,6 +76,15 @@ def variants(rounds: int) -> None:
     ours("2 receive threads, sharing both cores", rounds, STREAM.but(exporters=16), Setup(threads=2), RECEIVER | OTHERS)
 
 
+def traffic(rounds: int) -> None:
+    """Traffic slices, for 8 customers that share the subscribers' network, and for 8 packages."""
+    stream = STREAM.but(rate=1_000_000)
+    networks = ipaddress.ip_network(stream.network).subnets(3)
+    customers = "".join(f'[[customer]]\nname = "customer{number}"\nnetworks = ["{own}"]\n' for number, own in enumerate(networks))
+    ours("traffic, 8 customers", rounds, stream, Setup(more=f"traffic.enabled = true\n{customers}"))
+    ours("traffic, by 8 packages", rounds, stream, Setup(packages=8, more="traffic = { enabled = true, by_package = true }"))
+
+
 def load(_: int) -> None:
     """A minute at full rate while an operator lists and asks; then idle, a reload and a crash."""
     with gateway(STREAM) as running:
@@ -142,12 +152,11 @@ def huge(_: int) -> None:
 
 def groups(_: int) -> None:
     """Memory for 10,000 subscribers with rating groups, through a round of Interims."""
-    stream = STREAM.but(subscribers=10_000, rate=1_000_000, seconds=30)
+    stream = STREAM.but(subscribers=10_000, rate=1_000_000, seconds=22)
     for count in (0, 8, 256):
-        setup = Setup(grouped=10_000 if count else 0, groups=max(count, 1), rules=count, interim_interval="60s")
+        setup = Setup(grouped=10_000 if count else 0, groups=max(count, 1), rules=count, interim_interval="30s")
         with gateway(stream, setup) as running:
-            runs = [running.measure(stream.but(ports=max(count, 1))) for _ in range(2)]
-            show(f"10,000 subscribers with {count} groups each", runs)
+            show(f"10,000 subscribers with {count} groups each", [running.measure(stream.but(ports=max(count, 1)))])
 
 
 def radius(rounds: int) -> None:
@@ -173,7 +182,7 @@ def radius(rounds: int) -> None:
 
 def cycle(_: int) -> None:
     """The day ends for 1,000,000 subscribers with 10 rating groups each; then one user's report over its rows."""
-    stream, midnight = STREAM.but(ports=10, rate=1_500_000, seconds=60), int(time.time()) + 130
+    stream, midnight = STREAM.but(ports=10, rate=750_000, seconds=60), int(time.time()) + 130
     with gateway(stream, Setup(grouped=stream.subscribers, groups=10, rules=10, midnight=midnight)) as running:
         show("1,000,000 subscribers in 10 groups", [running.measure(stream)])
         if time.time() > midnight:
@@ -192,7 +201,7 @@ def cycle(_: int) -> None:
         say("report usage --user", f"{statistics.median(waits) * 1000:.0f} ms, at most {max(waits) * 1000:.0f} ms")
 
 
-PARTS: dict[str, Callable[[int], None]] = {part.__name__: part for part in (compare, variants, load, scale, groups, radius, cycle, huge)}
+PARTS: dict[str, Callable[[int], None]] = {part.__name__: part for part in (compare, variants, traffic, load, scale, groups, radius, cycle, huge)}
 
 
 def main() -> None:

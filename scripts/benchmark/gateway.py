@@ -17,6 +17,8 @@ class Setup:
     grouped: int = 10_000
     groups: int = 8
     rules: int = 8
+    # The subscribers take turns at so many packages.
+    packages: int = 0
     threads: int = 1
     interim_interval: str = "30m"
     # Another billing server than the one that comes with flowtally.
@@ -36,8 +38,10 @@ class Gateway:
         billing_port = setup.billing_port or free_port()
         sink = [FLOWTALLY, "sink", "billing", "--json", f"--listen=127.0.0.1:{0 if setup.billing_port else billing_port}"]
         self.billing: Process = Process(sink, folder / "billing.log", OTHERS)
-        with (folder / "list.csv").open("w") as subscribers:
-            subprocess.run([*stream.command(), "--list"], stdout=subscribers, check=True)
+        header, *rows = subprocess.check_output([*stream.command(), "--list"], text=True).splitlines()
+        if setup.packages:
+            header, rows = f"{header},package", [f"{row},package{number % setup.packages}" for number, row in enumerate(rows)]
+        (folder / "list.csv").write_text("\n".join([header, *rows, ""]))
         rules = "".join(
             f"[[rating_groups.rule]]\ngroup = {rule % setup.groups}\nremote_ports = [{rule + 1}]\n"
             f'remote_networks = ["198.18.0.0/15", "2001:db8:ffff::/48"]\n'
@@ -46,7 +50,7 @@ class Gateway:
         (folder / "flowtally.toml").write_text(
             f'gateway = {{ nas_ip = "192.0.2.1", state_dir = "state" }}\n'
             f"store.commit_interval = {setup.commit_seconds}\n"
-            f'flows = {{ listen = ["127.0.0.1:{self.port}"], threads = {setup.threads} }}\n'
+            f'flows = {{ listen = ["127.0.0.1:{self.port}"], threads = {setup.threads}, receive_buffer = "32MiB" }}\n'
             f'source = [{{ name = "generator", address = "127.0.0.0/8" }}]\n'
             f'subscribers = {{ networks = ["{stream.network}"], list = "list.csv" }}\n'
             f'accounting.interim_interval = "{setup.interim_interval}"\n'
