@@ -201,7 +201,48 @@ def cycle(_: int) -> None:
         say("report usage --user", f"{statistics.median(waits) * 1000:.0f} ms, at most {max(waits) * 1000:.0f} ms")
 
 
-PARTS: dict[str, Callable[[int], None]] = {part.__name__: part for part in (compare, variants, traffic, load, scale, groups, radius, cycle, huge)}
+def in_a_group(subscribers: int) -> None:
+    stream, port = STREAM.but(subscribers=subscribers, rate=500_000), free_port()
+    store = f'store.url = "postgres://bench@127.0.0.1:{port}/postgres?sslmode=disable"\nstore.node = '
+    with folder() as data, peers.postgres(data, port) as database, gateway(stream, Setup(more=store + '"a"')) as active:
+        with folder() as path, Gateway(path, stream, Setup(more=store + '"b"', billing_port=active.billing_port), OTHERS) as second:
+
+            def rests() -> bool:
+                before = second.process.cpu()
+                time.sleep(3)
+                return second.process.cpu() - before < 0.6
+
+            wait_until("the standby to have copied the reports", rests)
+            programs = [active.process, second.process, database]
+            before, first = [program.cpu() for program in programs], stream.send(active.port, second.port)
+            time.sleep(2)
+            costs = [(program.cpu() - cpu) * 1e9 / first["records"] for program, cpu in zip(programs, before)]
+            say(f"{subscribers:,} sessions, CPU per record", "active {:.0f} ns, standby {:.0f} ns, PostgreSQL {:.0f} ns".format(*costs))
+            say("  peak memory", f"active {active.process.peak_megabytes():.0f} MB, standby {second.process.peak_megabytes():.0f} MB")
+
+            generator = stream.but(rate=100_000, seed=2).begin(active.port, second.port)
+            time.sleep(3)
+            active.process.kill()
+            killed = time.monotonic()
+
+            def has_taken_over() -> bool:
+                status = json.loads(subprocess.run(second.command("status"), capture_output=True).stdout or "{}")
+                return any(server["answered"] for server in status.get("servers", []))
+
+            wait_until("billing to answer the standby", has_taken_over, pause=0.1)
+            took, sent = time.monotonic() - killed, first["octets"] + outcome(generator)["octets"]
+            time.sleep(2)
+            seen = second.status()["books"]["seen"]
+            say("  takeover after kill -9", f"{took:.1f} s, " + ("totals exact" if seen == sent else f"TOTALS DIFFER: {seen:,} of {sent:,}"))
+
+
+def standby(_: int) -> None:
+    """Two nodes on PostgreSQL: the cost of a record, and a takeover under a stream."""
+    in_a_group(100_000)
+    in_a_group(1_000_000)
+
+
+PARTS: dict[str, Callable[[int], None]] = {part.__name__: part for part in (compare, variants, traffic, load, scale, groups, radius, standby, cycle, huge)}
 
 
 def main() -> None:

@@ -35,8 +35,8 @@ class Gateway:
         self.setup: Setup = setup
         self.cores: set[int] = cores
         self.port: int = free_port()
-        billing_port = setup.billing_port or free_port()
-        sink = [FLOWTALLY, "sink", "billing", "--json", f"--listen=127.0.0.1:{0 if setup.billing_port else billing_port}"]
+        self.billing_port: int = setup.billing_port or free_port()
+        sink = [FLOWTALLY, "sink", "billing", "--json", f"--listen=127.0.0.1:{0 if setup.billing_port else self.billing_port}"]
         self.billing: Process = Process(sink, folder / "billing.log", OTHERS)
         header, *rows = subprocess.check_output([*stream.command(), "--list"], text=True).splitlines()
         if setup.packages:
@@ -54,7 +54,7 @@ class Gateway:
             f'source = [{{ name = "generator", address = "127.0.0.0/8" }}]\n'
             f'subscribers = {{ networks = ["{stream.network}"], list = "list.csv" }}\n'
             f'accounting.interim_interval = "{setup.interim_interval}"\n'
-            f'billing.server = [{{ address = "127.0.0.1:{billing_port}", secret = "{SECRET}", max_rate = 0 }}]\n'
+            f'billing.server = [{{ address = "127.0.0.1:{self.billing_port}", secret = "{SECRET}", max_rate = 0 }}]\n'
             f"limits.sessions = 20000000\n{setup.more}\n"
             f"[rating_groups]\ncount = {setup.groups}\nmax_subs = {setup.grouped}\ndefault = true\n{rules}"
         )

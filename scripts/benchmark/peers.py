@@ -2,6 +2,7 @@
 
 import csv
 import json
+import os
 import re
 import resource
 import signal
@@ -127,3 +128,16 @@ def radclient(folder: Path, port: int, requests: int) -> float:
             raise SystemExit(f"radclient failed: {client.log.read_text()}")
     after = resource.getrusage(resource.RUSAGE_CHILDREN)
     return (after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime) * 1e6 / (requests // 256 * 256)
+
+
+def postgres(folder: Path, port: int) -> Process:
+    """With its stock settings, so every commit is flushed. It does not run as root."""
+    programs = max(Path("/usr/lib/postgresql").glob("*/bin"))
+    user = ["setpriv", "--reuid=65534", "--regid=65534", "--clear-groups"] if os.geteuid() == 0 else []
+    folder.chmod(0o777)
+    initdb = [*user, str(programs / "initdb"), str(folder / "data"), "--username=bench", "--auth=trust", "--no-sync"]
+    subprocess.run(initdb, cwd=folder, capture_output=True, check=True)
+    command = [*user, str(programs / "postgres"), "-D", str(folder / "data"), "-h", "127.0.0.1", "-p", str(port), "-k", str(folder)]
+    server = Process(command, folder / "log", OTHERS)
+    wait_until("PostgreSQL", lambda: "ready to accept connections" in server.log.read_text(), 60)
+    return server

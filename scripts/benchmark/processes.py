@@ -83,14 +83,14 @@ class Stream:
     def command(self) -> list[str]:
         return [FLOWTALLY, "generate", "--network", self.network, "--subscribers", str(self.subscribers)]
 
-    def begin(self, port: int) -> "subprocess.Popen[bytes]":
-        options = {"to": f"127.0.0.1:{port}", "rate": self.rate, "duration": self.seconds, "format": self.format}
+    def begin(self, *ports: int) -> "subprocess.Popen[bytes]":
+        options = {"rate": self.rate, "duration": self.seconds, "format": self.format}
         options |= {"ports": self.ports, "exporters": self.exporters, "seed": self.seed}
-        flags = [f"--{name}={value}" for name, value in options.items()]
+        flags = [f"--{name}={value}" for name, value in options.items()] + [f"--to=127.0.0.1:{port}" for port in ports]
         return subprocess.Popen([*self.command(), "--json", *flags], stdout=subprocess.PIPE)
 
-    def send(self, port: int) -> Json:
-        return outcome(self.begin(port))
+    def send(self, *ports: int) -> Json:
+        return outcome(self.begin(*ports))
 
 
 def outcome(generator: "subprocess.Popen[bytes]") -> Json:

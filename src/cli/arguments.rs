@@ -105,7 +105,7 @@ pub enum ControlCommand {
         #[arg(long, global = true)]
         all_groups: bool,
         #[command(subcommand)]
-        command: ReportCommand,
+        command: Box<ReportCommand>,
     },
     /// Show how records reach the report database, CSV files and SQL
     #[command(subcommand)]

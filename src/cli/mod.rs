@@ -91,7 +91,7 @@ fn control(client: &Client, command: ControlCommand, out: &mut Output) -> Result
         ControlCommand::Outbox(command) => outbox::run(client, command, out),
         ControlCommand::Server(arguments::ServerCommand::List) => outbox::list_servers(client, out),
         ControlCommand::Source(command) => source::run(client, command, out),
-        ControlCommand::Report { all_groups, command } => report::run(client, command, all_groups, out),
+        ControlCommand::Report { all_groups, command } => report::run(client, *command, all_groups, out),
         ControlCommand::Cluster(command) => cluster::run(client, command, out),
         ControlCommand::Output(command) => outputs::run(client, command, out),
     }

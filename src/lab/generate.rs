@@ -17,9 +17,9 @@ use crate::net::unix_millis;
 
 #[derive(Debug, clap::Args)]
 pub struct GenerateOptions {
-    /// The collector
+    /// The collector; give it once for each node of a group, and all get the same datagrams
     #[arg(long, value_name = "ADDRESS:PORT", required_unless_present = "list")]
-    to: Option<SocketAddr>,
+    to: Vec<SocketAddr>,
     /// Print the subscribers as a list for the gateway, and send nothing
     #[arg(long, conflicts_with = "to")]
     list: bool,
@@ -92,7 +92,7 @@ pub fn socket_to(to: SocketAddr) -> io::Result<UdpSocket> {
 pub fn generate(options: &GenerateOptions, out: &mut Output) -> Result<(), Error> {
     let mut source =
         TrafficSource::new(options.network, options.subscribers, options.ports, options.seed).map_err(Error::Failed)?;
-    let Some(to) = options.to else {
+    let Some(&to) = options.to.first() else {
         say!(out, "user,address");
         return (0..options.subscribers)
             .try_for_each(|number| out.line(format_args!("user{number},{}", source.address(number))));
@@ -100,23 +100,26 @@ pub fn generate(options: &GenerateOptions, out: &mut Output) -> Result<(), Error
     let failed = |error| Error::failed(format!("cannot send to {to}: {error}; is the collector running?"));
     let exporter = |_| {
         Ok((
-            socket_to(to).map_err(failed)?,
+            options.to.iter().map(|to| socket_to(*to)).collect::<io::Result<_>>().map_err(failed)?,
             Export::new(options.format, options.network.addr().is_ipv6(), unix_millis()).map_err(Error::Failed)?,
         ))
     };
-    let mut exporters = (0..options.exporters).map(exporter).collect::<Result<Vec<(UdpSocket, Export)>, Error>>()?;
+    let mut exporters =
+        (0..options.exporters).map(exporter).collect::<Result<Vec<(Vec<UdpSocket>, Export)>, Error>>()?;
 
     let total = (options.rate as f64 * options.duration.as_secs_f64()) as u64;
     let (mut metronome, mut sent, mut flows, mut datagram) =
         (Metronome::new(options.rate), Sent::default(), Vec::new(), Vec::new());
     while sent.records < total {
-        let (socket, export) = &mut exporters[(sent.datagrams % u64::from(options.exporters)) as usize];
+        let (sockets, export) = &mut exporters[(sent.datagrams % u64::from(options.exporters)) as usize];
         let count = (total - sent.records).min(export.records_per_datagram() as u64);
         flows.clear();
         flows.extend((0..count).map(|_| source.flow()));
         metronome.wait(count);
         export.write(&flows, unix_millis(), &mut datagram);
-        socket.send(&datagram).map_err(failed)?;
+        // One node of a group may be down.
+        let results = sockets.iter().map(|socket| socket.send(&datagram));
+        results.reduce(Result::or).transpose().map_err(failed)?;
         sent.datagrams += 1;
         sent.records += count;
         sent.octets += flows.iter().map(|flow| u64::from(flow.octets)).sum::<u64>();

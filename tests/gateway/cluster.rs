@@ -73,7 +73,7 @@ impl Site {
 
 impl Node {
     fn wait_for_role(&self, role: &str) {
-        wait_until(role, || self.gateway.attempt("status --json").stdout.contains(&format!("\"role\": \"{role}\"")));
+        wait_until(role, || self.gateway.attempt("status --json").stdout.contains(&format!("\"role\":\"{role}\"")));
     }
 
     fn wait_for_standby(&self) {
