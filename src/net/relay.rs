@@ -13,7 +13,7 @@ use tracing::warn;
 use super::ingest::{Holding, Intake, lock};
 use super::{Ingest, Route};
 use crate::cluster::{Fingerprint, Recent};
-use crate::flow::{Bits, Exporter, Flow, PlainFlow, Remote, Sink, Transport};
+use crate::flow::{Bits, Declined, Exporter, Flow, PlainFlows, Remote, SHEAF, Sheaf, Sink, Transport};
 use crate::meter::{PrefixTable, Time};
 use crate::session::{Commit, Engine};
 
@@ -216,10 +216,12 @@ impl Relay {
 struct Ignore;
 
 impl Sink for Ignore {
+    const TAKES_PLAIN: bool = true;
+
     fn take(&mut self, _: &Flow<'_>) {}
 
-    fn take_plain(&mut self, _: &PlainFlow<impl Bits, impl Remote>) -> bool {
-        true
+    fn take_plain(&mut self, _: PlainFlows<'_, impl Bits, impl Sheaf<Item: Remote>>) -> Declined {
+        [false; SHEAF]
     }
 }
 
