@@ -56,8 +56,9 @@ impl Site {
     /// Billing has exactly these totals, from one session each, whose counters never fell.
     fn assert_exact(&self, active: &Node, sent: &Totals) {
         active.gateway.wait_for("books/acknowledged", sent.values().map(|(_, download)| download).sum());
-        assert_eq!(&self.billing.totals(), sent);
-        assert_eq!(self.billing.rows().len(), sent.len());
+        let rows = self.billing.rows();
+        assert_eq!(&rows.iter().map(|row| (row.user.clone(), (row.output, row.input))).collect::<Totals>(), sent);
+        assert!(rows.len() == sent.len() && rows.iter().all(|row| row.stopped.is_none()), "{rows:?}");
         let mut statuses = self.billing.statuses();
         statuses.retain(|status| status != "Start" && status != "Interim-Update");
         statuses.dedup();
@@ -196,7 +197,7 @@ fn an_upgrade_goes_node_by_node_and_a_standby_sends_everybody_to_the_active_node
     let mut nodes = site.pair();
     let sent = under_a_stream(&mut nodes, |[a, b]| {
         let metrics = http(a.api, "GET /metrics", &[], "").body;
-        assert!(metrics.contains("flowtally_node_active 1\n") && metrics.contains("flowtally_node_standbys_ready 1\n"));
+        assert!(metrics.contains("\nflowtally_node_active 1") && metrics.contains("\nflowtally_node_standbys_ready 1"));
         assert!(b.gateway.refusal("session start --ip 100.64.1.1").contains("ask the active node, a"));
         let start = "Acct-Status-Type = Start, Acct-Session-Id = x, User-Name = nobody, Framed-IP-Address = 100.64.1.2";
         assert_eq!(radclient(b.gateway.nas, "acct", "nas-secret", start), None);
