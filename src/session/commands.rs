@@ -128,7 +128,9 @@ impl Engine {
             return Err(CommandError::Full("limits.pending_authorizations"));
         }
         let now = self.now.time;
-        self.evict(&addresses, &user, None, now);
+        // The operator was told of whoever holds these meters, by whichever address.
+        let meters: Addresses = addresses.prefixes().map(|prefix| self.settings.unit_size.widen(prefix)).collect();
+        self.evict(&meters, &user, None, now);
         let wants_groups = request.rating_groups;
         let slot = self.bind(Claim {
             user,

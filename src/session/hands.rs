@@ -5,11 +5,12 @@ use std::time::Duration;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
+use tracing::warn;
 
 use super::Engine;
 use super::binding::{Binding, Origin, State};
 use super::table::Slot;
-use crate::meter::{Hands, Holder, Name, Time, Unbilled, Unit};
+use crate::meter::{Hands, Holder, Name, Time, Unbilled, Unit, show_prefix};
 use crate::outbox::{Addresses, Seq, SessionId};
 
 /// How long an earlier holder is remembered, and how many for one address.
@@ -61,6 +62,40 @@ impl Engine {
         }
     }
 
+    /// Who holds the meter of `prefix` by an address that overlaps it. A neighbour within one IPv6 meter is no rival.
+    pub(super) fn rival_for(&self, prefix: IpNet) -> Option<Slot> {
+        let overlaps = |own: IpNet| own.contains(&prefix) || prefix.contains(&own);
+        self.table.holder_of(prefix).filter(|slot| self.table[*slot].addresses.prefixes().any(overlaps))
+    }
+
+    /// Who holds the meter of `prefix` by another address in it.
+    fn neighbour_of(&self, prefix: IpNet) -> Option<Slot> {
+        let is_part_of_meter = self.settings.unit_size.widen(prefix) != prefix;
+        is_part_of_meter.then(|| self.table.holder_of(prefix))?.filter(|_| self.rival_for(prefix).is_none())
+    }
+
+    /// Bindings are restored in the order of their slots, and a shared meter belongs to the one that came first.
+    pub(super) fn take_addresses_back(&mut self, slot: Slot) {
+        for prefix in self.table[slot].addresses.clone().prefixes() {
+            if let Some(later) =
+                self.neighbour_of(prefix).filter(|other| self.table[*other].since > self.table[slot].since)
+            {
+                self.table.let_go(prefix);
+                self.warn_of_shared_meter(prefix, slot, later);
+            }
+        }
+        self.take_addresses(slot);
+    }
+
+    fn warn_of_shared_meter(&self, prefix: IpNet, holder: Slot, other: Slot) {
+        let (holder, other) = (&self.table[holder].user, &self.table[other].user);
+        warn!(
+            "{holder} and {other} have addresses in {}, which is one meter, and all its traffic is billed to {holder}; \
+             raise subscribers.ipv6_prefix_length to tell them apart",
+            show_prefix(self.settings.unit_size.widen(prefix))
+        );
+    }
+
     /// The binding takes those of its addresses that are metered and free.
     pub(super) fn take_addresses(&mut self, slot: Slot) {
         for prefix in self.table[slot].addresses.clone().prefixes() {
@@ -73,6 +108,8 @@ impl Engine {
                 self.table.hold(prefix, slot);
                 let contested = around || self.memory.held.covering(prefix).next().is_some();
                 self.meters.lock().hand_over(prefix, Hands { contested, ..self.hands(&self.table[slot]) });
+            } else if let Some(holder) = self.neighbour_of(prefix).filter(|holder| *holder != slot) {
+                self.warn_of_shared_meter(prefix, holder, slot);
             }
         }
         self.tell_package(slot);
@@ -114,6 +151,7 @@ impl Engine {
             });
         }
         for prefix in addresses.prefixes().filter(|prefix| self.is_metered(*prefix)).collect::<Vec<IpNet>>() {
+            let is_neighbours = self.neighbour_of(prefix).is_some_and(|slot| self.table[slot].since <= past.from);
             let prefix = self.settings.unit_size.widen(prefix);
             self.revise_tenures(prefix, |tenures| {
                 match tenures.iter_mut().rfind(|known| {
@@ -123,7 +161,7 @@ impl Engine {
                         && past.from <= known.until
                 }) {
                     Some(known) => known.until = known.until.min(past.until),
-                    None if past.session == SessionId::default() => tenures.push(past.clone()),
+                    None if past.session == SessionId::default() && !is_neighbours => tenures.push(past.clone()),
                     None => {}
                 }
             });

@@ -74,7 +74,7 @@ impl Engine {
     /// Ends whoever has bound one of `addresses`, but for `except`. The same user coming back is no change of hands.
     pub(super) fn evict(&mut self, addresses: &Addresses, user: &Name, except: Option<Slot>, at: Time) {
         for prefix in addresses.prefixes() {
-            if let Some(holder) = self.table.holder_of(prefix).filter(|holder| Some(*holder) != except) {
+            if let Some(holder) = self.rival_for(prefix).filter(|holder| Some(*holder) != except) {
                 let manner = if self.table[holder].is_user(user) { Manner::AtOnce } else { Manner::Held };
                 self.end(holder, Stop::new(StopReason::UserRequest, at), manner);
             }

@@ -237,6 +237,10 @@ impl Engine {
         let is_new = |prefix: IpNet| !own.contains(prefix);
         let loses = record.status == rfc2866::INTERIM_UPDATE && own.prefixes().any(is_gone);
         if !loses && !record.addresses.prefixes().any(is_new) {
+            // A neighbour may have left the meter that they shared.
+            if own.prefixes().any(|prefix| self.is_metered(prefix) && self.table.holder_of(prefix).is_none()) {
+                self.take_addresses(slot);
+            }
             return;
         }
         let kept = own.iter().filter(|address| !loses || !is_gone(address.prefix));
@@ -284,7 +288,7 @@ impl Engine {
         let ended = self.memory.ended.get(&(record.source, record.id.clone())).filter(overlaps).cloned();
         let age = record.attributes.get(rfc2866::ACCT_SESSION_TIME).filter(|_| record.status != rfc2866::START);
         let began = record.at - Duration::from_secs(age.unwrap_or(0).into());
-        let mut holders = record.addresses.prefixes().filter_map(|prefix| self.table.holder_of(prefix));
+        let mut holders = record.addresses.prefixes().filter_map(|prefix| self.rival_for(prefix));
         let superseded =
             holders.any(|slot| self.table[slot].origin == Origin::Nas && began + SLACK < self.table[slot].since);
         // Ids begin anew after a reboot, so the session that ended under this id may be another one.
@@ -350,7 +354,7 @@ impl Engine {
 
         let is_over = record.status == rfc2866::STOP;
         for prefix in record.addresses.prefixes().filter(|_| !is_over) {
-            let Some(slot) = self.table.holder_of(prefix) else { continue };
+            let Some(slot) = self.rival_for(prefix) else { continue };
             let holder = &self.table[slot];
             let reason = match (holder.origin, holder.source == Some(record.source), holder.is_user(&user)) {
                 (Origin::Nas, false, _) => StopReason::NasSwitch,

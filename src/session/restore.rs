@@ -264,7 +264,7 @@ impl Engine {
             }
             match state {
                 State::Closing => self.schedule(slot),
-                _ => self.take_addresses(slot),
+                _ => self.take_addresses_back(slot),
             }
             if self.expiry(&self.table[slot]).is_some_and(|expiry| expiry <= self.now.time) {
                 // Its NAS could not be heard meanwhile, or the clock was set forward.

@@ -12,6 +12,7 @@ mod life;
 mod limits;
 mod list;
 mod nas;
+mod neighbours;
 mod rating_groups;
 mod reasons;
 mod restart;
