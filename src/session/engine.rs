@@ -169,6 +169,7 @@ impl Engine {
         let after = &self.settings;
         self.outbox.reconfigure(after.outbox.clone());
         self.sources.reconfigure(after, self.outbox.editions().present(), self.now.time);
+        self.warn_of_removed_sources();
         self.access.reconfigure(&after.outbox.servers, self.now.time);
         self.journal.sources_changed = true;
         self.draining.next_round = self.draining.next_round.min(self.now.time + after.commit_interval);

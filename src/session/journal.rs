@@ -124,6 +124,8 @@ pub enum Change<'a> {
     Exporter(IpAddr, Time, Cow<'a, [u8]>),
     Dialects(Cow<'a, Editions>),
     Router(IpAddr, Time, Cow<'a, Router>),
+    /// In the order of `Sources`.
+    SourceAddresses(Vec<Option<IpNet>>),
 }
 
 /// What keeps usage from being billed twice, or to the wrong subscriber, beyond the bindings themselves.
@@ -316,6 +318,7 @@ impl Engine {
         let empty = row.0.len();
         if std::mem::take(&mut self.journal.sources_changed) {
             row.push(&Change::Sources(self.sources.names()));
+            row.push(&Change::SourceAddresses(self.sources.addresses()));
             row.push(&Change::Dialects(Cow::Borrowed(self.outbox.editions())));
         }
         row.0.extend(std::mem::take(&mut self.journal.groups).0);

@@ -12,7 +12,7 @@ use super::chores::Chores;
 use super::deadlines::Deadlines;
 use super::engine::classifier;
 use super::journal::{Change, Head, Journal, Memory};
-use super::sources::Sources;
+use super::sources::{SavedSources, Sources};
 use super::table::{Slot, Table};
 use super::traffic::Surveying;
 use super::usage::Draining;
@@ -31,7 +31,7 @@ pub struct Restorer {
     bytes: u64,
     pub(super) slots: Vec<Option<Binding>>,
     identities: HashSet<Arc<Nas>>,
-    sources: Vec<String>,
+    sources: SavedSources,
     editions: Editions,
     memory: Memory,
 }
@@ -61,7 +61,7 @@ impl Restorer {
             bytes: 0,
             slots: Vec::new(),
             identities: HashSet::default(),
-            sources: Vec::new(),
+            sources: SavedSources::default(),
             editions: Editions::default(),
             memory: Memory::default(),
         }
@@ -221,7 +221,8 @@ impl Restorer {
             }
             Change::Unbound(slot) => _ = self.slots.get_mut(slot.0 as usize).map(Option::take),
             Change::Clock(_) => {}
-            Change::Sources(names) => self.sources = names,
+            Change::Sources(names) => self.sources.names = names,
+            Change::SourceAddresses(addresses) => self.sources.addresses = addresses,
             Change::Dialects(editions) => self.editions = editions.into_owned(),
             Change::Tenures(prefix, at, tenures) => {
                 memory.tenures.put_saved(prefix, tenures.into_owned(), at);
@@ -240,6 +241,7 @@ impl Restorer {
 impl Engine {
     /// Rebuilds what is not stored, and begins: the backlog, a Stop for each open session, On, new Starts.
     fn resume(&mut self, stopped: Time) {
+        self.warn_of_removed_sources();
         self.configure_meters();
         self.configure_survey();
         self.plan_cut();

@@ -5,11 +5,14 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
+use tracing::{info, warn};
 use utoipa::ToSchema;
 
-use super::{Settings, SourceSettings};
-use crate::meter::{PrefixTable, SourceId, Time};
+use super::binding::{Origin, State};
+use super::{Engine, Settings, SourceSettings};
+use crate::meter::{PrefixTable, SourceId, Time, plural};
 use crate::outbox::Nas;
 
 /// Silences that are remembered for each source.
@@ -19,6 +22,8 @@ pub struct Sources {
     /// By number. A source that left the settings keeps its number, which bindings may still name.
     all: Vec<Source>,
     by_address: PrefixTable<SourceId>,
+    /// Those that the last change of settings took away.
+    removed: Vec<SourceId>,
     gateway: Arc<Nas>,
     anyone: Hearing,
     silence: Duration,
@@ -27,6 +32,8 @@ pub struct Sources {
 
 pub struct Source {
     pub name: String,
+    /// It is stored, so that a source is known under a new name. `None` once it has left the settings.
+    address: Option<IpNet>,
     /// `None` once it has left the settings.
     pub settings: Option<SourceSettings>,
     pub nas: Arc<Nas>,
@@ -54,6 +61,13 @@ pub struct RadiusCounts {
     pub stale: u64,
 }
 
+/// What is stored of the sources, by number.
+#[derive(Default)]
+pub struct SavedSources {
+    pub names: Vec<String>,
+    pub addresses: Vec<Option<IpNet>>,
+}
+
 /// When flows were last heard, and the stretches of silence during which idle timers stood still.
 struct Hearing {
     last: Time,
@@ -62,10 +76,12 @@ struct Hearing {
 
 impl Sources {
     /// The gateway has heard nothing from `stopped` to `now`, because it was not running.
-    pub fn new(names: Vec<String>, settings: &Settings, edition: u32, stopped: Time, now: Time) -> Self {
+    pub fn new(saved: SavedSources, settings: &Settings, edition: u32, stopped: Time, now: Time) -> Self {
         let gateway = nas(settings, None, edition);
+        let known = saved.names.into_iter().zip(saved.addresses.into_iter().chain(std::iter::repeat(None)));
         let mut sources = Self {
-            all: names.into_iter().map(|name| Source::new(name, &gateway, now)).collect(),
+            all: known.map(|(name, address)| Source { address, ..Source::new(name, &gateway, now) }).collect(),
+            removed: Vec::new(),
             by_address: PrefixTable::default(),
             gateway,
             anyone: Hearing { last: now, pauses: [(stopped, now)].into() },
@@ -83,6 +99,7 @@ impl Sources {
             if accounting.binding_timeout.is_zero() { Duration::MAX } else { accounting.binding_timeout };
         self.gateway = nas(settings, None, edition);
         self.by_address = PrefixTable::default();
+        self.follow_renames(&settings.sources);
         for source in &mut self.all {
             (source.settings, source.nas) = (None, self.gateway.clone());
         }
@@ -95,6 +112,36 @@ impl Sources {
                 (Some(wanted.clone()), nas(settings, Some(wanted), edition));
             self.by_address.insert(wanted.address, SourceId(index as u16));
         }
+        self.removed.clear();
+        for (id, source) in (0..).zip(&mut self.all) {
+            let before = std::mem::replace(&mut source.address, source.settings.as_ref().map(|own| own.address));
+            if before.is_some() && source.address.is_none() {
+                self.removed.push(SourceId(id));
+            }
+        }
+    }
+
+    /// A new name at the address of one that has vanished is the same source, and keeps its number.
+    fn follow_renames(&mut self, wanted: &[SourceSettings]) {
+        for new in wanted {
+            let namesake = self.all.iter().position(|source| source.name == new.name);
+            if namesake.is_some_and(|index| self.all[index].address.is_some()) {
+                continue;
+            }
+            let has_vanished = |source: &Source| wanted.iter().all(|other| other.name != source.name);
+            let is_renamed = |source: &&mut Source| source.address == Some(new.address) && has_vanished(source);
+            let Some(source) = self.all.iter_mut().find(is_renamed) else { continue };
+            info!("the source {} is now named {}, and keeps its bindings", source.name, new.name);
+            let old_name = std::mem::replace(&mut source.name, new.name.clone());
+            // A source that left earlier gives up the name, so that no two have one.
+            if let Some(index) = namesake {
+                self.all[index].name = old_name;
+            }
+        }
+    }
+
+    pub fn addresses(&self) -> Vec<Option<IpNet>> {
+        self.all.iter().map(|source| source.address).collect()
     }
 
     /// Every name that ever had a number, in order.
@@ -170,10 +217,33 @@ impl Sources {
     }
 }
 
+impl Engine {
+    pub(super) fn warn_of_removed_sources(&self) {
+        for (name, bindings) in self.left_behind() {
+            warn!(
+                "the source {name} has left the settings, and leaves {} behind that it can no longer stop; \
+                 put it back, or end them with `session stop`",
+                plural(bindings, "binding")
+            );
+        }
+    }
+
+    /// The sources that were just removed and still have bindings, with how many. The list looks after its own.
+    pub(super) fn left_behind(&self) -> Vec<(&str, usize)> {
+        let count = |id: SourceId| {
+            let own = self.table.iter().map(|(_, binding)| binding).filter(|binding| binding.source == Some(id));
+            own.filter(|binding| binding.origin != Origin::List && binding.state != State::Closing).count()
+        };
+        let counts = self.sources.removed.iter().map(|id| (self.sources.name(*id), count(*id)));
+        counts.filter(|(_, bindings)| *bindings > 0).collect()
+    }
+}
+
 impl Source {
     fn new(name: String, nas: &Arc<Nas>, now: Time) -> Self {
         Self {
             name,
+            address: None,
             settings: None,
             nas: nas.clone(),
             serves: 0,

@@ -102,3 +102,41 @@ fn a_silent_source_pauses_its_own_subscribers_only_if_it_serves_several() {
         assert_eq!(rig.sends("Stop").len(), stopped);
     }
 }
+
+/// Settings in which the BRAS is the only source, under this name.
+fn bras_named(name: &str) -> String {
+    format!("accounting.late_flow_wait = 0\nsource = [{{ name = '{name}', address = '{BRAS}', secret = '{SECRET}' }}]")
+}
+
+#[test]
+fn a_renamed_source_keeps_its_sessions_even_under_the_name_of_one_that_has_left() {
+    let mut rig = with_nas_alice("");
+    for name in ["edge", "dpi"] {
+        rig.reload(&bras_named(name));
+        assert_eq!(rig.engine.left_behind(), []);
+    }
+    rig.nas("Stop", ALICE);
+    assert_eq!(rig.billed(), ["Stop alice #1 0/0 unspecified"]);
+}
+
+#[test]
+fn a_source_that_is_renamed_between_two_runs_keeps_its_sessions() {
+    let mut rig = with_nas_alice(&bras_named("bras"));
+    rig.config.engine.sources[0].name = "edge".into();
+    rig.config.routes.clear();
+    rig.crash("1s");
+    rig.wait("10s");
+    rig.billed();
+    rig.nas("Stop", ALICE);
+    assert_eq!(rig.billed(), ["Stop alice #2 0/0 unspecified"]);
+}
+
+#[test]
+fn the_bindings_of_a_removed_source_are_counted_once() {
+    let mut rig = with_three("");
+    let only_dpi = "source = [{ name = 'dpi', address = '10.0.0.1' }]";
+    rig.reload(only_dpi);
+    assert_eq!(rig.engine.left_behind(), [("bras", 2)]);
+    rig.reload(only_dpi);
+    assert_eq!(rig.engine.left_behind(), []);
+}
