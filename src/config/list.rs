@@ -105,5 +105,6 @@ pub fn parse(text: &str, rules: &ListRules, each: &mut impl FnMut(Row<'_>)) -> R
             rows += 1;
         }
     }
-    Ok(ListSummary { rows, warnings: table.warning().into_iter().chain(repeats.warning()).collect() })
+    let warnings = [table.warning(), repeats.warning(), reader.warning()];
+    Ok(ListSummary { rows, warnings: warnings.into_iter().flatten().collect() })
 }

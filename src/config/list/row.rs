@@ -22,12 +22,14 @@ pub struct RowReader<'a> {
     body: Cells<'a>,
     cells: Vec<Cow<'a, str>>,
     addresses: Addresses,
+    /// The lines of comments that would pass for rows: the first, and how many.
+    doubtful: Option<(u32, usize)>,
 }
 
 impl<'a> RowReader<'a> {
     pub fn new(table: &'a Table<'a>, rules: &'a ListRules) -> Self {
         let (body, addresses) = (table.body.clone(), Addresses::new(rules));
-        Self { columns: &table.columns, sources: &rules.sources, body, cells: Vec::new(), addresses }
+        Self { columns: &table.columns, sources: &rules.sources, body, cells: Vec::new(), addresses, doubtful: None }
     }
 
     /// The next row, and for each of its prefixes whether it is part of a range.
@@ -44,12 +46,36 @@ impl<'a> RowReader<'a> {
         None
     }
 
+    /// About the rows that have been read.
+    pub fn warning(&self) -> Option<String> {
+        let (line, count) = self.doubtful?;
+        let others = if count > 1 { format!(" (and {} more)", count - 1) } else { String::new() };
+        Some(format!(
+            "line {line}{others} has an address, and is skipped as a comment; put quotes around a user that begins with #"
+        ))
+    }
+
+    /// A user's name may begin with `#`, and then the row looks like a comment.
+    fn skip_comment(&mut self) {
+        let (mut columns, mut has_address) = (self.columns.iter(), false);
+        let _ = self.body.clone().read_row(|cell| {
+            if columns.next().is_some_and(|column| column.meaning == Some(Meaning::Address)) {
+                self.addresses.clear();
+                has_address |= self.addresses.read(&cell).is_ok() && !self.addresses.prefixes.is_empty();
+            }
+        });
+        if has_address {
+            self.doubtful.get_or_insert((self.body.line(), 0)).1 += 1;
+        }
+        self.body.skip_line();
+    }
+
     /// Returns `false` for a comment, an empty row, or the header again, as where two lists were joined.
     fn read_cells(&mut self) -> Result<bool, String> {
         // A tab may be the delimiter, and then what follows it is a cell like any other.
         let start = self.body.rest().trim_start_matches(|it| is_blank(it) && it != '\n' && it != '\t');
         if is_comment(start) {
-            self.body.skip_line();
+            self.skip_comment();
             return Ok(false);
         }
         self.cells.clear();

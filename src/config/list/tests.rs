@@ -44,6 +44,14 @@ fn a_row_has_its_line_and_every_column() {
 }
 
 #[test]
+fn a_comment_that_has_an_address_is_warned_of() {
+    let text = "user,address\n# plain, words\n#1001,10.0.0.1\n\"#1002\",10.0.0.2\n#1003,10.0.0.3\n";
+    let warning =
+        "line 3 (and 1 more) has an address, and is skipped as a comment; put quotes around a user that begins with #";
+    assert_eq!(read(text).unwrap(), (vec!["#1002 [10.0.0.2/32]".into()], vec![warning.into()]));
+}
+
+#[test]
 fn every_way_of_saving_a_list_gives_the_same_rows() {
     for text in [
         "user,address\na,10.0.0.1\nb,10.0.0.8/29",
