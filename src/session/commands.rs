@@ -55,7 +55,7 @@ pub enum CommandError {
     NotFound(String),
     #[error("no source is named {0:?}; `source list` shows them")]
     NoSource(String),
-    #[error("{address} is held by {holder}; stop that session first, or add --replace")]
+    #[error("{address} is held by {holder}; end that binding with `session stop`, or add --replace")]
     Held { address: String, holder: String },
     #[error("the batch id \"{0}\" was used before for other counters; give each batch its own id")]
     BatchIdReused(Name),
@@ -109,8 +109,11 @@ impl Engine {
         for prefix in addresses.prefixes().filter(|_| !request.replace) {
             if let Some(slot) = self.table.holder_of(prefix).filter(|slot| self.table[*slot].state != State::Rejected) {
                 let binding = &self.table[slot];
-                let session =
-                    if binding.has_session() { format!(" (session {})", binding.session.id) } else { String::new() };
+                let session = if binding.has_session() {
+                    format!(" (session {})", binding.session.id)
+                } else {
+                    " (no session at present)".into()
+                };
                 return Err(CommandError::Held {
                     address: show_prefix(prefix),
                     holder: format!("{}{session}", binding.user),

@@ -221,3 +221,15 @@ fn usage_too_large_for_a_meter_is_billed_whole() {
     assert_eq!((session.download.octets, session.download.packets), (3 << 39, 3 << 23));
     assert_eq!(session.rating_groups.unwrap()[0].download, session.download);
 }
+
+#[test]
+fn a_start_on_an_idle_binding_is_refused_with_advice_that_works() {
+    let mut rig = with_alice("");
+    rig.act(A, Action::Idle).unwrap();
+    assert_eq!(
+        rig.start_with("bob", A, StartRequest::default()).unwrap_err().to_string(),
+        "100.64.0.1 is held by alice (no session at present); end that binding with `session stop`, or add --replace"
+    );
+    rig.act(A, STOP).unwrap();
+    rig.start("bob", A);
+}
