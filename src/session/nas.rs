@@ -33,6 +33,10 @@ pub const DESCRIBING: [u8; 5] = [
 const SLACK: Duration = Duration::from_secs(2);
 /// A Start this soon after the Stop of a session that was never heard of has been overtaken by it.
 const OVERTAKEN: Duration = Duration::from_secs(60);
+/// No NAS keeps a record for longer. Some put their clock or their uptime into Acct-Delay-Time.
+const MAX_DELAY: Duration = Duration::from_secs(7 * 86_400);
+/// A Stop may seem this much older than its Start, which may have been resent without an Acct-Delay-Time.
+const MAX_LEAD: Duration = Duration::from_secs(60);
 
 /// A NAS session that is over here. It keeps late packets from reviving it, and its counters from being billed twice.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -160,8 +164,11 @@ impl Engine {
     fn take_nas_record(&mut self, source: SourceId, attributes: &Attributes) -> Result<(), Ignored> {
         let status =
             attributes.get(rfc2866::ACCT_STATUS_TYPE).ok_or(Ignored::Unusable("it has no Acct-Status-Type"))?;
-        let delay = attributes.get(rfc2866::ACCT_DELAY_TIME).unwrap_or(0);
-        let at = self.now.time - Duration::from_secs(delay.into());
+        let mut delay = Duration::from_secs(attributes.get(rfc2866::ACCT_DELAY_TIME).unwrap_or(0).into());
+        if delay > MAX_DELAY {
+            self.warn_of_delay(source, std::mem::take(&mut delay), "is over a week");
+        }
+        let at = self.now.time - delay;
         match status {
             rfc2866::START | rfc2866::INTERIM_UPDATE | rfc2866::STOP => {}
             rfc2866::ACCOUNTING_ON | rfc2866::ACCOUNTING_OFF => {
@@ -190,6 +197,10 @@ impl Engine {
         let same_id: Vec<Slot> = self.table.by_nas_session(Some(source), &record.id).collect();
         let live = same_id.iter().copied().find(|slot| self.is_same_session(*slot, &record));
         match (status, live) {
+            (rfc2866::STOP, Some(slot)) if at + MAX_LEAD < self.table[slot].since => {
+                self.warn_of_delay(source, delay, "puts a Stop before its session's Start");
+                self.stop_nas_session(slot, &NasRecord { at: self.now.time, ..record })
+            }
             (rfc2866::STOP, Some(slot)) => self.stop_nas_session(slot, &record),
             (_, Some(slot)) => self.update_nas_session(slot, &record),
             (_, None) => return self.take_unknown_session(&record, &same_id),
@@ -197,10 +208,20 @@ impl Engine {
         Ok(())
     }
 
-    fn take_nas_restart(&mut self, source: SourceId, status: u32, at: Time, delay: u32) -> Result<(), Ignored> {
+    fn warn_of_delay(&self, source: SourceId, delay: Duration, fault: &str) {
+        warn!(
+            "an Acct-Delay-Time of {} s from the source {} {fault}, and is taken as 0; check the device's clock",
+            delay.as_secs(),
+            self.sources.name(source)
+        );
+    }
+
+    fn take_nas_restart(&mut self, source: SourceId, status: u32, at: Time, delay: Duration) -> Result<(), Ignored> {
         let on = status == rfc2866::ACCOUNTING_ON;
         let last = self.sources.get(source).and_then(|source| source.last_restart);
-        if delay > 0 && last.is_some_and(|(last, was_on)| at <= last + SLACK && (was_on == on || at + SLACK < last)) {
+        if !delay.is_zero()
+            && last.is_some_and(|(last, was_on)| at <= last + SLACK && (was_on == on || at + SLACK < last))
+        {
             return Err(Ignored::Stale);
         }
         self.restart_source(source, on, at, Manner::Held);

@@ -216,3 +216,25 @@ fn a_name_reaches_billing_byte_for_byte() {
     rig.billed();
     assert_eq!(rig.last("Stop").get("User-Name"), "0x611b5b324a00ff0a272d2d");
 }
+
+#[test]
+fn a_delay_of_over_a_week_is_taken_as_none() {
+    let mut rig = Rig::new("accounting.late_flow_wait = 0");
+    rig.nas("Start", &format!("{ALICE}, Acct-Delay-Time=1700000000"));
+    rig.wait("5s");
+    rig.nas("On", "Acct-Delay-Time=604801");
+    assert_eq!(rig.billed(), ["Start alice #1", "Stop alice #1 0/0 fastdpi_acct_on", "On bras"]);
+    assert_eq!(rig.last("Stop").number("Acct-Session-Time"), 5);
+}
+
+#[test]
+fn a_delay_that_puts_a_stop_before_its_start_loses_no_late_flow() {
+    for delay in [3600, 1_700_000_000] {
+        let mut rig = with_nas_alice("accounting.late_flow_wait = '5s'");
+        rig.wait("30s");
+        rig.nas("Stop", &format!("{ALICE}, Acct-Delay-Time={delay}"));
+        rig.late_download(A, 700, 20, 10);
+        rig.wait("6s");
+        assert_eq!(rig.billed(), ["Stop alice #1 0/700 unspecified"]);
+    }
+}
