@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 use tempfile::NamedTempFile;
 
-use super::{Location, database, pipeline};
+use super::{Location, database, pipeline, sqlite};
 use crate::report::Fault;
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -43,8 +43,11 @@ impl ReportsFile {
 /// Puts each copy in its place. The pipeline goes last, so that a crash in between only brings another copy.
 pub fn install(copies: Vec<(NamedTempFile, PathBuf)>) -> Result<(), Fault> {
     for (copy, path) in copies.into_iter().rev() {
-        for ending in ["-wal", "-shm"] {
-            let _ = std::fs::remove_file([path.as_os_str(), ending.as_ref()].join("".as_ref()));
+        sqlite::remove_logs(&path)?;
+        // The other node has no such file yet, and an empty one would count as damaged.
+        if copy.as_file().metadata()?.len() == 0 {
+            sqlite::remove_if_there(&path)?;
+            continue;
         }
         copy.as_file().set_permissions(Permissions::from_mode(0o640))?;
         copy.persist(path).map_err(|failed| failed.error)?;

@@ -114,7 +114,7 @@ impl Pipeline {
 #[cfg(test)]
 impl Pipeline {
     pub fn in_memory(settings: Arc<Settings>) -> Self {
-        Self::on(FORMAT.prepare(Connection::open_in_memory().unwrap()).unwrap(), settings).unwrap()
+        Self::on(FORMAT.fill(Connection::open_in_memory().unwrap()).unwrap(), settings).unwrap()
     }
 
     /// Forgets what is in memory, and starts from what is committed.

@@ -304,3 +304,22 @@ proptest! {
         prop_assert_eq!(octets, (1..=made).collect::<Vec<_>>());
     }
 }
+
+#[test]
+fn an_emptied_file_is_damaged_and_a_crash_while_it_is_made_is_not() {
+    for format in [pipeline::FORMAT, database::FORMAT] {
+        let folder = tempfile::tempdir().unwrap();
+        let (path, log) = (folder.path().join("own.db"), folder.path().join("own.db-wal"));
+        fs::write(folder.path().join("own.db-new"), "half").unwrap();
+        format.open(&path).unwrap().execute_batch("CREATE TABLE earlier (number)").unwrap();
+
+        fs::write(&path, "").unwrap();
+        let damage = "it is damaged: the file is empty; restore it, or move it away to begin a new one";
+        assert_eq!(format.open(&path).unwrap_err().to_string(), damage);
+        assert_eq!(format.snapshot(&path).unwrap_err().to_string(), damage);
+        assert!(log.exists());
+
+        fs::remove_file(&path).unwrap();
+        assert!(format.open(&path).unwrap().execute_batch("SELECT * FROM earlier").is_err());
+    }
+}
