@@ -24,6 +24,8 @@ const BATCH: usize = 256;
 const MUTE_TURN: Duration = Duration::from_millis(10);
 /// How long a handover waits for billing's answers, so that no request is still on its way.
 const LAST_ANSWERS: Duration = Duration::from_millis(500);
+/// How long the commit after the reports' end may take.
+const LAST_COMMIT: Duration = Duration::from_secs(2);
 
 pub struct Driver {
     engine: Engine,
@@ -70,9 +72,23 @@ pub struct Ended {
     left: Option<u64>,
     /// Its store is still open.
     committer: Committer,
+    /// That of a gateway by itself. In a group, the log waits for the other nodes' reports too.
+    engine: Option<Engine>,
 }
 
 impl Ended {
+    /// Commits how far the reports have taken the log, so that a new pipeline does not make those records again.
+    pub async fn trim_events(&mut self, taken: u64) {
+        let Some(engine) = self.engine.as_mut().filter(|engine| engine.event_log().first < taken) else { return };
+        engine.events_taken(taken);
+        let last = engine.commit_soon();
+        while engine.committed() < last {
+            engine.poll_commit().into_iter().for_each(|commit| self.committer.begin(commit));
+            let Ok(Some(page)) = tokio::time::timeout(LAST_COMMIT, self.committer.done.recv()).await else { return };
+            engine.handle_committed(page);
+        }
+    }
+
     /// Returns the records that stay, once the store is closed.
     pub fn close(self) -> Option<u64> {
         self.left.inspect(|_| self.committer.close())
@@ -130,7 +146,8 @@ impl Driver {
             let left = runtime.block_on(driver.run());
             // The next term may want the ports at once.
             drop((runtime, driver.ports));
-            let _ = finished.send(Ended { left, committer: driver.committer });
+            let engine = if driver.seat.is_none() && left.is_some() { Some(driver.engine) } else { None };
+            let _ = finished.send(Ended { left, committer: driver.committer, engine });
         })?;
         Ok((DriverHandle { order, done }, job))
     }

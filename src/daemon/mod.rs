@@ -205,12 +205,16 @@ impl Daemon {
             hurry.as_mut().await;
             is_hurried = true
         };
-        let ended = self.term.end(ending, hurried).await;
+        let mut ended = self.term.end(ending, hurried).await;
         if let Some(seat) = seat {
             seat.leave(successor.as_ref().map(|node| node.id)).await;
         }
         if !is_hurried {
-            tokio::select! { () = self.lasting.reports.shut_down(wait.max(LAST_RECORDS)) => (), () = hurry => () }
+            let reports = self.lasting.reports.shut_down(wait.max(LAST_RECORDS));
+            let taken = tokio::select! { taken = reports => taken, () = hurry => None };
+            if let Some((ended, taken)) = ended.as_mut().zip(taken) {
+                ended.trim_events(taken).await;
+            }
         }
         log::report_suppressed();
         // SQLite folds its log into the store when the last connection closes, if that one can write.

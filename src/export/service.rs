@@ -151,10 +151,11 @@ impl Reports {
     }
 
     /// Gives the stages and the outputs `wait` for what is left, and closes the files. The rest stays on disk.
-    pub async fn shut_down(&self, wait: Duration) {
+    /// Returns how far the log is durably taken, unless the pipeline hangs.
+    pub async fn shut_down(&self, wait: Duration) -> Option<u64> {
         let (done, result) = oneshot::channel();
         let _ = self.messages.send(Message::ShutDown(Instant::now() + wait, done));
-        let _ = tokio::time::timeout(wait + LAST_WAIT, result).await;
+        tokio::time::timeout(wait + LAST_WAIT, result).await.ok()?.ok()
     }
 
     async fn change(

@@ -40,7 +40,8 @@ pub enum Message {
     /// It is dropped if the pipeline is not open.
     Ask(Box<dyn FnOnce(&mut Pipeline) + Send>),
     Adopt(Vec<(NamedTempFile, PathBuf)>, oneshot::Sender<Result<(), Fault>>),
-    ShutDown(Instant, oneshot::Sender<()>),
+    /// It is answered with how far the log is taken.
+    ShutDown(Instant, oneshot::Sender<u64>),
 }
 
 type OpenLog = Box<dyn Fn() -> Result<Box<dyn Events>, Fault> + Send>;
@@ -67,7 +68,7 @@ pub struct Worker {
     rested: Option<Instant>,
     outlets: BTreeMap<String, Outlet>,
     waiters: Vec<Waiter>,
-    shutdown: Option<(Instant, oneshot::Sender<()>)>,
+    shutdown: Option<(Instant, oneshot::Sender<u64>)>,
 }
 
 struct Outlet {
@@ -137,7 +138,9 @@ impl Worker {
                 next = self.messages.1.try_recv().ok();
             }
         }
+        let taken = self.taken();
         self.open.take().map(|(pipeline, _)| pipeline.close());
+        self.shutdown.take().map(|(_, done)| done.send(taken));
     }
 
     fn handle(&mut self, message: Message) {

@@ -133,6 +133,20 @@ fn a_broken_database_stops_nothing_else_and_loses_nothing() {
 }
 
 #[test]
+fn a_new_pipeline_after_a_clean_stop_repeats_no_record() {
+    let mut gateway = Gateway::start(
+        "output = [{ name = 'finance', directory = 'csv', max_lines = 1, columns.sessions = ['user'] }]
+         route = [{ records = ['sessions'], to = ['finance'] }]",
+    );
+    session(&mut gateway, "ann", "100.64.0.1", 700);
+    gateway.stop();
+    fs::remove_file(gateway.path("state/pipeline.db")).unwrap();
+    gateway.run();
+    gateway.stop();
+    assert_eq!(files(&gateway, "csv"), ["user\nann\n"]);
+}
+
+#[test]
 fn a_reload_turns_reports_on_and_adds_and_removes_outputs() {
     let mut gateway = Gateway::start("reports.enabled = false");
     session(&mut gateway, "unreported", "100.64.0.1", 1);
