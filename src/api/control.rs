@@ -43,6 +43,8 @@ pub struct Control {
     pub node: Option<Node>,
     pub dictionary: watch::Receiver<Arc<Dictionary>>,
     pub admission: watch::Receiver<Arc<Admission>>,
+    /// Why the settings or the list were refused when last read.
+    pub refused: watch::Receiver<Option<String>>,
     pub started: Timestamp,
     /// Shown on every page of the dashboard.
     pub notice: Option<&'static str>,
@@ -153,10 +155,12 @@ impl Control {
         let (mut flows, udp) = (self.ingest.counts(), self.receivers.iter().map(|receiver| receiver.view()));
         let listeners = Listeners { flows: udp.collect(), ..self.listeners.clone() };
         flows.kernel_drops = listeners.flows.iter().map(|listener| listener.kernel_drops).sum();
+        let refused = self.refused.borrow().clone();
         Ok(Status {
             version: env!("CARGO_PKG_VERSION").into(),
             pid: std::process::id(),
             started: self.started,
+            refused,
             listeners,
             flows,
             forwarded: self.ingest.forwarder.counts(),

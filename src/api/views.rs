@@ -17,6 +17,8 @@ pub struct Status<E = EngineStatus> {
     pub version: String,
     pub pid: u32,
     pub started: Timestamp,
+    /// Why the settings or the list were refused when last read. The ones before them are in force.
+    pub refused: Option<String>,
     pub listeners: Listeners,
     pub flows: FlowCounts,
     pub forwarded: ForwardCounts,

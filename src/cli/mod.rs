@@ -98,7 +98,7 @@ fn control(client: &Client, command: ControlCommand, out: &mut Output) -> Result
 }
 
 fn run_daemon(path: &Path, options: &RunOptions, json: bool) -> Result<(), Error> {
-    let config = Config::load(path)?;
+    let config = Config::load_despite_list(path)?;
     let format =
         options.log_format.or(json.then_some(crate::config::LogFormat::Json)).unwrap_or(config.fixed.log_format);
     let _log = log::init(format, config.log_level, options.log_level);

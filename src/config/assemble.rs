@@ -41,7 +41,9 @@ pub fn assemble(document: &Document<'_>) -> Result<Config, ConfigError> {
         feed_reports(&reports.stages, &mut engine, &mut routes);
     }
     let list_path = file.subscribers.list.as_ref().map(|path| document.resolve(path));
-    let (list, list_warnings) = assembler.list(list_path.as_deref(), &engine)?;
+    let listed = Assembler::list(list_path.as_deref(), assembler.list_encoding()?, &engine);
+    let list_fault = listed.as_ref().err().cloned();
+    let (list, list_warnings) = listed.unwrap_or_default();
     let mut config = Config {
         path: document.path.into(),
         engine,
@@ -57,6 +59,7 @@ pub fn assemble(document: &Document<'_>) -> Result<Config, ConfigError> {
         dictionary: Arc::new(dictionary),
         list,
         list_path,
+        list_fault,
         warnings: list_warnings,
         source_networks: file.source.iter().map(|source| source.networks.as_deref().map(prefixes)).collect(),
         values: document.values(),
@@ -343,7 +346,7 @@ impl Assembler<'_> {
         Ok(dictionary)
     }
 
-    fn list(&self, path: Option<&Path>, engine: &session::Settings) -> Result<(List, Vec<String>), ConfigError> {
+    fn list_encoding(&self) -> Result<Option<&'static Encoding>, ConfigError> {
         let encoding = self.file.subscribers.list_encoding.as_ref().map(|label| {
             let unknown = || {
                 self.document.error(
@@ -353,7 +356,15 @@ impl Assembler<'_> {
             };
             Encoding::for_label_no_replacement(label.as_bytes()).ok_or_else(unknown)
         });
-        let (encoding, mut packed) = (encoding.transpose()?, List::default());
+        encoding.transpose()
+    }
+
+    fn list(
+        path: Option<&Path>,
+        encoding: Option<&'static Encoding>,
+        engine: &session::Settings,
+    ) -> Result<(List, Vec<String>), ConfigError> {
+        let mut packed = List::default();
         let Some(path) = path else { return Ok((packed, Vec::new())) };
         let rules = ListRules {
             networks: engine.networks.clone(),

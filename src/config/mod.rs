@@ -61,6 +61,8 @@ pub struct Config {
     /// It is taken out once it is applied.
     pub list: List,
     pub list_path: Option<PathBuf>,
+    /// Why the list is refused, and empty here. Only [`Config::load_despite_list`] leaves it set.
+    pub list_fault: Option<ConfigError>,
     /// What works, but may not be meant.
     pub warnings: Vec<String>,
     /// Those of each source that has any.
@@ -104,7 +106,13 @@ impl Config {
 
     /// Relative paths in `text` start at the folder of `path`.
     pub fn parse(path: &Path, text: &str) -> Result<Self, ConfigError> {
-        assemble::assemble(&Document::parse(path, text)?)
+        let mut config = assemble::assemble(&Document::parse(path, text)?)?;
+        config.list_fault.take().map_or(Ok(config), Err)
+    }
+
+    /// For a start, at which the state may hold the last good list.
+    pub fn load_despite_list(path: &Path) -> Result<Self, ConfigError> {
+        assemble::assemble(&Document::parse(path, &place::read(path)?)?)
     }
 }
 

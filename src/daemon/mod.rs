@@ -8,6 +8,7 @@
 mod committer;
 mod driver;
 mod following;
+mod list;
 pub mod log;
 mod reload;
 mod roles;
@@ -23,10 +24,10 @@ use std::time::Duration;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
-use tracing::{info, warn};
+use tracing::{error, info, warn};
 
 use crate::api::{Control, Order};
-use crate::config::Config;
+use crate::config::{Config, ConfigError};
 use crate::export::Reports;
 use crate::report::Fault;
 use crate::store::{self, Locked, StateDirectory, StateError};
@@ -42,6 +43,8 @@ const LAST_RECORDS: Duration = Duration::from_secs(1);
 pub enum DaemonError {
     #[error(transparent)]
     State(#[from] StateError),
+    #[error(transparent)]
+    List(#[from] ConfigError),
     #[error("cannot listen on {place} ({setting}): {error}")]
     Listen { setting: &'static str, place: String, error: io::Error },
     #[error("cannot start: {0}")]
@@ -142,6 +145,12 @@ impl Daemon {
         let mut daemon =
             Self { config, lasting, term, controls, orders, udp, services: JoinSet::new(), _directory: directory };
         daemon.take_first_role().await?;
+        // A standby applies no list, so nothing has been said of it yet.
+        if let Some(fault) = daemon.config.list_fault.as_ref().filter(|_| daemon.lasting.refused.borrow().is_none()) {
+            let cause = fault.to_string().replace('\n', " ");
+            error!("this node has no list of its own: {cause}");
+            daemon.lasting.refused.send_replace(Some(cause));
+        }
         daemon.term.settle().await;
         let flows: Vec<String> = sockets.udp.iter().map(|udp| udp.view().address.to_string()).collect();
         sockets.serve(&mut daemon.services, &daemon.controls);

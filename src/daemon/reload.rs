@@ -15,6 +15,7 @@ impl Daemon {
         service::reloading();
         let result = self.try_reload(force).await;
         service::ready();
+        self.lasting.refused.send_replace(result.as_ref().err().map(|failure| failure.to_string().replace('\n', " ")));
         match &result {
             Ok(reloaded) => {
                 reloaded.changed.iter().for_each(|change| info!("changed {change}"));

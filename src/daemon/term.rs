@@ -8,19 +8,19 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::JoinSet;
-use tracing::{error, warn};
+use tracing::warn;
 
 use super::driver::{Driver, DriverHandle, Ended, Ending, Peers};
 use super::seat::Seat;
 use super::sockets::{Doors, Sockets, Threads};
-use super::{DaemonError, committer, random, reload};
+use super::{DaemonError, committer, list, random, reload};
 use crate::api::{Admission, Control, Job, Listeners, Order, Readers};
 use crate::config::Config;
 use crate::export::Reports;
 use crate::net::{BillingSockets, Clock, Ingest, Links, RdrIntake, UdpReceiver, unix_millis};
 use crate::radius::Dictionary;
 use crate::report::RawRecord;
-use crate::session::{Engine, RawUsage, Restorer, Settings};
+use crate::session::{RawUsage, Restorer, Settings};
 use crate::store::{Nowhere, Place, Store};
 
 /// Commands are taken once the restart and the list are worked through, or after this long.
@@ -37,6 +37,8 @@ pub enum Beginning {
 pub struct Lasting {
     pub reports: Reports,
     pub seat: Option<Arc<Seat>>,
+    /// Why the files are not in force, if they were refused when last read.
+    pub refused: watch::Sender<Option<String>>,
     receivers: Vec<Arc<UdpReceiver>>,
     listeners: Listeners,
     orders: mpsc::Sender<Order>,
@@ -67,7 +69,8 @@ impl Lasting {
         notice: Option<&'static str>,
     ) -> io::Result<Self> {
         let (receivers, listeners, started) = (sockets.udp.clone(), sockets.listeners()?, jiff::Timestamp::now());
-        Ok(Self { reports, seat, receivers, listeners, orders, notice, started, readers: Readers::default() })
+        let refused = watch::Sender::new(None);
+        Ok(Self { reports, seat, refused, receivers, listeners, orders, notice, started, readers: Readers::default() })
     }
 }
 
@@ -111,7 +114,9 @@ impl Term {
         }
         // A standby's list may be older than the one that the active node was given.
         let list = (!is_standby).then(|| std::mem::take(&mut config.list));
-        list.filter(|_| is_new || !takes_over).into_iter().for_each(|list| start_list(&mut engine, list));
+        if let Some(list) = list.filter(|_| is_new || !takes_over) {
+            lasting.refused.send_replace(list::start(&mut engine, list, config.list_fault.as_ref())?);
+        }
         seat.iter().for_each(|(seat, _)| seat.relay.hand_templates(&mut engine));
         let ingest = Ingest::new(&engine, &config.routes, config.max_exporters);
         seat.iter().for_each(|(seat, _)| seat.relay.attach(ingest.clone(), (seat.clock.time(), clock.time())));
@@ -136,6 +141,7 @@ impl Term {
             node: lasting.seat.as_ref().map(|seat| seat.node(!is_standby)),
             dictionary: dictionary.subscribe(),
             admission: admission.subscribe(),
+            refused: lasting.refused.subscribe(),
             started: lasting.started,
             notice: lasting.notice,
             turnstile: None,
@@ -174,14 +180,6 @@ pub fn engine_settings(config: &Config, is_standby: bool) -> Settings {
         (settings.outbox.servers, settings.reports, settings.traffic) = Default::default();
     }
     settings
-}
-
-/// A list that looks half-written leaves the bindings of the last run in force.
-fn start_list(engine: &mut Engine, list: crate::session::List) {
-    match engine.plan_list(list, false) {
-        Ok(plan) => engine.apply_list(plan),
-        Err(refused) => error!("the subscribers of the last run stay in force: {refused}"),
-    }
 }
 
 /// Returns once the engine has taken them.

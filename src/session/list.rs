@@ -98,6 +98,10 @@ impl Engine {
         Ok(ListPlan { added, removed: unlisted.len(), list, offset: 0, unlisted })
     }
 
+    pub fn has_listed_bindings(&self) -> bool {
+        self.table.iter().any(|(_, binding)| binding.origin == Origin::List && binding.state != State::Closing)
+    }
+
     pub fn apply_list(&mut self, plan: ListPlan) {
         self.chores.list = Some(plan);
     }

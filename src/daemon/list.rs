@@ -1,0 +1,45 @@
+//! The subscriber list at a start. One that is bad, or looks half-written, leaves the last run's bindings in force.
+
+use tracing::error;
+
+use crate::config::ConfigError;
+use crate::session::{Engine, List};
+
+/// Returns why the list is refused, if it is. It fails on a `fault` if the state has no list to go on with.
+pub fn start(engine: &mut Engine, list: List, fault: Option<&ConfigError>) -> Result<Option<String>, ConfigError> {
+    let refusal = match fault {
+        Some(fault) if !engine.has_listed_bindings() => return Err(fault.clone()),
+        Some(fault) => Some(fault.to_string().replace('\n', " ")),
+        None => engine.plan_list(list, false).map(|plan| engine.apply_list(plan)).err().map(|cause| cause.to_string()),
+    };
+    Ok(refusal.inspect(|cause| error!("the subscribers of the last run stay in force: {cause}")))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::Config;
+    use crate::lab::testing::Rig;
+
+    #[test]
+    fn a_bad_list_fails_only_a_start_that_has_no_earlier_one() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("f.toml");
+        std::fs::write(&path, "subscribers = { networks = ['100.64.0.0/10'], list = 's.csv' }").unwrap();
+        std::fs::write(folder.path().join("s.csv"), "user,address\nann,bad\n").unwrap();
+        let fault = Config::load(&path).unwrap_err();
+        assert_eq!(Config::load_despite_list(&path).unwrap().list_fault.as_ref(), Some(&fault));
+
+        let mut rig = Rig::new("");
+        rig.start("operators", "100.64.0.9");
+        assert_eq!(start(&mut rig.engine, List::default(), Some(&fault)), Err(fault.clone()));
+
+        rig.load_list(&[("ann", "100.64.0.1")], false).unwrap();
+        rig.crash("1s");
+        let refusal = start(&mut rig.engine, List::default(), Some(&fault));
+        assert_eq!(refusal, Ok(Some(fault.to_string().replace('\n', " "))));
+        rig.wait("10s");
+        rig.download("100.64.0.1", 700);
+        assert_eq!(rig.usage("user=ann"), (0, 700));
+    }
+}
