@@ -1,6 +1,7 @@
 """The benchmark's parts. docs/performance.md has the method, and the figures of one run."""
 
 import argparse
+import ipaddress
 import json
 import os
 import signal
@@ -75,6 +76,15 @@ def variants(rounds: int) -> None:
     ours("2 receive threads, sharing both cores", rounds, STREAM.but(exporters=16), Setup(threads=2), RECEIVER | OTHERS)
 
 
+def traffic(rounds: int) -> None:
+    """Traffic slices, for 8 customers that share the subscribers' network, and for 8 packages."""
+    stream = STREAM.but(rate=1_000_000)
+    networks = ipaddress.ip_network(stream.network).subnets(3)
+    customers = "".join(f'[[customer]]\nname = "customer{number}"\nnetworks = ["{own}"]\n' for number, own in enumerate(networks))
+    ours("traffic, 8 customers", rounds, stream, Setup(more=f"traffic.enabled = true\n{customers}"))
+    ours("traffic, by 8 packages", rounds, stream, Setup(packages=8, more="traffic = { enabled = true, by_package = true }"))
+
+
 def load(_: int) -> None:
     """A minute at full rate while an operator lists and asks; then idle, a reload and a crash."""
     with gateway(STREAM) as running:
@@ -142,12 +152,11 @@ def huge(_: int) -> None:
 
 def groups(_: int) -> None:
     """Memory for 10,000 subscribers with rating groups, through a round of Interims."""
-    stream = STREAM.but(subscribers=10_000, rate=1_000_000, seconds=30)
+    stream = STREAM.but(subscribers=10_000, rate=1_000_000, seconds=22)
     for count in (0, 8, 256):
-        setup = Setup(grouped=10_000 if count else 0, groups=max(count, 1), rules=count, interim_interval="60s")
+        setup = Setup(grouped=10_000 if count else 0, groups=max(count, 1), rules=count, interim_interval="30s")
         with gateway(stream, setup) as running:
-            runs = [running.measure(stream.but(ports=max(count, 1))) for _ in range(2)]
-            show(f"10,000 subscribers with {count} groups each", runs)
+            show(f"10,000 subscribers with {count} groups each", [running.measure(stream.but(ports=max(count, 1)))])
 
 
 def radius(rounds: int) -> None:
@@ -173,7 +182,7 @@ def radius(rounds: int) -> None:
 
 def cycle(_: int) -> None:
     """The day ends for 1,000,000 subscribers with 10 rating groups each; then one user's report over its rows."""
-    stream, midnight = STREAM.but(ports=10, rate=1_500_000, seconds=60), int(time.time()) + 130
+    stream, midnight = STREAM.but(ports=10, rate=750_000, seconds=60), int(time.time()) + 130
     with gateway(stream, Setup(grouped=stream.subscribers, groups=10, rules=10, midnight=midnight)) as running:
         show("1,000,000 subscribers in 10 groups", [running.measure(stream)])
         if time.time() > midnight:
@@ -192,7 +201,48 @@ def cycle(_: int) -> None:
         say("report usage --user", f"{statistics.median(waits) * 1000:.0f} ms, at most {max(waits) * 1000:.0f} ms")
 
 
-PARTS: dict[str, Callable[[int], None]] = {part.__name__: part for part in (compare, variants, load, scale, groups, radius, cycle, huge)}
+def in_a_group(subscribers: int) -> None:
+    stream, port = STREAM.but(subscribers=subscribers, rate=500_000), free_port()
+    store = f'store.url = "postgres://bench@127.0.0.1:{port}/postgres?sslmode=disable"\nstore.node = '
+    with folder() as data, peers.postgres(data, port) as database, gateway(stream, Setup(more=store + '"a"')) as active:
+        with folder() as path, Gateway(path, stream, Setup(more=store + '"b"', billing_port=active.billing_port), OTHERS) as second:
+
+            def rests() -> bool:
+                before = second.process.cpu()
+                time.sleep(3)
+                return second.process.cpu() - before < 0.6
+
+            wait_until("the standby to have copied the reports", rests)
+            programs = [active.process, second.process, database]
+            before, first = [program.cpu() for program in programs], stream.send(active.port, second.port)
+            time.sleep(2)
+            costs = [(program.cpu() - cpu) * 1e9 / first["records"] for program, cpu in zip(programs, before)]
+            say(f"{subscribers:,} sessions, CPU per record", "active {:.0f} ns, standby {:.0f} ns, PostgreSQL {:.0f} ns".format(*costs))
+            say("  peak memory", f"active {active.process.peak_megabytes():.0f} MB, standby {second.process.peak_megabytes():.0f} MB")
+
+            generator = stream.but(rate=100_000, seed=2).begin(active.port, second.port)
+            time.sleep(3)
+            active.process.kill()
+            killed = time.monotonic()
+
+            def has_taken_over() -> bool:
+                status = json.loads(subprocess.run(second.command("status"), capture_output=True).stdout or "{}")
+                return any(server["answered"] for server in status.get("servers", []))
+
+            wait_until("billing to answer the standby", has_taken_over, pause=0.1)
+            took, sent = time.monotonic() - killed, first["octets"] + outcome(generator)["octets"]
+            time.sleep(2)
+            seen = second.status()["books"]["seen"]
+            say("  takeover after kill -9", f"{took:.1f} s, " + ("totals exact" if seen == sent else f"TOTALS DIFFER: {seen:,} of {sent:,}"))
+
+
+def standby(_: int) -> None:
+    """Two nodes on PostgreSQL: the cost of a record, and a takeover under a stream."""
+    in_a_group(100_000)
+    in_a_group(1_000_000)
+
+
+PARTS: dict[str, Callable[[int], None]] = {part.__name__: part for part in (compare, variants, traffic, load, scale, groups, radius, standby, cycle, huge)}
 
 
 def main() -> None:
