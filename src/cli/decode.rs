@@ -11,9 +11,9 @@ use serde::Serialize;
 use super::Error;
 use super::arguments::DecodeOptions;
 use super::capture::{Capture, Message};
-use super::output::{Output, count, note, plural, say};
+use super::output::{Output, note, plural, say};
 use crate::config::{Config, DEFAULT_PATH};
-use crate::flow::{Counting, End, Exporter, ExporterSettings, Flow, Orientation, Transport};
+use crate::flow::{Counting, End, Exporter, ExporterSettings, Flow, Orientation, SamplingRate, Transport};
 use crate::meter::escaped;
 use crate::radius::{Described, Dictionary, Packet};
 
@@ -36,7 +36,7 @@ struct FlowLine {
     packets: u64,
     reverse_octets: u64,
     reverse_packets: u64,
-    sampling_rate: u32,
+    sampling_rate: SamplingRate,
     #[serde(skip_serializing_if = "Option::is_none")]
     post_nat_src: Option<IpAddr>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -241,7 +241,7 @@ fn show_flow(line: &FlowLine, out: &mut Output) -> Result<(), Error> {
         (line.reverse_octets > 0).then(|| {
             format!("back {} in {}", plural(line.reverse_octets, "octet"), plural(line.reverse_packets, "packet"))
         }),
-        (line.sampling_rate > 1).then(|| format!("sampled 1:{}", count(line.sampling_rate))),
+        (line.sampling_rate != SamplingRate::UNSAMPLED).then(|| format!("sampled {}", line.sampling_rate)),
         line.rating_group.map(|group| format!("group {group}")),
         line.login.as_ref().map(|login| format!("login {login}")),
     ];

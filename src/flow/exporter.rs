@@ -13,7 +13,7 @@ use super::plan::Findings;
 use super::record::Flow;
 use super::repeats::Repeats;
 use super::report::{ExporterReport, HeldReport, StreamReport};
-use super::sampling::{Announcement, RateInUse, RateOrigin, Rates};
+use super::sampling::{Announcement, RateInUse, RateOrigin, Rates, SamplingRate};
 use super::sequence::Numbered;
 use super::settings::ExporterSettings;
 use super::sink::{Each, Sink};
@@ -180,7 +180,7 @@ impl Exporter {
             }
         }
         let newer = self.rates.saved();
-        for announcement in saved.rates.into_iter().filter(|announcement| announcement.rate > 0).chain(newer) {
+        for announcement in saved.rates.into_iter().chain(newer) {
             self.rates.announce(announcement);
         }
     }
@@ -227,7 +227,9 @@ impl Exporter {
         if let Some(id) = findings.unknown_sampler {
             raise(Warning::UnknownSampler(id));
         }
-        if let Some(RateInUse { rate: rate @ 2.., origin: RateOrigin::Exporter }) = findings.rate {
+        if let Some(RateInUse { rate, origin: RateOrigin::Exporter }) = findings.rate
+            && rate != SamplingRate::UNSAMPLED
+        {
             raise(Warning::BorrowedRate { domain: from.domain, rate });
         }
     }

@@ -45,5 +45,6 @@ pub use packet::{Fragment, IpPacket, ip_behind, ip_in_ethernet, skip_ipv6_extens
 pub use profile::Profile;
 pub use record::{Age, ApplicationField, Counters, Counting, End, Facts, Flow, MAX_WANTED, Orientation};
 pub use report::{ExporterReport, StreamReport, TemplateReport};
+pub use sampling::SamplingRate;
 pub use settings::{CounterKind, ExporterSettings, FieldMap, Filter, FirewallEvents, Sampling};
 pub use sink::{Bits, Declined, PlainFlow, PlainFlows, Remote, SHEAF, Sheaf, Sink};

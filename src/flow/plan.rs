@@ -11,7 +11,7 @@ use super::element::{self as ie, Element};
 use super::header::{Protocol, StreamKey};
 use super::layout::{Layout, Places, Record, Slot, Visit, Walked};
 use super::record::{Age, ApplicationField, Counters, Counting, Flow, Orientation};
-use super::sampling::{RateInUse, RateOrigin, RatePlan, Rates, Selector};
+use super::sampling::{RateInUse, RateOrigin, RatePlan, Rates, SamplingRate, Selector};
 use super::settings::{CounterKind, Direction, ExporterSettings, FirewallEvents, Passage};
 use super::sink::Sink;
 use super::template::Template;
@@ -134,7 +134,7 @@ impl FlowPlan {
         let rate = context.rate.or_else(|| (!varies).then(|| context.rates.find(context.stream, Selector::default())));
         let flow = Flow {
             orientation: self.counters.orientation,
-            sampling_rate: rate.map_or(1, |in_use| in_use.rate),
+            sampling_rate: rate.map_or(SamplingRate::UNSAMPLED, |in_use| in_use.rate),
             ..Flow::default()
         };
         let mut reading = Reading {

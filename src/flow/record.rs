@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 
 use super::Element;
+use super::sampling::SamplingRate;
 
 pub const MAX_WANTED: usize = 16;
 
@@ -85,8 +86,8 @@ pub struct Flow<'a> {
     pub reverse: Counters,
     pub orientation: Orientation,
     pub counting: Counting,
-    /// At least 1. The source's `sampling` setting is already applied.
-    pub sampling_rate: u32,
+    /// The source's `sampling` setting is already applied.
+    pub sampling_rate: SamplingRate,
     /// `None` if the record has no usable times.
     pub age: Option<Age>,
     /// One of the source's filters excludes this record.

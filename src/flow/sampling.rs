@@ -1,10 +1,12 @@
 //! Sampling rates: how a record states one, and where the one in use came from.
 
 pub(super) mod announced;
+mod rate;
 
 use std::fmt;
 
 pub use announced::{Announcement, Rates, Scope, Selector};
+pub use rate::SamplingRate;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -14,7 +16,8 @@ use super::settings::Sampling;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct RateInUse {
-    pub rate: u32,
+    #[schema(value_type = f64)]
+    pub rate: SamplingRate,
     pub origin: RateOrigin,
 }
 
@@ -33,18 +36,21 @@ pub enum RateOrigin {
 }
 
 impl RateInUse {
-    pub(super) const UNANNOUNCED: Self = Self { rate: 1, origin: RateOrigin::Unannounced };
+    pub(super) const UNANNOUNCED: Self = Self { rate: SamplingRate::UNSAMPLED, origin: RateOrigin::Unannounced };
 
-    /// A rate of 0 means that nothing is left out.
-    pub(super) fn new(rate: u32, origin: RateOrigin) -> Self {
-        Self { rate: rate.max(1), origin }
+    pub(super) fn new(rate: SamplingRate, origin: RateOrigin) -> Self {
+        Self { rate, origin }
+    }
+
+    pub(super) fn one_in(population: u32, origin: RateOrigin) -> Self {
+        Self { rate: SamplingRate::one_in(population), origin }
     }
 
     pub(super) fn from_setting(sampling: Sampling) -> Option<Self> {
         match sampling {
             Sampling::Announced => None,
-            Sampling::Off => Some(Self::new(1, RateOrigin::Setting)),
-            Sampling::Rate(rate) => Some(Self::new(rate, RateOrigin::Setting)),
+            Sampling::Off => Some(Self::one_in(1, RateOrigin::Setting)),
+            Sampling::Rate(rate) => Some(Self::one_in(rate, RateOrigin::Setting)),
         }
     }
 }
@@ -61,7 +67,7 @@ impl fmt::Display for RateInUse {
             RateOrigin::Exporter => "announced elsewhere by this exporter",
             RateOrigin::Unannounced => "as none was announced",
         };
-        write!(f, "1:{}, {origin}", self.rate)
+        write!(f, "{}, {origin}", self.rate)
     }
 }
 
@@ -94,20 +100,19 @@ impl RatePlan {
         }
     }
 
-    /// Rounded to a whole number, and at least 1. RFC 5477, section 8.2.
-    pub fn rate<'a>(&self, record: &impl Record<'a>) -> u32 {
-        let ratio = |all: u64, taken: u64| all.saturating_add(taken / 2).checked_div(taken).filter(|&rate| rate > 0);
-        let rate = ratio(record.number(self.population), record.number(self.size).max(1))
-            .or_else(|| self.intervals.iter().map(|&slot| record.number(slot)).find(|&rate| rate > 0))
+    /// RFC 5477, section 8.2.
+    pub fn rate<'a>(&self, record: &impl Record<'a>) -> SamplingRate {
+        SamplingRate::new(record.number(self.size).max(1), record.number(self.population))
+            .or_else(|| self.intervals.iter().find_map(|&slot| SamplingRate::new(1, record.number(slot))))
             .or_else(|| match record.number(self.packet_interval) {
                 taken if self.packet_space.is_present() => {
-                    ratio(taken.saturating_add(record.number(self.packet_space)), taken)
+                    SamplingRate::new(taken, taken.saturating_add(record.number(self.packet_space)))
                 }
                 // Without the space, the interval can only be meant as in `samplingInterval`.
-                interval => ratio(interval, 1),
+                interval => SamplingRate::new(1, interval),
             })
-            .or_else(|| inverse(record.bytes(self.probability)));
-        u32::try_from(rate.unwrap_or(1)).unwrap_or(u32::MAX)
+            .or_else(|| inverse(record.bytes(self.probability)))
+            .unwrap_or_default()
     }
 
     pub fn names_sampler(&self) -> bool {
@@ -119,10 +124,10 @@ impl RatePlan {
     }
 }
 
-fn inverse(probability: &[u8]) -> Option<u64> {
+fn inverse(probability: &[u8]) -> Option<SamplingRate> {
     let probability = match <[u8; 4]>::try_from(probability) {
         Ok(single) => f32::from_be_bytes(single).into(),
         Err(_) => f64::from_be_bytes(probability.try_into().ok()?),
     };
-    (probability > 0.0 && probability <= 1.0).then(|| probability.recip().round() as u64)
+    (probability > 0.0 && probability <= 1.0).then(|| SamplingRate::from_factor(probability.recip()))
 }

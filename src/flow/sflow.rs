@@ -47,7 +47,7 @@ pub fn read(
             continue;
         }
         let rate =
-            RateInUse::from_setting(settings.sampling).unwrap_or(RateInUse::new(sample.rate, RateOrigin::Record));
+            RateInUse::from_setting(settings.sampling).unwrap_or(RateInUse::one_in(sample.rate, RateOrigin::Record));
         sample.flow.sampling_rate = rate.rate;
         sample.flow.filtered = settings.filter.excludes(sample.passage);
         sample.flow.rating_group = settings.fields.rating_group.and_then(|element| sample.field(element));

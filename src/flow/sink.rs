@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 
 use super::record::{Age, Counters, Facts, Flow};
+use super::sampling::SamplingRate;
 
 /// The most records that are read together. A datagram of the usual size holds no more.
 pub const SHEAF: usize = 32;
@@ -34,7 +35,7 @@ pub struct PlainFlows<'a, A, R> {
     pub flows: &'a [PlainFlow<A>],
     /// The rest of each.
     pub remotes: R,
-    pub sampling_rate: u32,
+    pub sampling_rate: SamplingRate,
 }
 
 #[derive(Clone, Copy)]

@@ -5,6 +5,7 @@ use std::mem::discriminant;
 
 use super::element::Element;
 use super::header::Protocol;
+use super::sampling::SamplingRate;
 use super::template::MAX_FIELDS;
 use super::templates::MAX_TEMPLATES;
 
@@ -31,7 +32,7 @@ pub enum Warning {
     RepeatedTeardowns,
     BothDirections,
     UnknownSampler(u64),
-    BorrowedRate { domain: u32, rate: u32 },
+    BorrowedRate { domain: u32, rate: SamplingRate },
     MissingTemplate(Form),
     TemplateOnOtherPort,
     HeldDataDropped,
@@ -87,7 +88,7 @@ impl fmt::Display for Warning {
             ),
             Self::BorrowedRate { domain, rate } => write!(
                 f,
-                "flows of domain {domain} are scaled by {rate}, a rate that the exporter announced for another domain \
+                "flows of domain {domain} are scaled as {rate}, a rate that the exporter announced for another domain \
                  or sampler; if they are not sampled so, set `sampling`"
             ),
             Self::MissingTemplate(form) => write!(

@@ -7,7 +7,8 @@ use serde::{Deserialize, Serialize};
 use super::prefix::rank;
 use super::{Books, Name, Networks, RatingGroup, RuleSet, Time, Traffic, Unbilled, Unit, UnitSize, Usage};
 use crate::flow::{
-    Age, Bits, Counters, Counting, Declined, Element, End, Flow, Orientation, PlainFlows, Remote, Sheaf, Sink,
+    Age, Bits, Counters, Counting, Declined, Element, End, Flow, Orientation, PlainFlows, Remote, SamplingRate, Sheaf,
+    Sink,
 };
 
 /// A flow that ended longer ago, or lasted longer, has bad times.
@@ -277,8 +278,8 @@ impl SourceRules {
     }
 
     #[inline(always)]
-    pub fn scale(&self, counters: Counters, sampling_rate: u32) -> Traffic {
-        if self.overhead == 0 && sampling_rate <= 1 {
+    pub fn scale(&self, counters: Counters, sampling_rate: SamplingRate) -> Traffic {
+        if self.overhead == 0 && sampling_rate == SamplingRate::UNSAMPLED {
             return Traffic { octets: counters.octets, packets: counters.packets };
         }
         let overhead = counters.packets.saturating_mul(self.overhead.unsigned_abs().into());
@@ -287,8 +288,7 @@ impl SourceRules {
         } else {
             counters.octets.saturating_add(overhead)
         };
-        let rate = u64::from(sampling_rate.max(1));
-        Traffic { octets: octets.saturating_mul(rate), packets: counters.packets.saturating_mul(rate) }
+        Traffic { octets: sampling_rate.scale(octets), packets: sampling_rate.scale(counters.packets) }
     }
 }
 

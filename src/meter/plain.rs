@@ -8,7 +8,7 @@ use std::net::IpAddr;
 
 use super::rules::Seen;
 use super::{Charge, Classifier, RatingGroup, Sorter, Traffic, Usage, flow_times};
-use crate::flow::{Bits, Declined, PlainFlow, PlainFlows, Remote, SHEAF, Sheaf};
+use crate::flow::{Bits, Declined, PlainFlow, PlainFlows, Remote, SHEAF, SamplingRate, Sheaf};
 
 /// Which ends of a flow are in `networks`: a bit for the source, and a bit for the destination.
 #[derive(Clone, Copy, Default)]
@@ -28,7 +28,7 @@ impl Sorter<'_> {
         flows: &[PlainFlow<impl Bits>],
         insides: &[Inside; SHEAF],
         groups: &[RatingGroup; SHEAF],
-        sampling_rate: u32,
+        sampling_rate: SamplingRate,
     ) -> Declined {
         let (source, rules, now, unit_size) = (self.from.0, self.from.1, self.now, self.classifier.unit_size);
         let (charges, mut declined) = (&mut self.batch.charges, [false; SHEAF]);

@@ -164,7 +164,7 @@ impl Exporter {
         let Walked { records, cut_short } = match &entry.plan {
             Plan::Flows(plan) => {
                 let uptime = set.clock.uptime.or_else(|| Some(set.clock.uptime_since(self.streams.get(stream)?.boot?)));
-                let header_rate = set.header_rate.map(|rate| RateInUse::new(rate, RateOrigin::Header));
+                let header_rate = set.header_rate.map(|rate| RateInUse::one_in(rate, RateOrigin::Header));
                 let context = SetContext {
                     stream,
                     clock: Clock { uptime, ..set.clock },

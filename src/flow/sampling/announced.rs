@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{RateInUse, RateOrigin};
+use super::{RateInUse, RateOrigin, SamplingRate};
 use crate::flow::header::{Protocol, StreamKey, Transport};
 
 /// A router announces a few samplers per line card, or one rate per interface.
@@ -23,7 +23,7 @@ pub enum Scope {
 pub struct Announcement {
     pub stream: StreamKey,
     pub scope: Scope,
-    pub rate: u32,
+    pub rate: SamplingRate,
 }
 
 /// What a record offers to find its rate by.
@@ -42,7 +42,7 @@ pub struct Rates {
 
 #[derive(Clone, Copy, Debug)]
 struct Known {
-    rate: u32,
+    rate: SamplingRate,
     /// Higher is more recent.
     order: u64,
 }
@@ -106,7 +106,7 @@ impl Rates {
     }
 
     /// Options may come from another port or domain than the data. The stream's own win, then its domain's.
-    fn nearest(&self, stream: StreamKey, scope: Scope) -> Option<(StreamKey, u32)> {
+    fn nearest(&self, stream: StreamKey, scope: Scope) -> Option<(StreamKey, SamplingRate)> {
         self.known
             .range((scope, FIRST_STREAM)..)
             .take_while(|((found, _), _)| *found == scope)
@@ -116,7 +116,7 @@ impl Rates {
             .map(|(&(_, from), known)| (from, known.rate))
     }
 
-    fn unanimous(&self, among: impl Fn(Scope, StreamKey) -> bool) -> Option<u32> {
+    fn unanimous(&self, among: impl Fn(Scope, StreamKey) -> bool) -> Option<SamplingRate> {
         let mut rates = self.known.iter().filter(|((scope, from), _)| among(*scope, *from)).map(|(_, it)| it.rate);
         let first = rates.next()?;
         rates.all(|rate| rate == first).then_some(first)

@@ -19,7 +19,7 @@ use super::exporter::Outcome;
 use super::header::Protocol;
 use super::malformed::Malformed;
 use super::report::HeldReport;
-use super::sampling::{RateInUse, RateOrigin};
+use super::sampling::{RateInUse, RateOrigin, SamplingRate};
 use super::testing::{EXPORTED, Message, Sample, UPTIME, V5, Value, address, bytes, number, record};
 use super::warning::Warning;
 use super::*;

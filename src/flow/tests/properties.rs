@@ -48,7 +48,7 @@ fn check(collector: &mut Collector, datagram: &[u8]) -> Result<(), TestCaseError
     let outcome = collector.receive(datagram);
     prop_assert_eq!(outcome.records as usize, collector.flows.len());
     for flow in &collector.flows {
-        prop_assert!(flow.sampling_rate >= 1 && flow.age.is_none_or(|age| age.start >= age.end), "{flow:?}");
+        prop_assert!(flow.sampling_rate.scale(1) >= 1 && flow.age.is_none_or(|age| age.start >= age.end), "{flow:?}");
     }
     Ok(())
 }

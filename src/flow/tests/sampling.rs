@@ -14,7 +14,7 @@ fn sampled_by(sampler: u64) -> Vec<Value> {
 }
 
 fn rates(collector: &Collector) -> Vec<u32> {
-    collector.each(|flow| flow.sampling_rate)
+    collector.each(|flow| flow.sampling_rate.scale(1) as u32)
 }
 
 #[test]
@@ -39,11 +39,31 @@ fn every_encoding_of_a_rate_is_understood_in_records_and_in_options() {
         (vec![number(34, 4, 0)], 1),
         (vec![number(305, 4, 0), number(306, 4, 9), number(309, 4, 0), number(310, 4, 0)], 1),
     ] {
-        assert_eq!(decode(upload_with(&fields)).sampling_rate, rate, "{fields:?}");
+        assert_eq!(decode(upload_with(&fields)).sampling_rate, SamplingRate::one_in(rate), "{fields:?}");
+        let mut collector = Collector::new();
+        collector.send(Message::ipfix(0).options(300, &[[vec![number(144, 4, 1)], fields].concat()]));
+        assert_eq!(collector.decode(upload(1)).sampling_rate, SamplingRate::one_in(rate));
+    }
+}
+
+#[test]
+fn a_fractional_rate_is_kept_in_records_options_the_store_and_json() {
+    for (fields, scaled) in [
+        (vec![number(309, 4, 2), number(310, 4, 3)], 1500),
+        (vec![number(305, 4, 2), number(306, 4, 5)], 3500),
+        (vec![number(311, 8, 0.4f64.to_bits())], 2500),
+        (vec![number(311, 4, 0.3f32.to_bits().into())], 3333),
+        (vec![number(309, 8, (1 << 40) + 1), number(310, 8, 3 << 39)], 1500),
+    ] {
+        let rate = decode(upload_with(&fields)).sampling_rate;
+        assert_eq!((rate.scale(1000), rate.scale(u64::MAX)), (scaled, u64::MAX), "{fields:?}");
         let mut collector = Collector::new();
         collector.send(Message::ipfix(0).options(300, &[[vec![number(144, 4, 1)], fields].concat()]));
         assert_eq!(collector.decode(upload(1)).sampling_rate, rate);
+        assert_eq!(postcard::from_bytes(&postcard::to_stdvec(&rate).unwrap()), Ok(rate));
+        assert_eq!(serde_json::from_str::<SamplingRate>(&serde_json::to_string(&rate).unwrap()).unwrap(), rate);
     }
+    assert_eq!(postcard::to_stdvec(&SamplingRate::one_in(1000)), postcard::to_stdvec(&1000_u32));
 }
 
 #[test]
@@ -57,7 +77,7 @@ fn the_most_specific_rate_wins() {
     assert_eq!(collector.warnings(), []);
     collector.port(4001).send(Message::ipfix(0).domain(3).flows(256, &[upload(1)]));
     assert_eq!(rates(&collector), [10, 20, 30, 40, 30]);
-    assert_eq!(collector.warnings(), [Warning::BorrowedRate { domain: 3, rate: 30 }]);
+    assert_eq!(collector.warnings(), [Warning::BorrowedRate { domain: 3, rate: SamplingRate::one_in(30) }]);
 }
 
 #[test]
@@ -67,7 +87,7 @@ fn the_setting_wins_over_all_that_is_announced() {
         collector.receive(&V5 { sampling: 1000, ..V5::new(0) }.build(&[upload(1)]));
         collector.decode(upload_with(&[number(34, 4, 1000)]));
         assert_eq!(rates(&collector), [rate; 2]);
-        assert_eq!(collector.stream().sampling, Some(RateInUse { rate, origin: RateOrigin::Setting }));
+        assert_eq!(collector.stream().sampling, Some(RateInUse::one_in(rate, RateOrigin::Setting)));
     }
 }
 

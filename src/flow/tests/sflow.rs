@@ -30,7 +30,7 @@ fn compact_and_expanded_samples_give_the_same_flow() {
         destination: End { address: ip(REMOTE), port: 53, interface: 2, ..End::default() },
         protocol: 17,
         forward: Counters { octets: 1000, packets: 1 },
-        sampling_rate: 512,
+        sampling_rate: SamplingRate::one_in(512),
         age: Some(Age { start: 0, end: 0 }),
         ..Flow::default()
     };

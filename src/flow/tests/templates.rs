@@ -82,7 +82,7 @@ fn held_data_comes_first_older_by_its_wait_and_at_the_rate_that_came_with_its_te
     assert_eq!(collector.send(refresh.data(256, &[timed(2)])).records, 2);
     assert_eq!(collector.octets(), [1, 2]);
     assert_eq!(collector.flows[0].age, Some(Age { start: 1_805_000, end: 1_801_000 }));
-    assert_eq!(collector.flows[0].sampling_rate, 10);
+    assert_eq!(collector.flows[0].sampling_rate, SamplingRate::one_in(10));
     let report = collector.exporter.report();
     assert_eq!((report.held, report.warnings), (HeldReport::default(), vec![]));
 }
@@ -178,7 +178,7 @@ fn templates_and_rates_survive_a_restart_and_a_refresh_is_no_change() {
     let mut after = Collector::new();
     after.exporter.restore(postcard::from_bytes(&stored).unwrap());
     after.send(Message::v9(3).data(256, &[upload(5)]));
-    assert_eq!(after.each(|flow| (flow.forward.octets, flow.sampling_rate)), [(5, 20)]);
+    assert_eq!(after.each(|flow| (flow.forward.octets, flow.sampling_rate)), [(5, SamplingRate::one_in(20))]);
     assert_eq!(after.exporter.poll_saved(), None);
 }
 
@@ -200,7 +200,7 @@ fn the_stored_format_stays_readable_and_invalid_templates_are_skipped() {
         fields: vec!["sourceIPv4Address (8)".into(), "octetDeltaCount (1)".into()],
         records: 1,
         octets: Some("octetDeltaCount (1)".into()),
-        sampling: Some(RateInUse { rate: 50, origin: RateOrigin::Domain }),
+        sampling: Some(RateInUse::one_in(50, RateOrigin::Domain)),
         ..TemplateReport::default()
     };
     assert_eq!(collector.stream().templates, [template]);

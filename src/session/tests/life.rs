@@ -233,3 +233,11 @@ fn a_start_on_an_idle_binding_is_refused_with_advice_that_works() {
     rig.act(A, STOP).unwrap();
     rig.start("bob", A);
 }
+
+#[test]
+fn a_fractional_sampling_rate_is_billed_exactly() {
+    let mut rig = with_alice("");
+    rig.flow(DPI, [record(A, OUTSIDE, 1000, 2), vec![number(309, 4, 2), number(310, 4, 3)]].concat());
+    rig.flow(DPI, [record(OUTSIDE, A, 100, 2), vec![number(305, 4, 2), number(306, 4, 5)]].concat());
+    assert_eq!(rig.usage(A), (1500, 350));
+}
