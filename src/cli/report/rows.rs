@@ -30,7 +30,7 @@ enum Shape {
 /// Why a report ends early.
 pub enum Stop {
     Enough,
-    Failed(Error),
+    Failed(Box<Error>),
 }
 
 impl<'a> Rows<'a> {
@@ -86,7 +86,7 @@ impl<'a> Rows<'a> {
     /// `if_empty` is what a person is told in the place of an empty table.
     pub fn finish(self, ended: Result<(), Stop>, if_empty: &str) -> Result<(), Error> {
         let is_cut = match ended {
-            Err(Stop::Failed(error)) => return Err(error),
+            Err(Stop::Failed(error)) => return Err(*error),
             ended => ended.is_err() && self.limit.is_none(),
         };
         match self.shape {
@@ -108,7 +108,7 @@ impl<'a> Rows<'a> {
 
 impl<E: Into<Error>> From<E> for Stop {
     fn from(error: E) -> Self {
-        Self::Failed(error.into())
+        Self::Failed(Box::new(error.into()))
     }
 }
 
