@@ -68,10 +68,14 @@ enum Exporter {
 }
 
 impl Fingerprint {
-    /// A device may send to each node from another address and port, so only its source's name counts.
-    pub fn of(source: &str, bytes: &[u8]) -> Self {
+    /// A device may send to each node from another port. No setting counts, because nodes are reloaded one by one.
+    pub fn of(sender: IpAddr, bytes: &[u8]) -> Self {
         use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
-        Self(xxh3_64_with_seed(bytes, xxh3_64(source.as_bytes())))
+        let sender = match sender {
+            IpAddr::V4(sender) => sender.to_ipv6_mapped(),
+            IpAddr::V6(sender) => sender,
+        };
+        Self(xxh3_64_with_seed(bytes, xxh3_64(&sender.octets())))
     }
 }
 

@@ -99,8 +99,9 @@ fn datagrams_that_a_commit_may_hold_under_another_fingerprint_or_in_a_lost_diges
 
 #[test]
 fn a_fingerprint_stays_the_same_from_release_to_release() {
-    assert_eq!(Fingerprint::of("router", b"datagram"), Fingerprint(0xad17_0020_563b_0a55));
-    assert_ne!(Fingerprint::of("router", b"datagram"), Fingerprint::of("another", b"datagram"));
+    let of = |sender: &str| Fingerprint::of(sender.parse().unwrap(), b"datagram");
+    assert_eq!([of("10.0.0.1"), of("::ffff:10.0.0.1")], [Fingerprint(0x5269_6278_db9b_3e7d); 2]);
+    assert_ne!(of("10.0.0.1"), of("10.0.0.2"));
 }
 
 #[test]

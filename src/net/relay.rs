@@ -231,7 +231,7 @@ impl Gate {
     }
 
     fn fingerprint(&self, from: SocketAddr, bytes: &[u8]) -> Option<Fingerprint> {
-        self.route(from.ip()).map(|route| Fingerprint::of(&route.name, bytes))
+        self.route(from.ip()).map(|_| Fingerprint::of(from.ip(), bytes))
     }
 }
 
