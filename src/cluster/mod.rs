@@ -10,4 +10,4 @@ mod tests;
 
 pub use claims::{Claims, SourceClaim};
 pub use member::{Member, NodeId, NodeState, Observation};
-pub use recent::{Fingerprint, Recent};
+pub use recent::{Digest, Fingerprint, Recent};

@@ -19,7 +19,7 @@ const GENERATION: (Duration, usize) = (Duration::from_secs(120), 3_000_000);
 /// What a datagram costs beside its bytes.
 const OVERHEAD: usize = 160;
 /// An exporter is taken to send this node other bytes once so many of its datagrams, and no other, were passed over
-/// by commits that came so much later.
+/// by commits of datagrams that came so much later, and half as many were committed that this node never had.
 const PASSED_OVER: (u32, Duration) = (8, Duration::from_secs(5));
 /// This node is taken not to get the flows once it has heard none of so many committed datagrams.
 const UNHEARD: usize = 64;
@@ -28,6 +28,14 @@ const MAX_EXPORTERS: usize = 16_384;
 /// It is the same on every node and in every release.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Fingerprint(pub u64);
+
+/// The datagrams that one commit holds.
+#[derive(Clone, Debug, Default)]
+pub struct Digest {
+    /// When the last of them reached the node that made it. It may be read much later.
+    pub heard: Time,
+    pub named: Vec<Fingerprint>,
+}
 
 #[derive(Debug)]
 pub struct Datagram {
@@ -50,7 +58,11 @@ pub struct Recent {
     /// The fingerprints that were committed since `turned`, and before.
     committed: [HashSet<Fingerprint>; 2],
     turned: Time,
+    /// When the last digest was read, and up to when its node had heard.
     last_digest: Time,
+    reached: Time,
+    /// How many fingerprints have named no datagram.
+    unmatched: u64,
     /// Nothing that arrives before this is known not to be committed.
     blind_until: Time,
     exporters: HashMap<IpAddr, Exporter>,
@@ -61,8 +73,9 @@ pub struct Recent {
 
 #[derive(Clone, Copy, Debug)]
 enum Exporter {
-    /// How many datagrams it has sent, and when the one came that made them enough to judge by.
-    Unconfirmed(u32, Time),
+    /// How many datagrams it has sent, when the one came that made them enough to judge by, and what was unmatched
+    /// before the first.
+    Unconfirmed(u32, Time, u64),
     /// A digest has named one of its datagrams.
     Confirmed,
 }
@@ -94,8 +107,8 @@ impl Recent {
             return false;
         }
         if self.exporters.len() < MAX_EXPORTERS
-            && let Exporter::Unconfirmed(count, when) =
-                self.exporters.entry(from.ip()).or_insert(Exporter::Unconfirmed(0, now))
+            && let Exporter::Unconfirmed(count, when, _) =
+                self.exporters.entry(from.ip()).or_insert(Exporter::Unconfirmed(0, now, self.unmatched))
             && *count < PASSED_OVER.0
         {
             (*count, *when) = (*count + 1, now);
@@ -108,7 +121,7 @@ impl Recent {
     }
 
     /// Takes a commit's digest, and returns the datagrams that it names.
-    pub fn confirm(&mut self, digest: &[Fingerprint], now: Time) -> Vec<Datagram> {
+    pub fn confirm(&mut self, Digest { heard, named: digest }: &Digest, now: Time) -> Vec<Datagram> {
         if now >= self.turned + GENERATION.0 || self.committed[0].len() >= GENERATION.1 {
             (self.committed[1], self.turned) = (mem::take(&mut self.committed[0]), now);
         }
@@ -118,6 +131,7 @@ impl Recent {
             .iter()
             .filter_map(|own| self.numbers.get(own).copied().and_then(|number| self.remove(number)))
             .collect();
+        (self.reached, self.unmatched) = (now.min(*heard), self.unmatched + (digest.len() - named.len()) as u64);
         named.iter().for_each(|datagram| self.note_match(datagram.from.ip()));
         named
     }
@@ -161,7 +175,13 @@ impl Recent {
 
     /// The exporters whose datagrams no commit ever names: they send this node other bytes than the active one.
     pub fn strangers(&self) -> impl Iterator<Item = IpAddr> {
-        let is_stranger = |own: &Exporter| matches!(*own, Exporter::Unconfirmed(count, when) if count == PASSED_OVER.0 && when + PASSED_OVER.1 <= self.last_digest);
+        let is_stranger = |own: &Exporter| match *own {
+            Exporter::Unconfirmed(count, when, unmatched) => {
+                let is_passed_over = count == PASSED_OVER.0 && when + PASSED_OVER.1 <= self.reached;
+                is_passed_over && self.unmatched >= unmatched + u64::from(count / 2)
+            }
+            Exporter::Confirmed => false,
+        };
         self.exporters.iter().filter(move |(_, exporter)| is_stranger(exporter)).map(|(address, _)| *address)
     }
 

@@ -32,6 +32,10 @@ fn hear(recent: &mut Recent, number: u64, millis: u64) -> bool {
     recent.keep(Fingerprint(number), SocketAddr::from(([10, 0, 0, 1], 2055)), &[0; 840], at(millis))
 }
 
+fn digest(heard: u64, named: &[u64]) -> Digest {
+    Digest { heard: at(heard), named: named.iter().copied().map(Fingerprint).collect() }
+}
+
 fn applied(recent: &mut Recent, millis: u64) -> Vec<u64> {
     let mut numbers = Vec::new();
     recent.begin_term(at(millis));
@@ -70,7 +74,7 @@ fn after_an_outage_of_the_database_the_holder_gets_a_lease_to_come_back() {
 fn a_new_term_applies_exactly_what_no_digest_names_whichever_came_first() {
     let mut recent = Recent::new(1 << 20);
     assert_eq!([1, 2, 3, 3, 4].map(|number| hear(&mut recent, number, 0)), [true, true, true, false, true]);
-    recent.confirm(&[2, 5].map(Fingerprint), at(1));
+    recent.confirm(&digest(0, &[2, 5]), at(1));
     assert_eq!([2, 5, 6].map(|number| hear(&mut recent, number, 2)), [false, false, true]);
     assert_eq!((applied(&mut recent, 3), recent.dropped), (vec![1, 3, 4, 6], 0));
 }
@@ -86,7 +90,7 @@ fn the_oldest_datagrams_give_way_at_the_bound_and_are_counted() {
 fn datagrams_that_a_commit_may_hold_under_another_fingerprint_or_in_a_lost_digest_are_not_applied() {
     let mut recent = Recent::new(1 << 20);
     (1..=8).for_each(|number| assert!(hear(&mut recent, number, 0)));
-    recent.confirm(&[Fingerprint(100)], at(5000));
+    recent.confirm(&digest(5000, &[100, 101, 102, 103]), at(5000));
     hear(&mut recent, 9, 6000);
     assert_eq!((recent.strangers().count(), applied(&mut recent, 7000), recent.dropped), (1, vec![9], 8));
 
@@ -95,6 +99,14 @@ fn datagrams_that_a_commit_may_hold_under_another_fingerprint_or_in_a_lost_diges
     recent.lose_track(at(10));
     hear(&mut recent, 2, 5000);
     assert_eq!((applied(&mut recent, 6000), recent.dropped), (vec![2], 1));
+}
+
+#[test]
+fn an_old_digest_that_is_read_late_casts_no_doubt_on_what_came_after_it() {
+    let mut recent = Recent::new(1 << 20);
+    (1..=8).for_each(|number| assert!(hear(&mut recent, number, 1000)));
+    recent.confirm(&digest(0, &[100, 101, 102, 103]), at(90_000));
+    assert_eq!((applied(&mut recent, 90_000).len(), recent.dropped), (8, 0));
 }
 
 #[test]

@@ -54,7 +54,7 @@ pub fn sink(options: &SinkOptions, out: &mut Output) -> Result<(), Error> {
             let (receiver, stop) = (UdpReceiver::bind(options.listen, 1, 8 << 20).map_err(failed)?, &stop);
             Box::new(move || {
                 let mut datagrams = 0;
-                receiver.batch_sockets().for_each(|mut socket| socket.run(stop, |batch| datagrams += batch.count()));
+                receiver.batch_sockets().for_each(|mut socket| socket.run(stop, |batch, _| datagrams += batch.count()));
                 json!({"datagrams": datagrams, "kernel_drops": receiver.view().kernel_drops})
             })
         }

@@ -12,7 +12,7 @@ use tracing::warn;
 
 use super::ingest::{Holding, Intake, lock};
 use super::{Ingest, Route};
-use crate::cluster::{Fingerprint, Recent};
+use crate::cluster::{Digest, Fingerprint, Recent};
 use crate::flow::{Bits, Declined, Exporter, Flow, PlainFlows, Remote, SHEAF, Sheaf, Sink, Transport};
 use crate::meter::{PrefixTable, Time};
 use crate::session::{Commit, Engine};
@@ -28,7 +28,7 @@ pub struct Relay {
     /// Receive threads hold it for a batch.
     gate: RwLock<Gate>,
     recent: Mutex<Recent>,
-    digest: Mutex<Digest>,
+    digest: Mutex<Draft>,
     /// They read the committed datagrams for their templates, which are tied to the port that this node sees.
     learners: Mutex<HashMap<IpAddr, Exporter>>,
 }
@@ -48,11 +48,12 @@ struct Feed {
 
 /// The datagrams that the next commit holds.
 #[derive(Default)]
-struct Digest {
+struct Draft {
     metered: VecDeque<Fingerprint>,
     /// Those that wait for a template are in no commit until it comes.
     held: HashMap<IpAddr, VecDeque<Fingerprint>>,
     since: Option<Time>,
+    heard: Time,
 }
 
 /// One receive thread's way in.
@@ -107,11 +108,11 @@ impl Relay {
             }
         }
         intake.flush(feed.time(now));
-        lock(&self.digest).note(outcomes, now);
+        lock(&self.digest).note(outcomes, now, now);
     }
 
     /// Takes the digest of a commit, whichever node has made it.
-    pub fn confirm(&self, digest: &[Fingerprint], now: Time) {
+    pub fn confirm(&self, digest: &Digest, now: Time) {
         let named = self.recent().confirm(digest, now);
         let (gate, mut learners) = (self.gate.read().unwrap_or_else(PoisonError::into_inner), lock(&self.learners));
         for datagram in named.iter().filter(|_| gate.feed.is_none()) {
@@ -153,7 +154,7 @@ impl Relay {
                 recent.dropped - before
             );
         }
-        (gate.feed, *lock(&self.digest)) = (Some(Feed { ingest, instant, is_live: false }), Digest::default());
+        (gate.feed, *lock(&self.digest)) = (Some(Feed { ingest, instant, is_live: false }), Draft::default());
     }
 
     pub fn detach(&self) {
@@ -187,7 +188,7 @@ impl Relay {
         let digest = {
             let mut digest = lock(&self.digest);
             digest.since = None;
-            std::mem::take(&mut digest.metered).into()
+            Digest { heard: digest.heard, named: std::mem::take(&mut digest.metered).into() }
         };
         drop(gate);
         engine.commit_soon();
@@ -196,14 +197,15 @@ impl Relay {
 
     /// Returns whether it has caught up.
     fn replay(&self, feed: &Feed, now: Time) -> bool {
-        let (mut intake, mut outcomes) = (feed.ingest.intake(), Vec::new());
+        let (mut intake, mut outcomes, mut heard) = (feed.ingest.intake(), Vec::new(), Time::ZERO);
         let is_done = self.recent().apply(REPLAY, |own| {
             let holding =
                 intake.add(own.from.ip(), Transport::Udp { port: own.from.port() }, &own.bytes, feed.time(own.arrived));
             outcomes.push((own.fingerprint, own.from.ip(), holding));
+            heard = own.arrived;
         });
         intake.flush(feed.time(now));
-        lock(&self.digest).note(outcomes, now);
+        lock(&self.digest).note(outcomes, heard, now);
         is_done
     }
 
@@ -241,8 +243,9 @@ impl Feed {
     }
 }
 
-impl Digest {
-    fn note(&mut self, outcomes: Vec<(Fingerprint, IpAddr, Holding)>, now: Time) {
+impl Draft {
+    fn note(&mut self, outcomes: Vec<(Fingerprint, IpAddr, Holding)>, heard: Time, now: Time) {
+        self.heard = self.heard.max(heard);
         for (fingerprint, exporter, holding) in outcomes {
             match holding {
                 Holding::Whole => {

@@ -9,14 +9,15 @@ use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use nix::errno::Errno;
-use nix::sys::socket::{MsgFlags, MultiHeaders, SockaddrStorage, recvmmsg, setsockopt, sockopt};
+use nix::sys::socket::{ControlMessageOwned, MsgFlags, MultiHeaders, SockaddrStorage, recvmmsg, setsockopt, sockopt};
+use nix::sys::time::{TimeVal, TimeValLike};
 use serde::{Deserialize, Serialize};
 use socket2::{Domain, SockRef, Socket, Type};
 use tracing::warn;
 use utoipa::ToSchema;
 
 use super::ingest::Intake;
-use super::{Clock, Ingest, Inlet, Relay};
+use super::{Clock, Ingest, Inlet, Relay, unix_millis};
 use crate::flow::Transport;
 
 const BATCH: usize = 64;
@@ -26,6 +27,8 @@ const DATAGRAM: usize = 65_536 + 1_600;
 const NAP: Duration = Duration::from_micros(1_000);
 /// How often a waiting thread looks whether it should stop.
 pub(super) const PATIENCE: Duration = Duration::from_millis(200);
+/// The milliseconds in which a datagram's wait in its socket is counted.
+const WAIT_UNIT: u64 = 100;
 /// Batches that are still read after the order to stop: more than a full receive buffer.
 const LAST_BATCHES: usize = 4_096;
 
@@ -83,7 +86,7 @@ impl UdpReceiver {
     pub fn batch_sockets(&self) -> impl Iterator<Item = BatchSocket> {
         self.sockets.iter().map(|socket| BatchSocket {
             socket: socket.clone(),
-            headers: MultiHeaders::preallocate(BATCH, None),
+            headers: MultiHeaders::preallocate(BATCH, is_stamped(socket).then(|| nix::cmsg_space!(TimeVal))),
             buffer: vec![0; BATCH * DATAGRAM],
             nap: NAP.mul_f64((self.granted as f64 / (2 << 20) as f64).min(1.0)),
         })
@@ -96,7 +99,7 @@ impl UdpReceiver {
         clock: Clock,
         stop: &Arc<AtomicBool>,
     ) -> io::Result<Vec<JoinHandle<()>>> {
-        let take = move |intake: &mut Intake, batch: Batch<'_, '_>| {
+        let take = move |intake: &mut Intake, batch: Batch<'_, '_>, _| {
             let now = clock.time();
             intake.refresh();
             batch.for_each(|(from, datagram)| {
@@ -107,15 +110,17 @@ impl UdpReceiver {
         self.spawn_threads(stop, || ingest.intake(), take)
     }
 
-    /// The same for a node of a group.
+    /// The same for a node of a group. Another node may have committed later flows while this one was paused, so the
+    /// kernel says when each datagram came.
     pub fn spawn_for_group(
         self: &Arc<Self>,
         relay: &Arc<Relay>,
         clock: Clock,
         stop: &Arc<AtomicBool>,
     ) -> io::Result<Vec<JoinHandle<()>>> {
-        let take = move |(relay, inlet): &mut (Arc<Relay>, Inlet), batch: Batch<'_, '_>| {
-            relay.receive(inlet, batch, clock.time())
+        self.sockets.iter().try_for_each(|socket| setsockopt(socket, sockopt::ReceiveTimestamp, &true))?;
+        let take = move |(relay, inlet): &mut (Arc<Relay>, Inlet), batch: Batch<'_, '_>, waited| {
+            relay.receive(inlet, batch, clock.time() - waited)
         };
         self.spawn_threads(stop, || (relay.clone(), Inlet::default()), take)
     }
@@ -124,13 +129,13 @@ impl UdpReceiver {
         self: &Arc<Self>,
         stop: &Arc<AtomicBool>,
         way_in: impl Fn() -> T,
-        take: impl Fn(&mut T, Batch<'_, '_>) + Copy + Send + 'static,
+        take: impl Fn(&mut T, Batch<'_, '_>, Duration) + Copy + Send + 'static,
     ) -> io::Result<Vec<JoinHandle<()>>> {
         let spawn = |index: usize| {
             let (receiver, mut way_in, stop) = (self.clone(), way_in(), stop.clone());
             thread::Builder::new().name("receive".into()).spawn(move || {
                 let Some(mut socket) = receiver.batch_sockets().nth(index) else { return };
-                socket.run(&stop, |batch| take(&mut way_in, batch));
+                socket.run(&stop, |batch, waited| take(&mut way_in, batch, waited));
             })
         };
         (0..self.sockets.len()).map(spawn).collect()
@@ -161,8 +166,9 @@ impl UdpReceiver {
 }
 
 impl BatchSocket {
-    /// Gives `each` every batch until `stop` is set and the socket is empty.
-    pub fn run(&mut self, stop: &AtomicBool, mut each: impl FnMut(&mut dyn Iterator<Item = (SocketAddr, &[u8])>)) {
+    /// Gives `each` every batch until `stop` is set and the socket is empty, with how long it has waited there if the
+    /// socket is stamped.
+    pub fn run(&mut self, stop: &AtomicBool, mut each: impl FnMut(Batch<'_, '_>, Duration)) {
         while !stop.load(Ordering::Relaxed) {
             if (1..BATCH).contains(&self.receive(MsgFlags::MSG_WAITFORONE, &mut each)) {
                 thread::sleep(self.nap);
@@ -171,19 +177,21 @@ impl BatchSocket {
         (0..LAST_BATCHES).find(|_| self.receive(MsgFlags::MSG_DONTWAIT, &mut each) < BATCH);
     }
 
-    fn receive(
-        &mut self,
-        flags: MsgFlags,
-        each: &mut impl FnMut(&mut dyn Iterator<Item = (SocketAddr, &[u8])>),
-    ) -> usize {
+    fn receive(&mut self, flags: MsgFlags, each: &mut impl FnMut(Batch<'_, '_>, Duration)) -> usize {
         let mut rooms = self.buffer.chunks_exact_mut(DATAGRAM);
         let mut slices: [[IoSliceMut<'_>; 1]; BATCH] =
             std::array::from_fn(|_| [IoSliceMut::new(rooms.next().unwrap_or_default())]);
-        let (mut received, mut count) = ([None; BATCH], 0);
+        let (mut received, mut waits, mut count, mut now) = ([None; BATCH], [0; BATCH], 0, None);
         match recvmmsg(self.socket.as_raw_fd(), &mut self.headers, &mut slices, flags, None) {
             Ok(messages) => {
                 for (message, entry) in messages.zip(&mut received) {
                     *entry = message.address.as_ref().and_then(socket_address).map(|from| (from, message.bytes));
+                    if let Some(ControlMessageOwned::ScmTimestamp(stamp)) = message.cmsgs().into_iter().flatten().next()
+                    {
+                        waits[count] =
+                            now.get_or_insert_with(unix_millis).saturating_sub(stamp.num_milliseconds().unsigned_abs())
+                                / WAIT_UNIT;
+                    }
                     count += 1;
                 }
             }
@@ -194,13 +202,20 @@ impl BatchSocket {
                 return 0;
             }
         }
-        let datagrams = received.iter().zip(self.buffer.chunks_exact(DATAGRAM)).take(count);
-        each(
-            &mut datagrams
-                .filter_map(|(entry, room)| entry.and_then(|(from, length)| Some((from, room.get(..length)?)))),
-        );
+        let mut first = 0;
+        for alike in waits[..count].chunk_by(|a, b| a == b) {
+            let datagrams = received.iter().zip(self.buffer.chunks_exact(DATAGRAM)).skip(first).take(alike.len());
+            let mut datagrams = datagrams
+                .filter_map(|(entry, room)| entry.and_then(|(from, length)| Some((from, room.get(..length)?))));
+            each(&mut datagrams, Duration::from_millis(alike[0] * WAIT_UNIT));
+            first += alike.len();
+        }
         count
     }
+}
+
+fn is_stamped(socket: &UdpSocket) -> bool {
+    nix::sys::socket::getsockopt(socket, sockopt::ReceiveTimestamp).unwrap_or(false)
 }
 
 pub(super) fn socket_address(address: &SockaddrStorage) -> Option<SocketAddr> {
@@ -230,4 +245,32 @@ fn with_buffer(domain: Domain, receive_buffer: usize) -> io::Result<Socket> {
         socket.set_recv_buffer_size(receive_buffer)?;
     }
     Ok(socket)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_stamped_socket_says_how_long_each_datagram_has_waited() {
+        let receiver = UdpReceiver::bind(([127, 0, 0, 1], 0).into(), 1, 4096).unwrap();
+        setsockopt(&receiver.sockets[0], sockopt::ReceiveTimestamp, &true).unwrap();
+        let (mut socket, sender) = (receiver.batch_sockets().next().unwrap(), UdpSocket::bind("127.0.0.1:0").unwrap());
+        // The kernel begins to stamp a moment after it is asked to.
+        thread::sleep(Duration::from_millis(300));
+        let mut waits = Vec::new();
+        for _ in 0..2 {
+            for datagram in [b"a", b"b"] {
+                sender.send_to(datagram, receiver.address).unwrap();
+                thread::sleep(Duration::from_millis(220));
+            }
+            socket
+                .run(&AtomicBool::new(true), |batch, waited| waits.extend(batch.map(|(_, bytes)| (bytes[0], waited))));
+        }
+        assert_eq!(waits.iter().map(|(byte, _)| *byte).collect::<Vec<u8>>(), b"abab");
+        assert!(
+            waits.chunks(2).all(|pair| pair[0].1 > pair[1].1 && pair[1].1 >= Duration::from_millis(200)),
+            "{waits:?}"
+        );
+    }
 }

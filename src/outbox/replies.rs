@@ -119,11 +119,23 @@ impl Outbox {
         let before = self.queue.entries.range(..seq).filter(|(_, entry)| barrier.record.bars(&entry.record));
         let before: Vec<(Seq, Option<Kind>, bool)> =
             before.map(|(seq, entry)| (*seq, entry.record.kind(), entry.parked)).collect();
+        let mut in_the_wake: Vec<(Seq, Time)> = Vec::new();
         for (earlier, kind, parked) in before {
+            if let Some(Flight::Out { until, .. }) = self.queue.entries.get(&earlier).map(|entry| entry.flight)
+                && !kind.is_some_and(Kind::is_stop)
+            {
+                in_the_wake.extend(self.queue.siblings(earlier).map(|(later, _)| (later, until)));
+            }
             match kind {
                 Some(Kind::Stop { .. }) if parked => {}
                 Some(Kind::Stop { .. }) => self.stop_waiting(earlier),
                 _ => self.finish(earlier, false),
+            }
+        }
+        // A try that is given up may still be on its way, and must not overtake the rest of its session.
+        for (later, until) in in_the_wake {
+            if self.queue.entries.get(&later).is_some_and(|entry| entry.stage != Stage::Done) {
+                self.set_flight(later, Flight::BackingOff { until });
             }
         }
         self.finish(seq, false);

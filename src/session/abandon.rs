@@ -49,7 +49,7 @@ impl Restorer {
         head.backlog -= outbox.records.len() as u64;
         head.next_row += 1;
         Ok(Some(Commit {
-            digest: Vec::new(),
+            digest: Default::default(),
             head: postcard::to_stdvec(&head).expect("the head encodes"),
             changes: Some((head.next_row - 1, row.0)),
             first_row: head.first_row,

@@ -19,7 +19,7 @@ use super::nas::Ended;
 use super::recent::Recent;
 use super::table::{Slot, Unsaved};
 use super::usage::Baseline;
-use crate::cluster::Fingerprint;
+use crate::cluster::Digest;
 use crate::meter::{Books, Name, Now, PrefixTable, RatingGroup, SourceId, Stamp, Time, Usage};
 use crate::outbox::{Editions, Page, Seq, StopReason, Writes};
 use crate::traffic::Router;
@@ -61,7 +61,7 @@ pub struct Commit {
     /// The events' rows below this are no longer needed.
     pub first_events: u64,
     /// In a group, the datagrams whose usage it holds.
-    pub digest: Vec<Fingerprint>,
+    pub digest: Digest,
 }
 
 /// Commits are numbered from 1 in each run.
@@ -230,7 +230,7 @@ impl Engine {
             outbox: self.outbox.poll_writes(),
             events,
             first_events,
-            digest: Vec::new(),
+            digest: Digest::default(),
         })
     }
 

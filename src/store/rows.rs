@@ -2,7 +2,8 @@
 //! number and its content.
 
 use super::{Events, Store, StoreError};
-use crate::cluster::Fingerprint;
+use crate::cluster::{Digest, Fingerprint};
+use crate::meter::Time;
 use crate::outbox::{Page, PageRequest, Seq, Stored};
 use crate::report;
 use crate::session::{Audit, Commit, Damaged, Restorer};
@@ -169,13 +170,17 @@ pub fn check_format(format: i64) -> Result<(), StoreError> {
     }
 }
 
-pub fn unpack_digest(data: &[u8]) -> Vec<Fingerprint> {
-    data.as_chunks().0.iter().map(|bytes| Fingerprint(u64::from_be_bytes(*bytes))).collect()
+pub fn unpack_digest(data: &[u8]) -> Digest {
+    let mut words = data.as_chunks().0.iter().map(|bytes| u64::from_be_bytes(*bytes));
+    Digest { heard: Time::from_millis(words.next().unwrap_or(0)), named: words.map(Fingerprint).collect() }
+}
+
+fn pack_digest(Digest { heard, named }: &Digest) -> Vec<u8> {
+    [heard.millis()].into_iter().chain(named.iter().map(|own| own.0)).flat_map(u64::to_be_bytes).collect()
 }
 
 fn write_commit(rows: &mut (impl Rows + ?Sized), commit: &Commit) -> Result<(), StoreError> {
-    let (commits, digest): (u64, Vec<u8>) =
-        (rows.commits() + 1, commit.digest.iter().flat_map(|own| own.0.to_be_bytes()).collect());
+    let (commits, digest) = (rows.commits() + 1, pack_digest(&commit.digest));
     let mut write = Write {
         head: (commits, &commit.head),
         first_row: commit.first_row,
@@ -185,7 +190,7 @@ fn write_commit(rows: &mut (impl Rows + ?Sized), commit: &Commit) -> Result<(), 
     for (table, row) in [(Table::Journal, &commit.changes), (Table::Events, &commit.events)] {
         write.rows.extend(row.iter().map(|(number, data)| (table, *number, &data[..])));
     }
-    write.rows.extend((!digest.is_empty()).then_some((Table::Digests, commits, &digest[..])));
+    write.rows.extend((!commit.digest.named.is_empty()).then_some((Table::Digests, commits, &digest[..])));
     for (Seq(number), record) in &commit.outbox.records {
         match record {
             Some(data) => write.rows.push((Table::Outbox, *number, data)),

@@ -10,6 +10,7 @@ mod end_to_end;
 mod exporters;
 mod faults;
 mod files;
+mod formats;
 mod monitoring;
 mod peers;
 mod reports;

@@ -12,7 +12,7 @@ use super::node::node_time;
 use super::plan::pick;
 use super::world::{Happening, World, trace};
 use super::{MINUTE, Millis, SECOND};
-use crate::cluster::{Fingerprint, Member, NodeId, NodeState, Observation};
+use crate::cluster::{Digest, Member, NodeId, NodeState, Observation};
 use crate::net::{Inlet, Relay};
 
 #[derive(Default)]
@@ -27,7 +27,7 @@ pub struct Group {
     successor: Option<NodeId>,
     expires: Millis,
     renewals: u64,
-    pub digests: Vec<Vec<Fingerprint>>,
+    pub digests: Vec<Digest>,
 }
 
 #[derive(Default)]
@@ -54,7 +54,8 @@ pub enum Step {
     Beat,
     /// With when it was asked for, and the number of commits then.
     Observed(Observation, Millis, usize),
-    Hear(Ipv4Addr, Vec<u8>),
+    /// With when the kernel had it.
+    Hear(Ipv4Addr, Vec<u8>, Millis),
 }
 
 impl Group {
@@ -135,9 +136,9 @@ impl World {
             }
             Step::Beat => self.beat(node, id),
             Step::Observed(seen, asked, commits) => self.take_observation(node, &seen, asked, commits),
-            Step::Hear(from, datagram) => {
+            Step::Hear(from, datagram, arrived) => {
                 let batch = [(SocketAddr::from((from, 2055 + node as u16)), &datagram[..])];
-                run.relay.receive(&mut run.inlet, batch.into_iter(), node_time(now));
+                run.relay.receive(&mut run.inlet, batch.into_iter(), node_time(arrived));
                 self.process.iter_mut().for_each(|process| process.look_soon(now));
             }
         }
@@ -145,21 +146,13 @@ impl World {
 
     /// Every node that is running gets the datagram.
     pub fn export_to_nodes(&mut self, from: Ipv4Addr, datagram: &[u8], flow: &Sent) {
-        let listening = |node: usize| Some((node, self.group.nodes[node].run.as_ref().filter(|run| !run.is_leaving)?));
-        let hearers: Vec<(usize, NodeId, bool)> = (0..self.group.nodes.len())
-            .filter_map(listening)
-            .map(|(node, run)| (node, run.member.id, self.now < run.frozen_until))
-            .collect();
-        hearers.iter().for_each(|(node, id, _)| self.step_node(*node, *id, Step::Hear(from, datagram.into())));
-        // A frozen node hears it later than the others, so its time depends on who applies it.
-        let murky_until = self.ledger.murky_until;
-        if hearers.iter().any(|(.., is_frozen)| *is_frozen) {
-            self.ledger.murky_until = Millis::MAX;
-        }
+        let listening =
+            |(node, own): (usize, &Node)| Some((node, own.run.as_ref().filter(|run| !run.is_leaving)?.member.id));
+        let hearers: Vec<(usize, NodeId)> = self.group.nodes.iter().enumerate().filter_map(listening).collect();
+        hearers.iter().for_each(|(node, id)| self.step_node(*node, *id, Step::Hear(from, datagram.into(), self.now)));
         if !hearers.is_empty() {
             self.flow_arrives(from, flow);
         }
-        self.ledger.murky_until = murky_until;
     }
 
     /// One node or all of them lose the database.
@@ -188,9 +181,8 @@ impl World {
         run.frozen_until = until;
         trace!(self, "node {node} is paused for {} s", span / SECOND);
         self.tally.count("pauses of a node", 1);
-        // It may be active as soon as it wakes, with flows that it has only then heard.
-        self.stalls.push([self.now, until]);
         if self.group.is_active(node) {
+            self.stalls.push([self.now, until]);
             self.frozen_until = until;
         }
     }

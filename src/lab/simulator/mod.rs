@@ -28,6 +28,7 @@ type Pair = [u64; 2];
 const SECOND: Millis = 1000;
 const MINUTE: Millis = 60 * SECOND;
 const QUICK_SEEDS: u64 = 150;
+const RARE_SEEDS: [u64; 10] = [185, 430, 464, 1707, 1854, 3544, 4055, 4276, 6032, 7360];
 
 fn setting(name: &str) -> Option<u64> {
     std::env::var(name).ok().map(|text| text.parse().unwrap_or_else(|_| panic!("{name} is not a number")))
@@ -53,6 +54,13 @@ fn seeded_faults_break_no_rule_and_leave_every_total_right() {
     println!("{tally}");
     assert!(failed.is_empty(), "these seeds failed: {failed:?}");
     assert!(count < QUICK_SEEDS || tally.is_thorough(), "the seeds test too little");
+}
+
+#[test]
+fn the_seeds_that_have_found_rare_faults_pass() {
+    for seed in RARE_SEEDS {
+        World::new(seed, false).run();
+    }
 }
 
 #[test]

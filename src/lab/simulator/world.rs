@@ -602,7 +602,7 @@ impl World {
 }
 
 fn note_digest(group: &mut Group, commit: &Commit) {
-    group.digests.extend((!commit.digest.is_empty()).then(|| commit.digest.clone()));
+    group.digests.extend((!commit.digest.named.is_empty()).then(|| commit.digest.clone()));
 }
 
 impl Tally {

@@ -163,8 +163,10 @@ impl Watch {
                 barrier.request
             );
             let is_later = request.stamp() > barrier.request.stamp();
+            // A crash may have lost the barrier's answer, and with it the end of the Starts before it.
+            let is_from_before = request.stamp() < barrier.request.stamp() && barrier.first_sent < self.fresh_since;
             assert!(
-                is_later || self.clock_has_stepped || !barrier.answered,
+                is_later || is_from_before || self.clock_has_stepped || !barrier.answered,
                 "rule 5: {request} is stamped no later than {}",
                 barrier.request
             );
@@ -174,7 +176,12 @@ impl Watch {
             earlier.first.address(8) == request.address(8) && !Pool::CountingNas.has(request.address(8))
         };
         for earlier in self.sessions.values().filter(shares_address) {
-            let barred = self.barriers[earlier.era..].iter().any(|barrier| barrier.bars(&earlier.first));
+            // A barrier may be tried as the probe before the Start that it comes after.
+            let follows = |(era, barrier): &(usize, &Barrier)| {
+                *era >= earlier.era || barrier.request.stamp() >= earlier.first.stamp()
+            };
+            let barred =
+                self.barriers.iter().enumerate().filter(follows).any(|(_, barrier)| barrier.bars(&earlier.first));
             assert!(
                 earlier.stopped || earlier.given_up || barred || earlier.first.status() != START,
                 "rule 2: {request} does not wait for the Stop after {}",
