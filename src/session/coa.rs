@@ -137,6 +137,8 @@ impl Engine {
         let attributes = &request.attributes;
         self.check_attributes(request)?;
         let slots = self.identify(attributes)?;
+        // Traffic that came before the request is billed by the rules from before it.
+        slots.iter().for_each(|slot| self.settle_and_wake(*slot));
         if request.code == Code::DisconnectRequest {
             for slot in slots {
                 info!("billing disconnects {}", self.table[slot].user);

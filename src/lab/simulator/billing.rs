@@ -1,6 +1,6 @@
 //! Billing: servers that share one `radacct`, kept as stock FreeRADIUS keeps it with its stock queries on SQLite.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::net::Ipv4Addr;
 
 use super::plan::Pool;
@@ -13,6 +13,9 @@ pub struct Billing {
     pub rows: BTreeMap<(String, String, Ipv4Addr, String), Row>,
     pub servers: [Server; 2],
     pub deaf_to: Vec<Deafness>,
+    /// The headers of the last requests. The network's copy of one is not stored again: no client can keep that from
+    /// arriving after the next record.
+    stored: VecDeque<Vec<u8>>,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -92,7 +95,10 @@ impl Billing {
                 None => (3, Fields::default()),
             },
             _ if self.deaf_to.iter().any(|deafness| deafness.covers(request)) => return None,
+            _ if self.stored.contains(&request.header) => (5, Fields::default()),
             _ => {
+                self.stored.truncate(63);
+                self.stored.push_front(request.header.clone());
                 self.store(request);
                 (5, Fields::default())
             }

@@ -24,7 +24,7 @@ pub struct Fields(Vec<(u16, Vec<u8>)>);
 pub struct Request {
     pub code: u8,
     pub fields: Fields,
-    header: Vec<u8>,
+    pub header: Vec<u8>,
 }
 
 impl Fields {

@@ -150,7 +150,8 @@ impl World {
         let plan = Plan::new(&mut rng);
         let mut ledger = Ledger::default();
         ledger.late_flow_wait = plan.late_flow_wait;
-        let config = Self::configure(&plan);
+        let (config, mut watch) = (Self::configure(&plan), Watch::default());
+        watch.has_silent_ends = !plan.source_session_stop;
         Self {
             now: 0,
             rng,
@@ -179,7 +180,7 @@ impl World {
             exports_heard: BTreeSet::new(),
             steady: [[0; 2]; 2],
             ledger,
-            watch: Watch::default(),
+            watch,
             plan,
         }
     }

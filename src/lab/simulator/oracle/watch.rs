@@ -21,6 +21,8 @@ pub struct Watch {
     pub clock_has_stepped: bool,
     /// When the gateway last had reason to give up its tries: a start or a reload.
     pub fresh_since: Millis,
+    /// A source's On ends its sessions without Stops, and holds up no other source's.
+    pub has_silent_ends: bool,
 }
 
 struct Session {
@@ -157,14 +159,18 @@ impl Watch {
         }
         let barrier = self.barriers.iter().rev().find(|barrier| barrier.bars(request));
         if let Some(barrier) = barrier {
+            let precedes = request.stamp() < barrier.request.stamp();
             assert!(
-                barrier.answered || now + TIMEOUT >= barrier.first_sent + DEAD_AFTER || self.was_silent(now),
+                precedes
+                    || barrier.answered
+                    || now + TIMEOUT >= barrier.first_sent + DEAD_AFTER
+                    || self.was_silent(now),
                 "rule 5: {request} overtakes {}",
                 barrier.request
             );
             let is_later = request.stamp() > barrier.request.stamp();
             // A crash may have lost the barrier's answer, and with it the end of the Starts before it.
-            let is_from_before = request.stamp() < barrier.request.stamp() && barrier.first_sent < self.fresh_since;
+            let is_from_before = precedes && barrier.first_sent < self.fresh_since;
             assert!(
                 is_later || is_from_before || self.clock_has_stepped || !barrier.answered,
                 "rule 5: {request} is stamped no later than {}",
@@ -182,8 +188,9 @@ impl Watch {
             };
             let barred =
                 self.barriers.iter().enumerate().filter(follows).any(|(_, barrier)| barrier.bars(&earlier.first));
+            let has_no_stop = self.has_silent_ends && earlier.first.address(4) != request.address(4);
             assert!(
-                earlier.stopped || earlier.given_up || barred || earlier.first.status() != START,
+                has_no_stop || earlier.stopped || earlier.given_up || barred || earlier.first.status() != START,
                 "rule 2: {request} does not wait for the Stop after {}",
                 earlier.last
             );
