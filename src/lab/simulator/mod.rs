@@ -6,6 +6,7 @@
 
 mod actions;
 mod billing;
+mod ending;
 mod group;
 mod nas;
 mod node;
@@ -13,12 +14,14 @@ mod oracle;
 mod outage;
 mod plan;
 mod records;
+mod tally;
 mod wire;
 mod world;
 
 use std::panic::catch_unwind;
 
-use world::{Tally, World};
+use tally::Tally;
+use world::World;
 
 /// Milliseconds of true time since the simulation began.
 type Millis = u64;

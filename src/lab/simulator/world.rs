@@ -1,20 +1,20 @@
 //! The fake clock, the links with their faults, and the course of one seed.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fmt;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
 use std::sync::Arc;
 
 use fastrand::Rng;
 
-use super::actions::{Command, Order};
-use super::billing::{Billing, Deafness, Trouble};
+use super::actions::Order;
+use super::billing::{Billing, Trouble};
 use super::group::{Group, Step};
 use super::nas::{Nas, NasRecord};
 use super::node::Process;
 use super::oracle::{Ledger, Watch};
 use super::plan::{Plan, SERVERS, STRANGER, TIMEOUT};
+use super::tally::Tally;
 use super::wire::{Fields, Request};
 use super::{MINUTE, Millis, Pair, SECOND};
 use crate::cluster::NodeId;
@@ -30,8 +30,6 @@ const SHUTDOWN_WAIT: Millis = 5 * SECOND;
 const LAST_ANSWERS: Millis = 500;
 /// The time between the turns of an engine that may not send.
 const MUTE_TURN: Millis = 100;
-/// Time enough for every parked record to be tried, and for all that it held up.
-const CALM: Millis = 30 * MINUTE;
 
 /// Prints a line of the trace, if there is one.
 macro_rules! trace {
@@ -139,10 +137,6 @@ enum Shutdown {
         until: Millis,
     },
 }
-
-/// What the seeds have exercised.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Tally(BTreeMap<&'static str, u64>);
 
 impl World {
     pub fn new(seed: u64, traced: bool) -> Self {
@@ -522,116 +516,8 @@ impl World {
         };
         if delay > 0 { self.schedule(self.now + delay, reply) } else { self.send(reply) }
     }
-
-    /// Rule 6: all faults end but that billing refuses some records, and everybody else's usage must get through.
-    fn recover_with_bad_records(&mut self) {
-        trace!(self, "the faults end, but billing stays deaf to {:?}", self.billing.deaf_to);
-        (self.plan.loss, self.crash_in) = (0, None);
-        self.billing.servers.iter_mut().for_each(|server| server.trouble = None);
-        self.wait_until("the gateway takes its peers' news", |world| {
-            world.group.is_calm(world.now)
-                && world.takes_commands()
-                && world.orders.is_empty()
-                && world.nases.iter().all(|nas| nas.unanswered.is_empty())
-        });
-        self.send_last_total();
-        self.pass(self.plan.late_flow_wait + self.plan.commit_interval + 5 * SECOND);
-        if self.billing.deaf_to.is_empty() {
-            return;
-        }
-        self.tally.count("seeds ending with bad records", 1);
-        self.report_everybody();
-        self.wait_until("rule 6: bad records let the others pass", |world| {
-            let status = world.process.as_ref().unwrap().engine.status();
-            world.order(Command::Canary, Vec::new());
-            status.outbox.waiting == 0 && status.sessions.authorizing == 0
-        });
-        self.report_everybody();
-        self.wait_until("rule 6: bad records let the others pass", |world| {
-            world.order(Command::Canary, Vec::new());
-            world.pass(20 * SECOND);
-            world.process.as_ref().unwrap().engine.status().outbox.waiting == 0
-        });
-        let excused: Vec<&String> = self.billing.deaf_to.iter().filter_map(Deafness::user).collect();
-        self.ledger.check_totals(&self.billing.totals(self.plan.swap_dir), &excused);
-    }
-
-    /// Everything drains, and the bills and the books are right.
-    fn recover_fully(&mut self) {
-        trace!(self, "billing takes everything");
-        self.billing.deaf_to.clear();
-        let is_drained = |world: &mut Self| {
-            let status = world.process.as_ref().unwrap().engine.status();
-            status.outbox.waiting + status.outbox.parked == 0
-                && status.sessions.authorizing + status.sessions.held_stops == 0
-        };
-        self.wait_until("the outbox drains", is_drained);
-        self.stop_everybody();
-        self.wait_until("the outbox drains", is_drained);
-
-        let books = self.process.as_ref().unwrap().engine.status().books;
-        let totals = self.billing.totals(self.plan.swap_dir);
-        let (billed, unbilled): (u64, u128) =
-            (totals.values().flatten().sum(), books.unbilled.values().map(|octets| octets.0).sum());
-        trace!(self, "{books:?}\n{totals:?}");
-        self.tally.count("octets with one right owner", self.ledger.check_totals(&totals, &[]) >> 20);
-        self.tally.count("octets billed", billed >> 20);
-        self.ledger.check_seen(books.seen.0 as u64);
-        assert!(
-            books.pending.0 == 0 && books.seen.0 == books.acknowledged.0 + unbilled,
-            "the books do not add up: {books:?}"
-        );
-        // Billing may have stored an Interim whose answer was lost, before a barrier closed its session.
-        let unreported = books.unbilled[&crate::meter::Unbilled::Unreported].0;
-        assert!(
-            (books.acknowledged.0..=books.acknowledged.0 + unreported).contains(&billed.into()),
-            "billing has {billed}: {books:?}"
-        );
-        self.check_records(&totals, unreported);
-        let open = self.billing.rows.iter().find(|(_, row)| !row.closed);
-        assert!(open.is_none() || !self.plan.source_session_stop, "a row stays open: {open:?}");
-        self.tally.count("sessions", self.billing.rows.len() as u64);
-    }
-
-    fn wait_until(&mut self, what: &str, mut holds: impl FnMut(&mut Self) -> bool) {
-        let deadline = self.now + CALM;
-        while !holds(self) {
-            assert!(self.now < deadline, "waited in vain until {what}");
-            self.pass(20 * SECOND);
-        }
-    }
 }
 
 fn note_digest(group: &mut Group, commit: &Commit) {
     group.digests.extend((!commit.digest.named.is_empty()).then(|| commit.digest.clone()));
-}
-
-impl Tally {
-    pub fn count(&mut self, what: &'static str, number: u64) {
-        *self.0.entry(what).or_default() += number;
-    }
-
-    pub fn add(&mut self, other: &Self) {
-        other.0.iter().for_each(|(what, number)| self.count(what, *number));
-    }
-
-    /// Whether the bounds on the bills were tight, and the faults really happened.
-    pub fn is_thorough(&self) -> bool {
-        self.0["octets with one right owner"] * 2 > self.0["octets billed"] && self.0.values().all(|count| *count > 0)
-    }
-}
-
-impl fmt::Display for Tally {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let of = |what: &str| self.0.get(what).copied().unwrap_or(0) as f64;
-        for (what, count) in self.0.iter().filter(|(what, _)| !what.starts_with("octets")) {
-            writeln!(f, "{count:>12}  {what}")?;
-        }
-        writeln!(f, "{:>12.2}  simulated years", of("simulated seconds") / (365.25 * 86_400.0))?;
-        write!(
-            f,
-            "{:>11.1}%  of the billed octets had one right owner",
-            100.0 * of("octets with one right owner") / of("octets billed")
-        )
-    }
 }
