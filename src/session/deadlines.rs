@@ -16,6 +16,8 @@ const SOON: Duration = Duration::from_secs(10);
 const TENTH: u64 = 100;
 /// A paused idle timer is looked at no more often than this.
 const PAUSED_CHECK: Duration = Duration::from_secs(60);
+/// No timer fires this late by itself.
+const OVERDUE: Duration = Duration::from_secs(10);
 
 pub struct Deadlines {
     origin: Time,
@@ -166,7 +168,9 @@ impl Engine {
         let now = self.now.time;
         let paused = |until: Time| self.sources.paused(binding.via, binding.last_active, until);
         let deadline = binding.last_active + timeout + paused(now);
-        let is_paused = now < deadline && paused(now - Duration::from_millis(1)) < paused(now);
+        // A binding that its source has come to serve alone is overdue at once, and must not end during the silence.
+        let is_paused =
+            (now < deadline || deadline + OVERDUE < now) && paused(now - Duration::from_millis(1)) < paused(now);
         Some(if is_paused { deadline.max(now + timeout.min(PAUSED_CHECK)) } else { deadline })
     }
 

@@ -15,8 +15,6 @@ use super::{Engine, Settings, SourceSettings};
 use crate::meter::{PrefixTable, SourceId, Time, plural};
 use crate::outbox::Nas;
 
-/// An idle timer that ran out before a silence has fired by this long into it.
-const TIMERS_LATE: Duration = Duration::from_secs(60);
 /// Silences that are remembered for each source.
 const MAX_PAUSES: usize = 16;
 
@@ -211,11 +209,7 @@ impl Sources {
                 hearing.pauses.iter().copied().chain(hearing.present_pause(self.silence, self.longest_pause, now));
             pauses.map(|(from, to)| to.since(from.max(active))).sum()
         };
-        // Its source may have come to serve it alone only since all fell silent, and that must not end it.
-        match self.anyone.present_pause(self.silence, self.longest_pause, now) {
-            Some((from, to)) if to == now && now.since(from) > TIMERS_LATE => now.since(active),
-            _ => own.map_or(Duration::ZERO, paused).max(paused(&self.anyone)),
-        }
+        own.map_or(Duration::ZERO, paused).max(paused(&self.anyone))
     }
 
     pub fn is_silent(&self, source: &Source, now: Time) -> bool {

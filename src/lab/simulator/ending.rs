@@ -38,6 +38,8 @@ impl World {
             world.pass(20 * SECOND);
             world.process.as_ref().unwrap().engine.status().outbox.waiting == 0
         });
+        // Bad luck may have parked a good record, which is tried again within five minutes.
+        self.pass(6 * MINUTE);
         let excused: Vec<&String> = self.billing.deaf_to.iter().filter_map(Deafness::user).collect();
         self.ledger.check_totals(&self.billing.totals(self.plan.swap_dir), &excused);
     }

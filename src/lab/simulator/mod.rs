@@ -31,7 +31,8 @@ type Pair = [u64; 2];
 const SECOND: Millis = 1000;
 const MINUTE: Millis = 60 * SECOND;
 const QUICK_SEEDS: u64 = 150;
-const RARE_SEEDS: [u64; 15] = [185, 430, 464, 1707, 1854, 3544, 4055, 4276, 6032, 7360, 7923, 8242, 8387, 8568, 9424];
+const RARE_SEEDS: [u64; 18] =
+    [185, 430, 464, 1707, 1854, 3544, 4055, 4276, 6032, 7360, 7923, 8242, 8387, 8568, 9424, 5232, 12355, 15219];
 
 fn setting(name: &str) -> Option<u64> {
     std::env::var(name).ok().map(|text| text.parse().unwrap_or_else(|_| panic!("{name} is not a number")))

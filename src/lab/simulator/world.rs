@@ -143,7 +143,7 @@ impl World {
         let mut rng = Rng::with_seed(seed);
         let plan = Plan::new(&mut rng);
         let mut ledger = Ledger::default();
-        ledger.late_flow_wait = plan.late_flow_wait;
+        (ledger.late_flow_wait, ledger.has_standbys) = (plan.late_flow_wait, plan.nodes > 1);
         let (config, mut watch) = (Self::configure(&plan), Watch::default());
         watch.has_silent_ends = !plan.source_session_stop;
         Self {

@@ -14,6 +14,8 @@ pub type TenureId = usize;
 #[derive(Default)]
 pub struct Ledger {
     pub late_flow_wait: Millis,
+    /// What one node lacks at its takeover, another may bring at a later one, as a late flow.
+    pub has_standbys: bool,
     tenures: Vec<Tenure>,
     claims: Vec<Claim>,
     most: BTreeMap<String, Pair>,
@@ -54,7 +56,9 @@ pub enum Ending {
 /// Octets that have arrived, and the part of them that a tenure must be billed.
 struct Claim {
     arrived: Millis,
-    seen: u64,
+    /// `None` if it is for no bill.
+    address: Option<Ipv4Addr>,
+    octets: Pair,
     owed: Vec<(TenureId, Pair)>,
     maybe_lost: bool,
 }
@@ -217,12 +221,12 @@ impl Ledger {
         for (user, part) in most {
             add(self.most.entry(user).or_default(), [part[0].min(octets[0]), part[1].min(octets[1])]);
         }
-        self.claims.push(Claim { arrived: now, seen: octets[0] + octets[1], owed, maybe_lost: false });
+        self.claims.push(Claim { arrived: now, address: Some(address), octets, owed, maybe_lost: false });
     }
 
     /// A flow arrives that must be in the books and on no bill.
     pub fn unbillable(&mut self, octets: Pair, now: Millis) {
-        self.claims.push(Claim { arrived: now, seen: octets[0] + octets[1], owed: Vec::new(), maybe_lost: false });
+        self.claims.push(Claim { arrived: now, address: None, octets, owed: Vec::new(), maybe_lost: false });
     }
 
     /// A source has sent cumulative counters, or has had them confirmed.
@@ -247,6 +251,13 @@ impl Ledger {
             );
         }
         self.tenures.iter().for_each(|tenure| add(most.entry(tenure.user.clone()).or_default(), tenure.counted[1]));
+        for claim in self.claims.iter().filter(|claim| claim.maybe_lost && self.has_standbys) {
+            let later = self
+                .tenures
+                .iter()
+                .filter(|tenure| Some(tenure.address) == claim.address && tenure.from[1] >= claim.arrived);
+            later.for_each(|tenure| add(most.entry(tenure.user.clone()).or_default(), claim.octets));
+        }
         for user in billed.keys().chain(least.keys().copied()).filter(|user| !excused.contains(user)) {
             let [billed, least, most] =
                 [billed.get(user), least.get(user), most.get(user)].map(|pair| pair.copied().unwrap_or_default());
@@ -264,9 +275,9 @@ impl Ledger {
 
     pub fn check_seen(&self, seen: u64) {
         let counted = |which: usize| self.tenures.iter().flat_map(|tenure| tenure.counted[which]).sum::<u64>();
-        let least =
-            counted(0) + self.claims.iter().filter(|claim| !claim.maybe_lost).map(|claim| claim.seen).sum::<u64>();
-        let most = counted(1) + self.claims.iter().map(|claim| claim.seen).sum::<u64>();
+        let least = counted(0)
+            + self.claims.iter().filter(|claim| !claim.maybe_lost).flat_map(|claim| claim.octets).sum::<u64>();
+        let most = counted(1) + self.claims.iter().flat_map(|claim| claim.octets).sum::<u64>();
         assert!((least..=most).contains(&seen), "the books have seen {seen}, and should have from {least} to {most}");
     }
 }

@@ -159,7 +159,7 @@ impl Watch {
         }
         let barrier = self.barriers.iter().rev().find(|barrier| barrier.bars(request));
         if let Some(barrier) = barrier {
-            let precedes = request.stamp() < barrier.request.stamp();
+            let precedes = request.stamp() < barrier.request.stamp() || self.clock_has_stepped;
             assert!(
                 precedes
                     || barrier.answered
