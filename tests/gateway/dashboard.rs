@@ -49,7 +49,7 @@ fn a_browser_finds_a_subscriber_and_drills_into_the_chart_with_nothing_on_its_co
     browser.point("//*[@class='plot']", [-100, browser.evaluate(axis).as_i64().unwrap() as i32 - 4], true);
     browser.click("//h2[contains(., 'by customer')]/following::figcaption/a[.='campus']");
     browser.click("//h2[contains(., 'by peer')]/following::figcaption/a[.='AS64496']");
-    assert_eq!(browser.text("//nav[@class='filters'][contains(., 'AS64496')]/a[3]"), "application WWW ✕");
+    assert_eq!(browser.text("//nav[@class='filters'][contains(., 'AS64496')]/a[1]"), "application WWW ✕");
     browser.click("//nav/div/a[.='Week']");
     browser.press("//h2[contains(., 'per hour')]/following::*[@class='plot']", ENTER);
     browser.text("//h2[contains(., 'per 5 minutes')]");

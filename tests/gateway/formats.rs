@@ -20,7 +20,7 @@ fn a_state_directory_of_format_1_gives_its_reports_and_bills_all_that_it_held() 
     assert_eq!((&sessions[0]["user"], &sessions[0]["download"]["octets"]), (&json!("stopped"), &json!(200)));
 
     gateway.run();
-    gateway.wait_for("books/acknowledged", 5_000_000_900);
+    gateway.drain();
     let status = gateway.json("status");
     assert!(status["reports"]["error"].is_null() && status["books"]["balanced"] == true, "{status}");
     gateway.stop();

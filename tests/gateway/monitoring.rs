@@ -33,6 +33,7 @@ fn conform(value: &Value, schema: &Value, all: &Value, at: &str) -> Result<(), S
     let kind = match value {
         Value::Null => "null",
         Value::Bool(_) => "boolean",
+        Value::Number(number) if number.is_f64() || parts[0]["type"] == "number" => "number",
         Value::Number(_) => "integer",
         Value::String(_) => "string",
         Value::Array(items) => {
