@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::peers::{FreeRadius, Gateway, Totals, peer};
+use crate::peers::{FreeRadius, Gateway, Totals, peer, wait_until};
 
 /// It was killed while billing was down, with a listed session, a stopped one, one of a NAS, a held Stop, and a flow
 /// of nobody's.
@@ -20,7 +20,8 @@ fn a_state_directory_of_format_1_gives_its_reports_and_bills_all_that_it_held() 
     assert_eq!((&sessions[0]["user"], &sessions[0]["download"]["octets"]), (&json!("stopped"), &json!(200)));
 
     gateway.run();
-    gateway.drain();
+    // The held Stop goes at the shutdown, if its time has not come.
+    wait_until("the backlog", || gateway.figure("books/acknowledged") >= 5_000_000_500);
     let status = gateway.json("status");
     assert!(status["reports"]["error"].is_null() && status["books"]["balanced"] == true, "{status}");
     gateway.stop();
