@@ -12,7 +12,7 @@ use tokio::task::JoinSet;
 use super::DaemonError;
 use crate::api::{Control, ControlSocket, HttpListener, Listeners};
 use crate::config::Fixed;
-use crate::net::{RdrReceiver, RequestSocket, TcpReceiver, UdpReceiver};
+use crate::net::{Listener, RequestSocket, UdpReceiver};
 use crate::session::Port;
 
 pub struct Sockets {
@@ -26,8 +26,8 @@ pub struct Sockets {
 /// Those whose peers get an answer. A standby leaves them closed, so that the peers turn to the active node.
 #[derive(Default)]
 pub struct Doors {
-    pub tcp: Vec<TcpReceiver>,
-    pub rdr: Vec<RdrReceiver>,
+    pub tcp: Vec<Listener>,
+    pub rdr: Vec<Listener>,
     pub nas: Option<RequestSocket>,
     pub coa: Option<RequestSocket>,
 }
@@ -78,8 +78,8 @@ impl Sockets {
 impl Doors {
     pub fn bind(fixed: &Fixed) -> Result<Self, DaemonError> {
         Ok(Self {
-            tcp: each("flows.listen_tcp", &fixed.flows_tcp, TcpReceiver::bind)?,
-            rdr: each("rdr.listen", &fixed.rdr, RdrReceiver::bind)?,
+            tcp: each("flows.listen_tcp", &fixed.flows_tcp, Listener::bind)?,
+            rdr: each("rdr.listen", &fixed.rdr, Listener::bind)?,
             nas: each("nas.listen", fixed.nas.as_slice(), |address| RequestSocket::bind(address, Port::Nas))?.pop(),
             coa: each("coa.listen", fixed.coa.as_slice(), |address| RequestSocket::bind(address, Port::Coa))?.pop(),
         })
@@ -87,8 +87,8 @@ impl Doors {
 
     pub fn beside(&self, others: &Listeners) -> io::Result<Listeners> {
         Ok(Listeners {
-            flows_tcp: self.tcp.iter().map(TcpReceiver::address).collect::<Result<_, _>>()?,
-            rdr: self.rdr.iter().map(RdrReceiver::address).collect::<Result<_, _>>()?,
+            flows_tcp: self.tcp.iter().map(Listener::address).collect::<Result<_, _>>()?,
+            rdr: self.rdr.iter().map(Listener::address).collect::<Result<_, _>>()?,
             nas: self.nas.as_ref().map(RequestSocket::address).transpose()?,
             coa: self.coa.as_ref().map(RequestSocket::address).transpose()?,
             ..others.clone()

@@ -149,8 +149,9 @@ impl Term {
             readers: lasting.readers.clone(),
         });
         let (mut streams, mut tasks) = (Threads::default(), JoinSet::new());
-        tcp.into_iter().try_for_each(|tcp| streams.add(|stop| tcp.spawn(&control.ingest, clock, stop).map(Some)))?;
-        rdr.into_iter().try_for_each(|rdr| streams.add(|stop| rdr.spawn(&control.rdr, stop).map(Some)))?;
+        tcp.into_iter()
+            .try_for_each(|tcp| streams.add(|stop| tcp.spawn_for_ipfix(&control.ingest, clock, stop).map(Some)))?;
+        rdr.into_iter().try_for_each(|rdr| streams.add(|stop| rdr.spawn_for_rdr(&control.rdr, stop).map(Some)))?;
         #[cfg(feature = "snmp")]
         if !is_standby {
             tasks.spawn(crate::snmp::discover(control.clone()));

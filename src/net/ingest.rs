@@ -1,7 +1,6 @@
 //! The way of an export message into the meters, whichever socket it came by.
 
 use std::cmp::Ordering;
-use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
@@ -219,6 +218,7 @@ impl Ingest {
     }
 
     /// The exporters to ask for their interfaces: those that have been heard, and those that a source names singly.
+    #[cfg(feature = "snmp")]
     pub fn discoverable(&self) -> Vec<(IpAddr, (Community, u16))> {
         let routing = lock(&self.routing).clone();
         let named = routing
@@ -226,12 +226,13 @@ impl Ingest {
             .values()
             .map(|(_, route)| route.address)
             .filter(|own| own.prefix_len() == own.max_prefix_len());
-        let all: BTreeSet<IpAddr> =
+        let all: std::collections::BTreeSet<IpAddr> =
             self.exporters.iter().map(|entry| *entry.key()).chain(named.map(|own| own.addr())).collect();
         all.into_iter().filter_map(|address| Some((address, routing.route(address)?.1.discovery.clone()?))).collect()
     }
 
     /// Takes up what an exporter has said of itself, or why it has not. Returns the router if it has changed.
+    #[cfg(any(test, feature = "snmp"))]
     pub fn learn(&self, address: IpAddr, said: Result<Router, String>, now: Time) -> Option<Router> {
         let routing = lock(&self.routing).clone();
         let sender = self.sender(address, &routing.route(address)?.1, routing.max_exporters, now)?;

@@ -31,6 +31,7 @@ impl Engine {
     }
 
     /// Keeps what a router has said, so that its classes hold from the first flow after a restart.
+    #[cfg(any(test, feature = "snmp"))]
     pub fn save_router(&mut self, address: IpAddr, router: Router) {
         self.memory.routers.put(address, router, self.now.time);
     }

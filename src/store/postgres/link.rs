@@ -7,7 +7,6 @@ use crate::store::StoreError;
 
 /// All that the store's statements take and give.
 #[derive(Clone, Debug, PartialEq)]
-#[cfg_attr(not(feature = "postgres"), expect(dead_code))]
 pub enum Cell {
     Null,
     Number(i64),
