@@ -1,5 +1,6 @@
 //! Changes of hands: who holds an address, who held it within the last hour, and whose share of a flow is whose.
 
+use std::cmp::Reverse;
 use std::time::Duration;
 
 use ipnet::IpNet;
@@ -257,7 +258,9 @@ impl Engine {
         cuts.push(end);
         cuts.sort_unstable();
         let mut from = start;
-        cuts.into_iter().map(|until| (heir_at(&holdings, std::mem::replace(&mut from, until)), until)).collect()
+        let nameless = (holdings.len() > 1).then(|| Name::of_prefix(self.settings.unit_size.prefix(unit)));
+        let share = |until: Time| (heir_at(&holdings, std::mem::replace(&mut from, until), nameless.as_ref()), until);
+        cuts.into_iter().map(share).collect()
     }
 
     pub(super) fn hands(&self, binding: &Binding) -> Hands {
@@ -307,9 +310,11 @@ impl Engine {
     }
 }
 
-fn heir_at(holdings: &[Holding<'_>], time: Time) -> Heir {
+/// Holdings overlap when news of a session comes late. One that is `nameless` only stood in for want of that news.
+fn heir_at(holdings: &[Holding<'_>], time: Time, nameless: Option<&Name>) -> Heir {
     let covering = holdings.iter().filter(|holding| (holding.from..holding.until).contains(&time));
-    if let Some(holding) = covering.max_by_key(|holding| (holding.length, std::cmp::Reverse(holding.until))) {
+    let rank = |holding: &&Holding<'_>| (holding.length, Some(holding.user) != nameless, Reverse(holding.until));
+    if let Some(holding) = covering.max_by_key(rank) {
         return holding.heir;
     }
     let before = holdings.iter().filter(|holding| holding.until <= time).max_by_key(|holding| holding.until);

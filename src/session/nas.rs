@@ -224,8 +224,24 @@ impl Engine {
         {
             return Err(Ignored::Stale);
         }
+        if !delay.is_zero() {
+            self.correct_past_for_restart(source, at);
+        }
         self.restart_source(source, on, at, Manner::Held);
         Ok(())
+    }
+
+    /// Later records have overtaken an On or Off. The sessions that they replaced had ended at it already.
+    fn correct_past_for_restart(&mut self, source: SourceId, at: Time) {
+        let cut_short = |ended: &Ended| {
+            let mut known = ended.addresses.prefixes().flat_map(|prefix| self.tenures(prefix));
+            let (_, tenure) = known.find(|(_, own)| Some(own.session) == ended.session && own.user == ended.user)?;
+            (tenure.from + SLACK < at).then(|| (ended.addresses.clone(), Tenure { until: at, ..tenure.clone() }))
+        };
+        let replaced = self.memory.ended.iter().filter(|((own, _), ended)| *own == source && at + SLACK < ended.at);
+        for (addresses, past) in replaced.filter_map(|(_, ended)| cut_short(ended)).collect::<Vec<_>>() {
+            self.correct_past(&addresses, &past);
+        }
     }
 
     /// It has the binding's NAS session id. It is the same session if the address is too, or only its IPv6 changes.

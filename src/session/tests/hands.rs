@@ -169,3 +169,29 @@ fn late_flows_of_a_users_earlier_session_join_the_held_stop_of_the_last() {
     rig.wait("90s");
     assert_eq!(rig.books(), "seen 500 = acknowledged 500");
 }
+
+#[test]
+fn a_late_start_takes_its_time_from_a_first_flows_binding_that_has_ended() {
+    let mut rig = Rig::new("subscribers.on_first_flow = 'start'");
+    rig.download(A, 1);
+    rig.wait("100s");
+    rig.act(A, STOP).unwrap();
+    rig.nas("Start", &format!("{ALICE}, Acct-Delay-Time=60"));
+    rig.late_download(A, 500, 50, 40);
+    rig.late_download(A, 20, 90, 80);
+    assert_eq!(rig.usage("user=alice"), (0, 500));
+    assert_eq!(rig.books(), "seen 521 = acknowledged 1 + pending 500 + late 20");
+}
+
+#[test]
+fn an_on_that_comes_after_the_next_start_says_when_the_last_user_left() {
+    let mut rig = with_nas_alice("");
+    rig.wait("100s");
+    rig.nas("Start", BOB);
+    rig.nas("On", "Acct-Delay-Time=60");
+    rig.late_download(A, 1000, 80, 70);
+    rig.late_download(A, 30, 40, 30);
+    rig.wait("91s");
+    assert_eq!(rig.billed()[0], "Stop alice #1 0/1000 user_request");
+    assert_eq!(rig.books(), "seen 1030 = acknowledged 1000 + no_session 30");
+}
