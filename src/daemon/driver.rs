@@ -162,10 +162,13 @@ impl Driver {
         self.ingest.save_templates(&mut self.engine);
         let is_done: fn(&Self, Time) -> bool = match self.ending()? {
             Ending::Abandon => return None,
-            Ending::HandOver => |own, since| {
-                let servers = own.engine.outbox().servers(own.engine.now());
-                servers.iter().all(|server| server.in_flight == 0) || since + LAST_ANSWERS <= own.clock.time()
-            },
+            Ending::HandOver => {
+                self.engine.hand_over();
+                |own, since| {
+                    let servers = own.engine.outbox().servers(own.engine.now());
+                    servers.iter().all(|server| server.in_flight == 0) || since + LAST_ANSWERS <= own.clock.time()
+                }
+            }
             Ending::ShutDown(_) => {
                 self.engine.shut_down();
                 |own, since| own.engine.outbox().is_drained() || own.has_waited(since)

@@ -28,6 +28,7 @@ pub struct Chores {
     cut: Option<u32>,
     pub list: Option<ListPlan>,
     shutting_down: bool,
+    handing_over: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -62,6 +63,11 @@ impl Chores {
         self.shutting_down
     }
 
+    /// No flows come any longer, so nobody can be told to be idle.
+    pub fn holds_timers(&self) -> bool {
+        self.shutting_down || self.handing_over
+    }
+
     pub fn lets_sessions_start(&self) -> bool {
         !self.shutting_down && !matches!(self.sweep, Some((Sweep::Stopping(_), _)))
     }
@@ -85,6 +91,11 @@ impl Engine {
         };
         self.chores = Chores { sweep: Some((sweep, 0)), shutting_down: true, ..Chores::default() };
         self.draining.next_round = self.now.time;
+    }
+
+    /// The flows from now on are for the next node, and so are the sessions' timers.
+    pub fn hand_over(&mut self) {
+        self.chores.handing_over = true;
     }
 
     pub(super) fn do_chores(&mut self) {

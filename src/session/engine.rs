@@ -100,7 +100,7 @@ impl Engine {
         self.time_out_authorizations();
         if self.has_room_for_work() {
             self.do_chores();
-            if !self.chores.is_shutting_down() {
+            if !self.chores.holds_timers() {
                 self.meet_deadlines();
             }
         }
@@ -110,7 +110,7 @@ impl Engine {
     pub fn poll_timeout(&self) -> Option<Time> {
         let work = [
             self.chores.is_busy().then_some(self.now.time),
-            self.deadlines.next().filter(|_| !self.chores.is_shutting_down()),
+            self.deadlines.next().filter(|_| !self.chores.holds_timers()),
             self.cut_deadline().filter(|_| !self.chores.is_shutting_down()),
         ];
         let others =

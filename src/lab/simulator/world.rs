@@ -277,6 +277,7 @@ impl World {
         let (now, wall) = (self.now, self.wall());
         trace!(self, "SIGTERM");
         if self.begin_leaving() {
+            self.process.as_mut().unwrap().advance(now, wall).hand_over();
             (self.shutdown, self.is_handing_over) = (Some(Shutdown::HandingOver { until: now + LAST_ANSWERS }), true);
         } else {
             self.process.as_mut().unwrap().advance(now, wall).shut_down();
@@ -398,6 +399,7 @@ impl World {
 
     fn forget_process(&mut self) {
         self.store.audit().expect("the stored state adds up");
+        self.watch.lose_answers(self.uncommitted_since());
         (self.shutdown, self.is_handing_over, self.crash_in, self.frozen_until) = (None, false, None, 0);
         self.agenda.retain(|_, happening| !matches!(happening, Happening::Kept(_)));
         self.pipeline = self.pipeline.take().map(|pipeline| pipeline.restart(self.config.reports.clone()));
@@ -475,7 +477,7 @@ impl World {
                 let request = Request::parse(&transmit.packet);
                 if is_true {
                     trace!(self, "gateway <- {}: the answer to {request}", transmit.to.ip());
-                    self.watch.answered(&request);
+                    self.watch.answered(&request, now);
                 }
                 let engine = self.process.as_mut().unwrap().advance(now, wall);
                 match datagram {
