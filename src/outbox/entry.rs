@@ -95,6 +95,12 @@ impl Entry {
         (self.tries, self.first_try) = (0, None);
     }
 
+    /// Whether what is in flight is not its next packet, which must then not overtake that.
+    pub fn has_other_packet_out(&self) -> bool {
+        let is_other = |Try { sent, .. }: Try| (sent.version, sent.part) != (self.version, self.next_part());
+        matches!(self.flight, Flight::Out { .. }) && self.last_try.is_some_and(is_other)
+    }
+
     pub fn is_held(&self) -> bool {
         matches!(self.record.kind(), Some(Kind::Stop { held: true, .. }))
     }

@@ -127,7 +127,7 @@ impl Outbox {
         }
         if let Some((_, server)) = self.health.search.as_mut()?.jump.take_if(|(at, _)| *at <= now) {
             let refused = self.health.refused_at.is_some_and(|at| now < at + self.settings.timeout);
-            if let Some((seq, part)) = self.jumper().filter(|_| !refused || server != self.current) {
+            if let Some((seq, part)) = self.jumper(server).filter(|_| !refused || server != self.current) {
                 return self.send(seq, part, server, Purpose::Probe, now);
             }
         }
@@ -248,7 +248,10 @@ impl Outbox {
 
     /// A barrier that only unanswered records hold up, or a record that only an unanswered barrier does. Billing may
     /// refuse both the barrier and what precedes it, so a barrier that has jumped in vain takes turns with what follows.
-    fn jumper(&mut self) -> Option<(Seq, Part)> {
+    ///
+    /// Another server gets only a record that has been tried: its answer to a new one would not tell against the server
+    /// in use, and each switch brings the next barrier.
+    fn jumper(&mut self, server: usize) -> Option<(Seq, Part)> {
         let mut barriers = self.queue.barriers.iter().filter_map(|seq| Some((*seq, self.queue.entries.get(seq)?)));
         let (seq, barrier) = barriers.find(|(_, barrier)| barrier.stage == Stage::Open)?;
         if barrier.waits_for > 0 {
@@ -265,6 +268,7 @@ impl Outbox {
         }
         let behind = self.queue.entries.range(seq..).filter(|(_, entry)| {
             entry.is_sendable()
+                && (server == self.current || entry.first_try.is_some())
                 && !entry.is_barrier()
                 && entry.barriers_ahead > 0
                 && entry.waits_for == entry.barriers_ahead

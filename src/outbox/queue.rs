@@ -35,6 +35,8 @@ pub struct Queue {
     /// Where the part of the log that is not in memory begins, and how long it is.
     pub tail: Option<Seq>,
     tail_length: u64,
+    /// Where the last run's records end, until all of them are read in. That run may have sent any of them.
+    inherited: Option<Seq>,
     /// Changes that no commit holds: to entries, and to the tail.
     dirty: BTreeSet<Seq>,
     dirty_tail: BTreeMap<Seq, Record>,
@@ -82,6 +84,7 @@ impl Queue {
             parked: 0,
             tail: (backlog > 0).then_some(Seq(0)),
             tail_length: backlog,
+            inherited: (backlog > 0).then_some(next),
             dirty: BTreeSet::new(),
             dirty_tail: BTreeMap::new(),
             committing: Vec::new(),
@@ -229,6 +232,10 @@ impl Queue {
                 self.admit(seq, Entry::new(record, false, false));
             }
         }
+        if self.inherited.take_if(|end| self.tail.is_none_or(|tail| tail >= *end)).is_some() {
+            let parked = self.entries.iter().filter(|(_, entry)| entry.parked).map(|(seq, _)| *seq);
+            parked.collect::<Vec<Seq>>().into_iter().for_each(|seq| self.review_track(seq));
+        }
     }
 
     fn admit(&mut self, seq: Seq, mut entry: Entry) {
@@ -324,7 +331,9 @@ impl Queue {
             let in_the_way = |(other, sibling): (Seq, &Entry)| {
                 matches!(sibling.flight, Flight::Out { .. }) || (entry.parked && other > seq)
             };
-            let may_go = entry.is_sendable() && entry.waits_for == 0 && !self.siblings(seq).any(in_the_way);
+            let may_be_overtaken = entry.parked && self.inherited.is_some() && entry.record.kind() == Some(Kind::Start);
+            let may_go =
+                entry.is_sendable() && entry.waits_for == 0 && !may_be_overtaken && !self.siblings(seq).any(in_the_way);
             let is_retry = entry.parked || entry.tries > 1;
             for (set, belongs) in [(&mut self.ready, may_go && !is_retry), (&mut self.retries, may_go && is_retry)] {
                 _ = if belongs { set.insert(seq) } else { set.remove(&seq) };

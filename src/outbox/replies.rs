@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use tracing::{info, warn};
 
-use super::entry::{Flight, Stage};
+use super::entry::{Entry, Flight, Stage};
 use super::packet::Part;
 use super::server::{Purpose, Request, Sent};
 use super::{BadReply, Event, Kind, Outbox, Seq};
@@ -128,6 +128,8 @@ impl Outbox {
             }
             match kind {
                 Some(Kind::Stop { .. }) if parked => {}
+                Some(Kind::Stop { .. })
+                    if self.queue.entries.get(&earlier).is_some_and(Entry::has_other_packet_out) => {}
                 Some(Kind::Stop { .. }) => self.stop_waiting(earlier),
                 _ => self.finish(earlier, false),
             }
