@@ -170,7 +170,8 @@ impl World {
             *cut_off_until = until.max(*cut_off_until);
             if self.group.is_active(node) {
                 self.disk_fails_until = self.disk_fails_until.max(until);
-                self.stalls.push([self.now, until]);
+                // It begins no commit before its next beat has renewed the lease.
+                self.stalls.push([self.now, until + self.plan.lease / 8 + self.plan.disk_latency]);
             }
         }
     }

@@ -31,8 +31,10 @@ type Pair = [u64; 2];
 const SECOND: Millis = 1000;
 const MINUTE: Millis = 60 * SECOND;
 const QUICK_SEEDS: u64 = 150;
-const RARE_SEEDS: [u64; 18] =
-    [185, 430, 464, 1707, 1854, 3544, 4055, 4276, 6032, 7360, 7923, 8242, 8387, 8568, 9424, 5232, 12355, 15219];
+const RARE_SEEDS: &[u64] = &[
+    185, 430, 464, 1707, 1854, 3544, 4055, 4276, 5232, 6032, 7360, 7923, 8242, 8387, 8568, 9424, 12355, 12650, 15219,
+    25606, 30157, 32732, 33353, 36278, 38301, 42378, 49508, 56162, 56615,
+];
 
 fn setting(name: &str) -> Option<u64> {
     std::env::var(name).ok().map(|text| text.parse().unwrap_or_else(|_| panic!("{name} is not a number")))
@@ -62,9 +64,8 @@ fn seeded_faults_break_no_rule_and_leave_every_total_right() {
 
 #[test]
 fn the_seeds_that_have_found_rare_faults_pass() {
-    for seed in RARE_SEEDS {
-        World::new(seed, false).run();
-    }
+    let fails = |seed: &&u64| catch_unwind(|| World::new(**seed, false).run()).is_err();
+    assert_eq!(RARE_SEEDS.iter().filter(fails).collect::<Vec<&u64>>(), [&0; 0]);
 }
 
 #[test]

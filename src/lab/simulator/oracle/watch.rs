@@ -28,12 +28,15 @@ pub struct Watch {
 struct Session {
     first: Request,
     last: Request,
+    first_sent: Millis,
     last_sent: Millis,
     /// The tries of the record that is unanswered, and when the first of them was.
     owed: Option<(u32, Millis)>,
     /// Billing has refused one of its records for so long that it may be parked.
     given_up: bool,
     stopped: bool,
+    /// It was first sent as the probe for an unanswered barrier, and so ahead of its turn.
+    has_jumped: bool,
     /// How many barriers had been sent before it.
     era: usize,
 }
@@ -41,7 +44,10 @@ struct Session {
 struct Barrier {
     request: Request,
     first_sent: Millis,
-    answered: bool,
+    last_sent: Millis,
+    answered: Option<Millis>,
+    /// The gateway ended before it need have committed the answer, and with it the end of the Starts before it.
+    may_be_forgotten: bool,
 }
 
 impl Watch {
@@ -63,13 +69,17 @@ impl Watch {
             None => self.check_newcomer(request, now),
         }
         let era = self.barriers.len();
+        let last_barrier = self.barriers.iter().rfind(|barrier| barrier.bars(request));
+        let has_jumped = last_barrier.is_some_and(|barrier| barrier.answered.is_none()) && self.was_silent(now);
         let new = || Session {
             first: request.clone(),
             last: request.clone(),
+            first_sent: now,
             last_sent: now,
             owed: None,
             given_up: false,
             stopped: false,
+            has_jumped,
             era,
         };
         let session = self.sessions.entry(request.session()).or_insert_with(new);
@@ -80,13 +90,19 @@ impl Watch {
     }
 
     /// The gateway has received the answer to `request`.
-    pub fn answered(&mut self, request: &Request) {
+    pub fn answered(&mut self, request: &Request, now: Millis) {
         if request.is_barrier() {
-            self.barriers.iter_mut().filter(|barrier| barrier.is(request)).for_each(|barrier| barrier.answered = true);
+            let own = self.barriers.iter_mut().filter(|barrier| barrier.is(request));
+            own.for_each(|barrier| _ = barrier.answered.get_or_insert(now));
         } else if let Some(session) = self.sessions.get_mut(&request.session()).filter(|_| request.code == 4) {
             session.stopped |= request.status() == STOP;
             session.owed = session.owed.filter(|_| content(request) != content(&session.last));
         }
+    }
+
+    /// The gateway has ended, and what it heard from `since` on may be in no commit.
+    pub fn lose_answers(&mut self, since: Millis) {
+        self.barriers.iter_mut().for_each(|barrier| barrier.may_be_forgotten |= barrier.answered >= Some(since));
     }
 
     fn check_whole(&self, request: &Request, now: Millis, wall: u64) {
@@ -136,8 +152,8 @@ impl Watch {
         let in_flight =
             session.owed.is_some() && session.last_sent > self.fresh_since && now < session.last_sent + TIMEOUT / 5;
         assert!(!in_flight || content(request) == content(last), "rule 2: {request} goes while {last} is in flight");
-        let closed = self.barriers[session.era..].iter().find(|barrier| barrier.answered && barrier.bars(request));
-        if let Some(barrier) = closed.filter(|_| session.last_sent > self.fresh_since && !self.clock_has_stepped) {
+        let closed = self.barriers[session.era..].iter().find(|barrier| barrier.is_passed() && barrier.bars(request));
+        if let Some(barrier) = closed.filter(|_| !self.clock_has_stepped) {
             // A Stop may follow, with its rating groups and the probe that stands in for them.
             assert!(
                 request.status() != START || request.stamp() > barrier.request.stamp(),
@@ -151,7 +167,7 @@ impl Watch {
         if request.status() != START {
             // An answered barrier does away with the Starts that were still waiting before it.
             let was_barred = self.barriers.iter().any(|barrier| {
-                barrier.answered
+                barrier.answered.is_some()
                     && barrier.bars(request)
                     && (barrier.request.stamp() >= request.stamp() || self.clock_has_stepped)
             });
@@ -162,17 +178,18 @@ impl Watch {
             let precedes = request.stamp() < barrier.request.stamp() || self.clock_has_stepped;
             assert!(
                 precedes
-                    || barrier.answered
+                    || barrier.answered.is_some()
                     || now + TIMEOUT >= barrier.first_sent + DEAD_AFTER
                     || self.was_silent(now),
                 "rule 5: {request} overtakes {}",
                 barrier.request
             );
             let is_later = request.stamp() > barrier.request.stamp();
-            // A crash may have lost the barrier's answer, and with it the end of the Starts before it.
-            let is_from_before = precedes && barrier.first_sent < self.fresh_since;
             assert!(
-                is_later || is_from_before || self.clock_has_stepped || !barrier.answered,
+                is_later
+                    || self.clock_has_stepped
+                    || barrier.answered.is_none()
+                    || precedes && barrier.may_be_forgotten,
                 "rule 5: {request} is stamped no later than {}",
                 barrier.request
             );
@@ -183,14 +200,19 @@ impl Watch {
         };
         for earlier in self.sessions.values().filter(shares_address) {
             // A barrier may be tried as the probe before the Start that it comes after.
-            let follows = |(era, barrier): &(usize, &Barrier)| {
-                *era >= earlier.era || barrier.request.stamp() >= earlier.first.stamp()
+            let follows = |barrier: &&Barrier| {
+                barrier.last_sent >= earlier.first_sent || barrier.request.stamp() >= earlier.first.stamp()
             };
-            let barred =
-                self.barriers.iter().enumerate().filter(follows).any(|(_, barrier)| barrier.bars(&earlier.first));
+            let barred = self.barriers.iter().filter(follows).any(|barrier| barrier.bars(&earlier.first));
             let has_no_stop = self.has_silent_ends && earlier.first.address(4) != request.address(4);
+            let is_later = earlier.has_jumped && (earlier.first.stamp() > request.stamp() || self.clock_has_stepped);
             assert!(
-                has_no_stop || earlier.stopped || earlier.given_up || barred || earlier.first.status() != START,
+                is_later
+                    || has_no_stop
+                    || earlier.stopped
+                    || earlier.given_up
+                    || barred
+                    || earlier.first.status() != START,
                 "rule 2: {request} does not wait for the Stop after {}",
                 earlier.last
             );
@@ -198,10 +220,17 @@ impl Watch {
     }
 
     fn sent_barrier(&mut self, request: &Request, now: Millis) {
-        if self.barriers.iter().any(|barrier| barrier.is(request) && !barrier.answered) {
-            return;
+        if let Some(again) = self.barriers.iter_mut().find(|barrier| barrier.is(request) && barrier.answered.is_none())
+        {
+            return again.last_sent = now;
         }
-        let barrier = Barrier { request: request.clone(), first_sent: now, answered: false };
+        let barrier = Barrier {
+            request: request.clone(),
+            first_sent: now,
+            last_sent: now,
+            answered: None,
+            may_be_forgotten: false,
+        };
         for session in
             self.sessions.values().filter(|session| barrier.bars(&session.first) && !session.last.has_groups())
         {
@@ -216,7 +245,8 @@ impl Watch {
     /// Whether some record has been owed an answer for so long that the gateway may be probing.
     fn was_silent(&self, now: Millis) -> bool {
         let sessions = self.sessions.values().filter_map(|session| Some(session.owed?.1));
-        let barriers = self.barriers.iter().filter(|barrier| !barrier.answered).map(|barrier| barrier.first_sent);
+        let barriers =
+            self.barriers.iter().filter(|barrier| barrier.answered.is_none()).map(|barrier| barrier.first_sent);
         sessions.chain(barriers).any(|since| now + TIMEOUT >= since + DEAD_AFTER)
     }
 }
@@ -224,6 +254,10 @@ impl Watch {
 impl Barrier {
     fn is(&self, request: &Request) -> bool {
         content(&self.request) == content(request) && self.request.address(4) == request.address(4)
+    }
+
+    fn is_passed(&self) -> bool {
+        self.answered.is_some() && !self.may_be_forgotten
     }
 
     fn bars(&self, request: &Request) -> bool {
