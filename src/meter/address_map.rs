@@ -4,6 +4,7 @@ use std::num::NonZeroU32;
 
 use foldhash::HashMap;
 
+use super::prefetch::prefetch;
 use super::{Unit, make_room};
 
 const PAGE_BITS: u32 = 12;
@@ -56,6 +57,11 @@ impl AddressMap {
     /// Brings the units' entries into the processor's cache, many at once, for the look-ups that follow one by one.
     pub fn warm(&self, units: &[Unit]) {
         units.chunks(128).for_each(|units| _ = std::hint::black_box(self.get_many::<128>(units.iter().copied())));
+    }
+
+    #[inline(always)]
+    pub(super) fn prefetch(&self, unit: Unit) {
+        self.place(unit).and_then(|place| self.pages.get(place)).into_iter().for_each(prefetch);
     }
 
     pub fn insert(&mut self, unit: Unit, slot: u32) {

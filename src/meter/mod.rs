@@ -8,9 +8,11 @@ mod books;
 mod cell;
 mod classify;
 mod fresh;
+mod groups;
 mod marks;
 mod name;
 mod plain;
+mod prefetch;
 mod prefix;
 mod room;
 mod rules;
@@ -27,11 +29,12 @@ pub use cell::{Hands, Holder, Overlap, RawMeter};
 pub use classify::{
     Batch, Charge, Classifier, Detail, Item, Sorter, SourceId, SourceRules, Total, Verdict, flow_times,
 };
+pub use groups::{Groups, RatingGroup};
 pub use name::{Name, escaped};
 pub use prefix::{Networks, PrefixTable, Unit, UnitSize, parse_prefix, show_prefix};
 pub use room::make_room;
 pub use rules::{Rule, RuleSet};
 pub use table::{Meters, Reading};
 pub use time::{Now, Stamp, Time};
-pub use usage::{Groups, RatingGroup, Traffic, Usage};
+pub use usage::{Traffic, Usage};
 pub use words::{TIME_UNITS, count, plural, show_duration, show_rate, size, word};

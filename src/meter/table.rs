@@ -13,6 +13,7 @@ use ipnet::IpNet;
 use super::cell::{CONTESTED, GROUPED, HELD, IN_USE, Label, Meter, QUEUED, seconds};
 use super::fresh::FreshGroups;
 use super::marks::Marks;
+use super::prefetch::prefetch;
 use super::{
     AddressMap, Batch, Books, Charge, Detail, Groups, Hands, Item, Octets, Overlap, PrefixTable, RatingGroup, RawMeter,
     SourceId, Time, Unbilled, Unit, UnitSize, Usage, make_room,
@@ -26,7 +27,7 @@ const MAX_GROUPS: usize = 32_000_000;
 const KEEP: Duration = Duration::from_secs(3600);
 const NO_SLOT: u32 = u32::MAX;
 /// Charges whose meters are fetched together. Many more would push each other out of the TLB.
-const STRIDE: usize = 128;
+const STRIDE: usize = 32;
 
 /// A receive thread takes the lock once per batch, and the engine for a bounded piece of work. Neither does I/O
 /// while it has it.
@@ -120,18 +121,7 @@ impl Table {
             }
         }
         let second = seconds(now);
-        for charges in batch.charges.chunks(STRIDE) {
-            // Separate short loops let the processor wait for many cache misses at once.
-            let slots = self.slots.get_many::<STRIDE>(charges.iter().map(|charge| charge.unit));
-            let slots = slots.map(|slot| slot.map_or(0, u32::from).wrapping_sub(1));
-            let touched = slots.iter().filter_map(|slot| self.meters.get(*slot as usize));
-            if black_box(touched.fold(0, |any, meter| any | meter.groups)) != 0 {
-                self.warm_groups(charges, &slots);
-            }
-            for (charge, slot) in charges.iter().zip(slots) {
-                self.add_charge(charge, Some(slot).filter(|slot| *slot != NO_SLOT), second);
-            }
-        }
+        self.add_charges(&batch.charges, second);
         batch.charges.clear();
         let room = batch.details.len().min(MAX_ITEMS - self.details.len());
         self.details_dropped += (batch.details.len() - room) as u64;
@@ -148,6 +138,32 @@ impl Table {
                 self.itemize(item, MAX_ITEMS);
             }
         }
+    }
+
+    /// A charge misses the cache twice: for its slot, and then for its meter. So while one stride is added, the meters
+    /// of the next are on their way, and the slots of the one after that.
+    fn add_charges(&mut self, charges: &[Charge], second: u32) {
+        let stride = |number: usize| charges.chunks(STRIDE).nth(number).unwrap_or_default();
+        let mut slots = self.slots_of(stride(0));
+        for number in 0..charges.len().div_ceil(STRIDE) {
+            let (next, after_next) = (self.slots_of(stride(number + 1)), stride(number + 2));
+            let touched = slots.iter().filter_map(|slot| self.meters.get(*slot as usize));
+            if touched.fold(0, |any, meter| any | meter.groups) != 0 {
+                self.warm_groups(stride(number), &slots);
+            }
+            for (row, (charge, (slot, next))) in stride(number).iter().zip(slots.iter().zip(&next)).enumerate() {
+                after_next.get(row).into_iter().for_each(|charge| self.slots.prefetch(charge.unit));
+                self.meters.get(*next as usize).into_iter().for_each(prefetch);
+                self.add_charge(charge, Some(*slot).filter(|slot| *slot != NO_SLOT), second);
+            }
+            slots = next;
+        }
+    }
+
+    #[inline(always)]
+    fn slots_of(&self, charges: &[Charge]) -> [u32; STRIDE] {
+        let slots = self.slots.get_many::<STRIDE>(charges.iter().map(|charge| charge.unit));
+        slots.map(|slot| slot.map_or(0, u32::from).wrapping_sub(1))
     }
 
     /// Brings the charges' rating-group counters into the processor's cache.

@@ -1,8 +1,8 @@
-//! Counters of traffic, by direction and by rating group.
+//! Counters of traffic, by direction.
 
 use std::ops::AddAssign;
 
-use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::Octets;
@@ -20,22 +20,6 @@ pub struct Traffic {
 pub struct Usage {
     pub upload: Traffic,
     pub download: Traffic,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, ToSchema)]
-pub struct RatingGroup(pub u16);
-
-/// Usage per rating group, in order of group. Only groups with traffic take room.
-///
-/// Every session has one and most are empty, so it is one word and not the two of a slice. It is stored as a list.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Groups(Option<Box<Box<[Counter]>>>);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[repr(Rust, packed(2))]
-struct Counter {
-    group: RatingGroup,
-    usage: Usage,
 }
 
 impl Usage {
@@ -82,88 +66,5 @@ impl Usage {
 impl AddAssign for Usage {
     fn add_assign(&mut self, other: Self) {
         *self = self.zip(other, u64::saturating_add);
-    }
-}
-
-impl Groups {
-    pub fn of(group: RatingGroup, usage: Usage) -> Self {
-        Self::new(vec![Counter { group, usage }])
-    }
-
-    pub fn add(&mut self, group: RatingGroup, mut usage: Usage) {
-        match (self.find(group), &mut self.0) {
-            (Ok(index), Some(counters)) => {
-                usage += counters[index].usage;
-                counters[index].usage = usage;
-            }
-            _ if usage.is_zero() => {}
-            (Err(index), Some(counters)) => {
-                let mut longer = std::mem::take(&mut **counters).into_vec();
-                longer.reserve_exact(1);
-                longer.insert(index, Counter { group, usage });
-                **counters = longer.into();
-            }
-            (_, None) => *self = Self::of(group, usage),
-        }
-    }
-
-    pub fn remove_first(&mut self, count: usize) {
-        *self = Self::new(self.counters().get(count..).unwrap_or_default().into());
-    }
-
-    pub fn get(&self, group: RatingGroup) -> Usage {
-        self.find(group).map_or_else(|_| Usage::default(), |index| self.counters()[index].usage)
-    }
-
-    pub fn iter(&self) -> impl Iterator<Item = (RatingGroup, Usage)> {
-        self.counters().iter().map(|&Counter { group, usage }| (group, usage))
-    }
-
-    pub fn total(&self) -> Usage {
-        let mut total = Usage::default();
-        self.iter().for_each(|(_, usage)| total += usage);
-        total
-    }
-
-    pub fn len(&self) -> usize {
-        self.counters().len()
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.0.is_none()
-    }
-
-    fn new(counters: Vec<Counter>) -> Self {
-        Self((!counters.is_empty()).then(|| Box::new(counters.into())))
-    }
-
-    fn counters(&self) -> &[Counter] {
-        self.0.as_deref().map_or(&[], |counters| counters)
-    }
-
-    fn find(&self, group: RatingGroup) -> Result<usize, usize> {
-        self.counters().binary_search_by_key(&group, |counter| counter.group)
-    }
-}
-
-/// The groups must come in order.
-impl FromIterator<(RatingGroup, Usage)> for Groups {
-    fn from_iter<I: IntoIterator<Item = (RatingGroup, Usage)>>(groups: I) -> Self {
-        let counters = groups.into_iter().map(|(group, usage)| Counter { group, usage });
-        let mut counters: Vec<Counter> = counters.collect();
-        counters.retain(|&Counter { usage, .. }| !usage.is_zero());
-        Self::new(counters)
-    }
-}
-
-impl Serialize for Groups {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        self.counters().serialize(serializer)
-    }
-}
-
-impl<'de> Deserialize<'de> for Groups {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        Vec::deserialize(deserializer).map(Self::new)
     }
 }

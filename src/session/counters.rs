@@ -193,7 +193,10 @@ impl Engine {
             return Ok((reading, start));
         }
         let mut groups = Groups::default();
-        reading.groups.iter().for_each(|(group, usage)| groups.add(group, usage.growth_over(last.groups.get(group))));
+        reading
+            .groups
+            .iter()
+            .for_each(|(group, usage)| _ = groups.add(group, usage.growth_over(last.groups.get(group))));
         Ok((Totals { usage: reading.usage.growth_over(last.usage), groups, ..reading }, start))
     }
 

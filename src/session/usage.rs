@@ -184,8 +184,7 @@ impl Engine {
         if has_groups {
             let ungrouped = (RatingGroup(0), usage.growth_over(groups.total()));
             for (group, usage) in groups.iter().chain([ungrouped]).filter(|(_, usage)| !usage.is_zero()) {
-                session.groups.add(group, usage);
-                self.journal.groups.push(&Change::Group(slot, group, session.groups.get(group)));
+                self.journal.groups.push(&Change::Group(slot, group, session.groups.add(group, usage)));
             }
         }
         if session.nas.billed {
@@ -218,7 +217,7 @@ impl Engine {
         for (heir, until) in self.heirs(unit, start, end, login) {
             let part = share(usage, from, until);
             let mut parts = Groups::default();
-            groups.iter().for_each(|(group, usage)| parts.add(group, share(usage, from, until)));
+            groups.iter().for_each(|(group, usage)| _ = parts.add(group, share(usage, from, until)));
             from = until;
             match heir {
                 _ if part.is_zero() => {}

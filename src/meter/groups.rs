@@ -1,0 +1,183 @@
+//! Usage per rating group. There can be millions of these counters, so they are kept in halves, as RADIUS sends them.
+
+use std::fmt;
+
+use serde::ser::SerializeSeq;
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use utoipa::ToSchema;
+
+use super::{Traffic, Usage};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, ToSchema)]
+pub struct RatingGroup(pub u16);
+
+/// In order of group. Only groups with traffic take room: one [`Half`], and a second once a counter passes 32 bits.
+///
+/// Every session has one and most are empty, so it is one word and not the two of a slice. It is stored as a list.
+#[derive(Clone, Default, PartialEq, Eq)]
+pub struct Groups(Option<Box<Box<[Half]>>>);
+
+/// The low or the high 32 bits of a group's four counters.
+#[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(Rust, packed(2))]
+struct Half {
+    group: RatingGroup,
+    words: [u32; 4],
+}
+
+/// A group as it is stored.
+#[derive(Serialize, Deserialize)]
+struct Counter {
+    group: RatingGroup,
+    usage: Usage,
+}
+
+impl Groups {
+    pub fn of(group: RatingGroup, usage: Usage) -> Self {
+        Self::new(split(group, usage).collect())
+    }
+
+    /// Returns the group's new usage.
+    pub fn add(&mut self, group: RatingGroup, mut usage: Usage) -> Usage {
+        let (first, own) = self.find(group);
+        let place = first..first + own.len();
+        usage += join(own);
+        match &mut self.0 {
+            _ if usage.is_zero() => {}
+            Some(halves) if split(group, usage).count() == place.len() => {
+                halves[place].iter_mut().zip(split(group, usage)).for_each(|(old, new)| *old = new)
+            }
+            Some(halves) => {
+                let (before, after) = (halves[..place.start].iter().copied(), halves[place.end..].iter().copied());
+                let mut longer = Vec::with_capacity(before.len() + split(group, usage).count() + after.len());
+                longer.extend(before.chain(split(group, usage)).chain(after));
+                **halves = longer.into();
+            }
+            None => *self = Self::of(group, usage),
+        }
+        usage
+    }
+
+    pub fn remove_first(&mut self, count: usize) {
+        let skipped: usize = self.each().take(count).map(<[Half]>::len).sum();
+        *self = Self::new(self.halves()[skipped..].into());
+    }
+
+    pub fn get(&self, group: RatingGroup) -> Usage {
+        join(self.find(group).1)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (RatingGroup, Usage)> {
+        self.each().map(|own| (own[0].group, join(own)))
+    }
+
+    pub fn total(&self) -> Usage {
+        let mut total = Usage::default();
+        self.iter().for_each(|(_, usage)| total += usage);
+        total
+    }
+
+    pub fn len(&self) -> usize {
+        self.each().count()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_none()
+    }
+
+    fn new(halves: Vec<Half>) -> Self {
+        Self((!halves.is_empty()).then(|| Box::new(halves.into())))
+    }
+
+    fn halves(&self) -> &[Half] {
+        self.0.as_deref().map_or(&[], |halves| halves)
+    }
+
+    fn each(&self) -> impl Iterator<Item = &[Half]> {
+        self.halves().chunk_by(|a, b| a.group == b.group)
+    }
+
+    /// Where the halves of `group` are or belong, and those that it has.
+    fn find(&self, group: RatingGroup) -> (usize, &[Half]) {
+        let first = self.halves().partition_point(|half| half.group < group);
+        let rest = &self.halves()[first..];
+        (first, &rest[..rest.iter().take_while(|half| half.group == group).count()])
+    }
+}
+
+fn split(group: RatingGroup, Usage { upload, download }: Usage) -> impl Iterator<Item = Half> {
+    let counters = [upload.octets, upload.packets, download.octets, download.packets];
+    let [low, high] = [0, 32].map(|shift| counters.map(|counter| (counter >> shift) as u32));
+    [low, high].into_iter().take(if high == [0; 4] { 1 } else { 2 }).map(move |words| Half { group, words })
+}
+
+fn join(halves: &[Half]) -> Usage {
+    let [low, high] = [0, 1].map(|index| halves.get(index).map_or([0; 4], |half| half.words));
+    let counter = |index: usize| u64::from(high[index]) << 32 | u64::from(low[index]);
+    let [upload, download] = [0, 2].map(|index| Traffic { octets: counter(index), packets: counter(index + 1) });
+    Usage { upload, download }
+}
+
+/// The groups must come in order.
+impl FromIterator<(RatingGroup, Usage)> for Groups {
+    fn from_iter<I: IntoIterator<Item = (RatingGroup, Usage)>>(groups: I) -> Self {
+        let groups = groups.into_iter();
+        let mut halves = Vec::with_capacity(groups.size_hint().0);
+        groups.filter(|(_, usage)| !usage.is_zero()).for_each(|(group, usage)| halves.extend(split(group, usage)));
+        Self::new(halves)
+    }
+}
+
+impl fmt::Debug for Groups {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_map().entries(self.iter()).finish()
+    }
+}
+
+impl Serialize for Groups {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let mut list = serializer.serialize_seq(Some(self.len()))?;
+        self.iter().try_for_each(|(group, usage)| list.serialize_element(&Counter { group, usage }))?;
+        list.end()
+    }
+}
+
+impl<'de> Deserialize<'de> for Groups {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let counters: Vec<Counter> = Vec::deserialize(deserializer)?;
+        Ok(counters.into_iter().map(|Counter { group, usage }| (group, usage)).collect())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use super::*;
+
+    #[test]
+    fn counters_of_any_size_add_up_and_are_stored_as_a_plain_list() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for _ in 0..300 {
+            let (mut groups, mut plain) = (Groups::default(), BTreeMap::<RatingGroup, Usage>::new());
+            for _ in 0..rng.usize(..20) {
+                let bits = [1, 31, 32, 40, 64][rng.usize(..5)];
+                let mut traffic =
+                    || Traffic { octets: rng.u64(..) >> (64 - bits), packets: rng.u64(..2) << (bits - 1) };
+                let (usage, group) = (Usage { upload: traffic(), download: traffic() }, RatingGroup(rng.u16(..6)));
+                *plain.entry(group).or_default() += usage;
+                assert_eq!((groups.add(group, usage), groups.get(group)), (plain[&group], plain[&group]));
+            }
+            let plain: Vec<(RatingGroup, Usage)> = plain.into_iter().filter(|(_, usage)| !usage.is_zero()).collect();
+            assert_eq!((groups.len(), groups.iter().collect()), (plain.len(), plain.clone()));
+
+            let stored = postcard::to_stdvec(&plain).unwrap();
+            assert_eq!(postcard::to_stdvec(&groups).unwrap(), stored);
+            assert_eq!(postcard::from_bytes::<Groups>(&stored).unwrap(), groups);
+
+            let count = rng.usize(..8);
+            groups.remove_first(count);
+            assert_eq!(groups, plain.into_iter().skip(count).collect());
+        }
+    }
+}
