@@ -156,6 +156,7 @@ impl Control {
         let listeners = Listeners { flows: udp.collect(), ..self.listeners.clone() };
         flows.kernel_drops = listeners.flows.iter().map(|listener| listener.kernel_drops).sum();
         let refused = self.refused.borrow().clone();
+        let (engine, log) = self.look(|engine| (engine.status(), engine.event_log())).await?;
         Ok(Status {
             version: env!("CARGO_PKG_VERSION").into(),
             pid: std::process::id(),
@@ -165,10 +166,10 @@ impl Control {
             flows,
             forwarded: self.ingest.forwarder.counts(),
             rdr: self.rdr.counts(),
-            engine: self.look(|engine| engine.status()).await?,
+            engine,
             store: self.store_health(),
             cluster: self.node.as_ref().map(|node| (node.status)()),
-            reports: reports::view(self).await?,
+            reports: reports::view(self, log),
         })
     }
 

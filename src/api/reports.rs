@@ -15,7 +15,7 @@ use super::traffic::{self, TrafficOptions, TrafficReport};
 use super::{Ask, CaughtUp, Control, Dropped, Failure, Holder, Retried, listing};
 use crate::export::{ReportsView, SetAside};
 use crate::meter::parse_prefix;
-use crate::session::{Action, Engine, Key};
+use crate::session::{Action, Engine, EventLog, Key};
 
 /// After this long, a report is made from what there is.
 const CATCH_UP_WAIT: Duration = Duration::from_secs(10);
@@ -62,17 +62,12 @@ pub fn describe(api: &mut Catalogue) {
         .gives::<Dropped>();
 }
 
-pub async fn view(control: &Control) -> Result<ReportsView, Failure> {
-    let log = control.look(|engine| engine.event_log()).await?;
-    Ok(ReportsView {
-        lag_bytes: log.next.saturating_sub(log.first),
-        dropped_events: log.dropped,
-        ..control.reports.view()
-    })
+pub fn view(control: &Control, log: EventLog) -> ReportsView {
+    ReportsView { lag_bytes: log.next.saturating_sub(log.first), dropped_events: log.dropped, ..control.reports.view() }
 }
 
 async fn list_outputs(State(control): Gateway) -> Answer<ReportsView> {
-    view(&control).await.map(Json)
+    Ok(Json(view(&control, control.look(|engine| engine.event_log()).await?)))
 }
 
 /// Returns once the report database holds what has happened so far, or says that it does not.

@@ -24,7 +24,9 @@ const BATCH: usize = 64;
 /// Room for the largest datagram, and a little, so that the buffers do not all fall on the same cache lines.
 const DATAGRAM: usize = 65_536 + 1_600;
 /// After a short batch the thread sleeps, since a wake-up for each datagram costs more than the datagram.
-const NAP: Duration = Duration::from_micros(1_000);
+/// It sleeps this long for each MiB of its receive buffer, which 5 million records a second would fill by a tenth.
+const NAP: Duration = Duration::from_micros(500);
+const MAX_NAP: Duration = Duration::from_millis(4);
 /// How often a waiting thread looks whether it should stop.
 pub(super) const PATIENCE: Duration = Duration::from_millis(200);
 /// The milliseconds in which a datagram's wait in its socket is counted.
@@ -56,7 +58,6 @@ pub struct BatchSocket {
     socket: Arc<UdpSocket>,
     headers: MultiHeaders<SockaddrStorage>,
     buffer: Vec<u8>,
-    /// The smaller the receive buffer, the sooner it would overflow during a nap.
     nap: Duration,
 }
 
@@ -88,7 +89,7 @@ impl UdpReceiver {
             socket: socket.clone(),
             headers: MultiHeaders::preallocate(BATCH, is_stamped(socket).then(|| nix::cmsg_space!(TimeVal))),
             buffer: vec![0; BATCH * DATAGRAM],
-            nap: NAP.mul_f64((self.granted as f64 / (2 << 20) as f64).min(1.0)),
+            nap: NAP.mul_f64(self.granted as f64 / f64::from(1 << 20)).min(MAX_NAP),
         })
     }
 

@@ -38,7 +38,7 @@ pub use binding::Origin;
 pub use commands::{Action, CommandError, Key, StartRequest};
 pub use counters::{BatchOutcome, CounterBatch};
 pub use engine::Engine;
-pub use events::RawUsage;
+pub use events::{EventLog, RawUsage};
 pub use explain::{AddressStory, Authorization, BindingStory, Explanation};
 pub use journal::{Commit, CommitNumber, Damaged};
 pub use list::{List, ListEntry};
