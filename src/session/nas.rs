@@ -33,6 +33,8 @@ pub const DESCRIBING: [u8; 5] = [
 const SLACK: Duration = Duration::from_secs(2);
 /// A Start this soon after the Stop of a session that was never heard of has been overtaken by it.
 const OVERTAKEN: Duration = Duration::from_secs(60);
+/// A NAS may count a session's time from this long before it makes the Start.
+const SETUP_SECONDS: u32 = 10;
 /// No NAS keeps a record for longer. Some put their clock or their uptime into Acct-Delay-Time.
 const MAX_DELAY: Duration = Duration::from_secs(7 * 86_400);
 /// A Stop may seem this much older than its Start, which may have been resent without an Acct-Delay-Time.
@@ -334,7 +336,9 @@ impl Engine {
         });
         let is_late = match (&ended, record.status) {
             (Some(ended), rfc2866::START) if same_life.is_some() && ended.at + SLACK < self.now.time => true,
-            (Some(ended), rfc2866::START) if ended.session.is_none() => record.at < ended.at + OVERTAKEN,
+            (Some(ended), rfc2866::START) if ended.session.is_none() && !self.reuses_id(record, ended) => {
+                record.at < ended.at + OVERTAKEN
+            }
             (Some(ended), rfc2866::START) => record.at < ended.at && record.at < self.now.time,
             (Some(ended), rfc2866::INTERIM_UPDATE) => !ended.may_return && same_life.is_some(),
             (_, status) => status == rfc2866::STOP,
@@ -374,6 +378,15 @@ impl Engine {
             _ = self.take_nas_counters(slot, record)
         }
         Ok(())
+    }
+
+    /// Whether a Start shows that it is not of the session that ended under its id.
+    fn reuses_id(&self, start: &NasRecord<'_>, ended: &Ended) -> bool {
+        let restart = self.sources.get(start.source).and_then(|source| source.last_restart);
+        let is_named = ended.user != start.id;
+        is_named && start.user.as_ref().is_some_and(|user| *user != ended.user)
+            || start.own_start().zip(ended.own_start).is_some_and(|(own, known)| own.abs_diff(known) > SETUP_SECONDS)
+            || restart.is_some_and(|(at, _)| (ended.at..=start.at).contains(&at))
     }
 
     fn bind_nas_session(

@@ -238,3 +238,24 @@ fn a_delay_that_puts_a_stop_before_its_start_loses_no_late_flow() {
         assert_eq!(rig.billed(), ["Stop alice #1 0/700 unspecified"]);
     }
 }
+
+#[test]
+fn a_start_under_the_id_of_an_unknown_stop_is_a_new_session_if_anything_tells_them_apart() {
+    let (stop, start) = ("Acct-Session-Time=30, Event-Timestamp=1030", "Event-Timestamp=1003");
+    for (reboots, start, is_new) in [
+        (false, format!("{ALICE}, {start}"), false),
+        (true, ALICE.to_string(), true),
+        (false, format!("{ALICE}, Event-Timestamp=1050"), true),
+        (false, format!("{}, {start}", ALICE.replace("alice", "bob")), true),
+    ] {
+        let mut rig = Rig::new("");
+        rig.nas("Stop", &format!("{ALICE}, {stop}"));
+        rig.wait("10s");
+        if reboots {
+            rig.nas("On", "Acct-Delay-Time=0");
+        }
+        rig.wait("10s");
+        rig.nas("Start", &start);
+        assert_eq!(rig.status().sessions.active, usize::from(is_new), "{start}");
+    }
+}
