@@ -182,6 +182,27 @@ fn a_parked_stop_outlives_a_crash_and_its_acknowledgement_drops_the_parked_start
 }
 
 #[test]
+fn after_a_crash_a_parked_start_waits_until_the_rest_of_its_session_is_read_in() {
+    let mut rig = with_alice("limits.records_in_memory = 2\naccounting.on_off = false");
+    rig.peers[0].deaf_to = vec!["mallory"];
+    rig.start("mallory", B);
+    for _ in 0..12 {
+        rig.act(A, Action::Interim).unwrap();
+        rig.wait("10s");
+    }
+    assert_eq!(rig.status().outbox.parked, 1);
+    rig.peers[0].mode = Mode::Closed;
+    (0..5).for_each(|_| _ = rig.act(A, Action::Restart).unwrap());
+    rig.act(B, STOP).unwrap();
+    rig.billed();
+    rig.crash("1s");
+    (rig.peers[0].mode, rig.peers[0].deaf_to) = (Mode::Up, Vec::new());
+    rig.wait("5s");
+    let own: Vec<String> = rig.billed().into_iter().filter(|line| line.contains("mallory")).collect();
+    assert_eq!(own, ["Stop mallory #2 0/0 admin_reset"]);
+}
+
+#[test]
 fn an_operator_can_drop_a_parked_record_and_no_other() {
     let mut rig = with_parked_stop();
     rig.peers[0].mode = Mode::Silent;

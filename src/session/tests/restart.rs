@@ -90,6 +90,14 @@ fn the_time_that_the_gateway_was_down_is_not_idle_time() {
 }
 
 #[test]
+fn nobody_goes_idle_while_the_flows_are_for_the_next_node() {
+    let mut rig = with_alice("accounting.idle_timeout = '10s'");
+    rig.engine.hand_over();
+    rig.wait("20s");
+    assert_eq!((rig.billed(), rig.status().sessions.active), (Vec::new(), 1));
+}
+
+#[test]
 fn snapshots_trim_the_journal_and_lose_nothing() {
     let mut rig = Rig::new("accounting.on_off = false\nrating_groups = { count = 4, max_subs = 9999, default = true }");
     let addresses: Vec<String> = (0..6000).map(|number| format!("100.64.{}.{}", number / 250, number % 250)).collect();
