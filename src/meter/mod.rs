@@ -11,6 +11,7 @@ mod fresh;
 mod groups;
 mod marks;
 mod name;
+mod pages;
 mod plain;
 mod prefetch;
 mod prefix;
@@ -31,6 +32,7 @@ pub use classify::{
 };
 pub use groups::{Groups, RatingGroup};
 pub use name::{Name, escaped};
+pub use pages::Packed;
 pub use prefix::{Networks, PrefixTable, Unit, UnitSize, parse_prefix, show_prefix};
 pub use room::make_room;
 pub use rules::{Rule, RuleSet};

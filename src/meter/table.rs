@@ -13,6 +13,7 @@ use ipnet::IpNet;
 use super::cell::{CONTESTED, GROUPED, HELD, IN_USE, Label, Meter, QUEUED, seconds};
 use super::fresh::FreshGroups;
 use super::marks::Marks;
+use super::pages::Flat;
 use super::prefetch::prefetch;
 use super::{
     AddressMap, Batch, Books, Charge, Detail, Groups, Hands, Item, Octets, Overlap, PrefixTable, RatingGroup, RawMeter,
@@ -36,7 +37,7 @@ pub struct Meters(Arc<Mutex<Table>>);
 
 pub struct Table {
     unit_size: UnitSize,
-    slots: AddressMap,
+    slots: AddressMap<Flat>,
     meters: Vec<Meter>,
     labels: Vec<Label>,
     /// By slot, for the meters whose label has no address. It reaches no further than the last of them.
@@ -162,8 +163,11 @@ impl Table {
 
     #[inline(always)]
     fn slots_of(&self, charges: &[Charge]) -> [u32; STRIDE] {
-        let slots = self.slots.get_many::<STRIDE>(charges.iter().map(|charge| charge.unit));
-        slots.map(|slot| slot.map_or(0, u32::from).wrapping_sub(1))
+        let mut slots = [NO_SLOT; STRIDE];
+        for (slot, charge) in slots.iter_mut().zip(charges) {
+            *slot = self.slots.get(charge.unit).unwrap_or(NO_SLOT);
+        }
+        slots
     }
 
     /// Brings the charges' rating-group counters into the processor's cache.

@@ -42,7 +42,7 @@ fn covering_prefixes_come_longest_first() {
 
 #[test]
 fn addresses_past_the_last_page_are_still_found() {
-    let mut map = AddressMap::default();
+    let mut map = AddressMap::<Packed>::default();
     let unit = |number: u32| UnitSize(64).unit(Ipv4Addr::from_bits(number << 12).into());
     let last = super::address_map::MAX_PAGES as u32 + 100;
     (0..=last).for_each(|number| map.insert(unit(number), number));
@@ -117,7 +117,7 @@ proptest! {
 
     #[test]
     fn the_address_map_holds_what_a_plain_map_holds(steps in vec((0..200u32, proptest::option::of(0..99u32)), 0..300)) {
-        let (mut map, mut plain) = (AddressMap::default(), std::collections::HashMap::new());
+        let (mut map, mut plain) = (AddressMap::<super::pages::Flat>::default(), std::collections::HashMap::new());
         let unit = |number: u32| UnitSize(64).unit(Ipv4Addr::from_bits(4000 + number).into());
         for (number, slot) in steps {
             match slot {

@@ -31,7 +31,7 @@ const GATHER_IN_GROUP: Duration = Duration::from_millis(100);
 /// After a crash, sessions are stopped as of the last commit; so there is one at least this often.
 const HEARTBEAT: Duration = Duration::from_secs(60);
 /// Changed bindings that make a commit worthwhile in the middle of a round.
-const MANY: usize = 16_384;
+pub const MANY: usize = 16_384;
 /// The same for bytes of events, or of changes to rating groups.
 pub const MANY_BYTES: usize = 256 << 10;
 /// A snapshot begins when the journal is this many times the size of the last, and at least this large.

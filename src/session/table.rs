@@ -10,7 +10,7 @@ use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 use super::binding::{Binding, State};
-use crate::meter::{AddressMap, Name, PrefixTable, SourceId, Unit, UnitSize, make_room};
+use crate::meter::{AddressMap, Name, Packed, PrefixTable, SourceId, Unit, UnitSize, make_room};
 use crate::outbox::SessionId;
 
 /// A binding's place in the table, and its key in the journal. It is used again after the binding ends.
@@ -21,7 +21,7 @@ pub struct Table {
     unit_size: UnitSize,
     slots: Vec<Option<Binding>>,
     free: Vec<Slot>,
-    by_unit: AddressMap,
+    by_unit: AddressMap<Packed>,
     by_prefix: PrefixTable<Slot>,
     /// Short hashes with their slots, for each [`By`]. Many bindings may share a key.
     indexes: [BTreeSet<(u32, Slot)>; 3],

@@ -8,7 +8,7 @@ use tracing::warn;
 
 use super::binding::{Origin, State, Stop};
 use super::hands::Heir;
-use super::journal::Change;
+use super::journal::{Change, MANY, MANY_BYTES};
 use super::life::{Claim, Manner};
 use super::table::Slot;
 use super::{Engine, FirstFlow};
@@ -122,9 +122,9 @@ impl Engine {
         has_more
     }
 
-    /// Usage stays in the meters, where it takes no more room, while the store is behind with the rating groups.
+    /// Usage stays in the meters, where it takes no more room, while the store is behind.
     fn waits_for_store(&self) -> bool {
-        self.journal.groups.0.len() >= 4 * super::journal::MANY_BYTES
+        self.table.unsaved() >= 2 * MANY || self.journal.groups.0.len() >= 4 * MANY_BYTES
     }
 
     /// Whether a round has meters left to read.
