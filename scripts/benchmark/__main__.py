@@ -174,17 +174,18 @@ def radius(rounds: int) -> None:
                 costs.append((running.process.cpu() - cpu[0]) * 1e6 / requests)
                 busy.append((server.cpu() - cpu[1]) / (time.monotonic() - began))
         conflicts = sum(word in line for line in server.log.read_text().splitlines() for word in ("conflicting", "duplicate"))
-        theirs = [peers.radclient(path, port, 100_000) for _ in range(rounds)]
-    for name, each in [("flowtally, with its commits", costs), ("radclient", theirs)]:
+        repeated, fresh = ([peers.radclient(path, port, *shape) for _ in range(rounds)] for shape in [(256, 200), (10_000, 1)])
+    for name, each in [("flowtally, with its commits", costs), ("radclient, repeating", repeated), ("radclient, each once", fresh)]:
         say(f"CPU per request, {name}", f"{statistics.median(each):.1f} µs ({min(each):.1f} to {max(each):.1f})")
     say("FreeRADIUS", f"{statistics.median(busy):.0%} busy, {conflicts} identifier conflicts")
 
 
 def cycle(_: int) -> None:
-    """The day ends for 1,000,000 subscribers with 10 rating groups each; then one user's report over its rows."""
-    stream, midnight = STREAM.but(ports=10, rate=750_000, seconds=60), int(time.time()) + 130
+    """The day ends for a million subscribers with 10 rating groups each; then one user's report over its rows."""
+    # Chance leaves a few groups without traffic, and the further subscribers make up for their rows.
+    stream, midnight = STREAM.but(subscribers=1_010_000, ports=10, rate=1_000_000, seconds=60), int(time.time()) + 130
     with gateway(stream, Setup(grouped=stream.subscribers, groups=10, rules=10, midnight=midnight)) as running:
-        show("1,000,000 subscribers in 10 groups", [running.measure(stream)])
+        show(f"{stream.subscribers:,} subscribers in 10 groups", [running.measure(stream)])
         if time.time() > midnight:
             raise SystemExit("the day ended before every subscriber had traffic")
         time.sleep(max(0, midnight - time.time() - 2))
@@ -198,7 +199,7 @@ def cycle(_: int) -> None:
         more = running.process.peak_megabytes() - memory
         say("the daily cycle", f"{written[-1]:,} records within {ended - midnight:.0f} s, {more:.0f} MB more, {lost:,} of {sent:,} flows lost")
         waits = [running.timed("report", "usage", "--user", f"user{number * 9973}") for number in range(100)]
-        say("report usage --user", f"{statistics.median(waits) * 1000:.0f} ms, at most {max(waits) * 1000:.0f} ms")
+        say(f"report usage --user, over {running.rows('usage'):,} rows", f"{statistics.median(waits) * 1000:.0f} ms, at most {max(waits) * 1000:.0f} ms")
 
 
 def in_a_group(subscribers: int) -> None:

@@ -1,8 +1,10 @@
 """The real daemon with live sessions, rating-group rules, its store, its reports and a billing server."""
 
 import json
+import sqlite3
 import subprocess
 import time
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -78,6 +80,11 @@ class Gateway:
 
     def status(self) -> Json:
         return json.loads(subprocess.check_output(self.command("status")))
+
+    def rows(self, table: str) -> int:
+        """Of the report database."""
+        with closing(sqlite3.connect(f"file:{self.folder}/state/reports.db?mode=ro", uri=True)) as database:
+            return database.execute(f"SELECT count(*) FROM {table}").fetchone()[0]
 
     def start(self) -> float:
         """Returns the seconds until `status` first succeeds."""

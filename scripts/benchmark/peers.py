@@ -110,24 +110,24 @@ def freeradius(folder: Path, port: int) -> Process:
     return server
 
 
-def radclient(folder: Path, port: int, requests: int) -> float:
-    """Microseconds of CPU for each Interim-Update: 256 different ones, in flight together, sent again and again."""
+def radclient(folder: Path, port: int, different: int, times: int) -> float:
+    """Microseconds of CPU for each Interim-Update, with 256 in flight. Each of the `different` ones is sent many `times`."""
     counters = ", ".join(f"Acct-{way}-{what} = 9" for way in ("Input", "Output") for what in ("Octets", "Gigawords", "Packets"))
     (folder / "requests").write_text(
         "\n".join(
             f'Acct-Status-Type = Interim-Update, Acct-Session-Id = "{number:024X}", User-Name = "user{number}", '
-            f'Framed-IP-Address = 100.64.0.{number}, NAS-IP-Address = 192.0.2.1, NAS-Identifier = "flowtally", '
+            f'Framed-IP-Address = 100.64.0.{number % 256}, NAS-IP-Address = 192.0.2.1, NAS-Identifier = "flowtally", '
             f"Event-Timestamp = 1800000000, Acct-Delay-Time = 0, Acct-Authentic = 2, Acct-Session-Time = 9, {counters}\n"
-            for number in range(256)
+            for number in range(different)
         )
     )
-    command = ["radclient", "-q", "-p", "256", "-c", str(requests // 256), "-f", str(folder / "requests")]
+    command = ["radclient", "-q", "-p", "256", "-c", str(times), "-f", str(folder / "requests")]
     before = resource.getrusage(resource.RUSAGE_CHILDREN)
     with Process([*command, f"127.0.0.1:{port}", "acct", SECRET], folder / "log", RECEIVER) as client:
         if client.child.wait(900) != 0:
             raise SystemExit(f"radclient failed: {client.log.read_text()}")
     after = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return (after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime) * 1e6 / (requests // 256 * 256)
+    return (after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime) * 1e6 / (different * times)
 
 
 def postgres(folder: Path, port: int) -> Process:
