@@ -142,6 +142,10 @@ impl Outbox {
             part => part,
         };
         let Settings { timeout, dead_after, .. } = self.settings;
+        // Bad records and those behind them may fill the memory, with the first good one on disk.
+        if ends_round && self.health.refused_at.is_none_or(|at| at + dead_after < now) {
+            self.queue.look_further();
+        }
         let pause = if ends_round { back_off(timeout, round + 1, dead_after / 3) } else { timeout };
         self.health.search = Some(Search {
             round: round.saturating_add(ends_round.into()),
@@ -208,6 +212,7 @@ impl Outbox {
         let server = &mut self.servers[self.current];
         server.down_since = None;
         server.start_slowly();
+        self.queue.look_no_further();
         for seq in self.tried() {
             self.queue
                 .update(seq, |entry| entry.tries = entry.tries.min(if entry.parked { u32::MAX } else { TRIES - 2 }));

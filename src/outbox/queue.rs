@@ -12,6 +12,8 @@ use crate::meter::PrefixTable;
 
 const PAGE_RECORDS: usize = 8192;
 const MAX_PARKED: usize = 500_000;
+/// In multiples of the capacity.
+const MAX_LOOK_AHEAD: usize = 3;
 /// About what a unit of [`Entry::weight`] takes on disk.
 const BYTES_PER_WEIGHT: usize = 128;
 
@@ -27,6 +29,8 @@ pub struct Queue {
     /// The last Stop for each address.
     stops: PrefixTable<Seq>,
     capacity: usize,
+    /// Room beyond that, while all that is in memory may be records that billing ignores.
+    look_ahead: usize,
     weight: usize,
     parked_weight: usize,
     /// Entries that are in the log on disk, and how many of those are parked.
@@ -78,6 +82,7 @@ impl Queue {
             tracks: HashMap::default(),
             stops: PrefixTable::default(),
             capacity,
+            look_ahead: 0,
             weight: 0,
             parked_weight: 0,
             open: 0,
@@ -93,6 +98,15 @@ impl Queue {
 
     pub fn set_capacity(&mut self, capacity: usize) {
         self.capacity = capacity;
+    }
+
+    /// Lets a few more records into memory, until [`look_no_further`](Self::look_no_further).
+    pub fn look_further(&mut self) {
+        self.look_ahead = (self.look_ahead + self.worth_reading()).min(MAX_LOOK_AHEAD * self.capacity);
+    }
+
+    pub fn look_no_further(&mut self) {
+        self.look_ahead = 0;
     }
 
     pub fn len(&self) -> u64 {
@@ -207,14 +221,17 @@ impl Queue {
 
     /// Parked records have room of their own, so that they hold up nothing.
     fn room(&self) -> usize {
-        (self.capacity + self.parked_weight.min(MAX_PARKED)).saturating_sub(self.weight)
+        (self.capacity + self.look_ahead + self.parked_weight.min(MAX_PARKED)).saturating_sub(self.weight)
     }
 
     fn page_request(&self) -> Option<PageRequest> {
         let from = self.tail?;
         let records = self.room().min(PAGE_RECORDS);
-        let worth_reading = (self.capacity / 8).clamp(1, PAGE_RECORDS);
-        (records >= worth_reading).then_some(PageRequest { from, records, bytes: records * BYTES_PER_WEIGHT })
+        (records >= self.worth_reading()).then_some(PageRequest { from, records, bytes: records * BYTES_PER_WEIGHT })
+    }
+
+    fn worth_reading(&self) -> usize {
+        (self.capacity / 8).clamp(1, PAGE_RECORDS)
     }
 
     fn read_in(&mut self, page: Page) {

@@ -26,7 +26,7 @@ struct Outage {
 #[test]
 fn a_long_outage_with_daily_churn_ends_with_every_stop_delivered() {
     let (sessions, days) = (setting("OUTAGE_SESSIONS").unwrap_or(100), setting("OUTAGE_DAYS").unwrap_or(2));
-    let in_memory = (sessions / 3).min(32_768);
+    let in_memory = (sessions / 12).min(8192);
     let settings = format!(
         "gateway.nas_ip = '192.0.2.1'
         source = [{{ name = 'dpi', address = '{DPI}' }}]
@@ -58,7 +58,7 @@ fn a_long_outage_with_daily_churn_ends_with_every_stop_delivered() {
                 resident()
             );
             // A Start and one later record for each session, and the On, however many Interims came due.
-            assert!(backlog <= 2 * (turn + 1) + 1 && held <= in_memory);
+            assert!(backlog <= 2 * (turn + 1) + 1 && held <= 4 * in_memory);
         }
     }
     outage.run_until(days * DAY);

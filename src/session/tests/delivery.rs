@@ -270,6 +270,15 @@ fn an_unanswered_barrier_is_probed_by_the_record_after_it_and_dropped_after_five
 }
 
 #[test]
+fn bad_records_that_fill_the_memory_do_not_hide_a_good_one_on_disk() {
+    let mut rig = Rig::new("limits.records_in_memory = 8");
+    rig.peers[0].deaf_to = vec!["mallory"];
+    (10..30).for_each(|host| rig.start("mallory", &format!("100.64.0.{host}")));
+    rig.start("alice", A);
+    assert!(rig.wait_for("Start alice") < 120);
+}
+
+#[test]
 fn a_backlog_longer_than_memory_waits_on_disk_and_keeps_its_order_through_a_crash() {
     let mut rig = Rig::new("limits.records_in_memory = 4\naccounting = { on_off = false, interim_interval = '60s' }");
     rig.peers[0].mode = Mode::Closed;
