@@ -120,7 +120,7 @@ def load(_: int) -> None:
         say("billing's total", "exact" if billed == seen else f"DIFFERS: {billed} for {seen}")
 
 
-def at_scale(subscribers: int, rounds: int) -> list[float]:
+def at_scale(subscribers: int, rounds: int, settles: bool = True) -> list[float]:
     stream = STREAM.but(subscribers=subscribers, network=STREAM.network if subscribers <= 4_000_000 else "10.0.0.0/8")
     with gateway(stream) as running:
         written = running.process.figure("io", "write_bytes")
@@ -132,7 +132,8 @@ def at_scale(subscribers: int, rounds: int) -> list[float]:
         memory = running.process.peak_megabytes()
         running.process.kill()
         start = running.start()
-        running.settle()
+        if settles:
+            running.settle()
         memory = max(memory, running.process.peak_megabytes())
     say("  peak memory, start after a crash, reload", f"{memory:,.0f} MB, {start:.2f} s, {reload:.2f} s")
     return [memory, start, reload, 1 / rate]
@@ -146,8 +147,8 @@ def scale(rounds: int) -> None:
 
 
 def huge(_: int) -> None:
-    """10,000,000 sessions, once. It needs 5 GB of memory."""
-    at_scale(10_000_000, 1)
+    """10,000,000 sessions, once. It needs 5 GB of memory, and ends before billing has had the restart's records."""
+    at_scale(10_000_000, 1, settles=False)
 
 
 def groups(_: int) -> None:
