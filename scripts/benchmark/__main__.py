@@ -134,9 +134,10 @@ def at_scale(subscribers: int, rounds: int, settles: bool = True) -> list[float]
         start = running.start()
         if settles:
             running.settle()
-        memory = max(memory, running.process.peak_megabytes())
-    say("  peak memory, start after a crash, reload", f"{memory:,.0f} MB, {start:.2f} s, {reload:.2f} s")
-    return [memory, start, reload, 1 / rate]
+        restarted = running.process.peak_megabytes()
+    say("  reload", f"{reload:.2f} s, {memory:,.0f} MB at the peak")
+    say("  start after a crash", f"{start:.2f} s, {restarted:,.0f} MB at the peak")
+    return [max(memory, restarted), start, reload, 1 / rate]
 
 
 def scale(rounds: int) -> None:
