@@ -407,6 +407,11 @@ impl Table {
         self.meters.len() - self.free.len()
     }
 
+    /// What a reading of `unit` would give.
+    pub fn unread_at(&self, unit: Unit) -> Usage {
+        self.slots.get(unit).map(|slot| self.meters[slot as usize].fresh.usage()).unwrap_or_default()
+    }
+
     pub fn raw(&self, unit: Unit) -> Option<RawMeter> {
         self.slots.get(unit).map(|slot| self.raw_at(slot as usize))
     }

@@ -15,7 +15,7 @@ use super::counters::GroupCounters;
 use super::sources::RadiusCounts;
 use super::table::Slot;
 use super::{CommandError, Engine, UsageFrom};
-use crate::meter::{Books, Name, Octets, RawMeter, Traffic, Unbilled, show_prefix};
+use crate::meter::{Books, Name, Octets, RawMeter, Traffic, Unbilled, Usage, show_prefix};
 use crate::outbox::{OutboxCounts, ServerView, StopReason};
 
 /// Slots looked at for one page of a list.
@@ -184,8 +184,7 @@ impl Engine {
         for slot in (from..next.min(self.table.end())).map(Slot) {
             self.warm_from(slot);
             if self.table.get(slot).is_some_and(|binding| all || binding.has_session()) {
-                self.settle(slot);
-                page.push(self.session_view(slot, false));
+                page.push(self.glance(slot));
             }
         }
         (page, (next < self.table.end()).then_some(next))
@@ -255,6 +254,26 @@ impl Engine {
 
     pub fn late_flow_wait(&self) -> std::time::Duration {
         self.settings.accounting.late_flow_wait
+    }
+
+    /// Leaves the usage in the meters where it can. Moving it would make each long list write every session to disk.
+    fn glance(&mut self, slot: Slot) -> SessionView {
+        let binding = &self.table[slot];
+        let takes_flows = binding.has_session() && binding.nas_session().is_none_or(|nas| nas.reading.is_none());
+        let with_unread =
+            |sum: Usage, prefix| sum.checked_add(self.meters.lock().unread_at(self.settings.unit_size.single(prefix)?));
+        match self.held_prefixes(slot).into_iter().try_fold(binding.session.usage, with_unread).filter(|_| takes_flows)
+        {
+            Some(usage) if usage == binding.session.usage => self.session_view(slot, false),
+            Some(Usage { upload, download }) => {
+                let last_active = self.now.timestamp(self.now.time);
+                SessionView { upload, download, last_active, ..self.session_view(slot, false) }
+            }
+            None => {
+                self.settle(slot);
+                self.session_view(slot, false)
+            }
+        }
     }
 
     pub(super) fn session_view(&self, slot: Slot, with_groups: bool) -> SessionView {

@@ -241,3 +241,17 @@ fn a_fractional_sampling_rate_is_billed_exactly() {
     rig.flow(DPI, [record(OUTSIDE, A, 100, 2), vec![number(305, 4, 2), number(306, 4, 5)]].concat());
     assert_eq!(rig.usage(A), (1500, 350));
 }
+
+#[test]
+fn a_list_shows_the_latest_usage_and_leaves_a_single_address_in_its_meter() {
+    let mut rig = with_alice("store.commit_interval = '60s'");
+    rig.start("wide", "100.64.1.0/24");
+    rig.download(A, 100);
+    rig.wait("61s");
+    rig.download(A, 20);
+    rig.download("100.64.1.7", 3);
+    let (listed, _) = rig.engine.sessions(0, false);
+    let listed: Vec<(&str, u64)> = listed.iter().map(|view| (view.user.as_str(), view.download.octets)).collect();
+    assert_eq!(listed, [("alice", 120), ("wide", 3)]);
+    assert_eq!(rig.engine.table.unsaved(), 1);
+}
