@@ -66,12 +66,12 @@ def compare(rounds: int) -> None:
 
 
 def variants(rounds: int) -> None:
-    """Rules, IPv6, the other formats, and two receive threads."""
+    """Rules, IPv6, each format, and two receive threads."""
     ours("1,000 rules, 10,000 subscribers in 8 groups", rounds, STREAM, Setup(rules=1000))
     ours("1,000 rules, every subscriber in 4 groups", rounds, STREAM, Setup(rules=1000, groups=4, grouped=STREAM.subscribers))
     ours("IPv6", rounds, STREAM.but(network="2001:db8::/40"))
     with gateway(STREAM) as running:
-        for name, rate in [("v5", STREAM.rate), ("v9", STREAM.rate), ("sflow", 1_000_000)]:
+        for name, rate in [("ipfix", STREAM.rate), ("v5", STREAM.rate), ("v9", STREAM.rate), ("sflow", 1_000_000)]:
             show(name, [running.measure(STREAM.but(format=name, rate=rate)) for _ in range(rounds)])
     ours("2 receive threads, sharing both cores", rounds, STREAM.but(exporters=16), Setup(threads=2), RECEIVER | OTHERS)
 
