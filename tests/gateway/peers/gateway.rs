@@ -165,12 +165,17 @@ impl Gateway {
 
     /// A number in `status`, by a path such as `books/seen`.
     pub fn figure(&self, path: &str) -> u64 {
-        self.json("status").pointer(&format!("/{path}")).and_then(Value::as_u64).unwrap()
+        self.find_figure(path).unwrap_or_else(|| panic!("the status has no {path}"))
     }
 
+    fn find_figure(&self, path: &str) -> Option<u64> {
+        self.json("status").pointer(&format!("/{path}")).and_then(Value::as_u64)
+    }
+
+    /// The figure need not be there yet: an output appears a moment after the reload that adds it.
     #[track_caller]
     pub fn wait_for(&self, path: &str, expected: u64) {
-        wait_until(&format!("{path} to be {expected}"), || self.figure(path) == expected);
+        wait_until(&format!("{path} to be {expected}"), || self.find_figure(path) == Some(expected));
     }
 
     pub fn drain(&self) {
