@@ -1,27 +1,26 @@
 //! A RADIUS accounting gateway: flow counters in, exact subscriber accounting out.
 //!
-//! The product is the `flowtally` command, and [`main`] is all that the library offers. The modules form four layers,
-//! each using only those before it; `docs/architecture.md` describes them.
+//! The product is the `flowtally` command, and [`main`] is all that the library offers. This package has the settings,
+//! sockets, threads, API and commands; `docs/architecture.md` describes the crates that it is built on.
 
 mod api;
 mod cli;
-mod cluster;
 mod config;
 mod daemon;
-mod export;
-mod flow;
 mod lab;
-mod meter;
 mod net;
-mod outbox;
-mod radius;
-mod report;
-mod session;
 #[cfg(feature = "snmp")]
 mod snmp;
-mod store;
-mod traffic;
+#[cfg(test)]
+mod stories;
 
 pub use cli::main;
 #[cfg(fuzzing)]
 pub use lab::fuzzing;
+
+/// What the simulator runs beside the engine. It is no public interface.
+#[doc(hidden)]
+pub mod internals {
+    pub use crate::config::Config;
+    pub use crate::net::{Ingest, Inlet, Relay};
+}

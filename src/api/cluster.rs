@@ -9,13 +9,13 @@ use axum::http::header::CONNECTION;
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use serde::{Deserialize, Serialize};
+use storage::store::{Group, GroupView, Registry, StoreError};
 use tokio::sync::oneshot;
 use utoipa::{IntoParams, ToSchema};
 
 use super::catalogue::Catalogue;
 use super::routes::{Answer, Gateway, Named, Options};
 use super::{Control, Failure, Order};
-use crate::store::{Group, GroupView, Registry, StoreError};
 
 /// A standby has its own settings, reports and outputs.
 const ON_A_STANDBY: [&str; 8] =

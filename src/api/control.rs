@@ -3,19 +3,19 @@
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
+use analytics::report::{Calendar, Fault};
+use engine::session::Engine;
 use jiff::Timestamp;
+use radius::Dictionary;
 use serde::{Deserialize, Serialize};
+use storage::export::{Groups, Reader, Reports};
+use storage::store::{Mailbox, Place};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot, watch};
+use types::Stamp;
 use utoipa::ToSchema;
 
 use super::{Admission, Ask, Failure, Listeners, Node, Reloaded, Status, reports};
-use crate::export::{Groups, Reader, Reports};
-use crate::meter::Stamp;
 use crate::net::{Ingest, RdrIntake, UdpReceiver, unix_stamp};
-use crate::radius::Dictionary;
-use crate::report::{Calendar, Fault};
-use crate::session::Engine;
-use crate::store::{Mailbox, Place};
 
 /// How long a command waits for its commit.
 const COMMIT_WAIT: Duration = Duration::from_secs(20);

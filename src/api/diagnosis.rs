@@ -1,7 +1,8 @@
 //! Why a source's numbers may look wrong, in plain words.
 
+use engine::session::SourceView;
+
 use crate::net::ExporterView;
-use crate::session::SourceView;
 
 /// A clock that is off by more gets a remark.
 const SKEW_MS: u64 = 60_000;

@@ -4,11 +4,10 @@ use axum::Json;
 use axum::extract::rejection::{BytesRejection, PathRejection, QueryRejection};
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
+use engine::outbox::Refused;
+use engine::session::CommandError;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
-
-use crate::outbox::Refused;
-use crate::session::CommandError;
 
 #[derive(Debug, thiserror::Error)]
 #[error("{message}")]

@@ -5,12 +5,12 @@ use std::time::Duration;
 use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
+use engine::session::{SourceView, UsageFrom};
 use serde::Serialize;
+use types::plural;
 
 use super::routes::Gateway;
 use super::{Control, Failure, Status};
-use crate::meter::plural;
-use crate::session::{SourceView, UsageFrom};
 
 const PATIENCE: Duration = Duration::from_secs(5);
 

@@ -8,12 +8,12 @@ use axum::extract::State;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
+use engine::session::{Explanation, Key};
 use http_body_util::channel::Channel;
 
 use super::Failure;
 use super::routes::{Answer, Gateway, Named};
 use crate::net::{Seen, Subject};
-use crate::session::{Explanation, Key};
 
 /// An empty line this often tells the client that the gateway is there, and the gateway that the client is.
 const HEARTBEAT: Duration = Duration::from_secs(1);

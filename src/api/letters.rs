@@ -5,20 +5,20 @@ use std::io::{Read, Seek, SeekFrom};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use analytics::report::Fault;
 use axum::extract::State;
 use bytes::Bytes;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use storage::export::{Query, ReportsFile};
+use storage::store::Mailbox;
 use tempfile::NamedTempFile;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinHandle;
+use types::parse_prefix;
 
 use super::routes::Gateway;
 use super::{Control, Failure, reports, search};
-use crate::export::{Query, ReportsFile};
-use crate::meter::parse_prefix;
-use crate::report::Fault;
-use crate::store::Mailbox;
 
 /// Of a copy, in one answer.
 const PIECE: u64 = 8 << 20;

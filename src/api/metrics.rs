@@ -5,17 +5,17 @@ use std::fmt;
 use axum::extract::State;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::{IntoResponse, Response};
+use engine::session::SourceView;
 use jiff::Timestamp;
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, prometheus_text};
 use prometheus_client::metrics::MetricType::{self, Counter, Gauge};
 use prometheus_client::registry::Registry;
+use types::word;
 
 use super::routes::Gateway;
 use super::{Failure, NodeStatus, Status, health};
-use crate::meter::word;
 use crate::net::FlowCounts;
-use crate::session::SourceView;
 
 /// The figures of one scrape.
 #[derive(Debug, Default)]

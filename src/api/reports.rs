@@ -6,16 +6,16 @@ use axum::Json;
 use axum::extract::{Path, State};
 use axum::http::StatusCode;
 use axum::response::Response;
+use engine::session::{Action, Engine, EventLog, Key};
 use serde::Deserialize;
+use storage::export::{ReportsView, SetAside};
+use types::parse_prefix;
 use utoipa::IntoParams;
 
 use super::catalogue::Catalogue;
 use super::routes::{Answer, Gateway, GroupOptions, Named, Options};
 use super::traffic::{self, TrafficOptions, TrafficReport};
 use super::{Ask, CaughtUp, Control, Dropped, Failure, Holder, Retried, listing};
-use crate::export::{ReportsView, SetAside};
-use crate::meter::parse_prefix;
-use crate::session::{Action, Engine, EventLog, Key};
 
 /// After this long, a report is made from what there is.
 const CATCH_UP_WAIT: Duration = Duration::from_secs(10);

@@ -10,21 +10,21 @@ use axum::response::Response;
 use axum::routing::{get, post};
 use axum::{Json, Router};
 use bytes::Bytes;
+use engine::outbox::{Page, PageRequest, RecordState, RecordView, Refused, Seq, ServerView};
+use engine::session::{
+    Action, BatchOutcome, CommandError, CounterBatch, EngineStatus, Key, RawView, SessionView, SourceView, StartRequest,
+};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 use tokio::sync::oneshot;
+use types::{StopReason, parse_prefix};
 use utoipa::IntoParams;
 
 use super::catalogue::Catalogue;
 use super::{
     Control, Failure, Order, Reloaded, Retried, SourceDetail, Status, Switched, cluster, diagnosis, health, inquiry,
     letters, listing, metrics, reports, search, web,
-};
-use crate::meter::parse_prefix;
-use crate::outbox::{Page, PageRequest, RecordState, RecordView, Refused, Seq, ServerView, StopReason};
-use crate::session::{
-    Action, BatchOutcome, CommandError, CounterBatch, EngineStatus, Key, RawView, SessionView, SourceView, StartRequest,
 };
 
 pub const MAX_BODY: usize = 16 << 20;

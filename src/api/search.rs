@@ -1,8 +1,9 @@
 //! Finding sessions: on this node, or by asking the active nodes.
 
+use engine::session::{Action, Key, SessionView};
+
 use super::letters::Ask;
 use super::{Control, Failure};
-use crate::session::{Action, Key, SessionView};
 
 pub const MAX_FOUND: usize = 100;
 

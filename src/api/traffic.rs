@@ -2,16 +2,16 @@
 
 use std::collections::BTreeMap;
 
+use analytics::report::{Calendar, Column, Fault, Level, Type, Value, When};
 use axum::Json;
 use axum::extract::{Query, State};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
+use storage::export::traffic::{Dimension, Question, Series, percentile_95};
+use types::Stamp;
 use utoipa::{IntoParams, ToSchema};
 
 use super::routes::{Answer, Gateway, Options};
-use crate::export::traffic::{Dimension, Question, Series, percentile_95};
-use crate::meter::Stamp;
-use crate::report::{Calendar, Column, Fault, Level, Type, Value, When};
 
 #[derive(Clone, Debug, Default, Deserialize, IntoParams)]
 #[serde(default, deny_unknown_fields)]

@@ -2,14 +2,14 @@
 
 use std::net::SocketAddr;
 
+use engine::session::{EngineStatus, SourceView};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
+use storage::export::{Location, ReportsView};
 use utoipa::ToSchema;
 
 use super::{NodeStatus, StoreHealth};
-use crate::export::{Location, ReportsView};
 use crate::net::{ExporterView, FlowCounts, ForwardCounts, ListenerView, RdrCounts};
-use crate::session::{EngineStatus, SourceView};
 
 /// `flatten` cannot be read back with 128-bit numbers in it, so a reader takes the two parts one after the other.
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]

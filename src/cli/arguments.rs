@@ -4,14 +4,13 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
+use engine::session::Key;
+use types::{StopReason, parse_prefix};
 
 use super::report::ReportCommand;
 use super::setup::SetupCommand;
 use crate::config::{LogFormat, LogLevel};
 use crate::lab::{DemoOptions, GenerateOptions, SinkOptions};
-use crate::meter::parse_prefix;
-use crate::outbox::StopReason;
-use crate::session::Key;
 
 /// A RADIUS accounting gateway: flow counters in, exact subscriber accounting out
 #[derive(Debug, Parser)]

@@ -10,13 +10,13 @@ use hyper::{Method, Request};
 use hyper_util::rt::TokioIo;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::de::DeserializeOwned;
+use storage::export::Location;
 use tokio::runtime::Runtime;
 
 use super::output::{Output, note, plural};
 use super::{Error, runtime};
 use crate::api::FailureBody;
 use crate::config::find_reports;
-use crate::export::Location;
 use crate::net::with_short_path;
 
 /// How long the gateway may say nothing. A reload answers only when a list of millions is applied.

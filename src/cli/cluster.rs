@@ -2,13 +2,14 @@
 
 use std::time::{Duration, Instant};
 
+use storage::store::GroupView;
+use types::show_duration;
+
 use super::Error;
 use super::arguments::ClusterCommand;
 use super::client::{Client, segment};
 use super::output::{Output, counts, plural, say, size};
 use crate::api::{ClusterView, HandedOver, NodeStatus};
-use crate::meter::show_duration;
-use crate::store::GroupView;
 
 const TAKEOVER_WAIT: Duration = Duration::from_secs(20);
 

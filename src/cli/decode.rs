@@ -5,17 +5,17 @@ use std::net::{IpAddr, SocketAddr};
 use std::path::Path;
 use std::sync::Arc;
 
+use flow::{Counting, End, Exporter, ExporterSettings, Flow, Orientation, SamplingRate, Transport};
 use jiff::Timestamp;
+use radius::{Described, Dictionary, Packet};
 use serde::Serialize;
+use types::escaped;
 
 use super::Error;
 use super::arguments::DecodeOptions;
 use super::capture::{Capture, Message};
 use super::output::{Output, note, plural, say};
 use crate::config::{Config, DEFAULT_PATH};
-use crate::flow::{Counting, End, Exporter, ExporterSettings, Flow, Orientation, SamplingRate, Transport};
-use crate::meter::escaped;
-use crate::radius::{Described, Dictionary, Packet};
 
 const MAX_EXPORTERS: usize = 1024;
 /// A message that does not decode is reported if it went to one of these ports, and is otherwise other traffic.
@@ -112,8 +112,7 @@ impl Decoder {
         match Packet::parse(&message.payload) {
             // Elsewhere it must fit exactly, or it is other traffic that happens to parse.
             Ok(packet)
-                if uses(&RADIUS_PORTS)
-                    || crate::radius::HEADER + packet.attributes.wire().len() == message.payload.len() =>
+                if uses(&RADIUS_PORTS) || radius::HEADER + packet.attributes.wire().len() == message.payload.len() =>
             {
                 self.packets += 1;
                 let (code, attributes) = (packet.code.to_string(), self.dictionary.describe(&packet.attributes));

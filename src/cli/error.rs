@@ -4,10 +4,11 @@ use std::fmt::Display;
 use std::io::{self, Write};
 use std::path::PathBuf;
 
+use storage::store::StateError;
+
 use super::output::printable;
 use crate::config::ConfigError;
 use crate::daemon::DaemonError;
-use crate::store::StateError;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {

@@ -2,15 +2,16 @@
 
 use std::collections::VecDeque;
 
+use analytics::report::{Fault, SessionRecord};
+use engine::outbox::{RecordState, RecordView};
+use engine::session::{AddressStory, Authorization, BindingState, BindingStory, Explanation, FirstFlow, Key, Origin};
+use storage::export::Filter;
+use types::{Unbilled, escaped, parse_prefix};
+
 use super::Error;
 use super::client::{Client, segment};
 use super::output::{Output, count, plural, say, size, time, word};
 use super::report::Reports;
-use crate::export::Filter;
-use crate::meter::{Unbilled, escaped, parse_prefix};
-use crate::outbox::{RecordState, RecordView};
-use crate::report::{Fault, SessionRecord};
-use crate::session::{AddressStory, Authorization, BindingState, BindingStory, Explanation, FirstFlow, Key, Origin};
 
 const PAST_SESSIONS: usize = 5;
 

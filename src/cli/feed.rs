@@ -4,12 +4,13 @@ use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read};
 use std::path::Path;
 
+use engine::session::BatchOutcome;
+use types::escaped;
+
 use super::Error;
 use super::client::Client;
 use super::output::{Output, counts};
 use crate::api::MAX_BODY;
-use crate::meter::escaped;
-use crate::session::BatchOutcome;
 
 /// It stops at the first batch that fails, since running totals must arrive in order. Feeding the same lines again
 /// is safe: a batch counts once.

@@ -25,16 +25,15 @@ mod trace;
 use std::path::Path;
 use std::process::ExitCode;
 
+use arguments::{Arguments, Command, ControlCommand, RunOptions};
 use clap::Parser;
-
+use client::Client;
 pub use error::Error;
+use output::{Output, say};
 
 use crate::config::{Config, DEFAULT_PATH, Places};
 use crate::daemon::{self, log};
 use crate::lab;
-use arguments::{Arguments, Command, ControlCommand, RunOptions};
-use client::Client;
-use output::{Output, say};
 
 /// Runs the `flowtally` command with the process's arguments.
 pub fn main() -> ExitCode {

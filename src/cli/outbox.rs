@@ -1,12 +1,13 @@
 //! `outbox …` and `server list`.
 
+use engine::outbox::{RecordView, ServerView};
+use types::escaped;
+
 use super::Error;
 use super::arguments::OutboxCommand;
 use super::client::Client;
 use super::output::{Output, count, or_never, plural, relative, say, size, time, traffic, word};
 use crate::api::Retried;
-use crate::meter::escaped;
-use crate::outbox::{RecordView, ServerView};
 
 pub fn run(client: &Client, command: OutboxCommand, out: &mut Output) -> Result<(), Error> {
     match command {

@@ -8,10 +8,10 @@ use comfy_table::{CellAlignment, Table, presets};
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
 use serde::Serialize;
+use types::{Traffic, escaped, show_duration};
+pub use types::{count, plural, size, word};
 
 use super::Error;
-use crate::meter::{Traffic, escaped, show_duration};
-pub use crate::meter::{count, plural, size, word};
 
 /// Writes a line, or returns the error from the calling function.
 macro_rules! say {

@@ -1,12 +1,13 @@
 //! `output …`.
 
+use storage::export::{OutputView, ReportsView, SetAside};
+use types::escaped;
+
 use super::Error;
 use super::arguments::OutputCommand;
 use super::client::{Client, segment};
 use super::output::{Output, count, counts, plural, relative, say, size, time};
 use crate::api::{Dropped, Retried};
-use crate::export::{OutputView, ReportsView, SetAside};
-use crate::meter::escaped;
 
 pub fn run(client: &Client, command: OutputCommand, out: &mut Output) -> Result<(), Error> {
     match command {

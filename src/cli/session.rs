@@ -1,13 +1,13 @@
 //! `session …` and `raw …`.
 
+use engine::session::{BindingState, RawView, SessionView, StartRequest};
 use serde_json::value::RawValue;
+use types::{escaped, parse_prefix};
 
 use super::Error;
 use super::arguments::{KeyArgument, RawCommand, SessionCommand};
 use super::client::{Answer, Client, segment};
 use super::output::{Output, count, or_never, relative, say, size, time, traffic, word};
-use crate::meter::{escaped, parse_prefix};
-use crate::session::{BindingState, RawView, SessionView, StartRequest};
 
 pub fn run(client: &Client, command: SessionCommand, out: &mut Output) -> Result<(), Error> {
     let (KeyArgument { key }, action, done) = match command {

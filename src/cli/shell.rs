@@ -8,12 +8,12 @@ use rustyline::completion::Completer;
 use rustyline::error::ReadlineError;
 use rustyline::history::FileHistory;
 use rustyline::{CompletionType, Context, Editor};
+use types::StopReason;
 
 use super::arguments::ControlCommand;
 use super::client::Client;
 use super::output::{Output, note, say};
 use super::{Error, control};
-use crate::outbox::StopReason;
 
 #[derive(Parser)]
 #[command(name = "", no_binary_name = true, disable_version_flag = true, override_usage = "COMMAND [--json]")]

@@ -2,13 +2,14 @@
 
 use std::time::Duration;
 
+use flow::{StreamReport, TemplateReport};
+
 use super::arguments::SourceCommand;
 use super::client::{Client, segment};
 use super::output::{Output, count, counts, or_never, plural, say, time, word};
 use super::{Error, status};
 use crate::api::{SourceDetail, Switched};
 use crate::config::show_duration;
-use crate::flow::{StreamReport, TemplateReport};
 use crate::net::ExporterView;
 
 pub fn run(client: &Client, command: SourceCommand, out: &mut Output) -> Result<(), Error> {

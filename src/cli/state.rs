@@ -2,12 +2,13 @@
 
 use std::path::Path;
 
+use engine::session::{Audit, BooksView};
+use storage::store::{Place, StateDirectory, migrate};
+
 use super::arguments::{Backend, StateCommand};
 use super::output::{Output, plural, say, time};
 use super::{Error, status};
 use crate::config::{Config, DEFAULT_PATH, Places, find_state};
-use crate::session::{Audit, BooksView};
-use crate::store::{Place, StateDirectory, migrate};
 
 pub fn run(command: StateCommand, settings: Option<&Path>, out: &mut Output) -> Result<(), Error> {
     let now = jiff::Timestamp::now().as_second();

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 
+use engine::session::{BooksView, EngineStatus, RadiusCounts};
 use serde::de::IgnoredAny;
 
 use super::client::Client;
@@ -9,7 +10,6 @@ use super::output::{Output, count, counts, plural, relative, say, size, time, wo
 use super::{Error, cluster, outputs};
 use crate::api::{Reloaded, Status};
 use crate::net::FlowCounts;
-use crate::session::{BooksView, EngineStatus, RadiusCounts};
 
 pub fn show(client: &Client, out: &mut Output) -> Result<(), Error> {
     let answer = client.get("/v1/status")?;

@@ -1,11 +1,11 @@
 //! `trace`: one subscriber's flows and RADIUS packets, as they pass.
 
 use jiff::tz::TimeZone;
+use types::escaped;
 
 use super::Error;
 use super::client::{Client, segment};
 use super::output::{Output, count, note, plural, say, word};
-use crate::meter::escaped;
 use crate::net::{Seen, Sighting};
 
 /// Ends after `limit` sightings, if there is one.

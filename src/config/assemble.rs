@@ -6,8 +6,14 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+use analytics::report::{self, Extra};
 use encoding_rs::{Encoding, WINDOWS_1252};
+use engine::outbox::{self, ServerSettings};
+use engine::session::{self, FirstFlow, List, ListEntry, SourceSettings, UsageFrom};
+use flow::{ExporterSettings, Profile, SourceRules};
 use ipnet::IpNet;
+use radius::{AttributeId, Dictionary, MAX_PASSWORD, Secret, Vocabulary};
+use types::{Name, Networks, UnitSize};
 
 use super::file::{self, File, Switch};
 use super::list::{self, ListRules};
@@ -15,13 +21,7 @@ use super::place::{Document, nearest};
 use super::text::{self, TextError};
 use super::values::{Endpoint, Hidden, Prefix};
 use super::{Config, ConfigError, Fixed, Places, summary};
-use crate::flow::{ExporterSettings, Profile};
-use crate::meter::{Name, Networks, SourceRules, UnitSize};
 use crate::net::Route;
-use crate::outbox::{self, ServerSettings};
-use crate::radius::{AttributeId, Dictionary, MAX_PASSWORD, Secret, Vocabulary};
-use crate::report::{self, Extra};
-use crate::session::{self, FirstFlow, List, ListEntry, SourceSettings, UsageFrom};
 
 const MAX_SOURCES: usize = 4096;
 const MAX_LISTENERS: usize = 64;

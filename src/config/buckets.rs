@@ -2,13 +2,14 @@
 
 use std::collections::BTreeMap;
 
+use analytics::report::{Aggregation, Column, Extra, Formula, Input, Label, RawKinds, Sum, Type};
+use flow::MAX_WANTED;
+use flow::rdr::{FieldType, is_plain_name, parse_field};
+use radius::Dictionary;
+
 use super::assemble::Assembler;
 use super::values::Word;
 use super::{ConfigError, file};
-use crate::flow::MAX_WANTED;
-use crate::flow::rdr::{FieldType, is_plain_name, parse_field};
-use crate::radius::Dictionary;
-use crate::report::{Aggregation, Column, Extra, Formula, Input, Label, RawKinds, Sum, Type};
 
 const MAX_AGGREGATIONS: usize = 64;
 const MAX_COLUMNS: usize = 64;

@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
+use storage::export::{DatabaseSettings, OutputSettings, Target};
+use types::escaped;
+
 use super::Config;
-use crate::export::{DatabaseSettings, OutputSettings, Target};
-use crate::meter::escaped;
 
 /// The settings behind [`Fixed`](super::Fixed), and the size of a meter.
 const NEED_RESTART: [&str; 17] = [

@@ -5,16 +5,16 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::path::PathBuf;
 use std::time::Duration;
 
+use analytics::report::{OnChange, Period};
+use analytics::traffic::{Class, Net};
+use engine::session::{FirstFlow, NoAnswer, UsageFrom};
+use flow::{FieldMap, Filter, FirewallEvents, Profile, Sampling};
 use jiff::civil::time;
 use serde::Deserialize;
 
 use super::values::{
     Cycle, Endpoint, Hidden, Hours, Numbers, ObjectId, Prefix, Protocols, Rate, Size, Span, Within, Word,
 };
-use crate::flow::{FieldMap, Filter, FirewallEvents, Profile, Sampling};
-use crate::report::{OnChange, Period};
-use crate::session::{FirstFlow, NoAnswer, UsageFrom};
-use crate::traffic::{Class, Net};
 
 /// Declares a table whose keys all have defaults.
 macro_rules! table {

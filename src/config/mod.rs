@@ -25,19 +25,18 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use changes::Changes;
+use engine::session::{self, List};
 pub use file::{LogFormat, LogLevel};
 pub use place::ConfigError;
+use place::Document;
+use radius::Dictionary;
+use storage::export::{self, Location};
+use storage::store::{Group, Place};
+pub use types::show_duration;
 pub use values::parse_duration;
 
-pub use crate::meter::show_duration;
-
 use crate::api::Admission;
-use crate::export::{self, Location};
 use crate::net::{AgentSettings, Links, RdrSource, Route};
-use crate::radius::Dictionary;
-use crate::session::{self, List};
-use crate::store::{Group, Place};
-use place::Document;
 
 pub const DEFAULT_PATH: &str = "/etc/flowtally/flowtally.toml";
 /// Net-SNMP's branch for local use, since flowtally has no enterprise number.

@@ -7,9 +7,9 @@ use std::path::{Path, PathBuf};
 use serde::de::DeserializeOwned;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
+use types::escaped;
 
 use super::text;
-use crate::meter::escaped;
 
 /// 65,535 rating-group rules take about 10 MB.
 const MAX_BYTES: u64 = 16 << 20;

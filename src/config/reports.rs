@@ -5,18 +5,19 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+use analytics::report::{
+    self, AnomalyRecord, Formula, HoldingRecord, Level, RawKinds, Record, Role, Route, Schema, SessionRecord, built_in,
+};
+use flow::rdr::{self, is_plain_name};
+use storage::export::{
+    self, CsvSettings, DATABASE, DatabaseSettings, DatabaseUrl, Location, OutputSettings, SqlSettings, Target,
+};
+
 use super::assemble::{Assembler, MAX_DICTIONARY_BYTES};
 use super::file::{self, File};
 use super::place::{Document, nearest};
 use super::{ConfigError, Places, text};
-use crate::export::{
-    self, CsvSettings, DATABASE, DatabaseSettings, DatabaseUrl, Location, OutputSettings, SqlSettings, Target,
-};
-use crate::flow::rdr::{self, is_plain_name};
 use crate::net::RdrSource;
-use crate::report::{
-    self, AnomalyRecord, Formula, HoldingRecord, Level, RawKinds, Record, Role, Route, Schema, SessionRecord, built_in,
-};
 
 const MAX_OUTPUTS: usize = 64;
 const MAX_ROUTES: usize = 1024;
@@ -46,7 +47,7 @@ impl Assembler<'_> {
     pub(super) fn reports(
         &self,
         places: &Places,
-        radius: &crate::radius::Dictionary,
+        radius: &radius::Dictionary,
         rdr: &rdr::Dictionary,
     ) -> Result<export::Settings, ConfigError> {
         let File { reports, gateway, .. } = self.file;

@@ -2,12 +2,14 @@
 
 use std::ops::RangeInclusive;
 
+use analytics::traffic;
+use engine::meter::Rule;
+use engine::session::RatingGroups;
+use types::RatingGroup;
+
 use super::assemble::{Assembler, prefixes};
 use super::values::Numbers;
 use super::{ConfigError, file};
-use crate::meter::{RatingGroup, Rule};
-use crate::session::RatingGroups;
-use crate::traffic;
 
 const MAX_RULES: usize = 65_535;
 

@@ -4,12 +4,12 @@ mod dialect;
 
 use std::net::{Ipv4Addr, SocketAddr};
 
-use super::ConfigError;
+use engine::outbox::{Dialect, ServerSettings};
+use radius::{Dictionary, Secret};
+
 use super::assemble::Assembler;
-use super::file;
+use super::{ConfigError, file};
 use crate::net::{Links, Tls};
-use crate::outbox::{Dialect, ServerSettings};
-use crate::radius::{Dictionary, Secret};
 
 const MAX_SERVERS: usize = 16;
 /// RFC 6614 2.3.

@@ -1,12 +1,12 @@
 //! The group that `[store]` puts a gateway in, and what the group claims.
 
+use engine::cluster::{Claims, SourceClaim};
 use ipnet::IpNet;
+use storage::export::{DatabaseUrl, Dialect};
+use storage::store::Group;
 
 use super::assemble::Assembler;
 use super::{Config, ConfigError};
-use crate::cluster::{Claims, SourceClaim};
-use crate::export::{DatabaseUrl, Dialect};
-use crate::store::Group;
 
 /// With it, the name of a connection fits PostgreSQL's 63 bytes.
 const MAX_GROUP: usize = 40;

@@ -3,11 +3,12 @@
 use std::fmt::Display;
 use std::time::Duration;
 
+use analytics::report::Role;
+use engine::session::{FirstFlow, SourceSettings, UsageFrom};
+use storage::export;
+use types::{Networks, plural, show_prefix};
+
 use super::{Config, show_duration};
-use crate::export;
-use crate::meter::{Networks, plural, show_prefix};
-use crate::report::Role;
-use crate::session::{FirstFlow, SourceSettings, UsageFrom};
 
 /// Lists are cut to this many in a sentence.
 const MAX_NAMED: usize = 8;

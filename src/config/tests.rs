@@ -1,11 +1,11 @@
 use std::path::Path;
 use std::time::Duration;
 
+use flow::testing::seeded;
 use proptest::prelude::*;
+use radius::Secret;
 
 use super::*;
-use crate::flow::testing::seeded;
-use crate::radius::Secret;
 
 const SHIPPED: &str = include_str!("../../config/flowtally.toml");
 const SERVER: &str = "[gateway]\nnas_ip = \"192.0.2.1\"\n[[billing.server]]\naddress = \"127.0.0.1:1813\"\n";

@@ -8,9 +8,8 @@ use std::fs::{self, File};
 use std::io::{self, Read};
 use std::path::Path;
 
-use encoding_rs::{DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
-
 pub use cells::{Cells, is_blank, trim};
+use encoding_rs::{DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
 pub use faults::{LineFault, LineFaults, quoted};
 pub use header::{Header, plain_name};
 
@@ -171,11 +170,11 @@ fn is_padding(character: char) -> bool {
 #[cfg(test)]
 mod tests {
     use encoding_rs::WINDOWS_1251;
+    use flow::testing::seeded;
     use proptest::collection::vec;
     use proptest::prelude::*;
 
     use super::*;
-    use crate::flow::testing::seeded;
 
     const TEXT: &str = "user,address\nабонент,100.64.0.1\n";
 

@@ -4,14 +4,15 @@ use std::ops::RangeInclusive;
 use std::path::Path;
 use std::time::Duration;
 
+use analytics::report::{Level, Threshold, TrafficSettings};
+use analytics::traffic::{Application, Applications, Customer, InterfaceRule, Settings};
+use engine::meter::Rule;
+
 use super::ConfigError;
 use super::assemble::{Assembler, prefixes};
 use super::file::{self, File};
 use super::place::{self, Document, nearest};
 use super::values::{Numbers, Protocols};
-use crate::meter::Rule;
-use crate::report::{Level, Threshold, TrafficSettings};
-use crate::traffic::{Application, Applications, Customer, InterfaceRule, Settings};
 
 const SHIPPED: &str = include_str!("../../dictionaries/applications.toml");
 const MAX_CUSTOMERS: usize = 4096;

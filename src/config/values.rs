@@ -5,13 +5,12 @@ use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use analytics::report::Period;
 use ipnet::IpNet;
+use radius::Secret;
 use secrecy::{ExposeSecret, SecretString};
 use serde::de::{self, Deserialize, Deserializer, Visitor};
-
-use crate::meter::{TIME_UNITS, parse_prefix};
-use crate::radius::Secret;
-use crate::report::Period;
+use types::{TIME_UNITS, parse_prefix};
 
 const LONGEST: Duration = Duration::from_secs(3650 * 86_400);
 

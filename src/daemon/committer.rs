@@ -1,17 +1,16 @@
 //! The thread that makes commits, and tries a failing one again until the disk is back.
 
-use std::io;
 use std::sync::{Arc, Mutex, PoisonError, mpsc};
-use std::thread;
 use std::time::Duration;
+use std::{io, thread};
 
+use engine::outbox::Page;
+use engine::session::Commit;
+use storage::export::Reports;
+use storage::store::Store;
 use tracing::{error, info};
 
 use crate::api::StoreHealth;
-use crate::export::Reports;
-use crate::outbox::Page;
-use crate::session::Commit;
-use crate::store::Store;
 
 const RETRY: Duration = Duration::from_millis(500);
 

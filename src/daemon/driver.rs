@@ -1,22 +1,20 @@
 //! The engine's thread: it feeds the engine its inputs, and carries out what the engine asks for.
 
 use std::collections::VecDeque;
-use std::io;
-
 use std::sync::Arc;
-use std::thread;
 use std::time::Duration;
+use std::{io, thread};
 
+use engine::session::{CommitNumber, Engine};
 use tokio::sync::{mpsc, oneshot, watch};
 use tracing::error;
+use types::Time;
 
 use super::committer::Committer;
 use super::seat::Seat;
 use super::yield_to_receivers;
 use crate::api::{Job, Waiter};
-use crate::meter::Time;
 use crate::net::{BillingSockets, Clock, Heard, Ingest, Links, Request, RequestSocket};
-use crate::session::{CommitNumber, Engine};
 
 /// Inputs of one kind that are taken in one turn.
 const BATCH: usize = 256;

@@ -8,6 +8,9 @@ use std::sync::atomic::Ordering;
 use std::thread;
 use std::time::Duration;
 
+use analytics::report::{Fault, Row};
+use storage::export::ReportsFile;
+use storage::store::{Events, Mailbox, Postgres, StoreError};
 use tempfile::NamedTempFile;
 use tokio::sync::watch;
 use tracing::{info, warn};
@@ -15,9 +18,6 @@ use tracing::{info, warn};
 use super::random;
 use super::seat::Seat;
 use crate::api::{Ask, Control};
-use crate::export::ReportsFile;
-use crate::report::{Fault, Row};
-use crate::store::{Events, Mailbox, Postgres, StoreError};
 
 const LOOK: Duration = Duration::from_millis(200);
 const RETRY: Duration = Duration::from_secs(2);

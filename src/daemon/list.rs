@@ -1,9 +1,9 @@
 //! The subscriber list at a start. One that is bad, or looks half-written, leaves the last run's bindings in force.
 
+use engine::session::{Engine, List};
 use tracing::error;
 
 use crate::config::ConfigError;
-use crate::session::{Engine, List};
 
 /// Returns why the list is refused, if it is. It fails on a `fault` if the state has no list to go on with.
 pub fn start(engine: &mut Engine, list: List, fault: Option<&ConfigError>) -> Result<Option<String>, ConfigError> {
@@ -19,7 +19,7 @@ pub fn start(engine: &mut Engine, list: List, fault: Option<&ConfigError>) -> Re
 mod tests {
     use super::*;
     use crate::config::Config;
-    use crate::lab::testing::Rig;
+    use crate::stories::rig::Rig;
 
     #[test]
     fn a_bad_list_fails_only_a_start_that_has_no_earlier_one() {

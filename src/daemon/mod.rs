@@ -21,6 +21,13 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use analytics::report::Fault;
+use driver::Ending;
+use seat::Seat;
+use sockets::{Doors, Sockets, Threads};
+use storage::export::Reports;
+use storage::store::{self, Locked, StateDirectory, StateError};
+use term::{Beginning, Lasting, Term};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
@@ -28,13 +35,6 @@ use tracing::{error, info, warn};
 
 use crate::api::{Control, Order};
 use crate::config::{Config, ConfigError};
-use crate::export::Reports;
-use crate::report::Fault;
-use crate::store::{self, Locked, StateDirectory, StateError};
-use driver::Ending;
-use seat::Seat;
-use sockets::{Doors, Sockets, Threads};
-use term::{Beginning, Lasting, Term};
 
 /// The least time that the reports get at shutdown.
 const LAST_RECORDS: Duration = Duration::from_secs(1);

@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
+use engine::session::CommandError;
 use tracing::{error, info, warn};
 
 use super::term::engine_settings;
 use super::{Daemon, log, service};
 use crate::api::{Control, Failure, Reloaded};
 use crate::config::{Changes, Config};
-use crate::session::CommandError;
 
 impl Daemon {
     pub(super) async fn reload(&mut self, force: bool) -> Result<Reloaded, Failure> {

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use storage::store::{Postgres, Store, StoreError};
 use tokio::sync::oneshot;
 use tracing::{info, warn};
 
@@ -9,7 +10,6 @@ use super::driver::Ending;
 use super::term::{Beginning, Term};
 use super::{Daemon, DaemonError};
 use crate::api::Failure;
-use crate::store::{Postgres, Store, StoreError};
 
 /// Before the state is read again.
 const RETRY: Duration = Duration::from_millis(500);

@@ -6,17 +6,17 @@ use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 use std::{io, mem};
 
+use engine::cluster::{Claims, Member, NodeId, NodeState, Observation};
+use storage::export::{Prepared, Reports};
+use storage::store::{Group, NodeReport, Postgres, Registry, Rows, StateError, StoreError, Table, unpack_digest};
 use tokio::sync::watch;
 use tracing::{error, info};
+use types::Time;
 
 use super::{following, random};
 use crate::api::{Control, Node, NodeStatus};
-use crate::cluster::{Claims, Member, NodeId, NodeState, Observation};
 use crate::config::Config;
-use crate::export::{Prepared, Reports};
-use crate::meter::Time;
 use crate::net::{Clock, Relay, unix_millis};
-use crate::store::{Group, NodeReport, Postgres, Registry, Rows, StateError, StoreError, Table, unpack_digest};
 
 const PRUNING: Duration = Duration::from_secs(30);
 /// Bytes of digests that are read between two renewals.

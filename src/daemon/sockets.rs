@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::JoinHandle;
 
+use engine::session::Port;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 
@@ -13,7 +14,6 @@ use super::DaemonError;
 use crate::api::{Control, ControlSocket, HttpListener, Listeners};
 use crate::config::Fixed;
 use crate::net::{Listener, RequestSocket, UdpReceiver};
-use crate::session::Port;
 
 pub struct Sockets {
     pub udp: Vec<Arc<UdpReceiver>>,

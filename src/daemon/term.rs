@@ -6,6 +6,11 @@ use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use analytics::report::RawRecord;
+use engine::session::{RawUsage, Restorer, Settings};
+use radius::Dictionary;
+use storage::export::Reports;
+use storage::store::{Nowhere, Place, Store};
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::JoinSet;
 use tracing::warn;
@@ -16,12 +21,7 @@ use super::sockets::{Doors, Sockets, Threads};
 use super::{DaemonError, committer, list, random, reload};
 use crate::api::{Admission, Control, Job, Listeners, Order, Readers};
 use crate::config::Config;
-use crate::export::Reports;
 use crate::net::{BillingSockets, Clock, Ingest, Links, RdrIntake, UdpReceiver, unix_millis};
-use crate::radius::Dictionary;
-use crate::report::RawRecord;
-use crate::session::{RawUsage, Restorer, Settings};
-use crate::store::{Nowhere, Place, Store};
 
 /// Commands are taken once the restart and the list are worked through, or after this long.
 const SETTLING: Duration = Duration::from_millis(200);

@@ -6,8 +6,8 @@ use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use crate::meter::Name;
-use crate::radius::{Attribute, Attributes, Code, Packet, Secret, rfc2865, rfc2866, rfc2869};
+use radius::{Attribute, Attributes, Code, Packet, Secret, rfc2865, rfc2866, rfc2869};
+use types::Name;
 
 pub struct TestBilling {
     socket: UdpSocket,
@@ -76,8 +76,7 @@ impl TestBilling {
             output: number(rfc2869::ACCT_OUTPUT_GIGAWORDS) << 32 | number(rfc2866::ACCT_OUTPUT_OCTETS),
             closed: attributes.get(rfc2866::ACCT_STATUS_TYPE) == Some(rfc2866::STOP),
         };
-        if let Some(id) =
-            Name::read(attributes, rfc2866::ACCT_SESSION_ID).filter(|_| attributes.contains(rfc2865::USER_NAME))
+        if let Some(id) = attributes.name(rfc2866::ACCT_SESSION_ID).filter(|_| attributes.contains(rfc2865::USER_NAME))
         {
             self.rows.insert(id, row);
         }

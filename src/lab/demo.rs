@@ -7,8 +7,11 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
+use engine::session::{Action, Key, StartRequest};
+use radius::{Attributes, Dictionary, Secret};
 use serde::Serialize;
 use tokio::signal::unix::{SignalKind, signal};
+use types::escaped;
 
 use super::billing::{Row, TestBilling};
 use super::export::{Export, Format};
@@ -19,10 +22,7 @@ use crate::cli::Error;
 use crate::cli::output::{Output, count, plural, say, size};
 use crate::config::{Config, LogFormat, LogLevel, parse_duration, show_duration};
 use crate::daemon::{Daemon, log};
-use crate::meter::escaped;
 use crate::net::{unix_millis, unix_stamp};
-use crate::radius::{Attributes, Dictionary, Secret};
-use crate::session::{Action, Key, StartRequest};
 
 const NETWORK: &str = "100.64.0.0/24";
 const SUBSCRIBERS: u32 = 5;
@@ -158,7 +158,7 @@ impl Show<'_> {
                 let status = control.look(|engine| engine.status()).await.map_err(Error::failed)?;
                 let [seen, acknowledged, pending] =
                     [status.books.seen, status.books.acknowledged, status.books.pending].map(size);
-                let unbilled = size(status.books.unbilled.into_values().sum::<crate::meter::Octets>());
+                let unbilled = size(status.books.unbilled.into_values().sum::<types::Octets>());
                 let sessions = plural(status.sessions.active, "session");
                 self.event("books", &format!("{sessions}; seen {seen} = acknowledged {acknowledged} + pending {pending} + unbilled {unbilled}"))?;
             }

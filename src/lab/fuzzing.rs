@@ -6,18 +6,18 @@ use std::path::Path;
 use std::sync::LazyLock;
 use std::time::Duration;
 
+use analytics::report::{Formula, Record, UsageRecord, Value, When};
+use engine::session::{CounterBatch, Engine, Key, Port, Restorer};
+use flow::{Transport, rdr};
 use jiff::tz::TimeZone;
+use radius::{Attributes, Code, Dictionary, Packet, Secret, Vocabulary};
+use types::{Now, Stamp};
 
 use crate::cli::capture::Capture;
 use crate::cli::setup::{import, reconcile};
 use crate::config::list::ListRules;
 use crate::config::{Config, list, text};
-use crate::flow::{Transport, rdr};
-use crate::meter::{Now, Stamp};
 use crate::net::Ingest;
-use crate::radius::{Attributes, Code, Dictionary, Packet, Secret, Vocabulary};
-use crate::report::{Formula, Record, UsageRecord, Value, When};
-use crate::session::{CounterBatch, Engine, Key, Port, Restorer};
 
 const SECRET: &str = "secret";
 const SETTINGS: &str = r#"
@@ -135,7 +135,7 @@ pub fn settings(input: &[u8]) {
     {
         config.summary();
         config.succeed(&CONFIG);
-        crate::meter::RuleSet::new(&config.engine.rating_groups.rules);
+        engine::meter::RuleSet::new(&config.engine.rating_groups.rules);
     }
 }
 
@@ -223,12 +223,12 @@ impl Gateway {
 
 #[cfg(test)]
 mod tests {
+    use flow::testing::{Message, V5, record, seeded};
     use proptest::collection::vec;
     use proptest::prelude::*;
     use proptest::sample::Index;
 
-    use crate::flow::testing::{Message, V5, record, seeded};
-    use crate::lab::testing::attributes;
+    use crate::stories::rig::attributes;
 
     type Target = fn(&[u8]);
 
@@ -255,7 +255,7 @@ mod tests {
                 (super::flows, framed(&[V5::new(0).build(&flows), Message::v9(0).flows(256, &flows).build(), Message::ipfix(0).flows(256, &flows).build()])),
                 (super::radius, framed(&requests)),
                 (super::dictionary, include_bytes!("../../dictionaries/dictionary.flowtally").into()),
-                (super::capture, [frames, crate::flow::testing::udp("10.0.0.1:1", "10.0.0.2:2", b"ab")].concat()),
+                (super::capture, [frames, flow::testing::udp("10.0.0.1:1", "10.0.0.2:2", b"ab")].concat()),
                 (super::subscribers, include_bytes!("../../config/subscribers.csv").into()),
                 (super::settings, super::SETTINGS.into()),
                 (super::switching, include_bytes!("../../tests/samples/fastpcrf.conf").into()),

@@ -6,13 +6,13 @@ use std::time::{Duration, Instant};
 
 use ipnet::IpNet;
 use serde::Serialize;
+use types::parse_prefix;
 
 use super::export::{Export, Format};
 use super::traffic::TrafficSource;
 use crate::cli::Error;
 use crate::cli::output::{Output, count, plural, say, size};
 use crate::config::parse_duration;
-use crate::meter::parse_prefix;
 use crate::net::unix_millis;
 
 #[derive(Debug, clap::Args)]

@@ -4,12 +4,11 @@ use std::f64::consts::TAU;
 use std::net::Ipv4Addr;
 use std::sync::Arc;
 
-use crate::export::{self, Pipeline};
-use crate::meter::{Groups, Name, RatingGroup, Stamp, Traffic, Usage};
-use crate::outbox::{SessionIds, StopReason};
-use crate::report::{Calendar, Event, Fault, Finished, Reading, Row};
-use crate::store::{Events, StoreError};
-use crate::traffic::{Cells, Key, Labels, Net, Peer, SLICE, Volume};
+use analytics::report::{Calendar, Event, Fault, Finished, Reading, Row};
+use analytics::traffic::{Cells, Key, Labels, Net, Peer, SLICE, Volume};
+use storage::export::{self, Pipeline};
+use storage::store::{Events, StoreError};
+use types::{Groups, Name, RatingGroup, SessionIds, Stamp, StopReason, Traffic, Usage};
 
 const WEEK: u32 = 7 * 86_400;
 const SUBSCRIBERS: u32 = 16;

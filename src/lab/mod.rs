@@ -7,11 +7,7 @@ mod export;
 pub mod fuzzing;
 mod generate;
 mod history;
-#[cfg(test)]
-mod simulator;
 mod sink;
-#[cfg(test)]
-pub mod testing;
 mod traffic;
 
 pub use demo::{DemoOptions, demo};

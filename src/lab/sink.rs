@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use radius::Secret;
 use serde_json::{Value, json};
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -10,7 +11,6 @@ use super::billing::TestBilling;
 use crate::cli::output::{Output, note};
 use crate::cli::{Error, runtime};
 use crate::net::UdpReceiver;
-use crate::radius::Secret;
 
 #[derive(Debug, clap::Args)]
 pub struct SinkOptions {

@@ -10,6 +10,8 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use engine::outbox::Transmit;
+use radius::{Code, Dictionary, MAX_PACKET, Secret};
 use socket2::SockRef;
 use tokio::net::UdpSocket;
 use tokio::sync::mpsc;
@@ -18,8 +20,6 @@ use tracing::warn;
 
 use super::radsec::{Carrier, Tls};
 use super::shadow::Shadow;
-use crate::outbox::Transmit;
-use crate::radius::{Code, Dictionary, MAX_PACKET, Secret};
 
 /// How each server is reached.
 #[derive(Debug, Default)]

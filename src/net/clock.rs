@@ -1,8 +1,9 @@
 //! The system's clocks, as the engine wants them.
 
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
-use crate::meter::{Now, Stamp, Time};
+use storage::unix_millis;
+use types::{Now, Time};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Clock {
@@ -29,12 +30,4 @@ impl Clock {
         (self.origin + time.since(self.at_origin).min(self.origin.elapsed() + Duration::from_secs(3600)))
             .max(self.origin)
     }
-}
-
-pub fn unix_millis() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_millis() as u64)
-}
-
-pub fn unix_stamp() -> Stamp {
-    Stamp((unix_millis() / 1000).try_into().unwrap_or(u32::MAX))
 }

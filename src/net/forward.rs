@@ -6,12 +6,12 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock, mpsc};
 use std::{io, thread};
 
+use flow::{Forwarded, Writer};
 use serde::{Deserialize, Serialize};
 use tracing::warn;
 use utoipa::ToSchema;
 
 use super::unix_millis;
-use crate::flow::{Forwarded, Writer};
 
 /// Batches of a receive thread that may wait.
 const WAITING: usize = 256;

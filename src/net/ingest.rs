@@ -5,19 +5,20 @@ use std::net::IpAddr;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
+use analytics::traffic::{Classes, InterfaceRule, InterfaceView, Notes, Router, Survey, Vantage};
 use dashmap::DashMap;
+use engine::meter::{Batch, Classifier, Meters, Sorter};
+use engine::session::Engine;
+use flow::{Exporter, ExporterReport, ExporterSettings, Outcome, Sink, SourceRules, Transport};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 use tracing::warn;
+use types::{PrefixTable, SourceId, Time};
 use utoipa::ToSchema;
 
 use super::Community;
 use super::forward::Forwarder;
 use super::trace::{Traced, Tracer};
-use crate::flow::{Exporter, ExporterReport, ExporterSettings, Outcome, Sink, Transport};
-use crate::meter::{Batch, Classifier, Meters, PrefixTable, Sorter, SourceId, SourceRules, Time};
-use crate::session::Engine;
-use crate::traffic::{Classes, InterfaceRule, InterfaceView, Notes, Router, Survey, Vantage};
 
 /// At the bound, an exporter that has been silent this long makes room for a new one.
 const STALE: Duration = Duration::from_secs(3600);

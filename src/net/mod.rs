@@ -20,7 +20,7 @@ mod udp;
 mod unix;
 
 pub use billing::{BillingSockets, Heard, Links};
-pub use clock::{Clock, unix_millis, unix_stamp};
+pub use clock::Clock;
 pub use community::{AgentSettings, Community};
 pub use forward::ForwardCounts;
 pub use ingest::{ExporterView, FlowCounts, Ingest, Route};
@@ -30,6 +30,7 @@ pub use radsec::Tls;
 pub use rdr::{RdrCounts, RdrIntake, RdrSource};
 pub use relay::{Inlet, Relay};
 pub use requests::{Request, RequestSocket};
+pub use storage::{unix_millis, unix_stamp};
 pub use trace::{Seen, Sighting, Subject};
 pub use udp::{ListenerView, UdpReceiver, granted_buffer};
 pub use unix::with_short_path;

@@ -4,11 +4,11 @@ use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
+use radius::{Attributes, Authenticator, Code, MAX_PACKET, Packet, Secret};
 use tokio::io::AsyncWriteExt;
 
 use super::billing::connected;
 use super::radsec::{Tls, diagnose, read_packet};
-use crate::radius::{Attributes, Authenticator, Code, MAX_PACKET, Packet, Secret};
 
 const TRIES: u8 = 2;
 

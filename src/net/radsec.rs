@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 pub use diagnosis::diagnose;
+use radius::{HEADER, MAX_PACKET};
 pub use tls::Tls;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::{mpsc, watch};
@@ -16,7 +17,6 @@ use tokio::time::{Instant, sleep, timeout};
 use tracing::warn;
 
 use super::Heard;
-use crate::radius::{HEADER, MAX_PACKET};
 
 /// A connection that takes no bytes, or answers nothing at all, for this long is given up.
 const SILENCE: Duration = Duration::from_secs(30);

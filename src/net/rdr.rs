@@ -6,18 +6,18 @@ use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex};
 use std::thread::JoinHandle;
 
+use analytics::report::RawRecord;
+use engine::session::RawUsage;
+use flow::rdr::{Meaning, Record, Reported, Stream};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 use tracing::warn;
+use types::{Name, Traffic, Usage};
 use utoipa::ToSchema;
 
 use super::Listener;
 use super::ingest::lock;
 use super::listener::Connection;
-use crate::flow::rdr::{Meaning, Record, Reported, Stream};
-use crate::meter::{Name, Traffic, Usage};
-use crate::report::RawRecord;
-use crate::session::RawUsage;
 
 const BUFFER: usize = 64 << 10;
 

@@ -8,14 +8,14 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock, RwLockWriteGuard};
 use std::time::Duration;
 
+use engine::cluster::{Digest, Fingerprint, Recent};
+use engine::session::{Commit, Engine};
+use flow::{Bits, Declined, Exporter, Flow, PlainFlows, Remote, SHEAF, Sheaf, Sink, Transport};
 use tracing::warn;
+use types::{PrefixTable, Time};
 
 use super::ingest::{Holding, Intake, lock};
 use super::{Ingest, Route};
-use crate::cluster::{Digest, Fingerprint, Recent};
-use crate::flow::{Bits, Declined, Exporter, Flow, PlainFlows, Remote, SHEAF, Sheaf, Sink, Transport};
-use crate::meter::{PrefixTable, Time};
-use crate::session::{Commit, Engine};
 
 /// Datagrams that are replayed before the engine takes what they have brought.
 const REPLAY: usize = 256;

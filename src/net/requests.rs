@@ -4,6 +4,7 @@ use std::io::{self, IoSlice, IoSliceMut};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::os::fd::AsRawFd;
 
+use engine::session::{Answer, Port};
 use nix::libc::{in_addr, in_pktinfo, in6_addr, in6_pktinfo};
 use nix::sys::socket::{
     ControlMessage, ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, sendmsg, setsockopt, sockopt,
@@ -14,7 +15,6 @@ use tokio::sync::mpsc;
 use tracing::warn;
 
 use super::udp::socket_address;
-use crate::session::{Answer, Port};
 
 /// A NAS that restarts sends thousands of Starts at once.
 const RECEIVE_BUFFER: usize = 4 << 20;

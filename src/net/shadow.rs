@@ -8,13 +8,13 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, mpsc};
 use std::thread;
 
+use engine::outbox::Transmit;
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
+use radius::{Attributes, Code, Dictionary, Packet, Secret};
 use tracing::{error, warn};
 
 use super::Heard;
-use crate::outbox::Transmit;
-use crate::radius::{Attributes, Code, Dictionary, Packet, Secret};
 
 /// More than any window. A request that finds no room is as good as lost, and is sent again.
 const WAITING: usize = 16_384;

@@ -6,10 +6,11 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::thread::JoinHandle;
 
+use flow::{Transport, ipfix_message_length};
+
 use super::ingest::Intake;
 use super::listener::Connection;
 use super::{Clock, Ingest, Listener};
-use crate::flow::{Transport, ipfix_message_length};
 
 /// Two of the longest messages.
 const BUFFER: usize = 2 << 16;

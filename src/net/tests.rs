@@ -1,11 +1,10 @@
 //! Each way in which exporters differ, from the datagram to the bill and the books.
 
-use crate::flow::testing::{
-    EXPORTED, Message, Sample, V5, Value, address, bytes, ethernet, number, record, sflow, udp,
-};
-use crate::lab::testing::{BRAS, DPI, OUTSIDE, Rig};
-use crate::outbox::StopReason;
-use crate::session::Action;
+use engine::session::Action;
+use flow::testing::{EXPORTED, Message, Sample, V5, Value, address, bytes, ethernet, number, record, sflow, udp};
+use types::StopReason;
+
+use crate::stories::rig::{BRAS, DPI, OUTSIDE, Rig};
 
 const A: &str = "100.64.0.1";
 
@@ -106,7 +105,7 @@ fn the_sets_before_a_bad_one_count_and_padding_and_tails_do_no_harm() {
     rig.export(
         DPI,
         &Message::v9(1)
-            .set(256, &[crate::flow::testing::encoded(&[download(20, &[])]), vec![0xff; 3]].concat())
+            .set(256, &[flow::testing::encoded(&[download(20, &[])]), vec![0xff; 3]].concat())
             .raw(&[0; 40])
             .build(),
     );

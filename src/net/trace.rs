@@ -5,15 +5,14 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
+use engine::meter::{Sorter, Verdict};
+use flow::{End, Flow, Sink};
 use ipnet::IpNet;
 use jiff::Timestamp;
+use radius::{Attributes, Described, Packet, rfc2865};
 use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
-
-use crate::flow::{End, Flow, Sink};
-use crate::meter::{Name, Sorter, Unbilled, Verdict};
-use crate::outbox::Addresses;
-use crate::radius::{Attributes, Described, Packet, rfc2865};
+use types::{Name, Unbilled};
 
 const MAX_FOLLOWERS: usize = 8;
 /// Sightings that wait for a slow reader, and requests whose answers are looked out for.
@@ -112,8 +111,7 @@ impl Tracer {
     /// A packet to or from `peer`, by one of the sockets towards billing or else by a port of ours.
     pub fn see_packet(&self, peer: SocketAddr, socket: Option<u8>, is_sent: bool, datagram: &[u8]) {
         let Some(packet) = self.is_on().then(|| Packet::parse(datagram).ok()).flatten() else { return };
-        let (user, addresses) =
-            (Name::read(&packet.attributes, rfc2865::USER_NAME), Addresses::read(&packet.attributes));
+        let (user, addresses) = (packet.attributes.name(rfc2865::USER_NAME), packet.attributes.addresses());
         let (exchange, is_request) = ((peer, socket, packet.identifier), is_sent == socket.is_some());
         for follower in self.followers().iter_mut() {
             let subject = &mut follower.subject;

@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
+use flow::Transport;
 use nix::errno::Errno;
 use nix::sys::socket::{ControlMessageOwned, MsgFlags, MultiHeaders, SockaddrStorage, recvmmsg, setsockopt, sockopt};
 use nix::sys::time::{TimeVal, TimeValLike};
@@ -18,7 +19,6 @@ use utoipa::ToSchema;
 
 use super::ingest::Intake;
 use super::{Clock, Ingest, Inlet, Relay, unix_millis};
-use crate::flow::Transport;
 
 const BATCH: usize = 64;
 /// Room for the largest datagram, and a little, so that the buffers do not all fall on the same cache lines.

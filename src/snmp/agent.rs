@@ -11,13 +11,13 @@ use async_snmp::handler::{
     BoxFuture, GetNextResult, GetResult, HandlerError, HandlerResult, MibHandler, RequestContext,
 };
 use async_snmp::{Oid, Value, VarBind};
+use flow::StreamReport;
 use tokio::sync::{Mutex, watch};
 use tokio::time::Instant;
 use tracing::error;
+use types::Octets;
 
 use crate::api::{Control, Failure, Status};
-use crate::flow::StreamReport;
-use crate::meter::Octets;
 use crate::net::AgentSettings;
 
 const SYSTEM: [u32; 7] = [1, 3, 6, 1, 2, 1, 1];

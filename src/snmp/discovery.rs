@@ -5,15 +5,15 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
+use analytics::traffic::Router;
 use async_snmp::{Auth, Client, Oid, Retry, VarBind, WalkOptions};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
 use tracing::{info, warn};
+use types::escaped;
 
 use crate::api::Control;
-use crate::meter::escaped;
 use crate::net::Community;
-use crate::traffic::Router;
 
 const SYS_NAME: [u32; 8] = [1, 3, 6, 1, 2, 1, 1, 5];
 const IF_DESCR: [u32; 10] = [1, 3, 6, 1, 2, 1, 2, 2, 1, 2];

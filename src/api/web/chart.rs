@@ -4,14 +4,14 @@
 
 use std::fmt::Write;
 
+use analytics::report::{AnomalyRecord, Calendar, Level};
+use analytics::traffic::Volume;
 use maud::{Markup, Render, html};
 use serde_json::json;
+use storage::export::traffic::Series;
+use types::{Stamp, escaped, show_rate};
 
 use super::frame::{Text, clock};
-use crate::export::traffic::Series;
-use crate::meter::{Stamp, escaped, show_rate};
-use crate::report::{AnomalyRecord, Calendar, Level};
-use crate::traffic::Volume;
 
 /// The style sheet has this many colours, and one for the rest.
 const COLOURS: usize = 9;

@@ -1,13 +1,13 @@
 //! What all pages have: the frame around them, and the pieces that they are made of.
 
+use analytics::report::Calendar;
 use axum::http::StatusCode;
 use axum::response::{Html, IntoResponse, Response};
 use maud::{DOCTYPE, Markup, Render, html};
+use types::{Octets, Stamp, count, escaped, show_duration, size};
 
 use crate::api::{Control, Failure};
-use crate::meter::{Octets, Stamp, count, escaped, show_duration, size};
 use crate::net::unix_stamp;
-use crate::report::Calendar;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Section {

@@ -1,15 +1,15 @@
 //! The first page: whether billing is healthy.
 
 use axum::response::Response;
+use engine::outbox::ServerState;
+use engine::session::{BooksView, EngineStatus, SourceView};
 use maud::{Markup, html};
+use types::{Octets, Unbilled, count, plural, word};
 
 use super::Viewer;
 use super::frame::{self, Section, Text, ago, badge, card, octets, table, text};
 use crate::api::health::{self, Condition, Problem};
 use crate::api::{Ask, Control, Failure, Status};
-use crate::meter::{Octets, Unbilled, count, plural, word};
-use crate::outbox::ServerState;
-use crate::session::{BooksView, EngineStatus, SourceView};
 
 pub async fn page(Viewer(control): Viewer) -> Response {
     let groups = if control.node.is_some() { Some(groups(&control).await) } else { None };

@@ -3,20 +3,20 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
+use analytics::report::{Calendar, Fault, SessionRecord, UsageRecord};
 use axum::extract::Query;
 use axum::response::Response;
+use engine::session::{BindingState, SessionView};
 use maud::{Markup, html};
 use serde::Deserialize;
+use storage::export::{Filter, Reader};
+use types::{Name, Stamp, count, show_duration, word};
 
 use super::Viewer;
 use super::frame::{self, Section, Text, ago, badge, card, clock, octets, share, table, text, trouble};
 use crate::api::Failure;
 use crate::api::routes::Options;
 use crate::api::search::{MAX_FOUND, by_key, by_text};
-use crate::export::{Filter, Reader};
-use crate::meter::{Name, Stamp, count, show_duration, word};
-use crate::report::{Calendar, Fault, SessionRecord, UsageRecord};
-use crate::session::{BindingState, SessionView};
 
 const PAST_SESSIONS: usize = 50;
 const PERIODS: usize = 31;

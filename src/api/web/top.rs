@@ -1,17 +1,17 @@
 //! The ranking of subscribers.
 
+use analytics::report::{Calendar, Fault, Metric, Role, TopRecord};
 use axum::extract::Query;
 use axum::response::Response;
 use maud::{Markup, html};
 use serde::Deserialize;
+use storage::export::{Filter, Reader};
+use types::{Stamp, count};
 
 use super::Viewer;
 use super::frame::{self, Section, badge, choices, clock, link, octets, share, table, text};
 use crate::api::Failure;
 use crate::api::routes::Options;
-use crate::export::{Filter, Reader};
-use crate::meter::{Stamp, count};
-use crate::report::{Calendar, Fault, Metric, Role, TopRecord};
 
 const METRICS: [(Metric, &str); 4] = [
     (Metric::Total, "Total"),

@@ -2,21 +2,21 @@
 
 use std::ops::Range;
 
+use analytics::report::{AnomalyRecord, Calendar, Fault, Level};
 use axum::extract::Query;
 use axum::http::header::{CONTENT_DISPOSITION, CONTENT_TYPE};
 use axum::response::{IntoResponse, Response};
 use maud::{Markup, html};
 use serde::Deserialize;
+use storage::export::traffic::{Dimension, Question, Series, TrafficTables};
+use storage::export::{Filter, Reader};
+use types::{Stamp, show_rate};
 
 use super::Viewer;
 use super::chart::Chart;
 use super::frame::{self, Section, Text, card, choices, clock, link, octets, share, table, text};
 use crate::api::routes::Options;
 use crate::api::{Failure, TrafficOptions, TrafficReport};
-use crate::export::traffic::{Dimension, Question, Series, TrafficTables};
-use crate::export::{Filter, Reader};
-use crate::meter::{Stamp, show_rate};
-use crate::report::{AnomalyRecord, Calendar, Fault, Level};
 
 const DAY: u32 = 86_400;
 const RANGES: [(&str, &str, u32); 4] =

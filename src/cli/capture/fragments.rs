@@ -4,8 +4,9 @@ use std::net::IpAddr;
 use std::ops::Range;
 use std::time::Duration;
 
+use flow::{Fragment, IpPacket};
+
 use super::Skipped;
-use crate::flow::{Fragment, IpPacket};
 
 /// Datagrams under way at once, of up to 64 KiB each.
 pub const MAX_UNFINISHED: usize = 256;

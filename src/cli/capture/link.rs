@@ -1,6 +1,6 @@
 //! The link layers that captures of export traffic have.
 
-use crate::flow::{ip_behind, ip_in_ethernet};
+use flow::{ip_behind, ip_in_ethernet};
 
 #[derive(Clone, Copy, Debug)]
 pub enum Link {

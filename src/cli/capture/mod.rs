@@ -15,11 +15,12 @@ use std::net::SocketAddr;
 use std::path::Path;
 use std::time::Duration;
 
+use flow::{IpPacket, skip_ipv6_extensions};
+
 use self::file::{CaptureFile, Frame};
 use self::fragments::Fragments;
 use self::link::Link;
 use self::tcp::Connections;
-use crate::flow::{IpPacket, skip_ipv6_extensions};
 
 const TCP: u8 = 6;
 const UDP: u8 = 17;

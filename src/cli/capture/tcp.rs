@@ -2,8 +2,9 @@
 
 use std::net::SocketAddr;
 
+use flow::ipfix_message_length;
+
 use super::Skipped;
-use crate::flow::ipfix_message_length;
 
 /// Followed at once, each with less than 128 KiB waiting.
 const MAX_CONNECTIONS: usize = 256;

@@ -1,12 +1,12 @@
 use std::io::Cursor;
 
+use flow::testing::{self, ethernet, halves, ip, seeded, udp, words};
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::Index;
 
 use super::fragments::MAX_UNFINISHED;
 use super::*;
-use crate::flow::testing::{self, ethernet, halves, ip, seeded, udp, words};
 
 const RAW_IP: u32 = 101;
 const V4: [&str; 2] = ["192.0.2.1:4000", "192.0.2.2:2055"];

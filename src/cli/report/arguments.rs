@@ -1,11 +1,10 @@
 //! The grammar of `report …`. Its comments are the help.
 
+use analytics::report::Level;
 use clap::{Args, Subcommand, ValueEnum};
 use ipnet::IpNet;
-
-use crate::export::traffic::Dimension;
-use crate::meter::parse_prefix;
-use crate::report::Level;
+use storage::export::traffic::Dimension;
+use types::parse_prefix;
 
 #[derive(Debug, Subcommand)]
 pub enum ReportCommand {

@@ -4,23 +4,23 @@ mod arguments;
 mod rows;
 mod traffic;
 
+use analytics::report::{
+    Calendar, Column, Fault, Metric, Record, Role, SessionRecord, TopRecord, Type, UsageRecord, Value, When,
+};
 use arguments::{By, Cycle, Form, Selection};
 pub use arguments::{Range, ReportCommand};
 use ipnet::IpNet;
 use jiff::Timestamp;
 use rows::{Rows, Stop};
+use storage::export::{Filter, Reader};
+use types::{Octets, RatingGroup, Stamp, show_prefix};
 
 use super::Error;
 use super::client::{Client, segment};
 use super::output::{Output, count, note, size};
 use crate::api::{Ask, CaughtUp, Holder};
 use crate::config::show_duration;
-use crate::export::{Filter, Reader};
-use crate::meter::{Octets, RatingGroup, Stamp, show_prefix};
 use crate::net::unix_stamp;
-use crate::report::{
-    Calendar, Column, Fault, Metric, Record, Role, SessionRecord, TopRecord, Type, UsageRecord, Value, When,
-};
 
 /// Of each ranking, in a table.
 const PLACES: usize = 10;

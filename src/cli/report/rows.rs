@@ -2,15 +2,15 @@
 
 use std::io::{self, IsTerminal};
 
+use analytics::report::{Column, Fault, SessionRecord, Value};
 use jiff::tz::TimeZone;
 use serde_json::{Map, json};
+use types::escaped;
 
 use super::arguments::Form;
 use crate::cli::Error;
 use crate::cli::client::TABLE_ROWS;
 use crate::cli::output::{Output, note, plural};
-use crate::meter::escaped;
-use crate::report::{Column, Fault, SessionRecord, Value};
 
 pub struct Rows<'a> {
     out: &'a mut Output,

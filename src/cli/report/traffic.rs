@@ -1,5 +1,10 @@
 //! `report traffic` and `report anomalies`.
 
+use analytics::report::{AnomalyRecord, Column, Record, Type, Value};
+use storage::export::traffic::TrafficTables;
+use storage::export::{Target, shared_traffic};
+use types::{Stamp, show_rate};
+
 use super::Reports;
 use super::arguments::{Form, Range, TrafficArguments};
 use super::rows::Rows;
@@ -7,10 +12,6 @@ use crate::api::{TrafficOptions, TrafficReport};
 use crate::cli::Error;
 use crate::cli::output::{Output, note, size};
 use crate::config::Config;
-use crate::export::traffic::TrafficTables;
-use crate::export::{Target, shared_traffic};
-use crate::meter::{Stamp, show_rate};
-use crate::report::{AnomalyRecord, Column, Record, Type, Value};
 
 impl Reports<'_> {
     pub(super) fn traffic(mut self, arguments: TrafficArguments, out: &mut Output) -> Result<(), Error> {

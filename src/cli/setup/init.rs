@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use clap::{Args, ValueEnum};
 use ipnet::IpNet;
+use types::{parse_prefix, show_prefix};
 
 use super::Input;
 use super::draft::{self, Draft};
@@ -13,7 +14,6 @@ use super::prompt::{ask, ask_hidden};
 use crate::cli::Error;
 use crate::cli::output::{Output, note, say};
 use crate::config::{Config, DEFAULT_PATH};
-use crate::meter::{parse_prefix, show_prefix};
 
 const ACCOUNTING_PORT: u16 = 1813;
 const ABOUT_INPUT: &str = "\

@@ -3,10 +3,10 @@
 use std::net::{IpAddr, Ipv4Addr};
 
 use ipnet::{IpNet, Ipv4Subnets, Ipv6Subnets};
+use types::show_prefix;
 
 use super::ListRules;
 use crate::config::text::{is_blank, quoted};
-use crate::meter::show_prefix;
 
 /// All of a session's addresses go into each of its accounting packets.
 const MAX_PREFIXES: usize = 32;

@@ -5,10 +5,10 @@ use std::net::IpAddr;
 
 use foldhash::quality::FixedState;
 use ipnet::IpNet;
+use types::show_prefix;
 
 use super::Row;
 use crate::config::text::{LineFault, LineFaults};
-use crate::meter::show_prefix;
 
 /// Every prefix of every row, packed: 12 bytes a row, 12 for an IPv4 prefix and 24 for an IPv6 one.
 #[derive(Default)]

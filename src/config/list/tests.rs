@@ -1,9 +1,9 @@
+use flow::testing::seeded;
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::select;
 
 use super::*;
-use crate::flow::testing::seeded;
 
 fn rules() -> ListRules {
     let networks = ["2001:db8::/32", "10.0.0.0/24", "10.0.1.0/24"].map(|network| network.parse().unwrap());

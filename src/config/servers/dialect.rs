@@ -2,11 +2,12 @@
 
 use std::collections::BTreeMap;
 
+use engine::outbox::{Dialect, MAX_ADDED_BYTES, Piece};
+use radius::{AttributeId, Dictionary, Vocabulary, rfc2865, rfc2866, rfc2869};
+
 use crate::config::assemble::Assembler;
 use crate::config::values::Word;
 use crate::config::{ConfigError, file};
-use crate::outbox::{Dialect, MAX_ADDED_BYTES, Piece};
-use crate::radius::{AttributeId, Dictionary, Vocabulary, rfc2865, rfc2866, rfc2869};
 
 const MAX_ADDED: usize = 16;
 const OF_THE_PROTOCOL: [u8; 5] = [

@@ -7,13 +7,13 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use nix::unistd::{AccessFlags, access};
+use storage::store::{Group, Registry, StoreError};
 use toml::Value;
 
 use super::{Findings, Running};
 use crate::cli::output::{plural, size};
 use crate::config::{Config, text};
 use crate::net::granted_buffer;
-use crate::store::{Group, Registry, StoreError};
 
 const LITTLE_DISK: u64 = 1 << 30;
 const BUFFER_CAP: &str = "/proc/sys/net/core/rmem_max";

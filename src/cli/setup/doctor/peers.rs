@@ -3,6 +3,9 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use engine::outbox::ServerView;
+use radius::Secret;
+
 use super::Findings;
 use crate::api::SourceDetail;
 use crate::cli::client::{Client, segment};
@@ -10,8 +13,6 @@ use crate::cli::output::relative;
 use crate::cli::{Error, runtime};
 use crate::config::Config;
 use crate::net::{Probe, probe};
-use crate::outbox::ServerView;
-use crate::radius::Secret;
 
 const RENEWAL: Duration = Duration::from_secs(30 * 86_400);
 const SAME_SECRET: &str = "give both sides the same one";

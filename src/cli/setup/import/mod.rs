@@ -12,12 +12,12 @@ use clap::{Args, Subcommand};
 use ipnet::IpNet;
 pub use parameters::Parameters;
 pub use translate::{Import, translate};
+use types::parse_prefix;
 
 use super::draft;
 use crate::cli::Error;
 use crate::cli::output::{Output, note};
 use crate::config::{Config, text};
-use crate::meter::parse_prefix;
 
 const MAX_BYTES: u64 = 16 << 20;
 

@@ -1,10 +1,10 @@
 use std::path::Path;
 
 use encoding_rs::KOI8_R;
+use flow::testing::seeded;
 use proptest::prelude::*;
 
 use super::*;
-use crate::flow::testing::seeded;
 
 const FASTPCRF: &str = include_str!("../../../../tests/samples/fastpcrf.conf");
 const FASTDPI: &str = include_str!("../../../../tests/samples/fastdpi.conf");

@@ -3,12 +3,13 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::net::IpAddr;
 
+use types::Stamp;
+
 use super::findings::{Counts, Finding, Outcome, Totals};
 use super::ledger::{Ending, Session};
 use super::radacct::unescaped;
 use super::usage::{Tolerance, Usage};
 use super::{DAY, EDGE};
-use crate::meter::Stamp;
 
 /// For sessions that two systems counted, each for itself.
 const USUAL_TOLERANCE: Tolerance = Tolerance::Percent(1.0);

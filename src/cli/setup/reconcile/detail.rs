@@ -4,11 +4,11 @@ use std::io::{BufRead, Read};
 
 use jiff::civil::DateTime;
 use jiff::tz::TimeZone;
+use types::{Name, Stamp};
 
 use super::ledger::{Ending, Entry, Identity, Ledger, Volume};
 use super::values;
 use crate::config::text::{LineFaults, quoted, trim};
-use crate::meter::{Name, Stamp};
 
 /// An attribute in octal escapes takes about a thousand.
 const MAX_LINE: u64 = 16 << 10;

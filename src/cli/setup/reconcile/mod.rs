@@ -21,6 +21,7 @@ mod values;
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 
+use analytics::report::{Calendar, When};
 use clap::Args;
 pub use compare::{Terms, compare};
 #[cfg(any(test, fuzzing))]
@@ -29,6 +30,8 @@ use jiff::Timestamp;
 use jiff::tz::TimeZone;
 pub use ledger::Ledger;
 use ledger::Session;
+use storage::export::DatabaseUrl;
+use types::Stamp;
 use usage::Tolerance;
 
 use super::Input;
@@ -37,9 +40,6 @@ use crate::cli::client::Client;
 use crate::cli::output::{Output, plural};
 use crate::cli::report::Range;
 use crate::config::{Config, text};
-use crate::export::DatabaseUrl;
-use crate::meter::Stamp;
-use crate::report::{Calendar, When};
 
 /// Sessions are read this many seconds beyond the period, so that a wrong time zone does not part two with one id.
 const DAY: u32 = 86_400;

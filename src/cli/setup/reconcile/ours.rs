@@ -2,6 +2,12 @@
 
 use std::collections::HashMap;
 
+use analytics::report::SessionRecord;
+use engine::outbox::RecordView;
+use engine::session::SessionView;
+use storage::export::Filter;
+use types::Stamp;
+
 use super::ledger::{Ending, Identity, Reading, Session, Volume};
 use super::values::stamp;
 use crate::cli::Error;
@@ -9,11 +15,6 @@ use crate::cli::client::Client;
 use crate::cli::output::note;
 use crate::cli::report::Reports;
 use crate::cli::setup::Input;
-use crate::export::Filter;
-use crate::meter::Stamp;
-use crate::outbox::RecordView;
-use crate::report::SessionRecord;
-use crate::session::SessionView;
 
 /// In the order of their starts.
 pub fn read(

@@ -6,11 +6,11 @@ use std::path::Path;
 use jiff::tz::TimeZone;
 use rusqlite::types::ValueRef;
 use rusqlite::{Connection, OpenFlags};
+use types::Stamp;
 
 use super::ledger::{Ending, Entry, Identity, Ledger, Volume};
 use super::values;
 use crate::config::text::{Header, LineFaults, plain_name, quoted};
-use crate::meter::Stamp;
 
 const REQUIRED: [&str; 6] =
     ["acctsessionid", "username", "acctstarttime", "acctstoptime", "acctinputoctets", "acctoutputoctets"];

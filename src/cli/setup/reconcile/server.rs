@@ -2,10 +2,10 @@
 
 use jiff::tz::TimeZone;
 use serde_json::Value;
+use storage::export::{Connection, DatabaseUrl, Dialect};
 
 use super::ledger::Ledger;
 use super::radacct::Columns;
-use crate::export::{Connection, DatabaseUrl, Dialect};
 
 const PAGE: usize = 20_000;
 const COLUMNS: [&str; 12] = [

@@ -1,3 +1,4 @@
+use flow::testing::seeded;
 use proptest::collection::vec;
 use proptest::prelude::*;
 use serde_json::Value;
@@ -5,7 +6,6 @@ use serde_json::Value;
 use super::findings::Outcome;
 use super::ledger::{Ending, Reading, Volume};
 use super::*;
-use crate::flow::testing::seeded;
 
 /// 2027-01-15 08:00:00 UTC. Other times are seconds after it.
 const ZERO: u32 = 1_800_000_000;

@@ -5,9 +5,9 @@ use std::ops::Add;
 use std::str::FromStr;
 
 use serde::Serialize;
+use types::Stamp;
 
 use super::ledger::{Session, Volume};
-use crate::meter::Stamp;
 
 /// In octets.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]

@@ -1,0 +1,87 @@
+//! Holds each customer's and each application's rate in a slice against its own recent mean.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use tracing::warn;
+use types::{Stamp, escaped, show_rate};
+
+use super::stages::Place;
+use super::{AnomalyRecord, Fault, Shelf, Turn};
+use crate::traffic::{Packed, SLICE, Volume};
+
+/// The mean weighs about this many slices, and is trusted once it has half of them.
+const MEMORY: u32 = 24;
+const HISTORY: &[u8] = b"history";
+
+/// A rate must be above both.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Threshold {
+    /// Times the mean.
+    pub factor: u32,
+    /// In bits a second.
+    pub min_rate: u64,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Anomalies {
+    pub count: u64,
+    last: Stamp,
+    slices: u32,
+}
+
+/// Bits a second in and out, by dimension and name.
+type Means = BTreeMap<(String, String), [u64; 2]>;
+
+impl Anomalies {
+    pub(super) fn judge(
+        &mut self,
+        start: Stamp,
+        cells: &Packed,
+        place: Place,
+        turn: &mut Turn<'_>,
+    ) -> Result<(), Fault> {
+        // A last slice that lies ahead is from before the clock was set back.
+        let is_new = self.last < start || place.arrived < self.last;
+        let Some(threshold) = turn.settings.traffic.anomalies.filter(|_| is_new) else { return Ok(()) };
+        let mut volumes: BTreeMap<(&str, &str), Volume> = BTreeMap::new();
+        for (key, volume) in cells.cells() {
+            *volumes.entry(("customer", cells.name(key.customer))).or_default() += *volume;
+            *volumes.entry(("application", cells.name(key.application))).or_default() += *volume;
+        }
+        let mut means: Means = turn.shelves.get(Shelf::Traffic, HISTORY)?.unwrap_or_default();
+        volumes
+            .keys()
+            .for_each(|(dimension, name)| _ = means.entry(((*dimension).into(), (*name).into())).or_default());
+        let is_trusted = self.slices >= MEMORY / 2;
+        (self.last, self.slices) = (start, MEMORY.min(self.slices + 1));
+
+        for ((dimension, name), both) in &mut means {
+            let volume = volumes.get(&(dimension, name)).copied().unwrap_or_default();
+            for (mean, (direction, octets)) in both.iter_mut().zip([("in", volume.inbound), ("out", volume.outbound)]) {
+                let (rate, usual_rate) = (octets.saturating_mul(8) / u64::from(SLICE), *mean);
+                *mean = (usual_rate * u64::from(self.slices - 1) + rate) / u64::from(self.slices);
+                if is_trusted && rate > threshold.min_rate.max(usual_rate.saturating_mul(threshold.factor.into())) {
+                    let (time, now, usual) = (jiff::Timestamp::from(start), show_rate(rate), show_rate(usual_rate));
+                    let shown = escaped(name);
+                    warn!(
+                        "anomaly: the {dimension} {shown} had {now} {direction} from {time}, against a usual {usual}"
+                    );
+                    self.count += 1;
+                    turn.batches.emit(AnomalyRecord {
+                        period_start: start,
+                        period_end: Stamp(start.0.saturating_add(SLICE)),
+                        dimension: dimension.clone(),
+                        name: name.clone(),
+                        direction: direction.into(),
+                        rate,
+                        usual_rate,
+                        origin: place.origin(&turn.settings.gateway, None, place.arrived, ("anomaly", self.count)),
+                    });
+                }
+            }
+        }
+        means.retain(|_, both| *both != [0, 0]);
+        turn.shelves.put(Shelf::Traffic, HISTORY, &means)
+    }
+}

@@ -1,0 +1,182 @@
+//! The periods that are being summed up, and the making of their records once they have ended.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use serde::{Deserialize, Serialize};
+use types::Stamp;
+
+use super::ranking::{Metric, Ranking, Scope};
+use super::stages::Place;
+use super::subscribers::{Subscriber, Tally};
+use super::{Fault, Settings, Shelf, Turn};
+
+/// What a cycle is kept for. Roles whose periods are the same share one cycle.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Role {
+    Usage,
+    Short,
+    Long,
+    Peak,
+}
+
+/// Cycles are numbered from 1 as they open.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct CycleId(u64);
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Cycle {
+    pub id: CycleId,
+    pub opened: Place,
+    /// These are the period's, unless a change of settings has cut it short.
+    pub start: Stamp,
+    pub end: Stamp,
+    period: (Stamp, Stamp),
+    roles: Vec<Role>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Cycles {
+    pub newest: CycleId,
+    pub last_cut: Stamp,
+    pub open: Vec<Cycle>,
+    /// They are worked through in steps, beside the log, so that midnight holds up no session record.
+    closing: VecDeque<Closing>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+struct Closing {
+    cycle: Cycle,
+    arrived: Stamp,
+    /// The last subscriber that is done; `None` once all are, and only the rankings are left.
+    after: Option<Vec<u8>>,
+}
+
+impl Role {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Usage => "usage",
+            Self::Short => "short",
+            Self::Long => "long",
+            Self::Peak => "peak",
+        }
+    }
+}
+
+impl Cycle {
+    fn ranked_roles(&self) -> impl Iterator<Item = Role> {
+        self.roles.iter().copied().filter(|role| *role != Role::Usage)
+    }
+}
+
+impl Cycles {
+    /// For a log whose first cut is gone, because the stages' own state was removed.
+    pub fn begin(&mut self, place: Place, settings: &Settings) {
+        if self.open.is_empty() {
+            self.cut(place.arrived, place, settings);
+        }
+    }
+
+    /// From here on, usage belongs to the periods around `instant`.
+    pub fn cut(&mut self, instant: Stamp, place: Place, settings: &Settings) {
+        let mut wanted: BTreeMap<(Stamp, Stamp), Vec<Role>> = BTreeMap::new();
+        for (role, period) in settings.periods.iter().filter(|(_, period)| settings.calendar.covers(*period, instant)) {
+            wanted.entry(settings.calendar.around(*period, instant)).or_default().push(*role);
+        }
+        let has_ended = |cycle: &mut Cycle| wanted.get(&cycle.period) != Some(&cycle.roles);
+        let mut ended: Vec<Cycle> = self.open.extract_if(.., has_ended).collect();
+        for cycle in ended.iter_mut().filter(|cycle| (cycle.start..cycle.end).contains(&instant)) {
+            cycle.end = instant;
+        }
+        wanted.retain(|period, _| self.open.iter().all(|cycle| cycle.period != *period));
+        for (period, roles) in wanted {
+            let before =
+                ended.iter().filter(|old| old.end <= instant && old.roles.iter().any(|role| roles.contains(role)));
+            let start = before.map(|old| old.end).fold(period.0, Stamp::max);
+            self.newest.0 += 1;
+            self.open.push(Cycle { id: self.newest, opened: place, start, end: period.1, period, roles });
+        }
+        self.closing.extend(ended.into_iter().map(|cycle| Closing {
+            cycle,
+            arrived: place.arrived,
+            after: Some(vec![]),
+        }));
+        self.last_cut = instant;
+    }
+
+    pub fn open(&self, role: Role) -> Option<&Cycle> {
+        self.open.iter().find(|cycle| cycle.roles.contains(&role))
+    }
+
+    /// Whether shares of this cycle must still be kept.
+    pub fn needs(&self, id: CycleId) -> bool {
+        self.open.iter().chain(self.closing.iter().map(|closing| &closing.cycle)).any(|cycle| cycle.id == id)
+    }
+
+    pub fn is_closing(&self) -> bool {
+        !self.closing.is_empty()
+    }
+
+    pub fn close_some(&mut self, turn: &mut Turn<'_>) -> Result<(), Fault> {
+        let Some(mut closing) = self.closing.pop_front() else { return Ok(()) };
+        if let Some(after) = &closing.after {
+            closing.after = self.close_subscribers(&closing, after, turn)?;
+        } else if !emit_rankings(&closing, turn)? {
+            return Ok(());
+        }
+        self.closing.push_front(closing);
+        Ok(())
+    }
+
+    /// Returns the last subscriber of this step, if there was any.
+    fn close_subscribers(
+        &self,
+        closing: &Closing,
+        after: &[u8],
+        turn: &mut Turn<'_>,
+    ) -> Result<Option<Vec<u8>>, Fault> {
+        let (Closing { cycle, arrived, .. }, settings) = (closing, turn.settings);
+        let items = turn.shelves.step(Shelf::Subscribers, after)?;
+        let subscribers: Vec<Subscriber> = items.iter().map(Subscriber::unpack).collect::<Result<_, _>>()?;
+        let mut candidates: BTreeMap<Scope, Vec<(&Subscriber, Tally)>> = BTreeMap::new();
+        for subscriber in &subscribers {
+            if cycle.roles.contains(&Role::Usage) {
+                subscriber.usage(cycle, &settings.gateway, *arrived).for_each(|record| turn.batches.emit(record));
+            }
+            if cycle.roles.contains(&Role::Long) {
+                subscriber.totals(cycle, &settings.gateway, *arrived).for_each(|record| turn.batches.emit(record));
+            }
+            if cycle.ranked_roles().next().is_some() {
+                for (scope, tally) in subscriber.standings(cycle, settings.top_by_package) {
+                    candidates.entry(scope).or_default().push((subscriber, tally));
+                }
+            }
+            // A row that is still needed sheds this cycle's shares when it is next written.
+            if !subscriber.cycles().any(|id| self.needs(id)) {
+                turn.shelves.remove(Shelf::Subscribers, subscriber.user.bytes())?;
+            }
+        }
+        for (scope, candidates) in candidates {
+            let key = postcard::to_stdvec(&scope)?;
+            let mut ranking: Ranking = turn.shelves.get(Shelf::Rankings, &key)?.unwrap_or_default();
+            let offer = |(subscriber, tally)| ranking.offer(settings.top_count, subscriber, tally);
+            if candidates.into_iter().map(offer).filter(|placed| *placed).count() > 0 {
+                turn.shelves.put(Shelf::Rankings, &key, &ranking)?;
+            }
+        }
+        Ok(subscribers.last().map(|last| last.user.bytes().into()))
+    }
+}
+
+/// Returns whether there were any.
+fn emit_rankings(Closing { cycle, arrived, .. }: &Closing, turn: &mut Turn<'_>) -> Result<bool, Fault> {
+    let items = turn.shelves.step(Shelf::Rankings, &[])?;
+    for (key, data) in &items {
+        let (scope, ranking): (Scope, Ranking) = (postcard::from_bytes(key)?, postcard::from_bytes(data)?);
+        for (role, metric) in cycle.ranked_roles().flat_map(|role| Metric::ALL.map(|metric| (role, metric))) {
+            let records = ranking.records(cycle, role, &scope, metric, &turn.settings.gateway, *arrived);
+            records.for_each(|record| turn.batches.emit(record));
+        }
+        turn.shelves.remove(Shelf::Rankings, key)?;
+    }
+    Ok(!items.is_empty())
+}

@@ -1,0 +1,138 @@
+//! What the engine logs for the reports. Fields and variants are stored in their order; new ones go at the end.
+//!
+//! Events are committed with the usage that they tell of, so after any crash the log and the bills agree. Readings
+//! are cumulative, as RADIUS records are: one that is logged twice adds nothing.
+
+use std::net::{IpAddr, Ipv4Addr};
+
+use flow::rdr;
+use ipnet::IpNet;
+use radius::Attributes;
+use serde::{Deserialize, Serialize};
+use types::{Addresses, Groups, Name, RatingGroup, SessionId, Stamp, StopReason, Usage};
+
+use super::{Calendar, Period};
+use crate::traffic::Packed;
+
+/// What the reports ask of the engine.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Feed {
+    pub calendar: Calendar,
+    /// The sessions are read whenever one of these ends.
+    pub periods: Vec<Period>,
+}
+
+/// The events of one commit.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Row {
+    /// The next row's number is at least this. Numbers count bytes, so their difference is a backlog's size.
+    pub next: u64,
+    /// When they were committed.
+    pub arrived: Stamp,
+    pub events: Vec<Event>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Event {
+    /// The usage that is logged from here to the next cut belongs to the periods in which this instant lies. Every
+    /// session with usage has been read since the last cut. The log begins with one.
+    Cut(Stamp),
+    /// A session that goes on, shortly before a cut.
+    Reading(Reading),
+    /// A session's last reading. For a held Stop it comes when that is released.
+    Finished(Reading, Finished),
+    Held(Held),
+    Flow(FlowEvent),
+    Raw(RawRecord),
+    /// The gateway shuts down cleanly.
+    ShutDown,
+    /// What the slices with these starts have gained. It comes at least each minute while there are slices.
+    Traffic(Vec<(Stamp, Packed)>),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Reading {
+    pub session: SessionId,
+    pub user: Name,
+    pub package: Option<Name>,
+    /// The source of its binding, or else the one that its traffic came from.
+    pub source: Option<String>,
+    pub started: Stamp,
+    pub usage: Usage,
+    /// They hold less than `usage` if the session has not had rating groups all along.
+    pub groups: Groups,
+    /// From the NAS or the Access-Accept.
+    pub passed_on: Attributes,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Finished {
+    pub addresses: Addresses,
+    pub nas_ip: Ipv4Addr,
+    pub nas_id: Name,
+    pub nas_session: Option<Name>,
+    pub stopped: Stamp,
+    pub session_time: u32,
+    pub reason: StopReason,
+    /// Acct-Terminate-Cause.
+    pub cause: u32,
+    /// False if there is no billing server, or if an Accounting-On or Off closed it in the place of a Stop.
+    pub has_stop: bool,
+}
+
+/// Somebody has given up an address or a prefix.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Held {
+    pub prefix: IpNet,
+    pub user: Name,
+    pub source: Option<String>,
+    pub from: Stamp,
+    pub until: Stamp,
+}
+
+/// A subscriber's side of a flow that has one of the fields which aggregation asks for.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct FlowEvent {
+    pub source: String,
+    pub address: IpAddr,
+    pub user: Option<Name>,
+    pub group: RatingGroup,
+    pub usage: Usage,
+    pub fields: Vec<FlowField>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct FlowField {
+    pub enterprise: u32,
+    pub number: u16,
+    /// As exported, up to 255 bytes.
+    pub value: Vec<u8>,
+}
+
+/// A Cisco SCE raw data record.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct RawRecord {
+    pub source: String,
+    pub tag: u32,
+    pub values: Vec<rdr::Value>,
+}
+
+impl Feed {
+    pub fn next_cut(&self, last: Stamp) -> Option<Stamp> {
+        self.periods.iter().map(|period| self.calendar.around(*period, last).1).min()
+    }
+}
+
+impl Row {
+    /// A row is its time of arrival and then its events, each packed by itself.
+    pub fn decode(number: u64, data: &[u8]) -> Result<Self, postcard::Error> {
+        let (arrived, mut rest) = postcard::take_from_bytes(data)?;
+        let mut events = Vec::new();
+        while !rest.is_empty() {
+            let event;
+            (event, rest) = postcard::take_from_bytes(rest)?;
+            events.push(event);
+        }
+        Ok(Self { next: number + data.len() as u64, arrived, events })
+    }
+}

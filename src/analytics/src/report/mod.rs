@@ -1,0 +1,44 @@
+//! Records and reports: what the engine logs about usage, and the stages that turn that log into records.
+//!
+//! [`Stages`] take the log a row at a time, keep what they must remember on [`Shelves`], and put their records into
+//! [`Batches`], by route. All of it follows from the log alone, so the same log gives the same records and keys.
+//!
+//! A new kind of record is a `record!` in [`kinds`], and a stage that emits it. Outputs need no change.
+
+mod aggregation;
+mod anomalies;
+mod batch;
+mod buckets;
+mod calendar;
+mod cycles;
+mod event;
+mod formula;
+mod kinds;
+mod ranking;
+mod raw;
+mod record;
+mod routes;
+mod shelves;
+#[cfg(feature = "sqlite")]
+mod sqlite;
+mod stages;
+mod subscribers;
+mod traffic;
+mod when;
+
+pub use aggregation::{Aggregation, Extra, Input, Label, OnChange, Sum};
+pub use anomalies::Threshold;
+pub use batch::{Batch, Batches, Packed};
+pub use calendar::{Calendar, Period};
+pub use cycles::Role;
+pub use event::{Event, Feed, Finished, FlowEvent, FlowField, Held, RawRecord, Reading, Row};
+pub use formula::Formula;
+pub use kinds::{AnomalyRecord, HoldingRecord, SessionRecord, TopRecord, TotalRecord, UsageRecord, built_in};
+pub use ranking::{Metric, Scope};
+pub use raw::RawKinds;
+pub use record::{Column, Origin, Record, Schema, Type, Value};
+pub use routes::Route;
+pub use shelves::{Fault, Shelf, Shelves};
+pub use stages::{Settings, Stages, Turn};
+pub use traffic::{Level, TrafficSettings};
+pub use when::When;

@@ -1,0 +1,225 @@
+//! From a session's cumulative readings to its growth, and from that to the subscriber's share of each open cycle.
+
+use std::collections::BTreeMap;
+use std::ops::AddAssign;
+
+use serde::{Deserialize, Serialize};
+use types::{Groups, Name, RatingGroup, Stamp, Usage};
+
+use super::cycles::{Cycle, CycleId, Cycles};
+use super::shelves::Item;
+use super::{Fault, Reading, Scope, Shelf, Shelves, TotalRecord, UsageRecord};
+
+/// `None` stands for the usage that was not sorted into groups.
+type Group = Option<RatingGroup>;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Tally {
+    pub usage: Usage,
+    pub sessions: u64,
+}
+
+/// One row holds all cycles, so that a reading costs one write however many there are.
+#[derive(Debug)]
+pub struct Subscriber {
+    pub user: Name,
+    /// That of the latest reading.
+    pub source: Option<String>,
+    shares: Vec<Share>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+struct Share {
+    cycle: CycleId,
+    package: Option<Name>,
+    sessions: u64,
+    groups: BTreeMap<Group, Tally>,
+}
+
+/// A session's last reading.
+#[derive(Default, Serialize, Deserialize)]
+struct Baseline {
+    usage: Usage,
+    groups: Groups,
+    /// The newest cycle when the session last grew, and when each group did. Those up to it have counted the session.
+    counted: CycleId,
+    counted_groups: BTreeMap<Group, CycleId>,
+}
+
+/// What a session has used since its last reading. The parts add up to the whole.
+pub struct Growth(Vec<(Group, Usage)>);
+
+impl Growth {
+    /// Makes `reading` the session's baseline, and adds its growth to the open cycles.
+    pub fn take(reading: &Reading, is_last: bool, cycles: &Cycles, shelves: &dyn Shelves) -> Result<Self, Fault> {
+        let key = postcard::to_stdvec(&reading.session)?;
+        let stored: Option<Baseline> = shelves.get(Shelf::Readings, &key)?;
+        if is_last && stored.is_some() {
+            shelves.remove(Shelf::Readings, &key)?;
+        }
+        let mut baseline = stored.unwrap_or_default();
+        let growth = Self::between(&baseline, reading);
+        if growth.0.is_empty() && !is_last {
+            return Ok(growth);
+        }
+        let mut subscriber = Subscriber::load(&reading.user, shelves)?;
+        subscriber.shares.retain(|share| cycles.needs(share.cycle));
+        cycles.open.iter().for_each(|cycle| subscriber.share(cycle.id, &reading.package).add(&growth, &baseline));
+        let source = reading.source.as_ref().or(subscriber.source.as_ref());
+        shelves.put(Shelf::Subscribers, reading.user.bytes(), &(source, &subscriber.shares))?;
+        if !is_last {
+            baseline.counted_groups.extend(growth.groups().map(|(group, _)| (group, cycles.newest)));
+            let (usage, groups) = (baseline.usage.highest(reading.usage), reading.groups.clone());
+            shelves.put(Shelf::Readings, &key, &Baseline { usage, groups, counted: cycles.newest, ..baseline })?;
+        }
+        Ok(growth)
+    }
+
+    pub fn groups(&self) -> impl Iterator<Item = (Group, Usage)> {
+        self.0.iter().copied()
+    }
+
+    /// The totals are what is billed, so the groups get no more than those have grown, and the rest is in no group.
+    fn between(baseline: &Baseline, reading: &Reading) -> Self {
+        let (mut rest, mut parts) = (reading.usage.growth_over(baseline.usage), Vec::new());
+        for (group, usage) in reading.groups.iter() {
+            let left = rest.growth_over(usage.growth_over(baseline.groups.get(group)));
+            parts.push((Some(group), rest.growth_over(left)));
+            rest = left;
+        }
+        parts.push((None, rest));
+        parts.retain(|(_, usage)| !usage.is_zero());
+        Self(parts)
+    }
+}
+
+/// Visits one subscriber, or all in the order of their names.
+pub fn each<E: From<Fault>>(
+    shelves: &dyn Shelves,
+    user: Option<&Name>,
+    mut visit: impl FnMut(Subscriber) -> Result<(), E>,
+) -> Result<(), E> {
+    if let Some(user) = user {
+        return visit(Subscriber::load(user, shelves)?);
+    }
+    let mut items = shelves.step(Shelf::Subscribers, &[])?;
+    while let Some((last, _)) = items.last() {
+        items.iter().try_for_each(|item| visit(Subscriber::unpack(item)?))?;
+        items = shelves.step(Shelf::Subscribers, last)?;
+    }
+    Ok(())
+}
+
+impl Subscriber {
+    pub fn unpack((key, data): &Item) -> Result<Self, Fault> {
+        let user = Name::new(key).map_err(|_| postcard::Error::DeserializeBadEncoding)?;
+        let (source, shares) = postcard::from_bytes(data)?;
+        Ok(Self { user, source, shares })
+    }
+
+    pub fn cycles(&self) -> impl Iterator<Item = CycleId> {
+        self.shares.iter().map(|share| share.cycle)
+    }
+
+    pub fn usage(&self, cycle: &Cycle, gateway: &str, arrived: Stamp) -> impl Iterator<Item = UsageRecord> {
+        let parts = self.shares_of(cycle).flat_map(|share| share.groups.iter().map(move |part| (share, part)));
+        parts.map(move |(share, (group, Tally { usage, sessions }))| UsageRecord {
+            period_start: cycle.start,
+            period_end: cycle.end,
+            user: self.user.text(),
+            package: share.package.as_ref().map(Name::text),
+            rating_group: *group,
+            upload_octets: usage.upload.octets,
+            download_octets: usage.download.octets,
+            upload_packets: usage.upload.packets,
+            download_packets: usage.download.packets,
+            sessions: *sessions,
+            origin: cycle.opened.origin(
+                gateway,
+                self.source.clone(),
+                arrived,
+                ("usage", &self.user, &share.package, group),
+            ),
+        })
+    }
+
+    pub fn totals(&self, cycle: &Cycle, gateway: &str, arrived: Stamp) -> impl Iterator<Item = TotalRecord> {
+        self.shares_of(cycle).map(move |share| {
+            let Tally { usage, sessions } = share.total();
+            TotalRecord {
+                period_start: cycle.start,
+                period_end: cycle.end,
+                user: self.user.text(),
+                package: share.package.as_ref().map(Name::text),
+                upload_octets: usage.upload.octets,
+                download_octets: usage.download.octets,
+                upload_packets: usage.upload.packets,
+                download_packets: usage.download.packets,
+                sessions,
+                origin: cycle.opened.origin(
+                    gateway,
+                    self.source.clone(),
+                    arrived,
+                    ("totals", &self.user, &share.package),
+                ),
+            }
+        })
+    }
+
+    /// The figures with which the subscriber enters each ranking.
+    pub fn standings(&self, cycle: &Cycle, by_package: bool) -> BTreeMap<Scope, Tally> {
+        let mut standings: BTreeMap<Scope, Tally> = BTreeMap::new();
+        for share in self.shares_of(cycle) {
+            let groups =
+                share.groups.iter().filter(|(group, _)| group.is_some()).map(|(group, tally)| (*group, *tally));
+            for (group, tally) in groups.chain([(None, share.total())]) {
+                *standings.entry(Scope { package: None, group }).or_default() += tally;
+                if by_package && share.package.is_some() {
+                    standings.insert(Scope { package: share.package.clone(), group }, tally);
+                }
+            }
+        }
+        standings
+    }
+
+    fn load(user: &Name, shelves: &dyn Shelves) -> Result<Self, Fault> {
+        let (source, shares) = shelves.get(Shelf::Subscribers, user.bytes())?.unwrap_or_default();
+        Ok(Self { user: user.clone(), source, shares })
+    }
+
+    fn shares_of(&self, cycle: &Cycle) -> impl Iterator<Item = &Share> {
+        self.shares.iter().filter(|share| share.cycle == cycle.id)
+    }
+
+    fn share(&mut self, cycle: CycleId, package: &Option<Name>) -> &mut Share {
+        let index = self.shares.iter().position(|share| share.cycle == cycle && share.package == *package);
+        let index = index.unwrap_or_else(|| {
+            self.shares.push(Share { cycle, package: package.clone(), sessions: 0, groups: BTreeMap::new() });
+            self.shares.len() - 1
+        });
+        &mut self.shares[index]
+    }
+}
+
+impl Share {
+    fn add(&mut self, growth: &Growth, baseline: &Baseline) {
+        self.sessions += u64::from(baseline.counted < self.cycle);
+        for (group, usage) in growth.groups() {
+            let is_new = baseline.counted_groups.get(&group).is_none_or(|counted| *counted < self.cycle);
+            *self.groups.entry(group).or_default() += Tally { usage, sessions: is_new.into() };
+        }
+    }
+
+    fn total(&self) -> Tally {
+        let mut usage = Usage::default();
+        self.groups.values().for_each(|tally| usage += tally.usage);
+        Tally { usage, sessions: self.sessions }
+    }
+}
+
+impl AddAssign for Tally {
+    fn add_assign(&mut self, other: Self) {
+        self.usage += other.usage;
+        self.sessions += other.sessions;
+    }
+}

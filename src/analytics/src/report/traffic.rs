@@ -1,0 +1,186 @@
+//! Traffic slices: gathered until their time is over, made into records, and rolled up to hours, days and months.
+//!
+//! Records add up. Traffic that comes for a period that has closed opens it again, and gives further records.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use types::Stamp;
+use utoipa::ToSchema;
+
+use super::anomalies::{Anomalies, Threshold};
+use super::stages::Place;
+use super::{Calendar, Column, Fault, Period, Schema, Shelf, Shelves, Turn, Type, Value};
+use crate::traffic::{Cells, Labels, Packed, SLICE};
+
+/// Seconds that a slice waits for flows which are still in an exporter's cache.
+const HOLD: u32 = 300;
+/// What a period gains is shelved as a part of its own, until there are this many to merge.
+const MAX_PARTS: u8 = 16;
+/// An open period keeps this many times the keys that it will in the end.
+const SPARE: usize = 4;
+
+/// The order is stored.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Level {
+    #[serde(rename = "5m")]
+    Slice,
+    Hour,
+    Day,
+    Month,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct TrafficSettings {
+    pub is_on: bool,
+    pub max_keys: usize,
+    pub anomalies: Option<Threshold>,
+    /// How long the report database keeps each level; zero is for ever.
+    pub retention: [Duration; 4],
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Traffic {
+    open: BTreeMap<(Level, Stamp), Open>,
+    opened: u64,
+    pub anomalies: Anomalies,
+    /// As the settings last had it, for readers that have none.
+    pub retention: [Duration; 4],
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+struct Open {
+    end: Stamp,
+    due: Stamp,
+    parts: u8,
+    /// These two tell its records from all others.
+    place: Place,
+    serial: u64,
+}
+
+impl Level {
+    pub const ALL: [Self; 4] = [Self::Slice, Self::Hour, Self::Day, Self::Month];
+
+    pub fn name(self) -> &'static str {
+        ["5m", "hour", "day", "month"][self as usize]
+    }
+
+    pub fn schema(self) -> &'static Arc<Schema> {
+        static SCHEMAS: LazyLock<[Arc<Schema>; 4]> = LazyLock::new(|| {
+            let times = ["period_start", "period_end"].map(|name| Column::new(name, Type::Time));
+            let keys = ["customer", "peer", "application", "net"].map(|name| Column::new(name, Type::Text));
+            let sums = ["in_octets", "out_octets"].map(|name| Column::new(name, Type::Amount));
+            let columns = [&times[..], &keys, &sums].concat();
+            Level::ALL
+                .map(|own| Schema::new(&format!("traffic_{}", own.name()), columns.clone(), &["period_start"], None))
+        });
+        &SCHEMAS[self as usize]
+    }
+
+    /// The start and the end of its period around `instant`.
+    pub fn around(self, calendar: &Calendar, instant: Stamp) -> (Stamp, Stamp) {
+        let start = instant.0 - instant.0 % SLICE;
+        match self {
+            Self::Slice => (Stamp(start), Stamp(start.saturating_add(SLICE))),
+            Self::Hour => calendar.around(Period::PartOfDay(Duration::from_secs(3600)), instant),
+            Self::Day => calendar.around(Period::Day, instant),
+            Self::Month => calendar.around(Period::Month, instant),
+        }
+    }
+
+    pub fn coarser(self) -> Option<Self> {
+        Self::ALL.get(self as usize + 1).copied()
+    }
+
+    pub fn finer(self) -> Option<Self> {
+        Self::ALL.get((self as usize).checked_sub(1)?).copied()
+    }
+}
+
+impl Traffic {
+    pub(super) fn add(
+        &mut self,
+        (level, instant): (Level, Stamp),
+        cells: &Packed,
+        place: Place,
+        turn: &mut Turn<'_>,
+    ) -> Result<(), Fault> {
+        let (start, end) = level.around(&turn.settings.calendar, instant);
+        let open = self.open.entry((level, start)).or_insert_with(|| {
+            self.opened += 1;
+            // A coarser period waits for the last of the finer ones.
+            let due = Stamp(end.max(place.arrived).0.saturating_add(HOLD + level as u32));
+            Open { end, due, parts: 0, place, serial: self.opened }
+        });
+        turn.shelves.put(Shelf::Traffic, &key(level, start, open.parts), cells)?;
+        open.parts += 1;
+        if open.parts == MAX_PARTS {
+            let merged = take(turn.shelves, level, start, MAX_PARTS, SPARE * turn.settings.traffic.max_keys)?;
+            turn.shelves.put(Shelf::Traffic, &key(level, start, 0), &merged)?;
+            open.parts = 1;
+        }
+        Ok(())
+    }
+
+    /// Closes the periods that are due at `place`, or all.
+    pub(super) fn close(&mut self, all: bool, place: Place, turn: &mut Turn<'_>) -> Result<(), Fault> {
+        let settings = turn.settings;
+        self.retention = settings.traffic.retention;
+        let next =
+            |own: &Self| own.open.iter().find(|(_, open)| all || open.due <= place.arrived).map(|own| (*own.0, *own.1));
+        while let Some(((level, start), open)) = next(self) {
+            self.open.remove(&(level, start));
+            let cells = take(turn.shelves, level, start, open.parts, settings.traffic.max_keys)?;
+            for (index, (key, volume)) in cells.cells().iter().enumerate() {
+                let names =
+                    [cells.name(key.customer), &key.peer.to_string(), cells.name(key.application), key.net.name()];
+                let values = ([start, open.end].map(Value::Time).into_iter())
+                    .chain(names.map(|name| Value::Text(name.into())))
+                    .chain([volume.inbound, volume.outbound].map(|octets| Value::Integer(octets.into())));
+                let source = Some(cells.name(key.source).into());
+                let origin = open.place.origin(&settings.gateway, source, place.arrived, (open.serial, index));
+                turn.batches.add(level.schema(), None, &origin.after(values));
+            }
+            // One that only a long flow has reached back into says nothing of its time.
+            if level == Level::Slice && !all && open.place.arrived.0 < open.end.0.saturating_add(HOLD) {
+                self.anomalies.judge(start, &cells, place, turn)?;
+            }
+            if let Some(coarser) = level.coarser() {
+                self.add((coarser, start), &cells, place, turn)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives `each` what the periods that are `wanted` hold and no record has yet.
+    pub fn each_open(
+        &self,
+        shelves: &dyn Shelves,
+        wanted: impl Fn(Level, Stamp) -> bool,
+        mut each: impl FnMut(Stamp, &Packed) -> Result<(), Fault>,
+    ) -> Result<(), Fault> {
+        for (&(level, start), open) in self.open.iter().filter(|((level, start), _)| wanted(*level, *start)) {
+            for part in 0..open.parts {
+                each(start, &shelves.get(Shelf::Traffic, &key(level, start, part))?.unwrap_or_default())?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Takes a period's parts off the shelf, as one.
+fn take(shelves: &dyn Shelves, level: Level, start: Stamp, parts: u8, max_keys: usize) -> Result<Packed, Fault> {
+    let (mut cells, mut labels) = (Cells::default(), Labels::default());
+    for key in (0..parts).map(|part| key(level, start, part)) {
+        cells.absorb(&shelves.get(Shelf::Traffic, &key)?.unwrap_or_default(), &mut labels);
+        shelves.remove(Shelf::Traffic, &key)?;
+    }
+    Ok(cells.trimmed(max_keys).pack(&labels))
+}
+
+fn key(level: Level, start: Stamp, part: u8) -> Vec<u8> {
+    [&[level as u8][..], &start.0.to_be_bytes(), &[part]].concat()
+}

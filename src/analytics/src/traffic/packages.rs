@@ -1,0 +1,56 @@
+//! The package of whoever holds each address, for the receive threads to name a flow's customer by.
+
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use types::{PrefixTable, Time};
+
+use super::labels::Label;
+
+#[derive(Debug, Default)]
+pub struct Packages(PrefixTable<Holding>);
+
+#[derive(Clone, Copy, Debug)]
+struct Holding {
+    package: Label,
+    /// Before and after these, a flow may be another customer's.
+    from: Time,
+    until: Time,
+}
+
+impl Packages {
+    /// `from` is when an earlier holder left, if there was one.
+    pub fn bind(&mut self, prefix: IpNet, package: Option<Label>, from: Time, now: Time) {
+        let Some(package) = package else { return self.forget(prefix) };
+        let from = match self.0.get(&prefix) {
+            Some(before) if before.package == package => before.from,
+            Some(before) if before.until == Time::NEVER => now,
+            _ => from,
+        };
+        self.0.insert(prefix, Holding { package, from, until: Time::NEVER });
+    }
+
+    /// Its late flows are still the package's.
+    pub fn release(&mut self, prefix: IpNet, until: Time) {
+        if let Some(holding) = self.0.get(&prefix).copied() {
+            self.0.insert(prefix, Holding { until, ..holding });
+        }
+    }
+
+    /// Drops a prefix that nobody has held for a long time.
+    pub fn expire(&mut self, prefix: IpNet) {
+        if self.0.get(&prefix).is_some_and(|holding| holding.until != Time::NEVER) {
+            self.forget(prefix);
+        }
+    }
+
+    /// The package of a flow that began at `start`.
+    pub fn of(&self, address: IpAddr, start: Time) -> Option<Label> {
+        let mut holdings = self.0.covering(address.into()).map(|(_, holding)| holding);
+        holdings.find(|holding| start <= holding.until).filter(|own| own.from <= start).map(|own| own.package)
+    }
+
+    fn forget(&mut self, prefix: IpNet) {
+        self.0.remove(&prefix);
+    }
+}

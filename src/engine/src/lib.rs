@@ -1,0 +1,6 @@
+//! Every decision about usage, sessions and delivery. It does no I/O, and reads no clock.
+
+pub mod cluster;
+pub mod meter;
+pub mod outbox;
+pub mod session;

@@ -1,0 +1,72 @@
+//! From a unit to a slot number: IPv4 by pages indexed with the address, the rest by hash.
+
+use foldhash::HashMap;
+use types::Unit;
+
+use super::pages::{PAGE, PAGE_BITS, Pages};
+
+/// A /8's worth, in 64 MB. Addresses on further pages go by hash, so a scan of `0.0.0.0/0` costs no more.
+pub(super) const MAX_PAGES: usize = 4096;
+
+pub struct AddressMap<P> {
+    /// For each /20, its page's number plus one. Untouched parts take no memory.
+    directory: Vec<u16>,
+    pages: P,
+    hashed: HashMap<Unit, u32>,
+}
+
+impl<P: Pages> Default for AddressMap<P> {
+    fn default() -> Self {
+        Self { directory: vec![0; 1 << (32 - PAGE_BITS)], pages: P::default(), hashed: HashMap::default() }
+    }
+}
+
+impl<P: Pages> AddressMap<P> {
+    #[inline(always)]
+    pub fn get(&self, unit: Unit) -> Option<u32> {
+        match self.place(unit) {
+            Some(place) => self.pages.get(place),
+            None => self.hashed.get(&unit).copied(),
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn prefetch(&self, unit: Unit) {
+        self.place(unit).into_iter().for_each(|place| self.pages.prefetch(place));
+    }
+
+    /// Brings the units' entries into the processor's cache, many at once, for the look-ups that follow one by one.
+    pub fn warm(&self, units: &[Unit]) {
+        for unit in units {
+            match self.place(*unit) {
+                Some(place) => self.pages.prefetch(place),
+                None => _ = std::hint::black_box(self.hashed.get(unit)),
+            }
+        }
+    }
+
+    pub fn insert(&mut self, unit: Unit, slot: u32) {
+        if let (None, Some(address), true) = (self.place(unit), unit.ipv4(), self.pages.count() < MAX_PAGES) {
+            self.pages.add_page();
+            self.directory[(address >> PAGE_BITS) as usize] = self.pages.count() as u16;
+        }
+        match self.place(unit) {
+            Some(place) => self.pages.set(place, Some(slot)),
+            None => _ = self.hashed.insert(unit, slot),
+        }
+    }
+
+    pub fn remove(&mut self, unit: Unit) {
+        match self.place(unit) {
+            Some(place) => self.pages.set(place, None),
+            None => _ = self.hashed.remove(&unit),
+        }
+    }
+
+    #[inline(always)]
+    fn place(&self, unit: Unit) -> Option<usize> {
+        let address = unit.ipv4()? as usize;
+        let page = usize::from(self.directory[address >> PAGE_BITS]).checked_sub(1)?;
+        Some(page * PAGE + address % PAGE)
+    }
+}

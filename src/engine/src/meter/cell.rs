@@ -1,0 +1,145 @@
+//! One meter: its counters, and what it knows about who holds its address.
+
+use std::hash::BuildHasher;
+
+use foldhash::fast::FixedState;
+use types::{Name, SourceId, Time, Unit, Usage};
+
+use super::fresh::Fresh;
+
+/// Two sources overlap if they report one address within this many seconds.
+const OVERLAP: u32 = 300;
+
+/// Who holds a prefix, as far as metering needs to know.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Hands {
+    pub holder: Option<Holder>,
+    pub since: Time,
+    /// Somebody held it before, so a flow that began before `since` must be split by time.
+    pub contested: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Holder {
+    pub rating_groups: bool,
+    /// The fingerprint of the login that flows are expected to name, or 0 if that does not matter.
+    login: u32,
+}
+
+/// What a meter has counted since it appeared.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct RawMeter {
+    pub unit: Unit,
+    pub usage: Usage,
+    pub since: Option<Time>,
+    pub last_flow: Option<(Time, SourceId)>,
+}
+
+/// Two billing sources reported the same address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Overlap {
+    pub unit: Unit,
+    pub sources: [SourceId; 2],
+}
+
+/// What every flow touches, in half a cache line.
+#[derive(Clone, Copy, Default)]
+#[repr(align(32))]
+pub(super) struct Meter {
+    pub fresh: Fresh,
+    /// In whole seconds, rounded up; 0 is never.
+    pub since: u32,
+    pub last_flow: u32,
+    /// The place of its rating groups, or 0.
+    pub groups: u32,
+    pub source: u16,
+    pub flags: u8,
+}
+
+/// The rest of a meter.
+#[derive(Clone, Copy, Default)]
+#[repr(Rust, packed(4))]
+pub(super) struct Label {
+    /// Its IPv4 address, or 0 for a unit that the table keeps apart.
+    pub address: u32,
+    pub read: Usage,
+    pub login: u32,
+}
+
+pub(super) const IN_USE: u8 = 1;
+pub(super) const HELD: u8 = 2;
+pub(super) const GROUPED: u8 = 4;
+pub(super) const CONTESTED: u8 = 8;
+pub(super) const QUEUED: u8 = 16;
+
+impl Holder {
+    /// With a `login`, a flow that names another one is shown to the engine.
+    pub fn new(rating_groups: bool, login: Option<&Name>) -> Self {
+        Self { rating_groups, login: login.map_or(0, fingerprint) }
+    }
+}
+
+impl Hands {
+    /// These hands, with `wider` ones around them.
+    pub(super) fn or(self, wider: Self) -> Self {
+        Self { holder: self.holder.or(wider.holder), ..self.after(wider) }
+    }
+
+    pub(super) fn after(self, before: Self) -> Self {
+        Self { holder: self.holder, since: self.since.max(before.since), contested: self.contested || before.contested }
+    }
+}
+
+impl Meter {
+    pub fn change_hands(&mut self, label: &mut Label, hands: Hands) {
+        let flag = |set: bool, flag: u8| if set { flag } else { 0 };
+        self.flags = self.flags & !(HELD | GROUPED)
+            | flag(hands.holder.is_some(), HELD)
+            | flag(hands.holder.is_some_and(|holder| holder.rating_groups), GROUPED)
+            | flag(hands.contested, CONTESTED);
+        label.login = hands.holder.map_or(0, |holder| holder.login);
+        self.since = self.since.max(seconds(hands.since));
+    }
+
+    /// Whether a flow that names `login` tells the engine nothing new.
+    pub fn expects(&self, label: &Label, login: Option<&Name>, first_flow_binds: bool) -> bool {
+        match login {
+            Some(_) if self.flags & HELD == 0 => !first_flow_binds,
+            Some(login) => label.login == 0 || label.login == fingerprint(login),
+            None => true,
+        }
+    }
+
+    /// Returns the other source that has reported it lately.
+    #[inline]
+    pub fn hear(&mut self, source: SourceId, second: u32) -> Option<SourceId> {
+        let overlaps = self.source != source.0 && self.last_flow > self.since.max(second.saturating_sub(OVERLAP));
+        let before = SourceId(self.source);
+        (self.source, self.last_flow) = (source.0, second.max(self.since.saturating_add(1)));
+        overlaps.then_some(before)
+    }
+
+    pub fn raw(&self, label: &Label, unit: Unit) -> RawMeter {
+        let time = |second: u32| (second > 0).then(|| Time::from_millis(u64::from(second - 1) * 1000));
+        let mut usage = label.read;
+        usage += self.fresh.usage();
+        let last_flow = time(self.last_flow).map(|time| (time, SourceId(self.source)));
+        RawMeter { unit, usage, since: time(self.since), last_flow }
+    }
+}
+
+pub(super) fn seconds(time: Time) -> u32 {
+    u32::try_from(time.millis().div_ceil(1000)).unwrap_or(u32::MAX)
+}
+
+fn fingerprint(login: &Name) -> u32 {
+    FixedState::default().hash_one(login) as u32 | 1
+}
+
+impl Label {
+    pub fn note(&mut self, usage: Usage) {
+        let mut read = self.read;
+        read += usage;
+        self.read = read;
+    }
+}

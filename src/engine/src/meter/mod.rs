@@ -1,0 +1,24 @@
+//! The raw level: which subscriber address a flow belongs to, and the counters of each address.
+//!
+//! Receive threads sort flows into a [`Batch`] and add that to the [`Meters`]; the
+//! engine drains them.
+
+mod address_map;
+mod cell;
+mod classify;
+mod fresh;
+mod marks;
+mod pages;
+mod plain;
+mod prefetch;
+mod rules;
+mod table;
+#[cfg(test)]
+mod tests;
+
+pub use address_map::AddressMap;
+pub use cell::{Hands, Holder, Overlap, RawMeter};
+pub use classify::{Batch, Classifier, Detail, Item, Sorter, Verdict};
+pub use pages::Packed;
+pub use rules::{Rule, RuleSet};
+pub use table::{Meters, Reading};

@@ -1,0 +1,119 @@
+//! The short way for the usual flow, which is billed and runs between one subscriber and the outside.
+//!
+//! It adds the charges that the whole classification would add. Which end is the subscriber's cannot be predicted, so
+//! nothing here branches on it. Each pass is kept from being inlined, so that it has the registers to itself.
+
+use std::hint::select_unpredictable;
+use std::net::IpAddr;
+
+use flow::{Bits, Charge, Declined, PlainFlow, PlainFlows, Remote, SHEAF, SamplingRate, Sheaf, flow_times};
+use types::{RatingGroup, Traffic, Usage};
+
+use super::rules::Seen;
+use super::{Classifier, Sorter};
+
+/// Which ends of a flow are in `networks`: a bit for the source, and a bit for the destination.
+#[derive(Clone, Copy, Default)]
+struct Inside(u8);
+
+impl Sorter<'_> {
+    pub(super) fn sort_plain(&mut self, plain: PlainFlows<'_, impl Bits, impl Sheaf<Item: Remote>>) -> Declined {
+        let PlainFlows { flows, remotes, sampling_rate } = plain;
+        let insides = self.classifier.insides(flows);
+        let groups = self.classifier.groups(flows, remotes, &insides);
+        self.charge_plain(flows, &insides, &groups, sampling_rate)
+    }
+
+    #[inline(never)]
+    fn charge_plain(
+        &mut self,
+        flows: &[PlainFlow<impl Bits>],
+        insides: &[Inside; SHEAF],
+        groups: &[RatingGroup; SHEAF],
+        sampling_rate: SamplingRate,
+    ) -> Declined {
+        let (source, rules, now, unit_size) = (self.from.0, self.from.1, self.now, self.classifier.unit_size);
+        let (charges, mut declined) = (&mut self.batch.charges, [false; SHEAF]);
+        for (row, ((flow, inside), &group)) in flows.iter().zip(insides).zip(groups).enumerate() {
+            let (own, traffic) = (end(flow, inside.own()), rules.scale(flow.counters, sampling_rate));
+            let is_usual = inside.is_one()
+                && traffic.octets > 0
+                && rules.is_plausible_at_any_age(traffic.octets)
+                && !own.is_unspecified()
+                && rules.bill
+                && rules.bills(own);
+            if is_usual {
+                let (usage, (start, end)) = (inside.usage(traffic), flow_times(Some(flow.age), now));
+                charges.push(Charge { unit: unit_size.unit(own), usage, group, source, start, end });
+            } else {
+                declined[row] = inside.is_any();
+            }
+        }
+        declined
+    }
+}
+
+impl Classifier {
+    #[inline(never)]
+    fn insides(&self, flows: &[PlainFlow<impl Bits>]) -> [Inside; SHEAF] {
+        let mut insides = [Inside::default(); SHEAF];
+        for (inside, flow) in insides.iter_mut().zip(flows) {
+            let (source, destination) = (self.networks.contains(end(flow, 0)), self.networks.contains(end(flow, 1)));
+            *inside = Inside(u8::from(source) | u8::from(destination) << 1);
+        }
+        insides
+    }
+
+    #[inline(never)]
+    fn groups(
+        &self,
+        flows: &[PlainFlow<impl Bits>],
+        remotes: impl Sheaf<Item: Remote>,
+        insides: &[Inside; SHEAF],
+    ) -> [RatingGroup; SHEAF] {
+        if self.group_count == 0 {
+            return [RatingGroup(0); SHEAF];
+        }
+        self.rules.groups(
+            flows
+                .iter()
+                .zip(insides)
+                .zip(remotes)
+                .map(|((flow, inside), remote)| Seen::new(remote, inside.remote(), Some(end(flow, inside.remote())))),
+        )
+    }
+}
+
+impl Inside {
+    fn is_any(self) -> bool {
+        self.0 != 0
+    }
+
+    fn is_one(self) -> bool {
+        matches!(self.0, 1 | 2)
+    }
+
+    /// The subscriber's end, if there is one.
+    fn own(self) -> usize {
+        usize::from(self.0 >> 1 & 1)
+    }
+
+    fn remote(self) -> usize {
+        1 - self.own()
+    }
+
+    /// What went from the source to the destination, as the subscriber sees it.
+    #[inline(always)]
+    fn usage(self, traffic: Traffic) -> Usage {
+        let only_if = |holds: bool| Traffic {
+            octets: select_unpredictable(holds, traffic.octets, 0),
+            packets: select_unpredictable(holds, traffic.packets, 0),
+        };
+        Usage { upload: only_if(self.own() == 0), download: only_if(self.own() == 1) }
+    }
+}
+
+#[inline(always)]
+fn end(flow: &PlainFlow<impl Bits>, end: usize) -> IpAddr {
+    flow.addresses[end].address()
+}

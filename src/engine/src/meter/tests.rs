@@ -1,0 +1,176 @@
+use std::net::{IpAddr, Ipv4Addr};
+
+use flow::testing::{EXPORTED, Message, Value, bytes, number, record};
+use flow::{End, Exporter, Flow, Sink, SourceRules, Transport};
+use proptest::collection::vec;
+use proptest::prelude::*;
+use proptest::sample::select;
+use proptest::test_runner::RngSeed;
+use types::{Groups, Name, Networks, PrefixTable, RatingGroup, SourceId, Time, Traffic, UnitSize, Usage, parse_prefix};
+
+use super::*;
+
+fn net(text: &str) -> ipnet::IpNet {
+    parse_prefix(text).unwrap()
+}
+
+#[test]
+fn the_two_families_never_contain_each_other() {
+    let (ipv4, ipv6) = ("0.0.0.1".parse().unwrap(), "::1".parse().unwrap());
+    let (all_ipv4, all_ipv6) = (Networks::new(&[net("0.0.0.0/0")]), Networks::new(&[net("::/0")]));
+    assert_eq!([all_ipv4.contains(ipv4), all_ipv4.contains(ipv6)], [true, false]);
+    assert_eq!([all_ipv6.contains(ipv4), all_ipv6.contains(ipv6)], [false, true]);
+}
+
+#[test]
+fn a_prefix_with_host_bits_is_refused_with_both_mends() {
+    assert_eq!(
+        parse_prefix("10.1.2.3/16").unwrap_err(),
+        "\"10.1.2.3/16\" has bits set past its length; write 10.1.0.0/16 or 10.1.2.3"
+    );
+}
+
+#[test]
+fn covering_prefixes_come_longest_first() {
+    let mut table = PrefixTable::default();
+    for prefix in ["10.0.0.0/8", "10.1.2.0/24", "10.1.0.0/16", "10.2.0.0/16", "::/0"] {
+        table.insert(net(prefix), prefix);
+    }
+    table.remove(&net("10.2.0.0/16"));
+    let found: Vec<&str> = table.covering(net("10.1.2.3")).map(|(_, text)| *text).collect();
+    assert_eq!(found, ["10.1.2.0/24", "10.1.0.0/16", "10.0.0.0/8"]);
+}
+
+#[test]
+fn addresses_past_the_last_page_are_still_found() {
+    let mut map = AddressMap::<Packed>::default();
+    let unit = |number: u32| UnitSize(64).unit(Ipv4Addr::from_bits(number << 12).into());
+    let last = super::address_map::MAX_PAGES as u32 + 100;
+    (0..=last).for_each(|number| map.insert(unit(number), number));
+    map.remove(unit(last));
+    assert!((0..last).all(|number| map.get(unit(number)) == Some(number)));
+    assert_eq!(map.get(unit(last)), None);
+}
+
+#[test]
+fn a_name_is_shown_so_that_it_cannot_steer_a_terminal() {
+    let name = Name::new(b"a\x1b[2J\n\xff\xe2\x80\xae\xd0\xb6").unwrap();
+    assert_eq!(name.to_string(), "a\\u{1b}[2J\\n\\xff\\u{202e}ж");
+    assert_eq!(name.text(), "a\u{1b}[2J\n\\xff\u{202e}ж");
+}
+
+#[test]
+fn rating_groups_are_stored_as_a_list() {
+    let usage = Usage { upload: Traffic { octets: 1, packets: 2 }, download: Traffic { octets: 3, packets: 4 } };
+    for (groups, stored) in [(Groups::default(), &[0][..]), (Groups::of(RatingGroup(7), usage), &[1, 7, 1, 2, 3, 4])] {
+        assert_eq!(postcard::to_stdvec(&groups).unwrap(), stored);
+        assert_eq!(postcard::from_bytes::<Groups>(stored).unwrap(), groups);
+    }
+}
+
+fn rule() -> impl Strategy<Value = Rule> {
+    let ranges = || vec((0..12u32, 0..4u32).prop_map(|(first, more)| first..=first + more), 0..2);
+    let networks = vec((0..16u32, 28..=32u8), 0..3).prop_map(|list| {
+        list.into_iter().map(|(bits, length)| ipnet::Ipv4Net::new_assert(bits.into(), length).trunc().into()).collect()
+    });
+    (1..999u16, networks, ranges(), ranges(), ranges()).prop_map(
+        |(group, remote_networks, remote_ports, protocols, dscp)| Rule {
+            group: RatingGroup(group),
+            remote_networks,
+            remote_ports,
+            protocols,
+            dscp,
+            ..Rule::default()
+        },
+    )
+}
+
+/// Records of one template, with or without a variable field between the counters and the rest.
+fn records() -> impl Strategy<Value = Vec<Vec<Value>>> {
+    let ends = [["100.64.0.1", "100.64.1.2", "0.0.0.0", "0.0.0.9"], ["2001:db8::1", "2001:db8:1::2", "::", "3fff::9"]];
+    let octets = prop_oneof![0..3u64, 0..1_000_000u64, any::<u64>()];
+    let time = || prop_oneof![4 => EXPORTED - 5000..EXPORTED + 9, 1 => Just(0), 1 => any::<u32>()];
+    let flow = ([0..4usize, 0..4usize], octets, [time(), time()], [0..16u64, 0..16u64], 0..4usize);
+    (select(ends.to_vec()), any::<bool>(), vec(flow, 1..80)).prop_map(|(ends, has_text, flows)| {
+        let fields = |([from, to], octets, [start, end], ports, text): ([usize; 2], u64, [u32; 2], [u64; 2], usize)| {
+            let mut fields = record(ends[from], ends[to], octets, 3);
+            fields.extend(has_text.then(|| bytes(96, &b"dns"[..text]).variable()));
+            fields.extend([number(150, 4, start.into()), number(151, 4, end.into()), number(4, 1, 6)]);
+            fields.extend([number(7, 2, ports[0]), number(11, 2, ports[1])]);
+            fields
+        };
+        flows.into_iter().map(fields).collect()
+    })
+}
+
+fn source_rules() -> impl Strategy<Value = SourceRules> {
+    let networks = proptest::option::of(Just(Networks::new(&[net("100.64.0.0/24"), net("2001:db8::/48")])));
+    (prop::bool::weighted(0.9), networks, -1..=1i16).prop_map(|(bill, networks, overhead)| SourceRules {
+        bill,
+        networks,
+        overhead,
+        max_flow_rate: 4_000_000,
+    })
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(9), failure_persistence: None, ..Default::default() })]
+
+    #[test]
+    fn the_address_map_holds_what_a_plain_map_holds(steps in vec((0..200u32, proptest::option::of(0..99u32)), 0..300)) {
+        let (mut map, mut plain) = (AddressMap::<super::pages::Flat>::default(), std::collections::HashMap::new());
+        let unit = |number: u32| UnitSize(64).unit(Ipv4Addr::from_bits(4000 + number).into());
+        for (number, slot) in steps {
+            match slot {
+                Some(slot) => map.insert(unit(number), slot),
+                None => map.remove(unit(number)),
+            }
+            plain.insert(number, slot);
+        }
+        prop_assert!((0..200).all(|number| map.get(unit(number)) == plain.get(&number).copied().flatten()));
+    }
+
+    #[test]
+    fn the_short_way_charges_what_the_long_way_does(
+        records in records(), rules in vec(rule(), 0..30), source in source_rules(),
+    ) {
+        let networks = Networks::new(&["100.64.0.0/10", "0.0.0.0/32", "2001:db8::/32"].map(net));
+        let classifier = Classifier { networks, unit_size: UnitSize(64), group_count: 999, rules: RuleSet::new(&rules) };
+        let (message, now) = (Message::ipfix(0).flows(256, &records).build(), u64::from(EXPORTED) * 1000);
+        let [short, long] = [true, false].map(|is_short| {
+            let (mut exporter, mut batch) = (Exporter::new(Default::default()), Batch::default());
+            let (from, port) = ((SourceId(1), &source, Ipv4Addr::LOCALHOST.into()), Transport::Udp { port: 1 });
+            let mut sorter = Sorter { classifier: &classifier, from, now: Time::from_millis(now), batch: &mut batch };
+            let outcome = match is_short {
+                true => exporter.handle_into(port, &message, now, &mut sorter),
+                false => exporter.handle_message(port, &message, now, &mut |flow| sorter.take(flow)),
+            };
+            batch.charges.sort_by_cached_key(|charge| format!("{charge:?}"));
+            (outcome, batch.charges, batch.set_aside, format!("{:?}", exporter.report()))
+        });
+        prop_assert_eq!(short.0.records as usize, records.len());
+        prop_assert_eq!(short, long);
+    }
+
+    #[test]
+    fn the_index_finds_the_rule_that_a_search_in_order_finds(
+        rules in vec(rule(), 0..30), flows in vec((0..20u32, 0..16u16, 0..16u8, 0..64u8), 20),
+    ) {
+        let set = RuleSet::new(&rules);
+        for (bits, port, protocol, tos) in flows {
+            let address = IpAddr::from(Ipv4Addr::from_bits(bits));
+            let meets = |list: &[std::ops::RangeInclusive<u32>], value: u32| {
+                list.is_empty() || list.iter().any(|range| range.contains(&value))
+            };
+            let expected = rules.iter().find(|rule| {
+                (rule.remote_networks.is_empty() || rule.remote_networks.iter().any(|net| net.contains(&address)))
+                    && meets(&rule.remote_ports, port.into())
+                    && meets(&rule.protocols, protocol.into())
+                    && meets(&rule.dscp, u32::from(tos / 4))
+            });
+            let remote = End { address: Some(address), port, ..End::default() };
+            let group = set.group(&Flow { protocol, tos, destination: remote, ..Flow::default() }, 1, remote.address);
+            prop_assert_eq!(group, expected.map_or(RatingGroup(0), |rule| rule.group));
+        }
+    }
+}

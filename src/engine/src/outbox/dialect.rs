@@ -1,0 +1,139 @@
+//! How a billing server wants its records to differ from ours.
+//!
+//! A session keeps the dialects that it started with, since billing may key its row by any attribute. So each set of
+//! dialects that was ever in force is an edition, which is stored, and which a session's [`Nas`] names.
+
+use std::net::SocketAddr;
+
+use radius::{AttributeId, Attributes, Vocabulary, rfc2865};
+use serde::{Deserialize, Serialize};
+use types::show_prefix;
+
+use super::{Nas, Record, ServerSettings};
+
+/// Sessions of an older edition take the present one.
+const MAX_EDITIONS: usize = 256;
+/// With the longest names and the most addresses, a packet has room for this much more.
+pub const MAX_ADDED_BYTES: usize = 700;
+
+/// Attributes are left out, then renamed, then added. Fields and variants are stored in their order.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Dialect {
+    /// No Vendor-Specific attribute is sent, but for those in `add`.
+    pub standard_only: bool,
+    pub omit: Vec<AttributeId>,
+    pub rename: Vec<(AttributeId, AttributeId)>,
+    /// Each value is its pieces joined. It takes the place of an attribute of the same kind.
+    pub add: Vec<(AttributeId, Vec<Piece>)>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Piece {
+    Fixed(Vec<u8>),
+    User,
+    SessionId,
+    /// The session's first address, as text or as its bytes.
+    Address {
+        as_text: bool,
+    },
+    NasIp {
+        as_text: bool,
+    },
+    NasId,
+    Package,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Editions {
+    /// The number of the first that is kept.
+    first: u32,
+    kept: Vec<Vec<(SocketAddr, Dialect)>>,
+}
+
+impl Editions {
+    /// Makes these servers' dialects the present edition.
+    pub fn publish(&mut self, servers: &[ServerSettings]) {
+        let edition: Vec<_> = servers.iter().map(|server| (server.address, server.dialect.clone())).collect();
+        if self.kept.last() != Some(&edition) {
+            self.kept.push(edition);
+            self.first += self.kept.drain(..self.kept.len().saturating_sub(MAX_EDITIONS)).len() as u32;
+        }
+    }
+
+    pub fn present(&self) -> u32 {
+        self.first + self.kept.len().saturating_sub(1) as u32
+    }
+
+    /// Whether a session's package is in any of its records.
+    pub fn name_package(&self, nas: &Nas) -> bool {
+        self.of(nas).iter().flat_map(|(_, dialect)| &dialect.add).any(|(_, pieces)| pieces.contains(&Piece::Package))
+    }
+
+    pub(super) fn dialect<'a>(&'a self, nas: &Nas, server: &'a ServerSettings) -> &'a Dialect {
+        self.of(nas)
+            .iter()
+            .find(|(address, _)| *address == server.address)
+            .map_or(&server.dialect, |(_, dialect)| dialect)
+    }
+
+    fn of(&self, nas: &Nas) -> &[(SocketAddr, Dialect)] {
+        let kept = nas.edition.checked_sub(self.first).and_then(|index| self.kept.get(index as usize));
+        kept.or(self.kept.last()).map_or(&[], Vec::as_slice)
+    }
+}
+
+impl Dialect {
+    pub(super) fn takes_groups(&self, vocabulary: &Vocabulary) -> bool {
+        !self.standard_only && !self.omit.contains(&vocabulary.rating_group[0].id())
+    }
+
+    /// An addition whose value the record lacks, or that is too long, is left out; it is never cut.
+    pub(super) fn translate(&self, attributes: Attributes, record: &Record) -> Attributes {
+        if *self == Self::default() {
+            return attributes;
+        }
+        let values = self.add.iter().filter_map(|(id, pieces)| {
+            let parts: Option<Vec<Vec<u8>>> = pieces.iter().map(|piece| piece.of(record)).collect();
+            Some((*id, parts?.concat()))
+        });
+        let added: Vec<(AttributeId, Vec<u8>)> = values.collect();
+        let mut translated = Attributes::with_capacity(attributes.wire().len());
+        for (id, value) in attributes.parts(self.omit.iter().chain(self.rename.iter().map(|(from, _)| from))) {
+            let renamed = self.rename.iter().find(|(from, _)| *from == id).map_or(id, |(_, to)| *to);
+            let is_vendors = renamed.vendor != 0 || renamed.number == u32::from(rfc2865::VENDOR_SPECIFIC.number);
+            let goes = self.omit.contains(&id)
+                || self.standard_only && is_vendors
+                || added.iter().any(|(own, _)| *own == renamed);
+            if !goes {
+                translated.add_part(renamed, value);
+            }
+        }
+        let limit = attributes.wire().len() + MAX_ADDED_BYTES;
+        for (id, value) in added {
+            if translated.wire().len() + value.len() <= limit {
+                translated.add_part(id, &value);
+            }
+        }
+        translated
+    }
+}
+
+impl Piece {
+    fn of(&self, record: &Record) -> Option<Vec<u8>> {
+        let first = || record.report()?.addresses.prefixes().next();
+        Some(match self {
+            Self::Fixed(bytes) => bytes.clone(),
+            Self::User => record.report()?.user.bytes().into(),
+            Self::SessionId => record.report()?.id.digits().into(),
+            Self::Address { as_text: true } => show_prefix(first()?).into(),
+            Self::Address { as_text: false } => match first()?.addr() {
+                std::net::IpAddr::V4(address) => address.octets().into(),
+                std::net::IpAddr::V6(_) => return None,
+            },
+            Self::NasIp { as_text: true } => record.nas.ip.to_string().into(),
+            Self::NasIp { as_text: false } => record.nas.ip.octets().into(),
+            Self::NasId => record.nas.id.bytes().into(),
+            Self::Package => record.report()?.package.as_ref()?.bytes().into(),
+        })
+    }
+}

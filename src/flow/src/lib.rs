@@ -1,0 +1,52 @@
+//! Flow export protocols, decoded into [`Flow`] records.
+//!
+//! An [`Exporter`] holds all that is known about one sending address. It reads NetFlow v5, NetFlow v9 and IPFIX by a
+//! plan of offsets compiled from each template, and sFlow v5 from the sampled packet headers.
+
+mod addresses;
+mod charge;
+mod counters;
+mod element;
+mod exporter;
+mod forward;
+mod header;
+mod held;
+mod layout;
+mod malformed;
+mod names;
+mod options;
+mod packet;
+mod plan;
+mod profile;
+pub mod rdr;
+mod record;
+mod repeats;
+mod report;
+mod sampling;
+mod sequence;
+mod settings;
+mod sflow;
+mod sink;
+mod stream;
+mod template;
+mod templates;
+#[cfg(any(test, feature = "testing"))]
+pub mod testing;
+#[cfg(test)]
+mod tests;
+mod times;
+mod warning;
+mod wire;
+
+pub use charge::{Charge, SourceRules, Total, flow_times};
+pub use element::Element;
+pub use exporter::{Exporter, Outcome};
+pub use forward::{Forwarded, Writer};
+pub use header::{Transport, ipfix_message_length};
+pub use packet::{Fragment, IpPacket, ip_behind, ip_in_ethernet, skip_ipv6_extensions};
+pub use profile::Profile;
+pub use record::{Age, ApplicationField, Counters, Counting, End, Facts, Flow, MAX_WANTED, Orientation};
+pub use report::{ExporterReport, StreamReport, TemplateReport};
+pub use sampling::SamplingRate;
+pub use settings::{CounterKind, ExporterSettings, FieldMap, Filter, FirewallEvents, Sampling};
+pub use sink::{Bits, Declined, PlainFlow, PlainFlows, Remote, SHEAF, Sheaf, Sink};

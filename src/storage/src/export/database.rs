@@ -1,0 +1,137 @@
+//! The report database: a table for each kind of record, and the purging of old rows.
+//!
+//! Every key and index begins with a time, so that writing and purging touch only a table's ends however large it is.
+//! A [`Reader`](super::Reader) looks a user up once in each period or hour.
+
+use std::time::Duration;
+
+use analytics::report::{Batch, Column, Fault, Schema, Type, built_in};
+use rusqlite::{Connection, ErrorCode, params, params_from_iter};
+use types::Stamp;
+
+use super::DatabaseSettings;
+use super::outlet::{Moment, PURGE_INTERVAL, Receipt, Sink, Unpacked, after};
+use super::sqlite::{self, Format, quoted};
+
+pub const FORMAT: Format = Format {
+    application_id: 0x466c_5472,
+    version: 1,
+    page_size: 4096,
+    tables: "CREATE TABLE kinds (name TEXT PRIMARY KEY, schema TEXT NOT NULL)",
+};
+
+/// The seconds that one part of a lookup index covers.
+pub const HOUR: i64 = 3600;
+/// Rows that one transaction purges from a table.
+const PURGE_ROWS: usize = 10_000;
+
+pub struct Database {
+    connection: Connection,
+    settings: DatabaseSettings,
+    /// The schemas that have all their columns.
+    ready: Vec<Schema>,
+    next_purge: Stamp,
+}
+
+impl Database {
+    pub fn open(settings: &DatabaseSettings) -> Result<Self, Fault> {
+        let mut connection = FORMAT.open(&settings.path)?;
+        let transaction = connection.transaction()?;
+        built_in().into_iter().try_for_each(|schema| make_table(&transaction, schema))?;
+        transaction.commit()?;
+        Ok(Self { connection, settings: settings.clone(), ready: Vec::new(), next_purge: Stamp(0) })
+    }
+
+    /// Returns whether there may be more.
+    fn purge_some(&self, now: Stamp) -> Result<bool, Fault> {
+        for schema in kinds(&self.connection)? {
+            let retention = *self.settings.table_retention.get(&schema.name).unwrap_or(&self.settings.retention);
+            let (table, key, time) = (quoted(&schema.name), key(&schema), quoted(schema.time()));
+            // The row of a month is a month old when it arrives.
+            let sql = format!(
+                "DELETE FROM {table} WHERE ({key}) IN
+                 (SELECT {key} FROM {table} WHERE {time} < ?1 AND arrived < ?1 LIMIT {PURGE_ROWS})"
+            );
+            let cutoff = u64::from(now.0).saturating_sub(retention.as_secs()).cast_signed();
+            if retention != Duration::ZERO && self.connection.execute(&sql, [cutoff])? == PURGE_ROWS {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+}
+
+impl Sink for Database {
+    fn deliver(&mut self, batches: Unpacked<'_>, moment: Moment, receipt: &mut Receipt) -> Result<(), Fault> {
+        if moment.is_last {
+            return sqlite::checkpoint(&self.connection);
+        }
+        let transaction = self.connection.transaction()?;
+        for batch in batches {
+            let Batch { schema, records } = batch?;
+            if !self.ready.contains(&schema) {
+                make_table(&transaction, &schema)?;
+                self.ready.push(schema.clone());
+            }
+            let (table, places) = (quoted(&schema.name), vec!["?"; schema.columns.len()].join(", "));
+            let sql = format!("INSERT INTO {table} ({}) VALUES ({places}) ON CONFLICT DO NOTHING", columns(&schema));
+            let mut insert = transaction.prepare_cached(&sql)?;
+            for record in &records {
+                match insert.execute(params_from_iter(record)) {
+                    Err(error) if error.sqlite_error_code() == Some(ErrorCode::ConstraintViolation) => {
+                        receipt.refuse(&schema, record, error)
+                    }
+                    result => _ = result?,
+                }
+            }
+        }
+        transaction.commit()?;
+        let next = after(moment.now, PURGE_INTERVAL);
+        // The second holds once the clock has been set back.
+        if self.next_purge <= moment.now || self.next_purge > next {
+            self.next_purge = if self.purge_some(moment.now)? { moment.now } else { next };
+        }
+        receipt.call_by(self.next_purge);
+        Ok(())
+    }
+}
+
+/// The tables that are ours, each with its latest schema.
+pub fn kinds(connection: &Connection) -> Result<Vec<Schema>, Fault> {
+    let mut statement = connection.prepare("SELECT schema FROM kinds JOIN sqlite_schema USING (name) ORDER BY name")?;
+    let texts = statement.query_map([], |row| row.get::<_, String>(0))?;
+    let damaged = |error| Fault(format!("the table kinds is damaged: {error}"));
+    texts.map(|text| serde_json::from_str(&text?).map_err(damaged)).collect()
+}
+
+pub fn columns(schema: &Schema) -> String {
+    schema.columns.iter().map(|column| quoted(&column.name)).collect::<Vec<_>>().join(", ")
+}
+
+pub fn index(schema: &Schema) -> String {
+    quoted(&format!("lookup_{}", schema.name))
+}
+
+fn key(schema: &Schema) -> String {
+    schema.order.iter().map(String::as_str).chain(["record_key"]).map(quoted).collect::<Vec<_>>().join(", ")
+}
+
+/// Makes the table, or adds the columns that it lacks.
+fn make_table(connection: &Connection, schema: &Schema) -> Result<(), Fault> {
+    let define =
+        |own: &Column| format!("{} {}", quoted(&own.name), if own.kind == Type::Text { "TEXT" } else { "INTEGER" });
+    let (table, all) = (quoted(&schema.name), schema.columns.iter().map(define).collect::<Vec<_>>().join(", "));
+    let mut sql = format!("CREATE TABLE IF NOT EXISTS {table} ({all}, PRIMARY KEY ({})) WITHOUT ROWID;", key(schema));
+    if let Some(lookup) = &schema.lookup {
+        let (index, time, lookup) = (index(schema), quoted(schema.time()), quoted(lookup));
+        sql += &format!("CREATE INDEX IF NOT EXISTS {index} ON {table} ({time} / {HOUR}, {lookup})");
+    }
+    connection.execute_batch(&sql)?;
+    for column in &schema.columns {
+        if !connection.column_exists(None, schema.name.as_str(), column.name.as_str())? {
+            connection.execute_batch(&format!("ALTER TABLE {table} ADD COLUMN {}", define(column)))?;
+        }
+    }
+    let text = serde_json::to_string(schema).expect("a schema encodes");
+    Ok(connection.execute("INSERT OR REPLACE INTO kinds VALUES (?1, ?2)", params![schema.name, text]).map(drop)?)
+}

@@ -1,0 +1,40 @@
+//! Where records are kept and where they go: the pipeline's state, a queue for each output, and the outputs.
+//!
+//! The [`Pipeline`] commits the stages' state, its place in the log and the records that it queues in one transaction,
+//! so each record arises once whatever crashes. It needs no threads; [`Reports`] runs it on one, and each output on
+//! another. A [`Reader`] answers questions from the files, with or without a daemon.
+
+mod copy;
+mod csv;
+pub mod database;
+pub mod outlet;
+pub mod pipeline;
+pub mod queues;
+pub mod reader;
+mod service;
+mod settings;
+#[cfg(any(feature = "postgres", feature = "mysql"))]
+mod sql;
+mod sqlite;
+pub mod traffic;
+mod url;
+mod worker;
+
+use analytics::report::Fault;
+pub use copy::ReportsFile;
+pub use pipeline::Pipeline;
+pub use queues::SetAside;
+pub use reader::{Filter, Groups, Query, Reader};
+pub use service::{OutputView, Prepared, Reports, ReportsView};
+pub use settings::{CsvSettings, DATABASE, DatabaseSettings, Location, OutputSettings, Settings, SqlSettings, Target};
+#[cfg(any(feature = "postgres", feature = "mysql"))]
+pub use sql::Connection;
+pub use url::{DatabaseUrl, Dialect};
+
+/// The traffic in an SQL output's tables, whichever gateways wrote it.
+pub fn shared_traffic(settings: &SqlSettings) -> Result<Box<dyn traffic::TrafficTables>, Fault> {
+    #[cfg(any(feature = "postgres", feature = "mysql"))]
+    return Ok(Box::new(sql::Tables::open(settings)?));
+    #[cfg(not(any(feature = "postgres", feature = "mysql")))]
+    Err(Fault(format!("this flowtally was built without a driver for {}", settings.url)))
+}

@@ -1,0 +1,103 @@
+//! An output's own thread, so that one which hangs holds up no other, and what every kind of output must do there.
+
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+use std::{io, thread};
+
+use analytics::report::{Batch, Fault, Schema, Value};
+use types::Stamp;
+
+use super::csv::CsvFiles;
+use super::database::Database;
+use super::queues::Delivery;
+use super::{OutputSettings, Target};
+
+/// How often old rows and files are looked for.
+pub const PURGE_INTERVAL: Duration = Duration::from_secs(3600);
+
+pub trait Sink {
+    /// Returns once the batches are durable. After an error or a crash they come again, with the same bookmark, and
+    /// must then not be written twice. There may be none, when only chores are due.
+    fn deliver(&mut self, batches: Unpacked<'_>, moment: Moment, receipt: &mut Receipt) -> Result<(), Fault>;
+}
+
+pub type Unpacked<'a> = &'a mut dyn Iterator<Item = Result<Batch, Fault>>;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Moment {
+    pub now: Stamp,
+    /// The gateway shuts down, or the output has left the settings. No batch comes with it.
+    pub is_last: bool,
+}
+
+#[derive(Default)]
+pub struct Receipt {
+    /// It comes as the last receipt had it.
+    pub bookmark: Vec<u8>,
+    pub refused: Vec<Refusal>,
+    /// When to deliver again at the latest.
+    pub next_chore: Option<Stamp>,
+}
+
+/// A batch of one record.
+pub struct Refusal {
+    pub cause: String,
+    pub data: Vec<u8>,
+}
+
+pub struct Job {
+    pub settings: Arc<OutputSettings>,
+    pub delivery: Delivery,
+    pub moment: Moment,
+}
+
+impl Receipt {
+    pub fn refuse(&mut self, schema: &Schema, record: &[Value], cause: impl ToString) {
+        let data = Batch { schema: schema.clone(), records: vec![record.into()] }.pack();
+        self.refused.push(Refusal { cause: cause.to_string(), data });
+    }
+
+    pub fn call_by(&mut self, due: Stamp) {
+        self.next_chore = Some(self.next_chore.map_or(due, |other| other.min(due)));
+    }
+}
+
+/// The thread ends when the sender is dropped. `done` gets the numbers of each job's batches, and how it went.
+pub fn spawn(done: impl Fn(Vec<i64>, Result<Receipt, Fault>) + Send + 'static) -> io::Result<mpsc::Sender<Job>> {
+    let (sender, jobs) = mpsc::channel();
+    thread::Builder::new().name("output".into()).spawn(move || {
+        let mut open: Option<(Arc<OutputSettings>, Box<dyn Sink>)> = None;
+        for Job { settings, delivery, moment } in jobs {
+            // A sink that has failed, or whose settings have changed, is made anew.
+            let kept = open.take().filter(|(own, _)| *own == settings).map(|(_, sink)| sink);
+            let result = kept.map_or_else(|| sink(&settings.target), Ok).and_then(|mut sink| {
+                let receipt = deliver(&mut *sink, &delivery, moment)?;
+                open = Some((settings, sink));
+                Ok(receipt)
+            });
+            done(delivery.numbers, result);
+        }
+    })?;
+    Ok(sender)
+}
+
+pub fn sink(target: &Target) -> Result<Box<dyn Sink>, Fault> {
+    Ok(match target {
+        Target::Database(settings) => Box::new(Database::open(settings)?),
+        Target::Csv(settings) => Box::new(CsvFiles::open(settings)?),
+        #[cfg(any(feature = "postgres", feature = "mysql"))]
+        Target::Sql(settings) => Box::new(super::sql::Tables::open(settings)?),
+        #[cfg(not(any(feature = "postgres", feature = "mysql")))]
+        Target::Sql(_) => return Err(Fault("this flowtally was built without SQL outputs".into())),
+    })
+}
+
+pub fn deliver(sink: &mut dyn Sink, delivery: &Delivery, moment: Moment) -> Result<Receipt, Fault> {
+    let mut receipt = Receipt { bookmark: delivery.bookmark.clone(), ..Receipt::default() };
+    sink.deliver(&mut delivery.batches.iter().map(|data| Batch::unpack(data)), moment, &mut receipt)?;
+    Ok(receipt)
+}
+
+pub fn after(stamp: Stamp, duration: Duration) -> Stamp {
+    Stamp(stamp.0.saturating_add(duration.as_secs().try_into().unwrap_or(u32::MAX)))
+}

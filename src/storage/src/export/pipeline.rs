@@ -1,0 +1,170 @@
+//! The stages and the queues in one SQLite database, moved on a transaction at a time.
+
+use std::sync::Arc;
+
+use analytics::report::{Batches, Fault, Shelf, Stages, Turn};
+use rusqlite::{Connection, OptionalExtension};
+use serde::{Deserialize, Serialize};
+use types::Stamp;
+
+use super::Settings;
+use super::queues::Queues;
+use super::sqlite::{self, Format};
+use crate::store::Events;
+
+pub const FORMAT: Format = Format {
+    application_id: 0x466c_5470,
+    version: 1,
+    // A reading changes one small row, somewhere.
+    page_size: 2048,
+    tables: "CREATE TABLE head (number INTEGER PRIMARY KEY, data BLOB NOT NULL);
+             CREATE TABLE queue (number INTEGER PRIMARY KEY, output TEXT NOT NULL, priority INTEGER NOT NULL,
+                                 queued INTEGER NOT NULL, records INTEGER NOT NULL, cause TEXT, data BLOB NOT NULL);
+             CREATE INDEX queue_in_order ON queue (output, priority DESC)",
+};
+
+/// The log is read in pieces, and a transaction ends at the piece that reaches its bytes. That bounds the memory.
+const PIECE_BYTES: u64 = 64 << 10;
+const TRANSACTION_BYTES: u64 = 512 << 10;
+
+pub struct Pipeline {
+    pub settings: Arc<Settings>,
+    pub connection: Connection,
+    pub head: Head,
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Head {
+    pub stages: Stages,
+    pub queues: Queues,
+}
+
+impl Pipeline {
+    pub fn open(settings: Arc<Settings>) -> Result<Self, Fault> {
+        Self::on(FORMAT.open(&settings.location.pipeline())?, settings)
+    }
+
+    /// The log is durably taken up to this row.
+    pub fn taken(&self) -> u64 {
+        self.head.stages.position
+    }
+
+    /// Does one transaction's share of the work, and returns whether there was any. Buckets that are due by `now` are
+    /// flushed once the log is taken to its end.
+    pub fn step(&mut self, events: &mut dyn Events, now: Stamp) -> Result<bool, Fault> {
+        let mut read =
+            |from| events.read(from, PIECE_BYTES).map_err(|error| Fault(format!("the log of events {error}")));
+        let (mut rows, settings) = (read(self.taken())?, self.settings.clone());
+        if rows.is_empty() && !self.head.stages.is_closing() && self.next_due()?.is_none_or(|due| due > now) {
+            return Ok(false);
+        }
+        self.transact(|connection, Head { stages, queues }| {
+            let mut turn =
+                Turn { settings: &settings.stages, shelves: connection, batches: Batches::new(&settings.routes) };
+            let end = stages.position.saturating_add(TRANSACTION_BYTES);
+            while !rows.is_empty() {
+                rows.drain(..).try_for_each(|row| stages.handle_row(row, &mut turn))?;
+                if stages.position < end {
+                    rows = read(stages.position)?;
+                }
+            }
+            if stages.position < end {
+                stages.handle_timeout(now, &mut turn)?;
+            }
+            stages.close_some(&mut turn)?;
+            turn.batches.finish().into_iter().try_for_each(|batch| queues.push(connection, &batch, &settings, now))?;
+            Ok(true)
+        })
+    }
+
+    /// When [`step`](Self::step) next has work, if the log does not grow.
+    pub fn next_due(&self) -> Result<Option<Stamp>, Fault> {
+        self.head.stages.poll_timeout(&self.connection)
+    }
+
+    /// All that `work` does is kept, on disk and in memory, or none of it.
+    pub fn transact<T>(&mut self, work: impl FnOnce(&Connection, &mut Head) -> Result<T, Fault>) -> Result<T, Fault> {
+        let (transaction, mut head) = (self.connection.transaction()?, self.head.clone());
+        let result = work(&transaction, &mut head)?;
+        transaction
+            .prepare_cached("INSERT OR REPLACE INTO head VALUES (1, ?1)")?
+            .execute([postcard::to_stdvec(&head)?])?;
+        transaction.commit()?;
+        self.head = head;
+        Ok(result)
+    }
+
+    pub fn close(self) -> Result<(), Fault> {
+        sqlite::checkpoint(&self.connection)
+    }
+
+    fn on(connection: Connection, settings: Arc<Settings>) -> Result<Self, Fault> {
+        // Rows lie in the order of their making, which is much that of the next hour's readings.
+        let table =
+            |shelf| format!("CREATE TABLE IF NOT EXISTS {shelf:?} (key BLOB NOT NULL UNIQUE, data BLOB NOT NULL);");
+        connection.execute_batch(&format!("BEGIN; {} COMMIT", Shelf::ALL.map(table).concat()))?;
+        Ok(Self { head: Head::read(&connection)?.unwrap_or_default(), settings, connection })
+    }
+}
+
+/// For tests and simulations, which have no threads.
+#[cfg(feature = "testing")]
+#[expect(clippy::unwrap_used, reason = "only tests call these")]
+impl Pipeline {
+    pub fn in_memory(settings: Arc<Settings>) -> Self {
+        Self::on(FORMAT.fill(Connection::open_in_memory().unwrap()).unwrap(), settings).unwrap()
+    }
+
+    /// Forgets what is in memory, and starts from what is committed.
+    pub fn restart(self, settings: Arc<Settings>) -> Self {
+        Self::on(self.connection, settings).unwrap()
+    }
+
+    /// Does all the work that there is, and returns how far the log is taken.
+    pub fn pump(&mut self, events: &mut dyn Events, now: Stamp) -> u64 {
+        while self.step(events, now).unwrap() {}
+        self.taken()
+    }
+
+    /// Empties the report database's queue into it.
+    pub fn write_database(&mut self, now: Stamp) {
+        use super::outlet::{Moment, deliver, sink};
+        let delivery = self.head.queues.next(&self.connection, super::DATABASE, usize::MAX).unwrap();
+        let mut database = sink(&self.settings.outputs[0].target).unwrap();
+        let receipt = deliver(&mut *database, &delivery, Moment { now, is_last: false }).unwrap();
+        self.transact(|connection, head| {
+            head.queues.settle(connection, super::DATABASE, &delivery.numbers, &receipt, now)
+        })
+        .unwrap();
+    }
+
+    /// All that is queued for an output, in the order in which it would go.
+    pub fn queued(&self, output: &str) -> Vec<analytics::report::Batch> {
+        let delivery = self.head.queues.next(&self.connection, output, usize::MAX).unwrap();
+        delivery.batches.iter().map(|data| analytics::report::Batch::unpack(data).unwrap()).collect()
+    }
+
+    /// The records of one kind that have been made for the report database.
+    pub fn records<R: analytics::report::Record>(&self) -> Vec<R> {
+        let batches = self.queued(super::DATABASE).into_iter().filter(|batch| batch.schema == **R::schema());
+        batches.flat_map(|batch| batch.records).map(|values| R::from_values(values).unwrap()).collect()
+    }
+
+    /// What the period that is still open holds.
+    pub fn open_usage(&self) -> Vec<analytics::report::UsageRecord> {
+        let mut records = Vec::new();
+        let keep = |record| {
+            records.push(record);
+            Ok::<_, Fault>(())
+        };
+        self.head.stages.open_usage(&self.connection, None, keep).unwrap();
+        records
+    }
+}
+
+impl Head {
+    pub fn read(connection: &Connection) -> Result<Option<Self>, Fault> {
+        let data: Option<Vec<u8>> = connection.query_row("SELECT data FROM head", [], |row| row.get(0)).optional()?;
+        Ok(data.map(|data| postcard::from_bytes(&data)).transpose()?)
+    }
+}

@@ -1,0 +1,125 @@
+//! Reports over all groups: what each is asked, how it answers, and how the answers become one.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+
+use analytics::report::{Calendar, Fault, Metric, Record, Role, TopRecord, Value};
+use analytics::traffic::Volume;
+use ipnet::IpNet;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use types::Stamp;
+
+use super::{Filter, Reader};
+use crate::export::traffic::{Question, Series};
+
+const MAX_ROWS: usize = 500_000;
+/// The places that each group gives of a ranking, so that a subscriber's shares in several can be added up.
+pub(super) const DEPTH: usize = 10_000;
+
+/// Gives each group's packed answer.
+pub type Groups = Box<dyn Fn(Query) -> Result<Vec<Vec<u8>>, Fault>>;
+
+/// Nodes of two releases exchange these, so new variants go at the end.
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Query {
+    Sessions(Filter, Option<IpNet>),
+    Usage(Filter),
+    Standings(Role, Metric, Filter),
+    Holdings(IpNet, Filter),
+    Anomalies(Filter),
+    Traffic(Question),
+}
+
+/// Each with whether its period is open.
+type Found = Vec<(Vec<Value>, bool)>;
+
+impl Query {
+    pub fn answer(self, reader: &mut Reader, calendar: &Calendar, now: Stamp) -> Result<Vec<u8>, Fault> {
+        let mut found = Found::new();
+        let mut add = |values: Vec<Value>, is_open: bool| {
+            found.push((values, is_open));
+            let refusal =
+                || Fault(format!("it has more than {MAX_ROWS} such rows; select fewer, or ask each group by itself"));
+            (found.len() <= MAX_ROWS).then_some(()).ok_or_else(refusal)
+        };
+        match self {
+            Self::Sessions(filter, address) => {
+                reader.sessions(&filter, address, |own| add(own.into_values(), false))?
+            }
+            Self::Usage(filter) => reader.usage(&filter, |own, is_open| add(own.into_values(), is_open))?,
+            Self::Standings(role, metric, filter) => {
+                reader.standings((role, metric, true), &filter, |own, is_open| add(own.into_values(), is_open))?
+            }
+            Self::Holdings(address, filter) => {
+                reader.holdings(address, &filter)?.into_iter().try_for_each(|own| add(own.into_values(), false))?
+            }
+            Self::Anomalies(filter) => reader.anomalies(&filter, |own| add(own.into_values(), false))?,
+            Self::Traffic(question) => return Ok(postcard::to_stdvec(&reader.traffic(&question, calendar, now)?)?),
+        }
+        Ok(postcard::to_stdvec(&found)?)
+    }
+}
+
+/// The records of all groups, in the order of `key`.
+pub(super) fn gather<R: Record, K: Ord>(
+    groups: &Groups,
+    query: Query,
+    key: impl Fn(&R) -> K,
+) -> Result<Vec<(R, bool)>, Fault> {
+    let record = |(values, is_open)| Some((R::from_values(values)?, is_open));
+    let records = ask::<Found>(groups, query)?.into_iter().flatten().map(record).collect::<Option<Vec<(R, bool)>>>();
+    let mut records =
+        records.ok_or_else(|| Fault("a group's records are not understood; is it another version?".into()))?;
+    records.sort_by_key(|(record, _)| key(record));
+    Ok(records)
+}
+
+/// A subscriber's shares are added up before anybody is placed.
+pub(super) fn top(
+    groups: &Groups,
+    (role, metric, count): (Role, Metric, usize),
+    filter: &Filter,
+) -> Result<Vec<(TopRecord, bool)>, Fault> {
+    let query = Query::Standings(role, metric, Filter { users: None, ..filter.clone() });
+    let mut all = gather(groups, query, |own: &TopRecord| (own.period_start, own.user.clone()))?;
+    let latest = all.last().map(|(own, _)| own.period_start).filter(|_| filter.from.or(filter.to).is_none());
+    all.retain(|(own, _)| latest.is_none_or(|latest| own.period_start == latest));
+    all.dedup_by(|(share, is_open), (sum, any_is_open)| {
+        let is_same = (share.period_start, &share.user) == (sum.period_start, &sum.user);
+        if is_same {
+            sum.upload_octets = sum.upload_octets.saturating_add(share.upload_octets);
+            sum.download_octets = sum.download_octets.saturating_add(share.download_octets);
+            (sum.sessions, *any_is_open) = (sum.sessions.saturating_add(share.sessions), *any_is_open || *is_open);
+        }
+        is_same
+    });
+    all.sort_by_key(|(own, _)| (own.period_start, Reverse(own.figure(metric))));
+    for period in all.chunk_by_mut(|a, b| a.0.period_start == b.0.period_start) {
+        period.iter_mut().zip(1..).for_each(|((own, _), place)| own.place = place);
+    }
+    all.retain(|(own, _)| {
+        own.place as usize <= count && filter.users.as_ref().is_none_or(|users| users.contains(&own.user))
+    });
+    Ok(all)
+}
+
+pub(super) fn traffic(groups: &Groups, question: &Question) -> Result<Series, Fault> {
+    let all: Vec<Series> = ask(groups, Query::Traffic(question.clone()))?;
+    // A step may have begun between two groups' answers.
+    let edges =
+        all.iter().map(|series| &series.edges).max_by_key(|edges| edges.len()).filter(|edges| edges.len() > 1).cloned();
+    let edges = edges.filter(|edges| all.iter().all(|series| edges.starts_with(&series.edges)));
+    let edges = edges
+        .ok_or_else(|| Fault("the groups differ in reports.time_zone, or in how long they keep traffic".into()))?;
+    let mut rows: BTreeMap<Vec<String>, Vec<Volume>> = BTreeMap::new();
+    for (names, volumes) in all.into_iter().flat_map(|series| series.rows) {
+        let sums = rows.entry(names).or_insert_with(|| vec![Volume::default(); edges.len() - 1]);
+        sums.iter_mut().zip(volumes).for_each(|(sum, volume)| *sum += volume);
+    }
+    Ok(Series { edges, rows })
+}
+
+fn ask<T: DeserializeOwned>(groups: &Groups, query: Query) -> Result<Vec<T>, Fault> {
+    Ok(groups(query)?.iter().map(|answer| postcard::from_bytes(answer)).collect::<Result<_, _>>()?)
+}

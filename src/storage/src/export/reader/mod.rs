@@ -1,0 +1,369 @@
+//! Questions to the report database, and to the periods that are still open. It needs no daemon.
+
+mod groups;
+mod traffic;
+
+use std::path::PathBuf;
+
+use analytics::report::{
+    Column, Fault, HoldingRecord, Metric, Record, Role, Schema, Scope, SessionRecord, TopRecord, TotalRecord, Type,
+    UsageRecord, Value,
+};
+pub use groups::{Groups, Query};
+use ipnet::IpNet;
+use rusqlite::{Connection, params_from_iter};
+use serde::{Deserialize, Serialize};
+use types::{Name, RatingGroup, Stamp, parse_prefix, show_prefix};
+
+use super::database::{self, HOUR};
+use super::pipeline::{self, Head};
+use super::sqlite::{self, about, quoted};
+use super::{DATABASE, Location};
+use crate::store;
+
+/// It sees the reports as they were when it was opened.
+pub struct Reader {
+    /// If it is set, the questions go there.
+    pub groups: Option<Groups>,
+    path: PathBuf,
+    database: Option<Connection>,
+    kinds: Vec<Schema>,
+    pipeline: Option<(Connection, Head)>,
+}
+
+/// `None` is any.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Filter {
+    /// Whatever overlaps the time from `from` up to `to`, which is not part of it.
+    pub from: Option<Stamp>,
+    pub to: Option<Stamp>,
+    pub users: Option<Vec<String>>,
+    pub package: Option<String>,
+    pub group: Option<RatingGroup>,
+}
+
+/// A walk through a table in the order of its time, with one look for each period or hour that has rows.
+pub struct Search<'a> {
+    schema: &'a Schema,
+    times: std::ops::Range<i64>,
+    conditions: String,
+    parameters: Vec<Value>,
+    uses_index: bool,
+    sort: String,
+}
+
+impl Reader {
+    pub fn open(location: &Location) -> Result<Self, Fault> {
+        let off = || Fault("the report database is off; set reports.enabled and reports.database to true".into());
+        let (path, state) = (location.database.clone().ok_or_else(off)?, location.pipeline());
+        // In this order, a period that ends meanwhile is not seen twice.
+        let database = database::FORMAT.snapshot(&path).map_err(about(&path))?;
+        // A new file gets its tables a moment later.
+        let kinds = database.as_ref().map(database::kinds).transpose().map_err(about(&path))?.unwrap_or_default();
+        let database = database.filter(|_| !kinds.is_empty());
+        let connection = pipeline::FORMAT.snapshot(&state).map_err(about(&state))?;
+        let head = connection.as_ref().map(Head::read).transpose().map_err(about(&state))?.flatten();
+        Ok(Self { groups: None, path, database, kinds, pipeline: connection.zip(head) })
+    }
+
+    /// Whether a gateway that has stopped left work that the report database does not show yet.
+    pub fn is_behind(&self, location: &Location) -> bool {
+        let head = self.pipeline.as_ref().map(|(_, head)| head.clone()).unwrap_or_default();
+        let rows =
+            store::open_events(&location.state_dir).ok().and_then(|mut log| log.read(head.stages.position, 1).ok());
+        let is_queued = head.queues.by_output.get(DATABASE).is_some_and(|queue| queue.waiting > 0);
+        is_queued || head.stages.is_closing() || rows.is_some_and(|rows| !rows.is_empty())
+    }
+
+    /// In the order of their Stops. `address` takes those whose addresses cover it.
+    pub fn sessions<E: From<Fault>>(
+        &self,
+        filter: &Filter,
+        address: Option<IpNet>,
+        mut each: impl FnMut(SessionRecord) -> Result<(), E>,
+    ) -> Result<(), E> {
+        if let Some(groups) = &self.groups {
+            let all =
+                groups::gather(groups, Query::Sessions(filter.clone(), address), |own: &SessionRecord| own.stopped)?;
+            return all.into_iter().try_for_each(|(session, _)| each(session));
+        }
+        let covers = |text: &str, address: IpNet| parse_prefix(text).is_ok_and(|own| own.contains(&address));
+        self.walk(&Search::sessions(filter, address), |session: SessionRecord| {
+            let fits = address.is_none_or(|address| session.addresses.split(' ').any(|own| covers(own, address)))
+                && filter.group.is_none_or(|group| !session.rating_groups.get(group).is_zero());
+            if fits { each(session) } else { Ok(()) }
+        })
+    }
+
+    /// By period and user. `each` also hears whether the record's period is still open.
+    pub fn usage<E: From<Fault>>(
+        &self,
+        filter: &Filter,
+        mut each: impl FnMut(UsageRecord, bool) -> Result<(), E>,
+    ) -> Result<(), E> {
+        if let Some(groups) = &self.groups {
+            let all = groups::gather(groups, Query::Usage(filter.clone()), |own: &UsageRecord| {
+                (own.period_start, own.user.clone())
+            })?;
+            return all.into_iter().try_for_each(|(usage, is_open)| each(usage, is_open));
+        }
+        let search = Search::usage(filter, self.period_at(UsageRecord::schema(), "1", filter.from)?);
+        self.walk(&search, |record| each(record, false))?;
+        let Some((shelves, Head { stages, .. })) = self.open_cycle(Role::Usage, filter) else { return Ok(()) };
+        let mut visit = |user: Option<&Name>| {
+            stages.open_usage(shelves, user, |record| {
+                let fits = filter.package.as_ref().is_none_or(|package| record.package.as_ref() == Some(package))
+                    && filter.group.is_none_or(|group| record.rating_group == Some(group));
+                if fits { each(record, true) } else { Ok(()) }
+            })
+        };
+        match &filter.users {
+            Some(users) => users.iter().filter_map(|user| Name::new(user).ok()).try_for_each(|user| visit(Some(&user))),
+            None => visit(None),
+        }
+    }
+
+    /// One ranking for each cycle in the filter's time, or without a time the latest that has anybody in it.
+    pub fn top<E: From<Fault>>(
+        &self,
+        role: Role,
+        metric: Metric,
+        filter: &Filter,
+        mut each: impl FnMut(TopRecord, bool) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let Some(groups) = &self.groups else { return self.standings((role, metric, false), filter, each) };
+        groups::top(groups, (role, metric, self.top_count()), filter)?
+            .into_iter()
+            .try_for_each(|(own, is_open)| each(own, is_open))
+    }
+
+    /// With `is_deep` it goes past the end of a ranking, for the cycles whose every subscriber is known.
+    fn standings<E: From<Fault>>(
+        &self,
+        (role, metric, is_deep): (Role, Metric, bool),
+        filter: &Filter,
+        mut each: impl FnMut(TopRecord, bool) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let count = if is_deep { groups::DEPTH } else { self.top_count() };
+        let package = filter.package.as_ref().map(Name::new).transpose();
+        let scope = Scope {
+            package: package.map_err(|bad| Fault(format!("no package is so named: {bad}")))?,
+            group: filter.group,
+        };
+        let open = self
+            .open_cycle(role, filter)
+            .map(|(shelves, head)| head.stages.open_top(shelves, role, &scope, (metric, count)));
+        let (open, is_latest) = (open.transpose()?.unwrap_or_default(), filter.from.or(filter.to).is_none());
+        if open.is_empty() || !is_latest {
+            let (schema, cycle) = (TopRecord::schema(), format!("cycle = '{}'", role.name()));
+            let first = self.period_at(schema, &cycle, if is_latest { Some(Stamp(u32::MAX)) } else { filter.from })?;
+            let search = Search::periods(schema, filter, first, "place")
+                .and("cycle = ?", Some(Value::Text(role.name().into())))
+                .and("metric = ?", Some(Value::Text(metric.name().into())))
+                .and("package IS ?", Some(text(&filter.package).unwrap_or(Value::Null)))
+                .and("rating_group IS ?", Some(group(filter).unwrap_or(Value::Null)));
+            if is_deep && role == Role::Long && filter.group.is_none() {
+                let search = Search::totals(filter, first, metric);
+                self.walk(&search, |total| each(TopRecord::unplaced(total, metric, filter.package.clone()), false))?;
+            } else {
+                self.walk(&search, |record| each(record, false))?;
+            }
+        }
+        let is_wanted = |record: &TopRecord| filter.users.as_ref().is_none_or(|users| users.contains(&record.user));
+        open.into_iter().filter(is_wanted).try_for_each(|record| each(record, true))
+    }
+
+    /// Who held `address`, or a prefix around it, in the filter's time and has given it up since.
+    pub fn holdings(&self, address: IpNet, filter: &Filter) -> Result<Vec<HoldingRecord>, Fault> {
+        if let Some(groups) = &self.groups {
+            let all =
+                groups::gather(groups, Query::Holdings(address, filter.clone()), |own: &HoldingRecord| own.held_until)?;
+            return Ok(all.into_iter().map(|(holding, _)| holding).collect());
+        }
+        let mut found = Vec::new();
+        self.walk(&Search::holdings(address, filter), |holding| {
+            found.push(holding);
+            Ok::<_, Fault>(())
+        })?;
+        Ok(found)
+    }
+
+    /// An aggregation's flushed buckets that opened in the filter's time, added up by their keys. The largest by the
+    /// sum `by`, or by the first sum, comes first.
+    pub fn buckets<E: From<Fault>>(
+        &self,
+        name: &str,
+        by: Option<&str>,
+        filter: &Filter,
+        each: impl FnOnce(&[Column], &mut dyn Iterator<Item = Result<Vec<Value>, Fault>>) -> Result<(), E>,
+    ) -> Result<(), E> {
+        if self.groups.is_some() {
+            return Err(Fault("buckets are reported for one group at a time".into()).into());
+        }
+        let named = self.kinds.iter().filter_map(|schema| Some((schema.name.strip_prefix("bucket_")?, schema)));
+        let Some((connection, (_, schema))) = self.database.as_ref().zip(named.clone().find(|(own, _)| *own == name))
+        else {
+            let known: Vec<&str> = named.map(|(name, _)| name).collect();
+            return Err(
+                Fault(format!("no bucket named {name:?} has been flushed yet; those with rows are {known:?}")).into()
+            );
+        };
+        let columns: Vec<Column> =
+            schema.columns.iter().take_while(|column| column.name != "opened").cloned().collect();
+        let (sums, keys): (Vec<&Column>, Vec<&Column>) = columns.iter().partition(|column| column.kind == Type::Amount);
+        let Some(by) = sums.iter().find(|sum| by.is_none_or(|by| sum.name == by)) else {
+            let known: Vec<&str> = sums.iter().map(|sum| sum.name.as_str()).collect();
+            return Err(Fault(format!("the sums of {name} are {}; name one of them", known.join(", "))).into());
+        };
+        let sum = |column: &&Column| format!("sum({})", quoted(&column.name));
+        let keys = keys.iter().map(|column| quoted(&column.name)).collect::<Vec<_>>().join(", ");
+        let (table, all, by) = (quoted(&schema.name), sums.iter().map(sum).collect::<Vec<_>>().join(", "), sum(by));
+        let sql = format!(
+            "SELECT {keys}, {all} FROM {table} WHERE opened >= ? AND opened < ? GROUP BY {keys} ORDER BY {by} DESC, {keys}"
+        );
+        let mut statement = connection.prepare(&sql).map_err(about(&self.path))?;
+        let times = (filter.from.map_or(0, |from| from.0), filter.to.map_or(u32::MAX, |to| to.0));
+        let rows = statement.query_map(times, |row| values(row, &columns)).map_err(about(&self.path))?;
+        each(&columns, &mut rows.map(|row| row.map_err(about(&self.path))))
+    }
+
+    fn top_count(&self) -> usize {
+        self.pipeline.as_ref().map_or(0, |(_, head)| head.stages.top_count)
+    }
+
+    fn open_cycle(&self, role: Role, filter: &Filter) -> Option<&(Connection, Head)> {
+        let overlaps =
+            |(start, end)| filter.from.is_none_or(|from| from < end) && filter.to.is_none_or(|to| start < to);
+        self.pipeline.as_ref().filter(|(_, head)| head.stages.open_period(role).is_some_and(overlaps))
+    }
+
+    /// The start of the latest period that began by `instant`.
+    fn period_at(&self, schema: &Schema, condition: &str, instant: Option<Stamp>) -> Result<i64, Fault> {
+        let Some((connection, instant)) = self.database.as_ref().zip(instant) else { return Ok(0) };
+        let sql = format!(
+            "SELECT coalesce((SELECT period_start FROM {} WHERE period_start <= ? AND {condition} ORDER BY 1 DESC LIMIT 1), 0)",
+            quoted(&schema.name)
+        );
+        connection.query_row(&sql, [instant.0], |row| row.get(0)).map_err(about(&self.path))
+    }
+
+    fn walk<R: Record, E: From<Fault>>(
+        &self,
+        search: &Search<'_>,
+        mut each: impl FnMut(R) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let (Some(connection), failed) = (&self.database, about(&self.path)) else { return Ok(()) };
+        let (table, time, width) = (quoted(&search.schema.name), quoted(search.schema.time()), search.width());
+        let mut next =
+            connection.prepare(&format!("SELECT min({time}) FROM {table} WHERE {time} >= ?")).map_err(&failed)?;
+        let (mut look, mut from) = (connection.prepare(&search.sql()).map_err(&failed)?, search.times.start);
+        while let Some(time) = next
+            .query_row([from], |row| row.get::<_, Option<i64>>(0))
+            .map_err(&failed)?
+            .filter(|time| *time < search.times.end)
+        {
+            let slice = Value::Integer((time / width).into());
+            let mut rows =
+                look.query(params_from_iter([&slice].into_iter().chain(&search.parameters))).map_err(&failed)?;
+            while let Some(row) = rows.next().map_err(&failed)? {
+                let record = R::from_values(values(row, &search.schema.columns).map_err(&failed)?);
+                each(record.ok_or_else(|| Fault(format!("{}: a row of {table} is damaged", self.path.display())))?)?;
+            }
+            from = (time / width + 1).saturating_mul(width);
+        }
+        Ok(())
+    }
+}
+
+impl<'a> Search<'a> {
+    pub fn sessions(filter: &Filter, address: Option<IpNet>) -> Self {
+        Self::new(SessionRecord::schema(), filter.from.map_or(0, |from| from.0.into())..i64::MAX, "stopped, record_key")
+            .and("stopped >= ?", filter.from.map(Value::Time))
+            .and("started < ?", filter.to.map(Value::Time))
+            .and("package = ?", text(&filter.package))
+            .and("(instr(addresses, ?) OR instr(addresses, '/'))", text(&address.map(show_prefix)))
+            .among("user", filter.users.as_deref())
+    }
+
+    pub fn usage(filter: &Filter, first: i64) -> Self {
+        Self::periods(UsageRecord::schema(), filter, first, "user, package, rating_group")
+            .and("package = ?", text(&filter.package))
+            .and("rating_group = ?", group(filter))
+    }
+
+    /// The largest of each long cycle.
+    fn totals(filter: &Filter, first: i64, metric: Metric) -> Self {
+        let figure =
+            ["upload_octets + download_octets", "upload_octets", "download_octets", "sessions"][metric as usize];
+        let search = Self::periods(TotalRecord::schema(), filter, first, "").and("package = ?", text(&filter.package));
+        Self {
+            sort: format!("{figure} DESC LIMIT {}", groups::DEPTH),
+            conditions: format!("{} AND {figure} > 0", search.conditions),
+            ..search
+        }
+    }
+
+    pub fn holdings(address: IpNet, filter: &Filter) -> Self {
+        let covering: Vec<String> = std::iter::successors(Some(address), IpNet::supernet).map(show_prefix).collect();
+        Self::new(
+            HoldingRecord::schema(),
+            filter.from.map_or(0, |from| from.0.into())..i64::MAX,
+            "held_until, held_from",
+        )
+        .and("held_until >= ?", filter.from.map(Value::Time))
+        .and("held_from < ?", filter.to.map(Value::Time))
+        .among("address", Some(&covering))
+    }
+
+    /// Its first parameter is the period's start, or the hour's number.
+    pub fn sql(&self) -> String {
+        let Self { schema, conditions, sort, .. } = self;
+        let (columns, table, time) = (database::columns(schema), quoted(&schema.name), quoted(schema.time()));
+        let slice = match self.width() {
+            1 => format!("WHERE {time} = ?1"),
+            _ if self.uses_index => format!("INDEXED BY {} WHERE {time} / {HOUR} = ?1", database::index(schema)),
+            _ => format!("WHERE {time} >= ?1 * {HOUR} AND {time} < (?1 + 1) * {HOUR}"),
+        };
+        format!("SELECT {columns} FROM {table} {slice}{conditions} ORDER BY {sort}")
+    }
+
+    fn new(schema: &'a Schema, times: std::ops::Range<i64>, sort: &'static str) -> Self {
+        Self { schema, times, conditions: String::new(), parameters: Vec::new(), uses_index: false, sort: sort.into() }
+    }
+
+    fn periods(schema: &'a Schema, filter: &Filter, first: i64, sort: &'static str) -> Self {
+        Self::new(schema, first..filter.to.map_or(i64::MAX, |to| to.0.into()), sort)
+            .and("period_end > ?", filter.from.map(Value::Time))
+            .among("user", filter.users.as_deref())
+    }
+
+    fn width(&self) -> i64 {
+        if self.schema.lookup.is_some() { HOUR } else { 1 }
+    }
+
+    fn and(mut self, condition: &str, value: Option<Value>) -> Self {
+        self.conditions.extend(value.iter().flat_map(|_| [" AND ", condition]));
+        self.parameters.extend(value);
+        self
+    }
+
+    fn among(mut self, column: &str, texts: Option<&[String]>) -> Self {
+        let Some(texts) = texts else { return self };
+        self.conditions += &format!(" AND {column} IN ({})", vec!["?"; texts.len()].join(", "));
+        self.parameters.extend(texts.iter().cloned().map(Value::Text));
+        self.uses_index |= self.schema.lookup.as_deref() == Some(column) && !texts.is_empty();
+        self
+    }
+}
+
+fn values(row: &rusqlite::Row<'_>, columns: &[Column]) -> rusqlite::Result<Vec<Value>> {
+    columns.iter().enumerate().map(|(index, column)| Ok(sqlite::value(row.get_ref(index)?, column.kind))).collect()
+}
+
+fn text(text: &Option<String>) -> Option<Value> {
+    text.clone().map(Value::Text)
+}
+
+fn group(filter: &Filter) -> Option<Value> {
+    filter.group.map(|group| Value::Integer(group.0.into()))
+}

@@ -1,0 +1,92 @@
+//! Traffic in the report database, and in the periods that are still open.
+
+use analytics::report::{AnomalyRecord, Calendar, Fault, Level, Record, Value};
+use analytics::traffic::{Packed, Volume};
+use rusqlite::params_from_iter;
+use types::Stamp;
+
+use super::{Filter, Query, Reader, Search, groups};
+use crate::export::sqlite::{about, quoted};
+use crate::export::traffic::{Dimension, Question, Series, Sums, TrafficTables};
+
+impl Reader {
+    pub fn traffic(&mut self, question: &Question, calendar: &Calendar, now: Stamp) -> Result<Series, Fault> {
+        match &self.groups {
+            Some(groups) => groups::traffic(groups, question),
+            None => question.answer(self, calendar, now),
+        }
+    }
+
+    /// In the order of time.
+    pub fn anomalies<E: From<Fault>>(
+        &self,
+        filter: &Filter,
+        mut each: impl FnMut(AnomalyRecord) -> Result<(), E>,
+    ) -> Result<(), E> {
+        if let Some(groups) = &self.groups {
+            let all = groups::gather(groups, Query::Anomalies(filter.clone()), |own: &AnomalyRecord| own.period_start)?;
+            return all.into_iter().try_for_each(|(anomaly, _)| each(anomaly));
+        }
+        let schema = AnomalyRecord::schema();
+        if self.kinds.iter().all(|kind| kind.name != schema.name) {
+            return Ok(());
+        }
+        let first = self.period_at(schema, "1", filter.from)?;
+        self.walk(&Search::periods(schema, filter, first, "dimension, name, direction"), each)
+    }
+
+    fn recorded_sums(&self, level: Level, question: &Question, each: Sums<'_>) -> Result<(), Fault> {
+        let (table, failed) = (&level.schema().name, about(&self.path));
+        let has_table = self.kinds.iter().any(|kind| kind.name == *table);
+        let Some(connection) = self.database.as_ref().filter(|_| has_table) else { return Ok(()) };
+        let (columns, rest) = question.sql(&quoted(table), "period_start", |number, _| format!("?{number}"));
+        let mut statement = connection.prepare(&format!("SELECT {} {rest}", columns.join(", "))).map_err(&failed)?;
+        let times = [question.times.start, question.times.end].map(Value::Time);
+        let values = question.only.iter().map(|(_, value)| Value::Text(value.clone()));
+        let rows = statement.query_map(params_from_iter(times.into_iter().chain(values)), |row| {
+            let octets = |index| row.get::<_, i64>(index).map(i64::cast_unsigned);
+            let names = (3..columns.len()).map(|index| row.get(index)).collect::<Result<Vec<String>, _>>()?;
+            Ok((Stamp(row.get(0)?), names, Volume { inbound: octets(1)?, outbound: octets(2)? }))
+        });
+        rows.map_err(&failed)?.try_for_each(|row| {
+            let (time, names, volume) = row.map_err(&failed)?;
+            each(time, names, volume)
+        })
+    }
+}
+
+impl TrafficTables for Reader {
+    fn kept_from(&self, level: Level, now: Stamp) -> Stamp {
+        let retention = self.pipeline.as_ref().map(|(_, head)| head.stages.traffic.retention[level as usize].as_secs());
+        Stamp(
+            retention
+                .filter(|seconds| *seconds > 0)
+                .map_or(0, |seconds| u64::from(now.0).saturating_sub(seconds) as u32),
+        )
+    }
+
+    /// What a level lacks is in an open period of its own, or of a finer level.
+    fn rolled_up_to(&self, _: Stamp) -> Stamp {
+        Stamp(u32::MAX)
+    }
+
+    fn sums(&mut self, level: Level, question: &Question, each: Sums<'_>) -> Result<(), Fault> {
+        self.recorded_sums(level, question, each)?;
+        let Some((shelves, head)) = &self.pipeline else { return Ok(()) };
+        let add = |start: Stamp, cells: &Packed| {
+            cells.cells().iter().try_for_each(|(key, volume)| {
+                let value = |dimension: &Dimension| match dimension {
+                    Dimension::Customer => cells.name(key.customer).into(),
+                    Dimension::Peer => key.peer.to_string(),
+                    Dimension::Application => cells.name(key.application).into(),
+                    Dimension::Net => key.net.name().into(),
+                    Dimension::Source => cells.name(key.source).into(),
+                    Dimension::Gateway => head.stages.gateway.clone(),
+                };
+                let is_wanted = question.only.iter().all(|(dimension, wanted)| value(dimension) == *wanted);
+                if is_wanted { each(start, question.by.iter().map(value).collect(), *volume) } else { Ok(()) }
+            })
+        };
+        head.stages.traffic.each_open(shelves, |own, start| own <= level && question.times.contains(&start), add)
+    }
+}

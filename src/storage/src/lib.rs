@@ -1,0 +1,7 @@
+//! All that is kept: the engine's state in SQLite or PostgreSQL, the reports' pipeline, and their outputs.
+
+pub mod export;
+pub mod store;
+mod wall_clock;
+
+pub use wall_clock::{unix_millis, unix_stamp};

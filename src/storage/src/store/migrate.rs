@@ -1,0 +1,43 @@
+//! Moves a stopped gateway's state between its directory and a database. The old place is emptied only once the new
+//! one is verified, so that the state is never lost, and never in use twice.
+
+use std::path::{Path, PathBuf};
+
+use engine::cluster::Claims;
+use engine::session::Audit;
+
+use super::directory::{StateDirectory, about, write_copy};
+use super::rows::Rows;
+use super::{Group, Postgres, Registry, StateError, StoreError};
+
+/// Returns the folder in which the old files are kept.
+pub fn to_database(
+    directory: &Path,
+    group: &Group,
+    claims: &Claims,
+    unix_seconds: i64,
+) -> Result<(Audit, PathBuf), StateError> {
+    let locked = StateDirectory::lock(directory)?;
+    let mut source = locked.read()?;
+    source.audit().map_err(about(directory))?;
+    let mut registry = Registry::new(group);
+    let copied = registry.join(claims).and_then(|()| {
+        registry
+            .take_stopped(|rows| if rows.commits() > 0 { Err(StoreError::NotEmpty) } else { source.copy_into(rows) })
+    });
+    let audit = copied.and_then(|()| Postgres::new(group, None).audit()).map_err(group.about())?;
+    drop(source);
+    Ok((audit, locked.set_aside(&format!("migrated-{unix_seconds}"))?))
+}
+
+pub fn to_directory(directory: &Path, group: &Group) -> Result<Audit, StateError> {
+    let locked = StateDirectory::lock(directory)?;
+    if locked.has_state() {
+        return Err(about(directory)(StoreError::NotEmpty));
+    }
+    let moved = Registry::new(group).take_stopped(|rows| {
+        let audit = write_copy(&mut Postgres::new(group, None), &locked.database())?;
+        Registry::delete(rows, &group.name).map(|()| audit)
+    });
+    moved.map_err(group.about())
+}

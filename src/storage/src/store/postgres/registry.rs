@@ -1,0 +1,245 @@
+//! The groups, their nodes and their leases. Every time in it is the database's.
+
+use std::time::Duration;
+
+use engine::cluster::{Claims, NodeId, NodeState, Observation};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::link::{Link, Row};
+use super::{Group, PATIENCE, Postgres, schema};
+use crate::store::StoreError;
+use crate::store::rows::Rows;
+
+/// A node that has said nothing for this long is not counted on.
+const GONE: Duration = Duration::from_secs(3);
+
+pub struct Registry {
+    link: Link,
+    group: Group,
+}
+
+/// What a node says of itself.
+pub struct NodeReport {
+    pub id: NodeId,
+    pub listening_for: Duration,
+    /// Why it is not ready to take over.
+    pub hindrance: Option<String>,
+    pub taken: Option<u64>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct GroupView {
+    pub group: String,
+    pub epoch: u64,
+    /// The node that holds the lease.
+    pub active: Option<String>,
+    pub nodes: Vec<NodeView>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct NodeView {
+    pub node: String,
+    /// `active`, `standby` or `gone`.
+    pub role: String,
+    pub ready: bool,
+    pub hindrance: Option<String>,
+    pub version: String,
+    pub silent_ms: u64,
+}
+
+impl Registry {
+    /// For the lease, which must not wait long.
+    pub fn for_lease(group: &Group) -> Self {
+        Self { link: group.link("lease", group.lease / 2), group: group.clone() }
+    }
+
+    pub fn new(group: &Group) -> Self {
+        Self { link: group.link("registry", PATIENCE / 6), group: group.clone() }
+    }
+
+    /// Makes the tables and the group if they are not there, and records its claims unless another group has them.
+    pub fn join(&mut self, claims: &Claims) -> Result<(), StoreError> {
+        let name = self.group.name.as_str();
+        self.link.transact(|link| {
+            schema::migrate(link)?;
+            for other in link.run("SELECT name, claims FROM flowtally_store_groups WHERE name <> $1", [name.into()])? {
+                let theirs: Claims = other.text(1).and_then(|text| serde_json::from_str(&text).ok()).unwrap_or_default();
+                if let Some(what) = claims.overlap(&theirs) {
+                    return Err(StoreError::Overlap { own: name.into(), other: other.text(0).unwrap_or_default(), what });
+                }
+            }
+            let sql = "WITH head AS (INSERT INTO flowtally_store_heads (name) SELECT $1
+                           WHERE NOT EXISTS (SELECT FROM flowtally_store_heads WHERE name = $1))
+                       INSERT INTO flowtally_store_groups (name, claims) VALUES ($1, $2) ON CONFLICT (name) DO UPDATE SET claims = $2";
+            link.run(sql, [name.into(), serde_json::to_string(claims).unwrap_or_default().as_str().into()]).map(drop)
+        })
+    }
+
+    /// Says that the node is there, and renews the lease if it holds it. With the group come the number of its commits,
+    /// and that up to which its digests are gone.
+    pub fn beat(&mut self, own: &NodeReport) -> Result<(Observation, u64, u64), StoreError> {
+        let sql = "WITH node AS (
+                       INSERT INTO flowtally_store_nodes
+                       VALUES ($2, $1, $3, $4, now() - $5 * interval '1ms', now(), nullif($6, ''), $7)
+                       ON CONFLICT (id) DO UPDATE SET seen = now(), hindrance = excluded.hindrance, taken = $7)
+                   UPDATE flowtally_store_groups SET expires = clock_timestamp() + $8 * interval '1ms', renewals = renewals + 1
+                   WHERE name = $1 AND holder = $2 RETURNING epoch";
+        let Group { name, node, lease, .. } = &self.group;
+        let (name, hindrance) = (name.as_str(), own.hindrance.as_deref().unwrap_or_default());
+        let parameters = [
+            name.into(),
+            own.id.into(),
+            node.as_str().into(),
+            env!("CARGO_PKG_VERSION").into(),
+            own.listening_for.into(),
+            hindrance.into(),
+            own.taken.into(),
+            (*lease).into(),
+        ];
+        let is_renewed = !self.link.run(sql, parameters)?.is_empty();
+        let sql = "SELECT g.epoch, holder, expires <= clock_timestamp(), renewals, successor, commits, pruned,
+                          id, node, (extract(epoch FROM now() - seen) * 1000)::bigint, hindrance IS NULL, taken
+                   FROM flowtally_store_groups g JOIN flowtally_store_heads USING (name) JOIN flowtally_store_nodes USING (name)
+                   WHERE name = $1 ORDER BY since, id";
+        let rows = self.link.run(sql, [name.into()])?;
+        let group = rows.first().ok_or(StoreError::NoGroup)?;
+        let node = |row: &Row| NodeState {
+            id: NodeId(row.number(7).unwrap_or(0)),
+            name: row.text(8).unwrap_or_default(),
+            silent_for: Duration::from_millis(row.count(9)),
+            is_ready: row.holds(10),
+            taken: row.number(11).map(i64::unsigned_abs),
+        };
+        let observation = Observation {
+            epoch: group.count(0),
+            // A lease whose taking was still under way at the renewal counts from the next one.
+            holder: group.number(1).map(NodeId).filter(|holder| *holder != own.id || is_renewed),
+            has_expired: group.holds(2),
+            renewals: group.count(3),
+            successor: group.number(4).map(NodeId),
+            nodes: rows.iter().map(node).collect(),
+        };
+        Ok((observation, group.count(5), group.count(6)))
+    }
+
+    /// Takes the lease if it is free and still in `epoch`. From then on, no commit of an earlier epoch succeeds.
+    pub fn acquire(&mut self, id: NodeId, epoch: u64) -> Result<bool, StoreError> {
+        let (name, store) = (self.group.name.as_str(), self.group.application_name("store"));
+        // A holder that froze in the middle of sending a commit would keep the head locked.
+        let sql = "SELECT pg_terminate_backend(pid) FROM pg_stat_activity, flowtally_store_groups
+                   WHERE name = $1 AND epoch = $2 AND holder IS NOT NULL AND expires <= clock_timestamp()
+                     AND application_name = $3 AND usename = current_user AND datname = current_database() AND state <> 'idle'";
+        self.link.run(sql, [name.into(), epoch.into(), store.as_str().into()])?;
+        let sql = "WITH lease AS (
+                       UPDATE flowtally_store_groups
+                       SET epoch = epoch + 1, holder = $3, successor = NULL, expires = clock_timestamp() + $4 * interval '1ms'
+                       WHERE name = $1 AND epoch = $2 AND (holder IS NULL OR expires <= clock_timestamp()) RETURNING epoch)
+                   UPDATE flowtally_store_heads SET epoch = lease.epoch FROM lease WHERE name = $1 RETURNING 1";
+        Ok(!self.link.run(sql, [name.into(), epoch.into(), id.into(), self.group.lease.into()])?.is_empty())
+    }
+
+    pub fn release(&mut self, id: NodeId, successor: Option<NodeId>) -> Result<(), StoreError> {
+        let sql = "UPDATE flowtally_store_groups SET holder = NULL, successor = $3 WHERE name = $1 AND holder = $2";
+        self.link.run(sql, [self.group.name.as_str().into(), id.into(), successor.into()]).map(drop)
+    }
+
+    /// Drops the digests, letters and nodes that nobody needs any more. The log of events waits an hour for a node.
+    pub fn prune(&mut self) -> Result<(), StoreError> {
+        let sql = "WITH last AS (
+                       SELECT max(number) AS number FROM flowtally_store_rows
+                       WHERE name = $1 AND kind = 4 AND made < now() - interval '10 minutes'
+                   ), digests AS (
+                       DELETE FROM flowtally_store_rows r USING last WHERE name = $1 AND kind = 4 AND r.number <= last.number
+                   ), letters AS (
+                       DELETE FROM flowtally_store_letters WHERE made < now() - interval '5 minutes'
+                   ), nodes AS (
+                       DELETE FROM flowtally_store_nodes n WHERE name = $1 AND (seen < now() - interval '1 hour' OR EXISTS (
+                           SELECT FROM flowtally_store_nodes WHERE name = $1 AND node = n.node AND since > n.seen))
+                   )
+                   UPDATE flowtally_store_groups SET pruned = last.number FROM last WHERE name = $1 AND last.number > pruned";
+        self.link.run(sql, [self.group.name.as_str().into()]).map(drop)
+    }
+
+    pub fn groups(&mut self) -> Result<Vec<GroupView>, StoreError> {
+        schema::check(&mut self.link)?;
+        let sql = "SELECT name, epoch, node, id = holder AND expires > now(), hindrance, version,
+                          (extract(epoch FROM now() - seen) * 1000)::bigint
+                   FROM flowtally_store_groups LEFT JOIN flowtally_store_nodes n USING (name)
+                   WHERE NOT EXISTS (SELECT FROM flowtally_store_nodes WHERE name = n.name AND node = n.node AND since > n.seen)
+                   ORDER BY name, node, since";
+        let rows = self.link.run(sql, [])?;
+        let node = |row: &Row| {
+            let is_there =
+                u128::from(row.count(6)) < GONE.as_millis() && row.text(4).as_deref() != Some(NodeReport::STOPPED);
+            let role = if row.holds(3) {
+                "active"
+            } else if is_there {
+                "standby"
+            } else {
+                "gone"
+            };
+            let (ready, version) = (is_there && row.text(4).is_none(), row.text(5)?);
+            Some(NodeView {
+                node: row.text(2)?,
+                role: role.into(),
+                ready,
+                hindrance: row.text(4),
+                version,
+                silent_ms: row.count(6),
+            })
+        };
+        let group = |rows: &[Row]| GroupView {
+            group: rows[0].text(0).unwrap_or_default(),
+            epoch: rows[0].count(1),
+            active: rows.iter().find(|row| row.holds(3)).and_then(|row| row.text(2)),
+            nodes: rows.iter().filter_map(node).collect(),
+        };
+        Ok(rows.chunk_by(|a, b| a.text(0) == b.text(0)).map(group).collect())
+    }
+
+    /// Gives `work` the group's rows, and keeps all that it writes or nothing. No node may be running.
+    pub fn take_stopped<T>(
+        &mut self,
+        work: impl FnOnce(&mut Postgres) -> Result<T, StoreError>,
+    ) -> Result<T, StoreError> {
+        let group = self.groups()?.into_iter().find(|own| own.group == self.group.name).ok_or(StoreError::NoGroup)?;
+        if let Some(node) = group.nodes.into_iter().find(|node| node.role != "gone") {
+            return Err(StoreError::Running(node.node));
+        }
+        let mut rows = Postgres::new(&self.group, Some(group.epoch + 1));
+        rows.link.run("BEGIN", [])?;
+        let sql = "WITH lease AS (UPDATE flowtally_store_groups SET epoch = epoch + 1, holder = NULL WHERE name = $1 AND epoch = $2 RETURNING epoch)
+                   UPDATE flowtally_store_heads SET epoch = lease.epoch FROM lease WHERE name = $1 RETURNING 1";
+        rows.link
+            .run(sql, [self.group.name.as_str().into(), group.epoch.into()])?
+            .first()
+            .ok_or(StoreError::Deposed)?;
+        rows.head()?;
+        let result = work(&mut rows)?;
+        rows.link.run("COMMIT", []).map(|_| result)
+    }
+
+    /// Deletes a stopped group that owes billing nothing, so that its sources and its NAS addresses are free.
+    pub fn forget(group: &Group) -> Result<(), StoreError> {
+        Self::new(group).take_stopped(|rows| match Postgres::new(group, None).audit()? {
+            audit if audit.backlog > 0 || audit.books.pending.0 > 0 => {
+                Err(StoreError::Owes(audit.backlog, audit.books.pending.0))
+            }
+            _ => Self::delete(rows, &group.name),
+        })
+    }
+
+    /// Deletes the group with all that it has stored, within [`take_stopped`](Self::take_stopped).
+    pub(in crate::store) fn delete(rows: &mut Postgres, name: &str) -> Result<(), StoreError> {
+        let sql = "WITH rows AS (DELETE FROM flowtally_store_rows WHERE name = $1), head AS (DELETE FROM flowtally_store_heads WHERE name = $1),
+                        nodes AS (DELETE FROM flowtally_store_nodes WHERE name = $1)
+                   DELETE FROM flowtally_store_groups WHERE name = $1";
+        rows.link.run(sql, [name.into()]).map(drop)
+    }
+}
+
+impl NodeReport {
+    /// The hindrance of a node that has shut down.
+    pub const STOPPED: &str = "it has stopped";
+}

@@ -1,0 +1,146 @@
+//! The rows in SQLite.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+use std::time::Duration;
+
+use engine::session::Damaged;
+use rusqlite::config::DbConfig;
+use rusqlite::{Connection, OpenFlags, params};
+
+use super::StoreError;
+use super::rows::{FORMAT, Rows, Table, Visitor, Write, check_format, checksum, verified};
+
+const APPLICATION_ID: i64 = 0x466c_5479;
+
+const SCHEMA: &str = "
+    CREATE TABLE head (number INTEGER PRIMARY KEY, data BLOB NOT NULL, checksum INTEGER NOT NULL);
+    CREATE TABLE journal (number INTEGER PRIMARY KEY, data BLOB NOT NULL, checksum INTEGER NOT NULL);
+    CREATE TABLE outbox (number INTEGER PRIMARY KEY, data BLOB NOT NULL, checksum INTEGER NOT NULL);
+    CREATE TABLE events (number INTEGER PRIMARY KEY, data BLOB NOT NULL, checksum INTEGER NOT NULL);";
+
+pub struct Sqlite {
+    connection: Connection,
+    /// The number of the one row in `head`, which counts all commits ever made.
+    commits: u64,
+}
+
+impl Sqlite {
+    /// Makes an empty store, which [`open`](Self::open) accepts once it is closed.
+    pub fn create(path: &Path) -> Result<Self, StoreError> {
+        let connection = Connection::open(path)?;
+        connection.execute_batch(&format!(
+            "PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {FORMAT}; {SCHEMA}"
+        ))?;
+        Ok(Self { connection, commits: 0 })
+    }
+
+    /// Changes nothing on disk before [`allow_writing`](Self::allow_writing).
+    pub fn open(path: &Path, writable: bool) -> Result<Self, StoreError> {
+        check_header(path)?;
+        let mode = if writable { OpenFlags::SQLITE_OPEN_READ_WRITE } else { OpenFlags::SQLITE_OPEN_READ_ONLY };
+        let connection = Connection::open_with_flags(path, mode | OpenFlags::SQLITE_OPEN_NO_MUTEX)?;
+        connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
+        connection.busy_timeout(Duration::from_secs(2))?;
+        check_format(connection.pragma_query_value(None, "user_version", |row| row.get(0))?)?;
+        let commits: Option<i64> = connection.query_row("SELECT max(number) FROM head", [], |row| row.get(0))?;
+        Ok(Self { connection, commits: commits.unwrap_or(0).cast_unsigned() })
+    }
+
+    pub fn allow_writing(&self) -> Result<(), StoreError> {
+        self.connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, false)?;
+        // Deleted rows need not be overwritten, and a long reader must not leave a huge log behind.
+        let pragmas = "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA secure_delete = OFF;
+                       PRAGMA journal_size_limit = 67108864;";
+        Ok(self.connection.execute_batch(pragmas)?)
+    }
+}
+
+impl Rows for Sqlite {
+    fn commits(&self) -> u64 {
+        self.commits
+    }
+
+    fn head(&mut self) -> Result<Option<Vec<u8>>, StoreError> {
+        let mut head = None;
+        self.scan_named("head", 0, &mut |number, data| {
+            head = Some((number, data.to_vec()));
+            Ok(false)
+        })?;
+        self.commits = head.as_ref().map_or(0, |(commits, _)| *commits);
+        Ok(head.map(|(_, data)| data))
+    }
+
+    fn scan(&mut self, table: Table, from: u64, each: Visitor<'_>) -> Result<(), StoreError> {
+        self.scan_named(table.name(), from, each)
+    }
+
+    fn write(&mut self, write: &Write<'_>) -> Result<(), StoreError> {
+        let transaction = self.connection.transaction()?;
+        transaction.prepare_cached("DELETE FROM head WHERE number >= 0")?.execute([])?;
+        {
+            let insert = |table: &str| {
+                transaction.prepare_cached(&format!("INSERT OR REPLACE INTO {table} VALUES (?1, ?2, ?3)"))
+            };
+            let put = |statement: &mut rusqlite::Statement<'_>, number: u64, data: &[u8]| {
+                statement.execute(params![number.cast_signed(), data, checksum(number, data)]).map(drop)
+            };
+            put(&mut *insert("head")?, write.head.0, write.head.1)?;
+            for rows in write.rows.chunk_by(|a, b| a.0 == b.0).filter(|rows| rows[0].0 != Table::Digests) {
+                let mut statement = insert(rows[0].0.name())?;
+                rows.iter().try_for_each(|(_, number, data)| put(&mut statement, *number, data))?;
+            }
+            let mut delete = transaction.prepare_cached("DELETE FROM outbox WHERE number = ?1")?;
+            write.finished.iter().try_for_each(|number| delete.execute([number.cast_signed()]).map(drop))?;
+        }
+        transaction
+            .prepare_cached("DELETE FROM journal WHERE number < ?1")?
+            .execute([write.first_row.cast_signed()])?;
+        transaction
+            .prepare_cached("DELETE FROM events WHERE number < ?1")?
+            .execute([write.first_events.cast_signed()])?;
+        transaction.commit()?;
+        self.commits = write.head.0;
+        Ok(())
+    }
+
+    fn hold_still(&mut self, on: bool) -> Result<(), StoreError> {
+        self.connection.execute_batch(if on { "BEGIN" } else { "COMMIT" })?;
+        let verdict =
+            on.then(|| self.connection.query_row("PRAGMA integrity_check(1)", [], |row| row.get::<_, String>(0)));
+        match verdict.transpose()?.filter(|verdict| verdict != "ok") {
+            Some(verdict) => Err(Damaged(format!("SQLite says: {}", verdict.replace('\n', " "))).into()),
+            None => Ok(()),
+        }
+    }
+}
+
+impl Sqlite {
+    fn scan_named(&self, table: &str, from: u64, each: Visitor<'_>) -> Result<(), StoreError> {
+        let sql = format!("SELECT number, data, checksum FROM {table} WHERE number >= ?1 ORDER BY number");
+        let mut statement = self.connection.prepare_cached(&sql)?;
+        let mut rows = statement.query([i64::try_from(from).unwrap_or(i64::MAX)])?;
+        while let Some(row) = rows.next()? {
+            let number = row.get::<_, i64>(0)?.cast_unsigned();
+            if !each(number, verified(table, number, row.get_ref(1)?.as_blob().ok(), row.get_ref(2)?.as_i64().ok())?)? {
+                break;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Looks at the file itself, because SQLite takes an empty file for an empty database, and makes files beside any.
+fn check_header(path: &Path) -> Result<(), StoreError> {
+    let mut header = Vec::new();
+    File::open(path)?.take(100).read_to_end(&mut header)?;
+    let field = |at: usize| {
+        header.get(at..at + 4).and_then(|bytes| bytes.try_into().ok()).map(|bytes| i64::from(i32::from_be_bytes(bytes)))
+    };
+    match (header.len(), field(68), field(60)) {
+        (..100, ..) => Err(Damaged(format!("it is cut short, to {} bytes", header.len())).into()),
+        (_, Some(APPLICATION_ID), Some(format)) if header.starts_with(b"SQLite format 3\0") => check_format(format),
+        _ => Err(Damaged("it is not a flowtally store".into()).into()),
+    }
+}

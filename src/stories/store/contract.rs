@@ -1,0 +1,201 @@
+//! The same tests on both back ends, and those of the lease on a real PostgreSQL.
+
+#[allow(dead_code, clippy::unwrap_used, reason = "the tests of the binary use the rest")]
+#[path = "../../../tests/gateway/peers"]
+mod peers {
+    mod process;
+    pub mod sql;
+}
+
+use std::time::Duration;
+
+use engine::cluster::{Claims, NodeId};
+use engine::outbox::{PageRequest, Seq};
+use peers::sql::{Dialect, SqlServer};
+use storage::export::DatabaseUrl;
+use storage::store::rows::Write;
+use tempfile::TempDir;
+
+use super::*;
+
+trait Backend {
+    type Rows: Rows;
+
+    /// What a process has after its start.
+    fn open(&self) -> Self::Rows;
+
+    /// Runs `DELETE FROM` or `UPDATE … SET` on one row, behind the store's back.
+    fn tamper(&self, table: Table, number: u64, statement: &str);
+}
+
+struct OnDisk(TempDir);
+
+struct InDatabase(SqlServer, Group);
+
+impl OnDisk {
+    fn new() -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        drop(Sqlite::create(&folder.path().join("state.db")).unwrap());
+        Self(folder)
+    }
+}
+
+impl Backend for OnDisk {
+    type Rows = Sqlite;
+
+    fn open(&self) -> Sqlite {
+        let store = Sqlite::open(&self.0.path().join("state.db"), true).unwrap();
+        store.allow_writing().map(|()| store).unwrap()
+    }
+
+    fn tamper(&self, table: Table, number: u64, statement: &str) {
+        let sql = format!("{} WHERE number = {number}", statement.replace('…', table.name()));
+        assert_eq!(rusqlite::Connection::open(self.0.path().join("state.db")).unwrap().execute(&sql, []), Ok(1));
+    }
+}
+
+impl InDatabase {
+    /// The node 1 holds the lease, in epoch 1.
+    fn new() -> Self {
+        let server = SqlServer::start(Dialect::Postgres);
+        let url = DatabaseUrl::parse(&server.url()).unwrap();
+        let group = Group { url, name: "g".into(), node: "a".into(), lease: Duration::from_secs(600), buffer: 0 };
+        let mut registry = Registry::new(&group);
+        registry.join(&Claims::default()).unwrap();
+        assert!(registry.acquire(NodeId(1), 0).unwrap());
+        Self(server, group)
+    }
+}
+
+impl Backend for InDatabase {
+    type Rows = Postgres;
+
+    fn open(&self) -> Postgres {
+        Postgres::new(&self.1, Some(1))
+    }
+
+    fn tamper(&self, table: Table, number: u64, statement: &str) {
+        let statement = statement.replace('…', "flowtally_store_rows");
+        let changed =
+            self.0.query(&format!("{statement} WHERE kind = {} AND number = {number} RETURNING 1", table as u8));
+        assert_eq!(changed.unwrap(), ["1"]);
+    }
+}
+
+fn fifty_sessions(backend: &impl Backend) {
+    let mut store = backend.open();
+    let mut engine = engine(store.load().unwrap());
+    start(&mut store, &mut engine, 0..50);
+}
+
+fn numbers(rows: &mut impl Rows, table: Table) -> Vec<u64> {
+    let mut numbers = Vec::new();
+    let mut note = |number, _: &[u8]| {
+        numbers.push(number);
+        Ok(true)
+    };
+    rows.scan(table, 0, &mut note).unwrap();
+    numbers
+}
+
+fn all_that_is_committed_is_there_for_the_next_process(backend: &impl Backend) {
+    fifty_sessions(backend);
+    let mut store = backend.open();
+    assert_eq!(store.audit().map(|audit| (audit.bindings, audit.backlog)).unwrap(), (50, 51));
+    assert_eq!(engine(store.load().unwrap()).status().sessions.active, 50);
+    let page = store.read_outbox(PageRequest { from: Seq(10), records: 5, bytes: usize::MAX }).unwrap();
+    assert_eq!((page.records.iter().map(|(seq, _)| seq.0).collect::<Vec<_>>(), page.more), ((10..15).collect(), true));
+}
+
+fn a_write_replaces_and_deletes_rows_and_may_be_repeated(backend: &impl Backend) {
+    let (mut store, large, tables) = (backend.open(), vec![7; 3 << 20], [Table::Journal, Table::Outbox, Table::Events]);
+    let rows = tables.into_iter().flat_map(|table| (1..=4).map(move |number| (table, number)));
+    let rows =
+        rows.map(|(table, number)| (table, number, &large[..if table == Table::Journal { large.len() } else { 1 }]));
+    store.write(&Write { head: (1, b"first"), rows: rows.collect(), ..Write::default() }).unwrap();
+    let rows = vec![(Table::Outbox, 4, &b"newer"[..])];
+    let second = Write { head: (2, b"second"), rows, finished: vec![1, 3], first_row: 2, first_events: 4 };
+    (0..2).for_each(|_| store.write(&second).unwrap());
+
+    let mut store = backend.open();
+    assert_eq!((store.head().unwrap().unwrap(), store.commits()), (b"second".to_vec(), 2));
+    assert_eq!(tables.map(|table| numbers(&mut store, table)), [vec![2, 3, 4], vec![2, 4], vec![4]]);
+    let mut found = Vec::new();
+    store.scan(Table::Outbox, 3, &mut |_, data| Ok(std::mem::replace(&mut found, data.into()).is_empty())).unwrap();
+    assert_eq!(found, b"newer");
+}
+
+fn changed_and_missing_rows_are_named(backend: &impl Backend) {
+    fifty_sessions(backend);
+    for (table, number, statement, cause) in [
+        (Table::Outbox, 20, "DELETE FROM …", "the outbox has 50 records, and should have 51"),
+        (Table::Outbox, 7, "UPDATE … SET data = 'x'", "row 7 of the outbox fails its checksum"),
+        (Table::Journal, 20, "DELETE FROM …", "the journal has row 21 where row 20 belongs"),
+        (Table::Journal, 7, "UPDATE … SET checksum = 1", "row 7 of the journal fails its checksum"),
+    ] {
+        backend.tamper(table, number, statement);
+        let error = backend.open().load().err().unwrap().to_string();
+        assert!(error.contains(cause), "{error}");
+    }
+}
+
+fn a_reader_sees_one_instant(backend: &impl Backend) {
+    let (mut writer, mut reader) = (backend.open(), backend.open());
+    let mut engine = engine(writer.load().unwrap());
+    start(&mut writer, &mut engine, 0..5);
+    reader.hold_still(true).unwrap();
+    let before = numbers(&mut reader, Table::Outbox);
+    start(&mut writer, &mut engine, 5..9);
+    assert_eq!(numbers(&mut reader, Table::Outbox), before);
+    reader.hold_still(false).unwrap();
+    assert_eq!(numbers(&mut reader, Table::Outbox).len(), before.len() + 4);
+}
+
+macro_rules! on_both {
+    ($($test:ident),*) => {
+        mod sqlite {
+            $(#[test] fn $test() { super::$test(&super::OnDisk::new()); })*
+        }
+        mod postgres {
+            $(#[test] #[ignore = "needs PostgreSQL"] fn $test() { super::$test(&super::InDatabase::new()); })*
+        }
+    };
+}
+
+on_both!(
+    all_that_is_committed_is_there_for_the_next_process,
+    a_write_replaces_and_deletes_rows_and_may_be_repeated,
+    changed_and_missing_rows_are_named,
+    a_reader_sees_one_instant
+);
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_lease_passes_only_once_it_has_run_out_and_then_the_old_holder_commits_nothing() {
+    let database = InDatabase::new();
+    let (mut old, mut registry) = (database.open(), Registry::new(&database.1));
+    let write =
+        |commits| Write { head: (commits, b"head"), rows: vec![(Table::Outbox, commits, b"x")], ..Write::default() };
+    old.write(&write(1)).unwrap();
+    assert!(!registry.acquire(NodeId(2), 1).unwrap());
+    database.0.query("UPDATE flowtally_store_groups SET expires = now()").unwrap();
+    assert_eq!([0, 1, 1].map(|epoch| registry.acquire(NodeId(2), epoch).unwrap()), [false, true, false]);
+    assert!(matches!(old.write(&write(2)), Err(StoreError::Deposed)));
+    assert_eq!(numbers(&mut old, Table::Outbox), [1]);
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_database_that_has_lost_commits_or_has_a_newer_format_is_refused() {
+    let database = InDatabase::new();
+    let mut store = database.open();
+    let write = |commits| Write { head: (commits, b"head"), ..Write::default() };
+    (1..=3).for_each(|commits| store.write(&write(commits)).unwrap());
+    database.0.query("UPDATE flowtally_store_heads SET commits = 2").unwrap();
+    assert!(matches!(store.write(&write(4)), Err(StoreError::LostCommits { has: 2, made: 3 })));
+
+    database.0.query("UPDATE flowtally_store_format SET version = 2").unwrap();
+    assert!(matches!(Registry::new(&database.1).join(&Claims::default()), Err(StoreError::Newer(2))));
+    assert!(matches!(database.open().load(), Err(StoreError::Newer(2))));
+    assert_eq!(database.0.query("SELECT version FROM flowtally_store_format").unwrap(), ["2"]);
+}

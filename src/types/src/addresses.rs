@@ -1,0 +1,75 @@
+//! A session's addresses.
+
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
+
+use crate::show_prefix;
+
+/// The most addresses and prefixes in one session; they must all fit each of its packets.
+pub const MAX_ADDRESSES: usize = 32;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Address {
+    pub prefix: IpNet,
+    /// It travels as Delegated-IPv6-Prefix.
+    pub delegated: bool,
+}
+
+/// Most sessions have one, which then needs no allocation.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Addresses {
+    One(Address),
+    Other(Box<[Address]>),
+}
+
+impl From<IpNet> for Address {
+    fn from(prefix: IpNet) -> Self {
+        Self { prefix, delegated: prefix.addr().is_ipv6() && prefix.prefix_len() < 64 }
+    }
+}
+
+impl<A: Into<Address>> FromIterator<A> for Addresses {
+    /// Keeps the first of each prefix.
+    fn from_iter<I: IntoIterator<Item = A>>(addresses: I) -> Self {
+        let mut all = SmallVec::<[Address; 2]>::new();
+        for address in addresses.into_iter().map(Into::into) {
+            if all.iter().all(|known| known.prefix != address.prefix) {
+                all.push(address);
+            }
+        }
+        match *all {
+            [only] => Self::One(only),
+            _ => Self::Other(all.as_slice().into()),
+        }
+    }
+}
+
+impl Addresses {
+    pub fn iter(&self) -> impl Iterator<Item = Address> {
+        self.all().iter().copied()
+    }
+
+    pub fn prefixes(&self) -> impl Iterator<Item = IpNet> {
+        self.iter().map(|address| address.prefix)
+    }
+
+    pub fn contains(&self, prefix: IpNet) -> bool {
+        self.prefixes().any(|own| own == prefix)
+    }
+
+    pub fn len(&self) -> usize {
+        self.all().len()
+    }
+
+    pub fn shown(&self) -> Vec<String> {
+        self.prefixes().map(show_prefix).collect()
+    }
+
+    fn all(&self) -> &[Address] {
+        match self {
+            Self::One(only) => std::slice::from_ref(only),
+            Self::Other(all) => all,
+        }
+    }
+}

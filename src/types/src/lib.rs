@@ -1,0 +1,27 @@
+//! The quantities, names and instants that every other crate speaks in.
+
+mod addresses;
+mod books;
+mod groups;
+mod name;
+mod prefix;
+mod room;
+mod session_id;
+mod source_id;
+mod stop_reason;
+mod time;
+mod usage;
+mod words;
+
+pub use addresses::{Address, Addresses, MAX_ADDRESSES};
+pub use books::{Books, Octets, Unbilled};
+pub use groups::{Groups, RatingGroup};
+pub use name::{BadLength, MAX_VALUE, Name, escaped};
+pub use prefix::{Networks, PrefixTable, Ranges, Unit, UnitSize, parse_prefix, rank, ranks, show_prefix};
+pub use room::make_room;
+pub use session_id::{SessionId, SessionIds};
+pub use source_id::SourceId;
+pub use stop_reason::StopReason;
+pub use time::{Now, Stamp, Time};
+pub use usage::{Traffic, Usage};
+pub use words::{TIME_UNITS, count, plural, show_duration, show_rate, size, word};

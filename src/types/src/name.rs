@@ -1,0 +1,83 @@
+//! A user name or other identifier: any bytes that fit a RADIUS attribute.
+
+use std::fmt::{self, Write};
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+use smallvec::SmallVec;
+
+/// The most bytes that one attribute's value holds.
+pub const MAX_VALUE: usize = 253;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("it has {0} bytes, and a RADIUS attribute holds 1 to {MAX_VALUE}")]
+pub struct BadLength(pub usize);
+
+/// It reaches billing unchanged, and is shown [`escaped`].
+#[derive(Clone, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Name(SmallVec<[u8; 16]>);
+
+impl Name {
+    pub fn new(bytes: impl AsRef<[u8]>) -> Result<Self, BadLength> {
+        let bytes = bytes.as_ref();
+        (1..=MAX_VALUE).contains(&bytes.len()).then(|| Self(SmallVec::from_slice(bytes))).ok_or(BadLength(bytes.len()))
+    }
+
+    /// The name of a subscriber who is known only by an address.
+    pub fn of_prefix(prefix: ipnet::IpNet) -> Self {
+        Self(SmallVec::from_slice(super::show_prefix(prefix).as_bytes()))
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        &self.0
+    }
+
+    /// For JSON, which has its own escapes for everything but bytes that are not UTF-8.
+    pub fn text(&self) -> String {
+        text(&self.0, |_| false)
+    }
+}
+
+impl fmt::Display for Name {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&escaped(&self.0))
+    }
+}
+
+impl fmt::Debug for Name {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "\"{self}\"")
+    }
+}
+
+impl Serialize for Name {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_bytes(&self.0)
+    }
+}
+
+impl<'de> Deserialize<'de> for Name {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Self::new(<&[u8]>::deserialize(deserializer)?).map_err(de::Error::custom)
+    }
+}
+
+/// Text that cannot steer a terminal, start a line in a log, or reorder what stands beside it.
+pub fn escaped(bytes: impl AsRef<[u8]>) -> String {
+    text(bytes.as_ref(), |c| {
+        c.is_control()
+            || matches!(c, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+    })
+}
+
+fn text(bytes: &[u8], needs_escape: impl Fn(char) -> bool) -> String {
+    let mut text = String::with_capacity(bytes.len());
+    for chunk in bytes.utf8_chunks() {
+        for c in chunk.valid().chars() {
+            if needs_escape(c) { text.extend(c.escape_default()) } else { text.push(c) }
+        }
+        for byte in chunk.invalid() {
+            let _ = write!(text, "\\x{byte:02x}");
+        }
+    }
+    text
+}
