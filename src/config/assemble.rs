@@ -13,7 +13,7 @@ use engine::session::{self, FirstFlow, List, ListEntry, SourceSettings, UsageFro
 use flow::{ExporterSettings, Profile, SourceRules};
 use ipnet::IpNet;
 use radius::{AttributeId, Dictionary, MAX_PASSWORD, Secret, Vocabulary};
-use types::{Name, Networks, UnitSize};
+use types::{MeterSize, Name, Networks};
 
 use super::file::{self, File, Switch};
 use super::list::{self, ListRules};
@@ -113,7 +113,7 @@ impl Assembler<'_> {
             commit_interval: self.at_least("store.commit_interval", self.file.store.commit_interval.0, 1)?,
             sources,
             networks: prefixes(&subscribers.networks),
-            unit_size: UnitSize(subscribers.ipv6_prefix_length.0 as u8),
+            meter_size: MeterSize(subscribers.ipv6_prefix_length.0 as u8),
             on_first_flow: subscribers.on_first_flow,
             accounting: session::Accounting {
                 interim_interval: match accounting.interim_interval.0 {
@@ -368,7 +368,7 @@ impl Assembler<'_> {
         let Some(path) = path else { return Ok((packed, Vec::new())) };
         let rules = ListRules {
             networks: engine.networks.clone(),
-            ipv6_prefix_length: engine.unit_size.0,
+            ipv6_prefix_length: engine.meter_size.0,
             sources: engine.sources.iter().map(|source| source.name.clone()).collect(),
             max_rows: engine.limits.sessions,
         };

@@ -75,7 +75,7 @@ impl Config {
         let url = |config: &Self| config.fixed.group.as_ref().map(|group| group.url.clone());
         changes.needs_restart.extend((url(self) != url(running)).then(|| "store.url".into()));
         (self.engine.is_shadow, self.engine.is_in_group) = (running.engine.is_shadow, running.engine.is_in_group);
-        (self.fixed, self.engine.unit_size) = (running.fixed.clone(), running.engine.unit_size);
+        (self.fixed, self.engine.meter_size) = (running.fixed.clone(), running.engine.meter_size);
         changes
     }
 

@@ -42,7 +42,7 @@ impl Config {
         }
         say(
             !engine.networks.is_empty(),
-            format!("Addresses in {} are metered, IPv6 by /{}.", named(&engine.networks), engine.unit_size.0),
+            format!("Addresses in {} are metered, IPv6 by /{}.", named(&engine.networks), engine.meter_size.0),
         );
         let first_flow = match engine.on_first_flow {
             FirstFlow::Ignore => "is not billed",

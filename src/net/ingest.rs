@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use analytics::traffic::{Classes, InterfaceRule, InterfaceView, Notes, Router, Survey, Vantage};
+use analytics::traffic::{Classes, Enricher, ExporterContext, InterfaceRule, InterfaceView, Notes, Router};
 use dashmap::DashMap;
 use engine::meter::{Batch, Classifier, Meters, Sorter};
 use engine::session::Engine;
@@ -52,7 +52,7 @@ pub struct Route {
 
 struct Routing {
     classifier: Arc<Classifier>,
-    survey: Option<Arc<Survey>>,
+    survey: Option<Arc<Enricher>>,
     interfaces: Vec<InterfaceRule>,
     routes: PrefixTable<(SourceId, Route)>,
     max_exporters: usize,
@@ -67,7 +67,7 @@ struct Sender {
     /// Why it did not say when it was last asked.
     discovery_error: Option<String>,
     /// It is made anew for each survey, and when the router has changed.
-    vantage: Option<Vantage>,
+    vantage: Option<ExporterContext>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
@@ -400,7 +400,7 @@ impl Sender {
             Some(survey) if self.vantage.as_ref().is_some_and(|own| own.is_of(survey)) => {}
             survey => {
                 self.vantage =
-                    survey.as_ref().map(|own| Vantage::new(own, &route.name, route.is_surveyed, &self.router))
+                    survey.as_ref().map(|own| ExporterContext::new(own, &route.name, route.is_surveyed, &self.router))
             }
         }
     }

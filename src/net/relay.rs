@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use engine::cluster::{Digest, Fingerprint, Recent};
 use engine::session::{Commit, Engine};
-use flow::{Bits, Declined, Exporter, Flow, PlainFlows, Remote, SHEAF, Sheaf, Sink, Transport};
+use flow::{Bits, CHUNK_RECORDS, Declined, Exporter, Flow, PlainFlows, RecordChunk, Remote, Sink, Transport};
 use tracing::warn;
 use types::{PrefixTable, Time};
 
@@ -222,8 +222,8 @@ impl Sink for Ignore {
 
     fn take(&mut self, _: &Flow<'_>) {}
 
-    fn take_plain(&mut self, _: PlainFlows<'_, impl Bits, impl Sheaf<Item: Remote>>) -> Declined {
-        [false; SHEAF]
+    fn take_plain(&mut self, _: PlainFlows<'_, impl Bits, impl RecordChunk<Item: Remote>>) -> Declined {
+        [false; CHUNK_RECORDS]
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use types::{Networks, RatingGroup, SourceId, Time, Traffic, Unit, Usage, rank};
+use types::{MeterKey, Networks, RatingGroup, SourceId, Time, Traffic, Usage, rank};
 
 use crate::{Age, Counters, Counting, SamplingRate};
 
@@ -25,7 +25,7 @@ pub struct SourceRules {
 /// One subscriber's side of one flow.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Charge {
-    pub unit: Unit,
+    pub unit: MeterKey,
     pub usage: Usage,
     pub group: RatingGroup,
     pub source: SourceId,

@@ -2,7 +2,7 @@
 
 use super::element::{Element, INGRESS_INTERFACE};
 use super::header::Protocol;
-use super::sink::{SHEAF, Sheaf};
+use super::sink::{CHUNK_RECORDS, RecordChunk};
 use super::template::{Kind, MAX_FIELDS, Template, VARIABLE};
 use super::wire::{Reader, big_endian, is_zero};
 
@@ -110,9 +110,9 @@ pub trait Record<'a> {
 pub trait Visit<'a> {
     fn visit(&mut self, record: &impl Record<'a>);
 
-    /// Up to [`SHEAF`] records, which can be gone through more than once.
+    /// Up to [`CHUNK_RECORDS`] records, which can be gone through more than once.
     #[inline]
-    fn visit_sheaf(&mut self, records: impl Sheaf<Item: Record<'a>>) {
+    fn visit_sheaf(&mut self, records: impl RecordChunk<Item: Record<'a>>) {
         records.for_each(|record| self.visit(&record));
     }
 }
@@ -154,7 +154,7 @@ impl Layout {
         }
         let length = self.tail.max(1);
         let records = set.chunks_exact(length).rposition(|record| !is_zero(record)).map_or(0, |last| last + 1);
-        for sheaf in set[..records * length].chunks(SHEAF * length) {
+        for sheaf in set[..records * length].chunks(CHUNK_RECORDS * length) {
             visitor.visit_sheaf(sheaf.chunks_exact(length).map(Fixed));
         }
         Walked { records: records as u32, cut_short: false }
@@ -173,7 +173,7 @@ impl Layout {
         let (mut at, mut walked) = (0, Walked { records: 0, cut_short: false });
         while has_record(at) && !walked.cut_short {
             let mut count = 0;
-            for starts in room.chunks_exact_mut(runs).take(SHEAF) {
+            for starts in room.chunks_exact_mut(runs).take(CHUNK_RECORDS) {
                 match self.measure(set, at, starts) {
                     Some(end) => (at, count) = (end, count + 1),
                     None => walked.cut_short = true,

@@ -49,4 +49,4 @@ pub use record::{Age, ApplicationField, Counters, Counting, End, Facts, Flow, MA
 pub use report::{ExporterReport, StreamReport, TemplateReport};
 pub use sampling::SamplingRate;
 pub use settings::{CounterKind, ExporterSettings, FieldMap, Filter, FirewallEvents, Sampling};
-pub use sink::{Bits, Declined, PlainFlow, PlainFlows, Remote, SHEAF, Sheaf, Sink};
+pub use sink::{Bits, CHUNK_RECORDS, Declined, PlainFlow, PlainFlows, RecordChunk, Remote, Sink};

@@ -6,7 +6,7 @@ use super::record::{Age, Counters, Facts, Flow};
 use super::sampling::SamplingRate;
 
 /// The most records that are read together. A datagram of the usual size holds no more.
-pub const SHEAF: usize = 32;
+pub const CHUNK_RECORDS: usize = 32;
 
 pub trait Sink {
     /// Whether it is to be offered [`PlainFlows`].
@@ -16,19 +16,19 @@ pub trait Sink {
 
     /// Takes records without the cost of a whole [`Flow`] each, and marks those that must come to
     /// [`take`](Self::take) after all.
-    fn take_plain(&mut self, _: PlainFlows<'_, impl Bits, impl Sheaf<Item: Remote>>) -> Declined {
-        [true; SHEAF]
+    fn take_plain(&mut self, _: PlainFlows<'_, impl Bits, impl RecordChunk<Item: Remote>>) -> Declined {
+        [true; CHUNK_RECORDS]
     }
 }
 
 /// For each record of a sheaf.
-pub type Declined = [bool; SHEAF];
+pub type Declined = [bool; CHUNK_RECORDS];
 
-/// Up to [`SHEAF`] records in a row. A few short passes over them cost less than one that does everything, because
+/// Up to [`CHUNK_RECORDS`] records in a row. A few short passes over them cost less than one that does everything, because
 /// what a pass needs stays in registers.
-pub trait Sheaf: ExactSizeIterator + Clone {}
+pub trait RecordChunk: ExactSizeIterator + Clone {}
 
-impl<I: ExactSizeIterator + Clone> Sheaf for I {}
+impl<I: ExactSizeIterator + Clone> RecordChunk for I {}
 
 /// Records with one address at each end and a delta from source to destination, and nothing else that bears on a bill.
 pub struct PlainFlows<'a, A, R> {

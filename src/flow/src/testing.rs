@@ -1,5 +1,7 @@
 //! Builds the datagrams that exporters send, for tests.
 
+#![allow(clippy::unwrap_used, reason = "only tests use it")]
+
 use std::net::{IpAddr, SocketAddr};
 
 use proptest::test_runner::{Config, RngSeed};

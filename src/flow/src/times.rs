@@ -46,12 +46,12 @@ pub struct TimePlan {
 
 #[derive(Clone, Copy, Debug)]
 struct Stamp {
-    unit: Unit,
+    unit: MeterKey,
     slot: Slot,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Unit {
+enum MeterKey {
     Milliseconds,
     Seconds,
     /// RFC 7011, section 6.1.9.
@@ -63,22 +63,22 @@ enum Unit {
 impl TimePlan {
     pub fn compile(protocol: Protocol, places: &Places) -> Self {
         let start = [
-            (ie::START_MILLISECONDS, Unit::Milliseconds),
-            (ie::START_MICROSECONDS, Unit::Ntp),
-            (ie::START_NANOSECONDS, Unit::Ntp),
-            (ie::START_DELTA, Unit::MicrosecondsBeforeExport),
-            (ie::START_SECONDS, Unit::Seconds),
-            (ie::START_UPTIME, Unit::Uptime),
+            (ie::START_MILLISECONDS, MeterKey::Milliseconds),
+            (ie::START_MICROSECONDS, MeterKey::Ntp),
+            (ie::START_NANOSECONDS, MeterKey::Ntp),
+            (ie::START_DELTA, MeterKey::MicrosecondsBeforeExport),
+            (ie::START_SECONDS, MeterKey::Seconds),
+            (ie::START_UPTIME, MeterKey::Uptime),
         ];
         let end = [
-            (ie::END_MILLISECONDS, Unit::Milliseconds),
-            (ie::END_MICROSECONDS, Unit::Ntp),
-            (ie::END_NANOSECONDS, Unit::Ntp),
-            (ie::END_DELTA, Unit::MicrosecondsBeforeExport),
-            (ie::END_SECONDS, Unit::Seconds),
-            (ie::END_UPTIME, Unit::Uptime),
-            (ie::OBSERVED_MILLISECONDS, Unit::Milliseconds),
-            (ie::OBSERVED_SECONDS, Unit::Seconds),
+            (ie::END_MILLISECONDS, MeterKey::Milliseconds),
+            (ie::END_MICROSECONDS, MeterKey::Ntp),
+            (ie::END_NANOSECONDS, MeterKey::Ntp),
+            (ie::END_DELTA, MeterKey::MicrosecondsBeforeExport),
+            (ie::END_SECONDS, MeterKey::Seconds),
+            (ie::END_UPTIME, MeterKey::Uptime),
+            (ie::OBSERVED_MILLISECONDS, MeterKey::Milliseconds),
+            (ie::OBSERVED_SECONDS, MeterKey::Seconds),
         ];
         Self {
             start: Stamp::first(places, &start),
@@ -94,9 +94,11 @@ impl TimePlan {
         let (start, end) = (record.number(self.start.slot), record.number(self.end.slot));
         let (now, are_likely) = (signed(clock.exported), LIKELY.contains(&start) && LIKELY.contains(&end));
         let (start, end) = match (self.start.unit, self.end.unit) {
-            (Unit::Milliseconds, Unit::Milliseconds) if are_likely => (now - signed(start), now - signed(end)),
-            (Unit::Seconds, Unit::Seconds) if are_likely => (now - signed(start) * 1000, now - signed(end) * 1000),
-            (Unit::Uptime, Unit::Uptime) if start != 0 || end != 0 => {
+            (MeterKey::Milliseconds, MeterKey::Milliseconds) if are_likely => (now - signed(start), now - signed(end)),
+            (MeterKey::Seconds, MeterKey::Seconds) if are_likely => {
+                (now - signed(start) * 1000, now - signed(end) * 1000)
+            }
+            (MeterKey::Uptime, MeterKey::Uptime) if start != 0 || end != 0 => {
                 // With no uptime to count back from, the duration is known and the end is taken to be now.
                 let uptime = self.uptime(record, clock).unwrap_or(end as u32);
                 (before_uptime(uptime, start), before_uptime(uptime, end))
@@ -113,7 +115,7 @@ impl TimePlan {
     pub fn start_mark<'a>(&self, record: &impl Record<'a>, clock: Clock) -> u64 {
         let start = record.number(self.start.slot);
         match self.start.unit {
-            Unit::MicrosecondsBeforeExport => clock.exported.wrapping_mul(1000).wrapping_sub(start),
+            MeterKey::MicrosecondsBeforeExport => clock.exported.wrapping_mul(1000).wrapping_sub(start),
             _ => start,
         }
     }
@@ -142,13 +144,13 @@ impl TimePlan {
 }
 
 impl Stamp {
-    fn first(places: &Places, choices: &[(Element, Unit)]) -> Self {
+    fn first(places: &Places, choices: &[(Element, MeterKey)]) -> Self {
         let mut stamps = choices.iter().map(|&(element, unit)| Self { unit, slot: places.number(&[element]) });
-        stamps.find(|stamp| stamp.slot.is_present()).unwrap_or(Self { unit: Unit::Seconds, slot: Slot::default() })
+        stamps.find(|stamp| stamp.slot.is_present()).unwrap_or(Self { unit: MeterKey::Seconds, slot: Slot::default() })
     }
 }
 
-impl Unit {
+impl MeterKey {
     fn age(self, value: u64, clock: Clock) -> Option<i64> {
         match self {
             Self::MicrosecondsBeforeExport => Some(signed(value / 1000)),

@@ -5,6 +5,7 @@
 //! share no code with the gateway; they have their own [`wire`] formats. `scripts/simulate` runs it.
 
 #![cfg(test)]
+#![allow(clippy::disallowed_macros, clippy::disallowed_methods, reason = "its runner reads seeds and prints results")]
 
 mod actions;
 mod billing;

@@ -1,4 +1,4 @@
-use analytics::traffic::{Interface, Notes, Router, Vantage};
+use analytics::traffic::{ExporterContext, Interface, Notes, Router};
 use engine::meter::{Batch, Sorter};
 use engine::session::{Action, List, ListEntry};
 use flow::{Exporter, Transport, Writer};
@@ -36,7 +36,7 @@ fn list(story: &mut Story, user: &str, package: &str) {
 fn forwarded(story: &Story, records: &[Vec<Value>]) -> Vec<String> {
     let (engine, route) = (&story.rig.engine, &story.rig.config.routes[0]);
     let (mut vantage, from) = (
-        Vantage::new(&engine.survey().unwrap(), "dpi", true, &Router::default()),
+        ExporterContext::new(&engine.survey().unwrap(), "dpi", true, &Router::default()),
         (SourceId(0), &route.rules, DPI.parse().unwrap()),
     );
     let (mut notes, now, port) = (Notes::default(), story.rig.now, Transport::Udp { port: 1 });

@@ -62,6 +62,10 @@ impl Addresses {
         self.all().len()
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.all().is_empty()
+    }
+
     pub fn shown(&self) -> Vec<String> {
         self.prefixes().map(show_prefix).collect()
     }

@@ -2,10 +2,10 @@
 
 mod addresses;
 mod books;
+mod capacity;
 mod groups;
 mod name;
 mod prefix;
-mod room;
 mod session_id;
 mod source_id;
 mod stop_reason;
@@ -15,10 +15,10 @@ mod words;
 
 pub use addresses::{Address, Addresses, MAX_ADDRESSES};
 pub use books::{Books, Octets, Unbilled};
+pub use capacity::reserve_for;
 pub use groups::{Groups, RatingGroup};
 pub use name::{BadLength, MAX_VALUE, Name, escaped};
-pub use prefix::{Networks, PrefixTable, Ranges, Unit, UnitSize, parse_prefix, rank, ranks, show_prefix};
-pub use room::make_room;
+pub use prefix::{MeterKey, MeterSize, Networks, PrefixTable, Ranges, parse_prefix, rank, ranks, show_prefix};
 pub use session_id::{SessionId, SessionIds};
 pub use source_id::SourceId;
 pub use stop_reason::StopReason;

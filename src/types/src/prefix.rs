@@ -10,14 +10,14 @@ use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 ///
 /// Both families lie on one number line, IPv4 first. It takes the place of `::/96`, which is not in use.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Unit {
+pub struct MeterKey {
     high: u64,
     low: u64,
 }
 
 /// The length of the IPv6 prefix that one meter counts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct UnitSize(pub u8);
+pub struct MeterSize(pub u8);
 
 const FIRST_IPV6: u128 = 1 << 32;
 
@@ -34,7 +34,7 @@ pub fn ranks(prefix: &IpNet) -> RangeInclusive<u128> {
     rank(prefix.network())..=rank(prefix.broadcast())
 }
 
-impl Unit {
+impl MeterKey {
     pub fn address(self) -> IpAddr {
         self.ipv4().map_or_else(
             || Ipv6Addr::from_bits(u128::from(self.high) << 64 | u128::from(self.low)).into(),
@@ -56,19 +56,19 @@ impl Unit {
     }
 }
 
-impl UnitSize {
+impl MeterSize {
     #[inline(always)]
-    pub fn unit(self, address: IpAddr) -> Unit {
+    pub fn unit(self, address: IpAddr) -> MeterKey {
         match address {
-            IpAddr::V4(_) => Unit::at(rank(address)),
+            IpAddr::V4(_) => MeterKey::at(rank(address)),
             IpAddr::V6(address) => {
                 let mask = u128::MAX.checked_shl(128 - u32::from(self.0)).unwrap_or(0);
-                Unit::at((address.to_bits() & mask).max(FIRST_IPV6))
+                MeterKey::at((address.to_bits() & mask).max(FIRST_IPV6))
             }
         }
     }
 
-    pub fn prefix(self, unit: Unit) -> IpNet {
+    pub fn prefix(self, unit: MeterKey) -> IpNet {
         self.widen(unit.address().into())
     }
 
@@ -81,7 +81,7 @@ impl UnitSize {
     }
 
     /// `None` if `prefix` spans several units.
-    pub fn single(self, prefix: IpNet) -> Option<Unit> {
+    pub fn single(self, prefix: IpNet) -> Option<MeterKey> {
         let unit_length = if prefix.addr().is_ipv4() { 32 } else { self.0 };
         (prefix.prefix_len() >= unit_length).then(|| self.unit(prefix.addr()))
     }

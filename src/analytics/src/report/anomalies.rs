@@ -7,7 +7,7 @@ use tracing::warn;
 use types::{Stamp, escaped, show_rate};
 
 use super::stages::Place;
-use super::{AnomalyRecord, Fault, Shelf, Turn};
+use super::{AnomalyRecord, Fault, KvTable, Turn};
 use crate::traffic::{Packed, SLICE, Volume};
 
 /// The mean weighs about this many slices, and is trusted once it has half of them.
@@ -49,7 +49,7 @@ impl Anomalies {
             *volumes.entry(("customer", cells.name(key.customer))).or_default() += *volume;
             *volumes.entry(("application", cells.name(key.application))).or_default() += *volume;
         }
-        let mut means: Means = turn.shelves.get(Shelf::Traffic, HISTORY)?.unwrap_or_default();
+        let mut means: Means = turn.shelves.get(KvTable::Traffic, HISTORY)?.unwrap_or_default();
         volumes
             .keys()
             .for_each(|(dimension, name)| _ = means.entry(((*dimension).into(), (*name).into())).or_default());
@@ -82,6 +82,6 @@ impl Anomalies {
             }
         }
         means.retain(|_, both| *both != [0, 0]);
-        turn.shelves.put(Shelf::Traffic, HISTORY, &means)
+        turn.shelves.put(KvTable::Traffic, HISTORY, &means)
     }
 }

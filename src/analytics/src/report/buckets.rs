@@ -8,7 +8,7 @@ use tracing::warn;
 use types::{Stamp, escaped};
 
 use super::stages::Place;
-use super::{Aggregation, Fault, OnChange, Schema, Shelf, Shelves, Turn, Value};
+use super::{Aggregation, Fault, KvStore, KvTable, OnChange, Schema, Turn, Value};
 
 /// For each aggregation. Beyond it, a record with a new key is flushed at once, as a bucket of its own.
 const MAX_OPEN: u64 = 1_000_000;
@@ -69,8 +69,10 @@ impl Buckets {
         let keys: Vec<Value> = aggregation.keys.iter().map(|label| label.value(fields)).collect();
         let watched: Vec<Value> = aggregation.watched.iter().map(|(label, _)| label.value(fields)).collect();
         let key = postcard::to_stdvec(&(layout, keys))?;
-        let mut found =
-            touched.buckets.remove(&key).map_or_else(|| turn.shelves.get(Shelf::Buckets, &key), |own| Ok(Some(own)))?;
+        let mut found = touched
+            .buckets
+            .remove(&key)
+            .map_or_else(|| turn.shelves.get(KvTable::Buckets, &key), |own| Ok(Some(own)))?;
         if let Some(bucket) = &mut found {
             let end = self.end(bucket.run, bucket.due, now);
             if let Some(end) = end.or_else(|| bucket.changes(aggregation, &watched).then_some((now, "change"))) {
@@ -99,7 +101,7 @@ impl Buckets {
             return self.flush(&key, &bucket, (now, if is_full { "volume" } else { "limit" }), turn);
         }
         if is_new {
-            turn.shelves.write(Shelf::Deadlines, &bucket.deadline(&key), &[])?;
+            turn.shelves.write(KvTable::Deadlines, &bucket.deadline(&key), &[])?;
         }
         touched.buckets.insert(key, bucket);
         Ok(())
@@ -109,17 +111,17 @@ impl Buckets {
         (self.run, self.shut_down) = (self.run.saturating_add(1), now);
     }
 
-    pub fn next_due(&self, shelves: &dyn Shelves) -> Result<Option<Stamp>, Fault> {
-        let first = shelves.after(Shelf::Deadlines, &[], 1)?.pop();
+    pub fn next_due(&self, shelves: &dyn KvStore) -> Result<Option<Stamp>, Fault> {
+        let first = shelves.after(KvTable::Deadlines, &[], 1)?.pop();
         let first = first.as_ref().map(|(deadline, _)| split_deadline(deadline)).transpose()?;
         Ok(first.map(|(run, due, _)| if run < self.run { Stamp(0) } else { due }))
     }
 
     pub fn flush_some(&mut self, now: Stamp, turn: &mut Turn<'_>) -> Result<(), Fault> {
-        for (deadline, _) in turn.shelves.step(Shelf::Deadlines, &[])? {
+        for (deadline, _) in turn.shelves.step(KvTable::Deadlines, &[])? {
             let (run, due, key) = split_deadline(&deadline)?;
             let Some(end) = self.end(run, due, now) else { break };
-            let bucket = turn.shelves.get(Shelf::Buckets, key)?.ok_or(postcard::Error::DeserializeBadEncoding)?;
+            let bucket = turn.shelves.get(KvTable::Buckets, key)?.ok_or(postcard::Error::DeserializeBadEncoding)?;
             self.flush(key, &bucket, end, turn)?;
         }
         Ok(())
@@ -154,8 +156,8 @@ impl Buckets {
         turn.batches.add(&layout.schema, None, &values);
         layout.open = layout.open.saturating_sub(1);
         self.layouts.retain(|_, layout| layout.open > 0);
-        turn.shelves.remove(Shelf::Deadlines, &bucket.deadline(key))?;
-        turn.shelves.remove(Shelf::Buckets, key)
+        turn.shelves.remove(KvTable::Deadlines, &bucket.deadline(key))?;
+        turn.shelves.remove(KvTable::Buckets, key)
     }
 }
 
@@ -192,8 +194,8 @@ impl Bucket {
 }
 
 impl Touched {
-    pub fn save(self, shelves: &dyn Shelves) -> Result<(), Fault> {
-        self.buckets.iter().try_for_each(|(key, bucket)| shelves.put(Shelf::Buckets, key, bucket))
+    pub fn save(self, shelves: &dyn KvStore) -> Result<(), Fault> {
+        self.buckets.iter().try_for_each(|(key, bucket)| shelves.put(KvTable::Buckets, key, bucket))
     }
 }
 

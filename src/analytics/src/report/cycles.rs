@@ -8,7 +8,7 @@ use types::Stamp;
 use super::ranking::{Metric, Ranking, Scope};
 use super::stages::Place;
 use super::subscribers::{Subscriber, Tally};
-use super::{Fault, Settings, Shelf, Turn};
+use super::{Fault, KvTable, Settings, Turn};
 
 /// What a cycle is kept for. Roles whose periods are the same share one cycle.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -135,7 +135,7 @@ impl Cycles {
         turn: &mut Turn<'_>,
     ) -> Result<Option<Vec<u8>>, Fault> {
         let (Closing { cycle, arrived, .. }, settings) = (closing, turn.settings);
-        let items = turn.shelves.step(Shelf::Subscribers, after)?;
+        let items = turn.shelves.step(KvTable::Subscribers, after)?;
         let subscribers: Vec<Subscriber> = items.iter().map(Subscriber::unpack).collect::<Result<_, _>>()?;
         let mut candidates: BTreeMap<Scope, Vec<(&Subscriber, Tally)>> = BTreeMap::new();
         for subscriber in &subscribers {
@@ -152,15 +152,15 @@ impl Cycles {
             }
             // A row that is still needed sheds this cycle's shares when it is next written.
             if !subscriber.cycles().any(|id| self.needs(id)) {
-                turn.shelves.remove(Shelf::Subscribers, subscriber.user.bytes())?;
+                turn.shelves.remove(KvTable::Subscribers, subscriber.user.bytes())?;
             }
         }
         for (scope, candidates) in candidates {
             let key = postcard::to_stdvec(&scope)?;
-            let mut ranking: Ranking = turn.shelves.get(Shelf::Rankings, &key)?.unwrap_or_default();
+            let mut ranking: Ranking = turn.shelves.get(KvTable::Rankings, &key)?.unwrap_or_default();
             let offer = |(subscriber, tally)| ranking.offer(settings.top_count, subscriber, tally);
             if candidates.into_iter().map(offer).filter(|placed| *placed).count() > 0 {
-                turn.shelves.put(Shelf::Rankings, &key, &ranking)?;
+                turn.shelves.put(KvTable::Rankings, &key, &ranking)?;
             }
         }
         Ok(subscribers.last().map(|last| last.user.bytes().into()))
@@ -169,14 +169,14 @@ impl Cycles {
 
 /// Returns whether there were any.
 fn emit_rankings(Closing { cycle, arrived, .. }: &Closing, turn: &mut Turn<'_>) -> Result<bool, Fault> {
-    let items = turn.shelves.step(Shelf::Rankings, &[])?;
+    let items = turn.shelves.step(KvTable::Rankings, &[])?;
     for (key, data) in &items {
         let (scope, ranking): (Scope, Ranking) = (postcard::from_bytes(key)?, postcard::from_bytes(data)?);
         for (role, metric) in cycle.ranked_roles().flat_map(|role| Metric::ALL.map(|metric| (role, metric))) {
             let records = ranking.records(cycle, role, &scope, metric, &turn.settings.gateway, *arrived);
             records.for_each(|record| turn.batches.emit(record));
         }
-        turn.shelves.remove(Shelf::Rankings, key)?;
+        turn.shelves.remove(KvTable::Rankings, key)?;
     }
     Ok(!items.is_empty())
 }

@@ -1,6 +1,6 @@
 //! Records and reports: what the engine logs about usage, and the stages that turn that log into records.
 //!
-//! [`Stages`] take the log a row at a time, keep what they must remember on [`Shelves`], and put their records into
+//! [`Stages`] take the log a row at a time, keep what they must remember on [`KvStore`], and put their records into
 //! [`Batches`], by route. All of it follows from the log alone, so the same log gives the same records and keys.
 //!
 //! A new kind of record is a `record!` in [`kinds`], and a stage that emits it. Outputs need no change.
@@ -38,7 +38,7 @@ pub use ranking::{Metric, Scope};
 pub use raw::RawKinds;
 pub use record::{Column, Origin, Record, Schema, Type, Value};
 pub use routes::Route;
-pub use shelves::{Fault, Shelf, Shelves};
+pub use shelves::{Fault, KvStore, KvTable};
 pub use stages::{Settings, Stages, Turn};
 pub use traffic::{Level, TrafficSettings};
 pub use when::When;

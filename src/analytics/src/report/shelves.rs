@@ -7,7 +7,7 @@ use serde::de::DeserializeOwned;
 const STEP_BYTES: usize = 256 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Shelf {
+pub enum KvTable {
     /// The last reading of each session, by its id.
     Readings,
     /// Each subscriber's share of the cycles, by user.
@@ -25,12 +25,12 @@ pub enum Shelf {
 pub type Item = (Vec<u8>, Vec<u8>);
 
 /// All changes of one [`Turn`](super::Turn) are kept together with its records, or not at all.
-pub trait Shelves {
-    fn read(&self, shelf: Shelf, key: &[u8]) -> Result<Option<Vec<u8>>, Fault>;
-    fn write(&self, shelf: Shelf, key: &[u8], data: &[u8]) -> Result<(), Fault>;
-    fn remove(&self, shelf: Shelf, key: &[u8]) -> Result<(), Fault>;
+pub trait KvStore {
+    fn read(&self, shelf: KvTable, key: &[u8]) -> Result<Option<Vec<u8>>, Fault>;
+    fn write(&self, shelf: KvTable, key: &[u8], data: &[u8]) -> Result<(), Fault>;
+    fn remove(&self, shelf: KvTable, key: &[u8]) -> Result<(), Fault>;
     /// The items after `key` in order, up to the one that reaches `bytes`.
-    fn after(&self, shelf: Shelf, key: &[u8], bytes: usize) -> Result<Vec<Item>, Fault>;
+    fn after(&self, shelf: KvTable, key: &[u8], bytes: usize) -> Result<Vec<Item>, Fault>;
 }
 
 /// Why something stored cannot be read or written.
@@ -38,22 +38,22 @@ pub trait Shelves {
 #[error("{0}")]
 pub struct Fault(pub String);
 
-impl Shelf {
+impl KvTable {
     pub const ALL: [Self; 6] =
         [Self::Readings, Self::Subscribers, Self::Rankings, Self::Buckets, Self::Deadlines, Self::Traffic];
 }
 
-impl dyn Shelves + '_ {
-    pub(super) fn get<T: DeserializeOwned>(&self, shelf: Shelf, key: &[u8]) -> Result<Option<T>, Fault> {
+impl dyn KvStore + '_ {
+    pub(super) fn get<T: DeserializeOwned>(&self, shelf: KvTable, key: &[u8]) -> Result<Option<T>, Fault> {
         Ok(self.read(shelf, key)?.map(|data| postcard::from_bytes(&data)).transpose()?)
     }
 
-    pub(super) fn put(&self, shelf: Shelf, key: &[u8], value: &impl Serialize) -> Result<(), Fault> {
+    pub(super) fn put(&self, shelf: KvTable, key: &[u8], value: &impl Serialize) -> Result<(), Fault> {
         self.write(shelf, key, &postcard::to_stdvec(value)?)
     }
 
     /// One step's items after `key`; none at the end.
-    pub(super) fn step(&self, shelf: Shelf, key: &[u8]) -> Result<Vec<Item>, Fault> {
+    pub(super) fn step(&self, shelf: KvTable, key: &[u8]) -> Result<Vec<Item>, Fault> {
         self.after(shelf, key, STEP_BYTES)
     }
 }

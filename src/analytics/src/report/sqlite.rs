@@ -5,7 +5,7 @@ use std::io;
 use rusqlite::types::Assign;
 use rusqlite::{Connection, OptionalExtension, ToSql};
 
-use super::{Fault, Shelf, Shelves, Value};
+use super::{Fault, KvStore, KvTable, Value};
 
 impl ToSql for Value {
     fn to_sql(&self, place: Assign) -> rusqlite::Result<()> {
@@ -34,22 +34,22 @@ impl From<io::Error> for Fault {
     }
 }
 
-impl Shelves for Connection {
-    fn read(&self, shelf: Shelf, key: &[u8]) -> Result<Option<Vec<u8>>, Fault> {
+impl KvStore for Connection {
+    fn read(&self, shelf: KvTable, key: &[u8]) -> Result<Option<Vec<u8>>, Fault> {
         let mut statement = self.prepare_cached(&format!("SELECT data FROM {shelf:?} WHERE key = ?1"))?;
         Ok(statement.query_row([key], |row| row.get(0)).optional()?)
     }
 
-    fn write(&self, shelf: Shelf, key: &[u8], data: &[u8]) -> Result<(), Fault> {
+    fn write(&self, shelf: KvTable, key: &[u8], data: &[u8]) -> Result<(), Fault> {
         let sql = format!("INSERT INTO {shelf:?} VALUES (?1, ?2) ON CONFLICT DO UPDATE SET data = ?2");
         Ok(self.prepare_cached(&sql)?.execute([key, data]).map(drop)?)
     }
 
-    fn remove(&self, shelf: Shelf, key: &[u8]) -> Result<(), Fault> {
+    fn remove(&self, shelf: KvTable, key: &[u8]) -> Result<(), Fault> {
         Ok(self.prepare_cached(&format!("DELETE FROM {shelf:?} WHERE key = ?1"))?.execute([key]).map(drop)?)
     }
 
-    fn after(&self, shelf: Shelf, key: &[u8], bytes: usize) -> Result<Vec<(Vec<u8>, Vec<u8>)>, Fault> {
+    fn after(&self, shelf: KvTable, key: &[u8], bytes: usize) -> Result<Vec<(Vec<u8>, Vec<u8>)>, Fault> {
         let mut statement =
             self.prepare_cached(&format!("SELECT key, data FROM {shelf:?} WHERE key > ?1 ORDER BY key"))?;
         let (mut rows, mut items, mut size) = (statement.query([key])?, Vec::new(), 0);

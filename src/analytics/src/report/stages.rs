@@ -11,8 +11,8 @@ use super::ranking::{Metric, Ranking, Scope};
 use super::subscribers::{self, Growth};
 use super::traffic::Traffic;
 use super::{
-    Aggregation, Batches, Calendar, Event, Fault, Feed, Finished, Held, HoldingRecord, Input, Level, Origin, Period,
-    RawKinds, Reading, Row, SessionRecord, Shelves, TopRecord, TrafficSettings, UsageRecord,
+    Aggregation, Batches, Calendar, Event, Fault, Feed, Finished, Held, HoldingRecord, Input, KvStore, Level, Origin,
+    Period, RawKinds, Reading, Row, SessionRecord, TopRecord, TrafficSettings, UsageRecord,
 };
 
 #[derive(Clone, Debug, PartialEq)]
@@ -45,7 +45,7 @@ pub struct Stages {
 /// One transaction's worth of work.
 pub struct Turn<'a> {
     pub settings: &'a Settings,
-    pub shelves: &'a dyn Shelves,
+    pub shelves: &'a dyn KvStore,
     pub batches: Batches<'a>,
 }
 
@@ -120,7 +120,7 @@ impl Stages {
     }
 
     /// When the next bucket is to be flushed.
-    pub fn poll_timeout(&self, shelves: &dyn Shelves) -> Result<Option<Stamp>, Fault> {
+    pub fn poll_timeout(&self, shelves: &dyn KvStore) -> Result<Option<Stamp>, Fault> {
         self.buckets.next_due(shelves)
     }
 
@@ -137,7 +137,7 @@ impl Stages {
     /// The usage records that the open period would give if it ended now, of one user or of all.
     pub fn open_usage<E: From<Fault>>(
         &self,
-        shelves: &dyn Shelves,
+        shelves: &dyn KvStore,
         user: Option<&Name>,
         mut each: impl FnMut(UsageRecord) -> Result<(), E>,
     ) -> Result<(), E> {
@@ -150,7 +150,7 @@ impl Stages {
     /// Likewise one ranking of an open cycle.
     pub fn open_top(
         &self,
-        shelves: &dyn Shelves,
+        shelves: &dyn KvStore,
         role: Role,
         scope: &Scope,
         (metric, count): (Metric, usize),

@@ -8,7 +8,7 @@ use types::{Groups, Name, RatingGroup, Stamp, Usage};
 
 use super::cycles::{Cycle, CycleId, Cycles};
 use super::shelves::Item;
-use super::{Fault, Reading, Scope, Shelf, Shelves, TotalRecord, UsageRecord};
+use super::{Fault, KvStore, KvTable, Reading, Scope, TotalRecord, UsageRecord};
 
 /// `None` stands for the usage that was not sorted into groups.
 type Group = Option<RatingGroup>;
@@ -51,11 +51,11 @@ pub struct Growth(Vec<(Group, Usage)>);
 
 impl Growth {
     /// Makes `reading` the session's baseline, and adds its growth to the open cycles.
-    pub fn take(reading: &Reading, is_last: bool, cycles: &Cycles, shelves: &dyn Shelves) -> Result<Self, Fault> {
+    pub fn take(reading: &Reading, is_last: bool, cycles: &Cycles, shelves: &dyn KvStore) -> Result<Self, Fault> {
         let key = postcard::to_stdvec(&reading.session)?;
-        let stored: Option<Baseline> = shelves.get(Shelf::Readings, &key)?;
+        let stored: Option<Baseline> = shelves.get(KvTable::Readings, &key)?;
         if is_last && stored.is_some() {
-            shelves.remove(Shelf::Readings, &key)?;
+            shelves.remove(KvTable::Readings, &key)?;
         }
         let mut baseline = stored.unwrap_or_default();
         let growth = Self::between(&baseline, reading);
@@ -66,11 +66,11 @@ impl Growth {
         subscriber.shares.retain(|share| cycles.needs(share.cycle));
         cycles.open.iter().for_each(|cycle| subscriber.share(cycle.id, &reading.package).add(&growth, &baseline));
         let source = reading.source.as_ref().or(subscriber.source.as_ref());
-        shelves.put(Shelf::Subscribers, reading.user.bytes(), &(source, &subscriber.shares))?;
+        shelves.put(KvTable::Subscribers, reading.user.bytes(), &(source, &subscriber.shares))?;
         if !is_last {
             baseline.counted_groups.extend(growth.groups().map(|(group, _)| (group, cycles.newest)));
             let (usage, groups) = (baseline.usage.highest(reading.usage), reading.groups.clone());
-            shelves.put(Shelf::Readings, &key, &Baseline { usage, groups, counted: cycles.newest, ..baseline })?;
+            shelves.put(KvTable::Readings, &key, &Baseline { usage, groups, counted: cycles.newest, ..baseline })?;
         }
         Ok(growth)
     }
@@ -95,17 +95,17 @@ impl Growth {
 
 /// Visits one subscriber, or all in the order of their names.
 pub fn each<E: From<Fault>>(
-    shelves: &dyn Shelves,
+    shelves: &dyn KvStore,
     user: Option<&Name>,
     mut visit: impl FnMut(Subscriber) -> Result<(), E>,
 ) -> Result<(), E> {
     if let Some(user) = user {
         return visit(Subscriber::load(user, shelves)?);
     }
-    let mut items = shelves.step(Shelf::Subscribers, &[])?;
+    let mut items = shelves.step(KvTable::Subscribers, &[])?;
     while let Some((last, _)) = items.last() {
         items.iter().try_for_each(|item| visit(Subscriber::unpack(item)?))?;
-        items = shelves.step(Shelf::Subscribers, last)?;
+        items = shelves.step(KvTable::Subscribers, last)?;
     }
     Ok(())
 }
@@ -182,8 +182,8 @@ impl Subscriber {
         standings
     }
 
-    fn load(user: &Name, shelves: &dyn Shelves) -> Result<Self, Fault> {
-        let (source, shares) = shelves.get(Shelf::Subscribers, user.bytes())?.unwrap_or_default();
+    fn load(user: &Name, shelves: &dyn KvStore) -> Result<Self, Fault> {
+        let (source, shares) = shelves.get(KvTable::Subscribers, user.bytes())?.unwrap_or_default();
         Ok(Self { user: user.clone(), source, shares })
     }
 

@@ -12,7 +12,7 @@ use utoipa::ToSchema;
 
 use super::anomalies::{Anomalies, Threshold};
 use super::stages::Place;
-use super::{Calendar, Column, Fault, Period, Schema, Shelf, Shelves, Turn, Type, Value};
+use super::{Calendar, Column, Fault, KvStore, KvTable, Period, Schema, Turn, Type, Value};
 use crate::traffic::{Cells, Labels, Packed, SLICE};
 
 /// Seconds that a slice waits for flows which are still in an exporter's cache.
@@ -115,11 +115,11 @@ impl Traffic {
             let due = Stamp(end.max(place.arrived).0.saturating_add(HOLD + level as u32));
             Open { end, due, parts: 0, place, serial: self.opened }
         });
-        turn.shelves.put(Shelf::Traffic, &key(level, start, open.parts), cells)?;
+        turn.shelves.put(KvTable::Traffic, &key(level, start, open.parts), cells)?;
         open.parts += 1;
         if open.parts == MAX_PARTS {
             let merged = take(turn.shelves, level, start, MAX_PARTS, SPARE * turn.settings.traffic.max_keys)?;
-            turn.shelves.put(Shelf::Traffic, &key(level, start, 0), &merged)?;
+            turn.shelves.put(KvTable::Traffic, &key(level, start, 0), &merged)?;
             open.parts = 1;
         }
         Ok(())
@@ -158,13 +158,13 @@ impl Traffic {
     /// Gives `each` what the periods that are `wanted` hold and no record has yet.
     pub fn each_open(
         &self,
-        shelves: &dyn Shelves,
+        shelves: &dyn KvStore,
         wanted: impl Fn(Level, Stamp) -> bool,
         mut each: impl FnMut(Stamp, &Packed) -> Result<(), Fault>,
     ) -> Result<(), Fault> {
         for (&(level, start), open) in self.open.iter().filter(|((level, start), _)| wanted(*level, *start)) {
             for part in 0..open.parts {
-                each(start, &shelves.get(Shelf::Traffic, &key(level, start, part))?.unwrap_or_default())?;
+                each(start, &shelves.get(KvTable::Traffic, &key(level, start, part))?.unwrap_or_default())?;
             }
         }
         Ok(())
@@ -172,11 +172,11 @@ impl Traffic {
 }
 
 /// Takes a period's parts off the shelf, as one.
-fn take(shelves: &dyn Shelves, level: Level, start: Stamp, parts: u8, max_keys: usize) -> Result<Packed, Fault> {
+fn take(shelves: &dyn KvStore, level: Level, start: Stamp, parts: u8, max_keys: usize) -> Result<Packed, Fault> {
     let (mut cells, mut labels) = (Cells::default(), Labels::default());
     for key in (0..parts).map(|part| key(level, start, part)) {
-        cells.absorb(&shelves.get(Shelf::Traffic, &key)?.unwrap_or_default(), &mut labels);
-        shelves.remove(Shelf::Traffic, &key)?;
+        cells.absorb(&shelves.get(KvTable::Traffic, &key)?.unwrap_or_default(), &mut labels);
+        shelves.remove(KvTable::Traffic, &key)?;
     }
     Ok(cells.trimmed(max_keys).pack(&labels))
 }

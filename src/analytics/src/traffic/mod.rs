@@ -20,5 +20,5 @@ pub use interfaces::{Class, Classes, Interface, InterfaceRule, InterfaceView, Ro
 pub use labels::Labels;
 pub use settings::{Customer, Settings};
 pub use slices::{SLICE, Sample, Slices};
-pub use survey::{Notes, Survey};
-pub use vantage::Vantage;
+pub use survey::{Enricher, Notes};
+pub use vantage::ExporterContext;

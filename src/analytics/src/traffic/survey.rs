@@ -5,18 +5,18 @@ use std::sync::RwLockReadGuard;
 
 use flow::{Charge, Counting, End, Facts, Flow, Forwarded, Orientation, Sink, SourceRules, Total, flow_times};
 use foldhash::HashMap;
-use types::{Networks, PrefixTable, RatingGroup, SourceId, Time, UnitSize, Usage};
+use types::{MeterSize, Networks, PrefixTable, RatingGroup, SourceId, Time, Usage};
 
 use super::labels::Label;
 use super::packages::Packages;
 use super::recognizer::{Lookup, Recognizer};
-use super::{Class, Classes, InterfaceRule, Key, Net, Peer, Sample, Settings, Slices, Vantage};
+use super::{Class, Classes, ExporterContext, InterfaceRule, Key, Net, Peer, Sample, Settings, Slices};
 
 /// Sets the slices' baselines apart from those of the bill, whose sides are 0 and 1.
 const FIRST_SIDE: u8 = 2;
 
 /// The settings, compiled. The receive threads share it.
-pub struct Survey {
+pub struct Enricher {
     pub slices: Slices,
     pub interfaces: Vec<InterfaceRule>,
     has_slices: bool,
@@ -40,7 +40,7 @@ pub struct Notes {
 
 /// Surveys the flows of one message, and passes them on to `sink` with what it has found.
 struct Surveyor<'a, S> {
-    survey: &'a Survey,
+    survey: &'a Enricher,
     packages: RwLockReadGuard<'a, Packages>,
     from: (SourceId, &'a SourceRules, IpAddr),
     source: Option<Label>,
@@ -58,7 +58,7 @@ struct Local {
     address: Option<IpAddr>,
 }
 
-impl Survey {
+impl Enricher {
     /// `None` if nothing asks for it.
     pub fn new(settings: &Settings, subscribers: Networks, slices: &Slices) -> Option<Self> {
         let mut table = slices.lock();
@@ -84,7 +84,7 @@ impl Survey {
     }
 }
 
-impl Vantage {
+impl ExporterContext {
     /// For the flows of one message. `from` is the source, and the exporter's address.
     pub fn surveyor<'a>(
         &'a mut self,
@@ -168,7 +168,7 @@ impl<S> Surveyor<'_, S> {
             Counting::Delta => self.notes.samples.push(sample),
             counting => {
                 let charge =
-                    Charge { unit: UnitSize(128).unit(exporter), usage, group: RatingGroup(0), source, start, end };
+                    Charge { unit: MeterSize(128).unit(exporter), usage, group: RatingGroup(0), source, start, end };
                 let total = Total::of(counting, exporter, FIRST_SIDE + side as u8, false);
                 self.notes.totals.extend(total.map(|total| (key, charge, total)));
             }

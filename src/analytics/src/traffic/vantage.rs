@@ -4,18 +4,18 @@ use std::sync::Arc;
 
 use super::labels::Label;
 use super::recognizer::Recognizer;
-use super::{Classes, Router, Survey};
+use super::{Classes, Enricher, Router};
 
-pub struct Vantage {
-    pub(super) survey: Arc<Survey>,
+pub struct ExporterContext {
+    pub(super) survey: Arc<Enricher>,
     pub(super) classes: Classes,
     pub(super) recognizer: Recognizer,
     /// The source's name, unless its flows are neither sliced nor forwarded.
     pub(super) source: Option<Label>,
 }
 
-impl Vantage {
-    pub fn new(survey: &Arc<Survey>, source: &str, is_counted: bool, router: &Router) -> Self {
+impl ExporterContext {
+    pub fn new(survey: &Arc<Enricher>, source: &str, is_counted: bool, router: &Router) -> Self {
         Self {
             survey: survey.clone(),
             classes: Classes::new(&survey.interfaces, source, router),
@@ -24,7 +24,7 @@ impl Vantage {
         }
     }
 
-    pub fn is_of(&self, survey: &Arc<Survey>) -> bool {
+    pub fn is_of(&self, survey: &Arc<Enricher>) -> bool {
         Arc::ptr_eq(&self.survey, survey)
     }
 }

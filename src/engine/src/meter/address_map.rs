@@ -1,7 +1,7 @@
 //! From a unit to a slot number: IPv4 by pages indexed with the address, the rest by hash.
 
 use foldhash::HashMap;
-use types::Unit;
+use types::MeterKey;
 
 use super::pages::{PAGE, PAGE_BITS, Pages};
 
@@ -12,7 +12,7 @@ pub struct AddressMap<P> {
     /// For each /20, its page's number plus one. Untouched parts take no memory.
     directory: Vec<u16>,
     pages: P,
-    hashed: HashMap<Unit, u32>,
+    hashed: HashMap<MeterKey, u32>,
 }
 
 impl<P: Pages> Default for AddressMap<P> {
@@ -23,7 +23,7 @@ impl<P: Pages> Default for AddressMap<P> {
 
 impl<P: Pages> AddressMap<P> {
     #[inline(always)]
-    pub fn get(&self, unit: Unit) -> Option<u32> {
+    pub fn get(&self, unit: MeterKey) -> Option<u32> {
         match self.place(unit) {
             Some(place) => self.pages.get(place),
             None => self.hashed.get(&unit).copied(),
@@ -31,12 +31,12 @@ impl<P: Pages> AddressMap<P> {
     }
 
     #[inline(always)]
-    pub(super) fn prefetch(&self, unit: Unit) {
+    pub(super) fn prefetch(&self, unit: MeterKey) {
         self.place(unit).into_iter().for_each(|place| self.pages.prefetch(place));
     }
 
     /// Brings the units' entries into the processor's cache, many at once, for the look-ups that follow one by one.
-    pub fn warm(&self, units: &[Unit]) {
+    pub fn warm(&self, units: &[MeterKey]) {
         for unit in units {
             match self.place(*unit) {
                 Some(place) => self.pages.prefetch(place),
@@ -45,7 +45,7 @@ impl<P: Pages> AddressMap<P> {
         }
     }
 
-    pub fn insert(&mut self, unit: Unit, slot: u32) {
+    pub fn insert(&mut self, unit: MeterKey, slot: u32) {
         if let (None, Some(address), true) = (self.place(unit), unit.ipv4(), self.pages.count() < MAX_PAGES) {
             self.pages.add_page();
             self.directory[(address >> PAGE_BITS) as usize] = self.pages.count() as u16;
@@ -56,7 +56,7 @@ impl<P: Pages> AddressMap<P> {
         }
     }
 
-    pub fn remove(&mut self, unit: Unit) {
+    pub fn remove(&mut self, unit: MeterKey) {
         match self.place(unit) {
             Some(place) => self.pages.set(place, None),
             None => _ = self.hashed.remove(&unit),
@@ -64,7 +64,7 @@ impl<P: Pages> AddressMap<P> {
     }
 
     #[inline(always)]
-    fn place(&self, unit: Unit) -> Option<usize> {
+    fn place(&self, unit: MeterKey) -> Option<usize> {
         let address = unit.ipv4()? as usize;
         let page = usize::from(self.directory[address >> PAGE_BITS]).checked_sub(1)?;
         Some(page * PAGE + address % PAGE)

@@ -3,7 +3,7 @@
 use std::hash::BuildHasher;
 
 use foldhash::fast::FixedState;
-use types::{Name, SourceId, Time, Unit, Usage};
+use types::{MeterKey, Name, SourceId, Time, Usage};
 
 use super::fresh::Fresh;
 
@@ -29,7 +29,7 @@ pub struct Holder {
 /// What a meter has counted since it appeared.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct RawMeter {
-    pub unit: Unit,
+    pub unit: MeterKey,
     pub usage: Usage,
     pub since: Option<Time>,
     pub last_flow: Option<(Time, SourceId)>,
@@ -38,7 +38,7 @@ pub struct RawMeter {
 /// Two billing sources reported the same address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Overlap {
-    pub unit: Unit,
+    pub unit: MeterKey,
     pub sources: [SourceId; 2],
 }
 
@@ -119,7 +119,7 @@ impl Meter {
         overlaps.then_some(before)
     }
 
-    pub fn raw(&self, label: &Label, unit: Unit) -> RawMeter {
+    pub fn raw(&self, label: &Label, unit: MeterKey) -> RawMeter {
         let time = |second: u32| (second > 0).then(|| Time::from_millis(u64::from(second - 1) * 1000));
         let mut usage = label.read;
         usage += self.fresh.usage();

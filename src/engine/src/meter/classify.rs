@@ -3,17 +3,17 @@
 use std::net::IpAddr;
 
 use flow::{
-    Bits, Charge, Counting, Declined, Element, End, Flow, Orientation, PlainFlows, Remote, Sheaf, Sink, SourceRules,
-    Total, flow_times,
+    Bits, Charge, Counting, Declined, Element, End, Flow, Orientation, PlainFlows, RecordChunk, Remote, Sink,
+    SourceRules, Total, flow_times,
 };
-use types::{Books, Name, Networks, RatingGroup, SourceId, Time, Unbilled, UnitSize, Usage};
+use types::{Books, MeterSize, Name, Networks, RatingGroup, SourceId, Time, Unbilled, Usage};
 
 use super::RuleSet;
 
 #[derive(Debug)]
 pub struct Classifier {
     pub networks: Networks,
-    pub unit_size: UnitSize,
+    pub meter_size: MeterSize,
     /// 0 if rating groups are off.
     pub group_count: u16,
     pub rules: RuleSet,
@@ -69,7 +69,7 @@ impl Sorter<'_> {
         classifier.classify(flow, self.from, self.now, &mut batch);
         let plain = batch.charges.iter().map(|charge| (charge, None));
         let mut all = plain.chain(batch.items.iter().map(|item| (&item.charge, item.total)));
-        if let Some((charge, total)) = all.find(|(charge, _)| charge.unit == classifier.unit_size.unit(address)) {
+        if let Some((charge, total)) = all.find(|(charge, _)| charge.unit == classifier.meter_size.unit(address)) {
             let (group, unbilled) = (
                 (classifier.group_count > 0).then_some(charge.group),
                 total.filter(|total| total.filtered).map(|_| Unbilled::Filtered),
@@ -92,7 +92,7 @@ impl Sink for Sorter<'_> {
         self.classifier.classify(flow, self.from, self.now, self.batch);
     }
 
-    fn take_plain(&mut self, plain: PlainFlows<'_, impl Bits, impl Sheaf<Item: Remote>>) -> Declined {
+    fn take_plain(&mut self, plain: PlainFlows<'_, impl Bits, impl RecordChunk<Item: Remote>>) -> Declined {
         self.sort_plain(plain)
     }
 }
@@ -169,7 +169,7 @@ impl Classifier {
         let (start, end) = flow_times(flow.age, now);
         let remote = usize::from(1 - side.number);
         let group = self.group(flow, remote);
-        let charge = Charge { unit: self.unit_size.unit(address), usage, group, source, start, end };
+        let charge = Charge { unit: self.meter_size.unit(address), usage, group, source, start, end };
         if flow.wanted[0].is_some() && total.is_none() {
             batch.add_detail(charge, flow);
         }

@@ -2,7 +2,7 @@
 
 use std::num::NonZeroU32;
 
-use types::make_room;
+use types::reserve_for;
 
 use super::prefetch::prefetch;
 
@@ -45,7 +45,7 @@ impl Pages for Flat {
     }
 
     fn add_page(&mut self) {
-        make_room(&mut self.0, PAGE);
+        reserve_for(&mut self.0, PAGE);
         self.0.resize(self.0.len() + PAGE, None);
     }
 

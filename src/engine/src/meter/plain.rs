@@ -6,7 +6,9 @@
 use std::hint::select_unpredictable;
 use std::net::IpAddr;
 
-use flow::{Bits, Charge, Declined, PlainFlow, PlainFlows, Remote, SHEAF, SamplingRate, Sheaf, flow_times};
+use flow::{
+    Bits, CHUNK_RECORDS, Charge, Declined, PlainFlow, PlainFlows, RecordChunk, Remote, SamplingRate, flow_times,
+};
 use types::{RatingGroup, Traffic, Usage};
 
 use super::rules::Seen;
@@ -17,7 +19,7 @@ use super::{Classifier, Sorter};
 struct Inside(u8);
 
 impl Sorter<'_> {
-    pub(super) fn sort_plain(&mut self, plain: PlainFlows<'_, impl Bits, impl Sheaf<Item: Remote>>) -> Declined {
+    pub(super) fn sort_plain(&mut self, plain: PlainFlows<'_, impl Bits, impl RecordChunk<Item: Remote>>) -> Declined {
         let PlainFlows { flows, remotes, sampling_rate } = plain;
         let insides = self.classifier.insides(flows);
         let groups = self.classifier.groups(flows, remotes, &insides);
@@ -28,12 +30,12 @@ impl Sorter<'_> {
     fn charge_plain(
         &mut self,
         flows: &[PlainFlow<impl Bits>],
-        insides: &[Inside; SHEAF],
-        groups: &[RatingGroup; SHEAF],
+        insides: &[Inside; CHUNK_RECORDS],
+        groups: &[RatingGroup; CHUNK_RECORDS],
         sampling_rate: SamplingRate,
     ) -> Declined {
-        let (source, rules, now, unit_size) = (self.from.0, self.from.1, self.now, self.classifier.unit_size);
-        let (charges, mut declined) = (&mut self.batch.charges, [false; SHEAF]);
+        let (source, rules, now, meter_size) = (self.from.0, self.from.1, self.now, self.classifier.meter_size);
+        let (charges, mut declined) = (&mut self.batch.charges, [false; CHUNK_RECORDS]);
         for (row, ((flow, inside), &group)) in flows.iter().zip(insides).zip(groups).enumerate() {
             let (own, traffic) = (end(flow, inside.own()), rules.scale(flow.counters, sampling_rate));
             let is_usual = inside.is_one()
@@ -44,7 +46,7 @@ impl Sorter<'_> {
                 && rules.bills(own);
             if is_usual {
                 let (usage, (start, end)) = (inside.usage(traffic), flow_times(Some(flow.age), now));
-                charges.push(Charge { unit: unit_size.unit(own), usage, group, source, start, end });
+                charges.push(Charge { unit: meter_size.unit(own), usage, group, source, start, end });
             } else {
                 declined[row] = inside.is_any();
             }
@@ -55,8 +57,8 @@ impl Sorter<'_> {
 
 impl Classifier {
     #[inline(never)]
-    fn insides(&self, flows: &[PlainFlow<impl Bits>]) -> [Inside; SHEAF] {
-        let mut insides = [Inside::default(); SHEAF];
+    fn insides(&self, flows: &[PlainFlow<impl Bits>]) -> [Inside; CHUNK_RECORDS] {
+        let mut insides = [Inside::default(); CHUNK_RECORDS];
         for (inside, flow) in insides.iter_mut().zip(flows) {
             let (source, destination) = (self.networks.contains(end(flow, 0)), self.networks.contains(end(flow, 1)));
             *inside = Inside(u8::from(source) | u8::from(destination) << 1);
@@ -68,11 +70,11 @@ impl Classifier {
     fn groups(
         &self,
         flows: &[PlainFlow<impl Bits>],
-        remotes: impl Sheaf<Item: Remote>,
-        insides: &[Inside; SHEAF],
-    ) -> [RatingGroup; SHEAF] {
+        remotes: impl RecordChunk<Item: Remote>,
+        insides: &[Inside; CHUNK_RECORDS],
+    ) -> [RatingGroup; CHUNK_RECORDS] {
         if self.group_count == 0 {
-            return [RatingGroup(0); SHEAF];
+            return [RatingGroup(0); CHUNK_RECORDS];
         }
         self.rules.groups(
             flows

@@ -4,7 +4,7 @@ use std::iter;
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
 
-use flow::{Flow, Remote, Sheaf};
+use flow::{Flow, RecordChunk, Remote};
 use foldhash::HashSet;
 use ipnet::IpNet;
 use smallvec::SmallVec;
@@ -139,7 +139,7 @@ impl RuleSet {
 
     /// The groups of up to `N` flows, which go through one index after the other.
     #[inline(always)]
-    pub(super) fn groups<const N: usize>(&self, flows: impl Sheaf<Item = Seen<impl Remote>>) -> [RatingGroup; N] {
+    pub(super) fn groups<const N: usize>(&self, flows: impl RecordChunk<Item = Seen<impl Remote>>) -> [RatingGroup; N] {
         let mut found = [Match::NONE; N];
         for index in &self.indexes {
             // Most rules go by port, which so gets a loop that need not ask for the field.
@@ -157,7 +157,13 @@ impl RuleSet {
     }
 
     #[inline(always)]
-    fn look_up(&self, index: &Index, field: Field, flows: impl Sheaf<Item = Seen<impl Remote>>, found: &mut [Match]) {
+    fn look_up(
+        &self,
+        index: &Index,
+        field: Field,
+        flows: impl RecordChunk<Item = Seen<impl Remote>>,
+        found: &mut [Match],
+    ) {
         for (flow, found) in flows.zip(found) {
             if let Some(value) = field.of(&flow) {
                 self.try_rules(index.candidates(value), &flow, Some(field), found);

@@ -11,7 +11,7 @@ use std::time::Duration;
 use flow::Charge;
 use ipnet::IpNet;
 use types::{
-    Books, Groups, Octets, PrefixTable, RatingGroup, SourceId, Time, Unbilled, Unit, UnitSize, Usage, make_room,
+    Books, Groups, MeterKey, MeterSize, Octets, PrefixTable, RatingGroup, SourceId, Time, Unbilled, Usage, reserve_for,
 };
 
 use super::cell::{CONTESTED, GROUPED, HELD, IN_USE, Label, Meter, QUEUED, seconds};
@@ -37,15 +37,15 @@ const STRIDE: usize = 32;
 pub struct Meters(Arc<Mutex<Table>>);
 
 pub struct Table {
-    unit_size: UnitSize,
+    meter_size: MeterSize,
     slots: AddressMap<Flat>,
     meters: Vec<Meter>,
     labels: Vec<Label>,
     /// By slot, for the meters whose label has no address. It reaches no further than the last of them.
-    units: Vec<Unit>,
+    units: Vec<MeterKey>,
     free: Vec<u32>,
     /// Meters that no binding names singly. They come with traffic, and may go again.
-    loose: BTreeMap<Unit, u32>,
+    loose: BTreeMap<MeterKey, u32>,
     max_loose: usize,
     /// Whether traffic for an address that nobody holds can make a binding, and whether one with rating groups.
     first_flow: Option<bool>,
@@ -66,22 +66,22 @@ pub struct Table {
     unread: Octets,
     heard: Vec<SourceId>,
     overlap: Option<Overlap>,
-    tidy_from: Bound<Unit>,
+    tidy_from: Bound<MeterKey>,
 }
 
 /// What a meter has counted since it was last read.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Reading {
-    pub unit: Unit,
+    pub unit: MeterKey,
     pub usage: Usage,
     pub groups: Groups,
     pub source: SourceId,
 }
 
 impl Meters {
-    pub fn new(unit_size: UnitSize) -> Self {
+    pub fn new(meter_size: MeterSize) -> Self {
         Self(Arc::new(Mutex::new(Table {
-            unit_size,
+            meter_size,
             slots: AddressMap::default(),
             meters: Vec::new(),
             labels: Vec::new(),
@@ -241,7 +241,7 @@ impl Table {
     }
 
     #[cold]
-    fn loose_slot(&mut self, unit: Unit) -> Option<u32> {
+    fn loose_slot(&mut self, unit: MeterKey) -> Option<u32> {
         if let Some(slot) = self.slots.get(unit) {
             return Some(slot);
         }
@@ -250,15 +250,15 @@ impl Table {
         Some(slot)
     }
 
-    fn create(&mut self, unit: Unit) -> u32 {
+    fn create(&mut self, unit: MeterKey) -> u32 {
         let (mut meter, mut label) = (
             Meter { flags: IN_USE, ..Meter::default() },
             Label { address: unit.ipv4().unwrap_or(0), ..Label::default() },
         );
         meter.change_hands(&mut label, self.hands_around(unit));
         let slot = self.free.pop().unwrap_or_else(|| {
-            make_room(&mut self.meters, 1);
-            make_room(&mut self.labels, 1);
+            reserve_for(&mut self.meters, 1);
+            reserve_for(&mut self.labels, 1);
             self.meters.push(meter);
             self.labels.push(label);
             self.meters.len() as u32 - 1
@@ -273,8 +273,8 @@ impl Table {
     }
 
     /// The holder of the longest bound prefix around `unit`, and the last change of hands in any of them.
-    fn hands_around(&self, unit: Unit) -> Hands {
-        self.wide.covering(self.unit_size.prefix(unit)).fold(Hands::default(), |all, (_, hands)| all.or(*hands))
+    fn hands_around(&self, unit: MeterKey) -> Hands {
+        self.wide.covering(self.meter_size.prefix(unit)).fold(Hands::default(), |all, (_, hands)| all.or(*hands))
     }
 }
 
@@ -286,7 +286,7 @@ impl Table {
 
     /// Records who holds `prefix`. Read it first: what its meters hold belongs to the holder before.
     pub fn hand_over(&mut self, prefix: IpNet, hands: Hands) {
-        if let Some(unit) = self.unit_size.single(prefix) {
+        if let Some(unit) = self.meter_size.single(prefix) {
             let slot = self.slots.get(unit).unwrap_or_else(|| self.create(unit));
             match hands.holder {
                 Some(_) => _ = self.loose.remove(&unit),
@@ -296,7 +296,7 @@ impl Table {
             return self.meters[slot as usize].change_hands(&mut self.labels[slot as usize], hands);
         }
         self.wide.insert(prefix, self.wide.get(&prefix).map_or(hands, |before| hands.after(*before)));
-        for (unit, slot) in self.loose.range(Unit::within(&prefix)) {
+        for (unit, slot) in self.loose.range(MeterKey::within(&prefix)) {
             let hands = self.hands_around(*unit);
             self.meters[*slot as usize].change_hands(&mut self.labels[*slot as usize], hands);
         }
@@ -311,16 +311,16 @@ impl Table {
 
     /// Reads the meters within `prefix`, but for those that a binding names singly within a wider one.
     pub fn read_prefix(&mut self, prefix: IpNet, readings: &mut Vec<Reading>) {
-        match self.unit_size.single(prefix) {
+        match self.meter_size.single(prefix) {
             Some(unit) => readings.extend(self.slots.get(unit).and_then(|slot| self.read(slot))),
             None => {
-                let slots: Vec<u32> = self.loose.range(Unit::within(&prefix)).map(|(_, slot)| *slot).collect();
+                let slots: Vec<u32> = self.loose.range(MeterKey::within(&prefix)).map(|(_, slot)| *slot).collect();
                 readings.extend(slots.into_iter().filter_map(|slot| self.read(slot)));
             }
         }
     }
 
-    pub fn warm(&self, units: &[Unit]) {
+    pub fn warm(&self, units: &[MeterKey]) {
         self.slots.warm(units);
     }
 
@@ -355,7 +355,7 @@ impl Table {
     }
 
     /// Adds usage that reached the engine by another way to the raw counters.
-    pub fn note(&mut self, unit: Unit, usage: Usage, source: SourceId, now: Time) {
+    pub fn note(&mut self, unit: MeterKey, usage: Usage, source: SourceId, now: Time) {
         if let Some(slot) = self.loose_slot(unit) {
             self.labels[slot as usize].note(usage);
             let other = self.meters[slot as usize].hear(source, seconds(now));
@@ -388,7 +388,7 @@ impl Table {
         let crowded = self.loose.len() > self.max_loose / 4 * 3;
         let stale = seconds(now - KEEP);
         let turn = self.loose.range((self.tidy_from, Bound::Unbounded)).take(if crowded { 8192 } else { 256 });
-        let turn: Vec<(Unit, u32)> = turn.map(|(unit, slot)| (*unit, *slot)).collect();
+        let turn: Vec<(MeterKey, u32)> = turn.map(|(unit, slot)| (*unit, *slot)).collect();
         self.tidy_from = turn.last().map_or(Bound::Unbounded, |(unit, _)| Bound::Excluded(*unit));
         for (unit, slot) in turn {
             let meter = &self.meters[slot as usize];
@@ -409,11 +409,11 @@ impl Table {
     }
 
     /// What a reading of `unit` would give.
-    pub fn unread_at(&self, unit: Unit) -> Usage {
+    pub fn unread_at(&self, unit: MeterKey) -> Usage {
         self.slots.get(unit).map(|slot| self.meters[slot as usize].fresh.usage()).unwrap_or_default()
     }
 
-    pub fn raw(&self, unit: Unit) -> Option<RawMeter> {
+    pub fn raw(&self, unit: MeterKey) -> Option<RawMeter> {
         self.slots.get(unit).map(|slot| self.raw_at(slot as usize))
     }
 
@@ -430,10 +430,10 @@ impl Table {
         self.meters[slot].raw(&self.labels[slot], self.unit(slot))
     }
 
-    fn unit(&self, slot: usize) -> Unit {
+    fn unit(&self, slot: usize) -> MeterKey {
         match self.labels[slot].address {
             0 => self.units[slot],
-            address => self.unit_size.unit(Ipv4Addr::from_bits(address).into()),
+            address => self.meter_size.unit(Ipv4Addr::from_bits(address).into()),
         }
     }
 

@@ -6,7 +6,9 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::select;
 use proptest::test_runner::RngSeed;
-use types::{Groups, Name, Networks, PrefixTable, RatingGroup, SourceId, Time, Traffic, UnitSize, Usage, parse_prefix};
+use types::{
+    Groups, MeterSize, Name, Networks, PrefixTable, RatingGroup, SourceId, Time, Traffic, Usage, parse_prefix,
+};
 
 use super::*;
 
@@ -44,7 +46,7 @@ fn covering_prefixes_come_longest_first() {
 #[test]
 fn addresses_past_the_last_page_are_still_found() {
     let mut map = AddressMap::<Packed>::default();
-    let unit = |number: u32| UnitSize(64).unit(Ipv4Addr::from_bits(number << 12).into());
+    let unit = |number: u32| MeterSize(64).unit(Ipv4Addr::from_bits(number << 12).into());
     let last = super::address_map::MAX_PAGES as u32 + 100;
     (0..=last).for_each(|number| map.insert(unit(number), number));
     map.remove(unit(last));
@@ -119,7 +121,7 @@ proptest! {
     #[test]
     fn the_address_map_holds_what_a_plain_map_holds(steps in vec((0..200u32, proptest::option::of(0..99u32)), 0..300)) {
         let (mut map, mut plain) = (AddressMap::<super::pages::Flat>::default(), std::collections::HashMap::new());
-        let unit = |number: u32| UnitSize(64).unit(Ipv4Addr::from_bits(4000 + number).into());
+        let unit = |number: u32| MeterSize(64).unit(Ipv4Addr::from_bits(4000 + number).into());
         for (number, slot) in steps {
             match slot {
                 Some(slot) => map.insert(unit(number), slot),
@@ -135,7 +137,7 @@ proptest! {
         records in records(), rules in vec(rule(), 0..30), source in source_rules(),
     ) {
         let networks = Networks::new(&["100.64.0.0/10", "0.0.0.0/32", "2001:db8::/32"].map(net));
-        let classifier = Classifier { networks, unit_size: UnitSize(64), group_count: 999, rules: RuleSet::new(&rules) };
+        let classifier = Classifier { networks, meter_size: MeterSize(64), group_count: 999, rules: RuleSet::new(&rules) };
         let (message, now) = (Message::ipfix(0).flows(256, &records).build(), u64::from(EXPORTED) * 1000);
         let [short, long] = [true, false].map(|is_short| {
             let (mut exporter, mut batch) = (Exporter::new(Default::default()), Batch::default());

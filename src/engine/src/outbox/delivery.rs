@@ -79,7 +79,7 @@ impl Outbox {
             last.server == index
                 && server.identifiers.request(last.identifier).is_some_and(|(_, was)| *was == Request::Record(sent))
         });
-        let identifier = same.map(|last| last.identifier).or_else(|| server.identifiers.next())?;
+        let identifier = same.map(|last| last.identifier).or_else(|| server.identifiers.next_free())?;
         let wire = Packet::new(Code::AccountingRequest, identifier.number, built.attributes)
             .encode_request(&server.settings.secret);
         server.identifiers.occupy(identifier, Authenticator::of(&wire), Request::Record(sent));

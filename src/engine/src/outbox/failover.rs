@@ -310,7 +310,7 @@ impl Outbox {
         } else {
             now + self.settings.revive_period.max(Duration::from_secs(1))
         };
-        let identifier = server.identifiers.next()?;
+        let identifier = server.identifiers.next_free()?;
         let authenticator = Authenticator(self.rng.u128(..).to_be_bytes());
         let mut attributes = Attributes::default();
         attributes.add_message_authenticator();

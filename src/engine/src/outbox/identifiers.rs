@@ -46,7 +46,7 @@ impl<T> Identifiers<T> {
     }
 
     /// The identifier to [`occupy`](Self::occupy) next.
-    pub fn next(&mut self) -> Option<Identifier> {
+    pub fn next_free(&mut self) -> Option<Identifier> {
         loop {
             let identifier = self.free.pop_front()?;
             let slot = self.slot_mut(identifier)?;

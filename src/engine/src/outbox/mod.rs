@@ -171,6 +171,10 @@ impl Outbox {
         self.queue.len()
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
     /// Whether nothing is left but parked records.
     pub fn is_drained(&self) -> bool {
         self.queue.is_drained()

@@ -207,7 +207,7 @@ impl Access {
         self.counts.sent += 1;
         let (identifier, authenticator) = match again {
             Some(again) => again,
-            None => (link.identifiers.next()?, Authenticator::derive(&self.key.to_be_bytes(), self.counts.sent)),
+            None => (link.identifiers.next_free()?, Authenticator::derive(&self.key.to_be_bytes(), self.counts.sent)),
         };
         let secret = &link.settings.auth_secret;
         let mut all = Attributes::default();

@@ -131,7 +131,7 @@ impl Engine {
         }
         let now = self.now.time;
         // The operator was told of whoever holds these meters, by whichever address.
-        let meters: Addresses = addresses.prefixes().map(|prefix| self.settings.unit_size.widen(prefix)).collect();
+        let meters: Addresses = addresses.prefixes().map(|prefix| self.settings.meter_size.widen(prefix)).collect();
         self.evict(&meters, &user, None, now);
         let wants_groups = request.rating_groups;
         let slot = self.bind(Claim {

@@ -183,7 +183,7 @@ impl Engine {
                 show_prefix(prefix),
                 self.sources.name(source)
             );
-            let holder = self.table.holder(self.settings.unit_size.unit(prefix.addr()));
+            let holder = self.table.holder(self.settings.meter_size.unit(prefix.addr()));
             // Counters that begin anew with a new holder are no reboot.
             if let Some(slot) =
                 holder.filter(|slot| self.table[*slot].has_session() && self.table[*slot].session.started <= last.at)
@@ -203,12 +203,12 @@ impl Engine {
 
     fn credit_counters(&mut self, source: SourceId, prefix: IpNet, growth: &Totals, start: Time) {
         let Some(settings) = self.sources.settings(source) else { return };
-        let (rules, usage, unit) = (&settings.rules, growth.usage, self.settings.unit_size.unit(prefix.addr()));
+        let (rules, usage, unit) = (&settings.rules, growth.usage, self.settings.meter_size.unit(prefix.addr()));
         if !rules.bill || !rules.bills(prefix.addr()) || settings.usage == UsageFrom::Radius {
             self.leave_unbilled(Unbilled::Filtered, usage);
         } else if !rules.is_plausible(usage, None) {
             self.leave_unbilled(Unbilled::Implausible, usage);
-        } else if self.settings.unit_size.single(prefix).is_none() {
+        } else if self.settings.meter_size.single(prefix).is_none() {
             // Its first address may be somebody else's.
             let holder = self.table.holders(prefix).next();
             match holder {

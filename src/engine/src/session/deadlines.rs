@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use types::{StopReason, Time, make_room};
+use types::{StopReason, Time, reserve_for};
 
 use super::Engine;
 use super::binding::{Binding, Origin, State, Stop};
@@ -55,7 +55,7 @@ impl Deadlines {
     pub fn skip_interims(&mut self, slot: Slot, now: Time) {
         let index = slot.0 as usize;
         if self.interims_done.len() <= index {
-            make_room(&mut self.interims_done, 1);
+            reserve_for(&mut self.interims_done, 1);
             self.interims_done.resize(index + 1, Time::ZERO);
         }
         self.interims_done[index] = now;

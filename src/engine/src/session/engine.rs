@@ -257,7 +257,7 @@ pub(super) fn classifier(settings: &Settings) -> Arc<Classifier> {
     let groups = &settings.rating_groups;
     Arc::new(Classifier {
         networks: Networks::new(&settings.networks),
-        unit_size: settings.unit_size,
+        meter_size: settings.meter_size,
         group_count: if groups.are_on() { groups.count } else { 0 },
         rules: RuleSet::new(&groups.rules),
     })

@@ -218,7 +218,7 @@ impl Engine {
             _ if !rules.is_plausible(*usage, None) => self.leave_unbilled(Unbilled::Implausible, *usage),
             (Some(address), _) => {
                 let (unit, login) =
-                    (self.settings.unit_size.unit(address), subscriber.as_ref().filter(|_| named.is_none()));
+                    (self.settings.meter_size.unit(address), subscriber.as_ref().filter(|_| named.is_none()));
                 self.meters.lock().note(unit, *usage, source, now);
                 self.apportion(&Portion { unit, usage: *usage, groups: &groups, source, start: now, end: now, login });
             }

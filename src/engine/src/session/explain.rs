@@ -6,7 +6,7 @@ use std::time::Duration;
 use ipnet::IpNet;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
-use types::{Addresses, Name, Octets, SessionId, Time, Unbilled, Unit, Usage, make_room, show_prefix};
+use types::{Addresses, MeterKey, Name, Octets, SessionId, Time, Unbilled, Usage, reserve_for, show_prefix};
 
 use super::binding::{NO_RECORD, State};
 use super::hands::Tenure;
@@ -100,7 +100,7 @@ impl Diary {
             self.finished.expire_all(now, Duration::MAX, MAX_REMEMBERED);
             return;
         };
-        make_room(&mut self.acknowledged, 1);
+        reserve_for(&mut self.acknowledged, 1);
         self.acknowledged.resize(self.acknowledged.len().max(index as usize + 1), 0);
         self.acknowledged[index as usize] = (now.millis() / 1000) as u32;
     }
@@ -133,12 +133,12 @@ impl Engine {
     /// The addresses that `key` names or holds now. A user need hold none yet.
     pub fn present_prefixes(&self, key: &Key) -> Result<Vec<IpNet>, CommandError> {
         let slots = match key {
-            Key::Address(prefix) => return Ok(vec![self.settings.unit_size.widen(*prefix)]),
+            Key::Address(prefix) => return Ok(vec![self.settings.meter_size.widen(*prefix)]),
             Key::User(_) => self.find(key).unwrap_or_default(),
             Key::Session(_) => self.find(key)?,
         };
         let held = slots.into_iter().flat_map(|slot| self.table[slot].addresses.prefixes());
-        Ok(held.map(|prefix| self.settings.unit_size.widen(prefix)).take(MAX_ADDRESSES).collect())
+        Ok(held.map(|prefix| self.settings.meter_size.widen(prefix)).take(MAX_ADDRESSES).collect())
     }
 
     /// The addresses that `key` names, holds, or has held within the last hour.
@@ -155,9 +155,9 @@ impl Engine {
     }
 
     /// Books usage as seen and not billed, and remembers where.
-    pub(super) fn leave_unbilled_at(&mut self, unit: Unit, reason: Unbilled, usage: Usage) {
+    pub(super) fn leave_unbilled_at(&mut self, unit: MeterKey, reason: Unbilled, usage: Usage) {
         self.leave_unbilled(reason, usage);
-        self.diary.note_unbilled(self.settings.unit_size.prefix(unit), reason, usage.octets(), self.now.time);
+        self.diary.note_unbilled(self.settings.meter_size.prefix(unit), reason, usage.octets(), self.now.time);
     }
 
     /// A binding's pending octets turn out not to be billable.
@@ -169,7 +169,7 @@ impl Engine {
     /// Remembers what a binding's own state keeps from being billed, under its first address.
     pub(super) fn note_unbilled(&mut self, slot: Slot, reason: Unbilled, octets: Octets) {
         if let Some(first) = self.table[slot].addresses.prefixes().next() {
-            self.diary.note_unbilled(self.settings.unit_size.widen(first), reason, octets, self.now.time);
+            self.diary.note_unbilled(self.settings.meter_size.widen(first), reason, octets, self.now.time);
         }
     }
 

@@ -7,7 +7,7 @@ use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 use tracing::warn;
-use types::{Addresses, Name, SessionId, Time, Unbilled, Unit, show_prefix};
+use types::{Addresses, MeterKey, Name, SessionId, Time, Unbilled, show_prefix};
 
 use super::Engine;
 use super::binding::{Binding, Origin, State};
@@ -51,7 +51,7 @@ struct Holding<'a> {
 impl Engine {
     /// Prepares for work on many prefixes, whose look-ups would each wait for memory.
     pub(super) fn warm(&self, prefixes: impl Iterator<Item = IpNet>) {
-        let units: Vec<Unit> = prefixes.filter_map(|prefix| self.settings.unit_size.single(prefix)).collect();
+        let units: Vec<MeterKey> = prefixes.filter_map(|prefix| self.settings.meter_size.single(prefix)).collect();
         self.table.warm(&units);
         self.meters.lock().warm(&units);
     }
@@ -72,7 +72,7 @@ impl Engine {
 
     /// Who holds the meter of `prefix` by another address in it.
     fn neighbour_of(&self, prefix: IpNet) -> Option<Slot> {
-        let is_part_of_meter = self.settings.unit_size.widen(prefix) != prefix;
+        let is_part_of_meter = self.settings.meter_size.widen(prefix) != prefix;
         is_part_of_meter.then(|| self.table.holder_of(prefix))?.filter(|_| self.rival_for(prefix).is_none())
     }
 
@@ -94,7 +94,7 @@ impl Engine {
         warn!(
             "{holder} and {other} have addresses in {}, which is one meter, and all its traffic is billed to {holder}; \
              raise subscribers.ipv6_prefix_length to tell them apart",
-            show_prefix(self.settings.unit_size.widen(prefix))
+            show_prefix(self.settings.meter_size.widen(prefix))
         );
     }
 
@@ -102,7 +102,7 @@ impl Engine {
     pub(super) fn take_addresses(&mut self, slot: Slot) {
         for prefix in self.table[slot].addresses.clone().prefixes() {
             if self.is_metered(prefix) && self.table.holder_of(prefix).is_none() {
-                let prefix = self.settings.unit_size.widen(prefix);
+                let prefix = self.settings.meter_size.widen(prefix);
                 let around = self.table.holders(prefix).next().is_some();
                 if around {
                     self.settle_prefix(prefix);
@@ -154,7 +154,7 @@ impl Engine {
         }
         for prefix in addresses.prefixes().filter(|prefix| self.is_metered(*prefix)).collect::<Vec<IpNet>>() {
             let is_neighbours = self.neighbour_of(prefix).is_some_and(|slot| self.table[slot].since <= past.from);
-            let prefix = self.settings.unit_size.widen(prefix);
+            let prefix = self.settings.meter_size.widen(prefix);
             self.revise_tenures(prefix, |tenures| {
                 match tenures.iter_mut().rfind(|known| {
                     known.user == past.user
@@ -194,7 +194,7 @@ impl Engine {
         // An Accept that first names the subscriber behind an address is no change of hands.
         let changes_hands = binding.user != user && binding.user != *binding.login();
         let tenure = self.tenure(slot, binding.user.clone(), now, stop);
-        let size = self.settings.unit_size;
+        let size = self.settings.meter_size;
         let goes = |held: IpNet| changes_hands || !addresses.prefixes().any(|prefix| size.widen(prefix) == held);
         self.give_up_addresses(slot, goes, Some(&tenure));
         self.table.change(slot, |binding| {
@@ -227,7 +227,7 @@ impl Engine {
 
     pub(super) fn held_prefixes(&self, slot: Slot) -> SmallVec<[IpNet; 2]> {
         let mut held = SmallVec::new();
-        for prefix in self.table[slot].addresses.prefixes().map(|prefix| self.settings.unit_size.widen(prefix)) {
+        for prefix in self.table[slot].addresses.prefixes().map(|prefix| self.settings.meter_size.widen(prefix)) {
             if self.table.holder_of(prefix) == Some(slot) && !held.contains(&prefix) {
                 held.push(prefix);
             }
@@ -237,13 +237,13 @@ impl Engine {
 
     /// The last to give up `prefix`, or one around it.
     pub(super) fn last_tenure(&self, prefix: IpNet) -> Option<&Tenure> {
-        self.tenures(self.settings.unit_size.widen(prefix)).map(|(_, tenure)| tenure).max_by_key(|tenure| tenure.until)
+        self.tenures(self.settings.meter_size.widen(prefix)).map(|(_, tenure)| tenure).max_by_key(|tenure| tenure.until)
     }
 
     /// Splits the time from `start` to `end` among the holders of `unit`: each heir, and when its share ends.
     pub(super) fn heirs(
         &self,
-        unit: Unit,
+        unit: MeterKey,
         start: Time,
         end: Time,
         login: Option<&Name>,
@@ -259,7 +259,7 @@ impl Engine {
         cuts.push(end);
         cuts.sort_unstable();
         let mut from = start;
-        let nameless = (holdings.len() > 1).then(|| Name::of_prefix(self.settings.unit_size.prefix(unit)));
+        let nameless = (holdings.len() > 1).then(|| Name::of_prefix(self.settings.meter_size.prefix(unit)));
         let share = |until: Time| (heir_at(&holdings, std::mem::replace(&mut from, until), nameless.as_ref()), until);
         cuts.into_iter().map(share).collect()
     }
@@ -278,8 +278,8 @@ impl Engine {
         all.filter(|(_, tenure)| self.now.time < tenure.until + MEMORY.max(self.settings.accounting.late_flow_wait))
     }
 
-    fn holdings(&self, unit: Unit) -> SmallVec<[Holding<'_>; 4]> {
-        let prefix = self.settings.unit_size.prefix(unit);
+    fn holdings(&self, unit: MeterKey) -> SmallVec<[Holding<'_>; 4]> {
+        let prefix = self.settings.meter_size.prefix(unit);
         let present = self.table.holders(prefix).map(|(length, slot)| {
             let binding = &self.table[slot];
             Holding {

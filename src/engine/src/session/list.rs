@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
-use types::{Addresses, Name, StopReason, make_room};
+use types::{Addresses, Name, StopReason, reserve_for};
 
 use super::binding::{Details, Origin, State, Stop};
 use super::chores::CHUNK;
@@ -44,13 +44,17 @@ pub struct ListPlan {
 
 impl List {
     pub fn push(&mut self, entry: &ListEntry<'_>) {
-        make_room(&mut self.packed, 4096);
+        reserve_for(&mut self.packed, 4096);
         postcard::to_io(entry, &mut self.packed).expect("an entry encodes");
         self.entries += 1;
     }
 
     pub fn len(&self) -> usize {
         self.entries
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.entries == 0
     }
 
     /// The entries from `offset` on, each with the offset of the next.

@@ -179,7 +179,7 @@ impl Engine {
             _ => return Err(Ignored::Unusable("its Acct-Status-Type is not about a session")),
         }
         let addresses: Addresses = attributes.addresses().iter().take(MAX_ADDRESSES).collect();
-        if addresses.len() == 0 {
+        if addresses.is_empty() {
             return Err(Ignored::Unusable("it has no address"));
         }
         if !addresses.prefixes().any(|prefix| self.is_metered(prefix)) {

@@ -203,7 +203,7 @@ impl Engine {
             (_, _, None) => self.leave_unbilled(Unbilled::Late, usage),
             (_, _, Some(slot)) => {
                 self.meters.lock().note(
-                    self.settings.unit_size.unit(address.addr()),
+                    self.settings.meter_size.unit(address.addr()),
                     usage,
                     record.source,
                     self.now.time,

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::HashSet;
-use types::{Books, Now, Octets, SessionId, SessionIds, StopReason, Time, make_room};
+use types::{Books, Now, Octets, SessionId, SessionIds, StopReason, Time, reserve_for};
 
 use super::access::Access;
 use super::answers::Answers;
@@ -171,10 +171,10 @@ impl Restorer {
         let mut engine = Engine {
             diary: Default::default(),
             now,
-            meters: Meters::new(settings.unit_size),
+            meters: Meters::new(settings.meter_size),
             classifier: classifier(&settings),
             sources: Sources::new(self.sources, &settings, outbox.editions().present(), stopped, now.time),
-            table: Table::new(settings.unit_size, self.slots, seed[1]),
+            table: Table::new(settings.meter_size, self.slots, seed[1]),
             ids: SessionIds::new(seed[0]),
             outbox,
             access: Access::new(&settings.outbox.servers, u128::from(seed[2]) << 64 | u128::from(seed[3]), now.time),
@@ -216,7 +216,7 @@ impl Restorer {
                     Some(shared) => binding.session.nas = shared.clone(),
                     None => _ = self.identities.insert(binding.session.nas.clone()),
                 }
-                make_room(&mut self.slots, 1);
+                reserve_for(&mut self.slots, 1);
                 self.slots.resize_with(self.slots.len().max(index as usize + 1), || None);
                 self.slots[index as usize] = Some(binding);
             }

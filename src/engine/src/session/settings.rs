@@ -7,7 +7,7 @@ use flow::SourceRules;
 use ipnet::IpNet;
 use radius::{AttributeId, Secret};
 use serde::{Deserialize, Serialize};
-use types::{Name, UnitSize};
+use types::{MeterSize, Name};
 use utoipa::ToSchema;
 
 use crate::meter::Rule;
@@ -20,7 +20,7 @@ pub struct Settings {
     pub commit_interval: Duration,
     pub sources: Vec<SourceSettings>,
     pub networks: Vec<IpNet>,
-    pub unit_size: UnitSize,
+    pub meter_size: MeterSize,
     pub on_first_flow: FirstFlow,
     pub accounting: Accounting,
     pub auth: Auth,

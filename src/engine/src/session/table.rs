@@ -8,7 +8,7 @@ use foldhash::fast::FixedState;
 use hashbrown::HashTable;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
-use types::{Name, PrefixTable, SessionId, SourceId, Unit, UnitSize, make_room};
+use types::{MeterKey, MeterSize, Name, PrefixTable, SessionId, SourceId, reserve_for};
 
 use super::binding::{Binding, State};
 use crate::meter::{AddressMap, Packed};
@@ -18,7 +18,7 @@ use crate::meter::{AddressMap, Packed};
 pub struct Slot(pub u32);
 
 pub struct Table {
-    unit_size: UnitSize,
+    meter_size: MeterSize,
     slots: Vec<Option<Binding>>,
     free: Vec<Slot>,
     by_unit: AddressMap<Packed>,
@@ -66,11 +66,11 @@ pub struct Census {
 
 impl Table {
     /// Nothing holds an address yet.
-    pub fn new(unit_size: UnitSize, slots: Vec<Option<Binding>>, seed: u64) -> Self {
+    pub fn new(meter_size: MeterSize, slots: Vec<Option<Binding>>, seed: u64) -> Self {
         let free =
             (0..slots.len()).rev().filter(|index| slots[*index].is_none()).map(|index| Slot(index as u32)).collect();
         let mut table = Self {
-            unit_size,
+            meter_size,
             marks: vec![Unsaved::Nothing; slots.len()],
             slots,
             free,
@@ -120,7 +120,7 @@ impl Table {
 
     pub fn insert(&mut self, binding: Binding) -> Slot {
         let slot = self.free.pop().unwrap_or_else(|| {
-            make_room(&mut self.slots, 1);
+            reserve_for(&mut self.slots, 1);
             self.slots.push(None);
             self.marks.push(Unsaved::Nothing);
             Slot(self.end() - 1)
@@ -173,26 +173,26 @@ impl Table {
     }
 
     pub fn hold(&mut self, prefix: IpNet, slot: Slot) {
-        match self.unit_size.single(prefix) {
+        match self.meter_size.single(prefix) {
             Some(unit) => self.by_unit.insert(unit, slot.0),
             None => self.by_prefix.insert(prefix, slot),
         }
     }
 
     pub fn let_go(&mut self, prefix: IpNet) {
-        match self.unit_size.single(prefix) {
+        match self.meter_size.single(prefix) {
             Some(unit) => self.by_unit.remove(unit),
             None => _ = self.by_prefix.remove(&prefix),
         }
     }
 
-    pub fn warm(&self, units: &[Unit]) {
+    pub fn warm(&self, units: &[MeterKey]) {
         self.by_unit.warm(units);
     }
 
     /// Who has bound exactly this.
     pub fn holder_of(&self, prefix: IpNet) -> Option<Slot> {
-        match self.unit_size.single(prefix) {
+        match self.meter_size.single(prefix) {
             Some(unit) => self.by_unit.get(unit).map(Slot),
             None => self.by_prefix.get(&prefix).copied(),
         }
@@ -200,15 +200,15 @@ impl Table {
 
     /// Whose traffic a unit's is: the longest bound prefix wins.
     #[inline]
-    pub fn holder(&self, unit: Unit) -> Option<Slot> {
-        let around = || self.by_prefix.covering(self.unit_size.prefix(unit)).next().map(|(_, slot)| *slot);
+    pub fn holder(&self, unit: MeterKey) -> Option<Slot> {
+        let around = || self.by_prefix.covering(self.meter_size.prefix(unit)).next().map(|(_, slot)| *slot);
         self.by_unit.get(unit).map(Slot).or_else(around)
     }
 
     /// Who has bound `prefix` or one around it, longest first, with the length.
     pub fn holders(&self, prefix: IpNet) -> impl Iterator<Item = (u8, Slot)> {
-        let prefix = self.unit_size.widen(prefix);
-        let single = self.unit_size.single(prefix).and_then(|unit| self.by_unit.get(unit));
+        let prefix = self.meter_size.widen(prefix);
+        let single = self.meter_size.single(prefix).and_then(|unit| self.by_unit.get(unit));
         let around = self.by_prefix.covering(prefix).map(|(around, slot)| (around.prefix_len(), *slot));
         single.map(|slot| (prefix.prefix_len(), Slot(slot))).into_iter().chain(around)
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use analytics::report::Event;
-use analytics::traffic::{Router, Sample, Slices, Survey};
+use analytics::traffic::{Enricher, Router, Sample, Slices};
 use flow::Charge;
 use types::{Networks, Now, Time};
 
@@ -17,7 +17,7 @@ const PULSE: Duration = Duration::from_secs(60);
 
 pub struct Surveying {
     pub slices: Slices,
-    survey: Option<Arc<Survey>>,
+    survey: Option<Arc<Enricher>>,
     next_pulse: Time,
 }
 
@@ -28,7 +28,7 @@ impl Surveying {
 }
 
 impl Engine {
-    pub fn survey(&self) -> Option<Arc<Survey>> {
+    pub fn survey(&self) -> Option<Arc<Enricher>> {
         self.surveying.survey.clone()
     }
 
@@ -47,7 +47,8 @@ impl Engine {
         if !settings.traffic.by_package {
             *slices.packages() = Default::default();
         }
-        self.surveying.survey = Survey::new(&settings.traffic, Networks::new(&settings.networks), slices).map(Arc::new);
+        self.surveying.survey =
+            Enricher::new(&settings.traffic, Networks::new(&settings.networks), slices).map(Arc::new);
     }
 
     pub(super) fn tell_package(&mut self, slot: Slot) {

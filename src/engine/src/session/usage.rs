@@ -6,7 +6,7 @@ use flow::{Charge, Total};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 use tracing::warn;
-use types::{Groups, Name, RatingGroup, SourceId, StopReason, Time, Unbilled, Unit, Usage, show_prefix};
+use types::{Groups, MeterKey, Name, RatingGroup, SourceId, StopReason, Time, Unbilled, Usage, show_prefix};
 
 use super::binding::{Origin, State, Stop};
 use super::hands::Heir;
@@ -47,7 +47,7 @@ pub struct NoBaseline;
 
 /// Usage of one unit over a stretch of time, on its way to whoever held the unit then.
 pub struct Portion<'a> {
-    pub unit: Unit,
+    pub unit: MeterKey,
     pub usage: Usage,
     pub groups: &'a Groups,
     pub source: SourceId,
@@ -227,7 +227,7 @@ impl Engine {
 
     fn take_readings(&mut self, mut readings: Vec<Reading>) {
         // Touching the bindings first lets the processor wait for many cache misses at once.
-        self.table.warm(&readings.iter().map(|reading| reading.unit).collect::<Vec<Unit>>());
+        self.table.warm(&readings.iter().map(|reading| reading.unit).collect::<Vec<MeterKey>>());
         let holders = readings.iter().filter_map(|reading| self.table.get(self.table.holder(reading.unit)?));
         std::hint::black_box(holders.fold(0, |sum, held| {
             sum ^ held.session.usage.upload.octets ^ held.last_active.millis() ^ held.state as u64
@@ -334,7 +334,7 @@ impl Engine {
 
     /// Makes a binding if this flow calls for one. Returns false if a limit forbids that.
     fn bind_first_flow(&mut self, portion: &Portion<'_>) -> bool {
-        let (policy, prefix) = (self.settings.on_first_flow, self.settings.unit_size.prefix(portion.unit));
+        let (policy, prefix) = (self.settings.on_first_flow, self.settings.meter_size.prefix(portion.unit));
         if policy == FirstFlow::Ignore {
             return true;
         }
@@ -407,7 +407,7 @@ impl Engine {
         warn!(
             "the sources {first} and {second} both report {}; if they see the same packets, it is billed twice: \
              set bill = false or networks on one of them",
-            show_prefix(self.settings.unit_size.prefix(unit))
+            show_prefix(self.settings.meter_size.prefix(unit))
         );
     }
 }

@@ -214,7 +214,7 @@ impl Engine {
 
     pub fn raw_meter(&self, prefix: IpNet) -> Result<RawView, CommandError> {
         let shown = show_prefix(prefix);
-        let unit = self.settings.unit_size.single(prefix);
+        let unit = self.settings.meter_size.single(prefix);
         let unit =
             unit.ok_or_else(|| CommandError::Invalid(format!("{shown} spans several meters; name one address")))?;
         let meter = self.meters.lock().raw(unit).ok_or_else(|| {
@@ -261,8 +261,9 @@ impl Engine {
     fn glance(&mut self, slot: Slot) -> SessionView {
         let binding = &self.table[slot];
         let takes_flows = binding.has_session() && binding.nas_session().is_none_or(|nas| nas.reading.is_none());
-        let with_unread =
-            |sum: Usage, prefix| sum.checked_add(self.meters.lock().unread_at(self.settings.unit_size.single(prefix)?));
+        let with_unread = |sum: Usage, prefix| {
+            sum.checked_add(self.meters.lock().unread_at(self.settings.meter_size.single(prefix)?))
+        };
         match self.held_prefixes(slot).into_iter().try_fold(binding.session.usage, with_unread).filter(|_| takes_flows)
         {
             Some(usage) if usage == binding.session.usage => self.session_view(slot, false),
@@ -328,7 +329,7 @@ impl Engine {
 
     fn raw_view(&self, meter: RawMeter) -> RawView {
         RawView {
-            address: show_prefix(self.settings.unit_size.prefix(meter.unit)),
+            address: show_prefix(self.settings.meter_size.prefix(meter.unit)),
             upload: meter.usage.upload,
             download: meter.usage.download,
             since: meter.since.map(|time| self.now.timestamp(time)),

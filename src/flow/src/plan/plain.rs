@@ -4,7 +4,7 @@ use std::marker::PhantomData;
 
 use super::{Findings, FlowPlan, Reading};
 use crate::layout::{Record, Visit};
-use crate::sink::{Bits, PlainFlow, PlainFlows, Remote, SHEAF, Sheaf, Sink};
+use crate::sink::{Bits, CHUNK_RECORDS, PlainFlow, PlainFlows, RecordChunk, Remote, Sink};
 use crate::times::Clock;
 
 /// Offers the records of a fresh set as plain ones first. Their addresses are read as `A`.
@@ -17,9 +17,9 @@ impl<'a, S: Sink, A: Bits> Visit<'a> for Plain<'_, Reading<'_, 'a, S>, A> {
         self.0.visit(record);
     }
 
-    fn visit_sheaf(&mut self, records: impl Sheaf<Item: Record<'a>>) {
+    fn visit_sheaf(&mut self, records: impl RecordChunk<Item: Record<'a>>) {
         let (plan, reading) = (self.0.plan, &mut *self.0);
-        let mut room = [PlainFlow::<A>::default(); SHEAF];
+        let mut room = [PlainFlow::<A>::default(); CHUNK_RECORDS];
         let flows = &mut room[..records.len()];
         plan.read_traffic(records.clone(), flows);
         reading.findings = plan.read_ages(records.clone(), flows, reading.context.clock, reading.findings);
@@ -29,7 +29,7 @@ impl<'a, S: Sink, A: Bits> Visit<'a> for Plain<'_, Reading<'_, 'a, S>, A> {
 
         let (remotes, sampling_rate) = (records.clone().map(|record| Unread(plan, record)), reading.flow.sampling_rate);
         let declined = reading.sink.take_plain(PlainFlows { flows, remotes, sampling_rate });
-        if declined != [false; SHEAF] {
+        if declined != [false; CHUNK_RECORDS] {
             records.zip(declined).filter(|(_, declined)| *declined).for_each(|(record, _)| self.visit(&record));
         }
     }
@@ -38,7 +38,7 @@ impl<'a, S: Sink, A: Bits> Visit<'a> for Plain<'_, Reading<'_, 'a, S>, A> {
 /// Each pass is kept from being inlined, so that it has the registers to itself.
 impl FlowPlan {
     #[inline(never)]
-    fn read_traffic<'a>(&self, records: impl Sheaf<Item: Record<'a>>, flows: &mut [PlainFlow<impl Bits>]) {
+    fn read_traffic<'a>(&self, records: impl RecordChunk<Item: Record<'a>>, flows: &mut [PlainFlow<impl Bits>]) {
         for (flow, record) in flows.iter_mut().zip(records) {
             (flow.addresses, flow.counters) = (self.addresses.read_plain(&record), self.counters.forward(&record));
         }
@@ -47,7 +47,7 @@ impl FlowPlan {
     #[inline(never)]
     fn read_ages<'a>(
         &self,
-        records: impl Sheaf<Item: Record<'a>>,
+        records: impl RecordChunk<Item: Record<'a>>,
         flows: &mut [PlainFlow<impl Bits>],
         clock: Clock,
         mut findings: Findings,

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use analytics::report::{Batches, Fault, Shelf, Stages, Turn};
+use analytics::report::{Batches, Fault, KvTable, Stages, Turn};
 use rusqlite::{Connection, OptionalExtension};
 use serde::{Deserialize, Serialize};
 use types::Stamp;
@@ -102,7 +102,7 @@ impl Pipeline {
         // Rows lie in the order of their making, which is much that of the next hour's readings.
         let table =
             |shelf| format!("CREATE TABLE IF NOT EXISTS {shelf:?} (key BLOB NOT NULL UNIQUE, data BLOB NOT NULL);");
-        connection.execute_batch(&format!("BEGIN; {} COMMIT", Shelf::ALL.map(table).concat()))?;
+        connection.execute_batch(&format!("BEGIN; {} COMMIT", KvTable::ALL.map(table).concat()))?;
         Ok(Self { head: Head::read(&connection)?.unwrap_or_default(), settings, connection })
     }
 }

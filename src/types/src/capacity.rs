@@ -5,9 +5,9 @@
 const OWN_PAGES: usize = 33 << 20;
 const SMALL: usize = 256 << 10;
 
-/// Makes room for `more` entries.
+/// Reserves capacity for `more` entries.
 #[inline]
-pub fn make_room<T>(table: &mut Vec<T>, more: usize) {
+pub fn reserve_for<T>(table: &mut Vec<T>, more: usize) {
     let wanted = table.len() + more;
     if wanted > table.capacity() && wanted * size_of::<T>() > SMALL {
         table.reserve(more.max(OWN_PAGES / size_of::<T>()));
