@@ -9,6 +9,7 @@ mod prefix;
 mod session_id;
 mod source_id;
 mod stop_reason;
+mod stored;
 mod time;
 mod usage;
 mod words;

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 ///
 /// It depends on no clock and on nothing stored, so neither a clock step nor a wiped state directory repeats one.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct SessionId([u8; 12]);
+pub struct SessionId(pub(crate) [u8; 12]);
 
 pub struct SessionIds {
     next: u128,

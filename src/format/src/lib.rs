@@ -1,0 +1,12 @@
+//! The types that are stored.
+//!
+//! They are encoded with postcard, which is positional: the order and the types of fields, and the order of variants,
+//! are the format. This crate depends on no other of ours, so no change to a live type can change a stored byte.
+//!
+//! A time is a `u64` of milliseconds on the steady clock. A stamp is a `u32` of Unix seconds.
+
+mod codec;
+mod common;
+
+pub use codec::{Damaged, append, decode, decode_all, encode, take};
+pub use common::{Address, Addresses, GroupUsage, Groups, Name, Now, SessionId, Traffic, Usage};

@@ -1,0 +1,201 @@
+//! Conversions to and from the stored types.
+
+use format::Damaged;
+
+use crate::{
+    Address, Addresses, Groups, Name, Now, RatingGroup, SessionId, StopReason, Time, Traffic, Unbilled, Usage,
+};
+
+impl From<Traffic> for format::Traffic {
+    fn from(Traffic { octets, packets }: Traffic) -> Self {
+        Self { octets, packets }
+    }
+}
+
+impl From<format::Traffic> for Traffic {
+    fn from(format::Traffic { octets, packets }: format::Traffic) -> Self {
+        Self { octets, packets }
+    }
+}
+
+impl From<Usage> for format::Usage {
+    fn from(Usage { upload, download }: Usage) -> Self {
+        Self { upload: upload.into(), download: download.into() }
+    }
+}
+
+impl From<format::Usage> for Usage {
+    fn from(format::Usage { upload, download }: format::Usage) -> Self {
+        Self { upload: upload.into(), download: download.into() }
+    }
+}
+
+impl From<&Name> for format::Name {
+    fn from(name: &Name) -> Self {
+        name.bytes().into()
+    }
+}
+
+impl TryFrom<format::Name> for Name {
+    type Error = Damaged;
+
+    fn try_from(name: format::Name) -> Result<Self, Damaged> {
+        Self::new(name.0).map_err(|error| Damaged(format!("a stored name is not valid: {error}")))
+    }
+}
+
+impl From<Address> for format::Address {
+    fn from(Address { prefix, delegated }: Address) -> Self {
+        Self { prefix, delegated }
+    }
+}
+
+impl From<format::Address> for Address {
+    fn from(format::Address { prefix, delegated }: format::Address) -> Self {
+        Self { prefix, delegated }
+    }
+}
+
+impl From<&Addresses> for format::Addresses {
+    fn from(addresses: &Addresses) -> Self {
+        match addresses {
+            Addresses::One(only) => Self::One((*only).into()),
+            Addresses::Other(_) => Self::Other(addresses.iter().map(Into::into).collect()),
+        }
+    }
+}
+
+impl From<format::Addresses> for Addresses {
+    fn from(addresses: format::Addresses) -> Self {
+        match addresses {
+            format::Addresses::One(only) => Self::One(only.into()),
+            format::Addresses::Other(all) => Self::Other(all.into_iter().map(Into::into).collect()),
+        }
+    }
+}
+
+impl From<&Groups> for format::Groups {
+    fn from(groups: &Groups) -> Self {
+        Self(groups.iter().map(|(group, usage)| format::GroupUsage { group: group.0, usage: usage.into() }).collect())
+    }
+}
+
+impl From<format::Groups> for Groups {
+    fn from(groups: format::Groups) -> Self {
+        groups.0.into_iter().map(|stored| (RatingGroup(stored.group), stored.usage.into())).collect()
+    }
+}
+
+impl From<SessionId> for format::SessionId {
+    fn from(id: SessionId) -> Self {
+        Self(id.0)
+    }
+}
+
+impl From<format::SessionId> for SessionId {
+    fn from(id: format::SessionId) -> Self {
+        Self(id.0)
+    }
+}
+
+impl From<Now> for format::Now {
+    fn from(Now { time, unix_millis }: Now) -> Self {
+        Self { time: time.millis(), unix_millis }
+    }
+}
+
+impl From<format::Now> for Now {
+    fn from(format::Now { time, unix_millis }: format::Now) -> Self {
+        Self { time: Time::from_millis(time), unix_millis }
+    }
+}
+
+impl Unbilled {
+    /// The number that is stored. A number is never reused.
+    pub fn code(self) -> u8 {
+        match self {
+            Self::NoSession => 0,
+            Self::Late => 1,
+            Self::Rejected => 2,
+            Self::ServiceOff => 3,
+            Self::Filtered => 4,
+            Self::Implausible => 5,
+            Self::Limit => 6,
+            Self::Unreported => 7,
+            Self::Dropped => 8,
+            Self::NoBilling => 9,
+        }
+    }
+
+    pub fn from_code(code: u8) -> Result<Self, Damaged> {
+        let reason = Self::ALL.into_iter().find(|reason| reason.code() == code);
+        reason.ok_or_else(|| Damaged(format!("{code} is not a known reason for unbilled usage")))
+    }
+}
+
+impl StopReason {
+    /// The number that is stored: the vendor's, which is fixed because billing sees it too.
+    pub fn code(self) -> u8 {
+        self as u8
+    }
+
+    pub fn from_code(code: u8) -> Result<Self, Damaged> {
+        let reason = Self::ALL.into_iter().find(|reason| reason.code() == code);
+        reason.ok_or_else(|| Damaged(format!("{code} is not a known stop reason")))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use format::{decode, encode};
+
+    use super::*;
+    use crate::{SessionIds, parse_prefix};
+
+    const USAGE: Usage =
+        Usage { upload: Traffic { octets: 300, packets: 2 }, download: Traffic { octets: 1 << 32, packets: 4 } };
+
+    #[test]
+    fn usage_by_group_keeps_its_bytes() {
+        let groups = Groups::of(RatingGroup(200), USAGE);
+        let bytes = [1, 200, 1, 172, 2, 2, 128, 128, 128, 128, 16, 4];
+        assert_eq!(encode(&format::Groups::from(&groups)), bytes);
+        assert_eq!(Groups::from(decode::<format::Groups>(&bytes).unwrap()), groups);
+    }
+
+    #[test]
+    fn addresses_keep_their_bytes() {
+        let ipv4 = parse_prefix("100.64.0.7").unwrap();
+        let ipv6 = parse_prefix("2001:db8::/56").unwrap();
+        let one: &[u8] = &[0, 0, 100, 64, 0, 7, 32, 0];
+        let two: &[u8] = &[1, 2, 0, 100, 64, 0, 7, 32, 0, 1, 32, 1, 13, 184, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 56, 1];
+        for (addresses, bytes) in [(Addresses::from_iter([ipv4]), one), (Addresses::from_iter([ipv4, ipv6]), two)] {
+            assert_eq!(encode(&format::Addresses::from(&addresses)), bytes);
+            assert_eq!(Addresses::from(decode::<format::Addresses>(bytes).unwrap()), addresses);
+        }
+    }
+
+    #[test]
+    fn names_ids_and_instants_keep_their_bytes() {
+        assert_eq!(encode(&format::Name::from(&Name::new("ab").unwrap())), [2, 97, 98]);
+        assert_eq!(encode(&format::SessionId::from(SessionIds::new(9).issue())), [0, 0, 0, 0, 0, 0, 0, 9, 0, 0, 0, 1]);
+        assert_eq!(encode(&format::Now::from(Now { time: Time::from_millis(1), unix_millis: 128 })), [1, 128, 1]);
+    }
+
+    #[test]
+    fn an_empty_stored_name_is_damage() {
+        let error = Name::try_from(decode::<format::Name>(&[0]).unwrap()).unwrap_err();
+        assert_eq!(error.0, "a stored name is not valid: it has 0 bytes, and a RADIUS attribute holds 1 to 253");
+    }
+
+    #[test]
+    fn codes_name_the_same_reasons_as_ever() {
+        let unbilled: Vec<String> = (0..10).map(|code| crate::word(Unbilled::from_code(code).unwrap())).collect();
+        assert_eq!(
+            unbilled.join(" "),
+            "no_session late rejected service_off filtered implausible limit unreported dropped no_billing"
+        );
+        assert_eq!(StopReason::from_code(16), Ok(StopReason::SourceOnOff));
+        assert_eq!(StopReason::from_code(200), Err(Damaged("200 is not a known stop reason".into())));
+    }
+}
