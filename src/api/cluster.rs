@@ -80,7 +80,7 @@ pub fn describe(api: &mut Catalogue) {
 }
 
 pub async fn turn_away_on_a_standby(State(control): Gateway, request: Request, next: Next) -> Response {
-    if control.jobs.is_closed() {
+    if control.requests.is_closed() {
         // A connection that is kept open would stay with the engine of the role before.
         return ([(CONNECTION, "close")], Failure::shutting_down()).into_response();
     }

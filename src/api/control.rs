@@ -4,7 +4,8 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use analytics::report::{Calendar, Fault};
-use engine::session::Engine;
+use engine::command::{Command, Request};
+use engine::query::{Query, Reply};
 use jiff::Timestamp;
 use radius::Dictionary;
 use serde::{Deserialize, Serialize};
@@ -23,13 +24,9 @@ const FRESH: Duration = Duration::from_secs(2);
 const MAX_READERS: usize = 2;
 const READER_WAIT: Duration = Duration::from_secs(20);
 
-/// Work for the engine's thread. What it returns is called once all that it did is committed.
-pub type Job = Box<dyn FnOnce(&mut Engine) -> Option<Waiter> + Send>;
-pub type Waiter = Box<dyn FnOnce() + Send>;
-
 #[derive(Clone)]
 pub struct Control {
-    pub jobs: mpsc::Sender<Job>,
+    pub requests: mpsc::Sender<Request>,
     pub orders: mpsc::Sender<Order>,
     pub ingest: Arc<Ingest>,
     pub rdr: Arc<RdrIntake>,
@@ -48,7 +45,7 @@ pub struct Control {
     pub started: Timestamp,
     /// Shown on every page of the dashboard.
     pub notice: Option<&'static str>,
-    /// Clients over TCP have one job with the engine at a time, so that no number of them slows it.
+    /// Clients over TCP have one query with the engine at a time, so that no number of them slows it.
     pub turnstile: Option<Arc<Semaphore>>,
     /// Whether this client's questions are for every group.
     pub all_groups: bool,
@@ -100,55 +97,49 @@ pub struct StoreHealth {
 }
 
 impl Control {
-    pub async fn look<T: Send + 'static>(
-        &self,
-        look: impl FnOnce(&mut Engine) -> T + Send + 'static,
-    ) -> Result<T, Failure> {
+    pub async fn query<T: Send + 'static>(&self, query: impl FnOnce(Reply<T>) -> Query) -> Result<T, Failure> {
         let _turn = match &self.turnstile {
             Some(turnstile) => turnstile.acquire().await.ok(),
             None => None,
         };
-        let (done, result) = oneshot::channel();
-        let job: Job = Box::new(|engine| {
-            let _ = done.send(look(engine));
-            None
-        });
-        self.jobs.send(job).await.map_err(|_| Failure::shutting_down())?;
-        result.await.map_err(|_| Failure::shutting_down())
+        let (reply, answer) = reply_channel();
+        self.send(Request::Query(query(reply))).await?;
+        answer.await.map_err(|_| Failure::shutting_down())
     }
 
-    /// Waits for nothing. Returns whether the engine had room for it.
-    pub fn tell(&self, work: impl FnOnce(&mut Engine) + Send + 'static) -> bool {
-        let job: Job = Box::new(|engine| {
-            work(engine);
-            None
-        });
-        self.jobs.try_send(job).is_ok()
+    /// For a command that is answered at once, whatever the state of the store.
+    pub async fn command<T: Send + 'static>(&self, command: impl FnOnce(Reply<T>) -> Command) -> Result<T, Failure> {
+        let (reply, outcome) = reply_channel();
+        self.send(Request::Command(command(reply))).await?;
+        outcome.await.map_err(|_| Failure::shutting_down())
     }
 
-    /// Returns only after the commit that holds the change.
-    pub async fn change<T: Send + 'static, E: Into<Failure>>(
+    /// For a command that is answered after its commit. It is not sent while the store is failing.
+    pub async fn change<T: Send + 'static, E: Into<Failure> + Send + 'static>(
         &self,
-        change: impl FnOnce(&mut Engine) -> Result<T, E> + Send + 'static,
+        command: impl FnOnce(Reply<Result<T, E>>) -> Command,
     ) -> Result<T, Failure> {
         if let Some(error) = self.store_health().error {
             return Err(Failure::unavailable(format!("nothing was changed, because the store {error}")));
         }
-        let (done, result) = oneshot::channel();
-        let job: Job = Box::new(|engine| match change(engine) {
-            Ok(changed) => Some(Box::new(|| _ = done.send(Ok(changed)))),
-            Err(refused) => {
-                let _ = done.send(Err(refused.into()));
-                None
-            }
-        });
-        self.jobs.send(job).await.map_err(|_| Failure::shutting_down())?;
-        let late = |_| {
-            Failure::unavailable(
+        let (reply, outcome) = reply_channel();
+        self.send(Request::Command(command(reply))).await?;
+        match tokio::time::timeout(COMMIT_WAIT, outcome).await {
+            Ok(Ok(outcome)) => outcome.map_err(Into::into),
+            Ok(Err(_)) => Err(Failure::shutting_down()),
+            Err(_) => Err(Failure::unavailable(
                 "the change is made in memory, and the store has not taken it yet; see `flowtally status`",
-            )
-        };
-        tokio::time::timeout(COMMIT_WAIT, result).await.map_err(late)?.map_err(|_| Failure::shutting_down())?
+            )),
+        }
+    }
+
+    pub async fn send(&self, request: Request) -> Result<(), Failure> {
+        self.requests.send(request).await.map_err(|_| Failure::shutting_down())
+    }
+
+    /// Waits for nothing. Returns whether the engine's queue had room for it.
+    pub fn try_send(&self, command: Command) -> bool {
+        self.requests.try_send(Request::Command(command)).is_ok()
     }
 
     pub async fn status(&self) -> Result<Status, Failure> {
@@ -156,7 +147,8 @@ impl Control {
         let listeners = Listeners { flows: udp.collect(), ..self.listeners.clone() };
         flows.kernel_drops = listeners.flows.iter().map(|listener| listener.kernel_drops).sum();
         let refused = self.refused.borrow().clone();
-        let (engine, log) = self.look(|engine| (engine.status(), engine.event_log())).await?;
+        let engine = self.query(Query::Status).await?;
+        let log = self.query(Query::EventLog).await?;
         Ok(Status {
             version: env!("CARGO_PKG_VERSION").into(),
             pid: std::process::id(),
@@ -176,13 +168,9 @@ impl Control {
     /// Returns whether the report database has got all that has happened so far within `wait`. With `cycles`, that
     /// includes the sessions that go on if they are few, and the records of cycles that have ended.
     pub async fn catch_up(&self, cycles: bool, wait: Duration) -> Result<bool, Failure> {
-        let read = move |engine: &mut Engine| {
-            engine.log_slices();
-            Ok::<_, Failure>(cycles.then(|| engine.read_few_sessions()))
-        };
-        let is_committed = self.change(read).await.is_ok();
+        let is_committed = self.change(|reply| Command::FlushReports { sessions: cycles, reply }).await.is_ok();
         // A standby's own log is empty, and it reads on until it finds no more of the group's.
-        let row = if self.is_standby() { u64::MAX } else { self.look(|engine| engine.event_log().next).await? };
+        let row = if self.is_standby() { u64::MAX } else { self.query(Query::EventLog).await?.next };
         Ok(is_committed && self.reports.catch_up(row, cycles, wait).await)
     }
 
@@ -229,4 +217,10 @@ impl Control {
         health.error = health.error.or_else(|| (self.node.as_ref()?.status)().error);
         health
     }
+}
+
+pub fn reply_channel<T: Send + 'static>() -> (Reply<T>, oneshot::Receiver<T>) {
+    let (sender, receiver) = oneshot::channel();
+    // A client that has gone needs no answer.
+    (Reply::new(|answer| _ = sender.send(answer)), receiver)
 }

@@ -5,6 +5,7 @@ use std::time::Duration;
 use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
+use engine::query::Query;
 use engine::session::{SourceView, UsageFrom};
 use serde::Serialize;
 use types::plural;
@@ -54,7 +55,7 @@ pub async fn check(State(control): Gateway) -> (StatusCode, Json<Health>) {
 }
 
 pub async fn look(control: &Control) -> Result<(Status, Vec<SourceView>), Failure> {
-    let sources = if control.is_standby() { Vec::new() } else { control.look(|engine| engine.source_views()).await? };
+    let sources = if control.is_standby() { Vec::new() } else { control.query(Query::ListSources).await? };
     Ok((control.status().await?, sources))
 }
 

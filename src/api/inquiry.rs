@@ -8,6 +8,7 @@ use axum::extract::State;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
+use engine::query::Query;
 use engine::session::{Explanation, Key};
 use http_body_util::channel::Channel;
 
@@ -20,14 +21,14 @@ const HEARTBEAT: Duration = Duration::from_secs(1);
 
 pub async fn explain(State(control): Gateway, key: Named<String>) -> Answer<Explanation> {
     let key: Key = key?.parse().map_err(Failure::invalid)?;
-    control.look(move |engine| engine.explain(&key)).await.map(Json)
+    control.query(|reply| Query::Explain { key, reply }).await.map(Json)
 }
 
 /// One JSON object a line, for as long as the client reads.
 pub async fn trace(State(control): Gateway, key: Named<String>) -> Result<Response, Failure> {
     let key: Key = key?.parse().map_err(Failure::invalid)?;
     let user = if let Key::User(user) = &key { Some(user.clone()) } else { None };
-    let subject = Subject { user, prefixes: control.look(move |engine| engine.present_prefixes(&key)).await?? };
+    let subject = Subject { user, prefixes: control.query(|reply| Query::Prefixes { key, reply }).await?? };
     let busy = || Failure::unavailable("too many traces are running; end one of them");
     let mut sightings = control.ingest.tracer.follow(subject).ok_or_else(busy)?;
     let (mut sender, body) = Channel::<Bytes, Failure>::new(16);

@@ -107,7 +107,7 @@ pub async fn answer_letters(control: Arc<Control>) {
 async fn answer(control: &Control, question: &[u8], copies: &mut Copies) -> Result<Vec<u8>, Failure> {
     let unknown = |_| Failure::invalid("it runs an older flowtally, which does not know the question");
     let json = match postcard::from_bytes(question).map_err(unknown)? {
-        Ask::Status => serde_json::to_vec(&control.look(|engine| engine.status()).await?),
+        Ask::Status => serde_json::to_vec(&control.query(engine::query::Query::Status).await?),
         Ask::Sessions(key) => serde_json::to_vec(&search::by_key(control, &key).await?),
         Ask::Search(text) => serde_json::to_vec(&search::by_text(control, &text).await?),
         Ask::Holder(address) => {

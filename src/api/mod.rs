@@ -1,5 +1,5 @@
-//! HTTP, on the control socket and over TCP: the API, the metrics and the dashboard. A route that asks the engine
-//! runs a closure on its thread.
+//! HTTP, on the control socket and over TCP: the API, the metrics and the dashboard. Routes reach the engine
+//! through its commands and queries.
 
 mod admission;
 mod catalogue;
@@ -22,7 +22,7 @@ mod web;
 
 pub use admission::Admission;
 pub use cluster::{ClusterView, HandedOver, Node, NodeStatus};
-pub use control::{Control, Job, Order, Readers, StoreHealth, Waiter};
+pub use control::{Control, Order, Readers, StoreHealth, reply_channel};
 pub use failure::{Failure, FailureBody};
 pub use letters::{Ask, answer_letters};
 pub use routes::MAX_BODY;

@@ -6,7 +6,8 @@ use axum::Json;
 use axum::extract::{Path, State};
 use axum::http::StatusCode;
 use axum::response::Response;
-use engine::session::{Action, Engine, EventLog, Key};
+use engine::query::{AddressView, Query};
+use engine::session::EventLog;
 use serde::Deserialize;
 use storage::export::{ReportsView, SetAside};
 use types::parse_prefix;
@@ -67,7 +68,7 @@ pub fn view(control: &Control, log: EventLog) -> ReportsView {
 }
 
 async fn list_outputs(State(control): Gateway) -> Answer<ReportsView> {
-    Ok(Json(view(&control, control.look(|engine| engine.event_log()).await?)))
+    Ok(Json(view(&control, control.query(Query::EventLog).await?)))
 }
 
 /// Returns once the report database holds what has happened so far, or says that it does not.
@@ -92,16 +93,17 @@ async fn show_holder(
 }
 
 pub async fn holder(control: &Control, prefix: ipnet::IpNet) -> Result<Option<Holder>, Failure> {
-    let find = move |engine: &mut Engine| {
-        let session = engine.act(&Key::Address(prefix), Action::Show).ok().and_then(|mut found| found.pop());
-        let (user, since) = engine.raw_meter(prefix).map_or((None, None), |meter| (meter.holder, meter.since));
-        Some(Holder {
-            since: since.into_iter().chain(session.as_ref().and_then(|session| session.started)).min()?,
-            source: session.as_ref().and_then(|session| session.source.clone()),
-            user: session.map(|session| session.user).or(user)?,
-        })
-    };
-    control.look(find).await
+    Ok(holder_in(control.query(|reply| Query::ShowAddress { prefix, reply }).await?))
+}
+
+fn holder_in(AddressView { session, meter }: AddressView) -> Option<Holder> {
+    let metered_since = meter.as_ref().and_then(|meter| meter.since);
+    let started = session.as_ref().and_then(|session| session.started);
+    let since = metered_since.into_iter().chain(started).min()?;
+    match session {
+        Some(session) => Some(Holder { user: session.user, since, source: session.source }),
+        None => Some(Holder { user: meter?.holder?, since, source: None }),
+    }
 }
 
 async fn list_set_aside(

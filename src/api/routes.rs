@@ -3,16 +3,18 @@
 use std::sync::Arc;
 
 use axum::extract::rejection::{BytesRejection, PathRejection, QueryRejection};
-use axum::extract::{DefaultBodyLimit, Path, Query, State};
+use axum::extract::{DefaultBodyLimit, Path, State};
 use axum::http::StatusCode;
 use axum::middleware::from_fn_with_state;
 use axum::response::Response;
 use axum::routing::{get, post};
 use axum::{Json, Router};
 use bytes::Bytes;
+use engine::command::Command;
 use engine::outbox::{Page, PageRequest, RecordState, RecordView, Refused, Seq, ServerView};
+use engine::query::Query;
 use engine::session::{
-    Action, BatchOutcome, CommandError, CounterBatch, EngineStatus, Key, RawView, SessionView, SourceView, StartRequest,
+    Action, BatchOutcome, CounterBatch, EngineStatus, Key, RawView, SessionView, SourceView, StartRequest,
 };
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
@@ -33,7 +35,7 @@ const PAGE: usize = 1024;
 pub type Gateway = State<Arc<Control>>;
 pub type Answer<T> = Result<Json<T>, Failure>;
 pub type Named<T> = Result<Path<T>, PathRejection>;
-pub type Options<T> = Result<Query<T>, QueryRejection>;
+pub type Options<T> = Result<axum::extract::Query<T>, QueryRejection>;
 
 pub fn router(control: Arc<Control>) -> Router {
     let no_route = || Failure::new(StatusCode::NOT_FOUND, "there is no such route; /v1/openapi.json describes them");
@@ -113,16 +115,16 @@ struct SessionOptions {
 }
 
 async fn list_sessions(State(control): Gateway, options: Options<SessionOptions>) -> Result<Response, Failure> {
-    let Query(SessionOptions { all, limit }) = options?;
+    let SessionOptions { all, limit } = options?.0;
     Ok(listing::stream(0, limit, move |from| {
         let control = control.clone();
-        async move { control.look(move |engine| engine.sessions(from, all)).await }
+        async move { control.query(|reply| Query::ListSessions { from, all, reply }).await }
     }))
 }
 
 async fn start_session(State(control): Gateway, body: Result<Bytes, BytesRejection>) -> Answer<SessionView> {
     let request: StartRequest = parse(&body?)?;
-    control.change(move |engine| engine.start_session(&request)).await.map(Json)
+    control.change(|reply| Command::StartSession { request, reply }).await.map(Json)
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -145,7 +147,7 @@ async fn show_sessions(
         return (!found.is_empty()).then_some(Json(found)).ok_or_else(nobody);
     }
     let key: Key = key.parse().map_err(Failure::invalid)?;
-    Ok(Json(control.look(move |engine| engine.act(&key, Action::Show)).await??))
+    Ok(Json(control.query(|reply| Query::ShowSessions { key, reply }).await??))
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -174,7 +176,7 @@ async fn act_on_sessions(
             return Err(Failure::new(StatusCode::NOT_FOUND, "the actions are stop, restart, idle, interim and reauth"));
         }
     };
-    control.change(move |engine| engine.act(&key, action)).await.map(Json)
+    control.change(|reply| Command::ActOnSessions { key, action, reply }).await.map(Json)
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -186,13 +188,13 @@ struct MeterOptions {
 async fn list_meters(State(control): Gateway, options: Options<MeterOptions>) -> Result<Response, Failure> {
     Ok(listing::stream(0, options?.limit, move |from| {
         let control = control.clone();
-        async move { control.look(move |engine| engine.raw_meters(from)).await }
+        async move { control.query(|reply| Query::ListMeters { from, reply }).await }
     }))
 }
 
 async fn show_meter(State(control): Gateway, address: Named<String>) -> Answer<RawView> {
     let prefix = parse_prefix(&address?).map_err(Failure::invalid)?;
-    Ok(Json(control.look(move |engine| engine.raw_meter(prefix)).await??))
+    Ok(Json(control.query(|reply| Query::ShowMeter { prefix, reply }).await??))
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -204,14 +206,15 @@ struct RecordOptions {
 }
 
 async fn list_records(State(control): Gateway, options: Options<RecordOptions>) -> Result<Response, Failure> {
-    let Query(RecordOptions { parked, limit }) = options?;
+    let RecordOptions { parked, limit } = options?.0;
     Ok(listing::stream(Seq(0), limit, move |from| {
         let control = control.clone();
         async move {
-            let (mut views, tail) = control
-                .look(move |engine| (engine.outbox().records(from, PAGE, engine.now()), engine.outbox().tail()))
-                .await?;
-            if let (true, Some(tail)) = (views.is_empty(), tail) {
+            let page = control.query(|reply| Query::ListRecords { from, limit: PAGE, reply }).await?;
+            let mut views = page.in_memory;
+            if views.is_empty()
+                && let Some(tail) = page.first_on_disk
+            {
                 let page = read_backlog(&control, from.max(tail), PAGE).await?;
                 views = page.records.iter().map(|(seq, stored)| RecordView::of_stored(*seq, stored)).collect();
             }
@@ -225,8 +228,8 @@ async fn list_records(State(control): Gateway, options: Options<RecordOptions>) 
 async fn show_record(State(control): Gateway, id: Named<Seq>) -> Answer<RecordView> {
     let Path(seq) = id?;
     let on_disk = read_backlog(&control, seq, 1).await?.records.pop().filter(|(found, _)| *found == seq);
-    let found =
-        control.look(move |engine| engine.outbox().show(seq, on_disk.map(|(_, stored)| stored), engine.now())).await?;
+    let on_disk = on_disk.map(|(_, stored)| Box::new(stored));
+    let found = control.query(|reply| Query::ShowRecord { seq, on_disk, reply }).await?;
     let (view, attributes) = found.ok_or(Refused::NoRecord(seq))?;
     Ok(Json(RecordView { attributes: control.dictionary.borrow().describe(&attributes), ..view }))
 }
@@ -246,17 +249,17 @@ async fn retry_record(State(control): Gateway, id: Named<Seq>) -> Answer<Retried
 }
 
 async fn retry(control: &Control, seq: Option<Seq>) -> Answer<Retried> {
-    let retried = control.look(move |engine| engine.with_outbox(|outbox, now| outbox.retry(seq, now.time))).await??;
+    let retried = control.command(|reply| Command::RetryRecords { seq, reply }).await??;
     Ok(Json(Retried { retried }))
 }
 
 async fn drop_record(State(control): Gateway, id: Named<Seq>) -> Answer<RecordView> {
     let Path(seq) = id?;
-    control.change(move |engine| engine.with_outbox(|outbox, now| outbox.drop_parked(seq, now))).await.map(Json)
+    control.change(|reply| Command::DropRecord { seq, reply }).await.map(Json)
 }
 
 async fn list_servers(State(control): Gateway) -> Answer<Vec<ServerView>> {
-    control.look(|engine| engine.outbox().servers(engine.now())).await.map(Json)
+    control.query(Query::ListServers).await.map(Json)
 }
 
 async fn list_sources(State(control): Gateway) -> Answer<Vec<SourceDetail>> {
@@ -264,15 +267,13 @@ async fn list_sources(State(control): Gateway) -> Answer<Vec<SourceDetail>> {
         let flows = control.ingest.source_counts(&source.name);
         SourceDetail { source, flows, profile: None, late_flow_wait_ms: None, exporters: None, warnings: None }
     };
-    Ok(Json(control.look(|engine| engine.source_views()).await?.into_iter().map(detail).collect()))
+    Ok(Json(control.query(Query::ListSources).await?.into_iter().map(detail).collect()))
 }
 
 async fn show_source(State(control): Gateway, name: Named<String>) -> Answer<SourceDetail> {
     let Path(name) = name?;
-    let wanted = name.clone();
-    let look =
-        control.look(move |engine| Ok::<_, CommandError>((engine.source_view(&wanted)?, engine.late_flow_wait())));
-    let (source, wait) = look.await??;
+    let source = control.query(|reply| Query::ShowSource { name: name.clone(), reply }).await??;
+    let wait = control.query(Query::LateFlowWait).await?;
     let (exporters, wait_ms) = (control.ingest.exporters(&name), wait.as_millis() as u64);
     let warnings = diagnosis::warnings(&source, &exporters, wait_ms);
     let (flows, profile) =
@@ -297,13 +298,14 @@ enum Switch {
 
 async fn switch_source(State(control): Gateway, path: Named<(String, Switch)>) -> Answer<Switched> {
     let Path((name, switch)) = path?;
-    let sessions_stopped = control.change(move |engine| engine.switch_source(&name, switch == Switch::On)).await?;
+    let sessions_stopped =
+        control.change(|reply| Command::SwitchSource { name, on: switch == Switch::On, reply }).await?;
     Ok(Json(Switched { sessions_stopped }))
 }
 
 async fn add_counters(State(control): Gateway, body: Result<Bytes, BytesRejection>) -> Answer<BatchOutcome> {
     let batch: CounterBatch = parse(&body?)?;
-    control.change(move |engine| engine.add_counters(&batch)).await.map(Json)
+    control.change(|reply| Command::AddCounters { batch, reply }).await.map(Json)
 }
 
 fn parse<T: DeserializeOwned>(body: &[u8]) -> Result<T, Failure> {

@@ -1,6 +1,7 @@
 //! Finding sessions: on this node, or by asking the active nodes.
 
-use engine::session::{Action, Key, SessionView};
+use engine::query::Query;
+use engine::session::{Key, SessionView};
 
 use super::letters::Ask;
 use super::{Control, Failure};
@@ -13,7 +14,7 @@ pub async fn by_key(control: &Control, text: &str) -> Result<Vec<SessionView>, F
     if control.all_groups || control.is_standby() {
         return elsewhere(control, Ask::Sessions(text.into())).await;
     }
-    control.look(move |engine| engine.act(&key, Action::Show).unwrap_or_default()).await
+    show(control, key).await
 }
 
 /// Exact matches come first, and then the users who have `typed` in their name.
@@ -21,18 +22,29 @@ pub async fn by_text(control: &Control, typed: &str) -> Result<Vec<SessionView>,
     if control.all_groups || control.is_standby() {
         return elsewhere(control, Ask::Search(typed.into())).await;
     }
-    let keys = [typed.into(), format!("user={typed}"), format!("session={typed}")].map(|text| text.parse::<Key>().ok());
-    let exact = control.look(move |engine| keys.iter().flatten().find_map(|key| engine.act(key, Action::Show).ok()));
-    let (mut found, mut from) = (exact.await?.unwrap_or_default(), Some(0));
+    let mut found = Vec::new();
+    for text in [typed.into(), format!("user={typed}"), format!("session={typed}")] {
+        if found.is_empty()
+            && let Ok(key) = text.parse()
+        {
+            found = show(control, key).await?;
+        }
+    }
+    let mut from = Some(0);
     let exact: Vec<Vec<String>> = found.iter().map(|session| session.addresses.clone()).collect();
     while let Some(at) = from.filter(|_| found.len() < MAX_FOUND) {
-        let part = typed.to_string();
-        let (page, next) = control.look(move |engine| engine.search(&part, at, MAX_FOUND)).await?;
+        let text = typed.to_string();
+        let (page, next) =
+            control.query(|reply| Query::SearchSessions { text, from: at, limit: MAX_FOUND, reply }).await?;
         found.extend(page.into_iter().filter(|session| !exact.contains(&session.addresses)));
         from = next;
     }
     found.truncate(MAX_FOUND);
     Ok(found)
+}
+
+async fn show(control: &Control, key: Key) -> Result<Vec<SessionView>, Failure> {
+    Ok(control.query(|reply| Query::ShowSessions { key, reply }).await?.unwrap_or_default())
 }
 
 async fn elsewhere(control: &Control, ask: Ask) -> Result<Vec<SessionView>, Failure> {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 use std::{io, thread};
 
+use engine::command::{self, PendingReply};
 use engine::session::{CommitNumber, Engine};
 use tokio::sync::{mpsc, oneshot, watch};
 use tracing::error;
@@ -13,7 +14,6 @@ use types::Time;
 use super::committer::Committer;
 use super::seat::Seat;
 use super::yield_to_receivers;
-use crate::api::{Job, Waiter};
 use crate::net::{BillingSockets, Clock, Heard, Ingest, Links, Request, RequestSocket};
 
 /// Inputs of one kind that are taken in one turn.
@@ -35,8 +35,8 @@ pub struct Driver {
     replies: mpsc::Receiver<Heard>,
     ports: Vec<Arc<RequestSocket>>,
     requests: mpsc::Receiver<Request>,
-    jobs: mpsc::Receiver<Job>,
-    waiters: VecDeque<(CommitNumber, Waiter)>,
+    jobs: mpsc::Receiver<command::Request>,
+    waiters: VecDeque<(CommitNumber, PendingReply)>,
     /// In a group, with the epoch of this term.
     seat: Option<(Arc<Seat>, u64)>,
     order: watch::Receiver<Option<Ending>>,
@@ -112,7 +112,7 @@ impl Driver {
         ingest: Arc<Ingest>,
         Peers { ports, billing, replies, mut links }: Peers,
         seat: Option<(Arc<Seat>, u64)>,
-    ) -> io::Result<(DriverHandle, mpsc::Sender<Job>)> {
+    ) -> io::Result<(DriverHandle, mpsc::Sender<command::Request>)> {
         let ((job, jobs), (request, requests)) = (mpsc::channel(BATCH), mpsc::channel(4 * BATCH));
         let ((order, ordered), (finished, done)) = (watch::channel(None), oneshot::channel());
         let (ports, waiters) = (ports.into_iter().map(Arc::new).collect(), VecDeque::new());
@@ -263,7 +263,7 @@ impl Driver {
             self.engine.handle_request(port, from, local, &datagram);
         }
         for job in jobs {
-            if let Some(waiter) = job(&mut self.engine) {
+            if let Some(waiter) = command::handle(&mut self.engine, job) {
                 self.waiters.push_back((self.engine.commit_soon(), waiter));
             }
         }
@@ -295,7 +295,7 @@ impl Driver {
             self.ports.iter().filter(|port| port.port() == answer.port).for_each(|port| port.answer(&answer));
         }
         while let Some((_, waiter)) = self.waiters.pop_front_if(|(commit, _)| *commit <= self.engine.committed()) {
-            waiter();
+            waiter.send();
         }
     }
 }

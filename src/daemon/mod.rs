@@ -23,6 +23,7 @@ use std::time::Duration;
 
 use analytics::report::Fault;
 use driver::Ending;
+use engine::command::Command;
 use seat::Seat;
 use sockets::{Doors, Sockets, Threads};
 use storage::export::Reports;
@@ -139,7 +140,7 @@ impl Daemon {
                     udp.add(|stop| receiver.spawn(&term.control.ingest, term.clock, stop))?;
                 }
                 let control = term.control.clone();
-                pipeline.spawn(move |taken| control.tell(move |engine| engine.events_taken(taken)))?;
+                pipeline.spawn(move |next| control.try_send(Command::EventsTaken { next }))?;
             }
         }
         let mut daemon =

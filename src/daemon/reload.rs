@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use engine::command::{self, Command, Reload};
+use engine::query::{Query, Reply};
 use engine::session::CommandError;
 use tracing::{error, info, warn};
 
@@ -9,6 +11,8 @@ use super::term::engine_settings;
 use super::{Daemon, log, service};
 use crate::api::{Control, Failure, Reloaded};
 use crate::config::{Changes, Config};
+
+type ReloadReply = Reply<Result<command::Reloaded, CommandError>>;
 
 impl Daemon {
     pub(super) async fn reload(&mut self, force: bool) -> Result<Reloaded, Failure> {
@@ -57,24 +61,12 @@ impl Daemon {
         }
         let list = if is_standby { Default::default() } else { std::mem::take(&mut config.list) };
         let settings = engine_settings(&config, is_standby);
-        let (ingest, routes, max_exporters) =
-            (self.term.control.ingest.clone(), config.routes.clone(), config.max_exporters);
-        let (control, reports, rdr_sources) =
-            (self.term.control.clone(), config.reports.clone(), config.rdr_sources.clone());
-        let (links, new_links) = (self.term.links.clone(), config.links.clone());
-        let apply = self.term.control.look(move |engine| {
-            let plan = engine.plan_list(list, force)?;
-            let counts = (plan.added, plan.removed);
-            control.reports.reconfigure(reports);
-            control.rdr.reconfigure(rdr_sources);
-            links.send_replace(new_links);
-            engine.reconfigure(settings);
-            engine.apply_list(plan);
-            ingest.reconfigure(engine, &routes, max_exporters);
-            seat.iter().for_each(|seat| seat.relay.reconfigure(&routes));
-            Ok::<_, CommandError>(counts)
-        });
-        let (subscribers_added, subscribers_removed) = apply.await??;
+        let reload = Box::new(Reload { settings, list, force });
+        let command::Reloaded { subscribers_added, subscribers_removed, .. } = self
+            .term
+            .control
+            .command(|reply| Command::Reload { reload, reply: self.follow_engine(&config, reply) })
+            .await??;
         log::set_level(config.log_level);
         self.term.dictionary.send_replace(config.dictionary.clone());
         self.term.admission.send_replace(config.admission.clone());
@@ -83,18 +75,42 @@ impl Daemon {
 
         let committed = async {
             settle(&self.term.control).await?;
-            self.term.control.change(|_| Ok::<_, Failure>(())).await
+            self.term.control.change(Command::Commit).await
         };
         warnings.extend(
             committed.await.err().map(|_| "the store has not taken the changes yet; see `flowtally status`".into()),
         );
         Ok(Reloaded { changed, needs_restart, subscribers_added, subscribers_removed, warnings })
     }
+
+    /// The reports, the sockets and the data path take up `config` in the turn in which the engine does.
+    fn follow_engine(&self, config: &Config, reply: ReloadReply) -> ReloadReply {
+        let control = self.term.control.clone();
+        let seat = self.lasting.seat.clone();
+        let links_in_use = self.term.links.clone();
+        let links = config.links.clone();
+        let reports = config.reports.clone();
+        let rdr_sources = config.rdr_sources.clone();
+        let routes = config.routes.clone();
+        let max_exporters = config.max_exporters;
+        ReloadReply::new(move |outcome| {
+            if let Ok(reloaded) = &outcome {
+                control.reports.reconfigure(reports);
+                control.rdr.reconfigure(rdr_sources);
+                links_in_use.send_replace(links);
+                control.ingest.reconfigure(&reloaded.data_path, &routes, max_exporters);
+                if let Some(seat) = seat {
+                    seat.relay.reconfigure(&routes);
+                }
+            }
+            reply.send(outcome);
+        })
+    }
 }
 
 /// Returns once the engine has worked through its chores, or cannot because the store is failing.
 pub async fn settle(control: &Control) -> Result<(), Failure> {
-    while control.look(|engine| engine.has_chores()).await? && control.store_health().error.is_none() {
+    while control.query(Query::IsBusy).await? && control.store_health().error.is_none() {
         tokio::time::sleep(Duration::from_millis(5)).await;
     }
     Ok(())

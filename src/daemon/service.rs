@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use engine::query::Query;
 use sd_notify::NotifyState;
 use tokio::sync::watch;
 
@@ -25,7 +26,7 @@ pub async fn feed_watchdog(controls: &watch::Receiver<Arc<Control>>) {
     let Some(timeout) = sd_notify::watchdog_enabled() else { return std::future::pending().await };
     loop {
         let control = controls.borrow().clone();
-        if control.look(|_| ()).await.is_ok() {
+        if control.query(Query::Ping).await.is_ok() {
             let _ = sd_notify::notify(&[NotifyState::Watchdog]);
         }
         tokio::time::sleep(timeout / 4).await;

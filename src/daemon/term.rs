@@ -7,11 +7,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use analytics::report::RawRecord;
+use engine::command::{Command, Request};
 use engine::session::{RawUsage, Restorer, Settings};
 use radius::Dictionary;
 use storage::export::Reports;
 use storage::store::{Nowhere, Place, Store};
-use tokio::sync::{mpsc, oneshot, watch};
+use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 use tracing::warn;
 
@@ -19,7 +20,7 @@ use super::driver::{Driver, DriverHandle, Ended, Ending, Peers};
 use super::seat::Seat;
 use super::sockets::{Doors, Sockets, Threads};
 use super::{DaemonError, committer, list, random, reload};
-use crate::api::{Admission, Control, Job, Listeners, Order, Readers};
+use crate::api::{Admission, Control, Listeners, Order, Readers, reply_channel};
 use crate::config::Config;
 use crate::net::{BillingSockets, Clock, Ingest, Links, RdrIntake, UdpReceiver, unix_millis};
 
@@ -126,10 +127,10 @@ impl Term {
             (watch::Sender::new(config.links.clone()), watch::Sender::new(config.dictionary.clone()));
         let (committer, health) = committer::spawn(store, lasting.reports.clone())?;
         let peers = Peers { ports: nas.into_iter().chain(coa).collect(), billing, replies, links: links.subscribe() };
-        let (driver, jobs) = Driver::spawn(engine, clock, committer, ingest.clone(), peers, seat)?;
-        let (engine, admission) = (jobs.clone(), watch::Sender::new(config.admission.clone()));
+        let (driver, requests) = Driver::spawn(engine, clock, committer, ingest.clone(), peers, seat)?;
+        let (engine, admission) = (requests.clone(), watch::Sender::new(config.admission.clone()));
         let control = Arc::new(Control {
-            jobs,
+            requests,
             orders: lasting.orders.clone(),
             ingest,
             rdr: RdrIntake::new(&config.rdr_sources, Box::new(move |records| take_raw_records(&engine, records))),
@@ -154,7 +155,7 @@ impl Term {
         rdr.into_iter().try_for_each(|rdr| streams.add(|stop| rdr.spawn_for_rdr(&control.rdr, stop).map(Some)))?;
         #[cfg(feature = "snmp")]
         if !is_standby {
-            tasks.spawn(crate::snmp::discover(control.clone()));
+            tasks.spawn(crate::snmp::discover(control.clone(), clock));
         }
         if epoch.is_some() {
             tasks.spawn(crate::api::answer_letters(control.clone()));
@@ -184,14 +185,10 @@ pub fn engine_settings(config: &Config, is_standby: bool) -> Settings {
 }
 
 /// Returns once the engine has taken them.
-fn take_raw_records(engine: &mpsc::Sender<Job>, records: Vec<(RawRecord, Option<RawUsage>)>) {
-    let (done, taken) = oneshot::channel();
-    let _ = engine.blocking_send(Box::new(move |engine| {
-        if let Err(error) = records.into_iter().try_for_each(|(record, usage)| engine.take_raw_record(record, usage)) {
-            warn!("raw data records are ignored: {error}");
-        }
-        let _ = done.send(());
-        None
-    }));
-    let _ = taken.blocking_recv();
+fn take_raw_records(engine: &mpsc::Sender<Request>, records: Vec<(RawRecord, Option<RawUsage>)>) {
+    let (reply, outcome) = reply_channel();
+    let _ = engine.blocking_send(Request::Command(Command::AddRawRecords { records, reply }));
+    if let Ok(Err(error)) = outcome.blocking_recv() {
+        warn!("raw data records are ignored: {error}");
+    }
 }

@@ -7,6 +7,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
+use engine::command::Command;
+use engine::query::Query;
 use engine::session::{Action, Key, StartRequest};
 use radius::{Attributes, Dictionary, Secret};
 use serde::Serialize;
@@ -133,7 +135,7 @@ impl Show<'_> {
             let (addresses, user) =
                 (vec![source.address(number).to_string()], Some(format!("subscriber-{}", number + 1)));
             let request = StartRequest { addresses, user, rating_groups: Some(number == 0), ..StartRequest::default() };
-            control.change(move |engine| engine.start_session(&request)).await.map_err(Error::failed)?;
+            control.change(|reply| Command::StartSession { request, reply }).await.map_err(Error::failed)?;
         }
         let socket = socket_to(collector(control)?).map_err(Error::failed)?;
         let (mut export, mut datagram) =
@@ -151,11 +153,11 @@ impl Show<'_> {
             if beat == beats / 2 {
                 let key = Key::Address(source.address(1).into());
                 // Whoever has attached the shell may have stopped it already.
-                let _ = control.change(move |engine| engine.act(&key, Action::Restart)).await;
+                let _ = control.change(|reply| Command::ActOnSessions { key, action: Action::Restart, reply }).await;
             }
             self.show_packets()?;
             if beat % BEATS_PER_REPORT == 0 {
-                let status = control.look(|engine| engine.status()).await.map_err(Error::failed)?;
+                let status = control.query(Query::Status).await.map_err(Error::failed)?;
                 let [seen, acknowledged, pending] =
                     [status.books.seen, status.books.acknowledged, status.books.pending].map(size);
                 let unbilled = size(status.books.unbilled.into_values().sum::<types::Octets>());

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use analytics::traffic::{Classes, Enricher, ExporterContext, InterfaceRule, InterfaceView, Notes, Router};
 use dashmap::DashMap;
+use engine::command::DataPath;
 use engine::meter::{Batch, Classifier, Meters, Sorter};
 use engine::session::Engine;
 use flow::{Exporter, ExporterReport, ExporterSettings, Outcome, Sink, SourceRules, Transport};
@@ -122,7 +123,7 @@ pub struct Intake {
 impl Ingest {
     /// Exporters begin with the templates that the engine has kept.
     pub fn new(engine: &Engine, routes: &[Route], max_exporters: usize) -> Arc<Self> {
-        let routing = Routing::new(engine, routes, max_exporters);
+        let routing = Routing::new(&DataPath::of(engine), routes, max_exporters);
         let exporters = DashMap::default();
         for (address, packed) in engine.saved_exporters().take(max_exporters) {
             if let (Some((_, route)), Ok(saved)) = (routing.route(address), postcard::from_bytes(packed)) {
@@ -150,8 +151,8 @@ impl Ingest {
     }
 
     /// Call it after the engine has its new settings.
-    pub fn reconfigure(&self, engine: &Engine, routes: &[Route], max_exporters: usize) {
-        let routing = Arc::new(Routing::new(engine, routes, max_exporters));
+    pub fn reconfigure(&self, data_path: &DataPath, routes: &[Route], max_exporters: usize) {
+        let routing = Arc::new(Routing::new(data_path, routes, max_exporters));
         *lock(&self.routing) = routing.clone();
         self.exporters.retain(|address, _| routing.route(*address).is_some());
     }
@@ -363,13 +364,20 @@ impl Intake {
 }
 
 impl Routing {
-    fn new(engine: &Engine, wanted: &[Route], max_exporters: usize) -> Self {
+    fn new(data_path: &DataPath, wanted: &[Route], max_exporters: usize) -> Self {
         let mut routes = PrefixTable::default();
         for route in wanted {
-            engine.source_id(&route.name).into_iter().for_each(|id| routes.insert(route.address, (id, route.clone())));
+            if let Some(id) = data_path.source_ids.get(&route.name) {
+                routes.insert(route.address, (*id, route.clone()));
+            }
         }
-        let (survey, interfaces) = (engine.survey(), engine.settings().traffic.interfaces.clone());
-        Self { classifier: engine.classifier(), survey, interfaces, routes, max_exporters }
+        Self {
+            classifier: data_path.classifier.clone(),
+            survey: data_path.enricher.clone(),
+            interfaces: data_path.interfaces.clone(),
+            routes,
+            max_exporters,
+        }
     }
 
     fn route(&self, address: IpAddr) -> Option<&(SourceId, Route)> {

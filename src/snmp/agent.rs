@@ -11,6 +11,7 @@ use async_snmp::handler::{
     BoxFuture, GetNextResult, GetResult, HandlerError, HandlerResult, MibHandler, RequestContext,
 };
 use async_snmp::{Oid, Value, VarBind};
+use engine::query::Query;
 use flow::StreamReport;
 use tokio::sync::{Mutex, watch};
 use tokio::time::Instant;
@@ -99,7 +100,8 @@ impl Snapshots {
 
     async fn take(&self, control: &Control) -> Result<Objects, Failure> {
         let (status, mut objects) = (control.status().await?, Objects::new());
-        let (sources, name) = control.look(|engine| (engine.source_views(), engine.settings().nas_id.text())).await?;
+        let sources = control.query(Query::ListSources).await?;
+        let name = control.query(Query::NasIdentifier).await?;
         let hundredths = (jiff::Timestamp::now().as_millisecond() - status.started.as_millisecond()).max(0) / 10;
         let system = [
             (1, text(&format!("flowtally {}", status.version))),

@@ -7,13 +7,14 @@ use std::time::Duration;
 
 use analytics::traffic::Router;
 use async_snmp::{Auth, Client, Oid, Retry, VarBind, WalkOptions};
+use engine::command::{Command, Request};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
 use tracing::{info, warn};
 use types::escaped;
 
 use crate::api::Control;
-use crate::net::Community;
+use crate::net::{Clock, Community};
 
 const SYS_NAME: [u32; 8] = [1, 3, 6, 1, 2, 1, 1, 5];
 const IF_DESCR: [u32; 10] = [1, 3, 6, 1, 2, 1, 2, 2, 1, 2];
@@ -35,11 +36,11 @@ const MAX_NAME_BYTES: usize = 64;
 type Access = (Community, u16);
 
 /// Runs until it is dropped.
-pub async fn discover(control: Arc<Control>) {
+pub async fn discover(control: Arc<Control>, clock: Clock) {
     let (mut due, mut asking) = (HashMap::<IpAddr, (Access, Instant)>::new(), JoinSet::new());
     loop {
         while let Some(Ok((address, said))) = asking.try_join_next() {
-            let wait = if note(&control, address, said).await { REFRESH } else { RETRY };
+            let wait = if note(&control, clock, address, said).await { REFRESH } else { RETRY };
             due.entry(address).and_modify(|(_, next)| *next = Instant::now() + wait);
         }
         let wanted: HashMap<IpAddr, Access> = control.ingest.discoverable().into_iter().collect();
@@ -58,18 +59,16 @@ pub async fn discover(control: Arc<Control>) {
 }
 
 /// Returns whether it has answered.
-async fn note(control: &Control, address: IpAddr, said: Result<Router, String>) -> bool {
+async fn note(control: &Control, clock: Clock, address: IpAddr, said: Result<Router, String>) -> bool {
     if let Err(cause) = &said {
         warn!("the exporter {address} does not tell its interfaces over SNMP: {cause}");
     }
-    let (has_answered, ingest) = (said.is_ok(), control.ingest.clone());
-    let learn = control.look(move |engine| {
-        if let Some(router) = ingest.learn(address, said, engine.now().time) {
-            info!("the exporter {address} ({}) has {} interfaces", router.name, router.interfaces.len());
-            engine.save_router(address, router);
-        }
-    });
-    learn.await.is_ok() && has_answered
+    let has_answered = said.is_ok();
+    if let Some(router) = control.ingest.learn(address, said, clock.time()) {
+        info!("the exporter {address} ({}) has {} interfaces", router.name, router.interfaces.len());
+        return control.send(Request::Command(Command::SaveRouter { address, router })).await.is_ok();
+    }
+    has_answered
 }
 
 async fn ask(agent: SocketAddr, community: &Community) -> async_snmp::Result<Router> {

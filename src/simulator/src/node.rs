@@ -53,7 +53,7 @@ impl<T> Process<T> {
 
     pub fn reconfigure(&mut self, config: &Config) {
         self.engine.reconfigure(config.engine.clone());
-        self.ingest.reconfigure(&self.engine, &config.routes, config.max_exporters);
+        self.ingest.reconfigure(&engine::command::DataPath::of(&self.engine), &config.routes, config.max_exporters);
     }
 
     pub fn apply_list<'a>(&mut self, entries: impl IntoIterator<Item = (&'a Ipv4Addr, &'a String)>) {

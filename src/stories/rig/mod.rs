@@ -174,7 +174,11 @@ impl Rig {
     pub fn reload(&mut self, settings: &str) {
         self.config = config(settings);
         self.engine.reconfigure(self.config.engine.clone());
-        self.ingest.reconfigure(&self.engine, &self.config.routes, self.config.max_exporters);
+        self.ingest.reconfigure(
+            &engine::command::DataPath::of(&self.engine),
+            &self.config.routes,
+            self.config.max_exporters,
+        );
         self.wait("10ms");
     }
 

@@ -1,0 +1,137 @@
+//! Everything that can be read from a running engine. Each query carries the [`Reply`] that takes its answer.
+
+use std::time::Duration;
+
+use ipnet::IpNet;
+use radius::Attributes;
+
+use crate::outbox::{RecordView, Seq, ServerView, Stored};
+use crate::session::{
+    Action, CommandError, Engine, EngineStatus, EventLog, Explanation, Key, RawView, SessionView, SourceView,
+};
+
+/// Where an answer goes. It is called on the engine's thread, so it must not block.
+pub struct Reply<T>(Box<dyn FnOnce(T) + Send>);
+
+impl<T> Reply<T> {
+    pub fn new(deliver: impl FnOnce(T) + Send + 'static) -> Self {
+        Self(Box::new(deliver))
+    }
+
+    pub fn send(self, answer: T) {
+        (self.0)(answer)
+    }
+}
+
+/// A page of a listing, and the cursor of the next page if there is one.
+pub type Paged<T> = (Vec<T>, Option<u32>);
+
+pub enum Query {
+    /// Shows that the engine's thread is alive.
+    Ping(Reply<()>),
+    Status(Reply<EngineStatus>),
+    EventLog(Reply<EventLog>),
+    /// Whether work over many sessions is still under way.
+    IsBusy(Reply<bool>),
+    NasIdentifier(Reply<String>),
+    /// With `all`, the bindings without a session too.
+    ListSessions {
+        from: u32,
+        all: bool,
+        reply: Reply<Paged<SessionView>>,
+    },
+    ShowSessions {
+        key: Key,
+        reply: Reply<Result<Vec<SessionView>, CommandError>>,
+    },
+    /// The sessions whose user name contains `text`.
+    SearchSessions {
+        text: String,
+        from: u32,
+        limit: usize,
+        reply: Reply<Paged<SessionView>>,
+    },
+    Explain {
+        key: Key,
+        reply: Reply<Explanation>,
+    },
+    /// The addresses that the key names at present.
+    Prefixes {
+        key: Key,
+        reply: Reply<Result<Vec<IpNet>, CommandError>>,
+    },
+    ListMeters {
+        from: u32,
+        reply: Reply<Paged<RawView>>,
+    },
+    ShowMeter {
+        prefix: IpNet,
+        reply: Reply<Result<RawView, CommandError>>,
+    },
+    /// The session and the meter of an address, as of one instant.
+    ShowAddress {
+        prefix: IpNet,
+        reply: Reply<AddressView>,
+    },
+    ListRecords {
+        from: Seq,
+        limit: usize,
+        reply: Reply<RecordPage>,
+    },
+    /// `on_disk` stands in for a record that is not in memory.
+    ShowRecord {
+        seq: Seq,
+        on_disk: Option<Box<Stored>>,
+        reply: Reply<Option<(RecordView, Attributes)>>,
+    },
+    ListServers(Reply<Vec<ServerView>>),
+    ListSources(Reply<Vec<SourceView>>),
+    ShowSource {
+        name: String,
+        reply: Reply<Result<SourceView, CommandError>>,
+    },
+    LateFlowWait(Reply<Duration>),
+}
+
+pub struct AddressView {
+    pub session: Option<SessionView>,
+    pub meter: Option<RawView>,
+}
+
+pub struct RecordPage {
+    pub in_memory: Vec<RecordView>,
+    /// The first record that is only on disk.
+    pub first_on_disk: Option<Seq>,
+}
+
+pub fn answer(engine: &mut Engine, query: Query) {
+    match query {
+        Query::Ping(reply) => reply.send(()),
+        Query::Status(reply) => reply.send(engine.status()),
+        Query::EventLog(reply) => reply.send(engine.event_log()),
+        Query::IsBusy(reply) => reply.send(engine.has_chores()),
+        Query::NasIdentifier(reply) => reply.send(engine.settings().nas_id.text()),
+        Query::ListSessions { from, all, reply } => reply.send(engine.sessions(from, all)),
+        Query::ShowSessions { key, reply } => reply.send(engine.act(&key, Action::Show)),
+        Query::SearchSessions { text, from, limit, reply } => reply.send(engine.search(&text, from, limit)),
+        Query::Explain { key, reply } => reply.send(engine.explain(&key)),
+        Query::Prefixes { key, reply } => reply.send(engine.present_prefixes(&key)),
+        Query::ListMeters { from, reply } => reply.send(engine.raw_meters(from)),
+        Query::ShowMeter { prefix, reply } => reply.send(engine.raw_meter(prefix)),
+        Query::ShowAddress { prefix, reply } => {
+            let session = engine.act(&Key::Address(prefix), Action::Show).unwrap_or_default().pop();
+            reply.send(AddressView { session, meter: engine.raw_meter(prefix).ok() });
+        }
+        Query::ListRecords { from, limit, reply } => {
+            let in_memory = engine.outbox().records(from, limit, engine.now());
+            reply.send(RecordPage { in_memory, first_on_disk: engine.outbox().tail() });
+        }
+        Query::ShowRecord { seq, on_disk, reply } => {
+            reply.send(engine.outbox().show(seq, on_disk.map(|stored| *stored), engine.now()));
+        }
+        Query::ListServers(reply) => reply.send(engine.outbox().servers(engine.now())),
+        Query::ListSources(reply) => reply.send(engine.source_views()),
+        Query::ShowSource { name, reply } => reply.send(engine.source_view(&name)),
+        Query::LateFlowWait(reply) => reply.send(engine.late_flow_wait()),
+    }
+}
