@@ -22,5 +22,6 @@ pub use lab::fuzzing;
 #[doc(hidden)]
 pub mod internals {
     pub use crate::config::Config;
-    pub use crate::net::{Ingest, Inlet, Relay};
+    pub use crate::daemon::{EventLoop, ExitMode, Host, Inputs, Outcome};
+    pub use crate::net::{Heard, Ingest, Inlet, Relay, Request};
 }

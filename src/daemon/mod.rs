@@ -7,6 +7,7 @@
 
 mod committer;
 mod driver;
+mod event_loop;
 mod following;
 mod list;
 pub mod log;
@@ -22,8 +23,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use analytics::report::Fault;
-use driver::Ending;
 use engine::command::Command;
+pub use event_loop::{EventLoop, ExitMode, Host, Inputs, Outcome};
 use seat::Seat;
 use sockets::{Doors, Sockets, Threads};
 use storage::export::Reports;
@@ -206,9 +207,9 @@ impl Daemon {
         seat.iter().for_each(|seat| seat.withdraw());
         let successor = seat.filter(|_| !is_standby).and_then(|seat| seat.successor(None).ok());
         let ending = match successor {
-            _ if is_standby => Ending::Abandon,
-            Some(_) => Ending::HandOver,
-            None => Ending::ShutDown(wait),
+            _ if is_standby => ExitMode::Abort,
+            Some(_) => ExitMode::HandOver,
+            None => ExitMode::ShutDown(wait),
         };
         let (hurry, mut is_hurried) = (&mut std::pin::pin!(hurry), false);
         let hurried = async {
@@ -228,7 +229,7 @@ impl Daemon {
         }
         log::report_suppressed();
         // SQLite folds its log into the store when the last connection closes, if that one can write.
-        match (ended.and_then(driver::Ended::close), successor) {
+        match (ended.and_then(driver::Exited::close), successor) {
             _ if is_standby => info!("stopped"),
             (_, Some(node)) => info!("stopped; the node {} takes over", node.name),
             (None, None) => return Err(DaemonError::Unsaved),

@@ -6,9 +6,8 @@ use storage::store::{Postgres, Store, StoreError};
 use tokio::sync::oneshot;
 use tracing::{info, warn};
 
-use super::driver::Ending;
 use super::term::{Beginning, Term};
-use super::{Daemon, DaemonError};
+use super::{Daemon, DaemonError, ExitMode};
 use crate::api::Failure;
 
 /// Before the state is read again.
@@ -27,7 +26,7 @@ impl Daemon {
         let Some(seat) = self.lasting.seat.clone() else { return Ok(()) };
         if self.term.epoch.is_some_and(|epoch| seat.epoch() != Some(epoch)) {
             warn!("the lease has passed to another node; this one is a standby now");
-            self.stand_by(Ending::Abandon).await?;
+            self.stand_by(ExitMode::Abort).await?;
         }
         let Some(epoch) = seat.epoch().filter(|_| self.term.epoch.is_none()) else { return Ok(()) };
         let mut store = Postgres::new(&seat.group, Some(epoch));
@@ -44,7 +43,7 @@ impl Daemon {
         let takes_over = seat.has_stood_by();
         let mut idle = self.begin(Beginning::Active(Box::new(store), restorer, epoch, takes_over), seat.taken())?;
         info!("this node is active in epoch {epoch}{}", if takes_over { ", and the sessions go on" } else { "" });
-        idle.end(Ending::Abandon, std::future::pending()).await;
+        idle.end(ExitMode::Abort, std::future::pending()).await;
         Ok(())
     }
 
@@ -59,13 +58,13 @@ impl Daemon {
             Err(cause) => return done.send(Err(Failure::conflict(cause))).or(Ok(())),
         };
         info!("handing over to the node {}", successor.name);
-        self.stand_by(Ending::HandOver).await?;
+        self.stand_by(ExitMode::HandOver).await?;
         seat.release(Some(successor.id));
         let _ = done.send(Ok(successor.name));
         Ok(())
     }
 
-    async fn stand_by(&mut self, ending: Ending) -> Result<(), DaemonError> {
+    async fn stand_by(&mut self, ending: ExitMode) -> Result<(), DaemonError> {
         let mut active = self.begin(Beginning::Standby, 0)?;
         active.end(ending, std::future::pending()).await;
         self.lasting.seat.iter().for_each(|seat| seat.relay.detach());

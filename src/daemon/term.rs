@@ -16,10 +16,10 @@ use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 use tracing::warn;
 
-use super::driver::{Driver, DriverHandle, Ended, Ending, Peers};
+use super::driver::{Driver, DriverHandle, Exited, Peers};
 use super::seat::Seat;
 use super::sockets::{Doors, Sockets, Threads};
-use super::{DaemonError, committer, list, random, reload};
+use super::{DaemonError, ExitMode, committer, list, random, reload};
 use crate::api::{Admission, Control, Listeners, Order, Readers, reply_channel};
 use crate::config::Config;
 use crate::net::{BillingSockets, Clock, Ingest, Links, RdrIntake, UdpReceiver, unix_millis};
@@ -168,10 +168,10 @@ impl Term {
     }
 
     /// `hurry` ends the wait for billing.
-    pub async fn end(&mut self, ending: Ending, hurry: impl Future<Output = ()>) -> Option<Ended> {
+    pub async fn end(&mut self, ending: ExitMode, hurry: impl Future<Output = ()>) -> Option<Exited> {
         self.tasks.shutdown().await;
         self.streams.end().await;
-        self.driver.end(ending, hurry).await
+        self.driver.exit(ending, hurry).await
     }
 }
 

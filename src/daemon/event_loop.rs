@@ -1,0 +1,300 @@
+//! The order of one turn of the engine, and the steps by which it exits.
+//!
+//! It does no I/O and reads no clock. The daemon and the simulator each run it over a [`Host`] of their own.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use engine::outbox::{Page, Transmit};
+use engine::session::{Answer, Commit, CommitNumber, Engine};
+use types::{Now, Time};
+
+use crate::net::{Heard, Ingest, Relay, Request};
+
+/// The time between turns while the engine may not send, and would be due all the time.
+const MUTED_TURN: Duration = Duration::from_millis(10);
+/// How long a handover waits for billing's answers, so that no request is still on its way.
+const HANDOVER_WAIT: Duration = Duration::from_millis(500);
+
+/// The clocks, the lease, the store and the sockets around an [`EventLoop`].
+pub trait Host {
+    type Command;
+    /// The reply to a command, which is held back until its change is committed.
+    type Reply;
+
+    fn now(&self) -> Now;
+    /// The clock of a cluster node, which runs on from one role to the next. Only a loop with a relay asks for it.
+    fn node_time(&self) -> Time;
+    /// Without it the engine stands still while the meters go on. A gateway that is in no cluster always has it.
+    fn has_lease(&self) -> bool;
+    /// In a cluster, how far every node's reports have read the log of events.
+    fn events_read_by_all(&self) -> Option<u64>;
+    fn is_store_failing(&self) -> bool;
+
+    fn run_command(&mut self, engine: &mut Engine, command: Self::Command) -> Option<Self::Reply>;
+    /// It must be retried until it succeeds, and then comes back as [`Inputs::committed`].
+    fn begin_commit(&mut self, commit: Commit);
+    fn send_request(&mut self, request: Transmit);
+    fn send_answer(&mut self, answer: Answer);
+    fn send_reply(&mut self, reply: Self::Reply);
+}
+
+/// What has arrived since the last turn.
+pub struct Inputs<C> {
+    /// A commit has succeeded, with the page of the outbox that it was to read.
+    pub committed: Option<Option<Page>>,
+    pub from_billing: Vec<Heard>,
+    /// From NASes and CoA clients.
+    pub requests: Vec<Request>,
+    pub commands: Vec<C>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ExitMode {
+    /// With how long billing may take.
+    ShutDown(Duration),
+    /// All that was received is committed, and the sessions go on.
+    HandOver,
+    /// Nothing more is committed.
+    Abort,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    /// With the number of records that stay for the next start.
+    Saved(u64),
+    Unsaved,
+}
+
+pub struct EventLoop<H: Host> {
+    engine: Engine,
+    ingest: Arc<Ingest>,
+    /// On the active node of a cluster.
+    relay: Option<Arc<Relay>>,
+    held_replies: VecDeque<(CommitNumber, H::Reply)>,
+    exit: Option<Exit>,
+}
+
+struct Exit {
+    mode: ExitMode,
+    step: ExitStep,
+    step_began: Time,
+}
+
+/// A commit is asked for once the bulk work is done, so each has its number only from then on.
+#[derive(Clone, Copy)]
+enum ExitStep {
+    CommittingRecords(Option<CommitNumber>),
+    WaitingForBilling,
+    CommittingAnswers(Option<CommitNumber>),
+    Done(Outcome),
+}
+
+impl<C> Default for Inputs<C> {
+    fn default() -> Self {
+        Self { committed: None, from_billing: Vec::new(), requests: Vec::new(), commands: Vec::new() }
+    }
+}
+
+impl<H: Host> EventLoop<H> {
+    pub fn new(engine: Engine, ingest: Arc<Ingest>, relay: Option<Arc<Relay>>) -> Self {
+        Self { engine, ingest, relay, held_replies: VecDeque::new(), exit: None }
+    }
+
+    pub fn engine(&self) -> &Engine {
+        &self.engine
+    }
+
+    pub fn into_engine(self) -> Engine {
+        self.engine
+    }
+
+    /// `None` until it has exited.
+    pub fn outcome(&self) -> Option<Outcome> {
+        match self.exit.as_ref()?.step {
+            ExitStep::Done(outcome) => Some(outcome),
+            _ => None,
+        }
+    }
+
+    /// When the next turn is due, if no input comes.
+    pub fn deadline(&self, host: &H) -> Time {
+        let work = self.deadline_without_flows(host);
+        if self.may_send(host) { work.min(self.engine.next_tick()) } else { work }
+    }
+
+    /// The same for a host that knows that no flow has come, and so need not look at the meters at each tick.
+    pub fn deadline_without_flows(&self, host: &H) -> Time {
+        if !self.may_send(host) {
+            return host.now().time + MUTED_TURN;
+        }
+        let work = self.engine.poll_timeout().unwrap_or(Time::NEVER);
+        match &self.exit {
+            Some(exit @ Exit { step: ExitStep::WaitingForBilling, .. }) => {
+                work.min(exit.step_began + exit.billing_wait())
+            }
+            Some(_) => work.min(self.engine.next_tick()),
+            None => work,
+        }
+    }
+
+    /// Takes the inputs, does what is due, and hands the host all that follows.
+    ///
+    /// Collect the commands before calling it, so that each sees the flows that came before it.
+    pub fn turn(&mut self, host: &mut H, inputs: Inputs<H::Command>) {
+        self.advance(host);
+        let takes_requests = self.may_send(host);
+        if let Some(page) = inputs.committed {
+            self.engine.handle_committed(page);
+        }
+        for heard in inputs.from_billing {
+            match heard {
+                Heard::Reply { from, socket, datagram } => {
+                    self.ingest.tracer.see_packet(from, Some(socket), false, &datagram);
+                    self.engine.handle_reply(from, socket, &datagram);
+                }
+                Heard::Refusal { from } => self.engine.handle_refusal(from),
+            }
+        }
+        if takes_requests {
+            for Request { port, from, local, datagram } in inputs.requests {
+                self.ingest.tracer.see_packet(from, None, false, &datagram);
+                self.engine.handle_request(port, from, local, &datagram);
+            }
+        }
+        for command in inputs.commands {
+            if let Some(reply) = host.run_command(&mut self.engine, command) {
+                self.held_replies.push_back((self.engine.commit_soon(), reply));
+            }
+        }
+        if self.engine.next_tick() <= self.engine.now().time {
+            self.ingest.save_templates(&mut self.engine);
+        }
+        if host.has_lease() {
+            self.engine.handle_timeout();
+        }
+        self.send_outputs(host);
+        self.continue_exit(host);
+    }
+
+    /// Begins to exit; go on with the turns until there is an [`outcome`](Self::outcome). Stop the flows first.
+    ///
+    /// A further call may shorten a shutdown's wait for billing.
+    pub fn exit(&mut self, host: &H, mode: ExitMode) {
+        if let Some(exit) = &mut self.exit {
+            exit.mode = mode;
+            return self.continue_exit(host);
+        }
+        let step = match mode {
+            ExitMode::Abort => ExitStep::Done(Outcome::Unsaved),
+            _ => ExitStep::CommittingRecords(None),
+        };
+        self.exit = Some(Exit { mode, step, step_began: host.now().time });
+        self.advance(host);
+        self.ingest.save_templates(&mut self.engine);
+        match mode {
+            ExitMode::ShutDown(_) => self.engine.shut_down(),
+            ExitMode::HandOver => self.engine.hand_over(),
+            ExitMode::Abort => {}
+        }
+        self.continue_exit(host);
+    }
+
+    fn is_handing_over(&self) -> bool {
+        self.exit.as_ref().is_some_and(|exit| exit.mode == ExitMode::HandOver)
+    }
+
+    fn may_send(&self, host: &H) -> bool {
+        host.has_lease() && !self.is_handing_over()
+    }
+
+    fn advance(&mut self, host: &H) {
+        self.engine.advance(host.now());
+        if let Some(relay) = &self.relay {
+            let wants_flows = !self.is_handing_over();
+            relay.follow(&mut self.engine, wants_flows, host.node_time());
+        }
+        if let Some(position) = host.events_read_by_all() {
+            self.engine.events_taken(position);
+        }
+    }
+
+    fn send_outputs(&mut self, host: &mut H) {
+        let commit = match &self.relay {
+            Some(relay) => relay.poll_commit(&mut self.engine),
+            None => self.engine.poll_commit(),
+        };
+        if let Some(commit) = commit {
+            host.begin_commit(commit);
+        }
+        // The lease may run out between two packets.
+        while self.may_send(host)
+            && let Some(request) = self.engine.poll_transmit()
+        {
+            self.ingest.tracer.see_packet(request.to, Some(request.socket), true, &request.packet);
+            host.send_request(request);
+        }
+        while let Some(answer) = self.engine.poll_answer() {
+            self.ingest.tracer.see_packet(answer.to, None, true, &answer.packet);
+            host.send_answer(answer);
+        }
+        while let Some((_, reply)) = self.held_replies.pop_front_if(|(commit, _)| *commit <= self.engine.committed()) {
+            host.send_reply(reply);
+        }
+    }
+
+    /// Takes every step of the exit that need not wait.
+    fn continue_exit(&mut self, host: &H) {
+        let Some(exit) = &mut self.exit else { return };
+        let engine = &mut self.engine;
+        let now = host.now().time;
+        loop {
+            let waited = now.since(exit.step_began);
+            let cannot_commit = host.is_store_failing() || !host.has_lease();
+            let gives_up = cannot_commit && waited >= exit.store_wait();
+            let billing_has_had_time = waited >= exit.billing_wait();
+            exit.step = match &mut exit.step {
+                ExitStep::Done(_) => return,
+                ExitStep::CommittingRecords(Some(commit)) if *commit <= engine.committed() => {
+                    ExitStep::WaitingForBilling
+                }
+                ExitStep::CommittingAnswers(Some(commit)) if *commit <= engine.committed() => {
+                    ExitStep::Done(Outcome::Saved(engine.outbox().len()))
+                }
+                ExitStep::CommittingRecords(_) | ExitStep::CommittingAnswers(_) if gives_up => {
+                    ExitStep::Done(Outcome::Unsaved)
+                }
+                ExitStep::CommittingRecords(commit) | ExitStep::CommittingAnswers(commit) => {
+                    if commit.is_none() && !engine.has_chores() {
+                        *commit = Some(engine.commit_soon());
+                    }
+                    return;
+                }
+                ExitStep::WaitingForBilling if billing_has_had_time || billing_is_done(engine, exit.mode) => {
+                    ExitStep::CommittingAnswers(None)
+                }
+                ExitStep::WaitingForBilling => return,
+            };
+            exit.step_began = now;
+        }
+    }
+}
+
+impl Exit {
+    fn billing_wait(&self) -> Duration {
+        if self.mode == ExitMode::HandOver { HANDOVER_WAIT } else { self.store_wait() }
+    }
+
+    /// How long a failing store, or a lost lease, is given to come back.
+    fn store_wait(&self) -> Duration {
+        if let ExitMode::ShutDown(wait) = self.mode { wait } else { Duration::ZERO }
+    }
+}
+
+fn billing_is_done(engine: &Engine, mode: ExitMode) -> bool {
+    match mode {
+        ExitMode::HandOver => engine.outbox().servers(engine.now()).iter().all(|server| server.in_flight == 0),
+        _ => engine.outbox().is_drained(),
+    }
+}
