@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 use std::{io, thread};
 
+use engine::command;
 use engine::outbox::Transmit;
 use engine::session::{Answer, Commit, Engine};
 use tokio::sync::{mpsc, oneshot, watch};
@@ -14,7 +15,6 @@ use super::committer::Committer;
 use super::event_loop::{EventLoop, ExitMode, Host, Inputs, Outcome};
 use super::seat::Seat;
 use super::yield_to_receivers;
-use crate::api::{Job, Waiter};
 use crate::net::{BillingSockets, Clock, Heard, Ingest, Links, Request, RequestSocket};
 
 /// Inputs of one kind that are taken in one turn.
@@ -30,7 +30,7 @@ pub struct Driver {
     replies: mpsc::Receiver<Heard>,
     ports: Vec<Arc<RequestSocket>>,
     requests: mpsc::Receiver<Request>,
-    jobs: mpsc::Receiver<Job>,
+    commands: mpsc::Receiver<command::Request>,
     /// In a cluster, with the epoch of the lease.
     seat: Option<(Arc<Seat>, u64)>,
     exit_request: watch::Receiver<Option<ExitMode>>,
@@ -101,15 +101,16 @@ impl Driver {
         ingest: Arc<Ingest>,
         Peers { ports, billing, replies, mut links }: Peers,
         seat: Option<(Arc<Seat>, u64)>,
-    ) -> io::Result<(DriverHandle, mpsc::Sender<Job>)> {
-        let (job_sender, jobs) = mpsc::channel(BATCH);
+    ) -> io::Result<(DriverHandle, mpsc::Sender<command::Request>)> {
+        let (command_sender, commands) = mpsc::channel(BATCH);
         let (request_sender, requests) = mpsc::channel(4 * BATCH);
         let (exit_sender, exit_request) = watch::channel(None);
         let (exited_sender, exited) = oneshot::channel();
         let ports = ports.into_iter().map(Arc::new).collect();
         links.mark_changed();
         let mut event_loop = EventLoop::new(engine, ingest, seat.as_ref().map(|(seat, _)| seat.relay.clone()));
-        let mut driver = Self { clock, committer, billing, links, replies, ports, requests, jobs, seat, exit_request };
+        let mut driver =
+            Self { clock, committer, billing, links, replies, ports, requests, commands, seat, exit_request };
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         thread::Builder::new().name("engine".into()).spawn(move || {
             yield_to_receivers();
@@ -125,13 +126,13 @@ impl Driver {
             let engine = (driver.seat.is_none() && outcome != Outcome::Unsaved).then(|| event_loop.into_engine());
             let _ = exited_sender.send(Exited { outcome, committer: driver.committer, engine });
         })?;
-        Ok((DriverHandle { exit_request: exit_sender, exited }, job_sender))
+        Ok((DriverHandle { exit_request: exit_sender, exited }, command_sender))
     }
 
-    async fn run(&mut self, event_loop: &mut EventLoop<Self>) -> Outcome {
+    async fn run(&mut self, event_loop: &mut EventLoop) -> Outcome {
         loop {
             if let Some(mode) = self.requested_exit() {
-                self.jobs.close();
+                self.commands.close();
                 event_loop.exit(self, mode);
             }
             if let Some(outcome) = event_loop.outcome() {
@@ -148,7 +149,7 @@ impl Driver {
         self.exit_request.borrow().or(is_handle_dropped.then_some(ExitMode::Abort))
     }
 
-    async fn wait_for_inputs(&mut self, deadline: Time) -> Inputs<Job> {
+    async fn wait_for_inputs(&mut self, deadline: Time) -> Inputs {
         let mut inputs = Inputs::default();
         if deadline <= self.clock.time() {
             tokio::task::yield_now().await;
@@ -157,11 +158,11 @@ impl Driver {
                 Some(page) = self.committer.done.recv() => inputs.committed = Some(page),
                 Some(reply) = self.replies.recv() => inputs.from_billing.push(reply),
                 Some(request) = self.requests.recv() => inputs.requests.push(request),
-                Some(job) = self.jobs.recv() => inputs.commands.push(job),
+                Some(command) = self.commands.recv() => inputs.commands.push(command),
                 () = tokio::time::sleep_until(self.clock.instant(deadline).into()) => {}
             }
         }
-        inputs.commands.extend(waiting_in(&mut self.jobs).take(BATCH));
+        inputs.commands.extend(waiting_in(&mut self.commands).take(BATCH));
         inputs.requests.extend(waiting_in(&mut self.requests).take(BATCH));
         inputs.from_billing.extend(waiting_in(&mut self.replies).take(4 * BATCH));
         if inputs.committed.is_none() {
@@ -178,9 +179,6 @@ impl Driver {
 }
 
 impl Host for Driver {
-    type Command = Job;
-    type Reply = Waiter;
-
     fn now(&self) -> Now {
         self.clock.now()
     }
@@ -201,10 +199,6 @@ impl Host for Driver {
         self.committer.is_failing()
     }
 
-    fn run_command(&mut self, engine: &mut Engine, job: Job) -> Option<Waiter> {
-        job(engine)
-    }
-
     fn begin_commit(&mut self, commit: Commit) {
         self.committer.begin(commit);
     }
@@ -219,10 +213,6 @@ impl Host for Driver {
         for port in self.ports.iter().filter(|port| port.port() == answer.port) {
             port.answer(&answer);
         }
-    }
-
-    fn send_reply(&mut self, waiter: Waiter) {
-        waiter();
     }
 }
 

@@ -6,6 +6,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
+use engine::command::{self, PendingReply};
 use engine::outbox::{Page, Transmit};
 use engine::session::{Answer, Commit, CommitNumber, Engine};
 use types::{Now, Time};
@@ -19,10 +20,6 @@ const HANDOVER_WAIT: Duration = Duration::from_millis(500);
 
 /// The clocks, the lease, the store and the sockets around an [`EventLoop`].
 pub trait Host {
-    type Command;
-    /// The reply to a command, which is held back until its change is committed.
-    type Reply;
-
     fn now(&self) -> Now;
     /// The clock of a cluster node, which runs on from one role to the next. Only a loop with a relay asks for it.
     fn node_time(&self) -> Time;
@@ -32,22 +29,21 @@ pub trait Host {
     fn events_read_by_all(&self) -> Option<u64>;
     fn is_store_failing(&self) -> bool;
 
-    fn run_command(&mut self, engine: &mut Engine, command: Self::Command) -> Option<Self::Reply>;
     /// It must be retried until it succeeds, and then comes back as [`Inputs::committed`].
     fn begin_commit(&mut self, commit: Commit);
     fn send_request(&mut self, request: Transmit);
     fn send_answer(&mut self, answer: Answer);
-    fn send_reply(&mut self, reply: Self::Reply);
 }
 
 /// What has arrived since the last turn.
-pub struct Inputs<C> {
+#[derive(Default)]
+pub struct Inputs {
     /// A commit has succeeded, with the page of the outbox that it was to read.
     pub committed: Option<Option<Page>>,
     pub from_billing: Vec<Heard>,
     /// From NASes and CoA clients.
     pub requests: Vec<Request>,
-    pub commands: Vec<C>,
+    pub commands: Vec<command::Request>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -67,12 +63,13 @@ pub enum Outcome {
     Unsaved,
 }
 
-pub struct EventLoop<H: Host> {
+pub struct EventLoop {
     engine: Engine,
     ingest: Arc<Ingest>,
     /// On the active node of a cluster.
     relay: Option<Arc<Relay>>,
-    held_replies: VecDeque<(CommitNumber, H::Reply)>,
+    /// Each waits for the commit that holds its command.
+    held_replies: VecDeque<(CommitNumber, PendingReply)>,
     exit: Option<Exit>,
 }
 
@@ -91,13 +88,7 @@ enum ExitStep {
     Done(Outcome),
 }
 
-impl<C> Default for Inputs<C> {
-    fn default() -> Self {
-        Self { committed: None, from_billing: Vec::new(), requests: Vec::new(), commands: Vec::new() }
-    }
-}
-
-impl<H: Host> EventLoop<H> {
+impl EventLoop {
     pub fn new(engine: Engine, ingest: Arc<Ingest>, relay: Option<Arc<Relay>>) -> Self {
         Self { engine, ingest, relay, held_replies: VecDeque::new(), exit: None }
     }
@@ -119,13 +110,13 @@ impl<H: Host> EventLoop<H> {
     }
 
     /// When the next turn is due, if no input comes.
-    pub fn deadline(&self, host: &H) -> Time {
+    pub fn deadline(&self, host: &impl Host) -> Time {
         let work = self.deadline_without_flows(host);
         if self.may_send(host) { work.min(self.engine.next_tick()) } else { work }
     }
 
     /// The same for a host that knows that no flow has come, and so need not look at the meters at each tick.
-    pub fn deadline_without_flows(&self, host: &H) -> Time {
+    pub fn deadline_without_flows(&self, host: &impl Host) -> Time {
         if !self.may_send(host) {
             return host.now().time + MUTED_TURN;
         }
@@ -142,7 +133,7 @@ impl<H: Host> EventLoop<H> {
     /// Takes the inputs, does what is due, and hands the host all that follows.
     ///
     /// Collect the commands before calling it, so that each sees the flows that came before it.
-    pub fn turn(&mut self, host: &mut H, inputs: Inputs<H::Command>) {
+    pub fn turn(&mut self, host: &mut impl Host, inputs: Inputs) {
         self.advance(host);
         let takes_requests = self.may_send(host);
         if let Some(page) = inputs.committed {
@@ -164,7 +155,7 @@ impl<H: Host> EventLoop<H> {
             }
         }
         for command in inputs.commands {
-            if let Some(reply) = host.run_command(&mut self.engine, command) {
+            if let Some(reply) = command::handle(&mut self.engine, command) {
                 self.held_replies.push_back((self.engine.commit_soon(), reply));
             }
         }
@@ -181,7 +172,7 @@ impl<H: Host> EventLoop<H> {
     /// Begins to exit; go on with the turns until there is an [`outcome`](Self::outcome). Stop the flows first.
     ///
     /// A further call may shorten a shutdown's wait for billing.
-    pub fn exit(&mut self, host: &H, mode: ExitMode) {
+    pub fn exit(&mut self, host: &impl Host, mode: ExitMode) {
         if let Some(exit) = &mut self.exit {
             exit.mode = mode;
             return self.continue_exit(host);
@@ -205,11 +196,11 @@ impl<H: Host> EventLoop<H> {
         self.exit.as_ref().is_some_and(|exit| exit.mode == ExitMode::HandOver)
     }
 
-    fn may_send(&self, host: &H) -> bool {
+    fn may_send(&self, host: &impl Host) -> bool {
         host.has_lease() && !self.is_handing_over()
     }
 
-    fn advance(&mut self, host: &H) {
+    fn advance(&mut self, host: &impl Host) {
         self.engine.advance(host.now());
         if let Some(relay) = &self.relay {
             let wants_flows = !self.is_handing_over();
@@ -220,7 +211,7 @@ impl<H: Host> EventLoop<H> {
         }
     }
 
-    fn send_outputs(&mut self, host: &mut H) {
+    fn send_outputs(&mut self, host: &mut impl Host) {
         let commit = match &self.relay {
             Some(relay) => relay.poll_commit(&mut self.engine),
             None => self.engine.poll_commit(),
@@ -240,12 +231,12 @@ impl<H: Host> EventLoop<H> {
             host.send_answer(answer);
         }
         while let Some((_, reply)) = self.held_replies.pop_front_if(|(commit, _)| *commit <= self.engine.committed()) {
-            host.send_reply(reply);
+            reply.send();
         }
     }
 
     /// Takes every step of the exit that need not wait.
-    fn continue_exit(&mut self, host: &H) {
+    fn continue_exit(&mut self, host: &impl Host) {
         let Some(exit) = &mut self.exit else { return };
         let engine = &mut self.engine;
         let now = host.now().time;
