@@ -7,6 +7,8 @@ mod api;
 mod cli;
 mod config;
 mod daemon;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod lab;
 mod net;
 #[cfg(feature = "snmp")]
@@ -15,8 +17,6 @@ mod snmp;
 mod stories;
 
 pub use cli::main;
-#[cfg(fuzzing)]
-pub use lab::fuzzing;
 
 /// What the simulator runs beside the engine. It is no public interface.
 #[doc(hidden)]

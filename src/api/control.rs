@@ -4,18 +4,18 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use analytics::report::{Calendar, Fault};
+use axum::http::StatusCode;
 use engine::command::{Command, Request};
 use engine::query::{Query, Reply};
 use jiff::Timestamp;
 use radius::Dictionary;
-use serde::{Deserialize, Serialize};
-use storage::export::{Groups, Reader, Reports};
-use storage::store::{Mailbox, Place};
+use serde::de::DeserializeOwned;
+use storage::export::{Groups, Reader, Reports, ReportsView};
+use storage::store::{Group, GroupView, Mailbox, Place, Registry, StoreError};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot, watch};
 use types::Stamp;
-use utoipa::ToSchema;
 
-use super::{Admission, Ask, Failure, Listeners, Node, Reloaded, Status, reports};
+use super::{Admission, Ask, Failure, Listeners, NodeStatus, Reloaded, Status, StoreHealth};
 use crate::net::{Ingest, RdrIntake, UdpReceiver, unix_stamp};
 
 /// How long a command waits for its commit.
@@ -86,14 +86,11 @@ pub enum Order {
     },
 }
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
-pub struct StoreHealth {
-    /// Since this start.
-    pub commits: u64,
-    pub bytes_written: u64,
-    /// While it is set, usage is metered in memory and nothing new is sent.
-    pub error: Option<String>,
-    pub failing_since: Option<Timestamp>,
+#[derive(Clone)]
+pub struct Node {
+    pub group: Group,
+    pub is_active: bool,
+    pub status: Arc<dyn Fn() -> NodeStatus + Send + Sync>,
 }
 
 impl Control {
@@ -148,7 +145,7 @@ impl Control {
         flows.kernel_drops = listeners.flows.iter().map(|listener| listener.kernel_drops).sum();
         let refused = self.refused.borrow().clone();
         let engine = self.query(Query::Status).await?;
-        let log = self.query(Query::EventLog).await?;
+
         Ok(Status {
             version: env!("CARGO_PKG_VERSION").into(),
             pid: std::process::id(),
@@ -161,7 +158,16 @@ impl Control {
             engine,
             store: self.store_health(),
             cluster: self.node.as_ref().map(|node| (node.status)()),
-            reports: reports::view(self, log),
+            reports: self.reports_view().await?,
+        })
+    }
+
+    pub(super) async fn reports_view(&self) -> Result<ReportsView, Failure> {
+        let log = self.query(Query::EventLog).await?;
+        Ok(ReportsView {
+            lag_bytes: log.next.saturating_sub(log.first),
+            dropped_events: log.dropped,
+            ..self.reports.view()
         })
     }
 
@@ -216,6 +222,53 @@ impl Control {
         let mut health = self.store.lock().unwrap_or_else(PoisonError::into_inner).clone();
         health.error = health.error.or_else(|| (self.node.as_ref()?.status)().error);
         health
+    }
+
+    pub fn is_standby(&self) -> bool {
+        self.node.as_ref().is_some_and(|node| !node.is_active)
+    }
+
+    pub(super) fn in_group(&self) -> Result<&Node, Failure> {
+        let alone = || Failure::new(StatusCode::NOT_FOUND, "this gateway is in no group; store.url puts it in one");
+        self.node.as_ref().ok_or_else(alone)
+    }
+
+    pub(super) async fn groups(&self) -> Result<Vec<GroupView>, Failure> {
+        self.with_registry(|group| Registry::new(group).groups()).await
+    }
+
+    pub(super) fn be_active(&self) -> Result<(), Failure> {
+        let Some(NodeStatus { node, active, .. }) =
+            self.node.as_ref().filter(|node| !node.is_active).map(|node| (node.status)())
+        else {
+            return Ok(());
+        };
+        Err(match active.filter(|active| *active != node) {
+            Some(active) => Failure::conflict(format!("the node {node} is a standby; ask the active node, {active}")),
+            None => Failure::unavailable(format!(
+                "the node {node} is a standby, and no other is active just now; try again"
+            )),
+        })
+    }
+
+    pub(super) async fn with_registry<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Group) -> Result<T, StoreError> + Send + 'static,
+    ) -> Result<T, Failure> {
+        let (group, _turn) = (self.in_group()?.group.clone(), self.readers.turn().await?);
+        let done = tokio::task::spawn_blocking(move || match work(&group) {
+            Err(error @ StoreError::Unanswered { .. }) => Err(Failure::unavailable(error)),
+            result => result.map_err(group.about()).map_err(Failure::unavailable),
+        });
+        done.await.map_err(Failure::unavailable)?
+    }
+
+    /// Each answer in JSON with its group: of all groups if this client has asked for that, and else of its own.
+    pub(super) async fn ask_groups<T: DeserializeOwned>(&self, ask: Ask) -> Result<Vec<(String, T)>, Failure> {
+        let all = self.all_groups;
+        let answers = self.with_registry(move |group| Mailbox::new(group).ask(&ask.pack(), all)).await?;
+        let parse = |(group, answer): (String, Vec<u8>)| serde_json::from_slice(&answer).map(|answer| (group, answer));
+        answers.into_iter().map(parse).collect::<Result<_, _>>().map_err(Failure::unavailable)
     }
 }
 

@@ -1,7 +1,7 @@
 //! An error as the API gives it: a status, and `{"error": "cause and mend"}`.
 
 use axum::Json;
-use axum::extract::rejection::{BytesRejection, PathRejection, QueryRejection};
+use axum::extract::rejection::{PathRejection, QueryRejection};
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 use engine::outbox::Refused;
@@ -81,17 +81,5 @@ impl From<PathRejection> for Failure {
 impl From<QueryRejection> for Failure {
     fn from(rejection: QueryRejection) -> Self {
         Self::invalid(rejection.body_text())
-    }
-}
-
-impl From<BytesRejection> for Failure {
-    fn from(rejection: BytesRejection) -> Self {
-        match rejection.status() {
-            status @ StatusCode::PAYLOAD_TOO_LARGE => Self::new(
-                status,
-                format!("the request is larger than the limit of {} bytes; split it", super::routes::MAX_BODY),
-            ),
-            status => Self::new(status, rejection.body_text()),
-        }
     }
 }

@@ -10,7 +10,7 @@ use engine::session::{SourceView, UsageFrom};
 use serde::Serialize;
 use types::plural;
 
-use super::routes::Gateway;
+use super::extract::Gateway;
 use super::{Control, Failure, Status};
 
 const PATIENCE: Duration = Duration::from_secs(5);

@@ -13,7 +13,7 @@ use prometheus_client::metrics::MetricType::{self, Counter, Gauge};
 use prometheus_client::registry::Registry;
 use types::word;
 
-use super::routes::Gateway;
+use super::extract::Gateway;
 use super::{Failure, NodeStatus, Status, health};
 use crate::net::FlowCounts;
 

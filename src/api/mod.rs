@@ -1,18 +1,17 @@
-//! HTTP, on the control socket and over TCP: the API, the metrics and the dashboard. Routes reach the engine
-//! through its commands and queries.
+//! HTTP, on the control socket and over TCP: the API, the metrics and the dashboard. Routes reach the engine through
+//! its commands and queries.
 
-mod admission;
-mod catalogue;
-mod cluster;
+mod access;
+mod cluster_request;
+mod cluster_rpc;
 mod control;
 mod diagnosis;
+mod extract;
 mod failure;
 mod health;
-mod inquiry;
-mod letters;
 mod listing;
 mod metrics;
-mod reports;
+mod openapi;
 mod routes;
 mod search;
 mod server;
@@ -20,12 +19,15 @@ mod traffic;
 mod views;
 mod web;
 
-pub use admission::Admission;
-pub use cluster::{ClusterView, HandedOver, Node, NodeStatus};
-pub use control::{Control, Order, Readers, StoreHealth, reply_channel};
+pub use access::Admission;
+pub use cluster_request::Ask;
+pub use cluster_rpc::answer_letters;
+pub use control::{Control, Node, Order, Readers, reply_channel};
+pub use extract::MAX_BODY;
 pub use failure::{Failure, FailureBody};
-pub use letters::{Ask, answer_letters};
-pub use routes::MAX_BODY;
 pub use server::{ControlSocket, HttpListener};
 pub use traffic::{TrafficOptions, TrafficReport};
-pub use views::{CaughtUp, Dropped, Holder, Listeners, Reloaded, Retried, SourceDetail, Status, Switched};
+pub use views::{
+    CaughtUp, ClusterView, Dropped, HandedOver, Holder, Listeners, NodeStatus, Reloaded, Retried, SourceDetail, Status,
+    StoreHealth, Switched,
+};

@@ -1,10 +1,9 @@
 //! Finding sessions: on this node, or by asking the active nodes.
 
-use engine::query::Query;
+use engine::query::{AddressView, Query};
 use engine::session::{Key, SessionView};
 
-use super::letters::Ask;
-use super::{Control, Failure};
+use super::{Ask, Control, Failure, Holder};
 
 pub const MAX_FOUND: usize = 100;
 
@@ -41,6 +40,21 @@ pub async fn by_text(control: &Control, typed: &str) -> Result<Vec<SessionView>,
     }
     found.truncate(MAX_FOUND);
     Ok(found)
+}
+
+/// Who holds an address on this node.
+pub async fn holder(control: &Control, prefix: ipnet::IpNet) -> Result<Option<Holder>, Failure> {
+    Ok(holder_in(control.query(|reply| Query::ShowAddress { prefix, reply }).await?))
+}
+
+fn holder_in(AddressView { session, meter }: AddressView) -> Option<Holder> {
+    let metered_since = meter.as_ref().and_then(|meter| meter.since);
+    let started = session.as_ref().and_then(|session| session.started);
+    let since = metered_since.into_iter().chain(started).min()?;
+    match session {
+        Some(session) => Some(Holder { user: session.user, since, source: session.source }),
+        None => Some(Holder { user: meter?.holder?, since, source: None }),
+    }
 }
 
 async fn show(control: &Control, key: Key) -> Result<Vec<SessionView>, Failure> {

@@ -21,7 +21,7 @@ use tokio::task::JoinSet;
 use tokio::time::timeout;
 use tracing::warn;
 
-use super::{Control, Failure, admission, routes};
+use super::{Control, Failure, access, routes};
 use crate::net::with_short_path;
 
 /// Past the first bound a client is told so; past the second it is only disconnected.
@@ -96,7 +96,7 @@ impl HttpListener {
         let accept = || async {
             let (stream, _) = self.0.accept().await?;
             let (control, router) = routers.present();
-            let guard = from_fn_with_state((control.admission.clone(), stream.local_addr()?.ip()), admission::guard);
+            let guard = from_fn_with_state((control.admission.clone(), stream.local_addr()?.ip()), access::guard);
             Ok((stream, Router::new().fallback_service(router).layer(guard)))
         };
         serve("the HTTP listener", (MAX_TCP_CONNECTIONS, TCP_LIFETIME), accept).await

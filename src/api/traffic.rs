@@ -11,7 +11,7 @@ use storage::export::traffic::{Dimension, Question, Series, percentile_95};
 use types::Stamp;
 use utoipa::{IntoParams, ToSchema};
 
-use super::routes::{Answer, Gateway, Options};
+use super::extract::{Answer, Gateway, Options};
 
 #[derive(Clone, Debug, Default, Deserialize, IntoParams)]
 #[serde(default, deny_unknown_fields)]

@@ -6,9 +6,9 @@ use engine::session::{EngineStatus, SourceView};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use storage::export::{Location, ReportsView};
+use storage::store::GroupView;
 use utoipa::ToSchema;
 
-use super::{NodeStatus, StoreHealth};
 use crate::net::{ExporterView, FlowCounts, ForwardCounts, ListenerView, RdrCounts};
 
 /// `flatten` cannot be read back with 128-bit numbers in it, so a reader takes the two parts one after the other.
@@ -101,4 +101,49 @@ pub struct Holder {
     pub user: String,
     pub since: Timestamp,
     pub source: Option<String>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
+pub struct StoreHealth {
+    /// Since this start.
+    pub commits: u64,
+    pub bytes_written: u64,
+    /// While it is set, usage is metered in memory and nothing new is sent.
+    pub error: Option<String>,
+    pub failing_since: Option<Timestamp>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct NodeStatus {
+    pub group: String,
+    pub node: String,
+    /// `active` or `standby`.
+    pub role: String,
+    /// The node that holds the lease.
+    pub active: Option<String>,
+    pub epoch: u64,
+    /// Other nodes that could take over.
+    pub standbys_ready: usize,
+    /// Why this standby could not.
+    pub hindrance: Option<String>,
+    /// While it is set, the database is away.
+    pub error: Option<String>,
+    /// What this node has heard and no commit holds.
+    pub kept_datagrams: usize,
+    pub kept_bytes: usize,
+    pub dropped_datagrams: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct ClusterView {
+    #[serde(flatten)]
+    pub own: NodeStatus,
+    /// Empty while the database is away.
+    pub groups: Vec<GroupView>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct HandedOver {
+    /// The node that takes over.
+    pub to: String,
 }

@@ -7,10 +7,12 @@ use clap::{Args, Parser, Subcommand};
 use engine::session::Key;
 use types::{StopReason, parse_prefix};
 
+use super::demo::DemoOptions;
+use super::generate::GenerateOptions;
 use super::report::ReportCommand;
 use super::setup::SetupCommand;
+use super::sink::SinkOptions;
 use crate::config::{LogFormat, LogLevel};
-use crate::lab::{DemoOptions, GenerateOptions, SinkOptions};
 
 /// A RADIUS accounting gateway: flow counters in, exact subscriber accounting out
 #[derive(Debug, Parser)]

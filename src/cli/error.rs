@@ -1,12 +1,11 @@
 //! Why a command failed.
 
 use std::fmt::Display;
-use std::io::{self, Write};
 use std::path::PathBuf;
 
+use analytics::report::Fault;
 use storage::store::StateError;
 
-use super::output::printable;
 use crate::config::ConfigError;
 use crate::daemon::DaemonError;
 
@@ -31,8 +30,10 @@ impl Error {
     pub fn failed(message: impl Display) -> Self {
         Self::Failed(message.to_string())
     }
+}
 
-    pub fn report(&self) {
-        let _ = writeln!(io::stderr(), "error: {}", printable(&self.to_string()));
+impl From<Fault> for Error {
+    fn from(fault: Fault) -> Self {
+        Self::Failed(fault.0)
     }
 }

@@ -103,6 +103,10 @@ pub fn note(text: impl Display) {
     let _ = writeln!(io::stderr(), "{}", printable(&text.to_string()));
 }
 
+pub fn report(error: &Error) {
+    note(format_args!("error: {error}"));
+}
+
 /// Lines that cannot steer a terminal.
 pub fn printable(text: &str) -> String {
     text.split('\n').map(escaped).collect::<Vec<String>>().join("\n")

@@ -12,7 +12,7 @@ use types::StopReason;
 
 use super::arguments::ControlCommand;
 use super::client::Client;
-use super::output::{Output, note, say};
+use super::output::{Output, note, report, say};
 use super::{Error, control};
 
 #[derive(Parser)]
@@ -84,7 +84,7 @@ fn prompt(client: &Client, json: bool) -> Result<(), Error> {
 /// A command's own failure is reported here. The error is for output that cannot be written.
 fn execute(client: &Client, line: &str, json: bool) -> Result<Outcome, Error> {
     let Some(words) = shlex::split(line.trim_end()) else {
-        Error::failed("a quote is not closed").report();
+        report(&Error::failed("a quote is not closed"));
         return Ok(Outcome::Failed);
     };
     let result = match Line::try_parse_from(&words) {
@@ -92,7 +92,7 @@ fn execute(client: &Client, line: &str, json: bool) -> Result<Outcome, Error> {
         Ok(Line { command: ShellCommand::Exit, .. }) => return Ok(Outcome::Exit),
         Ok(Line { command: ShellCommand::Control(command), json: own }) => {
             let out = &mut Output::new(json || own);
-            control(client, command, out).and(out.flush())
+            control::run(client, command, out).and(out.flush())
         }
         Err(usage) if usage.use_stderr() => {
             note(usage.to_string().trim_end());
@@ -108,7 +108,7 @@ fn execute(client: &Client, line: &str, json: bool) -> Result<Outcome, Error> {
         Ok(()) => Ok(Outcome::Done),
         Err(Error::ClosedPipe) => Err(Error::ClosedPipe),
         Err(error) => {
-            error.report();
+            report(&error);
             Ok(Outcome::Failed)
         }
     }

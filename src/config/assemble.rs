@@ -15,9 +15,9 @@ use ipnet::IpNet;
 use radius::{AttributeId, Dictionary, MAX_PASSWORD, Secret, Vocabulary};
 use types::{MeterSize, Name, Networks};
 
+use super::document::{Document, nearest};
 use super::file::{self, File, Switch};
 use super::list::{self, ListRules};
-use super::place::{Document, nearest};
 use super::text::{self, TextError};
 use super::values::{Endpoint, Hidden, Prefix};
 use super::{Config, ConfigError, Fixed, Places, summary};

@@ -16,6 +16,9 @@ use super::values::{
     Cycle, Endpoint, Hidden, Hours, Numbers, ObjectId, Prefix, Protocols, Rate, Size, Span, Within, Word,
 };
 
+/// Net-SNMP's branch for local use, since flowtally has no enterprise number.
+pub const PLAYPEN: [u32; 10] = [1, 3, 6, 1, 4, 1, 8072, 9999, 9999, 2055];
+
 /// Declares a table whose keys all have defaults.
 macro_rules! table {
     ($name:ident { $($key:ident: $kind:ty = $default:expr),* $(,)? }) => {
@@ -356,5 +359,5 @@ table!(Snmp {
     listen: Option<Endpoint> = None,
     community: Option<Hidden> = None,
     community_file: Option<PathBuf> = None,
-    base_oid: ObjectId = ObjectId(super::PLAYPEN.into()),
+    base_oid: ObjectId = ObjectId(PLAYPEN.into()),
 });

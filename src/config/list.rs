@@ -7,44 +7,23 @@ mod addresses;
 mod columns;
 mod conflicts;
 mod row;
+mod rules;
 #[cfg(test)]
 mod tests;
 
 use std::path::Path;
 
 use encoding_rs::Encoding;
-use ipnet::IpNet;
 
 use self::columns::Table;
 use self::conflicts::Claims;
+pub use self::row::Row;
 use self::row::RowReader;
+pub use self::rules::ListRules;
 use super::text::{self, LineFault, LineFaults, TextError};
 
 /// A million rows with notes beside them take a quarter of this.
 const MAX_BYTES: u64 = 512 << 20;
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct ListRules {
-    /// Every address must lie in these.
-    pub networks: Vec<IpNet>,
-    pub ipv6_prefix_length: u8,
-    /// The names that the `source` column may hold.
-    pub sources: Vec<String>,
-    pub max_rows: usize,
-}
-
-/// One session.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Row<'a> {
-    pub line: u32,
-    pub user: &'a str,
-    /// In the order given, each once. None in IPv6 is longer than `ipv6_prefix_length`.
-    pub addresses: &'a [IpNet],
-    pub rating_groups: Option<bool>,
-    pub package: Option<&'a str>,
-    /// As the settings spell it.
-    pub source: Option<&'a str>,
-}
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct ListSummary {

@@ -14,8 +14,8 @@ use storage::export::{
 };
 
 use super::assemble::{Assembler, MAX_DICTIONARY_BYTES};
+use super::document::{Document, nearest};
 use super::file::{self, File};
-use super::place::{Document, nearest};
 use super::{ConfigError, Places, text};
 use crate::net::RdrSource;
 

@@ -10,8 +10,8 @@ use engine::meter::Rule;
 
 use super::ConfigError;
 use super::assemble::{Assembler, prefixes};
+use super::document::{self, Document, nearest};
 use super::file::{self, File};
-use super::place::{self, Document, nearest};
 use super::values::{Numbers, Protocols};
 
 const SHIPPED: &str = include_str!("../../dictionaries/applications.toml");
@@ -41,7 +41,7 @@ impl Assembler<'_> {
             applications: match &traffic.applications {
                 Some(path) => {
                     let path = self.document.resolve(path);
-                    self.applications(&path, &place::read(&path)?)?
+                    self.applications(&path, &document::read(&path)?)?
                 }
                 None => self.applications(Path::new("applications.toml"), SHIPPED)?,
             },

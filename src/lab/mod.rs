@@ -1,15 +1,12 @@
-//! Stand-ins for the gateway's peers: a traffic generator, a billing server, and the demo that joins them.
+//! Stand-ins for the gateway's peers, for `demo`, `generate` and `sink`: a traffic generator and a billing server.
 
 mod billing;
-mod demo;
 mod export;
-#[cfg(any(test, fuzzing))]
-pub mod fuzzing;
-mod generate;
-mod history;
-mod sink;
+pub mod history;
+mod sending;
 mod traffic;
 
-pub use demo::{DemoOptions, demo};
-pub use generate::{GenerateOptions, Metronome, generate, socket_to};
-pub use sink::{SinkOptions, sink};
+pub use billing::{Row, TestBilling};
+pub use export::{Export, Format};
+pub use sending::{Metronome, socket_to};
+pub use traffic::{Generated, TrafficSource};

@@ -18,6 +18,7 @@ use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 use tracing::warn;
 
+use super::Heard;
 use super::radsec::{Carrier, Tls};
 use super::shadow::Shadow;
 
@@ -42,18 +43,6 @@ pub struct BillingSockets {
 
 /// The way to a [`Carrier`], and its task.
 type Connection = (mpsc::Sender<Bytes>, JoinHandle<()>);
-
-pub enum Heard {
-    Reply {
-        from: SocketAddr,
-        socket: u8,
-        datagram: Vec<u8>,
-    },
-    /// The host or the way to it says that the server is not there.
-    Refusal {
-        from: SocketAddr,
-    },
-}
 
 impl BillingSockets {
     /// Requests leave from `source`, if it is of the server's family.

@@ -1,6 +1,7 @@
 //! Sockets and the clock: flows in over UDP and TCP, RADIUS to billing, and RADIUS from a NAS or a CoA client.
 
 mod billing;
+mod billing_event;
 mod clock;
 mod community;
 mod forward;
@@ -19,7 +20,8 @@ mod trace;
 mod udp;
 mod unix;
 
-pub use billing::{BillingSockets, Heard, Links};
+pub use billing::{BillingSockets, Links};
+pub use billing_event::Heard;
 pub use clock::Clock;
 pub use community::{AgentSettings, Community};
 pub use forward::ForwardCounts;

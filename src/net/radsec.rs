@@ -10,6 +10,7 @@ use std::time::Duration;
 use bytes::Bytes;
 pub use diagnosis::diagnose;
 use radius::{HEADER, MAX_PACKET};
+use tls::SILENCE;
 pub use tls::Tls;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::{mpsc, watch};
@@ -18,8 +19,6 @@ use tracing::warn;
 
 use super::Heard;
 
-/// A connection that takes no bytes, or answers nothing at all, for this long is given up.
-const SILENCE: Duration = Duration::from_secs(30);
 const PAUSE: Duration = Duration::from_millis(500);
 /// How long a failed write waits for the server to say why.
 const LAST_WORD: Duration = Duration::from_millis(200);

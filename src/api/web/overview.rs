@@ -6,8 +6,8 @@ use engine::session::{BooksView, EngineStatus, SourceView};
 use maud::{Markup, html};
 use types::{Octets, Unbilled, count, plural, word};
 
-use super::Viewer;
 use super::frame::{self, Section, Text, ago, badge, card, octets, table, text};
+use super::viewer::Viewer;
 use crate::api::health::{self, Condition, Problem};
 use crate::api::{Ask, Control, Failure, Status};
 

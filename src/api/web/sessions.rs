@@ -12,10 +12,10 @@ use serde::Deserialize;
 use storage::export::{Filter, Reader};
 use types::{Name, Stamp, count, show_duration, word};
 
-use super::Viewer;
 use super::frame::{self, Section, Text, ago, badge, card, clock, octets, share, table, text, trouble};
+use super::viewer::Viewer;
 use crate::api::Failure;
-use crate::api::routes::Options;
+use crate::api::extract::Options;
 use crate::api::search::{MAX_FOUND, by_key, by_text};
 
 const PAST_SESSIONS: usize = 50;

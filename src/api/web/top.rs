@@ -8,10 +8,10 @@ use serde::Deserialize;
 use storage::export::{Filter, Reader};
 use types::{Stamp, count};
 
-use super::Viewer;
 use super::frame::{self, Section, badge, choices, clock, link, octets, share, table, text};
+use super::viewer::Viewer;
 use crate::api::Failure;
-use crate::api::routes::Options;
+use crate::api::extract::Options;
 
 const METRICS: [(Metric, &str); 4] = [
     (Metric::Total, "Total"),

@@ -12,10 +12,10 @@ use storage::export::traffic::{Dimension, Question, Series, TrafficTables};
 use storage::export::{Filter, Reader};
 use types::{Stamp, show_rate};
 
-use super::Viewer;
 use super::chart::Chart;
 use super::frame::{self, Section, Text, card, choices, clock, link, octets, share, table, text};
-use crate::api::routes::Options;
+use super::viewer::Viewer;
+use crate::api::extract::Options;
 use crate::api::{Failure, TrafficOptions, TrafficReport};
 
 const DAY: u32 = 86_400;

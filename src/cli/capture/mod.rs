@@ -1,14 +1,15 @@
 //! Reads the UDP datagrams, and the IPFIX messages carried by TCP, out of a pcap or pcapng file.
 
+mod error;
 mod file;
 mod fragments;
 mod link;
+mod skipped;
 mod tcp;
 #[cfg(test)]
 mod tests;
 
 use std::collections::VecDeque;
-use std::fmt;
 use std::fs::File;
 use std::io::{self, Read};
 use std::net::SocketAddr;
@@ -17,9 +18,11 @@ use std::time::Duration;
 
 use flow::{IpPacket, skip_ipv6_extensions};
 
+pub use self::error::CaptureError;
 use self::file::{CaptureFile, Frame};
 use self::fragments::Fragments;
 use self::link::Link;
+pub use self::skipped::Skipped;
 use self::tcp::Connections;
 
 const TCP: u8 = 6;
@@ -38,36 +41,6 @@ pub struct Message {
     pub to: SocketAddr,
     pub tcp: bool,
     pub payload: Vec<u8>,
-}
-
-/// The messages leave out the file's name, which the caller puts before them.
-#[derive(Debug, thiserror::Error)]
-pub enum CaptureError {
-    #[error("cannot be read: {0}")]
-    Io(#[from] io::Error),
-    #[error("is empty; capture some traffic first, as with `tcpdump -w FILE udp`")]
-    Empty,
-    #[error("is {format}-compressed; unpack it first, or pipe it in with `{command} FILE` and give - as the file")]
-    Compressed { format: &'static str, command: &'static str },
-    #[error("is not a pcap or pcapng capture; make one with `tcpdump -w FILE`, or convert it with `editcap -F pcap`")]
-    NotACapture,
-    #[error("is cut short after {packets} packet(s); stop the capture before copying its file")]
-    CutShort { packets: u64 },
-    #[error("is damaged after {packets} packet(s): {cause}; copy it again, in binary mode")]
-    Damaged { packets: u64, cause: String },
-}
-
-/// What may have held messages, but could not be read.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Skipped {
-    /// Packets that the snap length cut.
-    pub cut: u64,
-    /// Datagrams with a fragment missing.
-    pub incomplete: u64,
-    /// Packets of a link type that is not supported.
-    pub unknown_link: u64,
-    /// Places where an IPFIX stream misses a segment, or ends within a message.
-    pub tcp_gaps: u64,
 }
 
 impl Message {
@@ -162,31 +135,5 @@ impl Assembly {
     fn finish(&mut self) {
         self.skipped.incomplete += std::mem::take(&mut self.fragments).unfinished();
         self.skipped.tcp_gaps += std::mem::take(&mut self.connections).unfinished();
-    }
-}
-
-impl Skipped {
-    pub fn is_empty(&self) -> bool {
-        *self == Self::default()
-    }
-}
-
-impl fmt::Display for Skipped {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        if self.is_empty() {
-            return f.write_str("nothing was skipped");
-        }
-        let kinds = [
-            (self.cut, "packet", "cut by the snap length (capture with `-s 0`)"),
-            (self.incomplete, "datagram", "with fragments missing (filter the capture by host, not by port)"),
-            (self.unknown_link, "packet", "of an unsupported link type (capture on Ethernet, or with `-i any`)"),
-            (self.tcp_gaps, "part", "of IPFIX over TCP with segments missing or out of order"),
-        ];
-        let mut separator = "skipped";
-        for (count, noun, cause) in kinds.into_iter().filter(|&(count, _, _)| count > 0) {
-            write!(f, "{separator} {count} {noun}{} {cause}", if count == 1 { "" } else { "s" })?;
-            separator = ";";
-        }
-        Ok(())
     }
 }

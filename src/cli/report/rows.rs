@@ -2,7 +2,7 @@
 
 use std::io::{self, IsTerminal};
 
-use analytics::report::{Column, Fault, SessionRecord, Value};
+use analytics::report::{Column, SessionRecord, Value};
 use jiff::tz::TimeZone;
 use serde_json::{Map, json};
 use types::escaped;
@@ -109,12 +109,6 @@ impl<'a> Rows<'a> {
 impl<E: Into<Error>> From<E> for Stop {
     fn from(error: E) -> Self {
         Self::Failed(Box::new(error.into()))
-    }
-}
-
-impl From<Fault> for Error {
-    fn from(fault: Fault) -> Self {
-        Self::Failed(fault.0)
     }
 }
 

@@ -8,8 +8,8 @@ use clap::{Args, ValueEnum};
 use ipnet::IpNet;
 use types::{parse_prefix, show_prefix};
 
-use super::Input;
 use super::draft::{self, Draft};
+use super::input::Input;
 use super::prompt::{ask, ask_hidden};
 use crate::cli::Error;
 use crate::cli::output::{Output, note, say};

@@ -4,6 +4,7 @@ mod doctor;
 mod draft;
 pub mod import;
 mod init;
+mod input;
 mod manual;
 mod prompt;
 pub mod reconcile;
@@ -12,7 +13,7 @@ mod tests;
 
 use std::path::{Path, PathBuf};
 
-use clap::{Subcommand, ValueEnum};
+use clap::Subcommand;
 
 use super::Error;
 use super::client::Client;
@@ -36,18 +37,10 @@ pub enum SetupCommand {
     Man { directory: PathBuf },
 }
 
-/// What billing takes Acct-Input-Octets for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
-pub enum Input {
-    /// What the subscriber sends, as in RFC 2866 and with any NAS
-    Upload,
-    /// What the subscriber receives, as with fastPCRF unless it has acct_swap_dir=1
-    Download,
-}
-
-/// `settings` need not exist.
+/// `grammar` is that of the whole command line. `settings` need not exist.
 pub fn run(
     command: SetupCommand,
+    grammar: fn() -> clap::Command,
     settings: &Path,
     client: impl Fn() -> Result<Client, Error>,
     out: &mut Output,
@@ -57,7 +50,7 @@ pub fn run(
         SetupCommand::Import(import::Command::Fastpcrf(options)) => import::run(&options, out),
         SetupCommand::Doctor => doctor::run(&Config::load(settings)?, &client()?, out),
         SetupCommand::Reconcile(options) => reconcile::run(&options, settings, &client()?, out),
-        SetupCommand::Completions { shell } => manual::completions(shell, out),
-        SetupCommand::Man { directory } => manual::write_pages(&directory),
+        SetupCommand::Completions { shell } => manual::completions(grammar(), shell, out),
+        SetupCommand::Man { directory } => manual::write_pages(grammar(), &directory),
     }
 }

@@ -2,9 +2,11 @@
 
 use std::borrow::Cow;
 
+use ipnet::IpNet;
+
+use super::ListRules;
 use super::addresses::Addresses;
 use super::columns::{Column, Meaning, Table};
-use super::{ListRules, Row};
 use crate::config::text::{Cells, LineFault, is_blank, quoted};
 
 /// What a User-Name holds (RFC 2865, section 5).
@@ -15,6 +17,19 @@ const FORMULA_ERRORS: [&str; 7] = ["#N/A", "#REF!", "#VALUE!", "#NAME?", "#DIV/0
 /// With the words that spreadsheets in other languages save for true and false.
 const YES: [&str; 11] = ["yes", "true", "1", "y", "on", "1.0", "да", "истина", "wahr", "vrai", "verdadero"];
 const NO: [&str; 11] = ["no", "false", "0", "n", "off", "0.0", "нет", "ложь", "falsch", "faux", "falso"];
+
+/// One session.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Row<'a> {
+    pub line: u32,
+    pub user: &'a str,
+    /// In the order given, each once. None in IPv6 is longer than `ipv6_prefix_length`.
+    pub addresses: &'a [IpNet],
+    pub rating_groups: Option<bool>,
+    pub package: Option<&'a str>,
+    /// As the settings spell it.
+    pub source: Option<&'a str>,
+}
 
 pub struct RowReader<'a> {
     columns: &'a [Column<'a>],

@@ -1,4 +1,5 @@
 use flow::testing::seeded;
+use ipnet::IpNet;
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::select;

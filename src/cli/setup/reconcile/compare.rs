@@ -9,8 +9,11 @@ use super::findings::{Counts, Finding, Outcome, Totals};
 use super::ledger::{Ending, Session};
 use super::radacct::unescaped;
 use super::usage::{Tolerance, Usage};
-use super::{DAY, EDGE};
 
+/// Sessions are read this many seconds beyond the period, so that a wrong time zone does not part two with one id.
+pub const DAY: u32 = 86_400;
+/// Two systems do not start and stop the same session in the same second.
+pub const EDGE: u32 = 60;
 /// For sessions that two systems counted, each for itself.
 const USUAL_TOLERANCE: Tolerance = Tolerance::Percent(1.0);
 /// One reading of the directions is taken over the other if it leaves a gap this many times smaller.

@@ -23,6 +23,7 @@ use std::path::{Path, PathBuf};
 
 use analytics::report::{Calendar, When};
 use clap::Args;
+use compare::{DAY, EDGE};
 pub use compare::{Terms, compare};
 #[cfg(any(test, fuzzing))]
 pub use files::read_text;
@@ -34,17 +35,13 @@ use storage::export::DatabaseUrl;
 use types::Stamp;
 use usage::Tolerance;
 
-use super::Input;
+use super::input::Input;
 use crate::cli::Error;
 use crate::cli::client::Client;
 use crate::cli::output::{Output, plural};
 use crate::cli::report::Range;
 use crate::config::{Config, text};
 
-/// Sessions are read this many seconds beyond the period, so that a wrong time zone does not part two with one id.
-const DAY: u32 = 86_400;
-/// Two systems do not start and stop the same session in the same second.
-const EDGE: u32 = 60;
 const MAX_URL: u64 = 4096;
 
 #[derive(Debug, Args)]

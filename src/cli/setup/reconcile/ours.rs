@@ -14,7 +14,7 @@ use crate::cli::Error;
 use crate::cli::client::Client;
 use crate::cli::output::note;
 use crate::cli::report::Reports;
-use crate::cli::setup::Input;
+use crate::cli::setup::input::Input;
 
 /// In the order of their starts.
 pub fn read(

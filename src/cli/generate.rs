@@ -1,18 +1,17 @@
 //! `generate`: a seeded stream of flows at a set rate.
 
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
-use std::time::{Duration, Instant};
+use std::net::{SocketAddr, UdpSocket};
+use std::time::Duration;
 
 use ipnet::IpNet;
 use serde::Serialize;
 use types::parse_prefix;
 
-use super::export::{Export, Format};
-use super::traffic::TrafficSource;
-use crate::cli::Error;
-use crate::cli::output::{Output, count, plural, say, size};
+use super::Error;
+use super::output::{Output, count, plural, say, size};
 use crate::config::parse_duration;
+use crate::lab::{Export, Format, Metronome, TrafficSource, socket_to};
 use crate::net::unix_millis;
 
 #[derive(Debug, clap::Args)]
@@ -57,39 +56,7 @@ struct Sent {
     seconds: f64,
 }
 
-/// Keeps a loop to a rate.
-pub struct Metronome {
-    started: Instant,
-    rate: u64,
-    done: u64,
-}
-
-impl Metronome {
-    /// A `rate` of 0 is no limit.
-    pub fn new(rate: u64) -> Self {
-        Self { started: Instant::now(), rate, done: 0 }
-    }
-
-    /// Returns when the next `count` things are due.
-    pub fn wait(&mut self, count: u64) {
-        if self.rate > 0 {
-            std::thread::sleep(
-                Duration::from_secs_f64(self.done as f64 / self.rate as f64).saturating_sub(self.started.elapsed()),
-            );
-        }
-        self.done += count;
-    }
-}
-
-/// A socket that sends to `to`, and that reports when nothing listens there.
-pub fn socket_to(to: SocketAddr) -> io::Result<UdpSocket> {
-    let any: IpAddr = if to.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
-    let socket = UdpSocket::bind((any, 0))?;
-    socket.connect(to)?;
-    Ok(socket)
-}
-
-pub fn generate(options: &GenerateOptions, out: &mut Output) -> Result<(), Error> {
+pub fn run(options: &GenerateOptions, out: &mut Output) -> Result<(), Error> {
     let mut source =
         TrafficSource::new(options.network, options.subscribers, options.ports, options.seed).map_err(Error::Failed)?;
     let Some(&to) = options.to.first() else {
@@ -124,7 +91,7 @@ pub fn generate(options: &GenerateOptions, out: &mut Output) -> Result<(), Error
         sent.records += count;
         sent.octets += flows.iter().map(|flow| u64::from(flow.octets)).sum::<u64>();
     }
-    sent.seconds = metronome.started.elapsed().as_secs_f64();
+    sent.seconds = metronome.elapsed().as_secs_f64();
     if out.is_json() {
         return out.json(&sent);
     }

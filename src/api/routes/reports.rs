@@ -6,17 +6,15 @@ use axum::Json;
 use axum::extract::{Path, State};
 use axum::http::StatusCode;
 use axum::response::Response;
-use engine::query::{AddressView, Query};
-use engine::session::EventLog;
 use serde::Deserialize;
 use storage::export::{ReportsView, SetAside};
 use types::parse_prefix;
 use utoipa::IntoParams;
 
-use super::catalogue::Catalogue;
-use super::routes::{Answer, Gateway, GroupOptions, Named, Options};
-use super::traffic::{self, TrafficOptions, TrafficReport};
-use super::{Ask, CaughtUp, Control, Dropped, Failure, Holder, Retried, listing};
+use crate::api::extract::{Answer, Gateway, GroupOptions, Named, Options};
+use crate::api::openapi::Catalogue;
+use crate::api::traffic::{self, TrafficOptions, TrafficReport};
+use crate::api::{Ask, CaughtUp, Control, Dropped, Failure, Holder, Retried, listing, search};
 
 /// After this long, a report is made from what there is.
 const CATCH_UP_WAIT: Duration = Duration::from_secs(10);
@@ -63,12 +61,8 @@ pub fn describe(api: &mut Catalogue) {
         .gives::<Dropped>();
 }
 
-pub fn view(control: &Control, log: EventLog) -> ReportsView {
-    ReportsView { lag_bytes: log.next.saturating_sub(log.first), dropped_events: log.dropped, ..control.reports.view() }
-}
-
 async fn list_outputs(State(control): Gateway) -> Answer<ReportsView> {
-    Ok(Json(view(&control, control.query(Query::EventLog).await?)))
+    control.reports_view().await.map(Json)
 }
 
 /// Returns once the report database holds what has happened so far, or says that it does not.
@@ -85,25 +79,11 @@ async fn show_holder(
 ) -> Answer<Option<Holder>> {
     let (prefix, all_groups) = (parse_prefix(&address?).map_err(Failure::invalid)?, options?.all_groups);
     if !all_groups && !control.is_standby() {
-        return holder(&control, prefix).await.map(Json);
+        return search::holder(&control, prefix).await.map(Json);
     }
     let answers =
         Control { all_groups, ..Control::clone(&control) }.ask_groups(Ask::Holder(prefix.to_string())).await?;
     Ok(Json(answers.into_iter().find_map(|(_, holder)| holder)))
-}
-
-pub async fn holder(control: &Control, prefix: ipnet::IpNet) -> Result<Option<Holder>, Failure> {
-    Ok(holder_in(control.query(|reply| Query::ShowAddress { prefix, reply }).await?))
-}
-
-fn holder_in(AddressView { session, meter }: AddressView) -> Option<Holder> {
-    let metered_since = meter.as_ref().and_then(|meter| meter.since);
-    let started = session.as_ref().and_then(|session| session.started);
-    let since = metered_since.into_iter().chain(started).min()?;
-    match session {
-        Some(session) => Some(Holder { user: session.user, since, source: session.source }),
-        None => Some(Holder { user: meter?.holder?, since, source: None }),
-    }
 }
 
 async fn list_set_aside(

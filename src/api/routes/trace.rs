@@ -11,21 +11,28 @@ use bytes::Bytes;
 use engine::query::Query;
 use engine::session::{Explanation, Key};
 use http_body_util::channel::Channel;
+use serde_json::Value;
 
-use super::Failure;
-use super::routes::{Answer, Gateway, Named};
+use crate::api::Failure;
+use crate::api::extract::{Answer, Gateway, Named};
+use crate::api::openapi::Catalogue;
 use crate::net::{Seen, Subject};
 
 /// An empty line this often tells the client that the gateway is there, and the gateway that the client is.
 const HEARTBEAT: Duration = Duration::from_secs(1);
 
-pub async fn explain(State(control): Gateway, key: Named<String>) -> Answer<Explanation> {
+pub fn describe(api: &mut Catalogue) {
+    api.get("/v1/explain/{key}", "What has happened to an address or a user", explain).gives::<Value>();
+    api.get("/v1/trace/{key}", "Follow a subscriber, an object a line", trace).gives::<Value>();
+}
+
+async fn explain(State(control): Gateway, key: Named<String>) -> Answer<Explanation> {
     let key: Key = key?.parse().map_err(Failure::invalid)?;
     control.query(|reply| Query::Explain { key, reply }).await.map(Json)
 }
 
 /// One JSON object a line, for as long as the client reads.
-pub async fn trace(State(control): Gateway, key: Named<String>) -> Result<Response, Failure> {
+async fn trace(State(control): Gateway, key: Named<String>) -> Result<Response, Failure> {
     let key: Key = key?.parse().map_err(Failure::invalid)?;
     let user = if let Key::User(user) = &key { Some(user.clone()) } else { None };
     let subject = Subject { user, prefixes: control.query(|reply| Query::Prefixes { key, reply }).await?? };

@@ -250,17 +250,17 @@ mod tests {
             let requests = [1, 1, 3, 2, 7].map(|status| attributes(&format!("Acct-Status-Type={status}, {session}")).wire().to_vec());
             let frames = [0xa1b2_c3d4, 0x0004_0002, 0, 0, 65_535, 101, 0, 0, 30, 30].map(u32::to_le_bytes).concat();
             let targets: [(Target, Vec<u8>); 11] = [
-                (super::reports, include_bytes!("../../dictionaries/rdr.toml").into()),
+                (super::reports, include_bytes!("../dictionaries/rdr.toml").into()),
                 (super::reports, b"(upload_octets + 2) * sessions".into()),
                 (super::flows, framed(&[V5::new(0).build(&flows), Message::v9(0).flows(256, &flows).build(), Message::ipfix(0).flows(256, &flows).build()])),
                 (super::radius, framed(&requests)),
-                (super::dictionary, include_bytes!("../../dictionaries/dictionary.flowtally").into()),
+                (super::dictionary, include_bytes!("../dictionaries/dictionary.flowtally").into()),
                 (super::capture, [frames, flow::testing::udp("10.0.0.1:1", "10.0.0.2:2", b"ab")].concat()),
-                (super::subscribers, include_bytes!("../../config/subscribers.csv").into()),
+                (super::subscribers, include_bytes!("../config/subscribers.csv").into()),
                 (super::settings, super::SETTINGS.into()),
-                (super::switching, include_bytes!("../../tests/samples/fastpcrf.conf").into()),
-                (super::switching, include_bytes!("../../tests/samples/detail").into()),
-                (super::switching, include_bytes!("../../tests/samples/radacct.csv").into()),
+                (super::switching, include_bytes!("../tests/samples/fastpcrf.conf").into()),
+                (super::switching, include_bytes!("../tests/samples/detail").into()),
+                (super::switching, include_bytes!("../tests/samples/radacct.csv").into()),
             ];
             for (target, mut sample) in targets {
                 edits.iter().for_each(|(place, byte)| *place.get_mut(&mut sample) = *byte);

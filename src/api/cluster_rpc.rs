@@ -1,4 +1,4 @@
-//! What one node asks another through the database, and the active node's answers.
+//! The active node's answers to what other nodes ask it through the database.
 
 use std::collections::HashMap;
 use std::io::{Read, Seek, SeekFrom};
@@ -8,39 +8,21 @@ use std::time::{Duration, Instant};
 use analytics::report::Fault;
 use axum::extract::State;
 use bytes::Bytes;
-use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
-use storage::export::{Query, ReportsFile};
+use engine::query::Query;
+use storage::export::ReportsFile;
 use storage::store::Mailbox;
 use tempfile::NamedTempFile;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinHandle;
 use types::parse_prefix;
 
-use super::routes::Gateway;
-use super::{Control, Failure, reports, search};
+use super::extract::Gateway;
+use super::{Ask, Control, Failure, search};
 
 /// Of a copy, in one answer.
 const PIECE: u64 = 8 << 20;
 const COPY_LIFE: Duration = Duration::from_secs(120);
 const RETRY: Duration = Duration::from_secs(1);
-
-/// Nodes of two releases exchange these, so new variants go at the end.
-#[derive(Debug, Serialize, Deserialize)]
-pub enum Ask {
-    /// These four are answered in JSON.
-    Status,
-    Sessions(String),
-    Search(String),
-    Holder(String),
-    Reports(Query),
-    /// Answered with `None` while the copy is being made, and with no bytes at its end.
-    Copy {
-        id: u64,
-        file: ReportsFile,
-        offset: u64,
-    },
-}
 
 enum Copy {
     Making(JoinHandle<Result<NamedTempFile, Fault>>),
@@ -48,22 +30,6 @@ enum Copy {
 }
 
 type Copies = HashMap<u64, (Copy, Instant)>;
-
-impl Ask {
-    pub fn pack(&self) -> Vec<u8> {
-        postcard::to_stdvec(self).expect("a question encodes")
-    }
-}
-
-impl Control {
-    /// Each answer in JSON with its group: of all groups if this client has asked for that, and else of its own.
-    pub(super) async fn ask_groups<T: DeserializeOwned>(&self, ask: Ask) -> Result<Vec<(String, T)>, Failure> {
-        let all = self.all_groups;
-        let answers = self.with_registry(move |group| Mailbox::new(group).ask(&ask.pack(), all)).await?;
-        let parse = |(group, answer): (String, Vec<u8>)| serde_json::from_slice(&answer).map(|answer| (group, answer));
-        answers.into_iter().map(parse).collect::<Result<_, _>>().map_err(Failure::unavailable)
-    }
-}
 
 /// For the command line of the same release, which has no way of its own to the database.
 pub async fn pass_on(State(control): Gateway, question: Bytes) -> Result<Vec<u8>, Failure> {
@@ -107,11 +73,11 @@ pub async fn answer_letters(control: Arc<Control>) {
 async fn answer(control: &Control, question: &[u8], copies: &mut Copies) -> Result<Vec<u8>, Failure> {
     let unknown = |_| Failure::invalid("it runs an older flowtally, which does not know the question");
     let json = match postcard::from_bytes(question).map_err(unknown)? {
-        Ask::Status => serde_json::to_vec(&control.query(engine::query::Query::Status).await?),
+        Ask::Status => serde_json::to_vec(&control.query(Query::Status).await?),
         Ask::Sessions(key) => serde_json::to_vec(&search::by_key(control, &key).await?),
         Ask::Search(text) => serde_json::to_vec(&search::by_text(control, &text).await?),
         Ask::Holder(address) => {
-            serde_json::to_vec(&reports::holder(control, parse_prefix(&address).map_err(Failure::invalid)?).await?)
+            serde_json::to_vec(&search::holder(control, parse_prefix(&address).map_err(Failure::invalid)?).await?)
         }
         Ask::Reports(query) => {
             control.freshen().await;

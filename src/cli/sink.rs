@@ -7,9 +7,9 @@ use radius::Secret;
 use serde_json::{Value, json};
 use tokio::signal::unix::{SignalKind, signal};
 
-use super::billing::TestBilling;
-use crate::cli::output::{Output, note};
-use crate::cli::{Error, runtime};
+use super::output::{Output, note};
+use super::{Error, runtime};
+use crate::lab::TestBilling;
 use crate::net::UdpReceiver;
 
 #[derive(Debug, clap::Args)]
@@ -33,7 +33,7 @@ enum Role {
 }
 
 /// Prints its totals at SIGINT or SIGTERM.
-pub fn sink(options: &SinkOptions, out: &mut Output) -> Result<(), Error> {
+pub fn run(options: &SinkOptions, out: &mut Output) -> Result<(), Error> {
     let failed = |error| Error::failed(format!("cannot listen on {}: {error}", options.listen));
     let (stop, runtime) = (AtomicBool::new(false), runtime()?);
     let _within = runtime.enter();

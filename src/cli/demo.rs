@@ -15,15 +15,12 @@ use serde::Serialize;
 use tokio::signal::unix::{SignalKind, signal};
 use types::escaped;
 
-use super::billing::{Row, TestBilling};
-use super::export::{Export, Format};
-use super::traffic::{Generated, TrafficSource};
-use super::{history, socket_to};
+use super::Error;
+use super::output::{Output, count, plural, say, size};
 use crate::api::Control;
-use crate::cli::Error;
-use crate::cli::output::{Output, count, plural, say, size};
 use crate::config::{Config, LogFormat, LogLevel, parse_duration, show_duration};
 use crate::daemon::{Daemon, log};
+use crate::lab::{Export, Format, Generated, Row, TestBilling, TrafficSource, history, socket_to};
 use crate::net::{unix_millis, unix_stamp};
 
 const NETWORK: &str = "100.64.0.0/24";
@@ -57,7 +54,7 @@ struct Show<'a> {
     tally: BTreeMap<IpAddr, Comparison>,
 }
 
-pub async fn demo(options: &DemoOptions, out: &mut Output) -> Result<(), Error> {
+pub async fn run(options: &DemoOptions, out: &mut Output) -> Result<(), Error> {
     let failed = |error| Error::failed(format!("cannot set up the demo: {error}"));
     let (mut interrupt, mut terminate) =
         (signal(SignalKind::interrupt()).map_err(failed)?, signal(SignalKind::terminate()).map_err(failed)?);

@@ -1,0 +1,72 @@
+//! The routes of a node in a group, and what a standby says to those that only the active node has.
+
+use axum::Json;
+use axum::extract::{Path, Query, Request, State};
+use axum::http::header::CONNECTION;
+use axum::middleware::Next;
+use axum::response::{IntoResponse, Response};
+use serde::Deserialize;
+use storage::store::{Group, GroupView, Registry};
+use tokio::sync::oneshot;
+use utoipa::IntoParams;
+
+use crate::api::extract::{Answer, Gateway, Named, Options};
+use crate::api::openapi::Catalogue;
+use crate::api::{ClusterView, Failure, HandedOver, Order};
+
+/// A standby has its own settings, reports and outputs.
+const ON_A_STANDBY: [&str; 8] =
+    ["status", "reload", "cluster", "reports/", "outputs", "traffic", "holders/", "openapi.json"];
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+struct HandOverOptions {
+    /// The standby; the default is the one that has listened for longest.
+    to: Option<String>,
+}
+
+pub fn describe(api: &mut Catalogue) {
+    api.get("/v1/cluster", "Show the groups and their nodes", show).gives::<ClusterView>();
+    api.post("/v1/cluster/handover", "Let a standby take over", hand_over)
+        .query::<HandOverOptions>()
+        .gives::<HandedOver>();
+    api.post("/v1/cluster/groups/{name}/forget", "Delete a stopped group that owes nothing", forget)
+        .lists::<GroupView>();
+}
+
+pub async fn turn_away_on_a_standby(State(control): Gateway, request: Request, next: Next) -> Response {
+    if control.requests.is_closed() {
+        // A connection that is kept open would stay with the engine of the role before.
+        return ([(CONNECTION, "close")], Failure::shutting_down()).into_response();
+    }
+    let route = request.uri().path().strip_prefix("/v1/");
+    let asks_all = request.method().is_safe() && request.uri().query() == Some("all_groups=true");
+    let is_ours = asks_all || route.is_none_or(|route| ON_A_STANDBY.iter().any(|own| route.starts_with(own)));
+    match control.be_active() {
+        Err(failure) if !is_ours => failure.into_response(),
+        _ => next.run(request).await,
+    }
+}
+
+async fn show(State(control): Gateway) -> Answer<ClusterView> {
+    let own = (control.in_group()?.status)();
+    let groups = if own.error.is_none() { control.groups().await? } else { Vec::new() };
+    Ok(Json(ClusterView { own, groups }))
+}
+
+async fn hand_over(State(control): Gateway, options: Options<HandOverOptions>) -> Answer<HandedOver> {
+    let (Query(HandOverOptions { to }), (done, result)) = (options?, oneshot::channel());
+    control.in_group().and_then(|_| control.be_active())?;
+    control.orders.send(Order::HandOver { to, done }).await.map_err(|_| Failure::shutting_down())?;
+    Ok(Json(HandedOver { to: result.await.map_err(|_| Failure::shutting_down())?? }))
+}
+
+async fn forget(State(control): Gateway, name: Named<String>) -> Answer<Vec<GroupView>> {
+    let Path(name) = name?;
+    let forgotten = control.with_registry(|own| {
+        let group = Group { name, ..own.clone() };
+        Ok(Registry::forget(&group).map_err(group.about()))
+    });
+    forgotten.await?.map_err(Failure::conflict)?;
+    control.groups().await.map(Json)
+}

@@ -1,0 +1,44 @@
+//! Every route: the API under `/v1/`, the dashboard, the health check and the metrics.
+
+mod cluster;
+mod outbox;
+mod reports;
+mod sessions;
+mod sources;
+mod status;
+mod trace;
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::extract::DefaultBodyLimit;
+use axum::http::StatusCode;
+use axum::middleware::from_fn_with_state;
+use axum::routing::{get, post};
+
+use super::openapi::Catalogue;
+use super::{Control, Failure, MAX_BODY, cluster_rpc, health, metrics, web};
+
+pub fn router(control: Arc<Control>) -> Router {
+    let no_route = || Failure::new(StatusCode::NOT_FOUND, "there is no such route; /v1/openapi.json describes them");
+    let mut api = Catalogue::default();
+    status::describe(&mut api);
+    sessions::describe(&mut api);
+    trace::describe(&mut api);
+    outbox::describe(&mut api);
+    sources::describe(&mut api);
+    reports::describe(&mut api);
+    cluster::describe(&mut api);
+    api.into_router()
+        .merge(web::router())
+        .route("/healthz", get(health::check))
+        .route("/metrics", get(metrics::scrape))
+        .route("/internal/letters", post(cluster_rpc::pass_on))
+        .fallback(async move || no_route())
+        .method_not_allowed_fallback(async || {
+            Failure::new(StatusCode::METHOD_NOT_ALLOWED, "this route takes another method")
+        })
+        .layer(from_fn_with_state(control.clone(), cluster::turn_away_on_a_standby))
+        .layer(DefaultBodyLimit::max(MAX_BODY))
+        .with_state(control)
+}

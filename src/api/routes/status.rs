@@ -1,0 +1,35 @@
+//! The gateway as a whole: its status, and reloading its settings.
+
+use axum::Json;
+use axum::extract::State;
+use engine::session::EngineStatus;
+use serde::Deserialize;
+use tokio::sync::oneshot;
+use utoipa::IntoParams;
+
+use crate::api::extract::{Answer, Gateway, Options};
+use crate::api::openapi::Catalogue;
+use crate::api::{Failure, Order, Reloaded, Status};
+
+pub fn describe(api: &mut Catalogue) {
+    api.get("/v1/status", "Sessions, flows, billing and the books", status).gives::<Status>();
+    api.mention::<EngineStatus>();
+    api.post("/v1/reload", "Apply the settings and the list anew", reload).query::<ReloadOptions>().gives::<Reloaded>();
+}
+
+async fn status(State(control): Gateway) -> Answer<Status> {
+    control.status().await.map(Json)
+}
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+struct ReloadOptions {
+    #[serde(default)]
+    force: bool,
+}
+
+async fn reload(State(control): Gateway, options: Options<ReloadOptions>) -> Answer<Reloaded> {
+    let (done, result) = oneshot::channel();
+    control.orders.send(Order::Reload { force: options?.force, done }).await.map_err(|_| Failure::shutting_down())?;
+    result.await.map_err(|_| Failure::shutting_down())?.map(Json)
+}

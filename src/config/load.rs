@@ -1,0 +1,45 @@
+//! Reading the settings file: all of it, or only what says where the state and the reports are.
+
+use std::path::Path;
+
+use storage::export::Location;
+use storage::store::Place;
+
+use super::document::{self, Document};
+use super::{Config, ConfigError, DEFAULT_PATH, Places, assemble, reports};
+
+impl Config {
+    pub fn load(path: &Path) -> Result<Self, ConfigError> {
+        Self::parse(path, &document::read(path)?)
+    }
+
+    /// Relative paths in `text` start at the folder of `path`.
+    pub fn parse(path: &Path, text: &str) -> Result<Self, ConfigError> {
+        let mut config = assemble::assemble(&Document::parse(path, text)?)?;
+        config.list_fault.take().map_or(Ok(config), Err)
+    }
+
+    /// For a start, at which the state may hold the last good list.
+    pub fn load_despite_list(path: &Path) -> Result<Self, ConfigError> {
+        assemble::assemble(&Document::parse(path, &document::read(path)?)?)
+    }
+}
+
+/// Where the reports are, by a settings file or without one. Like [`Places::find`], it reads those settings alone.
+pub fn find_reports(path: Option<&Path>) -> Result<Location, ConfigError> {
+    let text = path.map(document::read).transpose()?.unwrap_or_default();
+    let places = path.map_or_else(|| Ok(Places::default()), Places::find)?;
+    Ok(reports::location(&Document::salvage(path.unwrap_or(Path::new(DEFAULT_PATH)), &text).0, &places))
+}
+
+/// Where the state is. The rest of the file need be right only if it names a database.
+pub fn find_state(path: Option<&Path>) -> Result<Place, ConfigError> {
+    let Some(path) = path else { return Ok(Place::Files(Places::default().state_dir)) };
+    let text = document::read(path)?;
+    let (document, _) = Document::salvage(path, &text);
+    let has_url = ["store.url", "store.url_file"].iter().any(|key| document.text_at(key).is_some());
+    match has_url.then(|| Config::load(path)).transpose()?.and_then(|config| config.fixed.group) {
+        Some(group) => Ok(Place::Group(group)),
+        None => Ok(Place::Files(Places::find(path)?.state_dir)),
+    }
+}
