@@ -88,6 +88,10 @@ impl Gateway {
     /// Returns once it is ready.
     pub fn run(&mut self) {
         self.spawn();
+        self.wait_until_ready();
+    }
+
+    pub fn wait_until_ready(&mut self) {
         wait_until("the gateway to be ready", || {
             assert!(self.running.as_mut().unwrap().0.0.try_wait().unwrap().is_none(), "the gateway has ended");
             self.attempt("status").code == 0
@@ -95,7 +99,11 @@ impl Gateway {
     }
 
     pub fn spawn(&mut self) {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_flowtally"));
+        self.spawn_as(&mut Command::new(env!("CARGO_BIN_EXE_flowtally")));
+    }
+
+    /// `command` is the program, with a folder or an environment of its own.
+    pub fn spawn_as(&mut self, command: &mut Command) {
         let mut child =
             command.arg("run").arg("-c").arg(self.path("flowtally.toml")).stderr(Stdio::piped()).spawn().unwrap();
         let (mut stderr, log) = (child.stderr.take().unwrap(), self.log.clone());

@@ -123,6 +123,14 @@ impl SqlServer {
         self.ask(Some("isp"), sql)
     }
 
+    /// Runs what `pg_dump` has written, as the user of [`url`](Self::url).
+    pub fn load(&self, dump: &std::path::Path) {
+        let mut psql = self.command("psql");
+        let loaded = psql.args(["-Xq", "-v", "ON_ERROR_STOP=1", &self.url()]).stdin(fs::File::open(dump).unwrap());
+        let output = loaded.output().unwrap();
+        assert!(output.status.success(), "{output:?}");
+    }
+
     fn ask(&self, database: Option<&str>, sql: &str) -> Result<Vec<String>, String> {
         let (folder, port) = (self.folder.path().display(), self.address.port());
         let (program, arguments) = match self.dialect {

@@ -14,7 +14,10 @@ pub struct Tap {
 impl Tap {
     /// It relays one exchange at a time, until it is dropped.
     pub fn before(server: SocketAddr) -> Self {
-        let front = UdpSocket::bind("127.0.0.1:0").unwrap();
+        Self::on(UdpSocket::bind("127.0.0.1:0").unwrap(), server)
+    }
+
+    pub fn on(front: UdpSocket, server: SocketAddr) -> Self {
         front.set_read_timeout(Some(Duration::from_millis(200))).unwrap();
         let tap =
             Self { address: front.local_addr().unwrap(), requests: Arc::default(), loses_replies: Arc::default() };
