@@ -1,6 +1,6 @@
 //! What the routes have of the running gateway.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use analytics::report::{Calendar, Fault};
@@ -8,6 +8,7 @@ use axum::http::StatusCode;
 use engine::command::{Command, Request};
 use engine::query::{Query, Reply};
 use jiff::Timestamp;
+use parking_lot::Mutex;
 use radius::Dictionary;
 use serde::de::DeserializeOwned;
 use storage::export::{Groups, Reader, Reports, ReportsView};
@@ -183,7 +184,7 @@ impl Control {
     /// Catches up for somebody who only reads, and who must not be able to keep the store busy.
     pub async fn freshen(&self) {
         let is_due = {
-            let mut last = self.readers.freshened.lock().unwrap_or_else(PoisonError::into_inner);
+            let mut last = self.readers.freshened.lock();
             last.is_none_or(|last| last.elapsed() >= FRESH).then(|| *last = Some(Instant::now())).is_some()
         };
         if is_due {
@@ -219,7 +220,7 @@ impl Control {
     }
 
     pub fn store_health(&self) -> StoreHealth {
-        let mut health = self.store.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        let mut health = self.store.lock().clone();
         health.error = health.error.or_else(|| (self.node.as_ref()?.status)().error);
         health
     }

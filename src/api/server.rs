@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
@@ -14,6 +14,7 @@ use axum::middleware::from_fn_with_state;
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
+use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, UnixListener};
 use tokio::sync::{Semaphore, watch};
@@ -109,8 +110,7 @@ impl Routers {
     }
 
     fn present(&self) -> (Arc<Control>, Router) {
-        let (control, mut last) =
-            (self.controls.borrow().clone(), self.last.lock().unwrap_or_else(PoisonError::into_inner));
+        let (control, mut last) = (self.controls.borrow().clone(), self.last.lock());
         last.take_if(|(own, _)| !Arc::ptr_eq(own, &control));
         let router =
             || routes::router(Arc::new(Control { turnstile: self.turnstile.clone(), ..Control::clone(&control) }));

@@ -1,11 +1,12 @@
 //! The thread that makes commits, and tries a failing one again until the disk is back.
 
-use std::sync::{Arc, Mutex, PoisonError, mpsc};
+use std::sync::{Arc, mpsc};
 use std::time::Duration;
 use std::{io, thread};
 
 use engine::outbox::Page;
 use engine::session::Commit;
+use parking_lot::Mutex;
 use storage::export::Reports;
 use storage::store::Store;
 use tracing::{error, info};
@@ -30,11 +31,7 @@ pub fn spawn(mut store: Box<dyn Store>, reports: Reports) -> io::Result<(Committ
         for commit in waiting {
             let page = loop {
                 let result = store.commit(&commit);
-                note(
-                    &mut shared.lock().unwrap_or_else(PoisonError::into_inner),
-                    &commit,
-                    result.as_ref().err().map(ToString::to_string),
-                );
+                note(&mut shared.lock(), &commit, result.as_ref().err().map(ToString::to_string));
                 match result {
                     Ok(page) => break page,
                     Err(_) if finished.is_closed() => return,
@@ -59,7 +56,7 @@ impl Committer {
     }
 
     pub fn is_failing(&self) -> bool {
-        self.health.lock().unwrap_or_else(PoisonError::into_inner).error.is_some()
+        self.health.lock().error.is_some()
     }
 
     /// Returns once the store is closed.

@@ -4,9 +4,10 @@
 
 use std::collections::HashMap;
 use std::io::{self, IsTerminal};
-use std::sync::{LazyLock, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{LazyLock, OnceLock};
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tracing::callsite::Identifier;
 use tracing::field::Field;
 use tracing::level_filters::LevelFilter;
@@ -53,7 +54,7 @@ pub fn set_level(level: LogLevel) {
 
 /// Ends a period, and says how many lines it left out.
 pub fn report_suppressed() {
-    let period = std::mem::take(&mut *repeats());
+    let period = std::mem::take(&mut *REPEATS.lock());
     for (count, last) in period.into_values().filter(|(count, _)| *count > BURST) {
         info!("left out {} more like: {last}", count - BURST);
     }
@@ -70,7 +71,7 @@ impl<S: Subscriber> Layer<S> for RateLimit {
         if *event.metadata().level() > Level::WARN {
             return true;
         }
-        let mut repeats = repeats();
+        let mut repeats = REPEATS.lock();
         let (count, last) = repeats.entry(event.metadata().callsite()).or_default();
         *count += 1;
         if *count == BURST {
@@ -78,10 +79,6 @@ impl<S: Subscriber> Layer<S> for RateLimit {
         }
         *count <= BURST
     }
-}
-
-fn repeats() -> MutexGuard<'static, HashMap<Identifier, (u64, String)>> {
-    REPEATS.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 fn filter(level: LogLevel) -> LevelFilter {

@@ -1,12 +1,13 @@
 //! A node's seat in its group, and the thread that keeps it: it renews or takes the lease, and reads the digests.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Arc, OnceLock};
 use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 use std::{io, mem};
 
 use engine::cluster::{Claims, Member, NodeId, NodeState, Observation};
+use parking_lot::{Mutex, MutexGuard};
 use storage::export::{Prepared, Reports};
 use storage::store::{Group, NodeReport, Postgres, Registry, Rows, StateError, StoreError, Table, unpack_digest};
 use tokio::sync::watch;
@@ -241,7 +242,7 @@ impl Seat {
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+        self.state.lock()
     }
 }
 

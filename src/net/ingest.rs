@@ -2,7 +2,7 @@
 
 use std::cmp::Ordering;
 use std::net::IpAddr;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::time::Duration;
 
 use analytics::traffic::{Classes, Enricher, ExporterContext, InterfaceRule, InterfaceView, Notes, Router};
@@ -12,6 +12,7 @@ use engine::meter::{Batch, Classifier, Meters, Sorter};
 use engine::session::Engine;
 use flow::{Exporter, ExporterReport, ExporterSettings, Outcome, Sink, SourceRules, Transport};
 use ipnet::IpNet;
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tracing::warn;
 use types::{PrefixTable, SourceId, Time};
@@ -135,7 +136,7 @@ impl Ingest {
         for (address, router) in engine.saved_routers().take(max_exporters) {
             if let Some((_, route)) = routing.route(address).filter(|(_, route)| route.discovery.is_some()) {
                 let new = || Arc::new(Mutex::new(Sender::new(route, engine.now().time)));
-                lock(&exporters.entry(address).or_insert_with(new)).router = router.clone();
+                exporters.entry(address).or_insert_with(new).lock().router = router.clone();
             }
         }
         let routing = Mutex::new(Arc::new(routing));
@@ -153,14 +154,14 @@ impl Ingest {
     /// Call it after the engine has its new settings.
     pub fn reconfigure(&self, data_path: &DataPath, routes: &[Route], max_exporters: usize) {
         let routing = Arc::new(Routing::new(data_path, routes, max_exporters));
-        *lock(&self.routing) = routing.clone();
+        *self.routing.lock() = routing.clone();
         self.exporters.retain(|address, _| routing.route(*address).is_some());
     }
 
     pub fn intake(self: &Arc<Self>) -> Intake {
         Intake {
             ingest: self.clone(),
-            routing: lock(&self.routing).clone(),
+            routing: self.routing.lock().clone(),
             batch: Batch::default(),
             notes: Notes::default(),
             counts: FlowCounts::default(),
@@ -176,16 +177,16 @@ impl Ingest {
     }
 
     pub fn counts(&self) -> FlowCounts {
-        *lock(&self.counts)
+        *self.counts.lock()
     }
 
     pub fn route(&self, source: &str) -> Option<Route> {
-        lock(&self.routing).routes.values().map(|(_, route)| route).find(|route| route.name == source).cloned()
+        self.routing.lock().routes.values().map(|(_, route)| route).find(|route| route.name == source).cloned()
     }
 
     /// What `look` makes of each exporter of a source, in order of address.
     fn look_at<T>(&self, source: &str, look: impl Fn(IpAddr, &Sender) -> T) -> Vec<T> {
-        let routing = lock(&self.routing).clone();
+        let routing = self.routing.lock().clone();
         let own = self
             .exporters
             .iter()
@@ -193,7 +194,7 @@ impl Ingest {
         let mut own: Vec<(IpAddr, Arc<Mutex<Sender>>)> =
             own.map(|entry| (*entry.key(), entry.value().clone())).collect();
         own.sort_by_key(|(address, _)| *address);
-        own.iter().map(|(address, sender)| look(*address, &lock(sender))).collect()
+        own.iter().map(|(address, sender)| look(*address, &sender.lock())).collect()
     }
 
     pub fn source_counts(&self, source: &str) -> FlowCounts {
@@ -208,7 +209,7 @@ impl Ingest {
     }
 
     pub fn exporters(&self, source: &str) -> Vec<ExporterView> {
-        let routing = lock(&self.routing).clone();
+        let routing = self.routing.lock().clone();
         self.look_at(source, |address, sender| ExporterView {
             address,
             counts: sender.counts,
@@ -222,7 +223,7 @@ impl Ingest {
     /// The exporters to ask for their interfaces: those that have been heard, and those that a source names singly.
     #[cfg(feature = "snmp")]
     pub fn discoverable(&self) -> Vec<(IpAddr, (Community, u16))> {
-        let routing = lock(&self.routing).clone();
+        let routing = self.routing.lock().clone();
         let named = routing
             .routes
             .values()
@@ -236,9 +237,9 @@ impl Ingest {
     /// Takes up what an exporter has said of itself, or why it has not. Returns the router if it has changed.
     #[cfg(any(test, feature = "snmp"))]
     pub fn learn(&self, address: IpAddr, said: Result<Router, String>, now: Time) -> Option<Router> {
-        let routing = lock(&self.routing).clone();
+        let routing = self.routing.lock().clone();
         let sender = self.sender(address, &routing.route(address)?.1, routing.max_exporters, now)?;
-        let sender = &mut *lock(&sender);
+        let sender = &mut *sender.lock();
         sender.discovery_error = said.as_ref().err().cloned();
         let router = said.ok().filter(|router| *router != sender.router)?;
         (sender.router, sender.vantage) = (router.clone(), None);
@@ -250,7 +251,7 @@ impl Ingest {
             return Some(known.clone());
         }
         if self.exporters.len() >= most {
-            self.exporters.retain(|_, sender| sender.try_lock().map_or(true, |sender| now < sender.last_heard + STALE));
+            self.exporters.retain(|_, sender| sender.try_lock().is_none_or(|sender| now < sender.last_heard + STALE));
         }
         let new = || Arc::new(Mutex::new(Sender::new(route, now)));
         (self.exporters.len() < most).then(|| self.exporters.entry(address).or_insert_with(new).clone())
@@ -260,7 +261,7 @@ impl Ingest {
 impl Intake {
     /// Takes up settings that have changed. Call it before each batch.
     pub fn refresh(&mut self) {
-        self.routing = lock(&self.ingest.routing).clone();
+        self.routing = self.ingest.routing.lock().clone();
     }
 
     /// Counts and logs a sender that no source covers.
@@ -288,7 +289,7 @@ impl Intake {
             self.counts.refused += 1;
             return Holding::Neither;
         };
-        let sender = &mut *lock(&sender);
+        let sender = &mut *sender.lock();
         sender.reconfigure(routing, route);
         let held = sender.exporter.held_sets();
         let (input, origin, notes) = ((transport, message, now), (*source, &route.rules, from), &mut self.notes);
@@ -350,7 +351,7 @@ impl Intake {
     /// A TCP connection has ended.
     pub fn close(&mut self, from: IpAddr, transport: Transport) {
         if let Some(sender) = self.ingest.exporters.get(&from.to_canonical()).map(|sender| sender.clone()) {
-            lock(&sender).exporter.handle_close(transport);
+            sender.lock().exporter.handle_close(transport);
         }
     }
 
@@ -359,7 +360,7 @@ impl Intake {
         self.ingest.meters.lock().add(&mut self.batch, now);
         self.routing.survey.iter().for_each(|survey| survey.slices.add(&mut self.notes));
         self.ingest.forwarder.send(&mut self.notes.forwarded);
-        *lock(&self.ingest.counts) += std::mem::take(&mut self.counts);
+        *self.ingest.counts.lock() += std::mem::take(&mut self.counts);
     }
 }
 
@@ -441,8 +442,4 @@ impl std::ops::AddAssign for FlowCounts {
         self.refused += other.refused;
         self.kernel_drops += other.kernel_drops;
     }
-}
-
-pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

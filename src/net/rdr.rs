@@ -2,21 +2,21 @@
 
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
-use std::sync::{Arc, Mutex};
 use std::thread::JoinHandle;
 
 use analytics::report::RawRecord;
 use engine::session::RawUsage;
 use flow::rdr::{Meaning, Record, Reported, Stream};
 use ipnet::IpNet;
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tracing::warn;
 use types::{Name, Traffic, Usage};
 use utoipa::ToSchema;
 
 use super::Listener;
-use super::ingest::lock;
 use super::listener::Connection;
 
 const BUFFER: usize = 64 << 10;
@@ -56,7 +56,7 @@ impl Listener {
         let intake = intake.clone();
         self.spawn("RDR", stop, move |from| {
             if intake.source(from).is_none() {
-                lock(&intake.counts).unknown_senders += 1;
+                intake.counts.lock().unknown_senders += 1;
                 warn!("refused the RDR connection from {from}: no [[source]] has its address");
                 return None;
             }
@@ -72,23 +72,23 @@ impl RdrIntake {
     }
 
     pub fn reconfigure(&self, sources: Vec<RdrSource>) {
-        *lock(&self.sources) = sources;
+        *self.sources.lock() = sources;
     }
 
     pub fn counts(&self) -> RdrCounts {
-        *lock(&self.counts)
+        *self.counts.lock()
     }
 
     fn source(&self, from: SocketAddr) -> Option<RdrSource> {
-        let sources = lock(&self.sources);
+        let sources = self.sources.lock();
         let covering = sources.iter().filter(|source| source.address.contains(&from.ip().to_canonical()));
         covering.max_by_key(|source| source.address.prefix_len()).cloned()
     }
 
     fn serve(&self, connection: Connection, from: SocketAddr) -> io::Result<()> {
-        lock(&self.counts).connections += 1;
+        self.counts.lock().connections += 1;
         self.read(connection, from)
-            .inspect_err(|error| lock(&self.counts).broken_streams += u64::from(error.kind() == ErrorKind::InvalidData))
+            .inspect_err(|error| self.counts.lock().broken_streams += u64::from(error.kind() == ErrorKind::InvalidData))
     }
 
     fn read(&self, mut connection: Connection, from: SocketAddr) -> io::Result<()> {
@@ -109,7 +109,7 @@ impl RdrIntake {
             let taken = records.len() as u64;
             if taken > 0 {
                 (self.deliver)(records);
-                lock(&self.counts).records += taken;
+                self.counts.lock().records += taken;
             }
             broken.map_or(Ok(()), |cause| Err(io::Error::new(ErrorKind::InvalidData, cause)))?;
         }
@@ -119,7 +119,7 @@ impl RdrIntake {
     fn take(&self, source: &RdrSource, Record { tag, values }: Record) -> (RawRecord, Option<RawUsage>) {
         let reported = source.usage.as_ref().filter(|meaning| meaning.tag == tag).map(|meaning| meaning.read(&values));
         if reported == Some(None) {
-            lock(&self.counts).unusable += 1;
+            self.counts.lock().unusable += 1;
             warn!(
                 "a record of the source {} is not billed: its volumes are not where the RDR dictionary says",
                 source.name

@@ -5,16 +5,17 @@
 
 use std::collections::{HashMap, VecDeque};
 use std::net::{IpAddr, SocketAddr};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock, RwLockWriteGuard};
+use std::sync::Arc;
 use std::time::Duration;
 
 use engine::cluster::{Digest, Fingerprint, Recent};
 use engine::session::{Commit, Engine};
 use flow::{Bits, CHUNK_RECORDS, Declined, Exporter, Flow, PlainFlows, RecordChunk, Remote, Sink, Transport};
+use parking_lot::{Mutex, MutexGuard, RwLock, RwLockWriteGuard};
 use tracing::warn;
 use types::{PrefixTable, Time};
 
-use super::ingest::{Holding, Intake, lock};
+use super::ingest::{Holding, Intake};
 use super::{Ingest, Route};
 
 /// Datagrams that are replayed before the engine takes what they have brought.
@@ -80,12 +81,12 @@ impl Relay {
     }
 
     pub fn recent(&self) -> MutexGuard<'_, Recent> {
-        lock(&self.recent)
+        self.recent.lock()
     }
 
     /// `now` is by this node's clock, here and below.
     pub fn receive<'a>(&self, inlet: &mut Inlet, batch: impl Iterator<Item = (SocketAddr, &'a [u8])>, now: Time) {
-        let gate = self.gate.read().unwrap_or_else(PoisonError::into_inner);
+        let gate = self.gate.read();
         let Some(feed) = gate.feed.as_ref().filter(|feed| feed.is_live) else {
             inlet.0 = None;
             let known = batch.filter_map(|(from, bytes)| Some((gate.fingerprint(from, bytes)?, from, bytes)));
@@ -108,13 +109,13 @@ impl Relay {
             }
         }
         intake.flush(feed.time(now));
-        lock(&self.digest).note(outcomes, now, now);
+        self.digest.lock().note(outcomes, now, now);
     }
 
     /// Takes the digest of a commit, whichever node has made it.
     pub fn confirm(&self, digest: &Digest, now: Time) {
         let named = self.recent().confirm(digest, now);
-        let (gate, mut learners) = (self.gate.read().unwrap_or_else(PoisonError::into_inner), lock(&self.learners));
+        let (gate, mut learners) = (self.gate.read(), self.learners.lock());
         for datagram in named.iter().filter(|_| gate.feed.is_none()) {
             let (address, port) = (datagram.from.ip().to_canonical(), datagram.from.port());
             if let Some(route) =
@@ -128,7 +129,7 @@ impl Relay {
 
     /// This node becomes active. Call it before the [`Ingest`] is made from the engine.
     pub fn hand_templates(&self, engine: &mut Engine) {
-        for (address, mut learner) in lock(&self.learners).drain() {
+        for (address, mut learner) in self.learners.lock().drain() {
             let stored = engine
                 .saved_exporters()
                 .find(|(own, _)| *own == address)
@@ -154,7 +155,7 @@ impl Relay {
                 recent.dropped - before
             );
         }
-        (gate.feed, *lock(&self.digest)) = (Some(Feed { ingest, instant, is_live: false }), Draft::default());
+        (gate.feed, *self.digest.lock()) = (Some(Feed { ingest, instant, is_live: false }), Draft::default());
     }
 
     pub fn detach(&self) {
@@ -165,8 +166,7 @@ impl Relay {
     pub fn follow(&self, engine: &mut Engine, is_wanted: bool, now: Time) {
         // Sealing would take the flows of addresses that the list is about to bind for nobody's.
         let should_be_live = is_wanted && !engine.is_applying_list();
-        let is_live =
-            || self.gate.read().unwrap_or_else(PoisonError::into_inner).feed.as_ref().map(|feed| feed.is_live);
+        let is_live = || self.gate.read().feed.as_ref().map(|feed| feed.is_live);
         while is_live() == Some(!should_be_live) {
             if let Some(feed) = &mut self.close_gate().feed {
                 feed.is_live = should_be_live && self.replay(feed, now);
@@ -174,7 +174,7 @@ impl Relay {
             engine.advance(engine.now());
         }
         let due = |since: Time| since + engine.settings().commit_interval.max(Duration::from_millis(200));
-        if lock(&self.digest).since.is_some_and(|since| due(since) <= now) {
+        if self.digest.lock().since.is_some_and(|since| due(since) <= now) {
             engine.commit_soon();
         }
     }
@@ -186,7 +186,7 @@ impl Relay {
         engine.take_all_usage();
         gate.feed.iter().for_each(|feed| feed.ingest.save_templates(engine));
         let digest = {
-            let mut digest = lock(&self.digest);
+            let mut digest = self.digest.lock();
             digest.since = None;
             Digest { heard: digest.heard, named: std::mem::take(&mut digest.metered).into() }
         };
@@ -205,12 +205,12 @@ impl Relay {
             heard = own.arrived;
         });
         intake.flush(feed.time(now));
-        lock(&self.digest).note(outcomes, heard, now);
+        self.digest.lock().note(outcomes, heard, now);
         is_done
     }
 
     fn close_gate(&self) -> RwLockWriteGuard<'_, Gate> {
-        self.gate.write().unwrap_or_else(PoisonError::into_inner)
+        self.gate.write()
     }
 }
 

@@ -3,12 +3,12 @@
 use std::collections::VecDeque;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use engine::meter::{Sorter, Verdict};
 use flow::{End, Flow, Sink};
 use ipnet::IpNet;
 use jiff::Timestamp;
+use parking_lot::{Mutex, MutexGuard};
 use radius::{Attributes, Described, Packet, rfc2865};
 use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
@@ -136,7 +136,7 @@ impl Tracer {
     }
 
     fn followers(&self) -> MutexGuard<'_, Vec<Follower>> {
-        let mut followers = self.followers.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut followers = self.followers.lock();
         followers.retain(|follower| !follower.sightings.is_closed());
         self.is_on.store(!followers.is_empty(), Ordering::Relaxed);
         followers
