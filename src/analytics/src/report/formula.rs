@@ -8,8 +8,6 @@ use super::{Column, Type, Value};
 
 /// It bounds the depth of an expression too.
 const MAX_BYTES: usize = 400;
-/// Under a country's domain, these are registries and not sites.
-const SECOND_LEVELS: [&str; 9] = ["ac", "co", "com", "edu", "gov", "ne", "net", "or", "org"];
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Formula {
@@ -130,11 +128,28 @@ impl Parser<'_> {
 fn domain(host: &str) -> String {
     let host = host.rsplit_once(':').filter(|(name, _)| !name.contains(':')).map_or(host, |(name, _)| name);
     let host = host.trim_end_matches('.').to_lowercase();
-    let labels: Vec<&str> = host.split('.').collect();
-    match labels.as_slice() {
-        _ if host.parse::<IpAddr>().is_ok() => host,
-        [.., site, second, top] if top.len() == 2 && SECOND_LEVELS.contains(second) => format!("{site}.{second}.{top}"),
-        [.., site, top] => format!("{site}.{top}"),
-        _ => host,
+    if host.parse::<IpAddr>().is_ok() {
+        return host;
+    }
+    psl::domain_str(&host).unwrap_or(&host).into()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::domain;
+
+    #[test]
+    fn a_host_gives_the_domain_that_is_registered_under_its_public_suffix() {
+        for (host, expected) in [
+            ("WWW.Example.com:8080", "example.com"),
+            ("www.example.co.uk.", "example.co.uk"),
+            ("cdn.example.gob.mx", "example.gob.mx"),
+            ("a.b.blogspot.com", "b.blogspot.com"),
+            ("intranet", "intranet"),
+            ("192.0.2.1:80", "192.0.2.1"),
+            ("2001:db8::1", "2001:db8::1"),
+        ] {
+            assert_eq!(domain(host), expected);
+        }
     }
 }
