@@ -112,8 +112,8 @@ fn a_wrong_setting_is_reported_with_file_line_column_and_the_mend() {
         ),
         ("[acounting]", "f.toml:1:2: there is no setting acounting; did you mean accounting?"),
         (
-            "[store]\ncommit_interval = \"5 secs\"",
-            "f.toml:2:19: store.commit_interval: \"5 secs\" is not a duration; write \"200ms\"",
+            "[store]\ncommit_interval = \"5 ticks\"",
+            "f.toml:2:19: store.commit_interval: \"5 ticks\" is not a duration; write \"200ms\"",
         ),
         ("[store]\ncommit_interval = 0", "f.toml:2:19: store.commit_interval: it must be at least 1ms"),
         ("[store]\ncommit_interval = -1", "f.toml:2:19: store.commit_interval: \"-1\" is not a duration"),
@@ -255,11 +255,18 @@ fn durations_are_read_as_people_write_them() {
         ("1.5", 1500),
         ("0", 0),
         ("2 min", 120_000),
+        ("12h", 43_200_000),
+        ("2w", 1_209_600_000),
+        ("1.5h", 5_400_000),
     ] {
         assert_eq!(parse_duration(text), Ok(Duration::from_millis(millis)));
         assert_eq!(parse_duration(&show_duration(Duration::from_millis(millis))), Ok(Duration::from_millis(millis)));
     }
-    assert!(["", "s", "1h30", "1M", "99999d", "1e9", "0.1ms"].iter().all(|text| parse_duration(text).is_err()));
+    assert!(
+        ["", "s", "1h30", "1M", "99999d", "1e9", "0.1ms", "5m ago", "1 month"]
+            .iter()
+            .all(|text| parse_duration(text).is_err())
+    );
 }
 
 #[test]

@@ -7,10 +7,12 @@ use std::time::Duration;
 
 use analytics::report::Period;
 use ipnet::IpNet;
+use jiff::SpanRelativeTo;
+use jiff::fmt::friendly::SpanParser;
 use radius::Secret;
 use secrecy::{ExposeSecret, SecretString};
 use serde::de::{self, Deserialize, Deserializer, Visitor};
-use types::{TIME_UNITS, parse_prefix};
+use types::parse_prefix;
 
 const LONGEST: Duration = Duration::from_secs(3650 * 86_400);
 
@@ -111,31 +113,25 @@ impl Visitor<'_> for Text {
 
 /// `200ms`, `90s`, `1h30m`, `5d`, or a number of seconds.
 pub fn parse_duration(text: &str) -> Result<Duration, String> {
-    let wrong = || {
-        format!(
-            "{text:?} is not a duration; write \"200ms\", \"90s\", \"30m\", \"12h\", \"5d\", or a number of seconds"
-        )
-    };
-    let (mut rest, mut millis) = (text.trim(), 0.0);
-    loop {
-        let (number, after) = split_number(rest).ok_or_else(wrong)?;
-        let (unit, after) = after.split_at(after.find(|c: char| !c.is_ascii_alphabetic()).unwrap_or(after.len()));
-        let unit = match unit {
-            "" if rest == text.trim() && after.is_empty() => "s",
-            "min" => "m",
-            unit => unit,
-        };
-        millis += number * TIME_UNITS.iter().find(|(name, _)| *name == unit).ok_or_else(wrong)?.1 as f64;
-        rest = after.trim_start();
-        if rest.is_empty() {
-            break;
-        }
+    let is_number = text.trim().parse::<f64>().is_ok();
+    let with_unit = format!("{}{}", text.trim(), if is_number { "s" } else { "" });
+    let duration = SpanParser::new()
+        .parse_span(with_unit)
+        .and_then(|span| span.to_duration(SpanRelativeTo::days_are_24_hours()))
+        .and_then(Duration::try_from)
+        .map_err(|_| {
+            format!(
+                "{text:?} is not a duration; write \"200ms\", \"90s\", \"30m\", \"12h\", \"5d\", or a number of seconds"
+            )
+        })?;
+    if duration > LONGEST {
+        return Err(format!("{text:?} is longer than the limit of 3650d"));
     }
-    match Duration::from_millis(millis.round() as u64) {
-        duration if duration > LONGEST => Err(format!("{text:?} is longer than the limit of 3650d")),
-        Duration::ZERO if millis > 0.0 => Err(format!("{text:?} is shorter than a millisecond")),
-        duration => Ok(duration),
+    if !duration.is_zero() && duration < Duration::from_millis(1) {
+        return Err(format!("{text:?} is shorter than a millisecond"));
     }
+    // The engine's clock counts whole milliseconds.
+    Ok(Duration::from_millis(duration.as_millis() as u64))
 }
 
 fn split_number(text: &str) -> Option<(f64, &str)> {

@@ -25,4 +25,4 @@ pub use source_id::SourceId;
 pub use stop_reason::StopReason;
 pub use time::{Now, Stamp, Time};
 pub use usage::{Traffic, Usage};
-pub use words::{TIME_UNITS, count, plural, show_duration, show_rate, size, word};
+pub use words::{count, plural, show_duration, show_rate, size, word};

@@ -4,13 +4,11 @@ use std::fmt::Display;
 use std::time::Duration;
 
 use bytesize::ByteSize;
+use jiff::fmt::friendly::{Spacing, SpanPrinter};
+use jiff::{RoundMode, Span, SpanRound, Unit};
 use serde::Serialize;
 
 use super::Octets;
-
-/// With their milliseconds.
-pub const TIME_UNITS: [(&str, u64); 6] =
-    [("w", 604_800_000), ("d", 86_400_000), ("h", 3_600_000), ("m", 60_000), ("s", 1000), ("ms", 1)];
 
 /// Bits a second, to three digits.
 pub fn show_rate(rate: u64) -> String {
@@ -45,13 +43,35 @@ pub fn word(value: impl Serialize) -> String {
 
 /// In its two largest units, as the settings take it.
 pub fn show_duration(duration: Duration) -> String {
-    let mut rest = duration.as_millis() as u64;
-    let parts = TIME_UNITS[1..].iter().skip_while(|(_, size)| *size > duration.as_millis() as u64).take(2).filter_map(
-        |(name, size)| {
-            let count = rest / size;
-            rest %= size;
-            (count > 0).then(|| format!("{count}{name}"))
-        },
-    );
-    Some(parts.collect::<String>()).filter(|text| !text.is_empty()).unwrap_or_else(|| "0s".into())
+    let smallest = match duration.as_secs() {
+        86_400.. => Unit::Hour,
+        3600.. => Unit::Minute,
+        60.. => Unit::Second,
+        _ => Unit::Millisecond,
+    };
+    let rounding = SpanRound::new().largest(Unit::Day).smallest(smallest).mode(RoundMode::Trunc).days_are_24_hours();
+    match Span::try_from(duration).and_then(|span| span.round(rounding)) {
+        Ok(span) => SpanPrinter::new().spacing(Spacing::None).span_to_string(&span),
+        Err(_) => "thousands of years".into(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_duration_is_cut_to_its_two_largest_units() {
+        for (millis, expected) in [
+            (0, "0s"),
+            (200, "200ms"),
+            (1500, "1s500ms"),
+            (90_999, "1m30s"),
+            (3_659_000, "1h"),
+            (8 * 86_400_000 + 7_199_000, "8d1h"),
+            (u64::MAX, "thousands of years"),
+        ] {
+            assert_eq!(show_duration(Duration::from_millis(millis)), expected);
+        }
+    }
 }
