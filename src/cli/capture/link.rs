@@ -1,6 +1,6 @@
 //! The link layers that captures of export traffic have.
 
-use flow::{ip_behind, ip_in_ethernet};
+use etherparse::{EtherType, LaxNetSlice, LaxSlicedPacket};
 
 #[derive(Clone, Copy, Debug)]
 pub enum Link {
@@ -25,16 +25,25 @@ impl Link {
         }
     }
 
-    pub fn ip(self, frame: &[u8]) -> Option<&[u8]> {
-        let cooked = |type_at: usize, length: usize| {
-            ip_behind(u16::from_be_bytes(*frame.get(type_at..)?.first_chunk()?), frame.get(length..)?)
+    /// The packet in a frame, as far as it was captured.
+    pub fn packet(self, frame: &[u8]) -> Option<LaxNetSlice<'_>> {
+        let cooked = |type_at: usize, header_length: usize| {
+            let ether_type = EtherType(u16::from_be_bytes(*frame.get(type_at..)?.first_chunk()?));
+            Some(LaxSlicedPacket::from_ether_type(ether_type, frame.get(header_length..)?))
         };
-        match self {
-            Self::Ethernet => ip_in_ethernet(frame),
-            Self::Loopback => frame.get(4..),
-            Self::Ip => Some(frame),
-            Self::LinuxCooked => cooked(14, 16),
-            Self::LinuxCooked2 => cooked(0, 20),
+        let ip = |bytes| LaxSlicedPacket::from_ip(bytes).ok()?.net;
+        let sliced = match self {
+            Self::Ethernet => LaxSlicedPacket::from_ethernet(frame).ok()?,
+            Self::LinuxCooked => cooked(14, 16)?,
+            Self::LinuxCooked2 => cooked(0, 20)?,
+            Self::Loopback => return ip(frame.get(4..)?),
+            Self::Ip => return ip(frame),
+        };
+        if sliced.net.is_some() {
+            return sliced.net;
         }
+        // etherparse knows neither MPLS nor PPPoE, which the sFlow decoder does.
+        let rest = sliced.ether_payload()?;
+        ip(flow::ip_behind(rest.ether_type.0, rest.payload)?)
     }
 }

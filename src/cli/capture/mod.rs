@@ -3,6 +3,7 @@
 mod error;
 mod file;
 mod fragments;
+mod ip;
 mod link;
 mod skipped;
 mod tcp;
@@ -16,17 +17,15 @@ use std::net::SocketAddr;
 use std::path::Path;
 use std::time::Duration;
 
-use flow::{IpPacket, skip_ipv6_extensions};
+use etherparse::{IpNumber, TcpSlice, UdpSlice};
 
 pub use self::error::CaptureError;
 use self::file::{CaptureFile, Frame};
 use self::fragments::Fragments;
+use self::ip::IpPacket;
 use self::link::Link;
 pub use self::skipped::Skipped;
 use self::tcp::Connections;
-
-const TCP: u8 = 6;
-const UDP: u8 = 17;
 
 pub struct Capture {
     file: CaptureFile,
@@ -99,35 +98,44 @@ impl Assembly {
             self.skipped.unknown_link += 1;
             return;
         };
-        let packet = match link.ip(frame.bytes).and_then(IpPacket::parse) {
-            Some(packet) if !packet.cut_short && (packet.length.is_some() || !frame.cut) => packet,
-            unusable => {
-                self.skipped.cut += u64::from(frame.cut || unusable.is_some());
-                return;
-            }
+        let Some(packet) = link.packet(frame.bytes).and_then(IpPacket::new) else {
+            self.skipped.cut += u64::from(frame.cut);
+            return;
         };
-        let Some(fragment) = packet.fragment else { return self.add_packet(frame.time, packet) };
-        if let Some((protocol, whole)) = self.fragments.add(frame.time, &packet, fragment, &mut self.skipped) {
-            let (protocol, payload) =
-                if packet.source.is_ipv6() { skip_ipv6_extensions(protocol, &whole) } else { (protocol, &whole[..]) };
-            self.add_packet(frame.time, IpPacket { protocol, payload, fragment: None, ..packet });
+        if packet.is_cut(frame.cut) {
+            self.skipped.cut += 1;
+            return;
+        }
+        let Some(fragment) = packet.fragment else {
+            return self.add_payload(frame.time, &packet, packet.payload.payload);
+        };
+        if let Some(payload) = self.fragments.add(frame.time, &packet, fragment, &mut self.skipped) {
+            self.add_payload(frame.time, &packet, &payload);
         }
     }
 
-    fn add_packet(&mut self, time: Duration, packet: IpPacket<'_>) {
-        let Some((from, to)) = packet.ports() else { return };
-        let (from, to) = (SocketAddr::new(packet.source, from), SocketAddr::new(packet.destination, to));
-        let mut found =
-            |tcp, payload: &[u8]| self.ready.push_back(Message { time, from, to, tcp, payload: payload.into() });
-        match (packet.protocol, packet.payload.split_first_chunk()) {
-            (UDP, Some((&[_, _, _, _, high, low, _, _], rest))) => {
-                let length = usize::from(u16::from_be_bytes([high, low])).checked_sub(8).unwrap_or(rest.len());
-                match rest.get(..length) {
-                    Some(payload) => found(false, payload),
-                    None => self.skipped.cut += 1,
-                }
+    fn add_payload(&mut self, time: Duration, packet: &IpPacket<'_>, payload: &[u8]) {
+        let from = |port| SocketAddr::new(packet.source, port);
+        let to = |port| SocketAddr::new(packet.destination, port);
+        match packet.protocol() {
+            IpNumber::UDP => match UdpSlice::from_slice(payload) {
+                Ok(udp) => self.ready.push_back(Message {
+                    time,
+                    from: from(udp.source_port()),
+                    to: to(udp.destination_port()),
+                    tcp: false,
+                    payload: udp.payload().into(),
+                }),
+                Err(_) => self.skipped.cut += 1,
+            },
+            IpNumber::TCP => {
+                let Ok(segment) = TcpSlice::from_slice(payload) else { return };
+                let from = from(segment.source_port());
+                let to = to(segment.destination_port());
+                self.connections.add((from, to), &segment, &mut self.skipped, |message| {
+                    self.ready.push_back(Message { time, from, to, tcp: true, payload: message.into() });
+                });
             }
-            (TCP, _) => self.connections.add((from, to), packet.payload, &mut self.skipped, |it| found(true, it)),
             _ => {}
         }
     }

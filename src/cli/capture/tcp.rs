@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 
+use etherparse::TcpSlice;
 use flow::ipfix_message_length;
 
 use super::Skipped;
@@ -9,7 +10,6 @@ use super::Skipped;
 /// Followed at once, each with less than 128 KiB waiting.
 const MAX_CONNECTIONS: usize = 256;
 const IPFIX_VERSION: [u8; 2] = [0, 10];
-const SYN: u8 = 0x02;
 
 /// The one silent for longest first.
 #[derive(Default)]
@@ -27,16 +27,16 @@ impl Connections {
     pub fn add(
         &mut self,
         ends: (SocketAddr, SocketAddr),
-        segment: &[u8],
+        segment: &TcpSlice<'_>,
         skipped: &mut Skipped,
         each: impl FnMut(&[u8]),
     ) {
-        let Some((sequence, syn, payload)) = parse(segment) else { return };
+        let payload = segment.payload();
         let mut known = self.0.iter().position(|connection| connection.ends == ends).map(|index| self.0.remove(index));
-        if syn {
+        if segment.syn() {
             skipped.tcp_gaps += known.take().map_or(0, |old| old.unfinished());
         }
-        let sequence = sequence.wrapping_add(syn.into());
+        let sequence = segment.sequence_number().wrapping_add(segment.syn().into());
         let new = || begins_message(payload).then(|| Connection { ends, next: sequence, waiting: Vec::new() });
         let Some(mut connection) = known.or_else(new) else { return };
         connection.add(sequence, payload, skipped, each);
@@ -81,13 +81,6 @@ impl Connection {
     fn unfinished(&self) -> u64 {
         (!self.waiting.is_empty()).into()
     }
-}
-
-/// The sequence number, whether the segment opens a connection, and its data (RFC 9293, section 3.1).
-fn parse(segment: &[u8]) -> Option<(u32, bool, &[u8])> {
-    let &[_, _, _, _, a, b, c, d, _, _, _, _, offset, flags] = segment.first_chunk()?;
-    let header_length = Some(usize::from(offset >> 4) * 4).filter(|&length| length >= 20)?;
-    Some((u32::from_be_bytes([a, b, c, d]), flags & SYN != 0, segment.get(header_length..)?))
 }
 
 fn begins_message(bytes: &[u8]) -> bool {

@@ -43,7 +43,7 @@ pub use element::Element;
 pub use exporter::{Exporter, Outcome};
 pub use forward::{Forwarded, Writer};
 pub use header::{Transport, ipfix_message_length};
-pub use packet::{Fragment, IpPacket, ip_behind, ip_in_ethernet, skip_ipv6_extensions};
+pub use packet::ip_behind;
 pub use profile::Profile;
 pub use record::{Age, ApplicationField, Counters, Counting, End, Facts, Flow, MAX_WANTED, Orientation};
 pub use report::{ExporterReport, StreamReport, TemplateReport};

@@ -1,4 +1,4 @@
-//! The headers of a packet from Ethernet to IP, which may be cut short anywhere.
+//! The headers in an sFlow sample, from Ethernet to IP, which may be cut short anywhere.
 
 use std::net::IpAddr;
 
@@ -78,18 +78,10 @@ pub struct IpPacket<'a> {
     pub tos: u8,
     /// With the IP header. `None` where segmentation offload has left it at zero.
     pub length: Option<usize>,
-    pub fragment: Option<Fragment>,
+    /// A fragment other than the first has no ports.
+    is_later_fragment: bool,
     /// As much as was captured, without the link's padding.
-    pub payload: &'a [u8],
-    pub cut_short: bool,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Fragment {
-    pub id: u32,
-    /// In bytes.
-    pub offset: usize,
-    pub more: bool,
+    payload: &'a [u8],
 }
 
 impl<'a> IpPacket<'a> {
@@ -103,25 +95,28 @@ impl<'a> IpPacket<'a> {
 
     /// Source and destination, for TCP, UDP, DCCP, SCTP and UDP-Lite.
     pub fn ports(&self) -> Option<(u16, u16)> {
-        let is_first = self.fragment.is_none_or(|fragment| fragment.offset == 0);
+        if self.is_later_fragment || !matches!(self.protocol, 6 | 17 | 33 | 132 | 136) {
+            return None;
+        }
         let mut reader = Reader::new(self.payload);
-        (is_first && matches!(self.protocol, 6 | 17 | 33 | 132 | 136)).then(|| reader.u16().zip(reader.u16()))?
+        reader.u16().zip(reader.u16())
     }
 
     /// RFC 791, section 3.1.
     fn v4(bytes: &'a [u8]) -> Option<Self> {
         let mut reader = Reader::new(bytes);
         let (header_length, tos) = (usize::from(reader.u8()? & 0xf) * 4, reader.u8()?);
-        let (length, id, flags) = (usize::from(reader.u16()?), reader.u16()?, reader.u16()?);
+        let length = usize::from(reader.u16()?);
+        let _identification = reader.u16()?;
+        let is_later_fragment = reader.u16()? & 0x1fff != 0;
         let [_, protocol, _, _] = reader.array()?;
         let (source, destination) = (reader.array::<4>()?.into(), reader.array::<4>()?.into());
         if header_length < 20 || (1..header_length).contains(&length) {
             return None;
         }
         let length = Some(length).filter(|&length| length > 0);
-        let fragment = Fragment { id: id.into(), offset: usize::from(flags & 0x1fff) * 8, more: flags & 0x2000 != 0 };
-        let (payload, cut_short) = captured(bytes, header_length, length);
-        Some(Self { source, destination, protocol, tos, length, fragment: fragment.if_partial(), payload, cut_short })
+        let payload = captured(bytes, header_length, length);
+        Some(Self { source, destination, protocol, tos, length, is_later_fragment, payload })
     }
 
     /// RFC 8200, sections 3 and 4.5.
@@ -132,33 +127,27 @@ impl<'a> IpPacket<'a> {
         let [next, _] = reader.array()?;
         let (source, destination) = (reader.array::<16>()?.into(), reader.array::<16>()?.into());
         let length = (payload_length > 0 || next == NO_NEXT_HEADER).then_some(IPV6_HEADER + payload_length);
-        let (payload, cut_short) = captured(bytes, IPV6_HEADER, length);
+        let payload = captured(bytes, IPV6_HEADER, length);
         let (mut protocol, mut payload) = skip_ipv6_extensions(next, payload);
-        let mut fragment = None;
+        let mut is_later_fragment = false;
         if protocol == IPV6_FRAGMENT
-            && let Some((&[next, _, high, low, a, b, c, d], rest)) = payload.split_first_chunk()
+            && let Some((&[next, _, high, low, _, _, _, _], rest)) = payload.split_first_chunk()
         {
-            let offset = usize::from(u16::from_be_bytes([high, low]) & !7);
-            fragment = Fragment { id: u32::from_be_bytes([a, b, c, d]), offset, more: low & 1 != 0 }.if_partial();
-            (protocol, payload) = if fragment.is_some() { (next, rest) } else { skip_ipv6_extensions(next, rest) };
+            is_later_fragment = u16::from_be_bytes([high, low]) & !7 != 0;
+            let is_partial = is_later_fragment || low & 1 != 0;
+            (protocol, payload) = if is_partial { (next, rest) } else { skip_ipv6_extensions(next, rest) };
         }
-        Some(Self { source, destination, protocol, tos, length, fragment, payload, cut_short })
+        Some(Self { source, destination, protocol, tos, length, is_later_fragment, payload })
     }
 }
 
-impl Fragment {
-    fn if_partial(self) -> Option<Self> {
-        (self.more || self.offset > 0).then_some(self)
-    }
-}
-
-fn captured(bytes: &[u8], header_length: usize, length: Option<usize>) -> (&[u8], bool) {
+fn captured(bytes: &[u8], header_length: usize, length: Option<usize>) -> &[u8] {
     let end = length.unwrap_or(bytes.len());
-    (bytes.get(header_length..end.min(bytes.len())).unwrap_or_default(), end > bytes.len())
+    bytes.get(header_length..end.min(bytes.len())).unwrap_or_default()
 }
 
 /// Returns the first header that is no extension, is a fragment header or is cut short, and the bytes from it on.
-pub fn skip_ipv6_extensions(mut protocol: u8, mut bytes: &[u8]) -> (u8, &[u8]) {
+fn skip_ipv6_extensions(mut protocol: u8, mut bytes: &[u8]) -> (u8, &[u8]) {
     while let Some(&[next, length]) = bytes.first_chunk() {
         let length = match protocol {
             // Hop-by-hop, routing, destination options and mobility.
