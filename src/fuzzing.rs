@@ -159,13 +159,12 @@ pub fn reports(input: &[u8]) {
 /// What an operator brings along: the text as fastPCRF's settings, and as billing's records.
 pub fn switching(input: &[u8]) {
     let mut parameters = import::Parameters::default();
-    if parameters.add_file("f", input.into()).is_ok()
-        && let Ok(imported) = import::translate(parameters, &[])
-    {
+    parameters.add_file("f", &String::from_utf8_lossy(input));
+    if let Ok(imported) = import::translate(parameters, &[]) {
         imported.settings.parse::<toml::Table>().expect("the settings are TOML");
     }
     let mut ledger = reconcile::Ledger::new(Stamp(0));
-    let _ = reconcile::read_text(input.into(), &TimeZone::UTC, &mut ledger);
+    let _ = reconcile::read_text(input, None, &TimeZone::UTC, &mut ledger);
     let (sessions, terms) = (ledger.into_sessions(), reconcile::Terms { to: Stamp(u32::MAX), ..Default::default() });
     let (ours, billing) = sessions.split_at(sessions.len() / 2);
     assert!(reconcile::compare(ours, billing, &terms).counts.sessions <= ours.len());

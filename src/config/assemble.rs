@@ -347,16 +347,8 @@ impl Assembler<'_> {
     }
 
     fn list_encoding(&self) -> Result<Option<&'static Encoding>, ConfigError> {
-        let encoding = self.file.subscribers.list_encoding.as_ref().map(|label| {
-            let unknown = || {
-                self.document.error(
-                    "subscribers.list_encoding",
-                    format!("{label:?} is not a known encoding, such as \"windows-1251\" or \"koi8-r\""),
-                )
-            };
-            Encoding::for_label_no_replacement(label.as_bytes()).ok_or_else(unknown)
-        });
-        encoding.transpose()
+        let encoding = self.file.subscribers.list_encoding.as_deref().map(text::parse_encoding);
+        encoding.transpose().map_err(|cause| self.document.error("subscribers.list_encoding", cause))
     }
 
     fn list(

@@ -39,10 +39,9 @@ pub fn load(
     each: &mut impl FnMut(Row<'_>),
 ) -> Result<ListSummary, LineFaults> {
     let text = text::read(path, encoding, MAX_BYTES).map_err(|error| match error {
-        TextError::Encoding { line } => {
-            let expected = encoding.map_or("UTF-8", Encoding::name);
+        TextError::Encoding { encoding, line } => {
             let message = format!(
-                "the text is not valid {expected}; save the list as UTF-8, or name its encoding in \
+                "the text is not valid {encoding}; save the list as UTF-8, or name its encoding in \
                  `subscribers.list_encoding`, such as \"windows-1251\""
             );
             LineFaults::one(Some(line), message)

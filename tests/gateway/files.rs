@@ -68,6 +68,37 @@ fn a_bad_or_half_written_list_is_refused_whole_and_the_old_one_stays_in_force() 
 }
 
 #[test]
+fn a_file_in_another_encoding_is_refused_until_that_is_named() {
+    let gateway = Gateway::prepare("");
+    let file = gateway.path("theirs").display().to_string();
+    let utf16 = |text: &str| -> Vec<u8> { text.encode_utf16().flat_map(u16::to_le_bytes).collect() };
+    let refusal = format!(
+        "error: {file} is not UTF-8 text on line 1; save it as plain text or CSV, in UTF-8, or name its encoding with --encoding\n"
+    );
+
+    fs::write(&file, b"radius_attr_nas_id=\xf5\xda\xc5\xcc").unwrap();
+    assert_eq!(gateway.refusal(&format!("import fastpcrf {file}")), refusal);
+    assert!(gateway.command(&format!("import fastpcrf {file} --encoding koi8-r")).contains("nas_id = \"Узел\""));
+
+    let detail = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/samples/detail");
+    let reconcile =
+        |more: &[&str]| gateway.attempt_with(&[&["reconcile", &file, "--shadow", detail], more].concat(), b"");
+    let radacct = include_str!("../samples/radacct.csv");
+    fs::write(&file, radacct).unwrap();
+    let expected = reconcile(&[]).stdout;
+    assert!(expected.contains("3 rows"), "{expected}");
+    fs::write(&file, utf16(radacct)).unwrap();
+    assert_eq!(reconcile(&[]).stderr, refusal);
+    assert_eq!(reconcile(&["--encoding", "utf-16le"]).stdout, expected);
+
+    fs::write(gateway.path("list.csv"), utf16("user,ip\nann,100.64.0.1")).unwrap();
+    gateway.configure(LIST);
+    assert!(gateway.refusal("check").contains("name its encoding in `subscribers.list_encoding`"));
+    gateway.configure(&format!("{LIST}\nsubscribers.list_encoding = 'utf-16le'"));
+    assert!(gateway.command("check").contains("list.csv starts 1 session."));
+}
+
+#[test]
 fn all_of_debians_dictionaries_load() {
     let gateway = Gateway::prepare(
         "billing.dictionaries = ['/usr/share/freeradius/dictionary']\nnas.pass_on = ['Cisco-AVPair', 'USR-Connect-Speed', 'WiMAX-BS-Id']",

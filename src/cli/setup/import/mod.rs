@@ -9,6 +9,7 @@ mod translate;
 use std::path::{Path, PathBuf};
 
 use clap::{Args, Subcommand};
+use encoding_rs::Encoding;
 use ipnet::IpNet;
 pub use parameters::Parameters;
 pub use translate::{Import, translate};
@@ -17,6 +18,7 @@ use types::parse_prefix;
 use super::draft;
 use crate::cli::Error;
 use crate::cli::output::{Output, note};
+use crate::config::text::TextError;
 use crate::config::{Config, text};
 
 const MAX_BYTES: u64 = 16 << 20;
@@ -35,6 +37,9 @@ pub struct Options {
     /// A network of subscribers, which those files do not name; may be repeated
     #[arg(long, value_name = "PREFIX", value_parser = parse_prefix, value_delimiter = ',')]
     network: Vec<IpNet>,
+    /// The encoding of files without a byte-order mark, such as windows-1251 or utf-16le [default: UTF-8]
+    #[arg(long, value_name = "NAME", value_parser = text::parse_encoding)]
+    encoding: Option<&'static Encoding>,
     /// Write the settings to this file, with safe permissions
     #[arg(short, long, value_name = "FILE")]
     output: Option<PathBuf>,
@@ -46,9 +51,12 @@ pub struct Options {
 pub fn run(options: &Options, out: &mut Output) -> Result<(), Error> {
     let mut parameters = Parameters::default();
     for path in &options.files {
-        let bytes = text::read_bytes(path, MAX_BYTES);
-        let added = bytes.and_then(|bytes| parameters.add_file(&path.display().to_string(), bytes));
-        added.map_err(|error| Error::failed(format!("{} {error}", path.display())))?;
+        let text = text::read(path, options.encoding, MAX_BYTES).map_err(|error| {
+            let hint =
+                if matches!(error, TextError::Encoding { .. }) { ", or name its encoding with --encoding" } else { "" };
+            Error::failed(format!("{} {error}{hint}", path.display()))
+        })?;
+        parameters.add_file(&path.display().to_string(), &text);
     }
     let mut import = translate(parameters, &options.network).map_err(Error::Failed)?;
     // A missing gateway.nas_ip is on the list already.

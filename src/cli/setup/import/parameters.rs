@@ -1,9 +1,8 @@
 //! The `key=value` lines of fastPCRF's and fastDPI's files. No message repeats a value, since it may be a secret.
 
-use encoding_rs::WINDOWS_1251;
 use serde::Serialize;
 
-use crate::config::text::{self, TextError, trim};
+use crate::config::text::trim;
 
 /// A file that is wrong throughout is not the right one.
 const MAX_FAULTS: usize = 20;
@@ -19,8 +18,7 @@ struct Parameter {
     place: String,
     /// In lower case.
     key: String,
-    /// `None` if it has letters of an encoding that we can only guess.
-    value: Option<String>,
+    value: String,
     fate: Fate,
 }
 
@@ -39,12 +37,7 @@ pub struct LeftOut {
 }
 
 impl Parameters {
-    /// Comments are often in a Cyrillic code page, which does no harm.
-    pub fn add_file(&mut self, name: &str, bytes: Vec<u8>) -> Result<(), TextError> {
-        let (text, is_guess) = match text::decode(bytes.clone(), None) {
-            Err(TextError::Encoding { .. }) => (text::decode(bytes, Some(WINDOWS_1251))?, true),
-            decoded => (decoded?, false),
-        };
+    pub fn add_file(&mut self, name: &str, text: &str) {
         for (line, content) in (1_u32..).zip(text.lines().map(trim)) {
             if content.is_empty() || content.starts_with(['#', ';']) || content.starts_with("//") {
                 continue;
@@ -54,13 +47,16 @@ impl Parameters {
                 |key: &str| !key.is_empty() && key.chars().all(|c| c.is_ascii_alphanumeric() || "_-.".contains(c));
             match content.split_once('=').map(|(key, value)| (trim(key), bare(value))) {
                 Some((key, value)) if is_key(key) => {
-                    let value = (value.is_ascii() || !is_guess).then(|| value.into());
-                    self.all.push(Parameter { place, key: key.to_ascii_lowercase(), value, fate: Fate::Unused });
+                    self.all.push(Parameter {
+                        place,
+                        key: key.to_ascii_lowercase(),
+                        value: value.into(),
+                        fate: Fate::Unused,
+                    });
                 }
                 _ => self.faults.push(format!("{place}: it is not `name=value`; mend it, or put # before it")),
             }
         }
-        Ok(())
     }
 
     /// The values of a parameter that may be repeated, each with its place. An error says what the value must be.
@@ -68,8 +64,7 @@ impl Parameters {
         let mut values = Vec::new();
         for parameter in self.all.iter_mut().filter(|parameter| parameter.key == key) {
             parameter.fate = Fate::Taken;
-            let value = parameter.value.as_deref().ok_or_else(|| "in UTF-8; save the file as that".to_string());
-            match value.and_then(&parse) {
+            match parse(&parameter.value) {
                 Ok(value) => values.push((parameter.place.clone(), value)),
                 Err(needed) => self.faults.push(format!("{}: {key} must be {needed}", parameter.place)),
             }

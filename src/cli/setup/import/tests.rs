@@ -1,6 +1,5 @@
 use std::path::Path;
 
-use encoding_rs::KOI8_R;
 use flow::testing::seeded;
 use proptest::prelude::*;
 
@@ -12,7 +11,7 @@ const FASTDPI: &str = include_str!("../../../../tests/samples/fastdpi.conf");
 fn import(files: &[&[u8]]) -> Result<Import, String> {
     let mut parameters = Parameters::default();
     for (name, bytes) in ["a", "b"].iter().zip(files) {
-        parameters.add_file(name, bytes.to_vec()).map_err(|error| error.to_string())?;
+        parameters.add_file(name, &text::decode(bytes, None).map_err(|error| error.to_string())?);
     }
     translate(parameters, &["100.64.0.0/10".parse().unwrap()])
 }
@@ -67,7 +66,7 @@ fn a_file_gives_the_same_settings_however_it_is_saved() {
     let forms: [Vec<u8>; 4] = [
         FASTPCRF.lines().map(padded).collect::<String>().into(),
         format!("\u{feff}{FASTPCRF}").encode_utf16().flat_map(u16::to_le_bytes).collect(),
-        KOI8_R.encode(&format!("# Основной сервер\n{FASTPCRF}")).0.into(),
+        format!("# Основной сервер\n{FASTPCRF}").into(),
         FASTPCRF.replace("=pcrf", "=\"pcrf\"").replace("acct_swap_dir=1", "ACCT_SWAP_DIR=on").into(),
     ];
     forms.iter().for_each(|form| assert_eq!(import(&[form]).unwrap().settings, expected));
@@ -101,7 +100,7 @@ fn the_last_of_two_values_wins_and_the_first_is_named() {
 
 #[test]
 fn every_unreadable_line_is_named_and_no_value_is_repeated() {
-    let file = b"hush\nacct_swap_dir=hush\n\nradius_server=hush@radius.example:1812\nradius_user_password=\xe6hush";
+    let file = b"hush\nacct_swap_dir=hush\n\nradius_server=hush@radius.example:1812\nrating_group_count=hush";
     let error = import(&[file]).unwrap_err();
     let mut places: Vec<&str> = error.lines().filter_map(|line| line.split(':').next()).collect();
     places.sort_unstable();

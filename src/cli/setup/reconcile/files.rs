@@ -4,6 +4,7 @@ use std::fs::File;
 use std::io::{self, BufReader, Cursor, Read};
 use std::path::Path;
 
+use encoding_rs::Encoding;
 use flate2::read::MultiGzDecoder;
 use jiff::tz::TimeZone;
 
@@ -16,14 +17,30 @@ const START: u64 = 64 << 10;
 /// Of a file that is held in memory. A `detail` file as FreeRADIUS writes it is not.
 const MAX_BYTES: u64 = 2 << 30;
 
-/// `table` is for an SQLite file. `-` is standard input.
-pub fn read(path: &Path, table: &str, zone: &TimeZone, ledger: &mut Ledger) -> Result<(), Error> {
-    read_any(path, table, zone, ledger).map_err(|cause| Error::failed(format!("{} {cause}", path.display())))
+/// How the command line says that billing's files are to be read.
+#[derive(Clone, Copy)]
+pub struct FileOptions<'a> {
+    /// For an SQLite file.
+    pub table: &'a str,
+    pub encoding: Option<&'static Encoding>,
+    /// Of the times that name none.
+    pub zone: &'a TimeZone,
 }
 
-/// A `detail` file or CSV, in any encoding that shows itself. The error is to follow the file's name.
-pub fn read_text(bytes: Vec<u8>, zone: &TimeZone, ledger: &mut Ledger) -> Result<(), String> {
-    let text = text::decode(bytes, None).map_err(|error| error.to_string())?;
+/// `-` is standard input.
+pub fn read(path: &Path, options: FileOptions<'_>, ledger: &mut Ledger) -> Result<(), Error> {
+    read_any(path, options, ledger).map_err(|cause| Error::failed(format!("{} {cause}", path.display())))
+}
+
+/// A `detail` file or CSV. The error is to follow the file's name.
+pub fn read_text(
+    bytes: &[u8],
+    encoding: Option<&'static Encoding>,
+    zone: &TimeZone,
+    ledger: &mut Ledger,
+) -> Result<(), String> {
+    let text =
+        text::decode(bytes, encoding).map_err(|error| format!("{error}, or name its encoding with --encoding"))?;
     if text.trim().is_empty() {
         Err("is empty".into())
     } else if detail::is_detail(text.get(..text.floor_char_boundary(START as usize)).unwrap_or_default()) {
@@ -33,7 +50,8 @@ pub fn read_text(bytes: Vec<u8>, zone: &TimeZone, ledger: &mut Ledger) -> Result
     }
 }
 
-fn read_any(path: &Path, table: &str, zone: &TimeZone, ledger: &mut Ledger) -> Result<(), String> {
+fn read_any(path: &Path, options: FileOptions<'_>, ledger: &mut Ledger) -> Result<(), String> {
+    let FileOptions { table, encoding, zone } = options;
     let unreadable = |error: io::Error| TextError::Io(error).to_string();
     if path.is_dir() {
         return Err(TextError::Directory.to_string());
@@ -42,14 +60,14 @@ fn read_any(path: &Path, table: &str, zone: &TimeZone, ledger: &mut Ledger) -> R
     if bytes.starts_with(b"SQLite format 3\0") {
         return radacct::read_sqlite(path, table, zone, ledger).map_err(refused);
     }
-    if detail::is_detail(&String::from_utf8_lossy(&bytes)) {
+    if encoding.is_none() && detail::is_detail(&String::from_utf8_lossy(&bytes)) {
         return detail::read(BufReader::new(Cursor::new(bytes).chain(rest)), zone, ledger).map_err(refused);
     }
     rest.by_ref().take(MAX_BYTES).read_to_end(&mut bytes).map_err(unreadable)?;
     if bytes.len() as u64 > MAX_BYTES {
         return Err(TextError::TooLarge { max_bytes: MAX_BYTES }.to_string());
     }
-    read_text(bytes, zone, ledger)
+    read_text(&bytes, encoding, zone, ledger)
 }
 
 /// The content's start and its rest. Rotated files are often compressed.

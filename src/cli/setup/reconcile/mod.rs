@@ -25,6 +25,8 @@ use analytics::report::{Calendar, When};
 use clap::Args;
 use compare::{DAY, EDGE};
 pub use compare::{Terms, compare};
+use encoding_rs::Encoding;
+use files::FileOptions;
 #[cfg(any(test, fuzzing))]
 pub use files::read_text;
 use jiff::Timestamp;
@@ -55,6 +57,9 @@ pub struct Options {
     /// The table in a database
     #[arg(long, value_name = "NAME", default_value = "radacct", value_parser = table)]
     table: String,
+    /// The encoding of files without a byte-order mark, such as windows-1251 or utf-16le [default: UTF-8]
+    #[arg(long, value_name = "NAME", value_parser = text::parse_encoding)]
+    encoding: Option<&'static Encoding>,
     /// Take our side from these detail files of a shadow run, and not from the reports
     #[arg(long, value_name = "FILE", num_args = 1..)]
     shadow: Vec<PathBuf>,
@@ -78,6 +83,7 @@ pub struct Options {
 pub fn run(options: &Options, settings: &Path, client: &Client, out: &mut Output) -> Result<(), Error> {
     let calendar = client.report_location()?.calendar().map_err(Error::Failed)?;
     let zone = options.time_zone.as_ref().unwrap_or(&calendar.0);
+    let file_options = FileOptions { table: &options.table, encoding: options.encoding, zone };
     let now = values::stamp(Timestamp::now()).unwrap_or_default();
     let (from, to) = period(&options.range, now, &calendar)?;
     let day_before = |from: Stamp| Stamp(from.0.saturating_sub(DAY));
@@ -88,7 +94,9 @@ pub fn run(options: &Options, settings: &Path, client: &Client, out: &mut Output
         ours::read(client, from.map(day_before), to.map(|to| Stamp(to.0.saturating_add(DAY))), input, now)?
     } else {
         let mut ledger = Ledger::new(from.map(day_before).unwrap_or_default());
-        options.shadow.iter().try_for_each(|path| files::read(path, &options.table, zone, &mut ledger))?;
+        for path in &options.shadow {
+            files::read(path, FileOptions { encoding: None, ..file_options }, &mut ledger)?;
+        }
         ledger.into_sessions()
     };
     let none = || Error::failed("the gateway has no session to compare; `flowtally report sessions` shows what it has");
@@ -99,7 +107,7 @@ pub fn run(options: &Options, settings: &Path, client: &Client, out: &mut Output
     let terms = Terms { from, to: to.min(Stamp(now.0.saturating_add(2))), ..Terms::default() };
     let terms = Terms { tolerance: options.tolerance.clone(), nas: options.nas.clone(), ..terms };
 
-    let outcome = compare(&ours, &billing(options, zone, day_before(from))?, &terms);
+    let outcome = compare(&ours, &billing(options, file_options, day_before(from))?, &terms);
     show::outcome(&outcome, &calendar.0, out)?;
     match outcome.findings.len() {
         0 => Ok(()),
@@ -107,7 +115,7 @@ pub fn run(options: &Options, settings: &Path, client: &Client, out: &mut Output
     }
 }
 
-fn billing(options: &Options, zone: &TimeZone, since: Stamp) -> Result<Vec<Session>, Error> {
+fn billing(options: &Options, file_options: FileOptions<'_>, since: Stamp) -> Result<Vec<Session>, Error> {
     let mut ledger = Ledger::new(since);
     if let Some(path) = &options.url_file {
         let url = text::read(path, None, MAX_URL);
@@ -120,7 +128,7 @@ fn billing(options: &Options, zone: &TimeZone, since: Stamp) -> Result<Vec<Sessi
     for place in &options.billing {
         match place.to_str().filter(|text| text.contains("://")) {
             Some(url) => query(url, &options.table, &mut ledger)?,
-            None => files::read(place, &options.table, zone, &mut ledger)?,
+            None => files::read(place, file_options, &mut ledger)?,
         }
     }
     Ok(ledger.into_sessions())

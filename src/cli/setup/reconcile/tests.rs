@@ -13,7 +13,7 @@ const HEADER: &str = "acctsessionid,username,nasipaddress,acctstarttime,acctstop
 
 fn read(text: impl Into<Vec<u8>>) -> Result<Vec<Session>, String> {
     let mut ledger = Ledger::new(Stamp(0));
-    read_text(text.into(), &TimeZone::fixed(jiff::tz::offset(3)), &mut ledger).map(|()| ledger.into_sessions())
+    read_text(&text.into(), None, &TimeZone::fixed(jiff::tz::offset(3)), &mut ledger).map(|()| ledger.into_sessions())
 }
 
 /// A `detail` file from lines of `status id user second input output`.
@@ -157,7 +157,10 @@ fn an_export_gives_the_same_row_however_it_is_saved() {
         ),
     ] {
         assert_eq!(read(form.clone()).as_ref(), Ok(&expected), "{form}");
-        assert_eq!(read(form.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<u8>>()).as_ref(), Ok(&expected));
+        assert_eq!(
+            read(format!("\u{feff}{form}").encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<u8>>()).as_ref(),
+            Ok(&expected)
+        );
     }
 }
 
