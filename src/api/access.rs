@@ -18,7 +18,7 @@ use tokio::sync::watch;
 use super::Failure;
 
 #[derive(Clone, Debug, Default)]
-pub struct Admission {
+pub struct AccessControl {
     /// In lower case, beside the listener's own address.
     pub hosts: Vec<String>,
     /// Without it, anybody may read.
@@ -29,16 +29,16 @@ pub struct Admission {
 
 /// `local` is the address that the client has connected to.
 pub async fn guard(
-    State((admission, local)): State<(watch::Receiver<Arc<Admission>>, IpAddr)>,
+    State((access, local)): State<(watch::Receiver<Arc<AccessControl>>, IpAddr)>,
     request: Request,
     next: Next,
 ) -> Response {
-    let admission = admission.borrow().clone();
+    let access = access.borrow().clone();
     let changes = !request.method().is_safe();
     let verdict =
-        admission.knows_host(request.headers(), local.to_canonical()).and_then(|()| match request.uri().path() {
+        access.check_host(request.headers(), local.to_canonical()).and_then(|()| match request.uri().path() {
             "/healthz" if !changes => Ok(()),
-            _ => admission.allows(request.headers(), changes),
+            _ => access.allows(request.headers(), changes),
         });
     match verdict {
         Ok(()) => next.run(request).await,
@@ -50,8 +50,8 @@ pub async fn guard(
     }
 }
 
-impl Admission {
-    pub fn has_tokens_of(&self, other: &Self) -> bool {
+impl AccessControl {
+    pub fn has_same_tokens(&self, other: &Self) -> bool {
         let same = |own: &Option<SecretString>, other: &Option<SecretString>| {
             own.as_ref().map(ExposeSecret::expose_secret) == other.as_ref().map(ExposeSecret::expose_secret)
         };
@@ -59,7 +59,7 @@ impl Admission {
     }
 
     /// A page from elsewhere can point a name of its own at this address, and would then be of the same origin.
-    fn knows_host(&self, headers: &HeaderMap, local: IpAddr) -> Result<(), Failure> {
+    fn check_host(&self, headers: &HeaderMap, local: IpAddr) -> Result<(), Failure> {
         let authority = headers.get(HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
         let host = authority.as_ref().map(|own| own.host().to_lowercase()).unwrap_or_default();
         let is_own = host.trim_matches(['[', ']']).parse() == Ok(local) || host == "localhost" && local.is_loopback();

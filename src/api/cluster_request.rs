@@ -5,7 +5,7 @@ use storage::export::{Query, ReportsFile};
 
 /// Nodes of two releases exchange these, so new variants go at the end.
 #[derive(Debug, Serialize, Deserialize)]
-pub enum Ask {
+pub enum ClusterRequest {
     /// These four are answered in JSON.
     Status,
     Sessions(String),
@@ -20,7 +20,7 @@ pub enum Ask {
     },
 }
 
-impl Ask {
+impl ClusterRequest {
     pub fn pack(&self) -> Vec<u8> {
         postcard::to_stdvec(self).expect("a question encodes")
     }

@@ -10,58 +10,62 @@ use axum::extract::State;
 use bytes::Bytes;
 use engine::query::Query;
 use storage::export::ReportsFile;
-use storage::store::Mailbox;
+use storage::store::{Mailbox, StoreError};
 use tempfile::NamedTempFile;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinHandle;
 use types::parse_prefix;
 
 use super::extract::Gateway;
-use super::{Ask, Control, Failure, search};
+use super::{ClusterRequest, Control, Failure, search};
 
 /// Of a copy, in one answer.
-const PIECE: u64 = 8 << 20;
+const PIECE_BYTES: u64 = 8 << 20;
 const COPY_LIFE: Duration = Duration::from_secs(120);
 const RETRY: Duration = Duration::from_secs(1);
 
+struct Call {
+    request: Vec<u8>,
+    reply: oneshot::Sender<Result<Vec<u8>, String>>,
+}
+
 enum Copy {
-    Making(JoinHandle<Result<NamedTempFile, Fault>>),
-    Made(NamedTempFile),
+    Running(JoinHandle<Result<NamedTempFile, Fault>>),
+    Finished(NamedTempFile),
 }
 
 type Copies = HashMap<u64, (Copy, Instant)>;
 
 /// For the command line of the same release, which has no way of its own to the database.
-pub async fn pass_on(State(control): Gateway, question: Bytes) -> Result<Vec<u8>, Failure> {
-    let answers = control.with_registry(move |group| Mailbox::new(group).ask(&question, true)).await?;
+pub async fn forward(State(control): Gateway, question: Bytes) -> Result<Vec<u8>, Failure> {
+    let answers = control.with_registry(move |cluster| Mailbox::new(cluster).ask(&question, true)).await?;
     postcard::to_stdvec(&answers.into_iter().map(|(_, answer)| answer).collect::<Vec<Vec<u8>>>())
         .map_err(Failure::unavailable)
 }
 
-/// Answers the group's letters, one at a time, until it is dropped.
-pub async fn answer_letters(control: Arc<Control>) {
-    let Some(group) = control.node.as_ref().map(|node| node.group.clone()) else { return };
-    let (questions, mut asked) = mpsc::channel::<(Vec<u8>, oneshot::Sender<Result<Vec<u8>, String>>)>(1);
-    let postman = std::thread::Builder::new().name("letters".into()).spawn(move || {
-        let mut mailbox = Mailbox::new(&group);
-        while !questions.is_closed() {
-            let round = mailbox.take().and_then(|letter| {
-                let (Some(mut letter), (done, answer)) = (letter, oneshot::channel()) else { return Ok(()) };
-                let _ = questions.blocking_send((std::mem::take(&mut letter.question), done));
-                mailbox.answer(
-                    letter,
-                    answer.blocking_recv().unwrap_or_else(|_| Err("its active node is changing; try again".into())),
-                )
-            });
-            round.unwrap_or_else(|_| std::thread::sleep(RETRY));
+/// Answers the other nodes' requests, one at a time, until it is dropped.
+pub async fn serve_cluster_rpc(control: Arc<Control>) {
+    let Some(cluster) = control.node.as_ref().map(|node| node.cluster.clone()) else { return };
+    let (sender, mut calls) = mpsc::channel(1);
+    let poller = std::thread::Builder::new().name("cluster-rpc".into()).spawn(move || {
+        let mut mailbox = Mailbox::new(&cluster);
+        while !sender.is_closed() {
+            if relay_one_call(&mut mailbox, &sender).is_err() {
+                std::thread::sleep(RETRY);
+            }
         }
     });
-    // The turns of this node's own clients may all be waiting for these very answers.
-    let (control, mut copies) = (Control { readers: Default::default(), ..Control::clone(&control) }, Copies::new());
-    while postman.is_ok() {
-        match tokio::time::timeout(COPY_LIFE, asked.recv()).await {
-            Ok(Some((question, done))) => {
-                _ = done.send(answer(&control, &question, &mut copies).await.map_err(|failure| failure.to_string()))
+    if poller.is_err() {
+        return;
+    }
+    // This node's own clients may hold every permit while they wait for these very answers.
+    let control = Control { readers: Default::default(), ..Control::clone(&control) };
+    let mut copies = Copies::new();
+    loop {
+        match tokio::time::timeout(COPY_LIFE, calls.recv()).await {
+            Ok(Some(Call { request, reply })) => {
+                let answer = answer(&control, &request, &mut copies).await;
+                let _ = reply.send(answer.map_err(|failure| failure.to_string()));
             }
             Ok(None) => return,
             Err(_) => {}
@@ -70,21 +74,30 @@ pub async fn answer_letters(control: Arc<Control>) {
     }
 }
 
+/// Takes a request from the database, if there is one, and writes its answer there.
+fn relay_one_call(mailbox: &mut Mailbox, calls: &mpsc::Sender<Call>) -> Result<(), StoreError> {
+    let Some(mut message) = mailbox.take()? else { return Ok(()) };
+    let (reply, answer) = oneshot::channel();
+    let _ = calls.blocking_send(Call { request: std::mem::take(&mut message.question), reply });
+    let answer = answer.blocking_recv().unwrap_or_else(|_| Err("its active node is changing; try again".into()));
+    mailbox.answer(message, answer)
+}
+
 async fn answer(control: &Control, question: &[u8], copies: &mut Copies) -> Result<Vec<u8>, Failure> {
     let unknown = |_| Failure::invalid("it runs an older flowtally, which does not know the question");
     let json = match postcard::from_bytes(question).map_err(unknown)? {
-        Ask::Status => serde_json::to_vec(&control.query(Query::Status).await?),
-        Ask::Sessions(key) => serde_json::to_vec(&search::by_key(control, &key).await?),
-        Ask::Search(text) => serde_json::to_vec(&search::by_text(control, &text).await?),
-        Ask::Holder(address) => {
+        ClusterRequest::Status => serde_json::to_vec(&control.query(Query::Status).await?),
+        ClusterRequest::Sessions(key) => serde_json::to_vec(&search::by_key(control, &key).await?),
+        ClusterRequest::Search(text) => serde_json::to_vec(&search::by_text(control, &text).await?),
+        ClusterRequest::Holder(address) => {
             serde_json::to_vec(&search::holder(control, parse_prefix(&address).map_err(Failure::invalid)?).await?)
         }
-        Ask::Reports(query) => {
-            control.freshen().await;
-            return control.read(move |reader, calendar, now| query.answer(reader, calendar, now)).await;
+        ClusterRequest::Reports(query) => {
+            control.refresh_reports().await;
+            return control.read_reports(move |reader, calendar, now| query.answer(reader, calendar, now)).await;
         }
-        Ask::Copy { id, file, offset } => {
-            let piece = piece(control, copies, (id, file, offset)).await.map_err(Failure::unavailable)?;
+        ClusterRequest::Copy { id, file, offset } => {
+            let piece = piece(control, copies, id, file, offset).await.map_err(Failure::unavailable)?;
             return postcard::to_stdvec(&piece).map_err(Failure::unavailable);
         }
     };
@@ -94,25 +107,29 @@ async fn answer(control: &Control, question: &[u8], copies: &mut Copies) -> Resu
 async fn piece(
     control: &Control,
     copies: &mut Copies,
-    (id, file, offset): (u64, ReportsFile, u64),
+    id: u64,
+    file: ReportsFile,
+    offset: u64,
 ) -> Result<Option<Vec<u8>>, Fault> {
     let location = control.reports.location();
     let mut made = match copies.remove(&id).map(|(copy, _)| copy) {
-        Some(Copy::Made(made)) => made,
-        Some(Copy::Making(making)) if making.is_finished() => {
+        Some(Copy::Finished(made)) => made,
+        Some(Copy::Running(making)) if making.is_finished() => {
             making.await.map_err(|error| Fault(error.to_string()))??
         }
         None if offset > 0 => return Err(Fault("the copy is gone".into())),
         making => {
             let making =
-                making.unwrap_or_else(|| Copy::Making(tokio::task::spawn_blocking(move || file.copy(&location))));
+                making.unwrap_or_else(|| Copy::Running(tokio::task::spawn_blocking(move || file.copy(&location))));
             copies.insert(id, (making, Instant::now()));
             return Ok(None);
         }
     };
     let mut piece = Vec::new();
     made.seek(SeekFrom::Start(offset))?;
-    made.by_ref().take(PIECE).read_to_end(&mut piece)?;
-    copies.extend((!piece.is_empty()).then(|| (id, (Copy::Made(made), Instant::now()))));
+    made.by_ref().take(PIECE_BYTES).read_to_end(&mut piece)?;
+    if !piece.is_empty() {
+        copies.insert(id, (Copy::Finished(made), Instant::now()));
+    }
     Ok(Some(piece))
 }

@@ -1,7 +1,7 @@
 //! What the routes have of the running gateway.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use analytics::report::{Calendar, Fault};
 use axum::http::StatusCode;
@@ -13,22 +13,23 @@ use radius::Dictionary;
 use serde::de::DeserializeOwned;
 use storage::export::{Groups, Reader, Reports, ReportsView};
 use storage::store::{Group, GroupView, Mailbox, Place, Registry, StoreError};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot, watch};
+use tokio::sync::{Semaphore, mpsc, oneshot, watch};
 use types::Stamp;
 
-use super::{Admission, Ask, Failure, Listeners, NodeStatus, Reloaded, Status, StoreHealth};
+use super::{
+    AccessControl, ClusterRequest, Failure, Listeners, NodeStatus, Reloaded, ReportReaders, Status, StoreHealth,
+};
 use crate::net::{Ingest, RdrIntake, UdpReceiver, unix_stamp};
 
 /// How long a command waits for its commit.
 const COMMIT_WAIT: Duration = Duration::from_secs(20);
-const FRESH: Duration = Duration::from_secs(2);
-const MAX_READERS: usize = 2;
-const READER_WAIT: Duration = Duration::from_secs(20);
+/// The least time between two refreshes of the reports, and the longest wait for one.
+const REFRESH_INTERVAL: Duration = Duration::from_secs(2);
 
 #[derive(Clone)]
 pub struct Control {
-    pub requests: mpsc::Sender<Request>,
-    pub orders: mpsc::Sender<Order>,
+    pub engine: mpsc::Sender<Request>,
+    pub daemon: mpsc::Sender<DaemonRequest>,
     pub ingest: Arc<Ingest>,
     pub rdr: Arc<RdrIntake>,
     pub reports: Reports,
@@ -37,45 +38,24 @@ pub struct Control {
     pub listeners: Listeners,
     pub store: Arc<Mutex<StoreHealth>>,
     pub place: Place,
-    /// `None` for a gateway that is in no group.
+    /// `None` for a gateway that is in no cluster.
     pub node: Option<Node>,
     pub dictionary: watch::Receiver<Arc<Dictionary>>,
-    pub admission: watch::Receiver<Arc<Admission>>,
+    pub access: watch::Receiver<Arc<AccessControl>>,
     /// Why the settings or the list were refused when last read.
-    pub refused: watch::Receiver<Option<String>>,
+    pub settings_error: watch::Receiver<Option<String>>,
     pub started: Timestamp,
     /// Shown on every page of the dashboard.
     pub notice: Option<&'static str>,
     /// Clients over TCP have one query with the engine at a time, so that no number of them slows it.
-    pub turnstile: Option<Arc<Semaphore>>,
-    /// Whether this client's questions are for every group.
-    pub all_groups: bool,
-    pub readers: Readers,
-}
-
-/// The turns at reading the reports.
-#[derive(Clone)]
-pub struct Readers {
-    turns: Arc<Semaphore>,
-    /// When the sessions were last read for one.
-    freshened: Arc<Mutex<Option<Instant>>>,
-}
-
-impl Default for Readers {
-    fn default() -> Self {
-        Self { turns: Arc::new(Semaphore::new(MAX_READERS)), freshened: Arc::default() }
-    }
-}
-
-impl Readers {
-    pub(super) async fn turn(&self) -> Result<OwnedSemaphorePermit, Failure> {
-        let turn = tokio::time::timeout(READER_WAIT, self.turns.clone().acquire_owned()).await;
-        turn.ok().and_then(Result::ok).ok_or_else(|| Failure::unavailable("too many reports are being read; try again"))
-    }
+    pub concurrency_limit: Option<Arc<Semaphore>>,
+    /// Whether this client's questions are for every cluster.
+    pub all_clusters: bool,
+    pub readers: ReportReaders,
 }
 
 /// What only the daemon can do.
-pub enum Order {
+pub enum DaemonRequest {
     Reload {
         force: bool,
         done: oneshot::Sender<Result<Reloaded, Failure>>,
@@ -89,15 +69,15 @@ pub enum Order {
 
 #[derive(Clone)]
 pub struct Node {
-    pub group: Group,
+    pub cluster: Group,
     pub is_active: bool,
     pub status: Arc<dyn Fn() -> NodeStatus + Send + Sync>,
 }
 
 impl Control {
     pub async fn query<T: Send + 'static>(&self, query: impl FnOnce(Reply<T>) -> Query) -> Result<T, Failure> {
-        let _turn = match &self.turnstile {
-            Some(turnstile) => turnstile.acquire().await.ok(),
+        let _permit = match &self.concurrency_limit {
+            Some(concurrency_limit) => concurrency_limit.acquire().await.ok(),
             None => None,
         };
         let (reply, answer) = reply_channel();
@@ -132,19 +112,27 @@ impl Control {
     }
 
     pub async fn send(&self, request: Request) -> Result<(), Failure> {
-        self.requests.send(request).await.map_err(|_| Failure::shutting_down())
+        self.engine.send(request).await.map_err(|_| Failure::shutting_down())
     }
 
     /// Waits for nothing. Returns whether the engine's queue had room for it.
     pub fn try_send(&self, command: Command) -> bool {
-        self.requests.try_send(Request::Command(command)).is_ok()
+        self.engine.try_send(Request::Command(command)).is_ok()
+    }
+
+    /// Returns once the engine has finished its work over many sessions, or cannot because the store is failing.
+    pub async fn wait_until_idle(&self) -> Result<(), Failure> {
+        while self.query(Query::IsBusy).await? && self.store_health().error.is_none() {
+            tokio::time::sleep(Duration::from_millis(5)).await;
+        }
+        Ok(())
     }
 
     pub async fn status(&self) -> Result<Status, Failure> {
         let (mut flows, udp) = (self.ingest.counts(), self.receivers.iter().map(|receiver| receiver.view()));
         let listeners = Listeners { flows: udp.collect(), ..self.listeners.clone() };
         flows.kernel_drops = listeners.flows.iter().map(|listener| listener.kernel_drops).sum();
-        let refused = self.refused.borrow().clone();
+        let refused = self.settings_error.borrow().clone();
         let engine = self.query(Query::Status).await?;
 
         Ok(Status {
@@ -176,44 +164,37 @@ impl Control {
     /// includes the sessions that go on if they are few, and the records of cycles that have ended.
     pub async fn catch_up(&self, cycles: bool, wait: Duration) -> Result<bool, Failure> {
         let is_committed = self.change(|reply| Command::FlushReports { sessions: cycles, reply }).await.is_ok();
-        // A standby's own log is empty, and it reads on until it finds no more of the group's.
+        // A standby's own log is empty, and it reads on until it finds no more of the cluster's.
         let row = if self.is_standby() { u64::MAX } else { self.query(Query::EventLog).await?.next };
         Ok(is_committed && self.reports.catch_up(row, cycles, wait).await)
     }
 
     /// Catches up for somebody who only reads, and who must not be able to keep the store busy.
-    pub async fn freshen(&self) {
-        let is_due = {
-            let mut last = self.readers.freshened.lock();
-            last.is_none_or(|last| last.elapsed() >= FRESH).then(|| *last = Some(Instant::now())).is_some()
-        };
-        if is_due {
-            let _ = tokio::time::timeout(FRESH, self.catch_up(true, FRESH)).await;
+    pub async fn refresh_reports(&self) {
+        if self.readers.begin_refresh(REFRESH_INTERVAL) {
+            let _ = tokio::time::timeout(REFRESH_INTERVAL, self.catch_up(true, REFRESH_INTERVAL)).await;
         }
     }
 
     /// Reads the reports on a thread that yields to all others. `read` is given the calendar and the time.
-    pub async fn read<T: Send + 'static>(
+    pub async fn read_reports<T: Send + 'static>(
         &self,
         read: impl FnOnce(&mut Reader, &Calendar, Stamp) -> Result<T, Fault> + Send + 'static,
     ) -> Result<T, Failure> {
-        let (turn, location, (done, result)) =
-            (self.readers.turn().await?, self.reports.location(), oneshot::channel());
-        let group = self.node.as_ref().filter(|_| self.all_groups).map(|node| node.group.clone());
+        let permit = self.readers.permit().await?;
+        let location = self.reports.location();
+        let cluster = self.node.as_ref().filter(|_| self.all_clusters).map(|node| node.cluster.clone());
+        let open_and_read = move || {
+            let mut reader = Reader::open(&location).map_err(Failure::unavailable)?;
+            let calendar = location.calendar().map_err(Failure::unavailable)?;
+            reader.groups = cluster.map(query_all_clusters);
+            read(&mut reader, &calendar, unix_stamp()).map_err(Failure::invalid)
+        };
+        let (done, result) = oneshot::channel();
         let work = move || {
             let _ = rustix::process::nice(19);
-            let opened = Reader::open(&location).and_then(|reader| Ok((reader, location.calendar().map_err(Fault)?)));
-            let opened = opened.map_err(Failure::unavailable);
-            let _ = done.send(opened.and_then(|(mut reader, calendar)| {
-                reader.groups = group.map(|group| -> Groups {
-                    Box::new(move |query| match Mailbox::new(&group).ask(&Ask::Reports(query).pack(), true) {
-                        Ok(answers) => Ok(answers.into_iter().map(|(_, answer)| answer).collect()),
-                        Err(error) => Err(Fault(error.to_string())),
-                    })
-                });
-                read(&mut reader, &calendar, unix_stamp()).map_err(Failure::invalid)
-            }));
-            drop(turn);
+            let _ = done.send(open_and_read());
+            drop(permit);
         };
         std::thread::Builder::new().name("reader".into()).spawn(work).map_err(Failure::unavailable)?;
         result.await.map_err(Failure::unavailable)?
@@ -229,21 +210,18 @@ impl Control {
         self.node.as_ref().is_some_and(|node| !node.is_active)
     }
 
-    pub(super) fn in_group(&self) -> Result<&Node, Failure> {
+    pub(super) fn cluster_node(&self) -> Result<&Node, Failure> {
         let alone = || Failure::new(StatusCode::NOT_FOUND, "this gateway is in no group; store.url puts it in one");
         self.node.as_ref().ok_or_else(alone)
     }
 
-    pub(super) async fn groups(&self) -> Result<Vec<GroupView>, Failure> {
-        self.with_registry(|group| Registry::new(group).groups()).await
+    pub(super) async fn clusters(&self) -> Result<Vec<GroupView>, Failure> {
+        self.with_registry(|cluster| Registry::new(cluster).groups()).await
     }
 
-    pub(super) fn be_active(&self) -> Result<(), Failure> {
-        let Some(NodeStatus { node, active, .. }) =
-            self.node.as_ref().filter(|node| !node.is_active).map(|node| (node.status)())
-        else {
-            return Ok(());
-        };
+    pub(super) fn require_active(&self) -> Result<(), Failure> {
+        let Some(standby) = self.node.as_ref().filter(|node| !node.is_active) else { return Ok(()) };
+        let NodeStatus { node, active, .. } = (standby.status)();
         Err(match active.filter(|active| *active != node) {
             Some(active) => Failure::conflict(format!("the node {node} is a standby; ask the active node, {active}")),
             None => Failure::unavailable(format!(
@@ -256,21 +234,33 @@ impl Control {
         &self,
         work: impl FnOnce(&Group) -> Result<T, StoreError> + Send + 'static,
     ) -> Result<T, Failure> {
-        let (group, _turn) = (self.in_group()?.group.clone(), self.readers.turn().await?);
-        let done = tokio::task::spawn_blocking(move || match work(&group) {
+        let (cluster, _permit) = (self.cluster_node()?.cluster.clone(), self.readers.permit().await?);
+        let done = tokio::task::spawn_blocking(move || match work(&cluster) {
             Err(error @ StoreError::Unanswered { .. }) => Err(Failure::unavailable(error)),
-            result => result.map_err(group.about()).map_err(Failure::unavailable),
+            result => result.map_err(cluster.about()).map_err(Failure::unavailable),
         });
         done.await.map_err(Failure::unavailable)?
     }
 
-    /// Each answer in JSON with its group: of all groups if this client has asked for that, and else of its own.
-    pub(super) async fn ask_groups<T: DeserializeOwned>(&self, ask: Ask) -> Result<Vec<(String, T)>, Failure> {
-        let all = self.all_groups;
-        let answers = self.with_registry(move |group| Mailbox::new(group).ask(&ask.pack(), all)).await?;
+    /// Each answer in JSON with its cluster's name: of all clusters if this client has asked for that, and else of its own.
+    pub(super) async fn ask_clusters<T: DeserializeOwned>(
+        &self,
+        request: ClusterRequest,
+    ) -> Result<Vec<(String, T)>, Failure> {
+        let all = self.all_clusters;
+        let answers = self.with_registry(move |cluster| Mailbox::new(cluster).ask(&request.pack(), all)).await?;
         let parse = |(group, answer): (String, Vec<u8>)| serde_json::from_slice(&answer).map(|answer| (group, answer));
         answers.into_iter().map(parse).collect::<Result<_, _>>().map_err(Failure::unavailable)
     }
+}
+
+fn query_all_clusters(cluster: Group) -> Groups {
+    Box::new(move |query| {
+        let answers = Mailbox::new(&cluster)
+            .ask(&ClusterRequest::Reports(query).pack(), true)
+            .map_err(|error| Fault(error.to_string()))?;
+        Ok(answers.into_iter().map(|(_, answer)| answer).collect())
+    })
 }
 
 pub fn reply_channel<T: Send + 'static>() -> (Reply<T>, oneshot::Receiver<T>) {

@@ -13,7 +13,7 @@ use types::plural;
 use super::extract::Gateway;
 use super::{Control, Failure, Status};
 
-const PATIENCE: Duration = Duration::from_secs(5);
+const ENGINE_TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "snake_case")]
@@ -42,7 +42,7 @@ pub struct Health {
 }
 
 pub async fn check(State(control): Gateway) -> (StatusCode, Json<Health>) {
-    let health = match tokio::time::timeout(PATIENCE, look(&control)).await {
+    let health = match tokio::time::timeout(ENGINE_TIMEOUT, snapshot(&control)).await {
         Ok(Ok((status, sources))) => {
             let problems = problems(&status, &sources);
             let mut codes: Vec<&str> = problems.iter().map(|problem| problem.code).collect();
@@ -54,7 +54,7 @@ pub async fn check(State(control): Gateway) -> (StatusCode, Json<Health>) {
     (if health.status == Condition::Failing { StatusCode::SERVICE_UNAVAILABLE } else { StatusCode::OK }, Json(health))
 }
 
-pub async fn look(control: &Control) -> Result<(Status, Vec<SourceView>), Failure> {
+pub async fn snapshot(control: &Control) -> Result<(Status, Vec<SourceView>), Failure> {
     let sources = if control.is_standby() { Vec::new() } else { control.query(Query::ListSources).await? };
     Ok((control.status().await?, sources))
 }
@@ -85,8 +85,12 @@ pub fn problems(Status { store, engine, reports, cluster, .. }: &Status, sources
             "The books do not add up. This is a fault in flowtally; please report it.".into(),
         );
     }
-    if let Some(hindrance) = cluster.as_ref().and_then(|node| node.hindrance.as_ref()) {
-        add(Degraded, "standby_not_ready", format!("This standby could not take over without loss: {hindrance}."));
+    if let Some(not_ready_reason) = cluster.as_ref().and_then(|node| node.not_ready_reason.as_ref()) {
+        add(
+            Degraded,
+            "standby_not_ready",
+            format!("This standby could not take over without loss: {not_ready_reason}."),
+        );
     }
     for server in engine.servers.iter().filter(|server| server.is_dead()) {
         add(Degraded, "server_dead", format!("The billing server {} does not answer.", server.address));

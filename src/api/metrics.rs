@@ -31,7 +31,7 @@ struct Family {
 }
 
 pub async fn scrape(State(control): Gateway) -> Result<Response, Failure> {
-    let (status, sources) = health::look(&control).await?;
+    let (status, sources) = health::snapshot(&control).await?;
     let sources: Vec<_> =
         sources.into_iter().map(|source| (control.ingest.source_counts(&source.name), source)).collect();
     let (mut figures, mut registry, mut text) = (Figures::default(), Registry::default(), String::new());

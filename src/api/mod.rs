@@ -12,6 +12,7 @@ mod health;
 mod listing;
 mod metrics;
 mod openapi;
+mod report_readers;
 mod routes;
 mod search;
 mod server;
@@ -19,12 +20,13 @@ mod traffic;
 mod views;
 mod web;
 
-pub use access::Admission;
-pub use cluster_request::Ask;
-pub use cluster_rpc::answer_letters;
-pub use control::{Control, Node, Order, Readers, reply_channel};
+pub use access::AccessControl;
+pub use cluster_request::ClusterRequest;
+pub use cluster_rpc::serve_cluster_rpc;
+pub use control::{Control, DaemonRequest, Node, reply_channel};
 pub use extract::MAX_BODY;
 pub use failure::{Failure, FailureBody};
+pub use report_readers::ReportReaders;
 pub use server::{ControlSocket, HttpListener};
 pub use traffic::{TrafficOptions, TrafficReport};
 pub use views::{

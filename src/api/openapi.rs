@@ -14,7 +14,7 @@ use super::{Control, FailureBody};
 type Shared = Arc<Control>;
 
 #[derive(Default)]
-pub struct Catalogue {
+pub struct DocumentedRouter {
     router: Router<Shared>,
     paths: Map<String, Value>,
     schemas: Map<String, Value>,
@@ -26,7 +26,7 @@ pub struct Entry<'a> {
     schemas: &'a mut Map<String, Value>,
 }
 
-impl Catalogue {
+impl DocumentedRouter {
     pub fn get<T: 'static>(&mut self, path: &str, summary: &str, handler: impl Handler<T, Shared>) -> Entry<'_> {
         self.add(path, "get", summary, get(handler))
     }

@@ -3,23 +3,23 @@
 use engine::query::{AddressView, Query};
 use engine::session::{Key, SessionView};
 
-use super::{Ask, Control, Failure, Holder};
+use super::{ClusterRequest, Control, Failure, Holder};
 
 pub const MAX_FOUND: usize = 100;
 
 /// Empty if the key names none.
 pub async fn by_key(control: &Control, text: &str) -> Result<Vec<SessionView>, Failure> {
     let key: Key = text.parse().map_err(Failure::invalid)?;
-    if control.all_groups || control.is_standby() {
-        return elsewhere(control, Ask::Sessions(text.into())).await;
+    if control.all_clusters || control.is_standby() {
+        return elsewhere(control, ClusterRequest::Sessions(text.into())).await;
     }
     show(control, key).await
 }
 
 /// Exact matches come first, and then the users who have `typed` in their name.
 pub async fn by_text(control: &Control, typed: &str) -> Result<Vec<SessionView>, Failure> {
-    if control.all_groups || control.is_standby() {
-        return elsewhere(control, Ask::Search(typed.into())).await;
+    if control.all_clusters || control.is_standby() {
+        return elsewhere(control, ClusterRequest::Search(typed.into())).await;
     }
     let mut found = Vec::new();
     for text in [typed.into(), format!("user={typed}"), format!("session={typed}")] {
@@ -61,8 +61,8 @@ async fn show(control: &Control, key: Key) -> Result<Vec<SessionView>, Failure> 
     Ok(control.query(|reply| Query::ShowSessions { key, reply }).await?.unwrap_or_default())
 }
 
-async fn elsewhere(control: &Control, ask: Ask) -> Result<Vec<SessionView>, Failure> {
-    let answers = control.ask_groups::<Vec<SessionView>>(ask).await?.into_iter();
+async fn elsewhere(control: &Control, ask: ClusterRequest) -> Result<Vec<SessionView>, Failure> {
+    let answers = control.ask_clusters::<Vec<SessionView>>(ask).await?.into_iter();
     let named = answers
         .flat_map(|(group, found)| found.into_iter().map(move |own| SessionView { group: Some(group.clone()), ..own }));
     Ok(named.collect())

@@ -38,7 +38,7 @@ const MAX_HEADER: usize = 64 << 10;
 /// A node gets another engine with each change of role, and each connection the routes to the present one.
 struct Routers {
     controls: watch::Receiver<Arc<Control>>,
-    turnstile: Option<Arc<Semaphore>>,
+    concurrency_limit: Option<Arc<Semaphore>>,
     last: Mutex<Option<(Arc<Control>, Router)>>,
 }
 
@@ -97,7 +97,7 @@ impl HttpListener {
         let accept = || async {
             let (stream, _) = self.0.accept().await?;
             let (control, router) = routers.present();
-            let guard = from_fn_with_state((control.admission.clone(), stream.local_addr()?.ip()), access::guard);
+            let guard = from_fn_with_state((control.access.clone(), stream.local_addr()?.ip()), access::guard);
             Ok((stream, Router::new().fallback_service(router).layer(guard)))
         };
         serve("the HTTP listener", (MAX_TCP_CONNECTIONS, TCP_LIFETIME), accept).await
@@ -105,15 +105,19 @@ impl HttpListener {
 }
 
 impl Routers {
-    fn new(controls: watch::Receiver<Arc<Control>>, turnstile: Option<Arc<Semaphore>>) -> Self {
-        Self { controls, turnstile, last: Mutex::default() }
+    fn new(controls: watch::Receiver<Arc<Control>>, concurrency_limit: Option<Arc<Semaphore>>) -> Self {
+        Self { controls, concurrency_limit, last: Mutex::default() }
     }
 
     fn present(&self) -> (Arc<Control>, Router) {
         let (control, mut last) = (self.controls.borrow().clone(), self.last.lock());
         last.take_if(|(own, _)| !Arc::ptr_eq(own, &control));
-        let router =
-            || routes::router(Arc::new(Control { turnstile: self.turnstile.clone(), ..Control::clone(&control) }));
+        let router = || {
+            routes::router(Arc::new(Control {
+                concurrency_limit: self.concurrency_limit.clone(),
+                ..Control::clone(&control)
+            }))
+        };
         last.get_or_insert_with(|| (control.clone(), router())).clone()
     }
 }
@@ -131,10 +135,10 @@ async fn serve<S: AsyncRead + AsyncWrite + Unpin + Send + 'static, F: Future<Out
         while served.try_join_next().or_else(|| refused.try_join_next()).is_some() {}
         match accepted {
             Ok((stream, router)) if served.len() < most => {
-                _ = served.spawn(timeout(lifetime, converse(stream, router, true)))
+                _ = served.spawn(timeout(lifetime, serve_connection(stream, router, true)))
             }
             Ok((stream, _)) if refused.len() < MAX_REFUSALS => {
-                _ = refused.spawn(timeout(HEADER_WAIT, converse(stream, refusal.clone(), false)))
+                _ = refused.spawn(timeout(HEADER_WAIT, serve_connection(stream, refusal.clone(), false)))
             }
             Ok(_) => warn!("{what} has too many clients"),
             Err(error) => {
@@ -145,7 +149,7 @@ async fn serve<S: AsyncRead + AsyncWrite + Unpin + Send + 'static, F: Future<Out
     }
 }
 
-async fn converse(stream: impl AsyncRead + AsyncWrite + Unpin, router: Router, keep_alive: bool) {
+async fn serve_connection(stream: impl AsyncRead + AsyncWrite + Unpin, router: Router, keep_alive: bool) {
     let mut http = http1::Builder::new();
     http.timer(TokioTimer::new()).header_read_timeout(HEADER_WAIT).keep_alive(keep_alive).half_close(true);
     let _ =

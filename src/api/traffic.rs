@@ -65,8 +65,8 @@ pub struct TrafficRow {
 
 pub async fn report(State(control): Gateway, options: Options<TrafficOptions>) -> Answer<TrafficReport> {
     let Query(options) = options?;
-    control.freshen().await;
-    let report = control.read(move |reader, calendar, now| {
+    control.refresh_reports().await;
+    let report = control.read_reports(move |reader, calendar, now| {
         TrafficReport::new(&options.question(calendar, now)?, |question| reader.traffic(question, calendar, now))
     });
     report.await.map(Json)

@@ -25,7 +25,7 @@ pub struct Status<E = EngineStatus> {
     pub rdr: RdrCounts,
     pub store: StoreHealth,
     pub reports: ReportsView,
-    /// In a group. A standby's sessions, outbox and books are empty: the active node has them.
+    /// In a cluster. A standby's sessions, outbox and books are empty: the active node has them.
     pub cluster: Option<NodeStatus>,
     #[serde(flatten)]
     pub engine: E,
@@ -125,10 +125,11 @@ pub struct NodeStatus {
     /// Other nodes that could take over.
     pub standbys_ready: usize,
     /// Why this standby could not.
-    pub hindrance: Option<String>,
-    /// While it is set, the database is away.
+    #[serde(rename = "hindrance")]
+    pub not_ready_reason: Option<String>,
+    /// While it is set, the database is unreachable.
     pub error: Option<String>,
-    /// What this node has heard and no commit holds.
+    /// What this node has received and no commit holds.
     pub kept_datagrams: usize,
     pub kept_bytes: usize,
     pub dropped_datagrams: u64,
@@ -138,7 +139,7 @@ pub struct NodeStatus {
 pub struct ClusterView {
     #[serde(flatten)]
     pub own: NodeStatus,
-    /// Empty while the database is away.
+    /// Empty while the database is unreachable.
     pub groups: Vec<GroupView>,
 }
 

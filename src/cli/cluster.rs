@@ -51,7 +51,7 @@ pub fn fields(own: &NodeStatus) -> [(&'static str, String); 3] {
         (Some(active), _) => format!("the active node is {active}"),
         (None, _) => "no node is active".into(),
     };
-    let hindrance = own.hindrance.as_ref().map(|hindrance| format!("; NOT READY: {hindrance}")).unwrap_or_default();
+    let not_ready = own.not_ready_reason.as_ref().map(|reason| format!("; NOT READY: {reason}")).unwrap_or_default();
     let dropped = Some(counts([(own.dropped_datagrams, "dropped")]))
         .filter(|text| !text.is_empty())
         .map(|text| format!(", {text}"));
@@ -59,7 +59,7 @@ pub fn fields(own: &NodeStatus) -> [(&'static str, String); 3] {
         (
             "Node",
             format!(
-                "{} of the group {}, {} in epoch {}; {others}{hindrance}",
+                "{} of the group {}, {} in epoch {}; {others}{not_ready}",
                 own.node, own.group, own.role, own.epoch
             ),
         ),
@@ -87,7 +87,7 @@ fn list(groups: Vec<GroupView>, out: &mut Output) -> Result<(), Error> {
         let nodes = group.nodes.iter().map(|node| {
             let state = match (node.role.as_str(), &node.hindrance) {
                 ("gone", _) => format!("last seen {} ago", show_duration(Duration::from_secs(node.silent_ms / 1000))),
-                (_, Some(hindrance)) => format!("not ready: {hindrance}"),
+                (_, Some(reason)) => format!("not ready: {reason}"),
                 ("active", None) => format!("epoch {}", group.epoch),
                 (_, None) => "ready".into(),
             };

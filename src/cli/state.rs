@@ -35,7 +35,7 @@ pub fn run(command: StateCommand, settings: Option<&Path>, out: &mut Output) -> 
             let config = Config::load(settings.unwrap_or(Path::new(DEFAULT_PATH)))?;
             let (directory, no_url) =
                 (&config.fixed.places.state_dir, "name the database in store.url, whichever way the state goes");
-            let group = config.fixed.group.as_ref().ok_or_else(|| Error::failed(no_url))?;
+            let group = config.fixed.cluster.as_ref().ok_or_else(|| Error::failed(no_url))?;
             if to == Backend::Postgres {
                 let (audit, aside) = migrate::to_database(directory, group, &config.claims(), now)?;
                 show(&audit, &format!("Moved the state to {group}, and its old files to {}", aside.display()), out)

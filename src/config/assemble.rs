@@ -51,7 +51,7 @@ pub fn assemble(document: &Document<'_>) -> Result<Config, ConfigError> {
         routes,
         reports: Arc::new(reports),
         links: Arc::new(links),
-        admission: Arc::new(assembler.admission()?),
+        access: Arc::new(assembler.access()?),
         fixed,
         shutdown_wait: file.gateway.shutdown_wait.0,
         max_exporters: file.limits.exporters.0 as usize,
@@ -193,7 +193,7 @@ impl Assembler<'_> {
         )?;
         Ok(Fixed {
             places: Places::new(self.document, gateway.state_dir.clone(), gateway.control_socket.clone()),
-            group: self.group()?,
+            cluster: self.cluster()?,
             flows: addresses(&flows.listen),
             flows_tcp: addresses(&flows.listen_tcp),
             rdr: addresses(&rdr.listen),

@@ -65,14 +65,13 @@ impl Config {
         if community(self).zip(community(running)).is_some_and(|(new, old)| new != old) {
             changes.needs_restart.push("snmp.community".into());
         }
-        if running.fixed.http.is_some() && self.fixed.http != running.fixed.http && self.admission.read_token.is_none()
-        {
+        if running.fixed.http.is_some() && self.fixed.http != running.fixed.http && self.access.read_token.is_none() {
             // The token was checked against an address that is not yet in use.
-            self.admission = running.admission.clone();
+            self.access = running.access.clone();
         }
         self.keep_reports_with(running);
         changes.changed.extend(self.hidden_changes(running));
-        let url = |config: &Self| config.fixed.group.as_ref().map(|group| group.url.clone());
+        let url = |config: &Self| config.fixed.cluster.as_ref().map(|group| group.url.clone());
         changes.needs_restart.extend((url(self) != url(running)).then(|| "store.url".into()));
         (self.engine.is_shadow, self.engine.is_in_group) = (running.engine.is_shadow, running.engine.is_in_group);
         (self.fixed, self.engine.meter_size) = (running.fixed.clone(), running.engine.meter_size);
@@ -116,7 +115,7 @@ impl Config {
         let others = [
             (self.reports.stages.raw != running.reports.stages.raw, "the RDR dictionary"),
             (new.traffic.applications != old.traffic.applications, "the table of applications"),
-            (!self.admission.has_tokens_of(&running.admission), "the tokens for HTTP"),
+            (!self.access.has_same_tokens(&running.access), "the tokens for HTTP"),
             (new.auth.password != old.auth.password, "auth.password"),
             (new.coa.clients != old.coa.clients, "coa.client"),
             (self.links.tls != running.links.tls, "the certificates for RadSec"),

@@ -38,7 +38,7 @@ pub fn find_state(path: Option<&Path>) -> Result<Place, ConfigError> {
     let text = document::read(path)?;
     let (document, _) = Document::salvage(path, &text);
     let has_url = ["store.url", "store.url_file"].iter().any(|key| document.text_at(key).is_some());
-    match has_url.then(|| Config::load(path)).transpose()?.and_then(|config| config.fixed.group) {
+    match has_url.then(|| Config::load(path)).transpose()?.and_then(|config| config.fixed.cluster) {
         Some(group) => Ok(Place::Group(group)),
         None => Ok(Place::Files(Places::find(path)?.state_dir)),
     }

@@ -5,14 +5,14 @@ use std::net::SocketAddr;
 use super::assemble::Assembler;
 use super::values::Hidden;
 use super::{ConfigError, file};
-use crate::api::Admission;
+use crate::api::AccessControl;
 use crate::net::{AgentSettings, Community};
 
 const SHORTEST_TOKEN: usize = 16;
 const NO_SNMP: &str = "this flowtally was built without the Cargo feature snmp";
 
 impl Assembler<'_> {
-    pub(super) fn admission(&self) -> Result<Admission, ConfigError> {
+    pub(super) fn access(&self) -> Result<AccessControl, ConfigError> {
         let http = &self.file.http;
         let token = |key: &str, given: &Option<Hidden>, file| {
             let (path, token) = (format!("http.{key}"), self.secret(&format!("http.{key}"), given, file)?);
@@ -36,7 +36,11 @@ impl Assembler<'_> {
                 "write a bare name, without a scheme, a port or a path",
             )?;
         }
-        Ok(Admission { hosts: http.hosts.iter().map(|host| host.to_lowercase()).collect(), read_token, change_token })
+        Ok(AccessControl {
+            hosts: http.hosts.iter().map(|host| host.to_lowercase()).collect(),
+            read_token,
+            change_token,
+        })
     }
 
     pub(super) fn agent(&self) -> Result<Option<AgentSettings>, ConfigError> {

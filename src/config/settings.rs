@@ -13,7 +13,7 @@ use storage::store::Group;
 
 use super::document::{self, Document};
 use super::{ConfigError, LogFormat, LogLevel};
-use crate::api::Admission;
+use crate::api::AccessControl;
 use crate::net::{AgentSettings, Links, RdrSource, Route};
 
 pub const DEFAULT_PATH: &str = "/etc/flowtally/flowtally.toml";
@@ -27,7 +27,7 @@ pub struct Config {
     pub rdr_sources: Vec<RdrSource>,
     pub reports: Arc<export::Settings>,
     pub links: Arc<Links>,
-    pub admission: Arc<Admission>,
+    pub access: Arc<AccessControl>,
     pub fixed: Fixed,
     pub shutdown_wait: Duration,
     pub max_exporters: usize,
@@ -51,7 +51,7 @@ pub struct Config {
 pub struct Fixed {
     pub places: Places,
     /// `None` for a gateway by itself.
-    pub group: Option<Group>,
+    pub cluster: Option<Group>,
     pub flows: Vec<SocketAddr>,
     pub flows_tcp: Vec<SocketAddr>,
     pub rdr: Vec<SocketAddr>,

@@ -1,4 +1,4 @@
-//! The group that `[store]` puts a gateway in, and what the group claims.
+//! The cluster that `[store]` puts a gateway in, and what the cluster claims.
 
 use engine::cluster::{Claims, SourceClaim};
 use ipnet::IpNet;
@@ -9,17 +9,17 @@ use super::assemble::Assembler;
 use super::{Config, ConfigError};
 
 /// With it, the name of a connection fits PostgreSQL's 63 bytes.
-const MAX_GROUP: usize = 40;
+const MAX_CLUSTER_NAME: usize = 40;
 
 impl Assembler<'_> {
-    pub(super) fn group(&self) -> Result<Option<Group>, ConfigError> {
+    pub(super) fn cluster(&self) -> Result<Option<Group>, ConfigError> {
         let store = &self.file.store;
         let name = self.label("store.group", &Some(store.group.clone()))?;
-        let is_plain = name.len() <= MAX_GROUP && name.bytes().all(|byte| byte.is_ascii_graphic());
+        let is_plain = name.len() <= MAX_CLUSTER_NAME && name.bytes().all(|byte| byte.is_ascii_graphic());
         self.require(
             is_plain,
             "store.group",
-            format_args!("it has up to {MAX_GROUP} letters, digits and signs of ASCII"),
+            format_args!("it has up to {MAX_CLUSTER_NAME} letters, digits and signs of ASCII"),
         )?;
         let host = || Some(rustix::system::uname().nodename().to_string_lossy().into());
         let (node, lease) = (

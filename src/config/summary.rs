@@ -113,7 +113,7 @@ impl Config {
             let line = format!("The flows of {} are forwarded to {}.", customer.name, named(customer.collector));
             say(customer.collector.is_some(), line);
         }
-        if let Some(group) = &fixed.group {
+        if let Some(group) = &fixed.cluster {
             let (node, lease) = (&group.node, show_duration(group.lease));
             say(
                 true,
@@ -123,7 +123,7 @@ impl Config {
             );
         }
         say(
-            fixed.group.is_none(),
+            fixed.cluster.is_none(),
             format!(
                 "State is kept in {}; a crash loses at most {} of usage.",
                 fixed.places.state_dir.display(),
@@ -201,13 +201,13 @@ pub fn warnings(config: &Config) -> Vec<String> {
     let names_group = ["group", "node", "lease", "standby_buffer"]
         .iter()
         .any(|key| config.values.contains_key(&format!("store.{key}")));
-    warn(names_group && fixed.group.is_none(), "without store.url, this gateway is in no group");
+    warn(names_group && fixed.cluster.is_none(), "without store.url, this gateway is in no group");
     let traffic = &engine.traffic;
     warn(
         !traffic.needs_survey() && (traffic.by_package || traffic.customers.len() + traffic.interfaces.len() > 0),
         "customers and interfaces have no effect until traffic.enabled is true",
     );
-    let has_token = config.admission.read_token.is_some() || config.admission.change_token.is_some();
+    let has_token = config.access.read_token.is_some() || config.access.change_token.is_some();
     warn(has_token && fixed.http.is_none(), "[http] has a token, but without http.listen nothing is served");
 
     let reports = &config.reports;

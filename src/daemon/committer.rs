@@ -23,15 +23,16 @@ pub struct Committer {
 }
 
 pub fn spawn(mut store: Box<dyn Store>, reports: Reports) -> io::Result<(Committer, Arc<Mutex<StoreHealth>>)> {
-    let ((commits, waiting), (finished, done)) = (mpsc::channel::<Commit>(), tokio::sync::mpsc::channel(1));
+    let (commits, waiting) = mpsc::channel::<Commit>();
+    let (finished, done) = tokio::sync::mpsc::channel(1);
     let health = Arc::new(Mutex::new(StoreHealth::default()));
     let shared = health.clone();
     let thread = thread::Builder::new().name("store".into()).spawn(move || {
-        super::yield_to_receivers();
+        super::system::yield_to_receivers();
         for commit in waiting {
             let page = loop {
                 let result = store.commit(&commit);
-                note(&mut shared.lock(), &commit, result.as_ref().err().map(ToString::to_string));
+                update_health(&mut shared.lock(), &commit, result.as_ref().err().map(ToString::to_string));
                 match result {
                     Ok(page) => break page,
                     Err(_) if finished.is_closed() => return,
@@ -66,7 +67,7 @@ impl Committer {
     }
 }
 
-fn note(health: &mut StoreHealth, commit: &Commit, error: Option<String>) {
+fn update_health(health: &mut StoreHealth, commit: &Commit, error: Option<String>) {
     match &error {
         Some(error) if health.error.as_ref() != Some(error) => {
             error!("the store {error}; usage is metered in memory, and nothing new is sent until it works again");

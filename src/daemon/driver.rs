@@ -13,8 +13,8 @@ use types::{Now, Time};
 
 use super::committer::Committer;
 use super::event_loop::{EventLoop, ExitMode, Host, Inputs, Outcome};
-use super::seat::Seat;
-use super::yield_to_receivers;
+use super::membership::ClusterMembership;
+use super::system::yield_to_receivers;
 use crate::net::{BillingSockets, Clock, Heard, Ingest, Links, Request, RequestSocket};
 
 /// Inputs of one kind that are taken in one turn.
@@ -32,7 +32,7 @@ pub struct Driver {
     requests: mpsc::Receiver<Request>,
     commands: mpsc::Receiver<command::Request>,
     /// In a cluster, with the epoch of the lease.
-    seat: Option<(Arc<Seat>, u64)>,
+    membership: Option<(Arc<ClusterMembership>, u64)>,
     exit_request: watch::Receiver<Option<ExitMode>>,
 }
 
@@ -100,7 +100,7 @@ impl Driver {
         committer: Committer,
         ingest: Arc<Ingest>,
         Peers { ports, billing, replies, mut links }: Peers,
-        seat: Option<(Arc<Seat>, u64)>,
+        membership: Option<(Arc<ClusterMembership>, u64)>,
     ) -> io::Result<(DriverHandle, mpsc::Sender<command::Request>)> {
         let (command_sender, commands) = mpsc::channel(BATCH);
         let (request_sender, requests) = mpsc::channel(4 * BATCH);
@@ -108,9 +108,10 @@ impl Driver {
         let (exited_sender, exited) = oneshot::channel();
         let ports = ports.into_iter().map(Arc::new).collect();
         links.mark_changed();
-        let mut event_loop = EventLoop::new(engine, ingest, seat.as_ref().map(|(seat, _)| seat.relay.clone()));
+        let mut event_loop =
+            EventLoop::new(engine, ingest, membership.as_ref().map(|(membership, _)| membership.relay.clone()));
         let mut driver =
-            Self { clock, committer, billing, links, replies, ports, requests, commands, seat, exit_request };
+            Self { clock, committer, billing, links, replies, ports, requests, commands, membership, exit_request };
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         thread::Builder::new().name("engine".into()).spawn(move || {
             yield_to_receivers();
@@ -123,7 +124,7 @@ impl Driver {
             let outcome = runtime.block_on(driver.run(&mut event_loop));
             // The next role may want the ports at once.
             drop((runtime, driver.ports));
-            let engine = (driver.seat.is_none() && outcome != Outcome::Unsaved).then(|| event_loop.into_engine());
+            let engine = (driver.membership.is_none() && outcome != Outcome::Unsaved).then(|| event_loop.into_engine());
             let _ = exited_sender.send(Exited { outcome, committer: driver.committer, engine });
         })?;
         Ok((DriverHandle { exit_request: exit_sender, exited }, command_sender))
@@ -184,15 +185,15 @@ impl Host for Driver {
     }
 
     fn node_time(&self) -> Time {
-        self.seat.as_ref().map_or(&self.clock, |(seat, _)| &seat.clock).time()
+        self.membership.as_ref().map_or(&self.clock, |(membership, _)| &membership.clock).time()
     }
 
     fn has_lease(&self) -> bool {
-        self.seat.as_ref().is_none_or(|(seat, epoch)| seat.may_send(*epoch))
+        self.membership.as_ref().is_none_or(|(membership, epoch)| membership.may_send(*epoch))
     }
 
     fn events_read_by_all(&self) -> Option<u64> {
-        self.seat.as_ref()?.0.taken_by_all()
+        self.membership.as_ref()?.0.slowest_reports_position()
     }
 
     fn is_store_failing(&self) -> bool {

@@ -25,16 +25,16 @@ pub struct Sockets {
 
 /// Those whose peers get an answer. A standby leaves them closed, so that the peers turn to the active node.
 #[derive(Default)]
-pub struct Doors {
+pub struct ActiveListeners {
     pub tcp: Vec<Listener>,
     pub rdr: Vec<Listener>,
     pub nas: Option<RequestSocket>,
     pub coa: Option<RequestSocket>,
 }
 
-/// Threads that receive until they are ended.
+/// ReceiveThreads that receive until they are stopped.
 #[derive(Default)]
-pub struct Threads {
+pub struct ReceiveThreads {
     stop: Arc<AtomicBool>,
     running: Vec<JoinHandle<()>>,
 }
@@ -44,17 +44,19 @@ impl Sockets {
         let udp = |address: SocketAddr| UdpReceiver::bind(address, fixed.threads, fixed.receive_buffer).map(Arc::new);
         let path = &fixed.places.control_socket;
         Ok(Self {
-            udp: each("flows.listen", &fixed.flows, udp)?,
+            udp: bind_all("flows.listen", &fixed.flows, udp)?,
             http: match fixed.http {
-                Some(address) => Some(HttpListener::bind(address).await.map_err(unusable("http.listen", address))?),
+                Some(address) => Some(HttpListener::bind(address).await.map_err(listen_error("http.listen", address))?),
                 None => None,
             },
             #[cfg(feature = "snmp")]
             agent: match &fixed.agent {
-                Some(own) => Some(crate::snmp::Agent::bind(own).await.map_err(unusable("snmp.listen", own.address))?),
+                Some(own) => {
+                    Some(crate::snmp::Agent::bind(own).await.map_err(listen_error("snmp.listen", own.address))?)
+                }
                 None => None,
             },
-            control: ControlSocket::bind(path).map_err(unusable("gateway.control_socket", path.display()))?,
+            control: ControlSocket::bind(path).map_err(listen_error("gateway.control_socket", path.display()))?,
         })
     }
 
@@ -75,17 +77,17 @@ impl Sockets {
     }
 }
 
-impl Doors {
+impl ActiveListeners {
     pub fn bind(fixed: &Fixed) -> Result<Self, DaemonError> {
         Ok(Self {
-            tcp: each("flows.listen_tcp", &fixed.flows_tcp, Listener::bind)?,
-            rdr: each("rdr.listen", &fixed.rdr, Listener::bind)?,
-            nas: each("nas.listen", fixed.nas.as_slice(), |address| RequestSocket::bind(address, Port::Nas))?.pop(),
-            coa: each("coa.listen", fixed.coa.as_slice(), |address| RequestSocket::bind(address, Port::Coa))?.pop(),
+            tcp: bind_all("flows.listen_tcp", &fixed.flows_tcp, Listener::bind)?,
+            rdr: bind_all("rdr.listen", &fixed.rdr, Listener::bind)?,
+            nas: bind_all("nas.listen", fixed.nas.as_slice(), |address| RequestSocket::bind(address, Port::Nas))?.pop(),
+            coa: bind_all("coa.listen", fixed.coa.as_slice(), |address| RequestSocket::bind(address, Port::Coa))?.pop(),
         })
     }
 
-    pub fn beside(&self, others: &Listeners) -> io::Result<Listeners> {
+    pub fn addresses_with(&self, others: &Listeners) -> io::Result<Listeners> {
         Ok(Listeners {
             flows_tcp: self.tcp.iter().map(Listener::address).collect::<Result<_, _>>()?,
             rdr: self.rdr.iter().map(Listener::address).collect::<Result<_, _>>()?,
@@ -96,30 +98,36 @@ impl Doors {
     }
 }
 
-impl Threads {
+impl ReceiveThreads {
     pub fn add<T: IntoIterator<Item = JoinHandle<()>>>(
         &mut self,
         spawn: impl FnOnce(&Arc<AtomicBool>) -> io::Result<T>,
     ) -> io::Result<()> {
-        spawn(&self.stop).map(|threads| self.running.extend(threads))
+        self.running.extend(spawn(&self.stop)?);
+        Ok(())
     }
 
     /// Returns once they have read what had arrived.
-    pub async fn end(&mut self) {
+    pub async fn stop(&mut self) {
         self.stop.store(true, Ordering::Relaxed);
         let running = std::mem::take(&mut self.running);
-        let _ = tokio::task::spawn_blocking(|| running.into_iter().for_each(|thread| _ = thread.join())).await;
+        let _ = tokio::task::spawn_blocking(|| {
+            for thread in running {
+                let _ = thread.join();
+            }
+        })
+        .await;
     }
 }
 
-fn each<T>(
+fn bind_all<T>(
     setting: &'static str,
     addresses: &[SocketAddr],
     bind: impl Fn(SocketAddr) -> io::Result<T>,
 ) -> Result<Vec<T>, DaemonError> {
-    addresses.iter().map(|address| bind(*address).map_err(unusable(setting, address))).collect()
+    addresses.iter().map(|address| bind(*address).map_err(listen_error(setting, address))).collect()
 }
 
-fn unusable(setting: &'static str, place: impl ToString) -> impl FnOnce(io::Error) -> DaemonError {
+fn listen_error(setting: &'static str, place: impl ToString) -> impl FnOnce(io::Error) -> DaemonError {
     move |error| DaemonError::Listen { setting, place: place.to_string(), error }
 }

@@ -39,7 +39,7 @@ impl Carrier {
     /// Connects whenever there is a request to send.
     pub async fn carry(self, mut requests: mpsc::Receiver<Bytes>) {
         while let Some(first) = requests.recv().await {
-            if let Err(error) = self.converse(first, &mut requests).await {
+            if let Err(error) = self.serve_connection(first, &mut requests).await {
                 warn!("RadSec to {} fails: {}", self.server, diagnose(&error, &self.tls));
                 let _ = self.heard.send(Heard::Refusal { from: self.server }).await;
                 sleep(PAUSE).await;
@@ -50,7 +50,7 @@ impl Carrier {
     }
 
     /// Returns without an error if the server closes a connection that owes nothing.
-    async fn converse(&self, first: Bytes, requests: &mut mpsc::Receiver<Bytes>) -> io::Result<()> {
+    async fn serve_connection(&self, first: Bytes, requests: &mut mpsc::Receiver<Bytes>) -> io::Result<()> {
         let (reader, writer) = tokio::io::split(self.tls.connect(self.server, self.source).await?);
         let owed = Owed::new(Some(Instant::now()));
         let write = async {

@@ -113,7 +113,7 @@ impl UdpReceiver {
 
     /// The same for a node of a group. Another node may have committed later flows while this one was paused, so the
     /// kernel says when each datagram came.
-    pub fn spawn_for_group(
+    pub fn spawn_for_cluster(
         self: &Arc<Self>,
         relay: &Arc<Relay>,
         clock: Clock,

@@ -11,8 +11,8 @@ use tokio::sync::oneshot;
 use utoipa::IntoParams;
 
 use crate::api::extract::{Answer, Gateway, Named, Options};
-use crate::api::openapi::Catalogue;
-use crate::api::{ClusterView, Failure, HandedOver, Order};
+use crate::api::openapi::DocumentedRouter;
+use crate::api::{ClusterView, DaemonRequest, Failure, HandedOver};
 
 /// A standby has its own settings, reports and outputs.
 const ON_A_STANDBY: [&str; 8] =
@@ -25,7 +25,7 @@ struct HandOverOptions {
     to: Option<String>,
 }
 
-pub fn describe(api: &mut Catalogue) {
+pub fn describe(api: &mut DocumentedRouter) {
     api.get("/v1/cluster", "Show the groups and their nodes", show).gives::<ClusterView>();
     api.post("/v1/cluster/handover", "Let a standby take over", hand_over)
         .query::<HandOverOptions>()
@@ -34,30 +34,30 @@ pub fn describe(api: &mut Catalogue) {
         .lists::<GroupView>();
 }
 
-pub async fn turn_away_on_a_standby(State(control): Gateway, request: Request, next: Next) -> Response {
-    if control.requests.is_closed() {
+pub async fn refuse_on_a_standby(State(control): Gateway, request: Request, next: Next) -> Response {
+    if control.engine.is_closed() {
         // A connection that is kept open would stay with the engine of the role before.
         return ([(CONNECTION, "close")], Failure::shutting_down()).into_response();
     }
     let route = request.uri().path().strip_prefix("/v1/");
     let asks_all = request.method().is_safe() && request.uri().query() == Some("all_groups=true");
     let is_ours = asks_all || route.is_none_or(|route| ON_A_STANDBY.iter().any(|own| route.starts_with(own)));
-    match control.be_active() {
+    match control.require_active() {
         Err(failure) if !is_ours => failure.into_response(),
         _ => next.run(request).await,
     }
 }
 
 async fn show(State(control): Gateway) -> Answer<ClusterView> {
-    let own = (control.in_group()?.status)();
-    let groups = if own.error.is_none() { control.groups().await? } else { Vec::new() };
+    let own = (control.cluster_node()?.status)();
+    let groups = if own.error.is_none() { control.clusters().await? } else { Vec::new() };
     Ok(Json(ClusterView { own, groups }))
 }
 
 async fn hand_over(State(control): Gateway, options: Options<HandOverOptions>) -> Answer<HandedOver> {
     let (Query(HandOverOptions { to }), (done, result)) = (options?, oneshot::channel());
-    control.in_group().and_then(|_| control.be_active())?;
-    control.orders.send(Order::HandOver { to, done }).await.map_err(|_| Failure::shutting_down())?;
+    control.cluster_node().and_then(|_| control.require_active())?;
+    control.daemon.send(DaemonRequest::HandOver { to, done }).await.map_err(|_| Failure::shutting_down())?;
     Ok(Json(HandedOver { to: result.await.map_err(|_| Failure::shutting_down())?? }))
 }
 
@@ -68,5 +68,5 @@ async fn forget(State(control): Gateway, name: Named<String>) -> Answer<Vec<Grou
         Ok(Registry::forget(&group).map_err(group.about()))
     });
     forgotten.await?.map_err(Failure::conflict)?;
-    control.groups().await.map(Json)
+    control.clusters().await.map(Json)
 }

@@ -16,12 +16,12 @@ use axum::http::StatusCode;
 use axum::middleware::from_fn_with_state;
 use axum::routing::{get, post};
 
-use super::openapi::Catalogue;
+use super::openapi::DocumentedRouter;
 use super::{Control, Failure, MAX_BODY, cluster_rpc, health, metrics, web};
 
 pub fn router(control: Arc<Control>) -> Router {
     let no_route = || Failure::new(StatusCode::NOT_FOUND, "there is no such route; /v1/openapi.json describes them");
-    let mut api = Catalogue::default();
+    let mut api = DocumentedRouter::default();
     status::describe(&mut api);
     sessions::describe(&mut api);
     trace::describe(&mut api);
@@ -33,12 +33,12 @@ pub fn router(control: Arc<Control>) -> Router {
         .merge(web::router())
         .route("/healthz", get(health::check))
         .route("/metrics", get(metrics::scrape))
-        .route("/internal/letters", post(cluster_rpc::pass_on))
+        .route("/internal/cluster-rpc", post(cluster_rpc::forward))
         .fallback(async move || no_route())
         .method_not_allowed_fallback(async || {
             Failure::new(StatusCode::METHOD_NOT_ALLOWED, "this route takes another method")
         })
-        .layer(from_fn_with_state(control.clone(), cluster::turn_away_on_a_standby))
+        .layer(from_fn_with_state(control.clone(), cluster::refuse_on_a_standby))
         .layer(DefaultBodyLimit::max(MAX_BODY))
         .with_state(control)
 }

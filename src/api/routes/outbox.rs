@@ -10,12 +10,12 @@ use serde::Deserialize;
 use utoipa::IntoParams;
 
 use crate::api::extract::{Answer, Gateway, MAX_BODY, Named, Options};
-use crate::api::openapi::Catalogue;
+use crate::api::openapi::DocumentedRouter;
 use crate::api::{Control, Failure, Retried, listing};
 
 const PAGE: usize = 1024;
 
-pub fn describe(api: &mut Catalogue) {
+pub fn describe(api: &mut DocumentedRouter) {
     api.get("/v1/outbox", "List unacknowledged records", list_records).query::<RecordOptions>().lists::<RecordView>();
     api.post("/v1/outbox/retry", "Send every parked record now", retry_parked).gives::<Retried>();
     api.get("/v1/outbox/{id}", "Show a record with its attributes", show_record).gives::<RecordView>();

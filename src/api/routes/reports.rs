@@ -12,9 +12,9 @@ use types::parse_prefix;
 use utoipa::IntoParams;
 
 use crate::api::extract::{Answer, Gateway, GroupOptions, Named, Options};
-use crate::api::openapi::Catalogue;
+use crate::api::openapi::DocumentedRouter;
 use crate::api::traffic::{self, TrafficOptions, TrafficReport};
-use crate::api::{Ask, CaughtUp, Control, Dropped, Failure, Holder, Retried, listing, search};
+use crate::api::{CaughtUp, ClusterRequest, Control, Dropped, Failure, Holder, Retried, listing, search};
 
 /// After this long, a report is made from what there is.
 const CATCH_UP_WAIT: Duration = Duration::from_secs(10);
@@ -41,7 +41,7 @@ struct DropOptions {
     all: bool,
 }
 
-pub fn describe(api: &mut Catalogue) {
+pub fn describe(api: &mut DocumentedRouter) {
     (api.post("/v1/reports/catch-up", "Wait until the report database is up to date", catch_up))
         .query::<CatchUpOptions>()
         .gives::<CaughtUp>();
@@ -81,8 +81,9 @@ async fn show_holder(
     if !all_groups && !control.is_standby() {
         return search::holder(&control, prefix).await.map(Json);
     }
-    let answers =
-        Control { all_groups, ..Control::clone(&control) }.ask_groups(Ask::Holder(prefix.to_string())).await?;
+    let answers = Control { all_clusters: all_groups, ..Control::clone(&control) }
+        .ask_clusters(ClusterRequest::Holder(prefix.to_string()))
+        .await?;
     Ok(Json(answers.into_iter().find_map(|(_, holder)| holder)))
 }
 

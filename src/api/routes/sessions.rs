@@ -12,10 +12,10 @@ use types::{StopReason, parse_prefix};
 use utoipa::IntoParams;
 
 use crate::api::extract::{Answer, Body, Gateway, GroupOptions, Named, Options, parse_json};
-use crate::api::openapi::Catalogue;
+use crate::api::openapi::DocumentedRouter;
 use crate::api::{Control, Failure, listing, search};
 
-pub fn describe(api: &mut Catalogue) {
+pub fn describe(api: &mut DocumentedRouter) {
     api.get("/v1/sessions", "List the sessions", list_sessions).query::<SessionOptions>().lists::<SessionView>();
     api.post("/v1/sessions", "Start a session", start_session).takes::<StartRequest>().gives::<SessionView>();
     api.get("/v1/sessions/{key}", "Show the sessions that a key names", show_sessions)
@@ -58,7 +58,7 @@ async fn show_sessions(
 ) -> Answer<Vec<SessionView>> {
     let Path(key) = key?;
     if options?.all_groups {
-        let found = search::by_key(&Control { all_groups: true, ..Control::clone(&control) }, &key).await?;
+        let found = search::by_key(&Control { all_clusters: true, ..Control::clone(&control) }, &key).await?;
         let nobody = || Failure::new(StatusCode::NOT_FOUND, format!("no group has a session for {key}"));
         return (!found.is_empty()).then_some(Json(found)).ok_or_else(nobody);
     }

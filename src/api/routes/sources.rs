@@ -8,10 +8,10 @@ use engine::session::SourceView;
 use serde::Deserialize;
 
 use crate::api::extract::{Answer, Gateway, Named};
-use crate::api::openapi::Catalogue;
+use crate::api::openapi::DocumentedRouter;
 use crate::api::{SourceDetail, Switched, diagnosis};
 
-pub fn describe(api: &mut Catalogue) {
+pub fn describe(api: &mut DocumentedRouter) {
     api.get("/v1/sources", "List the sources", list_sources).lists::<SourceDetail>();
     api.get("/v1/sources/{name}", "Show a source with its exporters", show_source).gives::<SourceDetail>();
     api.post("/v1/sources/{name}/{switch}", "Treat a source as switched on or off", switch_source).gives::<Switched>();

@@ -8,10 +8,10 @@ use tokio::sync::oneshot;
 use utoipa::IntoParams;
 
 use crate::api::extract::{Answer, Gateway, Options};
-use crate::api::openapi::Catalogue;
-use crate::api::{Failure, Order, Reloaded, Status};
+use crate::api::openapi::DocumentedRouter;
+use crate::api::{DaemonRequest, Failure, Reloaded, Status};
 
-pub fn describe(api: &mut Catalogue) {
+pub fn describe(api: &mut DocumentedRouter) {
     api.get("/v1/status", "Sessions, flows, billing and the books", status).gives::<Status>();
     api.mention::<EngineStatus>();
     api.post("/v1/reload", "Apply the settings and the list anew", reload).query::<ReloadOptions>().gives::<Reloaded>();
@@ -30,6 +30,10 @@ struct ReloadOptions {
 
 async fn reload(State(control): Gateway, options: Options<ReloadOptions>) -> Answer<Reloaded> {
     let (done, result) = oneshot::channel();
-    control.orders.send(Order::Reload { force: options?.force, done }).await.map_err(|_| Failure::shutting_down())?;
+    control
+        .daemon
+        .send(DaemonRequest::Reload { force: options?.force, done })
+        .await
+        .map_err(|_| Failure::shutting_down())?;
     result.await.map_err(|_| Failure::shutting_down())?.map(Json)
 }

@@ -15,13 +15,13 @@ use serde_json::Value;
 
 use crate::api::Failure;
 use crate::api::extract::{Answer, Gateway, Named};
-use crate::api::openapi::Catalogue;
+use crate::api::openapi::DocumentedRouter;
 use crate::net::{Seen, Subject};
 
 /// An empty line this often tells the client that the gateway is there, and the gateway that the client is.
 const HEARTBEAT: Duration = Duration::from_secs(1);
 
-pub fn describe(api: &mut Catalogue) {
+pub fn describe(api: &mut DocumentedRouter) {
     api.get("/v1/explain/{key}", "What has happened to an address or a user", explain).gives::<Value>();
     api.get("/v1/trace/{key}", "Follow a subscriber, an object a line", trace).gives::<Value>();
 }

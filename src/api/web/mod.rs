@@ -35,7 +35,7 @@ pub fn router() -> Router<Arc<Control>> {
         .route("/traffic", get(traffic::page))
         .route("/traffic.csv", get(traffic::csv))
         .route("/top", get(top::page))
-        .route("/groups", get(viewer::choose_groups))
+        .route("/groups", get(viewer::choose_clusters))
         .route("/style.css", asset("text/css; charset=utf-8", include_str!("style.css")))
         .route("/chart.js", asset("text/javascript; charset=utf-8", include_str!("chart.js")))
         .route("/icon.svg", asset("image/svg+xml", include_str!("icon.svg")))

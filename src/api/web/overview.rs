@@ -9,11 +9,11 @@ use types::{Octets, Unbilled, count, plural, word};
 use super::frame::{self, Section, Text, ago, badge, card, octets, table, text};
 use super::viewer::Viewer;
 use crate::api::health::{self, Condition, Problem};
-use crate::api::{Ask, Control, Failure, Status};
+use crate::api::{ClusterRequest, Control, Failure, Status};
 
 pub async fn page(Viewer(control): Viewer) -> Response {
     let groups = if control.node.is_some() { Some(groups(&control).await) } else { None };
-    let content = health::look(&control).await.map(|(status, sources)| {
+    let content = health::snapshot(&control).await.map(|(status, sources)| {
         html! {
             (verdict(&status, &health::problems(&status, &sources)))
             @if !control.is_standby() {
@@ -36,8 +36,8 @@ pub async fn page(Viewer(control): Viewer) -> Response {
 
 /// A group that does not answer leaves every group without figures, and the nodes show why.
 async fn groups(control: &Control) -> Result<Markup, Failure> {
-    let (groups, all) = (control.groups().await?, Control { all_groups: true, ..control.clone() });
-    let figures: Vec<(String, EngineStatus)> = all.ask_groups(Ask::Status).await.unwrap_or_default();
+    let (groups, all) = (control.clusters().await?, Control { all_clusters: true, ..control.clone() });
+    let figures: Vec<(String, EngineStatus)> = all.ask_clusters(ClusterRequest::Status).await.unwrap_or_default();
     let rows = groups.iter().map(|group| {
         let nodes = group.nodes.iter().map(|node| {
             let tone = if node.role == "gone" {

@@ -69,8 +69,8 @@ pub async fn subscriber(Viewer(control): Viewer, subscriber: Options<Subscriber>
         Name::new(&user).map_err(|bad| Failure::invalid(format!("that is no user's name: {bad}")))?;
         let sessions = by_key(&control, &format!("user={user}")).await?;
         let filter = Filter { users: Some(vec![user.clone()]), ..Filter::default() };
-        control.freshen().await;
-        let history = control.read(move |reader, calendar, _| history(reader, calendar, &filter)).await;
+        control.refresh_reports().await;
+        let history = control.read_reports(move |reader, calendar, _| history(reader, calendar, &filter)).await;
         Ok(html! {
             @for session in &sessions { (present(session)) }
             @if sessions.is_empty() { (card("Present session", html! { p.empty { "This user has no session now." } })) }

@@ -36,9 +36,10 @@ pub async fn page(Viewer(control): Viewer, choice: Options<Choice>) -> Response 
         let cycles = settings.stages.periods.iter().filter(|(role, _)| *role != Role::Usage);
         let cycles: Vec<(Role, String)> = cycles.map(|(role, period)| (*role, period.to_string())).collect();
         let role = cycles.iter().map(|own| own.0).find(|own| own.name() == cycle).unwrap_or(Role::Long);
-        control.freshen().await;
+        control.refresh_reports().await;
         let metric = Metric::ALL.into_iter().find(|own| own.name() == by).unwrap_or(Metric::Total);
-        let ranking = control.read(move |reader, calendar, _| ranking(reader, calendar, (role, metric, at))).await?;
+        let ranking =
+            control.read_reports(move |reader, calendar, _| ranking(reader, calendar, (role, metric, at))).await?;
         Ok::<_, Failure>(html! {
             .controls {
                 (choices("Per", cycles.iter().map(|(own, name)| (name.as_str(), href((*own, metric, at)), *own == role))))

@@ -50,8 +50,8 @@ pub async fn page(Viewer(control): Viewer, view: Options<View>) -> Response {
     let content = async {
         let Query(view) = view?;
         let (is_on, own) = (control.reports.settings().stages.traffic.is_on, view.clone());
-        control.freshen().await;
-        let drawn = control.read(move |reader, calendar, now| own.draw(reader, calendar, now, is_on)).await;
+        control.refresh_reports().await;
+        let drawn = control.read_reports(move |reader, calendar, now| own.draw(reader, calendar, now, is_on)).await;
         Ok::<_, Failure>(drawn.unwrap_or_else(|failure| html! { (view.controls(None)) (frame::trouble(&failure)) }))
     };
     frame::page(&control, Section::Traffic, "Traffic", content.await)
@@ -60,7 +60,7 @@ pub async fn page(Viewer(control): Viewer, view: Options<View>) -> Response {
 /// What the chart shows.
 pub async fn csv(Viewer(control): Viewer, view: Options<View>) -> Result<Response, Failure> {
     let Query(view) = view?;
-    let written = control.read(move |reader, calendar, now| {
+    let written = control.read_reports(move |reader, calendar, now| {
         let question = view.question(reader, calendar, now)?;
         let report = TrafficReport::new(&question, |question| reader.traffic(question, calendar, now))?;
         let header = report.columns().into_iter().map(|column| column.name).collect();

@@ -30,11 +30,11 @@ impl FromRequestParts<Arc<Control>> for Viewer {
         let cookies = parts.headers.get_all(COOKIE).iter().filter_map(|value| value.to_str().ok());
         let all_groups =
             cookies.flat_map(|line| line.split(';')).any(|own| own.trim() == ALL_GROUPS) && control.node.is_some();
-        Ok(Self(Arc::new(Control { all_groups, ..Control::clone(control) })))
+        Ok(Self(Arc::new(Control { all_clusters: all_groups, ..Control::clone(control) })))
     }
 }
 
-pub async fn choose_groups(Query(Choice { all, section }): Query<Choice>) -> impl IntoResponse {
+pub async fn choose_clusters(Query(Choice { all, section }): Query<Choice>) -> impl IntoResponse {
     let cookie = format!("{ALL_GROUPS}; Path=/; SameSite=Strict; HttpOnly{}", if all { "" } else { "; Max-Age=0" });
     ([(SET_COOKIE, cookie)], Redirect::to(frame::SECTIONS.get(section).map_or("/", |own| own.1)))
 }

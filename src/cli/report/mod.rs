@@ -18,7 +18,7 @@ use types::{Octets, RatingGroup, Stamp, show_prefix};
 use super::Error;
 use super::client::{Client, segment};
 use super::output::{Output, count, note, size};
-use crate::api::{Ask, CaughtUp, Holder};
+use crate::api::{CaughtUp, ClusterRequest, Holder};
 use crate::config::show_duration;
 use crate::net::unix_stamp;
 
@@ -49,7 +49,7 @@ pub fn run(client: &Client, command: ReportCommand, all_groups: bool, out: &mut 
         let client = client.twin()?;
         reports.reader.groups = Some(Box::new(move |query| {
             let answer = client
-                .post("/internal/letters", Ask::Reports(query).pack())
+                .post("/internal/cluster-rpc", ClusterRequest::Reports(query).pack())
                 .map_err(|error| Fault(error.to_string()))?;
             Ok(postcard::from_bytes(answer.bytes())?)
         }));

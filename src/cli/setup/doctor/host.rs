@@ -36,8 +36,8 @@ impl Findings {
 
     pub fn state(&mut self, config: &Config, running: Option<&Running>) {
         let directory = &config.fixed.places.state_dir;
-        config.fixed.group.iter().for_each(|group| self.database(group));
-        match running.filter(|_| config.fixed.group.is_none()).map(|status| &status.store.error) {
+        config.fixed.cluster.iter().for_each(|group| self.database(group));
+        match running.filter(|_| config.fixed.cluster.is_none()).map(|status| &status.store.error) {
             Some(Some(error)) => {
                 self.fail(format!("the store {error}"), "free or mend the disk; the gateway recovers by itself")
             }

@@ -1,0 +1,88 @@
+//! A node's changes of role: taking over, losing the lease, and handing over.
+
+use std::time::Duration;
+
+use storage::store::{Postgres, Store, StoreError};
+use tokio::sync::oneshot;
+use tracing::{info, warn};
+
+use super::role::{Role, RoleRuntime};
+use super::{Daemon, DaemonError, ExitMode};
+use crate::api::Failure;
+
+/// Before the state is read again.
+const RETRY: Duration = Duration::from_millis(500);
+
+impl Daemon {
+    /// A node that finds the lease free is active by the time that it takes commands.
+    pub(super) async fn take_first_role(&mut self) -> Result<(), DaemonError> {
+        let Some(membership) = self.shared.membership.clone() else { return Ok(()) };
+        membership.wait_for_first_role().await;
+        self.follow_lease().await
+    }
+
+    /// Takes the role that the lease calls for.
+    pub(super) async fn follow_lease(&mut self) -> Result<(), DaemonError> {
+        let Some(membership) = self.shared.membership.clone() else { return Ok(()) };
+        if self.role.epoch.is_some_and(|epoch| membership.epoch() != Some(epoch)) {
+            warn!("the lease has passed to another node; this one is a standby now");
+            self.stand_by(ExitMode::Abort).await?;
+        }
+        let Some(epoch) = membership.epoch().filter(|_| self.role.epoch.is_none()) else { return Ok(()) };
+        let mut store = Postgres::new(&membership.cluster, Some(epoch));
+        let loading = tokio::task::spawn_blocking(move || store.load().map(|restorer| (store, restorer)));
+        let (store, restorer) = match loading.await.map_err(std::io::Error::other)? {
+            Ok(loaded) => loaded,
+            Err(error @ (StoreError::Away(_) | StoreError::Refused(_))) => {
+                warn!("{}; it is read again", membership.cluster.about()(error));
+                tokio::time::sleep(RETRY).await;
+                return Ok(());
+            }
+            Err(error) => return Err(membership.cluster.about()(error).into()),
+        };
+        let is_takeover = membership.has_stood_by();
+        let mut standby = self.switch_to(
+            Role::Active { store: Box::new(store), restorer, epoch, is_takeover },
+            membership.reports_position(),
+        )?;
+        info!("this node is active in epoch {epoch}{}", if is_takeover { ", and the sessions go on" } else { "" });
+        standby.exit(ExitMode::Abort, std::future::pending()).await;
+        Ok(())
+    }
+
+    pub(super) async fn hand_over(
+        &mut self,
+        to: Option<&str>,
+        done: oneshot::Sender<Result<String, Failure>>,
+    ) -> Result<(), DaemonError> {
+        let Some(membership) = self.shared.membership.clone().filter(|_| self.role.epoch.is_some()) else {
+            return Ok(());
+        };
+        let successor = match membership.successor(to) {
+            Ok(successor) => successor,
+            Err(cause) => {
+                let _ = done.send(Err(Failure::conflict(cause)));
+                return Ok(());
+            }
+        };
+        info!("handing over to the node {}", successor.name);
+        self.stand_by(ExitMode::HandOver).await?;
+        membership.release(Some(successor.id));
+        let _ = done.send(Ok(successor.name));
+        Ok(())
+    }
+
+    async fn stand_by(&mut self, mode: ExitMode) -> Result<(), DaemonError> {
+        let mut active = self.switch_to(Role::Standby, 0)?;
+        active.exit(mode, std::future::pending()).await;
+        self.shared.membership.iter().for_each(|membership| membership.relay.detach());
+        Ok(())
+    }
+
+    /// Returns the runtime of the role before.
+    fn switch_to(&mut self, role: Role, reports_position: u64) -> Result<RoleRuntime, DaemonError> {
+        let runtime = RoleRuntime::start(&mut self.config, &self.shared, role, reports_position)?;
+        self.controls.send_replace(runtime.control.clone());
+        Ok(std::mem::replace(&mut self.role, runtime))
+    }
+}

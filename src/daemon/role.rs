@@ -1,0 +1,192 @@
+//! One engine, with the threads and sockets that live as long as the gateway keeps its role.
+//!
+//! A standby's engine is empty and commits nowhere. It is there so that the API has one shape in both roles.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use analytics::report::RawRecord;
+use engine::command::{Command, Request};
+use engine::session::{RawUsage, Restorer, Settings};
+use radius::Dictionary;
+use storage::store::{Nowhere, Place, Store};
+use tokio::sync::{mpsc, watch};
+use tokio::task::JoinSet;
+use tracing::warn;
+
+use super::driver::{Driver, DriverHandle, Exited, Peers};
+use super::shared::SharedServices;
+use super::sockets::{ActiveListeners, ReceiveThreads};
+use super::system::random;
+use super::{DaemonError, ExitMode, committer, list};
+use crate::api::{AccessControl, Control, reply_channel};
+use crate::config::Config;
+use crate::net::{BillingSockets, Clock, Ingest, Links, RdrIntake, unix_millis};
+
+/// Commands are taken once the restart and the list are worked through, or after this long.
+const STARTUP_WAIT: Duration = Duration::from_millis(200);
+
+pub enum Role {
+    Standalone {
+        store: Box<dyn Store>,
+        restorer: Restorer,
+        listeners: ActiveListeners,
+    },
+    Standby,
+    /// After a takeover the sessions go on. Otherwise it is a restart.
+    Active {
+        store: Box<dyn Store>,
+        restorer: Restorer,
+        epoch: u64,
+        is_takeover: bool,
+    },
+}
+
+pub struct RoleRuntime {
+    pub control: Arc<Control>,
+    pub clock: Clock,
+    /// Of the lease, on the active node of a cluster.
+    pub epoch: Option<u64>,
+    pub links: watch::Sender<Arc<Links>>,
+    pub dictionary: watch::Sender<Arc<Dictionary>>,
+    pub access: watch::Sender<Arc<AccessControl>>,
+    driver: DriverHandle,
+    tcp_readers: ReceiveThreads,
+    tasks: JoinSet<()>,
+}
+
+impl RoleRuntime {
+    /// `reports_position` is how far this node's reports have read the log of events.
+    pub fn start(
+        config: &mut Config,
+        shared: &SharedServices,
+        role: Role,
+        reports_position: u64,
+    ) -> Result<Self, DaemonError> {
+        let fixed = config.fixed.clone();
+        let is_standby = matches!(role, Role::Standby);
+        let is_takeover = matches!(role, Role::Active { is_takeover: true, .. });
+        let epoch = if let Role::Active { epoch, .. } = role { Some(epoch) } else { None };
+        let (store, restorer, listeners): (Box<dyn Store>, _, _) = match role {
+            Role::Standalone { store, restorer, listeners } => (store, restorer, listeners),
+            Role::Standby => (Box::new(Nowhere), Restorer::empty(), ActiveListeners::default()),
+            Role::Active { store, restorer, .. } => (store, restorer, ActiveListeners::bind(&fixed)?),
+        };
+        match (restorer.is_shadow(), &fixed.shadow) {
+            (Some(true), None) => return Err(DaemonError::WasShadow),
+            (Some(false), Some(_)) => return Err(DaemonError::WasLive),
+            _ => {}
+        }
+        let (mut billing, replies) = BillingSockets::new(fixed.source_address);
+        if !is_standby && let Some(file) = &fixed.shadow {
+            billing
+                .shadow(file.clone(), config.dictionary.clone())
+                .map_err(|error| DaemonError::Shadow(file.clone(), error))?;
+        }
+
+        let is_first_start = restorer.is_shadow().is_none();
+        let settings = engine_settings(config, is_standby);
+        let seed = [random()?, random()?, random()?, random()?];
+        let origin = Instant::now();
+        let unix = unix_millis();
+        let mut engine =
+            if is_takeover { restorer.take_over(settings, unix, seed) } else { restorer.finish(settings, unix, seed) };
+        let clock = Clock::new(origin, engine.now().time);
+        let lease = shared.membership.clone().zip(epoch);
+        // In a cluster, the log waits for the other nodes' reports too.
+        if lease.is_none() || reports_position > engine.event_log().next {
+            engine.events_taken(reports_position);
+        }
+        if !is_standby {
+            let list = std::mem::take(&mut config.list);
+            // A standby's list may be older than the one that the active node was given.
+            if is_first_start || !is_takeover {
+                shared.settings_error.send_replace(list::start(&mut engine, list, config.list_fault.as_ref())?);
+            }
+        }
+        if let Some((membership, _)) = &lease {
+            membership.relay.hand_templates(&mut engine);
+        }
+        let ingest = Ingest::new(&engine, &config.routes, config.max_exporters);
+        if let Some((membership, _)) = &lease {
+            membership.relay.attach(ingest.clone(), (membership.clock.time(), clock.time()));
+        }
+
+        let addresses = listeners.addresses_with(&shared.listeners)?;
+        let ActiveListeners { tcp, rdr, nas, coa } = listeners;
+        let links = watch::Sender::new(config.links.clone());
+        let dictionary = watch::Sender::new(config.dictionary.clone());
+        let access = watch::Sender::new(config.access.clone());
+        let (committer, health) = committer::spawn(store, shared.reports.clone())?;
+        let peers = Peers { ports: nas.into_iter().chain(coa).collect(), billing, replies, links: links.subscribe() };
+        let (driver, engine) = Driver::spawn(engine, clock, committer, ingest.clone(), peers, lease)?;
+        let control = Arc::new(Control {
+            engine: engine.clone(),
+            daemon: shared.daemon.clone(),
+            ingest,
+            rdr: RdrIntake::new(&config.rdr_sources, Box::new(move |records| take_raw_records(&engine, records))),
+            reports: shared.reports.clone(),
+            receivers: shared.receivers.clone(),
+            listeners: addresses,
+            store: health,
+            place: fixed.cluster.map_or(Place::Files(fixed.places.state_dir), Place::Group),
+            node: shared.membership.as_ref().map(|membership| membership.node(!is_standby)),
+            dictionary: dictionary.subscribe(),
+            access: access.subscribe(),
+            settings_error: shared.settings_error.subscribe(),
+            started: shared.started,
+            notice: shared.notice,
+            concurrency_limit: None,
+            all_clusters: false,
+            readers: shared.readers.clone(),
+        });
+
+        let mut tcp_readers = ReceiveThreads::default();
+        for listener in tcp {
+            tcp_readers.add(|stop| listener.spawn_for_ipfix(&control.ingest, clock, stop).map(Some))?;
+        }
+        for listener in rdr {
+            tcp_readers.add(|stop| listener.spawn_for_rdr(&control.rdr, stop).map(Some))?;
+        }
+        let mut tasks = JoinSet::new();
+        #[cfg(feature = "snmp")]
+        if !is_standby {
+            tasks.spawn(crate::snmp::discover(control.clone(), clock));
+        }
+        if epoch.is_some() {
+            tasks.spawn(crate::api::serve_cluster_rpc(control.clone()));
+        }
+        Ok(Self { control, clock, epoch, links, dictionary, access, driver, tcp_readers, tasks })
+    }
+
+    pub async fn wait_for_startup_work(&self) {
+        let _ = tokio::time::timeout(STARTUP_WAIT, self.control.wait_until_idle()).await;
+    }
+
+    /// `hurry` ends the wait for billing.
+    pub async fn exit(&mut self, mode: ExitMode, hurry: impl Future<Output = ()>) -> Option<Exited> {
+        self.tasks.shutdown().await;
+        self.tcp_readers.stop().await;
+        self.driver.exit(mode, hurry).await
+    }
+}
+
+/// A standby's engine has nobody to send to, and nothing to log.
+pub fn engine_settings(config: &Config, is_standby: bool) -> Settings {
+    let mut settings = config.engine.clone();
+    if is_standby {
+        settings.outbox.servers.clear();
+        settings.reports = None;
+        settings.traffic = Default::default();
+    }
+    settings
+}
+
+/// Returns once the engine has taken them.
+fn take_raw_records(engine: &mpsc::Sender<Request>, records: Vec<(RawRecord, Option<RawUsage>)>) {
+    let (reply, outcome) = reply_channel();
+    let _ = engine.blocking_send(Request::Command(Command::AddRawRecords { records, reply }));
+    if let Ok(Err(error)) = outcome.blocking_recv() {
+        warn!("raw data records are ignored: {error}");
+    }
+}
