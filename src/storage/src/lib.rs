@@ -1,6 +1,7 @@
 //! All that is kept: the engine's state in SQLite or PostgreSQL, the reports' pipeline, and their outputs.
 
 pub mod export;
+mod migration;
 pub mod store;
 mod wall_clock;
 

@@ -112,13 +112,13 @@ fn a_write_replaces_and_deletes_rows_and_may_be_repeated(backend: &impl Backend)
     let rows = tables.into_iter().flat_map(|table| (1..=4).map(move |number| (table, number)));
     let rows =
         rows.map(|(table, number)| (table, number, &large[..if table == Table::Journal { large.len() } else { 1 }]));
-    store.write(&Write { head: (1, b"first"), rows: rows.collect(), ..Write::default() }).unwrap();
+    store.write(&Write { manifest: (1, b"first"), rows: rows.collect(), ..Write::default() }).unwrap();
     let rows = vec![(Table::Outbox, 4, &b"newer"[..])];
-    let second = Write { head: (2, b"second"), rows, finished: vec![1, 3], first_row: 2, first_events: 4 };
+    let second = Write { manifest: (2, b"second"), rows, finished: vec![1, 3], first_row: 2, first_events: 4 };
     (0..2).for_each(|_| store.write(&second).unwrap());
 
     let mut store = backend.open();
-    assert_eq!((store.head().unwrap().unwrap(), store.commits()), (b"second".to_vec(), 2));
+    assert_eq!((store.manifest().unwrap().unwrap(), store.commits()), (b"second".to_vec(), 2));
     assert_eq!(tables.map(|table| numbers(&mut store, table)), [vec![2, 3, 4], vec![2, 4], vec![4]]);
     let mut found = Vec::new();
     store.scan(Table::Outbox, 3, &mut |_, data| Ok(std::mem::replace(&mut found, data.into()).is_empty())).unwrap();
@@ -139,15 +139,23 @@ fn changed_and_missing_rows_are_named(backend: &impl Backend) {
     }
 }
 
+fn a_record_that_cannot_be_decoded_stops_the_start(backend: &impl Backend) {
+    fifty_sessions(backend);
+    let checksum = storage::store::rows::checksum(7, &[]);
+    backend.tamper(Table::Outbox, 7, &format!("UPDATE … SET data = substr(data, 1, 0), checksum = {checksum}"));
+    let error = backend.open().load().err().unwrap().to_string();
+    assert!(error.contains("row 7 of the outbox is unreadable"), "{error}");
+}
+
 fn a_reader_sees_one_instant(backend: &impl Backend) {
     let (mut writer, mut reader) = (backend.open(), backend.open());
     let mut engine = engine(writer.load().unwrap());
     start(&mut writer, &mut engine, 0..5);
-    reader.hold_still(true).unwrap();
+    reader.begin_snapshot().unwrap();
     let before = numbers(&mut reader, Table::Outbox);
     start(&mut writer, &mut engine, 5..9);
     assert_eq!(numbers(&mut reader, Table::Outbox), before);
-    reader.hold_still(false).unwrap();
+    reader.end_snapshot().unwrap();
     assert_eq!(numbers(&mut reader, Table::Outbox).len(), before.len() + 4);
 }
 
@@ -166,6 +174,7 @@ on_both!(
     all_that_is_committed_is_there_for_the_next_process,
     a_write_replaces_and_deletes_rows_and_may_be_repeated,
     changed_and_missing_rows_are_named,
+    a_record_that_cannot_be_decoded_stops_the_start,
     a_reader_sees_one_instant
 );
 
@@ -174,8 +183,11 @@ on_both!(
 fn a_lease_passes_only_once_it_has_run_out_and_then_the_old_holder_commits_nothing() {
     let database = InDatabase::new();
     let (mut old, mut registry) = (database.open(), Registry::new(&database.1));
-    let write =
-        |commits| Write { head: (commits, b"head"), rows: vec![(Table::Outbox, commits, b"x")], ..Write::default() };
+    let write = |commits| Write {
+        manifest: (commits, b"head"),
+        rows: vec![(Table::Outbox, commits, b"x")],
+        ..Write::default()
+    };
     old.write(&write(1)).unwrap();
     assert!(!registry.acquire(NodeId(2), 1).unwrap());
     database.0.query("UPDATE flowtally_store_groups SET expires = now()").unwrap();
@@ -189,13 +201,28 @@ fn a_lease_passes_only_once_it_has_run_out_and_then_the_old_holder_commits_nothi
 fn a_database_that_has_lost_commits_or_has_a_newer_format_is_refused() {
     let database = InDatabase::new();
     let mut store = database.open();
-    let write = |commits| Write { head: (commits, b"head"), ..Write::default() };
+    let write = |commits| Write { manifest: (commits, b"head"), ..Write::default() };
     (1..=3).for_each(|commits| store.write(&write(commits)).unwrap());
     database.0.query("UPDATE flowtally_store_heads SET commits = 2").unwrap();
     assert!(matches!(store.write(&write(4)), Err(StoreError::LostCommits { has: 2, made: 3 })));
 
-    database.0.query("UPDATE flowtally_store_format SET version = 2").unwrap();
-    assert!(matches!(Registry::new(&database.1).join(&Claims::default()), Err(StoreError::Newer(2))));
-    assert!(matches!(database.open().load(), Err(StoreError::Newer(2))));
-    assert_eq!(database.0.query("SELECT version FROM flowtally_store_format").unwrap(), ["2"]);
+    database.0.query("UPDATE flowtally_store_format SET version = 3").unwrap();
+    assert!(matches!(Registry::new(&database.1).join(&Claims::default()), Err(StoreError::Newer(3))));
+    assert!(matches!(database.open().load(), Err(StoreError::Newer(3))));
+    assert_eq!(database.0.query("SELECT version FROM flowtally_store_format").unwrap(), ["3"]);
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_group_of_a_newer_format_is_refused_and_its_neighbours_go_on() {
+    let database = InDatabase::new();
+    let manifest = [&[0xff; 10][..], &[3]].concat();
+    let checksum = storage::store::rows::checksum(1, &manifest);
+    let sql = format!(
+        r"UPDATE flowtally_store_heads SET commits = 1, data = '\xffffffffffffffffffff03', checksum = {checksum}"
+    );
+    database.0.query(&sql).unwrap();
+    assert!(matches!(Registry::new(&database.1).join(&Claims::default()), Err(StoreError::Newer(3))));
+    assert!(matches!(database.open().load(), Err(StoreError::Newer(3))));
+    Registry::new(&Group { name: "other".into(), ..database.1.clone() }).join(&Claims::default()).unwrap();
 }

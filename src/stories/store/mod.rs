@@ -153,8 +153,8 @@ fn a_lost_or_truncated_log_is_not_taken_for_an_older_state() {
 #[test]
 fn a_newer_format_or_a_foreign_file_is_refused_untouched() {
     let directory = state(false);
-    edit(directory.path(), "state.db").write_all_at(&2_u32.to_be_bytes(), 60).unwrap();
-    assert_refused_untouched(directory.path(), "has format 2, and this flowtally reads formats up to 1");
+    edit(directory.path(), "state.db").write_all_at(&3_u32.to_be_bytes(), 60).unwrap();
+    assert_refused_untouched(directory.path(), "has format 3, and this flowtally reads formats up to 2");
     fs::write(directory.path().join("state.db"), [b'x'; 5000]).unwrap();
     assert_refused_untouched(directory.path(), "it is not a flowtally store");
 }

@@ -3,6 +3,7 @@
 mod devices;
 mod fixture;
 mod outputs;
+mod upgrade;
 
 use std::net::UdpSocket;
 

@@ -13,7 +13,7 @@ use engine::session::{Audit, Commit, Damaged, Restorer};
 
 use super::rows::Rows;
 use super::sqlite::Sqlite;
-use super::{StateError, Store, StoreError};
+use super::{StateError, Store, StoreError, state};
 
 const DATABASE: &str = "state.db";
 const BESIDE: [&str; 2] = ["state.db-wal", "state.db-shm"];
@@ -97,7 +97,7 @@ impl StateDirectory {
         let (locked, mut aside) = (Self::lock(directory)?, None);
         let installed = install(&locked.database(), |new| {
             let mut copy = Sqlite::create(new)?;
-            source.copy_into(&mut copy)?;
+            state::copy(&mut source, &mut copy)?;
             if !is_latest {
                 copy.abandon_sessions()?;
             }
@@ -134,7 +134,7 @@ pub fn write_copy(source: &mut dyn Rows, file: &Path) -> Result<Audit, StoreErro
     }
     let mut audit = None;
     install(file, |new| {
-        source.copy_into(&mut Sqlite::create(new)?)?;
+        state::copy(source, &mut Sqlite::create(new)?)?;
         Sqlite::open(new, false)?.audit().map(|sound| audit = Some(sound))
     })?;
     audit.ok_or(StoreError::Missing)

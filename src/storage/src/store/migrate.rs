@@ -8,7 +8,7 @@ use engine::session::Audit;
 
 use super::directory::{StateDirectory, about, write_copy};
 use super::rows::Rows;
-use super::{Group, Postgres, Registry, StateError, StoreError};
+use super::{Group, Postgres, Registry, StateError, StoreError, state};
 
 /// Returns the folder in which the old files are kept.
 pub fn to_database(
@@ -22,8 +22,9 @@ pub fn to_database(
     source.audit().map_err(about(directory))?;
     let mut registry = Registry::new(group);
     let copied = registry.join(claims).and_then(|()| {
-        registry
-            .take_stopped(|rows| if rows.commits() > 0 { Err(StoreError::NotEmpty) } else { source.copy_into(rows) })
+        registry.take_stopped(|rows| {
+            if rows.commits() > 0 { Err(StoreError::NotEmpty) } else { state::copy(&mut source, rows) }
+        })
     });
     let audit = copied.and_then(|()| Postgres::new(group, None).audit()).map_err(group.about())?;
     drop(source);

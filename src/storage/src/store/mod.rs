@@ -3,24 +3,27 @@
 //! A store holds the head, the journal's rows, the outbox's records and the reports' events: in SQLite in the state
 //! directory, or for a group of nodes in PostgreSQL.
 
+mod digest;
 mod directory;
 pub mod migrate;
 mod postgres;
 pub mod rows;
 mod sqlite;
+mod state;
 
 use std::io;
 use std::path::{Path, PathBuf};
 
+pub use digest::unpack_digest;
 pub use directory::{Locked, StateDirectory};
 use engine::outbox::Page;
 use engine::session::{Audit, Commit, Damaged, Restorer};
 pub use postgres::{Group, GroupView, Mailbox, NodeReport, Postgres, Registry};
-pub use rows::{Rows, Table, unpack_digest};
+pub use rows::{Rows, Table};
 pub use sqlite::Sqlite;
 
 pub trait Store: Send {
-    /// Reads and verifies everything.
+    /// Reads and verifies everything. A state of an earlier format is upgraded first.
     fn load(&mut self) -> Result<Restorer, StoreError>;
 
     /// Returns once the commit is durable, with the page that it asks for. It may be repeated after an error.

@@ -1,18 +1,14 @@
-//! What a back end must do, which is to keep numbered rows; and a store made of that. Each row has a checksum of its
-//! number and its content.
+//! What a back end must do, which is to keep numbered rows. Each row has a checksum of its number and its content.
 
-use analytics::report;
-use engine::cluster::{Digest, Fingerprint};
-use engine::outbox::{Page, PageRequest, Seq, Stored};
-use engine::session::{Audit, Commit, Damaged, Restorer};
-use types::Time;
+use engine::outbox::{Page, PageRequest};
+use engine::session::{Audit, Damaged};
 
-use super::{Events, Store, StoreError};
+use super::{StoreError, state};
 
-/// The version of the tables and of all that is packed into them.
-pub const FORMAT: i64 = 1;
+/// The version of all that is packed into the rows.
+pub const FORMAT: i64 = 2;
 /// What is read or copied at a time.
-const PIECE: PageRequest = PageRequest { from: Seq(0), records: 8192, bytes: 8 << 20 };
+pub const CHUNK_BYTES: usize = 8 << 20;
 
 /// The numbers are stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,8 +26,8 @@ pub type Visitor<'a> = &'a mut dyn FnMut(u64, &[u8]) -> Result<bool, StoreError>
 /// One transaction.
 #[derive(Default)]
 pub struct Write<'a> {
-    /// How many commits there are with this one, and the head.
-    pub head: (u64, &'a [u8]),
+    /// How many commits there are with this one, and the manifest.
+    pub manifest: (u64, &'a [u8]),
     pub rows: Vec<(Table, u64, &'a [u8])>,
     /// Rows of the outbox.
     pub finished: Vec<u64>,
@@ -41,107 +37,63 @@ pub struct Write<'a> {
 }
 
 pub trait Rows: Send {
-    /// As of the last [`head`](Self::head) or [`write`](Self::write).
+    /// As of the last [`manifest`](Self::manifest) or [`write`](Self::write).
     fn commits(&self) -> u64;
 
+    /// The format that the rows are stored in, as of the last [`manifest`](Self::manifest).
+    fn format(&self) -> i64;
+
     /// `None` if nothing was ever committed.
-    fn head(&mut self) -> Result<Option<Vec<u8>>, StoreError>;
+    fn manifest(&mut self) -> Result<Option<Vec<u8>>, StoreError>;
 
     /// In order, from the number `from` on, each [`verified`].
     fn scan(&mut self, table: Table, from: u64, each: Visitor<'_>) -> Result<(), StoreError>;
 
-    /// Returns once it is durable. It may be repeated after an error.
+    /// Returns once it is durable, except within an upgrade. It may be repeated after an error.
     fn write(&mut self, write: &Write<'_>) -> Result<(), StoreError>;
 
-    /// While this is on, nobody else's commits show. Turning it on checks the back end's own structures.
-    fn hold_still(&mut self, on: bool) -> Result<(), StoreError>;
+    /// From here on, nobody else's commits show. It checks the back end's own structures.
+    fn begin_snapshot(&mut self) -> Result<(), StoreError>;
+
+    fn end_snapshot(&mut self) -> Result<(), StoreError>;
+
+    /// The writes from here on are one transaction, which takes the state to the present format.
+    fn begin_upgrade(&mut self) -> Result<(), StoreError>;
+
+    /// Keeps all of them, or none.
+    fn end_upgrade(&mut self, keep: bool) -> Result<(), StoreError>;
 
     /// Checks every row, and that the books match the sessions and the outbox.
     fn audit(&mut self) -> Result<Audit, StoreError> {
-        self.hold_still(true)?;
-        let restorer = read_journal(self)?;
-        self.scan(Table::Events, 0, &mut |number, data| events(number, data).map(|_| true))?;
-        let audit = restorer.audit(records(self).map(|record| record.map(|(_, stored)| stored)))?;
-        self.hold_still(false).map(|()| audit)
+        state::audit(self)
     }
 
-    /// See [`Restorer::abandon`].
+    /// See [`engine::session::Restorer::abandon`]. The state must have the present format.
     fn abandon_sessions(&mut self) -> Result<(), StoreError> {
-        let commit = read_journal(self)?.abandon(records(self))?;
-        commit.map_or(Ok(()), |commit| write_commit(self, &commit))
+        state::abandon_sessions(self)
     }
 
+    /// The state must have the present format, as that of a running gateway has.
     fn read_outbox(&mut self, request: PageRequest) -> Result<Page, StoreError> {
-        let (mut page, mut bytes) = (Page::default(), 0);
-        self.scan(Table::Outbox, request.from.0, &mut |number, data| {
-            page.more = page.records.len() >= request.records || bytes >= request.bytes;
-            if !page.more {
-                let unreadable = |error| Damaged(format!("record {number} of the outbox is unreadable: {error}"));
-                page.records.push((Seq(number), Stored::decode(data).map_err(unreadable)?));
-                bytes += data.len();
-            }
-            Ok(!page.more)
-        })?;
-        Ok(page)
-    }
-
-    /// Copies one instant of the state into a store that is empty.
-    fn copy_into(&mut self, target: &mut dyn Rows) -> Result<(), StoreError> {
-        self.hold_still(true)?;
-        let Some(head) = self.head()? else { return self.hold_still(false) };
-        let (commits, mut piece, mut bytes) = (self.commits(), Vec::<(Table, u64, Vec<u8>)>::new(), 0);
-        let mut write = |piece: &mut Vec<(Table, u64, Vec<u8>)>| {
-            let piece = std::mem::take(piece);
-            let rows = piece.iter().map(|(table, number, data)| (*table, *number, &data[..])).collect();
-            target.write(&Write { head: (commits, &head), rows, ..Write::default() })
-        };
-        for table in [Table::Journal, Table::Outbox, Table::Events] {
-            self.scan(table, 0, &mut |number, data| {
-                piece.push((table, number, data.into()));
-                bytes += data.len();
-                if bytes >= PIECE.bytes {
-                    bytes = 0;
-                    write(&mut piece)?;
-                }
-                Ok(true)
-            })?;
-        }
-        write(&mut piece)?;
-        self.hold_still(false)
-    }
-}
-
-impl<R: Rows> Store for R {
-    fn load(&mut self) -> Result<Restorer, StoreError> {
-        let (restorer, mut records) = (read_journal(self)?, 0);
-        self.scan(Table::Outbox, 0, &mut |_, _| {
-            records += 1;
-            Ok(true)
-        })?;
-        restorer.check_complete(records)?;
-        Ok(restorer)
-    }
-
-    fn commit(&mut self, commit: &Commit) -> Result<Option<Page>, StoreError> {
-        write_commit(self, commit)?;
-        commit.outbox.read.map(|request| self.read_outbox(request)).transpose()
-    }
-}
-
-impl<R: Rows> Events for R {
-    fn read(&mut self, from: u64, bytes: u64) -> Result<Vec<report::Row>, StoreError> {
-        let mut page = Vec::new();
-        self.scan(Table::Events, from, &mut |number, data| {
-            page.push(events(number, data)?);
-            Ok(number + data.len() as u64 - from < bytes)
-        })?;
-        Ok(page)
+        state::read_outbox(self, request)
     }
 }
 
 impl Table {
     pub fn name(self) -> &'static str {
-        ["journal", "outbox", "events", "digests"][self as usize - 1]
+        match self {
+            Self::Journal => "journal",
+            Self::Outbox => "outbox",
+            Self::Events => "events",
+            Self::Digests => "digests",
+        }
+    }
+}
+
+impl<'a> Write<'a> {
+    pub fn of_chunk(manifest: (u64, &'a [u8]), table: Table, chunk: &'a [(u64, Vec<u8>)]) -> Self {
+        let rows = chunk.iter().map(|(number, data)| (table, *number, data.as_slice())).collect();
+        Self { manifest, rows, ..Self::default() }
     }
 }
 
@@ -163,63 +115,11 @@ pub fn verified<'a>(
         .ok_or_else(|| Damaged(format!("row {number} of the {table} fails its checksum")))
 }
 
-pub fn check_format(format: i64) -> Result<(), StoreError> {
+/// Returns a format that this release reads.
+pub fn check_format(format: i64) -> Result<i64, StoreError> {
     match format {
-        FORMAT => Ok(()),
-        ..FORMAT => Err(Damaged(format!("it names format {format}, which never existed")).into()),
+        1..=FORMAT => Ok(format),
+        ..1 => Err(Damaged(format!("it names format {format}, which never existed")).into()),
         newer => Err(StoreError::Newer(newer)),
     }
-}
-
-pub fn unpack_digest(data: &[u8]) -> Digest {
-    let mut words = data.as_chunks().0.iter().map(|bytes| u64::from_be_bytes(*bytes));
-    Digest { heard: Time::from_millis(words.next().unwrap_or(0)), named: words.map(Fingerprint).collect() }
-}
-
-fn pack_digest(Digest { heard, named }: &Digest) -> Vec<u8> {
-    [heard.millis()].into_iter().chain(named.iter().map(|own| own.0)).flat_map(u64::to_be_bytes).collect()
-}
-
-fn write_commit(rows: &mut (impl Rows + ?Sized), commit: &Commit) -> Result<(), StoreError> {
-    let (commits, digest) = (rows.commits() + 1, pack_digest(&commit.digest));
-    let mut write = Write {
-        head: (commits, &commit.head),
-        first_row: commit.first_row,
-        first_events: commit.first_events,
-        ..Write::default()
-    };
-    for (table, row) in [(Table::Journal, &commit.changes), (Table::Events, &commit.events)] {
-        write.rows.extend(row.iter().map(|(number, data)| (table, *number, &data[..])));
-    }
-    write.rows.extend((!commit.digest.named.is_empty()).then_some((Table::Digests, commits, &digest[..])));
-    for (Seq(number), record) in &commit.outbox.records {
-        match record {
-            Some(data) => write.rows.push((Table::Outbox, *number, data)),
-            None => write.finished.push(*number),
-        }
-    }
-    rows.write(&write)
-}
-
-fn read_journal(rows: &mut (impl Rows + ?Sized)) -> Result<Restorer, StoreError> {
-    let mut restorer = Restorer::new(rows.head()?.as_deref())?;
-    rows.scan(Table::Journal, 0, &mut |number, data| Ok(restorer.apply(number, data).map(|()| true)?))?;
-    Ok(restorer)
-}
-
-fn records(rows: &mut (impl Rows + ?Sized)) -> impl Iterator<Item = Result<(Seq, Stored), StoreError>> {
-    let mut from = Some(Seq(0));
-    let pages = std::iter::from_fn(move || match rows.read_outbox(PageRequest { from: from.take()?, ..PIECE }) {
-        Ok(page) => {
-            from = page.records.last().filter(|_| page.more).map(|(last, _)| last.next());
-            Some(page.records.into_iter().map(Ok).collect())
-        }
-        Err(error) => Some(vec![Err(error)]),
-    });
-    pages.flatten()
-}
-
-fn events(number: u64, data: &[u8]) -> Result<report::Row, StoreError> {
-    Ok(report::Row::decode(number, data)
-        .map_err(|error| Damaged(format!("row {number} of the events is unreadable: {error}")))?)
 }

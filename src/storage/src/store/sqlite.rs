@@ -20,10 +20,16 @@ const SCHEMA: &str = "
     CREATE TABLE outbox (number INTEGER PRIMARY KEY, data BLOB NOT NULL, checksum INTEGER NOT NULL);
     CREATE TABLE events (number INTEGER PRIMARY KEY, data BLOB NOT NULL, checksum INTEGER NOT NULL);";
 
+/// Deleted rows need not be overwritten, and a long reader must not leave a huge log behind.
+const WRITING: &str = "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA secure_delete = OFF;
+                       PRAGMA journal_size_limit = 67108864;";
+
 pub struct Sqlite {
     connection: Connection,
     /// The number of the one row in `head`, which counts all commits ever made.
     commits: u64,
+    format: i64,
+    is_upgrading: bool,
 }
 
 impl Sqlite {
@@ -33,27 +39,24 @@ impl Sqlite {
         connection.execute_batch(&format!(
             "PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {FORMAT}; {SCHEMA}"
         ))?;
-        Ok(Self { connection, commits: 0 })
+        Ok(Self { connection, commits: 0, format: FORMAT, is_upgrading: false })
     }
 
-    /// Changes nothing on disk before [`allow_writing`](Self::allow_writing).
+    /// Only an upgrade changes anything on disk before [`allow_writing`](Self::allow_writing).
     pub fn open(path: &Path, writable: bool) -> Result<Self, StoreError> {
         check_header(path)?;
         let mode = if writable { OpenFlags::SQLITE_OPEN_READ_WRITE } else { OpenFlags::SQLITE_OPEN_READ_ONLY };
         let connection = Connection::open_with_flags(path, mode | OpenFlags::SQLITE_OPEN_NO_MUTEX)?;
         connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
         connection.busy_timeout(Duration::from_secs(2))?;
-        check_format(connection.pragma_query_value(None, "user_version", |row| row.get(0))?)?;
+        let format = stored_format(&connection)?;
         let commits: Option<i64> = connection.query_row("SELECT max(number) FROM head", [], |row| row.get(0))?;
-        Ok(Self { connection, commits: commits.unwrap_or(0).cast_unsigned() })
+        Ok(Self { connection, commits: commits.unwrap_or(0).cast_unsigned(), format, is_upgrading: false })
     }
 
     pub fn allow_writing(&self) -> Result<(), StoreError> {
         self.connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, false)?;
-        // Deleted rows need not be overwritten, and a long reader must not leave a huge log behind.
-        let pragmas = "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA secure_delete = OFF;
-                       PRAGMA journal_size_limit = 67108864;";
-        Ok(self.connection.execute_batch(pragmas)?)
+        Ok(self.connection.execute_batch(WRITING)?)
     }
 }
 
@@ -62,7 +65,12 @@ impl Rows for Sqlite {
         self.commits
     }
 
-    fn head(&mut self) -> Result<Option<Vec<u8>>, StoreError> {
+    fn format(&self) -> i64 {
+        self.format
+    }
+
+    fn manifest(&mut self) -> Result<Option<Vec<u8>>, StoreError> {
+        self.format = stored_format(&self.connection)?;
         let mut head = None;
         self.scan_named("head", 0, &mut |number, data| {
             head = Some((number, data.to_vec()));
@@ -77,42 +85,44 @@ impl Rows for Sqlite {
     }
 
     fn write(&mut self, write: &Write<'_>) -> Result<(), StoreError> {
-        let transaction = self.connection.transaction()?;
-        transaction.prepare_cached("DELETE FROM head WHERE number >= 0")?.execute([])?;
-        {
-            let insert = |table: &str| {
-                transaction.prepare_cached(&format!("INSERT OR REPLACE INTO {table} VALUES (?1, ?2, ?3)"))
-            };
-            let put = |statement: &mut rusqlite::Statement<'_>, number: u64, data: &[u8]| {
-                statement.execute(params![number.cast_signed(), data, checksum(number, data)]).map(drop)
-            };
-            put(&mut *insert("head")?, write.head.0, write.head.1)?;
-            for rows in write.rows.chunk_by(|a, b| a.0 == b.0).filter(|rows| rows[0].0 != Table::Digests) {
-                let mut statement = insert(rows[0].0.name())?;
-                rows.iter().try_for_each(|(_, number, data)| put(&mut statement, *number, data))?;
-            }
-            let mut delete = transaction.prepare_cached("DELETE FROM outbox WHERE number = ?1")?;
-            write.finished.iter().try_for_each(|number| delete.execute([number.cast_signed()]).map(drop))?;
+        if self.is_upgrading {
+            self.connection.pragma_update(None, "user_version", FORMAT)?;
+            return Ok(apply(&self.connection, write)?);
         }
-        transaction
-            .prepare_cached("DELETE FROM journal WHERE number < ?1")?
-            .execute([write.first_row.cast_signed()])?;
-        transaction
-            .prepare_cached("DELETE FROM events WHERE number < ?1")?
-            .execute([write.first_events.cast_signed()])?;
+        let transaction = self.connection.transaction()?;
+        apply(&transaction, write)?;
         transaction.commit()?;
-        self.commits = write.head.0;
+        self.commits = write.manifest.0;
         Ok(())
     }
 
-    fn hold_still(&mut self, on: bool) -> Result<(), StoreError> {
-        self.connection.execute_batch(if on { "BEGIN" } else { "COMMIT" })?;
-        let verdict =
-            on.then(|| self.connection.query_row("PRAGMA integrity_check(1)", [], |row| row.get::<_, String>(0)));
-        match verdict.transpose()?.filter(|verdict| verdict != "ok") {
-            Some(verdict) => Err(Damaged(format!("SQLite says: {}", verdict.replace('\n', " "))).into()),
-            None => Ok(()),
+    fn begin_snapshot(&mut self) -> Result<(), StoreError> {
+        self.connection.execute_batch("BEGIN")?;
+        let verdict: String = self.connection.query_row("PRAGMA integrity_check(1)", [], |row| row.get(0))?;
+        if verdict != "ok" {
+            return Err(Damaged(format!("SQLite says: {}", verdict.replace('\n', " "))).into());
         }
+        Ok(())
+    }
+
+    fn end_snapshot(&mut self) -> Result<(), StoreError> {
+        Ok(self.connection.execute_batch("COMMIT")?)
+    }
+
+    fn begin_upgrade(&mut self) -> Result<(), StoreError> {
+        // With a write-ahead log, a crash leaves the old state readable even for somebody who may not write.
+        self.connection.execute_batch(&format!("{WRITING} BEGIN IMMEDIATE"))?;
+        self.is_upgrading = true;
+        Ok(())
+    }
+
+    fn end_upgrade(&mut self, keep: bool) -> Result<(), StoreError> {
+        self.is_upgrading = false;
+        if keep {
+            // A state that has no commit yet has had no write.
+            self.connection.pragma_update(None, "user_version", FORMAT)?;
+        }
+        Ok(self.connection.execute_batch(if keep { "COMMIT" } else { "ROLLBACK" })?)
     }
 }
 
@@ -131,6 +141,34 @@ impl Sqlite {
     }
 }
 
+fn apply(connection: &Connection, write: &Write<'_>) -> rusqlite::Result<()> {
+    let insert =
+        |table: &str| connection.prepare_cached(&format!("INSERT OR REPLACE INTO {table} VALUES (?1, ?2, ?3)"));
+    let (commits, manifest) = write.manifest;
+    connection.prepare_cached("DELETE FROM head WHERE number >= 0")?.execute([])?;
+    insert("head")?.execute(params![commits.cast_signed(), manifest, checksum(commits, manifest)])?;
+    for rows in write.rows.chunk_by(|a, b| a.0 == b.0) {
+        let table = rows[0].0;
+        if table != Table::Digests {
+            let mut statement = insert(table.name())?;
+            for (_, number, data) in rows {
+                statement.execute(params![number.cast_signed(), data, checksum(*number, data)])?;
+            }
+        }
+    }
+    let mut delete = connection.prepare_cached("DELETE FROM outbox WHERE number = ?1")?;
+    for number in &write.finished {
+        delete.execute([number.cast_signed()])?;
+    }
+    connection.prepare_cached("DELETE FROM journal WHERE number < ?1")?.execute([write.first_row.cast_signed()])?;
+    connection.prepare_cached("DELETE FROM events WHERE number < ?1")?.execute([write.first_events.cast_signed()])?;
+    Ok(())
+}
+
+fn stored_format(connection: &Connection) -> Result<i64, StoreError> {
+    check_format(connection.pragma_query_value(None, "user_version", |row| row.get(0))?)
+}
+
 /// Looks at the file itself, because SQLite takes an empty file for an empty database, and makes files beside any.
 fn check_header(path: &Path) -> Result<(), StoreError> {
     let mut header = Vec::new();
@@ -140,7 +178,9 @@ fn check_header(path: &Path) -> Result<(), StoreError> {
     };
     match (header.len(), field(68), field(60)) {
         (..100, ..) => Err(Damaged(format!("it is cut short, to {} bytes", header.len())).into()),
-        (_, Some(APPLICATION_ID), Some(format)) if header.starts_with(b"SQLite format 3\0") => check_format(format),
+        (_, Some(APPLICATION_ID), Some(format)) if header.starts_with(b"SQLite format 3\0") => {
+            check_format(format).map(drop)
+        }
         _ => Err(Damaged("it is not a flowtally store".into()).into()),
     }
 }

@@ -14,6 +14,8 @@ use crate::store::rows::Rows;
 /// A node that has said nothing for this long is not counted on.
 const GONE: Duration = Duration::from_secs(3);
 
+const TOO_OLD: &str = "its flowtally is too old to read the group's state; upgrade it";
+
 pub struct Registry {
     link: Link,
     group: Group,
@@ -62,7 +64,7 @@ impl Registry {
     pub fn join(&mut self, claims: &Claims) -> Result<(), StoreError> {
         let name = self.group.name.as_str();
         self.link.transact(|link| {
-            schema::migrate(link)?;
+            schema::prepare(link, name)?;
             for other in link.run("SELECT name, claims FROM flowtally_store_groups WHERE name <> $1", [name.into()])? {
                 let theirs: Claims = other.text(1).and_then(|text| serde_json::from_str(&text).ok()).unwrap_or_default();
                 if let Some(what) = claims.overlap(&theirs) {
@@ -91,7 +93,7 @@ impl Registry {
             name.into(),
             own.id.into(),
             node.as_str().into(),
-            env!("CARGO_PKG_VERSION").into(),
+            schema::node_version().as_str().into(),
             own.listening_for.into(),
             hindrance.into(),
             own.taken.into(),
@@ -99,7 +101,8 @@ impl Registry {
         ];
         let is_renewed = !self.link.run(sql, parameters)?.is_empty();
         let sql = "SELECT g.epoch, holder, expires <= clock_timestamp(), renewals, successor, commits, pruned,
-                          id, node, (extract(epoch FROM now() - seen) * 1000)::bigint, hindrance IS NULL, taken
+                          id, node, (extract(epoch FROM now() - seen) * 1000)::bigint, hindrance IS NULL, taken,
+                          version, substr(data, 1, 16)
                    FROM flowtally_store_groups g JOIN flowtally_store_heads USING (name) JOIN flowtally_store_nodes USING (name)
                    WHERE name = $1 ORDER BY since, id";
         let rows = self.link.run(sql, [name.into()])?;
@@ -108,7 +111,7 @@ impl Registry {
             id: NodeId(row.number(7).unwrap_or(0)),
             name: row.text(8).unwrap_or_default(),
             silent_for: Duration::from_millis(row.count(9)),
-            is_ready: row.holds(10),
+            is_ready: row.holds(10) && can_read(row, 12, 13),
             taken: row.number(11).map(i64::unsigned_abs),
         };
         let observation = Observation {
@@ -164,8 +167,9 @@ impl Registry {
     pub fn groups(&mut self) -> Result<Vec<GroupView>, StoreError> {
         schema::check(&mut self.link)?;
         let sql = "SELECT name, epoch, node, id = holder AND expires > now(), hindrance, version,
-                          (extract(epoch FROM now() - seen) * 1000)::bigint
-                   FROM flowtally_store_groups LEFT JOIN flowtally_store_nodes n USING (name)
+                          (extract(epoch FROM now() - seen) * 1000)::bigint, substr(data, 1, 16)
+                   FROM flowtally_store_groups JOIN (SELECT name, data FROM flowtally_store_heads) AS heads USING (name)
+                   LEFT JOIN flowtally_store_nodes n USING (name)
                    WHERE NOT EXISTS (SELECT FROM flowtally_store_nodes WHERE name = n.name AND node = n.node AND since > n.seen)
                    ORDER BY name, node, since";
         let rows = self.link.run(sql, [])?;
@@ -179,13 +183,13 @@ impl Registry {
             } else {
                 "gone"
             };
-            let (ready, version) = (is_there && row.text(4).is_none(), row.text(5)?);
+            let hindrance = row.text(4).or_else(|| (!can_read(row, 5, 7)).then(|| TOO_OLD.into()));
             Some(NodeView {
                 node: row.text(2)?,
                 role: role.into(),
-                ready,
-                hindrance: row.text(4),
-                version,
+                ready: is_there && hindrance.is_none(),
+                hindrance,
+                version: schema::split_node_version(&row.text(5)?).0.into(),
                 silent_ms: row.count(6),
             })
         };
@@ -215,7 +219,7 @@ impl Registry {
             .run(sql, [self.group.name.as_str().into(), group.epoch.into()])?
             .first()
             .ok_or(StoreError::Deposed)?;
-        rows.head()?;
+        rows.manifest()?;
         let result = work(&mut rows)?;
         rows.link.run("COMMIT", []).map(|_| result)
     }
@@ -242,4 +246,11 @@ impl Registry {
 impl NodeReport {
     /// The hindrance of a node that has shut down.
     pub const STOPPED: &str = "it has stopped";
+}
+
+/// Whether a node reads its group's format, by the columns with its version and with the manifest's beginning.
+fn can_read(row: &Row, version: usize, manifest: usize) -> bool {
+    let (_, newest) = schema::split_node_version(&row.text(version).unwrap_or_default());
+    let (format, _) = schema::split_marker(row.bytes(manifest).unwrap_or_default());
+    format <= newest
 }

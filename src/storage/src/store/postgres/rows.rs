@@ -3,7 +3,7 @@
 use super::link::{Cell, Link};
 use super::{Group, PATIENCE, schema};
 use crate::store::StoreError;
-use crate::store::rows::{Rows, Table, Visitor, Write, checksum, verified};
+use crate::store::rows::{FORMAT, Rows, Table, Visitor, Write, check_format, checksum, verified};
 
 /// Nothing is written unless the epoch is this node's, and the commit is the next one or a repeat of the last.
 const COMMIT: &str = "
@@ -29,6 +29,7 @@ pub struct Postgres {
     /// 0 for one that only reads.
     epoch: u64,
     commits: u64,
+    format: i64,
     /// The rows of the journal and of the events below these are known to be gone.
     first: [u64; 2],
     is_checked: bool,
@@ -38,7 +39,15 @@ impl Postgres {
     /// It connects when it is first used.
     pub fn new(group: &Group, epoch: Option<u64>) -> Self {
         let link = group.link(if epoch.is_some() { "store" } else { "reader" }, PATIENCE);
-        Self { link, name: group.name.clone(), epoch: epoch.unwrap_or(0), commits: 0, first: [0; 2], is_checked: false }
+        Self {
+            link,
+            name: group.name.clone(),
+            epoch: epoch.unwrap_or(0),
+            commits: 0,
+            format: FORMAT,
+            first: [0; 2],
+            is_checked: false,
+        }
     }
 
     /// For the thread that renews the lease, which must not wait long.
@@ -69,7 +78,11 @@ impl Rows for Postgres {
         self.commits
     }
 
-    fn head(&mut self) -> Result<Option<Vec<u8>>, StoreError> {
+    fn format(&self) -> i64 {
+        self.format
+    }
+
+    fn manifest(&mut self) -> Result<Option<Vec<u8>>, StoreError> {
         self.check()?;
         let rows = self.link.run(
             "SELECT commits, data, checksum FROM flowtally_store_heads WHERE name = $1",
@@ -77,9 +90,12 @@ impl Rows for Postgres {
         )?;
         let row = rows.first().ok_or(StoreError::NoGroup)?;
         self.commits = row.count(0);
-        Ok((self.commits > 0)
-            .then(|| verified("head", self.commits, row.bytes(1), row.number(2)).map(Vec::from))
-            .transpose()?)
+        if self.commits == 0 {
+            return Ok(None);
+        }
+        let (format, manifest) = schema::split_marker(verified("head", self.commits, row.bytes(1), row.number(2))?);
+        self.format = check_format(format)?;
+        Ok(Some(manifest.into()))
     }
 
     fn scan(&mut self, table: Table, mut from: u64, each: Visitor<'_>) -> Result<(), StoreError> {
@@ -105,7 +121,10 @@ impl Rows for Postgres {
     }
 
     fn write(&mut self, write: &Write<'_>) -> Result<(), StoreError> {
-        let ((commits, head), first) = (write.head, [write.first_row, write.first_events]);
+        let (commits, manifest) = write.manifest;
+        let manifest = schema::with_marker(manifest);
+        let manifest_checksum = checksum(commits, &manifest);
+        let first = [write.first_row, write.first_events];
         let column = |value: fn(&(Table, u64, &[u8])) -> u64| {
             Cell::Numbers(write.rows.iter().map(|row| value(row).cast_signed()).collect())
         };
@@ -113,8 +132,8 @@ impl Rows for Postgres {
             self.name.as_str().into(),
             self.epoch.into(),
             commits.into(),
-            Cell::Bytes(head.into()),
-            u64::from(checksum(commits, head)).into(),
+            Cell::Bytes(manifest),
+            u64::from(manifest_checksum).into(),
             column(|row| row.0 as u64),
             column(|row| row.1),
             column(|row| checksum(row.1, row.2).into()),
@@ -136,7 +155,20 @@ impl Rows for Postgres {
         Ok(())
     }
 
-    fn hold_still(&mut self, on: bool) -> Result<(), StoreError> {
-        self.link.run(if on { "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY" } else { "COMMIT" }, []).map(drop)
+    fn begin_snapshot(&mut self) -> Result<(), StoreError> {
+        self.link.run("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY", []).map(drop)
+    }
+
+    fn end_snapshot(&mut self) -> Result<(), StoreError> {
+        self.link.run("COMMIT", []).map(drop)
+    }
+
+    /// A node that freezes within it loses its connection when another takes the lease.
+    fn begin_upgrade(&mut self) -> Result<(), StoreError> {
+        self.link.run("BEGIN", []).map(drop)
+    }
+
+    fn end_upgrade(&mut self, keep: bool) -> Result<(), StoreError> {
+        self.link.run(if keep { "COMMIT" } else { "ROLLBACK" }, []).map(drop)
     }
 }

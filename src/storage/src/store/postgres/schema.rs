@@ -1,13 +1,17 @@
-//! The tables, and the steps from each format to the next.
+//! The tables, and the formats of the groups in them.
+//!
+//! Each group has a format of its own, so that it can be upgraded while others go on with an earlier release. It
+//! stands in a marker before the group's manifest. `flowtally_store_format` has the oldest that any group may have.
 
-use super::link::Link;
+use super::link::{Cell, Link};
 use crate::store::StoreError;
 use crate::store::rows::{FORMAT, check_format};
 
-/// Step `n` leads from format `n` to `n + 1`. A released step never changes.
-const STEPS: [&[&str]; FORMAT as usize] = [&[
+/// The format follows it, as one byte. It is no valid postcard, so the release that knows no marker refuses the state.
+const MARKER: [u8; 10] = [0xff; 10];
+
+const TABLES: &[&str] = &[
     "CREATE TABLE flowtally_store_format (version BIGINT NOT NULL)",
-    "INSERT INTO flowtally_store_format VALUES (0)",
     // The lease has a row apart from the head, so that a long commit delays no renewal.
     "CREATE TABLE flowtally_store_groups (
         name TEXT PRIMARY KEY, claims TEXT NOT NULL, epoch BIGINT NOT NULL DEFAULT 0, holder BIGINT,
@@ -28,34 +32,66 @@ const STEPS: [&[&str]; FORMAT as usize] = [&[
     "CREATE UNLOGGED TABLE flowtally_store_letters (
         id BIGINT GENERATED ALWAYS AS IDENTITY PRIMARY KEY, name TEXT NOT NULL, made TIMESTAMPTZ NOT NULL DEFAULT now(),
         question BYTEA NOT NULL, is_taken BOOLEAN NOT NULL DEFAULT false, answer BYTEA, refusal TEXT)",
-]];
+];
 
 /// Call it within a transaction. Until that ends, no other node changes the tables or a group's claims.
-pub fn migrate(link: &mut Link) -> Result<(), StoreError> {
+pub fn prepare(link: &mut Link, group: &str) -> Result<(), StoreError> {
     link.run("SELECT pg_advisory_xact_lock(hashtext('flowtally ' || current_schema()))", [])?;
-    let format = format(link)?;
-    let steps = usize::try_from(format).ok().and_then(|done| STEPS.get(done..)).filter(|steps| !steps.is_empty());
-    let Some(steps) = steps else { return check_format(format) };
-    steps.concat().into_iter().try_for_each(|statement| link.run(statement, []).map(drop))?;
-    link.run("UPDATE flowtally_store_format SET version = $1", [FORMAT.unsigned_abs().into()]).map(drop)
+    let Some(oldest) = oldest_format(link)? else {
+        for statement in TABLES {
+            link.run(statement, [])?;
+        }
+        return link.run("INSERT INTO flowtally_store_format VALUES ($1)", [Cell::Number(FORMAT)]).map(drop);
+    };
+    check_format(oldest)?;
+    let mut are_all_upgraded = true;
+    for row in link.run("SELECT name, data FROM flowtally_store_heads", [])? {
+        let (format, _) = split_marker(row.bytes(1).unwrap_or_default());
+        if row.text(0).as_deref() == Some(group) {
+            check_format(format)?;
+        }
+        are_all_upgraded &= format >= FORMAT;
+    }
+    if are_all_upgraded && oldest < FORMAT {
+        link.run("UPDATE flowtally_store_format SET version = $1", [Cell::Number(FORMAT)])?;
+    }
+    Ok(())
 }
 
 /// For whoever only reads.
 pub fn check(link: &mut Link) -> Result<(), StoreError> {
-    match format(link)? {
-        0 => Err(StoreError::NoGroup),
-        format => check_format(format),
+    check_format(oldest_format(link)?.ok_or(StoreError::NoGroup)?).map(drop)
+}
+
+pub fn with_marker(manifest: &[u8]) -> Vec<u8> {
+    [&MARKER[..], &[FORMAT as u8], manifest].concat()
+}
+
+/// A group's format, and its manifest.
+pub fn split_marker(stored: &[u8]) -> (i64, &[u8]) {
+    match stored.strip_prefix(&MARKER) {
+        Some([format, manifest @ ..]) => ((*format).into(), manifest),
+        _ => (1, stored),
     }
 }
 
-fn format(link: &mut Link) -> Result<i64, StoreError> {
+/// What a node enters as its version, so that others know which formats it reads.
+pub fn node_version() -> String {
+    format!("{}+format.{FORMAT}", env!("CARGO_PKG_VERSION"))
+}
+
+/// A node's release, and the newest format that it reads.
+pub fn split_node_version(version: &str) -> (&str, i64) {
+    let split = version.split_once("+format.").and_then(|(release, format)| Some((release, format.parse().ok()?)));
+    split.unwrap_or((version, 1))
+}
+
+/// `None` if there are no tables.
+fn oldest_format(link: &mut Link) -> Result<Option<i64>, StoreError> {
     let exists = "SELECT 1 FROM pg_tables WHERE schemaname = current_schema() AND tablename = 'flowtally_store_format'";
     if link.run(exists, [])?.is_empty() {
-        return Ok(0);
+        return Ok(None);
     }
-    Ok(link
-        .run("SELECT max(version) FROM flowtally_store_format", [])?
-        .first()
-        .and_then(|row| row.number(0))
-        .unwrap_or(-1))
+    let rows = link.run("SELECT max(version) FROM flowtally_store_format", [])?;
+    Ok(Some(rows.first().and_then(|row| row.number(0)).unwrap_or(0)))
 }

@@ -1,0 +1,168 @@
+//! The engine's state in the rows of any back end: loading, committing, auditing and copying it.
+
+use analytics::report;
+use engine::outbox::{Page, PageRequest, Seq, Stored};
+use engine::session::{Audit, Commit, Damaged, Restorer};
+use tracing::info;
+
+use super::digest::pack_digest;
+use super::rows::{FORMAT, Rows, Table, Write};
+use super::{Events, Store, StoreError};
+use crate::migration::{self, StateReader};
+
+impl<R: Rows> Store for R {
+    fn load(&mut self) -> Result<Restorer, StoreError> {
+        self.manifest()?;
+        let stored_format = self.format();
+        if stored_format == FORMAT {
+            return load(self);
+        }
+        // The result is read back before it is kept, so a state that cannot be converted stays as it was.
+        self.begin_upgrade()?;
+        let loaded = migration::rewrite(self).and_then(|()| load(self));
+        let ended = self.end_upgrade(loaded.is_ok());
+        let restorer = loaded?;
+        ended?;
+        info!("the state was upgraded from format {stored_format} to {FORMAT}; earlier releases can no longer open it");
+        Ok(restorer)
+    }
+
+    fn commit(&mut self, commit: &Commit) -> Result<Option<Page>, StoreError> {
+        write_commit(self, commit)?;
+        commit.outbox.read.map(|request| self.read_outbox(request)).transpose()
+    }
+}
+
+impl<R: Rows> Events for R {
+    fn read(&mut self, from: u64, bytes: u64) -> Result<Vec<report::Row>, StoreError> {
+        let mut page = Vec::new();
+        self.scan(Table::Events, from, &mut |number, data| {
+            page.push(decode_events(number, data)?);
+            Ok(number + data.len() as u64 - from < bytes)
+        })?;
+        Ok(page)
+    }
+}
+
+pub fn audit(rows: &mut (impl Rows + ?Sized)) -> Result<Audit, StoreError> {
+    rows.begin_snapshot()?;
+    let mut reader = StateReader::new(rows)?;
+    let restorer = read_journal(&mut reader)?;
+    reader.scan(Table::Events, 0, &mut |number, data| decode_events(number, data).map(|_| true))?;
+    let audit = restorer.audit(records(reader).map(|record| record.map(|(_, stored)| stored)))?;
+    rows.end_snapshot()?;
+    Ok(audit)
+}
+
+pub fn abandon_sessions(rows: &mut (impl Rows + ?Sized)) -> Result<(), StoreError> {
+    let mut reader = StateReader::new(rows)?;
+    match read_journal(&mut reader)?.abandon(records(reader))? {
+        Some(commit) => write_commit(rows, &commit),
+        None => Ok(()),
+    }
+}
+
+pub fn read_outbox(rows: &mut (impl Rows + ?Sized), request: PageRequest) -> Result<Page, StoreError> {
+    let mut page = Page::default();
+    let mut bytes = 0;
+    rows.scan(Table::Outbox, request.from.0, &mut |number, data| {
+        page.more = page.records.len() >= request.records || bytes >= request.bytes;
+        if !page.more {
+            page.records.push((Seq(number), decode_record(number, data)?));
+            bytes += data.len();
+        }
+        Ok(!page.more)
+    })?;
+    Ok(page)
+}
+
+/// Copies one instant of the state into a store that is empty. The copy has the present format.
+pub fn copy(source: &mut dyn Rows, target: &mut dyn Rows) -> Result<(), StoreError> {
+    source.begin_snapshot()?;
+    let mut reader = StateReader::new(source)?;
+    if let Some(manifest) = reader.manifest.take() {
+        let manifest = (reader.commits(), manifest.as_slice());
+        target.write(&Write { manifest, ..Write::default() })?;
+        for table in [Table::Journal, Table::Outbox, Table::Events] {
+            let mut next = 0;
+            while let chunk @ [_, ..] = &reader.chunk(table, &mut next)?[..] {
+                target.write(&Write::of_chunk(manifest, table, chunk))?;
+            }
+        }
+    }
+    source.end_snapshot()
+}
+
+/// Each record is decoded now, because one that fails later would stop all commits of a running gateway.
+fn load(rows: &mut impl Rows) -> Result<Restorer, StoreError> {
+    let mut reader = StateReader::new(rows)?;
+    let restorer = read_journal(&mut reader)?;
+    let mut records = 0;
+    reader.scan(Table::Outbox, 0, &mut |number, data| {
+        decode_record(number, data)?;
+        records += 1;
+        Ok(true)
+    })?;
+    restorer.check_complete(records)?;
+    Ok(restorer)
+}
+
+fn write_commit(rows: &mut (impl Rows + ?Sized), commit: &Commit) -> Result<(), StoreError> {
+    let commits = rows.commits() + 1;
+    let digest = pack_digest(&commit.digest);
+    let mut write = Write {
+        manifest: (commits, &commit.head),
+        first_row: commit.first_row,
+        first_events: commit.first_events,
+        ..Write::default()
+    };
+    if let Some((number, data)) = &commit.changes {
+        write.rows.push((Table::Journal, *number, data));
+    }
+    if let Some((number, data)) = &commit.events {
+        write.rows.push((Table::Events, *number, data));
+    }
+    if !commit.digest.named.is_empty() {
+        write.rows.push((Table::Digests, commits, &digest));
+    }
+    for (Seq(number), record) in &commit.outbox.records {
+        match record {
+            Some(data) => write.rows.push((Table::Outbox, *number, data)),
+            None => write.finished.push(*number),
+        }
+    }
+    rows.write(&write)
+}
+
+fn read_journal(reader: &mut StateReader<'_, impl Rows + ?Sized>) -> Result<Restorer, StoreError> {
+    let mut restorer = Restorer::new(reader.manifest.as_deref())?;
+    reader.scan(Table::Journal, 0, &mut |number, data| {
+        restorer.apply(number, data)?;
+        Ok(true)
+    })?;
+    Ok(restorer)
+}
+
+fn records(mut reader: StateReader<'_, impl Rows + ?Sized>) -> impl Iterator<Item = Result<(Seq, Stored), StoreError>> {
+    let mut next = 0;
+    let mut chunk = Vec::new().into_iter();
+    std::iter::from_fn(move || {
+        if chunk.len() == 0 {
+            match reader.chunk(Table::Outbox, &mut next) {
+                Ok(rows) => chunk = rows.into_iter(),
+                Err(error) => return Some(Err(error)),
+            }
+        }
+        let (number, data) = chunk.next()?;
+        Some(decode_record(number, &data).map(|record| (Seq(number), record)))
+    })
+}
+
+fn decode_record(number: u64, data: &[u8]) -> Result<Stored, StoreError> {
+    Ok(Stored::decode(data).map_err(|error| Damaged(format!("row {number} of the outbox is unreadable: {error}")))?)
+}
+
+fn decode_events(number: u64, data: &[u8]) -> Result<report::Row, StoreError> {
+    let unreadable = |error| Damaged(format!("row {number} of the events is unreadable: {error}"));
+    Ok(report::Row::decode(number, data).map_err(unreadable)?)
+}
