@@ -46,14 +46,18 @@ pub fn flows(input: &[u8]) {
     let mut gateway = Gateway::new();
     let ingest = Ingest::new(&gateway.engine, &CONFIG.routes, 4);
     for (choice, datagram) in messages(input) {
-        let (mut intake, now, port) = (ingest.intake(), gateway.engine.now().time, u16::from(choice & 4));
+        let mut intake = ingest.intake();
+        let now = gateway.engine.now().time;
+        let port = u16::from(choice & 4);
         let transport = if choice & 8 == 0 { Transport::Udp { port } } else { Transport::Tcp { port } };
         intake.add([10, 0, 0, choice & 3].into(), transport, datagram, now);
         intake.flush(now);
         ingest.save_templates(&mut gateway.engine);
         gateway.pass(choice >> 4);
     }
-    CONFIG.routes.iter().for_each(|route| _ = ingest.exporters(&route.name));
+    for route in &CONFIG.routes {
+        let _ = ingest.exporters(&route.name);
+    }
     gateway.finish();
 }
 
@@ -62,7 +66,8 @@ pub fn flows(input: &[u8]) {
 pub fn radius(input: &[u8]) {
     let mut gateway = Gateway::new();
     for (choice, bytes) in messages(input) {
-        let (from, secret) = (SocketAddr::from(([10, 0, 0, choice & 1], 1813)), Secret::new(SECRET));
+        let from = SocketAddr::from(([10, 0, 0, choice & 1], 1813));
+        let secret = Secret::new(SECRET);
         if let Ok(packet) = Packet::parse(bytes) {
             let _ = (packet.verify_request(&secret), packet.verify_reply(packet.authenticator, &secret));
             CONFIG.dictionary.describe(&packet.attributes);
@@ -90,16 +95,17 @@ pub fn radius(input: &[u8]) {
 
 /// A dictionary, which may include itself, and attributes described by it.
 pub fn dictionary(input: &[u8]) {
-    let (mut dictionary, text, mut reads) = (Dictionary::clone(&CONFIG.dictionary), String::from_utf8_lossy(input), 0);
+    let mut dictionary = Dictionary::clone(&CONFIG.dictionary);
+    let text = String::from_utf8_lossy(input);
+    let mut reads = 0;
     let _ = dictionary.load(Path::new("d"), &mut |_| {
         reads += 1;
         Ok((reads < 20).then(|| text.to_string()))
     });
     let _ = Vocabulary::look_up(&dictionary);
-    input
-        .split(|byte| *byte == b'\n')
-        .filter_map(Attributes::parse)
-        .for_each(|attributes| _ = dictionary.describe(&attributes));
+    for attributes in input.split(|byte| *byte == b'\n').filter_map(Attributes::parse) {
+        let _ = dictionary.describe(&attributes);
+    }
 }
 
 pub fn capture(input: &[u8]) {
@@ -141,13 +147,16 @@ pub fn settings(input: &[u8]) {
 
 /// A stream of raw data records, and the same bytes as their dictionary, as a typed time and as a column's formula.
 pub fn reports(input: &[u8]) {
-    let (mut stream, mut dictionary, text) =
-        (rdr::Stream::default(), rdr::Dictionary::shipped(), String::from_utf8_lossy(input));
+    let mut stream = rdr::Stream::default();
+    let mut dictionary = rdr::Dictionary::shipped();
+    let text = String::from_utf8_lossy(input);
     let _ = dictionary.load(&text);
     let meanings: Vec<rdr::Meaning> = dictionary.layouts().filter_map(|layout| layout.meaning().ok()).collect();
     stream.handle_bytes(input);
     while let Ok(Some(record)) = stream.poll_record() {
-        meanings.iter().for_each(|meaning| _ = meaning.read(&record.values));
+        for meaning in &meanings {
+            let _ = meaning.read(&record.values);
+        }
     }
     let _ = When::parse(&text, Stamp(1_800_000_000), &CONFIG.reports.stages.calendar);
     let columns = &UsageRecord::schema().columns;
@@ -165,7 +174,8 @@ pub fn switching(input: &[u8]) {
     }
     let mut ledger = reconcile::Ledger::new(Stamp(0));
     let _ = reconcile::read_text(input, None, &TimeZone::UTC, &mut ledger);
-    let (sessions, terms) = (ledger.into_sessions(), reconcile::Terms { to: Stamp(u32::MAX), ..Default::default() });
+    let sessions = ledger.into_sessions();
+    let terms = reconcile::Terms { to: Stamp(u32::MAX), ..Default::default() };
     let (ours, billing) = sessions.split_at(sessions.len() / 2);
     assert!(reconcile::compare(ours, billing, &terms).counts.sessions <= ours.len());
 }
@@ -193,12 +203,15 @@ impl Gateway {
         let engine =
             Restorer::new(None).expect("nothing is no damage").finish(CONFIG.engine.clone(), 1_800_000_000_000, [1; 4]);
         let mut gateway = Self { engine, head: Vec::new(), rows: Vec::new() };
-        (0..3).for_each(|_| gateway.pass(15));
+        for _ in 0..3 {
+            gateway.pass(15);
+        }
         gateway
     }
 
     fn pass(&mut self, time: u8) {
-        let (Now { time: before, unix_millis }, millis) = (self.engine.now(), 4000 * u64::from(time));
+        let Now { time: before, unix_millis } = self.engine.now();
+        let millis = 4000 * u64::from(time);
         self.engine.advance(Now { time: before + Duration::from_millis(millis), unix_millis: unix_millis + millis });
         self.engine.handle_timeout();
         self.engine.commit_soon();
@@ -216,7 +229,9 @@ impl Gateway {
         self.pass(15);
         assert!(self.engine.status().books.balanced);
         let mut restorer = Restorer::new(Some(&self.head)).expect("the head reads back");
-        self.rows.iter().for_each(|(number, row)| restorer.apply(*number, row).expect("the journal reads back"));
+        for (number, row) in &self.rows {
+            restorer.apply(*number, row).expect("the journal reads back");
+        }
     }
 }
 
@@ -239,32 +254,34 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(seeded(48))]
+            #![proptest_config(seeded(48))]
 
-        /// The targets assert that the books add up, that every packet is whole, and that the journal reads back.
-        #[test]
-        fn every_fuzz_target_holds_on_damaged_samples(edits in vec((any::<Index>(), any::<u8>()), 0..6)) {
-            let flows = [record("10.1.1.1", "10.2.2.2", 500, 2)];
-            let session = "Framed-IP-Address=10.1.1.1, Acct-Session-Id=a, User-Name=u, Acct-Input-Octets=9";
-            let requests = [1, 1, 3, 2, 7].map(|status| attributes(&format!("Acct-Status-Type={status}, {session}")).wire().to_vec());
-            let frames = [0xa1b2_c3d4, 0x0004_0002, 0, 0, 65_535, 101, 0, 0, 30, 30].map(u32::to_le_bytes).concat();
-            let targets: [(Target, Vec<u8>); 11] = [
-                (super::reports, include_bytes!("../dictionaries/rdr.toml").into()),
-                (super::reports, b"(upload_octets + 2) * sessions".into()),
-                (super::flows, framed(&[V5::new(0).build(&flows), Message::v9(0).flows(256, &flows).build(), Message::ipfix(0).flows(256, &flows).build()])),
-                (super::radius, framed(&requests)),
-                (super::dictionary, include_bytes!("../dictionaries/dictionary.flowtally").into()),
-                (super::capture, [frames, flow::testing::udp("10.0.0.1:1", "10.0.0.2:2", b"ab")].concat()),
-                (super::subscribers, include_bytes!("../config/subscribers.csv").into()),
-                (super::settings, super::SETTINGS.into()),
-                (super::switching, include_bytes!("../tests/samples/fastpcrf.conf").into()),
-                (super::switching, include_bytes!("../tests/samples/detail").into()),
-                (super::switching, include_bytes!("../tests/samples/radacct.csv").into()),
-            ];
-            for (target, mut sample) in targets {
-                edits.iter().for_each(|(place, byte)| *place.get_mut(&mut sample) = *byte);
-                target(&sample);
+            /// The targets assert that the books add up, that every packet is whole, and that the journal reads back.
+            #[test]
+            fn every_fuzz_target_holds_on_damaged_samples(edits in vec((any::<Index>(), any::<u8>()), 0..6)) {
+                let flows = [record("10.1.1.1", "10.2.2.2", 500, 2)];
+                let session = "Framed-IP-Address=10.1.1.1, Acct-Session-Id=a, User-Name=u, Acct-Input-Octets=9";
+                let requests = [1, 1, 3, 2, 7].map(|status| attributes(&format!("Acct-Status-Type={status}, {session}")).wire().to_vec());
+                let frames = [0xa1b2_c3d4, 0x0004_0002, 0, 0, 65_535, 101, 0, 0, 30, 30].map(u32::to_le_bytes).concat();
+                let targets: [(Target, Vec<u8>); 11] = [
+                    (super::reports, include_bytes!("../dictionaries/rdr.toml").into()),
+                    (super::reports, b"(upload_octets + 2) * sessions".into()),
+                    (super::flows, framed(&[V5::new(0).build(&flows), Message::v9(0).flows(256, &flows).build(), Message::ipfix(0).flows(256, &flows).build()])),
+                    (super::radius, framed(&requests)),
+                    (super::dictionary, include_bytes!("../dictionaries/dictionary.flowtally").into()),
+                    (super::capture, [frames, flow::testing::udp("10.0.0.1:1", "10.0.0.2:2", b"ab")].concat()),
+                    (super::subscribers, include_bytes!("../config/subscribers.csv").into()),
+                    (super::settings, super::SETTINGS.into()),
+                    (super::switching, include_bytes!("../tests/samples/fastpcrf.conf").into()),
+                    (super::switching, include_bytes!("../tests/samples/detail").into()),
+                    (super::switching, include_bytes!("../tests/samples/radacct.csv").into()),
+                ];
+                for (target, mut sample) in targets {
+    for (place, byte) in &edits {
+    *place.get_mut(&mut sample) = *byte;
+    }
+                    target(&sample);
+                }
             }
         }
-    }
 }

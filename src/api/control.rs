@@ -129,7 +129,8 @@ impl Control {
     }
 
     pub async fn status(&self) -> Result<Status, Failure> {
-        let (mut flows, udp) = (self.ingest.counts(), self.receivers.iter().map(|receiver| receiver.view()));
+        let mut flows = self.ingest.counts();
+        let udp = self.receivers.iter().map(|receiver| receiver.view());
         let listeners = Listeners { flows: udp.collect(), ..self.listeners.clone() };
         flows.kernel_drops = listeners.flows.iter().map(|listener| listener.kernel_drops).sum();
         let refused = self.settings_error.borrow().clone();
@@ -234,7 +235,8 @@ impl Control {
         &self,
         work: impl FnOnce(&Group) -> Result<T, StoreError> + Send + 'static,
     ) -> Result<T, Failure> {
-        let (cluster, _permit) = (self.cluster_node()?.cluster.clone(), self.readers.permit().await?);
+        let cluster = self.cluster_node()?.cluster.clone();
+        let _permit = self.readers.permit().await?;
         let done = tokio::task::spawn_blocking(move || match work(&cluster) {
             Err(error @ StoreError::Unanswered { .. }) => Err(Failure::unavailable(error)),
             result => result.map_err(cluster.about()).map_err(Failure::unavailable),

@@ -15,32 +15,31 @@ pub fn warnings(source: &SourceView, exporters: &[ExporterView], wait_ms: u64) -
             source.address
         ));
     }
-    warnings.extend((source.baselines_only > 0).then(|| {
-format!("{} of its running totals began before this gateway could hear of them; only their growth from then on is billed", source.baselines_only)
-}));
+    if source.baselines_only > 0 {
+        warnings.push(format!("{} of its running totals began before this gateway could hear of them; only their growth from then on is billed", source.baselines_only));
+    }
     for exporter in exporters {
-        let (address, report) = (exporter.address, &exporter.report);
+        let address = exporter.address;
+        let report = &exporter.report;
         warnings.extend(report.warnings.iter().map(|warning| format!("{address}: {warning}")));
         let lag = report.longest_flow_ms.max(report.oldest_flow_end_ms);
-        warnings.extend((lag > wait_ms).then(|| {
-            format!(
+        if lag > wait_ms {
+            warnings.push(format!(
                 "{address}: it reports traffic up to {} s late, and accounting.late_flow_wait is {} s, so a subscriber's last flows \
                  may come after the Stop; shorten the device's active and inactive timeouts, or raise late_flow_wait",
                 lag.div_ceil(1000),
-                wait_ms / 1000
-            )
-        }));
-        let skew = report.clock_skew_ms.filter(|skew| skew.unsigned_abs() > SKEW_MS);
-        warnings.extend(skew.map(|skew| {
-            format!("{address}: its clock is {} s off, which does not affect billing", skew.unsigned_abs() / 1000)
-        }));
-        let lost = report.streams.iter().filter(|stream| stream.lost > 0);
-        warnings.extend(lost.map(|stream| {
-            format!(
+                wait_ms / 1000 ));
+        }
+        let skew = report.clock_skew_ms.unwrap_or(0).unsigned_abs();
+        if skew > SKEW_MS {
+            warnings.push(format!("{address}: its clock is {} s off, which does not affect billing", skew / 1000));
+        }
+        for stream in report.streams.iter().filter(|stream| stream.lost > 0) {
+            warnings.push(format!(
                 "{address}: {} {} never arrived, and are not billed; see kernel drops in `status`, and the path",
                 stream.lost, stream.lost_unit
-            )
-        }));
+            ));
+        }
     }
     warnings
 }

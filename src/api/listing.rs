@@ -32,7 +32,8 @@ async fn write<C, T: Serialize, F: Future<Output = Result<(Vec<T>, Option<C>), F
     limit: usize,
     mut page: impl FnMut(C) -> F,
 ) -> Result<(), Failure> {
-    let (mut cursor, mut count) = (Some(first), 0);
+    let mut cursor = Some(first);
+    let mut count = 0;
     while let Some(at) = cursor.filter(|_| count < limit) {
         let items;
         (items, cursor) = page(at).await?;

@@ -34,9 +34,13 @@ pub async fn scrape(State(control): Gateway) -> Result<Response, Failure> {
     let (status, sources) = health::snapshot(&control).await?;
     let sources: Vec<_> =
         sources.into_iter().map(|source| (control.ingest.source_counts(&source.name), source)).collect();
-    let (mut figures, mut registry, mut text) = (Figures::default(), Registry::default(), String::new());
+    let mut figures = Figures::default();
+    let mut registry = Registry::default();
+    let mut text = String::new();
     figures.of_gateway(&status);
-    status.cluster.iter().for_each(|node| figures.of_node(node));
+    if let Some(node) = &status.cluster {
+        figures.of_node(node);
+    }
     figures.of_billing(&status);
     figures.of_sources(&sources);
     figures.of_reports(&status);
@@ -48,7 +52,8 @@ pub async fn scrape(State(control): Gateway) -> Result<Response, Failure> {
 #[rustfmt::skip]
 impl Figures {
     fn of_gateway(&mut self, Status { flows, forwarded, store, engine, rdr, version, started, .. }: &Status) {
-        let (books, sessions) = (&engine.books, engine.sessions);
+let books = &engine.books;
+let sessions = engine.sessions;
         self.by(Gauge, "build_info", "The version", "version", [(version, 1_u64)]);
         self.one(Gauge, "start_time_seconds", "When the gateway started", started.as_second().unsigned_abs());
         self.one(Counter, "flow_datagrams", "Export messages received", flows.datagrams);
@@ -84,7 +89,9 @@ impl Figures {
     }
 
     fn of_billing(&mut self, Status { engine, .. }: &Status) {
-        let (outbox, access, nas) = (&engine.outbox, engine.authorization, engine.nas);
+let outbox = &engine.outbox;
+let access = engine.authorization;
+let nas = engine.nas;
         let servers = || engine.servers.iter().map(|server| (server.address, server));
         self.by(Counter, "stops", "Stops", "reason", engine.stops.iter().map(|(reason, stops)| (reason.name(), *stops)));
         self.one(Gauge, "outbox_waiting", "Records that billing has yet to acknowledge", outbox.waiting);

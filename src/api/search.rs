@@ -11,7 +11,7 @@ pub const MAX_FOUND: usize = 100;
 pub async fn by_key(control: &Control, text: &str) -> Result<Vec<SessionView>, Failure> {
     let key: Key = text.parse().map_err(Failure::invalid)?;
     if control.all_clusters || control.is_standby() {
-        return elsewhere(control, ClusterRequest::Sessions(text.into())).await;
+        return on_active_nodes(control, ClusterRequest::Sessions(text.into())).await;
     }
     show(control, key).await
 }
@@ -19,7 +19,7 @@ pub async fn by_key(control: &Control, text: &str) -> Result<Vec<SessionView>, F
 /// Exact matches come first, and then the users who have `typed` in their name.
 pub async fn by_text(control: &Control, typed: &str) -> Result<Vec<SessionView>, Failure> {
     if control.all_clusters || control.is_standby() {
-        return elsewhere(control, ClusterRequest::Search(typed.into())).await;
+        return on_active_nodes(control, ClusterRequest::Search(typed.into())).await;
     }
     let mut found = Vec::new();
     for text in [typed.into(), format!("user={typed}"), format!("session={typed}")] {
@@ -61,9 +61,10 @@ async fn show(control: &Control, key: Key) -> Result<Vec<SessionView>, Failure> 
     Ok(control.query(|reply| Query::ShowSessions { key, reply }).await?.unwrap_or_default())
 }
 
-async fn elsewhere(control: &Control, ask: ClusterRequest) -> Result<Vec<SessionView>, Failure> {
-    let answers = control.ask_clusters::<Vec<SessionView>>(ask).await?.into_iter();
-    let named = answers
-        .flat_map(|(group, found)| found.into_iter().map(move |own| SessionView { group: Some(group.clone()), ..own }));
-    Ok(named.collect())
+async fn on_active_nodes(control: &Control, request: ClusterRequest) -> Result<Vec<SessionView>, Failure> {
+    let mut sessions = Vec::new();
+    for (cluster, found) in control.ask_clusters::<Vec<SessionView>>(request).await? {
+        sessions.extend(found.into_iter().map(|session| SessionView { group: Some(cluster.clone()), ..session }));
+    }
+    Ok(sessions)
 }

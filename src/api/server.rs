@@ -71,8 +71,8 @@ impl ControlSocket {
     /// Serves until it is dropped.
     pub async fn serve(self, controls: watch::Receiver<Arc<Control>>) {
         let routers = Routers::new(controls, None);
-        let accept = || async { Ok((self.listener.accept().await?.0, routers.present().1)) };
-        serve("the control socket", (MAX_CONNECTIONS, LIFETIME), accept).await
+        let accept = || async { Ok((self.listener.accept().await?.0, routers.current().1)) };
+        serve("the control socket", MAX_CONNECTIONS, LIFETIME, accept).await
     }
 }
 
@@ -96,11 +96,11 @@ impl HttpListener {
         let routers = Routers::new(controls, Some(Arc::new(Semaphore::new(1))));
         let accept = || async {
             let (stream, _) = self.0.accept().await?;
-            let (control, router) = routers.present();
+            let (control, router) = routers.current();
             let guard = from_fn_with_state((control.access.clone(), stream.local_addr()?.ip()), access::guard);
             Ok((stream, Router::new().fallback_service(router).layer(guard)))
         };
-        serve("the HTTP listener", (MAX_TCP_CONNECTIONS, TCP_LIFETIME), accept).await
+        serve("the HTTP listener", MAX_TCP_CONNECTIONS, TCP_LIFETIME, accept).await
     }
 }
 
@@ -109,8 +109,9 @@ impl Routers {
         Self { controls, concurrency_limit, last: Mutex::default() }
     }
 
-    fn present(&self) -> (Arc<Control>, Router) {
-        let (control, mut last) = (self.controls.borrow().clone(), self.last.lock());
+    fn current(&self) -> (Arc<Control>, Router) {
+        let control = self.controls.borrow().clone();
+        let mut last = self.last.lock();
         last.take_if(|(own, _)| !Arc::ptr_eq(own, &control));
         let router = || {
             routes::router(Arc::new(Control {
@@ -124,17 +125,19 @@ impl Routers {
 
 async fn serve<S: AsyncRead + AsyncWrite + Unpin + Send + 'static, F: Future<Output = io::Result<(S, Router)>>>(
     what: &'static str,
-    (most, lifetime): (usize, Duration),
+    max_clients: usize,
+    lifetime: Duration,
     accept: impl Fn() -> F,
 ) {
     let refusal = Router::new()
-        .fallback(async move || Failure::unavailable(format!("{what} has {most} clients already; try again")));
-    let (mut served, mut refused) = (JoinSet::new(), JoinSet::new());
+        .fallback(async move || Failure::unavailable(format!("{what} has {max_clients} clients already; try again")));
+    let mut served = JoinSet::new();
+    let mut refused = JoinSet::new();
     loop {
         let accepted = accept().await;
         while served.try_join_next().or_else(|| refused.try_join_next()).is_some() {}
         match accepted {
-            Ok((stream, router)) if served.len() < most => {
+            Ok((stream, router)) if served.len() < max_clients => {
                 _ = served.spawn(timeout(lifetime, serve_connection(stream, router, true)))
             }
             Ok((stream, _)) if refused.len() < MAX_REFUSALS => {

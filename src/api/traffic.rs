@@ -85,7 +85,10 @@ impl TrafficOptions {
         let mut seen = std::collections::BTreeSet::new();
         by.retain(|dimension| seen.insert(*dimension));
         let question = Question { times: start..end, by, only: self.only(), step: self.step };
-        (start < end).then_some(question).ok_or_else(|| Fault("the range must begin before it ends".into()))
+        if start >= end {
+            return Err(Fault("the range must begin before it ends".into()));
+        }
+        Ok(question)
     }
 
     pub fn only(&self) -> Vec<(Dimension, String)> {
@@ -102,27 +105,32 @@ impl TrafficReport {
     /// With steps the rows are in the order of time, and otherwise the largest comes first.
     pub fn new(question: &Question, mut answer: impl FnMut(&Question) -> Result<Series, Fault>) -> Result<Self, Fault> {
         let series = answer(question)?;
-        let (from, to) = (series.edges[0], series.edges[series.edges.len() - 1]);
+        let from = series.edges[0];
+        let to = series.edges[series.edges.len() - 1];
         let for_billing = question.by == [Dimension::Customer] && question.step.is_none();
         let slices =
             for_billing.then(|| answer(&Question { step: Some(Level::Slice), times: from..to, ..question.clone() }));
         let remark = slices.as_ref().and_then(|slices| slices.as_ref().err());
         let remark =
             remark.map(|fault| format!("There are no percentiles: {}.", fault.0.split(';').next().unwrap_or_default()));
-        let (slices, totals) = (slices.and_then(Result::ok).unwrap_or_default(), series.totals());
+        let slices = slices.and_then(Result::ok).unwrap_or_default();
+        let totals = series.totals();
 
         let mut rows = Vec::new();
         for (step, start) in series.edges.iter().enumerate().take(series.edges.len() - 1) {
             for (names, volume) in totals.iter().map(|(names, _)| (*names, series.rows[*names][step])) {
+                if volume.total() == 0 {
+                    continue;
+                }
                 let percentiles = slices.rows.get(names).map(|slices| percentile_95(slices));
-                rows.extend((volume.total() > 0).then(|| TrafficRow {
+                rows.push(TrafficRow {
                     period_start: question.step.map(|_| (*start).into()),
                     names: question.by.iter().map(|own| own.name().into()).zip(names.iter().cloned()).collect(),
                     in_octets: volume.inbound,
                     out_octets: volume.outbound,
                     in_p95: percentiles.map(|both| both[0]),
                     out_p95: percentiles.map(|both| both[1]),
-                }));
+                });
             }
         }
         Ok(Self {

@@ -24,7 +24,8 @@ pub fn run(client: &Client, command: ClusterCommand, out: &mut Output) -> Result
                 &format!("/v1/cluster/handover{}", to.map(|to| format!("?to={}", segment(&to))).unwrap_or_default()),
                 "",
             )?;
-            let (HandedOver { to }, began) = (answer.parse()?, Instant::now());
+            let HandedOver { to } = answer.parse()?;
+            let began = Instant::now();
             while client.get("/v1/cluster")?.parse::<ClusterView>()?.own.active.as_ref() != Some(&to) {
                 if began.elapsed() > TAKEOVER_WAIT {
                     return Err(Error::failed(format!("{to} has not taken the lease; see `flowtally cluster status`")));

@@ -115,7 +115,8 @@ impl Decoder {
                 if uses(&RADIUS_PORTS) || radius::HEADER + packet.attributes.wire().len() == message.payload.len() =>
             {
                 self.packets += 1;
-                let (code, attributes) = (packet.code.to_string(), self.dictionary.describe(&packet.attributes));
+                let code = packet.code.to_string();
+                let attributes = self.dictionary.describe(&packet.attributes);
                 show_radius(
                     &RadiusLine {
                         time,
@@ -146,7 +147,8 @@ impl Decoder {
         expected: bool,
         out: &mut Output,
     ) -> Result<(), Error> {
-        let (from, port) = (message.from.ip(), message.from.port());
+        let from = message.from.ip();
+        let port = message.from.port();
         if self.exporters.len() >= MAX_EXPORTERS && !self.exporters.contains_key(&from) {
             self.remark(format!("the capture has more than {MAX_EXPORTERS} exporters; the rest are left out"));
             return Ok(());
@@ -176,7 +178,9 @@ impl Decoder {
         let mut exporters: Vec<(IpAddr, Exporter)> = std::mem::take(&mut self.exporters).into_iter().collect();
         exporters.sort_by_key(|(address, _)| *address);
         for (address, exporter) in exporters {
-            exporter.report().warnings.into_iter().for_each(|warning| self.remark(format!("{address}: {warning}")));
+            for warning in exporter.report().warnings {
+                self.remark(format!("{address}: {warning}"));
+            }
         }
         if self.repeated > 0 {
             self.remark(format!(
@@ -184,7 +188,9 @@ impl Decoder {
                 plural(self.repeated, "datagram")
             ));
         }
-        self.remarks.iter().for_each(|remark| note(format_args!("warning: {remark}")));
+        for remark in &self.remarks {
+            note(format_args!("warning: {remark}"));
+        }
         if !json || self.flows + self.packets == 0 {
             note(format_args!(
                 "Found {} and {}.",
@@ -250,7 +256,8 @@ fn show_flow(line: &FlowLine, out: &mut Output) -> Result<(), Error> {
         .chain(line.notes.iter().map(|note| note.replace('_', " ")))
         .map(|text| format!(", {text}"))
         .collect();
-    let (from, to) = (end(line.src, line.src_port, line.post_nat_src), end(line.dst, line.dst_port, line.post_nat_dst));
+    let from = end(line.src, line.src_port, line.post_nat_src);
+    let to = end(line.dst, line.dst_port, line.post_nat_dst);
     say!(
         out,
         "{:.0} {}: {from} -> {to}, protocol {}, {} in {}{more}",

@@ -56,13 +56,15 @@ struct Show<'a> {
 
 pub async fn run(options: &DemoOptions, out: &mut Output) -> Result<(), Error> {
     let failed = |error| Error::failed(format!("cannot set up the demo: {error}"));
-    let (mut interrupt, mut terminate) =
-        (signal(SignalKind::interrupt()).map_err(failed)?, signal(SignalKind::terminate()).map_err(failed)?);
+    let mut interrupt = signal(SignalKind::interrupt()).map_err(failed)?;
+    let mut terminate = signal(SignalKind::terminate()).map_err(failed)?;
     let folder = tempfile::Builder::new().prefix("flowtally-demo-").tempdir().map_err(failed)?;
     let mut billing = TestBilling::bind((Ipv4Addr::LOCALHOST, 0).into(), Secret::new(SECRET)).map_err(failed)?;
-    let (path, server) = (folder.path().join("flowtally.toml"), billing.address().map_err(failed)?);
+    let path = folder.path().join("flowtally.toml");
+    let server = billing.address().map_err(failed)?;
     std::fs::write(&path, settings(server)).map_err(failed)?;
-    let ((seen, packets), stop) = (mpsc::channel(), Arc::new(AtomicBool::new(false)));
+    let (seen, packets) = mpsc::channel();
+    let stop = Arc::new(AtomicBool::new(false));
     let billing = std::thread::spawn({
         let stop = stop.clone();
         move || {
@@ -129,15 +131,16 @@ impl Show<'_> {
         let mut source = TrafficSource::new(NETWORK.parse().map_err(Error::failed)?, SUBSCRIBERS, 1024, unix_millis())
             .map_err(Error::Failed)?;
         for number in 0..SUBSCRIBERS - 1 {
-            let (addresses, user) =
-                (vec![source.address(number).to_string()], Some(format!("subscriber-{}", number + 1)));
+            let addresses = vec![source.address(number).to_string()];
+            let user = Some(format!("subscriber-{}", number + 1));
             let request = StartRequest { addresses, user, rating_groups: Some(number == 0), ..StartRequest::default() };
             control.change(|reply| Command::StartSession { request, reply }).await.map_err(Error::failed)?;
         }
         let socket = socket_to(collector(control)?).map_err(Error::failed)?;
-        let (mut export, mut datagram) =
-            (Export::new(Format::Ipfix, false, unix_millis()).map_err(Error::Failed)?, Vec::new());
-        let (beats, mut clock) = ((duration.div_duration_f64(BEAT) as u32).max(1), tokio::time::interval(BEAT));
+        let mut export = Export::new(Format::Ipfix, false, unix_millis()).map_err(Error::Failed)?;
+        let mut datagram = Vec::new();
+        let beats = (duration.div_duration_f64(BEAT) as u32).max(1);
+        let mut clock = tokio::time::interval(BEAT);
         for beat in 1..=beats {
             clock.tick().await;
             let flows: Vec<Generated> = (0..export.records_per_datagram()).map(|_| source.flow()).collect();
@@ -175,8 +178,8 @@ impl Show<'_> {
                     .map(|attribute| escaped(&attribute.value))
             };
             let one = |name: &'static str| all(name).next().unwrap_or_default();
-            let (status, groups) =
-                (one("Acct-Status-Type"), all("VasExperts-Acct-Rating-Group").collect::<Vec<String>>());
+            let status = one("Acct-Status-Type");
+            let groups = all("VasExperts-Acct-Rating-Group").collect::<Vec<String>>();
             let detail = match status.as_str() {
                 "Start" => format!("{} session {}", one("Framed-IP-Address"), one("Acct-Session-Id")),
                 _ if !groups.is_empty() => format!("rating groups {}", groups.join(", ")),
@@ -208,14 +211,15 @@ impl Show<'_> {
             |comparison: &Comparison| comparison.generated == comparison.billed && comparison.open_sessions == 0;
         let exact = self.tally.values().all(is_exact);
         let total = |part: fn(&Comparison) -> [u64; 2]| self.tally.values().flat_map(part).sum::<u64>();
-        let (generated, billed) = (total(|comparison| comparison.generated), total(|comparison| comparison.billed));
+        let generated = total(|comparison| comparison.generated);
+        let billed = total(|comparison| comparison.billed);
         if self.out.is_json() {
             self.out.json(&serde_json::json!({"exact": exact, "generated": generated, "billed": billed, "subscribers": self.tally}))?;
         } else {
             say!(self.out);
             let rows = self.tally.iter().map(|(address, comparison)| {
-                let ([up, down], [billed_up, billed_down]) =
-                    (comparison.generated.map(count), comparison.billed.map(count));
+                let [up, down] = comparison.generated.map(count);
+                let [billed_up, billed_down] = comparison.billed.map(count);
                 [
                     address.to_string(),
                     up,

@@ -48,7 +48,8 @@ fn tell_address(story: &AddressStory, whole: &Explanation, out: &mut Output) -> 
     say!(out, "{address} lies in subscribers.networks.");
     match story.meter.as_ref().and_then(|meter| Some((meter, meter.source.as_ref()?, meter.last_flow?))) {
         Some((meter, source, last)) => {
-            let (upload, download) = (size(meter.upload.octets), size(meter.download.octets));
+            let upload = size(meter.upload.octets);
+            let download = size(meter.download.octets);
             say!(
                 out,
                 "The source {source} last reported it at {}; its meter has {upload} up and {download} down.",
@@ -171,7 +172,8 @@ fn tell_record(record: &RecordView, out: &mut Output) -> Result<(), Error> {
         RecordState::Blocked => "waits for an earlier record",
         RecordState::Parked => "is parked, because billing answers others and not this one",
     };
-    let (user, lacks) = (escaped(record.user.as_deref().unwrap_or_default()), plural(record.unacknowledged.0, "octet"));
+    let user = escaped(record.user.as_deref().unwrap_or_default());
+    let lacks = plural(record.unacknowledged.0, "octet");
     out.line(format_args!(
         "The {} of {user} from {}, with {lacks} that billing lacks, {state}; see `flowtally outbox show {}`.",
         record.kind,
@@ -197,8 +199,8 @@ fn tell_past(client: &Client, key: &str, out: &mut Output) -> Result<(), Error> 
         Ok::<_, Fault>(())
     })?;
     for session in past {
-        let (user, [upload, download]) =
-            (escaped(&session.user), [session.upload_octets, session.download_octets].map(size));
+        let user = escaped(&session.user);
+        let [upload, download] = [session.upload_octets, session.download_octets].map(size);
         let stop = if session.has_stop { "" } else { " Billing was sent no Stop for it." };
         say!(
             out,

@@ -75,8 +75,10 @@ pub fn run(options: &GenerateOptions, out: &mut Output) -> Result<(), Error> {
         (0..options.exporters).map(exporter).collect::<Result<Vec<(Vec<UdpSocket>, Export)>, Error>>()?;
 
     let total = (options.rate as f64 * options.duration.as_secs_f64()) as u64;
-    let (mut metronome, mut sent, mut flows, mut datagram) =
-        (Metronome::new(options.rate), Sent::default(), Vec::new(), Vec::new());
+    let mut metronome = Metronome::new(options.rate);
+    let mut sent = Sent::default();
+    let mut flows = Vec::new();
+    let mut datagram = Vec::new();
     while sent.records < total {
         let (sockets, export) = &mut exporters[(sent.datagrams % u64::from(options.exporters)) as usize];
         let count = (total - sent.records).min(export.records_per_datagram() as u64);
@@ -95,7 +97,8 @@ pub fn run(options: &GenerateOptions, out: &mut Output) -> Result<(), Error> {
     if out.is_json() {
         return out.json(&sent);
     }
-    let (records, datagrams) = (plural(sent.records, "record"), plural(sent.datagrams, "datagram"));
+    let records = plural(sent.records, "record");
+    let datagrams = plural(sent.datagrams, "datagram");
     say!(
         out,
         "Sent {records} in {datagrams} over {:.1} s. They stand for {} octets ({}).",

@@ -60,7 +60,8 @@ pub fn main() -> ExitCode {
 
 fn dispatch(arguments: Arguments) -> Result<(), Error> {
     let Arguments { config, socket, json, command } = arguments;
-    let (out, path) = (&mut Output::new(json), config.as_deref().unwrap_or(Path::new(DEFAULT_PATH)));
+    let out = &mut Output::new(json);
+    let path = config.as_deref().unwrap_or(Path::new(DEFAULT_PATH));
     let settings = (config.is_some() || path.exists()).then_some(path);
     let places = || settings.map_or_else(|| Ok(Places::default()), Places::find);
     let client =

@@ -89,7 +89,9 @@ impl Output {
         let mut table = plain_table(
             fields.into_iter().filter(|(_, value)| !value.is_empty()).map(|(name, value)| [name.into(), value]),
         );
-        table.column_iter_mut().for_each(|column| _ = column.set_padding((0, 2)));
+        for column in table.column_iter_mut() {
+            let _ = column.set_padding((0, 2));
+        }
         self.line(format_args!("{}", table.trim_fmt()))
     }
 

@@ -73,19 +73,28 @@ fn list(reports: ReportsView, out: &mut Output) -> Result<(), Error> {
         rows,
     )?;
     let mut remarks = Vec::new();
-    let mut remark = |applies: bool, text: String| remarks.extend(applies.then_some(text));
-    remark(!reports.enabled, "No records are made, because reports.enabled is false.".into());
-    remark(reports.error.is_some(), format!("No records are made: {}", reports.error.unwrap_or_default()));
-    remark(reports.lag_bytes > 0, format!("{} of events wait to become records.", size(reports.lag_bytes)));
-    remark(
-        reports.dropped_events > 0,
-        format!("{} were dropped before they became records.", plural(reports.dropped_events, "event")),
-    );
+    if !reports.enabled {
+        remarks.push("No records are made, because reports.enabled is false.".into());
+    }
+    if let Some(error) = reports.error {
+        remarks.push(format!("No records are made: {error}"));
+    }
+    if reports.lag_bytes > 0 {
+        remarks.push(format!("{} of events wait to become records.", size(reports.lag_bytes)));
+    }
+    if reports.dropped_events > 0 {
+        remarks.push(format!("{} were dropped before they became records.", plural(reports.dropped_events, "event")));
+    }
     for OutputView { name, target, error, failing_since, set_aside, .. } in reports.outputs {
-        let since = failing_since.map(time).unwrap_or_default();
-        remark(error.is_some(), format!("{name} has failed since {since}: {}", error.unwrap_or_default()));
-        remark(set_aside > 0, format!("{name} has refused {}; see `output show {name}`.", plural(set_aside, "record")));
-        remark(target.is_none(), format!("{name} is not in the settings; put it back, or `output drop {name} --all`."));
+        if let Some(error) = error {
+            remarks.push(format!("{name} has failed since {}: {error}", failing_since.map(time).unwrap_or_default()));
+        }
+        if set_aside > 0 {
+            remarks.push(format!("{name} has refused {}; see `output show {name}`.", plural(set_aside, "record")));
+        }
+        if target.is_none() {
+            remarks.push(format!("{name} is not in the settings; put it back, or `output drop {name} --all`."));
+        }
     }
     for (index, remark) in remarks.iter().enumerate() {
         say!(out, "{}{}", if index == 0 { "\n" } else { "" }, escaped(remark));

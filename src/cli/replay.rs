@@ -27,8 +27,9 @@ pub fn run(options: &ReplayOptions, config: Option<&Path>, out: &mut Output) -> 
         ProgressStyle::with_template("{wide_bar} {bytes}/{total_bytes}, {eta} left").map_err(Error::failed)?,
     );
 
-    let (mut sockets, mut metronome, mut sent) =
-        (HashMap::<SocketAddr, UdpSocket>::new(), Metronome::new(options.rate.into()), 0_u64);
+    let mut sockets = HashMap::<SocketAddr, UdpSocket>::new();
+    let mut metronome = Metronome::new(options.rate.into());
+    let mut sent = 0_u64;
     while let Some(message) = capture.next_message().map_err(unreadable)? {
         progress.set_position(capture.position());
         if !message.is_export() {

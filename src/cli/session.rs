@@ -147,7 +147,8 @@ fn show(session: &SessionView, out: &mut Output) -> Result<(), Error> {
 fn list(mut sessions: Vec<SessionView>, out: &mut Output) -> Result<(), Error> {
     sessions.sort_by_key(|session| session.addresses.first().and_then(|address| parse_prefix(address).ok()));
     let rows = sessions.into_iter().map(|session| {
-        let (id, started) = (session.session_id.unwrap_or_default(), session.started.map(relative).unwrap_or_default());
+        let id = session.session_id.unwrap_or_default();
+        let started = session.started.map(relative).unwrap_or_default();
         [
             session.user,
             session.addresses.join(" "),

@@ -64,12 +64,16 @@ fn prompt(client: &Client, json: bool) -> Result<(), Error> {
     let mut editor: Editor<Completion, FileHistory> = Editor::with_config(settings).map_err(Error::failed)?;
     editor.set_helper(Some(Completion));
     let history = std::env::var_os("HOME").map(|home| PathBuf::from(home).join(".flowtally_history"));
-    history.iter().for_each(|history| _ = editor.load_history(history));
+    if let Some(history) = &history {
+        let _ = editor.load_history(history);
+    }
     note("Type help for the commands, Tab to complete, and Ctrl-D to leave.");
     loop {
         match editor.readline("flowtally> ") {
             Ok(line) => {
-                history.iter().for_each(|history| _ = editor.append_history(history));
+                if let Some(history) = &history {
+                    let _ = editor.append_history(history);
+                }
                 if execute(client, &line, json)? == Outcome::Exit {
                     return Ok(());
                 }

@@ -35,14 +35,15 @@ enum Role {
 /// Prints its totals at SIGINT or SIGTERM.
 pub fn run(options: &SinkOptions, out: &mut Output) -> Result<(), Error> {
     let failed = |error| Error::failed(format!("cannot listen on {}: {error}", options.listen));
-    let (stop, runtime) = (AtomicBool::new(false), runtime()?);
+    let stop = AtomicBool::new(false);
+    let runtime = runtime()?;
     let _within = runtime.enter();
-    let (mut interrupt, mut terminate) =
-        (signal(SignalKind::interrupt()).map_err(failed)?, signal(SignalKind::terminate()).map_err(failed)?);
+    let mut interrupt = signal(SignalKind::interrupt()).map_err(failed)?;
+    let mut terminate = signal(SignalKind::terminate()).map_err(failed)?;
     let work: Box<dyn FnOnce() -> Value + Send> = match options.role {
         Role::Billing => {
-            let (mut billing, stop) =
-                (TestBilling::bind(options.listen, Secret::new(&options.secret)).map_err(failed)?, &stop);
+            let mut billing = TestBilling::bind(options.listen, Secret::new(&options.secret)).map_err(failed)?;
+            let stop = &stop;
             Box::new(move || {
                 billing.serve(stop, |_, _| {});
                 let rows = || billing.rows.values();
@@ -51,10 +52,13 @@ pub fn run(options: &SinkOptions, out: &mut Output) -> Result<(), Error> {
             })
         }
         Role::Collector => {
-            let (receiver, stop) = (UdpReceiver::bind(options.listen, 1, 8 << 20).map_err(failed)?, &stop);
+            let receiver = UdpReceiver::bind(options.listen, 1, 8 << 20).map_err(failed)?;
+            let stop = &stop;
             Box::new(move || {
                 let mut datagrams = 0;
-                receiver.batch_sockets().for_each(|mut socket| socket.run(stop, |batch, _| datagrams += batch.count()));
+                for mut socket in receiver.batch_sockets() {
+                    socket.run(stop, |batch, _| datagrams += batch.count());
+                }
                 json!({"datagrams": datagrams, "kernel_drops": receiver.view().kernel_drops})
             })
         }

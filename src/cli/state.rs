@@ -33,8 +33,8 @@ pub fn run(command: StateCommand, settings: Option<&Path>, out: &mut Output) -> 
         }
         StateCommand::Migrate { to } => {
             let config = Config::load(settings.unwrap_or(Path::new(DEFAULT_PATH)))?;
-            let (directory, no_url) =
-                (&config.fixed.places.state_dir, "name the database in store.url, whichever way the state goes");
+            let directory = &config.fixed.places.state_dir;
+            let no_url = "name the database in store.url, whichever way the state goes";
             let group = config.fixed.cluster.as_ref().ok_or_else(|| Error::failed(no_url))?;
             if to == Backend::Postgres {
                 let (audit, aside) = migrate::to_database(directory, group, &config.claims(), now)?;

@@ -116,7 +116,8 @@ pub fn show(client: &Client, out: &mut Output) -> Result<(), Error> {
 
 pub fn reload(client: &Client, force: bool, out: &mut Output) -> Result<(), Error> {
     client.post(&format!("/v1/reload?force={force}"), "")?.print(out, |reloaded: Reloaded, out| {
-        let (added, removed) = (reloaded.subscribers_added, reloaded.subscribers_removed);
+        let added = reloaded.subscribers_added;
+        let removed = reloaded.subscribers_removed;
         let is_same = reloaded.changed.is_empty() && added + removed == 0;
         say!(out, "Reloaded{}", if is_same { "; nothing changed." } else { "." });
         let lists = [

@@ -10,7 +10,9 @@ use crate::net::{Seen, Sighting};
 
 /// Ends after `limit` sightings, if there is one.
 pub fn run(client: &Client, key: &str, limit: Option<u64>, out: &mut Output) -> Result<(), Error> {
-    let (mut text, mut shown, mut has_begun) = (Vec::new(), 0, false);
+    let mut text = Vec::new();
+    let mut shown = 0;
+    let mut has_begun = false;
     let followed = client.follow(&format!("/v1/trace/{}", segment(key)), |chunk| {
         if !std::mem::replace(&mut has_begun, true) {
             note(format_args!("Following {}; Ctrl-C ends it.", escaped(key)));

@@ -20,7 +20,7 @@ use super::file::{self, File, Switch};
 use super::list::{self, ListRules};
 use super::text::{self, TextError};
 use super::values::{Endpoint, Hidden, Prefix};
-use super::{Config, ConfigError, Fixed, Places, summary};
+use super::{Config, ConfigError, Fixed, Places, warnings};
 use crate::net::Route;
 
 const MAX_SOURCES: usize = 4096;
@@ -34,7 +34,8 @@ pub fn assemble(document: &Document<'_>) -> Result<Config, ConfigError> {
     let dictionary = assembler.dictionary()?;
     let (sources, mut routes): (_, Vec<Route>) = assembler.sources()?.into_iter().unzip();
     let (servers, links) = assembler.servers(&dictionary)?;
-    let (mut engine, fixed) = (assembler.engine(sources, servers, &dictionary)?, assembler.fixed()?);
+    let mut engine = assembler.engine(sources, servers, &dictionary)?;
+    let fixed = assembler.fixed()?;
     let rdr_dictionary = assembler.rdr_dictionary()?;
     let reports = assembler.reports(&fixed.places, &dictionary, &rdr_dictionary)?;
     if reports.enabled {
@@ -64,14 +65,15 @@ pub fn assemble(document: &Document<'_>) -> Result<Config, ConfigError> {
         source_networks: file.source.iter().map(|source| source.networks.as_deref().map(prefixes)).collect(),
         values: document.values(),
     };
-    config.warnings.extend(summary::warnings(&config));
+    config.warnings.extend(warnings::find(&config));
     Ok(config)
 }
 
 /// Has the engine and the data path log what the stages read.
 fn feed_reports(stages: &report::Settings, engine: &mut session::Settings, routes: &mut [Route]) {
     engine.reports = Some(stages.feed());
-    let (attributes, mut elements) = (&mut engine.pass_on.attributes, Vec::new());
+    let attributes = &mut engine.pass_on.attributes;
+    let mut elements = Vec::new();
     for (extra, _) in stages.aggregations.iter().flat_map(|aggregation| &aggregation.extras) {
         match *extra {
             Extra::Attribute(id) if !attributes.contains(&id) && !session::is_always_passed_on(id) => {
@@ -81,7 +83,9 @@ fn feed_reports(stages: &report::Settings, engine: &mut session::Settings, route
             _ => {}
         }
     }
-    routes.iter_mut().for_each(|route| Arc::make_mut(&mut route.exporter).wanted.clone_from(&elements));
+    for route in routes.iter_mut() {
+        Arc::make_mut(&mut route.exporter).wanted.clone_from(&elements);
+    }
 }
 
 pub struct Assembler<'a> {
@@ -404,7 +408,8 @@ impl Assembler<'_> {
         file: &Option<PathBuf>,
     ) -> Result<Option<Hidden>, ConfigError> {
         let Some(file) = file else { return Ok(given.clone()) };
-        let (at, file) = (format!("{path}_file"), self.document.resolve(file));
+        let at = format!("{path}_file");
+        let file = self.document.resolve(file);
         self.require(given.is_none(), &at, format_args!("{path} is given too; keep one of the two"))?;
         let text = text::read(&file, None, MAX_SECRET_BYTES)
             .map_err(|error| self.document.error(&at, format!("{} {error}", file.display())))?;

@@ -28,7 +28,9 @@ impl Assembler<'_> {
         let mut elements: Vec<Extra> = Vec::new();
         for (index, aggregation) in all.iter().enumerate().filter(|(_, own)| own.input == Input::Flows) {
             for (element, _) in &aggregation.extras {
-                elements.extend((!elements.contains(element)).then_some(*element));
+                if !elements.contains(element) {
+                    elements.push(*element);
+                }
             }
             let limit = format_args!("all buckets together can read {MAX_WANTED} different fields of flows");
             self.require(elements.len() <= MAX_WANTED, &format!("bucket[{index}].fields"), limit)?;

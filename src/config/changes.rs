@@ -52,7 +52,9 @@ impl Config {
             if NEED_RESTART.iter().any(|fixed| path.starts_with(fixed)) {
                 changes.needs_restart.push(line);
                 self.values.remove(&path);
-                self.values.extend(running.values.get(&path).map(|value| (path, value.clone())));
+                if let Some(value) = running.values.get(&path) {
+                    self.values.insert(path, value.clone());
+                }
             } else {
                 changes.changed.push(line);
             }
@@ -72,15 +74,20 @@ impl Config {
         self.keep_reports_with(running);
         changes.changed.extend(self.hidden_changes(running));
         let url = |config: &Self| config.fixed.cluster.as_ref().map(|group| group.url.clone());
-        changes.needs_restart.extend((url(self) != url(running)).then(|| "store.url".into()));
-        (self.engine.is_shadow, self.engine.is_in_group) = (running.engine.is_shadow, running.engine.is_in_group);
-        (self.fixed, self.engine.meter_size) = (running.fixed.clone(), running.engine.meter_size);
+        if url(self) != url(running) {
+            changes.needs_restart.push("store.url".into());
+        }
+        self.engine.is_shadow = running.engine.is_shadow;
+        self.engine.is_in_group = running.engine.is_in_group;
+        self.fixed = running.fixed.clone();
+        self.engine.meter_size = running.engine.meter_size;
         changes
     }
 
     /// The pipeline, and a report database that has no path of its own, stay in the running state directory.
     fn keep_reports_with(&mut self, running: &Self) {
-        let (reports, state_dir) = (Arc::make_mut(&mut self.reports), &running.fixed.places.state_dir);
+        let reports = Arc::make_mut(&mut self.reports);
+        let state_dir = &running.fixed.places.state_dir;
         let new_dir = std::mem::replace(&mut reports.location.state_dir, state_dir.clone());
         if self.values.contains_key("reports.database_path") {
             return;
@@ -95,7 +102,8 @@ impl Config {
 
     /// What is not shown by value, or lies in another file.
     fn hidden_changes(&self, running: &Self) -> Vec<String> {
-        let (new, old) = (&self.engine, &running.engine);
+        let new = &self.engine;
+        let old = &running.engine;
         let servers = new.outbox.servers.iter().filter(|server| {
             let mut old = old.outbox.servers.iter();
             old.any(|old| {

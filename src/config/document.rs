@@ -49,7 +49,8 @@ impl<'a> Document<'a> {
 
     pub fn deserialize<T: DeserializeOwned>(&self) -> Result<T, ConfigError> {
         serde_path_to_error::deserialize(toml::de::Deserializer::from(self.root.clone())).map_err(|error| {
-            let (setting, error) = (error.path().to_string(), error.into_inner());
+            let setting = error.path().to_string();
+            let error = error.into_inner();
             // An error in a list's item has the span of the whole list.
             let item = Some(self.walk(&setting))
                 .filter(|(_, exact)| *exact && setting.ends_with(']'))
@@ -171,7 +172,8 @@ impl<'a> Document<'a> {
 /// Puts what serde says about a setting into an operator's words.
 fn explain(setting: &str, message: &str) -> String {
     let mut quoted = message.split('`').skip(1).step_by(2);
-    let (first, known): (&str, Vec<&str>) = (quoted.next().unwrap_or_default(), quoted.collect());
+    let first: &str = quoted.next().unwrap_or_default();
+    let known: Vec<&str> = quoted.collect();
     let guess =
         nearest(first, known.iter().copied()).map(|nearest| format!("did you mean {nearest}? ")).unwrap_or_default();
     match message.split('`').next() {

@@ -19,6 +19,7 @@ mod tests;
 pub mod text;
 mod traffic;
 mod values;
+mod warnings;
 
 pub use changes::Changes;
 pub use document::ConfigError;

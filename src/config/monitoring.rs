@@ -15,7 +15,8 @@ impl Assembler<'_> {
     pub(super) fn access(&self) -> Result<AccessControl, ConfigError> {
         let http = &self.file.http;
         let token = |key: &str, given: &Option<Hidden>, file| {
-            let (path, token) = (format!("http.{key}"), self.secret(&format!("http.{key}"), given, file)?);
+            let path = format!("http.{key}");
+            let token = self.secret(&format!("http.{key}"), given, file)?;
             let is_fit =
                 |own: &Hidden| own.bytes >= SHORTEST_TOKEN && own.text().bytes().all(|byte| byte.is_ascii_graphic());
             let rule = format_args!(

@@ -28,7 +28,8 @@ const MAX_PREFIX: usize = 24;
 /// Where reports are read from. Like [`Places::find`], it needs only these few settings to be readable.
 pub fn location(document: &Document<'_>, places: &Places) -> Location {
     let is_on = ["reports.enabled", "reports.database"].iter().all(|path| document.flag_at(path) != Some(false));
-    let (path, time_zone) = (document.text_at("reports.database_path"), document.text_at("reports.time_zone"));
+    let path = document.text_at("reports.database_path");
+    let time_zone = document.text_at("reports.time_zone");
     locate(document, places, is_on, path.map(Path::new), time_zone.map(String::from))
 }
 
@@ -54,7 +55,8 @@ impl Assembler<'_> {
         let is_on = reports.enabled && reports.database;
         let location =
             locate(self.document, places, is_on, reports.database_path.as_deref(), reports.time_zone.clone());
-        let (top, raw) = (&reports.top, RawKinds::new(rdr));
+        let top = &reports.top;
+        let raw = RawKinds::new(rdr);
         if let Some((schema, name)) = raw.schemas().find_map(|schema| Some((schema, schema.clash()?))) {
             let message = format!("{} would have two columns named {name}; rename the field", schema.name);
             return Err(self.document.error("rdr.dictionaries", message));
@@ -115,7 +117,8 @@ impl Assembler<'_> {
 
     /// A table's own name comes after that of its family, and so wins.
     fn table_retention(&self, kinds: &[&Schema]) -> Result<BTreeMap<String, Duration>, ConfigError> {
-        let (mut named, mut all): (Vec<_>, _) = (self.file.reports.table_retention.iter().collect(), BTreeMap::new());
+        let mut named: Vec<_> = self.file.reports.table_retention.iter().collect();
+        let mut all = BTreeMap::new();
         named.sort_by_key(|(name, _)| (*name != "all", kinds.iter().any(|kind| kind.name == **name)));
         for (name, retention) in named {
             let meant = self.kinds(&format!("reports.table_retention.{name}"), name, kinds)?;
@@ -137,7 +140,8 @@ impl Assembler<'_> {
             "output",
             format_args!("there can be at most {MAX_OUTPUTS} outputs"),
         )?;
-        let (mut all, max_queue) = (Vec::new(), self.max_queue("reports.max_queue", reports.max_queue.0)?);
+        let mut all = Vec::new();
+        let max_queue = self.max_queue("reports.max_queue", reports.max_queue.0)?;
         for (index, output) in outputs.iter().enumerate() {
             let at = |key: &str| format!("output[{index}].{key}");
             let name = self.required(&at("name"), &output.name)?.clone();
@@ -230,7 +234,8 @@ impl Assembler<'_> {
                 names.iter().enumerate().map(|(index, name)| self.kinds(&format!("{path}[{index}]"), name, kinds));
             each.collect::<Result<Vec<_>, _>>().map(|lists| lists.concat())
         };
-        let (mut all, names) = (Vec::new(), outputs.iter().map(|own| own.name.as_str()).collect::<Vec<_>>());
+        let mut all = Vec::new();
+        let names = outputs.iter().map(|own| own.name.as_str()).collect::<Vec<_>>();
         for (index, route) in routes.iter().enumerate() {
             let at = |key: &str| format!("route[{index}].{key}");
             let is_empty = route.records.is_empty() && route.tags.is_empty();
@@ -240,7 +245,8 @@ impl Assembler<'_> {
                 &at("to"),
                 "a route needs the names of outputs, such as to = [\"finance\"]",
             )?;
-            let (kinds, tags) = (expand(&at("records"), &route.records)?, route.tags.iter().map(|tag| tag.0 as u32));
+            let kinds = expand(&at("records"), &route.records)?;
+            let tags = route.tags.iter().map(|tag| tag.0 as u32);
             for output in &route.to {
                 let is_known = names.contains(&output.as_str()) || output == DATABASE && !reports.enabled;
                 self.require(
@@ -248,7 +254,9 @@ impl Assembler<'_> {
                     &at("to"),
                     format_args!("there is no output {output:?}; the outputs are {names:?}"),
                 )?;
-                let (kinds, tags, output) = (kinds.clone(), tags.clone().collect(), output.clone());
+                let kinds = kinds.clone();
+                let tags = tags.clone().collect();
+                let output = output.clone();
                 all.push(Route { kinds, tags, output, priority: route.priority.0 as u8 });
             }
         }

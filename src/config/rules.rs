@@ -52,7 +52,8 @@ impl Assembler<'_> {
     }
 
     fn rule(&self, at: &str, rule: &file::Rule, traffic: &mut traffic::Settings) -> Result<Rule, ConfigError> {
-        let (group, count) = (self.required(&format!("{at}.group"), &rule.group)?.0, self.file.rating_groups.count.0);
+        let group = self.required(&format!("{at}.group"), &rule.group)?.0;
+        let count = self.file.rating_groups.count.0;
         let mend = format_args!("groups are 0 to count - 1, and count is {count}; raise rating_groups.count");
         self.require(group < count || count == 0, &format!("{at}.group"), mend)?;
         let numbers = |key: &str, list: &Option<Vec<Numbers>>, max: u32| {
@@ -72,7 +73,7 @@ impl Assembler<'_> {
             protocols: self.at_most(&format!("{at}.protocols"), protocols, 255)?,
             tos: numbers("tos", &rule.tos, 255)?,
             dscp: numbers("dscp", &rule.dscp, 63)?,
-            ..self.surveyed(at, rule, traffic)?
+            ..self.enriched_conditions(at, rule, traffic)?
         })
     }
 }

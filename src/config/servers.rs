@@ -25,7 +25,8 @@ impl Assembler<'_> {
         let file::Billing { server: servers, shadow, .. } = &self.file.billing;
         let too_many = format_args!("there can be at most {MAX_SERVERS} servers");
         self.require(servers.len() <= MAX_SERVERS, &format!("billing.server[{MAX_SERVERS}]"), too_many)?;
-        let (mut all, mut links) = (Vec::new(), Links::default());
+        let mut all = Vec::new();
+        let mut links = Links::default();
         for (index, server) in servers.iter().enumerate() {
             let at = |key: &str| format!("billing.server[{index}].{key}");
             let mut settings = self.server(&at, server)?;
@@ -74,11 +75,9 @@ impl Assembler<'_> {
         let path = |key: &str, path| {
             self.required(&at(&format!("tls.{key}")), path).map(|path: &std::path::PathBuf| self.document.resolve(path))
         };
-        let (ca, certificate, key) = (
-            path("ca_file", &tls.ca_file)?,
-            path("certificate_file", &tls.certificate_file)?,
-            path("key_file", &tls.key_file)?,
-        );
+        let ca = path("ca_file", &tls.ca_file)?;
+        let certificate = path("certificate_file", &tls.certificate_file)?;
+        let key = path("key_file", &tls.key_file)?;
         let name = tls.server_name.clone().unwrap_or_else(|| address.ip().to_string());
         Tls::load(&ca, &certificate, &key, &name)
             .map_err(|(key, cause)| self.document.error(&at(&format!("tls.{key}")), cause))

@@ -22,10 +22,8 @@ impl Assembler<'_> {
             format_args!("it has up to {MAX_CLUSTER_NAME} letters, digits and signs of ASCII"),
         )?;
         let host = || Some(rustix::system::uname().nodename().to_string_lossy().into());
-        let (node, lease) = (
-            self.label("store.node", &store.node.clone().or_else(host))?,
-            self.at_least("store.lease", store.lease.0, 1000)?,
-        );
+        let node = self.label("store.node", &store.node.clone().or_else(host))?;
+        let lease = self.at_least("store.lease", store.lease.0, 1000)?;
         let buffer = store.standby_buffer.0;
         self.require((1 << 20..=1 << 30).contains(&buffer), "store.standby_buffer", "it must be from 1MiB to 1GiB")?;
         let Some(url) = self.secret("store.url", &store.url, &store.url_file)? else { return Ok(None) };

@@ -34,7 +34,8 @@ fn uncommented(examples: bool) -> String {
 
 #[test]
 fn the_shipped_file_is_valid_and_the_defaults_that_it_shows_are_the_real_ones() {
-    let (shipped, spelled_out) = (parse(SHIPPED).unwrap(), parse(&uncommented(false)).unwrap());
+    let shipped = parse(SHIPPED).unwrap();
+    let spelled_out = parse(&uncommented(false)).unwrap();
     assert_eq!(shipped.warnings, [""; 0]);
     assert_eq!(
         (&shipped.engine, &shipped.fixed, shipped.shutdown_wait),
@@ -42,14 +43,17 @@ fn the_shipped_file_is_valid_and_the_defaults_that_it_shows_are_the_real_ones() 
     );
     assert_eq!(shipped.reports, spelled_out.reports);
 
-    let (folder, own) = (tempfile::tempdir().unwrap(), rcgen::generate_simple_self_signed(["gateway".into()]).unwrap());
+    let folder = tempfile::tempdir().unwrap();
+    let own = rcgen::generate_simple_self_signed(["gateway".into()]).unwrap();
     let files = [
         ("ca.pem", own.cert.pem()),
         ("applications.toml", include_str!("../../dictionaries/applications.toml").into()),
         ("gateway.pem", own.cert.pem()),
         ("gateway.key", own.signing_key.serialize_pem()),
     ];
-    files.iter().for_each(|(name, text)| std::fs::write(folder.path().join(name), text).unwrap());
+    for (name, text) in &files {
+        std::fs::write(folder.path().join(name), text).unwrap();
+    }
     let with_examples = Config::parse(&folder.path().join("f.toml"), &uncommented(true)).unwrap();
     assert_eq!(with_examples.engine.rating_groups.rules.len(), 1);
 }
@@ -222,7 +226,8 @@ fn a_reload_keeps_the_reports_in_the_running_state_directory_and_shows_no_url() 
         ))
         .unwrap()
     };
-    let (running, mut new) = (settings("old", "first"), settings("new", "second"));
+    let running = settings("old", "first");
+    let mut new = settings("new", "second");
     assert_eq!(new.succeed(&running).changed, ["the url of the output o"]);
     assert_eq!(
         (&new.reports.location, &new.reports.outputs[0]),
@@ -336,7 +341,9 @@ proptest! {
     #[test]
     fn a_damaged_file_is_valid_or_refused_with_a_place(edits in prop::collection::vec((any::<prop::sample::Index>(), "\\PC{0,3}"), 1..4)) {
         let mut text: Vec<String> = uncommented(true).lines().filter(|line| !line.starts_with('#')).flat_map(|line| line.chars().chain(['\n'])).map(String::from).collect();
-        edits.into_iter().for_each(|(place, new)| *place.get_mut(&mut text) = new);
+for (place, new) in edits {
+*place.get_mut(&mut text) = new;
+}
         prop_assert!(parse(&text.concat()).err().is_none_or(|error| error.starts_with("f.toml:")));
     }
 }

@@ -159,7 +159,8 @@ mod tests {
     #[test]
     fn only_regular_files_within_the_limit_are_read() {
         let folder = tempfile::tempdir().unwrap();
-        let (file, pipe) = (folder.path().join("file"), folder.path().join("pipe"));
+        let file = folder.path().join("file");
+        let pipe = folder.path().join("pipe");
         fs::write(&file, "four").unwrap();
         nix::unistd::mkfifo(&pipe, nix::sys::stat::Mode::S_IRWXU).unwrap();
         assert_eq!(read(&file, None, 4).unwrap(), "four");

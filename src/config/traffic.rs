@@ -1,4 +1,4 @@
-//! The settings for the survey of traffic: customers, interfaces, applications, and what rules ask of them.
+//! The settings for traffic analysis: customers, interfaces, applications, and what rules ask of them.
 
 use std::ops::RangeInclusive;
 use std::path::Path;
@@ -68,8 +68,13 @@ impl Assembler<'_> {
         }
     }
 
-    /// The conditions of a rating-group rule that the survey answers. Its applications are entered in `traffic`.
-    pub(super) fn surveyed(&self, at: &str, rule: &file::Rule, traffic: &mut Settings) -> Result<Rule, ConfigError> {
+    /// The conditions of a rating-group rule that the enricher answers. Its applications are entered in `traffic`.
+    pub(super) fn enriched_conditions(
+        &self,
+        at: &str,
+        rule: &file::Rule,
+        traffic: &mut Settings,
+    ) -> Result<Rule, ConfigError> {
         let one = |number: u32| number..=number;
         let has_dpi = self.file.source.iter().any(|source| source.fields.application.is_some());
         let mut applications = Vec::new();
@@ -80,9 +85,12 @@ impl Assembler<'_> {
                 nearest(name, known).unwrap_or("another")
             );
             self.require(has_dpi || traffic.applications.has(name), &format!("{at}.applications"), unknown)?;
-            let (rated, name) = (&mut traffic.rated_applications, name.to_lowercase());
+            let rated = &mut traffic.rated_applications;
+            let name = name.to_lowercase();
             let index = rated.iter().position(|own| *own == name).unwrap_or(rated.len());
-            rated.extend((index == rated.len()).then_some(name));
+            if index == rated.len() {
+                rated.push(name);
+            }
             applications.push(one(index as u32 + 1));
         }
         let classes = self.listed(at, "interface_classes", &rule.interface_classes)?;
@@ -161,7 +169,8 @@ impl Assembler<'_> {
 
     fn applications(&self, path: &Path, text: &str) -> Result<Applications, ConfigError> {
         let document = &Document::parse(path, text)?;
-        let (table, own): (file::Applications, _) = (document.deserialize()?, Assembler { document, file: self.file });
+        let table: file::Applications = document.deserialize()?;
+        let own = Assembler { document, file: self.file };
         let count = table.application.len();
         own.require(count <= MAX_APPLICATIONS, "application", format_args!("there can be at most {MAX_APPLICATIONS}"))?;
         let application = |(index, entry): (usize, file::Application)| {

@@ -75,7 +75,9 @@ impl Daemon {
     async fn stand_by(&mut self, mode: ExitMode) -> Result<(), DaemonError> {
         let mut active = self.switch_to(Role::Standby, 0)?;
         active.exit(mode, std::future::pending()).await;
-        self.shared.membership.iter().for_each(|membership| membership.relay.detach());
+        if let Some(membership) = &self.shared.membership {
+            membership.relay.detach();
+        }
         Ok(())
     }
 

@@ -49,7 +49,9 @@ pub fn init(format: LogFormat, level: LogLevel, fixed: Option<LogLevel>) -> Work
 }
 
 pub fn set_level(level: LogLevel) {
-    LEVEL.get().into_iter().for_each(|handle| _ = handle.reload(filter(level)));
+    if let Some(handle) = LEVEL.get() {
+        let _ = handle.reload(filter(level));
+    }
 }
 
 /// Ends a period, and says how many lines it left out.

@@ -22,11 +22,15 @@ impl Daemon {
             .send_replace(result.as_ref().err().map(|failure| failure.to_string().replace('\n', " ")));
         match &result {
             Ok(reloaded) => {
-                reloaded.changed.iter().for_each(|change| info!("changed {change}"));
+                for change in &reloaded.changed {
+                    info!("changed {change}");
+                }
                 if !reloaded.needs_restart.is_empty() {
                     warn!("these changes need a restart, and wait for it: {}", reloaded.needs_restart.join("; "));
                 }
-                reloaded.warnings.iter().for_each(|warning| warn!("{warning}"));
+                for warning in &reloaded.warnings {
+                    warn!("{warning}");
+                }
                 let Reloaded { subscribers_added: added, subscribers_removed: removed, .. } = reloaded;
                 info!(
                     "reloaded: {} settings changed, {added} subscribers added and {removed} removed",
@@ -55,7 +59,8 @@ impl Daemon {
         // A list is compared with the bindings as the last one leaves them.
         self.role.control.wait_until_idle().await?;
 
-        let (membership, is_standby) = (self.shared.membership.clone(), self.role.control.is_standby());
+        let membership = self.shared.membership.clone();
+        let is_standby = self.role.control.is_standby();
         if let Some(membership) = &membership
             && config.claims() != self.config.claims()
         {

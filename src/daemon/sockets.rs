@@ -71,9 +71,13 @@ impl Sockets {
 
     pub fn serve(self, services: &mut JoinSet<()>, controls: &watch::Sender<Arc<Control>>) {
         services.spawn(self.control.serve(controls.subscribe()));
-        self.http.into_iter().for_each(|http| _ = services.spawn(http.serve(controls.subscribe())));
+        if let Some(http) = self.http {
+            services.spawn(http.serve(controls.subscribe()));
+        }
         #[cfg(feature = "snmp")]
-        self.agent.into_iter().for_each(|agent| _ = services.spawn(agent.serve(controls.subscribe())));
+        if let Some(agent) = self.agent {
+            services.spawn(agent.serve(controls.subscribe()));
+        }
     }
 }
 

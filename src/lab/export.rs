@@ -50,15 +50,17 @@ impl Export {
 
     /// The flows end as they are exported.
     pub fn write(&mut self, flows: &[Generated], unix_millis: u64, out: &mut Vec<u8>) {
-        let (seconds, uptime) =
-            ((unix_millis / 1000) as u32, (unix_millis.saturating_sub(self.started_ms) + BOOTED_MS) as u32);
+        let seconds = (unix_millis / 1000) as u32;
+        let uptime = (unix_millis.saturating_sub(self.started_ms) + BOOTED_MS) as u32;
         let count = flows.len() as u16;
         out.clear();
         match self.format {
             Format::V5 => {
                 halves(out, [5, count]);
                 words(out, [uptime, seconds, 0, self.records, 0]);
-                flows.iter().for_each(|flow| v5_record(flow, uptime, out));
+                for flow in flows {
+                    v5_record(flow, uptime, out);
+                }
             }
             Format::V9 => {
                 halves(out, [9, count + u16::from(self.sends_template())]);
@@ -74,10 +76,13 @@ impl Export {
             }
             Format::Sflow => {
                 words(out, [5, 1, 0x7f00_0001, 0, self.datagrams, uptime, count.into()]);
-                (0..).zip(flows).for_each(|(index, flow)| sample(flow, self.records.wrapping_add(index), out));
+                for (index, flow) in (0..).zip(flows) {
+                    sample(flow, self.records.wrapping_add(index), out);
+                }
             }
         }
-        (self.datagrams, self.records) = (self.datagrams.wrapping_add(1), self.records.wrapping_add(count.into()));
+        self.datagrams = self.datagrams.wrapping_add(1);
+        self.records = self.records.wrapping_add(count.into());
     }
 
     fn sends_template(&self) -> bool {
@@ -94,12 +99,16 @@ impl Export {
         if self.sends_template() {
             let count = fields().count() as u16;
             halves(out, [if is_v9 { 0 } else { 2 }, 8 + 4 * count, TEMPLATE_ID, count]);
-            fields().for_each(|field| halves(out, *field));
+            for field in fields() {
+                halves(out, *field);
+            }
         }
         halves(out, [TEMPLATE_ID, 4 + flows.len() as u16 * fields().map(|[_, length]| length).sum::<u16>()]);
         for flow in flows {
             let (addresses, ports, interfaces) = ends(flow);
-            addresses.into_iter().for_each(|address| put_address(out, address));
+            for address in addresses {
+                put_address(out, address);
+            }
             words(out, [time, time, 0, flow.octets, 0, flow.packets, interfaces[0].into(), interfaces[1].into()]);
             halves(out, ports);
             out.put_slice(&[TCP, 0, 0x18, 0]);
@@ -117,7 +126,9 @@ fn ends(flow: &Generated) -> ([IpAddr; 2], [u16; 2], [u16; 2]) {
 
 fn v5_record(flow: &Generated, uptime: u32, out: &mut Vec<u8>) {
     let (addresses, ports, interfaces) = ends(flow);
-    addresses.into_iter().for_each(|address| put_address(out, address));
+    for address in addresses {
+        put_address(out, address);
+    }
     out.put_u32(0);
     halves(out, interfaces);
     words(out, [flow.packets, flow.octets, uptime, uptime]);
@@ -127,7 +138,8 @@ fn v5_record(flow: &Generated, uptime: u32, out: &mut Vec<u8>) {
 
 /// One packet, sampled at a rate of the flow's packets, stands for the flow.
 fn sample(flow: &Generated, sequence: u32, out: &mut Vec<u8>) {
-    let ((addresses, ports, interfaces), length) = (ends(flow), (flow.octets / flow.packets) as u16);
+    let (addresses, ports, interfaces) = ends(flow);
+    let length = (flow.octets / flow.packets) as u16;
     let header: u32 = if flow.address.is_ipv4() { 14 + 20 + 20 } else { 14 + 40 + 20 };
     let record = 16 + header + 2;
     words(out, [1, 40 + record, sequence, 1, flow.packets, 0, 0, interfaces[0].into(), interfaces[1].into(), 1]);
@@ -138,7 +150,9 @@ fn sample(flow: &Generated, sequence: u32, out: &mut Vec<u8>) {
     } else {
         halves(out, [0x86dd, 0x6000, 0, length - 40, u16::from(TCP) << 8 | 64]);
     }
-    addresses.into_iter().for_each(|address| put_address(out, address));
+    for address in addresses {
+        put_address(out, address);
+    }
     halves(out, [ports[0], ports[1], 0, 0, 0, 0, 0x5018, 0, 0, 0, 0]);
 }
 

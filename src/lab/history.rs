@@ -37,11 +37,14 @@ impl Events for Log {
 
 /// Leaves the records of the week before `now` in the queues, for the gateway to write when it starts.
 pub fn invent(settings: &Arc<export::Settings>, now: Stamp) -> Result<(), Fault> {
-    let (calendar, mut rng, mut ids) =
-        (&settings.stages.calendar, fastrand::Rng::with_seed(7), SessionIds::new(0x6e4a_91c7_d20b_35f8));
-    let (end, mut log) = (now.0 - now.0 % SLICE, Log(Vec::new()));
+    let calendar = &settings.stages.calendar;
+    let mut rng = fastrand::Rng::with_seed(7);
+    let mut ids = SessionIds::new(0x6e4a_91c7_d20b_35f8);
+    let end = now.0 - now.0 % SLICE;
+    let mut log = Log(Vec::new());
     for start in (end - WEEK..=end).step_by(SLICE as usize).map(Stamp) {
-        let (arrived, is_attack) = (Stamp(start.0 + SLICE).min(now), (96..100).contains(&((end - start.0) / SLICE)));
+        let arrived = Stamp(start.0 + SLICE).min(now);
+        let is_attack = (96..100).contains(&((end - start.0) / SLICE));
         let mut events = vec![traffic(start, arrived.0 - start.0, is_attack, calendar, &mut rng)];
         if start.0 == end - WEEK || start.0 % 3600 == 0 {
             events.insert(0, Event::Cut(start));
@@ -57,9 +60,11 @@ pub fn invent(settings: &Arc<export::Settings>, now: Stamp) -> Result<(), Fault>
 }
 
 fn traffic(start: Stamp, seconds: u32, is_attack: bool, calendar: &Calendar, rng: &mut fastrand::Rng) -> Event {
-    let (mut cells, mut labels, local) = (Cells::default(), Labels::default(), calendar.0.to_datetime(start.into()));
-    let (hour, is_weekend) =
-        (f64::from(local.hour()) + f64::from(local.minute()) / 60.0, local.weekday().to_monday_zero_offset() > 4);
+    let mut cells = Cells::default();
+    let mut labels = Labels::default();
+    let local = calendar.0.to_datetime(start.into());
+    let hour = f64::from(local.hour()) + f64::from(local.minute()) / 60.0;
+    let is_weekend = local.weekday().to_monday_zero_offset() > 4;
     for (customer, mean, peak, outbound) in CUSTOMERS {
         let rest = if is_weekend && customer != "residential" { 0.45 } else { 1.0 };
         let rate = mean * rest * (1.0 + 0.65 * ((hour - peak) / 24.0 * TAU).cos());
@@ -76,7 +81,8 @@ fn traffic(start: Stamp, seconds: u32, is_attack: bool, calendar: &Calendar, rng
 }
 
 fn session(stopped: Stamp, ids: &mut SessionIds, rng: &mut fastrand::Rng) -> Option<Event> {
-    let (number, session_time) = (rng.u32(1..=SUBSCRIBERS), rng.u32(600..1800));
+    let number = rng.u32(1..=SUBSCRIBERS);
+    let session_time = rng.u32(600..1800);
     let mut groups = Groups::default();
     for group in 0..3 {
         let octets = rng.u64(1 << 26..1 << 31) / u64::from(number);

@@ -49,7 +49,8 @@ impl TrafficSource {
     }
 
     pub fn flow(&mut self) -> Generated {
-        let (subscriber, random) = (self.rng.u32(..self.subscribers), self.rng.u64(..));
+        let subscriber = self.rng.u32(..self.subscribers);
+        let random = self.rng.u64(..);
         let host = random as u32 % (REMOTE_NETWORKS << 8);
         let remote = match self.network {
             IpNet::V4(_) => Ipv4Addr::from_bits(Ipv4Addr::new(198, 18, 0, 0).to_bits() | host).into(),
@@ -58,9 +59,11 @@ impl TrafficSource {
             )
             .into(),
         };
-        let (is_upload, packets) = (random >> 63 == 1, 1 + (random >> 32) as u32 % 64);
+        let is_upload = random >> 63 == 1;
+        let packets = 1 + (random >> 32) as u32 % 64;
         let size = if is_upload { 64 + (random >> 40) as u32 % 400 } else { 400 + (random >> 40) as u32 % 1100 };
-        let (address, remote_port) = (self.address(subscriber), self.rng.u16(1..=self.ports));
+        let address = self.address(subscriber);
+        let remote_port = self.rng.u16(1..=self.ports);
         Generated { subscriber, address, remote, remote_port, is_upload, packets, octets: packets * size }
     }
 }

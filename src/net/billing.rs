@@ -48,7 +48,8 @@ impl BillingSockets {
     /// Requests leave from `source`, if it is of the server's family.
     pub fn new(source: Option<IpAddr>) -> (Self, mpsc::Receiver<Heard>) {
         let (heard, receiver) = mpsc::channel(1024);
-        let (connections, sockets) = (HashMap::new(), HashMap::new());
+        let connections = HashMap::new();
+        let sockets = HashMap::new();
         (Self { source, links: Arc::default(), shadow: None, connections, sockets, heard }, receiver)
     }
 
@@ -60,14 +61,19 @@ impl BillingSockets {
 
     /// A packet that cannot be sent is as good as lost, and is sent again in its time.
     pub fn send(&mut self, transmit: &Transmit) {
-        let (from, is_access) = (transmit.to, transmit.packet.first() == Some(&(Code::AccessRequest as u8)));
+        let from = transmit.to;
+        let is_access = transmit.packet.first() == Some(&(Code::AccessRequest as u8));
         if let Some(shadow) = &self.shadow {
-            return self.links.secrets.get(&(from, is_access)).map_or((), |secret| shadow.send(transmit, secret));
+            if let Some(secret) = self.links.secrets.get(&(from, is_access)) {
+                shadow.send(transmit, secret);
+            }
+            return;
         }
         if let Some(tls) = self.links.tls.get(&from) {
             let (requests, _) = self.connections.entry((from, transmit.socket, is_access)).or_insert_with(|| {
                 let (requests, waiting) = mpsc::channel(256);
-                let (tls, heard) = (tls.clone(), self.heard.clone());
+                let tls = tls.clone();
+                let heard = self.heard.clone();
                 let carrier = Carrier { tls, server: from, socket: transmit.socket, source: self.source, heard };
                 (requests, tokio::spawn(carrier.carry(waiting)))
             });
@@ -92,10 +98,14 @@ impl BillingSockets {
         let is_gone =
             |server: SocketAddr| [false, true].iter().all(|kind| !links.secrets.contains_key(&(server, *kind)));
         let gone = self.sockets.extract_if(|(server, _), _| is_gone(*server) || links.tls.contains_key(server));
-        gone.for_each(|(_, (_, reader))| reader.abort());
+        for (_, (_, reader)) in gone {
+            reader.abort();
+        }
         let changed =
             self.connections.extract_if(|(server, ..), _| links.tls.get(server) != self.links.tls.get(server));
-        changed.for_each(|(_, (_, carrier))| carrier.abort());
+        for (_, (_, carrier)) in changed {
+            carrier.abort();
+        }
         self.links = links;
     }
 

@@ -48,26 +48,40 @@ impl Forwarder {
     }
 
     fn spawn(&self) -> mpsc::SyncSender<Records> {
-        let ((batches, waiting), sent, dropped) =
-            (mpsc::sync_channel(WAITING), self.sent.clone(), self.dropped.clone());
-        let spawned = thread::Builder::new().name("forward".into()).spawn(move || {
-            let (mut writers, mut sockets) = (HashMap::<SocketAddr, Writer>::new(), [None, None]);
-            for batch in waiting {
-                let mut by_collector: HashMap<SocketAddr, Vec<Forwarded>> = HashMap::new();
-                for (collector, record) in batch as Records {
-                    by_collector.entry(collector).or_default().push(record);
-                }
-                for (collector, records) in by_collector {
-                    writers.entry(collector).or_default().write(&records, unix_millis(), |message, count| {
-                        let result = send(&mut sockets[usize::from(collector.is_ipv6())], message, collector);
-                        let result = result.inspect_err(|error| warn!("cannot forward flows to {collector}: {error}"));
-                        (if result.is_ok() { &sent } else { &dropped }).fetch_add(count as u64, Ordering::Relaxed);
-                    });
-                }
-            }
-        });
-        spawned.err().iter().for_each(|error| warn!("cannot forward flows: {error}"));
+        let (batches, waiting) = mpsc::sync_channel(WAITING);
+        let sent = self.sent.clone();
+        let dropped = self.dropped.clone();
+        if let Err(error) =
+            thread::Builder::new().name("forward".into()).spawn(move || forward(&waiting, &sent, &dropped))
+        {
+            warn!("cannot forward flows: {error}");
+        }
         batches
+    }
+}
+
+fn forward(batches: &mpsc::Receiver<Records>, sent: &AtomicU64, dropped: &AtomicU64) {
+    let mut writers = HashMap::<SocketAddr, Writer>::new();
+    let mut ipv4_socket = None;
+    let mut ipv6_socket = None;
+    for batch in batches {
+        let mut by_collector: HashMap<SocketAddr, Vec<Forwarded>> = HashMap::new();
+        for (collector, record) in batch {
+            by_collector.entry(collector).or_default().push(record);
+        }
+        for (collector, records) in by_collector {
+            let socket = if collector.is_ipv4() { &mut ipv4_socket } else { &mut ipv6_socket };
+            writers.entry(collector).or_default().write(&records, unix_millis(), |message, count| {
+                let counter = match send(socket, message, collector) {
+                    Ok(_) => sent,
+                    Err(error) => {
+                        warn!("cannot forward flows to {collector}: {error}");
+                        dropped
+                    }
+                };
+                counter.fetch_add(count as u64, Ordering::Relaxed);
+            });
+        }
     }
 }
 

@@ -199,7 +199,9 @@ impl Ingest {
 
     pub fn source_counts(&self, source: &str) -> FlowCounts {
         let mut sum = FlowCounts::default();
-        self.look_at(source, |_, sender| sender.counts).into_iter().for_each(|counts| sum += counts);
+        for counts in self.look_at(source, |_, sender| sender.counts) {
+            sum += counts;
+        }
         sum
     }
 
@@ -242,7 +244,8 @@ impl Ingest {
         let sender = &mut *sender.lock();
         sender.discovery_error = said.as_ref().err().cloned();
         let router = said.ok().filter(|router| *router != sender.router)?;
-        (sender.router, sender.vantage) = (router.clone(), None);
+        sender.router = router.clone();
+        sender.vantage = None;
         Some(router)
     }
 
@@ -254,7 +257,10 @@ impl Ingest {
             self.exporters.retain(|_, sender| sender.try_lock().is_none_or(|sender| now < sender.last_heard + STALE));
         }
         let new = || Arc::new(Mutex::new(Sender::new(route, now)));
-        (self.exporters.len() < most).then(|| self.exporters.entry(address).or_insert_with(new).clone())
+        if self.exporters.len() >= most {
+            return None;
+        }
+        Some(self.exporters.entry(address).or_insert_with(new).clone())
     }
 }
 
@@ -275,7 +281,8 @@ impl Intake {
     }
 
     pub fn add(&mut self, from: IpAddr, transport: Transport, message: &[u8], now: Time) -> Holding {
-        let (from, routing) = (from.to_canonical(), &self.routing);
+        let from = from.to_canonical();
+        let routing = &self.routing;
         self.counts.datagrams += 1;
         let Some((source, route)) = routing.route(from) else {
             self.admits(from);
@@ -292,7 +299,9 @@ impl Intake {
         let sender = &mut *sender.lock();
         sender.reconfigure(routing, route);
         let held = sender.exporter.held_sets();
-        let (input, origin, notes) = ((transport, message, now), (*source, &route.rules, from), &mut self.notes);
+        let input = (transport, message, now);
+        let origin = (*source, &route.rules, from);
+        let notes = &mut self.notes;
         let mut sorter = Sorter { classifier: &routing.classifier, from: origin, now, batch: &mut self.batch };
         let outcome = match &self.ingest.tracer {
             tracer if tracer.is_on() => {
@@ -358,7 +367,9 @@ impl Intake {
     /// The counts follow the meters, so that whoever sees a record counted finds it metered.
     pub fn flush(&mut self, now: Time) {
         self.ingest.meters.lock().add(&mut self.batch, now);
-        self.routing.survey.iter().for_each(|survey| survey.slices.add(&mut self.notes));
+        if let Some(survey) = &self.routing.survey {
+            survey.slices.add(&mut self.notes);
+        }
         self.ingest.forwarder.send(&mut self.notes.forwarded);
         *self.ingest.counts.lock() += std::mem::take(&mut self.counts);
     }

@@ -59,11 +59,14 @@ impl Listener {
                     ..MAX_CONNECTIONS => thread::Builder::new().name("receive".into()).spawn(serve),
                     _ => Err(io::Error::other(format!("there are {MAX_CONNECTIONS} already"))),
                 };
-                readers.extend(
-                    reader.inspect_err(|error| warn!("refused the {protocol} connection from {from}: {error}")),
-                );
+                match reader {
+                    Ok(reader) => readers.push(reader),
+                    Err(error) => warn!("refused the {protocol} connection from {from}: {error}"),
+                }
             }
-            readers.into_iter().for_each(|reader| _ = reader.join());
+            for reader in readers {
+                let _ = reader.join();
+            }
         })
     }
 

@@ -28,7 +28,8 @@ pub async fn probe(
     timeout: Duration,
 ) -> Probe {
     for identifier in 0..TRIES {
-        let (mut attributes, mut authenticator) = (Attributes::default(), Authenticator([0; 16]));
+        let mut attributes = Attributes::default();
+        let mut authenticator = Authenticator([0; 16]);
         attributes.add_message_authenticator();
         let _ = getrandom::fill(&mut authenticator.0);
         let request = Packet { code: Code::StatusServer, identifier, authenticator, attributes }.encode_request(secret);
@@ -58,7 +59,8 @@ async fn exchange(
         let _ = (stream.write_all(request).await, stream.flush().await);
         return read_packet(&mut stream).await;
     }
-    let (socket, mut reply) = (connected(server, source)?, vec![0; MAX_PACKET]);
+    let socket = connected(server, source)?;
+    let mut reply = vec![0; MAX_PACKET];
     socket.send(request).await?;
     let length = socket.recv(&mut reply).await?;
     reply.truncate(length);

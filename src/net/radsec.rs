@@ -80,7 +80,8 @@ async fn write_requests(
     owed: &Owed,
 ) -> io::Result<()> {
     let silent = || io::Error::other("the connection answers nothing, and is made anew");
-    let (mut last_by_identifier, mut next) = (vec![[0; HEADER]; 256], Some(first));
+    let mut last_by_identifier = vec![[0; HEADER]; 256];
+    let mut next = Some(first);
     while let Some(request) = next {
         let since = owed.borrow().unwrap_or_else(Instant::now);
         owed.send_replace(Some(since));

@@ -87,12 +87,16 @@ impl RdrIntake {
 
     fn serve(&self, connection: Connection, from: SocketAddr) -> io::Result<()> {
         self.counts.lock().connections += 1;
-        self.read(connection, from)
-            .inspect_err(|error| self.counts.lock().broken_streams += u64::from(error.kind() == ErrorKind::InvalidData))
+        let result = self.read(connection, from);
+        if result.as_ref().is_err_and(|error| error.kind() == ErrorKind::InvalidData) {
+            self.counts.lock().broken_streams += 1;
+        }
+        result
     }
 
     fn read(&self, mut connection: Connection, from: SocketAddr) -> io::Result<()> {
-        let (mut stream, mut buffer) = (Stream::default(), vec![0; BUFFER]);
+        let mut stream = Stream::default();
+        let mut buffer = vec![0; BUFFER];
         while let Some(count) = connection.read(&mut buffer)? {
             match count {
                 0 if stream.is_within_record() => {
@@ -103,15 +107,20 @@ impl RdrIntake {
             }
             let source = self.source(from).ok_or_else(|| io::Error::other("its source has left the settings"))?;
             stream.handle_bytes(&buffer[..count]);
-            let mut broken = None;
-            let records = std::iter::from_fn(|| stream.poll_record().map_err(|cause| broken = Some(cause)).ok()?);
-            let records: Vec<_> = records.map(|record| self.take(&source, record)).collect();
+            let mut records = Vec::new();
+            let framing = loop {
+                match stream.poll_record() {
+                    Ok(Some(record)) => records.push(self.take(&source, record)),
+                    Ok(None) => break Ok(()),
+                    Err(cause) => break Err(cause),
+                }
+            };
             let taken = records.len() as u64;
             if taken > 0 {
                 (self.deliver)(records);
                 self.counts.lock().records += taken;
             }
-            broken.map_or(Ok(()), |cause| Err(io::Error::new(ErrorKind::InvalidData, cause)))?;
+            framing.map_err(|cause| io::Error::new(ErrorKind::InvalidData, cause))?;
         }
         Ok(())
     }
@@ -127,7 +136,8 @@ impl RdrIntake {
         }
         let usage = reported.flatten().map(|Reported { subscriber, address, service, upload, download }| {
             let [upload, download] = [upload, download].map(|octets| Traffic { octets, packets: 0 });
-            let (subscriber, address) = (Name::new(subscriber).ok(), address.map(Into::into));
+            let subscriber = Name::new(subscriber).ok();
+            let address = address.map(Into::into);
             RawUsage { subscriber, address, service, usage: Usage { upload, download } }
         });
         (RawRecord { source: source.name.clone(), tag, values }, usage)

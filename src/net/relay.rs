@@ -76,7 +76,9 @@ impl Relay {
 
     pub fn reconfigure(&self, routes: &[Route]) {
         let mut table = PrefixTable::default();
-        routes.iter().for_each(|route| table.insert(route.address, route.clone()));
+        for route in routes {
+            table.insert(route.address, route.clone());
+        }
         self.close_gate().routes = table;
     }
 
@@ -89,23 +91,31 @@ impl Relay {
         let gate = self.gate.read();
         let Some(feed) = gate.feed.as_ref().filter(|feed| feed.is_live) else {
             inlet.0 = None;
-            let known = batch.filter_map(|(from, bytes)| Some((gate.fingerprint(from, bytes)?, from, bytes)));
-            return known.for_each(|(fingerprint, from, bytes)| _ = self.recent().keep(fingerprint, from, bytes, now));
+            for (from, bytes) in batch {
+                if let Some(fingerprint) = gate.fingerprint(from, bytes) {
+                    self.recent().keep(fingerprint, from, bytes, now);
+                }
+            }
+            return;
         };
         inlet.0.take_if(|intake| !intake.leads_to(&feed.ingest));
-        let (intake, mut outcomes) = (inlet.0.get_or_insert_with(|| feed.ingest.intake()), Vec::new());
+        let intake = inlet.0.get_or_insert_with(|| feed.ingest.intake());
+        let mut outcomes = Vec::new();
         intake.refresh();
         for (from, bytes) in batch {
             let fingerprint = gate.fingerprint(from, bytes);
-            let is_new = fingerprint.is_none_or(|fingerprint| {
+            if let Some(fingerprint) = fingerprint {
                 let mut recent = self.recent();
                 let is_new = recent.keep(fingerprint, from, bytes, now);
                 recent.note_applied();
-                is_new
-            });
-            match is_new.then(|| intake.add(from.ip(), Transport::Udp { port: from.port() }, bytes, feed.time(now))) {
-                Some(holding) => outcomes.extend(fingerprint.map(|fingerprint| (fingerprint, from.ip(), holding))),
-                None => intake.count_repeated(),
+                if !is_new {
+                    intake.count_repeated();
+                    continue;
+                }
+            }
+            let holding = intake.add(from.ip(), Transport::Udp { port: from.port() }, bytes, feed.time(now));
+            if let Some(fingerprint) = fingerprint {
+                outcomes.push((fingerprint, from.ip(), holding));
             }
         }
         intake.flush(feed.time(now));
@@ -115,9 +125,11 @@ impl Relay {
     /// Takes the digest of a commit, whichever node has made it.
     pub fn confirm(&self, digest: &Digest, now: Time) {
         let named = self.recent().confirm(digest, now);
-        let (gate, mut learners) = (self.gate.read(), self.learners.lock());
+        let gate = self.gate.read();
+        let mut learners = self.learners.lock();
         for datagram in named.iter().filter(|_| gate.feed.is_none()) {
-            let (address, port) = (datagram.from.ip().to_canonical(), datagram.from.port());
+            let address = datagram.from.ip().to_canonical();
+            let port = datagram.from.port();
             if let Some(route) =
                 gate.route(address).filter(|_| learners.len() < MAX_EXPORTERS || learners.contains_key(&address))
             {
@@ -134,12 +146,12 @@ impl Relay {
                 .saved_exporters()
                 .find(|(own, _)| *own == address)
                 .map(|(_, packed)| postcard::from_bytes(packed));
-            stored.into_iter().flatten().for_each(|stored| learner.restore(stored));
-            learner
-                .poll_saved()
-                .and_then(|saved| postcard::to_stdvec(&saved).ok())
-                .into_iter()
-                .for_each(|packed| engine.save_exporter(address, packed));
+            if let Some(Ok(stored)) = stored {
+                learner.restore(stored);
+            }
+            if let Some(packed) = learner.poll_saved().and_then(|saved| postcard::to_stdvec(&saved).ok()) {
+                engine.save_exporter(address, packed);
+            }
         }
     }
 
@@ -155,7 +167,8 @@ impl Relay {
                 recent.dropped - before
             );
         }
-        (gate.feed, *self.digest.lock()) = (Some(Feed { ingest, instant, is_live: false }), Draft::default());
+        gate.feed = Some(Feed { ingest, instant, is_live: false });
+        *self.digest.lock() = Draft::default();
     }
 
     pub fn detach(&self) {
@@ -181,10 +194,16 @@ impl Relay {
 
     /// In the place of [`Engine::poll_commit`].
     pub fn poll_commit(&self, engine: &mut Engine) -> Option<Commit> {
-        engine.is_commit_due().then(|| engine.take_all_usage())?;
+        if !engine.is_commit_due() {
+            return None;
+        }
+        // Most of it is taken before receiving has to stand still.
+        engine.take_all_usage();
         let gate = self.close_gate();
         engine.take_all_usage();
-        gate.feed.iter().for_each(|feed| feed.ingest.save_templates(engine));
+        if let Some(feed) = &gate.feed {
+            feed.ingest.save_templates(engine);
+        }
         let digest = {
             let mut digest = self.digest.lock();
             digest.since = None;
@@ -197,7 +216,9 @@ impl Relay {
 
     /// Returns whether it has caught up.
     fn replay(&self, feed: &Feed, now: Time) -> bool {
-        let (mut intake, mut outcomes, mut heard) = (feed.ingest.intake(), Vec::new(), Time::ZERO);
+        let mut intake = feed.ingest.intake();
+        let mut outcomes = Vec::new();
+        let mut heard = Time::ZERO;
         let is_done = self.recent().apply(REPLAY, |own| {
             let holding =
                 intake.add(own.from.ip(), Transport::Udp { port: own.from.port() }, &own.bytes, feed.time(own.arrived));
@@ -261,6 +282,8 @@ impl Draft {
             }
         }
         self.metered.drain(..self.metered.len().saturating_sub(MAX_DIGEST));
-        self.since = self.since.or((!self.metered.is_empty()).then_some(now));
+        if self.since.is_none() && !self.metered.is_empty() {
+            self.since = Some(now);
+        }
     }
 }

@@ -53,7 +53,8 @@ impl RequestSocket {
     }
 
     pub async fn forward(&self, requests: mpsc::Sender<Request>) -> io::Result<()> {
-        let (ready, mut buffer) = (tokio::net::UdpSocket::from_std(self.socket.try_clone()?)?, vec![0; 4096]);
+        let ready = tokio::net::UdpSocket::from_std(self.socket.try_clone()?)?;
+        let mut buffer = vec![0; 4096];
         loop {
             match ready.async_io(Interest::READABLE, || self.receive(&mut buffer)).await {
                 Ok(request) => requests.send(request).await.map_err(|_| io::Error::other("the engine has stopped"))?,
@@ -95,7 +96,8 @@ impl RequestSocket {
     }
 
     fn receive(&self, buffer: &mut [u8]) -> io::Result<Request> {
-        let (mut slices, mut control) = ([IoSliceMut::new(buffer)], nix::cmsg_space!(in6_pktinfo));
+        let mut slices = [IoSliceMut::new(buffer)];
+        let mut control = nix::cmsg_space!(in6_pktinfo);
         let message = recvmsg::<SockaddrStorage>(
             self.socket.as_raw_fd(),
             &mut slices,

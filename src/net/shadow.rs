@@ -33,7 +33,8 @@ impl Shadow {
         let (requests, waiting) = mpsc::sync_channel::<(Transmit, Secret)>(WAITING);
         thread::Builder::new().name("shadow".into()).spawn(move || {
             for first in &waiting {
-                let (mut text, mut replies) = (String::new(), Vec::new());
+                let mut text = String::new();
+                let mut replies = Vec::new();
                 for (Transmit { to, socket, packet }, secret) in
                     [first].into_iter().chain(waiting.try_iter().take(WAITING))
                 {
@@ -45,7 +46,11 @@ impl Shadow {
                     }
                 }
                 match append(&file, &text) {
-                    Ok(()) => replies.into_iter().for_each(|reply| _ = heard.blocking_send(reply)),
+                    Ok(()) => {
+                        for reply in replies {
+                            let _ = heard.blocking_send(reply);
+                        }
+                    }
                     Err(cause) => error!("cannot write {}: {cause}; the records stay in the outbox", file.display()),
                 }
             }
@@ -59,7 +64,8 @@ impl Shadow {
 }
 
 fn answer(request: &Packet, secret: &Secret) -> Vec<u8> {
-    let (mut attributes, is_access) = (Attributes::default(), request.code == Code::AccessRequest);
+    let mut attributes = Attributes::default();
+    let is_access = request.code == Code::AccessRequest;
     if is_access {
         attributes.add_message_authenticator();
     }

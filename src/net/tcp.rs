@@ -39,15 +39,24 @@ impl Listener {
 }
 
 fn read_messages(mut connection: Connection, from: SocketAddr, intake: &mut Intake, clock: Clock) -> io::Result<()> {
-    let (mut buffer, mut filled) = (vec![0; BUFFER], 0);
+    let mut buffer = vec![0; BUFFER];
+    let mut filled = 0;
     while let Some(count) = connection.read(&mut buffer[filled..])? {
         filled += count;
-        let (now, transport, mut rest) = (clock.time(), Transport::Tcp { port: from.port() }, &buffer[..filled]);
+        let now = clock.time();
+        let transport = Transport::Tcp { port: from.port() };
+        let mut rest = &buffer[..filled];
         intake.refresh();
         let mut framing = Ok(());
         while let Some(header) = rest.first_chunk() {
-            let length = ipfix_message_length(*header).map_err(|malformed| framing = Err(io::Error::other(malformed)));
-            let Some((message, after)) = length.ok().and_then(|length| rest.split_at_checked(length)) else { break };
+            let length = match ipfix_message_length(*header) {
+                Ok(length) => length,
+                Err(malformed) => {
+                    framing = Err(io::Error::other(malformed));
+                    break;
+                }
+            };
+            let Some((message, after)) = rest.split_at_checked(length) else { break };
             intake.add(from.ip(), transport, message, now);
             rest = after;
         }

@@ -300,9 +300,11 @@ fn a_login_in_the_flow_names_the_session_and_a_new_one_is_a_change_of_hands() {
         );
         rig.wait("10s");
     };
-    [("alice", 1, 0), ("alice", 20, 0), ("bob", 300, 0), ("alice", 4000, 15), ("bob", 50_000, 0)]
-        .into_iter()
-        .for_each(|(login, octets, ago)| flow(login, octets, ago));
+    for (login, octets, ago) in
+        [("alice", 1, 0), ("alice", 20, 0), ("bob", 300, 0), ("alice", 4000, 15), ("bob", 50_000, 0)]
+    {
+        flow(login, octets, ago);
+    }
     rig.wait("1s");
     assert_eq!(rig.billed(), ["Start alice #1", "Stop alice #1 0/4021 user_request", "Start bob #2"]);
     assert_eq!(rig.usage(A), (0, 50_300));

@@ -95,12 +95,14 @@ pub(super) struct Traced<'a> {
 impl Tracer {
     /// It ends when the receiver is dropped. `None` if too many follow already.
     pub fn follow(&self, subject: Subject) -> Option<mpsc::Receiver<Sighting>> {
-        let ((sightings, receiver), mut followers) = (mpsc::channel(WAITING), self.followers());
-        (followers.len() < MAX_FOLLOWERS).then(|| {
-            followers.push(Follower { subject, sightings, missed: 0, asked: VecDeque::new() });
-            self.is_on.store(true, Ordering::Relaxed);
-            receiver
-        })
+        let (sightings, receiver) = mpsc::channel(WAITING);
+        let mut followers = self.followers();
+        if followers.len() >= MAX_FOLLOWERS {
+            return None;
+        }
+        followers.push(Follower { subject, sightings, missed: 0, asked: VecDeque::new() });
+        self.is_on.store(true, Ordering::Relaxed);
+        Some(receiver)
     }
 
     #[inline]
@@ -111,8 +113,10 @@ impl Tracer {
     /// A packet to or from `peer`, by one of the sockets towards billing or else by a port of ours.
     pub fn see_packet(&self, peer: SocketAddr, socket: Option<u8>, is_sent: bool, datagram: &[u8]) {
         let Some(packet) = self.is_on().then(|| Packet::parse(datagram).ok()).flatten() else { return };
-        let (user, addresses) = (packet.attributes.name(rfc2865::USER_NAME), packet.attributes.addresses());
-        let (exchange, is_request) = ((peer, socket, packet.identifier), is_sent == socket.is_some());
+        let user = packet.attributes.name(rfc2865::USER_NAME);
+        let addresses = packet.attributes.addresses();
+        let exchange = (peer, socket, packet.identifier);
+        let is_request = is_sent == socket.is_some();
         for follower in self.followers().iter_mut() {
             let subject = &mut follower.subject;
             let is_user = subject.user.is_some() && subject.user == user;
@@ -129,7 +133,8 @@ impl Tracer {
                 follower.asked.push_front(exchange);
             }
             if is_named || is_answer {
-                let (code, undescribed) = (packet.code.to_string(), packet.attributes.clone());
+                let code = packet.code.to_string();
+                let undescribed = packet.attributes.clone();
                 follower.tell(Seen::Packet { peer, is_sent, code, attributes: Vec::new(), undescribed });
             }
         }

@@ -25,8 +25,8 @@ const BATCH: usize = 64;
 const DATAGRAM: usize = 65_536 + 1_600;
 /// After a short batch the thread sleeps, since a wake-up for each datagram costs more than the datagram.
 /// It sleeps this long for each MiB of its receive buffer, which 5 million records a second would fill by a tenth.
-const NAP: Duration = Duration::from_micros(500);
-const MAX_NAP: Duration = Duration::from_millis(4);
+const PAUSE_PER_MIB: Duration = Duration::from_micros(500);
+const MAX_PAUSE: Duration = Duration::from_millis(4);
 /// How often a waiting thread looks whether it should stop.
 pub(super) const PATIENCE: Duration = Duration::from_millis(200);
 /// The milliseconds in which a datagram's wait in its socket is counted.
@@ -53,12 +53,12 @@ pub struct ListenerView {
     pub kernel_drops: u64,
 }
 
-/// A socket with the room to read a batch from it.
+/// A socket with the buffers to read a batch from it.
 pub struct BatchSocket {
     socket: Arc<UdpSocket>,
     headers: MultiHeaders<SockaddrStorage>,
     buffer: Vec<u8>,
-    nap: Duration,
+    pause: Duration,
 }
 
 impl UdpReceiver {
@@ -89,7 +89,7 @@ impl UdpReceiver {
             socket: socket.clone(),
             headers: MultiHeaders::preallocate(BATCH, is_stamped(socket).then(|| nix::cmsg_space!(TimeVal))),
             buffer: vec![0; BATCH * DATAGRAM],
-            nap: NAP.mul_f64(self.granted as f64 / f64::from(1 << 20)).min(MAX_NAP),
+            pause: PAUSE_PER_MIB.mul_f64(self.granted as f64 / f64::from(1 << 20)).min(MAX_PAUSE),
         })
     }
 
@@ -103,9 +103,9 @@ impl UdpReceiver {
         let take = move |intake: &mut Intake, batch: Batch<'_, '_>, _| {
             let now = clock.time();
             intake.refresh();
-            batch.for_each(|(from, datagram)| {
-                _ = intake.add(from.ip(), Transport::Udp { port: from.port() }, datagram, now)
-            });
+            for (from, datagram) in batch {
+                let _ = intake.add(from.ip(), Transport::Udp { port: from.port() }, datagram, now);
+            }
             intake.flush(now);
         };
         self.spawn_threads(stop, || ingest.intake(), take)
@@ -129,14 +129,16 @@ impl UdpReceiver {
     fn spawn_threads<T: Send + 'static>(
         self: &Arc<Self>,
         stop: &Arc<AtomicBool>,
-        way_in: impl Fn() -> T,
+        intake: impl Fn() -> T,
         take: impl Fn(&mut T, Batch<'_, '_>, Duration) + Copy + Send + 'static,
     ) -> io::Result<Vec<JoinHandle<()>>> {
         let spawn = |index: usize| {
-            let (receiver, mut way_in, stop) = (self.clone(), way_in(), stop.clone());
+            let receiver = self.clone();
+            let mut intake = intake();
+            let stop = stop.clone();
             thread::Builder::new().name("receive".into()).spawn(move || {
                 let Some(mut socket) = receiver.batch_sockets().nth(index) else { return };
-                socket.run(&stop, |batch, waited| take(&mut way_in, batch, waited));
+                socket.run(&stop, |batch, waited| take(&mut intake, batch, waited));
             })
         };
         (0..self.sockets.len()).map(spawn).collect()
@@ -172,17 +174,24 @@ impl BatchSocket {
     pub fn run(&mut self, stop: &AtomicBool, mut each: impl FnMut(Batch<'_, '_>, Duration)) {
         while !stop.load(Ordering::Relaxed) {
             if (1..BATCH).contains(&self.receive(MsgFlags::MSG_WAITFORONE, &mut each)) {
-                thread::sleep(self.nap);
+                thread::sleep(self.pause);
             }
         }
-        (0..LAST_BATCHES).find(|_| self.receive(MsgFlags::MSG_DONTWAIT, &mut each) < BATCH);
+        for _ in 0..LAST_BATCHES {
+            if self.receive(MsgFlags::MSG_DONTWAIT, &mut each) < BATCH {
+                break;
+            }
+        }
     }
 
     fn receive(&mut self, flags: MsgFlags, each: &mut impl FnMut(Batch<'_, '_>, Duration)) -> usize {
-        let mut rooms = self.buffer.chunks_exact_mut(DATAGRAM);
+        let mut buffers = self.buffer.chunks_exact_mut(DATAGRAM);
         let mut slices: [[IoSliceMut<'_>; 1]; BATCH] =
-            std::array::from_fn(|_| [IoSliceMut::new(rooms.next().unwrap_or_default())]);
-        let (mut received, mut waits, mut count, mut now) = ([None; BATCH], [0; BATCH], 0, None);
+            std::array::from_fn(|_| [IoSliceMut::new(buffers.next().unwrap_or_default())]);
+        let mut received = [None; BATCH];
+        let mut waits = [0; BATCH];
+        let mut count = 0;
+        let mut now = None;
         match recvmmsg(self.socket.as_raw_fd(), &mut self.headers, &mut slices, flags, None) {
             Ok(messages) => {
                 for (message, entry) in messages.zip(&mut received) {
@@ -207,7 +216,7 @@ impl BatchSocket {
         for alike in waits[..count].chunk_by(|a, b| a == b) {
             let datagrams = received.iter().zip(self.buffer.chunks_exact(DATAGRAM)).skip(first).take(alike.len());
             let mut datagrams = datagrams
-                .filter_map(|(entry, room)| entry.and_then(|(from, length)| Some((from, room.get(..length)?))));
+                .filter_map(|(entry, buffer)| entry.and_then(|(from, length)| Some((from, buffer.get(..length)?))));
             each(&mut datagrams, Duration::from_millis(alike[0] * WAIT_UNIT));
             first += alike.len();
         }
@@ -256,7 +265,8 @@ mod tests {
     fn a_stamped_socket_says_how_long_each_datagram_has_waited() {
         let receiver = UdpReceiver::bind(([127, 0, 0, 1], 0).into(), 1, 4096).unwrap();
         setsockopt(&receiver.sockets[0], sockopt::ReceiveTimestamp, &true).unwrap();
-        let (mut socket, sender) = (receiver.batch_sockets().next().unwrap(), UdpSocket::bind("127.0.0.1:0").unwrap());
+        let mut socket = receiver.batch_sockets().next().unwrap();
+        let sender = UdpSocket::bind("127.0.0.1:0").unwrap();
         // The kernel begins to stamp a moment after it is asked to.
         thread::sleep(Duration::from_millis(300));
         let mut waits = Vec::new();

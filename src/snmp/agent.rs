@@ -77,7 +77,8 @@ impl MibHandler for Branch {
 
     fn get_next<'a>(&'a self, _: &'a RequestContext, oid: &'a Oid) -> BoxFuture<'a, HandlerResult<GetNextResult>> {
         Box::pin(async {
-            let (objects, after) = (self.1.objects().await?, oid.arcs().max(&self.0));
+            let objects = self.1.objects().await?;
+            let after = oid.arcs().max(&self.0);
             let next = objects.range::<[u32], _>((Bound::Excluded(after), Bound::Unbounded)).next();
             let next = next.filter(|(own, _)| own.starts_with(&self.0));
             Ok(next.map_or(GetNextResult::EndOfMibView, |(own, value)| {
@@ -99,7 +100,8 @@ impl Snapshots {
     }
 
     async fn take(&self, control: &Control) -> Result<Objects, Failure> {
-        let (status, mut objects) = (control.status().await?, Objects::new());
+        let status = control.status().await?;
+        let mut objects = Objects::new();
         let sources = control.query(Query::ListSources).await?;
         let name = control.query(Query::NasIdentifier).await?;
         let hundredths = (jiff::Timestamp::now().as_millisecond() - status.started.as_millisecond()).max(0) / 10;

@@ -26,45 +26,48 @@ const IP_ADDRESS_IF_INDEX: [u32; 10] = [1, 3, 6, 1, 2, 1, 4, 34, 1, 3];
 /// Indexes change when a router restarts, so it is asked again this often; one that does not answer, sooner.
 const REFRESH: Duration = Duration::from_secs(600);
 const RETRY: Duration = Duration::from_secs(60);
-const LOOK: Duration = Duration::from_secs(1);
+const POLL_INTERVAL: Duration = Duration::from_secs(1);
 const REQUEST_WAIT: Duration = Duration::from_secs(2);
 const ROUTER_WAIT: Duration = Duration::from_secs(300);
-const AT_ONCE: usize = 16;
+const MAX_CONCURRENT: usize = 16;
 const MAX_ROWS: usize = 200_000;
 const MAX_NAME_BYTES: usize = 64;
 
-type Access = (Community, u16);
+type Credentials = (Community, u16);
 
 /// Runs until it is dropped.
 pub async fn discover(control: Arc<Control>, clock: Clock) {
-    let (mut due, mut asking) = (HashMap::<IpAddr, (Access, Instant)>::new(), JoinSet::new());
+    let mut due = HashMap::<IpAddr, (Credentials, Instant)>::new();
+    let mut asking = JoinSet::new();
     loop {
-        while let Some(Ok((address, said))) = asking.try_join_next() {
-            let wait = if note(&control, clock, address, said).await { REFRESH } else { RETRY };
-            due.entry(address).and_modify(|(_, next)| *next = Instant::now() + wait);
+        while let Some(Ok((address, answer))) = asking.try_join_next() {
+            let wait = if record_answer(&control, clock, address, answer).await { REFRESH } else { RETRY };
+            if let Some((_, next)) = due.get_mut(&address) {
+                *next = Instant::now() + wait;
+            }
         }
-        let wanted: HashMap<IpAddr, Access> = control.ingest.discoverable().into_iter().collect();
-        due.retain(|address, (access, _)| wanted.get(address) == Some(access));
-        for (address, access) in wanted {
-            if asking.len() < AT_ONCE && due.get(&address).is_none_or(|(_, next)| *next <= Instant::now()) {
-                due.insert(address, (access.clone(), Instant::now() + ROUTER_WAIT + RETRY));
+        let wanted: HashMap<IpAddr, Credentials> = control.ingest.discoverable().into_iter().collect();
+        due.retain(|address, (credentials, _)| wanted.get(address) == Some(credentials));
+        for (address, credentials) in wanted {
+            if asking.len() < MAX_CONCURRENT && due.get(&address).is_none_or(|(_, next)| *next <= Instant::now()) {
+                due.insert(address, (credentials.clone(), Instant::now() + ROUTER_WAIT + RETRY));
                 asking.spawn(async move {
-                    let said = timeout(ROUTER_WAIT, ask((address, access.1).into(), &access.0)).await;
-                    (address, said.map_or(Err("it answers too slowly".into()), |said| said.map_err(explain)))
+                    let answer = timeout(ROUTER_WAIT, ask((address, credentials.1).into(), &credentials.0)).await;
+                    (address, answer.map_or(Err("it answers too slowly".into()), |answer| answer.map_err(explain)))
                 });
             }
         }
-        sleep(LOOK).await;
+        sleep(POLL_INTERVAL).await;
     }
 }
 
 /// Returns whether it has answered.
-async fn note(control: &Control, clock: Clock, address: IpAddr, said: Result<Router, String>) -> bool {
-    if let Err(cause) = &said {
+async fn record_answer(control: &Control, clock: Clock, address: IpAddr, answer: Result<Router, String>) -> bool {
+    if let Err(cause) = &answer {
         warn!("the exporter {address} does not tell its interfaces over SNMP: {cause}");
     }
-    let has_answered = said.is_ok();
-    if let Some(router) = control.ingest.learn(address, said, clock.time()) {
+    let has_answered = answer.is_ok();
+    if let Some(router) = control.ingest.learn(address, answer, clock.time()) {
         info!("the exporter {address} ({}) has {} interfaces", router.name, router.interfaces.len());
         return control.send(Request::Command(Command::SaveRouter { address, router })).await.is_ok();
     }
@@ -96,7 +99,9 @@ async fn ask(agent: SocketAddr, community: &Community) -> async_snmp::Result<Rou
             let found = row.value.as_u32().zip(row.oid.arcs().get(column.len() + skipped..).and_then(address));
             if let Some((index, address)) = found {
                 let known = &mut router.interfaces.entry(index).or_default().addresses;
-                known.extend((!known.contains(&address)).then_some(address));
+                if !known.contains(&address) {
+                    known.push(address);
+                }
             }
         }
     }

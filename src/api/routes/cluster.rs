@@ -55,7 +55,8 @@ async fn show(State(control): Gateway) -> Answer<ClusterView> {
 }
 
 async fn hand_over(State(control): Gateway, options: Options<HandOverOptions>) -> Answer<HandedOver> {
-    let (Query(HandOverOptions { to }), (done, result)) = (options?, oneshot::channel());
+    let Query(HandOverOptions { to }) = options?;
+    let (done, result) = oneshot::channel();
     control.cluster_node().and_then(|_| control.require_active())?;
     control.daemon.send(DaemonRequest::HandOver { to, done }).await.map_err(|_| Failure::shutting_down())?;
     Ok(Json(HandedOver { to: result.await.map_err(|_| Failure::shutting_down())?? }))

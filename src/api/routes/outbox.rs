@@ -62,7 +62,8 @@ async fn show_record(State(control): Gateway, id: Named<Seq>) -> Answer<RecordVi
 }
 
 async fn read_backlog(control: &Control, from: Seq, records: usize) -> Result<Page, Failure> {
-    let (place, request) = (control.place.clone(), PageRequest { from, records, bytes: MAX_BODY });
+    let place = control.place.clone();
+    let request = PageRequest { from, records, bytes: MAX_BODY };
     let read = tokio::task::spawn_blocking(move || place.read(|rows| rows.read_outbox(request)));
     read.await.map_err(Failure::unavailable)?.map_err(Failure::unavailable)
 }

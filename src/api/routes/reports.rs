@@ -77,7 +77,8 @@ async fn show_holder(
     address: Named<String>,
     options: Options<GroupOptions>,
 ) -> Answer<Option<Holder>> {
-    let (prefix, all_groups) = (parse_prefix(&address?).map_err(Failure::invalid)?, options?.all_groups);
+    let prefix = parse_prefix(&address?).map_err(Failure::invalid)?;
+    let all_groups = options?.all_groups;
     if !all_groups && !control.is_standby() {
         return search::holder(&control, prefix).await.map(Json);
     }
@@ -94,7 +95,8 @@ async fn list_set_aside(
 ) -> Result<Response, Failure> {
     let output = known(&control, name?)?;
     Ok(listing::stream(0, options?.limit, move |after| {
-        let (control, output) = (control.clone(), output.clone());
+        let control = control.clone();
+        let output = output.clone();
         async move { control.reports.set_aside(output, after).await.map_err(Failure::unavailable) }
     }))
 }

@@ -59,8 +59,10 @@ async fn show_sessions(
     let Path(key) = key?;
     if options?.all_groups {
         let found = search::by_key(&Control { all_clusters: true, ..Control::clone(&control) }, &key).await?;
-        let nobody = || Failure::new(StatusCode::NOT_FOUND, format!("no group has a session for {key}"));
-        return (!found.is_empty()).then_some(Json(found)).ok_or_else(nobody);
+        if found.is_empty() {
+            return Err(Failure::new(StatusCode::NOT_FOUND, format!("no group has a session for {key}")));
+        }
+        return Ok(Json(found));
     }
     let key: Key = key.parse().map_err(Failure::invalid)?;
     Ok(Json(control.query(|reply| Query::ShowSessions { key, reply }).await??))

@@ -29,10 +29,11 @@ async fn show_source(State(control): Gateway, name: Named<String>) -> Answer<Sou
     let Path(name) = name?;
     let source = control.query(|reply| Query::ShowSource { name: name.clone(), reply }).await??;
     let wait = control.query(Query::LateFlowWait).await?;
-    let (exporters, wait_ms) = (control.ingest.exporters(&name), wait.as_millis() as u64);
+    let exporters = control.ingest.exporters(&name);
+    let wait_ms = wait.as_millis() as u64;
     let warnings = diagnosis::warnings(&source, &exporters, wait_ms);
-    let (flows, profile) =
-        (control.ingest.source_counts(&name), control.ingest.route(&name).and_then(|route| route.evidence));
+    let flows = control.ingest.source_counts(&name);
+    let profile = control.ingest.route(&name).and_then(|route| route.evidence);
     let profile = profile.map(String::from);
     Ok(Json(SourceDetail {
         source,

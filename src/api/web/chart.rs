@@ -41,7 +41,8 @@ struct Scale {
 
 impl Render for Chart<'_> {
     fn render(&self) -> Markup {
-        let (bands, steps) = (self.bands(), self.series.edges.len() - 1);
+        let bands = self.bands();
+        let steps = self.series.edges.len() - 1;
         let mut heights = vec![vec![[0, 0]; steps]];
         for band in &bands {
             let below = heights[heights.len() - 1].iter().zip(&band.rates);
@@ -87,16 +88,22 @@ impl Chart<'_> {
     /// The largest first, and then the rest as one.
     fn bands(&self) -> Vec<Band> {
         let edges = &self.series.edges;
-        let (mut named, mut rest) = (Vec::new(), vec![Volume::default(); edges.len() - 1]);
+        let mut named = Vec::new();
+        let mut rest = vec![Volume::default(); edges.len() - 1];
         for (names, _) in self.series.totals() {
-            let (name, volumes) = (names.concat(), &self.series.rows[names]);
+            let name = names.concat();
+            let volumes = &self.series.rows[names];
             if named.len() < COLOURS && name != "other" {
                 named.push((name, named.len(), volumes));
             } else {
-                rest.iter_mut().zip(volumes).for_each(|(sum, volume)| *sum += *volume);
+                for (sum, volume) in rest.iter_mut().zip(volumes) {
+                    *sum += *volume;
+                }
             }
         }
-        named.extend(rest.iter().any(|volume| volume.total() > 0).then(|| ("other".into(), COLOURS, &rest)));
+        if rest.iter().any(|volume| volume.total() > 0) {
+            named.push(("other".into(), COLOURS, &rest));
+        }
         let rates = |(volume, step): (&Volume, &[Stamp])| {
             // The last step is not over. A minute at the least keeps its first flows from making a spike.
             let seconds = step[1].min(self.now).0.saturating_sub(step[0].0).max(60);
@@ -112,7 +119,8 @@ impl Chart<'_> {
 
     /// A band's two shapes, as stairs.
     fn outline(&self, inner: &[[u64; 2]], outer: &[[u64; 2]], scale: &Scale) -> String {
-        let (mut path, edges) = (String::new(), &self.series.edges);
+        let mut path = String::new();
+        let edges = &self.series.edges;
         for side in [0, 1] {
             let _ = write!(path, "M0 {:.2}", scale.y(side, 0));
             let forth = outer.iter().zip(&edges[1..]);
@@ -151,7 +159,8 @@ impl Chart<'_> {
 
     /// Round times, at the finest level that has few enough.
     fn ticks(&self) -> Vec<(Stamp, String)> {
-        let (first, last) = (self.series.edges[0], self.series.edges[self.series.edges.len() - 1]);
+        let first = self.series.edges[0];
+        let last = self.series.edges[self.series.edges.len() - 1];
         let (level, format) = match last.0 - first.0 {
             ..10_800 => (Level::Slice, "%H:%M"),
             10_800..216_000 => (Level::Hour, "%H:%M"),

@@ -36,7 +36,8 @@ pub async fn page(Viewer(control): Viewer) -> Response {
 
 /// A group that does not answer leaves every group without figures, and the nodes show why.
 async fn groups(control: &Control) -> Result<Markup, Failure> {
-    let (groups, all) = (control.clusters().await?, Control { all_clusters: true, ..control.clone() });
+    let groups = control.clusters().await?;
+    let all = Control { all_clusters: true, ..control.clone() };
     let figures: Vec<(String, EngineStatus)> = all.ask_clusters(ClusterRequest::Status).await.unwrap_or_default();
     let rows = groups.iter().map(|group| {
         let nodes = group.nodes.iter().map(|node| {
@@ -66,8 +67,8 @@ async fn groups(control: &Control) -> Result<Markup, Failure> {
 }
 
 fn verdict(status: &Status, problems: &[Problem]) -> Markup {
-    let (condition, is_standby) =
-        (health::worst(problems), status.cluster.as_ref().is_some_and(|node| node.role == "standby"));
+    let condition = health::worst(problems);
+    let is_standby = status.cluster.as_ref().is_some_and(|node| node.role == "standby");
     html! {
         section class={ "verdict " (word(condition)) } role="status" {
             h2 {

@@ -35,10 +35,13 @@ pub struct Subscriber {
 
 pub async fn search(Viewer(control): Viewer, search: Options<Search>) -> Response {
     let Query(Search { q }) = search.unwrap_or_default();
-    let (q, mut found) = (q.trim(), None);
-    let results = by_text(&control, q).await.map(|sessions| {
-        let rows = found.insert(sessions).iter().map(|session| {
-            let (upload, download) = (octets(session.upload.octets), octets(session.download.octets));
+    let q = q.trim();
+    let found = by_text(&control, q).await;
+    let is_cut = found.as_ref().is_ok_and(|found| found.len() >= MAX_FOUND);
+    let results = found.map(|sessions| {
+        let rows = sessions.iter().map(|session| {
+let upload = octets(session.upload.octets);
+let download = octets(session.download.octets);
             let package = text(session.package.as_deref().unwrap_or("–"));
             vec![frame::user(&session.user), text(session.addresses.join(" ")), state(session), package, upload, download, ago(session.started)]
         });
@@ -57,7 +60,7 @@ pub async fn search(Viewer(control): Viewer, search: Options<Search>) -> Respons
                 button { "Search" }
             }
             section.card { (results) }
-            @if found.is_some_and(|found| found.len() >= MAX_FOUND) { p.footnote { "These are the first " (MAX_FOUND) ". Type more of a name to narrow them down." } }
+            @if is_cut { p.footnote { "These are the first " (MAX_FOUND) ". Type more of a name to narrow them down." } }
         }
     });
     frame::page(&control, Section::Sessions, "Sessions", content)
@@ -105,7 +108,8 @@ fn present(session: &SessionView) -> Markup {
     ];
     let whole = session.upload.octets.saturating_add(session.download.octets);
     let groups = session.rating_groups.iter().flatten().map(|own| {
-        let (upload, download) = (own.upload.octets, own.download.octets);
+        let upload = own.upload.octets;
+        let download = own.download.octets;
         vec![text(own.group.0), octets(upload), octets(download), share(upload.saturating_add(download), whole)]
     });
     let empty = html! {
@@ -121,8 +125,8 @@ fn present(session: &SessionView) -> Markup {
 }
 
 fn history(reader: &Reader, calendar: &Calendar, filter: &Filter) -> Result<Markup, Fault> {
-    let (mut sessions, mut periods) =
-        (VecDeque::<SessionRecord>::new(), BTreeMap::<(Stamp, Stamp, bool), Vec<UsageRecord>>::new());
+    let mut sessions = VecDeque::<SessionRecord>::new();
+    let mut periods = BTreeMap::<(Stamp, Stamp, bool), Vec<UsageRecord>>::new();
     reader.sessions(filter, None, |session| {
         sessions.push_front(session);
         sessions.truncate(PAST_SESSIONS);

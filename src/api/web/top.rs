@@ -62,7 +62,8 @@ fn ranking(
     (role, metric, at): (Role, Metric, Option<Stamp>),
 ) -> Result<Markup, Fault> {
     let filter = Filter { from: at, to: at.map(|at| Stamp(at.0.saturating_add(1))), ..Filter::default() };
-    let (mut places, mut is_open) = (Vec::<TopRecord>::new(), false);
+    let mut places = Vec::<TopRecord>::new();
+    let mut is_open = false;
     reader.top(role, metric, &filter, |place, open| {
         is_open = open;
         places.push(place);

@@ -49,7 +49,8 @@ pub struct View {
 pub async fn page(Viewer(control): Viewer, view: Options<View>) -> Response {
     let content = async {
         let Query(view) = view?;
-        let (is_on, own) = (control.reports.settings().stages.traffic.is_on, view.clone());
+        let is_on = control.reports.settings().stages.traffic.is_on;
+        let own = view.clone();
         control.refresh_reports().await;
         let drawn = control.read_reports(move |reader, calendar, now| own.draw(reader, calendar, now, is_on)).await;
         Ok::<_, Failure>(drawn.unwrap_or_else(|failure| html! { (view.controls(None)) (frame::trouble(&failure)) }))
@@ -153,8 +154,8 @@ impl View {
 
     /// Those that bear on what is shown, the latest first.
     fn anomalies(&self, reader: &Reader, times: &Range<Stamp>) -> Result<Vec<AnomalyRecord>, Fault> {
-        let (mut found, chosen) =
-            (std::collections::VecDeque::new(), [("customer", &self.customer), ("application", &self.application)]);
+        let mut found = std::collections::VecDeque::new();
+        let chosen = [("customer", &self.customer), ("application", &self.application)];
         reader.anomalies(&Filter { from: Some(times.start), to: Some(times.end), ..Filter::default() }, |anomaly| {
             let is_chosen = |(dimension, name): &(&str, &Option<String>)| {
                 *dimension == anomaly.dimension && name.as_ref() == Some(&anomaly.name)

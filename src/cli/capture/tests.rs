@@ -112,7 +112,8 @@ fn each_pcapng_interface_has_its_own_link_type_and_resolution() {
 
 #[test]
 fn every_link_type_gives_the_same_payload_without_its_padding() {
-    let (v4, v6) = (udp(V4[0], V4[1], b"flows"), udp(V6[0], V6[1], b"flows"));
+    let v4 = udp(V4[0], V4[1], b"flows");
+    let v6 = udp(V6[0], V6[1], b"flows");
     for (link_type, header, packet) in [
         (1, ethernet(&[0x0800], &[]), &v4),
         (0x2400_0001, ethernet(&[0x88a8, 1, 0x8100, 2, 0x8864, 0x1100, 1, 0, 0x0057], &[]), &v6),
@@ -131,7 +132,8 @@ fn every_link_type_gives_the_same_payload_without_its_padding() {
 
 #[test]
 fn ipv6_extension_headers_are_stepped_over() {
-    let (hop_by_hop, destination_options) = ([60, 0, 0, 0, 0, 0, 0, 0], [&[17, 1][..], &[0; 14]].concat());
+    let hop_by_hop = [60, 0, 0, 0, 0, 0, 0, 0];
+    let destination_options = [&[17, 1][..], &[0; 14]].concat();
     let payload = [&hop_by_hop[..], &destination_options, &udp(V4[0], V4[1], b"flows")[20..]].concat();
     assert_eq!(payloads(RAW_IP, &[between(V6, 0, &payload)]).0, [b"flows"]);
 }
@@ -220,7 +222,9 @@ proptest! {
         let stream = vec![segment(0, 0, &ipfix_messages().concat())];
         let frames = [fragments(V4, 1, &[1; 20]), fragments(V6, 1, &[1; 20]), stream].concat();
         for mut file in [pcap(RAW_IP, &frames), pcapng()] {
-            changes.iter().for_each(|(place, byte)| *place.get_mut(&mut file) = *byte);
+for (place, byte) in &changes {
+*place.get_mut(&mut file) = *byte;
+}
             match read(file.clone()) {
                 Ok((messages, _)) => prop_assert!(messages.iter().all(|message| message.payload.len() < file.len())),
                 Err(error) => prop_assert!(!matches!(error, CaptureError::Io(_)), "{error}"),

@@ -76,7 +76,8 @@ impl<'a> Reports<'a> {
             let directory = location.state_dir.display();
             return Err(Error::failed(format!("no gateway has run in {directory}; name its settings with -c FILE")));
         }
-        let (reader, calendar) = (Reader::open(&location)?, location.calendar().map_err(Error::Failed)?);
+        let reader = Reader::open(&location)?;
+        let calendar = location.calendar().map_err(Error::Failed)?;
         match caught_up {
             Some(false) => note("The latest records may be missing; `flowtally output list` shows why."),
             None if reader.is_behind(&location) => note("The latest records are missing until the gateway runs again."),
@@ -86,12 +87,14 @@ impl<'a> Reports<'a> {
     }
 
     fn sessions(&self, selection: &Selection, out: &mut Output) -> Result<(), Error> {
-        let (filter, columns) = (self.filter(selection)?, SessionRecord::schema().columns.clone());
+        let filter = self.filter(selection)?;
+        let columns = SessionRecord::schema().columns.clone();
         let headings = ["User", "Addresses", "Started", ">Lasted", ">Upload", ">Download", "Reason", "Session"];
         let mut rows = Rows::new(out, &self.calendar.0, &selection.form, columns, &headings)?;
         let cells = |session: SessionRecord| {
             let SessionRecord { user, addresses, reason, session_id, .. } = session;
-            let (upload, download) = (size(session.upload_octets), size(session.download_octets));
+            let upload = size(session.upload_octets);
+            let download = size(session.download_octets);
             let lasted = show_duration(std::time::Duration::from_secs(session.session_time));
             vec![user, addresses, self.time(session.started), lasted, upload, download, reason, session_id]
         };
@@ -130,7 +133,8 @@ impl<'a> Reports<'a> {
             Cycle::Short => Role::Short,
             Cycle::Peak => Role::Peak,
         };
-        let (filter, form) = (self.filter_by_holders(selection)?, Form { limit: None, ..selection.form });
+        let filter = self.filter_by_holders(selection)?;
+        let form = Form { limit: None, ..selection.form };
         let headings = ["Period", ">Place", "User", ">Upload", ">Download", ">Total", ">Sessions"];
         let mut rows = Rows::new(out, &self.calendar.0, &form, with_open::<TopRecord>(), &headings)?;
         let places = selection.form.limit.or((rows.is_table() && filter.users.is_none()).then_some(PLACES));
@@ -172,7 +176,8 @@ impl<'a> Reports<'a> {
             vec![address, user, self.time(from), until, source.unwrap_or_default()]
         };
         let values = |Tenure { address, user, from, until, source }| {
-            let (until, source) = (until.map_or(Value::Null, Value::Time), source.map_or(Value::Null, Value::Text));
+            let until = until.map_or(Value::Null, Value::Time);
+            let source = source.map_or(Value::Null, Value::Text);
             vec![Value::Text(address), Value::Text(user), Value::Time(from), until, source]
         };
         let ended = tenures.into_iter().try_for_each(|tenure| rows.add(tenure, cells, values));
@@ -207,7 +212,8 @@ impl<'a> Reports<'a> {
             until: Some(holding.held_until),
             source: holding.origin.source,
         });
-        let (mut tenures, shown): (Vec<Tenure>, _) = (holdings.collect(), show_prefix(address));
+        let mut tenures: Vec<Tenure> = holdings.collect();
+        let shown = show_prefix(address);
         let holder = self.client.map(|client| {
             client
                 .get(&format!("/v1/holders/{}?all_groups={}", segment(&shown), self.reader.groups.is_some()))?
@@ -225,8 +231,8 @@ impl<'a> Reports<'a> {
                 None
             }
         };
-        let (filter, given_up) =
-            (Filter { users: suspects, from: filter.from, to: filter.to, ..Filter::default() }, tenures.len());
+        let filter = Filter { users: suspects, from: filter.from, to: filter.to, ..Filter::default() };
+        let given_up = tenures.len();
         self.reader.sessions(&filter, Some(address), |session| {
             let SessionRecord { user, started: from, stopped, origin, .. } = session;
             if !tenures.iter().take(given_up).any(|own| own.user == user && own.until >= Some(from)) {
@@ -257,7 +263,8 @@ impl<'a> Reports<'a> {
 
     fn filter(&self, selection: &Selection) -> Result<Filter, Error> {
         let Selection { user, package, group, range, .. } = selection;
-        let (users, package) = (user.clone().map(|user| vec![user]), package.clone());
+        let users = user.clone().map(|user| vec![user]);
+        let package = package.clone();
         Ok(Filter { users, package, group: group.map(RatingGroup), ..self.range(range)? })
     }
 
@@ -286,9 +293,9 @@ impl<'a> Reports<'a> {
     ) -> Result<(), Error> {
         let read_at = read_at.filter(|_| rows.is_table());
         rows.finish(ended, &format!("{if_empty} Sessions that go on are read when a cycle or a period ends."))?;
-        read_at.iter().for_each(|time| {
-            note(format_args!("The open period has the sessions that go on as of {} or later.", self.time(*time)))
-        });
+        if let Some(time) = &read_at {
+            note(format_args!("The open period has the sessions that go on as of {} or later.", self.time(*time)));
+        }
         Ok(())
     }
 
@@ -300,7 +307,8 @@ impl<'a> Reports<'a> {
     fn period(&self, start: Stamp, end: Stamp, open: bool) -> String {
         let [from, to] = [start, end].map(|stamp| self.calendar.0.to_datetime(stamp.into()));
         let clock = if from.second() == 0 && to.second() == 0 { "%H:%M" } else { "%H:%M:%S" };
-        let (first, last) = (from.date(), self.calendar.0.to_datetime(Stamp(end.0.saturating_sub(1)).into()).date());
+        let first = from.date();
+        let last = self.calendar.0.to_datetime(Stamp(end.0.saturating_sub(1)).into()).date();
         let text = match ([from, to].iter().all(|own| own.time() == jiff::civil::Time::midnight()), first == last) {
             (true, true) => first.to_string(),
             (true, false) => format!("{first} to {last}"),

@@ -17,7 +17,8 @@ impl Reports<'_> {
     pub(super) fn traffic(mut self, arguments: TrafficArguments, out: &mut Output) -> Result<(), Error> {
         let TrafficArguments { by, step, range, customer, peer, application, net, source, gateway, output, form } =
             arguments;
-        let (from, to) = (range.from.or(range.on.clone()), range.to.or(range.on));
+        let from = range.from.or(range.on.clone());
+        let to = range.to.or(range.on);
         let options =
             TrafficOptions { from, to, by: Some(by), step, customer, peer, application, net, source, gateway };
         let question = options.question(&self.calendar, self.now)?;
@@ -50,12 +51,15 @@ impl Reports<'_> {
             let [from, to] = [report.from, report.to].map(|time| self.time(Stamp(time.as_second() as u32)));
             note(format_args!("From {from} to {to}. In is towards the customer."));
         }
-        report.remark.iter().for_each(note);
+        if let Some(remark) = &report.remark {
+            note(remark);
+        }
         Ok(())
     }
 
     pub(super) fn anomalies(&self, range: &Range, form: &Form, out: &mut Output) -> Result<(), Error> {
-        let (filter, headings) = (self.range(range)?, ["Slice", "Of", "Name", "Direction", ">Rate", ">Usual"]);
+        let filter = self.range(range)?;
+        let headings = ["Slice", "Of", "Name", "Direction", ">Rate", ">Usual"];
         let mut rows = Rows::new(out, &self.calendar.0, form, AnomalyRecord::schema().columns.clone(), &headings)?;
         let cells = |own: AnomalyRecord| {
             vec![

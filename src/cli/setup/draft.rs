@@ -33,7 +33,10 @@ impl Draft {
     }
 
     pub fn set_some(&mut self, key: &str, value: Option<impl Into<Value>>) -> &mut Self {
-        value.into_iter().fold(self, |draft, value| draft.set(key, value))
+        match value {
+            Some(value) => self.set(key, value),
+            None => self,
+        }
     }
 
     pub fn text(&self) -> &str {
@@ -41,7 +44,9 @@ impl Draft {
     }
 
     fn line(&mut self, line: &str) -> &mut Self {
-        self.text.extend(self.header.take().map(|header| format!("\n{header}\n")));
+        if let Some(header) = self.header.take() {
+            self.text += &format!("\n{header}\n");
+        }
         self.text.extend([line, "\n"]);
         self
     }

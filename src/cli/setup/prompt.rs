@@ -38,6 +38,8 @@ pub fn ask_hidden<T>(question: &str, option: &str, parse: impl Fn(&str) -> Resul
         apply(&hidden);
     }
     let answer = ask(question, option, parse);
-    usual.iter().for_each(apply);
+    if let Some(usual) = &usual {
+        apply(usual);
+    }
     answer
 }

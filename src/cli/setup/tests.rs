@@ -23,7 +23,8 @@ fn code_in_the_manual() -> Vec<Code> {
 }
 
 fn code_in(page: PathBuf) -> Vec<Code> {
-    let (mut all, mut block) = (Vec::new(), None::<Code>);
+    let mut all = Vec::new();
+    let mut block = None::<Code>;
     for (number, line) in (1..).zip(std::fs::read_to_string(&page).unwrap().lines().map(str::trim)) {
         let code = |language: Option<&str>, text: &str| Code {
             place: format!("{}:{number}", page.display()),
@@ -97,7 +98,8 @@ fn every_setting_that_the_manual_names_exists() {
             && name.split_once('.').is_some_and(|(table, _)| fault(table).is_none())
             && ![".db", ".csv", ".toml", ".rs", ".md", ".txt", "."].iter().any(|ending| name.ends_with(ending))
     };
-    let (mut named, mut faults) = (0, Vec::new());
+    let mut named = 0;
+    let mut faults = Vec::new();
     for code in code_in_the_manual().iter().filter(|code| code.language.is_none()) {
         if let Some(name) = code.text.split(" = ").next().filter(is_setting) {
             named += 1;
@@ -111,7 +113,8 @@ fn every_setting_that_the_manual_names_exists() {
 /// In running text, a command may lack its arguments or have names in their place.
 #[test]
 fn every_command_in_the_manual_is_valid() {
-    let (mut commands, mut faults) = (0, Vec::new());
+    let mut commands = 0;
+    let mut faults = Vec::new();
     for code in code_in_the_manual().iter().filter(|code| code.language.as_deref().is_none_or(|own| own == "sh")) {
         for arguments in code.text.replace("\\\n", " ").lines().flat_map(invocations) {
             commands += 1;

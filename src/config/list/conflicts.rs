@@ -96,11 +96,13 @@ impl Sweep<'_> {
     }
 
     fn clash<const N: usize>(&mut self, prefix: IpNet, one: Claim<N>, other: Claim<N>) {
-        let (earlier, later) = (one.row.min(other.row) as usize, one.row.max(other.row) as usize);
+        let earlier = one.row.min(other.row) as usize;
+        let later = one.row.max(other.row) as usize;
         if std::mem::replace(&mut self.judged[later], true) {
             return;
         }
-        let (line, earlier_line) = (self.lines[later], self.lines[earlier]);
+        let line = self.lines[later];
+        let earlier_line = self.lines[earlier];
         if self.hashes[earlier] == self.hashes[later] {
             return self.repeats.push((line, earlier_line));
         }

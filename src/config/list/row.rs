@@ -43,7 +43,8 @@ pub struct RowReader<'a> {
 
 impl<'a> RowReader<'a> {
     pub fn new(table: &'a Table<'a>, rules: &'a ListRules) -> Self {
-        let (body, addresses) = (table.body.clone(), Addresses::new(rules));
+        let body = table.body.clone();
+        let addresses = Addresses::new(rules);
         Self { columns: &table.columns, sources: &rules.sources, body, cells: Vec::new(), addresses, doubtful: None }
     }
 
@@ -72,7 +73,8 @@ impl<'a> RowReader<'a> {
 
     /// A user's name may begin with `#`, and then the row looks like a comment.
     fn skip_comment(&mut self) {
-        let (mut columns, mut has_address) = (self.columns.iter(), false);
+        let mut columns = self.columns.iter();
+        let mut has_address = false;
         let _ = self.body.clone().read_row(|cell| {
             if columns.next().is_some_and(|column| column.meaning == Some(Meaning::Address)) {
                 self.addresses.clear();

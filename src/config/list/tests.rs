@@ -37,7 +37,9 @@ fn a_row_has_its_line_and_every_column() {
     let text = "Source,Package,Rating Groups,Address,User\n\nDPI1,\"Home \"\"100\"\"\",Yes,10.0.0.1,a\n,,,10.0.0.2,b";
     let addresses = ["10.0.0.1/32", "10.0.0.2/32"].map(|address| [address.parse().unwrap()]);
     let bare = Row { line: 4, user: "b", addresses: &addresses[1], rating_groups: None, package: None, source: None };
-    let (rating_groups, package, source) = (Some(true), Some("Home \"100\""), Some("dpi1"));
+    let rating_groups = Some(true);
+    let package = Some("Home \"100\"");
+    let source = Some("dpi1");
     let mut expected =
         [Row { line: 3, user: "a", addresses: &addresses[0], rating_groups, package, source }, bare].into_iter();
     let summary = parse(text, &rules(), &mut |row| assert_eq!(Some(row), expected.next()));
@@ -232,7 +234,8 @@ proptest! {
 
     #[test]
     fn the_prefixes_of_a_range_cover_exactly_its_addresses(one in 0..512u32, other in 0..512u32) {
-        let (first, last) = (0x0a00_0000 + one.min(other), 0x0a00_0000 + one.max(other));
+let first = 0x0a00_0000 + one.min(other);
+let last = 0x0a00_0000 + one.max(other);
         let [from, to] = [first, last].map(std::net::Ipv4Addr::from);
         let mut covered = Vec::new();
         parse(&format!("user,ip\na,{from}-{to}"), &rules(), &mut |row| covered = IpNet::aggregate(&row.addresses.into()))?;

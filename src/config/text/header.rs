@@ -28,7 +28,8 @@ impl<'a> Header<'a> {
         for comments in [false, true] {
             let mut lines = Cells::new(start, b',', 1);
             for _ in 0..SEARCH_LINES {
-                let (here, line) = (lines.rest(), lines.line());
+                let here = lines.rest();
+                let line = lines.line();
                 if trim(here).starts_with('#') == comments
                     && let Some(delimiter) = delimiters().find(|&it| at(Cells::new(here, it, line)).is_some())
                     && let Some(rest) = text.get(start.len() - here.len()..)
@@ -43,8 +44,14 @@ impl<'a> Header<'a> {
     }
 
     fn read(mut body: Cells<'a>) -> Option<Self> {
-        let (line, mut names) = (body.line(), Vec::new());
-        body.read_row(|name| names.extend((names.len() < SEARCH_BYTES).then_some(name))).ok()?;
+        let line = body.line();
+        let mut names = Vec::new();
+        body.read_row(|name| {
+            if names.len() < SEARCH_BYTES {
+                names.push(name);
+            }
+        })
+        .ok()?;
         Some(Self { line, names, body })
     }
 }

@@ -43,7 +43,8 @@ impl Forwarded {
         counters: [(u64, u64); 2],
         ages: [Duration; 2],
     ) -> impl Iterator<Item = Self> {
-        let (near, far) = (flow.end(side), flow.end(1 - side));
+        let near = flow.end(side);
+        let far = flow.end(1 - side);
         let nobody: IpAddr =
             if address.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
         let remote = [far.address, far.tunnelled].into_iter().flatten().find(|own| own.is_ipv4() == address.is_ipv4());
@@ -88,16 +89,22 @@ impl Forwarded {
 impl Writer {
     /// Gives `send` each message, with the number of its records.
     pub fn write(&mut self, records: &[Forwarded], unix_millis: u64, mut send: impl FnMut(&[u8], usize)) {
-        let (mut records, mut message) = (records.iter().peekable(), Vec::with_capacity(MAX_MESSAGE));
+        let mut records = records.iter().peekable();
+        let mut message = Vec::with_capacity(MAX_MESSAGE);
         while records.peek().is_some() {
             message.clear();
             message.extend([0, 10, 0, 0]);
             message.extend([(unix_millis / 1000) as u32, self.sequence, 0].map(u32::to_be_bytes).as_flattened());
             if !(unix_millis + 1..=unix_millis + TEMPLATE_INTERVAL).contains(&self.templates_due) {
                 self.templates_due = unix_millis + TEMPLATE_INTERVAL;
-                set(&mut message, 2, |bytes| (0..4).for_each(|kind| template(kind, bytes)));
+                set(&mut message, 2, |bytes| {
+                    for kind in 0..4 {
+                        template(kind, bytes);
+                    }
+                });
             }
-            let (has_room, mut count) = (|message: &[u8]| message.len() + 84 <= MAX_MESSAGE, 0);
+            let has_room = |message: &[u8]| message.len() + 84 <= MAX_MESSAGE;
+            let mut count = 0;
             while let Some(id) = records.peek().filter(|_| has_room(&message)).map(|record| record.template()) {
                 set(&mut message, id, |bytes| {
                     let mut is_first = true;
@@ -105,7 +112,8 @@ impl Writer {
                         records.next_if(|own| own.template() == id && (is_first || has_room(bytes)))
                     {
                         record.write(unix_millis, bytes);
-                        (count, is_first) = (count + 1, false);
+                        count = count + 1;
+                        is_first = false;
                     }
                 });
             }

@@ -94,8 +94,12 @@ impl Header {
     }
 
     fn v5(transport: Transport, count: u16, reader: &mut Reader<'_>) -> Option<Self> {
-        let (uptime, seconds, nanoseconds, sequence) = (reader.u32()?, reader.u32()?, reader.u32()?, reader.u32()?);
-        let (engine, sampling) = (reader.u16()?, reader.u16()?);
+        let uptime = reader.u32()?;
+        let seconds = reader.u32()?;
+        let nanoseconds = reader.u32()?;
+        let sequence = reader.u32()?;
+        let engine = reader.u16()?;
+        let sampling = reader.u16()?;
         Some(Self {
             exported: Some(u64::from(seconds) * 1000 + u64::from(nanoseconds / 1_000_000)),
             uptime: Some(uptime),
@@ -108,7 +112,10 @@ impl Header {
 
     /// RFC 3954, section 5.1. The count is wrong on too many devices to be of use.
     fn v9(transport: Transport, reader: &mut Reader<'_>) -> Option<Self> {
-        let (uptime, seconds, sequence, domain) = (reader.u32()?, reader.u32()?, reader.u32()?, reader.u32()?);
+        let uptime = reader.u32()?;
+        let seconds = reader.u32()?;
+        let sequence = reader.u32()?;
+        let domain = reader.u32()?;
         Some(Self {
             exported: Some(u64::from(seconds) * 1000),
             uptime: Some(uptime),
@@ -118,7 +125,9 @@ impl Header {
 
     /// RFC 7011, section 3.1.
     fn ipfix(transport: Transport, length: usize, reader: &mut Reader<'_>) -> Option<Self> {
-        let (seconds, sequence, domain) = (reader.u32()?, reader.u32()?, reader.u32()?);
+        let seconds = reader.u32()?;
+        let sequence = reader.u32()?;
+        let domain = reader.u32()?;
         Some(Self {
             exported: Some(u64::from(seconds) * 1000),
             length: Some(length),
@@ -134,7 +143,9 @@ impl Header {
             other => return Err(Malformed::AddressType(other)),
         };
         Ok(reader.take(agent_length).and_then(|_| {
-            let (sub_agent, sequence, uptime) = (reader.u32()?, reader.u32()?, reader.u32()?);
+            let sub_agent = reader.u32()?;
+            let sequence = reader.u32()?;
+            let uptime = reader.u32()?;
             Some(Self { uptime: Some(uptime), ..Self::new(transport, Protocol::Sflow5, sub_agent, sequence) })
         }))
     }

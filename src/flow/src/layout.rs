@@ -28,7 +28,8 @@ impl Slot {
         let bytes = if length <= 8 { length } else { 0 };
         // The word ends with the field where it can, and so lies within the record.
         let end = offset.saturating_add(bytes);
-        let (word, shift) = (end.saturating_sub(8), 8u16.saturating_sub(end) as u8 * 8);
+        let word = end.saturating_sub(8);
+        let shift = 8u16.saturating_sub(end) as u8 * 8;
         let mask = u64::MAX.checked_shr(64 - 8 * u32::from(bytes)).unwrap_or(0);
         Self { mask, word, shift, run, offset, length }
     }
@@ -56,7 +57,8 @@ impl Places {
             Kind::Options { scope } if protocol == Protocol::Netflow9 => usize::from(scope),
             _ => 0,
         };
-        let (mut run, mut offset) = (0u16, 0u16);
+        let mut run = 0u16;
+        let mut offset = 0u16;
         let mut places = Vec::with_capacity(template.fields.len());
         for (index, field) in template.fields.iter().enumerate() {
             let slot = Slot::new(run, offset, field.length);
@@ -113,7 +115,9 @@ pub trait Visit<'a> {
     /// Up to [`CHUNK_RECORDS`] records, which can be gone through more than once.
     #[inline]
     fn visit_sheaf(&mut self, records: impl RecordChunk<Item: Record<'a>>) {
-        records.for_each(|record| self.visit(&record));
+        for record in records {
+            self.visit(&record);
+        }
     }
 }
 
@@ -136,7 +140,8 @@ pub struct Walked {
 
 impl Layout {
     pub fn new(template: &Template) -> Self {
-        let (mut runs, mut tail) = (Vec::new(), 0);
+        let mut runs = Vec::new();
+        let mut tail = 0;
         for field in &template.fields {
             match field.length {
                 VARIABLE => runs.push(std::mem::take(&mut tail)),
@@ -169,8 +174,10 @@ impl Layout {
         let shortest = self.runs.iter().sum::<usize>() + self.runs.len() + self.tail;
         let padding = set.iter().rev().take_while(|&&byte| byte == 0).count();
         let has_record = |at: usize| set.len() - at >= shortest.max(padding + 1);
-        let (mut room, runs) = ([0; MAX_FIELDS + 1], self.runs.len() + 1);
-        let (mut at, mut walked) = (0, Walked { records: 0, cut_short: false });
+        let mut room = [0; MAX_FIELDS + 1];
+        let runs = self.runs.len() + 1;
+        let mut at = 0;
+        let mut walked = Walked { records: 0, cut_short: false };
         while has_record(at) && !walked.cut_short {
             let mut count = 0;
             for starts in room.chunks_exact_mut(runs).take(CHUNK_RECORDS) {

@@ -105,12 +105,14 @@ impl<'a> IpPacket<'a> {
     /// RFC 791, section 3.1.
     fn v4(bytes: &'a [u8]) -> Option<Self> {
         let mut reader = Reader::new(bytes);
-        let (header_length, tos) = (usize::from(reader.u8()? & 0xf) * 4, reader.u8()?);
+        let header_length = usize::from(reader.u8()? & 0xf) * 4;
+        let tos = reader.u8()?;
         let length = usize::from(reader.u16()?);
         let _identification = reader.u16()?;
         let is_later_fragment = reader.u16()? & 0x1fff != 0;
         let [_, protocol, _, _] = reader.array()?;
-        let (source, destination) = (reader.array::<4>()?.into(), reader.array::<4>()?.into());
+        let source = reader.array::<4>()?.into();
+        let destination = reader.array::<4>()?.into();
         if header_length < 20 || (1..header_length).contains(&length) {
             return None;
         }
@@ -123,9 +125,11 @@ impl<'a> IpPacket<'a> {
     fn v6(bytes: &'a [u8]) -> Option<Self> {
         const NO_NEXT_HEADER: u8 = 59;
         let mut reader = Reader::new(bytes);
-        let (tos, payload_length) = ((reader.u32()? >> 20) as u8, usize::from(reader.u16()?));
+        let tos = (reader.u32()? >> 20) as u8;
+        let payload_length = usize::from(reader.u16()?);
         let [next, _] = reader.array()?;
-        let (source, destination) = (reader.array::<16>()?.into(), reader.array::<16>()?.into());
+        let source = reader.array::<16>()?.into();
+        let destination = reader.array::<16>()?.into();
         let length = (payload_length > 0 || next == NO_NEXT_HEADER).then_some(IPV6_HEADER + payload_length);
         let payload = captured(bytes, IPV6_HEADER, length);
         let (mut protocol, mut payload) = skip_ipv6_extensions(next, payload);
@@ -157,7 +161,8 @@ fn skip_ipv6_extensions(mut protocol: u8, mut bytes: &[u8]) -> (u8, &[u8]) {
             _ => break,
         };
         let Some(rest) = bytes.get(length..) else { break };
-        (protocol, bytes) = (next, rest);
+        protocol = next;
+        bytes = rest;
     }
     (protocol, bytes)
 }

@@ -179,27 +179,32 @@ impl FlowPlan {
             ("upload_octets", fields.upload_octets),
             ("download_octets", fields.download_octets),
         ] {
-            let missing = field.filter(|&field| !places.has_number(field));
-            warnings.extend(missing.map(|field| Warning::MissingField { form, key, field }));
+            if let Some(field) = field
+                && !places.has_number(field)
+            {
+                warnings.push(Warning::MissingField { form, key, field });
+            }
         }
         for (key, field, slot) in [
             ("rating_group", fields.rating_group, extras.rating_group),
             ("application", fields.application, extras.application),
         ] {
-            warnings.extend(field.filter(|_| !slot.is_present()).map(|field| Warning::MissingField {
-                form,
-                key,
-                field,
-            }));
+            if let Some(field) = field
+                && !slot.is_present()
+            {
+                warnings.push(Warning::MissingField { form, key, field });
+            }
         }
         let tells_forwarding =
             extras.forwarding.is_present() || extras.event.is_present() || form.protocol == Protocol::Netflow5;
-        for (key, blind) in [
+        for (key, lacks_field) in [
             ("direction", filter.only_direction().is_some() && !self.direction.is_present()),
             ("interfaces", filter.asks_interface() && !self.has_interface()),
             ("forwarded_only", filter.asks_forwarding() && !tells_forwarding),
         ] {
-            warnings.extend(blind.then_some(Warning::BlindFilter { form, key }));
+            if lacks_field {
+                warnings.push(Warning::BlindFilter { form, key });
+            }
         }
         warnings
     }
@@ -260,7 +265,8 @@ struct Reading<'p, 'a, S> {
 impl<'a, S: Sink> Visit<'a> for Reading<'_, 'a, S> {
     #[inline(never)]
     fn visit(&mut self, record: &impl Record<'a>) {
-        let (plan, flow) = (self.plan, &mut self.flow);
+        let plan = self.plan;
+        let flow = &mut self.flow;
         plan.addresses.read_first(record, flow);
         flow.source.port = record.number(plan.ports[0]) as u16;
         flow.destination.port = record.number(plan.ports[1]) as u16;
@@ -271,7 +277,8 @@ impl<'a, S: Sink> Visit<'a> for Reading<'_, 'a, S> {
         flow.protocol = record.number(plan.protocol) as u8;
         flow.tos = record.number(plan.tos) as u8;
         flow.forward = plan.counters.forward(record);
-        let (age, held) = (self.findings.note_age(plan.times.age(record, self.context.clock)), self.context.held);
+        let age = self.findings.note_age(plan.times.age(record, self.context.clock));
+        let held = self.context.held;
         flow.age =
             age.map(|Age { start, end }| Age { start: start.saturating_add(held), end: end.saturating_add(held) });
 
@@ -340,7 +347,8 @@ impl<'a, S> Reading<'_, 'a, S> {
 
     #[inline(never)]
     fn read_extras(&mut self, record: &impl Record<'a>, extras: &Extras, direction: Option<Direction>) {
-        let (plan, flow) = (self.plan, &mut self.flow);
+        let plan = self.plan;
+        let flow = &mut self.flow;
         if plan.addresses.has_further() {
             plan.addresses.read_further(record, flow);
         }

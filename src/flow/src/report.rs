@@ -86,7 +86,9 @@ impl StreamReport {
             let stream = all.entry(key).or_insert_with(|| Self::new(key, &Stream::default()));
             stream.templates.push(TemplateReport::new(key.protocol, id, entry));
         }
-        all.values_mut().for_each(|stream| stream.templates.sort_by_key(|template| template.id));
+        for stream in all.values_mut() {
+            stream.templates.sort_by_key(|template| template.id);
+        }
         all.into_values().collect()
     }
 

@@ -86,9 +86,13 @@ impl Sample {
             kind if expanded => Some((kind, reader.u32()?)),
             word => Some((word >> value_bits, word & ((1 << value_bits) - 1))),
         };
-        let (_sequence, data_source) = (reader.u32()?, pair(&mut reader, 24)?);
-        let (rate, _pool, _drops) = (reader.u32()?, reader.u32()?, reader.u32()?);
-        let (input, output) = (pair(&mut reader, 30)?, pair(&mut reader, 30)?);
+        let _sequence = reader.u32()?;
+        let data_source = pair(&mut reader, 24)?;
+        let rate = reader.u32()?;
+        let _pool = reader.u32()?;
+        let _drops = reader.u32()?;
+        let input = pair(&mut reader, 30)?;
+        let output = pair(&mut reader, 30)?;
 
         let interfaces =
             [input, output].map(|(format, value)| if format == 0 && value != INTERNAL { value } else { 0 });
@@ -133,7 +137,10 @@ impl Sample {
     }
 
     fn read_raw_header(&mut self, mut reader: Reader<'_>) -> Option<()> {
-        let (link, frame_length, stripped, captured) = (reader.u32()?, reader.u32()?, reader.u32()?, reader.u32()?);
+        let link = reader.u32()?;
+        let frame_length = reader.u32()?;
+        let stripped = reader.u32()?;
+        let captured = reader.u32()?;
         let frame = reader.take(captured as usize)?;
         let ip = match link {
             1 => ip_in_ethernet(frame)?,
@@ -150,21 +157,31 @@ impl Sample {
             _ => by_frame,
         };
         let flow = &mut self.flow;
-        (flow.source.address, flow.destination.address) = (Some(packet.source), Some(packet.destination));
+        flow.source.address = Some(packet.source);
+        flow.destination.address = Some(packet.destination);
         (flow.source.port, flow.destination.port) = packet.ports().unwrap_or_default();
-        (flow.protocol, flow.tos) = (packet.protocol, packet.tos);
+        flow.protocol = packet.protocol;
+        flow.tos = packet.tos;
         flow.forward = Counters { octets: length as u64, packets: 1 };
         Some(())
     }
 
     fn read_ip_summary(&mut self, mut reader: Reader<'_>, address_length: usize) -> Option<()> {
-        let (length, protocol) = (reader.u32()?, reader.u32()?);
-        let (source, destination) = (reader.take(address_length)?, reader.take(address_length)?);
-        let (source_port, destination_port, _flags, tos) = (reader.u32()?, reader.u32()?, reader.u32()?, reader.u32()?);
+        let length = reader.u32()?;
+        let protocol = reader.u32()?;
+        let source = reader.take(address_length)?;
+        let destination = reader.take(address_length)?;
+        let source_port = reader.u32()?;
+        let destination_port = reader.u32()?;
+        let _flags = reader.u32()?;
+        let tos = reader.u32()?;
         let flow = &mut self.flow;
-        (flow.source.address, flow.destination.address) = (address(source), address(destination));
-        (flow.source.port, flow.destination.port) = (source_port as u16, destination_port as u16);
-        (flow.protocol, flow.tos) = (protocol as u8, tos as u8);
+        flow.source.address = address(source);
+        flow.destination.address = address(destination);
+        flow.source.port = source_port as u16;
+        flow.destination.port = destination_port as u16;
+        flow.protocol = protocol as u8;
+        flow.tos = tos as u8;
         flow.forward = Counters { octets: length.into(), packets: 1 };
         Some(())
     }
@@ -172,14 +189,17 @@ impl Sample {
     /// The destination's AS ends the path, and an empty path means the router's own.
     fn read_gateway(&mut self, mut reader: Reader<'_>) -> Option<()> {
         let _next_hop = typed_address(&mut reader)?;
-        let (mut destination, source, _peer) = (reader.u32()?, reader.u32()?, reader.u32()?);
+        let mut destination = reader.u32()?;
+        let source = reader.u32()?;
+        let _peer = reader.u32()?;
         for _ in 0..reader.u32()? {
             let _segment_type = reader.u32()?;
             for _ in 0..reader.u32()? {
                 destination = reader.u32()?;
             }
         }
-        (self.flow.source.as_number, self.flow.destination.as_number) = (source, destination);
+        self.flow.source.as_number = source;
+        self.flow.destination.as_number = destination;
         Some(())
     }
 
@@ -204,7 +224,8 @@ impl Sample {
 
 /// A format number and its data, which XDR pads to whole words.
 fn tagged<'a>(reader: &mut Reader<'a>) -> Option<(u32, &'a [u8])> {
-    let (format, length) = (reader.u32()?, reader.u32()? as usize);
+    let format = reader.u32()?;
+    let length = reader.u32()? as usize;
     let bytes = reader.take(length)?;
     reader.take(length.wrapping_neg() % 4);
     Some((format, bytes))

@@ -130,7 +130,8 @@ impl<'a> TemplateSet<'a> {
     }
 
     fn field(&mut self) -> Option<Field> {
-        let (number, length) = (self.reader.u16()?, self.reader.u16()?);
+        let number = self.reader.u16()?;
+        let length = self.reader.u16()?;
         Some(if self.ipfix && number & ENTERPRISE_BIT != 0 {
             Field { enterprise: self.reader.u32()?, number: number & !ENTERPRISE_BIT, length }
         } else {

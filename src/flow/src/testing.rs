@@ -235,13 +235,15 @@ pub fn ethernet(layers: &[u16], packet: &[u8]) -> Vec<u8> {
 
 /// A UDP packet in either family, from and to `address:port`.
 pub fn udp(from: &str, to: &str, payload: &[u8]) -> Vec<u8> {
-    let (from, to): (SocketAddr, SocketAddr) = (from.parse().unwrap(), to.parse().unwrap());
+    let from: SocketAddr = from.parse().unwrap();
+    let to: SocketAddr = to.parse().unwrap();
     let header = halves(&[from.port(), to.port(), payload.len() as u16 + 8, 0]);
     ip(from.ip(), to.ip(), 17, &[&header, payload].concat())
 }
 
 pub fn ip(from: IpAddr, to: IpAddr, protocol: u8, payload: &[u8]) -> Vec<u8> {
-    let (length, protocol) = (payload.len() as u16, u16::from(protocol));
+    let length = payload.len() as u16;
+    let protocol = u16::from(protocol);
     let head = match from {
         IpAddr::V4(_) => halves(&[0x4500, length + 20, 0, 0, 64 << 8 | protocol, 0]),
         IpAddr::V6(_) => halves(&[0x6000, 0, length, protocol << 8 | 64]),

@@ -91,8 +91,10 @@ impl TimePlan {
 
     #[inline(always)]
     pub fn age<'a>(&self, record: &impl Record<'a>, clock: Clock) -> Result<Option<Age>, Unusable> {
-        let (start, end) = (record.number(self.start.slot), record.number(self.end.slot));
-        let (now, are_likely) = (signed(clock.exported), LIKELY.contains(&start) && LIKELY.contains(&end));
+        let start = record.number(self.start.slot);
+        let end = record.number(self.end.slot);
+        let now = signed(clock.exported);
+        let are_likely = LIKELY.contains(&start) && LIKELY.contains(&end);
         let (start, end) = match (self.start.unit, self.end.unit) {
             (MeterKey::Milliseconds, MeterKey::Milliseconds) if are_likely => (now - signed(start), now - signed(end)),
             (MeterKey::Seconds, MeterKey::Seconds) if are_likely => {

@@ -149,7 +149,9 @@ impl Warnings {
 
     /// Takes warnings out of the current ones until they occur again.
     pub fn settle(&mut self, settled: impl Fn(&Warning) -> bool) {
-        self.raised.iter_mut().filter(|(warning, _)| settled(warning)).for_each(|(_, last)| *last = None);
+        for (_, last) in self.raised.iter_mut().filter(|(warning, _)| settled(warning)) {
+            *last = None;
+        }
     }
 
     pub fn poll(&mut self) -> Option<Warning> {

@@ -44,17 +44,15 @@ impl PartialEq for Tls {
 impl Tls {
     /// `name` is what the server's certificate must be made out to.
     pub fn load(ca: &Path, certificate: &Path, key: &Path, name: &str) -> Result<Self, Unusable> {
-        let (authorities, chain) = (certificates(ca, "ca_file")?, certificates(certificate, "certificate_file")?);
+        let authorities = certificates(ca, "ca_file")?;
+        let chain = certificates(certificate, "certificate_file")?;
         let no_key =
             |_| ("key_file", format!("{} holds no private key in PEM form without a passphrase", key.display()));
         let key = PrivateKeyDer::from_pem_slice(&read(key, "key_file")?).map_err(no_key)?;
         let mut checksum = crc32fast::Hasher::new();
-        authorities
-            .iter()
-            .chain(&chain)
-            .map(AsRef::as_ref)
-            .chain([name.as_bytes()])
-            .for_each(|bytes| checksum.update(bytes));
+        for bytes in authorities.iter().chain(&chain).map(AsRef::as_ref).chain([name.as_bytes()]) {
+            checksum.update(bytes);
+        }
         let mut roots = RootCertStore::empty();
         for authority in authorities {
             roots

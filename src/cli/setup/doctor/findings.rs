@@ -12,7 +12,8 @@ pub struct Findings(Vec<Finding>);
 struct Finding {
     verdict: Verdict,
     finding: String,
-    mend: Option<String>,
+    #[serde(rename = "mend")]
+    fix: Option<String>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize)]
@@ -25,15 +26,15 @@ enum Verdict {
 
 impl Findings {
     pub fn ok(&mut self, finding: impl Into<String>) {
-        self.0.push(Finding { verdict: Verdict::Ok, finding: finding.into(), mend: None });
+        self.0.push(Finding { verdict: Verdict::Ok, finding: finding.into(), fix: None });
     }
 
-    pub fn warn(&mut self, finding: impl Into<String>, mend: impl Into<String>) {
-        self.0.push(Finding { verdict: Verdict::Warning, finding: finding.into(), mend: Some(mend.into()) });
+    pub fn warn(&mut self, finding: impl Into<String>, fix: impl Into<String>) {
+        self.0.push(Finding { verdict: Verdict::Warning, finding: finding.into(), fix: Some(fix.into()) });
     }
 
-    pub fn fail(&mut self, finding: impl Into<String>, mend: impl Into<String>) {
-        self.0.push(Finding { verdict: Verdict::Failed, finding: finding.into(), mend: Some(mend.into()) });
+    pub fn fail(&mut self, finding: impl Into<String>, fix: impl Into<String>) {
+        self.0.push(Finding { verdict: Verdict::Failed, finding: finding.into(), fix: Some(fix.into()) });
     }
 
     /// Ends in an error if a test has failed.
@@ -58,6 +59,9 @@ impl Finding {
             Verdict::Failed => "FAILED",
         };
         say!(out, "{verdict:<8} {}", self.finding);
-        self.mend.iter().try_for_each(|mend| out.line(format_args!("{:<8} mend: {mend}", "")))
+        if let Some(fix) = &self.fix {
+            say!(out, "{:<8} mend: {fix}", "");
+        }
+        Ok(())
     }
 }

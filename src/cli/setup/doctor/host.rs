@@ -25,7 +25,9 @@ const SECRETS: [&str; 4] = ["secret", "password", "token", "community"];
 impl Findings {
     pub fn settings(&mut self, config: &Config) {
         self.ok(format!("{} is valid", config.path.display()));
-        config.warnings.iter().for_each(|warning| self.warn(warning, "change the settings if that is not meant"));
+        for warning in &config.warnings {
+            self.warn(warning, "change the settings if that is not meant");
+        }
         for file in files_with_secrets(&config.path).iter().filter(|file| has_mode(file, OTHERS_READ)) {
             self.warn(
                 format!("every user can read the secrets in {}", file.display()),
@@ -36,7 +38,9 @@ impl Findings {
 
     pub fn state(&mut self, config: &Config, running: Option<&Running>) {
         let directory = &config.fixed.places.state_dir;
-        config.fixed.cluster.iter().for_each(|group| self.database(group));
+        if let Some(group) = &config.fixed.cluster {
+            self.database(group);
+        }
         match running.filter(|_| config.fixed.cluster.is_none()).map(|status| &status.store.error) {
             Some(Some(error)) => {
                 self.fail(format!("the store {error}"), "free or mend the disk; the gateway recovers by itself")
@@ -77,7 +81,9 @@ impl Findings {
             ("snmp.listen", agent.as_slice()),
         ];
         for (key, addresses) in udp {
-            addresses.iter().for_each(|address| self.port(key, *address, UdpSocket::bind(address).map(drop)));
+            for address in addresses {
+                self.port(key, *address, UdpSocket::bind(address).map(drop));
+            }
         }
         let tcp = [
             ("flows.listen_tcp", &fixed.flows_tcp[..]),
@@ -85,7 +91,9 @@ impl Findings {
             ("http.listen", fixed.http.as_slice()),
         ];
         for (key, addresses) in tcp {
-            addresses.iter().for_each(|address| self.port(key, *address, TcpListener::bind(address).map(drop)));
+            for address in addresses {
+                self.port(key, *address, TcpListener::bind(address).map(drop));
+            }
         }
         if let Ok(granted) = granted_buffer(fixed.receive_buffer) {
             // Root may exceed the cap, and the user who owns the state may not.
@@ -121,7 +129,8 @@ impl Findings {
     }
 
     fn folder(&mut self, folder: &Path, key: &str) {
-        let (existing, shown) = (nearest_existing(folder), folder.display());
+        let existing = nearest_existing(folder);
+        let shown = folder.display();
         match access(existing, AccessFlags::W_OK | AccessFlags::X_OK) {
             _ if !existing.is_dir() => {
                 self.fail(format!("{} is not a directory", existing.display()), format!("change {key}"))
@@ -175,8 +184,8 @@ impl Findings {
 /// The settings file if it holds a secret, and those that it names for secrets and private keys.
 fn files_with_secrets(settings: &Path) -> Vec<PathBuf> {
     let root = text::read(settings, None, u64::MAX).ok().and_then(|text| text.parse::<toml::Table>().ok());
-    let (mut open, mut files): (Vec<(String, Value)>, Vec<PathBuf>) =
-        (root.into_iter().flatten().collect(), Vec::new());
+    let mut open: Vec<(String, Value)> = root.into_iter().flatten().collect();
+    let mut files: Vec<PathBuf> = Vec::new();
     while let Some((key, value)) = open.pop() {
         match value {
             Value::Table(table) => open.extend(table),

@@ -24,7 +24,8 @@ impl Findings {
             self.ok("this is a shadow run, so no server is spoken to");
             return Ok(());
         }
-        let (runtime, outbox) = (runtime()?, &config.engine.outbox);
+        let runtime = runtime()?;
+        let outbox = &config.engine.outbox;
         let ask = |address: SocketAddr, secret: &Secret| {
             let tls = config.links.tls.get(&address);
             runtime.block_on(probe(address, secret, tls, config.fixed.source_address, outbox.timeout))
@@ -101,7 +102,9 @@ impl Findings {
             Some(last) => {
                 self.ok(format!("{name} was heard {}", relative(last)));
                 let look = format!("see `flowtally source show {}`", source.name);
-                warnings.into_iter().flatten().for_each(|warning| self.warn(format!("{name}: {warning}"), &look));
+                for warning in warnings.into_iter().flatten() {
+                    self.warn(format!("{name}: {warning}"), &look);
+                }
             }
         }
     }

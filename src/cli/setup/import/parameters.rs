@@ -77,9 +77,9 @@ impl Parameters {
         let last = self.each(key, |text| (!text.is_empty()).then(|| parse(text)).transpose()).pop();
         let mut latest_first = self.all.iter_mut().rev().filter(|parameter| parameter.key == key);
         let winner = latest_first.next()?;
-        latest_first
-            .filter(|earlier| earlier.value != winner.value)
-            .for_each(|earlier| earlier.fate = Fate::Overridden);
+        for earlier in latest_first.filter(|earlier| earlier.value != winner.value) {
+            earlier.fate = Fate::Overridden;
+        }
         last?.1
     }
 

@@ -69,7 +69,9 @@ fn a_file_gives_the_same_settings_however_it_is_saved() {
         format!("# Основной сервер\n{FASTPCRF}").into(),
         FASTPCRF.replace("=pcrf", "=\"pcrf\"").replace("acct_swap_dir=1", "ACCT_SWAP_DIR=on").into(),
     ];
-    forms.iter().for_each(|form| assert_eq!(import(&[form]).unwrap().settings, expected));
+    for form in &forms {
+        assert_eq!(import(&[form]).unwrap().settings, expected);
+    }
 }
 
 #[test]

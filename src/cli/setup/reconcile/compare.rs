@@ -52,7 +52,9 @@ pub fn compare(ours: &[Session], billing: &[Session], terms: &Terms) -> Outcome 
     let mut comparison = Comparison { terms, counts: Counts::default(), findings: Vec::new() };
     let mut accounts = comparison.match_ids(ours, billing);
     comparison.add_other_rows(ours, billing, &mut accounts);
-    accounts.values_mut().for_each(|account| comparison.match_times(account));
+    for account in accounts.values_mut() {
+        comparison.match_times(account);
+    }
     comparison.weigh(&accounts);
     Outcome {
         from: terms.from.into(),
@@ -68,7 +70,9 @@ pub fn compare(ours: &[Session], billing: &[Session], terms: &Terms) -> Outcome 
 impl Comparison<'_> {
     fn match_ids<'s>(&mut self, ours: &'s [Session], billing: &[Session]) -> Accounts<'s> {
         let mut rows_by_id = HashMap::<String, Vec<&Session>>::new();
-        billing.iter().for_each(|row| rows_by_id.entry(id(row)).or_default().push(row));
+        for row in billing {
+            rows_by_id.entry(id(row)).or_default().push(row);
+        }
         let mut accounts = Accounts::new();
         for session in ours.iter().filter(|session| self.terms.covers(session)) {
             let account = accounts.entry(session.identity.user.clone()).or_default();
@@ -142,12 +146,16 @@ impl Comparison<'_> {
         // The comparison ends where either side's knowledge does.
         let both = sessions.iter().chain(rows.iter().filter(|row| !lacks_stop(row)));
         let going_on = both.filter(|session| session.ending.is_none() && !rows.is_empty() && !sessions.is_empty());
-        let (from, to) = (self.terms.from, going_on.map(|session| session.last().at).fold(self.terms.to, Stamp::min));
+        let from = self.terms.from;
+        let to = going_on.map(|session| session.last().at).fold(self.terms.to, Stamp::min);
         let used = |all: &[&Session]| all.iter().map(|session| Usage::between(session, from, to)).sum::<Usage>();
-        let (ours, billing) = (used(sessions), used(rows));
+        let ours = used(sessions);
+        let billing = used(rows);
         let is_cut_off = sessions.iter().any(|session| to <= session.started.max(from) && session.has_usage());
         self.counts.vague_users += usize::from(ours.is_vague() || billing.is_vague() || is_cut_off);
-        (account.ours, account.billing, account.unmatched) = (account.ours + ours, account.billing + billing, ours);
+        account.ours = account.ours + ours;
+        account.billing = account.billing + billing;
+        account.unmatched = ours;
     }
 
     fn weigh(&mut self, accounts: &Accounts<'_>) {
@@ -173,7 +181,9 @@ impl Comparison<'_> {
     }
 
     fn fits(&self, account: &Account<'_>, billing: Usage) -> bool {
-        let (gaps, all, unmatched) = (account.ours.gaps(billing), account.ours.most(), account.unmatched.most());
+        let gaps = account.ours.gaps(billing);
+        let all = account.ours.most();
+        let unmatched = account.unmatched.most();
         (0..gaps.len()).all(|way| {
             let given = self.terms.tolerance.iter().map(|tolerance| tolerance.of(all[way])).max();
             gaps[way] <= given.unwrap_or_else(|| USUAL_TOLERANCE.of(unmatched[way]))

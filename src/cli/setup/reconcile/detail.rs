@@ -38,11 +38,15 @@ pub fn is_detail(start: &str) -> bool {
 }
 
 pub fn read(mut reader: impl BufRead, zone: &TimeZone, ledger: &mut Ledger) -> Result<(), LineFaults> {
-    let (mut faults, mut packet, mut bytes) = (LineFaults::default(), None::<Packet>, Vec::new());
+    let mut faults = LineFaults::default();
+    let mut packet = None::<Packet>;
+    let mut bytes = Vec::new();
     let mut finish = |packet: Option<Packet>, faults: &mut LineFaults| {
         let Some(packet) = packet else { return };
         let line = packet.line;
-        packet.enter(ledger).unwrap_or_else(|cause| faults.add_at(line, cause));
+        if let Err(cause) = packet.enter(ledger) {
+            faults.add_at(line, cause);
+        }
     };
     for line in 1..u32::MAX {
         bytes.clear();
@@ -58,7 +62,8 @@ pub fn read(mut reader: impl BufRead, zone: &TimeZone, ledger: &mut Ledger) -> R
         match (trim(&text), text.split_once('=')) {
             (text, _) if text.is_empty() || text.starts_with('#') => {}
             (_, Some((name, value))) => {
-                let (name, value) = (trim(name), trim(value));
+                let name = trim(name);
+                let value = trim(value);
                 if let Err(cause) = packet.get_or_insert_with(|| Packet::at(line, None)).set(name, value) {
                     faults.add_at(line, format!("{name} {} {cause}", quoted(value)));
                 }
@@ -134,7 +139,8 @@ fn header(text: &str, zone: &TimeZone) -> Option<Stamp> {
 
 fn unquoted(value: &str) -> Result<String, &'static str> {
     let Some(opened) = value.strip_prefix('"') else { return Ok(value.into()) };
-    let (mut rest, mut bytes) = (opened.strip_suffix('"').ok_or("lacks its closing quote")?.as_bytes(), Vec::new());
+    let mut rest = opened.strip_suffix('"').ok_or("lacks its closing quote")?.as_bytes();
+    let mut bytes = Vec::new();
     loop {
         let byte;
         (byte, rest) = match rest {

@@ -101,7 +101,8 @@ impl Ledger {
             readings.sort_unstable();
             readings.dedup();
             let mut session = Session { identity: Identity { user, ..identity }, started, readings, ending: None };
-            let (nas, after) = (session.identity.nas, session.last().at.max(Stamp(started.0.saturating_add(1))));
+            let nas = session.identity.nas;
+            let after = session.last().at.max(Stamp(started.0.saturating_add(1)));
             let barrier = self.barriers.range((nas, after)..=(nas, Stamp(u32::MAX))).next();
             if let Some((ending, at, total)) = end.or(barrier.map(|(_, at)| (Ending::Reboot, *at, None))) {
                 let volume = total.unwrap_or(session.last().volume);

@@ -102,7 +102,8 @@ pub fn run(options: &Options, settings: &Path, client: &Client, out: &mut Output
     let none = || Error::failed("the gateway has no session to compare; `flowtally report sessions` shows what it has");
     let first = ours.iter().map(|session| Stamp(session.started.0.saturating_sub(EDGE))).min();
     let last = ours.iter().map(|session| Stamp(session.last().at.0.saturating_add(EDGE))).max();
-    let (from, to) = (from.or(first).ok_or_else(none)?, to.or(last).unwrap_or(now));
+    let from = from.or(first).ok_or_else(none)?;
+    let to = to.or(last).unwrap_or(now);
     // A stamp may be rounded up, and `to` is not part of the period.
     let terms = Terms { from, to: to.min(Stamp(now.0.saturating_add(2))), ..Terms::default() };
     let terms = Terms { tolerance: options.tolerance.clone(), nas: options.nas.clone(), ..terms };
@@ -155,7 +156,8 @@ fn period(range: &Range, now: Stamp, calendar: &Calendar) -> Result<(Option<Stam
             .map(|text| When::parse(text, now, calendar).map_err(Error::Failed))
             .transpose()
     };
-    let (from, to) = (parse(&range.from)?.map(|when| when.start), parse(&range.to)?.map(|when| when.end));
+    let from = parse(&range.from)?.map(|when| when.start);
+    let to = parse(&range.to)?.map(|when| when.end);
     if from.is_some_and(|from| from >= to.unwrap_or(now).min(now)) {
         return Err(Error::failed(
             "the period is empty, or has not begun; name a day with --on, or --from before --to",

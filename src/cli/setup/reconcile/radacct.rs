@@ -59,7 +59,8 @@ impl Columns {
         let octets =
             |low: &str, high: &str| Ok::<u64, String>(count(high)?.saturating_mul(1 << 32).saturating_add(count(low)?));
 
-        let (stopped, updated) = (time("acctstoptime")?, time("acctupdatetime")?);
+        let stopped = time("acctstoptime")?;
+        let updated = time("acctupdatetime")?;
         let lasted = u32::try_from(count("acctsessiontime")?).unwrap_or(u32::MAX);
         let counted_back = stopped.or(updated).map(|end| Stamp(end.0.saturating_sub(lasted)));
         let started = time("acctstarttime")?.or(counted_back).ok_or("the row has no time")?;
@@ -94,7 +95,8 @@ pub fn read_csv(text: &str, zone: &TimeZone, ledger: &mut Ledger) -> Result<(), 
     };
     let columns = Columns::find(&names).map_err(|cause| LineFaults::one(Some(line), cause))?;
     let needed = columns.0.iter().map(|(_, index)| index + 1).max().unwrap_or(0);
-    let (mut faults, mut cells) = (LineFaults::default(), Vec::new());
+    let mut faults = LineFaults::default();
+    let mut cells = Vec::new();
     while !body.rest().is_empty() {
         let line = body.line();
         cells.clear();
@@ -108,7 +110,10 @@ pub fn read_csv(text: &str, zone: &TimeZone, ledger: &mut Ledger) -> Result<(), 
             }
             Ok(()) => columns.entry(&cells, zone),
         };
-        entry.map_or_else(|cause| faults.add_at(line, cause), |entry| ledger.add(entry));
+        match entry {
+            Ok(entry) => ledger.add(entry),
+            Err(cause) => faults.add_at(line, cause),
+        }
     }
     faults.or(())
 }
@@ -118,7 +123,8 @@ pub fn read_sqlite(path: &Path, table: &str, zone: &TimeZone, ledger: &mut Ledge
     let database = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_ONLY).map_err(failed)?;
     database.busy_timeout(WAIT_FOR_WRITER).map_err(failed)?;
     let mut statement = database.prepare(&format!("SELECT * FROM {table}")).map_err(failed)?;
-    let (columns, width) = (Columns::find(&statement.column_names().collect::<Vec<&str>>())?, statement.column_count());
+    let columns = Columns::find(&statement.column_names().collect::<Vec<&str>>())?;
+    let width = statement.column_count();
     let mut rows = statement.query([]).map_err(failed)?;
     while let Some(row) = rows.next().map_err(failed)? {
         let cell = |index: usize| match row.get_ref(index) {

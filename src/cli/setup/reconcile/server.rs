@@ -30,7 +30,8 @@ pub fn read(url: &DatabaseUrl, table: &str, ledger: &mut Ledger) -> Result<(), S
         // FreeRADIUS writes the server's local time, and the driver has asked for UTC.
         run("SET time_zone = @@global.time_zone".into())?;
     }
-    let (query, columns) = (query(url.dialect, table, ledger.since.0), Columns::find(&COLUMNS)?);
+    let query = query(url.dialect, table, ledger.since.0);
+    let columns = Columns::find(&COLUMNS)?;
     let mut after: u64 = 0;
     loop {
         let rows = run(format!("{query} AND radacctid > {after} ORDER BY radacctid LIMIT {PAGE}"))?;

@@ -23,7 +23,8 @@ pub fn outcome(outcome: &Outcome, zone: &TimeZone, out: &mut Output) -> Result<(
     ])?;
     remarks(&outcome.counts, out)?;
 
-    let (mut rows, mut totals) = (Vec::new(), Vec::new());
+    let mut rows = Vec::new();
+    let mut totals = Vec::new();
     for finding in &outcome.findings {
         match finding {
             Finding::SwappedDirections { users } => say!(
@@ -61,8 +62,10 @@ fn remarks(counts: &Counts, out: &mut Output) -> Result<(), Error> {
 }
 
 fn session(finding: &str, row: &Row, time: impl Fn(Timestamp) -> String) -> [String; 7] {
-    let (started, counted) = (time(row.started), time(row.last_counted));
-    let (input, output) = (count(row.volume.input), count(row.volume.output));
+    let started = time(row.started);
+    let counted = time(row.last_counted);
+    let input = count(row.volume.input);
+    let output = count(row.volume.output);
     [finding.into(), row.user.clone(), row.session_id.clone(), started, counted, input, output]
 }
 

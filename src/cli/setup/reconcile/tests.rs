@@ -127,7 +127,8 @@ fn a_detail_file_and_a_table_that_one_freeradius_wrote_agree() {
 #[test]
 fn rows_of_other_nases_are_left_out_unless_they_are_named() {
     let rows = format!("{HEADER}\na,a,192.0.2.1,{ZERO},{ZERO},1,1\nb,b,192.0.2.9,{ZERO},{ZERO},1,1\n");
-    let (ours, billing) = (read(detail(&finished("a", "a", 1, 1))).unwrap(), read(rows).unwrap());
+    let ours = read(detail(&finished("a", "a", 1, 1))).unwrap();
+    let billing = read(rows).unwrap();
     let plain = compare(&ours, &billing, &between(0, 200));
     assert_eq!((found(&plain), plain.counts.rows_of_other_nas), (vec![], 1));
     let named = Terms { nas: vec!["192.0.2.9".parse().unwrap()], ..between(0, 200) };

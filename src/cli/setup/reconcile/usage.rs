@@ -35,7 +35,8 @@ impl Usage {
 
     /// Nothing after the session's last reading counts.
     pub fn between(session: &Session, from: Stamp, to: Stamp) -> Self {
-        let (before, after) = (Self::until(session, from), Self::until(session, to.max(from)));
+        let before = Self::until(session, from);
+        let after = Self::until(session, to.max(from));
         let growth = |before: Bounds, after: Bounds| Bounds {
             least: after.least.saturating_sub(before.most),
             most: after.most.saturating_sub(before.least),

@@ -46,7 +46,9 @@ impl Exporter {
             (Protocol::Sflow5, _) => {
                 let mut findings = Findings::default();
                 let result = sflow::read(body, &self.settings, &mut findings, sink);
-                sflow::review(&self.settings).into_iter().for_each(|warning| self.warnings.raise(warning, self.now));
+                if let Some(warning) = sflow::review(&self.settings) {
+                    self.warnings.raise(warning, self.now);
+                }
                 self.note_flows(header.stream, None, findings, outcome);
                 result
             }
@@ -173,7 +175,9 @@ impl Exporter {
                     rates: &self.rates,
                     settings: &self.settings,
                 };
-                plan.warnings.iter().for_each(|&warning| self.warnings.raise(warning, self.now));
+                for &warning in &plan.warnings {
+                    self.warnings.raise(warning, self.now);
+                }
                 plan.read(&entry.layout, set.bytes, context, &mut findings, sink)
             }
             Plan::Options(plan) => {
@@ -200,7 +204,10 @@ impl Exporter {
         entry.rate = findings.rate.or(entry.rate);
         tally.records = tally.records.saturating_add(records);
         self.note_flows(set.from, set.template, findings, outcome);
-        set.template.filter(|_| cut_short).map_or(Ok(()), |id| Err(Malformed::ShortRecord(id)))
+        match set.template {
+            Some(id) if cut_short => Err(Malformed::ShortRecord(id)),
+            _ => Ok(()),
+        }
     }
 
     #[cold]
@@ -220,7 +227,8 @@ impl Exporter {
         if !std::mem::take(&mut self.may_release) {
             return;
         }
-        let (templates, port_varies) = (&self.templates, self.settings.port_varies);
+        let templates = &self.templates;
+        let port_varies = self.settings.port_varies;
         let mut released = self.held.release(|set| templates.contains(set.stream.merged(port_varies), set.template));
         if released.is_empty() {
             return;

@@ -18,19 +18,25 @@ impl<'a, S: Sink, A: Bits> Visit<'a> for Plain<'_, Reading<'_, 'a, S>, A> {
     }
 
     fn visit_sheaf(&mut self, records: impl RecordChunk<Item: Record<'a>>) {
-        let (plan, reading) = (self.0.plan, &mut *self.0);
+        let plan = self.0.plan;
+        let reading = &mut *self.0;
         let mut room = [PlainFlow::<A>::default(); CHUNK_RECORDS];
         let flows = &mut room[..records.len()];
         plan.read_traffic(records.clone(), flows);
         reading.findings = plan.read_ages(records.clone(), flows, reading.context.clock, reading.findings);
         if plan.direction.is_present() {
-            records.clone().for_each(|record| _ = reading.read_direction(&record));
+            for record in records.clone() {
+                let _ = reading.read_direction(&record);
+            }
         }
 
-        let (remotes, sampling_rate) = (records.clone().map(|record| Unread(plan, record)), reading.flow.sampling_rate);
+        let remotes = records.clone().map(|record| Unread(plan, record));
+        let sampling_rate = reading.flow.sampling_rate;
         let declined = reading.sink.take_plain(PlainFlows { flows, remotes, sampling_rate });
         if declined != [false; CHUNK_RECORDS] {
-            records.zip(declined).filter(|(_, declined)| *declined).for_each(|(record, _)| self.visit(&record));
+            for (record, _) in records.zip(declined).filter(|(_, declined)| *declined) {
+                self.visit(&record);
+            }
         }
     }
 }
@@ -40,7 +46,8 @@ impl FlowPlan {
     #[inline(never)]
     fn read_traffic<'a>(&self, records: impl RecordChunk<Item: Record<'a>>, flows: &mut [PlainFlow<impl Bits>]) {
         for (flow, record) in flows.iter_mut().zip(records) {
-            (flow.addresses, flow.counters) = (self.addresses.read_plain(&record), self.counters.forward(&record));
+            flow.addresses = self.addresses.read_plain(&record);
+            flow.counters = self.counters.forward(&record);
         }
     }
 

@@ -72,7 +72,8 @@ impl Layout {
             field.as_ref().map(position).transpose()
         };
         let lacks = |key: &str| format!("state {key} under [{name}.usage], in a file that rdr.dictionaries lists");
-        let (subscriber, address) = (find(&usage.subscriber)?, find(&usage.address)?);
+        let subscriber = find(&usage.subscriber)?;
+        let address = find(&usage.address)?;
         subscriber.or(address).ok_or_else(|| lacks("the subscriber or address field"))?;
         Ok(Meaning {
             tag: self.tag,

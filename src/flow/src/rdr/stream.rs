@@ -70,7 +70,8 @@ fn record(body: &[u8]) -> Result<Record, Broken> {
 }
 
 fn field(rest: &mut &[u8]) -> Option<Value> {
-    let (kind, size) = (rest.try_get_u8().ok()?, rest.try_get_u32().ok()?);
+    let kind = rest.try_get_u8().ok()?;
+    let size = rest.try_get_u32().ok()?;
     Some(match (kind, rest.split_off(..size as usize)?) {
         (11, &[byte]) => Value::Integer(byte.cast_signed().into()),
         (12, &[a, b]) => Value::Integer(i16::from_be_bytes([a, b]).into()),

@@ -14,7 +14,8 @@ fn encode(tag: u32, fields: &[(u8, &[u8])]) -> Vec<u8> {
 }
 
 fn read(pieces: &[&[u8]]) -> (Vec<Record>, Option<Broken>) {
-    let (mut stream, mut records) = (Stream::default(), Vec::new());
+    let mut stream = Stream::default();
+    let mut records = Vec::new();
     for piece in pieces {
         stream.handle_bytes(piece);
         while let Some(polled) = stream.poll_record().transpose() {

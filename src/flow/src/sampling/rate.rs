@@ -38,7 +38,9 @@ impl SamplingRate {
 
     /// The simplest fraction that is close to `factor`, by continued fractions.
     pub fn from_factor(factor: f64) -> Self {
-        let (mut before, mut last, mut rest) = ((0.0, 1.0), (1.0, 0.0), factor);
+        let mut before = (0.0, 1.0);
+        let mut last = (1.0, 0.0);
+        let mut rest = factor;
         while rest.is_finite() && rest >= 1.0 {
             let convergent = |term: f64| (term * last.0 + before.0, term * last.1 + before.1);
             let (population, size): (f64, f64) = convergent(rest.round());
@@ -51,7 +53,10 @@ impl SamplingRate {
                     size: NonZeroU32::new(size as u32).unwrap_or(NonZeroU32::MIN),
                 };
             }
-            (before, last, rest) = (last, convergent(rest.floor()), rest.fract().recip());
+            let next = convergent(rest.floor());
+            before = last;
+            last = next;
+            rest = rest.fract().recip();
         }
         Self::one_in(factor.round() as u32)
     }

@@ -103,7 +103,9 @@ proptest! {
         let mut collector = demanding();
         for (changes, cut) in damage {
             for mut datagram in valid_datagrams() {
-                changes.iter().for_each(|(place, byte)| *place.get_mut(&mut datagram) = *byte);
+for (place, byte) in &changes {
+*place.get_mut(&mut datagram) = *byte;
+}
                 datagram.truncate(cut.map_or(usize::MAX, |cut| cut.index(datagram.len())));
                 check(&mut collector, &datagram)?;
             }

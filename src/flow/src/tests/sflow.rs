@@ -115,7 +115,8 @@ fn a_sample_cut_short_ends_the_datagram() {
 
 #[test]
 fn filters_and_rating_groups_work_on_samples() {
-    let (egress, dropped) = (Sample { data_source: 2, ..plain() }, Sample { output: 1 << 30 | 258, ..plain() });
+    let egress = Sample { data_source: 2, ..plain() };
+    let dropped = Sample { output: 1 << 30 | 258, ..plain() };
     let datagram = sflow(0, &[plain().build(), egress.build(), dropped.build()]);
     for (filter, filtered) in [
         ("direction = 'ingress'", [false, true, false]),

@@ -17,7 +17,8 @@ fn by_uptime(header: u32, start: u32, end: u32) -> Option<Age> {
 
 #[test]
 fn every_usual_field_gives_the_same_age() {
-    let (start, end) = (NOW - 5000, NOW - 2000);
+    let start = NOW - 5000;
+    let end = NOW - 2000;
     for fields in [
         vec![number(150, 4, start / 1000), number(151, 4, end / 1000)],
         vec![number(152, 8, start), number(153, 8, end)],
