@@ -140,7 +140,7 @@ pub fn settings(input: &[u8]) {
         str::from_utf8(input).ok().filter(names_no_file).and_then(|text| Config::parse(Path::new("f.toml"), text).ok())
     {
         config.summary();
-        config.succeed(&CONFIG);
+        config.prepare_reload(&CONFIG);
         engine::meter::RuleSet::new(&config.engine.rating_groups.rules);
     }
 }
@@ -151,11 +151,12 @@ pub fn reports(input: &[u8]) {
     let mut dictionary = rdr::Dictionary::shipped();
     let text = String::from_utf8_lossy(input);
     let _ = dictionary.load(&text);
-    let meanings: Vec<rdr::Meaning> = dictionary.layouts().filter_map(|layout| layout.meaning().ok()).collect();
+    let all_usage_fields: Vec<rdr::UsageFields> =
+        dictionary.layouts().filter_map(|layout| layout.usage_fields().ok()).collect();
     stream.handle_bytes(input);
     while let Ok(Some(record)) = stream.poll_record() {
-        for meaning in &meanings {
-            let _ = meaning.read(&record.values);
+        for usage_fields in &all_usage_fields {
+            let _ = usage_fields.read(&record.values);
         }
     }
     let _ = When::parse(&text, Stamp(1_800_000_000), &CONFIG.reports.stages.calendar);
@@ -175,9 +176,9 @@ pub fn switching(input: &[u8]) {
     let mut ledger = reconcile::Ledger::new(Stamp(0));
     let _ = reconcile::read_text(input, None, &TimeZone::UTC, &mut ledger);
     let sessions = ledger.into_sessions();
-    let terms = reconcile::Terms { to: Stamp(u32::MAX), ..Default::default() };
+    let criteria = reconcile::Criteria { to: Stamp(u32::MAX), ..Default::default() };
     let (ours, billing) = sessions.split_at(sessions.len() / 2);
-    assert!(reconcile::compare(ours, billing, &terms).counts.sessions <= ours.len());
+    assert!(reconcile::compare(ours, billing, &criteria).counts.sessions <= ours.len());
 }
 
 /// Each message is a byte of choices, two of length, and that many more.

@@ -1,4 +1,4 @@
-//! An error as the API gives it: a status, and `{"error": "cause and mend"}`.
+//! An error as the API gives it: a status, and `{"error": "the cause, and what to do"}`.
 
 use axum::Json;
 use axum::extract::rejection::{PathRejection, QueryRejection};

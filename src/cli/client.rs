@@ -20,8 +20,8 @@ use crate::config::find_reports;
 use crate::net::with_short_path;
 
 /// How long the gateway may say nothing. A reload answers only when a list of millions is applied.
-const PATIENCE: Duration = Duration::from_secs(30);
-const RELOAD_PATIENCE: Duration = Duration::from_secs(900);
+const TIMEOUT: Duration = Duration::from_secs(30);
+const RELOAD_TIMEOUT: Duration = Duration::from_secs(900);
 pub const TABLE_ROWS: usize = 1000;
 
 pub struct Client {
@@ -38,7 +38,7 @@ impl Client {
         Ok(Self { socket, settings: settings.map(PathBuf::from), runtime: runtime()? })
     }
 
-    pub fn twin(&self) -> Result<Self, Error> {
+    pub fn try_clone(&self) -> Result<Self, Error> {
         Self::new(self.socket.clone(), self.settings())
     }
 
@@ -105,7 +105,7 @@ impl Client {
         body: Vec<u8>,
         mut each: impl FnMut(&[u8]) -> Result<(), Error>,
     ) -> Result<(), Error> {
-        let patience = if path.starts_with("/v1/reload") { RELOAD_PATIENCE } else { PATIENCE };
+        let timeout = if path.starts_with("/v1/reload") { RELOAD_TIMEOUT } else { TIMEOUT };
         let request = Request::builder()
             .method(method)
             .uri(path)
@@ -119,17 +119,17 @@ impl Client {
         let lost = |cause: &dyn std::fmt::Display| {
             Error::failed(format!("the gateway at {} did not answer: {cause}", self.socket.display()))
         };
-        let silent = |_| lost(&format_args!("it has been silent for {} s", patience.as_secs()));
+        let silent = |_| lost(&format_args!("it has been silent for {} s", timeout.as_secs()));
 
         self.runtime.block_on(async {
             let stream = tokio::net::UnixStream::from_std(stream).map_err(|error| lost(&error))?;
             let (mut sender, connection) =
                 hyper::client::conn::http1::handshake(TokioIo::new(stream)).await.map_err(|error| lost(&error))?;
             let connection = tokio::spawn(connection);
-            let response = tokio::time::timeout(patience, sender.send_request(request)).await.map_err(silent)?;
+            let response = tokio::time::timeout(timeout, sender.send_request(request)).await.map_err(silent)?;
             let (head, mut body) = response.map_err(|error| lost(&error))?.into_parts();
             let mut refusal = Vec::new();
-            while let Some(frame) = tokio::time::timeout(patience, body.frame()).await.map_err(silent)? {
+            while let Some(frame) = tokio::time::timeout(timeout, body.frame()).await.map_err(silent)? {
                 let chunk = frame.map_err(|error| lost(&error))?.into_data().unwrap_or_default();
                 if head.status.is_success() { each(&chunk)? } else { refusal.extend(chunk) }
             }

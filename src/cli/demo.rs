@@ -20,7 +20,7 @@ use super::output::{Output, count, plural, say, size};
 use crate::api::Control;
 use crate::config::{Config, LogFormat, LogLevel, parse_duration, show_duration};
 use crate::daemon::{Daemon, log};
-use crate::lab::{Export, Format, Generated, Row, TestBilling, TrafficSource, history, socket_to};
+use crate::lab::{BillingRow, Export, Format, Generated, TestBilling, TrafficSource, history, socket_to};
 use crate::net::{unix_millis, unix_stamp};
 
 const NETWORK: &str = "100.64.0.0/24";
@@ -28,8 +28,8 @@ const SUBSCRIBERS: u32 = 5;
 const SECRET: &str = "demo";
 const NOTICE: &str =
     "This is the demo. Its week of history is generated, and so is the traffic of its present sessions.";
-const BEAT: Duration = Duration::from_millis(100);
-const BEATS_PER_REPORT: u32 = 20;
+const TICK: Duration = Duration::from_millis(100);
+const TICKS_PER_REPORT: u32 = 20;
 
 #[derive(Debug, clap::Args)]
 pub struct DemoOptions {
@@ -46,10 +46,10 @@ struct Comparison {
     open_sessions: usize,
 }
 
-struct Show<'a> {
+struct Demo<'a> {
     out: &'a mut Output,
     started: Instant,
-    packets: mpsc::Receiver<(Attributes, Row)>,
+    packets: mpsc::Receiver<(Attributes, BillingRow)>,
     dictionary: Dictionary,
     tally: BTreeMap<IpAddr, Comparison>,
 }
@@ -76,30 +76,30 @@ pub async fn run(options: &DemoOptions, out: &mut Output) -> Result<(), Error> {
     let _log = log::init(LogFormat::Text, LogLevel::Error, Some(LogLevel::Error));
     let config = Config::load(&path)?;
     std::fs::create_dir(&config.fixed.places.state_dir).map_err(failed)?;
-    history::invent(&config.reports, unix_stamp())?;
+    history::generate_week(&config.reports, unix_stamp())?;
     let mut daemon = Daemon::start(config, Some(NOTICE)).await?;
     let control = daemon.control().clone();
-    let mut show =
-        Show { out, started: Instant::now(), packets, dictionary: Dictionary::shipped(), tally: BTreeMap::new() };
-    let mut played = show.introduce(&control, server, &path, options.duration);
-    let play = async {
+    let mut demo =
+        Demo { out, started: Instant::now(), packets, dictionary: Dictionary::shipped(), tally: BTreeMap::new() };
+    let mut result_of_traffic = demo.print_introduction(&control, server, &path, options.duration);
+    let send_traffic = async {
         tokio::select! {
-            result = show.play(&control, options.duration), if played.is_ok() => played = result,
-            _ = interrupt.recv(), if played.is_ok() => {}
-            _ = terminate.recv(), if played.is_ok() => {}
+            result = demo.send_traffic(&control, options.duration), if result_of_traffic.is_ok() => result_of_traffic = result,
+            _ = interrupt.recv(), if result_of_traffic.is_ok() => {}
+            _ = terminate.recv(), if result_of_traffic.is_ok() => {}
             else => {}
         }
     };
-    let served = daemon.serve(async || std::future::pending().await, play).await;
+    let served = daemon.serve(async || std::future::pending().await, send_traffic).await;
     let stopped = daemon.shut_down(std::future::pending()).await;
     stop.store(true, Ordering::Relaxed);
     let billing = billing.join().map_err(|_| Error::failed("the test billing server failed"))?;
-    played.and(served.and(stopped).map_err(Error::from))?;
-    show.conclude(&billing)
+    result_of_traffic.and(served.and(stopped).map_err(Error::from))?;
+    demo.print_comparison(&billing)
 }
 
-impl Show<'_> {
-    fn introduce(
+impl Demo<'_> {
+    fn print_introduction(
         &mut self,
         control: &Control,
         server: SocketAddr,
@@ -127,7 +127,7 @@ impl Show<'_> {
     }
 
     /// All but the last subscriber are started by name. The last gets its session from its first flow.
-    async fn play(&mut self, control: &Control, duration: Duration) -> Result<(), Error> {
+    async fn send_traffic(&mut self, control: &Control, duration: Duration) -> Result<(), Error> {
         let mut source = TrafficSource::new(NETWORK.parse().map_err(Error::failed)?, SUBSCRIBERS, 1024, unix_millis())
             .map_err(Error::Failed)?;
         for number in 0..SUBSCRIBERS - 1 {
@@ -139,9 +139,9 @@ impl Show<'_> {
         let socket = socket_to(collector(control)?).map_err(Error::failed)?;
         let mut export = Export::new(Format::Ipfix, false, unix_millis()).map_err(Error::Failed)?;
         let mut datagram = Vec::new();
-        let beats = (duration.div_duration_f64(BEAT) as u32).max(1);
-        let mut clock = tokio::time::interval(BEAT);
-        for beat in 1..=beats {
+        let ticks = (duration.div_duration_f64(TICK) as u32).max(1);
+        let mut clock = tokio::time::interval(TICK);
+        for tick in 1..=ticks {
             clock.tick().await;
             let flows: Vec<Generated> = (0..export.records_per_datagram()).map(|_| source.flow()).collect();
             export.write(&flows, unix_millis(), &mut datagram);
@@ -150,13 +150,13 @@ impl Show<'_> {
                 self.tally.entry(flow.address).or_default().generated[usize::from(!flow.is_upload)] +=
                     u64::from(flow.octets);
             }
-            if beat == beats / 2 {
+            if tick == ticks / 2 {
                 let key = Key::Address(source.address(1).into());
                 // Whoever has attached the shell may have stopped it already.
                 let _ = control.change(|reply| Command::ActOnSessions { key, action: Action::Restart, reply }).await;
             }
             self.show_packets()?;
-            if beat % BEATS_PER_REPORT == 0 {
+            if tick % TICKS_PER_REPORT == 0 {
                 let status = control.query(Query::Status).await.map_err(Error::failed)?;
                 let [seen, acknowledged, pending] =
                     [status.books.seen, status.books.acknowledged, status.books.pending].map(size);
@@ -200,7 +200,7 @@ impl Show<'_> {
         self.out.flush()
     }
 
-    fn conclude(&mut self, billing: &TestBilling) -> Result<(), Error> {
+    fn print_comparison(&mut self, billing: &TestBilling) -> Result<(), Error> {
         self.show_packets()?;
         for (address, row) in billing.rows.values().filter_map(|row| Some((row.address?, row))) {
             let comparison = self.tally.entry(address.into()).or_default();

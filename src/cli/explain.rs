@@ -24,19 +24,19 @@ pub fn run(client: &Client, key: &str, out: &mut Output) -> Result<(), Error> {
             say!(out, "{} holds no address, and has held none in the last hour.\n", escaped(key));
         }
         for address in &story.addresses {
-            tell_address(address, &story, out)?;
+            print_address(address, &story, out)?;
             say!(out);
         }
         for binding in &story.bindings {
-            tell_binding(binding, story.has_billing, out)?;
+            print_binding(binding, story.has_billing, out)?;
             say!(out);
         }
-        story.outbox.iter().try_for_each(|record| tell_record(record, out))?;
-        tell_past(client, key, out)
+        story.outbox.iter().try_for_each(|record| print_record(record, out))?;
+        print_past(client, key, out)
     })
 }
 
-fn tell_address(story: &AddressStory, whole: &Explanation, out: &mut Output) -> Result<(), Error> {
+fn print_address(story: &AddressStory, whole: &Explanation, out: &mut Output) -> Result<(), Error> {
     let address = &story.address;
     if !story.in_networks {
         say!(
@@ -101,13 +101,13 @@ fn tell_address(story: &AddressStory, whole: &Explanation, out: &mut Output) -> 
             plural(octets.0, "octet"),
             size(*octets),
             word(reason),
-            why(*reason)
+            unbilled_cause(*reason)
         );
     }
     Ok(())
 }
 
-fn tell_binding(story: &BindingStory, has_billing: bool, out: &mut Output) -> Result<(), Error> {
+fn print_binding(story: &BindingStory, has_billing: bool, out: &mut Output) -> Result<(), Error> {
     let session = &story.session;
     let maker = match session.origin {
         Origin::Nas => format!("the NAS {} announced it", session.source.as_deref().unwrap_or_default()),
@@ -165,7 +165,7 @@ fn tell_binding(story: &BindingStory, has_billing: bool, out: &mut Output) -> Re
     Ok(())
 }
 
-fn tell_record(record: &RecordView, out: &mut Output) -> Result<(), Error> {
+fn print_record(record: &RecordView, out: &mut Output) -> Result<(), Error> {
     let state = match record.state {
         RecordState::Waiting | RecordState::Sent => "waits for billing's answer",
         RecordState::Held => "is held for late flows",
@@ -183,7 +183,7 @@ fn tell_record(record: &RecordView, out: &mut Output) -> Result<(), Error> {
 }
 
 /// From the report database, if there is one and it can be read.
-fn tell_past(client: &Client, key: &str, out: &mut Output) -> Result<(), Error> {
+fn print_past(client: &Client, key: &str, out: &mut Output) -> Result<(), Error> {
     let Ok(Reports { reader, .. }) = Reports::open(client, false) else { return Ok(()) };
     let (users, address) = match key.parse() {
         Ok(Key::User(user)) => (vec![user.text()], None),
@@ -213,7 +213,7 @@ fn tell_past(client: &Client, key: &str, out: &mut Output) -> Result<(), Error> 
     Ok(())
 }
 
-fn why(reason: Unbilled) -> &'static str {
+fn unbilled_cause(reason: Unbilled) -> &'static str {
     match reason {
         Unbilled::NoSession => "nobody held the address then",
         Unbilled::Late => "they came after their holder's Stop had gone; see accounting.late_flow_wait",

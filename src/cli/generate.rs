@@ -11,7 +11,7 @@ use types::parse_prefix;
 use super::Error;
 use super::output::{Output, count, plural, say, size};
 use crate::config::parse_duration;
-use crate::lab::{Export, Format, Metronome, TrafficSource, socket_to};
+use crate::lab::{Export, Format, Pacer, TrafficSource, socket_to};
 use crate::net::unix_millis;
 
 #[derive(Debug, clap::Args)]
@@ -75,7 +75,7 @@ pub fn run(options: &GenerateOptions, out: &mut Output) -> Result<(), Error> {
         (0..options.exporters).map(exporter).collect::<Result<Vec<(Vec<UdpSocket>, Export)>, Error>>()?;
 
     let total = (options.rate as f64 * options.duration.as_secs_f64()) as u64;
-    let mut metronome = Metronome::new(options.rate);
+    let mut pacer = Pacer::new(options.rate);
     let mut sent = Sent::default();
     let mut flows = Vec::new();
     let mut datagram = Vec::new();
@@ -84,7 +84,7 @@ pub fn run(options: &GenerateOptions, out: &mut Output) -> Result<(), Error> {
         let count = (total - sent.records).min(export.records_per_datagram() as u64);
         flows.clear();
         flows.extend((0..count).map(|_| source.flow()));
-        metronome.wait(count);
+        pacer.wait(count);
         export.write(&flows, unix_millis(), &mut datagram);
         // One node of a group may be down.
         let results = sockets.iter().map(|socket| socket.send(&datagram));
@@ -93,7 +93,7 @@ pub fn run(options: &GenerateOptions, out: &mut Output) -> Result<(), Error> {
         sent.records += count;
         sent.octets += flows.iter().map(|flow| u64::from(flow.octets)).sum::<u64>();
     }
-    sent.seconds = metronome.elapsed().as_secs_f64();
+    sent.seconds = pacer.elapsed().as_secs_f64();
     if out.is_json() {
         return out.json(&sent);
     }

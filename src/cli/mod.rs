@@ -39,7 +39,7 @@ pub use error::Error;
 use output::Output;
 use runtime::runtime;
 
-use crate::config::{Config, DEFAULT_PATH, Places};
+use crate::config::{Config, DEFAULT_PATH, StatePaths};
 
 /// Runs the `flowtally` command with the process's arguments.
 pub fn main() -> ExitCode {
@@ -63,7 +63,7 @@ fn dispatch(arguments: Arguments) -> Result<(), Error> {
     let out = &mut Output::new(json);
     let path = config.as_deref().unwrap_or(Path::new(DEFAULT_PATH));
     let settings = (config.is_some() || path.exists()).then_some(path);
-    let places = || settings.map_or_else(|| Ok(Places::default()), Places::find);
+    let places = || settings.map_or_else(|| Ok(StatePaths::default()), StatePaths::find);
     let client =
         || Client::new(socket.clone().map_or_else(|| places().map(|places| places.control_socket), Ok)?, settings);
     let result = match command {

@@ -12,7 +12,7 @@ use super::arguments::ReplayOptions;
 use super::capture::Capture;
 use super::output::{Output, note, plural};
 use crate::config::{Config, DEFAULT_PATH};
-use crate::lab::{Metronome, socket_to};
+use crate::lab::{Pacer, socket_to};
 
 const MAX_EXPORTERS: usize = 512;
 
@@ -28,7 +28,7 @@ pub fn run(options: &ReplayOptions, config: Option<&Path>, out: &mut Output) -> 
     );
 
     let mut sockets = HashMap::<SocketAddr, UdpSocket>::new();
-    let mut metronome = Metronome::new(options.rate.into());
+    let mut pacer = Pacer::new(options.rate.into());
     let mut sent = 0_u64;
     while let Some(message) = capture.next_message().map_err(unreadable)? {
         progress.set_position(capture.position());
@@ -51,7 +51,7 @@ pub fn run(options: &ReplayOptions, config: Option<&Path>, out: &mut Output) -> 
             }
             Entry::Vacant(new) => new.insert(socket_to(to).map_err(failed)?),
         };
-        metronome.wait(1);
+        pacer.wait(1);
         socket.send(&message.payload).map_err(failed)?;
         sent += 1;
     }

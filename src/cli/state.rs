@@ -8,7 +8,7 @@ use storage::store::{Place, StateDirectory, migrate};
 use super::arguments::{Backend, StateCommand};
 use super::output::{Output, plural, say, time};
 use super::{Error, status};
-use crate::config::{Config, DEFAULT_PATH, Places, find_state};
+use crate::config::{Config, DEFAULT_PATH, StatePaths, find_state};
 
 pub fn run(command: StateCommand, settings: Option<&Path>, out: &mut Output) -> Result<(), Error> {
     let now = jiff::Timestamp::now().as_second();
@@ -21,7 +21,7 @@ pub fn run(command: StateCommand, settings: Option<&Path>, out: &mut Output) -> 
             show(&find_state(settings)?.back_up(&file)?, &format!("Wrote and verified {}", file.display()), out)
         }
         StateCommand::Restore { file, latest } => {
-            let directory = settings.map_or_else(|| Ok(Places::default()), Places::find)?.state_dir;
+            let directory = settings.map_or_else(|| Ok(StatePaths::default()), StatePaths::find)?.state_dir;
             let aside = StateDirectory::restore(&directory, &file, latest, now)?;
             let kept =
                 aside.map(|aside| format!(" (the old state is kept in {})", aside.display())).unwrap_or_default();

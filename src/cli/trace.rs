@@ -6,9 +6,9 @@ use types::escaped;
 use super::Error;
 use super::client::{Client, segment};
 use super::output::{Output, count, note, plural, say, word};
-use crate::net::{Seen, Sighting};
+use crate::net::{TraceDetail, TraceEvent};
 
-/// Ends after `limit` sightings, if there is one.
+/// Ends after `limit` events, if there is one.
 pub fn run(client: &Client, key: &str, limit: Option<u64>, out: &mut Output) -> Result<(), Error> {
     let mut text = Vec::new();
     let mut shown = 0;
@@ -37,13 +37,23 @@ pub fn run(client: &Client, key: &str, limit: Option<u64>, out: &mut Output) -> 
     if matches!(followed, Err(Error::ClosedPipe)) { out.flush() } else { followed }
 }
 
-fn show(Sighting { time, missed, seen }: Sighting, out: &mut Output) -> Result<(), Error> {
+fn show(TraceEvent { time, missed, detail }: TraceEvent, out: &mut Output) -> Result<(), Error> {
     if missed > 0 {
         say!(out, "({} left out, because this output is too slow)", plural(missed, "line"));
     }
     let time = time.to_zoned_datetime(TimeZone::system()).strftime("%H:%M:%S%.3f");
-    match seen {
-        Seen::Flow { source, src, dst, protocol, upload, download, is_running_total, rating_group, set_aside } => {
+    match detail {
+        TraceDetail::Flow {
+            source,
+            src,
+            dst,
+            protocol,
+            upload,
+            download,
+            is_running_total,
+            rating_group,
+            set_aside,
+        } => {
             let remarks = [
                 is_running_total.then(|| "a running total".into()),
                 rating_group.map(|group| format!("group {group}")),
@@ -56,7 +66,7 @@ fn show(Sighting { time, missed, seen }: Sighting, out: &mut Output) -> Result<(
                 count(download)
             ))
         }
-        Seen::Packet { peer, is_sent, code, attributes, .. } => {
+        TraceDetail::Packet { peer, is_sent, code, attributes, .. } => {
             say!(out, "{time}  {code} {} {peer}", if is_sent { "to" } else { "from" });
             attributes.iter().try_for_each(|attribute| {
                 out.line(format_args!("    {} = {}", attribute.name, escaped(&attribute.value)))

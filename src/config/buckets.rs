@@ -7,8 +7,8 @@ use flow::MAX_WANTED;
 use flow::rdr::{FieldType, is_plain_name, parse_field};
 use radius::Dictionary;
 
-use super::assemble::Assembler;
-use super::values::Word;
+use super::assembler::Assembler;
+use super::values::TextOrNumber;
 use super::{ConfigError, file};
 
 const MAX_AGGREGATIONS: usize = 64;
@@ -162,10 +162,10 @@ impl Assembler<'_> {
     fn classes(
         &self,
         path: &str,
-        classes: Option<&BTreeMap<String, Vec<Word>>>,
+        classes: Option<&BTreeMap<String, Vec<TextOrNumber>>>,
     ) -> Result<BTreeMap<String, String>, ConfigError> {
         let mut class_of = BTreeMap::new();
-        for (class, Word(value)) in
+        for (class, TextOrNumber(value)) in
             classes.into_iter().flatten().flat_map(|(class, values)| values.iter().map(move |value| (class, value)))
         {
             let is_new = class_of.insert(value.clone(), class.clone()).is_none();

@@ -7,7 +7,7 @@ use types::escaped;
 
 use super::Config;
 
-/// The settings behind [`Fixed`](super::Fixed), and the size of a meter.
+/// The settings behind [`StartupSettings`](super::StartupSettings), and the size of a meter.
 const NEED_RESTART: [&str; 17] = [
     "billing.shadow",
     "gateway.state_dir",
@@ -40,7 +40,7 @@ pub struct Changes {
 
 impl Config {
     /// Takes from `running` what only a restart can change, and says what differs.
-    pub fn succeed(&mut self, running: &Self) -> Changes {
+    pub fn prepare_reload(&mut self, running: &Self) -> Changes {
         let mut changes = Changes::default();
         let mut paths: Vec<String> = running.values.keys().chain(self.values.keys()).cloned().collect();
         paths.sort();

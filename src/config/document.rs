@@ -26,8 +26,8 @@ pub struct Document<'a> {
 
 pub fn read(path: &Path) -> Result<String, ConfigError> {
     text::read(path, None, MAX_BYTES).map_err(|error| {
-        let mend = if path.exists() { "" } else { "; name the settings file with -c FILE" };
-        ConfigError(format!("the settings file {} {error}{mend}", path.display()))
+        let hint = if path.exists() { "" } else { "; name the settings file with -c FILE" };
+        ConfigError(format!("the settings file {} {error}{hint}", path.display()))
     })
 }
 
@@ -35,12 +35,12 @@ impl<'a> Document<'a> {
     pub fn parse(path: &'a Path, text: &'a str) -> Result<Self, ConfigError> {
         match DeTable::parse(text) {
             Ok(root) => Ok(Self { path, text, root }),
-            Err(error) => Err(Self::salvage(path, text).0.syntax_error(&error)),
+            Err(error) => Err(Self::parse_partly(path, text).0.syntax_error(&error)),
         }
     }
 
     /// As much as can be read, and the first fault.
-    pub fn salvage(path: &'a Path, text: &'a str) -> (Self, Option<ConfigError>) {
+    pub fn parse_partly(path: &'a Path, text: &'a str) -> (Self, Option<ConfigError>) {
         let (root, errors) = DeTable::parse_recoverable(text);
         let document = Self { path, text, root };
         let fault = errors.first().map(|error| document.syntax_error(error));
@@ -142,7 +142,7 @@ impl<'a> Document<'a> {
     fn syntax_error(&self, error: &toml::de::Error) -> ConfigError {
         let offset = error.span().map(|span| span.start);
         let line = offset.and_then(|offset| self.text.lines().nth(self.position(offset).0 - 1)).unwrap_or_default();
-        let mend = match () {
+        let hint = match () {
             () if line.contains(['“', '”', '‘', '’', '«', '»']) => {
                 "; the line has typographic quotes, so retype them as \""
             }
@@ -155,7 +155,7 @@ impl<'a> Document<'a> {
             }
             () => "",
         };
-        self.error_at(offset, format_args!("{}{mend}", error.message()))
+        self.error_at(offset, format_args!("{}{hint}", error.message()))
     }
 
     fn error_at(&self, offset: Option<usize>, message: fmt::Arguments<'_>) -> ConfigError {

@@ -13,7 +13,8 @@ use jiff::civil::time;
 use serde::Deserialize;
 
 use super::values::{
-    Cycle, Endpoint, Hidden, Hours, Numbers, ObjectId, Prefix, Protocols, Rate, Size, Span, Within, Word,
+    Bounded, Cycle, DurationText, Endpoint, Hours, Numbers, ObjectId, Prefix, Protocols, Rate, SecretText, Size,
+    TextOrNumber,
 };
 
 /// Net-SNMP's branch for local use, since flowtally has no enterprise number.
@@ -36,8 +37,8 @@ macro_rules! table {
     };
 }
 
-const fn seconds(seconds: u64) -> Span {
-    Span(Duration::from_secs(seconds))
+const fn seconds(seconds: u64) -> DurationText {
+    DurationText(Duration::from_secs(seconds))
 }
 
 table!(File {
@@ -71,7 +72,7 @@ table!(Gateway {
     nas_id: String = "flowtally".into(),
     state_dir: Option<PathBuf> = None,
     control_socket: Option<PathBuf> = None,
-    shutdown_wait: Span = seconds(5),
+    shutdown_wait: DurationText = seconds(5),
 });
 
 table!(Log { level: LogLevel = LogLevel::Info, format: LogFormat = LogFormat::Text });
@@ -94,19 +95,19 @@ pub enum LogFormat {
 }
 
 table!(Store {
-    commit_interval: Span = seconds(1),
-    url: Option<Hidden> = None,
+    commit_interval: DurationText = seconds(1),
+    url: Option<SecretText> = None,
     url_file: Option<PathBuf> = None,
     group: String = "default".into(),
     node: Option<String> = None,
-    lease: Span = seconds(5),
+    lease: DurationText = seconds(5),
     standby_buffer: Size = Size(256 << 20),
 });
 
 table!(Flows {
     listen: Vec<Endpoint> = vec![Endpoint((Ipv4Addr::LOCALHOST, 2055).into())],
     listen_tcp: Vec<Endpoint> = Vec::new(),
-    threads: Within<1, 256> = Within(1),
+    threads: Bounded<1, 256> = Bounded(1),
     receive_buffer: Size = Size(8 << 20),
 });
 
@@ -115,51 +116,51 @@ table!(Source {
     address: Option<Prefix> = None,
     nas_ip: Option<Ipv4Addr> = None,
     nas_id: Option<String> = None,
-    secret: Option<Hidden> = None,
+    secret: Option<SecretText> = None,
     secret_file: Option<PathBuf> = None,
     usage: UsageFrom = UsageFrom::Flows,
     rdr_usage: Option<String> = None,
     bill: bool = true,
     networks: Option<Vec<Prefix>> = None,
     max_flow_rate: Rate = Rate(1_000_000_000_000),
-    overhead: Within<-128, 128> = Within(0),
+    overhead: Bounded<-128, 128> = Bounded(0),
     profile: Option<Profile> = None,
     sampling: Option<Sampling> = None,
     port_varies: Option<bool> = None,
     firewall_events: Option<FirewallEvents> = None,
     traffic: bool = true,
-    snmp_community: Option<Hidden> = None,
+    snmp_community: Option<SecretText> = None,
     snmp_community_file: Option<PathBuf> = None,
-    snmp_port: Within<1, 65_535> = Within(161),
+    snmp_port: Bounded<1, 65_535> = Bounded(161),
     filter: Filter = Filter::default(),
     fields: FieldMap = FieldMap::default(),
 });
 
 table!(Subscribers {
     networks: Vec<Prefix> = Vec::new(),
-    ipv6_prefix_length: Within<16, 128> = Within(64),
+    ipv6_prefix_length: Bounded<16, 128> = Bounded(64),
     on_first_flow: FirstFlow = FirstFlow::Ignore,
     list: Option<PathBuf> = None,
     list_encoding: Option<String> = None,
 });
 
 table!(Accounting {
-    interim_interval: Span = seconds(30 * 60),
-    idle_timeout: Span = seconds(30 * 60),
-    binding_timeout: Span = seconds(5 * 86_400),
-    source_silence: Span = seconds(5 * 60),
+    interim_interval: DurationText = seconds(30 * 60),
+    idle_timeout: DurationText = seconds(30 * 60),
+    binding_timeout: DurationText = seconds(5 * 86_400),
+    source_silence: DurationText = seconds(5 * 60),
     swap_dir: bool = false,
     on_off: bool = true,
     source_session_stop: bool = true,
-    late_flow_wait: Span = seconds(90),
+    late_flow_wait: DurationText = seconds(90),
     auth_sync: bool = false,
-    auth_sync_delay: Span = seconds(0),
+    auth_sync_delay: DurationText = seconds(0),
 });
 
 table!(Billing {
-    timeout: Span = seconds(2),
-    dead_after: Span = seconds(15),
-    revive_period: Span = seconds(120),
+    timeout: DurationText = seconds(2),
+    dead_after: DurationText = seconds(15),
+    revive_period: DurationText = seconds(120),
     dictionaries: Vec<PathBuf> = Vec::new(),
     source_address: Option<IpAddr> = None,
     shadow: Option<PathBuf> = None,
@@ -169,19 +170,19 @@ table!(Billing {
 table!(Server {
     address: Option<Endpoint> = None,
     auth_address: Option<Endpoint> = None,
-    secret: Option<Hidden> = None,
+    secret: Option<SecretText> = None,
     secret_file: Option<PathBuf> = None,
-    auth_secret: Option<Hidden> = None,
+    auth_secret: Option<SecretText> = None,
     auth_secret_file: Option<PathBuf> = None,
-    max_rate: Within<0, 10_000_000> = Within(2000),
-    window: Within<1, 8192> = Within(256),
-    max_attributes: Within<25, 4096> = Within(200),
+    max_rate: Bounded<0, 10_000_000> = Bounded(2000),
+    window: Bounded<1, 8192> = Bounded(256),
+    max_attributes: Bounded<25, 4096> = Bounded(200),
     require_message_authenticator: bool = true,
     status_server: bool = true,
     standard_only: bool = false,
     omit: Vec<String> = Vec::new(),
     rename: BTreeMap<String, String> = BTreeMap::new(),
-    add: BTreeMap<String, Word> = BTreeMap::new(),
+    add: BTreeMap<String, TextOrNumber> = BTreeMap::new(),
     tls: Option<Tls> = None,
 });
 
@@ -193,13 +194,13 @@ table!(Tls {
 });
 
 table!(Auth {
-    password: Option<Hidden> = None,
+    password: Option<SecretText> = None,
     password_file: Option<PathBuf> = None,
     default_service: Switch = Switch::On,
     on_no_answer: NoAnswer = NoAnswer::Retry,
-    lifetime: Span = seconds(3600),
-    remember_rejects: Span = seconds(300),
-    max_rate: Within<0, 10_000_000> = Within(200),
+    lifetime: DurationText = seconds(3600),
+    remember_rejects: DurationText = seconds(300),
+    max_rate: Bounded<0, 10_000_000> = Bounded(200),
 });
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
@@ -223,20 +224,20 @@ table!(Coa {
 
 table!(Client {
     address: Option<Prefix> = None,
-    secret: Option<Hidden> = None,
+    secret: Option<SecretText> = None,
     secret_file: Option<PathBuf> = None,
 });
 
 table!(RatingGroups {
-    count: Within<0, 65_535> = Within(0),
-    max_subs: Within<0, 100_000_000> = Within(0),
+    count: Bounded<0, 65_535> = Bounded(0),
+    max_subs: Bounded<0, 100_000_000> = Bounded(0),
     default: bool = false,
-    final_tries: Within<1, 100> = Within(1),
+    final_tries: Bounded<1, 100> = Bounded(1),
     rule: Vec<Rule> = Vec::new(),
 });
 
 table!(Rule {
-    group: Option<Within<0, 65_534>> = None,
+    group: Option<Bounded<0, 65_534>> = None,
     remote_networks: Option<Vec<Prefix>> = None,
     remote_ports: Option<Vec<Numbers>> = None,
     remote_as: Option<Vec<Numbers>> = None,
@@ -250,13 +251,13 @@ table!(Rule {
 });
 
 table!(Limits {
-    sessions: Within<1, 100_000_000> = Within(4_000_000),
-    meters: Within<1, 100_000_000> = Within(500_000),
-    exporters: Within<1, 16_384> = Within(1024),
-    baselines: Within<1, 100_000_000> = Within(1_000_000),
-    pending_authorizations: Within<1, 10_000_000> = Within(100_000),
-    backlog: Within<1, 10_000_000_000> = Within(50_000_000),
-    records_in_memory: Within<2, 10_000_000> = Within(8192),
+    sessions: Bounded<1, 100_000_000> = Bounded(4_000_000),
+    meters: Bounded<1, 100_000_000> = Bounded(500_000),
+    exporters: Bounded<1, 16_384> = Bounded(1024),
+    baselines: Bounded<1, 100_000_000> = Bounded(1_000_000),
+    pending_authorizations: Bounded<1, 10_000_000> = Bounded(100_000),
+    backlog: Bounded<1, 10_000_000_000> = Bounded(50_000_000),
+    records_in_memory: Bounded<2, 10_000_000> = Bounded(8192),
 });
 
 table!(Reports {
@@ -265,15 +266,15 @@ table!(Reports {
     usage_period: Cycle = Cycle(Period::Day),
     database: bool = true,
     database_path: Option<PathBuf> = None,
-    retention: Span = seconds(14 * 86_400),
-    table_retention: BTreeMap<String, Span> = BTreeMap::new(),
+    retention: DurationText = seconds(14 * 86_400),
+    table_retention: BTreeMap<String, DurationText> = BTreeMap::new(),
     skip: Vec<String> = Vec::new(),
     max_queue: Size = Size(4 << 30),
     top: Top = Top::default(),
 });
 
 table!(Top {
-    count: Within<0, 10_000> = Within(100),
+    count: Bounded<0, 10_000> = Bounded(100),
     by_package: bool = false,
     short: Cycle = Cycle(Period::PartOfDay(Duration::from_secs(3600))),
     long: Cycle = Cycle(Period::Day),
@@ -285,32 +286,32 @@ table!(Output {
     max_queue: Option<Size> = None,
     directory: Option<PathBuf> = None,
     columns: BTreeMap<String, Vec<String>> = BTreeMap::new(),
-    max_age: Option<Span> = None,
-    max_lines: Option<Within<1, 1_000_000_000>> = None,
+    max_age: Option<DurationText> = None,
+    max_lines: Option<Bounded<1, 1_000_000_000>> = None,
     gzip: Option<bool> = None,
-    retention: Option<Span> = None,
-    url: Option<Hidden> = None,
+    retention: Option<DurationText> = None,
+    url: Option<SecretText> = None,
     url_file: Option<PathBuf> = None,
     table_prefix: Option<String> = None,
 });
 
 table!(Route {
     records: Vec<String> = Vec::new(),
-    tags: Vec<Within<0, 0xffff_ffff>> = Vec::new(),
+    tags: Vec<Bounded<0, 0xffff_ffff>> = Vec::new(),
     to: Vec<String> = Vec::new(),
-    priority: Within<0, 9> = Within(5),
+    priority: Bounded<0, 9> = Bounded(5),
 });
 
 table!(Bucket {
     name: Option<String> = None,
     from: Option<String> = None,
     fields: BTreeMap<String, String> = BTreeMap::new(),
-    only: BTreeMap<String, Vec<Word>> = BTreeMap::new(),
+    only: BTreeMap<String, Vec<TextOrNumber>> = BTreeMap::new(),
     keys: Vec<String> = Vec::new(),
-    classes: BTreeMap<String, BTreeMap<String, Vec<Word>>> = BTreeMap::new(),
+    classes: BTreeMap<String, BTreeMap<String, Vec<TextOrNumber>>> = BTreeMap::new(),
     sums: Vec<String> = Vec::new(),
     watch: BTreeMap<String, OnChange> = BTreeMap::new(),
-    max_age: Span = seconds(3600),
+    max_age: DurationText = seconds(3600),
     max_volume: BTreeMap<String, Size> = BTreeMap::new(),
 });
 
@@ -319,10 +320,10 @@ table!(Rdr { listen: Vec<Endpoint> = Vec::new(), dictionaries: Vec<PathBuf> = Ve
 table!(Traffic {
     enabled: bool = false,
     by_package: bool = false,
-    default_route_as: Option<Within<1, 0xffff_ffff>> = None,
+    default_route_as: Option<Bounded<1, 0xffff_ffff>> = None,
     applications: Option<PathBuf> = None,
-    max_keys: Within<10, 100_000> = Within(1000),
-    anomaly_factor: Within<0, 1000> = Within(5),
+    max_keys: Bounded<10, 100_000> = Bounded(1000),
+    anomaly_factor: Bounded<0, 1000> = Bounded(5),
     anomaly_min_rate: Rate = Rate(10_000_000),
 });
 
@@ -349,15 +350,15 @@ table!(Application {
 table!(Http {
     listen: Option<Endpoint> = None,
     hosts: Vec<String> = Vec::new(),
-    read_token: Option<Hidden> = None,
+    read_token: Option<SecretText> = None,
     read_token_file: Option<PathBuf> = None,
-    change_token: Option<Hidden> = None,
+    change_token: Option<SecretText> = None,
     change_token_file: Option<PathBuf> = None,
 });
 
 table!(Snmp {
     listen: Option<Endpoint> = None,
-    community: Option<Hidden> = None,
+    community: Option<SecretText> = None,
     community_file: Option<PathBuf> = None,
     base_oid: ObjectId = ObjectId(PLAYPEN.into()),
 });

@@ -15,9 +15,9 @@ use std::path::Path;
 
 use encoding_rs::Encoding;
 
-use self::columns::Table;
-use self::conflicts::Claims;
-pub use self::row::Row;
+use self::columns::ListTable;
+use self::conflicts::AddressIndex;
+pub use self::row::ListRow;
 use self::row::RowReader;
 pub use self::rules::ListRules;
 use super::text::{self, LineFault, LineFaults, TextError};
@@ -36,7 +36,7 @@ pub fn load(
     path: &Path,
     encoding: Option<&'static Encoding>,
     rules: &ListRules,
-    each: &mut impl FnMut(Row<'_>),
+    each: &mut impl FnMut(ListRow<'_>),
 ) -> Result<ListSummary, LineFaults> {
     let text = text::read(path, encoding, MAX_BYTES).map_err(|error| match error {
         TextError::Encoding { encoding, line } => {
@@ -52,25 +52,25 @@ pub fn load(
 }
 
 /// Gives `each` every row in order, but only if the whole list is good.
-pub fn parse(text: &str, rules: &ListRules, each: &mut impl FnMut(Row<'_>)) -> Result<ListSummary, LineFaults> {
-    let table = Table::find(text)?;
+pub fn parse(text: &str, rules: &ListRules, each: &mut impl FnMut(ListRow<'_>)) -> Result<ListSummary, LineFaults> {
+    let table = ListTable::find(text)?;
     let mut errors = LineFaults::default();
-    let mut claims = Claims::default();
+    let mut entries = AddressIndex::default();
 
     let mut reader = RowReader::new(&table, rules);
     while let Some(row) = reader.next() {
         match row {
-            Ok((row, _)) if claims.rows() == rules.max_rows => {
+            Ok((row, _)) if entries.rows() == rules.max_rows => {
                 let message =
                     format!("the list has more than the {} rows that are allowed; shorten it", rules.max_rows);
                 errors.add(LineFault { line: Some(row.line), message });
                 break;
             }
-            Ok((row, ranged)) => claims.add(row, ranged),
+            Ok((row, ranged)) => entries.add(row, ranged),
             Err(error) => errors.add(error),
         }
     }
-    let repeats = claims.settle(rules.ipv6_prefix_length, &mut errors);
+    let repeats = entries.find_conflicts(rules.ipv6_prefix_length, &mut errors);
     if errors.count > 0 {
         return Err(errors);
     }

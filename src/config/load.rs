@@ -6,7 +6,7 @@ use storage::export::Location;
 use storage::store::Place;
 
 use super::document::{self, Document};
-use super::{Config, ConfigError, DEFAULT_PATH, Places, assemble, reports};
+use super::{Config, ConfigError, DEFAULT_PATH, StatePaths, assemble, reports};
 
 impl Config {
     pub fn load(path: &Path) -> Result<Self, ConfigError> {
@@ -25,21 +25,21 @@ impl Config {
     }
 }
 
-/// Where the reports are, by a settings file or without one. Like [`Places::find`], it reads those settings alone.
+/// Where the reports are, by a settings file or without one. Like [`StatePaths::find`], it reads those settings alone.
 pub fn find_reports(path: Option<&Path>) -> Result<Location, ConfigError> {
     let text = path.map(document::read).transpose()?.unwrap_or_default();
-    let places = path.map_or_else(|| Ok(Places::default()), Places::find)?;
-    Ok(reports::location(&Document::salvage(path.unwrap_or(Path::new(DEFAULT_PATH)), &text).0, &places))
+    let places = path.map_or_else(|| Ok(StatePaths::default()), StatePaths::find)?;
+    Ok(reports::location(&Document::parse_partly(path.unwrap_or(Path::new(DEFAULT_PATH)), &text).0, &places))
 }
 
 /// Where the state is. The rest of the file need be right only if it names a database.
 pub fn find_state(path: Option<&Path>) -> Result<Place, ConfigError> {
-    let Some(path) = path else { return Ok(Place::Files(Places::default().state_dir)) };
+    let Some(path) = path else { return Ok(Place::Files(StatePaths::default().state_dir)) };
     let text = document::read(path)?;
-    let (document, _) = Document::salvage(path, &text);
+    let (document, _) = Document::parse_partly(path, &text);
     let has_url = ["store.url", "store.url_file"].iter().any(|key| document.text_at(key).is_some());
     match has_url.then(|| Config::load(path)).transpose()?.and_then(|config| config.fixed.cluster) {
         Some(group) => Ok(Place::Group(group)),
-        None => Ok(Place::Files(Places::find(path)?.state_dir)),
+        None => Ok(Place::Files(StatePaths::find(path)?.state_dir)),
     }
 }

@@ -1,6 +1,8 @@
 //! The settings file and the files that it names, checked and assembled into each layer's own settings.
 
 mod assemble;
+mod assembler;
+mod attributes;
 mod buckets;
 mod changes;
 mod document;
@@ -11,8 +13,12 @@ mod monitoring;
 mod reports;
 mod rules;
 mod servers;
+mod sessions;
 mod settings;
+mod sources;
+mod startup;
 mod store;
+mod subscribers;
 mod summary;
 #[cfg(test)]
 mod tests;
@@ -25,6 +31,6 @@ pub use changes::Changes;
 pub use document::ConfigError;
 pub use file::{LogFormat, LogLevel, PLAYPEN};
 pub use load::{find_reports, find_state};
-pub use settings::{Config, DEFAULT_PATH, Fixed, Places};
+pub use settings::{Config, DEFAULT_PATH, StartupSettings, StatePaths};
 pub use types::show_duration;
 pub use values::parse_duration;

@@ -2,8 +2,8 @@
 
 use std::net::SocketAddr;
 
-use super::assemble::Assembler;
-use super::values::Hidden;
+use super::assembler::Assembler;
+use super::values::SecretText;
 use super::{ConfigError, file};
 use crate::api::AccessControl;
 use crate::net::{AgentSettings, Community};
@@ -14,11 +14,12 @@ const NO_SNMP: &str = "this flowtally was built without the Cargo feature snmp";
 impl Assembler<'_> {
     pub(super) fn access(&self) -> Result<AccessControl, ConfigError> {
         let http = &self.file.http;
-        let token = |key: &str, given: &Option<Hidden>, file| {
+        let token = |key: &str, given: &Option<SecretText>, file| {
             let path = format!("http.{key}");
             let token = self.secret(&format!("http.{key}"), given, file)?;
-            let is_fit =
-                |own: &Hidden| own.bytes >= SHORTEST_TOKEN && own.text().bytes().all(|byte| byte.is_ascii_graphic());
+            let is_fit = |own: &SecretText| {
+                own.bytes >= SHORTEST_TOKEN && own.text().bytes().all(|byte| byte.is_ascii_graphic())
+            };
             let rule = format_args!(
                 "a token has at least {SHORTEST_TOKEN} letters, digits or signs; `openssl rand -hex 24` makes one"
             );
@@ -27,8 +28,8 @@ impl Assembler<'_> {
         let read_token = token("read_token", &http.read_token, &http.read_token_file)?;
         let change_token = token("change_token", &http.change_token, &http.change_token_file)?;
         let is_exposed = http.listen.as_ref().is_some_and(|endpoint| !is_loopback(endpoint.0));
-        let mend = "an address other than loopback needs credentials; set http.read_token";
-        self.require(!is_exposed || read_token.is_some(), "http.listen", mend)?;
+        let hint = "an address other than loopback needs credentials; set http.read_token";
+        self.require(!is_exposed || read_token.is_some(), "http.listen", hint)?;
         for (index, host) in http.hosts.iter().enumerate() {
             let is_name = url::Host::parse(host).is_ok();
             self.require(
@@ -49,9 +50,9 @@ impl Assembler<'_> {
         let Some(address) = snmp.listen.as_ref().map(|endpoint| endpoint.0) else { return Ok(None) };
         self.require(cfg!(feature = "snmp"), "snmp.listen", NO_SNMP)?;
         let community = self.secret("snmp.community", &snmp.community, &snmp.community_file)?;
-        let mend = "an address other than loopback needs credentials; set snmp.community";
-        self.require(is_loopback(address) || community.is_some(), "snmp.listen", mend)?;
-        let community = Community::new(community.as_ref().map_or("public", Hidden::text));
+        let hint = "an address other than loopback needs credentials; set snmp.community";
+        self.require(is_loopback(address) || community.is_some(), "snmp.listen", hint)?;
+        let community = Community::new(community.as_ref().map_or("public", SecretText::text));
         Ok(Some(AgentSettings { address, community, base: snmp.base_oid.0.clone() }))
     }
 

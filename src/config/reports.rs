@@ -13,10 +13,11 @@ use storage::export::{
     self, CsvSettings, DATABASE, DatabaseSettings, DatabaseUrl, Location, OutputSettings, SqlSettings, Target,
 };
 
-use super::assemble::{Assembler, MAX_DICTIONARY_BYTES};
+use super::assembler::Assembler;
+use super::attributes::MAX_DICTIONARY_BYTES;
 use super::document::{Document, nearest};
 use super::file::{self, File};
-use super::{ConfigError, Places, text};
+use super::{ConfigError, StatePaths, text};
 use crate::net::RdrSource;
 
 const MAX_OUTPUTS: usize = 64;
@@ -25,8 +26,8 @@ const DEFAULT_PRIORITY: u8 = 5;
 /// With the longest kind, a table's name then has the 63 bytes that PostgreSQL allows.
 const MAX_PREFIX: usize = 24;
 
-/// Where reports are read from. Like [`Places::find`], it needs only these few settings to be readable.
-pub fn location(document: &Document<'_>, places: &Places) -> Location {
+/// Where reports are read from. Like [`StatePaths::find`], it needs only these few settings to be readable.
+pub fn location(document: &Document<'_>, places: &StatePaths) -> Location {
     let is_on = ["reports.enabled", "reports.database"].iter().all(|path| document.flag_at(path) != Some(false));
     let path = document.text_at("reports.database_path");
     let time_zone = document.text_at("reports.time_zone");
@@ -35,7 +36,7 @@ pub fn location(document: &Document<'_>, places: &Places) -> Location {
 
 fn locate(
     document: &Document<'_>,
-    places: &Places,
+    places: &StatePaths,
     is_on: bool,
     path: Option<&Path>,
     time_zone: Option<String>,
@@ -47,7 +48,7 @@ fn locate(
 impl Assembler<'_> {
     pub(super) fn reports(
         &self,
-        places: &Places,
+        places: &StatePaths,
         radius: &radius::Dictionary,
         rdr: &rdr::Dictionary,
     ) -> Result<export::Settings, ConfigError> {
@@ -103,13 +104,13 @@ impl Assembler<'_> {
         dictionary: &rdr::Dictionary,
     ) -> Result<Vec<RdrSource>, ConfigError> {
         let source = |(index, (source, route)): (usize, (&file::Source, &crate::net::Route))| {
-            let meaning = |name: &String| {
+            let usage_fields = |name: &String| {
                 let names: Vec<&str> = dictionary.layouts().map(|layout| layout.name.as_str()).collect();
                 let unknown = || format!("the RDR dictionary has no {name:?}; it has {}", names.join(", "));
-                let meaning = dictionary.named(name).ok_or_else(unknown).and_then(rdr::Layout::meaning);
-                meaning.map_err(|cause| self.document.error(&format!("source[{index}].rdr_usage"), cause))
+                let usage_fields = dictionary.named(name).ok_or_else(unknown).and_then(rdr::Layout::usage_fields);
+                usage_fields.map_err(|cause| self.document.error(&format!("source[{index}].rdr_usage"), cause))
             };
-            let usage = source.rdr_usage.as_ref().map(meaning).transpose()?;
+            let usage = source.rdr_usage.as_ref().map(usage_fields).transpose()?;
             Ok(RdrSource { name: route.name.clone(), address: route.address, usage })
         };
         self.file.source.iter().zip(routes).enumerate().map(source).collect()

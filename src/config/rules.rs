@@ -7,7 +7,7 @@ use engine::meter::Rule;
 use engine::session::RatingGroups;
 use types::RatingGroup;
 
-use super::assemble::{Assembler, prefixes};
+use super::assembler::{Assembler, prefixes};
 use super::values::Numbers;
 use super::{ConfigError, file};
 
@@ -54,8 +54,8 @@ impl Assembler<'_> {
     fn rule(&self, at: &str, rule: &file::Rule, traffic: &mut traffic::Settings) -> Result<Rule, ConfigError> {
         let group = self.required(&format!("{at}.group"), &rule.group)?.0;
         let count = self.file.rating_groups.count.0;
-        let mend = format_args!("groups are 0 to count - 1, and count is {count}; raise rating_groups.count");
-        self.require(group < count || count == 0, &format!("{at}.group"), mend)?;
+        let hint = format_args!("groups are 0 to count - 1, and count is {count}; raise rating_groups.count");
+        self.require(group < count || count == 0, &format!("{at}.group"), hint)?;
         let numbers = |key: &str, list: &Option<Vec<Numbers>>, max: u32| {
             self.at_most(
                 &format!("{at}.{key}"),

@@ -7,7 +7,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use engine::outbox::{Dialect, ServerSettings};
 use radius::{Dictionary, Secret};
 
-use super::assemble::Assembler;
+use super::assembler::Assembler;
 use super::{ConfigError, file};
 use crate::net::{Links, Tls};
 

@@ -28,7 +28,7 @@ pub struct Config {
     pub reports: Arc<export::Settings>,
     pub links: Arc<Links>,
     pub access: Arc<AccessControl>,
-    pub fixed: Fixed,
+    pub fixed: StartupSettings,
     pub shutdown_wait: Duration,
     pub max_exporters: usize,
     pub log_level: LogLevel,
@@ -48,8 +48,8 @@ pub struct Config {
 
 /// What only a restart can change.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Fixed {
-    pub places: Places,
+pub struct StartupSettings {
+    pub places: StatePaths,
     /// `None` for a gateway by itself.
     pub cluster: Option<Group>,
     pub flows: Vec<SocketAddr>,
@@ -69,17 +69,17 @@ pub struct Fixed {
 
 /// Where a gateway keeps its state and takes commands.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Places {
+pub struct StatePaths {
     pub state_dir: PathBuf,
     pub control_socket: PathBuf,
 }
 
-impl Places {
-    /// Reads these two settings alone, so that a daemon can be reached while the rest of its file is being mended,
+impl StatePaths {
+    /// Reads these two settings alone, so that a daemon can be reached while the rest of its file is being edited,
     /// and by somebody who may not read its secrets.
     pub fn find(path: &Path) -> Result<Self, ConfigError> {
         let text = document::read(path)?;
-        let (document, fault) = Document::salvage(path, &text);
+        let (document, fault) = Document::parse_partly(path, &text);
         let setting = |key: &str| document.text_at(&format!("gateway.{key}")).map(PathBuf::from);
         match (setting("state_dir"), setting("control_socket"), fault) {
             (None, None, Some(fault)) => Err(fault),
@@ -95,8 +95,8 @@ impl Places {
     }
 }
 
-impl Default for Places {
+impl Default for StatePaths {
     fn default() -> Self {
-        Self::new(&Document::salvage(Path::new(DEFAULT_PATH), "").0, None, None)
+        Self::new(&Document::parse_partly(Path::new(DEFAULT_PATH), "").0, None, None)
     }
 }

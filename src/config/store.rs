@@ -5,7 +5,7 @@ use ipnet::IpNet;
 use storage::export::{DatabaseUrl, Dialect};
 use storage::store::Group;
 
-use super::assemble::Assembler;
+use super::assembler::Assembler;
 use super::{Config, ConfigError};
 
 /// With it, the name of a connection fits PostgreSQL's 63 bytes.

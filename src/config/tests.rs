@@ -108,7 +108,7 @@ fn the_shipped_file_and_the_manual_name_every_setting() {
 }
 
 #[test]
-fn a_wrong_setting_is_reported_with_file_line_column_and_the_mend() {
+fn a_wrong_setting_is_reported_with_file_line_column_and_a_hint() {
     for (text, expected) in [
         (
             "[accounting]\n  intrim_interval = 5",
@@ -188,7 +188,7 @@ fn a_wrong_setting_is_reported_with_file_line_column_and_the_mend() {
 }
 
 #[test]
-fn a_wrong_setting_for_reports_is_refused_with_the_mend() {
+fn a_wrong_setting_for_reports_is_refused_with_a_hint() {
     let output = |keys: &str| format!("output = [{{ name = 'o', {keys} }}]");
     let bucket = |keys: &str| format!("bucket = [{{ name = 'b', {keys} }}]");
     let wide: Vec<String> = (1..=17).map(|number| format!("fields.f{number} = '{number} hex'")).collect();
@@ -228,7 +228,7 @@ fn a_reload_keeps_the_reports_in_the_running_state_directory_and_shows_no_url() 
     };
     let running = settings("old", "first");
     let mut new = settings("new", "second");
-    assert_eq!(new.succeed(&running).changed, ["the url of the output o"]);
+    assert_eq!(new.prepare_reload(&running).changed, ["the url of the output o"]);
     assert_eq!(
         (&new.reports.location, &new.reports.outputs[0]),
         (&running.reports.location, &running.reports.outputs[0])
@@ -303,7 +303,7 @@ fn a_reload_names_what_changed_and_keeps_what_needs_a_restart() {
     let text =
         format!("{SERVER}secret = 'second'\n[flows]\nlisten = ['127.0.0.1:9']\n[accounting]\nidle_timeout = '1m'");
     let mut new = parse(&text).unwrap();
-    let changes = new.succeed(&running);
+    let changes = new.prepare_reload(&running);
     assert_eq!(
         changes.changed,
         ["accounting.idle_timeout: (not set) -> '1m'", "the secret of the billing server 127.0.0.1:1813"]
@@ -311,7 +311,7 @@ fn a_reload_names_what_changed_and_keeps_what_needs_a_restart() {
     assert_eq!(changes.needs_restart, ["flows.listen: (not set) -> ['127.0.0.1:9']"]);
     assert_eq!(new.fixed, running.fixed);
     assert_eq!(
-        parse(&text).unwrap().succeed(&new),
+        parse(&text).unwrap().prepare_reload(&new),
         Changes { changed: Vec::new(), ..changes },
         "it is named until the restart"
     );
@@ -321,7 +321,7 @@ fn a_reload_names_what_changed_and_keeps_what_needs_a_restart() {
 fn a_daemon_is_found_by_a_file_whose_other_parts_are_broken() {
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, "[gateway]\nstate_dir = '/srv/state'\n[accounting]\nidle_timeout = = 5\n[[[").unwrap();
-    assert_eq!(Places::find(file.path()).unwrap().control_socket, Path::new("/srv/state/control.sock"));
+    assert_eq!(StatePaths::find(file.path()).unwrap().control_socket, Path::new("/srv/state/control.sock"));
 }
 
 #[test]

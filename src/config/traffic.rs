@@ -9,7 +9,7 @@ use analytics::traffic::{Application, Applications, Customer, InterfaceRule, Set
 use engine::meter::Rule;
 
 use super::ConfigError;
-use super::assemble::{Assembler, prefixes};
+use super::assembler::{Assembler, prefixes};
 use super::document::{self, Document, nearest};
 use super::file::{self, File};
 use super::values::{Numbers, Protocols};
@@ -157,8 +157,8 @@ impl Assembler<'_> {
             "give indexes, or networks",
         )?;
         let can_ask = sources.iter().any(|own| own.snmp_community.is_some() || own.snmp_community_file.is_some());
-        let mend = "the interfaces' addresses are learned over SNMP; give the source an snmp_community";
-        self.require(rule.networks.is_empty() || can_ask, &at("networks"), mend)?;
+        let hint = "the interfaces' addresses are learned over SNMP; give the source an snmp_community";
+        self.require(rule.networks.is_empty() || can_ask, &at("networks"), hint)?;
         Ok(InterfaceRule {
             class: *self.required(&at("class"), &rule.class)?,
             source: rule.source.clone(),

@@ -17,7 +17,7 @@ use types::parse_prefix;
 const LONGEST: Duration = Duration::from_secs(3650 * 86_400);
 
 /// Declares a type that is written as text, or as a number that stands for the same text.
-macro_rules! written {
+macro_rules! text_value {
     ($(#[$doc:meta])* $name:ident($inner:ty), $expected:literal, $parse:expr) => {
         $(#[$doc])*
         #[derive(Clone, Debug, PartialEq)]
@@ -32,34 +32,34 @@ macro_rules! written {
     };
 }
 
-written!(Span(Duration), "a duration, such as \"90s\"", parse_duration);
-written!(Prefix(IpNet), "an address or a prefix, in quotes", parse_prefix);
-written!(Endpoint(SocketAddr), "an address and port, in quotes", parse_endpoint);
-written!(
+text_value!(DurationText(Duration), "a duration, such as \"90s\"", parse_duration);
+text_value!(Prefix(IpNet), "an address or a prefix, in quotes", parse_prefix);
+text_value!(Endpoint(SocketAddr), "an address and port, in quotes", parse_endpoint);
+text_value!(
     /// In bits a second.
     Rate(u64), "a rate, such as \"10Gbit/s\"", parse_rate
 );
-written!(Size(u64), "a size, such as \"8MiB\"", parse_size);
-written!(Numbers(RangeInclusive<u32>), "a number, or a range such as \"6881-6889\"", parse_numbers);
-written!(Protocols(RangeInclusive<u32>), "a protocol's name or number", parse_protocol);
-written!(Cycle(Period), "a period, such as \"day\" or \"1h\"", parse_period);
-written!(Hours(Option<Period>), "hours, such as \"18:00-23:00\"", parse_hours);
-written!(ObjectId(Vec<u32>), "an object identifier, in quotes", parse_object_id);
-written!(Word(String), "text or a number", |text: &str| Ok::<_, String>(text.into()));
+text_value!(Size(u64), "a size, such as \"8MiB\"", parse_size);
+text_value!(Numbers(RangeInclusive<u32>), "a number, or a range such as \"6881-6889\"", parse_numbers);
+text_value!(Protocols(RangeInclusive<u32>), "a protocol's name or number", parse_protocol);
+text_value!(Cycle(Period), "a period, such as \"day\" or \"1h\"", parse_period);
+text_value!(Hours(Option<Period>), "hours, such as \"18:00-23:00\"", parse_hours);
+text_value!(ObjectId(Vec<u32>), "an object identifier, in quotes", parse_object_id);
+text_value!(TextOrNumber(String), "text or a number", |text: &str| Ok::<_, String>(text.into()));
 
 /// A whole number within bounds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Within<const MIN: i64, const MAX: i64>(pub i64);
+pub struct Bounded<const MIN: i64, const MAX: i64>(pub i64);
 
 /// A secret or password, which no error repeats.
 #[derive(Clone, Debug)]
-pub struct Hidden {
+pub struct SecretText {
     pub secret: Secret,
     pub bytes: usize,
     text: SecretString,
 }
 
-impl<'de, const MIN: i64, const MAX: i64> Deserialize<'de> for Within<MIN, MAX> {
+impl<'de, const MIN: i64, const MAX: i64> Deserialize<'de> for Bounded<MIN, MAX> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let text = deserializer.deserialize_any(Text("a whole number"))?;
         let number = text.trim().parse().ok().filter(|number| (MIN..=MAX).contains(number));
@@ -67,7 +67,7 @@ impl<'de, const MIN: i64, const MAX: i64> Deserialize<'de> for Within<MIN, MAX> 
     }
 }
 
-impl<'de> Deserialize<'de> for Hidden {
+impl<'de> Deserialize<'de> for SecretText {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let text =
             String::deserialize(deserializer).map_err(|_| de::Error::custom("it must be text, in \"quotes\""))?;
@@ -75,7 +75,7 @@ impl<'de> Deserialize<'de> for Hidden {
     }
 }
 
-impl Hidden {
+impl SecretText {
     pub fn new(text: &str) -> Result<Self, &'static str> {
         if text.is_empty() {
             Err("it must not be empty")

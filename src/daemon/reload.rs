@@ -49,11 +49,11 @@ impl Daemon {
         let path = self.config.path.clone();
         let loaded = tokio::task::spawn_blocking(move || Config::load(&path)).await;
         let mut config = loaded.map_err(Failure::invalid)?.map_err(Failure::invalid)?;
-        let Changes { changed, needs_restart } = config.succeed(&self.config);
+        let Changes { changed, needs_restart } = config.prepare_reload(&self.config);
         if !force && self.config.engine.has_billing() && !config.engine.has_billing() {
-            let mend = "if that is meant, run `flowtally reload --force`";
+            let hint = "if that is meant, run `flowtally reload --force`";
             return Err(Failure::invalid(format!(
-                "the new settings have no billing server, as a half-written file would not; {mend}"
+                "the new settings have no billing server, as a half-written file would not; {hint}"
             )));
         }
         // A list is compared with the bindings as the last one leaves them.

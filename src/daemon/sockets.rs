@@ -12,7 +12,7 @@ use tokio::task::JoinSet;
 
 use super::DaemonError;
 use crate::api::{Control, ControlSocket, HttpListener, Listeners};
-use crate::config::Fixed;
+use crate::config::StartupSettings;
 use crate::net::{Listener, RequestSocket, UdpReceiver};
 
 pub struct Sockets {
@@ -40,7 +40,7 @@ pub struct ReceiveThreads {
 }
 
 impl Sockets {
-    pub async fn bind(fixed: &Fixed) -> Result<Self, DaemonError> {
+    pub async fn bind(fixed: &StartupSettings) -> Result<Self, DaemonError> {
         let udp = |address: SocketAddr| UdpReceiver::bind(address, fixed.threads, fixed.receive_buffer).map(Arc::new);
         let path = &fixed.places.control_socket;
         Ok(Self {
@@ -82,7 +82,7 @@ impl Sockets {
 }
 
 impl ActiveListeners {
-    pub fn bind(fixed: &Fixed) -> Result<Self, DaemonError> {
+    pub fn bind(fixed: &StartupSettings) -> Result<Self, DaemonError> {
         Ok(Self {
             tcp: bind_all("flows.listen_tcp", &fixed.flows_tcp, Listener::bind)?,
             rdr: bind_all("rdr.listen", &fixed.rdr, Listener::bind)?,

@@ -12,13 +12,13 @@ use types::Name;
 pub struct TestBilling {
     socket: UdpSocket,
     secret: Secret,
-    pub rows: HashMap<Name, Row>,
+    pub rows: HashMap<Name, BillingRow>,
     pub requests: u64,
 }
 
 /// What a billing database would hold for a session.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Row {
+pub struct BillingRow {
     pub address: Option<Ipv4Addr>,
     pub input: u64,
     pub output: u64,
@@ -38,7 +38,7 @@ impl TestBilling {
     }
 
     /// Serves until `stop` is set, and shows `each` every Accounting-Request with its session's row.
-    pub fn serve(&mut self, stop: &AtomicBool, mut each: impl FnMut(&Attributes, Row)) {
+    pub fn serve(&mut self, stop: &AtomicBool, mut each: impl FnMut(&Attributes, BillingRow)) {
         let mut buffer = [0; 4096];
         while !stop.load(Ordering::Relaxed) {
             let Ok((length, from)) = self.socket.recv_from(&mut buffer) else { continue };
@@ -67,10 +67,10 @@ impl TestBilling {
         }
     }
 
-    fn store(&mut self, attributes: &Attributes) -> Row {
+    fn store(&mut self, attributes: &Attributes) -> BillingRow {
         self.requests += 1;
         let number = |attribute: Attribute<u32>| u64::from(attributes.get(attribute).unwrap_or(0));
-        let row = Row {
+        let row = BillingRow {
             address: attributes.get(rfc2865::FRAMED_IP_ADDRESS),
             input: number(rfc2869::ACCT_INPUT_GIGAWORDS) << 32 | number(rfc2866::ACCT_INPUT_OCTETS),
             output: number(rfc2869::ACCT_OUTPUT_GIGAWORDS) << 32 | number(rfc2866::ACCT_OUTPUT_OCTETS),

@@ -56,26 +56,26 @@ impl Export {
         out.clear();
         match self.format {
             Format::V5 => {
-                halves(out, [5, count]);
-                words(out, [uptime, seconds, 0, self.records, 0]);
+                put_u16s(out, [5, count]);
+                put_u32s(out, [uptime, seconds, 0, self.records, 0]);
                 for flow in flows {
                     v5_record(flow, uptime, out);
                 }
             }
             Format::V9 => {
-                halves(out, [9, count + u16::from(self.sends_template())]);
-                words(out, [uptime, seconds, self.datagrams, 0]);
+                put_u16s(out, [9, count + u16::from(self.sends_template())]);
+                put_u32s(out, [uptime, seconds, self.datagrams, 0]);
                 self.sets(flows, uptime, out);
             }
             Format::Ipfix => {
-                halves(out, [10, 0]);
-                words(out, [seconds, self.records, 0]);
+                put_u16s(out, [10, 0]);
+                put_u32s(out, [seconds, self.records, 0]);
                 self.sets(flows, seconds, out);
                 let length = (out.len() as u16).to_be_bytes();
                 out[2..4].copy_from_slice(&length);
             }
             Format::Sflow => {
-                words(out, [5, 1, 0x7f00_0001, 0, self.datagrams, uptime, count.into()]);
+                put_u32s(out, [5, 1, 0x7f00_0001, 0, self.datagrams, uptime, count.into()]);
                 for (index, flow) in (0..).zip(flows) {
                     sample(flow, self.records.wrapping_add(index), out);
                 }
@@ -98,19 +98,19 @@ impl Export {
         let fields = || addresses.iter().chain(&times).chain(&rest);
         if self.sends_template() {
             let count = fields().count() as u16;
-            halves(out, [if is_v9 { 0 } else { 2 }, 8 + 4 * count, TEMPLATE_ID, count]);
+            put_u16s(out, [if is_v9 { 0 } else { 2 }, 8 + 4 * count, TEMPLATE_ID, count]);
             for field in fields() {
-                halves(out, *field);
+                put_u16s(out, *field);
             }
         }
-        halves(out, [TEMPLATE_ID, 4 + flows.len() as u16 * fields().map(|[_, length]| length).sum::<u16>()]);
+        put_u16s(out, [TEMPLATE_ID, 4 + flows.len() as u16 * fields().map(|[_, length]| length).sum::<u16>()]);
         for flow in flows {
             let (addresses, ports, interfaces) = ends(flow);
             for address in addresses {
                 put_address(out, address);
             }
-            words(out, [time, time, 0, flow.octets, 0, flow.packets, interfaces[0].into(), interfaces[1].into()]);
-            halves(out, ports);
+            put_u32s(out, [time, time, 0, flow.octets, 0, flow.packets, interfaces[0].into(), interfaces[1].into()]);
+            put_u16s(out, ports);
             out.put_slice(&[TCP, 0, 0x18, 0]);
         }
     }
@@ -130,9 +130,9 @@ fn v5_record(flow: &Generated, uptime: u32, out: &mut Vec<u8>) {
         put_address(out, address);
     }
     out.put_u32(0);
-    halves(out, interfaces);
-    words(out, [flow.packets, flow.octets, uptime, uptime]);
-    halves(out, ports);
+    put_u16s(out, interfaces);
+    put_u32s(out, [flow.packets, flow.octets, uptime, uptime]);
+    put_u16s(out, ports);
     out.put_slice(&[0, 0x18, TCP, 0, 0, 0, 0, 0, 0, 0, 0, 0]);
 }
 
@@ -142,18 +142,18 @@ fn sample(flow: &Generated, sequence: u32, out: &mut Vec<u8>) {
     let length = (flow.octets / flow.packets) as u16;
     let header: u32 = if flow.address.is_ipv4() { 14 + 20 + 20 } else { 14 + 40 + 20 };
     let record = 16 + header + 2;
-    words(out, [1, 40 + record, sequence, 1, flow.packets, 0, 0, interfaces[0].into(), interfaces[1].into(), 1]);
-    words(out, [1, record, 1, u32::from(length) + 18, 4, header]);
+    put_u32s(out, [1, 40 + record, sequence, 1, flow.packets, 0, 0, interfaces[0].into(), interfaces[1].into(), 1]);
+    put_u32s(out, [1, record, 1, u32::from(length) + 18, 4, header]);
     out.put_slice(&[2; 12]);
     if flow.address.is_ipv4() {
-        halves(out, [0x0800, 0x4500, length, 0, 0, 64 << 8 | u16::from(TCP), 0]);
+        put_u16s(out, [0x0800, 0x4500, length, 0, 0, 64 << 8 | u16::from(TCP), 0]);
     } else {
-        halves(out, [0x86dd, 0x6000, 0, length - 40, u16::from(TCP) << 8 | 64]);
+        put_u16s(out, [0x86dd, 0x6000, 0, length - 40, u16::from(TCP) << 8 | 64]);
     }
     for address in addresses {
         put_address(out, address);
     }
-    halves(out, [ports[0], ports[1], 0, 0, 0, 0, 0x5018, 0, 0, 0, 0]);
+    put_u16s(out, [ports[0], ports[1], 0, 0, 0, 0, 0x5018, 0, 0, 0, 0]);
 }
 
 fn put_address(out: &mut Vec<u8>, address: IpAddr) {
@@ -163,10 +163,10 @@ fn put_address(out: &mut Vec<u8>, address: IpAddr) {
     }
 }
 
-fn halves<const N: usize>(out: &mut Vec<u8>, values: [u16; N]) {
+fn put_u16s<const N: usize>(out: &mut Vec<u8>, values: [u16; N]) {
     out.extend_from_slice(values.map(u16::to_be_bytes).as_flattened());
 }
 
-fn words<const N: usize>(out: &mut Vec<u8>, values: [u32; N]) {
+fn put_u32s<const N: usize>(out: &mut Vec<u8>, values: [u32; N]) {
     out.extend_from_slice(values.map(u32::to_be_bytes).as_flattened());
 }

@@ -36,7 +36,7 @@ impl Events for Log {
 }
 
 /// Leaves the records of the week before `now` in the queues, for the gateway to write when it starts.
-pub fn invent(settings: &Arc<export::Settings>, now: Stamp) -> Result<(), Fault> {
+pub fn generate_week(settings: &Arc<export::Settings>, now: Stamp) -> Result<(), Fault> {
     let calendar = &settings.stages.calendar;
     let mut rng = fastrand::Rng::with_seed(7);
     let mut ids = SessionIds::new(0x6e4a_91c7_d20b_35f8);

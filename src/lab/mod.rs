@@ -6,7 +6,7 @@ pub mod history;
 mod sending;
 mod traffic;
 
-pub use billing::{Row, TestBilling};
+pub use billing::{BillingRow, TestBilling};
 pub use export::{Export, Format};
-pub use sending::{Metronome, socket_to};
+pub use sending::{Pacer, socket_to};
 pub use traffic::{Generated, TrafficSource};

@@ -5,13 +5,13 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::time::{Duration, Instant};
 
 /// Keeps a loop to a rate.
-pub struct Metronome {
+pub struct Pacer {
     started: Instant,
     rate: u64,
     done: u64,
 }
 
-impl Metronome {
+impl Pacer {
     /// A `rate` of 0 is no limit.
     pub fn new(rate: u64) -> Self {
         Self { started: Instant::now(), rate, done: 0 }

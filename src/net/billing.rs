@@ -19,7 +19,7 @@ use tokio::task::JoinHandle;
 use tracing::warn;
 
 use super::Heard;
-use super::radsec::{Carrier, Tls};
+use super::radsec::{RadsecConnection, Tls};
 use super::shadow::Shadow;
 
 /// How each server is reached.
@@ -38,24 +38,24 @@ pub struct BillingSockets {
     /// Access-Requests have connections of their own, because they are numbered apart from accounting.
     connections: HashMap<(SocketAddr, u8, bool), Connection>,
     sockets: HashMap<(SocketAddr, u8), (Arc<UdpSocket>, JoinHandle<()>)>,
-    heard: mpsc::Sender<Heard>,
+    events: mpsc::Sender<Heard>,
 }
 
-/// The way to a [`Carrier`], and its task.
+/// The way to a [`RadsecConnection`], and its task.
 type Connection = (mpsc::Sender<Bytes>, JoinHandle<()>);
 
 impl BillingSockets {
     /// Requests leave from `source`, if it is of the server's family.
     pub fn new(source: Option<IpAddr>) -> (Self, mpsc::Receiver<Heard>) {
-        let (heard, receiver) = mpsc::channel(1024);
+        let (events, receiver) = mpsc::channel(1024);
         let connections = HashMap::new();
         let sockets = HashMap::new();
-        (Self { source, links: Arc::default(), shadow: None, connections, sockets, heard }, receiver)
+        (Self { source, links: Arc::default(), shadow: None, connections, sockets, events }, receiver)
     }
 
     /// From now on requests go to `file`, and nothing is sent.
     pub fn shadow(&mut self, file: PathBuf, dictionary: Arc<Dictionary>) -> io::Result<()> {
-        self.shadow = Some(Shadow::spawn(file, dictionary, self.heard.clone())?);
+        self.shadow = Some(Shadow::spawn(file, dictionary, self.events.clone())?);
         Ok(())
     }
 
@@ -73,9 +73,10 @@ impl BillingSockets {
             let (requests, _) = self.connections.entry((from, transmit.socket, is_access)).or_insert_with(|| {
                 let (requests, waiting) = mpsc::channel(256);
                 let tls = tls.clone();
-                let heard = self.heard.clone();
-                let carrier = Carrier { tls, server: from, socket: transmit.socket, source: self.source, heard };
-                (requests, tokio::spawn(carrier.carry(waiting)))
+                let events = self.events.clone();
+                let connection =
+                    RadsecConnection { tls, server: from, socket: transmit.socket, source: self.source, events };
+                (requests, tokio::spawn(connection.run(waiting)))
             });
             let _ = requests.try_send(transmit.packet.clone());
             return;
@@ -89,7 +90,7 @@ impl BillingSockets {
             warn!("cannot send to the billing server {from}: {error}");
         }
         if error.kind() != ErrorKind::WouldBlock {
-            let _ = self.heard.try_send(Heard::Refusal { from });
+            let _ = self.events.try_send(Heard::Refusal { from });
         }
     }
 
@@ -103,8 +104,8 @@ impl BillingSockets {
         }
         let changed =
             self.connections.extract_if(|(server, ..), _| links.tls.get(server) != self.links.tls.get(server));
-        for (_, (_, carrier)) in changed {
-            carrier.abort();
+        for (_, (_, connection)) in changed {
+            connection.abort();
         }
         self.links = links;
     }
@@ -115,7 +116,7 @@ impl BillingSockets {
             Entry::Vacant(vacant) => vacant,
         };
         let socket = Arc::new(connected(server, self.source)?);
-        let reader = tokio::spawn(read(socket.clone(), server, index, self.heard.clone()));
+        let reader = tokio::spawn(read(socket.clone(), server, index, self.events.clone()));
         Ok(&vacant.insert((socket, reader)).0)
     }
 }
@@ -129,14 +130,14 @@ pub(super) fn connected(server: SocketAddr, source: Option<IpAddr>) -> io::Resul
     UdpSocket::from_std(socket)
 }
 
-async fn read(socket: Arc<UdpSocket>, from: SocketAddr, index: u8, heard: mpsc::Sender<Heard>) {
+async fn read(socket: Arc<UdpSocket>, from: SocketAddr, index: u8, events: mpsc::Sender<Heard>) {
     let mut buffer = vec![0; MAX_PACKET];
     loop {
-        let news = match socket.recv(&mut buffer).await {
+        let event = match socket.recv(&mut buffer).await {
             Ok(length) => Heard::Reply { from, socket: index, datagram: buffer[..length].to_vec() },
             Err(_) => Heard::Refusal { from },
         };
-        if heard.send(news).await.is_err() {
+        if events.send(event).await.is_err() {
             return;
         }
     }

@@ -14,7 +14,7 @@ use utoipa::ToSchema;
 use super::unix_millis;
 
 /// Batches of a receive thread that may wait.
-const WAITING: usize = 256;
+const QUEUE_LENGTH: usize = 256;
 
 type Records = Vec<(SocketAddr, Forwarded)>;
 
@@ -48,7 +48,7 @@ impl Forwarder {
     }
 
     fn spawn(&self) -> mpsc::SyncSender<Records> {
-        let (batches, waiting) = mpsc::sync_channel(WAITING);
+        let (batches, waiting) = mpsc::sync_channel(QUEUE_LENGTH);
         let sent = self.sent.clone();
         let dropped = self.dropped.clone();
         if let Err(error) =

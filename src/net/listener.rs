@@ -10,7 +10,7 @@ use std::time::Duration;
 use socket2::{SockRef, TcpKeepalive};
 use tracing::{info, warn};
 
-use super::udp::PATIENCE;
+use super::udp::STOP_POLL_INTERVAL;
 
 const MAX_CONNECTIONS: usize = 256;
 /// Reads after the order to stop.
@@ -27,7 +27,7 @@ pub(super) struct Connection {
 impl Listener {
     pub fn bind(address: SocketAddr) -> io::Result<Self> {
         let listener = TcpListener::bind(address)?;
-        SockRef::from(&listener).set_read_timeout(Some(PATIENCE))?;
+        SockRef::from(&listener).set_read_timeout(Some(STOP_POLL_INTERVAL))?;
         Ok(Self(listener))
     }
 
@@ -72,9 +72,9 @@ impl Listener {
 
     fn accept(&self, protocol: &str) -> Option<(TcpStream, SocketAddr)> {
         let accepted = self.0.accept();
-        if let Some(error) = accepted.as_ref().err().filter(|error| !is_no_news(error)) {
+        if let Some(error) = accepted.as_ref().err().filter(|error| !is_timeout(error)) {
             warn!("cannot accept an {protocol} connection: {error}");
-            thread::sleep(PATIENCE);
+            thread::sleep(STOP_POLL_INTERVAL);
         }
         accepted.ok()
     }
@@ -82,7 +82,7 @@ impl Listener {
 
 impl Connection {
     fn new(socket: TcpStream, stop: Arc<AtomicBool>) -> io::Result<Self> {
-        socket.set_read_timeout(Some(PATIENCE))?;
+        socket.set_read_timeout(Some(STOP_POLL_INTERVAL))?;
         // A device that has rebooted never closes its old connection.
         SockRef::from(&socket).set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(60)))?;
         Ok(Self { socket, stop, last_reads: LAST_READS })
@@ -94,8 +94,8 @@ impl Connection {
             let is_stopping = self.stop.load(Ordering::Relaxed);
             self.last_reads -= usize::from(is_stopping);
             match self.socket.read(buffer) {
-                Err(error) if is_no_news(&error) && is_stopping => break,
-                Err(error) if is_no_news(&error) => {}
+                Err(error) if is_timeout(&error) && is_stopping => break,
+                Err(error) if is_timeout(&error) => {}
                 read => return read.map(Some),
             }
         }
@@ -103,6 +103,6 @@ impl Connection {
     }
 }
 
-fn is_no_news(error: &io::Error) -> bool {
+fn is_timeout(error: &io::Error) -> bool {
     matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::TimedOut | ErrorKind::Interrupted)
 }

@@ -33,6 +33,6 @@ pub use rdr::{RdrCounts, RdrIntake, RdrSource};
 pub use relay::{Inlet, Relay};
 pub use requests::{Request, RequestSocket};
 pub use storage::{unix_millis, unix_stamp};
-pub use trace::{Seen, Sighting, Subject};
+pub use trace::{TraceDetail, TraceEvent, TraceFilter};
 pub use udp::{ListenerView, UdpReceiver, granted_buffer};
 pub use unix::with_short_path;

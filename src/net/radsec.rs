@@ -10,7 +10,7 @@ use std::time::Duration;
 use bytes::Bytes;
 pub use diagnosis::diagnose;
 use radius::{HEADER, MAX_PACKET};
-use tls::SILENCE;
+use tls::SILENCE_TIMEOUT;
 pub use tls::Tls;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::{mpsc, watch};
@@ -21,27 +21,27 @@ use super::Heard;
 
 const PAUSE: Duration = Duration::from_millis(500);
 /// How long a failed write waits for the server to say why.
-const LAST_WORD: Duration = Duration::from_millis(200);
+const ALERT_WAIT: Duration = Duration::from_millis(200);
 
 /// Stands for one socket of the pool.
-pub struct Carrier {
+pub struct RadsecConnection {
     pub tls: Tls,
     pub server: SocketAddr,
     pub socket: u8,
     pub source: Option<IpAddr>,
-    pub heard: mpsc::Sender<Heard>,
+    pub events: mpsc::Sender<Heard>,
 }
 
 /// Since when the server has answered nothing, if it has been asked.
-type Owed = watch::Sender<Option<Instant>>;
+type UnansweredSince = watch::Sender<Option<Instant>>;
 
-impl Carrier {
+impl RadsecConnection {
     /// Connects whenever there is a request to send.
-    pub async fn carry(self, mut requests: mpsc::Receiver<Bytes>) {
+    pub async fn run(self, mut requests: mpsc::Receiver<Bytes>) {
         while let Some(first) = requests.recv().await {
-            if let Err(error) = self.serve_connection(first, &mut requests).await {
+            if let Err(error) = self.exchange_packets(first, &mut requests).await {
                 warn!("RadSec to {} fails: {}", self.server, diagnose(&error, &self.tls));
-                let _ = self.heard.send(Heard::Refusal { from: self.server }).await;
+                let _ = self.events.send(Heard::Refusal { from: self.server }).await;
                 sleep(PAUSE).await;
                 // What waited meanwhile is stale, and the outbox sends it again.
                 while requests.try_recv().is_ok() {}
@@ -50,25 +50,31 @@ impl Carrier {
     }
 
     /// Returns without an error if the server closes a connection that owes nothing.
-    async fn serve_connection(&self, first: Bytes, requests: &mut mpsc::Receiver<Bytes>) -> io::Result<()> {
+    async fn exchange_packets(&self, first: Bytes, requests: &mut mpsc::Receiver<Bytes>) -> io::Result<()> {
         let (reader, writer) = tokio::io::split(self.tls.connect(self.server, self.source).await?);
-        let owed = Owed::new(Some(Instant::now()));
+        let unanswered_since = UnansweredSince::new(Some(Instant::now()));
         let write = async {
-            let written = write_requests(writer, first, requests, &owed).await;
-            sleep(LAST_WORD).await;
+            let written = write_requests(writer, first, requests, &unanswered_since).await;
+            sleep(ALERT_WAIT).await;
             written
         };
-        tokio::select! { ended = self.read_replies(reader, &owed) => ended, ended = write => ended }
+        tokio::select! { ended = self.read_replies(reader, &unanswered_since) => ended, ended = write => ended }
     }
 
-    async fn read_replies(&self, mut reader: impl AsyncRead + Unpin, owed: &Owed) -> io::Result<()> {
+    async fn read_replies(
+        &self,
+        mut reader: impl AsyncRead + Unpin,
+        unanswered_since: &UnansweredSince,
+    ) -> io::Result<()> {
         loop {
             let datagram = match read_packet(&mut reader).await {
-                Err(error) if error.kind() == ErrorKind::UnexpectedEof && owed.borrow().is_none() => return Ok(()),
+                Err(error) if error.kind() == ErrorKind::UnexpectedEof && unanswered_since.borrow().is_none() => {
+                    return Ok(());
+                }
                 read => read?,
             };
-            owed.send_replace(None);
-            let _ = self.heard.send(Heard::Reply { from: self.server, socket: self.socket, datagram }).await;
+            unanswered_since.send_replace(None);
+            let _ = self.events.send(Heard::Reply { from: self.server, socket: self.socket, datagram }).await;
         }
     }
 }
@@ -77,22 +83,22 @@ async fn write_requests(
     mut writer: impl AsyncWrite + Unpin,
     first: Bytes,
     requests: &mut mpsc::Receiver<Bytes>,
-    owed: &Owed,
+    unanswered_since: &UnansweredSince,
 ) -> io::Result<()> {
     let silent = || io::Error::other("the connection answers nothing, and is made anew");
     let mut last_by_identifier = vec![[0; HEADER]; 256];
     let mut next = Some(first);
     while let Some(request) = next {
-        let since = owed.borrow().unwrap_or_else(Instant::now);
-        owed.send_replace(Some(since));
-        if since.elapsed() > SILENCE {
+        let since = unanswered_since.borrow().unwrap_or_else(Instant::now);
+        unanswered_since.send_replace(Some(since));
+        if since.elapsed() > SILENCE_TIMEOUT {
             return Err(silent());
         }
         // RFC 6613 2.6.1: the same packet never goes twice over one connection.
         let header: [u8; HEADER] = request.first_chunk().copied().unwrap_or_default();
         if std::mem::replace(&mut last_by_identifier[usize::from(header[1])], header) != header {
             let write = async { writer.write_all(&request).await.and(writer.flush().await) };
-            timeout(SILENCE, write).await.map_err(|_| silent())??;
+            timeout(SILENCE_TIMEOUT, write).await.map_err(|_| silent())??;
         }
         next = requests.recv().await;
     }

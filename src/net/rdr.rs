@@ -8,7 +8,7 @@ use std::thread::JoinHandle;
 
 use analytics::report::RawRecord;
 use engine::session::RawUsage;
-use flow::rdr::{Meaning, Record, Reported, Stream};
+use flow::rdr::{Record, ReportedUsage, Stream, UsageFields};
 use ipnet::IpNet;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -26,7 +26,7 @@ pub struct RdrSource {
     pub name: String,
     pub address: IpNet,
     /// The one kind of its records that bills.
-    pub usage: Option<Meaning>,
+    pub usage: Option<UsageFields>,
 }
 
 /// Since this start.
@@ -126,7 +126,11 @@ impl RdrIntake {
     }
 
     fn take(&self, source: &RdrSource, Record { tag, values }: Record) -> (RawRecord, Option<RawUsage>) {
-        let reported = source.usage.as_ref().filter(|meaning| meaning.tag == tag).map(|meaning| meaning.read(&values));
+        let reported = source
+            .usage
+            .as_ref()
+            .filter(|usage_fields| usage_fields.tag == tag)
+            .map(|usage_fields| usage_fields.read(&values));
         if reported == Some(None) {
             self.counts.lock().unusable += 1;
             warn!(
@@ -134,7 +138,7 @@ impl RdrIntake {
                 source.name
             );
         }
-        let usage = reported.flatten().map(|Reported { subscriber, address, service, upload, download }| {
+        let usage = reported.flatten().map(|ReportedUsage { subscriber, address, service, upload, download }| {
             let [upload, download] = [upload, download].map(|octets| Traffic { octets, packets: 0 });
             let subscriber = Name::new(subscriber).ok();
             let address = address.map(Into::into);

@@ -1,4 +1,4 @@
-//! The way of UDP flows on a node of a group: they are kept until a commit holds them, and metered while it is active.
+//! The way of UDP flows on a cluster node: they are kept until a commit holds them, and metered while it is active.
 //!
 //! A commit must hold a datagram wholly or not at all. So each one is sealed: receiving stands still for as long as
 //! the engine takes to empty the meters.
@@ -15,7 +15,7 @@ use parking_lot::{Mutex, MutexGuard, RwLock, RwLockWriteGuard};
 use tracing::warn;
 use types::{PrefixTable, Time};
 
-use super::ingest::{Holding, Intake};
+use super::ingest::{Intake, TemplateWait};
 use super::{Ingest, Route};
 
 /// Datagrams that are replayed before the engine takes what they have brought.
@@ -27,19 +27,19 @@ const MAX_EXPORTERS: usize = 16_384;
 
 pub struct Relay {
     /// Receive threads hold it for a batch.
-    gate: RwLock<Gate>,
+    state: RwLock<RelayState>,
     recent: Mutex<Recent>,
-    digest: Mutex<Draft>,
+    digest: Mutex<PendingDigest>,
     /// They read the committed datagrams for their templates, which are tied to the port that this node sees.
-    learners: Mutex<HashMap<IpAddr, Exporter>>,
+    template_caches: Mutex<HashMap<IpAddr, Exporter>>,
 }
 
-struct Gate {
+struct RelayState {
     routes: PrefixTable<Route>,
-    feed: Option<Feed>,
+    active: Option<ActiveIngest>,
 }
 
-struct Feed {
+struct ActiveIngest {
     ingest: Arc<Ingest>,
     /// One instant by this node's clock and by the engine's.
     instant: (Time, Time),
@@ -49,7 +49,7 @@ struct Feed {
 
 /// The datagrams that the next commit holds.
 #[derive(Default)]
-struct Draft {
+struct PendingDigest {
     metered: VecDeque<Fingerprint>,
     /// Those that wait for a template are in no commit until it comes.
     held: HashMap<IpAddr, VecDeque<Fingerprint>>,
@@ -63,12 +63,12 @@ pub struct Inlet(Option<Intake>);
 
 impl Relay {
     pub fn new(routes: &[Route], max_bytes: usize) -> Self {
-        let gate = RwLock::new(Gate { routes: PrefixTable::default(), feed: None });
+        let state = RwLock::new(RelayState { routes: PrefixTable::default(), active: None });
         let relay = Self {
-            gate,
+            state,
             recent: Mutex::new(Recent::new(max_bytes)),
             digest: Mutex::default(),
-            learners: Mutex::default(),
+            template_caches: Mutex::default(),
         };
         relay.reconfigure(routes);
         relay
@@ -79,7 +79,7 @@ impl Relay {
         for route in routes {
             table.insert(route.address, route.clone());
         }
-        self.close_gate().routes = table;
+        self.pause_receivers().routes = table;
     }
 
     pub fn recent(&self) -> MutexGuard<'_, Recent> {
@@ -88,22 +88,22 @@ impl Relay {
 
     /// `now` is by this node's clock, here and below.
     pub fn receive<'a>(&self, inlet: &mut Inlet, batch: impl Iterator<Item = (SocketAddr, &'a [u8])>, now: Time) {
-        let gate = self.gate.read();
-        let Some(feed) = gate.feed.as_ref().filter(|feed| feed.is_live) else {
+        let state = self.state.read();
+        let Some(active) = state.active.as_ref().filter(|active| active.is_live) else {
             inlet.0 = None;
             for (from, bytes) in batch {
-                if let Some(fingerprint) = gate.fingerprint(from, bytes) {
+                if let Some(fingerprint) = state.fingerprint(from, bytes) {
                     self.recent().keep(fingerprint, from, bytes, now);
                 }
             }
             return;
         };
-        inlet.0.take_if(|intake| !intake.leads_to(&feed.ingest));
-        let intake = inlet.0.get_or_insert_with(|| feed.ingest.intake());
+        inlet.0.take_if(|intake| !intake.belongs_to(&active.ingest));
+        let intake = inlet.0.get_or_insert_with(|| active.ingest.intake());
         let mut outcomes = Vec::new();
         intake.refresh();
         for (from, bytes) in batch {
-            let fingerprint = gate.fingerprint(from, bytes);
+            let fingerprint = state.fingerprint(from, bytes);
             if let Some(fingerprint) = fingerprint {
                 let mut recent = self.recent();
                 let is_new = recent.keep(fingerprint, from, bytes, now);
@@ -113,43 +113,49 @@ impl Relay {
                     continue;
                 }
             }
-            let holding = intake.add(from.ip(), Transport::Udp { port: from.port() }, bytes, feed.time(now));
+            let wait = intake.add(from.ip(), Transport::Udp { port: from.port() }, bytes, active.time(now));
             if let Some(fingerprint) = fingerprint {
-                outcomes.push((fingerprint, from.ip(), holding));
+                outcomes.push((fingerprint, from.ip(), wait));
             }
         }
-        intake.flush(feed.time(now));
+        intake.flush(active.time(now));
         self.digest.lock().note(outcomes, now, now);
     }
 
     /// Takes the digest of a commit, whichever node has made it.
     pub fn confirm(&self, digest: &Digest, now: Time) {
         let named = self.recent().confirm(digest, now);
-        let gate = self.gate.read();
-        let mut learners = self.learners.lock();
-        for datagram in named.iter().filter(|_| gate.feed.is_none()) {
+        let state = self.state.read();
+        let mut template_caches = self.template_caches.lock();
+        for datagram in named.iter().filter(|_| state.active.is_none()) {
             let address = datagram.from.ip().to_canonical();
             let port = datagram.from.port();
-            if let Some(route) =
-                gate.route(address).filter(|_| learners.len() < MAX_EXPORTERS || learners.contains_key(&address))
+            if let Some(route) = state
+                .route(address)
+                .filter(|_| template_caches.len() < MAX_EXPORTERS || template_caches.contains_key(&address))
             {
-                let learner = learners.entry(address).or_insert_with(|| Exporter::new(route.exporter.clone()));
-                learner.handle_into(Transport::Udp { port }, &datagram.bytes, datagram.arrived.millis(), &mut Ignore);
+                let cache = template_caches.entry(address).or_insert_with(|| Exporter::new(route.exporter.clone()));
+                cache.handle_into(
+                    Transport::Udp { port },
+                    &datagram.bytes,
+                    datagram.arrived.millis(),
+                    &mut DiscardFlows,
+                );
             }
         }
     }
 
     /// This node becomes active. Call it before the [`Ingest`] is made from the engine.
     pub fn hand_templates(&self, engine: &mut Engine) {
-        for (address, mut learner) in self.learners.lock().drain() {
+        for (address, mut cache) in self.template_caches.lock().drain() {
             let stored = engine
                 .saved_exporters()
                 .find(|(own, _)| *own == address)
                 .map(|(_, packed)| postcard::from_bytes(packed));
             if let Some(Ok(stored)) = stored {
-                learner.restore(stored);
+                cache.restore(stored);
             }
-            if let Some(packed) = learner.poll_saved().and_then(|saved| postcard::to_stdvec(&saved).ok()) {
+            if let Some(packed) = cache.poll_saved().and_then(|saved| postcard::to_stdvec(&saved).ok()) {
                 engine.save_exporter(address, packed);
             }
         }
@@ -157,7 +163,7 @@ impl Relay {
 
     /// Call it once every digest is read. `instant` is one time by this node's clock and by the engine's.
     pub fn attach(&self, ingest: Arc<Ingest>, instant: (Time, Time)) {
-        let mut gate = self.close_gate();
+        let mut state = self.pause_receivers();
         let mut recent = self.recent();
         let before = recent.dropped;
         recent.begin_term(instant.0);
@@ -167,22 +173,22 @@ impl Relay {
                 recent.dropped - before
             );
         }
-        gate.feed = Some(Feed { ingest, instant, is_live: false });
-        *self.digest.lock() = Draft::default();
+        state.active = Some(ActiveIngest { ingest, instant, is_live: false });
+        *self.digest.lock() = PendingDigest::default();
     }
 
     pub fn detach(&self) {
-        self.close_gate().feed = None;
+        self.pause_receivers().active = None;
     }
 
     /// Call it in each of the engine's turns, before its timers. Unless `is_wanted`, datagrams are only kept.
     pub fn follow(&self, engine: &mut Engine, is_wanted: bool, now: Time) {
         // Sealing would take the flows of addresses that the list is about to bind for nobody's.
         let should_be_live = is_wanted && !engine.is_applying_list();
-        let is_live = || self.gate.read().feed.as_ref().map(|feed| feed.is_live);
+        let is_live = || self.state.read().active.as_ref().map(|active| active.is_live);
         while is_live() == Some(!should_be_live) {
-            if let Some(feed) = &mut self.close_gate().feed {
-                feed.is_live = should_be_live && self.replay(feed, now);
+            if let Some(active) = &mut self.pause_receivers().active {
+                active.is_live = should_be_live && self.replay(active, now);
             }
             engine.advance(engine.now());
         }
@@ -199,46 +205,50 @@ impl Relay {
         }
         // Most of it is taken before receiving has to stand still.
         engine.take_all_usage();
-        let gate = self.close_gate();
+        let state = self.pause_receivers();
         engine.take_all_usage();
-        if let Some(feed) = &gate.feed {
-            feed.ingest.save_templates(engine);
+        if let Some(active) = &state.active {
+            active.ingest.save_templates(engine);
         }
         let digest = {
             let mut digest = self.digest.lock();
             digest.since = None;
             Digest { heard: digest.heard, named: std::mem::take(&mut digest.metered).into() }
         };
-        drop(gate);
+        drop(state);
         engine.commit_soon();
         engine.poll_commit().map(|commit| Commit { digest, ..commit })
     }
 
     /// Returns whether it has caught up.
-    fn replay(&self, feed: &Feed, now: Time) -> bool {
-        let mut intake = feed.ingest.intake();
+    fn replay(&self, active: &ActiveIngest, now: Time) -> bool {
+        let mut intake = active.ingest.intake();
         let mut outcomes = Vec::new();
         let mut heard = Time::ZERO;
         let is_done = self.recent().apply(REPLAY, |own| {
-            let holding =
-                intake.add(own.from.ip(), Transport::Udp { port: own.from.port() }, &own.bytes, feed.time(own.arrived));
-            outcomes.push((own.fingerprint, own.from.ip(), holding));
+            let wait = intake.add(
+                own.from.ip(),
+                Transport::Udp { port: own.from.port() },
+                &own.bytes,
+                active.time(own.arrived),
+            );
+            outcomes.push((own.fingerprint, own.from.ip(), wait));
             heard = own.arrived;
         });
-        intake.flush(feed.time(now));
+        intake.flush(active.time(now));
         self.digest.lock().note(outcomes, heard, now);
         is_done
     }
 
-    fn close_gate(&self) -> RwLockWriteGuard<'_, Gate> {
-        self.gate.write()
+    fn pause_receivers(&self) -> RwLockWriteGuard<'_, RelayState> {
+        self.state.write()
     }
 }
 
 /// For reading only templates.
-struct Ignore;
+struct DiscardFlows;
 
-impl Sink for Ignore {
+impl Sink for DiscardFlows {
     const TAKES_PLAIN: bool = true;
 
     fn take(&mut self, _: &Flow<'_>) {}
@@ -248,7 +258,7 @@ impl Sink for Ignore {
     }
 }
 
-impl Gate {
+impl RelayState {
     fn route(&self, address: IpAddr) -> Option<&Route> {
         self.routes.covering(address.to_canonical().into()).next().map(|(_, route)| route)
     }
@@ -258,27 +268,27 @@ impl Gate {
     }
 }
 
-impl Feed {
+impl ActiveIngest {
     fn time(&self, own: Time) -> Time {
         self.instant.1 + own.since(self.instant.0) - self.instant.0.since(own)
     }
 }
 
-impl Draft {
-    fn note(&mut self, outcomes: Vec<(Fingerprint, IpAddr, Holding)>, heard: Time, now: Time) {
+impl PendingDigest {
+    fn note(&mut self, outcomes: Vec<(Fingerprint, IpAddr, TemplateWait)>, heard: Time, now: Time) {
         self.heard = self.heard.max(heard);
-        for (fingerprint, exporter, holding) in outcomes {
-            match holding {
-                Holding::Whole => {
+        for (fingerprint, exporter, wait) in outcomes {
+            match wait {
+                TemplateWait::AllFlowsHeld => {
                     let held = self.held.entry(exporter).or_default();
                     held.push_back(fingerprint);
                     // The exporter holds no more than this, and has dropped the oldest.
                     self.metered.extend(held.drain(..held.len().saturating_sub(MAX_HELD)));
                 }
-                Holding::Released => {
+                TemplateWait::Released => {
                     self.metered.extend(self.held.remove(&exporter).into_iter().flatten().chain([fingerprint]))
                 }
-                Holding::Neither => self.metered.push_back(fingerprint),
+                TemplateWait::Neither => self.metered.push_back(fingerprint),
             }
         }
         self.metered.drain(..self.metered.len().saturating_sub(MAX_DIGEST));

@@ -17,7 +17,7 @@ use tracing::{error, warn};
 use super::Heard;
 
 /// More than any window. A request that finds no room is as good as lost, and is sent again.
-const WAITING: usize = 16_384;
+const QUEUE_LENGTH: usize = 16_384;
 
 pub struct Shadow(mpsc::SyncSender<(Transmit, Secret)>);
 
@@ -26,17 +26,17 @@ impl Shadow {
     pub fn spawn(
         file: PathBuf,
         dictionary: Arc<Dictionary>,
-        heard: tokio::sync::mpsc::Sender<Heard>,
+        events: tokio::sync::mpsc::Sender<Heard>,
     ) -> io::Result<Self> {
         append(&file, "")?;
         warn!("this is a shadow run: records go to {}, and nothing is billed", file.display());
-        let (requests, waiting) = mpsc::sync_channel::<(Transmit, Secret)>(WAITING);
+        let (requests, waiting) = mpsc::sync_channel::<(Transmit, Secret)>(QUEUE_LENGTH);
         thread::Builder::new().name("shadow".into()).spawn(move || {
             for first in &waiting {
                 let mut text = String::new();
                 let mut replies = Vec::new();
                 for (Transmit { to, socket, packet }, secret) in
-                    [first].into_iter().chain(waiting.try_iter().take(WAITING))
+                    [first].into_iter().chain(waiting.try_iter().take(QUEUE_LENGTH))
                 {
                     let Ok(request) = Packet::parse(&packet) else { continue };
                     let datagram = answer(&request, &secret);
@@ -48,7 +48,7 @@ impl Shadow {
                 match append(&file, &text) {
                     Ok(()) => {
                         for reply in replies {
-                            let _ = heard.blocking_send(reply);
+                            let _ = events.blocking_send(reply);
                         }
                     }
                     Err(cause) => error!("cannot write {}: {cause}; the records stay in the outbox", file.display()),

@@ -14,27 +14,27 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 use types::{Name, Unbilled};
 
-const MAX_FOLLOWERS: usize = 8;
-/// Sightings that wait for a slow reader, and requests whose answers are looked out for.
-const WAITING: usize = 4096;
+const MAX_TRACES: usize = 8;
+/// Events that wait for a slow reader, and requests whose answers are looked out for.
+const QUEUE_LENGTH: usize = 4096;
 const REMEMBERED: usize = 64;
 
 #[derive(Default)]
 pub struct Tracer {
     is_on: AtomicBool,
-    followers: Mutex<Vec<Follower>>,
+    traces: Mutex<Vec<Trace>>,
 }
 
 /// Whom to follow. Addresses that the user's packets name are added.
 #[derive(Clone, Debug, Default)]
-pub struct Subject {
+pub struct TraceFilter {
     pub user: Option<Name>,
     pub prefixes: Vec<IpNet>,
 }
 
-struct Follower {
-    subject: Subject,
-    sightings: mpsc::Sender<Sighting>,
+struct Trace {
+    filter: TraceFilter,
+    events: mpsc::Sender<TraceEvent>,
     missed: u64,
     asked: VecDeque<Exchange>,
 }
@@ -43,17 +43,17 @@ struct Follower {
 type Exchange = (SocketAddr, Option<u8>, u8);
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Sighting {
+pub struct TraceEvent {
     pub time: Timestamp,
     /// Those before it that the reader was too slow for.
     pub missed: u64,
     #[serde(flatten)]
-    pub seen: Seen,
+    pub detail: TraceDetail,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(tag = "kind", rename_all = "snake_case")]
-pub enum Seen {
+pub enum TraceDetail {
     Flow {
         source: String,
         src: String,
@@ -94,13 +94,13 @@ pub(super) struct Traced<'a> {
 
 impl Tracer {
     /// It ends when the receiver is dropped. `None` if too many follow already.
-    pub fn follow(&self, subject: Subject) -> Option<mpsc::Receiver<Sighting>> {
-        let (sightings, receiver) = mpsc::channel(WAITING);
-        let mut followers = self.followers();
-        if followers.len() >= MAX_FOLLOWERS {
+    pub fn follow(&self, filter: TraceFilter) -> Option<mpsc::Receiver<TraceEvent>> {
+        let (events, receiver) = mpsc::channel(QUEUE_LENGTH);
+        let mut traces = self.traces();
+        if traces.len() >= MAX_TRACES {
             return None;
         }
-        followers.push(Follower { subject, sightings, missed: 0, asked: VecDeque::new() });
+        traces.push(Trace { filter, events, missed: 0, asked: VecDeque::new() });
         self.is_on.store(true, Ordering::Relaxed);
         Some(receiver)
     }
@@ -117,34 +117,33 @@ impl Tracer {
         let addresses = packet.attributes.addresses();
         let exchange = (peer, socket, packet.identifier);
         let is_request = is_sent == socket.is_some();
-        for follower in self.followers().iter_mut() {
-            let subject = &mut follower.subject;
-            let is_user = subject.user.is_some() && subject.user == user;
-            let is_named = is_user || addresses.prefixes().any(|prefix| subject.overlaps(prefix));
-            let is_answer = !is_request && follower.asked.contains(&exchange);
-            follower.asked.retain(|asked| *asked != exchange);
-            if is_user && subject.prefixes.len() < REMEMBERED {
-                let new: Vec<IpNet> =
-                    addresses.prefixes().filter(|prefix| !subject.prefixes.contains(prefix)).collect();
-                subject.prefixes.extend(new);
+        for trace in self.traces().iter_mut() {
+            let filter = &mut trace.filter;
+            let is_user = filter.user.is_some() && filter.user == user;
+            let is_named = is_user || addresses.prefixes().any(|prefix| filter.overlaps(prefix));
+            let is_answer = !is_request && trace.asked.contains(&exchange);
+            trace.asked.retain(|asked| *asked != exchange);
+            if is_user && filter.prefixes.len() < REMEMBERED {
+                let new: Vec<IpNet> = addresses.prefixes().filter(|prefix| !filter.prefixes.contains(prefix)).collect();
+                filter.prefixes.extend(new);
             }
             if is_named && is_request {
-                follower.asked.truncate(REMEMBERED);
-                follower.asked.push_front(exchange);
+                trace.asked.truncate(REMEMBERED);
+                trace.asked.push_front(exchange);
             }
             if is_named || is_answer {
                 let code = packet.code.to_string();
                 let undescribed = packet.attributes.clone();
-                follower.tell(Seen::Packet { peer, is_sent, code, attributes: Vec::new(), undescribed });
+                trace.send(TraceDetail::Packet { peer, is_sent, code, attributes: Vec::new(), undescribed });
             }
         }
     }
 
-    fn followers(&self) -> MutexGuard<'_, Vec<Follower>> {
-        let mut followers = self.followers.lock();
-        followers.retain(|follower| !follower.sightings.is_closed());
-        self.is_on.store(!followers.is_empty(), Ordering::Relaxed);
-        followers
+    fn traces(&self) -> MutexGuard<'_, Vec<Trace>> {
+        let mut traces = self.traces.lock();
+        traces.retain(|trace| !trace.events.is_closed());
+        self.is_on.store(!traces.is_empty(), Ordering::Relaxed);
+        traces
     }
 }
 
@@ -152,8 +151,8 @@ impl Sink for Traced<'_> {
     fn take(&mut self, flow: &Flow<'_>) {
         self.sorter.take(flow);
         let addresses = |end: &End| [end.address, end.translated, end.tunnelled].into_iter().flatten();
-        for follower in self.tracer.followers().iter_mut() {
-            let follows = |address: &IpAddr| follower.subject.overlaps((*address).into());
+        for trace in self.tracer.traces().iter_mut() {
+            let follows = |address: &IpAddr| trace.filter.overlaps((*address).into());
             let Some(address) = addresses(&flow.source).chain(addresses(&flow.destination)).find(follows) else {
                 continue;
             };
@@ -167,7 +166,7 @@ impl Sink for Traced<'_> {
             let shown = |end: &End| {
                 end.address.map(|address| SocketAddr::new(address, end.port).to_string()).unwrap_or_default()
             };
-            follower.tell(Seen::Flow {
+            trace.send(TraceDetail::Flow {
                 source: self.source.into(),
                 src: shown(&flow.source),
                 dst: shown(&flow.destination),
@@ -182,15 +181,15 @@ impl Sink for Traced<'_> {
     }
 }
 
-impl Subject {
+impl TraceFilter {
     fn overlaps(&self, prefix: IpNet) -> bool {
         self.prefixes.iter().any(|own| own.contains(&prefix) || prefix.contains(own))
     }
 }
 
-impl Follower {
-    fn tell(&mut self, seen: Seen) {
-        let told = self.sightings.try_send(Sighting { time: Timestamp::now(), missed: self.missed, seen });
-        self.missed = if told.is_ok() { 0 } else { self.missed + 1 };
+impl Trace {
+    fn send(&mut self, detail: TraceDetail) {
+        let sent = self.events.try_send(TraceEvent { time: Timestamp::now(), missed: self.missed, detail });
+        self.missed = if sent.is_ok() { 0 } else { self.missed + 1 };
     }
 }

@@ -28,7 +28,7 @@ const DATAGRAM: usize = 65_536 + 1_600;
 const PAUSE_PER_MIB: Duration = Duration::from_micros(500);
 const MAX_PAUSE: Duration = Duration::from_millis(4);
 /// How often a waiting thread looks whether it should stop.
-pub(super) const PATIENCE: Duration = Duration::from_millis(200);
+pub(super) const STOP_POLL_INTERVAL: Duration = Duration::from_millis(200);
 /// The milliseconds in which a datagram's wait in its socket is counted.
 const WAIT_UNIT: u64 = 100;
 /// Batches that are still read after the order to stop: more than a full receive buffer.
@@ -111,7 +111,7 @@ impl UdpReceiver {
         self.spawn_threads(stop, || ingest.intake(), take)
     }
 
-    /// The same for a node of a group. Another node may have committed later flows while this one was paused, so the
+    /// The same for a cluster node. Another node may have committed later flows while this one was paused, so the
     /// kernel says when each datagram came.
     pub fn spawn_for_cluster(
         self: &Arc<Self>,
@@ -208,7 +208,7 @@ impl BatchSocket {
             Err(Errno::EAGAIN | Errno::EINTR) => return 0,
             Err(error) => {
                 warn!("cannot receive flows: {error}");
-                thread::sleep(PATIENCE);
+                thread::sleep(STOP_POLL_INTERVAL);
                 return 0;
             }
         }
@@ -238,7 +238,7 @@ pub(super) fn socket_address(address: &SockaddrStorage) -> Option<SocketAddr> {
 fn open(address: SocketAddr, shared: bool, receive_buffer: usize) -> io::Result<UdpSocket> {
     let socket = with_buffer(Domain::for_address(address), receive_buffer)?;
     socket.set_reuse_port(shared)?;
-    socket.set_read_timeout(Some(PATIENCE))?;
+    socket.set_read_timeout(Some(STOP_POLL_INTERVAL))?;
     socket.bind(&address.into())?;
     Ok(socket.into())
 }

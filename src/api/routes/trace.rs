@@ -16,7 +16,7 @@ use serde_json::Value;
 use crate::api::Failure;
 use crate::api::extract::{Answer, Gateway, Named};
 use crate::api::openapi::DocumentedRouter;
-use crate::net::{Seen, Subject};
+use crate::net::{TraceDetail, TraceFilter};
 
 /// An empty line this often tells the client that the gateway is there, and the gateway that the client is.
 const HEARTBEAT: Duration = Duration::from_secs(1);
@@ -35,19 +35,19 @@ async fn explain(State(control): Gateway, key: Named<String>) -> Answer<Explanat
 async fn trace(State(control): Gateway, key: Named<String>) -> Result<Response, Failure> {
     let key: Key = key?.parse().map_err(Failure::invalid)?;
     let user = if let Key::User(user) = &key { Some(user.clone()) } else { None };
-    let subject = Subject { user, prefixes: control.query(|reply| Query::Prefixes { key, reply }).await?? };
+    let filter = TraceFilter { user, prefixes: control.query(|reply| Query::Prefixes { key, reply }).await?? };
     let busy = || Failure::unavailable("too many traces are running; end one of them");
-    let mut sightings = control.ingest.tracer.follow(subject).ok_or_else(busy)?;
+    let mut events = control.ingest.tracer.follow(filter).ok_or_else(busy)?;
     let (mut sender, body) = Channel::<Bytes, Failure>::new(16);
     tokio::spawn(async move {
         let mut line = Vec::new();
         while sender.send_data([line, b"\n".into()].concat().into()).await.is_ok() {
             line = Vec::new();
-            if let Ok(Some(mut sighting)) = tokio::time::timeout(HEARTBEAT, sightings.recv()).await {
-                if let Seen::Packet { attributes, undescribed, .. } = &mut sighting.seen {
+            if let Ok(Some(mut event)) = tokio::time::timeout(HEARTBEAT, events.recv()).await {
+                if let TraceDetail::Packet { attributes, undescribed, .. } = &mut event.detail {
                     *attributes = control.dictionary.borrow().describe(undescribed);
                 }
-                line = serde_json::to_vec(&sighting).unwrap_or_default();
+                line = serde_json::to_vec(&event).unwrap_or_default();
             }
         }
     });

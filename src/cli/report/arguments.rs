@@ -41,7 +41,7 @@ pub enum ReportCommand {
         #[command(flatten)]
         range: Range,
         #[command(flatten)]
-        form: Form,
+        form: FormatOptions,
     },
     /// Add up the flushed buckets of one [[bucket]], largest first
     Buckets {
@@ -52,7 +52,7 @@ pub enum ReportCommand {
         #[command(flatten)]
         range: Range,
         #[command(flatten)]
-        form: Form,
+        form: FormatOptions,
     },
 }
 
@@ -73,7 +73,7 @@ pub struct Selection {
     #[arg(long, value_name = "NUMBER")]
     pub group: Option<u16>,
     #[command(flatten)]
-    pub form: Form,
+    pub form: FormatOptions,
 }
 
 #[derive(Debug, Args)]
@@ -109,7 +109,7 @@ pub struct TrafficArguments {
     #[arg(long, value_name = "NAME")]
     pub output: Option<String>,
     #[command(flatten)]
-    pub form: Form,
+    pub form: FormatOptions,
 }
 
 #[derive(Debug, Args)]
@@ -126,7 +126,7 @@ pub struct Range {
 }
 
 #[derive(Debug, Default, Args)]
-pub struct Form {
+pub struct FormatOptions {
     /// Print CSV
     #[arg(long)]
     pub csv: bool,

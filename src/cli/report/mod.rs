@@ -1,24 +1,24 @@
 //! `report …`. A running gateway is asked to catch up, and then the report is read from the files.
 
 mod arguments;
+mod holders;
 mod rows;
 mod traffic;
 
 use analytics::report::{
     Calendar, Column, Fault, Metric, Record, Role, SessionRecord, TopRecord, Type, UsageRecord, Value, When,
 };
-use arguments::{By, Cycle, Form, Selection};
+use arguments::{By, Cycle, FormatOptions, Selection};
 pub use arguments::{Range, ReportCommand};
-use ipnet::IpNet;
 use jiff::Timestamp;
-use rows::{Rows, Stop};
+use rows::{EarlyExit, Rows};
 use storage::export::{Filter, Reader};
-use types::{Octets, RatingGroup, Stamp, show_prefix};
+use types::{Octets, RatingGroup, Stamp};
 
 use super::Error;
-use super::client::{Client, segment};
+use super::client::Client;
 use super::output::{Output, count, note, size};
-use crate::api::{CaughtUp, ClusterRequest, Holder};
+use crate::api::{CaughtUp, ClusterRequest};
 use crate::config::show_duration;
 use crate::net::unix_stamp;
 
@@ -34,19 +34,10 @@ pub struct Reports<'a> {
     now: Stamp,
 }
 
-/// Somebody who held an address. `until` is `None` if they still do.
-struct Tenure {
-    address: String,
-    user: String,
-    from: Stamp,
-    until: Option<Stamp>,
-    source: Option<String>,
-}
-
 pub fn run(client: &Client, command: ReportCommand, all_groups: bool, out: &mut Output) -> Result<(), Error> {
     let mut reports = Reports::open(client, matches!(command, ReportCommand::Usage(_) | ReportCommand::Top { .. }))?;
     if all_groups {
-        let client = client.twin()?;
+        let client = client.try_clone()?;
         reports.reader.groups = Some(Box::new(move |query| {
             let answer = client
                 .post("/internal/cluster-rpc", ClusterRequest::Reports(query).pack())
@@ -134,7 +125,7 @@ impl<'a> Reports<'a> {
             Cycle::Peak => Role::Peak,
         };
         let filter = self.filter_by_holders(selection)?;
-        let form = Form { limit: None, ..selection.form };
+        let form = FormatOptions { limit: None, ..selection.form };
         let headings = ["Period", ">Place", "User", ">Upload", ">Download", ">Total", ">Sessions"];
         let mut rows = Rows::new(out, &self.calendar.0, &form, with_open::<TopRecord>(), &headings)?;
         let places = selection.form.limit.or((rows.is_table() && filter.users.is_none()).then_some(PLACES));
@@ -157,35 +148,14 @@ impl<'a> Reports<'a> {
         self.finish_periods(rows, ended, read_at, if_empty)
     }
 
-    fn who(&self, address: IpNet, at: String, csv: bool, out: &mut Output) -> Result<(), Error> {
-        let filter = self.range(&Range { from: None, to: None, on: Some(at.clone()) })?;
-        let tenures = self.tenures(address, &filter)?;
-        let columns = [
-            ("address", Type::Text),
-            ("user", Type::Text),
-            ("held_from", Type::Time),
-            ("held_until", Type::Time),
-            ("source", Type::Text),
-        ];
-        let columns = columns.map(|(name, kind)| Column::new(name, kind)).into();
-        let form = Form { csv, limit: None };
-        let mut rows =
-            Rows::new(out, &self.calendar.0, &form, columns, &["Address", "User", "From", "Until", "Source"])?;
-        let cells = |Tenure { address, user, from, until, source }| {
-            let until = until.map_or_else(|| "now".into(), |until| self.time(until));
-            vec![address, user, self.time(from), until, source.unwrap_or_default()]
-        };
-        let values = |Tenure { address, user, from, until, source }| {
-            let until = until.map_or(Value::Null, Value::Time);
-            let source = source.map_or(Value::Null, Value::Text);
-            vec![Value::Text(address), Value::Text(user), Value::Time(from), until, source]
-        };
-        let ended = tenures.into_iter().try_for_each(|tenure| rows.add(tenure, cells, values));
-
-        rows.finish(ended, &format!("Nobody is known to have held {} at {at:?}.", show_prefix(address)))
-    }
-
-    fn buckets(&self, name: &str, by: Option<&str>, range: &Range, form: &Form, out: &mut Output) -> Result<(), Error> {
+    fn buckets(
+        &self,
+        name: &str,
+        by: Option<&str>,
+        range: &Range,
+        form: &FormatOptions,
+        out: &mut Output,
+    ) -> Result<(), Error> {
         self.reader.buckets(name, by, &self.range(range)?, |columns, found| {
             let heading =
                 |column: &Column| format!("{}{}", if column.kind == Type::Amount { ">" } else { "" }, column.name);
@@ -201,64 +171,6 @@ impl<'a> Reports<'a> {
             let ended = found.map(|row| rows.add(row?, cells, |row| row)).find(Result::is_err).unwrap_or(Ok(()));
             rows.finish(ended, "No bucket that opened in that time has been flushed.")
         })
-    }
-
-    /// In the order of time. A binding that goes on has no record yet: the gateway knows it, and its sessions tell of it.
-    fn tenures(&self, address: IpNet, filter: &Filter) -> Result<Vec<Tenure>, Error> {
-        let holdings = self.reader.holdings(address, filter)?.into_iter().map(|holding| Tenure {
-            address: holding.address,
-            user: holding.user,
-            from: holding.held_from,
-            until: Some(holding.held_until),
-            source: holding.origin.source,
-        });
-        let mut tenures: Vec<Tenure> = holdings.collect();
-        let shown = show_prefix(address);
-        let holder = self.client.map(|client| {
-            client
-                .get(&format!("/v1/holders/{}?all_groups={}", segment(&shown), self.reader.groups.is_some()))?
-                .parse::<Option<Holder>>()
-        });
-        let suspects = match holder.transpose()? {
-            Some(None) => return Ok(tenures),
-            Some(Some(Holder { user, since, source })) if filter.to.is_none_or(|to| stamp(since) < to) => {
-                tenures.push(Tenure { address: shown, user, from: stamp(since), until: None, source });
-                return Ok(tenures);
-            }
-            Some(Some(holder)) => Some(vec![holder.user]),
-            None => {
-                note("No gateway is running, so a present holder is known only by sessions that have ended.");
-                None
-            }
-        };
-        let filter = Filter { users: suspects, from: filter.from, to: filter.to, ..Filter::default() };
-        let given_up = tenures.len();
-        self.reader.sessions(&filter, Some(address), |session| {
-            let SessionRecord { user, started: from, stopped, origin, .. } = session;
-            if !tenures.iter().take(given_up).any(|own| own.user == user && own.until >= Some(from)) {
-                tenures.push(Tenure {
-                    address: shown.clone(),
-                    user,
-                    from,
-                    until: Some(stopped),
-                    source: origin.source,
-                });
-            }
-            Ok::<_, Error>(())
-        })?;
-        tenures.sort_by_key(|tenure| tenure.from);
-        Ok(tenures)
-    }
-
-    /// Usage is kept by user, so an address stands for those who held it in that time.
-    fn filter_by_holders(&self, selection: &Selection) -> Result<Filter, Error> {
-        let mut filter = self.filter(selection)?;
-        if let Some(address) = selection.address {
-            let holders = self.tenures(address, &filter)?.into_iter().map(|tenure| tenure.user);
-            let holders = holders.filter(|user| selection.user.as_ref().is_none_or(|wanted| wanted == user));
-            filter.users = Some(holders.collect::<std::collections::BTreeSet<_>>().into_iter().collect());
-        }
-        Ok(filter)
     }
 
     fn filter(&self, selection: &Selection) -> Result<Filter, Error> {
@@ -287,7 +199,7 @@ impl<'a> Reports<'a> {
     fn finish_periods(
         &self,
         rows: Rows<'_>,
-        ended: Result<(), Stop>,
+        ended: Result<(), EarlyExit>,
         read_at: Option<Stamp>,
         if_empty: &str,
     ) -> Result<(), Error> {
@@ -329,8 +241,4 @@ fn with_open<R: Record>() -> Vec<Column> {
 
 fn values_with_open<R: Record>((record, open): (R, bool)) -> Vec<Value> {
     record.into_values().into_iter().chain([Value::Integer(open.into())]).collect()
-}
-
-fn stamp(time: Timestamp) -> Stamp {
-    Stamp(time.as_second().clamp(0, u32::MAX.into()) as u32)
 }

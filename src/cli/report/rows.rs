@@ -7,7 +7,7 @@ use jiff::tz::TimeZone;
 use serde_json::{Map, json};
 use types::escaped;
 
-use super::arguments::Form;
+use super::arguments::FormatOptions;
 use crate::cli::Error;
 use crate::cli::client::TABLE_ROWS;
 use crate::cli::output::{Output, note, plural};
@@ -28,7 +28,7 @@ enum Shape {
 }
 
 /// Why a report ends early.
-pub enum Stop {
+pub enum EarlyExit {
     Enough,
     Failed(Box<Error>),
 }
@@ -38,7 +38,7 @@ impl<'a> Rows<'a> {
     pub fn new(
         out: &'a mut Output,
         zone: &'a TimeZone,
-        form: &Form,
+        form: &FormatOptions,
         columns: Vec<Column>,
         headings: &[&str],
     ) -> Result<Self, Error> {
@@ -64,9 +64,9 @@ impl<'a> Rows<'a> {
         row: R,
         cells: impl FnOnce(R) -> Vec<String>,
         values: impl FnOnce(R) -> Vec<Value>,
-    ) -> Result<(), Stop> {
+    ) -> Result<(), EarlyExit> {
         if Some(self.count) == self.limit.or(self.is_table().then_some(TABLE_ROWS)) {
-            return Err(Stop::Enough);
+            return Err(EarlyExit::Enough);
         }
         self.count += 1;
         match &mut self.shape {
@@ -84,9 +84,9 @@ impl<'a> Rows<'a> {
     }
 
     /// `if_empty` is what a person is told in the place of an empty table.
-    pub fn finish(self, ended: Result<(), Stop>, if_empty: &str) -> Result<(), Error> {
+    pub fn finish(self, ended: Result<(), EarlyExit>, if_empty: &str) -> Result<(), Error> {
         let is_cut = match ended {
-            Err(Stop::Failed(error)) => return Err(*error),
+            Err(EarlyExit::Failed(error)) => return Err(*error),
             ended => ended.is_err() && self.limit.is_none(),
         };
         match self.shape {
@@ -106,7 +106,7 @@ impl<'a> Rows<'a> {
     }
 }
 
-impl<E: Into<Error>> From<E> for Stop {
+impl<E: Into<Error>> From<E> for EarlyExit {
     fn from(error: E) -> Self {
         Self::Failed(Box::new(error.into()))
     }

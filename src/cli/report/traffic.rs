@@ -6,7 +6,7 @@ use storage::export::{Target, shared_traffic};
 use types::{Stamp, show_rate};
 
 use super::Reports;
-use super::arguments::{Form, Range, TrafficArguments};
+use super::arguments::{FormatOptions, Range, TrafficArguments};
 use super::rows::Rows;
 use crate::api::{TrafficOptions, TrafficReport};
 use crate::cli::Error;
@@ -57,7 +57,7 @@ impl Reports<'_> {
         Ok(())
     }
 
-    pub(super) fn anomalies(&self, range: &Range, form: &Form, out: &mut Output) -> Result<(), Error> {
+    pub(super) fn anomalies(&self, range: &Range, form: &FormatOptions, out: &mut Output) -> Result<(), Error> {
         let filter = self.range(range)?;
         let headings = ["Slice", "Of", "Name", "Direction", ">Rate", ">Usual"];
         let mut rows = Rows::new(out, &self.calendar.0, form, AnomalyRecord::schema().columns.clone(), &headings)?;

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use crate::config::text::{Cells, Header, LineFaults, plain_name, quoted, trim};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Meaning {
+pub enum ColumnKind {
     User,
     /// The user only where no column says so more plainly: beside `login`, `name` is a person's name.
     PerhapsUser,
@@ -19,24 +19,24 @@ pub enum Meaning {
 
 /// In lower case, without spaces and punctuation.
 #[rustfmt::skip]
-const NAMES: &[(Meaning, &[&str])] = &[
-    (Meaning::User, &[
+const NAMES: &[(ColumnKind, &[&str])] = &[
+    (ColumnKind::User, &[
         "user", "username", "login", "loginname", "userlogin", "subscriber", "subscribername", "логин", "пользователь",
     ]),
-    (Meaning::PerhapsUser, &["name", "users", "userid", "subscriberid", "account", "customer", "client", "абонент"]),
-    (Meaning::Address, &[
+    (ColumnKind::PerhapsUser, &["name", "users", "userid", "subscriberid", "account", "customer", "client", "абонент"]),
+    (ColumnKind::Address, &[
         "address", "addresses", "addr", "ip", "ips", "ipaddress", "ipaddresses", "ipaddr", "ipv4", "ipv6", "ip4", "ip6",
         "ipv4address", "ipv6address", "prefix", "prefixes", "ipprefix", "ipv4prefix", "ipv6prefix", "network",
         "networks", "subnet", "cidr", "range", "iprange", "staticip", "framedip", "framedipaddress", "framedipv6prefix",
         "delegatedprefix", "delegatedipv6prefix", "адрес", "ipадрес",
     ]),
-    (Meaning::Mask, &["mask", "netmask", "subnetmask", "prefixlength", "prefixlen", "framedipnetmask", "маска"]),
-    (Meaning::RatingGroups, &["ratinggroups", "ratinggroup"]),
-    (Meaning::Package, &["package", "packagename", "plan", "tariff", "тариф"]),
-    (Meaning::Source, &["source", "sourcename"]),
+    (ColumnKind::Mask, &["mask", "netmask", "subnetmask", "prefixlength", "prefixlen", "framedipnetmask", "маска"]),
+    (ColumnKind::RatingGroups, &["ratinggroups", "ratinggroup"]),
+    (ColumnKind::Package, &["package", "packagename", "plan", "tariff", "тариф"]),
+    (ColumnKind::Source, &["source", "sourcename"]),
 ];
 
-pub struct Table<'a> {
+pub struct ListTable<'a> {
     pub columns: Vec<Column<'a>>,
     /// The rows below the header.
     pub body: Cells<'a>,
@@ -44,44 +44,44 @@ pub struct Table<'a> {
 
 pub struct Column<'a> {
     pub name: Cow<'a, str>,
-    pub meaning: Option<Meaning>,
+    pub kind: Option<ColumnKind>,
 }
 
-impl<'a> Table<'a> {
+impl<'a> ListTable<'a> {
     /// The header is the first line that names a user and an address column, whatever stands above it.
     pub fn find(text: &'a str) -> Result<Self, LineFaults> {
         let is_header = |names: &[Cow<'_, str>]| {
-            let has = |wanted: Meaning| names.iter().any(|name| meaning(name) == Some(wanted));
-            (has(Meaning::User) || has(Meaning::PerhapsUser)) && has(Meaning::Address)
+            let has = |wanted: ColumnKind| names.iter().any(|name| kind(name) == Some(wanted));
+            (has(ColumnKind::User) || has(ColumnKind::PerhapsUser)) && has(ColumnKind::Address)
         };
         let Header { line, names, body } = Header::find(text, is_header).ok_or_else(|| no_header(text))?;
-        let columns = names.into_iter().map(|name| Column { meaning: meaning(&name), name }).collect();
-        Self { columns, body }.settle().map_err(|message| LineFaults::one(Some(line), message))
+        let columns = names.into_iter().map(|name| Column { kind: kind(&name), name }).collect();
+        Self { columns, body }.resolve_columns().map_err(|message| LineFaults::one(Some(line), message))
     }
 
     pub fn warning(&self) -> Option<String> {
-        let ignored = self.columns.iter().filter(|column| column.meaning.is_none() && !column.name.is_empty());
+        let ignored = self.columns.iter().filter(|column| column.kind.is_none() && !column.name.is_empty());
         let names: Vec<_> = ignored.take(20).map(|column| quoted(&column.name)).collect();
         let known = "the known ones are user, address, rating_groups, package and source";
         (!names.is_empty()).then(|| format!("these columns are ignored: {}; {known}", names.join(", ")))
     }
 
-    fn settle(mut self) -> Result<Self, String> {
-        let has_user = self.columns.iter().any(|column| column.meaning == Some(Meaning::User));
-        for column in self.columns.iter_mut().filter(|column| column.meaning == Some(Meaning::PerhapsUser)) {
-            column.meaning = (!has_user).then_some(Meaning::User);
+    fn resolve_columns(mut self) -> Result<Self, String> {
+        let has_user = self.columns.iter().any(|column| column.kind == Some(ColumnKind::User));
+        for column in self.columns.iter_mut().filter(|column| column.kind == Some(ColumnKind::PerhapsUser)) {
+            column.kind = (!has_user).then_some(ColumnKind::User);
         }
         let mut known: Vec<&Column<'_>> = Vec::new();
-        for column in self.columns.iter().filter(|column| column.meaning.is_some()) {
+        for column in self.columns.iter().filter(|column| column.kind.is_some()) {
             let name = quoted(&column.name);
-            if column.meaning == Some(Meaning::Mask) {
+            if column.kind == Some(ColumnKind::Mask) {
                 return Err(format!(
                     "column {name} is not read; write a network with its length, as 192.0.2.0/29, and remove the column"
                 ));
             }
-            let clashes = |other: &&&Column<'_>| match column.meaning {
-                Some(Meaning::Address) => other.name.eq_ignore_ascii_case(&column.name),
-                meaning => other.meaning == meaning,
+            let clashes = |other: &&&Column<'_>| match column.kind {
+                Some(ColumnKind::Address) => other.name.eq_ignore_ascii_case(&column.name),
+                kind => other.kind == kind,
             };
             if let Some(other) = known.iter().find(clashes) {
                 return Err(format!("columns {} and {name} mean the same; rename or remove one", quoted(&other.name)));
@@ -92,20 +92,20 @@ impl<'a> Table<'a> {
     }
 }
 
-fn meaning(name: &str) -> Option<Meaning> {
+fn kind(name: &str) -> Option<ColumnKind> {
     let name = plain_name(name);
-    let lookup = |name: &str| NAMES.iter().find(|(_, names)| names.contains(&name)).map(|&(meaning, _)| meaning);
+    let lookup = |name: &str| NAMES.iter().find(|(_, names)| names.contains(&name)).map(|&(kind, _)| kind);
     let numbered = || lookup(name.strip_suffix(|last: char| last.is_ascii_digit())?);
-    lookup(&name).or_else(|| numbered().filter(|&meaning| meaning == Meaning::Address))
+    lookup(&name).or_else(|| numbered().filter(|&kind| kind == ColumnKind::Address))
 }
 
 fn no_header(text: &str) -> LineFaults {
-    let mend = "begin the list with a line that names its columns, such as `user,address`";
+    let hint = "begin the list with a line that names its columns, such as `user,address`";
     match (1..).zip(text.lines().map(trim)).find(|(_, text)| !text.is_empty() && !text.starts_with('#')) {
         Some((line, text)) => LineFaults::one(
             Some(line),
-            format!("neither {} nor a later line names a user and an address column; {mend}", quoted(text)),
+            format!("neither {} nor a later line names a user and an address column; {hint}", quoted(text)),
         ),
-        None => LineFaults::one(None, format!("the list is empty; {mend}")),
+        None => LineFaults::one(None, format!("the list is empty; {hint}")),
     }
 }

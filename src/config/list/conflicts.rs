@@ -7,14 +7,14 @@ use foldhash::quality::FixedState;
 use ipnet::IpNet;
 use types::show_prefix;
 
-use super::Row;
+use super::ListRow;
 use crate::config::text::{LineFault, LineFaults};
 
 /// Every prefix of every row, packed: 12 bytes a row, 12 for an IPv4 prefix and 24 for an IPv6 one.
 #[derive(Default)]
-pub struct Claims {
-    v4: Vec<Claim<4>>,
-    v6: Vec<Claim<16>>,
+pub struct AddressIndex {
+    v4: Vec<IndexEntry<4>>,
+    v6: Vec<IndexEntry<16>>,
     lines: Vec<u32>,
     /// Of all that a row says, to tell a repeat from a conflict.
     hashes: Vec<u64>,
@@ -22,7 +22,7 @@ pub struct Claims {
 
 /// Sorts by address, with a prefix before those inside it.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-struct Claim<const N: usize> {
+struct IndexEntry<const N: usize> {
     octets: [u8; N],
     length: u8,
     row: u32,
@@ -32,30 +32,30 @@ struct Claim<const N: usize> {
 /// The lines that repeat an earlier one, in order, each with that earlier line.
 pub struct Repeats(Vec<(u32, u32)>);
 
-impl Claims {
+impl AddressIndex {
     pub fn rows(&self) -> usize {
         self.lines.len()
     }
 
-    pub fn add(&mut self, row: Row<'_>, ranged: &[bool]) {
-        let Row { line, user, addresses, rating_groups, package, source } = row;
+    pub fn add(&mut self, row: ListRow<'_>, ranged: &[bool]) {
+        let ListRow { line, user, addresses, rating_groups, package, source } = row;
         let row = self.lines.len() as u32;
         self.lines.push(line);
         self.hashes.push(FixedState::default().hash_one((user, addresses, rating_groups, package, source)));
         for (prefix, &ranged) in addresses.iter().zip(ranged) {
             let length = prefix.prefix_len();
             match prefix.addr() {
-                IpAddr::V4(v4) => self.v4.push(Claim { octets: v4.octets(), length, row, ranged }),
-                IpAddr::V6(v6) => self.v6.push(Claim { octets: v6.octets(), length, row, ranged }),
+                IpAddr::V4(v4) => self.v4.push(IndexEntry { octets: v4.octets(), length, row, ranged }),
+                IpAddr::V6(v6) => self.v6.push(IndexEntry { octets: v6.octets(), length, row, ranged }),
             }
         }
     }
 
     /// Adds an error for each row in conflict with an earlier one.
-    pub fn settle(self, ipv6_prefix_length: u8, errors: &mut LineFaults) -> Repeats {
+    pub fn find_conflicts(self, ipv6_prefix_length: u8, errors: &mut LineFaults) -> Repeats {
         let Self { v4, v6, lines, hashes } = self;
-        let judged = vec![false; lines.len()];
-        let mut sweep = Sweep { lines, hashes, judged, ipv6_prefix_length, repeats: Vec::new(), errors };
+        let is_reported = vec![false; lines.len()];
+        let mut sweep = Sweep { lines, hashes, is_reported, ipv6_prefix_length, repeats: Vec::new(), errors };
         sweep.run(v4);
         sweep.run(v6);
         sweep.repeats.sort_unstable();
@@ -67,38 +67,38 @@ struct Sweep<'a> {
     lines: Vec<u32>,
     hashes: Vec<u64>,
     /// By row: already found to be a repeat or in conflict.
-    judged: Vec<bool>,
+    is_reported: Vec<bool>,
     ipv6_prefix_length: u8,
     repeats: Vec<(u32, u32)>,
     errors: &'a mut LineFaults,
 }
 
 impl Sweep<'_> {
-    fn run<const N: usize>(&mut self, mut claims: Vec<Claim<N>>)
+    fn run<const N: usize>(&mut self, mut entries: Vec<IndexEntry<N>>)
     where
         IpAddr: From<[u8; N]>,
     {
-        claims.sort_unstable();
-        let mut enclosing: Vec<(IpNet, Claim<N>)> = Vec::new();
-        for claim in claims {
-            let Ok(prefix) = IpNet::new(claim.octets.into(), claim.length) else { continue };
+        entries.sort_unstable();
+        let mut enclosing: Vec<(IpNet, IndexEntry<N>)> = Vec::new();
+        for entry in entries {
+            let Ok(prefix) = IpNet::new(entry.octets.into(), entry.length) else { continue };
             while enclosing.pop_if(|(outer, _)| !outer.contains(&prefix)).is_some() {}
             if let Some(&(_, other)) = enclosing.last().filter(|(outer, _)| *outer == prefix) {
-                self.clash(prefix, claim, other);
+                self.clash(prefix, entry, other);
                 continue;
             }
             // Inside a prefix, the longer one wins. Inside a range, that would depend on how the range splits.
-            if let Some(&(_, range)) = enclosing.iter().find(|(_, outer)| outer.ranged && outer.row != claim.row) {
-                self.clash(prefix, claim, range);
+            if let Some(&(_, range)) = enclosing.iter().find(|(_, outer)| outer.ranged && outer.row != entry.row) {
+                self.clash(prefix, entry, range);
             }
-            enclosing.push((prefix, claim));
+            enclosing.push((prefix, entry));
         }
     }
 
-    fn clash<const N: usize>(&mut self, prefix: IpNet, one: Claim<N>, other: Claim<N>) {
+    fn clash<const N: usize>(&mut self, prefix: IpNet, one: IndexEntry<N>, other: IndexEntry<N>) {
         let earlier = one.row.min(other.row) as usize;
         let later = one.row.max(other.row) as usize;
-        if std::mem::replace(&mut self.judged[later], true) {
+        if std::mem::replace(&mut self.is_reported[later], true) {
             return;
         }
         let line = self.lines[later];
@@ -106,14 +106,14 @@ impl Sweep<'_> {
         if self.hashes[earlier] == self.hashes[later] {
             return self.repeats.push((line, earlier_line));
         }
-        let mend = match prefix {
+        let hint = match prefix {
             _ if one.ranged || other.ranged => "a range may not overlap another row, so shorten or split it",
             IpNet::V6(v6) if v6.prefix_len() == self.ipv6_prefix_length => {
                 "IPv6 is metered by prefixes of `subscribers.ipv6_prefix_length`, so give each row its own"
             }
             _ => "an address has one holder, so remove it from one of them",
         };
-        let message = format!("{} is on both line {earlier_line} and line {line}; {mend}", show_prefix(prefix));
+        let message = format!("{} is on both line {earlier_line} and line {line}; {hint}", show_prefix(prefix));
         self.errors.add(LineFault { line: Some(line), message });
     }
 }

@@ -6,7 +6,7 @@ use ipnet::IpNet;
 
 use super::ListRules;
 use super::addresses::Addresses;
-use super::columns::{Column, Meaning, Table};
+use super::columns::{Column, ColumnKind, ListTable};
 use crate::config::text::{Cells, LineFault, is_blank, quoted};
 
 /// What a User-Name holds (RFC 2865, section 5).
@@ -20,7 +20,7 @@ const NO: [&str; 11] = ["no", "false", "0", "n", "off", "0.0", "нет", "лож
 
 /// One session.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Row<'a> {
+pub struct ListRow<'a> {
     pub line: u32,
     pub user: &'a str,
     /// In the order given, each once. None in IPv6 is longer than `ipv6_prefix_length`.
@@ -38,18 +38,25 @@ pub struct RowReader<'a> {
     cells: Vec<Cow<'a, str>>,
     addresses: Addresses,
     /// The lines of comments that would pass for rows: the first, and how many.
-    doubtful: Option<(u32, usize)>,
+    comments_with_address: Option<(u32, usize)>,
 }
 
 impl<'a> RowReader<'a> {
-    pub fn new(table: &'a Table<'a>, rules: &'a ListRules) -> Self {
+    pub fn new(table: &'a ListTable<'a>, rules: &'a ListRules) -> Self {
         let body = table.body.clone();
         let addresses = Addresses::new(rules);
-        Self { columns: &table.columns, sources: &rules.sources, body, cells: Vec::new(), addresses, doubtful: None }
+        Self {
+            columns: &table.columns,
+            sources: &rules.sources,
+            body,
+            cells: Vec::new(),
+            addresses,
+            comments_with_address: None,
+        }
     }
 
     /// The next row, and for each of its prefixes whether it is part of a range.
-    pub fn next(&mut self) -> Option<Result<(Row<'_>, &[bool]), LineFault>> {
+    pub fn next(&mut self) -> Option<Result<(ListRow<'_>, &[bool]), LineFault>> {
         while !self.body.rest().is_empty() {
             let line = self.body.line();
             let row = match self.read_cells() {
@@ -64,7 +71,7 @@ impl<'a> RowReader<'a> {
 
     /// About the rows that have been read.
     pub fn warning(&self) -> Option<String> {
-        let (line, count) = self.doubtful?;
+        let (line, count) = self.comments_with_address?;
         let others = if count > 1 { format!(" (and {} more)", count - 1) } else { String::new() };
         Some(format!(
             "line {line}{others} has an address, and is skipped as a comment; put quotes around a user that begins with #"
@@ -76,13 +83,13 @@ impl<'a> RowReader<'a> {
         let mut columns = self.columns.iter();
         let mut has_address = false;
         let _ = self.body.clone().read_row(|cell| {
-            if columns.next().is_some_and(|column| column.meaning == Some(Meaning::Address)) {
+            if columns.next().is_some_and(|column| column.kind == Some(ColumnKind::Address)) {
                 self.addresses.clear();
                 has_address |= self.addresses.read(&cell).is_ok() && !self.addresses.prefixes.is_empty();
             }
         });
         if has_address {
-            self.doubtful.get_or_insert((self.body.line(), 0)).1 += 1;
+            self.comments_with_address.get_or_insert((self.body.line(), 0)).1 += 1;
         }
         self.body.skip_line();
     }
@@ -119,17 +126,17 @@ impl<'a> RowReader<'a> {
         Ok(!is_header && !self.cells.split_first().is_none_or(is_remark))
     }
 
-    fn row(&mut self, line: u32) -> Result<(Row<'_>, &[bool]), String> {
-        let mut row = Row { line, user: "", addresses: &[], rating_groups: None, package: None, source: None };
+    fn row(&mut self, line: u32) -> Result<(ListRow<'_>, &[bool]), String> {
+        let mut row = ListRow { line, user: "", addresses: &[], rating_groups: None, package: None, source: None };
         self.addresses.clear();
         for (column, cell) in self.columns.iter().zip(&self.cells).filter(|(_, cell)| !cell.is_empty()) {
-            match column.meaning {
-                Some(Meaning::User) => row.user = name("user", cell)?,
-                Some(Meaning::Address) => self.addresses.read(cell)?,
-                Some(Meaning::RatingGroups) => row.rating_groups = Some(yes_or_no(cell)?),
-                Some(Meaning::Package) => row.package = Some(name("package", cell)?),
-                Some(Meaning::Source) => row.source = Some(source(cell, self.sources)?),
-                Some(Meaning::PerhapsUser | Meaning::Mask) | None => {}
+            match column.kind {
+                Some(ColumnKind::User) => row.user = name("user", cell)?,
+                Some(ColumnKind::Address) => self.addresses.read(cell)?,
+                Some(ColumnKind::RatingGroups) => row.rating_groups = Some(yes_or_no(cell)?),
+                Some(ColumnKind::Package) => row.package = Some(name("package", cell)?),
+                Some(ColumnKind::Source) => row.source = Some(source(cell, self.sources)?),
+                Some(ColumnKind::PerhapsUser | ColumnKind::Mask) | None => {}
             }
         }
         row.addresses = &self.addresses.prefixes;

@@ -27,7 +27,7 @@ fn fault(text: &str) -> String {
     read(text).unwrap_err().to_string()
 }
 
-/// The cause, without the mend, for a list with these rows.
+/// The cause, without the hint, for a list with these rows.
 fn cause(rows: &str) -> String {
     fault(&format!("user,address,rating_groups,source\n{rows}")).split("; ").next().unwrap().into()
 }
@@ -36,12 +36,13 @@ fn cause(rows: &str) -> String {
 fn a_row_has_its_line_and_every_column() {
     let text = "Source,Package,Rating Groups,Address,User\n\nDPI1,\"Home \"\"100\"\"\",Yes,10.0.0.1,a\n,,,10.0.0.2,b";
     let addresses = ["10.0.0.1/32", "10.0.0.2/32"].map(|address| [address.parse().unwrap()]);
-    let bare = Row { line: 4, user: "b", addresses: &addresses[1], rating_groups: None, package: None, source: None };
+    let bare =
+        ListRow { line: 4, user: "b", addresses: &addresses[1], rating_groups: None, package: None, source: None };
     let rating_groups = Some(true);
     let package = Some("Home \"100\"");
     let source = Some("dpi1");
     let mut expected =
-        [Row { line: 3, user: "a", addresses: &addresses[0], rating_groups, package, source }, bare].into_iter();
+        [ListRow { line: 3, user: "a", addresses: &addresses[0], rating_groups, package, source }, bare].into_iter();
     let summary = parse(text, &rules(), &mut |row| assert_eq!(Some(row), expected.next()));
     assert_eq!(summary, Ok(ListSummary { rows: 2, warnings: vec![] }));
 }
@@ -142,11 +143,11 @@ fn a_user_is_refused_rather_than_cut() {
 
 #[test]
 fn a_header_must_be_there_and_be_clear() {
-    let mend = "begin the list with a line that names its columns, such as `user,address`";
-    assert_eq!(fault("\n"), format!("the list is empty; {mend}"));
+    let hint = "begin the list with a line that names its columns, such as `user,address`";
+    assert_eq!(fault("\n"), format!("the list is empty; {hint}"));
     assert_eq!(
         fault("a,10.0.0.1"),
-        format!("line 1: neither \"a,10.0.0.1\" nor a later line names a user and an address column; {mend}")
+        format!("line 1: neither \"a,10.0.0.1\" nor a later line names a user and an address column; {hint}")
     );
     assert_eq!(fault("user,Login,ip"), "line 1: columns \"user\" and \"Login\" mean the same; rename or remove one");
     assert!(fault("user,ip,mask").starts_with("line 1: column \"mask\" is not read"));

@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use engine::outbox::{Dialect, MAX_ADDED_BYTES, Piece};
 use radius::{AttributeId, Dictionary, Vocabulary, rfc2865, rfc2866, rfc2869};
 
-use crate::config::assemble::Assembler;
-use crate::config::values::Word;
+use crate::config::assembler::Assembler;
+use crate::config::values::TextOrNumber;
 use crate::config::{ConfigError, file};
 
 const MAX_ADDED: usize = 16;
@@ -33,8 +33,8 @@ impl Assembler<'_> {
             let is_needed = id.vendor == 0 && OF_THE_PROTOCOL.map(u32::from).contains(&id.number);
             self.require(!is_needed, path, format_args!("{name} belongs to the protocol, and cannot be changed"))?;
             let is_group = parts.iter().skip(may_be_group.into()).any(|part| *part == id);
-            let mend = "leave out VasExperts-Acct-Rating-Group for all five, or renumber them in billing.dictionaries";
-            self.require(!is_group, path, format_args!("{name} is a part of a rating group; {mend}")).map(|()| id)
+            let hint = "leave out VasExperts-Acct-Rating-Group for all five, or renumber them in billing.dictionaries";
+            self.require(!is_group, path, format_args!("{name} is a part of a rating group; {hint}")).map(|()| id)
         };
         let omit =
             server.omit.iter().enumerate().map(|(index, name)| attribute(&at(&format!("omit[{index}]")), name, true));
@@ -56,11 +56,11 @@ impl Assembler<'_> {
     fn additions(
         &self,
         at: &dyn Fn(&str) -> String,
-        add: &BTreeMap<String, Word>,
+        add: &BTreeMap<String, TextOrNumber>,
         dictionary: &Dictionary,
         attribute: impl Fn(&str, &str) -> Result<AttributeId, ConfigError>,
     ) -> Result<Vec<(AttributeId, Vec<Piece>)>, ConfigError> {
-        let addition = |(name, text): (&String, &Word)| {
+        let addition = |(name, text): (&String, &TextOrNumber)| {
             let path = at(&format!("add.{name}"));
             let id = attribute(&path, name)?;
             pieces(&text.0, id, dictionary)

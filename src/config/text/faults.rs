@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-/// A file that is wrong throughout is best mended from its first few errors.
+/// A file that is wrong throughout is best fixed from its first few errors.
 const MAX_SHOWN: usize = 20;
 const MAX_QUOTED: usize = 60;
 
@@ -17,7 +17,7 @@ pub struct LineFaults {
 pub struct LineFault {
     /// `None` for a fault of the file as a whole.
     pub line: Option<u32>,
-    /// The cause and the mend.
+    /// The cause, and what to do.
     pub message: String,
 }
 

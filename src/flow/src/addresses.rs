@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use super::element::{self as ie, Element};
-use super::layout::{Places, Record, Slot};
+use super::layout::{FieldSlots, Record, Slot};
 use super::record::Flow;
 use super::sink::Bits;
 
@@ -23,11 +23,11 @@ pub struct AddressPlan {
 
 impl AddressPlan {
     /// `None` if the template has no address.
-    pub fn compile(places: &Places) -> Option<Self> {
+    pub fn compile(field_slots: &FieldSlots) -> Option<Self> {
         let mut plain =
-            pairs(places, &[[ie::SOURCE_IPV4, ie::DESTINATION_IPV4], [ie::SOURCE_IPV6, ie::DESTINATION_IPV6]]);
+            pairs(field_slots, &[[ie::SOURCE_IPV4, ie::DESTINATION_IPV4], [ie::SOURCE_IPV6, ie::DESTINATION_IPV6]]);
         let translated = pairs(
-            places,
+            field_slots,
             &[
                 [ie::NAT_SOURCE_IPV4, ie::NAT_DESTINATION_IPV4],
                 [ie::NAT_SOURCE_IPV6, ie::NAT_DESTINATION_IPV6],
@@ -82,10 +82,10 @@ impl AddressPlan {
     }
 }
 
-fn pairs(places: &Places, families: &[[Element; 2]]) -> impl Iterator<Item = Pair> + use<> {
+fn pairs(field_slots: &FieldSlots, families: &[[Element; 2]]) -> impl Iterator<Item = Pair> + use<> {
     let mut found = Vec::new();
     for &family in families {
-        let [mut sources, mut destinations] = family.map(|element| places.addresses(element));
+        let [mut sources, mut destinations] = family.map(|element| field_slots.addresses(element));
         loop {
             let ends = [sources.next(), destinations.next()];
             let Some(position) = ends.iter().flatten().map(|&(position, _)| position).min() else { break };

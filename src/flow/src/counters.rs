@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use md5::{Digest, Md5};
 
 use super::element::{self as ie, Element};
-use super::layout::{Places, Record, Slot};
+use super::layout::{FieldSlots, Record, Slot};
 use super::record::{Counters, Flow, Orientation};
 use super::settings::{CounterKind, FieldMap};
 
@@ -26,12 +26,12 @@ pub struct CounterPlan {
     pub orientation: Orientation,
     pub kind: CounterKind,
     /// A counter in use that is not of that kind.
-    pub odd_one: Option<Element>,
+    pub mismatched: Option<Element>,
 }
 
 impl CounterPlan {
-    pub fn compile(places: &Places, map: &FieldMap) -> Self {
-        let present = |(_, element): (_, Option<Element>)| element.filter(|&element| places.has_number(element));
+    pub fn compile(field_slots: &FieldSlots, map: &FieldMap) -> Self {
+        let present = |(_, element): (_, Option<Element>)| element.filter(|&element| field_slots.has_number(element));
         let (orientation, mapped) = match map.by_subscriber().map(present) {
             [None, _, None, _] => (Orientation::SourceToDestination, map.by_flow().map(present)),
             mapped => (Orientation::Subscriber, mapped),
@@ -47,18 +47,18 @@ impl CounterPlan {
         let mut kind = mapped[0].or(mapped[2]).map(kind_of);
         if orientation == Orientation::SourceToDestination {
             for (chosen, standard) in elements.iter_mut().zip(STANDARD) {
-                let free = standard.into_iter().filter(|&it| places.has_number(it) && !mapped.contains(&Some(it)));
+                let free = standard.into_iter().filter(|&it| field_slots.has_number(it) && !mapped.contains(&Some(it)));
                 *chosen = chosen.or(free.min_by_key(|&element| kind.is_some_and(|kind| kind != kind_of(element))));
                 kind = kind.or(chosen.map(kind_of));
             }
         }
         let kind = kind.unwrap_or(CounterKind::Delta);
         Self {
-            slots: elements.map(|element| places.number(element.as_slice())),
+            slots: elements.map(|element| field_slots.number(element.as_slice())),
             elements,
             orientation,
             kind,
-            odd_one: elements.into_iter().flatten().find(|&element| kind_of(element) != kind),
+            mismatched: elements.into_iter().flatten().find(|&element| kind_of(element) != kind),
         }
     }
 

@@ -9,18 +9,18 @@ use serde::{Deserialize, Serialize};
 use super::header::{Header, Protocol, StreamKey, Transport};
 use super::held::Held;
 use super::malformed::Malformed;
-use super::plan::Findings;
+use super::plan::SetStats;
 use super::record::Flow;
 use super::repeats::Repeats;
 use super::report::{ExporterReport, HeldReport, StreamReport};
 use super::sampling::{Announcement, RateInUse, RateOrigin, Rates, SamplingRate};
-use super::sequence::Numbered;
+use super::sequence::MessageNumber;
 use super::settings::ExporterSettings;
 use super::sink::{Each, Sink};
 use super::stream::Streams;
 use super::template::{FIRST_DATA_SET, Kind, MAX_FIELDS, Template};
 use super::templates::{Entry, SavedTemplate, Templates};
-use super::warning::{Form, Warning, Warnings};
+use super::warning::{TemplateRef, Warning, Warnings};
 
 /// One sending IP address, with all of its ports, protocols and domains.
 #[derive(Debug)]
@@ -35,7 +35,7 @@ pub struct Exporter {
     held: Held,
     repeats: Repeats,
     warnings: Warnings,
-    seen: Seen,
+    seen: ExporterStats,
     /// Templates have come since the held data was last looked through.
     may_release: bool,
     unsaved: bool,
@@ -67,7 +67,7 @@ pub struct SavedExporter {
 
 /// Over all streams.
 #[derive(Debug, Default)]
-struct Seen {
+struct ExporterStats {
     clock_skew: Option<i64>,
     longest_flow: u64,
     oldest_end: u64,
@@ -78,7 +78,7 @@ struct Seen {
 
 /// The data records of one message, which IPFIX and v5 number.
 #[derive(Clone, Copy, Default)]
-struct Tally {
+struct RecordCount {
     records: u32,
     options: u32,
     uncertain: bool,
@@ -96,14 +96,14 @@ impl Exporter {
             held: Held::default(),
             repeats: Repeats::default(),
             warnings: Warnings::default(),
-            seen: Seen::default(),
+            seen: ExporterStats::default(),
             may_release: false,
             unsaved: false,
             now: 0,
         }
     }
 
-    /// Keeps templates, rates, held data and statistics. Warnings start afresh, as the change may be their mend.
+    /// Keeps templates, rates, held data and statistics. Warnings start afresh, as the change may have fixed their cause.
     pub fn reconfigure(&mut self, settings: Arc<ExporterSettings>) {
         if settings != self.settings {
             self.templates.recompile(&settings);
@@ -136,9 +136,9 @@ impl Exporter {
         match Header::parse(from, message) {
             Ok((header, body)) => {
                 outcome.repeated = self.repeats.is_repeat(header.sequence, message);
-                outcome.refused += u32::from(self.streams.hear(self.merged(header.stream), now));
-                let tally = self.read_message(&header, message, body, &mut outcome, sink);
-                self.note_message(&header, tally, &mut outcome);
+                outcome.refused += u32::from(self.streams.touch(self.merged(header.stream), now));
+                let counted = self.read_message(&header, message, body, &mut outcome, sink);
+                self.note_message(&header, counted, &mut outcome);
             }
             Err(malformed) => outcome.malformed = Some(malformed),
         }
@@ -202,39 +202,39 @@ impl Exporter {
         }
     }
 
-    fn note_flows(&mut self, from: StreamKey, template: Option<u16>, findings: Findings, outcome: &mut Outcome) {
-        if findings.flows == 0 {
+    fn note_flows(&mut self, from: StreamKey, template: Option<u16>, stats: SetStats, outcome: &mut Outcome) {
+        if stats.flows == 0 {
             return;
         }
-        outcome.records = outcome.records.saturating_add(findings.flows);
+        outcome.records = outcome.records.saturating_add(stats.flows);
         if let Some(stream) = self.streams.get(self.merged(from)) {
-            stream.records += u64::from(findings.flows);
-            stream.rate = findings.rate;
+            stream.records += u64::from(stats.flows);
+            stream.rate = stats.rate;
         }
         let seen = &mut self.seen;
-        seen.longest_flow = seen.longest_flow.max(findings.longest_flow);
-        seen.oldest_end = seen.oldest_end.max(findings.oldest_end);
-        seen.ingress |= findings.ingress;
-        seen.egress |= findings.egress;
+        seen.longest_flow = seen.longest_flow.max(stats.longest_flow);
+        seen.oldest_end = seen.oldest_end.max(stats.oldest_end);
+        seen.ingress |= stats.ingress;
+        seen.egress |= stats.egress;
 
         let mut raise = |warning| self.warnings.raise(warning, self.now);
         if seen.ingress && seen.egress && self.settings.filter.direction.is_none() {
             raise(Warning::BothDirections);
         }
-        if findings.unusable_times {
-            raise(Warning::UnusableTimes(Form { protocol: from.protocol, template }));
+        if stats.unusable_times {
+            raise(Warning::UnusableTimes(TemplateRef { protocol: from.protocol, template }));
         }
-        if let Some(id) = findings.unknown_sampler {
+        if let Some(id) = stats.unknown_sampler {
             raise(Warning::UnknownSampler(id));
         }
-        if let Some(RateInUse { rate, origin: RateOrigin::Exporter }) = findings.rate
+        if let Some(RateInUse { rate, origin: RateOrigin::Exporter }) = stats.rate
             && rate != SamplingRate::UNSAMPLED
         {
-            raise(Warning::BorrowedRate { domain: from.domain, rate });
+            raise(Warning::RateFromOtherDomain { domain: from.domain, rate });
         }
     }
 
-    fn note_message(&mut self, header: &Header, tally: Tally, outcome: &mut Outcome) {
+    fn note_message(&mut self, header: &Header, counted: RecordCount, outcome: &mut Outcome) {
         let Some(stream) = self.streams.get(self.merged(header.stream)) else { return };
         stream.datagrams += 1;
         if outcome.repeated {
@@ -247,10 +247,10 @@ impl Exporter {
             self.seen.clock_skew = Some(exported.wrapping_sub(self.now).cast_signed());
         }
         let (count, options) = match header.stream.protocol {
-            Protocol::Netflow5 | Protocol::Ipfix => ((!tally.uncertain).then_some(tally.records), tally.options),
+            Protocol::Netflow5 | Protocol::Ipfix => ((!counted.uncertain).then_some(counted.records), counted.options),
             Protocol::Netflow9 | Protocol::Sflow5 => (Some(1), 0),
         };
-        let numbered = Numbered { number: header.sequence, count, options, exported: header.exported };
+        let numbered = MessageNumber { number: header.sequence, count, options, exported: header.exported };
         outcome.lost = stream.sequence.advance(numbered).into();
     }
 

@@ -48,9 +48,9 @@ impl Slot {
 }
 
 /// A template's fields with their slots, for compiling a plan. Where an element repeats, the first comes first.
-pub struct Places(Vec<(Element, Slot)>);
+pub struct FieldSlots(Vec<(Element, Slot)>);
 
-impl Places {
+impl FieldSlots {
     pub fn new(protocol: Protocol, template: &Template) -> Self {
         // The scope fields of NetFlow v9 have a numbering of their own.
         let v9_scope = match template.kind {
@@ -59,21 +59,21 @@ impl Places {
         };
         let mut run = 0u16;
         let mut offset = 0u16;
-        let mut places = Vec::with_capacity(template.fields.len());
+        let mut field_slots = Vec::with_capacity(template.fields.len());
         for (index, field) in template.fields.iter().enumerate() {
             let slot = Slot::new(run, offset, field.length);
             if index >= v9_scope {
-                places.push((field.element(), slot));
+                field_slots.push((field.element(), slot));
             } else if field.number == V9_SCOPE_INTERFACE {
-                places.push((INGRESS_INTERFACE, slot));
+                field_slots.push((INGRESS_INTERFACE, slot));
             }
             (run, offset) = match field.length {
                 VARIABLE => (run.saturating_add(1), 0),
                 length => (run, offset.saturating_add(length)),
             };
         }
-        places.retain(|(_, slot)| slot.is_present());
-        Self(places)
+        field_slots.retain(|(_, slot)| slot.is_present());
+        Self(field_slots)
     }
 
     /// The first of `elements` that the template has in a size that a number can have.
@@ -114,7 +114,7 @@ pub trait Visit<'a> {
 
     /// Up to [`CHUNK_RECORDS`] records, which can be gone through more than once.
     #[inline]
-    fn visit_sheaf(&mut self, records: impl RecordChunk<Item: Record<'a>>) {
+    fn visit_chunk(&mut self, records: impl RecordChunk<Item: Record<'a>>) {
         for record in records {
             self.visit(&record);
         }
@@ -132,7 +132,7 @@ pub struct Layout {
 
 /// What a walk found.
 #[derive(Clone, Copy, Debug)]
-pub struct Walked {
+pub struct WalkResult {
     pub records: u32,
     /// The last record ran past the end of the set.
     pub cut_short: bool,
@@ -153,34 +153,34 @@ impl Layout {
 
     /// What is too short for a record is padding, zero or not. So are zeros at the end, however many.
     #[inline]
-    pub fn walk<'a>(&self, set: &'a [u8], visitor: &mut impl Visit<'a>) -> Walked {
+    pub fn walk<'a>(&self, set: &'a [u8], visitor: &mut impl Visit<'a>) -> WalkResult {
         if !self.runs.is_empty() {
             return self.walk_variable(set, visitor);
         }
         let length = self.tail.max(1);
         let records = set.chunks_exact(length).rposition(|record| !is_zero(record)).map_or(0, |last| last + 1);
-        for sheaf in set[..records * length].chunks(CHUNK_RECORDS * length) {
-            visitor.visit_sheaf(sheaf.chunks_exact(length).map(Fixed));
+        for chunk in set[..records * length].chunks(CHUNK_RECORDS * length) {
+            visitor.visit_chunk(chunk.chunks_exact(length).map(Fixed));
         }
-        Walked { records: records as u32, cut_short: false }
+        WalkResult { records: records as u32, cut_short: false }
     }
 
-    pub fn count(&self, set: &[u8]) -> Walked {
+    pub fn count(&self, set: &[u8]) -> WalkResult {
         self.walk(set, &mut Skip)
     }
 
     #[inline(never)]
-    fn walk_variable<'a>(&self, set: &'a [u8], visitor: &mut impl Visit<'a>) -> Walked {
+    fn walk_variable<'a>(&self, set: &'a [u8], visitor: &mut impl Visit<'a>) -> WalkResult {
         let shortest = self.runs.iter().sum::<usize>() + self.runs.len() + self.tail;
         let padding = set.iter().rev().take_while(|&&byte| byte == 0).count();
         let has_record = |at: usize| set.len() - at >= shortest.max(padding + 1);
-        let mut room = [0; MAX_FIELDS + 1];
+        let mut buffer = [0; MAX_FIELDS + 1];
         let runs = self.runs.len() + 1;
         let mut at = 0;
-        let mut walked = Walked { records: 0, cut_short: false };
+        let mut walked = WalkResult { records: 0, cut_short: false };
         while has_record(at) && !walked.cut_short {
             let mut count = 0;
-            for starts in room.chunks_exact_mut(runs).take(CHUNK_RECORDS) {
+            for starts in buffer.chunks_exact_mut(runs).take(CHUNK_RECORDS) {
                 match self.measure(set, at, starts) {
                     Some(end) => (at, count) = (end, count + 1),
                     None => walked.cut_short = true,
@@ -189,7 +189,7 @@ impl Layout {
                     break;
                 }
             }
-            visitor.visit_sheaf(room.chunks_exact(runs).take(count).map(|starts| Variable { set, starts }));
+            visitor.visit_chunk(buffer.chunks_exact(runs).take(count).map(|starts| Variable { set, starts }));
             walked.records += count as u32;
         }
         walked

@@ -2,7 +2,7 @@
 
 use super::element as ie;
 use super::header::{Protocol, StreamKey};
-use super::layout::{Layout, Places, Record, Slot, Visit, Walked};
+use super::layout::{FieldSlots, Layout, Record, Slot, Visit, WalkResult};
 use super::sampling::{Announcement, RatePlan, Rates, Scope};
 use super::template::Template;
 
@@ -16,7 +16,7 @@ pub struct OptionsPlan {
 
 /// What a set of options records said.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct News {
+pub struct OptionsUpdate {
     pub rates_changed: bool,
     /// Unix milliseconds.
     pub boot: Option<u64>,
@@ -24,33 +24,39 @@ pub struct News {
 
 impl OptionsPlan {
     pub fn compile(protocol: Protocol, template: &Template) -> Self {
-        let places = Places::new(protocol, template);
+        let field_slots = FieldSlots::new(protocol, template);
         Self {
-            rates: RatePlan::compile(&places),
-            interface: places.number(&[ie::INGRESS_INTERFACE]),
-            domain: places.number(&[ie::DOMAIN]),
-            boot: places.number(&[ie::BOOT_TIME]),
+            rates: RatePlan::compile(&field_slots),
+            interface: field_slots.number(&[ie::INGRESS_INTERFACE]),
+            domain: field_slots.number(&[ie::DOMAIN]),
+            boot: field_slots.number(&[ie::BOOT_TIME]),
         }
     }
 
-    pub fn read(&self, layout: &Layout, set: &[u8], stream: StreamKey, rates: &mut Rates) -> (Walked, News) {
-        let mut reading = Reading { plan: self, stream, rates, news: News::default() };
-        (layout.walk(set, &mut reading), reading.news)
+    pub fn read(
+        &self,
+        layout: &Layout,
+        set: &[u8],
+        stream: StreamKey,
+        rates: &mut Rates,
+    ) -> (WalkResult, OptionsUpdate) {
+        let mut reader = OptionsReader { plan: self, stream, rates, update: OptionsUpdate::default() };
+        (layout.walk(set, &mut reader), reader.update)
     }
 }
 
-struct Reading<'p> {
+struct OptionsReader<'p> {
     plan: &'p OptionsPlan,
     stream: StreamKey,
     rates: &'p mut Rates,
-    news: News,
+    update: OptionsUpdate,
 }
 
-impl<'a> Visit<'a> for Reading<'_> {
+impl<'a> Visit<'a> for OptionsReader<'_> {
     fn visit(&mut self, record: &impl Record<'a>) {
         let plan = self.plan;
         if let boot @ 1.. = record.number(plan.boot) {
-            self.news.boot = Some(boot);
+            self.update.boot = Some(boot);
         }
         if !plan.rates.states_rate {
             return;
@@ -66,7 +72,7 @@ impl<'a> Visit<'a> for Reading<'_> {
         };
         let rate = plan.rates.rate(record);
         for scope in scopes.into_iter().flatten() {
-            self.news.rates_changed |= self.rates.announce(Announcement { stream, scope, rate });
+            self.update.rates_changed |= self.rates.announce(Announcement { stream, scope, rate });
         }
     }
 }

@@ -67,7 +67,7 @@ pub enum ApplicationField<'a> {
     Text(&'a [u8]),
 }
 
-/// What no record says, and a survey of the traffic finds out for the rating-group rules. 0 is unknown.
+/// What no record says, and the enricher finds out for the rating-group rules. 0 is unknown.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Facts {
     pub application: u32,

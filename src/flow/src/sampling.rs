@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::element as ie;
-use super::layout::{Places, Record, Slot};
+use super::layout::{FieldSlots, Record, Slot};
 use super::settings::Sampling;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
@@ -85,8 +85,8 @@ pub struct RatePlan {
 }
 
 impl RatePlan {
-    pub fn compile(places: &Places) -> Self {
-        let slot = |element| places.number(&[element]);
+    pub fn compile(field_slots: &FieldSlots) -> Self {
+        let slot = |element| field_slots.number(&[element]);
         let sufficient = [ie::SAMPLING_INTERVAL, ie::SAMPLER_INTERVAL, ie::PACKET_INTERVAL, ie::SAMPLING_PROBABILITY];
         Self {
             size: slot(ie::SAMPLING_SIZE),
@@ -96,7 +96,8 @@ impl RatePlan {
             packet_space: slot(ie::PACKET_SPACE),
             probability: slot(ie::SAMPLING_PROBABILITY),
             samplers: [ie::SELECTOR_ID, ie::SAMPLER_ID].map(slot),
-            states_rate: places.number(&sufficient).is_present() || places.has_number(ie::SAMPLING_POPULATION),
+            states_rate: field_slots.number(&sufficient).is_present()
+                || field_slots.has_number(ie::SAMPLING_POPULATION),
         }
     }
 

@@ -10,7 +10,7 @@ const MAX_VOTES: i8 = 4;
 
 /// A message's claim on the sequence.
 #[derive(Clone, Copy, Debug)]
-pub struct Numbered {
+pub struct MessageNumber {
     pub number: u32,
     /// How many numbers it takes up. `None` where records could not be counted, for want of a template.
     pub count: Option<u32>,
@@ -23,7 +23,7 @@ pub struct Numbered {
 #[derive(Debug, Default)]
 pub struct Sequence {
     /// The message that is furthest ahead.
-    front: Option<Numbered>,
+    front: Option<MessageNumber>,
     /// Above zero, the exporter's numbers include the message that carries them, as softflowd's do.
     inclusive_votes: i8,
     largest_count: u32,
@@ -41,7 +41,7 @@ struct Gap {
 
 impl Sequence {
     /// Returns how many numbers the message shows to be missing.
-    pub fn advance(&mut self, message: Numbered) -> u32 {
+    pub fn advance(&mut self, message: MessageNumber) -> u32 {
         self.largest_count = self.largest_count.max(message.count.unwrap_or(1));
         let Some(front) = self.front else {
             self.front = Some(message);
@@ -77,7 +77,7 @@ impl Sequence {
         if self.inclusive_votes > 0 { Some(front.number) } else { Some(front.number.wrapping_add(front.count?)) }
     }
 
-    fn move_ahead(&mut self, front: Numbered, message: Numbered, ahead: u32) -> u32 {
+    fn move_ahead(&mut self, front: MessageNumber, message: MessageNumber, ahead: u32) -> u32 {
         if ahead == 0 && message.count == Some(0) && self.inclusive_votes < 0 {
             // A message of templates alone, overtaken by the data that shares its number.
             return 0;
@@ -101,7 +101,7 @@ impl Sequence {
     }
 
     /// Takes a late message out of the gap that it left.
-    fn fill(&mut self, message: Numbered) -> bool {
+    fn fill(&mut self, message: MessageNumber) -> bool {
         let start = self.start(message).unwrap_or(message.number);
         let Some(index) = self.open.iter().position(|gap| start.wrapping_sub(gap.start) < gap.length) else {
             return false;
@@ -130,12 +130,12 @@ impl Sequence {
         self.gaps += 1;
     }
 
-    fn start(&self, message: Numbered) -> Option<u32> {
+    fn start(&self, message: MessageNumber) -> Option<u32> {
         if self.inclusive_votes > 0 { Some(message.number.wrapping_sub(message.count?)) } else { Some(message.number) }
     }
 }
 
-impl Numbered {
+impl MessageNumber {
     fn spans(self, numbers: u32) -> bool {
         self.count.is_some_and(|count| numbers == count || numbers == count.saturating_sub(self.options))
     }

@@ -64,7 +64,7 @@ pub enum Direction {
 
 /// Where a device saw a flow and what it did with it, as far as the record says.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Passage {
+pub struct FilterInput {
     pub direction: Option<Direction>,
     pub interfaces: Option<[u32; 2]>,
     pub stopped: bool,
@@ -108,13 +108,13 @@ impl Filter {
         }
     }
 
-    pub(super) fn excludes(&self, passage: Passage) -> bool {
-        let wrong_way = self.only_direction().zip(passage.direction).is_some_and(|(wanted, seen)| wanted != seen);
-        let wrong_interface = passage.interfaces.is_some_and(|used| {
+    pub(super) fn excludes(&self, filter_input: FilterInput) -> bool {
+        let wrong_way = self.only_direction().zip(filter_input.direction).is_some_and(|(wanted, seen)| wanted != seen);
+        let wrong_interface = filter_input.interfaces.is_some_and(|used| {
             let among = |list: &[u32]| used.iter().any(|index| list.contains(index));
             (!self.kept().is_empty() && !among(self.kept())) || among(self.ignored())
         });
-        wrong_way || wrong_interface || (self.asks_forwarding() && passage.stopped)
+        wrong_way || wrong_interface || (self.asks_forwarding() && filter_input.stopped)
     }
 
     pub(super) fn only_direction(&self) -> Option<Direction> {

@@ -7,12 +7,12 @@ use super::element::{self as ie, Element};
 use super::header::Protocol;
 use super::malformed::Malformed;
 use super::packet::{IpPacket, MPLS, ip_behind, ip_in_ethernet, ip_in_ppp};
-use super::plan::Findings;
+use super::plan::SetStats;
 use super::record::{Age, Counters, Flow};
 use super::sampling::{RateInUse, RateOrigin};
-use super::settings::{Direction, ExporterSettings, Passage};
+use super::settings::{Direction, ExporterSettings, FilterInput};
 use super::sink::Sink;
-use super::warning::{Form, Warning};
+use super::warning::{TemplateRef, Warning};
 use super::wire::Reader;
 
 const FLOW_SAMPLE: u32 = 1;
@@ -33,7 +33,7 @@ const DISCARDED: u32 = 1;
 pub fn read(
     body: &[u8],
     settings: &ExporterSettings,
-    findings: &mut Findings,
+    stats: &mut SetStats,
     sink: &mut impl Sink,
 ) -> Result<(), Malformed> {
     let mut reader = Reader::new(body);
@@ -49,22 +49,22 @@ pub fn read(
         let rate =
             RateInUse::from_setting(settings.sampling).unwrap_or(RateInUse::one_in(sample.rate, RateOrigin::Record));
         sample.flow.sampling_rate = rate.rate;
-        sample.flow.filtered = settings.filter.excludes(sample.passage);
+        sample.flow.filtered = settings.filter.excludes(sample.filter_input);
         sample.flow.rating_group = settings.fields.rating_group.and_then(|element| sample.field(element));
-        findings.flows += 1;
-        findings.rate = Some(rate);
-        findings.ingress |= sample.passage.direction == Some(Direction::Ingress);
-        findings.egress |= sample.passage.direction == Some(Direction::Egress);
+        stats.flows += 1;
+        stats.rate = Some(rate);
+        stats.ingress |= sample.filter_input.direction == Some(Direction::Ingress);
+        stats.egress |= sample.filter_input.direction == Some(Direction::Egress);
         sink.take(&sample.flow);
     }
     Ok(())
 }
 
 /// The warning for a rating group in a field that samples do not have.
-pub fn review(settings: &ExporterSettings) -> Option<Warning> {
+pub fn find_warnings(settings: &ExporterSettings) -> Option<Warning> {
     let field = settings.fields.rating_group.filter(|&element| Sample::default().field(element).is_none())?;
     Some(Warning::MissingField {
-        form: Form { protocol: Protocol::Sflow5, template: None },
+        form: TemplateRef { protocol: Protocol::Sflow5, template: None },
         key: "rating_group",
         field,
     })
@@ -75,7 +75,7 @@ struct Sample {
     flow: Flow<'static>,
     rate: u32,
     vlan: u32,
-    passage: Passage,
+    filter_input: FilterInput,
 }
 
 impl Sample {
@@ -102,8 +102,11 @@ impl Sample {
             _ => None,
         };
         let stopped = matches!(output, (DISCARDED, _) | (0, INTERNAL));
-        let mut sample =
-            Self { rate, passage: Passage { direction, interfaces: Some(interfaces), stopped }, ..Self::default() };
+        let mut sample = Self {
+            rate,
+            filter_input: FilterInput { direction, interfaces: Some(interfaces), stopped },
+            ..Self::default()
+        };
         [sample.flow.source.interface, sample.flow.destination.interface] = interfaces;
         sample.flow.age = Some(Age { start: 0, end: 0 });
 

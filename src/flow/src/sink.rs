@@ -21,7 +21,7 @@ pub trait Sink {
     }
 }
 
-/// For each record of a sheaf.
+/// For each record of a chunk.
 pub type Declined = [bool; CHUNK_RECORDS];
 
 /// Up to [`CHUNK_RECORDS`] records in a row. A few short passes over them cost less than one that does everything, because

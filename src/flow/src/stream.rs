@@ -29,7 +29,7 @@ pub struct Streams(HashMap<StreamKey, Stream, FixedState>);
 
 impl Streams {
     /// Returns whether another stream had to make room: the one silent for longest. Its templates stay.
-    pub fn hear(&mut self, key: StreamKey, now: u64) -> bool {
+    pub fn touch(&mut self, key: StreamKey, now: u64) -> bool {
         let full = self.0.len() >= MAX_STREAMS && !self.0.contains_key(&key);
         if full && let Some((&stalest, _)) = self.0.iter().min_by_key(|(key, stream)| (stream.last_heard, **key)) {
             self.0.remove(&stalest);

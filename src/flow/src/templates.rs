@@ -7,13 +7,13 @@ use serde::{Deserialize, Serialize};
 
 use super::counters::CounterPlan;
 use super::header::{StreamKey, Transport};
-use super::layout::{Layout, Places};
+use super::layout::{FieldSlots, Layout};
 use super::options::OptionsPlan;
 use super::plan::FlowPlan;
 use super::sampling::RateInUse;
 use super::settings::ExporterSettings;
 use super::template::{Kind, Template};
-use super::warning::Form;
+use super::warning::TemplateRef;
 
 /// A large router has some twenty templates for each of some twenty line cards.
 pub const MAX_TEMPLATES: usize = 1024;
@@ -46,7 +46,7 @@ pub enum Plan {
     Flows(Box<FlowPlan>),
     Options(Box<OptionsPlan>),
     /// Data records without an address.
-    Nobody {
+    NoAddress {
         has_octets: bool,
     },
 }
@@ -64,11 +64,11 @@ impl Entry {
         let protocol = stream.protocol;
         let plan = match template.kind {
             Kind::Options { .. } => Plan::Options(Box::new(OptionsPlan::compile(protocol, &template))),
-            Kind::Data => match FlowPlan::compile(Form { protocol, template: id }, &template, settings) {
+            Kind::Data => match FlowPlan::compile(TemplateRef { protocol, template: id }, &template, settings) {
                 Some(plan) => Plan::Flows(Box::new(plan)),
                 None => {
-                    let counters = CounterPlan::compile(&Places::new(protocol, &template), &settings.fields);
-                    Plan::Nobody { has_octets: counters.has_octets() }
+                    let counters = CounterPlan::compile(&FieldSlots::new(protocol, &template), &settings.fields);
+                    Plan::NoAddress { has_octets: counters.has_octets() }
                 }
             },
         };

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::element::{self as ie, Element};
 use super::header::Protocol;
-use super::layout::{Places, Record, Slot};
+use super::layout::{FieldSlots, Record, Slot};
 use super::record::Age;
 
 const HOUR: i64 = 3_600_000;
@@ -37,21 +37,21 @@ pub struct Unusable;
 
 #[derive(Debug)]
 pub struct TimePlan {
-    start: Stamp,
-    end: Stamp,
+    start: TimeField,
+    end: TimeField,
     boot: Slot,
     duration: Slot,
     duration_per_millisecond: u64,
 }
 
 #[derive(Clone, Copy, Debug)]
-struct Stamp {
-    unit: MeterKey,
+struct TimeField {
+    unit: TimeUnit,
     slot: Slot,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum MeterKey {
+enum TimeUnit {
     Milliseconds,
     Seconds,
     /// RFC 7011, section 6.1.9.
@@ -61,31 +61,31 @@ enum MeterKey {
 }
 
 impl TimePlan {
-    pub fn compile(protocol: Protocol, places: &Places) -> Self {
+    pub fn compile(protocol: Protocol, field_slots: &FieldSlots) -> Self {
         let start = [
-            (ie::START_MILLISECONDS, MeterKey::Milliseconds),
-            (ie::START_MICROSECONDS, MeterKey::Ntp),
-            (ie::START_NANOSECONDS, MeterKey::Ntp),
-            (ie::START_DELTA, MeterKey::MicrosecondsBeforeExport),
-            (ie::START_SECONDS, MeterKey::Seconds),
-            (ie::START_UPTIME, MeterKey::Uptime),
+            (ie::START_MILLISECONDS, TimeUnit::Milliseconds),
+            (ie::START_MICROSECONDS, TimeUnit::Ntp),
+            (ie::START_NANOSECONDS, TimeUnit::Ntp),
+            (ie::START_DELTA, TimeUnit::MicrosecondsBeforeExport),
+            (ie::START_SECONDS, TimeUnit::Seconds),
+            (ie::START_UPTIME, TimeUnit::Uptime),
         ];
         let end = [
-            (ie::END_MILLISECONDS, MeterKey::Milliseconds),
-            (ie::END_MICROSECONDS, MeterKey::Ntp),
-            (ie::END_NANOSECONDS, MeterKey::Ntp),
-            (ie::END_DELTA, MeterKey::MicrosecondsBeforeExport),
-            (ie::END_SECONDS, MeterKey::Seconds),
-            (ie::END_UPTIME, MeterKey::Uptime),
-            (ie::OBSERVED_MILLISECONDS, MeterKey::Milliseconds),
-            (ie::OBSERVED_SECONDS, MeterKey::Seconds),
+            (ie::END_MILLISECONDS, TimeUnit::Milliseconds),
+            (ie::END_MICROSECONDS, TimeUnit::Ntp),
+            (ie::END_NANOSECONDS, TimeUnit::Ntp),
+            (ie::END_DELTA, TimeUnit::MicrosecondsBeforeExport),
+            (ie::END_SECONDS, TimeUnit::Seconds),
+            (ie::END_UPTIME, TimeUnit::Uptime),
+            (ie::OBSERVED_MILLISECONDS, TimeUnit::Milliseconds),
+            (ie::OBSERVED_SECONDS, TimeUnit::Seconds),
         ];
         Self {
-            start: Stamp::first(places, &start),
-            end: Stamp::first(places, &end),
-            boot: if protocol == Protocol::Ipfix { places.number(&[ie::BOOT_TIME]) } else { Slot::default() },
-            duration: places.number(&[ie::DURATION_MILLISECONDS, ie::DURATION_MICROSECONDS]),
-            duration_per_millisecond: if places.has_number(ie::DURATION_MILLISECONDS) { 1 } else { 1000 },
+            start: TimeField::first(field_slots, &start),
+            end: TimeField::first(field_slots, &end),
+            boot: if protocol == Protocol::Ipfix { field_slots.number(&[ie::BOOT_TIME]) } else { Slot::default() },
+            duration: field_slots.number(&[ie::DURATION_MILLISECONDS, ie::DURATION_MICROSECONDS]),
+            duration_per_millisecond: if field_slots.has_number(ie::DURATION_MILLISECONDS) { 1 } else { 1000 },
         }
     }
 
@@ -96,11 +96,11 @@ impl TimePlan {
         let now = signed(clock.exported);
         let are_likely = LIKELY.contains(&start) && LIKELY.contains(&end);
         let (start, end) = match (self.start.unit, self.end.unit) {
-            (MeterKey::Milliseconds, MeterKey::Milliseconds) if are_likely => (now - signed(start), now - signed(end)),
-            (MeterKey::Seconds, MeterKey::Seconds) if are_likely => {
+            (TimeUnit::Milliseconds, TimeUnit::Milliseconds) if are_likely => (now - signed(start), now - signed(end)),
+            (TimeUnit::Seconds, TimeUnit::Seconds) if are_likely => {
                 (now - signed(start) * 1000, now - signed(end) * 1000)
             }
-            (MeterKey::Uptime, MeterKey::Uptime) if start != 0 || end != 0 => {
+            (TimeUnit::Uptime, TimeUnit::Uptime) if start != 0 || end != 0 => {
                 // With no uptime to count back from, the duration is known and the end is taken to be now.
                 let uptime = self.uptime(record, clock).unwrap_or(end as u32);
                 (before_uptime(uptime, start), before_uptime(uptime, end))
@@ -110,14 +110,14 @@ impl TimePlan {
                 None => return Ok(None),
             },
         };
-        settle(start, end).map(Some)
+        to_age(start, end).map(Some)
     }
 
     /// A number that is the same in every record of a flow.
     pub fn start_mark<'a>(&self, record: &impl Record<'a>, clock: Clock) -> u64 {
         let start = record.number(self.start.slot);
         match self.start.unit {
-            MeterKey::MicrosecondsBeforeExport => clock.exported.wrapping_mul(1000).wrapping_sub(start),
+            TimeUnit::MicrosecondsBeforeExport => clock.exported.wrapping_mul(1000).wrapping_sub(start),
             _ => start,
         }
     }
@@ -145,14 +145,14 @@ impl TimePlan {
     }
 }
 
-impl Stamp {
-    fn first(places: &Places, choices: &[(Element, MeterKey)]) -> Self {
-        let mut stamps = choices.iter().map(|&(element, unit)| Self { unit, slot: places.number(&[element]) });
-        stamps.find(|stamp| stamp.slot.is_present()).unwrap_or(Self { unit: MeterKey::Seconds, slot: Slot::default() })
+impl TimeField {
+    fn first(field_slots: &FieldSlots, choices: &[(Element, TimeUnit)]) -> Self {
+        let mut stamps = choices.iter().map(|&(element, unit)| Self { unit, slot: field_slots.number(&[element]) });
+        stamps.find(|stamp| stamp.slot.is_present()).unwrap_or(Self { unit: TimeUnit::Seconds, slot: Slot::default() })
     }
 }
 
-impl MeterKey {
+impl TimeUnit {
     fn age(self, value: u64, clock: Clock) -> Option<i64> {
         match self {
             Self::MicrosecondsBeforeExport => Some(signed(value / 1000)),
@@ -172,7 +172,7 @@ impl MeterKey {
 }
 
 #[inline]
-fn settle(start: i64, end: i64) -> Result<Age, Unusable> {
+fn to_age(start: i64, end: i64) -> Result<Age, Unusable> {
     let (duration, end) = match start - end {
         duration @ 0.. => (duration, end),
         // Some exporters swap the two times.

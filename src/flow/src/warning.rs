@@ -16,27 +16,27 @@ const CURRENT_FOR: u64 = 3_600_000;
 
 /// A template, or a protocol whose records have one fixed form.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Form {
+pub struct TemplateRef {
     pub protocol: Protocol,
     pub template: Option<u16>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Warning {
-    NoCounter(Form),
-    NoAddress(Form),
-    MixedCounters { form: Form, counter: Element },
-    MissingField { form: Form, key: &'static str, field: Element },
-    BlindFilter { form: Form, key: &'static str },
-    UnusableTimes(Form),
+    NoCounter(TemplateRef),
+    NoAddress(TemplateRef),
+    MixedCounters { form: TemplateRef, counter: Element },
+    MissingField { form: TemplateRef, key: &'static str, field: Element },
+    FilterFieldMissing { form: TemplateRef, key: &'static str },
+    UnusableTimes(TemplateRef),
     RepeatedTeardowns,
     BothDirections,
     UnknownSampler(u64),
-    BorrowedRate { domain: u32, rate: SamplingRate },
-    MissingTemplate(Form),
+    RateFromOtherDomain { domain: u32, rate: SamplingRate },
+    MissingTemplate(TemplateRef),
     TemplateOnOtherPort,
     HeldDataDropped,
-    TooManyFields(Form),
+    TooManyFields(TemplateRef),
     TooManyTemplates,
 }
 
@@ -63,7 +63,7 @@ impl fmt::Display for Warning {
                 "{form} has no usable field {field}, which `fields.{key}` names; export that field, or correct the \
                  setting"
             ),
-            Self::BlindFilter { form, key } => write!(
+            Self::FilterFieldMissing { form, key } => write!(
                 f,
                 "{form} lacks the field that `filter.{key}` needs, so all of its flows pass; export that field, or \
                  remove the setting"
@@ -86,7 +86,7 @@ impl fmt::Display for Warning {
                 "flows name sampler {id}, whose rate has not been announced, so they are billed unscaled; have the \
                  device export its sampler table, or set `sampling` to the rate"
             ),
-            Self::BorrowedRate { domain, rate } => write!(
+            Self::RateFromOtherDomain { domain, rate } => write!(
                 f,
                 "flows of domain {domain} are scaled as {rate}, a rate that the exporter announced for another domain \
                  or sampler; if they are not sampled so, set `sampling`"
@@ -116,7 +116,7 @@ impl fmt::Display for Warning {
     }
 }
 
-impl fmt::Display for Form {
+impl fmt::Display for TemplateRef {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.template {
             Some(id) => write!(f, "{} template {id}", self.protocol),
@@ -148,8 +148,8 @@ impl Warnings {
     }
 
     /// Takes warnings out of the current ones until they occur again.
-    pub fn settle(&mut self, settled: impl Fn(&Warning) -> bool) {
-        for (_, last) in self.raised.iter_mut().filter(|(warning, _)| settled(warning)) {
+    pub fn clear(&mut self, is_resolved: impl Fn(&Warning) -> bool) {
+        for (_, last) in self.raised.iter_mut().filter(|(warning, _)| is_resolved(warning)) {
             *last = None;
         }
     }

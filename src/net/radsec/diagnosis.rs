@@ -1,4 +1,4 @@
-//! Why a connection failed, in plain words and with the mend.
+//! Why a connection failed, and what to do about it.
 
 use std::io::{self, ErrorKind};
 use std::time::Duration;
@@ -7,7 +7,7 @@ use tokio_rustls::rustls::{AlertDescription as Alert, CertificateError as Bad, E
 
 use super::Tls;
 
-const OURS_HAS_EXPIRED: &str = "our certificate has expired; renew tls.certificate_file, and reload";
+const OUR_CERTIFICATE_EXPIRED: &str = "our certificate has expired; renew tls.certificate_file, and reload";
 
 pub fn diagnose(error: &io::Error, tls: &Tls) -> String {
     match (error.get_ref().and_then(|inner| inner.downcast_ref::<Error>()), error.kind()) {
@@ -20,8 +20,8 @@ pub fn diagnose(error: &io::Error, tls: &Tls) -> String {
 
 /// FreeRADIUS closes the connection without a word when it refuses a certificate.
 fn closed(tls: &Tls) -> &'static str {
-    match tls.own_fault(Duration::ZERO) {
-        Some(Bad::Expired | Bad::ExpiredContext { .. }) => OURS_HAS_EXPIRED,
+    match tls.own_certificate_error(Duration::ZERO) {
+        Some(Bad::Expired | Bad::ExpiredContext { .. }) => OUR_CERTIFICATE_EXPIRED,
         Some(Bad::NotValidYet | Bad::NotValidYetContext { .. }) => "our certificate is not valid yet; check the clocks",
         Some(Bad::InvalidPurpose | Bad::InvalidPurposeContext { .. }) => {
             "our certificate is not one for a client; issue it with the extended key usage clientAuth"
@@ -52,7 +52,7 @@ fn handshake(cause: &Error) -> String {
         Error::InvalidCertificate(bad) => format!(
             "the server's certificate is refused ({bad}); it must be X.509 version 3, and not itself an authority"
         ),
-        Error::AlertReceived(Alert::CertificateExpired) => OURS_HAS_EXPIRED.into(),
+        Error::AlertReceived(Alert::CertificateExpired) => OUR_CERTIFICATE_EXPIRED.into(),
         Error::AlertReceived(
             alert @ (Alert::UnknownCA
             | Alert::BadCertificate

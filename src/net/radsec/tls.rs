@@ -18,8 +18,8 @@ use tokio_rustls::rustls::server::danger::ClientCertVerifier;
 use tokio_rustls::rustls::{self, CertificateError, ClientConfig, RootCertStore};
 
 /// A connection that takes no bytes, or answers nothing at all, for this long is given up.
-pub const SILENCE: Duration = Duration::from_secs(30);
-const CONNECTING: Duration = Duration::from_secs(10);
+pub const SILENCE_TIMEOUT: Duration = Duration::from_secs(30);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_FILE: u64 = 1 << 20;
 
 /// The key of the setting that is at fault, and the cause.
@@ -84,12 +84,12 @@ impl Tls {
 
     /// Whether our own certificate has expired, or will within `time`.
     pub fn expires_within(&self, time: Duration) -> bool {
-        let fault = self.own_fault(time);
+        let fault = self.own_certificate_error(time);
         matches!(fault, Some(CertificateError::Expired | CertificateError::ExpiredContext { .. }))
     }
 
     /// Dates are checked before the issuer, which only the server can judge.
-    pub(super) fn own_fault(&self, from_now: Duration) -> Option<CertificateError> {
+    pub(super) fn own_certificate_error(&self, from_now: Duration) -> Option<CertificateError> {
         let then = UnixTime::since_unix_epoch(Duration::from_secs(UnixTime::now().as_secs()) + from_now);
         match self.own.1.verify_client_cert(&self.own.0, &[], then) {
             Err(rustls::Error::InvalidCertificate(fault)) => Some(fault),
@@ -105,10 +105,10 @@ impl Tls {
         let connect = async {
             let stream = socket.connect(server).await?;
             stream.set_nodelay(true)?;
-            SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(SILENCE))?;
+            SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(SILENCE_TIMEOUT))?;
             TlsConnector::from(self.client.clone()).connect(self.name.clone(), stream).await
         };
-        tokio::time::timeout(CONNECTING, connect).await?
+        tokio::time::timeout(CONNECT_TIMEOUT, connect).await?
     }
 }
 

@@ -161,14 +161,14 @@ impl Findings {
 
     fn port(&mut self, key: &str, address: SocketAddr, bound: io::Result<()>) {
         let Err(error) = bound else { return self.ok(format!("{address} ({key}) is free")) };
-        let mend = match error.kind() {
+        let hint = match error.kind() {
             ErrorKind::AddrInUse => {
                 format!("stop the program that `ss -lnp 'sport = {}'` shows, or change {key}", address.port())
             }
             ErrorKind::PermissionDenied => "use a port above 1023, or grant CAP_NET_BIND_SERVICE".into(),
             _ => format!("set {key} to an address of this machine"),
         };
-        self.fail(format!("{address} ({key}) cannot be listened on: {error}"), mend);
+        self.fail(format!("{address} ({key}) cannot be listened on: {error}"), hint);
     }
 
     fn buffer(&mut self, granted: usize, wanted: usize) {

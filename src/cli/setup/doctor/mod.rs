@@ -1,4 +1,4 @@
-//! `doctor`: tests the set-up, and says how to mend what it finds. It speaks only to the servers in the settings, and
+//! `doctor`: tests the set-up, and says how to fix what it finds. It speaks only to the servers in the settings, and
 //! sends them nothing but Status-Server.
 
 mod findings;

@@ -72,12 +72,12 @@ pub fn run(options: &Options, out: &mut Output) -> Result<(), Error> {
     }
     out.raw(import.settings.as_bytes())?;
     out.flush()?;
-    tell(&import);
+    print_notes(&import);
     Ok(())
 }
 
 /// On standard error, so that the settings can be redirected.
-fn tell(import: &Import) {
+fn print_notes(import: &Import) {
     let left_out = import.left_out.iter().map(|one| format!("{} ({}): {}", one.parameter, one.place, one.why));
     let lists: [(&str, Vec<String>); 3] = [
         ("Left out", left_out.collect()),

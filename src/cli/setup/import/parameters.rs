@@ -19,11 +19,11 @@ struct Parameter {
     /// In lower case.
     key: String,
     value: String,
-    fate: Fate,
+    status: Status,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Fate {
+enum Status {
     Unused,
     Taken,
     Overridden,
@@ -51,7 +51,7 @@ impl Parameters {
                         place,
                         key: key.to_ascii_lowercase(),
                         value: value.into(),
-                        fate: Fate::Unused,
+                        status: Status::Unused,
                     });
                 }
                 _ => self.faults.push(format!("{place}: it is not `name=value`; mend it, or put # before it")),
@@ -63,7 +63,7 @@ impl Parameters {
     pub fn each<T>(&mut self, key: &str, parse: impl Fn(&str) -> Result<T, String>) -> Vec<(String, T)> {
         let mut values = Vec::new();
         for parameter in self.all.iter_mut().filter(|parameter| parameter.key == key) {
-            parameter.fate = Fate::Taken;
+            parameter.status = Status::Taken;
             match parse(&parameter.value) {
                 Ok(value) => values.push((parameter.place.clone(), value)),
                 Err(needed) => self.faults.push(format!("{}: {key} must be {needed}", parameter.place)),
@@ -78,7 +78,7 @@ impl Parameters {
         let mut latest_first = self.all.iter_mut().rev().filter(|parameter| parameter.key == key);
         let winner = latest_first.next()?;
         for earlier in latest_first.filter(|earlier| earlier.value != winner.value) {
-            earlier.fate = Fate::Overridden;
+            earlier.status = Status::Overridden;
         }
         last?.1
     }
@@ -95,9 +95,9 @@ impl Parameters {
         if self.all.is_empty() {
             return Err("the files set no parameter; name fastpcrf.conf and fastdpi.conf".into());
         }
-        let left_out = self.all.into_iter().filter(|parameter| parameter.fate != Fate::Taken).map(|parameter| {
+        let left_out = self.all.into_iter().filter(|parameter| parameter.status != Status::Taken).map(|parameter| {
             let why =
-                if parameter.fate == Fate::Overridden { "a later line sets it again" } else { why(&parameter.key) };
+                if parameter.status == Status::Overridden { "a later line sets it again" } else { why(&parameter.key) };
             LeftOut { parameter: parameter.key, place: parameter.place, why }
         });
         Ok(left_out.collect())

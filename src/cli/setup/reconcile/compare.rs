@@ -20,7 +20,7 @@ const USUAL_TOLERANCE: Tolerance = Tolerance::Percent(1.0);
 const CLEARLY: u64 = 4;
 
 #[derive(Default)]
-pub struct Terms {
+pub struct Criteria {
     pub from: Stamp,
     /// It is not part of the period.
     pub to: Stamp,
@@ -41,24 +41,24 @@ struct Account<'a> {
 }
 
 struct Comparison<'a> {
-    terms: &'a Terms,
+    criteria: &'a Criteria,
     counts: Counts,
     findings: Vec<Finding>,
 }
 
 type Accounts<'a> = BTreeMap<String, Account<'a>>;
 
-pub fn compare(ours: &[Session], billing: &[Session], terms: &Terms) -> Outcome {
-    let mut comparison = Comparison { terms, counts: Counts::default(), findings: Vec::new() };
+pub fn compare(ours: &[Session], billing: &[Session], criteria: &Criteria) -> Outcome {
+    let mut comparison = Comparison { criteria, counts: Counts::default(), findings: Vec::new() };
     let mut accounts = comparison.match_ids(ours, billing);
     comparison.add_other_rows(ours, billing, &mut accounts);
     for account in accounts.values_mut() {
         comparison.match_times(account);
     }
-    comparison.weigh(&accounts);
+    comparison.compare_totals(&accounts);
     Outcome {
-        from: terms.from.into(),
-        to: terms.to.into(),
+        from: criteria.from.into(),
+        to: criteria.to.into(),
         counts: Counts { users: accounts.len(), ..comparison.counts },
         ours: accounts.values().map(|account| account.ours).sum(),
         billing: accounts.values().map(|account| account.billing).sum(),
@@ -74,7 +74,7 @@ impl Comparison<'_> {
             rows_by_id.entry(id(row)).or_default().push(row);
         }
         let mut accounts = Accounts::new();
-        for session in ours.iter().filter(|session| self.terms.covers(session)) {
+        for session in ours.iter().filter(|session| self.criteria.covers(session)) {
             let account = accounts.entry(session.identity.user.clone()).or_default();
             self.counts.sessions += 1;
             let Some(rows) = rows_by_id.get(&id(session)) else {
@@ -101,16 +101,16 @@ impl Comparison<'_> {
     /// Billing's table is often shared with other NASes, whose rows are none of our business.
     fn add_other_rows<'s>(&mut self, ours: &[Session], billing: &'s [Session], accounts: &mut Accounts<'s>) {
         let our_ids: HashSet<String> = ours.iter().map(id).collect();
-        let mut wanted: HashSet<IpAddr> = self.terms.nas.iter().copied().collect();
+        let mut wanted: HashSet<IpAddr> = self.criteria.nas.iter().copied().collect();
         if wanted.is_empty() {
             let own: HashSet<IpAddr> = ours.iter().filter_map(|session| session.identity.nas).collect();
             if billing.iter().any(|row| row.identity.nas.is_some_and(|nas| own.contains(&nas))) {
                 wanted = own;
             }
         }
-        let was_abandoned = |row: &Session| row.last().at.0.saturating_add(DAY) < self.terms.from.0;
+        let was_abandoned = |row: &Session| row.last().at.0.saturating_add(DAY) < self.criteria.from.0;
         for row in
-            billing.iter().filter(|row| self.terms.covers(row) && !was_abandoned(row) && !our_ids.contains(&id(row)))
+            billing.iter().filter(|row| self.criteria.covers(row) && !was_abandoned(row) && !our_ids.contains(&id(row)))
         {
             if row.identity.nas.is_some_and(|nas| !wanted.is_empty() && !wanted.contains(&nas)) {
                 self.counts.rows_of_other_nas += 1;
@@ -133,7 +133,7 @@ impl Comparison<'_> {
         };
         let our_end = sessions.iter().map(|session| session.end()).max();
         let lacks_stop = |row: &Session| {
-            row.ending.is_none() && our_end.is_some_and(|end| row.last().at <= end && end < self.terms.to)
+            row.ending.is_none() && our_end.is_some_and(|end| row.last().at <= end && end < self.criteria.to)
         };
         let missing = sessions.iter().filter(|session| is_alone(session, rows));
         self.findings.extend(missing.map(|&session| Finding::Missing(session.into())));
@@ -146,8 +146,8 @@ impl Comparison<'_> {
         // The comparison ends where either side's knowledge does.
         let both = sessions.iter().chain(rows.iter().filter(|row| !lacks_stop(row)));
         let going_on = both.filter(|session| session.ending.is_none() && !rows.is_empty() && !sessions.is_empty());
-        let from = self.terms.from;
-        let to = going_on.map(|session| session.last().at).fold(self.terms.to, Stamp::min);
+        let from = self.criteria.from;
+        let to = going_on.map(|session| session.last().at).fold(self.criteria.to, Stamp::min);
         let used = |all: &[&Session]| all.iter().map(|session| Usage::between(session, from, to)).sum::<Usage>();
         let ours = used(sessions);
         let billing = used(rows);
@@ -158,7 +158,7 @@ impl Comparison<'_> {
         account.unmatched = ours;
     }
 
-    fn weigh(&mut self, accounts: &Accounts<'_>) {
+    fn compare_totals(&mut self, accounts: &Accounts<'_>) {
         let gap =
             |account: &Account<'_>, billing: Usage| account.ours.gaps(billing).into_iter().fold(0, u64::saturating_add);
         let is_closer = |account: &Account<'_>, one: Usage| {
@@ -185,13 +185,13 @@ impl Comparison<'_> {
         let all = account.ours.most();
         let unmatched = account.unmatched.most();
         (0..gaps.len()).all(|way| {
-            let given = self.terms.tolerance.iter().map(|tolerance| tolerance.of(all[way])).max();
+            let given = self.criteria.tolerance.iter().map(|tolerance| tolerance.of(all[way])).max();
             gaps[way] <= given.unwrap_or_else(|| USUAL_TOLERANCE.of(unmatched[way]))
         })
     }
 }
 
-impl Terms {
+impl Criteria {
     fn covers(&self, session: &Session) -> bool {
         session.started < self.to && self.from <= session.end()
     }

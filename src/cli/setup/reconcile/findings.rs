@@ -41,20 +41,20 @@ pub enum Finding {
         users: usize,
     },
     /// A session of ours that billing has no row for.
-    Missing(Row),
+    Missing(SessionSummary),
     /// A row of billing's that got no Stop, though our session has ended.
-    Open(Row),
+    Open(SessionSummary),
     /// The same, but an Accounting-On or Off has closed the row since.
-    ClosedWithoutStop(Row),
+    ClosedWithoutStop(SessionSummary),
     /// A row of billing's that we have no session for.
-    Unknown(Row),
+    Unknown(SessionSummary),
     /// One user's Input is billing's Output.
     Swapped(Totals),
     Difference(Totals),
 }
 
 #[derive(Debug, PartialEq, Eq, Serialize)]
-pub struct Row {
+pub struct SessionSummary {
     pub user: String,
     pub session_id: String,
     pub started: Timestamp,
@@ -70,7 +70,7 @@ pub struct Totals {
     pub billing: Usage,
 }
 
-impl From<&Session> for Row {
+impl From<&Session> for SessionSummary {
     fn from(session: &Session) -> Self {
         Self {
             user: session.identity.user.clone(),

@@ -57,11 +57,11 @@ pub struct Entry {
 pub struct Ledger {
     /// Sessions that ended before it are of no interest.
     pub since: Stamp,
-    sessions: HashMap<Identity, Unsettled>,
+    sessions: HashMap<Identity, PartialSession>,
     barriers: BTreeSet<(Option<IpAddr>, Stamp)>,
 }
 
-struct Unsettled {
+struct PartialSession {
     user: String,
     started: Stamp,
     readings: Vec<Reading>,
@@ -81,7 +81,7 @@ impl Ledger {
             self.sessions.remove(&key);
             return;
         }
-        let new = Unsettled { user: identity.user, started, readings: Vec::new(), end: None };
+        let new = PartialSession { user: identity.user, started, readings: Vec::new(), end: None };
         let session = self.sessions.entry(key).or_insert(new);
         session.started = session.started.min(started).min(at);
         match ending {
@@ -97,7 +97,7 @@ impl Ledger {
 
     /// In the order of their starts.
     pub fn into_sessions(self) -> Vec<Session> {
-        let settle = |(identity, Unsettled { user, started, mut readings, end }): (Identity, Unsettled)| {
+        let complete = |(identity, PartialSession { user, started, mut readings, end }): (Identity, PartialSession)| {
             readings.sort_unstable();
             readings.dedup();
             let mut session = Session { identity: Identity { user, ..identity }, started, readings, ending: None };
@@ -112,7 +112,7 @@ impl Ledger {
             }
             session
         };
-        let mut sessions: Vec<Session> = self.sessions.into_iter().map(settle).collect();
+        let mut sessions: Vec<Session> = self.sessions.into_iter().map(complete).collect();
         sessions.sort_unstable_by(|a, b| (a.started, &a.identity).cmp(&(b.started, &b.identity)));
         sessions
     }

@@ -23,8 +23,8 @@ use std::path::{Path, PathBuf};
 
 use analytics::report::{Calendar, When};
 use clap::Args;
+pub use compare::{Criteria, compare};
 use compare::{DAY, EDGE};
-pub use compare::{Terms, compare};
 use encoding_rs::Encoding;
 use files::FileOptions;
 #[cfg(any(test, fuzzing))]
@@ -105,10 +105,10 @@ pub fn run(options: &Options, settings: &Path, client: &Client, out: &mut Output
     let from = from.or(first).ok_or_else(none)?;
     let to = to.or(last).unwrap_or(now);
     // A stamp may be rounded up, and `to` is not part of the period.
-    let terms = Terms { from, to: to.min(Stamp(now.0.saturating_add(2))), ..Terms::default() };
-    let terms = Terms { tolerance: options.tolerance.clone(), nas: options.nas.clone(), ..terms };
+    let criteria = Criteria { from, to: to.min(Stamp(now.0.saturating_add(2))), ..Criteria::default() };
+    let criteria = Criteria { tolerance: options.tolerance.clone(), nas: options.nas.clone(), ..criteria };
 
-    let outcome = compare(&ours, &billing(options, file_options, day_before(from))?, &terms);
+    let outcome = compare(&ours, &billing(options, file_options, day_before(from))?, &criteria);
     show::outcome(&outcome, &calendar.0, out)?;
     match outcome.findings.len() {
         0 => Ok(()),

@@ -3,7 +3,7 @@
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
 
-use super::findings::{Counts, Finding, Outcome, Row, Totals};
+use super::findings::{Counts, Finding, Outcome, SessionSummary, Totals};
 use super::usage::{Bounds, Usage};
 use crate::cli::Error;
 use crate::cli::client::TABLE_ROWS;
@@ -61,7 +61,7 @@ fn remarks(counts: &Counts, out: &mut Output) -> Result<(), Error> {
     remarks.try_for_each(|(number, noun, rest)| out.line(format_args!("Note: {} {rest}.", plural(number, noun))))
 }
 
-fn session(finding: &str, row: &Row, time: impl Fn(Timestamp) -> String) -> [String; 7] {
+fn session(finding: &str, row: &SessionSummary, time: impl Fn(Timestamp) -> String) -> [String; 7] {
     let started = time(row.started);
     let counted = time(row.last_counted);
     let input = count(row.volume.input);

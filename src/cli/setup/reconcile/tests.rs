@@ -43,13 +43,13 @@ fn finished(id: &str, user: &str, input: u64, output: u64) -> String {
     format!("Start {id} {user} 0 0 0; Stop {id} {user} 100 {input} {output}")
 }
 
-fn outcome(ours: &[String], billing: &[String], terms: Terms) -> Outcome {
+fn outcome(ours: &[String], billing: &[String], criteria: Criteria) -> Outcome {
     let [ours, billing] = [ours, billing].map(|side| read(detail(&side.join(";"))).unwrap());
-    compare(&ours, &billing, &terms)
+    compare(&ours, &billing, &criteria)
 }
 
-fn between(from: u32, to: u32) -> Terms {
-    Terms { from: Stamp(ZERO + from), to: Stamp(ZERO + to), ..Terms::default() }
+fn between(from: u32, to: u32) -> Criteria {
+    Criteria { from: Stamp(ZERO + from), to: Stamp(ZERO + to), ..Criteria::default() }
 }
 
 fn found(outcome: &Outcome) -> Vec<String> {
@@ -69,7 +69,7 @@ fn sessions_with_one_id_must_agree_to_the_octet() {
     ];
     let expected = ["open c", "missing e", "unknown x", "swapped d", "difference e", "difference x", "difference b"];
     assert_eq!(found(&outcome(&ours, &billing, between(0, 200))), expected);
-    let lenient = Terms { tolerance: vec!["0.001%".parse().unwrap(), "1".parse().unwrap()], ..between(0, 200) };
+    let lenient = Criteria { tolerance: vec!["0.001%".parse().unwrap(), "1".parse().unwrap()], ..between(0, 200) };
     assert_eq!(found(&outcome(&ours, &billing, lenient)), expected[..5]);
     assert_eq!(found(&outcome(&ours, &billing[..2], between(101, 200))), [""; 0]);
 }
@@ -119,7 +119,7 @@ fn a_session_across_the_edges_differs_only_beyond_the_readings_around_them() {
 fn a_detail_file_and_a_table_that_one_freeradius_wrote_agree() {
     let ours = read(include_bytes!("../../../../tests/samples/detail")).unwrap();
     let billing = read(include_bytes!("../../../../tests/samples/radacct.csv")).unwrap();
-    let outcome = compare(&ours, &billing, &Terms { to: Stamp(ZERO), ..Terms::default() });
+    let outcome = compare(&ours, &billing, &Criteria { to: Stamp(ZERO), ..Criteria::default() });
     assert_eq!((found(&outcome), outcome.counts.matched_by_id, outcome.counts.running), (vec![], 3, 1));
     assert_eq!(outcome.billing.most(), [821_066 + 274_818, 3_372_561 + 1_004_039]);
 }
@@ -131,7 +131,7 @@ fn rows_of_other_nases_are_left_out_unless_they_are_named() {
     let billing = read(rows).unwrap();
     let plain = compare(&ours, &billing, &between(0, 200));
     assert_eq!((found(&plain), plain.counts.rows_of_other_nas), (vec![], 1));
-    let named = Terms { nas: vec!["192.0.2.9".parse().unwrap()], ..between(0, 200) };
+    let named = Criteria { nas: vec!["192.0.2.9".parse().unwrap()], ..between(0, 200) };
     assert_eq!(found(&compare(&ours, &billing, &named)), ["unknown b", "difference b"]);
 }
 

@@ -1,18 +1,18 @@
 //! The way of a message through an exporter: its templates, its data, and data that waits for a template.
 
-use super::{Exporter, Outcome, Tally};
+use super::{Exporter, Outcome, RecordCount};
 use crate::header::{Header, Protocol, StreamKey, Transport};
 use crate::held::HeldSet;
-use crate::layout::Walked;
+use crate::layout::WalkResult;
 use crate::malformed::Malformed;
-use crate::plan::{Findings, SetContext};
+use crate::plan::{SetContext, SetStats};
 use crate::sampling::{RateInUse, RateOrigin};
 use crate::sflow;
 use crate::sink::Sink;
 use crate::template::{Definition, FIRST_DATA_SET, Kind, MAX_FIELDS, Template, TemplateSet};
 use crate::templates::{Entry, Plan};
 use crate::times::Clock;
-use crate::warning::{Form, Warning};
+use crate::warning::{TemplateRef, Warning};
 use crate::wire::{Reader, is_zero};
 
 /// A data set, fresh or held.
@@ -36,24 +36,24 @@ impl Exporter {
         body: &[u8],
         outcome: &mut Outcome,
         sink: &mut impl Sink,
-    ) -> Tally {
-        let mut tally = Tally::default();
+    ) -> RecordCount {
+        let mut counted = RecordCount::default();
         let wrong_length = |declared| Malformed::Length { declared, received: message.len() };
         let result = match (header.stream.protocol, header.length) {
             (Protocol::Netflow5 | Protocol::Sflow5, _) if outcome.repeated => Ok(()),
             (Protocol::Netflow5, Some(declared)) if declared > message.len() => Err(wrong_length(declared)),
-            (Protocol::Netflow5, _) => self.read_data(DataSet::fresh(header, None, body), &mut tally, outcome, sink),
+            (Protocol::Netflow5, _) => self.read_data(DataSet::fresh(header, None, body), &mut counted, outcome, sink),
             (Protocol::Sflow5, _) => {
-                let mut findings = Findings::default();
-                let result = sflow::read(body, &self.settings, &mut findings, sink);
-                if let Some(warning) = sflow::review(&self.settings) {
+                let mut stats = SetStats::default();
+                let result = sflow::read(body, &self.settings, &mut stats, sink);
+                if let Some(warning) = sflow::find_warnings(&self.settings) {
                     self.warnings.raise(warning, self.now);
                 }
-                self.note_flows(header.stream, None, findings, outcome);
+                self.note_flows(header.stream, None, stats, outcome);
                 result
             }
             (Protocol::Netflow9 | Protocol::Ipfix, length) => {
-                let result = self.read_sets(header, body, &mut tally, outcome, sink);
+                let result = self.read_sets(header, body, &mut counted, outcome, sink);
                 self.release(outcome, sink);
                 match length.filter(|&declared| !message.get(declared..).is_some_and(is_zero)) {
                     Some(declared) => Err(wrong_length(declared)),
@@ -63,16 +63,16 @@ impl Exporter {
         };
         if let Err(malformed) = result {
             outcome.malformed = Some(malformed);
-            tally.uncertain = true;
+            counted.uncertain = true;
         }
-        tally
+        counted
     }
 
     fn read_sets(
         &mut self,
         header: &Header,
         body: &[u8],
-        tally: &mut Tally,
+        counted: &mut RecordCount,
         outcome: &mut Outcome,
         sink: &mut impl Sink,
     ) -> Result<(), Malformed> {
@@ -95,7 +95,7 @@ impl Exporter {
                     self.release(outcome, sink);
                     looked_through = true;
                 }
-                self.read_data(DataSet::fresh(header, Some(set), bytes), tally, outcome, sink)?;
+                self.read_data(DataSet::fresh(header, Some(set), bytes), counted, outcome, sink)?;
             }
         }
         Ok(())
@@ -115,7 +115,7 @@ impl Exporter {
                 Definition::Define { id, .. } if outcome.repeated && self.templates.contains(stream, id) => {}
                 Definition::Define { id, template } if template.fields.len() > MAX_FIELDS => {
                     self.unsaved |= self.templates.remove(stream, id) && over_udp;
-                    let form = Form { protocol: from.protocol, template: Some(id) };
+                    let form = TemplateRef { protocol: from.protocol, template: Some(id) };
                     self.warnings.raise(Warning::TooManyFields(form), self.now);
                     outcome.refused += 1;
                 }
@@ -146,7 +146,7 @@ impl Exporter {
     fn read_data(
         &mut self,
         set: DataSet<'_>,
-        tally: &mut Tally,
+        counted: &mut RecordCount,
         outcome: &mut Outcome,
         sink: &mut impl Sink,
     ) -> Result<(), Malformed> {
@@ -156,14 +156,14 @@ impl Exporter {
             Some(id) => match self.templates.get(stream, id) {
                 Some(entry) => entry,
                 None => {
-                    tally.uncertain = true;
+                    counted.uncertain = true;
                     self.hold(set, id, outcome);
                     return Ok(());
                 }
             },
         };
-        let mut findings = Findings::default();
-        let Walked { records, cut_short } = match &entry.plan {
+        let mut stats = SetStats::default();
+        let WalkResult { records, cut_short } = match &entry.plan {
             Plan::Flows(plan) => {
                 let uptime = set.clock.uptime.or_else(|| Some(set.clock.uptime_since(self.streams.get(stream)?.boot?)));
                 let header_rate = set.header_rate.map(|rate| RateInUse::one_in(rate, RateOrigin::Header));
@@ -178,32 +178,33 @@ impl Exporter {
                 for &warning in &plan.warnings {
                     self.warnings.raise(warning, self.now);
                 }
-                plan.read(&entry.layout, set.bytes, context, &mut findings, sink)
+                plan.read(&entry.layout, set.bytes, context, &mut stats, sink)
             }
             Plan::Options(plan) => {
-                let (walked, news) = plan.read(&entry.layout, set.bytes, stream, &mut self.rates);
+                let (walked, update) = plan.read(&entry.layout, set.bytes, stream, &mut self.rates);
                 if let Some(stream) = self.streams.get(stream) {
-                    stream.boot = news.boot.or(stream.boot);
+                    stream.boot = update.boot.or(stream.boot);
                 }
-                if news.rates_changed {
+                if update.rates_changed {
                     self.unsaved = true;
-                    self.warnings.settle(|it| matches!(it, Warning::UnknownSampler(_) | Warning::BorrowedRate { .. }));
+                    self.warnings
+                        .clear(|it| matches!(it, Warning::UnknownSampler(_) | Warning::RateFromOtherDomain { .. }));
                 }
-                tally.options = tally.options.saturating_add(walked.records);
+                counted.options = counted.options.saturating_add(walked.records);
                 walked
             }
-            Plan::Nobody { has_octets } => {
+            Plan::NoAddress { has_octets } => {
                 if *has_octets {
-                    let form = Form { protocol: stream.protocol, template: set.template };
+                    let form = TemplateRef { protocol: stream.protocol, template: set.template };
                     self.warnings.raise(Warning::NoAddress(form), self.now);
                 }
                 entry.layout.count(set.bytes)
             }
         };
         entry.records += u64::from(records);
-        entry.rate = findings.rate.or(entry.rate);
-        tally.records = tally.records.saturating_add(records);
-        self.note_flows(set.from, set.template, findings, outcome);
+        entry.rate = stats.rate.or(entry.rate);
+        counted.records = counted.records.saturating_add(records);
+        self.note_flows(set.from, set.template, stats, outcome);
         match set.template {
             Some(id) if cut_short => Err(Malformed::ShortRecord(id)),
             _ => Ok(()),
@@ -212,7 +213,7 @@ impl Exporter {
 
     #[cold]
     fn hold(&mut self, set: DataSet<'_>, template: u16, outcome: &mut Outcome) {
-        let form = Form { protocol: set.from.protocol, template: Some(template) };
+        let form = TemplateRef { protocol: set.from.protocol, template: Some(template) };
         self.warnings.raise(Warning::MissingTemplate(form), self.now);
         let follows_same = self.held.sets().back().is_some_and(|last| last.stream == set.from);
         if !follows_same && self.templates.is_on_other_port(set.from, template) {
@@ -237,11 +238,11 @@ impl Exporter {
         released
             .make_contiguous()
             .sort_by_key(|set| !templates.is_options(set.stream.merged(port_varies), set.template));
-        self.warnings.settle(|warning| matches!(warning, Warning::MissingTemplate(_) | Warning::TemplateOnOtherPort));
+        self.warnings.clear(|warning| matches!(warning, Warning::MissingTemplate(_) | Warning::TemplateOnOtherPort));
         for HeldSet { stream, template, clock, arrived, bytes } in released {
             let held = self.now.saturating_sub(arrived);
             let set = DataSet { from: stream, template: Some(template), clock, held, header_rate: None, bytes: &bytes };
-            if let Err(malformed) = self.read_data(set, &mut Tally::default(), outcome, sink) {
+            if let Err(malformed) = self.read_data(set, &mut RecordCount::default(), outcome, sink) {
                 outcome.malformed = Some(malformed);
             }
         }

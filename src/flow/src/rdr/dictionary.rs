@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::Deserialize;
 
-use super::meaning::UsageEntry;
+use super::usage::UsageEntry;
 
 const SHIPPED: &str = include_str!("../../../../dictionaries/rdr.toml");
 /// A record counts its fields in one byte.

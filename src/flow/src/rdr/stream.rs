@@ -27,7 +27,7 @@ pub enum Value {
 
 /// Nothing marks where a record begins, so the rest of such a stream cannot be read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Broken {
+pub enum FramingError {
     #[error("a record's length is not four digits; is the sender set to RDRv1?")]
     Length,
     #[error("a record is shorter than its header")]
@@ -47,10 +47,10 @@ impl Stream {
     }
 
     /// `None` until a whole record has come.
-    pub fn poll_record(&mut self) -> Result<Option<Record>, Broken> {
+    pub fn poll_record(&mut self) -> Result<Option<Record>, FramingError> {
         let Some(([_, digits @ ..], rest)) = self.0.split_first_chunk::<PREFACE>() else { return Ok(None) };
         let add = |length: usize, digit: &u8| digit.is_ascii_digit().then(|| length * 10 + usize::from(digit - b'0'));
-        let length = digits.iter().try_fold(0, add).ok_or(Broken::Length)?;
+        let length = digits.iter().try_fold(0, add).ok_or(FramingError::Length)?;
         let Some(body) = rest.get(..length) else { return Ok(None) };
         let record = record(body)?;
         self.0.advance(PREFACE + length);
@@ -62,11 +62,16 @@ impl Stream {
     }
 }
 
-fn record(body: &[u8]) -> Result<Record, Broken> {
+fn record(body: &[u8]) -> Result<Record, FramingError> {
     let header = body.get(ADDRESSING..).and_then(<[u8]>::split_first_chunk);
-    let (&[tag @ .., count], mut rest): (&[u8; 5], _) = header.ok_or(Broken::Header)?;
-    let values = (1..=count).map(|number| field(&mut rest).ok_or(Broken::Field(number))).collect::<Result<_, _>>()?;
-    if rest.is_empty() { Ok(Record { tag: u32::from_be_bytes(tag), values }) } else { Err(Broken::Rest(rest.len())) }
+    let (&[tag @ .., count], mut rest): (&[u8; 5], _) = header.ok_or(FramingError::Header)?;
+    let values =
+        (1..=count).map(|number| field(&mut rest).ok_or(FramingError::Field(number))).collect::<Result<_, _>>()?;
+    if rest.is_empty() {
+        Ok(Record { tag: u32::from_be_bytes(tag), values })
+    } else {
+        Err(FramingError::Rest(rest.len()))
+    }
 }
 
 fn field(rest: &mut &[u8]) -> Option<Value> {

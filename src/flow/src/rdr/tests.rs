@@ -1,6 +1,6 @@
 use proptest::prelude::*;
 
-use super::stream::Broken;
+use super::stream::FramingError;
 use super::*;
 use crate::testing::{seeded, transaction};
 
@@ -13,7 +13,7 @@ fn encode(tag: u32, fields: &[(u8, &[u8])]) -> Vec<u8> {
     [&[1], format!("{:04}", body.len()).as_bytes(), &body].concat()
 }
 
-fn read(pieces: &[&[u8]]) -> (Vec<Record>, Option<Broken>) {
+fn read(pieces: &[&[u8]]) -> (Vec<Record>, Option<FramingError>) {
     let mut stream = Stream::default();
     let mut records = Vec::new();
     for piece in pieces {
@@ -58,11 +58,11 @@ fn a_broken_stream_names_the_fault_after_the_records_before_it() {
     let good = encode(1, &[(14, &[1])]);
     let with_count = |count: u8| [&good[..19], &[count], &good[20..]].concat();
     for (bad, fault) in [
-        (b"GET / HTTP/1.1".to_vec(), Broken::Length),
-        (b"\x010003abc".to_vec(), Broken::Header),
-        (encode(1, &[(14, &[1]), (16, &[1])]), Broken::Field(2)),
-        (with_count(2), Broken::Field(2)),
-        (with_count(0), Broken::Rest(6)),
+        (b"GET / HTTP/1.1".to_vec(), FramingError::Length),
+        (b"\x010003abc".to_vec(), FramingError::Header),
+        (encode(1, &[(14, &[1]), (16, &[1])]), FramingError::Field(2)),
+        (with_count(2), FramingError::Field(2)),
+        (with_count(0), FramingError::Rest(6)),
     ] {
         let (records, broken) = read(&[&good, &bad]);
         assert_eq!((records.len(), broken), (1, Some(fault)));
@@ -71,7 +71,7 @@ fn a_broken_stream_names_the_fault_after_the_records_before_it() {
 
 #[test]
 fn the_subscriber_is_the_server_of_a_transaction_that_the_network_began() {
-    let meaning = Dictionary::shipped().named("transaction_usage").unwrap().meaning().unwrap();
+    let usage_fields = Dictionary::shipped().named("transaction_usage").unwrap().usage_fields().unwrap();
     let numbers = [
         ("client_address", 0x6440_0001),
         ("server_address", 0x6440_0002),
@@ -86,21 +86,21 @@ fn the_subscriber_is_the_server_of_a_transaction_that_the_network_began() {
             .map(|(name, number)| (name, Value::Integer(number)))
             .collect();
         let expected =
-            Reported { subscriber: b"", address: Some(address.into()), service: 3, upload: 10, download: 200 };
-        assert_eq!(meaning.read(&transaction(&named)), Some(expected));
+            ReportedUsage { subscriber: b"", address: Some(address.into()), service: 3, upload: 10, download: 200 };
+        assert_eq!(usage_fields.read(&transaction(&named)), Some(expected));
     }
-    assert_eq!(meaning.read(&transaction(&[("upstream_volume", Value::Integer(-1))])), None);
-    assert_eq!(meaning.read(&transaction(&[])[..16]), None);
+    assert_eq!(usage_fields.read(&transaction(&[("upstream_volume", Value::Integer(-1))])), None);
+    assert_eq!(usage_fields.read(&transaction(&[])[..16]), None);
 }
 
 #[test]
 fn subscriber_usage_bills_only_once_its_unit_is_stated() {
     let mut dictionary = Dictionary::shipped();
-    assert!(dictionary.named("subscriber_usage").unwrap().meaning().unwrap_err().starts_with("state the unit"));
+    assert!(dictionary.named("subscriber_usage").unwrap().usage_fields().unwrap_err().starts_with("state the unit"));
     dictionary.load("subscriber_usage.usage.unit = 1024").unwrap();
     let values = [vec![Value::Text(b"ann".into())], [1, 4, 0, 0, 0, 0, 0, 2, 3].map(Value::Integer).into()].concat();
-    let expected = Reported { subscriber: b"ann", address: None, service: 4, upload: 2048, download: 3072 };
-    assert_eq!(dictionary.named("subscriber_usage").unwrap().meaning().unwrap().read(&values), Some(expected));
+    let expected = ReportedUsage { subscriber: b"ann", address: None, service: 4, upload: 2048, download: 3072 };
+    assert_eq!(dictionary.named("subscriber_usage").unwrap().usage_fields().unwrap().read(&values), Some(expected));
 }
 
 #[test]

@@ -51,7 +51,7 @@ const FIRST_STREAM: StreamKey =
     StreamKey { transport: Transport::Udp { port: 0 }, protocol: Protocol::Netflow5, domain: 0 };
 
 impl Rates {
-    /// Returns whether this is news. At the bound, the rate that has gone longest without a refresh makes room.
+    /// Returns whether this changes a rate. At the bound, the rate that has gone longest without a refresh makes room.
     pub fn announce(&mut self, Announcement { stream, scope, rate }: Announcement) -> bool {
         self.announcements += 1;
         let before = self.known.insert((scope, stream), Known { rate, order: self.announcements });

@@ -117,6 +117,6 @@ fn ip(text: &str) -> Option<IpAddr> {
     Some(text.parse().unwrap())
 }
 
-fn ipfix_form(template: u16) -> warning::Form {
-    warning::Form { protocol: Protocol::Ipfix, template: Some(template) }
+fn ipfix_form(template: u16) -> warning::TemplateRef {
+    warning::TemplateRef { protocol: Protocol::Ipfix, template: Some(template) }
 }

@@ -77,7 +77,7 @@ fn the_most_specific_rate_wins() {
     assert_eq!(collector.warnings(), []);
     collector.port(4001).send(Message::ipfix(0).domain(3).flows(256, &[upload(1)]));
     assert_eq!(rates(&collector), [10, 20, 30, 40, 30]);
-    assert_eq!(collector.warnings(), [Warning::BorrowedRate { domain: 3, rate: SamplingRate::one_in(30) }]);
+    assert_eq!(collector.warnings(), [Warning::RateFromOtherDomain { domain: 3, rate: SamplingRate::one_in(30) }]);
 }
 
 #[test]

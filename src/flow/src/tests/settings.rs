@@ -56,7 +56,7 @@ fn forwarded_only_sets_aside_what_was_dropped_consumed_or_denied() {
 fn a_filter_without_its_field_passes_everything_and_says_so() {
     let mut collector = Collector::filtering("interfaces = [1]");
     assert!(!collector.decode(upload(1)).filtered);
-    assert_eq!(collector.warnings(), [Warning::BlindFilter { form: ipfix_form(256), key: "interfaces" }]);
+    assert_eq!(collector.warnings(), [Warning::FilterFieldMissing { form: ipfix_form(256), key: "interfaces" }]);
 }
 
 #[test]

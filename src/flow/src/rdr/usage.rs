@@ -9,7 +9,7 @@ use super::dictionary::Layout;
 
 /// Where the records of one tag hold usage.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Meaning {
+pub struct UsageFields {
     pub tag: u32,
     subscriber: Option<usize>,
     address: Option<usize>,
@@ -23,7 +23,7 @@ pub struct Meaning {
 
 /// What one record reports, in octets.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Reported<'a> {
+pub struct ReportedUsage<'a> {
     pub subscriber: &'a [u8],
     pub address: Option<Ipv4Addr>,
     pub service: u64,
@@ -62,7 +62,7 @@ impl UsageEntry {
 
 impl Layout {
     /// The error says what the dictionary must state before these records can bill.
-    pub fn meaning(&self) -> Result<Meaning, String> {
+    pub fn usage_fields(&self) -> Result<UsageFields, String> {
         let Self { name, usage, .. } = self;
         let find = |field: &Option<String>| {
             let position = |field: &String| {
@@ -75,7 +75,7 @@ impl Layout {
         let subscriber = find(&usage.subscriber)?;
         let address = find(&usage.address)?;
         subscriber.or(address).ok_or_else(|| lacks("the subscriber or address field"))?;
-        Ok(Meaning {
+        Ok(UsageFields {
             tag: self.tag,
             subscriber,
             address,
@@ -92,9 +92,9 @@ impl Layout {
     }
 }
 
-impl Meaning {
+impl UsageFields {
     /// `None` if a volume is missing, negative or not a number.
-    pub fn read<'a>(&self, values: &'a [Value]) -> Option<Reported<'a>> {
+    pub fn read<'a>(&self, values: &'a [Value]) -> Option<ReportedUsage<'a>> {
         let number = |position: usize| match values.get(position)? {
             Value::Integer(number) => Some(*number),
             Value::Boolean(truth) => Some(i64::from(*truth)),
@@ -103,7 +103,7 @@ impl Meaning {
         let octets = |position: usize| u64::try_from(number(position)?).ok()?.checked_mul(self.unit);
         let inbound = self.inbound.filter(|(side, _)| number(*side).is_some_and(|side| side != 0));
         let address = inbound.map(|(_, address)| address).or(self.address).and_then(number);
-        Some(Reported {
+        Some(ReportedUsage {
             subscriber: match self.subscriber.and_then(|position| values.get(position)) {
                 Some(Value::Text(name)) => name,
                 _ => &[],

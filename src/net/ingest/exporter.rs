@@ -1,0 +1,69 @@
+//! One exporter's decoder, counts and interfaces.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use analytics::traffic::{ExporterContext, Notes, Router};
+use flow::{Exporter, ExporterSettings, Outcome, Sink, SourceRules, Transport};
+use types::{SourceId, Time};
+
+use super::FlowCounts;
+use super::routing::{Route, Routing};
+
+pub struct ExporterState {
+    pub exporter: Exporter,
+    pub settings: Arc<ExporterSettings>,
+    pub counts: FlowCounts,
+    pub last_heard: Time,
+    pub router: Router,
+    /// Why it did not say when it was last asked.
+    pub discovery_error: Option<String>,
+    /// It is made anew for each enricher, and when the router has changed.
+    pub context: Option<ExporterContext>,
+}
+
+impl ExporterState {
+    pub fn new(route: &Route, now: Time) -> Self {
+        let settings = route.exporter.clone();
+        Self {
+            exporter: Exporter::new(settings.clone()),
+            settings,
+            counts: FlowCounts::default(),
+            last_heard: now,
+            router: Router::default(),
+            discovery_error: None,
+            context: None,
+        }
+    }
+
+    pub fn reconfigure(&mut self, routing: &Routing, route: &Route) {
+        if !Arc::ptr_eq(&self.settings, &route.exporter) {
+            self.settings = route.exporter.clone();
+            self.exporter.reconfigure(route.exporter.clone());
+        }
+        match &routing.enricher {
+            Some(enricher) if self.context.as_ref().is_some_and(|own| own.is_of(enricher)) => {}
+            enricher => {
+                self.context = enricher
+                    .as_ref()
+                    .map(|own| ExporterContext::new(own, &route.name, route.has_traffic_reports, &self.router))
+            }
+        }
+    }
+
+    /// Gives `sink` the flows of a message, by way of the enricher if there is one.
+    pub fn decode(
+        &mut self,
+        (transport, message, now): (Transport, &[u8], Time),
+        from: (SourceId, &SourceRules, IpAddr),
+        notes: &mut Notes,
+        sink: &mut impl Sink,
+    ) -> Outcome {
+        match &mut self.context {
+            Some(own) => {
+                self.exporter.handle_into(transport, message, now.millis(), &mut own.surveyor(from, now, notes, sink))
+            }
+            None => self.exporter.handle_into(transport, message, now.millis(), sink),
+        }
+    }
+}
