@@ -97,6 +97,11 @@ impl EventLoop {
         &self.engine
     }
 
+    /// For tests, to do what no command does.
+    pub fn engine_mut(&mut self) -> &mut Engine {
+        &mut self.engine
+    }
+
     pub fn into_engine(self) -> Engine {
         self.engine
     }

@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 
 use md5::{Digest, Md5};
 
-use super::Pair;
+use crate::usage::Usage;
 
 pub const SECRET: &str = "simulated-secret";
 pub const START: u32 = 1;
@@ -122,10 +122,24 @@ impl Request {
     }
 
     /// Input and output, with what is missing read as zero.
-    pub fn octets(&self) -> Pair {
-        [(42, 52), (43, 53)].map(|(low, high)| {
-            [high, low].iter().fold(0, |sum, part| sum << 32 | self.fields.number(*part).unwrap_or(0))
-        })
+    pub fn usage(&self) -> Usage {
+        let number = |attribute| self.fields.number(attribute).unwrap_or(0);
+        let octets = [number(52) << 32 | number(42), number(53) << 32 | number(43)];
+        Usage { octets, packets: [number(47), number(48)] }
+    }
+
+    /// Input and output by rating group.
+    pub fn groups(&self) -> Vec<(u16, Usage)> {
+        let columns = [1250, 1251, 1252, 1253, 1254].map(|number| self.fields.numbers(number).collect::<Vec<u64>>());
+        let group = |row: usize| {
+            let [number, input, output, input_packets, output_packets] = columns.each_ref().map(|column| column[row]);
+            (number as u16, Usage { octets: [input, output], packets: [input_packets, output_packets] })
+        };
+        (0..columns[0].len()).map(group).collect()
+    }
+
+    pub fn delay_seconds(&self) -> u64 {
+        self.fields.number(41).unwrap_or(0)
     }
 }
 
@@ -141,10 +155,11 @@ impl fmt::Display for Request {
             _ if self.has_groups() => "rating groups".into(),
             _ => "Interim".to_string(),
         };
-        let ([input, output], session) = (self.octets(), self.session());
+        let [input, output] = self.usage().octets;
+        let session = self.session();
         write!(
             f,
-            "{kind} of {} on {}, {session}, {input}/{output} at {}",
+            "{kind} of {:.20} on {}, {session}, {input}/{output} at {}",
             self.user(),
             self.address(8),
             self.stamp() % 100_000
@@ -158,21 +173,34 @@ pub struct Export {
     pub clock: u64,
     pub address: Ipv4Addr,
     pub port: u16,
-    pub octets: Pair,
+    pub usage: Usage,
     pub times: [u64; 2],
     pub is_total: bool,
 }
 
 impl Export {
     pub fn ipfix(&self) -> Vec<u8> {
-        let (id, counter) = if self.is_total { (257, 85) } else { (256, 1) };
-        let halves = |values: &[u16]| values.iter().flat_map(|value| value.to_be_bytes()).collect::<Vec<u8>>();
-        let template =
-            halves(&[2, 40, id, 7, 8, 4, 12, 4, 11, 2, counter, 8, 0x8000 | counter, 8, 0, 29305, 152, 8, 153, 8]);
-        let numbers = [self.octets, self.times].concat().into_iter().flat_map(u64::to_be_bytes).collect();
-        let data =
-            [halves(&[id, 46]), self.address.octets().into(), vec![198, 51, 100, 9], halves(&[self.port]), numbers];
+        let (template_id, octets, packets) = if self.is_total { (257, 85, 86) } else { (256, 1, 2) };
+        // RFC 5103: the reverse direction has the same elements, under an enterprise number.
+        let both_ways = |element: u16| vec![element, 8, 0x8000 | element, 8, 0, 29305];
+        let addresses_and_port = vec![8, 4, 12, 4, 11, 2];
+        let times = vec![152, 8, 153, 8];
+        let template = [vec![template_id, 9], addresses_and_port, both_ways(octets), both_ways(packets), times];
+        let template: Vec<u8> = template.concat().into_iter().flat_map(u16::to_be_bytes).collect();
+
+        let mut record = [self.address.octets(), [198, 51, 100, 9]].concat();
+        record.extend(self.port.to_be_bytes());
+        record.extend(self.usage.counters().into_iter().chain(self.times).flat_map(u64::to_be_bytes));
+
         let header = [(self.clock / 1000) as u32, self.sequence, 0].map(u32::to_be_bytes).concat();
-        [halves(&[10, 102]), header, template, data.concat()].concat()
+        with_id_and_length(
+            10,
+            &[header, with_id_and_length(2, &template), with_id_and_length(template_id, &record)].concat(),
+        )
     }
+}
+
+/// An IPFIX message and its sets begin alike.
+fn with_id_and_length(id: u16, body: &[u8]) -> Vec<u8> {
+    [&id.to_be_bytes()[..], &(body.len() as u16 + 4).to_be_bytes(), body].concat()
 }

@@ -1,10 +1,27 @@
-//! The judge. It uses nothing of the gateway, and knows only what its peers can see.
+//! The judge. It uses no code of the gateway.
 //!
-//! [`Watch`] holds each packet against the rules as it leaves. [`Ledger`] works out, from what the gateway was told
-//! and when, the least and the most that each subscriber may be billed.
+//! [`PacketChecker`] holds each packet against the rules as it leaves. The bills are judged from the [`History`], which
+//! has who really held each address, what they used, and what reached the gateway when:
+//!
+//! 1. [`shares`] cuts all usage into shares, each with the one place where it belongs.
+//! 2. A share may end up elsewhere only if [`belief`] shows how a gateway could come to put it there, and a
+//!    [`Tolerance`] covers that.
+//! 3. [`verdict`] requires that the bills, the rating groups and the books are exactly the sum of the shares, with each
+//!    share in one of its places. [`matching`] decides whether they can be.
 
-mod ledger;
-mod watch;
+mod belief;
+mod clocks;
+mod history;
+mod matching;
+mod packets;
+mod shares;
+mod tolerance;
+mod verdict;
 
-pub use ledger::{Ending, Ledger, TenureId};
-pub use watch::Watch;
+pub use clocks::{Clocks, GatewayTime};
+pub use history::{
+    Account, AssignmentId, Content, FirstFlow, Flow, FlowKind, History, Origin, Reason, Rules, SessionLog,
+};
+pub use packets::{PacketChecker, event_time};
+pub use tolerance::Tolerance;
+pub use verdict::{Books, check_bills_so_far, check_final_state};

@@ -3,26 +3,32 @@
 use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 
-use super::super::plan::{DEAD_AFTER, GATEWAY, Pool, SOURCE_SILENCE, TIMEOUT};
-use super::super::wire::{INTERIM, Request, SECRET, START, STOP};
-use super::super::{MINUTE, Millis, Pair, SECOND};
+use super::{Clocks, GatewayTime, Tolerance};
+use crate::summary::Summary;
+use crate::usage::Usage;
+use crate::wire::{INTERIM, Request, SECRET, START, STOP};
+use crate::world::{DEAD_AFTER, GATEWAY, Pool, SOURCE_SILENCE, TIMEOUT};
+use crate::{DAY, MINUTE, Millis, SECOND};
 
 const IDLE_TIMEOUT: u64 = 2;
 /// Unanswered tries after which nothing need wait for a record.
 const TRIES: u32 = 5;
+/// Each barrier may push the stamps of the next Starts a second ahead of the clock.
+const MAX_STAMP_LEAD: u64 = 10;
 
 #[derive(Default)]
-pub struct Watch {
+pub struct PacketChecker {
     sessions: BTreeMap<String, Session>,
+    session_ids: BTreeMap<Ipv4Addr, Vec<String>>,
     barriers: Vec<Barrier>,
     /// When a flow arrived, or the gateway started.
-    heard: Vec<Millis>,
-    /// Times can no longer be held against the wall clock.
-    pub clock_has_stepped: bool,
+    heard: Vec<GatewayTime>,
     /// When the gateway last had reason to give up its tries: a start or a reload.
     pub fresh_since: Millis,
     /// A source's On ends its sessions without Stops, and holds up no other source's.
     pub has_silent_ends: bool,
+    pub denies_clock_set_back: bool,
+    was_set_back_over_a_day: bool,
 }
 
 struct Session {
@@ -43,6 +49,7 @@ struct Session {
 
 struct Barrier {
     request: Request,
+    event: GatewayTime,
     first_sent: Millis,
     last_sent: Millis,
     answered: Option<Millis>,
@@ -50,23 +57,30 @@ struct Barrier {
     may_be_forgotten: bool,
 }
 
-impl Watch {
-    pub fn hear_flow(&mut self, now: Millis) {
+impl PacketChecker {
+    pub fn hear_flow(&mut self, now: GatewayTime) {
         self.heard.push(now);
     }
 
-    pub fn sent(&mut self, request: &Request, packet: &[u8], now: Millis, wall: u64) {
+    pub fn sent(&mut self, request: &Request, packet: &[u8], now: Millis, clocks: &Clocks, summary: &mut Summary) {
         assert!(!packet.windows(SECRET.len()).any(|bytes| bytes == SECRET.as_bytes()), "rule 11: the secret is sent");
         if request.code != 4 {
             return;
         }
-        self.check_whole(request, now, wall);
+        self.was_set_back_over_a_day = clocks.was_set_back_over_a_day();
+        let event = event_time(request, clocks.gateway_time(now));
+        check_attributes(request);
+        self.check_stamp(request, now, clocks, summary);
+        self.check_idle_stop(request, clocks.gateway_time(now));
         if request.is_barrier() {
-            return self.sent_barrier(request, now);
+            return self.sent_barrier(request, event, now);
         }
         match self.sessions.get(&request.session()) {
             Some(session) => self.check_sequel(session, request, now),
-            None => self.check_newcomer(request, now),
+            None => {
+                self.check_newcomer(request, event, now);
+                self.session_ids.entry(request.address(8)).or_default().push(request.session());
+            }
         }
         let era = self.barriers.len();
         let last_barrier = self.barriers.iter().rfind(|barrier| barrier.bars(request));
@@ -86,14 +100,16 @@ impl Watch {
         let (tries, since) = session.owed.get_or_insert((0, now));
         *tries += 1;
         session.given_up |= *tries >= TRIES && now + TIMEOUT * 2 >= *since + DEAD_AFTER;
-        (session.last, session.last_sent) = (request.clone(), now);
+        session.last = request.clone();
+        session.last_sent = now;
     }
 
     /// The gateway has received the answer to `request`.
     pub fn answered(&mut self, request: &Request, now: Millis) {
         if request.is_barrier() {
-            let own = self.barriers.iter_mut().filter(|barrier| barrier.is(request));
-            own.for_each(|barrier| _ = barrier.answered.get_or_insert(now));
+            for barrier in self.barriers.iter_mut().filter(|barrier| barrier.is(request)) {
+                barrier.answered.get_or_insert(now);
+            }
         } else if let Some(session) = self.sessions.get_mut(&request.session()).filter(|_| request.code == 4) {
             session.stopped |= request.status() == STOP;
             session.owed = session.owed.filter(|_| content(request) != content(&session.last));
@@ -102,42 +118,47 @@ impl Watch {
 
     /// The gateway has ended, and what it heard from `since` on may be in no commit.
     pub fn lose_answers(&mut self, since: Millis) {
-        self.barriers.iter_mut().for_each(|barrier| barrier.may_be_forgotten |= barrier.answered >= Some(since));
+        for barrier in &mut self.barriers {
+            barrier.may_be_forgotten |= barrier.answered >= Some(since);
+        }
     }
 
-    fn check_whole(&self, request: &Request, now: Millis, wall: u64) {
-        let needed: &[u16] = match request.status() {
-            START => &[1, 4, 8, 32, 41, 44, 55],
-            INTERIM => &[1, 4, 8, 32, 41, 42, 43, 44, 46, 47, 48, 52, 53, 55],
-            STOP => &[1, 4, 8, 32, 41, 42, 43, 44, 46, 47, 48, 49, 52, 53, 55, 1255],
-            _ => &[4, 32, 41, 44, 55],
-        };
-        for number in needed {
-            assert!(request.fields.all(*number).next().is_some(), "rule 4: {request} lacks attribute {number}");
-        }
-        let groups: Pair = [1251, 1252].map(|number| request.fields.numbers(number).sum());
-        assert!(is_within(groups, request.octets()), "rule 4: the groups in {request} exceed its totals");
-        if self.clock_has_stepped {
+    fn check_stamp(&self, request: &Request, now: Millis, clocks: &Clocks, summary: &mut Summary) {
+        let stamp = request.stamp();
+        let event = event_time(request, clocks.gateway_time(now));
+        if clocks.stamps_of(event, now).any(|right| stamp.abs_diff(right) <= 1) {
             return;
         }
-        // A Start is stamped after the last barrier, which it may push a second on, and its session follows suit.
-        let delay = request.fields.number(41).unwrap_or(0);
-        let (event, start) =
-            (wall / SECOND - delay, self.sessions.get(&request.session()).map(|session| session.first.stamp()));
-        let latest = start.map_or(wall / SECOND + 10, |start| start.max(event + 1));
-        assert!(
-            (event - 1..=latest).contains(&request.stamp()),
-            "rule 4: {request} is not stamped with its event's time"
-        );
-        if request.fields.number(1255) == Some(IDLE_TIMEOUT) {
-            let at = now.saturating_sub(delay * SECOND);
-            let heard = self.heard.iter().rev().find(|heard| **heard <= at).unwrap_or(&0);
-            assert!(at <= heard + SOURCE_SILENCE + 2 * MINUTE, "rule 9: {request} while every source is silent");
+        // A Start is stamped after the last barrier, a barrier no earlier than the last Start, and the rest of a
+        // session no earlier than its Start.
+        let first = self.sessions.get(&request.session()).map(|session| session.first.stamp());
+        let is_raised = clocks.stamps_of(event, now).any(|right| right < stamp) && first.is_none_or(|own| own == stamp);
+        assert!(is_raised, "rule 4: {request} is not stamped with its event's time");
+        if first.is_none() && stamp > clocks.unix_millis(now) / SECOND + MAX_STAMP_LEAD {
+            let has_been = clocks.highest_stamps(now).any(|highest| stamp <= highest + MAX_STAMP_LEAD);
+            assert!(has_been && !self.denies_clock_set_back, "rule 4: {request} is stamped in the future");
+            summary.count_tolerance(Tolerance::ClockSetBack, 0);
         }
+    }
+
+    fn check_idle_stop(&self, request: &Request, now: GatewayTime) {
+        if request.fields.number(1255) == Some(IDLE_TIMEOUT) {
+            let event = event_time(request, now);
+            let heard = self.heard.iter().filter(|heard| **heard <= event).max().unwrap_or(&0);
+            let longest = (SOURCE_SILENCE + 2 * MINUTE).cast_signed();
+            assert!(event <= heard + longest, "rule 9: {request} while every source is silent");
+        }
+    }
+
+    /// Whether the two were stamped on either side of a step that the gateway does not keep stamps in order across.
+    fn are_unordered(&self, one: &Request, other: &Request) -> bool {
+        self.was_set_back_over_a_day
+            && !self.denies_clock_set_back
+            && one.stamp().abs_diff(other.stamp()) > DAY / SECOND
     }
 
     fn check_sequel(&self, session: &Session, request: &Request, now: Millis) {
-        let (first, last) = (&session.first, &session.last);
+        let Session { first, last, .. } = session;
         for number in [1, 4, 25, 32] {
             assert!(
                 request.fields.all(number).eq(first.fields.all(number)),
@@ -145,7 +166,7 @@ impl Watch {
             );
         }
         assert!(step(request) >= step(last), "rule 2: {request} follows {last}");
-        assert!(is_within(last.octets(), request.octets()), "rule 1: {request} has fallen from {last}");
+        assert!(last.usage().is_within(request.usage()), "rule 1: {request} has fallen from {last}");
         if request.status() == last.status() && request.status() != INTERIM {
             assert!(content(request) == content(last), "rule 3: {request} differs from {last}");
         }
@@ -153,7 +174,7 @@ impl Watch {
             session.owed.is_some() && session.last_sent > self.fresh_since && now < session.last_sent + TIMEOUT / 5;
         assert!(!in_flight || content(request) == content(last), "rule 2: {request} goes while {last} is in flight");
         let closed = self.barriers[session.era..].iter().find(|barrier| barrier.is_passed() && barrier.bars(request));
-        if let Some(barrier) = closed.filter(|_| !self.clock_has_stepped) {
+        if let Some(barrier) = closed.filter(|barrier| !self.are_unordered(request, &barrier.request)) {
             // A Stop may follow, with its rating groups and the probe that stands in for them.
             assert!(
                 request.status() != START || request.stamp() > barrier.request.stamp(),
@@ -163,19 +184,20 @@ impl Watch {
         }
     }
 
-    fn check_newcomer(&self, request: &Request, now: Millis) {
+    fn check_newcomer(&self, request: &Request, event: GatewayTime, now: Millis) {
         if request.status() != START {
             // An answered barrier does away with the Starts that were still waiting before it.
             let was_barred = self.barriers.iter().any(|barrier| {
                 barrier.answered.is_some()
                     && barrier.bars(request)
-                    && (barrier.request.stamp() >= request.stamp() || self.clock_has_stepped)
+                    && (barrier.request.stamp() >= request.stamp() || barrier.event + SECOND.cast_signed() > event)
             });
             return assert!(was_barred, "rule 2: {request} has no Start before it");
         }
         let barrier = self.barriers.iter().rev().find(|barrier| barrier.bars(request));
         if let Some(barrier) = barrier {
-            let precedes = request.stamp() < barrier.request.stamp() || self.clock_has_stepped;
+            let is_unordered = self.are_unordered(request, &barrier.request);
+            let precedes = request.stamp() < barrier.request.stamp() || is_unordered;
             assert!(
                 precedes
                     || barrier.answered.is_some()
@@ -186,26 +208,24 @@ impl Watch {
             );
             let is_later = request.stamp() > barrier.request.stamp();
             assert!(
-                is_later
-                    || self.clock_has_stepped
-                    || barrier.answered.is_none()
-                    || precedes && barrier.may_be_forgotten,
+                is_later || is_unordered || barrier.answered.is_none() || precedes && barrier.may_be_forgotten,
                 "rule 5: {request} is stamped no later than {}",
                 barrier.request
             );
         }
         // A NAS that counts by itself may tell of a whole session after its successor has started.
-        let shares_address = |earlier: &&Session| {
-            earlier.first.address(8) == request.address(8) && !Pool::CountingNas.has(request.address(8))
-        };
-        for earlier in self.sessions.values().filter(shares_address) {
+        if Pool::CountingNas.has(request.address(8)) {
+            return;
+        }
+        for earlier in self.session_ids.get(&request.address(8)).into_iter().flatten().map(|id| &self.sessions[id]) {
             // A barrier may be tried as the probe before the Start that it comes after.
             let follows = |barrier: &&Barrier| {
                 barrier.last_sent >= earlier.first_sent || barrier.request.stamp() >= earlier.first.stamp()
             };
             let barred = self.barriers.iter().filter(follows).any(|barrier| barrier.bars(&earlier.first));
             let has_no_stop = self.has_silent_ends && earlier.first.address(4) != request.address(4);
-            let is_later = earlier.has_jumped && (earlier.first.stamp() > request.stamp() || self.clock_has_stepped);
+            let is_later = earlier.has_jumped
+                && (earlier.first.stamp() > request.stamp() || self.are_unordered(&earlier.first, request));
             assert!(
                 is_later
                     || has_no_stop
@@ -219,13 +239,14 @@ impl Watch {
         }
     }
 
-    fn sent_barrier(&mut self, request: &Request, now: Millis) {
+    fn sent_barrier(&mut self, request: &Request, event: GatewayTime, now: Millis) {
         if let Some(again) = self.barriers.iter_mut().find(|barrier| barrier.is(request) && barrier.answered.is_none())
         {
             return again.last_sent = now;
         }
         let barrier = Barrier {
             request: request.clone(),
+            event,
             first_sent: now,
             last_sent: now,
             answered: None,
@@ -274,10 +295,25 @@ fn step(request: &Request) -> Option<usize> {
 }
 
 /// What makes a record the same when it is sent again.
-fn content(request: &Request) -> (u32, u64, Pair, Option<u64>) {
-    (request.status(), request.stamp(), request.octets(), request.fields.number(1250))
+fn content(request: &Request) -> (u32, u64, Usage, Option<u64>) {
+    (request.status(), request.stamp(), request.usage(), request.fields.number(1250))
 }
 
-fn is_within(low: Pair, high: Pair) -> bool {
-    low[0] <= high[0] && low[1] <= high[1]
+/// At the latest; it may be up to a second earlier.
+pub fn event_time(request: &Request, sent: GatewayTime) -> GatewayTime {
+    sent - (request.delay_seconds() * SECOND).cast_signed()
+}
+
+fn check_attributes(request: &Request) {
+    let needed: &[u16] = match request.status() {
+        START => &[1, 4, 8, 32, 41, 44, 55],
+        INTERIM => &[1, 4, 8, 32, 41, 42, 43, 44, 46, 47, 48, 52, 53, 55],
+        STOP => &[1, 4, 8, 32, 41, 42, 43, 44, 46, 47, 48, 49, 52, 53, 55, 1255],
+        _ => &[4, 32, 41, 44, 55],
+    };
+    for number in needed {
+        assert!(request.fields.all(*number).next().is_some(), "rule 4: {request} lacks attribute {number}");
+    }
+    let groups: Usage = request.groups().into_iter().map(|(_, usage)| usage).sum();
+    assert!(groups.is_within(request.usage()), "rule 4: the groups in {request} exceed its totals");
 }

@@ -4,8 +4,9 @@ use std::collections::{BTreeMap, VecDeque};
 use std::net::Ipv4Addr;
 
 use super::plan::Pool;
-use super::wire::{Fields, Request, SECRET, START, STOP};
-use super::{Millis, Pair};
+use crate::Millis;
+use crate::usage::Usage;
+use crate::wire::{Fields, Request, SECRET, START, STOP};
 
 #[derive(Default)]
 pub struct Billing {
@@ -21,7 +22,7 @@ pub struct Billing {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Row {
     /// Input and output.
-    pub octets: Pair,
+    pub usage: Usage,
     pub started: u64,
     pub closed: bool,
 }
@@ -82,7 +83,7 @@ impl Billing {
     /// The login behind an address that asks by its first flow. The last such address is rejected.
     pub fn login(address: Ipv4Addr) -> Option<String> {
         let host = address.octets()[3];
-        (Pool::FirstFlow.has(address) && host < Pool::SIZE).then(|| format!("login-{host}"))
+        (Pool::FirstFlow.has(address) && usize::from(host) < Pool::SIZE).then(|| format!("login-{host}"))
     }
 
     pub fn answer(&mut self, request: &Request, trouble: Option<Trouble>) -> Option<Vec<u8>> {
@@ -106,30 +107,25 @@ impl Billing {
         (trouble != Some(Trouble::Mute)).then(|| request.reply(code, &fields, SECRET))
     }
 
-    /// Upload and download by user.
-    pub fn totals(&self, swap_dir: bool) -> BTreeMap<String, Pair> {
-        let mut totals = BTreeMap::<String, Pair>::new();
-        for ((_, user, ..), Row { octets: [input, output], .. }) in &self.rows {
-            let [upload, download] = totals.entry(user.clone()).or_default();
-            *upload += if swap_dir { input } else { output };
-            *download += if swap_dir { output } else { input };
-        }
-        totals
-    }
-
     /// Whatever comes last overwrites, be it older or without counters.
     fn store(&mut self, request: &Request) {
-        let (nas, stamp) = (request.address(4), request.stamp());
+        let nas = request.address(4);
+        let stamp = request.stamp();
         if request.is_barrier() {
-            let closed = self.rows.iter_mut().filter(|((_, _, own, _), row)| *own == nas && row.started <= stamp);
-            return closed.for_each(|(_, row)| row.closed = true);
+            for ((_, _, own_nas, _), row) in &mut self.rows {
+                row.closed |= *own_nas == nas && row.started <= stamp;
+            }
+            return;
         }
         let started = stamp.saturating_sub(request.fields.number(46).unwrap_or(0));
         let key = (request.session(), request.user(), nas, request.fields.text(32));
         let row = self.rows.entry(key).or_insert(Row { started, ..Row::default() });
         match request.status() {
             START => row.started = stamp,
-            status => (row.octets, row.closed) = (request.octets(), row.closed || status == STOP),
+            status => {
+                row.usage = request.usage();
+                row.closed |= status == STOP;
+            }
         }
     }
 }

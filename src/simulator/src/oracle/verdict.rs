@@ -1,0 +1,175 @@
+//! Rules 1, 7, 8 and 10: the bills, the rating groups and the books against the shares.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::RangeInclusive;
+
+use super::matching::{self, Mismatch};
+use super::shares::{Place, Share, shares};
+use super::{Account, History, Reason, SessionLog, Tolerance};
+use crate::summary::Summary;
+use crate::usage::Usage;
+
+const ANY: RangeInclusive<u64> = 0..=u64::MAX;
+
+/// The gateway's books once nothing is pending, in octets.
+#[derive(Debug)]
+pub struct Books {
+    pub seen: u64,
+    pub acknowledged: u64,
+    pub unbilled: BTreeMap<Reason, u64>,
+}
+
+/// While billing still ignores the `excused` users, all the others must have their whole bills.
+pub fn check_bills_so_far(history: &History, sessions: &[SessionLog], excused: &[&String]) {
+    check_bills(&shares(history, sessions), &bills(sessions), excused);
+}
+
+pub fn check_final_state(history: &History, sessions: &[SessionLog], books: &Books, summary: &mut Summary) {
+    let shares = shares(history, sessions);
+    let bills = bills(sessions);
+    check_bills(&shares, &bills, &[]);
+    check_books(&shares, &bills, books);
+    for session in sessions {
+        check_groups_are_complete(history, session, summary);
+    }
+    check_groups(&shares, sessions);
+    summarize(&shares, &bills, summary);
+}
+
+fn bills(sessions: &[SessionLog]) -> BTreeMap<Account, Usage> {
+    let mut bills = BTreeMap::<Account, Usage>::new();
+    for session in sessions {
+        *bills.entry(session.account.clone()).or_default() += session.billed;
+    }
+    bills
+}
+
+fn check_bills(shares: &[Share], bills: &BTreeMap<Account, Usage>, excused: &[&String]) {
+    for (counter, name) in Usage::COUNTER_NAMES.into_iter().enumerate() {
+        let total_of = |place: &Place| match place {
+            Place::Bill(account) if !excused.contains(&&account.user) => {
+                exactly(bills.get(account).map_or(0, |bill| bill.counters()[counter]))
+            }
+            _ => ANY,
+        };
+        let places = bills.keys().cloned().map(Place::Bill);
+        require_match(name, shares.iter(), |usage| usage.counters()[counter], places, total_of);
+    }
+}
+
+fn check_books(shares: &[Share], bills: &BTreeMap<Account, Usage>, books: &Books) {
+    let billed: u64 = bills.values().map(|bill| bill.total_octets()).sum();
+    let unbilled = |reason| books.unbilled.get(&reason).copied().unwrap_or(0);
+    let all_unbilled: u64 = books.unbilled.values().sum();
+    assert_eq!(books.seen, books.acknowledged + all_unbilled, "the books do not add up: {books:?}");
+    // Billing may have stored an Interim whose answer was lost, before a barrier closed its session.
+    let unacknowledged =
+        billed.checked_sub(books.acknowledged).filter(|octets| *octets <= unbilled(Reason::Unreported));
+    let unacknowledged = unacknowledged.unwrap_or_else(|| panic!("billing has {billed} octets, against {books:?}"));
+
+    let total_of = |place: &Place| match place {
+        Place::Bill(account) => exactly(bills.get(account).map_or(0, |bill| bill.total_octets())),
+        Place::Unbilled(Reason::Unreported) => exactly(unbilled(Reason::Unreported) - unacknowledged),
+        Place::Unbilled(reason) => exactly(unbilled(*reason)),
+        Place::Unseen => ANY,
+    };
+    let places = books.unbilled.keys().copied().map(Place::Unbilled);
+    require_match("octets in the books", shares.iter(), Usage::total_octets, places, total_of);
+}
+
+/// A session's groups are all of its traffic, or there are none, as the settings say.
+fn check_groups_are_complete(history: &History, session: &SessionLog, summary: &mut Summary) {
+    let rules = &history.rules;
+    let grouped: Usage = session.groups.values().copied().sum();
+    assert!(grouped.is_within(session.billed), "the rating groups exceed the bill in {session:?}");
+    let is_switched = history.addresses.get(&session.account.address).is_some_and(|own| own.has_switched_groups);
+    if !rules.has_groups_by_default && !is_switched {
+        assert!(grouped.is_zero(), "rating groups are off, and there are some in {session:?}");
+    } else if grouped == session.billed {
+        summary.count("sessions with complete rating groups", (!grouped.is_zero()).into());
+    } else {
+        let is_excused = rules.can_reach_group_limit || is_switched || !session.has_stop;
+        assert!(
+            is_excused && !rules.denied.contains(&Tolerance::PartialGroups),
+            "the rating groups fall short of the bill in {session:?}"
+        );
+        summary.count_tolerance(Tolerance::PartialGroups, (session.billed - grouped).total_octets());
+    }
+}
+
+fn check_groups(shares: &[Share], sessions: &[SessionLog]) {
+    let mut ungrouped = BTreeMap::<&Account, Usage>::new();
+    let mut grouped = BTreeMap::<(&Account, u16), Usage>::new();
+    for session in sessions {
+        *ungrouped.entry(&session.account).or_default() += session.billed - session.groups.values().copied().sum();
+        for (group, usage) in &session.groups {
+            *grouped.entry((&session.account, *group)).or_default() += *usage;
+        }
+    }
+    let groups: BTreeSet<u16> = grouped.keys().map(|(_, group)| *group).collect();
+    for group in groups {
+        for (counter, name) in Usage::COUNTER_NAMES.into_iter().enumerate() {
+            let count = |usage: Option<&Usage>| usage.map_or(0, |usage| usage.counters()[counter]);
+            let total_of = |place: &Place| match place {
+                Place::Bill(account) => {
+                    let reported = count(grouped.get(&(account, group)));
+                    reported..=reported + count(ungrouped.get(account))
+                }
+                _ => ANY,
+            };
+            let own = shares.iter().filter(|share| share.group == group);
+            let places =
+                grouped.keys().filter(|key| key.1 == group).map(|(account, _)| Place::Bill((*account).clone()));
+            let what = format!("{name} in rating group {group}");
+            require_match(&what, own, |usage| usage.counters()[counter], places, total_of);
+        }
+    }
+}
+
+/// `places` are those that have something, whether or not a share names them.
+fn require_match<'a>(
+    what: &str,
+    shares: impl Iterator<Item = &'a Share> + Clone,
+    amount: impl Fn(Usage) -> u64,
+    places: impl Iterator<Item = Place>,
+    total_of: impl Fn(&Place) -> RangeInclusive<u64>,
+) {
+    let all_places = shares.clone().flat_map(|share| share.places.iter().cloned()).chain(places);
+    let totals = all_places.map(|place| (total_of(&place), place)).map(|(total, place)| (place, total)).collect();
+    let amounts = shares.clone().map(|share| (&share.places, amount(share.usage)));
+    let (complaint, places) = match matching::check(amounts, &totals) {
+        Ok(()) => return,
+        Err(Mismatch::TooMuch(place, excess)) => (format!("{place:?} has {excess} {what} too many"), vec![place]),
+        Err(Mismatch::TooLittle(places, lack)) => (format!("{places:?} lacks {lack} {what}"), places),
+    };
+    for share in shares.filter(|share| places.iter().any(|place| share.places.contains(place))) {
+        println!("{:>12}  {}: {:?} {:?}", amount(share.usage), share.origin, share.places, share.tolerances);
+    }
+    for place in places {
+        println!("{:>12}  is what {place:?} has", totals[&place].start());
+    }
+    panic!("{complaint}");
+}
+
+fn exactly(total: u64) -> RangeInclusive<u64> {
+    total..=total
+}
+
+fn summarize(shares: &[Share], bills: &BTreeMap<Account, Usage>, summary: &mut Summary) {
+    let mut in_doubt = BTreeSet::new();
+    for share in shares {
+        let octets = share.usage.total_octets();
+        summary.count_octets(octets, share.tolerances.is_empty());
+        for tolerance in &share.tolerances {
+            summary.count_tolerance(*tolerance, octets);
+        }
+        if share.places.len() > 1 {
+            in_doubt.extend(&share.places);
+        }
+    }
+    for (account, _) in bills.iter().filter(|(_, bill)| !bill.is_zero()) {
+        summary.count("accounts billed", 1);
+        let is_exact = !in_doubt.contains(&Place::Bill(account.clone()));
+        summary.count("accounts judged to the octet and packet", is_exact.into());
+    }
+}

@@ -1,0 +1,52 @@
+//! The reports' pipeline beside the gateway, and whether its records agree with what billing has.
+
+use std::collections::BTreeMap;
+
+use analytics::report::{SessionRecord, UsageRecord};
+use engine::command::{Command, Request};
+use flowtally::internals::Inputs;
+use types::Stamp;
+
+use super::World;
+use crate::SECOND;
+use crate::usage::Usage;
+
+impl World {
+    /// The pipeline takes the committed events, and tells the engine so.
+    pub(super) fn make_reports(&mut self) {
+        let now = Stamp((self.history.clocks.unix_millis(self.now) / SECOND) as u32);
+        let Some(pipeline) = &mut self.pipeline else { return };
+        let next = pipeline.pump(&mut self.disk.store, now);
+        if self.takes_commands() {
+            self.turn(Inputs { commands: vec![Request::Command(Command::EventsTaken { next })], ..Inputs::default() });
+        }
+    }
+
+    /// Call it once every session has stopped. Billing lacks only what the books have as `unreported`.
+    pub(super) fn check_reports(&mut self, bills: &BTreeMap<String, Usage>, has_unreported: bool) {
+        self.make_reports();
+        let Some(pipeline) = &self.pipeline else { return };
+        let usage = pipeline.records::<UsageRecord>().into_iter().chain(pipeline.open_usage());
+        let usage = sum_by_user(usage.map(|own| {
+            let octets = [own.upload_octets, own.download_octets];
+            (own.user, Usage { octets, packets: [own.upload_packets, own.download_packets] })
+        }));
+        let sessions = sum_by_user(pipeline.records::<SessionRecord>().into_iter().map(|own| {
+            let octets = [own.upload_octets, own.download_octets];
+            (own.user, Usage { octets, packets: [own.upload_packets, own.download_packets] })
+        }));
+        assert_eq!(usage, sessions, "the usage records and the session records differ");
+        if !has_unreported {
+            assert_eq!(&sessions, bills, "the session records and billing differ");
+            self.summary.count("seeds whose reports equal billing's totals", 1);
+        }
+    }
+}
+
+fn sum_by_user(records: impl Iterator<Item = (String, Usage)>) -> BTreeMap<String, Usage> {
+    let mut totals = BTreeMap::<String, Usage>::new();
+    for (user, usage) in records.filter(|(_, usage)| !usage.is_zero()) {
+        *totals.entry(user).or_default() += usage;
+    }
+    totals
+}
