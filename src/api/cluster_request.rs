@@ -1,10 +1,8 @@
 //! What one node asks another through the database.
 
-use serde::{Deserialize, Serialize};
 use storage::export::{Query, ReportsFile};
 
-/// Nodes of two releases exchange these, so new variants go at the end.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug)]
 pub enum ClusterRequest {
     /// These four are answered in JSON.
     Status,
@@ -20,8 +18,47 @@ pub enum ClusterRequest {
     },
 }
 
-impl ClusterRequest {
-    pub fn pack(&self) -> Vec<u8> {
-        postcard::to_stdvec(self).expect("a question encodes")
+format::storable_enum!(ClusterRequest => format::cluster::Request {
+    Status, Sessions(key), Search(text), Holder(address), Reports(query), Copy { id, file, offset }
+});
+
+#[cfg(test)]
+mod tests {
+    use analytics::report::{Level, Metric, Role};
+    use format::Storable;
+    use storage::export::Filter;
+    use storage::export::traffic::{Dimension, Question};
+    use types::{RatingGroup, Stamp};
+
+    use super::*;
+
+    #[test]
+    fn requests_keep_their_bytes() {
+        let filter = Filter {
+            from: Some(Stamp(5)),
+            to: None,
+            users: Some(vec!["a".into()]),
+            package: None,
+            group: Some(RatingGroup(9)),
+        };
+        let traffic = Question {
+            times: Stamp(1)..Stamp(2),
+            by: vec![Dimension::Gateway],
+            only: vec![(Dimension::Peer, "b".into())],
+            step: Some(Level::Day),
+        };
+        let requests: [(ClusterRequest, &[u8]); 5] = [
+            (ClusterRequest::Status, &[0]),
+            (ClusterRequest::Holder("a".into()), &[3, 1, b'a']),
+            (
+                ClusterRequest::Reports(Query::Standings(Role::Peak, Metric::Download, filter)),
+                &[4, 2, 3, 2, 1, 5, 0, 1, 1, 1, b'a', 0, 1, 9],
+            ),
+            (ClusterRequest::Reports(Query::Traffic(traffic)), &[4, 5, 1, 2, 1, 5, 1, 1, 1, b'b', 1, 2]),
+            (ClusterRequest::Copy { id: 7, file: ReportsFile::Database, offset: 128 }, &[5, 7, 1, 128, 1]),
+        ];
+        for (request, bytes) in requests {
+            assert_eq!(request.to_bytes(), bytes, "{request:?}");
+        }
     }
 }

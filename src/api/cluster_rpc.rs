@@ -9,6 +9,7 @@ use analytics::report::Fault;
 use axum::extract::State;
 use bytes::Bytes;
 use engine::query::Query;
+use format::Storable;
 use storage::export::ReportsFile;
 use storage::store::{Mailbox, StoreError};
 use tempfile::NamedTempFile;
@@ -39,8 +40,7 @@ type Copies = HashMap<u64, (Copy, Instant)>;
 /// For the command line of the same release, which has no way of its own to the database.
 pub async fn forward(State(control): Gateway, question: Bytes) -> Result<Vec<u8>, Failure> {
     let answers = control.with_registry(move |cluster| Mailbox::new(cluster).ask(&question, true)).await?;
-    postcard::to_stdvec(&answers.into_iter().map(|(_, answer)| answer).collect::<Vec<Vec<u8>>>())
-        .map_err(Failure::unavailable)
+    Ok(format::encode(&answers.into_iter().map(|(_, answer)| answer).collect::<Vec<Vec<u8>>>()))
 }
 
 /// Answers the other nodes' requests, one at a time, until it is dropped.
@@ -85,7 +85,7 @@ fn relay_one_call(mailbox: &mut Mailbox, calls: &mpsc::Sender<Call>) -> Result<(
 
 async fn answer(control: &Control, question: &[u8], copies: &mut Copies) -> Result<Vec<u8>, Failure> {
     let unknown = |_| Failure::invalid("it runs an older flowtally, which does not know the question");
-    let json = match postcard::from_bytes(question).map_err(unknown)? {
+    let json = match ClusterRequest::from_bytes(question).map_err(unknown)? {
         ClusterRequest::Status => serde_json::to_vec(&control.query(Query::Status).await?),
         ClusterRequest::Sessions(key) => serde_json::to_vec(&search::by_key(control, &key).await?),
         ClusterRequest::Search(text) => serde_json::to_vec(&search::by_text(control, &text).await?),
@@ -98,7 +98,7 @@ async fn answer(control: &Control, question: &[u8], copies: &mut Copies) -> Resu
         }
         ClusterRequest::Copy { id, file, offset } => {
             let piece = piece(control, copies, id, file, offset).await.map_err(Failure::unavailable)?;
-            return postcard::to_stdvec(&piece).map_err(Failure::unavailable);
+            return Ok(format::encode(&piece));
         }
     };
     json.map_err(Failure::unavailable)

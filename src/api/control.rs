@@ -7,6 +7,7 @@ use analytics::report::{Calendar, Fault};
 use axum::http::StatusCode;
 use engine::command::{Command, Request};
 use engine::query::{Query, Reply};
+use format::Storable;
 use jiff::Timestamp;
 use parking_lot::Mutex;
 use radius::Dictionary;
@@ -250,7 +251,7 @@ impl Control {
         request: ClusterRequest,
     ) -> Result<Vec<(String, T)>, Failure> {
         let all = self.all_clusters;
-        let answers = self.with_registry(move |cluster| Mailbox::new(cluster).ask(&request.pack(), all)).await?;
+        let answers = self.with_registry(move |cluster| Mailbox::new(cluster).ask(&request.to_bytes(), all)).await?;
         let parse = |(group, answer): (String, Vec<u8>)| serde_json::from_slice(&answer).map(|answer| (group, answer));
         answers.into_iter().map(parse).collect::<Result<_, _>>().map_err(Failure::unavailable)
     }
@@ -259,7 +260,7 @@ impl Control {
 fn query_all_clusters(cluster: Group) -> Groups {
     Box::new(move |query| {
         let answers = Mailbox::new(&cluster)
-            .ask(&ClusterRequest::Reports(query).pack(), true)
+            .ask(&ClusterRequest::Reports(query).to_bytes(), true)
             .map_err(|error| Fault(error.to_string()))?;
         Ok(answers.into_iter().map(|(_, answer)| answer).collect())
     })

@@ -9,6 +9,7 @@ use std::thread;
 use std::time::Duration;
 
 use analytics::report::{Fault, Row};
+use format::Storable;
 use storage::export::ReportsFile;
 use storage::store::{Events, Mailbox, Postgres, StoreError};
 use tempfile::NamedTempFile;
@@ -77,10 +78,10 @@ fn download(mailbox: &mut Mailbox, file: ReportsFile, copy: &mut NamedTempFile) 
     let id = random()?;
     let mut offset = 0;
     loop {
-        let request = ClusterRequest::Copy { id, file, offset }.pack();
+        let request = ClusterRequest::Copy { id, file, offset }.to_bytes();
         let answers = mailbox.ask(&request, false).map_err(|error| Fault(error.to_string()))?;
         let piece: Option<&[u8]> = match answers.first() {
-            Some((_, answer)) => postcard::from_bytes(answer)?,
+            Some((_, answer)) => format::decode(answer)?,
             None => None,
         };
         match piece {

@@ -17,10 +17,13 @@ use engine::command::DataPath;
 use engine::meter::Meters;
 use engine::session::Engine;
 use exporter::ExporterState;
+use flow::SavedExporter;
+use format::Storable;
 pub use intake::{Intake, TemplateWait};
 use parking_lot::Mutex;
 pub use routing::Route;
 use routing::Routing;
+use tracing::warn;
 use types::Time;
 pub use views::{ExporterView, FlowCounts};
 
@@ -44,13 +47,25 @@ pub struct Ingest {
     unsaved: DashMap<IpAddr, Vec<u8>>,
 }
 
+/// Templates can be learnt again, so those that cannot be read do not stop a start.
+pub(super) fn decode_templates(exporter: IpAddr, packed: &[u8]) -> Option<SavedExporter> {
+    let decoded = SavedExporter::from_bytes(packed).inspect_err(|cause| {
+        warn!(
+            "the stored templates and sampling rates of the exporter {exporter} are unreadable ({cause}). Its flows \
+             may be lost or not scaled until it sends them again; have it do so now."
+        )
+    });
+    decoded.ok()
+}
+
 impl Ingest {
     /// Exporters begin with the templates that the engine has kept.
     pub fn new(engine: &Engine, routes: &[Route], max_exporters: usize) -> Arc<Self> {
         let routing = Routing::new(&DataPath::of(engine), routes, max_exporters);
         let exporters = DashMap::default();
         for (address, packed) in engine.saved_exporters().take(max_exporters) {
-            if let (Some((_, route)), Ok(saved)) = (routing.route(address), postcard::from_bytes(packed)) {
+            let Some((_, route)) = routing.route(address) else { continue };
+            if let Some(saved) = decode_templates(address, packed) {
                 let mut state = ExporterState::new(route, engine.now().time);
                 state.exporter.restore(saved);
                 exporters.insert(address, Arc::new(Mutex::new(state)));

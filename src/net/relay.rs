@@ -11,6 +11,7 @@ use std::time::Duration;
 use engine::cluster::{Digest, Fingerprint, Recent};
 use engine::session::{Commit, Engine};
 use flow::{Bits, CHUNK_RECORDS, Declined, Exporter, Flow, PlainFlows, RecordChunk, Remote, Sink, Transport};
+use format::Storable;
 use parking_lot::{Mutex, MutexGuard, RwLock, RwLockWriteGuard};
 use tracing::warn;
 use types::{PrefixTable, Time};
@@ -148,15 +149,12 @@ impl Relay {
     /// This node becomes active. Call it before the [`Ingest`] is made from the engine.
     pub fn hand_templates(&self, engine: &mut Engine) {
         for (address, mut cache) in self.template_caches.lock().drain() {
-            let stored = engine
-                .saved_exporters()
-                .find(|(own, _)| *own == address)
-                .map(|(_, packed)| postcard::from_bytes(packed));
-            if let Some(Ok(stored)) = stored {
+            let packed = engine.saved_exporters().find(|(own, _)| *own == address).map(|(_, packed)| packed);
+            if let Some(stored) = packed.and_then(|packed| super::ingest::decode_templates(address, packed)) {
                 cache.restore(stored);
             }
-            if let Some(packed) = cache.poll_saved().and_then(|saved| postcard::to_stdvec(&saved).ok()) {
-                engine.save_exporter(address, packed);
+            if let Some(saved) = cache.poll_saved() {
+                engine.save_exporter(address, saved.to_bytes());
             }
         }
     }

@@ -10,6 +10,7 @@ use analytics::report::{
 };
 use arguments::{By, Cycle, FormatOptions, Selection};
 pub use arguments::{Range, ReportCommand};
+use format::Storable;
 use jiff::Timestamp;
 use rows::{EarlyExit, Rows};
 use storage::export::{Filter, Reader};
@@ -40,9 +41,9 @@ pub fn run(client: &Client, command: ReportCommand, all_groups: bool, out: &mut 
         let client = client.try_clone()?;
         reports.reader.groups = Some(Box::new(move |query| {
             let answer = client
-                .post("/internal/cluster-rpc", ClusterRequest::Reports(query).pack())
+                .post("/internal/cluster-rpc", ClusterRequest::Reports(query).to_bytes())
                 .map_err(|error| Fault(error.to_string()))?;
-            Ok(postcard::from_bytes(answer.bytes())?)
+            Ok(format::decode(answer.bytes())?)
         }));
     }
     match command {

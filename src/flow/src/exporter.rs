@@ -4,8 +4,6 @@ mod sets;
 
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
-
 use super::header::{Header, Protocol, StreamKey, Transport};
 use super::held::Held;
 use super::malformed::Malformed;
@@ -58,8 +56,8 @@ pub struct Outcome {
     pub refused: u32,
 }
 
-/// What should outlive a restart. Stored with postcard, so the order of fields and variants within it is fixed.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+/// What should outlive a restart.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct SavedExporter {
     pub(super) templates: Vec<SavedTemplate>,
     pub(super) rates: Vec<Announcement>,

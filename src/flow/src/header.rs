@@ -20,7 +20,6 @@ pub enum Transport {
     Tcp { port: u16 },
 }
 
-/// The order of the variants is part of the stored format.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Protocol {
@@ -41,7 +40,7 @@ pub fn ipfix_message_length(header: [u8; 4]) -> Result<usize, Malformed> {
 }
 
 /// The scope of sequence numbers and template ids within an exporter.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct StreamKey {
     pub transport: Transport,
     pub protocol: Protocol,

@@ -27,6 +27,7 @@ mod sequence;
 mod settings;
 mod sflow;
 mod sink;
+mod stored;
 mod stream;
 mod template;
 mod templates;
@@ -40,7 +41,7 @@ mod wire;
 
 pub use charge::{Charge, SourceRules, Total, flow_times};
 pub use element::Element;
-pub use exporter::{Exporter, Outcome};
+pub use exporter::{Exporter, Outcome, SavedExporter};
 pub use forward::{Forwarded, Writer};
 pub use header::{Transport, ipfix_message_length};
 pub use packet::ip_behind;

@@ -1,7 +1,5 @@
 //! Templates as they stand on the wire (RFC 3954, sections 5.2 and 6.1; RFC 7011, section 3.4).
 
-use serde::{Deserialize, Serialize};
-
 use super::element::Element;
 use super::header::Protocol;
 use super::malformed::Malformed;
@@ -15,14 +13,13 @@ pub const FIRST_DATA_SET: u16 = 256;
 pub const VARIABLE: u16 = u16::MAX;
 const ENTERPRISE_BIT: u16 = 0x8000;
 
-/// Part of the stored format.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Template {
     pub kind: Kind,
     pub fields: Vec<Field>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     Data,
     /// The first `scope` fields say what the others apply to.
@@ -31,7 +28,7 @@ pub enum Kind {
     },
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Field {
     pub enterprise: u32,
     pub number: u16,

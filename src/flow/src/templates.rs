@@ -3,7 +3,6 @@
 use std::collections::HashMap;
 
 use foldhash::fast::FixedState;
-use serde::{Deserialize, Serialize};
 
 use super::counters::CounterPlan;
 use super::header::{StreamKey, Transport};
@@ -51,8 +50,7 @@ pub enum Plan {
     },
 }
 
-/// Part of the stored format.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct SavedTemplate {
     pub stream: StreamKey,
     pub id: u16,

@@ -5,8 +5,18 @@
 //!
 //! A time is a `u64` of milliseconds on the steady clock. A stamp is a `u32` of Unix seconds.
 
+pub mod cluster;
 mod codec;
 mod common;
+pub mod events;
+pub mod exporter;
+pub mod pipeline;
+pub mod record_key;
+pub mod records;
+mod storable;
+pub mod traffic;
 
 pub use codec::{Damaged, append, decode, decode_all, encode, take};
 pub use common::{Address, Addresses, GroupUsage, Groups, Name, Now, SessionId, Traffic, Usage};
+pub use exporter::Router;
+pub use storable::Storable;

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use analytics::traffic::Notes;
 use engine::meter::{Batch, Sorter};
 use flow::Transport;
+use format::Storable;
 use tracing::warn;
 use types::Time;
 
@@ -103,8 +104,8 @@ impl Intake {
         while let Some(warning) = state.exporter.poll_warning() {
             warn!("the exporter {from} (source {}): {warning}", route.name);
         }
-        if let Some(packed) = state.exporter.poll_saved().and_then(|saved| postcard::to_stdvec(&saved).ok()) {
-            self.ingest.unsaved.insert(from, packed);
+        if let Some(saved) = state.exporter.poll_saved() {
+            self.ingest.unsaved.insert(from, saved.to_bytes());
         }
         let counts = FlowCounts {
             records: outcome.records.into(),

@@ -1,9 +1,9 @@
 //! Conversions to and from the stored types.
 
-use format::Damaged;
+use format::{Damaged, Storable, storable_newtype};
 
 use crate::{
-    Address, Addresses, Groups, Name, Now, RatingGroup, SessionId, StopReason, Time, Traffic, Unbilled, Usage,
+    Address, Addresses, Groups, Name, Now, RatingGroup, SessionId, Stamp, StopReason, Time, Traffic, Unbilled, Usage,
 };
 
 impl From<Traffic> for format::Traffic {
@@ -142,6 +142,81 @@ impl StopReason {
     pub fn from_code(code: u8) -> Result<Self, Damaged> {
         let reason = Self::ALL.into_iter().find(|reason| reason.code() == code);
         reason.ok_or_else(|| Damaged(format!("{code} is not a known stop reason")))
+    }
+}
+
+storable_newtype!(Stamp => u32);
+storable_newtype!(RatingGroup => u16);
+
+impl Storable for Name {
+    type Stored = format::Name;
+
+    fn to_stored(&self) -> format::Name {
+        self.into()
+    }
+
+    fn from_stored(stored: format::Name) -> Result<Self, Damaged> {
+        stored.try_into()
+    }
+}
+
+impl Storable for StopReason {
+    type Stored = u8;
+
+    fn to_stored(&self) -> u8 {
+        self.code()
+    }
+
+    fn from_stored(code: u8) -> Result<Self, Damaged> {
+        Self::from_code(code)
+    }
+}
+
+impl Storable for Usage {
+    type Stored = format::Usage;
+
+    fn to_stored(&self) -> format::Usage {
+        (*self).into()
+    }
+
+    fn from_stored(stored: format::Usage) -> Result<Self, Damaged> {
+        Ok(stored.into())
+    }
+}
+
+impl Storable for SessionId {
+    type Stored = format::SessionId;
+
+    fn to_stored(&self) -> format::SessionId {
+        (*self).into()
+    }
+
+    fn from_stored(stored: format::SessionId) -> Result<Self, Damaged> {
+        Ok(stored.into())
+    }
+}
+
+impl Storable for Groups {
+    type Stored = format::Groups;
+
+    fn to_stored(&self) -> format::Groups {
+        self.into()
+    }
+
+    fn from_stored(stored: format::Groups) -> Result<Self, Damaged> {
+        Ok(stored.into())
+    }
+}
+
+impl Storable for Addresses {
+    type Stored = format::Addresses;
+
+    fn to_stored(&self) -> format::Addresses {
+        self.into()
+    }
+
+    fn from_stored(stored: format::Addresses) -> Result<Self, Damaged> {
+        Ok(stored.into())
     }
 }
 

@@ -128,6 +128,24 @@ fn an_older_backup_of_format_1_bills_only_its_final_stops() {
 }
 
 #[test]
+fn stored_templates_that_cannot_be_read_are_named_in_the_log() {
+    let mut fixture = Fixture::unpack("killed", "");
+    let database = rusqlite::Connection::open(fixture.gateway.path("state/state.db")).unwrap();
+    // The change that holds the templates of 127.0.0.3. A time and a length follow, and then their count.
+    let change = [11, 0, 127, 0, 0, 3];
+    let last = "SELECT number, data FROM journal WHERE instr(data, ?1) ORDER BY number DESC";
+    let (number, mut row): (i64, Vec<u8>) = database.query_row(last, [change], |row| row.try_into()).unwrap();
+    let count = row.windows(change.len()).position(|bytes| bytes == change).unwrap() + change.len() + 6 + 1;
+    assert_eq!(std::mem::replace(&mut row[count], 100), 2);
+    let checksum = crc32fast::hash(&[&number.to_be_bytes()[..], &row].concat());
+    database.execute("UPDATE journal SET data = ?1, checksum = ?2 WHERE number = ?3", (row, checksum, number)).unwrap();
+    drop(database);
+
+    fixture.start();
+    fixture.gateway.wait_for_log("the stored templates and sampling rates of the exporter 127.0.0.3 are unreadable");
+}
+
+#[test]
 fn sessions_of_format_1_keep_their_dialect_their_class_and_their_rating_groups() {
     let billing = billing_that_accepts_all();
     // A stored dialect belongs to its server's address.

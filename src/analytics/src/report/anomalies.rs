@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use serde::{Deserialize, Serialize};
+use format::record_key::Identity;
+use format::storable_struct;
 use tracing::warn;
 use types::{Stamp, escaped, show_rate};
 
@@ -23,12 +24,14 @@ pub struct Threshold {
     pub min_rate: u64,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Anomalies {
     pub count: u64,
     last: Stamp,
     slices: u32,
 }
+
+storable_struct!(Anomalies => format::pipeline::Anomalies { count, last, slices });
 
 /// Bits a second in and out, by dimension and name.
 type Means = BTreeMap<(String, String), [u64; 2]>;
@@ -76,7 +79,12 @@ impl Anomalies {
                         direction: direction.into(),
                         rate,
                         usual_rate,
-                        origin: place.origin(&turn.settings.gateway, None, place.arrived, ("anomaly", self.count)),
+                        origin: place.origin(
+                            &turn.settings.gateway,
+                            None,
+                            place.arrived,
+                            Identity::Anomaly { serial: self.count },
+                        ),
                     });
                 }
             }

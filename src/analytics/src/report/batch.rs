@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use format::{Damaged, Storable};
+
 use super::routes::{Route, destinations};
 use super::{Fault, Record, Schema, Value};
 
@@ -42,13 +44,13 @@ struct Filling<'a> {
 
 impl Batch {
     pub fn unpack(data: &[u8]) -> Result<Self, Fault> {
-        let (schema, mut rest): (Schema, _) = postcard::take_from_bytes(data)?;
+        let (schema, rest) = format::take(data)?;
+        let schema = Schema::from_stored(schema)?;
         let mut records = Vec::new();
-        while !rest.is_empty() {
-            let record: Vec<Value>;
-            (record, rest) = postcard::take_from_bytes(rest)?;
+        for stored in format::decode_all(rest) {
+            let record: Vec<Value> = Storable::from_stored(stored?)?;
             if record.len() != schema.columns.len() {
-                return Err(postcard::Error::DeserializeBadEncoding.into());
+                return Err(Damaged(format!("a record of {} has {} values", schema.name, record.len())).into());
             }
             records.push(record);
         }
@@ -56,7 +58,11 @@ impl Batch {
     }
 
     pub fn pack(&self) -> Vec<u8> {
-        self.records.iter().fold(appended(Vec::new(), &self.schema), appended)
+        let mut data = self.schema.to_bytes();
+        for record in &self.records {
+            record.append_bytes(&mut data);
+        }
+        data
     }
 }
 
@@ -71,12 +77,17 @@ impl<'a> Batches<'a> {
 
     pub fn add(&mut self, schema: &Arc<Schema>, tag: Option<u32>, values: &[Value]) {
         let found = self.filling.iter().rposition(|own| Arc::ptr_eq(&own.schema, schema) && own.tag == tag);
-        let mut filling = found.map(|index| self.filling.remove(index)).unwrap_or_else(|| {
-            let (destinations, data) = (destinations(self.routes, &schema.name, tag), appended(Vec::new(), schema));
-            Filling { schema: schema.clone(), tag, destinations, records: 0, data }
-        });
+        let mut filling = match found {
+            Some(index) => self.filling.remove(index),
+            None => {
+                let destinations = destinations(self.routes, &schema.name, tag);
+                Filling { schema: schema.clone(), tag, destinations, records: 0, data: schema.to_bytes() }
+            }
+        };
         if !filling.destinations.is_empty() {
-            (filling.data, filling.records) = (appended(filling.data, values), filling.records + 1);
+            let stored: Vec<_> = values.iter().map(Value::to_stored).collect();
+            format::append(&stored, &mut filling.data);
+            filling.records += 1;
         }
         if filling.data.len() >= FULL {
             self.close(filling);
@@ -99,8 +110,4 @@ impl<'a> Batches<'a> {
             |(output, priority): (&str, u8)| Packed { output: output.into(), priority, records, data: data.clone() };
         self.full.extend(destinations.into_iter().map(packed));
     }
-}
-
-fn appended(data: Vec<u8>, value: &(impl serde::Serialize + ?Sized)) -> Vec<u8> {
-    postcard::to_extend(value, data).expect("a record encodes")
 }

@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
+use format::record_key::Identity;
+use format::{Damaged, Storable, pipeline as stored, storable_struct};
 use tracing::warn;
 use types::{Stamp, escaped};
 
@@ -13,7 +14,7 @@ use super::{Aggregation, Fault, KvStore, KvTable, OnChange, Schema, Turn, Value}
 /// For each aggregation. Beyond it, a record with a new key is flushed at once, as a bucket of its own.
 const MAX_OPEN: u64 = 1_000_000;
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Buckets {
     /// The schemas that have open buckets, which outlive a change of settings.
     layouts: BTreeMap<u64, Layout>,
@@ -22,7 +23,7 @@ pub struct Buckets {
     shut_down: Stamp,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 struct Layout {
     schema: Arc<Schema>,
     /// How many of its columns are keys.
@@ -30,7 +31,7 @@ struct Layout {
     open: u64,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug)]
 struct Bucket {
     opened: Place,
     /// One event can open several buckets with the same key.
@@ -52,6 +53,10 @@ pub struct Touched {
     opened: u64,
 }
 
+storable_struct!(Buckets => stored::Buckets { layouts, run, shut_down });
+storable_struct!(Layout => stored::BucketLayout { schema, keys, open });
+storable_struct!(Bucket => stored::Bucket { opened, serial, run, due, source, watched, sums, records, has_warned });
+
 impl Buckets {
     pub fn add(
         &mut self,
@@ -68,7 +73,7 @@ impl Buckets {
         let (now, layout) = (place.arrived, self.layout(aggregation));
         let keys: Vec<Value> = aggregation.keys.iter().map(|label| label.value(fields)).collect();
         let watched: Vec<Value> = aggregation.watched.iter().map(|(label, _)| label.value(fields)).collect();
-        let key = postcard::to_stdvec(&(layout, keys))?;
+        let key = (layout, keys).to_bytes();
         let mut found = touched
             .buckets
             .remove(&key)
@@ -121,7 +126,10 @@ impl Buckets {
         for (deadline, _) in turn.shelves.step(KvTable::Deadlines, &[])? {
             let (run, due, key) = split_deadline(&deadline)?;
             let Some(end) = self.end(run, due, now) else { break };
-            let bucket = turn.shelves.get(KvTable::Buckets, key)?.ok_or(postcard::Error::DeserializeBadEncoding)?;
+            let bucket = turn
+                .shelves
+                .get(KvTable::Buckets, key)?
+                .ok_or_else(|| Damaged("a bucket that is due is missing".into()))?;
             self.flush(key, &bucket, end, turn)?;
         }
         Ok(())
@@ -142,13 +150,14 @@ impl Buckets {
     }
 
     fn flush(&mut self, key: &[u8], bucket: &Bucket, end: (Stamp, &str), turn: &mut Turn<'_>) -> Result<(), Fault> {
-        let ((number, keys), (closed, reason)): ((u64, Vec<Value>), _) = (postcard::from_bytes(key)?, end);
-        let layout = self.layouts.get_mut(&number).ok_or(postcard::Error::DeserializeBadEncoding)?;
+        let (number, keys): (u64, Vec<Value>) = Storable::from_bytes(key)?;
+        let (closed, reason) = end;
+        let layout = self.layouts.get_mut(&number).ok_or_else(|| Damaged("a bucket has no layout".into()))?;
         let origin = bucket.opened.origin(
             &turn.settings.gateway,
             bucket.source.clone(),
             closed,
-            (&layout.schema.name, &keys, bucket.serial),
+            Identity::Bucket { table: &layout.schema.name, keys: keys.to_stored(), serial: bucket.serial },
         );
         let amounts = bucket.sums.iter().copied().chain([bucket.records.into()]).map(Value::Integer);
         let ending = [Value::Time(bucket.opened.arrived), Value::Time(closed), Value::Text(reason.into())];
@@ -200,7 +209,8 @@ impl Touched {
 }
 
 fn split_deadline(deadline: &[u8]) -> Result<(u32, Stamp, &[u8]), Fault> {
-    let (numbers, key) = deadline.split_first_chunk().ok_or(postcard::Error::DeserializeUnexpectedEnd)?;
+    let (numbers, key) =
+        deadline.split_first_chunk().ok_or_else(|| Damaged("a bucket's deadline is cut short".into()))?;
     let numbers = u64::from_be_bytes(*numbers);
     Ok(((numbers >> 32) as u32, Stamp(numbers as u32), key))
 }

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use serde::{Deserialize, Serialize};
+use format::{Storable, pipeline as stored, storable_enum, storable_newtype, storable_struct};
 use types::Stamp;
 
 use super::ranking::{Metric, Ranking, Scope};
@@ -11,7 +11,7 @@ use super::subscribers::{Subscriber, Tally};
 use super::{Fault, KvTable, Settings, Turn};
 
 /// What a cycle is kept for. Roles whose periods are the same share one cycle.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
     Usage,
     Short,
@@ -20,10 +20,10 @@ pub enum Role {
 }
 
 /// Cycles are numbered from 1 as they open.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct CycleId(u64);
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Cycle {
     pub id: CycleId,
     pub opened: Place,
@@ -34,7 +34,7 @@ pub struct Cycle {
     roles: Vec<Role>,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Cycles {
     pub newest: CycleId,
     pub last_cut: Stamp,
@@ -43,13 +43,19 @@ pub struct Cycles {
     closing: VecDeque<Closing>,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 struct Closing {
     cycle: Cycle,
     arrived: Stamp,
     /// The last subscriber that is done; `None` once all are, and only the rankings are left.
     after: Option<Vec<u8>>,
 }
+
+storable_enum!(Role => stored::Role { Usage, Short, Long, Peak });
+storable_newtype!(CycleId => u64);
+storable_struct!(Cycle => stored::Cycle { id, opened, start, end, period, roles });
+storable_struct!(Cycles => stored::Cycles { newest, last_cut, open, closing });
+storable_struct!(Closing => stored::ClosingCycle { cycle, arrived, after });
 
 impl Role {
     pub fn name(self) -> &'static str {
@@ -156,7 +162,7 @@ impl Cycles {
             }
         }
         for (scope, candidates) in candidates {
-            let key = postcard::to_stdvec(&scope)?;
+            let key = scope.to_bytes();
             let mut ranking: Ranking = turn.shelves.get(KvTable::Rankings, &key)?.unwrap_or_default();
             let offer = |(subscriber, tally)| ranking.offer(settings.top_count, subscriber, tally);
             if candidates.into_iter().map(offer).filter(|placed| *placed).count() > 0 {
@@ -171,7 +177,8 @@ impl Cycles {
 fn emit_rankings(Closing { cycle, arrived, .. }: &Closing, turn: &mut Turn<'_>) -> Result<bool, Fault> {
     let items = turn.shelves.step(KvTable::Rankings, &[])?;
     for (key, data) in &items {
-        let (scope, ranking): (Scope, Ranking) = (postcard::from_bytes(key)?, postcard::from_bytes(data)?);
+        let scope = Scope::from_bytes(key)?;
+        let ranking = Ranking::from_bytes(data)?;
         for (role, metric) in cycle.ranked_roles().flat_map(|role| Metric::ALL.map(|metric| (role, metric))) {
             let records = ranking.records(cycle, role, &scope, metric, &turn.settings.gateway, *arrived);
             records.for_each(|record| turn.batches.emit(record));

@@ -1,4 +1,4 @@
-//! What the engine logs for the reports. Fields and variants are stored in their order; new ones go at the end.
+//! What the engine logs for the reports.
 //!
 //! Events are committed with the usage that they tell of, so after any crash the log and the bills agree. Readings
 //! are cumulative, as RADIUS records are: one that is logged twice adds nothing.
@@ -6,6 +6,7 @@
 use std::net::{IpAddr, Ipv4Addr};
 
 use flow::rdr;
+use format::{Damaged, Storable, events as stored, storable_enum, storable_struct};
 use ipnet::IpNet;
 use radius::Attributes;
 use serde::{Deserialize, Serialize};
@@ -117,6 +118,55 @@ pub struct RawRecord {
     pub values: Vec<rdr::Value>,
 }
 
+storable_enum!(Event => stored::Event {
+    Cut(stamp), Reading(reading), Finished(reading, finished), Held(held), Flow(flow), Raw(raw), ShutDown, Traffic(slices)
+});
+storable_struct!(Finished => stored::Finished {
+    addresses, nas_ip, nas_id, nas_session, stopped, session_time, reason, cause, has_stop
+});
+storable_struct!(Held => stored::Held { prefix, user, source, from, until });
+storable_struct!(FlowEvent => stored::Flow { source, address, user, group, usage, fields });
+storable_struct!(FlowField => stored::FlowField { enterprise, number, value });
+storable_struct!(RawRecord => stored::RawRecord { source, tag, values });
+
+impl Storable for Reading {
+    type Stored = stored::Reading;
+
+    fn to_stored(&self) -> stored::Reading {
+        stored::Reading {
+            session: self.session.into(),
+            user: self.user.to_stored(),
+            package: self.package.to_stored(),
+            source: self.source.clone(),
+            started: self.started.0,
+            usage: self.usage.into(),
+            groups: self.groups.to_stored(),
+            passed_on: self.passed_on.wire().into(),
+        }
+    }
+
+    fn from_stored(stored: stored::Reading) -> Result<Self, Damaged> {
+        let broken = || Damaged("a stored RADIUS attribute has a broken length".into());
+        Ok(Self {
+            session: stored.session.into(),
+            user: stored.user.try_into()?,
+            package: Storable::from_stored(stored.package)?,
+            source: stored.source,
+            started: Stamp(stored.started),
+            usage: stored.usage.into(),
+            groups: stored.groups.into(),
+            passed_on: Attributes::parse(&stored.passed_on).ok_or_else(broken)?,
+        })
+    }
+}
+
+impl Event {
+    /// Adds it to a row that [`Row::header`] has begun.
+    pub fn append_to(&self, row: &mut Vec<u8>) {
+        self.append_bytes(row);
+    }
+}
+
 impl Feed {
     pub fn next_cut(&self, last: Stamp) -> Option<Stamp> {
         self.periods.iter().map(|period| self.calendar.around(*period, last).1).min()
@@ -124,15 +174,14 @@ impl Feed {
 }
 
 impl Row {
-    /// A row is its time of arrival and then its events, each packed by itself.
-    pub fn decode(number: u64, data: &[u8]) -> Result<Self, postcard::Error> {
-        let (arrived, mut rest) = postcard::take_from_bytes(data)?;
-        let mut events = Vec::new();
-        while !rest.is_empty() {
-            let event;
-            (event, rest) = postcard::take_from_bytes(rest)?;
-            events.push(event);
-        }
-        Ok(Self { next: number + data.len() as u64, arrived, events })
+    /// The bytes that a row begins with. Its events follow.
+    pub fn header(arrived: Stamp) -> Vec<u8> {
+        arrived.to_bytes()
+    }
+
+    pub fn decode(number: u64, data: &[u8]) -> Result<Self, Damaged> {
+        let (arrived, rest) = format::take(data)?;
+        let events = format::decode_all(rest).map(|stored| Event::from_stored(stored?)).collect::<Result<_, _>>()?;
+        Ok(Self { next: number + data.len() as u64, arrived: Stamp(arrived), events })
     }
 }

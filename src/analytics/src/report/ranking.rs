@@ -2,7 +2,8 @@
 
 use std::cmp::Reverse;
 
-use serde::{Deserialize, Serialize};
+use format::record_key::Identity;
+use format::{Storable, pipeline as stored, storable_enum, storable_newtype, storable_struct};
 use types::{Name, RatingGroup, Stamp};
 
 use super::TopRecord;
@@ -10,13 +11,13 @@ use super::cycles::{Cycle, Role};
 use super::subscribers::{Subscriber, Tally};
 
 /// Whose traffic a ranking is about. `None` is all.
-#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Scope {
     pub package: Option<Name>,
     pub group: Option<RatingGroup>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Metric {
     Total,
     Upload,
@@ -25,15 +26,20 @@ pub enum Metric {
 }
 
 /// A list for each metric, best first. Equals stand in the order of their names.
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Default)]
 pub struct Ranking([Vec<Leader>; 4]);
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug)]
 struct Leader {
     user: Name,
     source: Option<String>,
     tally: Tally,
 }
+
+storable_struct!(Scope => stored::Scope { package, group });
+storable_enum!(Metric => format::cluster::Metric { Total, Upload, Download, Sessions });
+storable_newtype!(Ranking => stored::Ranking);
+storable_struct!(Leader => stored::Leader { user, source, tally });
 
 impl Metric {
     pub const ALL: [Self; 4] = [Self::Total, Self::Upload, Self::Download, Self::Sessions];
@@ -97,7 +103,12 @@ impl Ranking {
             upload_octets: tally.usage.upload.octets,
             download_octets: tally.usage.download.octets,
             sessions: tally.sessions,
-            origin: cycle.opened.origin(gateway, source.clone(), arrived, ("top", role, metric.name(), scope, place)),
+            origin: cycle.opened.origin(
+                gateway,
+                source.clone(),
+                arrived,
+                Identity::Top { role: role.to_stored(), metric: metric.name(), scope: scope.to_stored(), place },
+            ),
         })
     }
 }

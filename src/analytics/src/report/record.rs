@@ -3,14 +3,14 @@
 use std::fmt::{self, Write};
 use std::sync::Arc;
 
+use format::{records as stored, storable_enum, storable_struct};
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
 use md5::{Digest, Md5};
-use serde::{Deserialize, Serialize};
 use types::{RatingGroup, Stamp};
 
 /// A kind of record. It travels with its records, so a queue stays readable when the settings change.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Schema {
     pub name: String,
     /// The last are those of the [`Origin`].
@@ -21,13 +21,13 @@ pub struct Schema {
     pub lookup: Option<String>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Column {
     pub name: String,
     pub kind: Type,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Type {
     Integer,
     /// An integer that it makes sense to add up.
@@ -36,14 +36,18 @@ pub enum Type {
     Time,
 }
 
-/// Variants are stored in their order; new ones go at the end.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Value {
     Null,
     Integer(i128),
     Text(String),
     Time(Stamp),
 }
+
+storable_struct!(Schema => stored::Schema { name, columns, order, lookup });
+storable_struct!(Column => stored::Column { name, kind });
+storable_enum!(Type => stored::Type { Integer, Amount, Text, Time });
+storable_enum!(Value => stored::Value { Null, Integer(number), Text(text), Time(stamp) });
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Origin {
@@ -139,15 +143,15 @@ impl Origin {
     const COLUMNS: [(&str, Type); 4] =
         [("source", Type::Text), ("arrived", Type::Time), ("gateway", Type::Text), ("record_key", Type::Text)];
 
-    /// The key is `beginning`, which keeps an index in order, filled up with a digest of the gateway and `identity`.
+    /// The key is `beginning`, which keeps an index in order, filled up with a digest of `identity`.
     pub(super) fn new(
         gateway: &str,
         source: Option<String>,
         arrived: Stamp,
         beginning: impl fmt::Display,
-        identity: impl Serialize,
+        identity: &[u8],
     ) -> Self {
-        let digest = Md5::digest(postcard::to_stdvec(&(gateway, identity)).expect("an identity encodes"));
+        let digest = Md5::digest(identity);
         let mut record_key = String::with_capacity(64);
         let _ = write!(record_key, "{beginning}{:032X}", u128::from_be_bytes(digest.into()));
         record_key.truncate(32);

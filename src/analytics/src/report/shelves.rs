@@ -1,7 +1,6 @@
 //! Where the stages keep what grows with the number of subscribers. It is on disk, behind a trait.
 
-use serde::Serialize;
-use serde::de::DeserializeOwned;
+use format::{Damaged, Storable};
 
 /// What one step of work reads from a shelf.
 const STEP_BYTES: usize = 256 << 10;
@@ -41,15 +40,27 @@ pub struct Fault(pub String);
 impl KvTable {
     pub const ALL: [Self; 6] =
         [Self::Readings, Self::Subscribers, Self::Rankings, Self::Buckets, Self::Deadlines, Self::Traffic];
+
+    /// It is stored.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Readings => "Readings",
+            Self::Subscribers => "Subscribers",
+            Self::Rankings => "Rankings",
+            Self::Buckets => "Buckets",
+            Self::Deadlines => "Deadlines",
+            Self::Traffic => "Traffic",
+        }
+    }
 }
 
 impl dyn KvStore + '_ {
-    pub(super) fn get<T: DeserializeOwned>(&self, shelf: KvTable, key: &[u8]) -> Result<Option<T>, Fault> {
-        Ok(self.read(shelf, key)?.map(|data| postcard::from_bytes(&data)).transpose()?)
+    pub(super) fn get<T: Storable>(&self, shelf: KvTable, key: &[u8]) -> Result<Option<T>, Fault> {
+        Ok(self.read(shelf, key)?.map(|data| T::from_bytes(&data)).transpose()?)
     }
 
-    pub(super) fn put(&self, shelf: KvTable, key: &[u8], value: &impl Serialize) -> Result<(), Fault> {
-        self.write(shelf, key, &postcard::to_stdvec(value)?)
+    pub(super) fn put(&self, shelf: KvTable, key: &[u8], value: &impl Storable) -> Result<(), Fault> {
+        self.write(shelf, key, &value.to_bytes())
     }
 
     /// One step's items after `key`; none at the end.
@@ -58,8 +69,8 @@ impl dyn KvStore + '_ {
     }
 }
 
-impl From<postcard::Error> for Fault {
-    fn from(error: postcard::Error) -> Self {
+impl From<Damaged> for Fault {
+    fn from(error: Damaged) -> Self {
         Self(format!("a stored row is damaged ({error})"))
     }
 }

@@ -36,22 +36,22 @@ impl From<io::Error> for Fault {
 
 impl KvStore for Connection {
     fn read(&self, shelf: KvTable, key: &[u8]) -> Result<Option<Vec<u8>>, Fault> {
-        let mut statement = self.prepare_cached(&format!("SELECT data FROM {shelf:?} WHERE key = ?1"))?;
+        let mut statement = self.prepare_cached(&format!("SELECT data FROM {} WHERE key = ?1", shelf.name()))?;
         Ok(statement.query_row([key], |row| row.get(0)).optional()?)
     }
 
     fn write(&self, shelf: KvTable, key: &[u8], data: &[u8]) -> Result<(), Fault> {
-        let sql = format!("INSERT INTO {shelf:?} VALUES (?1, ?2) ON CONFLICT DO UPDATE SET data = ?2");
+        let sql = format!("INSERT INTO {} VALUES (?1, ?2) ON CONFLICT DO UPDATE SET data = ?2", shelf.name());
         Ok(self.prepare_cached(&sql)?.execute([key, data]).map(drop)?)
     }
 
     fn remove(&self, shelf: KvTable, key: &[u8]) -> Result<(), Fault> {
-        Ok(self.prepare_cached(&format!("DELETE FROM {shelf:?} WHERE key = ?1"))?.execute([key]).map(drop)?)
+        Ok(self.prepare_cached(&format!("DELETE FROM {} WHERE key = ?1", shelf.name()))?.execute([key]).map(drop)?)
     }
 
     fn after(&self, shelf: KvTable, key: &[u8], bytes: usize) -> Result<Vec<(Vec<u8>, Vec<u8>)>, Fault> {
         let mut statement =
-            self.prepare_cached(&format!("SELECT key, data FROM {shelf:?} WHERE key > ?1 ORDER BY key"))?;
+            self.prepare_cached(&format!("SELECT key, data FROM {} WHERE key > ?1 ORDER BY key", shelf.name()))?;
         let (mut rows, mut items, mut size) = (statement.query([key])?, Vec::new(), 0);
         while let Some(row) = rows.next()?.filter(|_| size < bytes) {
             let (key, data): (Vec<u8>, Vec<u8>) = row.try_into()?;

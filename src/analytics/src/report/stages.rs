@@ -2,7 +2,8 @@
 
 use std::fmt;
 
-use serde::{Deserialize, Serialize};
+use format::record_key::{self, Identity};
+use format::{Storable, pipeline as stored, storable_struct};
 use types::{Name, Stamp, Usage, show_prefix};
 
 use super::buckets::{Buckets, Touched};
@@ -30,7 +31,7 @@ pub struct Settings {
 }
 
 /// What the stages remember beside their shelves. It is small, and is stored whole with each turn.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Stages {
     /// The log is taken up to this row.
     pub position: u64,
@@ -50,12 +51,15 @@ pub struct Turn<'a> {
 }
 
 /// Where an event stands in the log. The time tells it from that of a log that was wiped.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Place {
     pub arrived: Stamp,
     row: u64,
     event: usize,
 }
+
+storable_struct!(Stages => stored::Stages { position, gateway, top_count, cycles, buckets, traffic });
+storable_struct!(Place => stored::LogPosition { arrived, row, event });
 
 impl Settings {
     pub fn feed(&self) -> Feed {
@@ -85,7 +89,7 @@ impl Stages {
                     }
                 }
                 Event::Raw(raw) => {
-                    let origin = place.origin(&self.gateway, Some(raw.source.clone()), row.arrived, ());
+                    let origin = place.origin(&self.gateway, Some(raw.source.clone()), row.arrived, Identity::Event);
                     let (schema, values) = turn.settings.raw.record(&raw, origin);
                     for aggregation in turn.settings.aggregations.iter().filter(|own| own.input == Input::Raw(raw.tag))
                     {
@@ -192,9 +196,9 @@ impl Place {
         gateway: &str,
         source: Option<String>,
         arrived: Stamp,
-        identity: impl Serialize,
+        identity: Identity<'_>,
     ) -> Origin {
-        Origin::new(gateway, source, arrived, self, (self, identity))
+        Origin::new(gateway, source, arrived, self, &record_key::of_record(gateway, &self.to_stored(), &identity))
     }
 }
 
@@ -225,7 +229,7 @@ fn session(reading: Reading, finished: Finished, gateway: &str, arrived: Stamp) 
         nas_id: finished.nas_id.text(),
         nas_session_id: finished.nas_session.as_ref().map(Name::text),
         has_stop: finished.has_stop,
-        origin: Origin::new(gateway, reading.source, arrived, reading.session, ()),
+        origin: Origin::new(gateway, reading.source, arrived, reading.session, &record_key::of_session(gateway)),
     }
 }
 
@@ -235,6 +239,6 @@ fn holding(held: Held, gateway: &str, place: Place) -> HoldingRecord {
         user: held.user.text(),
         held_from: held.from,
         held_until: held.until,
-        origin: place.origin(gateway, held.source, place.arrived, ()),
+        origin: place.origin(gateway, held.source, place.arrived, Identity::Event),
     }
 }

@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 use std::ops::AddAssign;
 
-use serde::{Deserialize, Serialize};
+use format::record_key::Identity;
+use format::{Storable, pipeline as stored, storable_struct};
 use types::{Groups, Name, RatingGroup, Stamp, Usage};
 
 use super::cycles::{Cycle, CycleId, Cycles};
@@ -13,7 +14,7 @@ use super::{Fault, KvStore, KvTable, Reading, Scope, TotalRecord, UsageRecord};
 /// `None` stands for the usage that was not sorted into groups.
 type Group = Option<RatingGroup>;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Tally {
     pub usage: Usage,
     pub sessions: u64,
@@ -28,7 +29,7 @@ pub struct Subscriber {
     shares: Vec<Share>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug)]
 struct Share {
     cycle: CycleId,
     package: Option<Name>,
@@ -37,7 +38,7 @@ struct Share {
 }
 
 /// A session's last reading.
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default)]
 struct Baseline {
     usage: Usage,
     groups: Groups,
@@ -49,10 +50,14 @@ struct Baseline {
 /// What a session has used since its last reading. The parts add up to the whole.
 pub struct Growth(Vec<(Group, Usage)>);
 
+storable_struct!(Tally => stored::Tally { usage, sessions });
+storable_struct!(Share => stored::Share { cycle, package, sessions, groups });
+storable_struct!(Baseline => stored::LastReading { usage, groups, counted, counted_groups });
+
 impl Growth {
     /// Makes `reading` the session's baseline, and adds its growth to the open cycles.
     pub fn take(reading: &Reading, is_last: bool, cycles: &Cycles, shelves: &dyn KvStore) -> Result<Self, Fault> {
-        let key = postcard::to_stdvec(&reading.session)?;
+        let key = reading.session.to_bytes();
         let stored: Option<Baseline> = shelves.get(KvTable::Readings, &key)?;
         if is_last && stored.is_some() {
             shelves.remove(KvTable::Readings, &key)?;
@@ -65,8 +70,8 @@ impl Growth {
         let mut subscriber = Subscriber::load(&reading.user, shelves)?;
         subscriber.shares.retain(|share| cycles.needs(share.cycle));
         cycles.open.iter().for_each(|cycle| subscriber.share(cycle.id, &reading.package).add(&growth, &baseline));
-        let source = reading.source.as_ref().or(subscriber.source.as_ref());
-        shelves.put(KvTable::Subscribers, reading.user.bytes(), &(source, &subscriber.shares))?;
+        subscriber.source = reading.source.clone().or(subscriber.source);
+        subscriber.save(shelves)?;
         if !is_last {
             baseline.counted_groups.extend(growth.groups().map(|(group, _)| (group, cycles.newest)));
             let (usage, groups) = (baseline.usage.highest(reading.usage), reading.groups.clone());
@@ -112,9 +117,7 @@ pub fn each<E: From<Fault>>(
 
 impl Subscriber {
     pub fn unpack((key, data): &Item) -> Result<Self, Fault> {
-        let user = Name::new(key).map_err(|_| postcard::Error::DeserializeBadEncoding)?;
-        let (source, shares) = postcard::from_bytes(data)?;
-        Ok(Self { user, source, shares })
+        Self::decode(format::Name::from(key.as_slice()).try_into()?, data)
     }
 
     pub fn cycles(&self) -> impl Iterator<Item = CycleId> {
@@ -138,7 +141,11 @@ impl Subscriber {
                 gateway,
                 self.source.clone(),
                 arrived,
-                ("usage", &self.user, &share.package, group),
+                Identity::Usage {
+                    user: self.user.to_stored(),
+                    package: share.package.to_stored(),
+                    group: group.to_stored(),
+                },
             ),
         })
     }
@@ -160,7 +167,7 @@ impl Subscriber {
                     gateway,
                     self.source.clone(),
                     arrived,
-                    ("totals", &self.user, &share.package),
+                    Identity::Totals { user: self.user.to_stored(), package: share.package.to_stored() },
                 ),
             }
         })
@@ -183,8 +190,20 @@ impl Subscriber {
     }
 
     fn load(user: &Name, shelves: &dyn KvStore) -> Result<Self, Fault> {
-        let (source, shares) = shelves.get(KvTable::Subscribers, user.bytes())?.unwrap_or_default();
-        Ok(Self { user: user.clone(), source, shares })
+        match shelves.read(KvTable::Subscribers, user.bytes())? {
+            Some(data) => Self::decode(user.clone(), &data),
+            None => Ok(Self { user: user.clone(), source: None, shares: Vec::new() }),
+        }
+    }
+
+    fn decode(user: Name, data: &[u8]) -> Result<Self, Fault> {
+        let stored::Subscriber { source, shares } = format::decode(data)?;
+        Ok(Self { user, source, shares: Storable::from_stored(shares)? })
+    }
+
+    fn save(self, shelves: &dyn KvStore) -> Result<(), Fault> {
+        let stored = stored::Subscriber { source: self.source, shares: self.shares.to_stored() };
+        shelves.write(KvTable::Subscribers, self.user.bytes(), &format::encode(&stored))
     }
 
     fn shares_of(&self, cycle: &Cycle) -> impl Iterator<Item = &Share> {

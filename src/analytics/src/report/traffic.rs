@@ -6,6 +6,8 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
+use format::record_key::Identity;
+use format::{Storable, pipeline as stored, storable_enum, storable_struct};
 use serde::{Deserialize, Serialize};
 use types::Stamp;
 use utoipa::ToSchema;
@@ -22,7 +24,6 @@ const MAX_PARTS: u8 = 16;
 /// An open period keeps this many times the keys that it will in the end.
 const SPARE: usize = 4;
 
-/// The order is stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Level {
@@ -42,7 +43,7 @@ pub struct TrafficSettings {
     pub retention: [Duration; 4],
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Traffic {
     open: BTreeMap<(Level, Stamp), Open>,
     opened: u64,
@@ -51,7 +52,7 @@ pub struct Traffic {
     pub retention: [Duration; 4],
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 struct Open {
     end: Stamp,
     due: Stamp,
@@ -60,6 +61,10 @@ struct Open {
     place: Place,
     serial: u64,
 }
+
+storable_enum!(Level => format::traffic::Level { Slice, Hour, Day, Month });
+storable_struct!(Traffic => stored::TrafficPeriods { open, opened, anomalies, retention });
+storable_struct!(Open => stored::TrafficPeriod { end, due, parts, place as opened, serial });
 
 impl Level {
     pub const ALL: [Self; 4] = [Self::Slice, Self::Hour, Self::Day, Self::Month];
@@ -141,7 +146,8 @@ impl Traffic {
                     .chain(names.map(|name| Value::Text(name.into())))
                     .chain([volume.inbound, volume.outbound].map(|octets| Value::Integer(octets.into())));
                 let source = Some(cells.name(key.source).into());
-                let origin = open.place.origin(&settings.gateway, source, place.arrived, (open.serial, index));
+                let identity = Identity::Traffic { serial: open.serial, index: index as u64 };
+                let origin = open.place.origin(&settings.gateway, source, place.arrived, identity);
                 turn.batches.add(level.schema(), None, &origin.after(values));
             }
             // One that only a long flow has reached back into says nothing of its time.
@@ -182,5 +188,5 @@ fn take(shelves: &dyn KvStore, level: Level, start: Stamp, parts: u8, max_keys: 
 }
 
 fn key(level: Level, start: Stamp, part: u8) -> Vec<u8> {
-    [&[level as u8][..], &start.0.to_be_bytes(), &[part]].concat()
+    stored::traffic_key(&level.to_stored(), start.0, part)
 }

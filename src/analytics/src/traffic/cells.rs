@@ -7,11 +7,11 @@ use std::fmt;
 use std::ops::AddAssign;
 
 use foldhash::HashMap;
+use format::{storable_enum, storable_struct, traffic as stored};
 use serde::{Deserialize, Serialize};
 
 use super::labels::{Label, Labels};
 
-/// Its fields and their variants are stored in their order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Key {
     pub customer: Label,
@@ -53,6 +53,12 @@ pub struct Packed {
     names: Vec<String>,
     cells: Vec<(Key, Volume)>,
 }
+
+storable_struct!(Packed => stored::Cells { names, cells });
+storable_struct!(Key => stored::Key { customer, peer, application, net, source });
+storable_enum!(Peer => stored::Peer { As(number), Local, DefaultRoute, Other });
+storable_enum!(Net => stored::Net { Off, On });
+storable_struct!(Volume => stored::Volume { inbound, outbound });
 
 impl Cells {
     /// Half of `most` is for whole keys. Beyond `most` there are only those of a customer's remainder.

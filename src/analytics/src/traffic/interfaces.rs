@@ -27,7 +27,7 @@ pub struct InterfaceRule {
     pub networks: Vec<IpNet>,
 }
 
-/// What a router has said over SNMP. Its fields and their order are stored.
+/// What a router has said over SNMP.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Router {
     pub name: String,
@@ -54,6 +54,23 @@ pub struct InterfaceView {
 pub struct Classes {
     learned: foldhash::HashMap<u32, Class>,
     by_index: Vec<(RangeInclusive<u32>, Class)>,
+}
+
+impl From<&Router> for format::Router {
+    fn from(router: &Router) -> Self {
+        let interfaces = router.interfaces.iter().map(|(index, Interface { name, addresses })| {
+            (*index, format::exporter::Interface { name: name.clone(), addresses: addresses.clone() })
+        });
+        Self { name: router.name.clone(), interfaces: interfaces.collect() }
+    }
+}
+
+impl From<format::Router> for Router {
+    fn from(stored: format::Router) -> Self {
+        let interfaces = stored.interfaces.into_iter();
+        let interfaces = interfaces.map(|(index, own)| (index, Interface { name: own.name, addresses: own.addresses }));
+        Self { name: stored.name, interfaces: interfaces.collect() }
+    }
 }
 
 impl Classes {

@@ -6,6 +6,8 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Label(u32);
 
+format::storable_newtype!(Label => u32);
+
 /// A name keeps its label for as long as these last.
 #[derive(Clone, Debug)]
 pub struct Labels {

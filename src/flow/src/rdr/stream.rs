@@ -14,7 +14,6 @@ pub struct Record {
     pub values: Vec<Value>,
 }
 
-/// Variants are stored in their order; new ones go at the end.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Value {
     Integer(i64),

@@ -2,24 +2,21 @@
 
 use std::collections::BTreeMap;
 
-use serde::{Deserialize, Serialize};
-
 use super::{RateInUse, RateOrigin, SamplingRate};
 use crate::header::{Protocol, StreamKey, Transport};
 
 /// A router announces a few samplers per line card, or one rate per interface.
 pub const MAX_RATES: usize = 1024;
 
-/// What an announced rate applies to. Part of the stored format.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+/// What an announced rate applies to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Scope {
     Domain,
     Interface(u32),
     Sampler(u64),
 }
 
-/// Part of the stored format.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Announcement {
     pub stream: StreamKey,
     pub scope: Scope,

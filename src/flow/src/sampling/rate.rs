@@ -3,6 +3,7 @@
 use std::fmt;
 use std::num::NonZeroU32;
 
+use format::{Damaged, Storable};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 /// How close a fraction must be to a rate that came as a float. Single precision is good for a tenth of this.
@@ -91,24 +92,32 @@ impl fmt::Display for SamplingRate {
     }
 }
 
-/// JSON has the factor, such as 1000 or 1.5. The store has one number, which for a whole rate is that rate.
+/// JSON has the factor, such as 1000 or 1.5.
 impl Serialize for SamplingRate {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        if serializer.is_human_readable() && !self.is_whole() {
-            serializer.serialize_f64(f64::from(self.population) / f64::from(self.size.get()))
+        if self.is_whole() {
+            serializer.serialize_u32(self.population)
         } else {
-            serializer.serialize_u64(u64::from(self.size.get() - 1) << 32 | u64::from(self.population))
+            serializer.serialize_f64(f64::from(self.population) / f64::from(self.size.get()))
         }
     }
 }
 
 impl<'de> Deserialize<'de> for SamplingRate {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        if deserializer.is_human_readable() {
-            return f64::deserialize(deserializer).map(Self::from_factor);
-        }
-        let packed = u64::deserialize(deserializer)?;
-        Ok(Self::new((packed >> 32) + 1, packed & u64::from(u32::MAX)).unwrap_or_default())
+        f64::deserialize(deserializer).map(Self::from_factor)
+    }
+}
+
+impl Storable for SamplingRate {
+    type Stored = u64;
+
+    fn to_stored(&self) -> u64 {
+        u64::from(self.size.get() - 1) << 32 | u64::from(self.population)
+    }
+
+    fn from_stored(stored: u64) -> Result<Self, Damaged> {
+        Ok(Self::new((stored >> 32) + 1, stored & u64::from(u32::MAX)).unwrap_or_default())
     }
 }
 

@@ -1,3 +1,5 @@
+use format::Storable;
+
 use super::*;
 use crate::sampling::announced::MAX_RATES;
 
@@ -60,10 +62,10 @@ fn a_fractional_rate_is_kept_in_records_options_the_store_and_json() {
         let mut collector = Collector::new();
         collector.send(Message::ipfix(0).options(300, &[[vec![number(144, 4, 1)], fields].concat()]));
         assert_eq!(collector.decode(upload(1)).sampling_rate, rate);
-        assert_eq!(postcard::from_bytes(&postcard::to_stdvec(&rate).unwrap()), Ok(rate));
+        assert_eq!(SamplingRate::from_bytes(&rate.to_bytes()), Ok(rate));
         assert_eq!(serde_json::from_str::<SamplingRate>(&serde_json::to_string(&rate).unwrap()).unwrap(), rate);
     }
-    assert_eq!(postcard::to_stdvec(&SamplingRate::one_in(1000)), postcard::to_stdvec(&1000_u32));
+    assert_eq!(SamplingRate::one_in(1000).to_bytes(), 1000_u32.to_bytes());
 }
 
 #[test]

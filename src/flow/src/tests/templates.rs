@@ -1,3 +1,5 @@
+use format::Storable;
+
 use super::*;
 use crate::held::{MAX_HELD_AGE, MAX_HELD_SETS};
 use crate::template::MAX_FIELDS;
@@ -173,10 +175,10 @@ fn templates_and_rates_survive_a_restart_and_a_refresh_is_no_change() {
     before.send(announce(1, 10));
     assert_eq!(before.exporter.poll_saved(), None);
     before.send(announce(2, 20));
-    let stored = postcard::to_stdvec(&before.exporter.poll_saved().unwrap()).unwrap();
+    let stored = before.exporter.poll_saved().unwrap().to_bytes();
 
     let mut after = Collector::new();
-    after.exporter.restore(postcard::from_bytes(&stored).unwrap());
+    after.exporter.restore(Storable::from_bytes(&stored).unwrap());
     after.send(Message::v9(3).data(256, &[upload(5)]));
     assert_eq!(after.each(|flow| (flow.forward.octets, flow.sampling_rate)), [(5, SamplingRate::one_in(20))]);
     assert_eq!(after.exporter.poll_saved(), None);
@@ -193,7 +195,7 @@ fn the_stored_format_stays_readable_and_invalid_templates_are_skipped() {
         0, 7, 2, 0,  0,  50,
     ];
     let mut collector = Collector::new();
-    collector.exporter.restore(postcard::from_bytes(&stored).unwrap());
+    collector.exporter.restore(Storable::from_bytes(&stored).unwrap());
     collector.port(7).send(Message::ipfix(0).data(256, &[vec![address(8, SUBSCRIBER), number(1, 2, 9)]]));
     let template = TemplateReport {
         id: 256,

@@ -5,16 +5,17 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use analytics::report::Fault;
-use serde::{Deserialize, Serialize};
 use tempfile::NamedTempFile;
 
 use super::{Location, database, pipeline, sqlite};
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug)]
 pub enum ReportsFile {
     Pipeline,
     Database,
 }
+
+format::storable_enum!(ReportsFile => format::cluster::ReportsFile { Pipeline, Database });
 
 impl ReportsFile {
     pub fn path(self, location: &Location) -> Option<PathBuf> {

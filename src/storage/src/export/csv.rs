@@ -11,8 +11,8 @@ use std::time::{Duration, SystemTime};
 
 use analytics::report::{Batch, Fault, Formula, Schema, Value};
 use flate2::write::GzEncoder;
+use format::{Storable, pipeline as stored, storable_struct};
 use jiff::Timestamp;
-use serde::{Deserialize, Serialize};
 use types::Stamp;
 
 use super::CsvSettings;
@@ -26,7 +26,7 @@ pub struct CsvFiles {
     next_purge: Stamp,
 }
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default)]
 struct Bookmark {
     /// Of the latest file.
     serial: u64,
@@ -34,7 +34,6 @@ struct Bookmark {
 }
 
 /// A file that is not complete.
-#[derive(Serialize, Deserialize)]
 struct Part {
     path: PathBuf,
     final_name: String,
@@ -44,6 +43,9 @@ struct Part {
     bytes: u64,
     lines: u64,
 }
+
+storable_struct!(Bookmark => stored::CsvBookmark { serial, open });
+storable_struct!(Part => stored::CsvFile { path, final_name, kind, header, opened, bytes, lines });
 
 impl CsvFiles {
     pub fn open(settings: &CsvSettings) -> Result<Self, Fault> {
@@ -148,8 +150,8 @@ impl Sink for CsvFiles {
         Moment { now, is_last }: Moment,
         receipt: &mut Receipt,
     ) -> Result<(), Fault> {
-        let mut bookmark: Bookmark =
-            if receipt.bookmark.is_empty() { Bookmark::default() } else { postcard::from_bytes(&receipt.bookmark)? };
+        let mut bookmark =
+            if receipt.bookmark.is_empty() { Bookmark::default() } else { Bookmark::from_bytes(&receipt.bookmark)? };
         // A part is gone if it was closed just before a crash.
         let is_done =
             |part: &mut Part| is_last || self.due(part, now) <= now || part.path.try_exists().is_ok_and(|is| !is);
@@ -169,7 +171,7 @@ impl Sink for CsvFiles {
             }
             receipt.call_by(self.next_purge);
         }
-        receipt.bookmark = postcard::to_stdvec(&bookmark)?;
+        receipt.bookmark = bookmark.to_bytes();
         Ok(())
     }
 }

@@ -6,6 +6,7 @@
 use std::time::Duration;
 
 use analytics::report::{Batch, Column, Fault, Schema, Type, built_in};
+use format::Storable;
 use rusqlite::{Connection, ErrorCode, params, params_from_iter};
 use types::Stamp;
 
@@ -15,7 +16,7 @@ use super::sqlite::{self, Format, quoted};
 
 pub const FORMAT: Format = Format {
     application_id: 0x466c_5472,
-    version: 1,
+    upgrades: &[],
     page_size: 4096,
     tables: "CREATE TABLE kinds (name TEXT PRIMARY KEY, schema TEXT NOT NULL)",
 };
@@ -101,7 +102,7 @@ pub fn kinds(connection: &Connection) -> Result<Vec<Schema>, Fault> {
     let mut statement = connection.prepare("SELECT schema FROM kinds JOIN sqlite_schema USING (name) ORDER BY name")?;
     let texts = statement.query_map([], |row| row.get::<_, String>(0))?;
     let damaged = |error| Fault(format!("the table kinds is damaged: {error}"));
-    texts.map(|text| serde_json::from_str(&text?).map_err(damaged)).collect()
+    texts.map(|text| Ok(Schema::from_stored(serde_json::from_str(&text?).map_err(damaged)?)?)).collect()
 }
 
 pub fn columns(schema: &Schema) -> String {
@@ -132,6 +133,6 @@ fn make_table(connection: &Connection, schema: &Schema) -> Result<(), Fault> {
             connection.execute_batch(&format!("ALTER TABLE {table} ADD COLUMN {}", define(column)))?;
         }
     }
-    let text = serde_json::to_string(schema).expect("a schema encodes");
+    let text = serde_json::to_string(&schema.to_stored()).expect("a schema encodes");
     Ok(connection.execute("INSERT OR REPLACE INTO kinds VALUES (?1, ?2)", params![schema.name, text]).map(drop)?)
 }

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use analytics::report::{Batches, Fault, KvTable, Stages, Turn};
+use format::{Storable, storable_struct};
 use rusqlite::{Connection, OptionalExtension};
-use serde::{Deserialize, Serialize};
 use types::Stamp;
 
 use super::Settings;
@@ -14,7 +14,7 @@ use crate::store::Events;
 
 pub const FORMAT: Format = Format {
     application_id: 0x466c_5470,
-    version: 1,
+    upgrades: &[],
     // A reading changes one small row, somewhere.
     page_size: 2048,
     tables: "CREATE TABLE head (number INTEGER PRIMARY KEY, data BLOB NOT NULL);
@@ -33,11 +33,13 @@ pub struct Pipeline {
     pub head: Head,
 }
 
-#[derive(Clone, Default, Serialize, Deserialize)]
+#[derive(Clone, Default)]
 pub struct Head {
     pub stages: Stages,
     pub queues: Queues,
 }
+
+storable_struct!(Head => format::pipeline::Manifest { stages, queues });
 
 impl Pipeline {
     pub fn open(settings: Arc<Settings>) -> Result<Self, Fault> {
@@ -86,9 +88,7 @@ impl Pipeline {
     pub fn transact<T>(&mut self, work: impl FnOnce(&Connection, &mut Head) -> Result<T, Fault>) -> Result<T, Fault> {
         let (transaction, mut head) = (self.connection.transaction()?, self.head.clone());
         let result = work(&transaction, &mut head)?;
-        transaction
-            .prepare_cached("INSERT OR REPLACE INTO head VALUES (1, ?1)")?
-            .execute([postcard::to_stdvec(&head)?])?;
+        transaction.prepare_cached("INSERT OR REPLACE INTO head VALUES (1, ?1)")?.execute([head.to_bytes()])?;
         transaction.commit()?;
         self.head = head;
         Ok(result)
@@ -100,8 +100,9 @@ impl Pipeline {
 
     fn on(connection: Connection, settings: Arc<Settings>) -> Result<Self, Fault> {
         // Rows lie in the order of their making, which is much that of the next hour's readings.
-        let table =
-            |shelf| format!("CREATE TABLE IF NOT EXISTS {shelf:?} (key BLOB NOT NULL UNIQUE, data BLOB NOT NULL);");
+        let table = |table: KvTable| {
+            format!("CREATE TABLE IF NOT EXISTS {} (key BLOB NOT NULL UNIQUE, data BLOB NOT NULL);", table.name())
+        };
         connection.execute_batch(&format!("BEGIN; {} COMMIT", KvTable::ALL.map(table).concat()))?;
         Ok(Self { head: Head::read(&connection)?.unwrap_or_default(), settings, connection })
     }
@@ -165,6 +166,6 @@ impl Pipeline {
 impl Head {
     pub fn read(connection: &Connection) -> Result<Option<Self>, Fault> {
         let data: Option<Vec<u8>> = connection.query_row("SELECT data FROM head", [], |row| row.get(0)).optional()?;
-        Ok(data.map(|data| postcard::from_bytes(&data)).transpose()?)
+        Ok(data.map(|data| Self::from_bytes(&data)).transpose()?)
     }
 }

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use analytics::report::{Batch, Fault, Packed};
+use format::{pipeline as stored, storable_struct};
 use jiff::Timestamp;
 use rusqlite::{Connection, OptionalExtension, params};
 use serde::{Deserialize, Serialize};
@@ -17,7 +18,7 @@ use super::outlet::{Receipt, Refusal};
 const ASIDE: i64 = -1;
 const PAGE: u32 = 256;
 
-#[derive(Clone, Default, Serialize, Deserialize)]
+#[derive(Clone, Default)]
 pub struct Queues {
     pub by_output: BTreeMap<String, Queue>,
     /// The number of the latest batch in any queue.
@@ -25,7 +26,7 @@ pub struct Queues {
 }
 
 /// All but `bytes` count records.
-#[derive(Clone, Default, Serialize, Deserialize)]
+#[derive(Clone, Default)]
 pub struct Queue {
     pub waiting: u64,
     pub set_aside: u64,
@@ -52,6 +53,9 @@ pub struct SetAside {
     #[schema(value_type = Object)]
     pub record: serde_json::Map<String, serde_json::Value>,
 }
+
+storable_struct!(Queues => stored::Queues { by_output, latest });
+storable_struct!(Queue => stored::Queue { waiting, set_aside, bytes, written, dropped, bookmark });
 
 impl Queues {
     /// A full queue makes room by dropping what has a lower priority, and otherwise drops the batch.

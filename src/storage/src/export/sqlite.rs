@@ -14,30 +14,37 @@ use types::Stamp;
 
 pub struct Format {
     pub application_id: i32,
-    /// Of the tables, and of all that is packed into them.
-    pub version: i32,
     pub page_size: u32,
+    /// As the present version has them.
     pub tables: &'static str,
+    /// The statements that lead from each version to the next, beginning with 1. A released one never changes.
+    pub upgrades: &'static [&'static str],
 }
 
 impl Format {
     /// Makes the file if it is not there. One that is empty, of another kind or of a newer version is refused untouched.
+    /// An older one is upgraded.
     pub fn open(&self, path: &Path) -> Result<Connection, Fault> {
         if path.symlink_metadata().is_err_and(|error| error.kind() == io::ErrorKind::NotFound) {
             self.create(path)?;
         }
         let connection = connect(path, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
-        self.check(&connection)?;
+        let version = self.check(&connection)?;
         connection.execute_batch(
             "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA secure_delete = OFF;
              PRAGMA journal_size_limit = 67108864; PRAGMA wal_autocheckpoint = 8192",
         )?;
+        if version < self.version() {
+            let steps = self.upgrades[version - 1..].join(";");
+            connection.execute_batch(&format!("BEGIN; {steps}; PRAGMA user_version = {}; COMMIT", self.version()))?;
+        }
         Ok(connection)
     }
 
     /// Gives an empty database its tables.
     pub fn fill(&self, connection: Connection) -> Result<Connection, Fault> {
-        let Self { application_id, version, page_size, tables } = self;
+        let Self { application_id, page_size, tables, .. } = self;
+        let version = self.version();
         connection.execute_batch(&format!(
             "PRAGMA page_size = {page_size}; BEGIN; PRAGMA application_id = {application_id};
              PRAGMA user_version = {version}; {tables}; COMMIT"
@@ -52,7 +59,10 @@ impl Format {
         }
         let connection = connect(path, OpenFlags::SQLITE_OPEN_READ_ONLY)?;
         connection.execute_batch("BEGIN")?;
-        self.check(&connection)?;
+        let version = self.check(&connection)?;
+        if version < self.version() {
+            return Err(Fault(format!("it still has format {version}; start the gateway, which upgrades it")));
+        }
         Ok(Some(connection))
     }
 
@@ -68,14 +78,23 @@ impl Format {
         Ok(File::open(folder)?.sync_all()?)
     }
 
-    fn check(&self, connection: &Connection) -> Result<(), Fault> {
+    fn version(&self) -> usize {
+        1 + self.upgrades.len()
+    }
+
+    /// Returns the file's version.
+    fn check(&self, connection: &Connection) -> Result<usize, Fault> {
         let question = "SELECT * FROM pragma_application_id, pragma_user_version";
-        match connection.query_row(question, [], |row| <(i32, i32)>::try_from(row))? {
-            (id, _) if id != self.application_id => Err(Fault("it is somebody else's database; move it away".into())),
-            (_, version) if version == self.version => Ok(()),
-            (_, version) => Err(Fault(format!(
-                "it has format {version}, and this flowtally reads format {}; it is left as it is, so use a newer flowtally",
-                self.version
+        let (id, version): (i32, i32) = connection.query_row(question, [], |row| row.try_into())?;
+        if id != self.application_id {
+            return Err(Fault("it is somebody else's database; move it away".into()));
+        }
+        match usize::try_from(version) {
+            Ok(0) | Err(_) => Err(Fault(format!("it is damaged: it names format {version}, which never existed"))),
+            Ok(version) if version <= self.version() => Ok(version),
+            Ok(_) => Err(Fault(format!(
+                "it has format {version}, and this flowtally reads formats up to {}; it is left as it is, so use a newer flowtally",
+                self.version()
             ))),
         }
     }
@@ -136,4 +155,28 @@ fn connect(path: &Path, mode: OpenFlags) -> Result<Connection, Fault> {
     connection.busy_timeout(Duration::from_secs(2))?;
     connection.set_prepared_statement_cache_capacity(64);
     Ok(connection)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const FIRST: Format = Format { application_id: 7, page_size: 4096, tables: "CREATE TABLE t (a)", upgrades: &[] };
+
+    #[test]
+    fn an_older_file_is_upgraded_whole_or_not_at_all() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("own.db");
+        FIRST.open(&path).unwrap().execute_batch("INSERT INTO t VALUES (5)").unwrap();
+
+        let failing = Format { upgrades: &["UPDATE t SET a = 6", "no such statement"], ..FIRST };
+        assert!(failing.open(&path).unwrap_err().to_string().contains("syntax error"));
+        let second = Format { upgrades: &["ALTER TABLE t ADD b DEFAULT 1"], ..FIRST };
+        let refusal = second.snapshot(&path).unwrap_err().to_string();
+        assert_eq!(refusal, "it still has format 1; start the gateway, which upgrades it");
+
+        let row = second.open(&path).unwrap().query_row("SELECT a, b FROM t", [], |row| row.try_into());
+        assert_eq!(row, Ok((5, 1)));
+        assert!(FIRST.open(&path).unwrap_err().to_string().starts_with("it has format 2"));
+    }
 }

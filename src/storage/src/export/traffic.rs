@@ -6,6 +6,7 @@ use std::str::FromStr;
 
 use analytics::report::{Calendar, Fault, Level};
 use analytics::traffic::{SLICE, Volume};
+use format::{cluster as stored, storable_enum, storable_struct};
 use serde::{Deserialize, Serialize};
 use types::Stamp;
 use utoipa::ToSchema;
@@ -28,7 +29,7 @@ pub enum Dimension {
     Gateway,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub struct Question {
     pub times: Range<Stamp>,
     pub by: Vec<Dimension>,
@@ -37,13 +38,17 @@ pub struct Question {
     pub step: Option<Level>,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Series {
     /// Each step's start, and then the end of the last. They are the question's times, widened to whole periods.
     pub edges: Vec<Stamp>,
     /// By the values of the question's dimensions, a volume for each step.
     pub rows: BTreeMap<Vec<String>, Vec<Volume>>,
 }
+
+storable_enum!(Dimension => stored::Dimension { Customer, Peer, Application, Net, Source, Gateway });
+storable_struct!(Question => stored::TrafficQuery { times, by, only, step });
+storable_struct!(Series => stored::Series { edges, rows });
 
 /// Where the records are.
 pub trait TrafficTables {

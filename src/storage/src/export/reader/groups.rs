@@ -5,9 +5,8 @@ use std::collections::BTreeMap;
 
 use analytics::report::{Calendar, Fault, Metric, Record, Role, TopRecord, Value};
 use analytics::traffic::Volume;
+use format::{Storable, storable_enum};
 use ipnet::IpNet;
-use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
 use types::Stamp;
 
 use super::{Filter, Reader};
@@ -20,8 +19,7 @@ pub(super) const DEPTH: usize = 10_000;
 /// Gives each group's packed answer.
 pub type Groups = Box<dyn Fn(Query) -> Result<Vec<Vec<u8>>, Fault>>;
 
-/// Nodes of two releases exchange these, so new variants go at the end.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug)]
 pub enum Query {
     Sessions(Filter, Option<IpNet>),
     Usage(Filter),
@@ -30,6 +28,15 @@ pub enum Query {
     Anomalies(Filter),
     Traffic(Question),
 }
+
+storable_enum!(Query => format::cluster::Query {
+    Sessions(filter, address),
+    Usage(filter),
+    Standings(role, metric, filter),
+    Holdings(address, filter),
+    Anomalies(filter),
+    Traffic(query),
+});
 
 /// Each with whether its period is open.
 type Found = Vec<(Vec<Value>, bool)>;
@@ -55,9 +62,9 @@ impl Query {
                 reader.holdings(address, &filter)?.into_iter().try_for_each(|own| add(own.into_values(), false))?
             }
             Self::Anomalies(filter) => reader.anomalies(&filter, |own| add(own.into_values(), false))?,
-            Self::Traffic(question) => return Ok(postcard::to_stdvec(&reader.traffic(&question, calendar, now)?)?),
+            Self::Traffic(question) => return Ok(reader.traffic(&question, calendar, now)?.to_bytes()),
         }
-        Ok(postcard::to_stdvec(&found)?)
+        Ok(found.to_bytes())
     }
 }
 
@@ -120,6 +127,6 @@ pub(super) fn traffic(groups: &Groups, question: &Question) -> Result<Series, Fa
     Ok(Series { edges, rows })
 }
 
-fn ask<T: DeserializeOwned>(groups: &Groups, query: Query) -> Result<Vec<T>, Fault> {
-    Ok(groups(query)?.iter().map(|answer| postcard::from_bytes(answer)).collect::<Result<_, _>>()?)
+fn ask<T: Storable>(groups: &Groups, query: Query) -> Result<Vec<T>, Fault> {
+    Ok(groups(query)?.iter().map(|answer| T::from_bytes(answer)).collect::<Result<_, _>>()?)
 }

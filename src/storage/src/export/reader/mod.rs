@@ -12,7 +12,6 @@ use analytics::report::{
 pub use groups::{Groups, Query};
 use ipnet::IpNet;
 use rusqlite::{Connection, params_from_iter};
-use serde::{Deserialize, Serialize};
 use types::{Name, RatingGroup, Stamp, parse_prefix, show_prefix};
 
 use super::database::{self, HOUR};
@@ -32,7 +31,7 @@ pub struct Reader {
 }
 
 /// `None` is any.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default)]
 pub struct Filter {
     /// Whatever overlaps the time from `from` up to `to`, which is not part of it.
     pub from: Option<Stamp>,
@@ -41,6 +40,8 @@ pub struct Filter {
     pub package: Option<String>,
     pub group: Option<RatingGroup>,
 }
+
+format::storable_struct!(Filter => format::cluster::Filter { from, to, users, package, group });
 
 /// A walk through a table in the order of its time, with one look for each period or hour that has rows.
 pub struct Search<'a> {

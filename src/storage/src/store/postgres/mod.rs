@@ -1,5 +1,6 @@
 //! The store in PostgreSQL, and the tables by which the nodes of a group, and the groups, find each other.
 
+mod claims;
 mod link;
 mod mailbox;
 mod registry;

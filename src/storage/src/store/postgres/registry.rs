@@ -3,11 +3,12 @@
 use std::time::Duration;
 
 use engine::cluster::{Claims, NodeId, NodeState, Observation};
+use engine::session::Damaged;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::link::{Link, Row};
-use super::{Group, PATIENCE, Postgres, schema};
+use super::{Group, PATIENCE, Postgres, claims, schema};
 use crate::store::StoreError;
 use crate::store::rows::Rows;
 
@@ -66,15 +67,17 @@ impl Registry {
         self.link.transact(|link| {
             schema::prepare(link, name)?;
             for other in link.run("SELECT name, claims FROM flowtally_store_groups WHERE name <> $1", [name.into()])? {
-                let theirs: Claims = other.text(1).and_then(|text| serde_json::from_str(&text).ok()).unwrap_or_default();
+                let other_name = other.text(0).unwrap_or_default();
+                let theirs = claims::decode(&other.text(1).unwrap_or_default()).map_err(|cause| {
+ Damaged(format!("the claims of the group {other_name} are unreadable: {cause}")) })?;
                 if let Some(what) = claims.overlap(&theirs) {
-                    return Err(StoreError::Overlap { own: name.into(), other: other.text(0).unwrap_or_default(), what });
+                    return Err(StoreError::Overlap { own: name.into(), other: other_name, what });
                 }
             }
             let sql = "WITH head AS (INSERT INTO flowtally_store_heads (name) SELECT $1
                            WHERE NOT EXISTS (SELECT FROM flowtally_store_heads WHERE name = $1))
                        INSERT INTO flowtally_store_groups (name, claims) VALUES ($1, $2) ON CONFLICT (name) DO UPDATE SET claims = $2";
-            link.run(sql, [name.into(), serde_json::to_string(claims).unwrap_or_default().as_str().into()]).map(drop)
+            link.run(sql, [name.into(), claims::encode(claims).as_str().into()]).map(drop)
         })
     }
 

@@ -1,0 +1,91 @@
+//! The log of events, from which the reports are made. A row is the stamp of its commit, and then its events.
+
+use std::net::{IpAddr, Ipv4Addr};
+
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+
+use crate::traffic::Cells;
+use crate::{Addresses, Groups, Name, SessionId, Usage};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Event {
+    Cut(u32),
+    Reading(Reading),
+    Finished(Reading, Finished),
+    Held(Held),
+    Flow(Flow),
+    Raw(RawRecord),
+    ShutDown,
+    /// By the start of their slice.
+    Traffic(Vec<(u32, Cells)>),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Reading {
+    pub session: SessionId,
+    pub user: Name,
+    pub package: Option<Name>,
+    pub source: Option<String>,
+    pub started: u32,
+    pub usage: Usage,
+    pub groups: Groups,
+    /// RADIUS attributes, as on the wire.
+    pub passed_on: Vec<u8>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Finished {
+    pub addresses: Addresses,
+    pub nas_ip: Ipv4Addr,
+    pub nas_id: Name,
+    pub nas_session: Option<Name>,
+    pub stopped: u32,
+    pub session_time: u32,
+    /// The stop reason's code.
+    pub reason: u8,
+    pub cause: u32,
+    pub has_stop: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Held {
+    pub prefix: IpNet,
+    pub user: Name,
+    pub source: Option<String>,
+    pub from: u32,
+    pub until: u32,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Flow {
+    pub source: String,
+    pub address: IpAddr,
+    pub user: Option<Name>,
+    pub group: u16,
+    pub usage: Usage,
+    pub fields: Vec<FlowField>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct FlowField {
+    pub enterprise: u32,
+    pub number: u16,
+    pub value: Vec<u8>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct RawRecord {
+    pub source: String,
+    pub tag: u32,
+    pub values: Vec<RawValue>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum RawValue {
+    Integer(i64),
+    Float(f64),
+    Boolean(bool),
+    Text(Vec<u8>),
+    Bytes(Vec<u8>),
+}
