@@ -1,6 +1,8 @@
 //! Where the stages keep what grows with the number of subscribers. It is on disk, behind a trait.
 
-use format::{Damaged, Storable};
+use format::Storable;
+
+use super::Fault;
 
 /// What one step of work reads from a shelf.
 const STEP_BYTES: usize = 256 << 10;
@@ -32,11 +34,6 @@ pub trait KvStore {
     fn after(&self, shelf: KvTable, key: &[u8], bytes: usize) -> Result<Vec<Item>, Fault>;
 }
 
-/// Why something stored cannot be read or written.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{0}")]
-pub struct Fault(pub String);
-
 impl KvTable {
     pub const ALL: [Self; 6] =
         [Self::Readings, Self::Subscribers, Self::Rankings, Self::Buckets, Self::Deadlines, Self::Traffic];
@@ -66,11 +63,5 @@ impl dyn KvStore + '_ {
     /// One step's items after `key`; none at the end.
     pub(super) fn step(&self, shelf: KvTable, key: &[u8]) -> Result<Vec<Item>, Fault> {
         self.after(shelf, key, STEP_BYTES)
-    }
-}
-
-impl From<Damaged> for Fault {
-    fn from(error: Damaged) -> Self {
-        Self(format!("a stored row is damaged ({error})"))
     }
 }

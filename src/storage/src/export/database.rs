@@ -78,7 +78,7 @@ impl Sink for Database {
             let sql = format!("INSERT INTO {table} ({}) VALUES ({places}) ON CONFLICT DO NOTHING", columns(&schema));
             let mut insert = transaction.prepare_cached(&sql)?;
             for record in &records {
-                match insert.execute(params_from_iter(record)) {
+                match insert.execute(params_from_iter(record.iter().map(sqlite::Parameter))) {
                     Err(error) if error.sqlite_error_code() == Some(ErrorCode::ConstraintViolation) => {
                         receipt.refuse(&schema, record, error)
                     }

@@ -7,6 +7,7 @@
 mod copy;
 mod csv;
 pub mod database;
+mod kv;
 pub mod outlet;
 pub mod pipeline;
 pub mod queues;

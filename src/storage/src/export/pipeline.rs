@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
-use analytics::report::{Batches, Fault, KvTable, Stages, Turn};
+use analytics::report::{Batches, Fault, Stages, Turn};
 use format::{Storable, storable_struct};
 use rusqlite::{Connection, OptionalExtension};
 use types::Stamp;
 
 use super::Settings;
+use super::kv::KvTables;
 use super::queues::Queues;
 use super::sqlite::{self, Format};
 use crate::store::Events;
@@ -61,8 +62,11 @@ impl Pipeline {
             return Ok(false);
         }
         self.transact(|connection, Head { stages, queues }| {
-            let mut turn =
-                Turn { settings: &settings.stages, shelves: connection, batches: Batches::new(&settings.routes) };
+            let mut turn = Turn {
+                settings: &settings.stages,
+                shelves: &KvTables(connection),
+                batches: Batches::new(&settings.routes),
+            };
             let end = stages.position.saturating_add(TRANSACTION_BYTES);
             while !rows.is_empty() {
                 rows.drain(..).try_for_each(|row| stages.handle_row(row, &mut turn))?;
@@ -81,7 +85,7 @@ impl Pipeline {
 
     /// When [`step`](Self::step) next has work, if the log does not grow.
     pub fn next_due(&self) -> Result<Option<Stamp>, Fault> {
-        self.head.stages.poll_timeout(&self.connection)
+        self.head.stages.poll_timeout(&KvTables(&self.connection))
     }
 
     /// All that `work` does is kept, on disk and in memory, or none of it.
@@ -99,11 +103,7 @@ impl Pipeline {
     }
 
     fn on(connection: Connection, settings: Arc<Settings>) -> Result<Self, Fault> {
-        // Rows lie in the order of their making, which is much that of the next hour's readings.
-        let table = |table: KvTable| {
-            format!("CREATE TABLE IF NOT EXISTS {} (key BLOB NOT NULL UNIQUE, data BLOB NOT NULL);", table.name())
-        };
-        connection.execute_batch(&format!("BEGIN; {} COMMIT", KvTable::ALL.map(table).concat()))?;
+        KvTables(&connection).create_missing()?;
         Ok(Self { head: Head::read(&connection)?.unwrap_or_default(), settings, connection })
     }
 }
@@ -158,7 +158,7 @@ impl Pipeline {
             records.push(record);
             Ok::<_, Fault>(())
         };
-        self.head.stages.open_usage(&self.connection, None, keep).unwrap();
+        self.head.stages.open_usage(&KvTables(&self.connection), None, keep).unwrap();
         records
     }
 }

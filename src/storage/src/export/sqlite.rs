@@ -8,8 +8,8 @@ use std::time::Duration;
 
 use analytics::report::{Fault, Type, Value};
 use rusqlite::config::DbConfig;
-use rusqlite::types::ValueRef;
-use rusqlite::{Connection, OpenFlags};
+use rusqlite::types::{Assign, ValueRef};
+use rusqlite::{Connection, OpenFlags, ToSql};
 use types::Stamp;
 
 pub struct Format {
@@ -121,6 +121,24 @@ pub fn checkpoint(connection: &Connection) -> Result<(), Fault> {
 /// The name of a table or a column.
 pub fn quoted(name: &str) -> String {
     format!("\"{}\"", name.replace('"', "\"\""))
+}
+
+/// A value as a statement's parameter.
+pub struct Parameter<'a>(pub &'a Value);
+
+impl ToSql for Parameter<'_> {
+    fn to_sql(&self, place: Assign) -> rusqlite::Result<()> {
+        match self.0 {
+            Value::Null => place.assign_null(),
+            Value::Integer(number) => match i64::try_from(*number) {
+                Ok(number) => place.assign_int(number),
+                // As text, SQLite would round it.
+                Err(_) => place.assign_transient_blob(number.to_string()),
+            },
+            Value::Text(text) => place.assign_transient_text(text),
+            Value::Time(stamp) => place.assign_int(stamp.0.into()),
+        }
+    }
 }
 
 pub fn value(stored: ValueRef<'_>, kind: Type) -> Value {

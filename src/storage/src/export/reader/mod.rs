@@ -15,6 +15,7 @@ use rusqlite::{Connection, params_from_iter};
 use types::{Name, RatingGroup, Stamp, parse_prefix, show_prefix};
 
 use super::database::{self, HOUR};
+use super::kv::KvTables;
 use super::pipeline::{self, Head};
 use super::sqlite::{self, about, quoted};
 use super::{DATABASE, Location};
@@ -110,9 +111,9 @@ impl Reader {
         }
         let search = Search::usage(filter, self.period_at(UsageRecord::schema(), "1", filter.from)?);
         self.walk(&search, |record| each(record, false))?;
-        let Some((shelves, Head { stages, .. })) = self.open_cycle(Role::Usage, filter) else { return Ok(()) };
+        let Some((connection, Head { stages, .. })) = self.open_cycle(Role::Usage, filter) else { return Ok(()) };
         let mut visit = |user: Option<&Name>| {
-            stages.open_usage(shelves, user, |record| {
+            stages.open_usage(&KvTables(connection), user, |record| {
                 let fits = filter.package.as_ref().is_none_or(|package| record.package.as_ref() == Some(package))
                     && filter.group.is_none_or(|group| record.rating_group == Some(group));
                 if fits { each(record, true) } else { Ok(()) }
@@ -153,7 +154,7 @@ impl Reader {
         };
         let open = self
             .open_cycle(role, filter)
-            .map(|(shelves, head)| head.stages.open_top(shelves, role, &scope, (metric, count)));
+            .map(|(connection, head)| head.stages.open_top(&KvTables(connection), role, &scope, (metric, count)));
         let (open, is_latest) = (open.transpose()?.unwrap_or_default(), filter.from.or(filter.to).is_none());
         if open.is_empty() || !is_latest {
             let (schema, cycle) = (TopRecord::schema(), format!("cycle = '{}'", role.name()));
@@ -264,8 +265,9 @@ impl Reader {
             .filter(|time| *time < search.times.end)
         {
             let slice = Value::Integer((time / width).into());
-            let mut rows =
-                look.query(params_from_iter([&slice].into_iter().chain(&search.parameters))).map_err(&failed)?;
+            let mut rows = look
+                .query(params_from_iter([&slice].into_iter().chain(&search.parameters).map(sqlite::Parameter)))
+                .map_err(&failed)?;
             while let Some(row) = rows.next().map_err(&failed)? {
                 let record = R::from_values(values(row, &search.schema.columns).map_err(&failed)?);
                 each(record.ok_or_else(|| Fault(format!("{}: a row of {table} is damaged", self.path.display())))?)?;

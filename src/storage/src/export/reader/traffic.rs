@@ -6,7 +6,8 @@ use rusqlite::params_from_iter;
 use types::Stamp;
 
 use super::{Filter, Query, Reader, Search, groups};
-use crate::export::sqlite::{about, quoted};
+use crate::export::kv::KvTables;
+use crate::export::sqlite::{Parameter, about, quoted};
 use crate::export::traffic::{Dimension, Question, Series, Sums, TrafficTables};
 
 impl Reader {
@@ -43,7 +44,8 @@ impl Reader {
         let mut statement = connection.prepare(&format!("SELECT {} {rest}", columns.join(", "))).map_err(&failed)?;
         let times = [question.times.start, question.times.end].map(Value::Time);
         let values = question.only.iter().map(|(_, value)| Value::Text(value.clone()));
-        let rows = statement.query_map(params_from_iter(times.into_iter().chain(values)), |row| {
+        let parameters: Vec<Value> = times.into_iter().chain(values).collect();
+        let rows = statement.query_map(params_from_iter(parameters.iter().map(Parameter)), |row| {
             let octets = |index| row.get::<_, i64>(index).map(i64::cast_unsigned);
             let names = (3..columns.len()).map(|index| row.get(index)).collect::<Result<Vec<String>, _>>()?;
             Ok((Stamp(row.get(0)?), names, Volume { inbound: octets(1)?, outbound: octets(2)? }))
@@ -72,7 +74,7 @@ impl TrafficTables for Reader {
 
     fn sums(&mut self, level: Level, question: &Question, each: Sums<'_>) -> Result<(), Fault> {
         self.recorded_sums(level, question, each)?;
-        let Some((shelves, head)) = &self.pipeline else { return Ok(()) };
+        let Some((connection, head)) = &self.pipeline else { return Ok(()) };
         let add = |start: Stamp, cells: &Packed| {
             cells.cells().iter().try_for_each(|(key, volume)| {
                 let value = |dimension: &Dimension| match dimension {
@@ -87,6 +89,10 @@ impl TrafficTables for Reader {
                 if is_wanted { each(start, question.by.iter().map(value).collect(), *volume) } else { Ok(()) }
             })
         };
-        head.stages.traffic.each_open(shelves, |own, start| own <= level && question.times.contains(&start), add)
+        head.stages.traffic.each_open(
+            &KvTables(connection),
+            |own, start| own <= level && question.times.contains(&start),
+            add,
+        )
     }
 }

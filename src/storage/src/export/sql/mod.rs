@@ -203,12 +203,6 @@ impl Sink for Tables {
     }
 }
 
-impl From<SqlError> for Fault {
-    fn from(error: SqlError) -> Self {
-        Self(error.to_string())
-    }
-}
-
 fn per_statement(schema: &Schema) -> usize {
     (MAX_PARAMETERS / schema.columns.len().max(1)).max(1)
 }
