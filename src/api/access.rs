@@ -63,7 +63,12 @@ impl AccessControl {
         let authority = headers.get(HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
         let host = authority.as_ref().map(|own| own.host().to_lowercase()).unwrap_or_default();
         let is_own = host.trim_matches(['[', ']']).parse() == Ok(local) || host == "localhost" && local.is_loopback();
-        let refusal = || Failure::new(StatusCode::FORBIDDEN, "that is not this gateway's name; add it to http.hosts");
+        let refusal = || {
+            Failure::new(
+                StatusCode::FORBIDDEN,
+                "the Host header is not this gateway's address; to allow a name, add it to http.hosts",
+            )
+        };
         (is_own || self.hosts.contains(&host)).then_some(()).ok_or_else(refusal)
     }
 

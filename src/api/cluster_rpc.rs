@@ -84,7 +84,9 @@ fn relay_one_call(mailbox: &mut Mailbox, calls: &mpsc::Sender<Call>) -> Result<(
 }
 
 async fn answer(control: &Control, question: &[u8], copies: &mut Copies) -> Result<Vec<u8>, Failure> {
-    let unknown = |_| Failure::invalid("it runs an older flowtally, which does not know the question");
+    let unknown = |_| {
+        Failure::invalid("its active node runs an older flowtally that cannot answer this request; upgrade that node")
+    };
     let json = match ClusterRequest::from_bytes(question).map_err(unknown)? {
         ClusterRequest::Status => serde_json::to_vec(&control.query(Query::Status).await?),
         ClusterRequest::Sessions(key) => serde_json::to_vec(&search::by_key(control, &key).await?),
@@ -117,7 +119,11 @@ async fn piece(
         Some(Copy::Running(making)) if making.is_finished() => {
             making.await.map_err(|error| Fault(error.to_string()))??
         }
-        None if offset > 0 => return Err(Fault("the copy is gone".into())),
+        None if offset > 0 => {
+            return Err(Fault(
+                "the copy of the reports has expired on the active node; a new one will be requested".into(),
+            ));
+        }
         making => {
             let making =
                 making.unwrap_or_else(|| Copy::Running(tokio::task::spawn_blocking(move || file.copy(&location))));

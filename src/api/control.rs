@@ -107,7 +107,7 @@ impl Control {
             Ok(Ok(outcome)) => outcome.map_err(Into::into),
             Ok(Err(_)) => Err(Failure::shutting_down()),
             Err(_) => Err(Failure::unavailable(
-                "the change is made in memory, and the store has not taken it yet; see `flowtally status`",
+                "the change is in effect but not saved yet, so a crash would undo it; `flowtally status` shows the state of the store",
             )),
         }
     }
@@ -213,7 +213,12 @@ impl Control {
     }
 
     pub(super) fn cluster_node(&self) -> Result<&Node, Failure> {
-        let alone = || Failure::new(StatusCode::NOT_FOUND, "this gateway is in no group; store.url puts it in one");
+        let alone = || {
+            Failure::new(
+                StatusCode::NOT_FOUND,
+                "this gateway is not part of a cluster; set store.url to make it a node of one",
+            )
+        };
         self.node.as_ref().ok_or_else(alone)
     }
 
@@ -227,7 +232,7 @@ impl Control {
         Err(match active.filter(|active| *active != node) {
             Some(active) => Failure::conflict(format!("the node {node} is a standby; ask the active node, {active}")),
             None => Failure::unavailable(format!(
-                "the node {node} is a standby, and no other is active just now; try again"
+                "the node {node} is a standby, and no node is active just now; try again in a few seconds"
             )),
         })
     }

@@ -16,7 +16,7 @@ pub fn warnings(source: &SourceView, exporters: &[ExporterView], wait_ms: u64) -
         ));
     }
     if source.baselines_only > 0 {
-        warnings.push(format!("{} of its running totals began before this gateway could hear of them; only their growth from then on is billed", source.baselines_only));
+        warnings.push(format!("{} of its cumulative counters were already running when this gateway first saw them; only their growth since then is billed", source.baselines_only));
     }
     for exporter in exporters {
         let address = exporter.address;
@@ -36,7 +36,7 @@ pub fn warnings(source: &SourceView, exporters: &[ExporterView], wait_ms: u64) -
         }
         for stream in report.streams.iter().filter(|stream| stream.lost > 0) {
             warnings.push(format!(
-                "{address}: {} {} never arrived, and are not billed; see kernel drops in `status`, and the path",
+                "{address}: {} {} never arrived, and are not billed; look for kernel drops in `flowtally status`, and for packet loss on the way from the device",
                 stream.lost, stream.lost_unit
             ));
         }

@@ -24,7 +24,7 @@ pub type Body = Result<Bytes, BytesRejection>;
 #[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
 pub struct GroupOptions {
-    /// Ask every group that shares the database.
+    /// Ask every cluster that shares the database.
     #[serde(default)]
     pub all_groups: bool,
 }

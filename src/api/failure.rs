@@ -39,7 +39,7 @@ impl Failure {
     }
 
     pub(super) fn shutting_down() -> Self {
-        Self::unavailable("the gateway is shutting down, or changing its role")
+        Self::unavailable("the gateway is shutting down, or switching between active and standby; try again")
     }
 }
 

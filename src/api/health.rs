@@ -35,7 +35,7 @@ pub struct Problem {
 #[derive(Serialize)]
 pub struct Health {
     status: Condition,
-    /// In a group, `active` or `standby`.
+    /// In a cluster, `active` or `standby`.
     #[serde(skip_serializing_if = "Option::is_none")]
     role: Option<String>,
     problems: Vec<&'static str>,
@@ -70,37 +70,56 @@ pub fn problems(Status { store, engine, reports, cluster, .. }: &Status, sources
     let mut add =
         |condition: Condition, code: &'static str, text: String| problems.push(Problem { condition, code, text });
     if let Some(error) = cluster.as_ref().and_then(|node| node.error.as_ref()) {
-        add(Failing, "database_away", format!("The database {error}. Flows are kept, and nothing new is sent."));
+        add(
+            Failing,
+            "database_away",
+            format!("The database {error}. Flows are buffered, and billing gets nothing new until it is back."),
+        );
     } else if let Some(error) = &store.error {
         add(
             Failing,
             "store_failing",
-            format!("The store {error}. Usage is metered in memory, and nothing new is sent."),
+            format!(
+                "The store {error}. Usage is counted in memory only, and billing gets nothing new until this is fixed."
+            ),
         );
     }
     if !engine.books.balanced {
         add(
             Failing,
             "books_unbalanced",
-            "The books do not add up. This is a fault in flowtally; please report it.".into(),
+            "The books do not add up: the octets seen differ from those billed, pending and unbilled. This is a bug in flowtally; please report it.".into(),
         );
     }
     if let Some(not_ready_reason) = cluster.as_ref().and_then(|node| node.not_ready_reason.as_ref()) {
-        add(
-            Degraded,
-            "standby_not_ready",
-            format!("This standby could not take over without loss: {not_ready_reason}."),
-        );
+        add(Degraded, "standby_not_ready", format!("This standby is not ready to take over: {not_ready_reason}."));
     }
     for server in engine.servers.iter().filter(|server| server.is_dead()) {
-        add(Degraded, "server_dead", format!("The billing server {} does not answer.", server.address));
+        add(
+            Degraded,
+            "server_dead",
+            format!(
+                "The billing server {} does not answer. Its records are kept; `flowtally doctor` tests it.",
+                server.address
+            ),
+        );
     }
     if engine.outbox.parked > 0 {
         let records = plural(engine.outbox.parked, "record");
-        add(Degraded, "records_parked", format!("Billing ignores {records}; see `flowtally outbox list --parked`."));
+        add(
+            Degraded,
+            "records_parked",
+            format!(
+                "Billing does not answer for {records}, though it answers for others; see `flowtally outbox list --parked`."
+            ),
+        );
     }
     for source in sources.iter().filter(|source| is_silent(source)) {
-        add(Degraded, "source_silent", format!("No flows come from the source {}.", source.name));
+        add(
+            Degraded,
+            "source_silent",
+            format!("No flows come from the source {}. Check its flow export, and any firewall.", source.name),
+        );
     }
     if let Some(error) = &reports.error {
         add(Degraded, "reports_failing", format!("No records are made for the reports: {error}"));

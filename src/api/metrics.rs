@@ -72,20 +72,20 @@ let sessions = engine.sessions;
         let unbilled = books.unbilled.iter().map(|(reason, octets)| (word(reason), octets.0));
         self.by(Counter, "unbilled_octets", "Octets that will not be billed", "reason", unbilled);
         self.one(Gauge, "books_balanced", "Whether the books add up", books.balanced);
-        self.by(Gauge, "sessions", "Bindings", "state", [
+        self.by(Gauge, "sessions", "Subscribers by the state of their session", "state", [
             ("active", sessions.active), ("idle", sessions.idle), ("authorizing", sessions.authorizing),
             ("service_off", sessions.service_off), ("rejected", sessions.rejected), ("stopping", sessions.held_stops),
         ].map(|(state, count)| (state, count as u64)));
-        self.one(Gauge, "meters", "Meters", engine.meters as u64);
-        self.one(Counter, "store_commits", "Commits", store.commits);
+        self.one(Gauge, "meters", "Addresses and prefixes that have counters", engine.meters as u64);
+        self.one(Counter, "store_commits", "Transactions written to the state store", store.commits);
         self.one(Gauge, "store_failing", "Whether commits fail", store.error.is_some());
     }
 
     fn of_node(&mut self, node: &NodeStatus) {
-        self.one(Gauge, "node_active", "Whether this node is its group's active one", node.role == "active");
+        self.one(Gauge, "node_active", "Whether this node is its cluster's active one", node.role == "active");
         self.one(Gauge, "node_standbys_ready", "Other nodes that could take over", node.standbys_ready as u64);
-        self.one(Gauge, "node_kept_bytes", "Datagrams that no commit holds", node.kept_bytes as u64);
-        self.one(Counter, "node_dropped_datagrams", "Datagrams that met a bound before a commit held them", node.dropped_datagrams);
+        self.one(Gauge, "node_kept_bytes", "Bytes of buffered datagrams that are not committed yet", node.kept_bytes as u64);
+        self.one(Counter, "node_dropped_datagrams", "Buffered datagrams that were dropped before they were committed", node.dropped_datagrams);
     }
 
     fn of_billing(&mut self, Status { engine, .. }: &Status) {
@@ -95,11 +95,11 @@ let nas = engine.nas;
         let servers = || engine.servers.iter().map(|server| (server.address, server));
         self.by(Counter, "stops", "Stops", "reason", engine.stops.iter().map(|(reason, stops)| (reason.name(), *stops)));
         self.one(Gauge, "outbox_waiting", "Records that billing has yet to acknowledge", outbox.waiting);
-        self.one(Gauge, "outbox_parked", "Records that billing ignores", outbox.parked);
+        self.one(Gauge, "outbox_parked", "Records that billing leaves unanswered while it answers others", outbox.parked);
         self.one(Gauge, "outbox_oldest_age_seconds", "The age of the oldest waiting record", age(outbox.oldest));
         self.one(Counter, "rating_group_packets_lost", "Unanswered rating-group packets", outbox.rating_group_packets_lost);
         let is_dead = servers().map(|(key, own)| (key, own.is_dead()));
-        self.by(Gauge, "server_dead", "Whether a billing server is taken for dead", "server", is_dead);
+        self.by(Gauge, "server_dead", "Whether a billing server is marked dead", "server", is_dead);
         self.by(Gauge, "server_in_use", "Whether records go to it", "server", servers().map(|(key, own)| (key, own.in_use)));
         self.by(Counter, "server_requests", "Requests sent", "server", servers().map(|(key, own)| (key, own.sent)));
         self.by(Counter, "server_answers", "Requests answered", "server", servers().map(|(key, own)| (key, own.answered)));
@@ -116,15 +116,15 @@ let nas = engine.nas;
 
     fn of_sources(&mut self, sources: &[(FlowCounts, SourceView)]) {
         let each = |figure: fn(&FlowCounts, &SourceView) -> u64| sources.iter().map(move |(flows, own)| (&own.name, figure(flows, own)));
-        self.by(Gauge, "source_silent", "Whether a source's flows stay away", "source", each(|_, own| health::is_silent(own).into()));
+        self.by(Gauge, "source_silent", "Whether a source has stopped sending flows", "source", each(|_, own| health::is_silent(own).into()));
         self.by(Counter, "source_records", "Flow records decoded", "source", each(|flows, _| flows.records));
-        self.by(Counter, "source_sequence_gaps", "Messages that showed a loss", "source", each(|flows, _| flows.sequence_gaps));
+        self.by(Counter, "source_sequence_gaps", "Gaps in the sequence numbers of export messages", "source", each(|flows, _| flows.sequence_gaps));
     }
 
     fn of_reports(&mut self, Status { reports, .. }: &Status) {
         let outputs = || reports.outputs.iter().map(|output| (&output.name, output));
-        self.one(Gauge, "reports_lag_bytes", "Events that wait to become records", reports.lag_bytes);
-        self.one(Counter, "reports_dropped_events", "Events that never became records", reports.dropped_events);
+        self.one(Gauge, "reports_lag_bytes", "Bytes of events queued for the reports", reports.lag_bytes);
+        self.one(Counter, "reports_dropped_events", "Events dropped before they reached the reports", reports.dropped_events);
         self.one(Counter, "traffic_anomalies", "Rates far above their history", reports.anomalies);
         self.by(Gauge, "output_failing", "Whether an output fails", "output", outputs().map(|(key, own)| (key, own.error.is_some())));
         self.by(Gauge, "output_waiting", "Records in its queue", "output", outputs().map(|(key, own)| (key, own.waiting)));

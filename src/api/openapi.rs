@@ -60,7 +60,7 @@ impl DocumentedRouter {
         let names = path.split('/').filter_map(|part| part.strip_prefix('{')?.strip_suffix('}'));
         let parameters =
             names.map(|name| json!({"name": name, "in": "path", "required": true, "schema": {"type": "string"}}));
-        let failure = json!({"description": "The cause, and the mend", "content": content(refer::<FailureBody>(&mut self.schemas))});
+        let failure = json!({"description": "What went wrong, and what to do", "content": content(refer::<FailureBody>(&mut self.schemas))});
         let operation = &mut self.paths.entry(path).or_insert(json!({}))[method];
         *operation =
             json!({"summary": summary, "parameters": parameters.collect::<Value>(), "responses": {"default": failure}});

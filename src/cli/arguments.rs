@@ -102,7 +102,7 @@ pub enum ControlCommand {
     Source(SourceCommand),
     /// Show past sessions, usage, top subscribers, traffic and who held an address; the gateway may be stopped
     Report {
-        /// Over every group that shares the database
+        /// Over every cluster that shares the database
         #[arg(long, global = true)]
         all_groups: bool,
         #[command(subcommand)]
@@ -111,14 +111,14 @@ pub enum ControlCommand {
     /// Show how records reach the report database, CSV files and SQL
     #[command(subcommand)]
     Output(OutputCommand),
-    /// Show the groups and their nodes, or let a standby take over
+    /// Show the clusters and their nodes, or let a standby take over
     #[command(subcommand)]
     Cluster(ClusterCommand),
 }
 
 #[derive(Debug, Subcommand)]
 pub enum ClusterCommand {
-    /// Show each group's active node and standbys
+    /// Show each cluster's active node and standbys
     Status,
     /// Let a standby take over from this node, without a Stop
     Handover {
@@ -126,8 +126,11 @@ pub enum ClusterCommand {
         #[arg(long, value_name = "NODE")]
         to: Option<String>,
     },
-    /// Delete a stopped group that owes billing nothing, with its bindings and its books
-    Forget { group: String },
+    /// Delete a stopped cluster and its state, once billing has all of its records
+    Forget {
+        /// Its store.group
+        group: String,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
@@ -190,7 +193,7 @@ pub enum SessionCommand {
     Show {
         #[command(flatten)]
         key: KeyArgument,
-        /// Ask every group that shares the database
+        /// Ask every cluster that shares the database
         #[arg(long)]
         all_groups: bool,
     },

@@ -38,7 +38,7 @@ pub fn run(client: &Client, command: ClusterCommand, out: &mut Output) -> Result
         }
         ClusterCommand::Forget { group } => {
             client.post(&format!("/v1/cluster/groups/{}/forget", segment(&group)), "")?.print(out, |groups, out| {
-                say!(out, "The group {group} is forgotten.");
+                say!(out, "Deleted the cluster {group} and its state.");
                 list(groups, out)
             })
         }
@@ -60,7 +60,7 @@ pub fn fields(own: &NodeStatus) -> [(&'static str, String); 3] {
         (
             "Node",
             format!(
-                "{} of the group {}, {} in epoch {}; {others}{not_ready}",
+                "{} of the cluster {}, {} in epoch {}; {others}{not_ready}",
                 own.node, own.group, own.role, own.epoch
             ),
         ),
@@ -68,7 +68,9 @@ pub fn fields(own: &NodeStatus) -> [(&'static str, String); 3] {
             "Database",
             own.error
                 .as_ref()
-                .map(|error| format!("FAILING: it {error}; flows are kept, and nothing new is sent"))
+                .map(|error| {
+                    format!("FAILING: it {error}; flows are buffered, and billing gets nothing new until it is back")
+                })
                 .unwrap_or_default(),
         ),
         (
@@ -100,7 +102,7 @@ fn list(groups: Vec<GroupView>, out: &mut Output) -> Result<(), Error> {
     });
     if !groups.is_empty() {
         say!(out);
-        out.table(["Group", "Node", "Role", "Version", "State"], rows)?;
+        out.table(["Cluster", "Node", "Role", "Version", "State"], rows)?;
     }
     Ok(())
 }

@@ -247,7 +247,7 @@ fn show_flow(line: &FlowLine, out: &mut Output) -> Result<(), Error> {
             format!("back {} in {}", plural(line.reverse_octets, "octet"), plural(line.reverse_packets, "packet"))
         }),
         (line.sampling_rate != SamplingRate::UNSAMPLED).then(|| format!("sampled {}", line.sampling_rate)),
-        line.rating_group.map(|group| format!("group {group}")),
+        line.rating_group.map(|group| format!("rating group {group}")),
         line.login.as_ref().map(|login| format!("login {login}")),
     ];
     let more: String = more

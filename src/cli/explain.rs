@@ -60,7 +60,7 @@ fn print_address(story: &AddressStory, whole: &Explanation, out: &mut Output) ->
             .is_ok_and(|prefix| story.meter.is_none() && prefix.prefix_len() < prefix.max_prefix_len()) => {}
         None => say!(
             out,
-            "No billable flow has named it lately; `flowtally trace {address}` shows those that a source's settings set aside."
+            "It has had no billable flow lately; `flowtally trace {address}` shows those that a source's settings set aside."
         ),
     }
     for (source, setting) in &story.not_billed_from {
@@ -122,7 +122,7 @@ fn print_binding(story: &BindingStory, has_billing: bool, out: &mut Output) -> R
         session.addresses.join(", "),
         time(story.held_since)
     );
-    let again = story.asks_again.map(|at| format!(" It is asked about again from {}.", time(at))).unwrap_or_default();
+    let again = story.asks_again.map(|at| format!(" Billing is asked again from {}.", time(at))).unwrap_or_default();
     match story.authorization {
         Authorization::NotAsked => say!(out, "Billing was not asked to authorize it."),
         Authorization::Pending => say!(out, "Its Access-Request has no answer yet; its traffic is kept meanwhile."),
@@ -153,6 +153,9 @@ fn print_binding(story: &BindingStory, has_billing: bool, out: &mut Output) -> R
     if !has_billing {
         return out.line(format_args!("There is no billing server, so its usage reaches the reports alone."));
     }
+    if total == 0 {
+        return out.line(format_args!("No traffic yet."));
+    }
     let when =
         story.last_acknowledged.map(|at| format!(", and last answered for it at {}", time(at))).unwrap_or_default();
     say!(out, "Billing has acknowledged {} of its {}{when}.", count(session.acknowledged), plural(total, "octet"));
@@ -170,12 +173,12 @@ fn print_record(record: &RecordView, out: &mut Output) -> Result<(), Error> {
         RecordState::Waiting | RecordState::Sent => "waits for billing's answer",
         RecordState::Held => "is held for late flows",
         RecordState::Blocked => "waits for an earlier record",
-        RecordState::Parked => "is parked, because billing answers others and not this one",
+        RecordState::Parked => "is parked, because billing answers other records and not this one",
     };
     let user = escaped(record.user.as_deref().unwrap_or_default());
     let lacks = plural(record.unacknowledged.0, "octet");
     out.line(format_args!(
-        "The {} of {user} from {}, with {lacks} that billing lacks, {state}; see `flowtally outbox show {}`.",
+        "The {} of {user} from {}, with {lacks} not yet acknowledged, {state}; see `flowtally outbox show {}`.",
         record.kind,
         time(record.time),
         record.id
@@ -215,7 +218,7 @@ fn print_past(client: &Client, key: &str, out: &mut Output) -> Result<(), Error>
 
 fn unbilled_cause(reason: Unbilled) -> &'static str {
     match reason {
-        Unbilled::NoSession => "nobody held the address then",
+        Unbilled::NoSession => "the address was not assigned to a subscriber then",
         Unbilled::Late => "they came after their holder's Stop had gone; see accounting.late_flow_wait",
         Unbilled::Rejected => "billing refused the subscriber",
         Unbilled::ServiceOff => "the subscriber's service 9 was off",

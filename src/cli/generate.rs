@@ -16,7 +16,7 @@ use crate::net::unix_millis;
 
 #[derive(Debug, clap::Args)]
 pub struct GenerateOptions {
-    /// The collector; give it once for each node of a group, and all get the same datagrams
+    /// The collector; give it once for each node of a cluster, and all get the same datagrams
     #[arg(long, value_name = "ADDRESS:PORT", required_unless_present = "list")]
     to: Vec<SocketAddr>,
     /// Print the subscribers as a list for the gateway, and send nothing
@@ -86,7 +86,7 @@ pub fn run(options: &GenerateOptions, out: &mut Output) -> Result<(), Error> {
         flows.extend((0..count).map(|_| source.flow()));
         pacer.wait(count);
         export.write(&flows, unix_millis(), &mut datagram);
-        // One node of a group may be down.
+        // One node of a cluster may be down.
         let results = sockets.iter().map(|socket| socket.send(&datagram));
         results.reduce(Result::or).transpose().map_err(failed)?;
         sent.datagrams += 1;

@@ -25,7 +25,7 @@ pub fn run(client: &Client, command: OutboxCommand, out: &mut Output) -> Result<
             client.post(&format!("/v1/outbox/{id}/drop"), "")?.print(out, |record: RecordView, out| {
                 let user = escaped(record.user.unwrap_or_default());
                 out.line(format_args!(
-                    "Dropped the {} of {user}, with {} that billing lacks.",
+                    "Dropped the {} of {user}, with {} that billing never acknowledged.",
                     record.kind,
                     plural(record.unacknowledged.0, "octet")
                 ))

@@ -44,7 +44,7 @@ pub fn run(client: &Client, command: SessionCommand, out: &mut Output) -> Result
     each(&client.post(&format!("/v1/sessions/{}/{action}", segment(&key)), "")?, out, |session, out| {
         match session.state {
             BindingState::Active if action == "idle" => {
-                outcome("Being idle does not stop what a NAS started:", session, out)
+                outcome("Not stopped, because only its NAS ends it:", session, out)
             }
             _ => outcome(done, session, out),
         }
@@ -66,14 +66,14 @@ pub fn raw(client: &Client, command: RawCommand, out: &mut Output) -> Result<(),
                     or_never(meter.last_flow),
                 ]
             });
-            out.table(["Address", ">Upload", ">Download", "Holder", "Changed hands", "Last flow"], rows)
+            out.table(["Address", ">Upload", ">Download", "Holder", "Reassigned", "Last flow"], rows)
         }),
         RawCommand::Show { ip } => {
             client.get(&format!("/v1/raw/{}", segment(&ip)))?.print(out, |meter: RawView, out| {
                 out.fields([
                     ("Address", meter.address),
                     ("Holder", meter.holder.unwrap_or_else(|| "nobody".into())),
-                    ("Changed hands", meter.since.map(time).unwrap_or_default()),
+                    ("Reassigned", meter.since.map(time).unwrap_or_default()),
                     ("Upload", traffic(meter.upload)),
                     ("Download", traffic(meter.download)),
                     ("Last flow", meter.last_flow.map(time).unwrap_or_default()),
@@ -112,7 +112,7 @@ fn show(session: &SessionView, out: &mut Output) -> Result<(), Error> {
     out.fields([
         ("Session", session.session_id.clone().unwrap_or_default()),
         ("User", session.user.clone()),
-        ("Group", session.group.clone().unwrap_or_default()),
+        ("Cluster", session.group.clone().unwrap_or_default()),
         ("Addresses", session.addresses.join(", ")),
         ("Package", session.package.clone().unwrap_or_default()),
         ("Made by", format!("{}{source}", word(session.origin))),

@@ -36,7 +36,7 @@ pub fn show(client: &Client, out: &mut Output) -> Result<(), Error> {
         let store = match (&status.store.error, status.store.failing_since) {
             (Some(error), since) => {
                 let since = since.map(|since| format!(" since {}", time(since))).unwrap_or_default();
-                format!("FAILING{since}: it {error}; usage is metered in memory")
+                format!("FAILING{since}: it {error}; usage is counted in memory only")
             }
             _ => format!("ok, {}", plural(status.store.commits, "commit")),
         };
@@ -145,7 +145,7 @@ pub fn books(books: &BooksView, out: &mut Output) -> Result<(), Error> {
     let rows = billed.into_iter().map(|(name, octets)| (name.into(), octets)).chain(unbilled);
     out.table(["Books", ">Size", ">Octets"], rows.map(|(name, octets)| [name, size(octets), count(octets.0)]))?;
     if !books.balanced {
-        say!(out, "THE BOOKS DO NOT ADD UP. This is a fault in flowtally; please report it.");
+        say!(out, "THE BOOKS DO NOT ADD UP. This is a bug in flowtally; please report it.");
     }
     Ok(())
 }

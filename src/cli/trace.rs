@@ -56,7 +56,7 @@ fn show(TraceEvent { time, missed, detail }: TraceEvent, out: &mut Output) -> Re
         } => {
             let remarks = [
                 is_running_total.then(|| "a running total".into()),
-                rating_group.map(|group| format!("group {group}")),
+                rating_group.map(|group| format!("rating group {group}")),
                 set_aside.map(|reason| format!("NOT BILLED: {}", word(reason))),
             ];
             let remarks: String = remarks.into_iter().flatten().map(|remark: String| format!(", {remark}")).collect();

@@ -122,11 +122,11 @@ impl Config {
                 lines.push(format!("The flows of {} are forwarded to {collector}.", customer.name));
             }
         }
-        if let Some(group) = &fixed.cluster {
-            let node = &group.node;
-            let lease = show_duration(group.lease);
+        if let Some(cluster) = &fixed.cluster {
+            let node = &cluster.node;
+            let lease = show_duration(cluster.lease);
             lines.push(format!(
-                    "State is kept in {group}. This is the node {node}; a standby takes over {lease} after the active one falls silent."
+                    "State is kept in {cluster}. This is the node {node}; a standby takes over {lease} after the active one fails."
                 ));
         }
         if fixed.cluster.is_none() {

@@ -46,11 +46,11 @@ pub fn find(config: &Config) -> Vec<String> {
         warnings.push("billing.dead_after is not above billing.timeout, so one lost packet marks a server dead".into());
     }
 
-    let names_group = ["group", "node", "lease", "standby_buffer"]
+    let has_cluster_keys = ["group", "node", "lease", "standby_buffer"]
         .iter()
         .any(|key| config.values.contains_key(&format!("store.{key}")));
-    if names_group && fixed.cluster.is_none() {
-        warnings.push("without store.url, this gateway is in no group".into());
+    if has_cluster_keys && fixed.cluster.is_none() {
+        warnings.push("store.group, node, lease and standby_buffer have no effect without store.url, which makes the gateway a cluster node".into());
     }
     let traffic = &engine.traffic;
     if !traffic.needs_survey() && (traffic.by_package || traffic.customers.len() + traffic.interfaces.len() > 0) {

@@ -70,7 +70,9 @@ impl Committer {
 fn update_health(health: &mut StoreHealth, commit: &Commit, error: Option<String>) {
     match &error {
         Some(error) if health.error.as_ref() != Some(error) => {
-            error!("the store {error}; usage is metered in memory, and nothing new is sent until it works again");
+            error!(
+                "the store {error}; usage is counted in memory only, and billing gets nothing new until it works again"
+            );
         }
         None if health.error.is_some() => info!("the store works again"),
         _ => {}

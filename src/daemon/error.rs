@@ -19,14 +19,16 @@ pub enum DaemonError {
     System(#[from] io::Error),
     #[error("the store was failing at shutdown, so the usage since its last commit is lost")]
     Unsaved,
-    #[error("the state is that of a shadow run, whose records must never reach billing; name a new gateway.state_dir")]
+    #[error(
+        "the stored state comes from a shadow run, whose records must never reach billing; set gateway.state_dir to a new directory"
+    )]
     WasShadow,
     #[error(
-        "the state is that of a gateway that bills, and a shadow run would swallow its records; name a new gateway.state_dir"
+        "billing.shadow is set, but the stored state comes from a gateway that bills, whose waiting records would never be sent; set gateway.state_dir to a new directory"
     )]
     WasLive,
     #[error("cannot write {} (billing.shadow): {}", .0.display(), .1)]
     Shadow(PathBuf, io::Error),
-    #[error("{} holds a state, which store.url would leave behind; move it with `flowtally state migrate --to postgres`", .0.display())]
+    #[error("store.url is set, but {} still holds this gateway's state, which would be ignored; move it with `flowtally state migrate --to postgres`", .0.display())]
     Unmigrated(PathBuf),
 }

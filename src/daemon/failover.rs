@@ -34,7 +34,7 @@ impl Daemon {
         let (store, restorer) = match loading.await.map_err(std::io::Error::other)? {
             Ok(loaded) => loaded,
             Err(error @ (StoreError::Away(_) | StoreError::Refused(_))) => {
-                warn!("{}; it is read again", membership.cluster.about()(error));
+                warn!("{}; this node will try again to load it", membership.cluster.about()(error));
                 tokio::time::sleep(RETRY).await;
                 return Ok(());
             }
@@ -45,7 +45,7 @@ impl Daemon {
             Role::Active { store: Box::new(store), restorer, epoch, is_takeover },
             membership.reports_position(),
         )?;
-        info!("this node is active in epoch {epoch}{}", if is_takeover { ", and the sessions go on" } else { "" });
+        info!("this node is active in epoch {epoch}{}", if is_takeover { ", and the sessions continue" } else { "" });
         standby.exit(ExitMode::Abort, std::future::pending()).await;
         Ok(())
     }

@@ -50,7 +50,9 @@ impl LeaseRenewer {
             let mut state = self.membership.state.lock();
             let error = result.as_ref().err().map(ToString::to_string);
             match (&state.database_error, &error) {
-                (None, Some(error)) => error!("the database {error}; flows are kept, and nothing new is sent"),
+                (None, Some(error)) => {
+                    error!("the database {error}; flows are buffered, and billing gets nothing new until it is back")
+                }
                 (Some(_), None) => info!("the database answers again"),
                 _ => {}
             }

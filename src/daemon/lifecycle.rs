@@ -188,7 +188,9 @@ impl Daemon {
         let is_reported = self.shared.settings_error.borrow().is_some();
         if !is_reported && let Some(fault) = &self.config.list_fault {
             let cause = fault.to_string().replace('\n', " ");
-            error!("this node has no list of its own: {cause}");
+            error!(
+                "this node cannot load its subscriber list; correct it before the node takes over, and reload: {cause}"
+            );
             self.shared.settings_error.send_replace(Some(cause));
         }
     }

@@ -12,7 +12,9 @@ pub fn start(engine: &mut Engine, list: List, fault: Option<&ConfigError>) -> Re
         Some(fault) => Some(fault.to_string().replace('\n', " ")),
         None => engine.plan_list(list, false).map(|plan| engine.apply_list(plan)).err().map(|cause| cause.to_string()),
     };
-    Ok(refusal.inspect(|cause| error!("the subscribers of the last run stay in force: {cause}")))
+    Ok(refusal.inspect(|cause| {
+        error!("the subscriber list is not loaded, so the subscribers of the last run stay in force: {cause}")
+    }))
 }
 
 #[cfg(test)]

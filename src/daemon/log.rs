@@ -58,7 +58,7 @@ pub fn set_level(level: LogLevel) {
 pub fn report_suppressed() {
     let period = std::mem::take(&mut *REPEATS.lock());
     for (count, last) in period.into_values().filter(|(count, _)| *count > BURST) {
-        info!("left out {} more like: {last}", count - BURST);
+        info!("suppressed {} more messages like: {last}", count - BURST);
     }
 }
 

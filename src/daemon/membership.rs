@@ -214,9 +214,11 @@ impl ClusterMembership {
         drop(state);
         let recent = self.relay.recent();
         if let Some(exporter) = recent.strangers().next() {
-            return Some(format!("the exporter {exporter} sends it other datagrams than the active node commits"));
+            return Some(format!(
+                "it gets different datagrams from {exporter} than the active node does; send both nodes identical copies, as a UDP replicator does, or a takeover will lose traffic"
+            ));
         }
-        recent.is_deaf().then(|| "it hears none of the datagrams that the active node commits".into())
+        recent.is_deaf().then(|| "it receives none of the flows that the active node gets; export to both nodes, or a takeover will lose traffic".into())
     }
 
     async fn wait_until(&self, condition: impl Fn(&State) -> bool) {

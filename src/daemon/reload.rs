@@ -26,7 +26,7 @@ impl Daemon {
                     info!("changed {change}");
                 }
                 if !reloaded.needs_restart.is_empty() {
-                    warn!("these changes need a restart, and wait for it: {}", reloaded.needs_restart.join("; "));
+                    warn!("these changes take effect only after a restart: {}", reloaded.needs_restart.join("; "));
                 }
                 for warning in &reloaded.warnings {
                     warn!("{warning}");
@@ -53,7 +53,7 @@ impl Daemon {
         if !force && self.config.engine.has_billing() && !config.engine.has_billing() {
             let hint = "if that is meant, run `flowtally reload --force`";
             return Err(Failure::invalid(format!(
-                "the new settings have no billing server, as a half-written file would not; {hint}"
+                "the new settings have no billing server, so nothing would be billed; the file may be half-written; {hint}"
             )));
         }
         // A list is compared with the bindings as the last one leaves them.
@@ -85,7 +85,9 @@ impl Daemon {
             self.role.control.change(Command::Commit).await
         };
         if committed.await.is_err() {
-            warnings.push("the store has not taken the changes yet; see `flowtally status`".into());
+            warnings.push(
+                "the changes are in effect but not saved yet; `flowtally status` shows the state of the store".into(),
+            );
         }
         Ok(Reloaded { changed, needs_restart, subscribers_added, subscribers_removed, warnings })
     }

@@ -49,8 +49,12 @@ pub fn spawn(membership: Arc<ClusterMembership>, controls: watch::Receiver<Arc<C
             let control = controls.borrow().clone();
             if membership.reports_need_copy.load(Ordering::Relaxed) && membership.is_following() {
                 match copy(&membership, &control) {
-                    Ok(()) => info!("the reports go on from a copy of the active node's"),
-                    Err(fault) => warn!("the reports wait for a copy of the active node's: {fault}"),
+                    Ok(()) => {
+                        info!("copied the report database from the active node; this node's reports continue from it")
+                    }
+                    Err(fault) => warn!(
+                        "cannot copy the report database from the active node, so this node's reports are paused; it will try again: {fault}"
+                    ),
                 }
                 thread::sleep(RETRY);
             }

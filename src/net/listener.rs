@@ -57,7 +57,7 @@ impl Listener {
                 };
                 let reader = match readers.len() {
                     ..MAX_CONNECTIONS => thread::Builder::new().name("receive".into()).spawn(serve),
-                    _ => Err(io::Error::other(format!("there are {MAX_CONNECTIONS} already"))),
+                    _ => Err(io::Error::other(format!("the limit of {MAX_CONNECTIONS} connections is reached"))),
                 };
                 match reader {
                     Ok(reader) => readers.push(reader),

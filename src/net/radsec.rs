@@ -85,7 +85,7 @@ async fn write_requests(
     requests: &mut mpsc::Receiver<Bytes>,
     unanswered_since: &UnansweredSince,
 ) -> io::Result<()> {
-    let silent = || io::Error::other("the connection answers nothing, and is made anew");
+    let silent = || io::Error::other("the server has stopped answering on this connection; reconnecting");
     let mut last_by_identifier = vec![[0; HEADER]; 256];
     let mut next = Some(first);
     while let Some(request) = next {

@@ -105,7 +105,8 @@ impl RdrIntake {
                 0 => break,
                 _ => {}
             }
-            let source = self.source(from).ok_or_else(|| io::Error::other("its source has left the settings"))?;
+            let source =
+                self.source(from).ok_or_else(|| io::Error::other("its [[source]] was removed from the settings"))?;
             stream.handle_bytes(&buffer[..count]);
             let mut records = Vec::new();
             let framing = loop {

@@ -167,7 +167,7 @@ impl Relay {
         recent.begin_term(instant.0);
         if recent.dropped > before {
             warn!(
-                "{} datagrams are not applied, because a commit may hold them already; see `flowtally cluster status`",
+                "{} buffered datagrams were discarded at the takeover, because the last active node may have billed them already; see `flowtally cluster status`",
                 recent.dropped - before
             );
         }

@@ -64,7 +64,7 @@ pub async fn discover(control: Arc<Control>, clock: Clock) {
 /// Returns whether it has answered.
 async fn record_answer(control: &Control, clock: Clock, address: IpAddr, answer: Result<Router, String>) -> bool {
     if let Err(cause) = &answer {
-        warn!("the exporter {address} does not tell its interfaces over SNMP: {cause}");
+        warn!("cannot read the interfaces of the exporter {address} over SNMP: {cause}");
     }
     let has_answered = answer.is_ok();
     if let Some(router) = control.ingest.learn(address, answer, clock.time()) {

@@ -1,4 +1,4 @@
-//! The routes of a node in a group, and what a standby says to those that only the active node has.
+//! The routes of a cluster node, and what a standby says to those that only the active node has.
 
 use axum::Json;
 use axum::extract::{Path, Query, Request, State};
@@ -26,12 +26,16 @@ struct HandOverOptions {
 }
 
 pub fn describe(api: &mut DocumentedRouter) {
-    api.get("/v1/cluster", "Show the groups and their nodes", show).gives::<ClusterView>();
+    api.get("/v1/cluster", "Show the clusters and their nodes", show).gives::<ClusterView>();
     api.post("/v1/cluster/handover", "Let a standby take over", hand_over)
         .query::<HandOverOptions>()
         .gives::<HandedOver>();
-    api.post("/v1/cluster/groups/{name}/forget", "Delete a stopped group that owes nothing", forget)
-        .lists::<GroupView>();
+    api.post(
+        "/v1/cluster/groups/{name}/forget",
+        "Delete a stopped cluster that has nothing left to send to billing",
+        forget,
+    )
+    .lists::<GroupView>();
 }
 
 pub async fn refuse_on_a_standby(State(control): Gateway, request: Request, next: Next) -> Response {

@@ -60,7 +60,7 @@ async fn show_sessions(
     if options?.all_groups {
         let found = search::by_key(&Control { all_clusters: true, ..Control::clone(&control) }, &key).await?;
         if found.is_empty() {
-            return Err(Failure::new(StatusCode::NOT_FOUND, format!("no group has a session for {key}")));
+            return Err(Failure::new(StatusCode::NOT_FOUND, format!("no cluster has a session for {key}")));
         }
         return Ok(Json(found));
     }

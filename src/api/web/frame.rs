@@ -62,7 +62,7 @@ pub fn page(control: &Control, section: Section, title: &str, content: Result<Ma
                         h1 { (Text(title)) }
                         @if let Some(node) = control.node.as_ref().filter(|_| section != Section::Overview) {
                             @let choice = |all: bool| format!("/groups?all={all}&section={}", section as usize);
-                            (choices("Group", [(node.cluster.name.as_str(), choice(false), !control.all_clusters), ("All", choice(true), control.all_clusters)]))
+                            (choices("Cluster", [(node.cluster.name.as_str(), choice(false), !control.all_clusters), ("All", choice(true), control.all_clusters)]))
                         }
                     }
                     (content.unwrap_or_else(|failure| trouble(&failure)))

@@ -12,7 +12,7 @@ use crate::api::health::{self, Condition, Problem};
 use crate::api::{ClusterRequest, Control, Failure, Status};
 
 pub async fn page(Viewer(control): Viewer) -> Response {
-    let groups = if control.node.is_some() { Some(groups(&control).await) } else { None };
+    let clusters = if control.node.is_some() { Some(clusters(&control).await) } else { None };
     let content = health::snapshot(&control).await.map(|(status, sources)| {
         html! {
             (verdict(&status, &health::problems(&status, &sources)))
@@ -27,20 +27,20 @@ pub async fn page(Viewer(control): Viewer) -> Response {
                 }
                 (card("Sources", self::sources(&control, &sources)))
             }
-            @if let Some(groups) = groups { (card("Groups", groups.unwrap_or_else(|failure| frame::trouble(&failure)))) }
+            @if let Some(clusters) = clusters { (card("Clusters", clusters.unwrap_or_else(|failure| frame::trouble(&failure)))) }
             p.footnote { "flowtally " (status.version) ", started " (ago(Some(status.started))) "." }
         }
     });
     frame::page(&control, Section::Overview, "Overview", content)
 }
 
-/// A group that does not answer leaves every group without figures, and the nodes show why.
-async fn groups(control: &Control) -> Result<Markup, Failure> {
-    let groups = control.clusters().await?;
+/// A cluster that does not answer leaves every cluster without figures, and the nodes show why.
+async fn clusters(control: &Control) -> Result<Markup, Failure> {
+    let clusters = control.clusters().await?;
     let all = Control { all_clusters: true, ..control.clone() };
     let figures: Vec<(String, EngineStatus)> = all.ask_clusters(ClusterRequest::Status).await.unwrap_or_default();
-    let rows = groups.iter().map(|group| {
-        let nodes = group.nodes.iter().map(|node| {
+    let rows = clusters.iter().map(|cluster| {
+        let nodes = cluster.nodes.iter().map(|node| {
             let tone = if node.role == "gone" {
                 "plain"
             } else if node.ready {
@@ -50,8 +50,8 @@ async fn groups(control: &Control) -> Result<Markup, Failure> {
             };
             html! { span.pair { (Text(&node.node)) " " (badge(tone, &node.role)) } " " }
         });
-        let none = group.active.is_none().then(|| badge("failing", "none is active"));
-        let own = figures.iter().find(|(name, _)| *name == group.group).map(|(_, own)| {
+        let none = cluster.active.is_none().then(|| badge("failing", "none is active"));
+        let own = figures.iter().find(|(name, _)| *name == cluster.group).map(|(_, own)| {
             let unbilled: Octets = own.books.unbilled.values().copied().sum();
             [
                 text(count(own.sessions.active)),
@@ -60,10 +60,10 @@ async fn groups(control: &Control) -> Result<Markup, Failure> {
                 octets(unbilled),
             ]
         });
-        let first = [text(&group.group), html! { @for node in nodes.chain(none) { (node) } }];
+        let first = [text(&cluster.group), html! { @for node in nodes.chain(none) { (node) } }];
         first.into_iter().chain(own.unwrap_or_else(|| ["–"; 4].map(text))).collect()
     });
-    Ok(table(&["Group", "Nodes", ">Sessions", ">Waiting?", ">Seen?", ">Unbilled?"], rows, html! {}))
+    Ok(table(&["Cluster", "Nodes", ">Sessions", ">Waiting?", ">Seen?", ">Unbilled?"], rows, html! {}))
 }
 
 fn verdict(status: &Status, problems: &[Problem]) -> Markup {
@@ -77,11 +77,11 @@ fn verdict(status: &Status, problems: &[Problem]) -> Markup {
                     Condition::Ok if status.engine.servers.is_empty() => "Usage is metered, and not billed",
                     Condition::Ok => "Billing is healthy",
                     Condition::Degraded => "Something needs attention",
-                    Condition::Failing => "Billing is held up",
+                    Condition::Failing => "Billing is interrupted",
                 }
             }
-            @if problems.is_empty() && is_standby { p { "It keeps the flows that no commit holds, and is ready to take over." } }
-            @else if problems.is_empty() { p { "The books add up, and the store takes every commit." } }
+            @if problems.is_empty() && is_standby { p { "It buffers the flows that the active node has yet to save, and is ready to take over." } }
+            @else if problems.is_empty() { p { "Every octet is accounted for, and usage is being saved." } }
             @else { ul { @for problem in problems { li { (Text(&problem.text)) } } } }
         }
     }
@@ -121,14 +121,14 @@ fn books(books: &BooksView) -> Markup {
 
 fn cause(reason: Unbilled) -> &'static str {
     match reason {
-        Unbilled::NoSession => "Nobody held the address",
-        Unbilled::Late => "It came after its holder's Stop",
+        Unbilled::NoSession => "The address was not assigned to a subscriber",
+        Unbilled::Late => "It arrived after the session's Stop was sent",
         Unbilled::Rejected => "Authorization refused the subscriber",
         Unbilled::ServiceOff => "The subscriber's accounting was off",
         Unbilled::Filtered => "A source's settings exclude it",
         Unbilled::Implausible => "It implies an impossible rate",
-        Unbilled::Limit => "It met a bound",
-        Unbilled::Unreported => "An On or Off closed its session",
+        Unbilled::Limit => "A limit in the settings was reached",
+        Unbilled::Unreported => "An Accounting-On or Off closed its session",
         Unbilled::Dropped => "An operator dropped its record",
         Unbilled::NoBilling => "No billing server was set",
     }
@@ -164,8 +164,8 @@ fn sources(control: &Control, sources: &[SourceView]) -> Markup {
         let flows = control.ingest.source_counts(&source.name);
         let state = match source.last_flow.or(source.last_radius) {
             _ if health::is_silent(source) => badge("degraded", "silent"),
-            None => badge("plain", "not yet heard"),
-            Some(_) => badge("ok", "heard"),
+            None => badge("plain", "no data yet"),
+            Some(_) => badge("ok", "sending"),
         };
         let routers = control.ingest.routers(&source.name).into_iter().filter(|router| !router.is_empty());
         vec![

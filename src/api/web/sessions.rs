@@ -95,7 +95,7 @@ fn state(session: &SessionView) -> Markup {
 fn present(session: &SessionView) -> Markup {
     let facts = [
         ("State", Some(state(session))),
-        ("Group", session.group.as_ref().map(text)),
+        ("Cluster", session.group.as_ref().map(text)),
         ("Addresses", Some(text(session.addresses.join(" ")))),
         ("Session id", session.session_id.as_ref().map(text)),
         ("Package", session.package.as_ref().map(text)),
@@ -113,13 +113,13 @@ fn present(session: &SessionView) -> Markup {
         vec![text(own.group.0), octets(upload), octets(download), share(upload.saturating_add(download), whole)]
     });
     let empty = html! {
-        @if session.has_rating_groups { "No traffic has come yet." }
+        @if session.has_rating_groups { "No traffic yet." }
         @else { "This session has no rating groups. Set " code { "rating_groups.default" } ", or turn them on for the subscriber." }
     };
     html! {
         .columns {
             (card("Present session", html! { dl.facts { @for (name, value) in facts { @if let Some(value) = value { dt { (name) } dd { (value) } } } } }))
-            (card("Rating groups", table(&["Group", ">Upload", ">Download", "Share"], groups, empty)))
+            (card("Rating groups", table(&["Rating group", ">Upload", ">Download", "Share"], groups, empty)))
         }
     }
 }

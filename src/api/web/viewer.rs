@@ -14,7 +14,7 @@ use crate::api::Control;
 
 const ALL_GROUPS: &str = "flowtally_groups=all";
 
-/// The gateway as this browser asks it: for its own group, or for all.
+/// The gateway as this browser asks it: for its own cluster, or for all.
 pub struct Viewer(pub Arc<Control>);
 
 #[derive(Deserialize)]

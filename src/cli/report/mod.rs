@@ -92,12 +92,12 @@ impl<'a> Reports<'a> {
         };
         let ended =
             self.reader.sessions(&filter, selection.address, |session| rows.add(session, cells, Record::into_values));
-        rows.finish(ended, "No such session has ended; `session list` shows those that go on.")
+        rows.finish(ended, "No such session has ended; `session list` shows the active ones.")
     }
 
     fn usage(&self, selection: &Selection, out: &mut Output) -> Result<(), Error> {
         let filter = self.filter_by_holders(selection)?;
-        let headings = ["Period", "User", "Package", ">Group", ">Upload", ">Download", ">Total", ">Sessions"];
+        let headings = ["Period", "User", "Package", ">Rating group", ">Upload", ">Download", ">Total", ">Sessions"];
         let mut rows = Rows::new(out, &self.calendar.0, &selection.form, with_open::<UsageRecord>(), &headings)?;
         let cells = |(usage, open): (UsageRecord, bool)| {
             let group = usage.rating_group.map(|group| group.0.to_string()).unwrap_or_default();
@@ -205,9 +205,9 @@ impl<'a> Reports<'a> {
         if_empty: &str,
     ) -> Result<(), Error> {
         let read_at = read_at.filter(|_| rows.is_table());
-        rows.finish(ended, &format!("{if_empty} Sessions that go on are read when a cycle or a period ends."))?;
+        rows.finish(ended, &format!("{if_empty} Active sessions are read when a cycle or a period ends."))?;
         if let Some(time) = &read_at {
-            note(format_args!("The open period has the sessions that go on as of {} or later.", self.time(*time)));
+            note(format_args!("For the open period, active sessions were last read at {} or later.", self.time(*time)));
         }
         Ok(())
     }

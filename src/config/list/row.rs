@@ -158,7 +158,7 @@ fn name<'a>(what: &str, cell: &'a str) -> Result<&'a str, String> {
     } else if cell.contains(|it: char| it.is_control() || it == char::REPLACEMENT_CHARACTER) {
         "has a line break, a control character or a damaged letter in it; type it again"
     } else if FORMULA_ERRORS.contains(&cell) {
-        "is a spreadsheet's error value; mend the formula"
+        "is a spreadsheet's error value; correct the formula"
     } else if is_scientific(cell) {
         "is a number that a spreadsheet has rounded; format the column as text, and enter it again"
     } else {

@@ -50,7 +50,7 @@ impl fmt::Display for Warning {
             ),
             Self::NoAddress(form) => write!(
                 f,
-                "{form} has counters but no source or destination address, so its traffic is nobody's; add the \
+                "{form} has counters but no source or destination address, so its traffic cannot be billed to anybody; add the \
                  addresses to the device's flow record"
             ),
             Self::MixedCounters { form, counter } => write!(
@@ -109,7 +109,7 @@ impl fmt::Display for Warning {
             }
             Self::TooManyTemplates => write!(
                 f,
-                "the exporter's templates exceed the room for them ({MAX_TEMPLATES} at most), so the least used were \
+                "the exporter's templates exceed the limit ({MAX_TEMPLATES} at most), so the least used were \
                  forgotten; if its port keeps changing, set `port_varies = true`"
             ),
         }

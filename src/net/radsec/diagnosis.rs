@@ -13,7 +13,9 @@ pub fn diagnose(error: &io::Error, tls: &Tls) -> String {
     match (error.get_ref().and_then(|inner| inner.downcast_ref::<Error>()), error.kind()) {
         (Some(cause), _) => handshake(cause),
         (None, ErrorKind::UnexpectedEof | ErrorKind::ConnectionReset | ErrorKind::BrokenPipe) => closed(tls).into(),
-        (None, ErrorKind::TimedOut) => "there is no TLS handshake in time; is that a RadSec port, and open?".into(),
+        (None, ErrorKind::TimedOut) => {
+            "the TLS handshake timed out; check that this is a RadSec port, and that no firewall blocks it".into()
+        }
         (None, _) => error.to_string(),
     }
 }

@@ -9,7 +9,7 @@ use serde_json::Value;
 use super::assert_has;
 use crate::peers::{FreeRadius, Gateway, SECRET, free_port};
 
-/// Those with this verdict, each of which must have its mend.
+/// Those with this verdict, each of which must say how to fix it.
 fn findings(gateway: &Gateway, verdict: &str) -> Vec<String> {
     let outcome = gateway.attempt("doctor --json");
     assert!(!outcome.stdout.contains(SECRET));
@@ -38,7 +38,7 @@ fn doctor_names_a_taken_port_a_wrong_secret_and_an_absent_server_and_stores_noth
 }
 
 #[test]
-fn doctor_knows_whether_each_source_is_heard_and_who_can_read_a_secret() {
+fn doctor_knows_whether_each_source_sends_and_who_can_read_a_secret() {
     let billing = FreeRadius::start();
     let mut gateway =
         Gateway::prepare(&billing.settings().replace(&format!("secret = '{SECRET}'"), "secret_file = 'secret'"));
@@ -47,7 +47,7 @@ fn doctor_knows_whether_each_source_is_heard_and_who_can_read_a_secret() {
         fs::set_permissions(gateway.path(name), Permissions::from_mode(mode)).unwrap();
     }
     gateway.run();
-    assert_eq!(findings(&gateway, "failed"), ["the source router has not been heard"]);
+    assert_eq!(findings(&gateway, "failed"), ["the source router has sent nothing since the start"]);
     gateway.download("100.64.0.1", 5);
     assert_eq!(findings(&gateway, "failed"), [""; 0]);
     let exposed: Vec<String> =

@@ -60,7 +60,7 @@ impl Finding {
         };
         say!(out, "{verdict:<8} {}", self.finding);
         if let Some(fix) = &self.fix {
-            say!(out, "{:<8} mend: {fix}", "");
+            say!(out, "{:<8} fix: {fix}", "");
         }
         Ok(())
     }

@@ -38,13 +38,14 @@ impl Findings {
 
     pub fn state(&mut self, config: &Config, running: Option<&Running>) {
         let directory = &config.fixed.places.state_dir;
-        if let Some(group) = &config.fixed.cluster {
-            self.database(group);
+        if let Some(cluster) = &config.fixed.cluster {
+            self.database(cluster);
         }
         match running.filter(|_| config.fixed.cluster.is_none()).map(|status| &status.store.error) {
-            Some(Some(error)) => {
-                self.fail(format!("the store {error}"), "free or mend the disk; the gateway recovers by itself")
-            }
+            Some(Some(error)) => self.fail(
+                format!("the store {error}"),
+                "free space on the disk, or repair it; the gateway recovers by itself",
+            ),
             Some(None) => self.ok(format!("the state in {} is being written", directory.display())),
             None if running.is_some() => {}
             None => self.folder(directory, "gateway.state_dir"),

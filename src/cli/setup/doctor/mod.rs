@@ -36,7 +36,7 @@ pub fn run(config: &Config, client: &Client, out: &mut Output) -> Result<(), Err
         None => {
             findings.ports(config);
             findings.servers(config, &[])?;
-            let unknown = "the gateway is not running, so it is not known whether its sources are heard";
+            let unknown = "the gateway is not running, so its sources cannot be tested";
             findings.warn(unknown, "start it, and run doctor again");
         }
     }

@@ -1,4 +1,4 @@
-//! The tests of the peers: whether each billing server answers, and each source is heard.
+//! The tests of the peers: whether each billing server answers, and each source sends.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -42,7 +42,7 @@ impl Findings {
                 Probe::Silent if takes_records => self.ok(format!("{name} ignores Status-Server, and answers records")),
                 Probe::Answered if view.is_some_and(|view| view.down_since.is_some()) => self.fail(
                     format!("{name} answers Status-Server, but the gateway has found that it takes no records"),
-                    "look at its database and its log; or run `flowtally reload`, if you have just mended the settings",
+                    "look at its database and its log; or run `flowtally reload`, if you have just corrected the settings",
                 ),
                 found => self.server(&name, found, may_ignore),
             }
@@ -83,7 +83,7 @@ impl Findings {
             ),
             Probe::Failed(cause) => self.fail(
                 format!("{name} cannot be reached: {cause}"),
-                "start the server, or mend its address or certificates in the settings",
+                "start the server, or correct its address or certificates in the settings",
             ),
         }
     }
@@ -95,12 +95,12 @@ impl Findings {
             self.fail(format!("{name} sends RADIUS with another secret"), SAME_SECRET);
         }
         match source.last_flow.max(source.last_radius) {
-            None => self.fail(format!("{name} has not been heard"), export),
+            None => self.fail(format!("{name} has sent nothing since the start"), export),
             Some(_) if source.silent && source.last_flow.is_some() => {
-                self.fail(format!("{name} has fallen silent"), export)
+                self.fail(format!("{name} has stopped sending flows"), export)
             }
             Some(last) => {
-                self.ok(format!("{name} was heard {}", relative(last)));
+                self.ok(format!("{name} last sent {}", relative(last)));
                 let look = format!("see `flowtally source show {}`", source.name);
                 for warning in warnings.into_iter().flatten() {
                     self.warn(format!("{name}: {warning}"), &look);

@@ -54,7 +54,7 @@ impl Parameters {
                         status: Status::Unused,
                     });
                 }
-                _ => self.faults.push(format!("{place}: it is not `name=value`; mend it, or put # before it")),
+                _ => self.faults.push(format!("{place}: it is not `name=value`; correct it, or put # before it")),
             }
         }
     }

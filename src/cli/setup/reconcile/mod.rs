@@ -88,7 +88,7 @@ pub fn run(options: &Options, settings: &Path, client: &Client, out: &mut Output
     let (from, to) = period(&options.range, now, &calendar)?;
     let day_before = |from: Stamp| Stamp(from.0.saturating_sub(DAY));
 
-    // Ours are read first, so that billing has had the time to hear of them.
+    // Ours are read first, so that billing has had the time to receive them.
     let ours = if options.shadow.is_empty() {
         let input = options.input.map_or_else(|| configured_input(settings), Ok)?;
         ours::read(client, from.map(day_before), to.map(|to| Stamp(to.0.saturating_add(DAY))), input, now)?
@@ -112,7 +112,10 @@ pub fn run(options: &Options, settings: &Path, client: &Client, out: &mut Output
     show::outcome(&outcome, &calendar.0, out)?;
     match outcome.findings.len() {
         0 => Ok(()),
-        count => out.flush().and(Err(Error::failed(format!("the two differ: {}", plural(count, "finding"))))),
+        count => out.flush().and(Err(Error::failed(format!(
+            "the gateway's sessions and billing's records differ: {}",
+            plural(count, "finding")
+        )))),
     }
 }
 
