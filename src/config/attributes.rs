@@ -8,7 +8,7 @@ use radius::{AttributeId, Dictionary};
 
 use super::ConfigError;
 use super::assembler::Assembler;
-use super::document::nearest;
+use super::document::suggestion;
 use super::text::{self, TextError};
 
 pub const MAX_DICTIONARY_BYTES: u64 = 16 << 20;
@@ -46,8 +46,8 @@ impl Assembler<'_> {
         dictionary: &Dictionary,
     ) -> Result<AttributeId, ConfigError> {
         dictionary.id(name).ok_or_else(|| {
-            let guess = nearest(name, dictionary.names()).unwrap_or_default();
-            let message = format!("no dictionary has a top-level attribute {name:?}; did you mean {guess}? Otherwise add its file to billing.dictionaries");
+            let guess = suggestion(name, dictionary.names());
+            let message = format!("no dictionary has a top-level attribute {name:?}; {guess}a vendor's attribute needs its file in billing.dictionaries");
             self.document.error(path, message)
         })
     }

@@ -174,13 +174,12 @@ fn explain(setting: &str, message: &str) -> String {
     let mut quoted = message.split('`').skip(1).step_by(2);
     let first: &str = quoted.next().unwrap_or_default();
     let known: Vec<&str> = quoted.collect();
-    let guess =
-        nearest(first, known.iter().copied()).map(|nearest| format!("did you mean {nearest}? ")).unwrap_or_default();
+    let guess = suggestion(first, known.iter().copied());
     match message.split('`').next() {
         Some("unknown field ") => {
-            format!("there is no setting {setting}; {guess}The keys here are {}", known.join(", "))
+            format!("there is no setting {setting}; {guess}the keys here are {}", known.join(", "))
         }
-        Some("unknown variant ") => format!("{setting} cannot be {first:?}; {guess}It is one of {}", known.join(", ")),
+        Some("unknown variant ") => format!("{setting} cannot be {first:?}; {guess}it is one of {}", known.join(", ")),
         Some("missing field ") => format!("{setting} lacks its {first}; add it"),
         _ if message.starts_with("invalid type: map, expected a sequence") => {
             format!("{setting} can be given several times, so its header has double brackets: [[{setting}]]")
@@ -192,7 +191,12 @@ fn explain(setting: &str, message: &str) -> String {
     }
 }
 
-pub fn nearest<'a>(wrong: &str, known: impl Iterator<Item = &'a str>) -> Option<&'a str> {
-    let likeness = |name: &str| strsim::jaro_winkler(&wrong.to_lowercase(), &name.to_lowercase());
-    known.max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
+/// "did you mean …? " if `wrong` is a likely misspelling of a known name, and is otherwise empty.
+pub fn suggestion<'a>(wrong: &str, known: impl Iterator<Item = &'a str>) -> String {
+    let allowed_edits = (wrong.chars().count() / 4).max(1);
+    let edits = |name: &str| strsim::damerau_levenshtein(&wrong.to_lowercase(), &name.to_lowercase());
+    match known.map(|name| (edits(name), name)).min() {
+        Some((edits, name)) if edits <= allowed_edits => format!("did you mean {name}? "),
+        _ => String::new(),
+    }
 }

@@ -15,7 +15,7 @@ use storage::export::{
 
 use super::assembler::Assembler;
 use super::attributes::MAX_DICTIONARY_BYTES;
-use super::document::{Document, nearest};
+use super::document::{Document, suggestion};
 use super::file::{self, File};
 use super::{ConfigError, StatePaths, text};
 use crate::net::RdrSource;
@@ -284,9 +284,8 @@ impl Assembler<'_> {
 
     fn no_kind(&self, path: &str, name: &str, kinds: &[&Schema]) -> ConfigError {
         let names: Vec<&str> = kinds.iter().map(|kind| kind.name.as_str()).collect();
-        let guess = nearest(name, names.iter().copied()).unwrap_or_default();
-        let message =
-            format!("there are no records {name:?}; did you mean {guess}? The kinds are {}", names.join(", "));
+        let guess = suggestion(name, names.iter().copied());
+        let message = format!("there are no records {name:?}; {guess}the kinds are {}", names.join(", "));
         self.document.error(path, message)
     }
 

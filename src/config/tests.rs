@@ -100,7 +100,7 @@ fn the_shipped_file_and_the_manual_name_every_setting() {
         .collect();
     for table in tables {
         let error = parse(&format!("{table}\nunknown = 1")).unwrap_err();
-        for key in error.split_once("The keys here are ").unwrap().1.split(", ").filter(|key| !key.ends_with("_file")) {
+        for key in error.split_once("the keys here are ").unwrap().1.split(", ").filter(|key| !key.ends_with("_file")) {
             assert!(SHIPPED.contains(key), "config/flowtally.toml lacks {key}");
             assert!(manual.contains(key), "no page in docs has {key}");
         }
@@ -185,6 +185,22 @@ fn a_wrong_setting_is_reported_with_file_line_column_and_a_hint() {
             .unwrap_err()
             .ends_with("it has 254 bytes, and a RADIUS attribute holds 1 to 253")
     );
+}
+
+#[test]
+fn a_key_is_suggested_only_for_a_likely_misspelling() {
+    for (text, expected) in [
+        ("[quota]", "f.toml:1:2: there is no setting quota; the keys here are gateway, log,"),
+        ("[log]\nfile = 1", "f.toml:2:1: there is no setting log.file; the keys here are level, format"),
+        (
+            "[log]\nlevle = 1",
+            "f.toml:2:1: there is no setting log.levle; did you mean level? the keys here are level, format",
+        ),
+        ("[log]\nformat = 'xml'", "f.toml:2:10: log.format cannot be \"xml\"; it is one of text, json"),
+    ] {
+        let error = parse(text).unwrap_err();
+        assert!(error.starts_with(expected), "{error}");
+    }
 }
 
 #[test]

@@ -10,7 +10,7 @@ use engine::meter::Rule;
 
 use super::ConfigError;
 use super::assembler::{Assembler, prefixes};
-use super::document::{self, Document, nearest};
+use super::document::{self, Document, suggestion};
 use super::file::{self, File};
 use super::values::{Numbers, Protocols};
 
@@ -80,9 +80,9 @@ impl Assembler<'_> {
         let mut applications = Vec::new();
         for name in self.listed(at, "applications", &rule.applications)? {
             let known = traffic.applications.0.iter().map(|own| own.name.as_str());
+            let guess = suggestion(name, known);
             let unknown = format!(
-                "the table has no application {name:?}; did you mean {}?",
-                nearest(name, known).unwrap_or("another")
+                "the table has no application {name:?}; {guess}further ones go in the file that traffic.applications names"
             );
             self.require(has_dpi || traffic.applications.has(name), &format!("{at}.applications"), unknown)?;
             let rated = &mut traffic.rated_applications;
