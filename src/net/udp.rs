@@ -267,21 +267,30 @@ mod tests {
         setsockopt(&receiver.sockets[0], sockopt::ReceiveTimestamp, &true).unwrap();
         let mut socket = receiver.batch_sockets().next().unwrap();
         let sender = UdpSocket::bind("127.0.0.1:0").unwrap();
-        // The kernel begins to stamp a moment after it is asked to.
-        thread::sleep(Duration::from_millis(300));
-        let mut waits = Vec::new();
-        for _ in 0..2 {
-            for datagram in [b"a", b"b"] {
-                sender.send_to(datagram, receiver.address).unwrap();
-                thread::sleep(Duration::from_millis(220));
-            }
+        let send = |datagram: &[u8]| _ = sender.send_to(datagram, receiver.address).unwrap();
+        let mut read = || {
+            let mut waits = Vec::new();
             socket
                 .run(&AtomicBool::new(true), |batch, waited| waits.extend(batch.map(|(_, bytes)| (bytes[0], waited))));
+            waits
+        };
+        let mut one_old_and_one_new = || {
+            send(b"a");
+            // The wait is what is measured, so the wall clock is the condition.
+            let is_old = unix_millis() + 2 * WAIT_UNIT;
+            while unix_millis() <= is_old {
+                thread::yield_now();
+            }
+            send(b"b");
+            read()
+        };
+        // The kernel begins to stamp a moment after it is asked to, and until then no datagram seems to have waited.
+        let is_stamping = (0..50).any(|_| one_old_and_one_new()[0].1 > Duration::ZERO);
+        assert!(is_stamping);
+        for _ in 0..2 {
+            let waits = one_old_and_one_new();
+            let [(b'a', old), (b'b', new)] = waits[..] else { panic!("{waits:?}") };
+            assert!(old > new && old >= Duration::from_millis(200), "{waits:?}");
         }
-        assert_eq!(waits.iter().map(|(byte, _)| *byte).collect::<Vec<u8>>(), b"abab");
-        assert!(
-            waits.chunks(2).all(|pair| pair[0].1 > pair[1].1 && pair[1].1 >= Duration::from_millis(200)),
-            "{waits:?}"
-        );
     }
 }

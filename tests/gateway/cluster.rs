@@ -9,11 +9,13 @@ use nix::sys::signal::Signal;
 use serde_json::json;
 
 use crate::peers::{
-    Dialect, Exporter, FreeRadius, Gateway, PASSWORD, SqlServer, Totals, free_port, http, radclient, wait_until,
+    Dialect, Exporter, FreeRadius, Gateway, PASSWORD, SqlServer, Totals, free_port, http, pace, radclient, wait_for,
+    wait_until,
 };
 use crate::switching::certificates::Authority;
 
 const SUBSCRIBERS: u64 = 20;
+const DATAGRAMS_PER_SECOND: u32 = 25;
 
 struct Site {
     database: SqlServer,
@@ -74,7 +76,11 @@ impl Site {
 
 impl Node {
     fn wait_for_role(&self, role: &str) {
-        wait_until(role, || self.gateway.attempt("status --json").stdout.contains(&format!("\"role\":\"{role}\"")));
+        wait_until(role, || self.has_role(role));
+    }
+
+    fn has_role(&self, role: &str) -> bool {
+        self.gateway.attempt("status --json").stdout.contains(&format!("\"role\":\"{role}\""))
     }
 
     fn wait_for_standby(&self) {
@@ -82,9 +88,25 @@ impl Node {
         self.gateway.wait_for("cluster/standbys_ready", 1);
     }
 
+    /// Returns once billing has acknowledged traffic that came after this call.
+    fn wait_until_more_is_billed(&self) {
+        let seen = self.gateway.figure("books/seen");
+        wait_until("billing to acknowledge new traffic", || self.gateway.figure("books/acknowledged") > seen);
+    }
+
+    fn wait_until_more_is_buffered(&self, datagrams: u32) {
+        let buffered = || self.gateway.figure("cluster/kept_datagrams");
+        let wanted = buffered() + u64::from(datagrams);
+        wait_until("more datagrams to be buffered", || buffered() >= wanted);
+    }
+
     fn health(&self) -> String {
         http(self.api, "GET /healthz", &[], "").body
     }
+}
+
+fn active_node(nodes: &[Node; 2]) -> &Node {
+    wait_for("a node to be active", || nodes.iter().find(|node| node.has_role("active")))
 }
 
 fn addresses() -> Vec<String> {
@@ -110,14 +132,14 @@ fn under_a_stream(nodes: &mut [Node; 2], events: impl FnOnce(&mut [Node; 2])) ->
                 let message = exporters[0].message(&downloads);
                 exporters.iter().for_each(|exporter| exporter.send_bytes(&message));
                 downloads.into_iter().for_each(|(own, octets, _)| sent.entry(own.into()).or_default().1 += octets);
-                std::thread::sleep(Duration::from_millis(40));
+                pace(DATAGRAMS_PER_SECOND);
             }
             sent
         });
         let ends = Ends(&is_over);
-        std::thread::sleep(Duration::from_millis(1500));
+        active_node(nodes).wait_until_more_is_billed();
         events(nodes);
-        std::thread::sleep(Duration::from_millis(500));
+        active_node(nodes).wait_until_more_is_billed();
         drop(ends);
         stream.join().unwrap()
     })
@@ -134,7 +156,7 @@ fn when_the_active_node_is_killed_the_standby_goes_on_and_every_total_is_exact()
             nodes[standby].wait_for_role("active");
             nodes[active].gateway.run();
             nodes[standby].wait_for_standby();
-            std::thread::sleep(Duration::from_secs(1));
+            nodes[standby].wait_until_more_is_billed();
         }
     });
     site.assert_exact(&nodes[0], &sent);
@@ -156,7 +178,7 @@ fn a_node_that_is_frozen_past_its_lease_wakes_as_a_standby_and_bills_nothing_twi
         for (active, standby) in [(0, 1), (1, 0)] {
             nodes[active].gateway.process().signal(Signal::SIGSTOP);
             nodes[standby].wait_for_role("active");
-            std::thread::sleep(Duration::from_millis(1500));
+            nodes[standby].wait_until_more_is_billed();
             nodes[active].gateway.process().signal(Signal::SIGCONT);
             nodes[active].wait_for_role("standby");
             nodes[standby].wait_for_standby();
@@ -177,17 +199,15 @@ fn while_the_database_is_away_nodes_say_so_and_afterwards_they_catch_up() {
             let status = node.gateway.command("status");
             assert!(status.contains("FAILING") && !status.contains(PASSWORD), "{status}");
         }
-        std::thread::sleep(Duration::from_secs(2));
+        // The stream of two seconds outlasts the lease, and that of two more an interim interval.
+        nodes[0].wait_until_more_is_buffered(2 * DATAGRAMS_PER_SECOND);
         let packets = site.billing.statuses().len();
-        std::thread::sleep(Duration::from_millis(1500));
+        nodes[0].wait_until_more_is_buffered(2 * DATAGRAMS_PER_SECOND);
         assert_eq!(site.billing.statuses().len(), packets);
         site.database.run();
         wait_until("/healthz to recover", || nodes.iter().all(|node| !node.health().contains("database_away")));
     });
-    site.assert_exact(
-        nodes.iter().find(|node| node.gateway.json("status")["cluster"]["role"] == "active").unwrap(),
-        &sent,
-    );
+    site.assert_exact(active_node(&nodes), &sent);
 }
 
 #[test]

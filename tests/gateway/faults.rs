@@ -1,12 +1,12 @@
 //! The real binary is killed, paused, cut off from billing and refused by its disk.
 
 use std::collections::HashMap;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use nix::sys::signal::Signal;
 
-use crate::peers::{Exporter, FreeRadius, Gateway, peer, wait_until};
+use crate::peers::{Exporter, FreeRadius, Gateway, pace, peer, wait_until};
 
 const A: &str = "100.64.0.1";
 
@@ -38,19 +38,23 @@ fn kill_at_random_moments(on_off: bool) {
 
     let (stop, mut rng, mut exporter) =
         (AtomicBool::new(false), fastrand::Rng::with_seed(5), Exporter::new(gateway.flows));
+    let rounds = AtomicU64::new(0);
     let (sent, last_commit) = std::thread::scope(|scope| {
         let load = scope.spawn(|| {
-            let (began, mut rounds) = (Instant::now(), 0);
+            let began = Instant::now();
             while !stop.load(Ordering::Relaxed) && began.elapsed() < Duration::from_secs(20 + 3 * u64::from(kills)) {
                 exporter.send(&addresses.iter().map(|address| (address.as_str(), 1000, 1)).collect::<Vec<_>>());
-                rounds += 1;
-                std::thread::sleep(Duration::from_millis(2));
+                rounds.fetch_add(1, Ordering::Relaxed);
+                pace(500);
             }
-            rounds * 20_000
+            rounds.load(Ordering::Relaxed) * 20_000
         });
         let mut last_commit = 0;
         for _ in 0..kills {
-            std::thread::sleep(Duration::from_millis(rng.u64(0..600)));
+            let fatal_round = rounds.load(Ordering::Relaxed) + rng.u64(0..280);
+            wait_until("the round of the next kill", || {
+                rounds.load(Ordering::Relaxed) >= fatal_round || load.is_finished()
+            });
             gateway.end(Signal::SIGKILL);
             let now_committed = committed(&gateway);
             assert!(now_committed >= last_commit, "committed octets were lost");
@@ -136,9 +140,10 @@ fn a_paused_gateway_catches_up_and_takes_nobody_for_dead() {
     let mut gateway = with_alice(&billing, "accounting.interim_interval = '100ms'\nbilling.dead_after = '1s'");
     gateway.drain();
     gateway.process().signal(Signal::SIGSTOP);
+    // At this rate the pause outlasts billing.dead_after.
     for _ in 0..150 {
         gateway.exporter.send(&[(A, 10, 1)]);
-        std::thread::sleep(Duration::from_millis(10));
+        pace(100);
     }
     gateway.process().signal(Signal::SIGCONT);
     gateway.wait_for("books/acknowledged", 1500);

@@ -14,7 +14,7 @@ pub use browser::Browser;
 pub use freeradius::{FreeRadius, Row, SECRET, radclient};
 pub use gateway::{Gateway, Outcome, flowtally};
 pub use http::http;
-pub use process::{Process, free_port, peer, wait_for, wait_until};
+pub use process::{Process, free_port, pace, peer, wait_for, wait_until};
 pub use sce::Sce;
 pub use sql::{Dialect, PASSWORD, SqlServer};
 pub use tap::Tap;

@@ -67,6 +67,11 @@ pub fn wait_for<T>(what: &str, mut found: impl FnMut() -> Option<T>) -> T {
     }
 }
 
+/// Sets the rate of a stream of datagrams. Nothing may rely on it to wait for the gateway.
+pub fn pace(per_second: u32) {
+    std::thread::sleep(Duration::from_secs(1) / per_second);
+}
+
 #[track_caller]
 pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
     wait_for(what, || holds().then_some(()));
