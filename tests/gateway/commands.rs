@@ -141,7 +141,7 @@ fn sighup_applies_a_file_as_a_whole_or_not_at_all() {
 
     gateway.configure(&format!("subscribers.on_first_flow = 'start'\nflows.listen = ['{}']", free_port()));
     gateway.process().signal(Signal::SIGHUP);
-    gateway.wait_for_log("need a restart, and wait for it: flows.listen");
+    gateway.wait_for_log("take effect only after a restart: flows.listen");
     assert!(gateway.log().contains("changed subscribers.on_first_flow: (not set) -> \"start\""));
     gateway.download("100.64.0.2", 1);
     assert_eq!((gateway.figure("sessions/active"), &gateway.json("session show 100.64.0.1")["session_id"]), (2, &id));
@@ -177,7 +177,7 @@ fn the_log_can_be_json_and_a_flood_of_faults_is_counted_whole_and_logged_in_part
         .filter(|text| text.contains("is malformed"))
         .collect();
     assert_eq!(about_it.len(), 11);
-    assert!(about_it[10].starts_with("left out 490 more like: a message from 127.0.0.1"));
+    assert!(about_it[10].starts_with("suppressed 490 more messages like: a message from 127.0.0.1"));
 }
 
 #[test]

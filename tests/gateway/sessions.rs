@@ -116,7 +116,7 @@ fn an_operator_sees_retries_and_drops_a_parked_record() {
     wait_until("another try", || gateway.json(&format!("outbox show {id}"))["tries"].as_u64().unwrap() > tries);
     assert_eq!(
         gateway.command(&format!("outbox drop {id}")),
-        "Dropped the Stop of mallory, with 0 octets that billing lacks.\n"
+        "Dropped the Stop of mallory, with 0 octets that billing never acknowledged.\n"
     );
     assert!(gateway.refusal(&format!("outbox drop {id}")).contains("the outbox has no record"));
     gateway.stop();

@@ -147,7 +147,7 @@ fn a_shadow_run_sends_nothing_and_is_compared_with_another_systems_rows() {
         }
     }
     right.configure(&server);
-    assert_has(&right.refusal("run"), "the state is that of a shadow run");
+    assert_has(&right.refusal("run"), "the stored state comes from a shadow run");
 }
 
 #[test]
