@@ -19,6 +19,8 @@ use crate::net::{BillingSockets, Clock, Heard, Ingest, Links, Request, RequestSo
 
 /// Inputs of one kind that are taken in one turn.
 const BATCH: usize = 256;
+/// A wake-up that is this late shows that the process was suspended.
+const LONG_PAUSE: Duration = Duration::from_millis(100);
 /// How long the commit after the reports' end may take.
 const LAST_COMMIT: Duration = Duration::from_secs(2);
 
@@ -161,6 +163,10 @@ impl Driver {
                 Some(request) = self.requests.recv() => inputs.requests.push(request),
                 Some(command) = self.commands.recv() => inputs.commands.push(command),
                 () = tokio::time::sleep_until(self.clock.instant(deadline).into()) => {}
+            }
+            if deadline + LONG_PAUSE < self.clock.time() {
+                // Replies that came meanwhile are still in their sockets, and billing would be marked dead for them.
+                tokio::time::sleep(Duration::from_millis(1)).await;
             }
         }
         inputs.commands.extend(waiting_in(&mut self.commands).take(BATCH));
