@@ -15,7 +15,7 @@ use super::committer::Committer;
 use super::event_loop::{EventLoop, ExitMode, Host, Inputs, Outcome};
 use super::membership::ClusterMembership;
 use super::system::yield_to_receivers;
-use crate::net::{BillingSockets, Clock, Heard, Ingest, Links, Request, RequestSocket};
+use crate::net::{BillingEvent, BillingSockets, Clock, Ingest, Links, Request, RequestSocket};
 
 /// Inputs of one kind that are taken in one turn.
 const BATCH: usize = 256;
@@ -29,7 +29,7 @@ pub struct Driver {
     committer: Committer,
     billing: BillingSockets,
     links: watch::Receiver<Arc<Links>>,
-    replies: mpsc::Receiver<Heard>,
+    replies: mpsc::Receiver<BillingEvent>,
     ports: Vec<Arc<RequestSocket>>,
     requests: mpsc::Receiver<Request>,
     commands: mpsc::Receiver<command::Request>,
@@ -42,7 +42,7 @@ pub struct Driver {
 pub struct Peers {
     pub ports: Vec<RequestSocket>,
     pub billing: BillingSockets,
-    pub replies: mpsc::Receiver<Heard>,
+    pub replies: mpsc::Receiver<BillingEvent>,
     pub links: watch::Receiver<Arc<Links>>,
 }
 

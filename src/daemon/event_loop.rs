@@ -11,7 +11,7 @@ use engine::outbox::{Page, Transmit};
 use engine::session::{Answer, Commit, CommitNumber, Engine};
 use types::{Now, Time};
 
-use crate::net::{Heard, Ingest, Relay, Request};
+use crate::net::{BillingEvent, Ingest, Relay, Request};
 
 /// The time between turns while the engine may not send, and would be due all the time.
 const MUTED_TURN: Duration = Duration::from_millis(10);
@@ -40,7 +40,7 @@ pub trait Host {
 pub struct Inputs {
     /// A commit has succeeded, with the page of the outbox that it was to read.
     pub committed: Option<Option<Page>>,
-    pub from_billing: Vec<Heard>,
+    pub from_billing: Vec<BillingEvent>,
     /// From NASes and CoA clients.
     pub requests: Vec<Request>,
     pub commands: Vec<command::Request>,
@@ -144,13 +144,13 @@ impl EventLoop {
         if let Some(page) = inputs.committed {
             self.engine.handle_committed(page);
         }
-        for heard in inputs.from_billing {
-            match heard {
-                Heard::Reply { from, socket, datagram } => {
+        for event in inputs.from_billing {
+            match event {
+                BillingEvent::Reply { from, socket, datagram } => {
                     self.ingest.tracer.see_packet(from, Some(socket), false, &datagram);
                     self.engine.handle_reply(from, socket, &datagram);
                 }
-                Heard::Refusal { from } => self.engine.handle_refusal(from),
+                BillingEvent::Refusal { from } => self.engine.handle_refusal(from),
             }
         }
         if takes_requests {

@@ -105,7 +105,7 @@ impl RoleRuntime {
             }
         }
         if let Some((membership, _)) = &lease {
-            membership.relay.hand_templates(&mut engine);
+            membership.relay.move_templates_to(&mut engine);
         }
         let ingest = Ingest::new(&engine, &config.routes, config.max_exporters);
         if let Some((membership, _)) = &lease {

@@ -18,7 +18,7 @@ use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 use tracing::warn;
 
-use super::Heard;
+use super::BillingEvent;
 use super::radsec::{RadsecConnection, Tls};
 use super::shadow::Shadow;
 
@@ -38,7 +38,7 @@ pub struct BillingSockets {
     /// Access-Requests have connections of their own, because they are numbered apart from accounting.
     connections: HashMap<(SocketAddr, u8, bool), Connection>,
     sockets: HashMap<(SocketAddr, u8), (Arc<UdpSocket>, JoinHandle<()>)>,
-    events: mpsc::Sender<Heard>,
+    events: mpsc::Sender<BillingEvent>,
 }
 
 /// The way to a [`RadsecConnection`], and its task.
@@ -46,7 +46,7 @@ type Connection = (mpsc::Sender<Bytes>, JoinHandle<()>);
 
 impl BillingSockets {
     /// Requests leave from `source`, if it is of the server's family.
-    pub fn new(source: Option<IpAddr>) -> (Self, mpsc::Receiver<Heard>) {
+    pub fn new(source: Option<IpAddr>) -> (Self, mpsc::Receiver<BillingEvent>) {
         let (events, receiver) = mpsc::channel(1024);
         let connections = HashMap::new();
         let sockets = HashMap::new();
@@ -90,7 +90,7 @@ impl BillingSockets {
             warn!("cannot send to the billing server {from}: {error}");
         }
         if error.kind() != ErrorKind::WouldBlock {
-            let _ = self.events.try_send(Heard::Refusal { from });
+            let _ = self.events.try_send(BillingEvent::Refusal { from });
         }
     }
 
@@ -130,12 +130,12 @@ pub(super) fn connected(server: SocketAddr, source: Option<IpAddr>) -> io::Resul
     UdpSocket::from_std(socket)
 }
 
-async fn read(socket: Arc<UdpSocket>, from: SocketAddr, index: u8, events: mpsc::Sender<Heard>) {
+async fn read(socket: Arc<UdpSocket>, from: SocketAddr, index: u8, events: mpsc::Sender<BillingEvent>) {
     let mut buffer = vec![0; MAX_PACKET];
     loop {
         let event = match socket.recv(&mut buffer).await {
-            Ok(length) => Heard::Reply { from, socket: index, datagram: buffer[..length].to_vec() },
-            Err(_) => Heard::Refusal { from },
+            Ok(length) => BillingEvent::Reply { from, socket: index, datagram: buffer[..length].to_vec() },
+            Err(_) => BillingEvent::Refusal { from },
         };
         if events.send(event).await.is_err() {
             return;

@@ -2,13 +2,13 @@
 
 use std::net::SocketAddr;
 
-pub enum Heard {
+pub enum BillingEvent {
     Reply {
         from: SocketAddr,
         socket: u8,
         datagram: Vec<u8>,
     },
-    /// The host or the way to it says that the server is not there.
+    /// An ICMP error, or a connection that failed.
     Refusal {
         from: SocketAddr,
     },

@@ -164,9 +164,9 @@ impl Ingest {
         all.into_iter().filter_map(|address| Some((address, routing.route(address)?.1.discovery.clone()?))).collect()
     }
 
-    /// Takes up what an exporter has said of itself, or why it has not. Returns the router if it has changed.
+    /// Records the result of SNMP discovery. Returns the router if it has changed.
     #[cfg(any(test, feature = "snmp"))]
-    pub fn learn(&self, address: IpAddr, answer: Result<Router, String>, now: Time) -> Option<Router> {
+    pub fn update_router(&self, address: IpAddr, answer: Result<Router, String>, now: Time) -> Option<Router> {
         let routing = self.routing.lock().clone();
         let state = self.exporter(address, &routing.route(address)?.1, routing.max_exporters, now)?;
         let state = &mut *state.lock();

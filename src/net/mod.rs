@@ -21,7 +21,7 @@ mod udp;
 mod unix;
 
 pub use billing::{BillingSockets, Links};
-pub use billing_event::Heard;
+pub use billing_event::BillingEvent;
 pub use clock::Clock;
 pub use community::{AgentSettings, Community};
 pub use forward::ForwardCounts;
@@ -30,7 +30,7 @@ pub use listener::Listener;
 pub use probe::{Probe, probe};
 pub use radsec::Tls;
 pub use rdr::{RdrCounts, RdrIntake, RdrSource};
-pub use relay::{Inlet, Relay};
+pub use relay::{Relay, RelayIntake};
 pub use requests::{Request, RequestSocket};
 pub use storage::{unix_millis, unix_stamp};
 pub use trace::{TraceDetail, TraceEvent, TraceFilter};

@@ -17,7 +17,7 @@ use tokio::sync::{mpsc, watch};
 use tokio::time::{Instant, sleep, timeout};
 use tracing::warn;
 
-use super::Heard;
+use super::BillingEvent;
 
 const PAUSE: Duration = Duration::from_millis(500);
 /// How long a failed write waits for the server to say why.
@@ -29,7 +29,7 @@ pub struct RadsecConnection {
     pub server: SocketAddr,
     pub socket: u8,
     pub source: Option<IpAddr>,
-    pub events: mpsc::Sender<Heard>,
+    pub events: mpsc::Sender<BillingEvent>,
 }
 
 /// Since when the server has answered nothing, if it has been asked.
@@ -41,7 +41,7 @@ impl RadsecConnection {
         while let Some(first) = requests.recv().await {
             if let Err(error) = self.exchange_packets(first, &mut requests).await {
                 warn!("RadSec to {} fails: {}", self.server, diagnose(&error, &self.tls));
-                let _ = self.events.send(Heard::Refusal { from: self.server }).await;
+                let _ = self.events.send(BillingEvent::Refusal { from: self.server }).await;
                 sleep(PAUSE).await;
                 // What waited meanwhile is stale, and the outbox sends it again.
                 while requests.try_recv().is_ok() {}
@@ -74,7 +74,7 @@ impl RadsecConnection {
                 read => read?,
             };
             unanswered_since.send_replace(None);
-            let _ = self.events.send(Heard::Reply { from: self.server, socket: self.socket, datagram }).await;
+            let _ = self.events.send(BillingEvent::Reply { from: self.server, socket: self.socket, datagram }).await;
         }
     }
 }

@@ -58,9 +58,9 @@ struct PendingDigest {
     heard: Time,
 }
 
-/// One receive thread's way in.
+/// One receive thread's [`Intake`], which exists only while the node is active.
 #[derive(Default)]
-pub struct Inlet(Option<Intake>);
+pub struct RelayIntake(Option<Intake>);
 
 impl Relay {
     pub fn new(routes: &[Route], max_bytes: usize) -> Self {
@@ -88,10 +88,15 @@ impl Relay {
     }
 
     /// `now` is by this node's clock, here and below.
-    pub fn receive<'a>(&self, inlet: &mut Inlet, batch: impl Iterator<Item = (SocketAddr, &'a [u8])>, now: Time) {
+    pub fn receive<'a>(
+        &self,
+        relay_intake: &mut RelayIntake,
+        batch: impl Iterator<Item = (SocketAddr, &'a [u8])>,
+        now: Time,
+    ) {
         let state = self.state.read();
         let Some(active) = state.active.as_ref().filter(|active| active.is_live) else {
-            inlet.0 = None;
+            relay_intake.0 = None;
             for (from, bytes) in batch {
                 if let Some(fingerprint) = state.fingerprint(from, bytes) {
                     self.recent().keep(fingerprint, from, bytes, now);
@@ -99,8 +104,8 @@ impl Relay {
             }
             return;
         };
-        inlet.0.take_if(|intake| !intake.belongs_to(&active.ingest));
-        let intake = inlet.0.get_or_insert_with(|| active.ingest.intake());
+        relay_intake.0.take_if(|intake| !intake.belongs_to(&active.ingest));
+        let intake = relay_intake.0.get_or_insert_with(|| active.ingest.intake());
         let mut outcomes = Vec::new();
         intake.refresh();
         for (from, bytes) in batch {
@@ -147,7 +152,7 @@ impl Relay {
     }
 
     /// This node becomes active. Call it before the [`Ingest`] is made from the engine.
-    pub fn hand_templates(&self, engine: &mut Engine) {
+    pub fn move_templates_to(&self, engine: &mut Engine) {
         for (address, mut cache) in self.template_caches.lock().drain() {
             let packed = engine.saved_exporters().find(|(own, _)| *own == address).map(|(_, packed)| packed);
             if let Some(stored) = packed.and_then(|packed| super::ingest::decode_templates(address, packed)) {

@@ -14,7 +14,7 @@ use jiff::tz::TimeZone;
 use radius::{Attributes, Code, Dictionary, Packet, Secret};
 use tracing::{error, warn};
 
-use super::Heard;
+use super::BillingEvent;
 
 /// More than any window. A request that finds no room is as good as lost, and is sent again.
 const QUEUE_LENGTH: usize = 16_384;
@@ -26,7 +26,7 @@ impl Shadow {
     pub fn spawn(
         file: PathBuf,
         dictionary: Arc<Dictionary>,
-        events: tokio::sync::mpsc::Sender<Heard>,
+        events: tokio::sync::mpsc::Sender<BillingEvent>,
     ) -> io::Result<Self> {
         append(&file, "")?;
         warn!("this is a shadow run: records go to {}, and nothing is billed", file.display());
@@ -40,7 +40,7 @@ impl Shadow {
                 {
                     let Ok(request) = Packet::parse(&packet) else { continue };
                     let datagram = answer(&request, &secret);
-                    replies.push(Heard::Reply { from: to, socket, datagram });
+                    replies.push(BillingEvent::Reply { from: to, socket, datagram });
                     if request.code == Code::AccountingRequest {
                         write_entry(&mut text, &request.attributes, &dictionary, Timestamp::now());
                     }

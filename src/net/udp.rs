@@ -18,7 +18,7 @@ use tracing::warn;
 use utoipa::ToSchema;
 
 use super::ingest::Intake;
-use super::{Clock, Ingest, Inlet, Relay, unix_millis};
+use super::{Clock, Ingest, Relay, RelayIntake, unix_millis};
 
 const BATCH: usize = 64;
 /// Room for the largest datagram, and a little, so that the buffers do not all fall on the same cache lines.
@@ -120,10 +120,10 @@ impl UdpReceiver {
         stop: &Arc<AtomicBool>,
     ) -> io::Result<Vec<JoinHandle<()>>> {
         self.sockets.iter().try_for_each(|socket| setsockopt(socket, sockopt::ReceiveTimestamp, &true))?;
-        let take = move |(relay, inlet): &mut (Arc<Relay>, Inlet), batch: Batch<'_, '_>, waited| {
-            relay.receive(inlet, batch, clock.time() - waited)
+        let take = move |(relay, relay_intake): &mut (Arc<Relay>, RelayIntake), batch: Batch<'_, '_>, waited| {
+            relay.receive(relay_intake, batch, clock.time() - waited)
         };
-        self.spawn_threads(stop, || (relay.clone(), Inlet::default()), take)
+        self.spawn_threads(stop, || (relay.clone(), RelayIntake::default()), take)
     }
 
     fn spawn_threads<T: Send + 'static>(

@@ -67,7 +67,7 @@ async fn record_answer(control: &Control, clock: Clock, address: IpAddr, answer:
         warn!("cannot read the interfaces of the exporter {address} over SNMP: {cause}");
     }
     let has_answered = answer.is_ok();
-    if let Some(router) = control.ingest.learn(address, answer, clock.time()) {
+    if let Some(router) = control.ingest.update_router(address, answer, clock.time()) {
         info!("the exporter {address} ({}) has {} interfaces", router.name, router.interfaces.len());
         return control.send(Request::Command(Command::SaveRouter { address, router })).await.is_ok();
     }

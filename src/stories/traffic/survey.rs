@@ -178,7 +178,7 @@ fn on_net_traffic_can_be_free_and_learned_classes_hold_from_the_first_flow_after
 
     let uplink = Interface { name: "uplink".into(), addresses: vec!["198.51.100.1".parse().unwrap()] };
     let said = Router { name: "edge".into(), interfaces: [(5, uplink)].into() };
-    let router = story.rig.ingest.learn(DPI.parse().unwrap(), Ok(said), story.rig.now.time).unwrap();
+    let router = story.rig.ingest.update_router(DPI.parse().unwrap(), Ok(said), story.rig.now.time).unwrap();
     story.rig.engine.save_router(DPI.parse().unwrap(), router);
     story.rig.wait("2s");
     story.rig.crash("1s");

@@ -10,7 +10,7 @@ use engine::command::{Command, Request};
 use engine::outbox::Seq;
 use engine::query::Reply;
 use engine::session::StartRequest;
-use flowtally::internals::{Config, ExitMode, Heard, Inputs, Outcome};
+use flowtally::internals::{BillingEvent, Config, ExitMode, Inputs, Outcome};
 use storage::store::{Sqlite, Store};
 
 use crate::usage::Usage;
@@ -132,7 +132,7 @@ impl Outage {
         let Some(billing) = &mut self.billing else { return };
         for request in outputs.requests {
             let datagram = billing.answer(&wire::Request::parse(&request.packet), None).expect("billing is well");
-            let reply = Heard::Reply { from: request.to, socket: request.socket, datagram };
+            let reply = BillingEvent::Reply { from: request.to, socket: request.socket, datagram };
             self.answers.get_or_insert_default().from_billing.push(reply);
         }
     }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use engine::cluster::{Member, NodeId, NodeState, Observation};
-use flowtally::internals::{Inlet, Relay};
+use flowtally::internals::{Relay, RelayIntake};
 
 use super::process::node_time;
 use super::{Event, World, trace};
@@ -47,7 +47,7 @@ struct Node {
 struct Daemon {
     member: Member,
     relay: Arc<Relay>,
-    inlet: Inlet,
+    relay_intake: RelayIntake,
     started: Millis,
     last_heartbeat: Millis,
     digests_read: usize,
@@ -180,7 +180,7 @@ impl World {
         self.cluster.nodes[node].daemon = Some(Daemon {
             member: Member::new(id, Duration::from_millis(self.plan.lease)),
             relay: Arc::new(Relay::new(&self.config.routes, 16 << 20)),
-            inlet: Inlet::default(),
+            relay_intake: RelayIntake::default(),
             started: self.now,
             last_heartbeat: self.now,
             digests_read: self.disk.digests.len().saturating_sub(DIGESTS_AT_START),
@@ -204,7 +204,7 @@ impl World {
             NodeEvent::Observed { seen, asked, digests } => self.take_observation(node, &seen, asked, digests),
             NodeEvent::Export { from, bytes, flow, arrived } => {
                 let batch = [(SocketAddr::from((from, 2055 + node as u16)), &bytes[..])];
-                daemon.relay.receive(&mut daemon.inlet, batch.into_iter(), node_time(arrived));
+                daemon.relay.receive(&mut daemon.relay_intake, batch.into_iter(), node_time(arrived));
                 if self.active_node() == Some(node) {
                     self.process().tick_soon(now);
                     self.note_flow_metered(from, &flow, arrived);

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use engine::outbox::Transmit;
 use engine::session::{Answer, Engine, Port};
-use flowtally::internals::{ExitMode, Heard, Inputs, Outcome, Relay, Request};
+use flowtally::internals::{BillingEvent, ExitMode, Inputs, Outcome, Relay, Request};
 use storage::store::{Rows, Store};
 use types::Time;
 
@@ -247,9 +247,13 @@ impl World {
                     trace!(self, "gateway <- {}: the answer to {answered}", request.to.ip());
                     self.packets.answered(&answered, self.now);
                 }
-                inputs.from_billing.push(Heard::Reply { from: request.to, socket: request.socket, datagram: bytes });
+                inputs.from_billing.push(BillingEvent::Reply {
+                    from: request.to,
+                    socket: request.socket,
+                    datagram: bytes,
+                });
             }
-            Datagram::PortUnreachable { from } => inputs.from_billing.push(Heard::Refusal { from }),
+            Datagram::PortUnreachable { from } => inputs.from_billing.push(BillingEvent::Refusal { from }),
         }
         self.turn(inputs);
     }

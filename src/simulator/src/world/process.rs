@@ -55,7 +55,7 @@ pub fn node_time(now: Millis) -> Time {
 impl Process {
     pub fn new(mut engine: Engine, config: &Config, now: Millis, relay: Option<Arc<Relay>>) -> Self {
         if let Some(relay) = &relay {
-            relay.hand_templates(&mut engine);
+            relay.move_templates_to(&mut engine);
         }
         let ingest = Ingest::new(&engine, &config.routes, config.max_exporters);
         let time = engine.now().time;
