@@ -7,7 +7,7 @@ use std::sync::LazyLock;
 use std::time::Duration;
 
 use analytics::report::{Formula, Record, UsageRecord, Value, When};
-use engine::session::{CounterBatch, Engine, Key, Port, Restorer};
+use engine::{CounterBatch, Engine, Key, Port, Restorer};
 use flow::{Transport, rdr};
 use jiff::tz::TimeZone;
 use radius::{Attributes, Code, Dictionary, Packet, Secret, Vocabulary};
@@ -141,7 +141,7 @@ pub fn settings(input: &[u8]) {
     {
         config.summary();
         config.prepare_reload(&CONFIG);
-        engine::meter::RuleSet::new(&config.engine.rating_groups.rules);
+        engine::RuleSet::new(&config.engine.rating_groups.rules);
     }
 }
 
@@ -218,7 +218,7 @@ impl Gateway {
         self.engine.commit_soon();
         if let Some(commit) = self.engine.poll_commit() {
             self.rows.extend(commit.changes);
-            self.head = commit.head;
+            self.head = commit.manifest;
             self.engine.handle_committed(None);
         }
         while let Some(transmit) = self.engine.poll_transmit() {
@@ -228,7 +228,7 @@ impl Gateway {
 
     fn finish(mut self) {
         self.pass(15);
-        assert!(self.engine.status().books.balanced);
+        assert!(self.engine.view().status().books.balanced);
         let mut restorer = Restorer::new(Some(&self.head)).expect("the head reads back");
         for (number, row) in &self.rows {
             restorer.apply(*number, row).expect("the journal reads back");

@@ -1,6 +1,6 @@
 //! Why a source's numbers may look wrong, in plain words.
 
-use engine::session::SourceView;
+use engine::SourceView;
 
 use crate::net::ExporterView;
 

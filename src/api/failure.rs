@@ -4,8 +4,7 @@ use axum::Json;
 use axum::extract::rejection::{PathRejection, QueryRejection};
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
-use engine::outbox::Refused;
-use engine::session::CommandError;
+use engine::{CommandError, Refused};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 

@@ -6,7 +6,7 @@ use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
 use engine::query::Query;
-use engine::session::{SourceView, UsageFrom};
+use engine::{SourceView, UsageFrom};
 use serde::Serialize;
 use types::plural;
 

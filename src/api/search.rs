@@ -1,7 +1,7 @@
 //! Finding sessions: on this node, or by asking the active nodes.
 
 use engine::query::{AddressView, Query};
-use engine::session::{Key, SessionView};
+use engine::{Key, SessionView};
 
 use super::{ClusterRequest, Control, Failure, Holder};
 

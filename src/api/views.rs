@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use engine::session::{EngineStatus, SourceView};
+use engine::{EngineStatus, SourceView};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use storage::export::{Location, ReportsView};

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
-use engine::session::Key;
+use engine::Key;
 use types::{StopReason, parse_prefix};
 
 use super::demo::DemoOptions;

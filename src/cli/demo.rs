@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use engine::command::Command;
 use engine::query::Query;
-use engine::session::{Action, Key, StartRequest};
+use engine::{Action, Key, StartRequest};
 use radius::{Attributes, Dictionary, Secret};
 use serde::Serialize;
 use tokio::signal::unix::{SignalKind, signal};

@@ -3,8 +3,10 @@
 use std::collections::VecDeque;
 
 use analytics::report::{Fault, SessionRecord};
-use engine::outbox::{RecordState, RecordView};
-use engine::session::{AddressStory, Authorization, BindingState, BindingStory, Explanation, FirstFlow, Key, Origin};
+use engine::{
+    AddressStory, Authorization, BindingState, BindingStory, Explanation, FirstFlow, Key, Origin, RecordState,
+    RecordView,
+};
 use storage::export::Filter;
 use types::{Unbilled, escaped, parse_prefix};
 

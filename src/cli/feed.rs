@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read};
 use std::path::Path;
 
-use engine::session::BatchOutcome;
+use engine::BatchOutcome;
 use types::escaped;
 
 use super::Error;

@@ -1,6 +1,6 @@
 //! `outbox …` and `server list`.
 
-use engine::outbox::{RecordView, ServerView};
+use engine::{RecordView, ServerView};
 use types::escaped;
 
 use super::Error;

@@ -1,6 +1,6 @@
 //! `session …` and `raw …`.
 
-use engine::session::{BindingState, RawView, SessionView, StartRequest};
+use engine::{BindingState, RawView, SessionView, StartRequest};
 use serde_json::value::RawValue;
 use types::{escaped, parse_prefix};
 

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use engine::session::{Audit, BooksView};
+use engine::{Audit, BooksView};
 use storage::store::{Place, StateDirectory, migrate};
 
 use super::arguments::{Backend, StateCommand};

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use engine::session::{BooksView, EngineStatus, RadiusCounts};
+use engine::{BooksView, EngineStatus, RadiusCounts};
 use serde::de::IgnoredAny;
 
 use super::client::Client;

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use analytics::report::{self, Extra};
-use engine::session;
 
 use super::assembler::{Assembler, prefixes};
 use super::document::Document;
@@ -53,13 +52,13 @@ pub fn assemble(document: &Document<'_>) -> Result<Config, ConfigError> {
 }
 
 /// Has the engine and the data path log what the stages read.
-fn feed_reports(stages: &report::Settings, engine: &mut session::Settings, routes: &mut [Route]) {
+fn feed_reports(stages: &report::Settings, engine: &mut engine::Settings, routes: &mut [Route]) {
     engine.reports = Some(stages.feed());
     let attributes = &mut engine.pass_on.attributes;
     let mut elements = Vec::new();
     for (extra, _) in stages.aggregations.iter().flat_map(|aggregation| &aggregation.extras) {
         match *extra {
-            Extra::Attribute(id) if !attributes.contains(&id) && !session::is_always_passed_on(id) => {
+            Extra::Attribute(id) if !attributes.contains(&id) && !engine::is_always_passed_on(id) => {
                 attributes.push(id)
             }
             Extra::Element(element) if !elements.contains(&element) => elements.push(element),

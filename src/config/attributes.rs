@@ -3,7 +3,6 @@
 use std::path::Path;
 
 use encoding_rs::WINDOWS_1252;
-use engine::session;
 use radius::{AttributeId, Dictionary};
 
 use super::ConfigError;
@@ -14,17 +13,17 @@ use super::text::{self, TextError};
 pub const MAX_DICTIONARY_BYTES: u64 = 16 << 20;
 
 impl Assembler<'_> {
-    pub(super) fn pass_on(&self, dictionary: &Dictionary) -> Result<session::PassOn, ConfigError> {
+    pub(super) fn pass_on(&self, dictionary: &Dictionary) -> Result<engine::PassOn, ConfigError> {
         let mut attributes = Vec::new();
         for (index, name) in self.file.nas.pass_on.iter().enumerate() {
             let id = self.attribute_to_pass_on(&format!("nas.pass_on[{index}]"), name, dictionary)?;
-            if !attributes.contains(&id) && !session::is_always_passed_on(id) {
+            if !attributes.contains(&id) && !engine::is_always_passed_on(id) {
                 attributes.push(id);
             }
         }
         let unique_key =
             self.file.nas.unique_key.as_ref().map(|name| self.attribute("nas.unique_key", name, dictionary));
-        Ok(session::PassOn { attributes, unique_key: unique_key.transpose()? })
+        Ok(engine::PassOn { attributes, unique_key: unique_key.transpose()? })
     }
 
     pub(super) fn attribute_to_pass_on(
@@ -34,7 +33,7 @@ impl Assembler<'_> {
         dictionary: &Dictionary,
     ) -> Result<AttributeId, ConfigError> {
         let id = self.attribute(path, name, dictionary)?;
-        let is_ours = session::is_gateways_own(id) || dictionary.is_encrypted(id);
+        let is_ours = engine::is_gateways_own(id) || dictionary.is_encrypted(id);
         let why = "the gateway writes it itself, or it holds only in the NAS's packet";
         self.require(!is_ours, path, format_args!("{name} cannot be passed on: {why}")).map(|()| id)
     }

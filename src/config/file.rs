@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use analytics::report::{OnChange, Period};
 use analytics::traffic::{Class, Net};
-use engine::session::{FirstFlow, NoAnswer, UsageFrom};
+use engine::{FirstFlow, NoAnswer, UsageFrom};
 use flow::{FieldMap, Filter, FirewallEvents, Profile, Sampling};
 use jiff::civil::time;
 use serde::Deserialize;

@@ -3,8 +3,7 @@
 use std::ops::RangeInclusive;
 
 use analytics::traffic;
-use engine::meter::Rule;
-use engine::session::RatingGroups;
+use engine::{RatingGroups, Rule};
 use types::RatingGroup;
 
 use super::assembler::{Assembler, prefixes};

@@ -4,7 +4,7 @@ mod dialect;
 
 use std::net::{Ipv4Addr, SocketAddr};
 
-use engine::outbox::{Dialect, ServerSettings};
+use engine::{Dialect, ServerSettings};
 use radius::{Dictionary, Secret};
 
 use super::assembler::Assembler;

@@ -3,8 +3,7 @@
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use engine::outbox::{self, ServerSettings};
-use engine::session::{self, FirstFlow, SourceSettings};
+use engine::{FirstFlow, OutboxSettings, ServerSettings, SourceSettings};
 use radius::{Dictionary, MAX_PASSWORD, Secret, Vocabulary};
 use types::MeterSize;
 
@@ -18,7 +17,7 @@ impl Assembler<'_> {
         sources: Vec<SourceSettings>,
         servers: Vec<ServerSettings>,
         dictionary: &Dictionary,
-    ) -> Result<session::Settings, ConfigError> {
+    ) -> Result<engine::Settings, ConfigError> {
         let File { gateway, subscribers, accounting, auth, limits, billing, .. } = self.file;
         let has_nas_ip = gateway.nas_ip.is_some() || servers.is_empty();
         self.require(
@@ -30,7 +29,7 @@ impl Assembler<'_> {
         let fits = password.as_ref().is_none_or(|password| password.bytes <= MAX_PASSWORD);
         self.require(fits, "auth.password", format_args!("User-Password holds at most {MAX_PASSWORD} bytes"))?;
         let mut traffic = self.traffic()?;
-        let settings = session::Settings {
+        let settings = engine::Settings {
             nas_ip: gateway.nas_ip.unwrap_or(Ipv4Addr::UNSPECIFIED),
             nas_id: self.name("gateway.nas_id", &gateway.nas_id)?,
             commit_interval: self.at_least("store.commit_interval", self.file.store.commit_interval.0, 1)?,
@@ -38,7 +37,7 @@ impl Assembler<'_> {
             networks: prefixes(&subscribers.networks),
             meter_size: MeterSize(subscribers.ipv6_prefix_length.0 as u8),
             on_first_flow: subscribers.on_first_flow,
-            accounting: session::Accounting {
+            accounting: engine::Accounting {
                 interim_interval: match accounting.interim_interval.0 {
                     Duration::ZERO => Duration::ZERO,
                     interval => self.at_least("accounting.interim_interval", interval, 100)?,
@@ -53,7 +52,7 @@ impl Assembler<'_> {
                 auth_sync: accounting.auth_sync,
                 auth_sync_delay: accounting.auth_sync_delay.0,
             },
-            auth: session::Auth {
+            auth: engine::Auth {
                 password: password.map_or_else(|| Secret::new("flowtally"), |password| password.secret),
                 default_service: auth.default_service == Switch::On,
                 on_no_answer: auth.on_no_answer,
@@ -68,14 +67,14 @@ impl Assembler<'_> {
             coa: self.coa()?,
             rating_groups: self.rating_groups(&mut traffic)?,
             traffic,
-            limits: session::Limits {
+            limits: engine::Limits {
                 sessions: limits.sessions.0 as usize,
                 meters: limits.meters.0 as usize,
                 backlog: limits.backlog.0 as u64,
                 pending_authorizations: limits.pending_authorizations.0 as usize,
                 baselines: limits.baselines.0 as usize,
             },
-            outbox: outbox::Settings {
+            outbox: OutboxSettings {
                 servers,
                 timeout: self.at_least("billing.timeout", billing.timeout.0, 10)?,
                 dead_after: self.at_least("billing.dead_after", billing.dead_after.0, 10)?,
@@ -95,7 +94,7 @@ impl Assembler<'_> {
         Ok(settings)
     }
 
-    pub(super) fn coa(&self) -> Result<session::Coa, ConfigError> {
+    pub(super) fn coa(&self) -> Result<engine::Coa, ConfigError> {
         let client = |(index, client): (usize, &file::Client)| {
             let at = |key: &str| format!("coa.client[{index}].{key}");
             let secret = self.secret(&at("secret"), &client.secret, &client.secret_file)?;
@@ -105,6 +104,6 @@ impl Assembler<'_> {
             ))
         };
         let clients = self.file.coa.client.iter().enumerate().map(client).collect::<Result<_, _>>()?;
-        Ok(session::Coa { clients, require_event_timestamp: self.file.coa.require_event_timestamp })
+        Ok(engine::Coa { clients, require_event_timestamp: self.file.coa.require_event_timestamp })
     }
 }

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use engine::session::{self, List};
+use engine::List;
 use radius::Dictionary;
 use storage::export;
 use storage::store::Group;
@@ -22,7 +22,7 @@ const DEFAULT_STATE_DIR: &str = "/var/lib/flowtally";
 #[derive(Clone, Debug)]
 pub struct Config {
     pub path: PathBuf,
-    pub engine: session::Settings,
+    pub engine: engine::Settings,
     pub routes: Vec<Route>,
     pub rdr_sources: Vec<RdrSource>,
     pub reports: Arc<export::Settings>,

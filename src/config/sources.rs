@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use engine::session::{SourceSettings, UsageFrom};
+use engine::{SourceSettings, UsageFrom};
 use flow::{ExporterSettings, Profile, SourceRules};
 use types::Networks;
 

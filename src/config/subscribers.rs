@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use encoding_rs::Encoding;
-use engine::session::{self, List, ListEntry};
+use engine::{List, ListEntry};
 use types::Name;
 
 use super::assembler::Assembler;
@@ -19,7 +19,7 @@ impl Assembler<'_> {
     pub(super) fn list(
         path: Option<&Path>,
         encoding: Option<&'static Encoding>,
-        engine: &session::Settings,
+        engine: &engine::Settings,
     ) -> Result<(List, Vec<String>), ConfigError> {
         let mut packed = List::default();
         let Some(path) = path else { return Ok((packed, Vec::new())) };

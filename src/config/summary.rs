@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::time::Duration;
 
 use analytics::report::Role;
-use engine::session::{FirstFlow, UsageFrom};
+use engine::{FirstFlow, UsageFrom};
 use storage::export;
 use types::{plural, show_prefix};
 

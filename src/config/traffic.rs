@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use analytics::report::{Level, Threshold, TrafficSettings};
 use analytics::traffic::{Application, Applications, Customer, InterfaceRule, Settings};
-use engine::meter::Rule;
+use engine::Rule;
 
 use super::ConfigError;
 use super::assembler::{Assembler, prefixes};

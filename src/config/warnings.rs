@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use engine::session::SourceSettings;
+use engine::SourceSettings;
 use types::Networks;
 
 use super::Config;

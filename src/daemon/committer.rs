@@ -4,8 +4,7 @@ use std::sync::{Arc, mpsc};
 use std::time::Duration;
 use std::{io, thread};
 
-use engine::outbox::Page;
-use engine::session::Commit;
+use engine::{Commit, Page};
 use parking_lot::Mutex;
 use storage::export::Reports;
 use storage::store::Store;

@@ -4,9 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 use std::{io, thread};
 
-use engine::command;
-use engine::outbox::Transmit;
-use engine::session::{Answer, Commit, Engine};
+use engine::{Answer, Commit, Engine, Transmit, command};
 use tokio::sync::{mpsc, oneshot, watch};
 use tracing::error;
 use types::{Now, Time};

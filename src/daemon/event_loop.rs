@@ -7,8 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use engine::command::{self, PendingReply};
-use engine::outbox::{Page, Transmit};
-use engine::session::{Answer, Commit, CommitNumber, Engine};
+use engine::{Answer, Commit, CommitNumber, Engine, Page, Transmit};
 use types::{Now, Time};
 
 use crate::net::{BillingEvent, Ingest, Relay, Request};
@@ -262,7 +261,7 @@ impl EventLoop {
                     ExitStep::Done(Outcome::Unsaved)
                 }
                 ExitStep::CommittingRecords(commit) | ExitStep::CommittingAnswers(commit) => {
-                    if commit.is_none() && !engine.has_chores() {
+                    if commit.is_none() && !engine.is_busy() {
                         *commit = Some(engine.commit_soon());
                     }
                     return;

@@ -1,6 +1,6 @@
 //! The subscriber list at a start. One that is bad, or looks half-written, leaves the last run's bindings in force.
 
-use engine::session::{Engine, List};
+use engine::{Engine, List};
 use tracing::error;
 
 use crate::config::ConfigError;
@@ -8,9 +8,14 @@ use crate::config::ConfigError;
 /// Returns why the list is refused, if it is. It fails on a `fault` if the state has no list to go on with.
 pub fn start(engine: &mut Engine, list: List, fault: Option<&ConfigError>) -> Result<Option<String>, ConfigError> {
     let refusal = match fault {
-        Some(fault) if !engine.has_listed_bindings() => return Err(fault.clone()),
+        Some(fault) if !engine.view().has_listed_bindings() => return Err(fault.clone()),
         Some(fault) => Some(fault.to_string().replace('\n', " ")),
-        None => engine.plan_list(list, false).map(|plan| engine.apply_list(plan)).err().map(|cause| cause.to_string()),
+        None => engine
+            .view()
+            .plan_list(list, false)
+            .map(|plan| engine.apply_list(plan))
+            .err()
+            .map(|cause| cause.to_string()),
     };
     Ok(refusal.inspect(|cause| {
         error!("the subscriber list is not loaded, so the subscribers of the last run stay in force: {cause}")

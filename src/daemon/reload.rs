@@ -1,16 +1,14 @@
 //! Taking up a new settings file, as a whole or not at all.
 
-use engine::command::{self, Command, Reload};
-use engine::query::Reply;
-use engine::session::CommandError;
+use engine::command::{Command, DataPath};
+use engine::query::{Query, Reply};
+use engine::{List, ListPlan, ListPlanner, Planning};
 use tracing::{error, info, warn};
 
 use super::role::engine_settings;
 use super::{Daemon, log, systemd};
 use crate::api::{Failure, Reloaded};
 use crate::config::{Changes, Config};
-
-type ReloadReply = Reply<Result<command::Reloaded, CommandError>>;
 
 impl Daemon {
     pub(super) async fn reload(&mut self, force: bool) -> Result<Reloaded, Failure> {
@@ -67,13 +65,12 @@ impl Daemon {
             membership.join(config.claims()).await.map_err(Failure::conflict)?;
         }
         let list = if is_standby { Default::default() } else { std::mem::take(&mut config.list) };
-        let settings = engine_settings(&config, is_standby);
-        let reload = Box::new(Reload { settings, list, force });
-        let command::Reloaded { subscribers_added, subscribers_removed, .. } = self
-            .role
-            .control
-            .command(|reply| Command::Reload { reload, reply: self.follow_engine(&config, reply) })
-            .await??;
+        let list = self.plan_list(list, force).await?;
+        let subscribers_added = list.added;
+        let subscribers_removed = list.removed;
+        let settings = Box::new(engine_settings(&config, is_standby));
+        let reload = |reply| Command::Reload { settings, list, reply: self.follow_engine(&config, reply) };
+        self.role.control.command(reload).await?;
         log::set_level(config.log_level);
         self.role.dictionary.send_replace(config.dictionary.clone());
         self.role.access.send_replace(config.access.clone());
@@ -92,8 +89,19 @@ impl Daemon {
         Ok(Reloaded { changed, needs_restart, subscribers_added, subscribers_removed, warnings })
     }
 
+    /// Each step is a query of its own, so that the engine does its other work in between.
+    async fn plan_list(&self, list: List, force: bool) -> Result<ListPlan, Failure> {
+        let mut planner = ListPlanner::new(list, force);
+        loop {
+            match self.role.control.query(|reply| Query::PlanList { planner, reply }).await? {
+                Planning::More(more) => planner = more,
+                Planning::Done(plan) => return Ok(plan?),
+            }
+        }
+    }
+
     /// The reports, the sockets and the data path take up `config` in the turn in which the engine does.
-    fn follow_engine(&self, config: &Config, reply: ReloadReply) -> ReloadReply {
+    fn follow_engine(&self, config: &Config, reply: Reply<()>) -> Reply<DataPath> {
         let control = self.role.control.clone();
         let membership = self.shared.membership.clone();
         let links_in_use = self.role.links.clone();
@@ -102,17 +110,15 @@ impl Daemon {
         let rdr_sources = config.rdr_sources.clone();
         let routes = config.routes.clone();
         let max_exporters = config.max_exporters;
-        ReloadReply::new(move |outcome| {
-            if let Ok(reloaded) = &outcome {
-                control.reports.reconfigure(reports);
-                control.rdr.reconfigure(rdr_sources);
-                links_in_use.send_replace(links);
-                control.ingest.reconfigure(&reloaded.data_path, &routes, max_exporters);
-                if let Some(membership) = membership {
-                    membership.relay.reconfigure(&routes);
-                }
+        Reply::new(move |data_path| {
+            control.reports.reconfigure(reports);
+            control.rdr.reconfigure(rdr_sources);
+            links_in_use.send_replace(links);
+            control.ingest.reconfigure(&data_path, &routes, max_exporters);
+            if let Some(membership) = membership {
+                membership.relay.reconfigure(&routes);
             }
-            reply.send(outcome);
+            reply.send(());
         })
     }
 }

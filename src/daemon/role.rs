@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use analytics::report::RawRecord;
 use engine::command::{Command, Request};
-use engine::session::{RawUsage, Restorer, Settings};
+use engine::{RawUsage, Restorer, Settings};
 use radius::Dictionary;
 use storage::store::{Nowhere, Place, Store};
 use tokio::sync::{mpsc, watch};
@@ -69,7 +69,7 @@ impl RoleRuntime {
         let epoch = if let Role::Active { epoch, .. } = role { Some(epoch) } else { None };
         let (store, restorer, listeners): (Box<dyn Store>, _, _) = match role {
             Role::Standalone { store, restorer, listeners } => (store, restorer, listeners),
-            Role::Standby => (Box::new(Nowhere), Restorer::empty(), ActiveListeners::default()),
+            Role::Standby => (Box::new(Nowhere), Restorer::default(), ActiveListeners::default()),
             Role::Active { store, restorer, .. } => (store, restorer, ActiveListeners::bind(&fixed)?),
         };
         match (restorer.is_shadow(), &fixed.shadow) {

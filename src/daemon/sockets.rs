@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::JoinHandle;
 
-use engine::session::Port;
+use engine::Port;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 

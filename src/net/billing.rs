@@ -10,7 +10,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use engine::outbox::Transmit;
+use engine::Transmit;
 use radius::{Code, Dictionary, MAX_PACKET, Secret};
 use socket2::SockRef;
 use tokio::net::UdpSocket;

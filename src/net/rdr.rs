@@ -7,7 +7,7 @@ use std::sync::atomic::AtomicBool;
 use std::thread::JoinHandle;
 
 use analytics::report::RawRecord;
-use engine::session::RawUsage;
+use engine::RawUsage;
 use flow::rdr::{Record, ReportedUsage, Stream, UsageFields};
 use ipnet::IpNet;
 use parking_lot::Mutex;

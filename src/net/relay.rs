@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use engine::cluster::{Digest, Fingerprint, Recent};
-use engine::session::{Commit, Engine};
+use engine::{Commit, Engine};
 use flow::{Bits, CHUNK_RECORDS, Declined, Exporter, Flow, PlainFlows, RecordChunk, Remote, Sink, Transport};
 use format::Storable;
 use parking_lot::{Mutex, MutexGuard, RwLock, RwLockWriteGuard};

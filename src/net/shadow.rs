@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, mpsc};
 use std::thread;
 
-use engine::outbox::Transmit;
+use engine::Transmit;
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
 use radius::{Attributes, Code, Dictionary, Packet, Secret};

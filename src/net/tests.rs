@@ -1,6 +1,6 @@
 //! Each way in which exporters differ, from the datagram to the bill and the books.
 
-use engine::session::Action;
+use engine::Action;
 use flow::testing::{EXPORTED, Message, Sample, V5, Value, address, bytes, ethernet, number, record, sflow, udp};
 use types::StopReason;
 

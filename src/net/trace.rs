@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use engine::meter::{Sorter, Verdict};
+use engine::{Sorter, Verdict};
 use flow::{End, Flow, Sink};
 use ipnet::IpNet;
 use jiff::Timestamp;

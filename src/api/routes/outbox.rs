@@ -4,8 +4,8 @@ use axum::Json;
 use axum::extract::{Path, State};
 use axum::response::Response;
 use engine::command::Command;
-use engine::outbox::{Page, PageRequest, RecordState, RecordView, Refused, Seq, ServerView};
 use engine::query::Query;
+use engine::{Page, PageRequest, RecordState, RecordView, Refused, Seq, ServerView};
 use serde::Deserialize;
 use utoipa::IntoParams;
 

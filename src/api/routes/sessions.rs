@@ -6,7 +6,7 @@ use axum::http::StatusCode;
 use axum::response::Response;
 use engine::command::Command;
 use engine::query::Query;
-use engine::session::{Action, BatchOutcome, CounterBatch, Key, RawView, SessionView, StartRequest};
+use engine::{Action, BatchOutcome, CounterBatch, Key, RawView, SessionView, StartRequest};
 use serde::Deserialize;
 use types::{StopReason, parse_prefix};
 use utoipa::IntoParams;

@@ -2,9 +2,9 @@
 
 use axum::Json;
 use axum::extract::{Path, State};
+use engine::SourceView;
 use engine::command::Command;
 use engine::query::Query;
-use engine::session::SourceView;
 use serde::Deserialize;
 
 use crate::api::extract::{Answer, Gateway, Named};

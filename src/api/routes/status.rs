@@ -2,7 +2,7 @@
 
 use axum::Json;
 use axum::extract::State;
-use engine::session::EngineStatus;
+use engine::EngineStatus;
 use serde::Deserialize;
 use tokio::sync::oneshot;
 use utoipa::IntoParams;

@@ -9,7 +9,7 @@ use axum::http::header::CONTENT_TYPE;
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use engine::query::Query;
-use engine::session::{Explanation, Key};
+use engine::{Explanation, Key};
 use http_body_util::channel::Channel;
 use serde_json::Value;
 

@@ -1,8 +1,7 @@
 //! The first page: whether billing is healthy.
 
 use axum::response::Response;
-use engine::outbox::ServerState;
-use engine::session::{BooksView, EngineStatus, SourceView};
+use engine::{BooksView, EngineStatus, ServerState, SourceView};
 use maud::{Markup, html};
 use types::{Octets, Unbilled, count, plural, word};
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use analytics::report::{Calendar, Fault, SessionRecord, UsageRecord};
 use axum::extract::Query;
 use axum::response::Response;
-use engine::session::{BindingState, SessionView};
+use engine::{BindingState, SessionView};
 use maud::{Markup, html};
 use serde::Deserialize;
 use storage::export::{Filter, Reader};

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use engine::outbox::{Dialect, MAX_ADDED_BYTES, Piece};
+use engine::{Dialect, MAX_ADDED_BYTES, Piece};
 use radius::{AttributeId, Dictionary, Vocabulary, rfc2865, rfc2866, rfc2869};
 
 use crate::config::assembler::Assembler;

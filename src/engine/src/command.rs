@@ -11,11 +11,10 @@ use analytics::report::RawRecord;
 use analytics::traffic::{Enricher, InterfaceRule, Router};
 use types::SourceId;
 
-use crate::meter::Classifier;
-use crate::outbox::{RecordView, Refused, Seq};
 use crate::query::{self, Query, Reply};
-use crate::session::{
-    Action, BatchOutcome, CommandError, CounterBatch, Engine, Key, List, RawUsage, SessionView, Settings, StartRequest,
+use crate::{
+    Action, BatchOutcome, Classifier, CommandError, CounterBatch, Engine, Key, ListPlan, RawUsage, RecordView, Refused,
+    Seq, SessionView, Settings, StartRequest,
 };
 
 /// What the engine's thread is sent.
@@ -59,10 +58,11 @@ pub enum Command {
         reply: Reply<Result<RecordView, Refused>>,
     },
     /// Answered in the very turn in which the settings take effect, so that the sockets and the data path can follow
-    /// before anything is sent. A refusal changes nothing.
+    /// before anything is sent.
     Reload {
-        reload: Box<Reload>,
-        reply: Reply<Result<Reloaded, CommandError>>,
+        settings: Box<Settings>,
+        list: ListPlan,
+        reply: Reply<DataPath>,
     },
     /// Logs the open traffic slices for the reports; with `sessions`, also the usage of the sessions if they are few.
     FlushReports {
@@ -82,19 +82,6 @@ pub enum Command {
     },
 }
 
-pub struct Reload {
-    pub settings: Settings,
-    pub list: List,
-    /// Accept a list that lacks most of the present subscribers.
-    pub force: bool,
-}
-
-pub struct Reloaded {
-    pub subscribers_added: usize,
-    pub subscribers_removed: usize,
-    pub data_path: DataPath,
-}
-
 /// What the receive threads need of the engine's present settings.
 pub struct DataPath {
     pub classifier: Arc<Classifier>,
@@ -109,7 +96,7 @@ impl DataPath {
         let names = engine.settings().sources.iter().map(|source| &source.name);
         let source_ids = names.filter_map(|name| Some((name.clone(), engine.source_id(name)?))).collect();
         let interfaces = engine.settings().traffic.interfaces.clone();
-        Self { classifier: engine.classifier(), enricher: engine.survey(), interfaces, source_ids }
+        Self { classifier: engine.classifier(), enricher: engine.enricher(), interfaces, source_ids }
     }
 }
 
@@ -142,18 +129,15 @@ fn execute(engine: &mut Engine, command: Command) -> Option<PendingReply> {
         Command::AddRawRecords { records, reply } => {
             at_once(reply, records.into_iter().try_for_each(|(record, usage)| engine.take_raw_record(record, usage)))
         }
-        Command::RetryRecords { seq, reply } => {
-            at_once(reply, engine.with_outbox(|outbox, now| outbox.retry(seq, now.time)))
+        Command::RetryRecords { seq, reply } => at_once(reply, engine.retry_records(seq)),
+        Command::DropRecord { seq, reply } => after_commit(reply, engine.drop_record(seq)),
+        Command::Reload { settings, list, reply } => {
+            engine.reconfigure(*settings);
+            engine.apply_list(list);
+            at_once(reply, DataPath::of(engine))
         }
-        Command::DropRecord { seq, reply } => {
-            after_commit(reply, engine.with_outbox(|outbox, now| outbox.drop_parked(seq, now)))
-        }
-        Command::Reload { reload, reply } => at_once(reply, apply_reload(engine, *reload)),
         Command::FlushReports { sessions, reply } => {
-            engine.log_slices();
-            if sessions {
-                engine.read_few_sessions();
-            }
+            engine.flush_reports(sessions);
             after_commit(reply, Ok(()))
         }
         Command::Commit(reply) => after_commit(reply, Ok(())),
@@ -166,15 +150,6 @@ fn execute(engine: &mut Engine, command: Command) -> Option<PendingReply> {
             None
         }
     }
-}
-
-fn apply_reload(engine: &mut Engine, Reload { settings, list, force }: Reload) -> Result<Reloaded, CommandError> {
-    let plan = engine.plan_list(list, force)?;
-    let subscribers_added = plan.added;
-    let subscribers_removed = plan.removed;
-    engine.reconfigure(settings);
-    engine.apply_list(plan);
-    Ok(Reloaded { subscribers_added, subscribers_removed, data_path: DataPath::of(engine) })
 }
 
 fn at_once<T>(reply: Reply<T>, outcome: T) -> Option<PendingReply> {

@@ -1,8 +1,60 @@
 //! Every decision about usage, sessions and delivery. It does no I/O, and reads no clock.
+//!
+//! Each module but [`engine`] is a component with private state. The [`Engine`] hands one's outputs to the next.
 
+mod answers;
+mod auth;
+mod bulk;
 pub mod cluster;
 pub mod command;
-pub mod meter;
-pub mod outbox;
+mod commits;
+mod counters;
+mod devices;
+mod directory;
+mod dyn_auth;
+mod engine;
+mod events;
+mod journal;
+mod ledger;
+mod list;
+mod meter;
+mod nas;
+mod operator;
+mod outbox;
+mod ownership;
 pub mod query;
-pub mod session;
+mod recent;
+mod restore;
+mod session;
+mod settings;
+mod sources;
+#[cfg(test)]
+mod testing;
+mod traffic;
+mod view;
+
+pub use answers::{Answer, Port};
+pub use commits::{Commit, CommitNumber};
+pub use counters::{BatchOutcome, CounterBatch, RawUsage};
+pub use directory::Key;
+pub use engine::Engine;
+pub use events::EventLogExtent;
+pub use format::Damaged;
+pub use list::{List, ListEntry, ListPlan, ListPlanner, Planning};
+pub use meter::{Batch, Classifier, Meters, Rule, RuleSet, Sorter, Verdict};
+pub use nas::{RadiusCounts, is_always_passed_on, is_gateways_own};
+pub use operator::{Action, CommandError, StartRequest};
+pub use outbox::{
+    Dialect, Kind, MAX_ADDED_BYTES, Outbox, OutboxCounts, OutboxSettings, Page, PageRequest, Piece, RecordState,
+    RecordView, Refused, Seq, ServerSettings, ServerState, ServerView, StoredRecord, Writes,
+};
+pub use radius::client::Transmit;
+pub use restore::{Audit, Restorer};
+pub use session::Origin;
+pub use settings::{
+    Accounting, Auth, Coa, FirstFlow, Limits, NoAnswer, PassOn, RatingGroups, Settings, SourceSettings, UsageFrom,
+};
+pub use view::{
+    AddressStory, Authorization, BindingState, BindingStory, BooksView, EngineStatus, Explanation, RawView,
+    SessionView, SourceView, View,
+};

@@ -5,9 +5,9 @@ use std::time::Duration;
 use ipnet::IpNet;
 use radius::Attributes;
 
-use crate::outbox::{RecordView, Seq, ServerView, Stored};
-use crate::session::{
-    Action, CommandError, Engine, EngineStatus, EventLog, Explanation, Key, RawView, SessionView, SourceView,
+use crate::{
+    CommandError, Engine, EngineStatus, EventLogExtent, Explanation, Key, ListPlanner, Planning, RawView, RecordView,
+    Seq, ServerView, SessionView, SourceView, StoredRecord,
 };
 
 /// Where an answer goes. It is called on the engine's thread, so it must not block.
@@ -30,7 +30,7 @@ pub enum Query {
     /// Shows that the engine's thread is alive.
     Ping(Reply<()>),
     Status(Reply<EngineStatus>),
-    EventLog(Reply<EventLog>),
+    EventLog(Reply<EventLogExtent>),
     /// Whether work over many sessions is still under way.
     IsBusy(Reply<bool>),
     NasIdentifier(Reply<String>),
@@ -81,7 +81,7 @@ pub enum Query {
     /// `on_disk` stands in for a record that is not in memory.
     ShowRecord {
         seq: Seq,
-        on_disk: Option<Box<Stored>>,
+        on_disk: Option<Box<StoredRecord>>,
         reply: Reply<Option<(RecordView, Attributes)>>,
     },
     ListServers(Reply<Vec<ServerView>>),
@@ -91,6 +91,11 @@ pub enum Query {
         reply: Reply<Result<SourceView, CommandError>>,
     },
     LateFlowWait(Reply<Duration>),
+    /// One step of comparing a subscriber list with the bindings.
+    PlanList {
+        planner: Box<ListPlanner>,
+        reply: Reply<Planning>,
+    },
 }
 
 pub struct AddressView {
@@ -104,23 +109,24 @@ pub struct RecordPage {
     pub first_on_disk: Option<Seq>,
 }
 
-pub fn answer(engine: &mut Engine, query: Query) {
+pub fn answer(engine: &Engine, query: Query) {
+    let view = engine.view();
     match query {
         Query::Ping(reply) => reply.send(()),
-        Query::Status(reply) => reply.send(engine.status()),
+        Query::Status(reply) => reply.send(view.status()),
         Query::EventLog(reply) => reply.send(engine.event_log()),
-        Query::IsBusy(reply) => reply.send(engine.has_chores()),
+        Query::IsBusy(reply) => reply.send(engine.is_busy()),
         Query::NasIdentifier(reply) => reply.send(engine.settings().nas_id.text()),
-        Query::ListSessions { from, all, reply } => reply.send(engine.sessions(from, all)),
-        Query::ShowSessions { key, reply } => reply.send(engine.act(&key, Action::Show)),
-        Query::SearchSessions { text, from, limit, reply } => reply.send(engine.search(&text, from, limit)),
-        Query::Explain { key, reply } => reply.send(engine.explain(&key)),
-        Query::Prefixes { key, reply } => reply.send(engine.present_prefixes(&key)),
-        Query::ListMeters { from, reply } => reply.send(engine.raw_meters(from)),
-        Query::ShowMeter { prefix, reply } => reply.send(engine.raw_meter(prefix)),
+        Query::ListSessions { from, all, reply } => reply.send(view.sessions(from, all)),
+        Query::ShowSessions { key, reply } => reply.send(view.show(&key)),
+        Query::SearchSessions { text, from, limit, reply } => reply.send(view.search(&text, from, limit)),
+        Query::Explain { key, reply } => reply.send(view.explain(&key)),
+        Query::Prefixes { key, reply } => reply.send(view.present_prefixes(&key)),
+        Query::ListMeters { from, reply } => reply.send(view.meters(from)),
+        Query::ShowMeter { prefix, reply } => reply.send(view.meter(prefix)),
         Query::ShowAddress { prefix, reply } => {
-            let session = engine.act(&Key::Address(prefix), Action::Show).unwrap_or_default().pop();
-            reply.send(AddressView { session, meter: engine.raw_meter(prefix).ok() });
+            let session = view.show(&Key::Address(prefix)).unwrap_or_default().pop();
+            reply.send(AddressView { session, meter: view.meter(prefix).ok() });
         }
         Query::ListRecords { from, limit, reply } => {
             let in_memory = engine.outbox().records(from, limit, engine.now());
@@ -130,8 +136,9 @@ pub fn answer(engine: &mut Engine, query: Query) {
             reply.send(engine.outbox().show(seq, on_disk.map(|stored| *stored), engine.now()));
         }
         Query::ListServers(reply) => reply.send(engine.outbox().servers(engine.now())),
-        Query::ListSources(reply) => reply.send(engine.source_views()),
-        Query::ShowSource { name, reply } => reply.send(engine.source_view(&name)),
-        Query::LateFlowWait(reply) => reply.send(engine.late_flow_wait()),
+        Query::ListSources(reply) => reply.send(view.sources()),
+        Query::ShowSource { name, reply } => reply.send(view.source(&name)),
+        Query::LateFlowWait(reply) => reply.send(engine.settings().accounting.late_flow_wait),
+        Query::PlanList { planner, reply } => reply.send(view.plan_list_step(planner)),
     }
 }

@@ -13,6 +13,7 @@ pub mod exporter;
 pub mod pipeline;
 pub mod record_key;
 pub mod records;
+pub mod state;
 mod storable;
 pub mod traffic;
 

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use analytics::traffic::Notes;
-use engine::meter::{Batch, Sorter};
+use engine::{Batch, Sorter};
 use flow::Transport;
 use format::Storable;
 use tracing::warn;

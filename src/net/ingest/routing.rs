@@ -4,8 +4,8 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use analytics::traffic::{Enricher, InterfaceRule};
+use engine::Classifier;
 use engine::command::DataPath;
-use engine::meter::Classifier;
 use flow::{ExporterSettings, SourceRules};
 use ipnet::IpNet;
 use types::{PrefixTable, SourceId};

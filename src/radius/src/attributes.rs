@@ -37,6 +37,10 @@ impl Attributes {
         (walked == wire.len()).then(|| Self(wire.into()))
     }
 
+    pub fn from_stored(wire: &[u8]) -> Result<Self, format::Damaged> {
+        Self::parse(wire).ok_or_else(|| format::Damaged("a stored attribute's length is broken".into()))
+    }
+
     pub fn wire(&self) -> &[u8] {
         &self.0
     }

@@ -98,7 +98,7 @@ impl Packet {
         }
     }
 
-    fn has_random_authenticator(&self) -> bool {
+    pub(crate) fn has_random_authenticator(&self) -> bool {
         matches!(self.code, Code::AccessRequest | Code::StatusServer)
     }
 

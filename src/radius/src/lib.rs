@@ -3,6 +3,7 @@
 mod addresses;
 mod attributes;
 mod authenticator;
+pub mod client;
 mod dictionary;
 mod packet;
 mod rfc;

@@ -9,8 +9,10 @@ use std::net::{IpAddr, SocketAddr};
 use std::path::Path;
 use std::sync::Arc;
 
-use engine::outbox::{RecordView, Seq, Transmit};
-use engine::session::{Action, CommandError, Engine, EngineStatus, List, ListEntry, Port, SessionView, StartRequest};
+use engine::{
+    Action, CommandError, Engine, EngineStatus, List, ListEntry, Port, RecordView, Seq, SessionView, StartRequest,
+    Transmit,
+};
 use flow::Transport;
 use flow::testing::{EXPORTED, Message, Value, number, record};
 pub use peer::{Mode, Peer, attributes};
@@ -190,7 +192,7 @@ impl Rig {
             let user = types::Name::new(user).unwrap();
             list.push(&ListEntry { user, addresses, rating_groups: None, package: None, source: None });
         }
-        let plan = self.engine.plan_list(list, force)?;
+        let plan = self.engine.view().plan_list(list, force)?;
         self.engine.apply_list(plan);
         self.wait("100ms");
         Ok(())
@@ -219,6 +221,10 @@ impl Rig {
         self.command(|engine| engine.act(&key.parse().unwrap(), action)).map(|mut views| views.remove(0))
     }
 
+    pub fn show(&mut self, key: &str) -> Result<SessionView, CommandError> {
+        self.command(|engine| engine.view().show(&key.parse().unwrap())).map(|mut views| views.remove(0))
+    }
+
     pub fn command<T>(&mut self, command: impl FnOnce(&mut Engine) -> T) -> T {
         self.engine.advance(self.now);
         let result = command(&mut self.engine);
@@ -229,11 +235,11 @@ impl Rig {
 
     /// Upload and download of the session that `key` names.
     pub fn usage(&mut self, key: &str) -> (u64, u64) {
-        self.act(key, Action::Show).map(|view| (view.upload.octets, view.download.octets)).unwrap()
+        self.show(key).map(|view| (view.upload.octets, view.download.octets)).unwrap()
     }
 
     pub fn status(&self) -> EngineStatus {
-        self.engine.status()
+        self.engine.view().status()
     }
 
     pub fn outbox(&self) -> Vec<RecordView> {

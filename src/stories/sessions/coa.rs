@@ -1,4 +1,4 @@
-use engine::session::Port;
+use engine::Port;
 
 use super::*;
 
@@ -12,7 +12,7 @@ fn a_session_is_found_by_address_user_or_either_session_id() {
                 "User-Name=alice, Framed-IP-Address={A}, Framed-IPv6-Prefix=2001:db8::/64, Acct-Session-Id=n{way}"
             ),
         );
-        let ours = format!("Acct-Session-Id='{}'", rig.act(A, Action::Show).unwrap().session_id.unwrap());
+        let ours = format!("Acct-Session-Id='{}'", rig.show(A).unwrap().session_id.unwrap());
         let key = [
             "Framed-IP-Address=100.64.0.1",
             "Framed-IPv6-Prefix=2001:db8::/64",

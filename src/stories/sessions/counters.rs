@@ -1,6 +1,6 @@
 //! Batches of counters from a DPI.
 
-use engine::session::BatchOutcome;
+use engine::BatchOutcome;
 
 use super::*;
 

@@ -1,6 +1,6 @@
 //! Rules 1, 2 and 6: disk before wire, order, retries and parking.
 
-use engine::outbox::{RecordState, Refused};
+use engine::{RecordState, Refused};
 use radius::{Attributes, Authenticator, Packet, Secret};
 
 use super::*;
@@ -18,7 +18,7 @@ fn nothing_is_sent_or_answered_before_its_commit() {
     rig.disk_stalled = true;
     rig.start("alice", B);
     let request = rig.packet(Code::AccountingRequest, &format!("Acct-Status-Type=1, {BOB}"), SECRET);
-    assert_eq!(rig.request(engine::session::Port::Nas, BRAS, &request), None);
+    assert_eq!(rig.request(engine::Port::Nas, BRAS, &request), None);
     rig.wait("1m");
     assert_eq!(rig.billed(), NOTHING);
     rig.disk_stalled = false;
@@ -177,7 +177,7 @@ fn a_parked_stop_outlives_a_crash_and_its_acknowledgement_drops_the_parked_start
     rig.crash("1s");
     assert_eq!(rig.billed(), ["Stop alice #1 0/0 source_reboot", "On flowtally", "Start alice #3"]);
     rig.peers[0].deaf_to.clear();
-    rig.command(|engine| engine.with_outbox(|outbox, now| outbox.retry(None, now.time))).unwrap();
+    rig.command(|engine| engine.retry_records(None)).unwrap();
     assert_eq!(rig.billed(), ["Stop mallory #2 0/900 admin_reset"]);
     assert_eq!((rig.outbox().len(), rig.books().as_str()), (0, "seen 900 = acknowledged 900"));
 }
@@ -209,9 +209,7 @@ fn an_operator_can_drop_a_parked_record_and_no_other() {
     rig.peers[0].mode = Mode::Silent;
     rig.act(A, Action::Interim).unwrap();
     let [_, stop, interim] = rig.outbox().iter().map(|record| record.id).collect::<Vec<_>>()[..] else { panic!() };
-    let mut drop = |seq| {
-        rig.command(|engine| engine.with_outbox(|outbox, now| outbox.drop_parked(seq, now))).map(|view| view.kind)
-    };
+    let mut drop = |seq| rig.command(|engine| engine.drop_record(seq)).map(|view| view.kind);
     assert_eq!(drop(interim), Err(Refused::NotParked(interim)));
     assert_eq!(drop(stop), Ok("Stop".into()));
     assert_eq!((rig.outbox().len(), rig.books().as_str()), (1, "seen 900 = dropped 900"));

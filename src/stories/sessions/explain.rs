@@ -1,14 +1,13 @@
 //! What the engine remembers for `explain`.
 
-use engine::outbox::RecordState;
-use engine::session::{Authorization, Explanation};
+use engine::{Authorization, Explanation, RecordState};
 use types::{Octets, Unbilled};
 
 use super::*;
 
 fn explain(rig: &mut Rig, key: &str) -> Explanation {
     rig.wait("2s");
-    rig.command(|engine| engine.explain(&key.parse().unwrap()))
+    rig.command(|engine| engine.view().explain(&key.parse().unwrap()))
 }
 
 fn unbilled(story: &Explanation) -> Vec<(Unbilled, Octets)> {

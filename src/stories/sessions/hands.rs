@@ -154,7 +154,7 @@ fn a_whole_session_in_a_nas_stop_is_billed_whoever_holds_its_address_by_then() {
     rig.wait("100s");
     rig.nas("Stop", &format!("{BOB}, Acct-Delay-Time=20, Acct-Session-Time=30, Acct-Input-Octets=77"));
     assert_eq!(rig.billed(), ["Start bob #2", "Stop bob #2 77/0 unspecified"]);
-    assert_eq!(rig.act(A, Action::Show).unwrap().user, "alice");
+    assert_eq!(rig.show(A).unwrap().user, "alice");
 }
 
 #[test]

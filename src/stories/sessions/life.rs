@@ -18,7 +18,7 @@ fn a_session_is_billed_what_its_address_sent_and_received() {
 
     assert_eq!(rig.billed(), ["Start alice #1", "Interim alice #1 100/2000", "Stop alice #1 100/5000 admin_reset"]);
     assert_eq!(rig.books(), "seen 5600 = acknowledged 5100 + no_session 500");
-    assert_eq!(rig.engine.raw_meter(A.parse::<std::net::IpAddr>().unwrap().into()).unwrap().download.octets, 5500);
+    assert_eq!(rig.engine.view().meter(A.parse::<std::net::IpAddr>().unwrap().into()).unwrap().download.octets, 5500);
 }
 
 #[test]
@@ -125,7 +125,7 @@ fn a_held_address_is_refused_with_its_holders_name() {
     let mut rig = with_alice("");
     let error = rig.start_with("bob", &format!("{B} {A}"), StartRequest::default()).unwrap_err().to_string();
     assert!(error.starts_with("100.64.0.1 is held by alice (session "), "{error}");
-    assert!(rig.act(B, Action::Show).is_err(), "nothing of the refused request is left");
+    assert!(rig.show(B).is_err(), "nothing of the refused request is left");
 }
 
 #[test]
@@ -217,7 +217,7 @@ fn usage_too_large_for_a_meter_is_billed_whole() {
     let mut rig =
         with_alice("rating_groups = { count = 2, max_subs = 1, default = true }\nstore.commit_interval = '1m'");
     (0..3).for_each(|_| rig.flow(DPI, record(OUTSIDE, A, 1 << 39, 1 << 23)));
-    let session = rig.act(A, Action::Show).unwrap();
+    let session = rig.show(A).unwrap();
     assert_eq!((session.download.octets, session.download.packets), (3 << 39, 3 << 23));
     assert_eq!(session.rating_groups.unwrap()[0].download, session.download);
 }
@@ -243,15 +243,15 @@ fn a_fractional_sampling_rate_is_billed_exactly() {
 }
 
 #[test]
-fn a_list_shows_the_latest_usage_and_leaves_a_single_address_in_its_meter() {
+fn a_list_shows_the_latest_usage_and_leaves_it_in_the_meters() {
     let mut rig = with_alice("store.commit_interval = '60s'");
     rig.start("wide", "100.64.1.0/24");
     rig.download(A, 100);
     rig.wait("61s");
     rig.download(A, 20);
     rig.download("100.64.1.7", 3);
-    let (listed, _) = rig.engine.sessions(0, false);
+    let (listed, _) = rig.engine.view().sessions(0, false);
     let listed: Vec<(&str, u64)> = listed.iter().map(|view| (view.user.as_str(), view.download.octets)).collect();
     assert_eq!(listed, [("alice", 120), ("wide", 3)]);
-    assert_eq!(rig.engine.unsaved_bindings(), 1);
+    assert_eq!(rig.engine.view().unsaved_bindings(), 0);
 }

@@ -1,6 +1,6 @@
 //! Rule 8: at each bound the refusal is quick, clear and in the books.
 
-use engine::session::CommandError;
+use engine::CommandError;
 use flow::testing::Message;
 
 use super::*;

@@ -1,4 +1,4 @@
-use engine::session::CommandError;
+use engine::CommandError;
 
 use super::*;
 
@@ -60,5 +60,5 @@ fn a_reload_leaves_the_rating_groups_that_billing_has_turned_on() {
     rig.load_list(&[("alice", A)], false).unwrap();
     assert_eq!(rig.dynamic(Code::CoaRequest, "User-Name=alice, VasExperts-Service-Profile=9:RG"), "CoA-ACK");
     rig.load_list(&[("alice", A)], false).unwrap();
-    assert!(rig.act(A, Action::Show).unwrap().has_rating_groups);
+    assert!(rig.show(A).unwrap().has_rating_groups);
 }

@@ -18,7 +18,7 @@ mod reasons;
 mod restart;
 mod sources;
 
-use engine::session::{Action, StartRequest};
+use engine::{Action, StartRequest};
 use flow::testing::{number, record};
 use radius::Code;
 use types::StopReason;

@@ -1,6 +1,6 @@
 //! RADIUS accounting from a NAS, and usage from its counters.
 
-use engine::session::Port;
+use engine::Port;
 
 use super::*;
 
@@ -100,7 +100,7 @@ fn a_late_record_of_the_last_holder_never_touches_the_next() {
     rig.nas("Stop", &BOB.replace(A, B));
     rig.nas("Interim", "User-Name=carol, Framed-IP-Address=100.64.0.1, Acct-Session-Id=c1, Acct-Session-Time=500");
     assert_eq!((rig.billed().len(), rig.status().nas.stale), (0, 5));
-    assert_eq!(rig.act(A, Action::Show).unwrap().user, "bob");
+    assert_eq!(rig.show(A).unwrap().user, "bob");
 }
 
 #[test]

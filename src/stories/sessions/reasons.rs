@@ -31,7 +31,7 @@ fn reason_2_no_traffic_and_new_traffic_starts_the_next_session() {
     let mut rig = with_alice("accounting.idle_timeout = '2m'");
     rig.wait("3m");
     assert_eq!(
-        rig.act(A, Action::Show).unwrap_err().to_string(),
+        rig.show(A).unwrap_err().to_string(),
         "alice holds 100.64.0.1 and has no session: it is idle, and traffic starts the next"
     );
     rig.download(A, 6);

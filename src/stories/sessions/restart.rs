@@ -107,7 +107,7 @@ fn snapshots_trim_the_journal_and_lose_nothing() {
     rig.nas("Start", "User-Name=gone, Framed-IP-Address=100.65.0.1, Acct-Session-Id=g");
     rig.nas("Stop", "User-Name=gone, Framed-IP-Address=100.65.0.1, Acct-Session-Id=g");
     rig.wait("100s");
-    rig.engine.begin_snapshot();
+    rig.engine.begin_checkpoint();
     rig.download(A, 5);
     rig.wait("1s");
     rig.download(&addresses[5999], 60);
@@ -117,7 +117,7 @@ fn snapshots_trim_the_journal_and_lose_nothing() {
     rig.crash("1s");
     rig.late_download("100.65.0.1", 700, 200, 200);
     assert_eq!((rig.status().sessions.active, rig.usage(A), rig.usage(&addresses[5999])), (6000, (0, 5), (0, 60)));
-    assert_eq!(rig.act(A, Action::Show).unwrap().rating_groups.unwrap()[0].download.octets, 5);
+    assert_eq!(rig.show(A).unwrap().rating_groups.unwrap()[0].download.octets, 5);
     assert_eq!(rig.books(), "seen 765 = pending 65 + late 700");
 }
 

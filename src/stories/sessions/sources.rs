@@ -113,7 +113,7 @@ fn a_renamed_source_keeps_its_sessions_even_under_the_name_of_one_that_has_left(
     let mut rig = with_nas_alice("");
     for name in ["edge", "dpi"] {
         rig.reload(&bras_named(name));
-        assert_eq!(rig.engine.left_behind(), []);
+        assert_eq!(rig.engine.view().left_behind(), []);
     }
     rig.nas("Stop", ALICE);
     assert_eq!(rig.billed(), ["Stop alice #1 0/0 unspecified"]);
@@ -136,7 +136,7 @@ fn the_bindings_of_a_removed_source_are_counted_once() {
     let mut rig = with_three("");
     let only_dpi = "source = [{ name = 'dpi', address = '10.0.0.1' }]";
     rig.reload(only_dpi);
-    assert_eq!(rig.engine.left_behind(), [("bras", 2)]);
+    assert_eq!(rig.engine.view().left_behind(), [("bras".to_string(), 2)]);
     rig.reload(only_dpi);
-    assert_eq!(rig.engine.left_behind(), []);
+    assert_eq!(rig.engine.view().left_behind(), []);
 }

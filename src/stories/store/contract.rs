@@ -10,7 +10,7 @@ mod peers {
 use std::time::Duration;
 
 use engine::cluster::{Claims, NodeId};
-use engine::outbox::{PageRequest, Seq};
+use engine::{PageRequest, Seq};
 use peers::sql::{Dialect, SqlServer};
 use storage::export::DatabaseUrl;
 use storage::store::rows::Write;
@@ -102,7 +102,7 @@ fn all_that_is_committed_is_there_for_the_next_process(backend: &impl Backend) {
     fifty_sessions(backend);
     let mut store = backend.open();
     assert_eq!(store.audit().map(|audit| (audit.bindings, audit.backlog)).unwrap(), (50, 51));
-    assert_eq!(engine(store.load().unwrap()).status().sessions.active, 50);
+    assert_eq!(engine(store.load().unwrap()).view().status().sessions.active, 50);
     let page = store.read_outbox(PageRequest { from: Seq(10), records: 5, bytes: usize::MAX }).unwrap();
     assert_eq!((page.records.iter().map(|(seq, _)| seq.0).collect::<Vec<_>>(), page.more), ((10..15).collect(), true));
 }

@@ -4,7 +4,7 @@ use std::fs::{self, OpenOptions};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
-use engine::session::{Audit, Engine, Restorer, StartRequest};
+use engine::{Audit, Engine, Restorer, StartRequest};
 use storage::store::*;
 use tempfile::TempDir;
 
@@ -87,7 +87,7 @@ fn assert_refused_untouched(directory: &Path, cause: &str) {
 fn everything_committed_is_there_after_a_clean_stop_or_a_crash() {
     for directory in [state(false), state(true)] {
         assert_eq!(check(directory.path()).map(|audit| (audit.bindings, audit.backlog)).unwrap(), (50, 51));
-        assert_eq!(open(directory.path()).unwrap().1.status().sessions.active, 50);
+        assert_eq!(open(directory.path()).unwrap().1.view().status().sessions.active, 50);
     }
 }
 
@@ -171,5 +171,8 @@ fn a_backup_of_a_running_gateway_restores_and_the_old_state_is_kept() {
     drop(store);
 
     let aside = StateDirectory::restore(directory.path(), &backup, true, 1).unwrap().unwrap();
-    assert_eq!((open(directory.path()).unwrap().1.status().sessions.active, check(&aside).unwrap().bindings), (5, 9));
+    assert_eq!(
+        (open(directory.path()).unwrap().1.view().status().sessions.active, check(&aside).unwrap().bindings),
+        (5, 9)
+    );
 }

@@ -1,6 +1,5 @@
 use analytics::traffic::{ExporterContext, Interface, Notes, Router};
-use engine::meter::{Batch, Sorter};
-use engine::session::{Action, List, ListEntry};
+use engine::{Batch, List, ListEntry, Sorter};
 use flow::{Exporter, Transport, Writer};
 use types::{Name, SourceId, parse_prefix};
 
@@ -13,7 +12,7 @@ fn links(ingress: u64, egress: u64) -> Vec<Value> {
 }
 
 fn groups(story: &mut Story) -> Vec<(u16, u64)> {
-    let groups = story.rig.act(ANN, Action::Show).unwrap().rating_groups.unwrap();
+    let groups = story.rig.show(ANN).unwrap().rating_groups.unwrap();
     groups.iter().map(|own| (own.group.0, own.upload.octets + own.download.octets)).collect()
 }
 
@@ -27,7 +26,7 @@ fn list(story: &mut Story, user: &str, package: &str) {
         package: Some(name(package)),
         source: None,
     });
-    let plan = story.rig.engine.plan_list(list, true).unwrap();
+    let plan = story.rig.engine.view().plan_list(list, true).unwrap();
     story.rig.engine.apply_list(plan);
     story.rig.wait("100ms");
 }
@@ -36,7 +35,7 @@ fn list(story: &mut Story, user: &str, package: &str) {
 fn forwarded(story: &Story, records: &[Vec<Value>]) -> Vec<String> {
     let (engine, route) = (&story.rig.engine, &story.rig.config.routes[0]);
     let (mut vantage, from) = (
-        ExporterContext::new(&engine.survey().unwrap(), "dpi", true, &Router::default()),
+        ExporterContext::new(&engine.enricher().unwrap(), "dpi", true, &Router::default()),
         (SourceId(0), &route.rules, DPI.parse().unwrap()),
     );
     let (mut notes, now, port) = (Notes::default(), story.rig.now, Transport::Udp { port: 1 });

@@ -10,7 +10,7 @@ use utoipa::ToSchema;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
 pub struct Octets(pub u128);
 
-/// Why octets that were seen will not be billed. The order is stored.
+/// Why octets that were seen will not be billed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Unbilled {
@@ -27,7 +27,7 @@ pub enum Unbilled {
 }
 
 /// Each term is counted where it happens, so that their sum is a check and not a definition.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Books {
     pub seen: Octets,
     pub acknowledged: Octets,
@@ -59,9 +59,8 @@ impl Books {
         self.unbilled[reason as usize] += octets;
     }
 
-    pub fn acknowledge(&mut self, octets: Octets) {
-        self.pending -= octets;
-        self.acknowledged += octets;
+    pub fn total_unbilled(&self) -> Octets {
+        self.unbilled.into_iter().sum()
     }
 
     /// Pending octets turn out not to be billable.
@@ -71,7 +70,7 @@ impl Books {
     }
 
     pub fn are_balanced(&self) -> bool {
-        self.seen == self.acknowledged + self.pending + self.unbilled.into_iter().sum()
+        self.seen == self.acknowledged + self.pending + self.total_unbilled()
     }
 }
 

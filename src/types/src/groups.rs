@@ -71,6 +71,12 @@ impl Groups {
         self.each().map(|own| (own[0].group, join(own)))
     }
 
+    /// The groups that make up `whole`: what it holds beyond these counts under group 0.
+    pub fn covering(&self, whole: Usage) -> impl Iterator<Item = (RatingGroup, Usage)> {
+        let ungrouped = (RatingGroup(0), whole.growth_over(self.total()));
+        self.iter().chain([ungrouped]).filter(|(_, usage)| !usage.is_zero())
+    }
+
     pub fn total(&self) -> Usage {
         let mut total = Usage::default();
         self.iter().for_each(|(_, usage)| total += usage);

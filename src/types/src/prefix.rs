@@ -1,4 +1,4 @@
-//! Addresses and prefixes: the unit that one meter counts, sets of networks, and longest-prefix look-up.
+//! Addresses and prefixes: what one meter counts, sets of networks, and longest-prefix look-up.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::ops::RangeInclusive;
@@ -58,7 +58,7 @@ impl MeterKey {
 
 impl MeterSize {
     #[inline(always)]
-    pub fn unit(self, address: IpAddr) -> MeterKey {
+    pub fn key(self, address: IpAddr) -> MeterKey {
         match address {
             IpAddr::V4(_) => MeterKey::at(rank(address)),
             IpAddr::V6(address) => {
@@ -68,11 +68,11 @@ impl MeterSize {
         }
     }
 
-    pub fn prefix(self, unit: MeterKey) -> IpNet {
-        self.widen(unit.address().into())
+    pub fn prefix(self, key: MeterKey) -> IpNet {
+        self.widen(key.address().into())
     }
 
-    /// What a holder of `prefix` holds: an IPv6 prefix longer than a unit stands for its whole unit.
+    /// What a holder of `prefix` holds: an IPv6 prefix longer than a meter stands for its whole meter.
     pub fn widen(self, prefix: IpNet) -> IpNet {
         match prefix {
             IpNet::V6(net) if net.prefix_len() > self.0 => with_length(prefix.addr(), self.0),
@@ -80,10 +80,10 @@ impl MeterSize {
         }
     }
 
-    /// `None` if `prefix` spans several units.
+    /// `None` if `prefix` spans several meters.
     pub fn single(self, prefix: IpNet) -> Option<MeterKey> {
-        let unit_length = if prefix.addr().is_ipv4() { 32 } else { self.0 };
-        (prefix.prefix_len() >= unit_length).then(|| self.unit(prefix.addr()))
+        let meter_length = if prefix.addr().is_ipv4() { 32 } else { self.0 };
+        (prefix.prefix_len() >= meter_length).then(|| self.key(prefix.addr()))
     }
 }
 
@@ -142,6 +142,10 @@ impl Networks {
             (IpAddr::V4(address), Some((first, more))) => address.to_bits().wrapping_sub(first) <= more,
             _ => self.all.contains(rank(address)),
         }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.all.0.is_empty()
     }
 
     /// Whether any address of `prefix` is in the set.

@@ -168,7 +168,7 @@ impl<S> Surveyor<'_, S> {
             Counting::Delta => self.notes.samples.push(sample),
             counting => {
                 let charge =
-                    Charge { unit: MeterSize(128).unit(exporter), usage, group: RatingGroup(0), source, start, end };
+                    Charge { unit: MeterSize(128).key(exporter), usage, group: RatingGroup(0), source, start, end };
                 let total = Total::of(counting, exporter, FIRST_SIDE + side as u8, false);
                 self.notes.totals.extend(total.map(|total| (key, charge, total)));
             }

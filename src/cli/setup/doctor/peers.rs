@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use engine::outbox::ServerView;
+use engine::ServerView;
 use radius::Secret;
 
 use super::Findings;

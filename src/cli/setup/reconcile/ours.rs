@@ -3,8 +3,7 @@
 use std::collections::HashMap;
 
 use analytics::report::SessionRecord;
-use engine::outbox::RecordView;
-use engine::session::SessionView;
+use engine::{RecordView, SessionView};
 use storage::export::Filter;
 use types::Stamp;
 

@@ -1,4 +1,4 @@
-//! From a unit to a slot number: IPv4 by pages indexed with the address, the rest by hash.
+//! From a key to a slot number: IPv4 by pages indexed with the address, the rest by hash.
 
 use foldhash::HashMap;
 use types::MeterKey;
@@ -23,49 +23,49 @@ impl<P: Pages> Default for AddressMap<P> {
 
 impl<P: Pages> AddressMap<P> {
     #[inline(always)]
-    pub fn get(&self, unit: MeterKey) -> Option<u32> {
-        match self.place(unit) {
+    pub fn get(&self, key: MeterKey) -> Option<u32> {
+        match self.place(key) {
             Some(place) => self.pages.get(place),
-            None => self.hashed.get(&unit).copied(),
+            None => self.hashed.get(&key).copied(),
         }
     }
 
     #[inline(always)]
-    pub(super) fn prefetch(&self, unit: MeterKey) {
-        self.place(unit).into_iter().for_each(|place| self.pages.prefetch(place));
+    pub(super) fn prefetch(&self, key: MeterKey) {
+        self.place(key).into_iter().for_each(|place| self.pages.prefetch(place));
     }
 
-    /// Brings the units' entries into the processor's cache, many at once, for the look-ups that follow one by one.
-    pub fn warm(&self, units: &[MeterKey]) {
-        for unit in units {
-            match self.place(*unit) {
+    /// Brings the keys' entries into the processor's cache, many at once, for the look-ups that follow one by one.
+    pub fn warm(&self, keys: &[MeterKey]) {
+        for key in keys {
+            match self.place(*key) {
                 Some(place) => self.pages.prefetch(place),
-                None => _ = std::hint::black_box(self.hashed.get(unit)),
+                None => _ = std::hint::black_box(self.hashed.get(key)),
             }
         }
     }
 
-    pub fn insert(&mut self, unit: MeterKey, slot: u32) {
-        if let (None, Some(address), true) = (self.place(unit), unit.ipv4(), self.pages.count() < MAX_PAGES) {
+    pub fn insert(&mut self, key: MeterKey, slot: u32) {
+        if let (None, Some(address), true) = (self.place(key), key.ipv4(), self.pages.count() < MAX_PAGES) {
             self.pages.add_page();
             self.directory[(address >> PAGE_BITS) as usize] = self.pages.count() as u16;
         }
-        match self.place(unit) {
+        match self.place(key) {
             Some(place) => self.pages.set(place, Some(slot)),
-            None => _ = self.hashed.insert(unit, slot),
+            None => _ = self.hashed.insert(key, slot),
         }
     }
 
-    pub fn remove(&mut self, unit: MeterKey) {
-        match self.place(unit) {
+    pub fn remove(&mut self, key: MeterKey) {
+        match self.place(key) {
             Some(place) => self.pages.set(place, None),
-            None => _ = self.hashed.remove(&unit),
+            None => _ = self.hashed.remove(&key),
         }
     }
 
     #[inline(always)]
-    fn place(&self, unit: MeterKey) -> Option<usize> {
-        let address = unit.ipv4()? as usize;
+    fn place(&self, key: MeterKey) -> Option<usize> {
+        let address = key.ipv4()? as usize;
         let page = usize::from(self.directory[address >> PAGE_BITS]).checked_sub(1)?;
         Some(page * PAGE + address % PAGE)
     }

@@ -5,14 +5,14 @@ use std::hash::BuildHasher;
 use foldhash::fast::FixedState;
 use types::{MeterKey, Name, SourceId, Time, Usage};
 
-use super::fresh::Fresh;
+use super::unread::Unread;
 
 /// Two sources overlap if they report one address within this many seconds.
 const OVERLAP: u32 = 300;
 
 /// Who holds a prefix, as far as metering needs to know.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Hands {
+pub struct Assignment {
     pub holder: Option<Holder>,
     pub since: Time,
     /// Somebody held it before, so a flow that began before `since` must be split by time.
@@ -29,7 +29,7 @@ pub struct Holder {
 /// What a meter has counted since it appeared.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct RawMeter {
-    pub unit: MeterKey,
+    pub key: MeterKey,
     pub usage: Usage,
     pub since: Option<Time>,
     pub last_flow: Option<(Time, SourceId)>,
@@ -38,7 +38,7 @@ pub struct RawMeter {
 /// Two billing sources reported the same address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Overlap {
-    pub unit: MeterKey,
+    pub key: MeterKey,
     pub sources: [SourceId; 2],
 }
 
@@ -46,7 +46,7 @@ pub struct Overlap {
 #[derive(Clone, Copy, Default)]
 #[repr(align(32))]
 pub(super) struct Meter {
-    pub fresh: Fresh,
+    pub unread: Unread,
     /// In whole seconds, rounded up; 0 is never.
     pub since: u32,
     pub last_flow: u32,
@@ -60,7 +60,7 @@ pub(super) struct Meter {
 #[derive(Clone, Copy, Default)]
 #[repr(Rust, packed(4))]
 pub(super) struct Label {
-    /// Its IPv4 address, or 0 for a unit that the table keeps apart.
+    /// Its IPv4 address, or 0 for a key that the table keeps apart.
     pub address: u32,
     pub read: Usage,
     pub login: u32,
@@ -79,8 +79,13 @@ impl Holder {
     }
 }
 
-impl Hands {
-    /// These hands, with `wider` ones around them.
+impl Assignment {
+    /// Its holder gave it up at `time`.
+    pub fn released(time: Time) -> Self {
+        Self { holder: None, since: time, contested: true }
+    }
+
+    /// This assignment, with a `wider` one around it.
     pub(super) fn or(self, wider: Self) -> Self {
         Self { holder: self.holder.or(wider.holder), ..self.after(wider) }
     }
@@ -91,14 +96,14 @@ impl Hands {
 }
 
 impl Meter {
-    pub fn change_hands(&mut self, label: &mut Label, hands: Hands) {
+    pub fn reassign(&mut self, label: &mut Label, assignment: Assignment) {
         let flag = |set: bool, flag: u8| if set { flag } else { 0 };
         self.flags = self.flags & !(HELD | GROUPED)
-            | flag(hands.holder.is_some(), HELD)
-            | flag(hands.holder.is_some_and(|holder| holder.rating_groups), GROUPED)
-            | flag(hands.contested, CONTESTED);
-        label.login = hands.holder.map_or(0, |holder| holder.login);
-        self.since = self.since.max(seconds(hands.since));
+            | flag(assignment.holder.is_some(), HELD)
+            | flag(assignment.holder.is_some_and(|holder| holder.rating_groups), GROUPED)
+            | flag(assignment.contested, CONTESTED);
+        label.login = assignment.holder.map_or(0, |holder| holder.login);
+        self.since = self.since.max(seconds(assignment.since));
     }
 
     /// Whether a flow that names `login` tells the engine nothing new.
@@ -115,16 +120,17 @@ impl Meter {
     pub fn hear(&mut self, source: SourceId, second: u32) -> Option<SourceId> {
         let overlaps = self.source != source.0 && self.last_flow > self.since.max(second.saturating_sub(OVERLAP));
         let before = SourceId(self.source);
-        (self.source, self.last_flow) = (source.0, second.max(self.since.saturating_add(1)));
+        self.source = source.0;
+        self.last_flow = second.max(self.since.saturating_add(1));
         overlaps.then_some(before)
     }
 
-    pub fn raw(&self, label: &Label, unit: MeterKey) -> RawMeter {
+    pub fn raw(&self, label: &Label, key: MeterKey) -> RawMeter {
         let time = |second: u32| (second > 0).then(|| Time::from_millis(u64::from(second - 1) * 1000));
         let mut usage = label.read;
-        usage += self.fresh.usage();
+        usage += self.unread.usage();
         let last_flow = time(self.last_flow).map(|time| (time, SourceId(self.source)));
-        RawMeter { unit, usage, since: time(self.since), last_flow }
+        RawMeter { key, usage, since: time(self.since), last_flow }
     }
 }
 

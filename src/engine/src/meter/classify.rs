@@ -6,6 +6,7 @@ use flow::{
     Bits, Charge, Counting, Declined, Element, End, Flow, Orientation, PlainFlows, RecordChunk, Remote, Sink,
     SourceRules, Total, flow_times,
 };
+use ipnet::IpNet;
 use types::{Books, MeterSize, Name, Networks, RatingGroup, SourceId, Time, Unbilled, Usage};
 
 use super::RuleSet;
@@ -21,7 +22,7 @@ pub struct Classifier {
 
 /// A charge that the engine must see by itself, and that a meter therefore does not add up.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Item {
+pub struct SingleCharge {
     pub charge: Charge,
     pub login: Option<Name>,
     pub total: Option<Total>,
@@ -34,15 +35,15 @@ pub struct Detail {
     pub fields: Vec<(Element, Vec<u8>)>,
 }
 
-/// What a receive thread gathers between two visits to the meters. Its room is reused.
+/// What a receive thread gathers between two visits to the meters. Its memory is reused.
 #[derive(Debug, Default)]
 pub struct Batch {
     pub(super) charges: Vec<Charge>,
-    pub(super) items: Vec<Item>,
+    pub(super) singles: Vec<SingleCharge>,
     pub(super) details: Vec<Detail>,
-    /// Octets that are settled already, because they are not to be billed.
-    pub(super) set_aside: Books,
-    pub(super) heard: Vec<SourceId>,
+    /// What has been seen, and what of that is not to be billed.
+    pub(super) books: Books,
+    pub(super) active_sources: Vec<SourceId>,
 }
 
 /// Classifies the flows of one message into a batch.
@@ -68,8 +69,8 @@ impl Sorter<'_> {
         let (classifier, mut batch) = (self.classifier, Batch::default());
         classifier.classify(flow, self.from, self.now, &mut batch);
         let plain = batch.charges.iter().map(|charge| (charge, None));
-        let mut all = plain.chain(batch.items.iter().map(|item| (&item.charge, item.total)));
-        if let Some((charge, total)) = all.find(|(charge, _)| charge.unit == classifier.meter_size.unit(address)) {
+        let mut all = plain.chain(batch.singles.iter().map(|single| (&single.charge, single.total)));
+        if let Some((charge, total)) = all.find(|(charge, _)| charge.unit == classifier.meter_size.key(address)) {
             let (group, unbilled) = (
                 (classifier.group_count > 0).then_some(charge.group),
                 total.filter(|total| total.filtered).map(|_| Unbilled::Filtered),
@@ -80,7 +81,7 @@ impl Sorter<'_> {
             [flow.forward, flow.reverse].map(|counters| self.from.1.scale(counters, flow.sampling_rate));
         let is_source = [flow.source.address, flow.source.translated, flow.source.tunnelled].contains(&Some(address));
         let (upload, download) = if is_source { (forward, reverse) } else { (reverse, forward) };
-        let unbilled = Unbilled::ALL.into_iter().find(|reason| batch.set_aside.unbilled(*reason).0 > 0);
+        let unbilled = Unbilled::ALL.into_iter().find(|reason| batch.books.unbilled(*reason).0 > 0);
         Verdict { usage: Usage { upload, download }, group: None, is_total: flow.counting != Counting::Delta, unbilled }
     }
 }
@@ -100,8 +101,8 @@ impl Sink for Sorter<'_> {
 impl Batch {
     /// Notes that a source sent something, flows or not.
     pub fn hear(&mut self, source: SourceId) {
-        if self.heard.last() != Some(&source) {
-            self.heard.push(source);
+        if self.active_sources.last() != Some(&source) {
+            self.active_sources.push(source);
         }
     }
 
@@ -114,6 +115,11 @@ impl Batch {
 }
 
 impl Classifier {
+    /// Whether any of `prefix` is metered. With no networks at all, usage can only come from counters.
+    pub fn is_metered(&self, prefix: IpNet) -> bool {
+        self.networks.is_empty() || self.networks.overlaps(&prefix)
+    }
+
     /// Adds a charge for each side of `flow` that is a subscriber's.
     fn classify(&self, flow: &Flow<'_>, from: (SourceId, &SourceRules, IpAddr), now: Time, batch: &mut Batch) {
         let rules = from.1;
@@ -157,26 +163,29 @@ impl Classifier {
         let (Side { flow, address, usage, .. }, (source, rules, exporter)) = (side, from);
         let filtered = flow.filtered || !rules.bill || !rules.bills(address);
         let total = Total::of(flow.counting, exporter, side.number, filtered);
-        let set_aside = match (filtered && total.is_none(), rules.is_plausible(usage, flow.age)) {
+        let refusal = match (filtered && total.is_none(), rules.is_plausible(usage, flow.age)) {
             (true, _) => Some(Unbilled::Filtered),
             (false, false) => Some(Unbilled::Implausible),
             (false, true) => None,
         };
-        if let Some(reason) = set_aside {
-            batch.set_aside.seen += usage.octets();
-            return batch.set_aside.leave_unbilled(reason, usage.octets());
+        // Of a running total, only the engine knows how much is new.
+        if total.is_none() || refusal.is_some() {
+            batch.books.seen += usage.octets();
+        }
+        if let Some(reason) = refusal {
+            return batch.books.leave_unbilled(reason, usage.octets());
         }
         let (start, end) = flow_times(flow.age, now);
         let remote = usize::from(1 - side.number);
         let group = self.group(flow, remote);
-        let charge = Charge { unit: self.meter_size.unit(address), usage, group, source, start, end };
+        let charge = Charge { unit: self.meter_size.key(address), usage, group, source, start, end };
         if flow.wanted[0].is_some() && total.is_none() {
             batch.add_detail(charge, flow);
         }
         match (side.login, total) {
             (None, None) => batch.charges.push(charge),
             (login, _) => {
-                batch.items.push(Item { charge, login: login.and_then(|login| Name::new(login).ok()), total })
+                batch.singles.push(SingleCharge { charge, login: login.and_then(|login| Name::new(login).ok()), total })
             }
         }
     }

@@ -6,7 +6,6 @@
 mod address_map;
 mod cell;
 mod classify;
-mod fresh;
 mod marks;
 mod pages;
 mod plain;
@@ -15,10 +14,11 @@ mod rules;
 mod table;
 #[cfg(test)]
 mod tests;
+mod unread;
 
 pub use address_map::AddressMap;
-pub use cell::{Hands, Holder, Overlap, RawMeter};
-pub use classify::{Batch, Classifier, Detail, Item, Sorter, Verdict};
+pub use cell::{Assignment, Holder, Overlap, RawMeter};
+pub use classify::{Batch, Classifier, Detail, SingleCharge, Sorter, Verdict};
 pub use pages::Packed;
 pub use rules::{Rule, RuleSet};
-pub use table::{Meters, Reading};
+pub use table::{MAX_SINGLE_CHARGES, Meters, Reading};

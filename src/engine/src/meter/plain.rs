@@ -9,7 +9,7 @@ use std::net::IpAddr;
 use flow::{
     Bits, CHUNK_RECORDS, Charge, Declined, PlainFlow, PlainFlows, RecordChunk, Remote, SamplingRate, flow_times,
 };
-use types::{RatingGroup, Traffic, Usage};
+use types::{Octets, RatingGroup, Traffic, Usage};
 
 use super::rules::Seen;
 use super::{Classifier, Sorter};
@@ -35,7 +35,9 @@ impl Sorter<'_> {
         sampling_rate: SamplingRate,
     ) -> Declined {
         let (source, rules, now, meter_size) = (self.from.0, self.from.1, self.now, self.classifier.meter_size);
-        let (charges, mut declined) = (&mut self.batch.charges, [false; CHUNK_RECORDS]);
+        let charges = &mut self.batch.charges;
+        let mut declined = [false; CHUNK_RECORDS];
+        let mut seen = 0;
         for (row, ((flow, inside), &group)) in flows.iter().zip(insides).zip(groups).enumerate() {
             let (own, traffic) = (end(flow, inside.own()), rules.scale(flow.counters, sampling_rate));
             let is_usual = inside.is_one()
@@ -45,12 +47,14 @@ impl Sorter<'_> {
                 && rules.bill
                 && rules.bills(own);
             if is_usual {
+                seen += u128::from(traffic.octets);
                 let (usage, (start, end)) = (inside.usage(traffic), flow_times(Some(flow.age), now));
-                charges.push(Charge { unit: meter_size.unit(own), usage, group, source, start, end });
+                charges.push(Charge { unit: meter_size.key(own), usage, group, source, start, end });
             } else {
                 declined[row] = inside.is_any();
             }
         }
+        self.batch.books.seen += Octets(seen);
         declined
     }
 }

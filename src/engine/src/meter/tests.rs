@@ -46,12 +46,12 @@ fn covering_prefixes_come_longest_first() {
 #[test]
 fn addresses_past_the_last_page_are_still_found() {
     let mut map = AddressMap::<Packed>::default();
-    let unit = |number: u32| MeterSize(64).unit(Ipv4Addr::from_bits(number << 12).into());
+    let key = |number: u32| MeterSize(64).key(Ipv4Addr::from_bits(number << 12).into());
     let last = super::address_map::MAX_PAGES as u32 + 100;
-    (0..=last).for_each(|number| map.insert(unit(number), number));
-    map.remove(unit(last));
-    assert!((0..last).all(|number| map.get(unit(number)) == Some(number)));
-    assert_eq!(map.get(unit(last)), None);
+    (0..=last).for_each(|number| map.insert(key(number), number));
+    map.remove(key(last));
+    assert!((0..last).all(|number| map.get(key(number)) == Some(number)));
+    assert_eq!(map.get(key(last)), None);
 }
 
 #[test]
@@ -121,15 +121,15 @@ proptest! {
     #[test]
     fn the_address_map_holds_what_a_plain_map_holds(steps in vec((0..200u32, proptest::option::of(0..99u32)), 0..300)) {
         let (mut map, mut plain) = (AddressMap::<super::pages::Flat>::default(), std::collections::HashMap::new());
-        let unit = |number: u32| MeterSize(64).unit(Ipv4Addr::from_bits(4000 + number).into());
+        let key = |number: u32| MeterSize(64).key(Ipv4Addr::from_bits(4000 + number).into());
         for (number, slot) in steps {
             match slot {
-                Some(slot) => map.insert(unit(number), slot),
-                None => map.remove(unit(number)),
+                Some(slot) => map.insert(key(number), slot),
+                None => map.remove(key(number)),
             }
             plain.insert(number, slot);
         }
-        prop_assert!((0..200).all(|number| map.get(unit(number)) == plain.get(&number).copied().flatten()));
+        prop_assert!((0..200).all(|number| map.get(key(number)) == plain.get(&number).copied().flatten()));
     }
 
     #[test]
@@ -148,7 +148,7 @@ proptest! {
                 false => exporter.handle_message(port, &message, now, &mut |flow| sorter.take(flow)),
             };
             batch.charges.sort_by_cached_key(|charge| format!("{charge:?}"));
-            (outcome, batch.charges, batch.set_aside, format!("{:?}", exporter.report()))
+            (outcome, batch.charges, batch.books, format!("{:?}", exporter.report()))
         });
         prop_assert_eq!(short.0.records as usize, records.len());
         prop_assert_eq!(short, long);

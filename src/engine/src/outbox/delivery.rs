@@ -2,14 +2,15 @@
 
 use std::time::Duration;
 
-use radius::{Authenticator, Code, Packet};
+use radius::Code;
+use radius::client::{self, Transmit, back_off, jittered};
 use tracing::{debug, warn};
 use types::Time;
 
 use super::entry::{Entry, FirstTry, Flight, Stage};
 use super::packet::{self, Part};
 use super::server::{Purpose, Request, Sent, Try};
-use super::{Kind, Outbox, Seq, Transmit, back_off, jittered};
+use super::{Kind, Outbox, Seq};
 
 /// Unanswered tries before a record is parked, or a barrier dropped.
 pub const TRIES: u32 = 5;
@@ -51,43 +52,44 @@ impl Outbox {
     }
 
     fn has_unwanted_groups(&self, seq: Seq) -> bool {
-        let dialect = |entry: &Entry| self.editions.dialect(&entry.record.nas, &self.servers[self.current].settings);
+        let dialect =
+            |entry: &Entry| self.editions.dialect(&entry.record.identity, &self.servers[self.current].settings);
         let grouped = self.queue.entries.get(&seq).filter(|entry| entry.next_part() == Part::Groups);
         grouped.is_some_and(|entry| !dialect(entry).takes_groups(&self.settings.vocabulary))
     }
 
     fn next_to_send(&self) -> Option<(Seq, Purpose)> {
-        let server = self.servers.get(self.current).filter(|server| server.has_room() && !self.health.is_dead())?;
+        let server = self.servers.get(self.current).filter(|server| server.has_window() && !self.health.is_dead())?;
         let retry =
-            self.queue.retries.first().filter(|_| server.has_room_for_retry()).map(|seq| (*seq, Purpose::Retry));
+            self.queue.retries.first().filter(|_| server.has_window_for_retry()).map(|seq| (*seq, Purpose::Retry));
         let first = self.queue.ready.first().map(|seq| (*seq, Purpose::Deliver));
         [first, retry].into_iter().flatten().min_by_key(|(seq, _)| *seq)
     }
 
     pub(super) fn send(&mut self, seq: Seq, part: Part, index: usize, purpose: Purpose, now: Time) -> Option<Transmit> {
-        let (entry, server) = (self.queue.entries.get(&seq)?, self.servers.get_mut(index)?);
+        let entry = self.queue.entries.get(&seq)?;
+        let server = self.servers.get_mut(index)?;
         let delay = entry.record.delay(now);
-        let (dialect, vocabulary) =
-            (self.editions.dialect(&entry.record.nas, &server.settings), &self.settings.vocabulary);
+        let dialect = self.editions.dialect(&entry.record.identity, &server.settings);
+        let vocabulary = &self.settings.vocabulary;
         let part = if part == Part::Groups && !dialect.takes_groups(vocabulary) { Part::Plain } else { part };
         let built = packet::build(&entry.record, part, delay, server.settings.max_attributes, vocabulary, dialect);
         let octets = entry.record.report().map_or(0, |report| report.usage.octets().0 as u64);
         let sent = Sent { seq, version: entry.version, part, groups: built.groups, octets, delay };
 
-        // RFC 2866 4.1: the same packet keeps its identifier, and a new Acct-Delay-Time needs another.
-        let same = entry.last_try.filter(|last| {
-            last.server == index
-                && server.identifiers.request(last.identifier).is_some_and(|(_, was)| *was == Request::Record(sent))
-        });
-        let identifier = same.map(|last| last.identifier).or_else(|| server.identifiers.next_free())?;
-        let wire = Packet::new(Code::AccountingRequest, identifier.number, built.attributes)
-            .encode_request(&server.settings.secret);
-        server.identifiers.occupy(identifier, Authenticator::of(&wire), Request::Record(sent));
+        // The tag holds Acct-Delay-Time, since a packet with a new one needs a new identifier (RFC 2866 4.1).
+        let request = client::Request {
+            code: Code::AccountingRequest,
+            attributes: built.attributes,
+            password: None,
+            tag: Request::Record(sent),
+        };
+        let last_try = entry.last_try.filter(|last| last.server == index).map(|last| last.identifier);
+        let (identifier, transmit) = server.client.send(request, last_try)?;
         server.pace.spend(server.settings.max_rate, now);
         server.counts.sent += 1;
         server.retries_in_flight += usize::from(purpose == Purpose::Retry);
-        let to = server.settings.address;
-        debug!("sending {} to {to}", entry.record);
+        debug!("sending {} to {}", entry.record, transmit.to);
 
         let timeout = self.settings.timeout;
         let counts = matches!(purpose, Purpose::Deliver | Purpose::Retry);
@@ -106,7 +108,7 @@ impl Outbox {
             entry.first_try.get_or_insert(first);
             entry.last_try = Some(Try { server: index, identifier, purpose, sent, at: now });
         });
-        Some(Transmit { to, socket: identifier.socket, packet: wire })
+        Some(transmit)
     }
 
     /// Changes an entry's flight, with its timer and its room in the window.
@@ -117,7 +119,7 @@ impl Outbox {
         }
         if let (Flight::Out { .. }, Some(last)) = (entry.flight, entry.last_try) {
             let server = &mut self.servers[last.server];
-            server.identifiers.release(last.identifier);
+            server.client.time_out(last.identifier);
             server.retries_in_flight -= usize::from(last.purpose == Purpose::Retry);
         }
         self.timers.extend(flight.deadline().map(|deadline| (deadline, seq)));
@@ -136,7 +138,9 @@ impl Outbox {
         while let Some(&(_, seq)) = self.timers.first() {
             self.stop_waiting(seq);
         }
-        self.queue.entries.values_mut().for_each(|entry| entry.last_try = None);
+        for entry in self.queue.entries.values_mut() {
+            entry.last_try = None;
+        }
     }
 
     /// Waits no longer for the last try, in flight or not.
@@ -172,12 +176,12 @@ impl Outbox {
         }
         self.queue.update(seq, |entry| entry.tries = entry.tries.saturating_add(1));
         if refused {
-            self.give_way(seq);
+            self.park_or_drop(seq);
         }
     }
 
     /// Billing answers others and not this one, so nothing waits for it any longer.
-    fn give_way(&mut self, seq: Seq) {
+    fn park_or_drop(&mut self, seq: Seq) {
         let Some(entry) = self.queue.entries.get(&seq) else { return };
         if entry.is_barrier() {
             warn!(
@@ -185,7 +189,7 @@ impl Outbox {
                 entry.record
             );
             self.barriers_dropped += 1;
-            self.finish(seq, false);
+            self.finish(seq);
         } else {
             warn!(
                 "parked {}: billing answers other records and not this one; see its log, and `flowtally outbox show {seq}`",
@@ -221,10 +225,12 @@ impl Outbox {
         let stop_follows = self.queue.siblings(seq).any(|(_, next)| next.record.kind().is_some_and(Kind::is_stop));
         let pass = |entry: &mut Entry| {
             entry.move_on();
-            entry.record.report_mut().into_iter().for_each(|report| report.groups.remove_first(count));
+            if let Some(report) = entry.record.report_mut() {
+                report.groups.remove_first(count);
+            }
         };
         match self.queue.entries.get(&seq).and_then(|entry| Some((entry.stage, entry.record.report()?.groups.len()))) {
-            Some((Stage::Groups, left)) if left <= count || stop_follows => self.finish(seq, false),
+            Some((Stage::Groups, left)) if left <= count || stop_follows => self.finish(seq),
             Some((Stage::Groups, _)) => self.queue.update(seq, pass),
             _ => self.queue.rewrite(seq, pass),
         }

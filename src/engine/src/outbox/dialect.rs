@@ -1,23 +1,22 @@
 //! How a billing server wants its records to differ from ours.
 //!
 //! A session keeps the dialects that it started with, since billing may key its row by any attribute. So each set of
-//! dialects that was ever in force is an edition, which is stored, and which a session's [`Nas`] names.
+//! dialects that was ever in force is an edition, which is stored, and which a session's [`NasIdentity`] names.
 
 use std::net::SocketAddr;
 
 use radius::{AttributeId, Attributes, Vocabulary, rfc2865};
-use serde::{Deserialize, Serialize};
 use types::show_prefix;
 
-use super::{Nas, Record, ServerSettings};
+use super::{NasIdentity, Record, ServerSettings};
 
 /// Sessions of an older edition take the present one.
 const MAX_EDITIONS: usize = 256;
 /// With the longest names and the most addresses, a packet has room for this much more.
 pub const MAX_ADDED_BYTES: usize = 700;
 
-/// Attributes are left out, then renamed, then added. Fields and variants are stored in their order.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+/// Attributes are left out, then renamed, then added.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Dialect {
     /// No Vendor-Specific attribute is sent, but for those in `add`.
     pub standard_only: bool,
@@ -27,7 +26,7 @@ pub struct Dialect {
     pub add: Vec<(AttributeId, Vec<Piece>)>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Piece {
     Fixed(Vec<u8>),
     User,
@@ -43,11 +42,12 @@ pub enum Piece {
     Package,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Editions {
     /// The number of the first that is kept.
-    first: u32,
-    kept: Vec<Vec<(SocketAddr, Dialect)>>,
+    pub(super) first: u32,
+    pub(super) kept: Vec<Vec<(SocketAddr, Dialect)>>,
+    pub(super) is_unsaved: bool,
 }
 
 impl Editions {
@@ -55,6 +55,7 @@ impl Editions {
     pub fn publish(&mut self, servers: &[ServerSettings]) {
         let edition: Vec<_> = servers.iter().map(|server| (server.address, server.dialect.clone())).collect();
         if self.kept.last() != Some(&edition) {
+            self.is_unsaved = true;
             self.kept.push(edition);
             self.first += self.kept.drain(..self.kept.len().saturating_sub(MAX_EDITIONS)).len() as u32;
         }
@@ -65,18 +66,18 @@ impl Editions {
     }
 
     /// Whether a session's package is in any of its records.
-    pub fn name_package(&self, nas: &Nas) -> bool {
+    pub fn name_package(&self, nas: &NasIdentity) -> bool {
         self.of(nas).iter().flat_map(|(_, dialect)| &dialect.add).any(|(_, pieces)| pieces.contains(&Piece::Package))
     }
 
-    pub(super) fn dialect<'a>(&'a self, nas: &Nas, server: &'a ServerSettings) -> &'a Dialect {
+    pub(super) fn dialect<'a>(&'a self, nas: &NasIdentity, server: &'a ServerSettings) -> &'a Dialect {
         self.of(nas)
             .iter()
             .find(|(address, _)| *address == server.address)
             .map_or(&server.dialect, |(_, dialect)| dialect)
     }
 
-    fn of(&self, nas: &Nas) -> &[(SocketAddr, Dialect)] {
+    fn of(&self, nas: &NasIdentity) -> &[(SocketAddr, Dialect)] {
         let kept = nas.edition.checked_sub(self.first).and_then(|index| self.kept.get(index as usize));
         kept.or(self.kept.last()).map_or(&[], Vec::as_slice)
     }
@@ -130,9 +131,9 @@ impl Piece {
                 std::net::IpAddr::V4(address) => address.octets().into(),
                 std::net::IpAddr::V6(_) => return None,
             },
-            Self::NasIp { as_text: true } => record.nas.ip.to_string().into(),
-            Self::NasIp { as_text: false } => record.nas.ip.octets().into(),
-            Self::NasId => record.nas.id.bytes().into(),
+            Self::NasIp { as_text: true } => record.identity.ip.to_string().into(),
+            Self::NasIp { as_text: false } => record.identity.ip.octets().into(),
+            Self::NasId => record.identity.id.bytes().into(),
             Self::Package => record.report()?.package.as_ref()?.bytes().into(),
         })
     }

@@ -92,7 +92,17 @@ impl Entry {
     /// The next packet is another one, with no tries yet.
     pub fn move_on(&mut self) {
         self.version = self.version.wrapping_add(1);
-        (self.tries, self.first_try) = (0, None);
+        self.forget_tries();
+    }
+
+    pub fn forget_tries(&mut self) {
+        self.tries = 0;
+        self.first_try = None;
+    }
+
+    pub fn unpark(&mut self) {
+        self.parked = false;
+        self.released = false;
     }
 
     /// Whether what is in flight is not its next packet, which must then not overtake that.

@@ -7,7 +7,8 @@ use std::net::SocketAddr;
 use std::ops::Bound;
 use std::time::Duration;
 
-use radius::{Attributes, Authenticator, Code, Packet};
+use radius::client::{self, Transmit, back_off, jittered};
+use radius::{Attributes, Code};
 use tracing::{info, warn};
 use types::Time;
 
@@ -15,7 +16,7 @@ use super::delivery::TRIES;
 use super::entry::{Entry, Flight, Stage};
 use super::packet::Part;
 use super::server::{Purpose, Request};
-use super::{Event, Outbox, Seq, Settings, Transmit, back_off, jittered};
+use super::{Event, Outbox, OutboxSettings, Seq};
 
 /// A server that dies within this many `revive_period`s of being returned to waits twice as long the next time, up
 /// to this many.
@@ -57,7 +58,9 @@ impl Health {
     }
 
     pub fn probe_now(&mut self, now: Time) {
-        self.search.iter_mut().for_each(|search| search.next_at = search.next_at.min(now));
+        if let Some(search) = &mut self.search {
+            search.next_at = search.next_at.min(now);
+        }
     }
 
     pub fn expect_answer(&mut self, since: Time) {
@@ -78,7 +81,9 @@ impl Outbox {
     /// Begins with the server that another node was using. Those before it get their turn after `revive_period`.
     pub fn go_on_with(&mut self, server: Option<SocketAddr>, now: Time) {
         self.current = server.and_then(|address| self.server_at(address)).unwrap_or(0);
-        (0..self.current).for_each(|index| self.postpone_revival(index, now));
+        for index in 0..self.current {
+            self.postpone_revival(index, now);
+        }
     }
 
     /// The server's host answered with "port unreachable".
@@ -90,7 +95,7 @@ impl Outbox {
     }
 
     pub(super) fn check_silence(&mut self, now: Time) {
-        let Settings { dead_after, revive_period, .. } = self.settings;
+        let OutboxSettings { dead_after, revive_period, .. } = self.settings;
         if self.health.is_dead() || self.health.silent_since.is_none_or(|since| now < since + dead_after) {
             return;
         }
@@ -106,10 +111,13 @@ impl Outbox {
         let relapsed = server.in_use_since.is_some_and(|since| now < since + dead_after + revive_period * RELAPSE);
         server.relapses = if relapsed { server.relapses + 1 } else { 0 };
         server.status.misleads |= server.in_use_since.is_some_and(|since| server.counts.last_answer < Some(since));
-        (server.down_since, server.status.not_before) = (Some(now), now);
+        server.down_since = Some(now);
+        server.status.not_before = now;
         self.health.search =
             Some(Search { round: 0, turn: 0, next_at: now, cursor: Seq(0), jump: None, untried: false });
-        self.tried().into_iter().for_each(|seq| self.retry_now(seq));
+        for seq in self.tried() {
+            self.retry_now(seq);
+        }
     }
 
     pub(super) fn failover_deadline(&self) -> Option<Time> {
@@ -132,7 +140,8 @@ impl Outbox {
             }
         }
         let search = self.health.search.as_ref().filter(|search| search.next_at <= now)?;
-        let (seq, round, turn) = (self.probe_record(search)?, search.round, search.turn);
+        let Search { round, turn, .. } = *search;
+        let seq = self.probe_record(search)?;
         let untried = if turn == 0 { self.is_untried(seq) } else { search.untried };
         let mut others = (0..self.servers.len()).filter(|index| *index != self.current);
         let server = turn.checked_sub(untried.into()).and_then(|turn| others.nth(turn)).unwrap_or(self.current);
@@ -141,7 +150,7 @@ impl Outbox {
             Part::Groups if round % 4 == 3 => Part::Plain,
             part => part,
         };
-        let Settings { timeout, dead_after, .. } = self.settings;
+        let OutboxSettings { timeout, dead_after, .. } = self.settings;
         // Bad records and those behind them may fill the memory, with the first good one on disk.
         if ends_round && self.health.refused_at.is_none_or(|at| at + dead_after < now) {
             self.queue.look_further();
@@ -166,7 +175,8 @@ impl Outbox {
     }
 
     pub(super) fn postpone_revival(&mut self, index: usize, now: Time) {
-        let (server, period) = (&mut self.servers[index], self.settings.revive_period);
+        let server = &mut self.servers[index];
+        let period = self.settings.revive_period;
         server.revive_at = now + back_off(period, server.relapses + 1, period * RELAPSE);
         server.status.not_before = server.revive_at + self.settings.timeout;
     }
@@ -195,11 +205,13 @@ impl Outbox {
         self.health = Health::default();
     }
 
-    /// With `announce`, sessions roll over. That is needless if the server has just taken the gateway's barrier.
+    /// With `announce`, sessions are split. That is needless if the server has just taken the gateway's barrier.
     fn switch(&mut self, index: usize, announce: bool, now: Time) {
         let (from, to) = (self.servers[self.current].settings.address, self.servers[index].settings.address);
         info!("switching from the billing server {from} to {to}");
-        (0..index).for_each(|passed_over| self.postpone_revival(passed_over, now));
+        for passed_over in 0..index {
+            self.postpone_revival(passed_over, now);
+        }
         self.current = index;
         self.servers[index].in_use_since = Some(now);
         self.health = Health::default();
@@ -310,14 +322,14 @@ impl Outbox {
         } else {
             now + self.settings.revive_period.max(Duration::from_secs(1))
         };
-        let identifier = server.identifiers.next_free()?;
-        let authenticator = Authenticator(self.rng.u128(..).to_be_bytes());
-        let mut attributes = Attributes::default();
-        attributes.add_message_authenticator();
-        let packet = Packet { code: Code::StatusServer, identifier: identifier.number, authenticator, attributes };
-        server.identifiers.occupy(identifier, authenticator, Request::Status);
-        server.identifiers.release(identifier);
-        let packet = packet.encode_request(&server.settings.secret);
-        Some(Transmit { to: server.settings.address, socket: identifier.socket, packet })
+        let request = client::Request {
+            code: Code::StatusServer,
+            attributes: Attributes::default(),
+            password: None,
+            tag: Request::Status,
+        };
+        let (identifier, transmit) = server.client.send(request, None)?;
+        server.client.time_out(identifier);
+        Some(transmit)
     }
 }

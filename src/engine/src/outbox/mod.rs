@@ -7,38 +7,43 @@ mod delivery;
 mod dialect;
 mod entry;
 mod failover;
-mod identifiers;
-mod pace;
 mod packet;
 mod queue;
 mod record;
 mod replies;
 mod server;
 mod settings;
+mod stored;
+#[cfg(test)]
+mod tests;
 mod view;
 
 use std::collections::{BTreeSet, VecDeque};
-use std::net::SocketAddr;
 
-use bytes::Bytes;
 pub use dialect::{Dialect, Editions, MAX_ADDED_BYTES, Piece};
 use failover::Health;
-pub use identifiers::{BadReply, Identifier, Identifiers};
-pub use pace::{Pace, back_off, jittered};
-pub use packet::MAX_PASSED_ON;
+pub use packet::{MAX_PASSED_ON_BYTES, MAX_PASSED_ON_COUNT};
 use queue::Queue;
 pub use queue::{Page, PageRequest, Writes};
-pub use record::{Barrier, Body, Kind, Nas, Record, Report, Seq, Stored};
+use radius::client::Nonces;
+pub use record::{Barrier, Body, Kind, NasIdentity, Record, Report, Seq, StoredRecord};
 use server::Server;
-pub use settings::{ServerSettings, Settings};
-use tracing::info;
-use types::{Octets, SessionId, Time};
+pub use settings::{OutboxSettings, ServerSettings};
+use tracing::{info, warn};
+use types::{Octets, SessionId, Time, Unbilled};
 pub use view::{OutboxCounts, RecordState, RecordView, Refused, ServerState, ServerView};
 
+use crate::journal::Journaled;
+
+/// Records that wait for a failing disk before new sessions are refused.
+const MAX_UNWRITTEN: usize = 200_000;
+
 pub struct Outbox {
-    settings: Settings,
+    settings: OutboxSettings,
     editions: Editions,
     queue: Queue,
+    /// The octets in sessions' last records, in memory or on disk, that billing has yet to confirm.
+    pending: Octets,
     servers: Vec<Server>,
     /// The index of the server that records go to.
     current: usize,
@@ -50,15 +55,16 @@ pub struct Outbox {
     groups_lost: u64,
     barriers_dropped: u64,
     events: VecDeque<Event>,
+    nonces: Nonces,
     rng: fastrand::Rng,
 }
 
-/// A datagram for one socket of the pool that talks to `to`.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Transmit {
-    pub to: SocketAddr,
-    pub socket: u8,
-    pub packet: Bytes,
+/// What is on disk at the start.
+pub struct Backlog {
+    /// Every record is numbered below this.
+    pub next: Seq,
+    pub records: u64,
+    pub pending: Octets,
 }
 
 /// What the sessions above must learn.
@@ -68,8 +74,10 @@ pub enum Event {
     Acknowledged { session: SessionId },
     /// Billing holds `total` octets for the session, `growth` more than before.
     Confirmed { session: SessionId, total: u64, growth: Octets },
-    /// The session's Interim or Stop has left the outbox, with `unconfirmed` octets if it was never acknowledged.
-    Gone { session: SessionId, seq: Seq, unconfirmed: Octets, by_operator: bool },
+    /// The session's Interim or Stop has left the outbox. If it was not the last, the next carries its octets again.
+    Left { session: SessionId, seq: Seq },
+    /// A session's last record has left without being acknowledged.
+    Lost { reason: Unbilled, octets: Octets },
     /// Nothing waits for this Stop any longer: it is acknowledged or parked, and that is committed.
     StopSettled { seq: Seq },
     /// Records go to another server from now on.
@@ -79,13 +87,19 @@ pub enum Event {
 }
 
 impl Outbox {
-    /// `backlog` records are on disk, all numbered below `next`.
-    pub fn new(settings: Settings, mut editions: Editions, next: Seq, backlog: u64, seed: u64) -> Self {
+    pub fn new(
+        settings: OutboxSettings,
+        mut editions: Editions,
+        backlog: Backlog,
+        mut nonces: Nonces,
+        seed: u64,
+    ) -> Self {
         editions.publish(&settings.servers);
         Self {
             editions,
-            queue: Queue::new(next, backlog, settings.records_in_memory),
-            servers: settings.servers.iter().map(Server::new).collect(),
+            queue: Queue::new(backlog.next, backlog.records, settings.records_in_memory),
+            servers: settings.servers.iter().map(|server| Server::new(server, nonces.fork())).collect(),
+            pending: backlog.pending,
             current: 0,
             health: Health::default(),
             timers: BTreeSet::new(),
@@ -93,12 +107,13 @@ impl Outbox {
             groups_lost: 0,
             barriers_dropped: 0,
             events: VecDeque::new(),
+            nonces,
             rng: fastrand::Rng::with_seed(seed),
             settings,
         }
     }
 
-    pub fn reconfigure(&mut self, settings: Settings) {
+    pub fn reconfigure(&mut self, settings: OutboxSettings) {
         self.queue.set_capacity(settings.records_in_memory);
         self.editions.publish(&settings.servers);
         if settings.servers != self.settings.servers {
@@ -108,11 +123,12 @@ impl Outbox {
             let keep = |wanted: &ServerSettings| match old.iter().position(|old| old.settings.address == wanted.address)
             {
                 Some(index) => old.swap_remove(index).reconfigured(wanted),
-                None => Server::new(wanted),
+                None => Server::new(wanted, self.nonces.fork()),
             };
             self.servers = settings.servers.iter().map(keep).collect();
             let stays = self.servers.iter().position(|server| Some(server.settings.address) == was);
-            (self.current, self.health) = (stays.unwrap_or(0), Health::default());
+            self.current = stays.unwrap_or(0);
+            self.health = Health::default();
             if let (None, Some(_), Some(first)) = (stays, was, self.servers.first()) {
                 info!("the billing server in use left the settings; switching to {}", first.settings.address);
                 self.events.push_back(Event::Switched);
@@ -123,11 +139,13 @@ impl Outbox {
 
     /// Adds a record at the end of the log.
     pub fn push(&mut self, record: Record) -> Seq {
+        self.pending += record.pending();
         self.queue.push(record)
     }
 
-    /// Puts a newer record of the same session in the place of one that is still waiting.
+    /// Puts a newer record of the same session in the place of one that is still waiting, and is not its last.
     pub fn replace(&mut self, seq: Seq, record: Record) {
+        self.pending += record.pending();
         let ends = record.kind().is_some_and(Kind::is_stop);
         self.queue.replace(seq, record);
         if ends {
@@ -160,6 +178,24 @@ impl Outbox {
 
     pub fn editions(&self) -> &Editions {
         &self.editions
+    }
+
+    pub(crate) fn editions_table(&mut self) -> &mut dyn Journaled {
+        &mut self.editions
+    }
+
+    pub fn pending(&self) -> Octets {
+        self.pending
+    }
+
+    /// Whether a session may start. A Stop is never refused, so every session has a place for its own.
+    pub fn has_capacity(&self, limit: u64) -> bool {
+        if self.len() >= limit {
+            warn!(
+                "new sessions are refused: {limit} records wait for billing; repair billing, or raise limits.backlog"
+            );
+        }
+        self.len() < limit && self.unwritten() < MAX_UNWRITTEN
     }
 
     pub fn next_seq(&self) -> Seq {

@@ -3,13 +3,14 @@
 use radius::{Attributes, HEADER, Vocabulary, rfc2865, rfc2866, rfc2869};
 use types::{Traffic, Usage};
 
-use super::{Body, Dialect, Kind, Nas, Record, Report};
+use super::{Body, Dialect, Kind, NasIdentity, Record, Report};
 
 const MAX_BYTES: usize = 4095;
 
 /// The most bytes and attributes passed on from a NAS or an Access-Accept. With the longest names and all of a
 /// session's addresses, a packet still has room for rating groups.
-pub const MAX_PASSED_ON: (usize, usize) = (1400, 64);
+pub const MAX_PASSED_ON_BYTES: usize = 1400;
+pub const MAX_PASSED_ON_COUNT: usize = 64;
 
 /// Which of a record's packets.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,7 +47,7 @@ pub fn build(
     let digits = record.report().map(|report| report.id.digits());
     let id = digits.as_ref().map_or(&b"0"[..], |digits| digits);
     attributes.add_octets(rfc2866::ACCT_SESSION_ID, id).expect("a session id is short");
-    record.nas.write(&mut attributes);
+    record.identity.write(&mut attributes);
     attributes.add(rfc2869::EVENT_TIMESTAMP, record.stamp.0);
     attributes.add(rfc2866::ACCT_DELAY_TIME, delay);
     let Some(report) = record.report() else {
@@ -55,7 +56,7 @@ pub fn build(
 
     identity(report, &mut attributes);
     if report.kind != Kind::Start {
-        counters(report, &record.nas, &mut attributes);
+        counters(report, &record.identity, &mut attributes);
     }
     match (report.kind, part) {
         (Kind::Start, _) => {}
@@ -67,13 +68,13 @@ pub fn build(
     }
     let mut attributes = dialect.translate(attributes, record);
     let groups = match part {
-        Part::Groups => rating_groups(report, &record.nas, max_attributes, vocabulary, &mut attributes),
+        Part::Groups => rating_groups(report, &record.identity, max_attributes, vocabulary, &mut attributes),
         Part::Main | Part::Plain => 0,
     };
     Built { attributes, groups }
 }
 
-impl Nas {
+impl NasIdentity {
     pub fn write(&self, attributes: &mut Attributes) {
         attributes.add(rfc2865::NAS_IP_ADDRESS, self.ip);
         attributes.add_name(rfc2865::NAS_IDENTIFIER, &self.id);
@@ -95,7 +96,7 @@ fn identity(report: &Report, attributes: &mut Attributes) {
 }
 
 /// Packet counts have no high word, and wrap.
-fn counters(report: &Report, nas: &Nas, attributes: &mut Attributes) {
+fn counters(report: &Report, nas: &NasIdentity, attributes: &mut Attributes) {
     let (input, output) = nas.input_and_output(report.usage);
     attributes.add(rfc2866::ACCT_SESSION_TIME, report.session_time);
     attributes.add(rfc2866::ACCT_INPUT_OCTETS, input.octets as u32);
@@ -109,7 +110,7 @@ fn counters(report: &Report, nas: &Nas, attributes: &mut Attributes) {
 /// Adds groups while they fit by bytes and by count, and at least one. Returns how many.
 fn rating_groups(
     report: &Report,
-    nas: &Nas,
+    nas: &NasIdentity,
     max_attributes: usize,
     vocabulary: &Vocabulary,
     attributes: &mut Attributes,

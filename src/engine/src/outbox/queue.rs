@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 use types::{PrefixTable, SessionId};
 
 use super::entry::{Entry, Flight, Stage};
-use super::{Kind, Record, Seq, Stored};
+use super::{Kind, Record, Seq, StoredRecord};
 
 const PAGE_RECORDS: usize = 8192;
 const MAX_PARKED: usize = 500_000;
@@ -29,13 +29,9 @@ pub struct Queue {
     /// The last Stop for each address.
     stops: PrefixTable<Seq>,
     capacity: usize,
-    /// Room beyond that, while all that is in memory may be records that billing ignores.
+    /// Capacity beyond that, while all that is in memory may be records that billing ignores.
     look_ahead: usize,
-    weight: usize,
-    parked_weight: usize,
-    /// Entries that are in the log on disk, and how many of those are parked.
-    open: u64,
-    pub parked: u64,
+    load: Load,
     /// Where the part of the log that is not in memory begins, and how long it is.
     pub tail: Option<Seq>,
     tail_length: u64,
@@ -45,6 +41,16 @@ pub struct Queue {
     dirty: BTreeSet<Seq>,
     dirty_tail: BTreeMap<Seq, Record>,
     committing: Vec<Seq>,
+}
+
+/// Sums over the entries.
+#[derive(Default)]
+struct Load {
+    weight: usize,
+    parked_weight: usize,
+    /// Entries that are in the log on disk, and how many of those are parked.
+    open: u64,
+    parked: u64,
 }
 
 /// The outbox's part of a commit.
@@ -66,7 +72,7 @@ pub struct PageRequest {
 
 #[derive(Debug, Default)]
 pub struct Page {
-    pub records: Vec<(Seq, Stored)>,
+    pub records: Vec<(Seq, StoredRecord)>,
     /// The log on disk goes on after these.
     pub more: bool,
 }
@@ -83,10 +89,7 @@ impl Queue {
             stops: PrefixTable::default(),
             capacity,
             look_ahead: 0,
-            weight: 0,
-            parked_weight: 0,
-            open: 0,
-            parked: 0,
+            load: Load::default(),
             tail: (backlog > 0).then_some(Seq(0)),
             tail_length: backlog,
             inherited: (backlog > 0).then_some(next),
@@ -110,17 +113,21 @@ impl Queue {
     }
 
     pub fn len(&self) -> u64 {
-        self.open + self.tail_length
+        self.load.open + self.tail_length
+    }
+
+    pub fn parked(&self) -> u64 {
+        self.load.parked
     }
 
     pub fn is_drained(&self) -> bool {
-        self.tail.is_none() && self.entries.len() as u64 == self.parked
+        self.tail.is_none() && self.entries.len() as u64 == self.load.parked
     }
 
     pub fn push(&mut self, record: Record) -> Seq {
         let seq = self.next;
         self.next = seq.next();
-        if self.tail.is_none() && self.room() > 0 {
+        if self.tail.is_none() && self.free_capacity() > 0 {
             self.admit(seq, Entry::new(record, false, false));
         } else {
             self.tail.get_or_insert(seq);
@@ -142,7 +149,7 @@ impl Queue {
             } else {
                 // Billing may well take the Stop of a session whose Interims it refused.
                 entry.move_on();
-                (entry.parked, entry.released) = (false, false);
+                entry.unpark();
             }
             entry.record = record;
         });
@@ -161,14 +168,9 @@ impl Queue {
     /// Changes an entry, and keeps the counts and the ready sets in step.
     pub fn update(&mut self, seq: Seq, change: impl FnOnce(&mut Entry)) {
         let Some(entry) = self.entries.get_mut(&seq) else { return };
-        let shares = |entry: &Entry| (entry.weight(), u64::from(entry.stage == Stage::Open), u64::from(entry.parked));
-        let before = shares(entry);
+        self.load.remove(entry);
         change(entry);
-        let after = shares(entry);
-        self.weight = self.weight + after.0 - before.0;
-        self.open = self.open + after.1 - before.1;
-        self.parked = self.parked + after.2 - before.2;
-        self.parked_weight = self.parked_weight + after.0 * after.2 as usize - before.0 * before.2 as usize;
+        self.load.add(entry);
         self.review_track(seq);
     }
 
@@ -188,14 +190,13 @@ impl Queue {
     }
 
     pub fn poll_writes(&mut self) -> Writes {
-        // A tuple is encoded as a struct with the same fields is, and needs no copy of the record.
-        let encode = |record: &Record, parked: bool| postcard::to_stdvec(&(record, parked)).expect("a record encodes");
         self.committing = mem::take(&mut self.dirty).into_iter().collect();
-        let head = self.committing.iter().filter_map(|seq| Some((*seq, self.entries.get(seq)?)));
-        let head =
-            head.map(|(seq, entry)| (seq, (entry.stage == Stage::Open).then(|| encode(&entry.record, entry.parked))));
-        let tail = mem::take(&mut self.dirty_tail).into_iter().map(|(seq, record)| (seq, Some(encode(&record, false))));
-        Writes { records: head.chain(tail).collect(), read: self.page_request() }
+        let in_memory = self.committing.iter().filter_map(|seq| {
+            let entry = self.entries.get(seq)?;
+            Some((*seq, (entry.stage == Stage::Open).then(|| entry.record.encode(entry.parked))))
+        });
+        let tail = mem::take(&mut self.dirty_tail).into_iter().map(|(seq, record)| (seq, Some(record.encode(false))));
+        Writes { records: in_memory.chain(tail).collect(), read: self.page_request() }
     }
 
     /// Returns the Stops that nothing waits for any longer.
@@ -219,14 +220,14 @@ impl Queue {
         settled
     }
 
-    /// Parked records have room of their own, so that they hold up nothing.
-    fn room(&self) -> usize {
-        (self.capacity + self.look_ahead + self.parked_weight.min(MAX_PARKED)).saturating_sub(self.weight)
+    /// Parked records have capacity of their own, so that they hold up nothing.
+    fn free_capacity(&self) -> usize {
+        (self.capacity + self.look_ahead + self.load.parked_weight.min(MAX_PARKED)).saturating_sub(self.load.weight)
     }
 
     fn page_request(&self) -> Option<PageRequest> {
         let from = self.tail?;
-        let records = self.room().min(PAGE_RECORDS);
+        let records = self.free_capacity().min(PAGE_RECORDS);
         (records >= self.worth_reading()).then_some(PageRequest { from, records, bytes: records * BYTES_PER_WEIGHT })
     }
 
@@ -235,7 +236,7 @@ impl Queue {
     }
 
     fn read_in(&mut self, page: Page) {
-        for (seq, Stored { record, parked }) in page.records {
+        for (seq, StoredRecord { record, parked }) in page.records {
             self.tail = Some(seq.next());
             self.tail_length = self.tail_length.saturating_sub(1);
             match self.dirty_tail.remove(&seq) {
@@ -243,15 +244,18 @@ impl Queue {
                 None => self.admit(seq, Entry::new(record, parked, true)),
             }
         }
-        if !page.more && self.dirty_tail.len() <= self.room() {
-            (self.tail, self.tail_length) = (None, 0);
+        if !page.more && self.dirty_tail.len() <= self.free_capacity() {
+            self.tail = None;
+            self.tail_length = 0;
             for (seq, record) in mem::take(&mut self.dirty_tail) {
                 self.admit(seq, Entry::new(record, false, false));
             }
         }
         if self.inherited.take_if(|end| self.tail.is_none_or(|tail| tail >= *end)).is_some() {
             let parked = self.entries.iter().filter(|(_, entry)| entry.parked).map(|(seq, _)| *seq);
-            parked.collect::<Vec<Seq>>().into_iter().for_each(|seq| self.review_track(seq));
+            for seq in parked.collect::<Vec<Seq>>() {
+                self.review_track(seq);
+            }
         }
     }
 
@@ -270,10 +274,7 @@ impl Queue {
         if !entry.saved {
             self.dirty.insert(seq);
         }
-        self.weight += entry.weight();
-        self.open += 1;
-        self.parked += u64::from(entry.parked);
-        self.parked_weight += entry.weight() * usize::from(entry.parked);
+        self.load.add(&entry);
         self.entries.insert(seq, entry);
         self.note_stop(seq);
         self.review_track(seq);
@@ -322,7 +323,7 @@ impl Queue {
 
     fn remove(&mut self, seq: Seq) {
         let Some(entry) = self.entries.remove(&seq) else { return };
-        self.weight -= entry.weight();
+        self.load.remove(&entry);
         let Some(report) = entry.record.report() else {
             self.barriers.remove(&seq);
             return;
@@ -355,6 +356,26 @@ impl Queue {
             for (set, belongs) in [(&mut self.ready, may_go && !is_retry), (&mut self.retries, may_go && is_retry)] {
                 _ = if belongs { set.insert(seq) } else { set.remove(&seq) };
             }
+        }
+    }
+}
+
+impl Load {
+    fn add(&mut self, entry: &Entry) {
+        self.weight += entry.weight();
+        self.open += u64::from(entry.stage == Stage::Open);
+        if entry.parked {
+            self.parked += 1;
+            self.parked_weight += entry.weight();
+        }
+    }
+
+    fn remove(&mut self, entry: &Entry) {
+        self.weight -= entry.weight();
+        self.open -= u64::from(entry.stage == Stage::Open);
+        if entry.parked {
+            self.parked -= 1;
+            self.parked_weight -= entry.weight();
         }
     }
 }

@@ -1,4 +1,4 @@
-//! The records that wait for billing. Their fields and order are part of the stored format.
+//! The records that wait for billing.
 
 use std::fmt;
 use std::net::Ipv4Addr;
@@ -13,8 +13,8 @@ use types::{Addresses, Groups, Name, Octets, SessionId, Stamp, StopReason, Time,
 pub struct Seq(pub u64);
 
 /// As whom a session speaks to billing. It is fixed when the session starts, whatever a reload changes.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Nas {
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct NasIdentity {
     pub ip: Ipv4Addr,
     pub id: Name,
     /// Input is upload.
@@ -25,22 +25,22 @@ pub struct Nas {
     pub edition: u32,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Record {
     /// When the event happened, for Acct-Delay-Time and for Event-Timestamp.
     pub at: Time,
     pub stamp: Stamp,
-    pub nas: Arc<Nas>,
+    pub identity: Arc<NasIdentity>,
     pub body: Body,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Body {
     Barrier(Barrier),
     Session(Box<Report>),
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Barrier {
     /// Accounting-On, or else Off.
     pub on: bool,
@@ -49,7 +49,7 @@ pub struct Barrier {
 }
 
 /// Everything that billing is told about a session at one moment.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Report {
     pub kind: Kind,
     pub id: SessionId,
@@ -65,9 +65,11 @@ pub struct Report {
     pub groups: Groups,
     /// How many of the octets in `usage` billing has confirmed already.
     pub confirmed: u64,
+    /// Its session is over, so what billing has not confirmed is pending here, and no longer there.
+    pub is_last: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     Start,
     Interim,
@@ -80,8 +82,8 @@ pub enum Kind {
 }
 
 /// A record as the store keeps it.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Stored {
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct StoredRecord {
     pub record: Record,
     pub parked: bool,
 }
@@ -99,6 +101,18 @@ impl Record {
             Body::Session(report) => Some(report),
             Body::Barrier(_) => None,
         }
+    }
+
+    pub fn into_last(mut self) -> Self {
+        if let Some(report) = self.report_mut() {
+            report.is_last = true;
+        }
+        self
+    }
+
+    /// Its share of the books' `pending`.
+    pub fn pending(&self) -> Octets {
+        self.report().filter(|report| report.is_last).map_or(Octets(0), Report::unconfirmed)
     }
 
     /// `None` for a barrier.
@@ -128,7 +142,10 @@ impl Record {
 
     /// Whether one of the two is a barrier that the other may not cross.
     pub(super) fn bars(&self, other: &Self) -> bool {
-        let bars = |barrier: &Self, other: &Self| matches!(barrier.body, Body::Barrier(Barrier { bars_all, .. }) if bars_all || barrier.nas.ip == other.nas.ip);
+        let bars = |barrier: &Self, other: &Self| match barrier.body {
+            Body::Barrier(Barrier { bars_all, .. }) => bars_all || barrier.identity.ip == other.identity.ip,
+            Body::Session(_) => false,
+        };
         bars(self, other) || bars(other, self)
     }
 }
@@ -142,12 +159,6 @@ impl Report {
 impl Kind {
     pub fn is_stop(self) -> bool {
         matches!(self, Self::Stop { .. })
-    }
-}
-
-impl Stored {
-    pub fn decode(bytes: &[u8]) -> Result<Self, postcard::Error> {
-        postcard::from_bytes(bytes)
     }
 }
 
@@ -167,7 +178,7 @@ impl fmt::Display for Record {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.report() {
             Some(report) => write!(f, "the {} of {} (session {})", self.name(), report.user, report.id),
-            None => write!(f, "the {} of {}", self.name(), self.nas.id),
+            None => write!(f, "the {} of {}", self.name(), self.identity.id),
         }
     }
 }

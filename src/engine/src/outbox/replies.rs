@@ -2,14 +2,14 @@
 
 use std::net::SocketAddr;
 
-use radius::{Code, Packet};
+use radius::client::{BadReply, Reply};
 use tracing::{info, warn};
-use types::{Octets, Time};
+use types::{Octets, Time, Unbilled};
 
 use super::entry::{Entry, Flight, Stage};
 use super::packet::Part;
 use super::server::{Purpose, Request, Sent};
-use super::{BadReply, Event, Kind, Outbox, Seq};
+use super::{Event, Kind, Outbox, Seq};
 
 impl Outbox {
     /// Whether `address` is a server's accounting port.
@@ -20,24 +20,16 @@ impl Outbox {
     pub fn handle_reply(&mut self, from: SocketAddr, socket: u8, datagram: &[u8], now: Time) {
         let Some(index) = self.server_at(from) else { return };
         let server = &mut self.servers[index];
-        let verified =
-            Packet::parse(datagram).map_err(|malformed| Some(malformed.to_string())).and_then(|reply| {
-                match (server.identifiers.verify(socket, &reply, &server.settings.secret), reply.code) {
-                    (Ok((identifier, request)), Code::AccountingResponse)
-                    | (Ok((identifier, request @ Request::Status)), Code::AccessAccept) => Ok((identifier, *request)),
-                    (Ok(_), code) => Err(Some(format!("it is an {code}; is this the accounting port?"))),
-                    (Err(BadReply::Unsolicited), _) => Err(None),
-                    (Err(bad), _) => Err(Some(bad.to_string())),
-                }
-            });
-        let (identifier, request) = match verified {
-            Ok(verified) => verified,
+        let Reply { identifier, tag: request, .. } = match server.client.handle_reply(socket, datagram) {
+            Ok(reply) => reply,
             Err(cause) => {
                 server.counts.bad_replies += 1;
-                return cause.map_or((), |cause| warn!("dropped a reply from the billing server {from}: {cause}"));
+                if cause != BadReply::Unsolicited {
+                    warn!("dropped a reply from the billing server {from}: {cause}");
+                }
+                return;
             }
         };
-        server.identifiers.finish(identifier);
         let Request::Record(sent) = request else { return self.handle_status_answer(index, now) };
         server.counts.answered += 1;
         server.counts.last_answer = Some(now);
@@ -77,9 +69,14 @@ impl Outbox {
         let report = self.queue.entries.get(&sent.seq).and_then(|entry| entry.record.report());
         let Some(report) = report.filter(|report| report.confirmed < sent.octets) else { return };
         let growth = Octets::from(sent.octets - report.confirmed);
+        if report.is_last {
+            self.pending -= growth;
+        }
         self.events.push_back(Event::Confirmed { session: report.id, total: sent.octets, growth });
         self.queue.rewrite(sent.seq, |entry| {
-            entry.record.report_mut().into_iter().for_each(|report| report.confirmed = sent.octets)
+            if let Some(report) = entry.record.report_mut() {
+                report.confirmed = sent.octets;
+            }
         });
     }
 
@@ -95,18 +92,18 @@ impl Outbox {
         if entry.parked {
             info!("billing took {}, which was parked", entry.record);
         }
-        let (crossed, has_groups) =
-            (entry.barriers_ahead > 0, entry.record.report().is_some_and(|report| !report.groups.is_empty()));
+        let crossed = entry.barriers_ahead > 0;
+        let has_groups = entry.record.report().is_some_and(|report| !report.groups.is_empty());
         match sent.part {
             _ if entry.version != sent.version => self.queue.rewrite(seq, |entry| {
-                (entry.tries, entry.first_try) = (0, None);
-                (entry.parked, entry.released) = (false, false);
+                entry.forget_tries();
+                entry.unpark();
             }),
             Part::Plain => {}
             Part::Groups => self.pass_groups(seq, sent.groups),
             Part::Main if entry.is_barrier() => self.pass_barrier(seq),
-            Part::Main if has_groups => self.leave_log(seq, Stage::Groups, false),
-            Part::Main => self.finish(seq, false),
+            Part::Main if has_groups => self.leave_log(seq, Stage::Groups, Unbilled::Unreported),
+            Part::Main => self.finish(seq),
         }
         if crossed {
             self.note_crossing(seq);
@@ -131,7 +128,7 @@ impl Outbox {
                 Some(Kind::Stop { .. })
                     if self.queue.entries.get(&earlier).is_some_and(Entry::has_other_packet_out) => {}
                 Some(Kind::Stop { .. }) => self.stop_waiting(earlier),
-                _ => self.finish(earlier, false),
+                _ => self.finish(earlier),
             }
         }
         // A try that is given up may still be on its way, and must not overtake the rest of its session.
@@ -140,7 +137,7 @@ impl Outbox {
                 self.set_flight(later, Flight::BackingOff { until });
             }
         }
-        self.finish(seq, false);
+        self.finish(seq);
     }
 
     /// A record was answered ahead of its barrier, which gets its tries afresh.
@@ -156,30 +153,29 @@ impl Outbox {
     pub(super) fn finish_parked_before(&mut self, seq: Seq) {
         let parked = self.queue.siblings(seq).filter(|(other, entry)| *other < seq && entry.parked);
         for earlier in parked.map(|(earlier, _)| earlier).collect::<Vec<Seq>>() {
-            self.finish(earlier, false);
+            self.finish(earlier);
         }
     }
 
-    pub(super) fn finish(&mut self, seq: Seq, by_operator: bool) {
-        self.leave_log(seq, Stage::Done, by_operator);
+    pub(super) fn finish(&mut self, seq: Seq) {
+        self.leave_log(seq, Stage::Done, Unbilled::Unreported);
     }
 
-    fn leave_log(&mut self, seq: Seq, stage: Stage, by_operator: bool) {
+    /// What is still pending in the record is lost for `reason`.
+    pub(super) fn leave_log(&mut self, seq: Seq, stage: Stage, reason: Unbilled) {
         let Some(entry) = self.queue.entries.get(&seq) else { return };
-        if let Some(report) =
-            entry.record.report().filter(|report| entry.stage == Stage::Open && report.kind != Kind::Start)
-        {
-            self.events.push_back(Event::Gone {
-                session: report.id,
-                seq,
-                unconfirmed: report.unconfirmed(),
-                by_operator,
-            });
+        if let Some(report) = entry.record.report().filter(|_| entry.stage == Stage::Open) {
+            self.events.push_back(Event::Left { session: report.id, seq });
+            let octets = entry.record.pending();
+            self.pending -= octets;
+            self.events.extend((octets > Octets(0)).then_some(Event::Lost { reason, octets }));
         }
         self.set_flight(seq, Flight::Idle);
         self.queue.rewrite(seq, |entry| {
             entry.move_on();
-            (entry.stage, entry.parked, entry.answered) = (stage, false, None);
+            entry.stage = stage;
+            entry.parked = false;
+            entry.answered = None;
         });
     }
 }

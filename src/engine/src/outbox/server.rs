@@ -1,16 +1,17 @@
-//! One billing server: its identifiers, its pace, and what is known about its health.
+//! One billing server: its client, its pace, and what is known about its health.
 
+use radius::client::{self, Client, Identifier, Nonces, Pace};
 use types::Time;
 
 use super::packet::Part;
-use super::{Identifier, Identifiers, Pace, Seq, ServerSettings};
+use super::{Seq, ServerSettings};
 
 /// Requests in flight to a server that has just come back. It doubles with each round trip.
 const FIRST_WINDOW: usize = 4;
 
 pub struct Server {
     pub settings: ServerSettings,
-    pub identifiers: Identifiers<Request>,
+    pub client: Client<Request>,
     pub pace: Pace,
     /// How much of the configured window may be used now.
     allowance: usize,
@@ -81,10 +82,10 @@ pub enum Purpose {
 }
 
 impl Server {
-    pub fn new(settings: &ServerSettings) -> Self {
+    pub fn new(settings: &ServerSettings, nonces: Nonces) -> Self {
         Self {
             settings: settings.clone(),
-            identifiers: Identifiers::new(settings.sockets),
+            client: Client::new(accounting_port(settings), nonces),
             pace: Pace::default(),
             allowance: settings.window,
             retries_in_flight: 0,
@@ -99,17 +100,15 @@ impl Server {
 
     /// Nothing may be in flight.
     pub fn reconfigured(mut self, settings: &ServerSettings) -> Self {
-        if settings.sockets != self.settings.sockets {
-            self.identifiers = Identifiers::new(settings.sockets);
-        }
+        self.client.reconfigure(accounting_port(settings));
         Self { settings: settings.clone(), allowance: settings.window, ..self }
     }
 
-    pub fn has_room(&self) -> bool {
-        self.identifiers.in_flight() < self.allowance
+    pub fn has_window(&self) -> bool {
+        self.client.in_flight() < self.allowance
     }
 
-    pub fn has_room_for_retry(&self) -> bool {
+    pub fn has_window_for_retry(&self) -> bool {
         self.retries_in_flight < self.settings.window.div_ceil(2)
     }
 
@@ -125,4 +124,9 @@ impl Server {
     pub fn narrow(&mut self) {
         self.allowance = (self.allowance / 2).max(FIRST_WINDOW).min(self.settings.window);
     }
+}
+
+fn accounting_port(settings: &ServerSettings) -> client::Server {
+    let ServerSettings { address, ref secret, sockets, require_message_authenticator, .. } = *settings;
+    client::Server { address, secret: secret.clone(), sockets, require_message_authenticator }
 }

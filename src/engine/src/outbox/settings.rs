@@ -6,7 +6,7 @@ use std::time::Duration;
 use radius::{Secret, Vocabulary};
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Settings {
+pub struct OutboxSettings {
     /// In order of priority.
     pub servers: Vec<ServerSettings>,
     pub timeout: Duration,

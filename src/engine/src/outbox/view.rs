@@ -6,12 +6,12 @@ use jiff::Timestamp;
 use radius::{Attributes, Described};
 use serde::{Deserialize, Serialize};
 use tracing::warn;
-use types::{Now, Octets, StopReason, Time, Traffic};
+use types::{Now, Octets, StopReason, Time, Traffic, Unbilled};
 use utoipa::ToSchema;
 
 use super::entry::{Entry, Flight, Stage};
 use super::packet::{self, Part};
-use super::{Kind, Outbox, Record, Seq, Stored};
+use super::{Kind, Outbox, Record, Seq, StoredRecord};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
 pub struct OutboxCounts {
@@ -98,8 +98,8 @@ impl Outbox {
     pub fn counts(&self, now: Now) -> OutboxCounts {
         let oldest = self.queue.entries.values().find(|entry| entry.stage == Stage::Open && !entry.parked);
         OutboxCounts {
-            waiting: self.len() - self.queue.parked,
-            parked: self.queue.parked,
+            waiting: self.len() - self.queue.parked(),
+            parked: self.queue.parked(),
             oldest: oldest.map(|entry| now.timestamp(entry.record.at)),
             rating_group_packets_lost: self.groups_lost,
             barriers_dropped: self.barriers_dropped,
@@ -118,7 +118,7 @@ impl Outbox {
     }
 
     /// A record, with what its own packet holds. `on_disk` stands in for one that is not in memory.
-    pub fn show(&self, seq: Seq, on_disk: Option<Stored>, now: Now) -> Option<(RecordView, Attributes)> {
+    pub fn show(&self, seq: Seq, on_disk: Option<StoredRecord>, now: Now) -> Option<(RecordView, Attributes)> {
         let (view, record) = match self.open_entry(seq) {
             Ok(entry) => (RecordView::of_entry(seq, entry, now), &entry.record),
             Err(_) => on_disk
@@ -130,7 +130,7 @@ impl Outbox {
         let dialect = self
             .servers
             .get(self.current)
-            .map_or(&plain, |server| self.editions.dialect(&record.nas, &server.settings));
+            .map_or(&plain, |server| self.editions.dialect(&record.identity, &server.settings));
         Some((
             view,
             packet::build(record, Part::Main, record.delay(now.time), usize::MAX, &self.settings.vocabulary, dialect)
@@ -155,7 +155,9 @@ impl Outbox {
             Some(seq) => self.open_entry(seq).map(|_| vec![seq])?,
             None => self.queue.entries.iter().filter(|(_, entry)| entry.parked).map(|(seq, _)| *seq).collect(),
         };
-        chosen.iter().for_each(|seq| self.stop_waiting(*seq));
+        for seq in &chosen {
+            self.stop_waiting(*seq);
+        }
         self.health.probe_now(now);
         Ok(chosen.len())
     }
@@ -167,7 +169,7 @@ impl Outbox {
         let view = RecordView::of_entry(seq, entry, now);
         warn!("an operator dropped {}", entry.record);
         self.finish_parked_before(seq);
-        self.finish(seq, true);
+        self.leave_log(seq, Stage::Done, Unbilled::Dropped);
         Ok(view)
     }
 
@@ -185,7 +187,7 @@ impl Outbox {
             in_use: index == self.current,
             down_since: server.down_since.map(|time| now.timestamp(time)),
             last_answer: server.counts.last_answer.map(|time| now.timestamp(time)),
-            in_flight: server.identifiers.in_flight(),
+            in_flight: server.client.in_flight(),
             sent: server.counts.sent,
             answered: server.counts.answered,
             timeouts: server.counts.timeouts,
@@ -210,7 +212,7 @@ impl ServerView {
 }
 
 impl RecordView {
-    pub fn of_stored(id: Seq, stored: &Stored) -> Self {
+    pub fn of_stored(id: Seq, stored: &StoredRecord) -> Self {
         let view = Self::of(id, &stored.record);
         Self { state: if stored.parked { RecordState::Parked } else { view.state }, ..view }
     }
@@ -227,7 +229,7 @@ impl RecordView {
             kind: record.name().into(),
             state: if stop.is_some_and(|(_, held)| held) { RecordState::Held } else { RecordState::Waiting },
             time: record.stamp.into(),
-            nas_id: record.nas.id.text(),
+            nas_id: record.identity.id.text(),
             session_id: report.map(|report| report.id.to_string()),
             user: report.map(|report| report.user.text()),
             addresses: report.map(|report| report.addresses.shown()).unwrap_or_default(),

@@ -1,49 +1,363 @@
-//! The aggregation level: who holds which addresses, their sessions, and the [`Engine`] that drives the gateway.
+//! The bindings, and the records that their sessions make.
 //!
-//! The engine does no I/O. Its caller hands it the time, packets, commands and the results of commits, and polls it
-//! for packets to send and commits to make. [`life`] has the steps that every cause of a Start or Stop shares.
+//! Nothing here reads a meter. Whoever asks for an Interim or a Stop has credited the usage first.
 
-mod abandon;
-mod access;
-mod answers;
-mod authorization;
 mod binding;
-mod chores;
-mod coa;
-mod commands;
-mod counters;
-mod deadlines;
-mod engine;
-mod events;
-mod explain;
-mod hands;
-mod journal;
-mod life;
-mod list;
-mod nas;
-mod nas_usage;
-mod recent;
-mod restore;
-mod settings;
-mod sources;
-mod table;
-mod traffic;
-mod usage;
-mod view;
+mod bindings;
+mod state;
+mod stored;
+#[cfg(test)]
+mod tests;
+mod timers;
 
-pub use answers::{Answer, Port};
-pub use binding::Origin;
-pub use commands::{Action, CommandError, Key, StartRequest};
-pub use counters::{BatchOutcome, CounterBatch};
-pub use engine::Engine;
-pub use events::{EventLog, RawUsage};
-pub use explain::{AddressStory, Authorization, BindingStory, Explanation};
-pub use journal::{Commit, CommitNumber, Damaged};
-pub use list::{List, ListEntry};
-pub use nas::{is_always_passed_on, is_gateways_own};
-pub use restore::{Audit, Restorer};
-pub use settings::{
-    Accounting, Auth, Coa, FirstFlow, Limits, NoAnswer, PassOn, RatingGroups, Settings, SourceSettings, UsageFrom,
-};
-pub use sources::RadiusCounts;
-pub use view::{BindingState, BooksView, EngineStatus, RawView, SessionView, SourceView};
+use std::collections::BTreeMap;
+use std::ops::Index;
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use binding::{Binding, Claim, Details, Grant, NasDetails, Origin};
+pub use bindings::{Bindings, Slot};
+use format::Damaged;
+use format::state::Manifest;
+use state::HeldStop;
+pub use state::{Counters, Finished, Phase, Session, Stop, StopMode};
+pub use stored::RestoredBindings;
+pub use timers::{Due, Timeouts, Timers};
+use tracing::{debug, warn};
+use types::{Groups, Now, Octets, SessionId, SessionIds, SourceId, Stamp, StopReason, Time, Unbilled, Usage};
+
+use crate::journal::Journaled;
+use crate::outbox::{Barrier, Body, Kind, NasIdentity, Outbox, Record, Report, Seq};
+use crate::settings::RatingGroups;
+
+/// A stamp further ahead of the clock than this came from a wrong clock, and holds nothing back.
+const STAMP_TRUST: u32 = 86_400;
+
+pub struct Sessions {
+    bindings: Bindings,
+    ids: SessionIds,
+    history: SessionHistory,
+}
+
+/// What is kept of all the sessions that there have been.
+#[derive(Default)]
+pub struct SessionHistory {
+    /// The latest Event-Timestamps of a barrier and of a Start.
+    barrier_stamp: Stamp,
+    start_stamp: Stamp,
+    stops: BTreeMap<StopReason, u64>,
+}
+
+/// What follows from stopping a session.
+#[derive(Debug, Default)]
+pub struct Stopped {
+    /// The Stop's place in the outbox.
+    pub record: Option<Seq>,
+    /// What the session held and billing will never hear of.
+    pub unbilled: Option<(Unbilled, Octets)>,
+    /// `None` if it had not started, or if its Stop is held.
+    pub finished: Option<Finished>,
+}
+
+impl SessionHistory {
+    pub fn restore(manifest: &Manifest) -> Result<Self, Damaged> {
+        let stops = manifest.stops.iter().map(|(code, count)| Ok((StopReason::from_code(*code)?, *count)));
+        Ok(Self {
+            barrier_stamp: Stamp(manifest.barrier_stamp),
+            start_stamp: Stamp(manifest.start_stamp),
+            stops: stops.collect::<Result<_, Damaged>>()?,
+        })
+    }
+}
+
+impl Sessions {
+    pub fn new(bindings: Bindings, history: SessionHistory, seed: u64) -> Self {
+        Self { bindings, ids: SessionIds::new(seed), history }
+    }
+
+    pub fn save(&self, manifest: &mut Manifest) {
+        manifest.barrier_stamp = self.history.barrier_stamp.0;
+        manifest.start_stamp = self.history.start_stamp.0;
+        manifest.stops = self.history.stops.iter().map(|(reason, count)| (reason.code(), *count)).collect();
+    }
+
+    pub fn table(&mut self) -> &mut dyn Journaled {
+        &mut self.bindings
+    }
+
+    pub fn bindings(&self) -> &Bindings {
+        &self.bindings
+    }
+
+    pub fn stops(&self, reason: StopReason) -> u64 {
+        self.history.stops.get(&reason).copied().unwrap_or(0)
+    }
+
+    /// The binding has no session yet.
+    pub fn bind(&mut self, claim: Claim, identity: Arc<NasIdentity>, groups: &RatingGroups, now: Time) -> Slot {
+        let mut binding = Binding::new(claim, identity, now);
+        binding.has_groups = self.may_have_groups(&binding, groups);
+        self.bindings.insert(binding)
+    }
+
+    /// It must hold no address any longer.
+    pub fn remove(&mut self, slot: Slot) {
+        self.bindings.remove(slot);
+    }
+
+    /// Changes what a binding is and what its policy is. Its session is out of reach.
+    pub fn edit<T>(&mut self, slot: Slot, edit: impl FnOnce(&mut Binding) -> T) -> T {
+        self.bindings.change(slot, edit)
+    }
+
+    pub fn mark_active(&mut self, slot: Slot, now: Time) {
+        self.bindings.count(slot, |binding| binding.last_active = now);
+    }
+
+    /// Returns the source that its traffic came from before.
+    pub fn set_via(&mut self, slot: Slot, via: Option<SourceId>) -> Option<SourceId> {
+        self.bindings.count(slot, |binding| std::mem::replace(&mut binding.via, via))
+    }
+
+    /// Whether the binding wants rating groups, and `max_subs` allows that. The log says so if it does not.
+    pub fn may_have_groups(&self, binding: &Binding, settings: &RatingGroups) -> bool {
+        let wanted = settings.are_on() && binding.wants_groups.unwrap_or(settings.default);
+        let fits = binding.has_groups || self.bindings.census().with_groups < settings.max_subs;
+        if wanted && !fits {
+            warn!(
+                "{} gets no rating groups, because rating_groups.max_subs = {} is reached; its totals are billed regardless",
+                binding.user, settings.max_subs
+            );
+        }
+        wanted && fits
+    }
+
+    /// Gives the binding its next session, which is [`Session::Due`], with a new id and counters at zero.
+    pub fn prepare(&mut self, slot: Slot, identity: Arc<NasIdentity>, now: Time) {
+        self.begin(slot, Session::Due(Counters::new(now)), identity, None);
+    }
+
+    /// The same for a session that must be authorized first. It has no record yet, so `waiting` holds the Stop that
+    /// its Access-Request may have to wait for.
+    pub fn prepare_authorizing(&mut self, slot: Slot, identity: Arc<NasIdentity>, after: Option<Seq>, now: Time) {
+        self.begin(slot, Session::Authorizing(Counters::new(now)), identity, after);
+    }
+
+    /// The prepared session may start, as of `at`.
+    pub fn make_due(&mut self, slot: Slot, at: Time) {
+        self.bindings.change(slot, |binding| {
+            if let Session::Authorizing(counters) | Session::Due(counters) = &mut binding.session {
+                binding.session = Session::Due(Counters { started: at, ..std::mem::take(counters) });
+                binding.set_waiting(None);
+            }
+        });
+    }
+
+    /// Leaves the binding in one of the states without a session. Returns what an unstarted one had collected.
+    pub fn suspend(&mut self, slot: Slot, session: Session) -> Octets {
+        self.bindings.change(slot, |binding| std::mem::replace(&mut binding.session, session).pending())
+    }
+
+    /// Takes what a session that has not started has collected.
+    pub fn take_unstarted_usage(&mut self, slot: Slot) -> (Usage, Groups) {
+        self.bindings.change(slot, |binding| match &mut binding.session {
+            Session::Authorizing(counters) if binding.identity.billed => {
+                (std::mem::take(&mut counters.usage), std::mem::take(&mut counters.groups))
+            }
+            _ => Default::default(),
+        })
+    }
+
+    pub fn clear_groups(&mut self, slot: Slot) {
+        self.bindings.change(slot, |binding| {
+            if let Some(counters) = binding.session.counters_mut() {
+                counters.groups = Groups::default();
+            }
+        });
+    }
+
+    /// Adds usage to the session, or says why it is not billed. `groups` is `None` for one that keeps none.
+    pub fn credit(&mut self, slot: Slot, usage: Usage, groups: Option<&Groups>) -> Result<(), Unbilled> {
+        self.bindings.count(slot, |binding| binding.session.add(usage, binding.identity.billed))?;
+        if let Some(groups) = groups {
+            self.bindings.add_to_groups(slot, usage, groups);
+        }
+        if self.bindings[slot].identity.billed { Ok(()) } else { Err(Unbilled::NoBilling) }
+    }
+
+    /// Records the Start of a session that is due.
+    pub fn announce(&mut self, slot: Slot, outbox: &mut Outbox, now: Now) {
+        let Session::Due(Counters { started, .. }) = self.bindings[slot].session else { return };
+        // A barrier closes the rows that began in its own second, should it reach billing a second time.
+        let stamp = not_before(now.stamp(started), Stamp(self.history.barrier_stamp.0.saturating_add(1)), now);
+        self.history.start_stamp = not_before(stamp, self.history.start_stamp, now);
+        self.bindings.change(slot, |binding| binding.session.start(stamp));
+        debug!("started session {} of {}", self.bindings[slot].session_id, self.bindings[slot].user);
+        if let Some(record) = self.bindings[slot].record(Kind::Start, started, stamp, now) {
+            outbox.push(record);
+        }
+    }
+
+    pub fn send_interim(&mut self, slot: Slot, outbox: &mut Outbox, now: Now) {
+        let record = self.bindings[slot].record(Kind::Interim, now.time, now.stamp(now.time), now);
+        self.submit(slot, record, outbox);
+    }
+
+    /// Stops the session, if there is one. That leaves the binding idle, or closing if the Stop is held.
+    pub fn stop(&mut self, slot: Slot, stop: Stop, mode: StopMode, outbox: &mut Outbox, now: Now) -> Stopped {
+        // A session that was never announced needs no records, unless it has usage or late flows may bring some.
+        if let Session::Due(counters) = &self.bindings[slot].session
+            && (matches!(mode, StopMode::Held(_)) || !counters.usage.is_zero())
+        {
+            self.announce(slot, outbox, now);
+        }
+        match self.bindings[slot].phase() {
+            Phase::Active => self.stop_active(slot, stop, mode, outbox, now),
+            Phase::Authorizing => {
+                let collected = self.suspend(slot, Session::Idle);
+                Stopped { unbilled: Some((Unbilled::NoSession, collected)), ..Stopped::default() }
+            }
+            _ => Stopped::default(),
+        }
+    }
+
+    /// Lets a held Stop go, with the late flows that it has collected. The binding is then only to be removed.
+    pub fn release_stop(&mut self, slot: Slot, outbox: &mut Outbox, now: Now) -> Option<Finished> {
+        let &HeldStop { stop, stamp, .. } = self.bindings[slot].session.held_stop()?;
+        let record = self.bindings[slot].record(stop.kind(false), stop.at, stamp, now);
+        self.submit(slot, record.map(Record::into_last), outbox);
+        self.finish(slot, stop, stamp, true, now)
+    }
+
+    /// A session whose Stop is still held turns out to have ended earlier.
+    pub fn backdate_stop(&mut self, id: SessionId, at: Time, now: Now) {
+        let Some(slot) = self.bindings.by_session(id) else { return };
+        if self.bindings[slot].session.held_stop().is_some_and(|held| at < held.stop.at) {
+            self.bindings.change(slot, |binding| binding.session.backdate_stop(at, now.stamp(at)));
+        }
+    }
+
+    /// Records an Accounting-On or Off.
+    pub fn raise_barrier(&mut self, identity: Arc<NasIdentity>, barrier: Barrier, outbox: &mut Outbox, now: Now) {
+        // It closes only the rows that began no later than its stamp.
+        let stamp = not_before(now.stamp(now.time), self.history.start_stamp, now);
+        self.history.barrier_stamp = not_before(stamp, self.history.barrier_stamp, now);
+        outbox.push(Record { at: now.time, stamp, identity, body: Body::Barrier(barrier) });
+    }
+
+    /// Billing holds `total` octets for the session.
+    pub fn confirm(&mut self, id: SessionId, total: u64) {
+        let Some(slot) = self.bindings.by_session(id) else { return };
+        self.bindings.count(slot, |binding| {
+            if let Some(counters) = binding.session.counters_mut() {
+                counters.confirmed = total;
+            }
+        });
+    }
+
+    /// One of the session's records has left the outbox, so the next needs a place of its own.
+    pub fn record_left(&mut self, id: SessionId, seq: Seq) {
+        if let Some(slot) = self.bindings.by_session(id).filter(|slot| self.bindings[*slot].waiting() == Some(seq)) {
+            self.bindings.count(slot, |binding| binding.set_waiting(None));
+        }
+    }
+
+    fn begin(&mut self, slot: Slot, session: Session, identity: Arc<NasIdentity>, waiting: Option<Seq>) {
+        let id = self.ids.issue();
+        self.bindings.change(slot, |binding| {
+            binding.session = session;
+            binding.session_id = id;
+            binding.identity = identity;
+            binding.set_waiting(waiting);
+        });
+    }
+
+    fn stop_active(&mut self, slot: Slot, stop: Stop, mode: StopMode, outbox: &mut Outbox, now: Now) -> Stopped {
+        let binding = &self.bindings[slot];
+        let stamp = now.stamp(stop.at);
+        let hold = match mode {
+            StopMode::Silent => return self.stop_silently(slot, stop, outbox, now),
+            StopMode::Held(wait) if binding.identity.billed => wait,
+            StopMode::Held(_) | StopMode::AtOnce => Duration::ZERO,
+        };
+        debug!("stopped session {} of {}: {}", binding.session_id, binding.user, stop.reason);
+        *self.history.stops.entry(stop.reason).or_default() += 1;
+        let record = binding.record(stop.kind(!hold.is_zero()), stop.at, stamp, now);
+        if hold.is_zero() {
+            let record = self.submit(slot, record.map(Record::into_last), outbox);
+            return Stopped { record, unbilled: None, finished: self.finish(slot, stop, stamp, true, now) };
+        }
+        let record = self.submit(slot, record, outbox);
+        self.bindings.change(slot, |binding| binding.session.hold_stop(stop, stamp, now.time + hold));
+        Stopped { record, ..Stopped::default() }
+    }
+
+    /// An Interim that is waiting anyway takes the last counters along.
+    fn stop_silently(&mut self, slot: Slot, stop: Stop, outbox: &mut Outbox, now: Now) -> Stopped {
+        let binding = &self.bindings[slot];
+        let stamp = now.stamp(stop.at);
+        let mut unbilled = None;
+        if binding.waiting().is_some() {
+            let record = binding.record(Kind::Interim, stop.at, stamp, now);
+            self.submit(slot, record.map(Record::into_last), outbox);
+        } else {
+            unbilled = Some((Unbilled::Unreported, binding.session.pending()));
+        }
+        Stopped { record: None, unbilled, finished: self.finish(slot, stop, stamp, false, now) }
+    }
+
+    fn finish(&mut self, slot: Slot, stop: Stop, stamp: Stamp, has_stop: bool, now: Now) -> Option<Finished> {
+        let start_stamp = self.bindings[slot].session.start_stamp()?;
+        let has_stop = has_stop && self.bindings[slot].identity.billed;
+        let counters = self.bindings.change(slot, |binding| std::mem::take(&mut binding.session).into_counters())?;
+        Some(Finished { counters, start_stamp, stop, stop_stamp: not_before(stamp, start_stamp, now), has_stop })
+    }
+
+    /// An Interim or Stop takes the place of the session's waiting one.
+    fn submit(&mut self, slot: Slot, record: Option<Record>, outbox: &mut Outbox) -> Option<Seq> {
+        let record = record?;
+        if let Some(waiting) = self.bindings[slot].waiting() {
+            outbox.replace(waiting, record);
+            return Some(waiting);
+        }
+        let seq = outbox.push(record);
+        self.bindings.count(slot, |binding| binding.set_waiting(Some(seq)));
+        Some(seq)
+    }
+}
+
+impl Index<Slot> for Sessions {
+    type Output = Binding;
+
+    fn index(&self, slot: Slot) -> &Binding {
+        &self.bindings[slot]
+    }
+}
+
+impl Binding {
+    /// The session as it is now, for billing. `None` if it has not started, or if it started without billing.
+    fn record(&self, kind: Kind, at: Time, stamp: Stamp, now: Now) -> Option<Record> {
+        let counters = self.session.counters().filter(|_| self.identity.billed)?;
+        let stamp = not_before(stamp, self.session.start_stamp()?, now);
+        let has_groups = self.has_groups && !matches!(kind, Kind::Start | Kind::Stop { held: true, .. });
+        let report = Report {
+            kind,
+            id: self.session_id,
+            user: self.user.clone(),
+            addresses: self.addresses.clone(),
+            passed_on: self.passed_on(),
+            package: self.package().cloned(),
+            authorized: self.grant().is_some_and(|grant| grant.accepted),
+            session_time: counters.seconds_until(at),
+            usage: if kind == Kind::Start { Usage::default() } else { counters.usage },
+            groups: if has_groups { counters.groups.clone() } else { Groups::default() },
+            confirmed: counters.confirmed,
+            is_last: false,
+        };
+        Some(Record { at, stamp, identity: self.identity.clone(), body: Body::Session(Box::new(report)) })
+    }
+}
+
+fn not_before(stamp: Stamp, floor: Stamp, now: Now) -> Stamp {
+    if floor.0 <= now.stamp(now.time).0.saturating_add(STAMP_TRUST) { stamp.max(floor) } else { stamp }
+}

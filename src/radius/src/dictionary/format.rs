@@ -6,11 +6,11 @@ use bytes::{BufMut, BytesMut};
 
 use crate::value::unsigned;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct VendorFormat {
-    type_bytes: u8,
-    length_bytes: u8,
-    continuation: bool,
+    pub(super) type_bytes: u8,
+    pub(super) length_bytes: u8,
+    pub(super) continuation: bool,
 }
 
 impl VendorFormat {

@@ -28,7 +28,7 @@ pub struct Dictionary {
 }
 
 /// Where an attribute stands in a packet. Vendor 0 is the standard space.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct AttributeId {
     pub vendor: u32,
     pub number: u32,
@@ -111,5 +111,19 @@ impl Dictionary {
 
     fn format(&self, vendor: u32) -> VendorFormat {
         self.formats.get(&vendor).copied().unwrap_or(VendorFormat::USUAL)
+    }
+}
+
+impl From<AttributeId> for ::format::state::AttributeId {
+    fn from(AttributeId { vendor, number, format }: AttributeId) -> Self {
+        let VendorFormat { type_bytes, length_bytes, continuation } = format;
+        Self { vendor, number, type_bytes, length_bytes, continuation }
+    }
+}
+
+impl From<::format::state::AttributeId> for AttributeId {
+    fn from(stored: ::format::state::AttributeId) -> Self {
+        let ::format::state::AttributeId { vendor, number, type_bytes, length_bytes, continuation } = stored;
+        Self { vendor, number, format: VendorFormat { type_bytes, length_bytes, continuation } }
     }
 }

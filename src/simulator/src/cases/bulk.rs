@@ -51,7 +51,7 @@ fn a_snapshot_over_several_commits_and_a_backlog_of_several_pages_survive_crashe
     let mut world = World::start(with_crowd());
     world.trouble_server(0, Trouble::Dead, MINUTE);
     export_for_all(&mut world, CROWD, 0);
-    world.begin_snapshot();
+    world.begin_checkpoint();
     assert_eq!(world.status().snapshots, 0, "the snapshot was made in one commit");
     export_for_all(&mut world, CROWD, 0);
     assert_eq!(world.status().snapshots, 1);

@@ -2,7 +2,7 @@
 //!
 //! Where a race decides, the case is played over several timings of a slow link.
 
-use engine::session::Action;
+use engine::Action;
 
 use super::{OTHER_STATIC, STATIC};
 use crate::wire::START;

@@ -7,9 +7,8 @@ use std::path::Path;
 use std::time::Duration;
 
 use engine::command::{Command, Request};
-use engine::outbox::Seq;
 use engine::query::Reply;
-use engine::session::StartRequest;
+use engine::{Seq, StartRequest};
 use flowtally::internals::{BillingEvent, Config, ExitMode, Inputs, Outcome};
 use storage::store::{Sqlite, Store};
 
@@ -69,7 +68,7 @@ fn a_long_outage_with_daily_churn_ends_with_every_stop_delivered() {
         let number: u64 = user.parse().unwrap();
         assert_eq!((row.closed, row.usage.reversed()), (true, usage_of(number)), "session {number}");
     }
-    let stops: u64 = outage.process.engine().status().stops.values().sum();
+    let stops: u64 = outage.process.engine().view().status().stops.values().sum();
     assert_eq!(stops, sessions * days);
 }
 

@@ -1,6 +1,6 @@
 //! News of a reassignment that comes late, or out of order.
 
-use engine::session::Action;
+use engine::Action;
 use types::StopReason;
 
 use super::{DYNAMIC, download};

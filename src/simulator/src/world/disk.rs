@@ -3,8 +3,7 @@
 use std::path::Path;
 
 use engine::cluster::Digest;
-use engine::outbox::Page;
-use engine::session::Commit;
+use engine::{Commit, Page};
 use fastrand::Rng;
 use storage::store::{Sqlite, Store};
 

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use engine::command::{Command, Request};
 use engine::query::Reply;
-use engine::session::{Action, EngineStatus};
+use engine::{Action, EngineStatus};
 use flowtally::internals::Inputs;
 use types::{StopReason, Unbilled};
 
@@ -55,7 +55,7 @@ impl World {
     }
 
     pub fn status(&self) -> EngineStatus {
-        self.engine().status()
+        self.engine().view().status()
     }
 
     fn wait_until(&mut self, what: &str, step: Millis, mut holds: impl FnMut(&mut Self) -> bool) {

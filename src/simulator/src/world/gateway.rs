@@ -5,8 +5,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use engine::outbox::Transmit;
-use engine::session::{Answer, Engine, Port};
+use engine::{Answer, Engine, Port, Transmit};
 use flowtally::internals::{BillingEvent, ExitMode, Inputs, Outcome, Relay, Request};
 use storage::store::{Rows, Store};
 use types::Time;
@@ -116,9 +115,9 @@ impl World {
     }
 
     /// A journal as small as a seed's would never call for one.
-    pub fn begin_snapshot(&mut self) {
+    pub fn begin_checkpoint(&mut self) {
         trace!(self, "a snapshot begins");
-        self.process().event_loop.engine_mut().begin_snapshot();
+        self.process().event_loop.engine_mut().begin_checkpoint();
         self.turn(Inputs::default());
     }
 
@@ -166,7 +165,7 @@ impl World {
     /// Unless it `has_saved` all, its last commit may land or not.
     pub(super) fn end_process(&mut self, has_saved: bool) {
         let process = self.gateway.process.take().expect("the gateway is running");
-        self.summary.count("snapshots", process.engine().status().snapshots);
+        self.summary.count("snapshots", process.engine().view().status().snapshots);
         let lands = has_saved || self.plan.last_commit_lands.unwrap_or_else(|| self.rng.bool());
         if self.disk.abandon_commit(lands) {
             trace!(self, "a commit lands that the gateway never hears of");

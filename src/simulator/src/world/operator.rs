@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, VecDeque};
 use std::net::Ipv4Addr;
 use std::sync::mpsc;
 
-use engine::command::{Command, Reload, Request};
+use engine::command::{Command, Request};
 use engine::query::Reply;
-use engine::session::{Action, CommandError, List, ListEntry, StartRequest};
+use engine::{Action, CommandError, List, ListEntry, StartRequest};
 use ipnet::IpNet;
 use types::{Name, StopReason};
 
@@ -145,7 +145,7 @@ impl World {
     pub(super) fn apply_list_at_start(&mut self) {
         let list = self.hand_in_list();
         let engine = self.process().event_loop.engine_mut();
-        let plan = engine.plan_list(list, true).unwrap();
+        let plan = engine.view().plan_list(list, true).unwrap();
         engine.apply_list(plan);
     }
 
@@ -153,7 +153,7 @@ impl World {
         match self.operator.waiting.front() {
             None => false,
             Some(_) if !self.takes_commands() => false,
-            Some(Order::Reload | Order::CommitReload) => !self.engine().has_chores(),
+            Some(Order::Reload | Order::CommitReload) => !self.engine().is_busy(),
             // Its address may not be bound yet.
             Some(Order::Batch { .. }) => self.history.has_delivered(BY_BATCHES),
             Some(_) => true,
@@ -231,8 +231,11 @@ impl World {
             }
             Order::Reload => {
                 self.packets.fresh_since = self.now;
-                let reload = Reload { settings: self.config.engine.clone(), list: self.hand_in_list(), force: true };
-                Command::Reload { reload: Box::new(reload), reply: self.operator.reply(number) }
+                let list = self.hand_in_list();
+                let list = self.engine().view().plan_list(list, true).unwrap();
+                let done = self.operator.reply(number);
+                let settings = Box::new(self.config.engine.clone());
+                Command::Reload { settings, list, reply: Reply::new(|_| done.send(Ok(()))) }
             }
             Order::CommitReload => Command::Commit(self.operator.reply(number)),
         }

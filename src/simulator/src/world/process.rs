@@ -5,8 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use engine::command::DataPath;
-use engine::outbox::Transmit;
-use engine::session::{Answer, Commit, Engine};
+use engine::{Answer, Commit, Engine, Transmit};
 use flow::Transport;
 use flowtally::internals::{Config, EventLoop, ExitMode, Host, Ingest, Inputs, Relay};
 use types::{Now, Time};

@@ -2,7 +2,7 @@
 
 use std::net::Ipv4Addr;
 
-use engine::session::Action as SessionAction;
+use engine::Action as SessionAction;
 use fastrand::Rng;
 
 use super::nas::NAS_POOLS;
@@ -137,7 +137,7 @@ impl World {
                 let seconds = pick(&mut self.rng, [2, 90, 3600, 400 * 86_400]) * pick(&mut self.rng, [-1, 1]);
                 self.step_clock(seconds);
             }
-            Action::Snapshot => self.begin_snapshot(),
+            Action::Snapshot => self.begin_checkpoint(),
             Action::Partition => {
                 let node = self.any_node();
                 self.partition(node, short_span);

@@ -1,6 +1,6 @@
 //! The way of a request to a billing server and back, and the servers' troubles.
 
-use engine::outbox::Transmit;
+use engine::Transmit;
 
 use super::gateway::Datagram;
 use super::plan::SERVERS;

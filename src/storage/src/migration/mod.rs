@@ -2,7 +2,7 @@
 
 mod format1;
 
-use engine::session::Damaged;
+use engine::Damaged;
 use format1::Upgrade;
 
 use crate::store::StoreError;

@@ -8,8 +8,7 @@ use std::io;
 use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
-use engine::outbox::Page;
-use engine::session::{Audit, Commit, Damaged, Restorer};
+use engine::{Audit, Commit, Damaged, Page, Restorer};
 
 use super::rows::Rows;
 use super::sqlite::Sqlite;

@@ -3,8 +3,8 @@
 
 use std::path::{Path, PathBuf};
 
+use engine::Audit;
 use engine::cluster::Claims;
-use engine::session::Audit;
 
 use super::directory::{StateDirectory, about, write_copy};
 use super::rows::Rows;

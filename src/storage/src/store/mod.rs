@@ -16,8 +16,7 @@ use std::path::{Path, PathBuf};
 
 pub use digest::unpack_digest;
 pub use directory::{Locked, StateDirectory};
-use engine::outbox::Page;
-use engine::session::{Audit, Commit, Damaged, Restorer};
+use engine::{Audit, Commit, Damaged, Page, Restorer};
 pub use postgres::{Group, GroupView, Mailbox, NodeReport, Postgres, Registry};
 pub use rows::{Rows, Table};
 pub use sqlite::Sqlite;
@@ -130,7 +129,7 @@ pub struct Nowhere;
 
 impl Store for Nowhere {
     fn load(&mut self) -> Result<Restorer, StoreError> {
-        Ok(Restorer::empty())
+        Ok(Restorer::default())
     }
 
     fn commit(&mut self, commit: &Commit) -> Result<Option<Page>, StoreError> {

@@ -1,7 +1,6 @@
 //! What a back end must do, which is to keep numbered rows. Each row has a checksum of its number and its content.
 
-use engine::outbox::{Page, PageRequest};
-use engine::session::{Audit, Damaged};
+use engine::{Audit, Damaged, Page, PageRequest};
 
 use super::{StoreError, state};
 
@@ -68,7 +67,7 @@ pub trait Rows: Send {
         state::audit(self)
     }
 
-    /// See [`engine::session::Restorer::abandon`]. The state must have the present format.
+    /// See [`engine::Restorer::abandon`]. The state must have the present format.
     fn abandon_sessions(&mut self) -> Result<(), StoreError> {
         state::abandon_sessions(self)
     }

@@ -5,7 +5,7 @@ use std::io::Read;
 use std::path::Path;
 use std::time::Duration;
 
-use engine::session::Damaged;
+use engine::Damaged;
 use rusqlite::config::DbConfig;
 use rusqlite::{Connection, OpenFlags, params};
 

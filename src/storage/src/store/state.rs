@@ -1,8 +1,7 @@
 //! The engine's state in the rows of any back end: loading, committing, auditing and copying it.
 
 use analytics::report;
-use engine::outbox::{Page, PageRequest, Seq, Stored};
-use engine::session::{Audit, Commit, Damaged, Restorer};
+use engine::{Audit, Commit, Damaged, Page, PageRequest, Restorer, Seq, StoredRecord};
 use tracing::info;
 
 use super::digest::pack_digest;
@@ -111,7 +110,7 @@ fn write_commit(rows: &mut (impl Rows + ?Sized), commit: &Commit) -> Result<(), 
     let commits = rows.commits() + 1;
     let digest = pack_digest(&commit.digest);
     let mut write = Write {
-        manifest: (commits, &commit.head),
+        manifest: (commits, &commit.manifest),
         first_row: commit.first_row,
         first_events: commit.first_events,
         ..Write::default()
@@ -143,7 +142,9 @@ fn read_journal(reader: &mut StateReader<'_, impl Rows + ?Sized>) -> Result<Rest
     Ok(restorer)
 }
 
-fn records(mut reader: StateReader<'_, impl Rows + ?Sized>) -> impl Iterator<Item = Result<(Seq, Stored), StoreError>> {
+fn records(
+    mut reader: StateReader<'_, impl Rows + ?Sized>,
+) -> impl Iterator<Item = Result<(Seq, StoredRecord), StoreError>> {
     let mut next = 0;
     let mut chunk = Vec::new().into_iter();
     std::iter::from_fn(move || {
@@ -158,8 +159,9 @@ fn records(mut reader: StateReader<'_, impl Rows + ?Sized>) -> impl Iterator<Ite
     })
 }
 
-fn decode_record(number: u64, data: &[u8]) -> Result<Stored, StoreError> {
-    Ok(Stored::decode(data).map_err(|error| Damaged(format!("row {number} of the outbox is unreadable: {error}")))?)
+fn decode_record(number: u64, data: &[u8]) -> Result<StoredRecord, StoreError> {
+    Ok(StoredRecord::decode(data)
+        .map_err(|error| Damaged(format!("row {number} of the outbox is unreadable: {error}")))?)
 }
 
 fn decode_events(number: u64, data: &[u8]) -> Result<report::Row, StoreError> {

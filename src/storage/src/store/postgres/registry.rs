@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
+use engine::Damaged;
 use engine::cluster::{Claims, NodeId, NodeState, Observation};
-use engine::session::Damaged;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 

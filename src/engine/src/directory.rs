@@ -1,0 +1,60 @@
+//! Looking bindings up by what people and peers know them by.
+
+use std::str::FromStr;
+
+use ipnet::IpNet;
+use types::{Name, SessionId, parse_prefix};
+
+use crate::nas::NasTracker;
+use crate::ownership::Ownership;
+use crate::session::{Bindings, Slot};
+use crate::sources::Sources;
+
+/// Names one binding, or all of a user's.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Key {
+    Address(IpNet),
+    User(Name),
+    /// Ours, or the NAS's.
+    Session(Name),
+}
+
+#[derive(Clone, Copy)]
+pub struct Directory<'a> {
+    pub bindings: &'a Bindings,
+    pub ownership: &'a Ownership,
+    pub nas: &'a NasTracker,
+    pub sources: &'a Sources,
+}
+
+impl Directory<'_> {
+    /// It does not find bindings of which only a held Stop is left.
+    pub fn find(&self, key: &Key) -> Vec<Slot> {
+        let mut slots: Vec<Slot> = match key {
+            Key::Address(prefix) => self.ownership.nearest_holder(*prefix).into_iter().collect(),
+            Key::User(user) => self.bindings.by_user(user).collect(),
+            Key::Session(id) => match SessionId::parse(id.bytes()).and_then(|id| self.bindings.by_session(id)) {
+                Some(slot) => vec![slot],
+                None => self.nas.find(id).collect(),
+            },
+        };
+        slots.retain(|slot| !self.bindings[*slot].is_closing());
+        slots
+    }
+}
+
+impl FromStr for Key {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let name = |value: &str| Name::new(value).map_err(|bad| format!("the key's value is unusable: {bad}"));
+        match text.split_once('=') {
+            Some(("ip", value)) => parse_prefix(value).map(Self::Address),
+            Some(("user" | "login", value)) => name(value).map(Self::User),
+            Some(("session", value)) => name(value).map(Self::Session),
+            _ => parse_prefix(text)
+                .map(Self::Address)
+                .map_err(|cause| format!("{cause}; other keys are user=NAME and session=ID")),
+        }
+    }
+}

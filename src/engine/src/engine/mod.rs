@@ -1,0 +1,578 @@
+//! The [`Engine`]: its inputs, its outputs, and what shares a commit.
+//!
+//! Its caller hands it the time, packets, commands and the results of commits, and polls it for packets to send and
+//! commits to make. It hands each component's outputs to the next, and its own rules are those of order:
+//! - [`usage`] takes usage from the meters, through ownership, into sessions.
+//! - [`bindings`] keeps a binding's addresses, meters and session in step: what is read before a Stop.
+//! - [`decisions`] carries out what a NAS, billing, an operator, a timer or a bulk job has decided.
+
+mod bindings;
+mod decisions;
+mod usage;
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use analytics::traffic::{Enricher, Router};
+use format::state::Manifest;
+use radius::Code;
+use radius::client::{Nonces, Transmit};
+use tracing::warn;
+use types::{Books, Networks, Now, Octets, SourceId, StopReason, Time, plural};
+
+use crate::answers::{Answer, DeferredRequests, Port, WaitingAnswers};
+use crate::auth::{AuthClient, request_attributes};
+use crate::bulk::{BulkJobs, CHUNK};
+use crate::commits::{Commit, CommitNumber, Commits, Urgency};
+use crate::counters::{BatchIds, CounterNormalizer};
+use crate::devices::Devices;
+use crate::directory::Directory;
+use crate::dyn_auth::DynAuthServer;
+use crate::events::{EventLog, EventLogExtent};
+use crate::journal::{Journal, Journaled};
+use crate::ledger::Ledger;
+use crate::list::ListPlan;
+use crate::meter::{Classifier, Meters, RuleSet};
+use crate::nas::{NasServer, NasTracker};
+use crate::outbox::{Backlog, Editions, Outbox, Page, Seq};
+use crate::ownership::{Ownership, PastAssignments};
+use crate::session::{RestoredBindings, SessionHistory, Sessions, Stop, Timers};
+use crate::settings::{FirstFlow, Settings};
+use crate::sources::{SavedSources, Sources};
+use crate::traffic::TrafficSlices;
+use crate::view::{Acknowledgements, View};
+
+/// How often the engine looks for first flows and for flows that need its attention.
+const TICK: Duration = Duration::from_millis(100);
+/// Changed bindings that make a commit worthwhile in the middle of a round.
+const MANY_BINDINGS: usize = 16_384;
+/// The same for bytes of events, or of changes to rating groups.
+const MANY_BYTES: usize = 256 << 10;
+
+pub struct Engine {
+    settings: Settings,
+    /// The time of the input that is being handled.
+    now: Now,
+    started: Time,
+    next_tick: Time,
+
+    sources: Sources,
+    devices: Devices,
+    classifier: Arc<Classifier>,
+    meters: Meters,
+    round: usage::Round,
+    counters: CounterNormalizer,
+    batches: BatchIds,
+    traffic: TrafficSlices,
+
+    nas_server: NasServer,
+    nas: NasTracker,
+    dyn_auth: DynAuthServer,
+    deferred: DeferredRequests,
+    answers: WaitingAnswers,
+
+    ownership: Ownership,
+    sessions: Sessions,
+    timers: Timers,
+    bulk: BulkJobs,
+
+    auth: AuthClient,
+    outbox: Outbox,
+    acknowledgements: Acknowledgements,
+
+    ledger: Ledger,
+    events: EventLog,
+    journal: Journal,
+    commits: Commits,
+}
+
+/// What the store held.
+pub struct Restored {
+    pub manifest: Manifest,
+    /// They get no Stop, and billing no Accounting-On.
+    pub sessions_go_on: bool,
+    pub books: Books,
+    /// The part of the books' `pending` that lies in the outbox.
+    pub in_outbox: Octets,
+    pub history: SessionHistory,
+    pub journal_bytes: u64,
+    pub bindings: RestoredBindings,
+    pub sources: SavedSources,
+    pub editions: Editions,
+    pub past: PastAssignments,
+    pub nas: NasTracker,
+    pub counters: CounterNormalizer,
+    pub batches: BatchIds,
+    pub devices: Devices,
+}
+
+impl Engine {
+    /// What follows is the backlog, a Stop for each open session, an Accounting-On, and new Starts.
+    pub(crate) fn start(restored: Restored, settings: Settings, unix_millis: u64, seed: [u64; 4]) -> Self {
+        let manifest = restored.manifest;
+        let last_commit = Now::from(manifest.now);
+        let now = last_commit.resumed(unix_millis);
+        let backlog = Backlog { next: Seq(manifest.next_seq), records: manifest.backlog, pending: restored.in_outbox };
+        let mut nonces = Nonces::new(u128::from(seed[2]) << 64 | u128::from(seed[3]));
+        let outbox = Outbox::new(settings.outbox.clone(), restored.editions, backlog, nonces.fork(), seed[1]);
+        let mut engine = Self {
+            now,
+            started: now.time,
+            next_tick: now.time,
+            sources: Sources::new(restored.sources, &settings, outbox.editions().present(), last_commit.time, now.time),
+            devices: restored.devices,
+            classifier: classifier(&settings),
+            meters: Meters::new(settings.meter_size),
+            round: usage::Round::default(),
+            counters: restored.counters,
+            batches: restored.batches,
+            traffic: TrafficSlices::new(now),
+            nas_server: NasServer::default(),
+            nas: restored.nas,
+            dyn_auth: DynAuthServer::default(),
+            deferred: DeferredRequests::default(),
+            answers: WaitingAnswers::default(),
+            ownership: Ownership::new(settings.meter_size, restored.past),
+            sessions: Sessions::new(restored.bindings.finish(seed[1]), restored.history, seed[0]),
+            timers: Timers::new(now.time),
+            bulk: BulkJobs::default(),
+            auth: AuthClient::new(&settings.outbox.servers, nonces, now.time),
+            outbox,
+            acknowledgements: Acknowledgements::default(),
+            ledger: Ledger::new(restored.books),
+            events: EventLog::new(manifest.events),
+            journal: Journal::new(manifest.journal, restored.journal_bytes),
+            commits: Commits::new(last_commit.time),
+            settings,
+        };
+        engine.follow_settings();
+        engine.forget_old();
+        if engine.settings.accounting.on_off && !restored.sessions_go_on {
+            engine.bulk.split_all(Stop::new(StopReason::SourceReboot, last_commit.time));
+        } else {
+            engine.bulk.start_all();
+        }
+        if restored.sessions_go_on {
+            engine.outbox.go_on_with(manifest.server, now.time);
+        }
+        engine.bulk.review_all();
+        engine.resume_bindings();
+        engine
+    }
+
+    /// No session stops because of it, unless its network is gone or billing comes or goes.
+    pub fn reconfigure(&mut self, settings: Settings) {
+        let before = std::mem::replace(&mut self.settings, settings);
+        let after = &self.settings;
+        self.outbox.reconfigure(after.outbox.clone());
+        self.sources.reconfigure(after, self.outbox.editions().present(), self.now.time);
+        self.auth.reconfigure(&after.outbox.servers);
+        self.round.begin_by(self.now.time + after.commit_interval);
+        let classifies_anew = before.networks != after.networks || before.rating_groups != after.rating_groups;
+        if classifies_anew {
+            self.classifier = classifier(after);
+        }
+        if classifies_anew
+            || before.accounting != after.accounting
+            || before.traffic.by_package != after.traffic.by_package
+        {
+            self.bulk.review_all();
+        }
+        if before.has_billing() != after.has_billing() {
+            self.bulk.split_all(Stop::new(StopReason::Suspended, self.now.time));
+        }
+        self.follow_settings();
+        self.follow_outbox();
+    }
+
+    pub fn apply_list(&mut self, plan: ListPlan) {
+        self.bulk.apply_list(plan);
+    }
+
+    /// Begins to record the last Stops and Off, or with `on_off = false` the last Interims. Stop the flows first.
+    pub fn shut_down(&mut self) {
+        self.bulk.shut_down(self.settings.accounting.on_off, self.now.time);
+        self.round.begin_by(self.now.time);
+    }
+
+    /// The flows from now on are for the next node, and so are the sessions' timers.
+    pub fn hand_over(&mut self) {
+        self.bulk.hand_over();
+    }
+
+    /// Sets the clock, and takes in the flows that may bear on what comes next. Call it before any other input.
+    pub fn advance(&mut self, now: Now) {
+        self.now = Now { time: now.time.max(self.now.time), ..now };
+        self.take_urgent_usage();
+    }
+
+    /// Does a bounded share of whatever is due.
+    pub fn handle_timeout(&mut self) {
+        let now = self.now.time;
+        if self.next_tick <= now {
+            self.next_tick = now + TICK;
+            self.forget_old();
+        }
+        self.continue_round();
+        self.outbox.handle_timeout(now);
+        self.follow_outbox();
+        self.time_out_authorizations();
+        if self.store_keeps_up() {
+            self.do_bulk_work();
+            self.take_deferred_requests();
+            if !self.bulk.holds_timers() {
+                self.meet_deadlines();
+            }
+        }
+    }
+
+    /// When [`handle_timeout`](Self::handle_timeout) or a poll next has something to do, if no flow comes.
+    pub fn poll_timeout(&self) -> Option<Time> {
+        let work = [
+            self.is_busy().then_some(self.now.time),
+            self.timers.next().filter(|_| !self.bulk.holds_timers()),
+            self.cut_deadline(),
+        ];
+        let others =
+            [self.round_deadline(), self.commit_deadline(), self.outbox.poll_timeout(), self.auth.poll_timeout()];
+        work.into_iter().filter(|_| self.store_keeps_up()).chain(others).flatten().min()
+    }
+
+    /// When to look at the meters at the latest, since receive threads wake nobody.
+    pub fn next_tick(&self) -> Time {
+        self.next_tick
+    }
+
+    /// A request for a billing server.
+    pub fn poll_transmit(&mut self) -> Option<Transmit> {
+        let Settings { auth, outbox, .. } = &self.settings;
+        let describe = |slot| request_attributes(&self.sessions[slot], &outbox.vocabulary);
+        let access_request = self.auth.poll_transmit(describe, auth, outbox.timeout, self.now.time);
+        access_request.or_else(|| self.outbox.poll_transmit(self.now.time))
+    }
+
+    /// A datagram on a socket that [`poll_transmit`](Self::poll_transmit) named.
+    pub fn handle_reply(&mut self, from: SocketAddr, socket: u8, datagram: &[u8]) {
+        // A server may take both kinds of request on one port.
+        let is_accounting = datagram.first().is_none_or(|code| *code == Code::AccountingResponse as u8);
+        if self.outbox.talks_to(from) && (is_accounting || !self.auth.talks_to(from)) {
+            self.outbox.handle_reply(from, socket, datagram, self.now.time);
+            self.follow_outbox();
+        } else if let Some(answer) =
+            self.auth.handle_reply(from, socket, datagram, &self.settings.outbox, self.now.time)
+        {
+            self.take_auth_answer(answer);
+        }
+    }
+
+    /// The host at `from` said that nothing listens there.
+    pub fn handle_refusal(&mut self, from: SocketAddr) {
+        self.outbox.handle_refusal(from, self.now.time);
+    }
+
+    /// A datagram from a NAS or a CoA client. `local` is the address that it was sent to, and that answers.
+    pub fn handle_request(&mut self, port: Port, from: SocketAddr, local: Option<IpAddr>, datagram: &[u8]) {
+        // A Start that follows an On must not be taken for one of the sessions that the On ends.
+        if port == Port::Nas && (self.bulk.is_restarting_source() || !self.deferred.is_empty()) {
+            self.deferred.push(from, local, datagram);
+        } else {
+            self.take_request(port, from, local, datagram);
+        }
+    }
+
+    /// An answer whose request is committed.
+    pub fn poll_answer(&mut self) -> Option<Answer> {
+        self.answers.poll(self.commits.confirmed())
+    }
+
+    /// The commit that holds everything so far. It is made without delay.
+    pub fn commit_soon(&mut self) -> CommitNumber {
+        self.commits.request()
+    }
+
+    pub fn committed(&self) -> CommitNumber {
+        self.commits.confirmed()
+    }
+
+    pub fn is_commit_due(&self) -> bool {
+        self.commit_deadline().is_some_and(|deadline| deadline <= self.now.time)
+    }
+
+    /// Usage, sessions, records, events and the books, all as of one instant. One that fails must be tried again until
+    /// it succeeds.
+    pub fn poll_commit(&mut self) -> Option<Commit> {
+        if !self.is_commit_due() {
+            return None;
+        }
+        let now = self.now;
+        self.commits.begin(!self.bulk.is_restarting_source(), now.time);
+        self.round.note_commit();
+        let (journal, mut tables) = self.journal_and_tables();
+        let changes = journal.next_row(&mut tables, now.time);
+        let events = self.events.next_row(now);
+        let manifest = self.manifest();
+        Some(Commit {
+            manifest: manifest.encode(),
+            changes,
+            first_row: manifest.journal.first_row,
+            outbox: self.outbox.poll_writes(),
+            events,
+            first_events: manifest.events.first,
+            digest: Default::default(),
+        })
+    }
+
+    /// `page` is what the commit asked to have read.
+    pub fn handle_committed(&mut self, page: Option<Page>) {
+        self.commits.finish();
+        let has_read = page.is_some();
+        self.outbox.handle_committed(page);
+        self.follow_outbox();
+        if has_read {
+            let delay = self.settings.accounting.auth_sync_delay;
+            self.auth.review_stops(|seq| self.outbox.is_unsettled(seq), delay, self.now.time);
+        }
+    }
+
+    /// The journal begins one by itself when it has grown.
+    pub fn begin_checkpoint(&mut self) {
+        let (journal, mut tables) = self.journal_and_tables();
+        journal.begin_checkpoint(&mut tables);
+    }
+
+    /// The reports have durably taken the events below `next`. Call it before the first commit too.
+    pub fn events_taken(&mut self, next: u64) {
+        self.events.taken(next);
+    }
+
+    /// Keeps an exporter's templates for the next start.
+    pub fn save_exporter(&mut self, address: IpAddr, packed: Vec<u8>) {
+        self.devices.save_templates(address, packed, self.now.time);
+    }
+
+    /// Keeps what a router has said, so that its classes hold from the first flow after a restart.
+    pub fn save_router(&mut self, address: IpAddr, router: Router) {
+        self.devices.save_router(address, router, self.now.time);
+    }
+
+    pub fn view(&self) -> View<'_> {
+        View {
+            now: self.now,
+            settings: &self.settings,
+            directory: self.directory(),
+            classifier: &self.classifier,
+            meters: &self.meters,
+            sessions: &self.sessions,
+            ledger: &self.ledger,
+            outbox: &self.outbox,
+            auth: &self.auth,
+            nas_server: &self.nas_server,
+            dyn_auth: &self.dyn_auth,
+            journal: &self.journal,
+            acknowledgements: &self.acknowledgements,
+        }
+    }
+
+    pub fn now(&self) -> Now {
+        self.now
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    pub fn outbox(&self) -> &Outbox {
+        &self.outbox
+    }
+
+    pub fn event_log(&self) -> EventLogExtent {
+        self.events.extent()
+    }
+
+    /// Whether a restart, a switch, a reload or a shutdown is still being worked through.
+    pub fn is_busy(&self) -> bool {
+        self.bulk.is_busy() || !self.deferred.is_empty()
+    }
+
+    pub fn is_applying_list(&self) -> bool {
+        self.bulk.is_applying_list()
+    }
+
+    pub fn meters(&self) -> Meters {
+        self.meters.clone()
+    }
+
+    pub fn classifier(&self) -> Arc<Classifier> {
+        self.classifier.clone()
+    }
+
+    pub fn enricher(&self) -> Option<Arc<Enricher>> {
+        self.traffic.enricher()
+    }
+
+    pub fn source_id(&self, name: &str) -> Option<SourceId> {
+        self.sources.named(name)
+    }
+
+    pub fn saved_exporters(&self) -> impl Iterator<Item = (IpAddr, &[u8])> {
+        self.devices.templates()
+    }
+
+    pub fn saved_routers(&self) -> impl Iterator<Item = (IpAddr, &Router)> {
+        self.devices.routers()
+    }
+
+    fn directory(&self) -> Directory<'_> {
+        Directory {
+            bindings: self.sessions.bindings(),
+            ownership: &self.ownership,
+            nas: &self.nas,
+            sources: &self.sources,
+        }
+    }
+
+    fn follow_settings(&mut self) {
+        let settings = &self.settings;
+        let first_flow = match settings.on_first_flow {
+            FirstFlow::Ignore => None,
+            FirstFlow::Start => Some(settings.rating_groups.are_on() && settings.rating_groups.default),
+            FirstFlow::Authorize => Some(settings.rating_groups.are_on()),
+        };
+        self.meters.lock().configure(settings.limits.meters, first_flow);
+        self.ownership.set_late_flow_wait(settings.accounting.late_flow_wait);
+        self.traffic.configure(&settings.traffic, Networks::new(&settings.networks));
+        self.events.configure(settings.reports.clone(), self.now);
+        for (name, bindings) in self.view().left_behind() {
+            warn!(
+                "the source {name} has left the settings, and leaves {} behind that it can no longer stop; \
+                 put it back, or end them with `session stop`",
+                plural(bindings, "binding")
+            );
+        }
+    }
+
+    fn take_request(&mut self, port: Port, from: SocketAddr, local: Option<IpAddr>, datagram: &[u8]) {
+        if self.answers.is_full() || self.bulk.is_shutting_down() {
+            return;
+        }
+        let answer = match port {
+            Port::Nas => self.take_nas_request(from, datagram),
+            Port::Coa => self.take_dyn_auth_request(from, datagram),
+        };
+        if let Some(packet) = answer {
+            self.answers.push(self.commits.request(), Answer { port, to: from, local, packet });
+        }
+    }
+
+    fn take_deferred_requests(&mut self) {
+        for _ in 0..CHUNK {
+            if self.bulk.is_restarting_source() {
+                return;
+            }
+            let Some((from, local, datagram)) = self.deferred.pop() else { return };
+            self.take_request(Port::Nas, from, local, &datagram);
+        }
+    }
+
+    fn forget_old(&mut self) {
+        let now = self.now.time;
+        let uptime = now.since(self.started);
+        let limits = self.settings.limits;
+        self.meters.lock().tidy(now);
+        while let Some(prefix) = self.ownership.expire(now, limits.sessions) {
+            self.meters.lock().forget(prefix);
+            self.traffic.forget_package(prefix);
+        }
+        self.counters.expire(now, uptime, limits);
+        self.batches.expire(now, uptime);
+        self.nas.expire(now, uptime, self.ownership.memory(), limits.sessions);
+        self.nas_server.expire(now);
+        self.dyn_auth.expire(now);
+    }
+
+    fn cut_deadline(&self) -> Option<Time> {
+        self.events.cut_deadline(self.now).filter(|_| !self.bulk.is_shutting_down())
+    }
+
+    /// Work that makes records waits while the store is behind, so that memory stays bounded.
+    fn store_keeps_up(&self) -> bool {
+        self.outbox.unwritten() < CHUNK
+            && self.sessions.bindings().unsaved() < 2 * MANY_BINDINGS
+            && self.events.unsaved_bytes() < 4 * MANY_BYTES
+    }
+
+    fn commit_deadline(&self) -> Option<Time> {
+        let bindings = self.sessions.bindings();
+        let has_much = bindings.unsaved() >= MANY_BINDINGS
+            || bindings.unsaved_group_bytes() >= MANY_BYTES
+            || self.events.unsaved_bytes() >= MANY_BYTES;
+        let urgency = if has_much || (self.round.awaits_commit() && self.has_unsaved()) {
+            Urgency::Now
+        } else if !self.outbox.has_writes() && !self.journal.is_checkpointing() {
+            if bindings.len() > 0 { Urgency::Heartbeat } else { Urgency::None }
+        } else if self.settings.is_in_group && self.outbox.unwritten() < CHUNK {
+            Urgency::SoonInCluster
+        } else {
+            Urgency::Soon
+        };
+        self.commits.deadline(urgency, self.now.time)
+    }
+
+    /// The outbox aside.
+    fn has_unsaved(&self) -> bool {
+        self.sessions.bindings().unsaved() > 0
+            || self.events.unsaved_bytes() > 0
+            || self.ledger.has_unsaved()
+            || self.sources.has_unsaved()
+            || self.ownership.has_unsaved()
+            || self.nas.has_unsaved()
+            || self.counters.has_unsaved()
+            || self.batches.has_unsaved()
+            || self.devices.has_unsaved()
+    }
+
+    fn journal_and_tables(&mut self) -> (&mut Journal, Vec<&mut dyn Journaled>) {
+        let mut tables: Vec<&mut dyn Journaled> = vec![&mut self.sources, self.outbox.editions_table()];
+        tables.extend([self.sessions.table(), self.ownership.table(), self.batches.table()]);
+        tables.extend(self.nas.tables());
+        tables.extend(self.counters.tables());
+        tables.extend(self.devices.tables());
+        (&mut self.journal, tables)
+    }
+
+    fn manifest(&mut self) -> Manifest {
+        let in_meters = {
+            let mut meters = self.meters.lock();
+            self.ledger.add(&meters.take_books());
+            meters.unread()
+        };
+        let pending = self.sessions.bindings().census().pending + self.outbox.pending();
+        let mut manifest = Manifest {
+            now: self.now.into(),
+            books: self.ledger.save(pending, in_meters),
+            next_seq: self.outbox.next_seq().0,
+            backlog: self.outbox.len(),
+            journal: self.journal.extent(),
+            events: self.events.stored_extent(),
+            is_shadow: self.settings.is_shadow,
+            server: self.outbox.server_in_use(),
+            is_shutting_down: self.bulk.is_shutting_down(),
+            ..Manifest::default()
+        };
+        self.sessions.save(&mut manifest);
+        self.counters.save(&mut manifest);
+        self.nas.save(&mut manifest);
+        manifest
+    }
+}
+
+fn classifier(settings: &Settings) -> Arc<Classifier> {
+    let groups = &settings.rating_groups;
+    Arc::new(Classifier {
+        networks: Networks::new(&settings.networks),
+        meter_size: settings.meter_size,
+        group_count: if groups.are_on() { groups.count } else { 0 },
+        rules: RuleSet::new(&groups.rules),
+    })
+}

@@ -1,0 +1,460 @@
+//! The way of usage: from the meters or a source's counters, through ownership, into a session or the books.
+
+use analytics::report::{Event, RawRecord};
+use flow::{Charge, CounterKind};
+use ipnet::IpNet;
+use tracing::warn;
+use types::{Groups, MeterKey, Name, SourceId, StopReason, Time, Unbilled, Usage, count, show_prefix};
+
+use super::{Engine, MANY_BINDINGS, MANY_BYTES};
+use crate::counters::{AddressGrowth, AddressReading, BatchOutcome, CounterBatch, FlowGrowth, RawUsage};
+use crate::events;
+use crate::meter::{Overlap, Reading, SingleCharge};
+use crate::operator::{self, CommandError};
+use crate::ownership::{ChargeTarget, FirstFlowClaim, Portion};
+use crate::session::{Claim, Origin, Phase, Slot, Stop};
+use crate::settings::{FirstFlow, UsageFrom};
+
+/// Meters read under one hold of their lock, and such reads in one turn of the engine.
+const METERS_PER_READ: usize = 256;
+const READS_PER_TURN: usize = 32;
+/// Sessions that may be read at once for somebody who asks for a report.
+const FEW_SESSIONS: u32 = 10_000;
+
+/// The round in which every changed meter is read, once each `commit_interval`.
+#[derive(Default)]
+pub struct Round {
+    next: Time,
+    is_under_way: bool,
+    has_read_since_commit: bool,
+    /// Meters that may start a session, or single flows, are waiting.
+    has_urgent_work: bool,
+    /// A buffer that is reused.
+    readings: Vec<Reading>,
+}
+
+impl Round {
+    pub fn begin_by(&mut self, time: Time) {
+        self.next = self.next.min(time);
+    }
+
+    pub fn awaits_commit(&self) -> bool {
+        self.has_read_since_commit && !self.is_under_way
+    }
+
+    pub fn note_commit(&mut self) {
+        self.has_read_since_commit = false;
+    }
+}
+
+impl Engine {
+    /// Empties the meters and the slices, so that the next commit holds all that has been received.
+    pub fn take_all_usage(&mut self) {
+        let reads = (self.meters.lock().len() + crate::meter::MAX_SINGLE_CHARGES) / METERS_PER_READ;
+        self.read_urgent(reads + 1, true);
+        // The first round may have begun earlier, and be past some meters.
+        for _ in 0..2 {
+            while self.read_changed() {}
+        }
+        self.round.is_under_way = false;
+        self.log_slices();
+    }
+
+    /// Brings the open periods up to date for somebody who asks, unless there are too many sessions to read at once.
+    pub fn flush_reports(&mut self, with_sessions: bool) {
+        self.log_slices();
+        let bindings = self.sessions.bindings();
+        if with_sessions && bindings.len() <= FEW_SESSIONS as usize {
+            for slot in bindings.with_counters().collect::<Vec<Slot>>() {
+                self.log_reading(slot);
+            }
+        }
+    }
+
+    /// Takes all of a batch, or refuses all of it.
+    pub fn add_counters(&mut self, batch: &CounterBatch) -> Result<BatchOutcome, CommandError> {
+        let source = operator::batch_source(batch.source.as_deref(), &self.sources)?;
+        let readings = batch.readings(self.classifier.group_count, self.now.time)?;
+        let mut outcome = BatchOutcome { id: batch.id.clone(), ..BatchOutcome::default() };
+        if !self.batches.admit(source, batch, self.now.time)? {
+            return Ok(BatchOutcome { duplicate: true, ..outcome });
+        }
+        self.sources.note_traffic(source, self.now.time);
+        for (prefix, reading) in readings {
+            if !self.classifier.networks.contains(prefix.addr()) {
+                outcome.outside_networks += 1;
+                continue;
+            }
+            let growth = match batch.kind {
+                CounterKind::Delta => AddressGrowth::Grew { since: reading.at, growth: reading },
+                CounterKind::Total => self.counters.address_growth((source, prefix), reading, batch.since, self.now),
+            };
+            match growth {
+                AddressGrowth::Stale => outcome.stale += 1,
+                AddressGrowth::FirstTotal => outcome.baselines += 1,
+                AddressGrowth::Grew { growth, since } => {
+                    self.take_address_usage(source, prefix, &growth, since);
+                    outcome.counted += 1;
+                }
+                AddressGrowth::BeganAnew { growth, last } => {
+                    let since = self.note_counter_restart(source, prefix, last, growth.at);
+                    self.take_address_usage(source, prefix, &growth, since);
+                    outcome.counted += 1;
+                }
+            }
+        }
+        Ok(outcome)
+    }
+
+    /// Logs a raw data record, and bills what it reports.
+    pub fn take_raw_record(&mut self, record: RawRecord, usage: Option<RawUsage>) -> Result<(), CommandError> {
+        let source = operator::find_source(&record.source, &self.sources)?;
+        self.sources.note_traffic(source, self.now.time);
+        if let Some(raw) = usage {
+            self.take_raw_usage(source, &raw);
+        }
+        self.events.log(|| Event::Raw(record));
+        Ok(())
+    }
+
+    /// Reads the meters that may start a session, and the flows that must be seen one by one.
+    pub(super) fn take_urgent_usage(&mut self) {
+        // A list that is being applied may be about to bind the addresses that nobody holds.
+        self.read_urgent(READS_PER_TURN, !self.bulk.is_applying_list());
+    }
+
+    pub(super) fn continue_round(&mut self) {
+        if !self.round.is_under_way && self.round.next <= self.now.time {
+            self.round.next = self.now.time + self.settings.commit_interval;
+            self.round.is_under_way = true;
+            self.log_slices();
+        }
+        for _ in 0..READS_PER_TURN {
+            if !self.can_continue_round() {
+                return;
+            }
+            self.round.is_under_way = self.read_changed();
+            self.round.has_read_since_commit = true;
+        }
+    }
+
+    pub(super) fn round_deadline(&self) -> Option<Time> {
+        if self.round.has_urgent_work || self.can_continue_round() {
+            return Some(self.now.time);
+        }
+        let has_work = self.meters.lock().changed() > 0 || self.has_unsaved();
+        let due = if has_work { Some(Time::ZERO) } else { self.traffic.deadline() };
+        due.filter(|_| !self.round.is_under_way).map(|due| due.max(self.round.next))
+    }
+
+    /// Moves what the binding's meters hold into its session. An idle binding's traffic stays for the next one.
+    pub(super) fn flush(&mut self, slot: Slot) {
+        if self.sessions[slot].phase() != Phase::Idle {
+            self.flush_and_wake(slot);
+        }
+    }
+
+    /// Like [`flush`](Self::flush), but an idle binding's traffic starts its next session.
+    pub(super) fn flush_and_wake(&mut self, slot: Slot) {
+        for prefix in self.held_prefixes(slot) {
+            self.flush_prefix(prefix);
+        }
+    }
+
+    /// Somebody must hold all of `prefix`.
+    pub(super) fn flush_prefix(&mut self, prefix: IpNet) {
+        let mut readings = Vec::new();
+        self.meters.lock().read_prefix(prefix, &mut readings);
+        for reading in &readings {
+            self.take_reading(reading);
+        }
+    }
+
+    /// Gives usage to the binding's session, or to the reason why it is not billed.
+    pub(super) fn credit(&mut self, slot: Slot, usage: Usage, groups: &Groups) {
+        if self.sessions[slot].phase() == Phase::Idle {
+            self.wake(slot);
+        }
+        let keeps_groups = self.sessions[slot].keeps_groups(self.settings.rating_groups.are_on());
+        match self.sessions.credit(slot, usage, keeps_groups.then_some(groups)) {
+            Ok(()) => {}
+            Err(Unbilled::NoBilling) => self.ledger.leave_unbilled(Unbilled::NoBilling, usage.octets()),
+            Err(reason) => self.leave_unbilled_for(slot, reason, usage.octets()),
+        }
+    }
+
+    /// What a NAS's own counters have grown by. `slot` is `None` if no session can take it any longer.
+    pub(super) fn take_nas_usage(&mut self, source: SourceId, address: IpNet, usage: Usage, slot: Option<Slot>) {
+        if !self.admit_usage(source, Some(address), usage) {
+            return;
+        }
+        let Some(slot) = slot else { return self.ledger.leave_unbilled(Unbilled::Late, usage.octets()) };
+        self.meters.lock().note(self.settings.meter_size.key(address.addr()), usage, source, self.now.time);
+        self.credit(slot, usage, &Groups::default());
+    }
+
+    pub(super) fn log_reading(&mut self, slot: Slot) {
+        self.flush(slot);
+        let binding = &self.sessions[slot];
+        let counters = binding.counters().filter(|_| binding.phase() != Phase::Authorizing);
+        if let Some(counters) = counters.filter(|counters| !counters.usage.is_zero()) {
+            self.events.log(|| events::reading(binding, counters, &self.sources, self.now));
+        }
+    }
+
+    pub(super) fn log_slices(&mut self) {
+        if let Some(event) = self.traffic.poll_event(self.now) {
+            self.events.log(|| event);
+        }
+    }
+
+    /// Usage stays in the meters, where it takes no more memory, while the store is behind.
+    fn can_continue_round(&self) -> bool {
+        let bindings = self.sessions.bindings();
+        self.round.is_under_way
+            && bindings.unsaved() < 2 * MANY_BINDINGS
+            && bindings.unsaved_group_bytes() < 4 * MANY_BYTES
+    }
+
+    fn read_urgent(&mut self, reads: usize, with_meters: bool) {
+        for (key, charge, total) in self.traffic.take_totals() {
+            if let FlowGrowth::Grew(growth) = self.counters.flow_growth(charge, total, self.now.time) {
+                self.traffic.add(key, growth);
+            }
+        }
+        for _ in 0..reads {
+            let mut readings = std::mem::take(&mut self.round.readings);
+            let urgent = self.meters.lock().take_urgent(METERS_PER_READ, with_meters, &mut readings);
+            self.round.has_urgent_work = urgent.has_more;
+            self.ledger.add(&urgent.books);
+            for source in urgent.active_sources {
+                self.sources.note_traffic(source, self.now.time);
+            }
+            if let Some(overlap) = urgent.overlap {
+                self.warn_of_overlap(overlap);
+            }
+            for charge in urgent.charges {
+                self.take_single_charge(charge);
+            }
+            self.take_readings(readings);
+            self.events.count_dropped(urgent.details_dropped);
+            for detail in urgent.details {
+                let user = self.ownership.holder(detail.charge.unit).map(|slot| self.sessions[slot].user.clone());
+                self.events.log(|| events::flow(detail, user, &self.sources));
+            }
+            if !self.round.has_urgent_work {
+                return;
+            }
+        }
+    }
+
+    /// Returns false at the end of a round.
+    fn read_changed(&mut self) -> bool {
+        let mut readings = std::mem::take(&mut self.round.readings);
+        let has_more = self.meters.lock().read_changed(METERS_PER_READ, &mut readings);
+        self.take_readings(readings);
+        has_more
+    }
+
+    fn take_readings(&mut self, mut readings: Vec<Reading>) {
+        let keys: Vec<MeterKey> = readings.iter().map(|reading| reading.key).collect();
+        self.ownership.warm(&keys);
+        self.sessions.bindings().warm(keys.iter().filter_map(|key| self.ownership.holder(*key)));
+        for reading in readings.drain(..) {
+            self.take_reading(&reading);
+        }
+        self.round.readings = readings;
+    }
+
+    fn take_reading(&mut self, reading: &Reading) {
+        let Reading { key, usage, ref groups, source } = *reading;
+        let now = self.now.time;
+        match self.ownership.holder(key) {
+            Some(slot) => self.credit_flows(slot, usage, groups, source),
+            None if self.settings.on_first_flow == FirstFlow::Ignore => {
+                self.leave_unbilled_at(key, Unbilled::NoSession, usage)
+            }
+            None => self.apportion(&Portion { key, usage, groups, source, start: now, end: now, login: None }),
+        }
+    }
+
+    /// A delta was counted as seen by the receive thread. Of a running total, only the growth is usage.
+    fn take_single_charge(&mut self, SingleCharge { mut charge, login, total }: SingleCharge) {
+        if let Some(total) = total {
+            charge = match self.counters.flow_growth(charge, total, self.now.time) {
+                FlowGrowth::Grew(growth) => growth,
+                FlowGrowth::None => return,
+                FlowGrowth::FirstTotal => return self.sources.note_first_total(charge.source),
+                FlowGrowth::BaselineLost => {
+                    self.sources.note_first_total(charge.source);
+                    self.ledger.see(charge.usage.octets());
+                    return self.ledger.leave_unbilled(Unbilled::Limit, charge.usage.octets());
+                }
+            };
+            self.ledger.see(charge.usage.octets());
+            if total.filtered {
+                return self.ledger.leave_unbilled(Unbilled::Filtered, charge.usage.octets());
+            }
+        }
+        let Charge { unit: key, usage, group, source, start, end } = charge;
+        let groups = &Groups::of(group, usage);
+        self.take_unmetered(&Portion { key, usage, groups, source, start, end, login: login.as_ref() });
+    }
+
+    /// Returns since when the new counters have run. Counters that begin anew with a new holder are no reboot.
+    fn note_counter_restart(&mut self, source: SourceId, prefix: IpNet, last_reading: Time, reading: Time) -> Time {
+        let name = self.sources.name(source);
+        warn!("the counters of {} began anew at the source {name}: it has rebooted", show_prefix(prefix));
+        let earliest = last_reading.min(reading);
+        let Some(slot) = self.ownership.holder(self.settings.meter_size.key(prefix.addr())) else { return earliest };
+        let binding = &self.sessions[slot];
+        if binding.has_session() && binding.counters().is_some_and(|counters| counters.started <= last_reading) {
+            self.split_session(slot, StopReason::SourceReboot);
+        }
+        self.sessions[slot].since.clamp(earliest, reading)
+    }
+
+    fn take_address_usage(&mut self, source: SourceId, prefix: IpNet, growth: &AddressReading, start: Time) {
+        let AddressReading { usage, ref groups, at: end, .. } = *growth;
+        if self.sources.settings(source).is_some_and(|settings| settings.usage == UsageFrom::Radius) {
+            self.ledger.see(usage.octets());
+            return self.ledger.leave_unbilled(Unbilled::Filtered, usage.octets());
+        }
+        if !self.admit_usage(source, Some(prefix), usage) {
+            return;
+        }
+        // The first address of a wider prefix may be somebody else's, so it is not split by meter.
+        match (self.settings.meter_size.single(prefix), self.ownership.nearest_holder(prefix)) {
+            (Some(key), _) => self.take_unmetered(&Portion { key, usage, groups, source, start, end, login: None }),
+            (None, Some(slot)) => self.credit_flows(slot, usage, groups, source),
+            (None, None) => self.ledger.leave_unbilled(Unbilled::NoSession, usage.octets()),
+        }
+    }
+
+    fn take_raw_usage(&mut self, source: SourceId, raw: &RawUsage) {
+        let address = raw.subscriber_address().filter(|address| self.classifier.networks.contains(*address));
+        let by_name = raw.subscriber.as_ref().and_then(|name| self.sessions.bindings().by_user(name).next());
+        let billed = address.map(IpNet::from).or_else(|| self.sessions[by_name?].addresses.prefixes().next());
+        let usage = raw.usage;
+        if !self.admit_usage(source, billed, usage) {
+            return;
+        }
+        let groups = &raw.groups(self.classifier.group_count);
+        let now = self.now.time;
+        match (address, by_name) {
+            (Some(address), _) => {
+                let key = self.settings.meter_size.key(address);
+                self.take_unmetered(&Portion { key, usage, groups, source, start: now, end: now, login: raw.login() });
+            }
+            (None, Some(slot)) => self.credit_flows(slot, usage, groups, source),
+            (None, None) => self.ledger.leave_unbilled(Unbilled::NoSession, usage.octets()),
+        }
+    }
+
+    /// The way in for usage that no receive thread has seen. Returns whether the source's rules let it be billed.
+    fn admit_usage(&mut self, source: SourceId, address: Option<IpNet>, usage: Usage) -> bool {
+        self.ledger.see(usage.octets());
+        let rules = self.sources.settings(source).map(|settings| &settings.rules);
+        let billing = rules.filter(|rules| rules.bill && address.is_none_or(|address| rules.bills(address.addr())));
+        let reason = match billing {
+            Some(rules) if rules.is_plausible(usage, None) => return !usage.is_zero(),
+            Some(_) => Unbilled::Implausible,
+            None => Unbilled::Filtered,
+        };
+        self.ledger.leave_unbilled(reason, usage.octets());
+        false
+    }
+
+    /// For usage that has passed no meter, which then only notes it for display.
+    fn take_unmetered(&mut self, portion: &Portion<'_>) {
+        self.meters.lock().note(portion.key, portion.usage, portion.source, self.now.time);
+        self.apportion(portion);
+    }
+
+    fn apportion(&mut self, portion: &Portion<'_>) {
+        if self.settings.on_first_flow != FirstFlow::Ignore && !self.bind_first_flow(portion) {
+            return self.leave_unbilled_at(portion.key, Unbilled::Limit, portion.usage);
+        }
+        for share in self.ownership.split(portion, self.sessions.bindings(), self.now.time) {
+            match share.target {
+                ChargeTarget::Binding(slot) => self.credit_flows(slot, share.usage, &share.groups, portion.source),
+                ChargeTarget::Unbilled(reason) => self.leave_unbilled_at(portion.key, reason, share.usage),
+            }
+        }
+    }
+
+    fn credit_flows(&mut self, slot: Slot, usage: Usage, groups: &Groups, source: SourceId) {
+        if !self.sessions[slot].is_closing() {
+            self.sessions.mark_active(slot, self.now.time);
+            self.route_via(slot, Some(source));
+        }
+        if self.sessions[slot].takes_flows() {
+            self.credit(slot, usage, groups);
+        } else {
+            self.leave_unbilled_for(slot, Unbilled::Filtered, usage.octets());
+        }
+    }
+
+    /// Makes a binding if this flow calls for one. Returns false if a limit forbids that.
+    fn bind_first_flow(&mut self, portion: &Portion<'_>) -> bool {
+        let now = self.now.time;
+        let mut claim = self.ownership.first_flow_claim(portion, self.sessions.bindings(), now);
+        if let FirstFlowClaim::Replaces(slot) = claim {
+            self.end(slot, Stop::new(StopReason::UserRequest, portion.start), self.held_stop());
+            claim = self.ownership.claim_of_free_address(portion, now);
+        }
+        let FirstFlowClaim::Free { since } = claim else { return true };
+        let is_inbound = portion.usage.upload.octets == 0;
+        if !self.has_capacity_for_first_flow(is_inbound) {
+            return false;
+        }
+        let prefix = self.settings.meter_size.prefix(portion.key);
+        let user = portion.login.cloned().unwrap_or_else(|| Name::of_prefix(prefix));
+        let slot =
+            self.bind(Claim::new(user, [prefix].into_iter().collect(), Origin::FirstFlow, Some(portion.source), since));
+        if self.settings.on_first_flow == FirstFlow::Authorize {
+            self.authorize(slot, StopReason::Callback, !is_inbound);
+        } else {
+            self.open(slot, now);
+        }
+        true
+    }
+
+    /// A scan from outside is inbound only. It gets half of each limit, so that it cannot lock out subscribers.
+    fn has_capacity_for_first_flow(&self, is_inbound: bool) -> bool {
+        let limits = self.settings.limits;
+        let share = |limit: usize| if is_inbound { limit.div_ceil(2) } else { limit };
+        if self.check_capacity().is_err() {
+            return false;
+        }
+        let bindings = self.sessions.bindings().len();
+        if bindings >= share(limits.sessions) {
+            warn!(
+                "the session limit is half used ({} of {}): inbound-only traffic no longer starts sessions; \
+                 raise limits.sessions, or check for a scan",
+                count(bindings as u64),
+                count(limits.sessions as u64)
+            );
+            return false;
+        }
+        let waiting = self.auth.len();
+        if self.settings.on_first_flow == FirstFlow::Authorize && waiting >= share(limits.pending_authorizations) {
+            warn!("first flows are refused: {waiting} wait for authorization; see limits.pending_authorizations");
+            return false;
+        }
+        true
+    }
+
+    fn leave_unbilled_at(&mut self, key: MeterKey, reason: Unbilled, usage: Usage) {
+        self.ledger.leave_unbilled_at(self.settings.meter_size.prefix(key), reason, usage.octets(), self.now.time);
+    }
+
+    fn warn_of_overlap(&self, Overlap { key, sources }: Overlap) {
+        let [first, second] = sources.map(|source| self.sources.name(source));
+        warn!(
+            "the sources {first} and {second} both report {}; if they see the same packets, it is billed twice: \
+             set bill = false or networks on one of them",
+            show_prefix(self.settings.meter_size.prefix(key))
+        );
+    }
+}

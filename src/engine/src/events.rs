@@ -1,0 +1,185 @@
+//! The log of events that the reports are made from. It is written in the same commits as the usage.
+
+use analytics::report::{self, Event, Feed, FlowEvent, FlowField, Held, Reading};
+use flow::Element;
+use format::state;
+use ipnet::IpNet;
+use tracing::warn;
+use types::{Name, Now, Stamp, Time};
+
+use crate::meter::Detail;
+use crate::ownership::PastAssignment;
+use crate::session::{Binding, Counters, Finished};
+use crate::sources::Sources;
+
+/// Events are dropped, and counted, while the reports lag by this many bytes or a failing disk has not taken that many.
+const MAX_BACKLOG: u64 = 16 << 30;
+const MAX_UNSAVED: usize = 256 << 20;
+
+pub struct EventLog {
+    extent: EventLogExtent,
+    /// `None` while no report is wanted.
+    feed: Option<Feed>,
+    last_cut: Option<Stamp>,
+    next_cut: Option<Stamp>,
+    /// Packed events that no commit holds.
+    unsaved: Vec<u8>,
+}
+
+/// Rows are numbered by the bytes before them.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct EventLogExtent {
+    /// The reports have taken the rows below this.
+    pub first: u64,
+    pub next: u64,
+    pub dropped: u64,
+}
+
+impl EventLog {
+    pub fn new(state::EventLogExtent { first, next, dropped, last_cut }: state::EventLogExtent) -> Self {
+        let extent = EventLogExtent { first, next, dropped };
+        Self { extent, feed: None, last_cut: last_cut.map(Stamp), next_cut: None, unsaved: Vec::new() }
+    }
+
+    /// A log that was off begins with a cut.
+    pub fn configure(&mut self, feed: Option<Feed>, now: Now) {
+        self.feed = feed;
+        let stamp = now.stamp(now.time);
+        match (&self.feed, self.last_cut) {
+            // A cut that a wrong clock put in the future must not hold back the next.
+            (Some(feed), Some(last)) => self.next_cut = feed.next_cut(last.min(stamp)),
+            (Some(_), None) => self.cut(now),
+            (None, _) => {
+                self.last_cut = None;
+                self.next_cut = None;
+            }
+        }
+    }
+
+    pub fn extent(&self) -> EventLogExtent {
+        self.extent
+    }
+
+    pub fn stored_extent(&self) -> state::EventLogExtent {
+        let EventLogExtent { first, next, dropped } = self.extent;
+        state::EventLogExtent { first, next, dropped, last_cut: self.last_cut.map(|cut| cut.0) }
+    }
+
+    /// The reports have durably taken the rows below `next`. After a restore they are ahead of the log, whose numbers
+    /// then skip forward.
+    pub fn taken(&mut self, next: u64) {
+        self.extent.first = self.extent.first.max(next);
+        self.extent.next = self.extent.next.max(next);
+    }
+
+    /// The event is not made while the reports are off.
+    pub fn log(&mut self, event: impl FnOnce() -> Event) {
+        if self.feed.is_none() {
+            return;
+        }
+        if self.extent.next - self.extent.first >= MAX_BACKLOG || self.unsaved.len() >= MAX_UNSAVED {
+            warn!(
+                "the reports lose records, because they or the store are too far behind; see `flowtally output list`"
+            );
+            self.extent.dropped += 1;
+        } else {
+            event().append_to(&mut self.unsaved);
+        }
+    }
+
+    pub fn count_dropped(&mut self, events: u64) {
+        self.extent.dropped += events;
+    }
+
+    /// When the next reading of all sessions is due.
+    pub fn cut_deadline(&self, now: Now) -> Option<Time> {
+        let unix_millis = u64::from(self.next_cut?.0) * 1000;
+        Some(Time::from_millis((now.time.millis() + unix_millis).saturating_sub(now.unix_millis)))
+    }
+
+    /// Every session has been read. A cut is never dropped.
+    pub fn cut(&mut self, now: Now) {
+        let Some(feed) = &self.feed else { return };
+        let stamp = now.stamp(now.time);
+        self.last_cut = Some(stamp);
+        self.next_cut = feed.next_cut(stamp);
+        Event::Cut(stamp).append_to(&mut self.unsaved);
+    }
+
+    pub fn unsaved_bytes(&self) -> usize {
+        self.unsaved.len()
+    }
+
+    /// The next row, with its number.
+    pub fn next_row(&mut self, now: Now) -> Option<(u64, Vec<u8>)> {
+        if self.unsaved.is_empty() {
+            return None;
+        }
+        let mut row = report::Row::header(now.stamp(now.time));
+        row.extend(std::mem::take(&mut self.unsaved));
+        let number = self.extent.next;
+        self.extent.next += row.len() as u64;
+        Some((number, row))
+    }
+}
+
+/// A session that goes on.
+pub fn reading(binding: &Binding, counters: &Counters, sources: &Sources, now: Now) -> Event {
+    let started = binding.session().start_stamp().unwrap_or_else(|| now.stamp(counters.started));
+    Event::Reading(reading_of(binding, counters, started, sources))
+}
+
+pub fn finished(binding: &Binding, session: &Finished, sources: &Sources) -> Event {
+    let finished = report::Finished {
+        addresses: binding.addresses.clone(),
+        nas_ip: binding.identity().ip,
+        nas_id: binding.identity().id.clone(),
+        nas_session: binding.nas().map(|nas| nas.session_id.clone()),
+        stopped: session.stop_stamp,
+        session_time: session.counters.seconds_until(session.stop.at),
+        reason: session.stop.reason,
+        cause: session.stop.cause,
+        has_stop: session.has_stop,
+    };
+    Event::Finished(reading_of(binding, &session.counters, session.start_stamp, sources), finished)
+}
+
+pub fn held(binding: &Binding, prefix: IpNet, past: &PastAssignment, sources: &Sources, now: Now) -> Event {
+    let source = source_of(binding, sources);
+    Event::Held(Held {
+        prefix,
+        user: binding.user.clone(),
+        source,
+        from: now.stamp(past.from),
+        until: now.stamp(past.until),
+    })
+}
+
+pub fn flow(Detail { charge, fields }: Detail, user: Option<Name>, sources: &Sources) -> Event {
+    let field = |(Element { enterprise, number }, value)| FlowField { enterprise, number, value };
+    Event::Flow(FlowEvent {
+        source: sources.name(charge.source).into(),
+        address: charge.unit.address(),
+        user,
+        group: charge.group,
+        usage: charge.usage,
+        fields: fields.into_iter().map(field).collect(),
+    })
+}
+
+fn reading_of(binding: &Binding, counters: &Counters, started: Stamp, sources: &Sources) -> Reading {
+    Reading {
+        session: binding.session_id(),
+        user: binding.user.clone(),
+        package: binding.package().cloned(),
+        source: source_of(binding, sources),
+        started,
+        usage: counters.usage,
+        groups: counters.groups.clone(),
+        passed_on: binding.passed_on(),
+    }
+}
+
+fn source_of(binding: &Binding, sources: &Sources) -> Option<String> {
+    binding.source.or(binding.via).map(|source| sources.name(source).into())
+}

@@ -1,0 +1,273 @@
+//! The subscriber list, and what a new one changes.
+
+use std::collections::BTreeSet;
+
+use foldhash::HashSet;
+use types::{Addresses, Name, SourceId, Time, reserve_for};
+
+use crate::directory::Directory;
+use crate::operator::CommandError;
+use crate::outbox::{Editions, NasIdentity};
+use crate::session::{Binding, Claim, Origin, Slot};
+use crate::sources::Sources;
+
+/// Bytes of applied entries at which their memory is given back.
+const SPENT_BYTES: usize = 4 << 20;
+/// Entries, or bindings, that are looked at in one step of planning.
+const PLAN_STEP: u32 = 16_384;
+
+/// Its entries are packed, since a million of them stand beside a million bindings while they are compared.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct List {
+    packed: Vec<u8>,
+    entries: usize,
+}
+
+/// One session's worth of addresses.
+#[derive(Clone, Debug)]
+pub struct ListEntry<'a> {
+    pub user: Name,
+    pub addresses: Addresses,
+    pub rating_groups: Option<bool>,
+    pub package: Option<Name>,
+    pub source: Option<&'a str>,
+}
+
+type Packed<'a> = (format::Name, format::Addresses, Option<bool>, Option<format::Name>, Option<&'a str>);
+
+/// Compares a list with the bindings, a step at a time. It changes nothing.
+pub struct ListPlanner {
+    plan: ListPlan,
+    force: bool,
+    /// By slot, the bindings that the list has.
+    kept: Vec<bool>,
+    /// The bindings of users whom the list has on other addresses.
+    moved: HashSet<Slot>,
+    next_slot: u32,
+}
+
+pub enum Planning {
+    More(Box<ListPlanner>),
+    Done(Result<ListPlan, CommandError>),
+}
+
+/// The differences between a list and the bindings.
+pub struct ListPlan {
+    pub added: usize,
+    pub removed: usize,
+    list: List,
+    offset: usize,
+    /// The list's bindings that are not in the new one. A slot leaves the set when an entry takes it.
+    unlisted: BTreeSet<Slot>,
+}
+
+/// What an entry changes of a binding that it names.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Revision {
+    source: Option<SourceId>,
+    wants_groups: Option<bool>,
+    package: Option<Name>,
+    /// Billing may key its row by an attribute that a dialect makes from the package, so the session must stop first.
+    pub has_other_package: bool,
+    pub has_other_identity: bool,
+}
+
+impl List {
+    pub fn push(&mut self, entry: &ListEntry<'_>) {
+        let ListEntry { user, addresses, rating_groups, package, source } = entry;
+        let packed: Packed<'_> =
+            (user.into(), addresses.into(), *rating_groups, package.as_ref().map(Into::into), *source);
+        reserve_for(&mut self.packed, 4096);
+        format::append(&packed, &mut self.packed);
+        self.entries += 1;
+    }
+
+    pub fn len(&self) -> usize {
+        self.entries
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.entries == 0
+    }
+
+    /// The entry at `offset`, which moves on to the next.
+    fn read(&self, offset: &mut usize) -> Option<ListEntry<'_>> {
+        let (packed, rest) = format::take::<Packed<'_>>(self.packed.get(*offset..)?).ok()?;
+        *offset = self.packed.len() - rest.len();
+        let (user, addresses, rating_groups, package, source) = packed;
+        let package = package.and_then(|name| name.try_into().ok());
+        Some(ListEntry { user: user.try_into().ok()?, addresses: addresses.into(), rating_groups, package, source })
+    }
+}
+
+impl ListPlanner {
+    /// Unless `force`d, it refuses a list that lacks most of the users: that is what a half-written file looks like.
+    pub fn new(list: List, force: bool) -> Box<Self> {
+        let plan = ListPlan { added: 0, removed: 0, list, offset: 0, unlisted: BTreeSet::new() };
+        Box::new(Self { plan, force, kept: Vec::new(), moved: HashSet::default(), next_slot: 0 })
+    }
+
+    pub(crate) fn step(mut self: Box<Self>, directory: Directory<'_>) -> Planning {
+        self.kept.resize(directory.bindings.end() as usize, false);
+        if self.plan.has_entries() {
+            self.match_entries(directory);
+            return Planning::More(self);
+        }
+        let (bindings, next) = directory.bindings.page(self.next_slot, PLAN_STEP);
+        for (slot, binding) in bindings {
+            if is_listed(binding) && !self.kept[slot.0 as usize] {
+                self.plan.unlisted.insert(slot);
+            }
+        }
+        match next {
+            Some(next) => {
+                self.next_slot = next;
+                Planning::More(self)
+            }
+            None => Planning::Done(self.finish(directory.bindings.census().listed)),
+        }
+    }
+
+    fn match_entries(&mut self, directory: Directory<'_>) {
+        let ListPlan { list, offset, added, .. } = &mut self.plan;
+        for entry in std::iter::from_fn(|| list.read(offset)).take(PLAN_STEP as usize) {
+            match binding_for(&entry.user, &entry.addresses, directory) {
+                Some(slot) => self.kept[slot.0 as usize] = true,
+                None => {
+                    *added += 1;
+                    self.moved.extend(directory.bindings.by_user(&entry.user).take(16));
+                }
+            }
+        }
+    }
+
+    fn finish(self, before: usize) -> Result<ListPlan, CommandError> {
+        let removed = self.plan.unlisted.len();
+        let gone = removed - self.moved.iter().filter(|slot| self.plan.unlisted.contains(slot)).count();
+        if !self.force && gone > 1 && gone * 2 > before {
+            return Err(CommandError::ListShrinks { gone, before });
+        }
+        Ok(ListPlan { removed, offset: 0, ..self.plan })
+    }
+}
+
+impl ListPlan {
+    pub(crate) fn has_entries(&self) -> bool {
+        self.offset < self.list.packed.len()
+    }
+
+    pub(crate) fn next_claim(&mut self, sources: &Sources, now: Time) -> Option<Claim> {
+        if self.offset >= SPENT_BYTES {
+            self.list.packed.drain(..std::mem::take(&mut self.offset));
+            self.list.packed.shrink_to_fit();
+        }
+        let entry = self.list.read(&mut self.offset)?;
+        let source = entry.source.and_then(|name| sources.named(name));
+        let mut claim = Claim::new(entry.user, entry.addresses, Origin::List, source, now);
+        claim.wants_groups = entry.rating_groups;
+        claim.details.package = entry.package;
+        Some(claim)
+    }
+
+    pub(crate) fn keep(&mut self, slot: Slot) {
+        self.unlisted.remove(&slot);
+    }
+
+    /// Its binding may have ended since the plan was made, and another may have the slot.
+    pub(crate) fn next_unlisted(&mut self) -> Option<Slot> {
+        self.unlisted.pop_first()
+    }
+}
+
+impl Revision {
+    /// `None` if nothing changes. A NAS's binding stays the NAS's.
+    pub fn of(claim: Claim, binding: &Binding, identity: &NasIdentity, editions: &Editions) -> Option<Self> {
+        let wants_groups = if binding.details().groups_by_billing { binding.wants_groups } else { claim.wants_groups };
+        let package = claim.details.package;
+        let same_source = binding.source == claim.source;
+        let same_package = binding.package() == package.as_ref();
+        let is_same =
+            binding.origin == Origin::List && same_source && same_package && binding.wants_groups == wants_groups;
+        (binding.origin != Origin::Nas && !is_same).then(|| Self {
+            source: claim.source,
+            wants_groups,
+            package,
+            has_other_package: binding.has_session() && !same_package && editions.name_package(binding.identity()),
+            has_other_identity: binding.has_session() && !same_source && **binding.identity() != *identity,
+        })
+    }
+
+    pub fn apply(&self, binding: &mut Binding) {
+        binding.origin = Origin::List;
+        binding.source = self.source;
+        binding.wants_groups = self.wants_groups;
+        if binding.package() != self.package.as_ref() {
+            binding.details_mut().package = self.package.clone();
+        }
+    }
+}
+
+/// The binding that is this entry already, whoever made it.
+pub fn binding_for(user: &Name, addresses: &Addresses, directory: Directory<'_>) -> Option<Slot> {
+    let slot = addresses.prefixes().find_map(|prefix| directory.ownership.holder_of(prefix))?;
+    let binding = &directory.bindings[slot];
+    let own = binding.own_addresses();
+    let same_addresses = own.len() == addresses.len() && own.prefixes().all(|prefix| addresses.contains(prefix));
+    (binding.login() == user && (same_addresses || binding.origin == Origin::Nas)).then_some(slot)
+}
+
+pub fn is_listed(binding: &Binding) -> bool {
+    binding.origin == Origin::List && !binding.is_closing()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::Ipv4Addr;
+
+    use super::*;
+    use crate::testing::{World, name};
+
+    fn entry(number: u32, host: u32) -> ListEntry<'static> {
+        let address = ipnet::IpNet::from(std::net::IpAddr::from(Ipv4Addr::from_bits(0x6440_0000 + host)));
+        let addresses = [address].into_iter().collect();
+        ListEntry { user: name(&format!("u{number}")), addresses, rating_groups: None, package: None, source: None }
+    }
+
+    /// The number of steps, and how many entries are added and removed.
+    fn plan(world: &World, entries: impl Iterator<Item = ListEntry<'static>>) -> Result<[usize; 3], CommandError> {
+        let mut list = List::default();
+        for entry in entries {
+            list.push(&entry);
+        }
+        let mut planner = ListPlanner::new(list, false);
+        for steps in 1.. {
+            match planner.step(world.directory()) {
+                Planning::More(more) => planner = more,
+                Planning::Done(plan) => return plan.map(|plan| [steps, plan.added, plan.removed]),
+            }
+        }
+        unreachable!()
+    }
+
+    fn listed(count: u32) -> World {
+        let mut world = World::default();
+        for ListEntry { user, addresses, .. } in (0..count).map(|number| entry(number, number)) {
+            world.bind_claim(Claim::new(user, addresses, Origin::List, None, Time::ZERO));
+        }
+        world
+    }
+
+    #[test]
+    fn a_long_list_is_compared_in_several_steps() {
+        let entries = (5..20_003).map(|number| entry(number, number));
+        assert_eq!(plan(&listed(20_000), entries), Ok([4, 3, 5]));
+    }
+
+    #[test]
+    fn a_list_that_lacks_most_users_is_refused_and_one_that_moves_them_is_not() {
+        let world = listed(10);
+        let shrunk = plan(&world, (0..4).map(|number| entry(number, number)));
+        assert_eq!(shrunk, Err(CommandError::ListShrinks { gone: 6, before: 10 }));
+        assert_eq!(plan(&world, (0..10).map(|number| entry(number, number + 100))), Ok([2, 10, 10]));
+    }
+}

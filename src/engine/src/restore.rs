@@ -1,0 +1,249 @@
+//! From what the store holds to the parts of an engine, with the checks that show damage.
+
+use format::Damaged;
+use format::state::{Change, Manifest};
+use types::{Books, Name, Now, Octets, RatingGroup, SourceId, Time, Unbilled};
+
+use crate::commits::Commit;
+use crate::counters::{BatchIds, CounterNormalizer};
+use crate::devices::Devices;
+use crate::engine::{Engine, Restored};
+use crate::journal::Row;
+use crate::ledger::{books_from, stored_books};
+use crate::nas::NasTracker;
+use crate::outbox::{Editions, Kind, Seq, StoredRecord, Writes};
+use crate::ownership::PastAssignments;
+use crate::session::{RestoredBindings, SessionHistory};
+use crate::settings::Settings;
+use crate::sources::SavedSources;
+
+/// Takes the manifest and then the journal's rows, in order.
+#[derive(Default)]
+pub struct Restorer {
+    /// `None` for a new state.
+    manifest: Option<Manifest>,
+    books: Books,
+    history: SessionHistory,
+    next_row: u64,
+    journal_bytes: u64,
+    bindings: RestoredBindings,
+    sources: SavedSources,
+    editions: Editions,
+    past: PastAssignments,
+    nas: NasTracker,
+    counters: CounterNormalizer,
+    batches: BatchIds,
+    devices: Devices,
+}
+
+/// What a sound state holds.
+#[derive(Debug)]
+pub struct Audit {
+    pub bindings: usize,
+    pub backlog: u64,
+    pub books: Books,
+    pub last_commit: Option<Now>,
+}
+
+impl Restorer {
+    pub fn new(manifest: Option<&[u8]>) -> Result<Self, Damaged> {
+        let Some(manifest) = manifest else { return Ok(Self::default()) };
+        let read = || {
+            let manifest = Manifest::decode(manifest)?;
+            Ok(Self {
+                books: books_from(&manifest.books)?,
+                history: SessionHistory::restore(&manifest)?,
+                next_row: manifest.journal.first_row,
+                manifest: Some(manifest),
+                ..Self::default()
+            })
+        };
+        read().map_err(|Damaged(cause)| Damaged(format!("its manifest is unreadable: {cause}")))
+    }
+
+    pub fn apply(&mut self, number: u64, row: &[u8]) -> Result<(), Damaged> {
+        if number != self.next_row || self.manifest.is_none() {
+            return Err(Damaged(format!("the journal has row {number} where row {} belongs", self.next_row)));
+        }
+        self.next_row += 1;
+        self.journal_bytes += row.len() as u64;
+        let mut clock = Time::ZERO;
+        for change in format::decode_all(row) {
+            let applied = change.and_then(|change| self.apply_change(change, &mut clock));
+            applied.map_err(|cause| Damaged(format!("row {number} of the journal is unreadable: {cause}")))?;
+        }
+        Ok(())
+    }
+
+    /// Whether the state is that of a shadow run; `None` if it is new.
+    pub fn is_shadow(&self) -> Option<bool> {
+        self.manifest.as_ref().map(|manifest| manifest.is_shadow)
+    }
+
+    /// Checks that the journal is all there and agrees with itself, and that the outbox has `records`.
+    pub fn check_complete(&self, records: u64) -> Result<(), Damaged> {
+        let next_row = self.manifest.as_ref().map_or(0, |manifest| manifest.journal.next_row);
+        let backlog = self.manifest.as_ref().map_or(0, |manifest| manifest.backlog);
+        if self.next_row != next_row {
+            let found = self.next_row;
+            return Err(Damaged(format!("the journal ends before row {found}, and should before row {next_row}")));
+        }
+        if records != backlog {
+            return Err(Damaged(format!("the outbox has {records} records, and should have {backlog}")));
+        }
+        for (id, slot) in self.nas.bindings() {
+            let binding = self.bindings.get(slot).filter(|binding| !binding.is_closing());
+            if binding.and_then(|binding| binding.nas()).is_none_or(|nas| nas.session_id != *id) {
+                return Err(Damaged(format!("the NAS session {id} has no binding")));
+            }
+        }
+        Ok(())
+    }
+
+    /// Adds up what the sessions and the outbox's `records` hold, and holds that against the books.
+    ///
+    /// Books that do not balance are no damage: they are the true record of usage that went missing while it ran.
+    pub fn audit<E: From<Damaged>>(&self, records: impl Iterator<Item = Result<StoredRecord, E>>) -> Result<Audit, E> {
+        let mut pending = self.bindings.pending();
+        let mut backlog = 0;
+        for stored in records {
+            pending += stored?.record.pending();
+            backlog += 1;
+        }
+        self.check_complete(backlog)?;
+        if self.books.pending != pending {
+            let (held, booked) = (pending.0, self.books.pending.0);
+            let cause =
+                format!("the books do not add up: sessions and outbox hold {held} octets, and should hold {booked}");
+            return Err(Damaged(cause).into());
+        }
+        let last_commit = self.manifest.as_ref().map(|manifest| manifest.now.into());
+        Ok(Audit { bindings: self.bindings.len(), backlog, books: self.books.clone(), last_commit })
+    }
+
+    /// The commit that makes a backup safe to run from, when billing may have heard more than the backup knows.
+    ///
+    /// Any record under an old session id could then lower a total at billing, but for a final Stop. So every open
+    /// session is given up without one, and what billing had not confirmed is booked as unreported.
+    pub fn abandon<E: From<Damaged>>(
+        mut self,
+        records: impl Iterator<Item = Result<(Seq, StoredRecord), E>>,
+    ) -> Result<Option<Commit>, E> {
+        let Some(mut manifest) = self.manifest else { return Ok(None) };
+        let mut lost = self.bindings.pending();
+        let mut row = Row::default();
+        self.bindings.abandon_sessions(&mut row, Now::from(manifest.now).time);
+        let mut outbox = Writes::default();
+        for record in records {
+            let (seq, StoredRecord { record, .. }) = record?;
+            if record.kind().is_some_and(|kind| !matches!(kind, Kind::Stop { held: false, .. })) {
+                lost += record.pending();
+                outbox.records.push((seq, None));
+            }
+        }
+        self.books.write_off(Unbilled::Unreported, lost);
+        manifest.books = stored_books(&self.books);
+        manifest.backlog -= outbox.records.len() as u64;
+        let number = manifest.journal.next_row;
+        manifest.journal.next_row += 1;
+        Ok(Some(Commit {
+            manifest: manifest.encode(),
+            changes: Some((number, row.into_bytes())),
+            first_row: manifest.journal.first_row,
+            outbox,
+            events: None,
+            first_events: manifest.events.first,
+            digest: Default::default(),
+        }))
+    }
+
+    /// `seed` must be secret and never the same twice: session ids and Access-Request authenticators come from it.
+    pub fn finish(self, settings: Settings, unix_millis: u64, seed: [u64; 4]) -> Engine {
+        Engine::start(self.into_parts(unix_millis, false), settings, unix_millis, seed)
+    }
+
+    /// For a standby that becomes active. Its sessions go on, with no Stop and no Accounting-On, unless the last node
+    /// had begun to shut down.
+    pub fn take_over(self, settings: Settings, unix_millis: u64, seed: [u64; 4]) -> Engine {
+        let goes_on = self.manifest.as_ref().is_some_and(|manifest| !manifest.is_shutting_down);
+        Engine::start(self.into_parts(unix_millis, goes_on), settings, unix_millis, seed)
+    }
+
+    fn into_parts(mut self, unix_millis: u64, sessions_go_on: bool) -> Restored {
+        let manifest = self.manifest.unwrap_or_else(|| Manifest {
+            now: format::Now { time: unix_millis, unix_millis },
+            created: unix_millis,
+            baselines_since: unix_millis,
+            nas_sessions_since: unix_millis,
+            next_seq: 1,
+            ..Manifest::default()
+        });
+        self.nas.resume(&manifest);
+        self.counters.resume(&manifest);
+        let in_outbox: Octets = self.books.pending - self.bindings.pending();
+        let Self {
+            books,
+            history,
+            journal_bytes,
+            bindings,
+            sources,
+            editions,
+            past,
+            nas,
+            counters,
+            batches,
+            devices,
+            ..
+        } = self;
+        Restored {
+            manifest,
+            sessions_go_on,
+            books,
+            in_outbox,
+            history,
+            journal_bytes,
+            bindings,
+            sources,
+            editions,
+            past,
+            nas,
+            counters,
+            batches,
+            devices,
+        }
+    }
+
+    fn apply_change(&mut self, change: Change, clock: &mut Time) -> Result<(), Damaged> {
+        let time = Time::from_millis;
+        match change {
+            Change::Clock(now) => *clock = time(now),
+            Change::Counters(counters) => self.bindings.set_counters(counters, *clock),
+            Change::Group { slot, group, usage } => self.bindings.set_group(slot, RatingGroup(group), usage.into()),
+            Change::Bound { slot, binding } => self.bindings.bind(slot, *binding)?,
+            Change::Unbound { slot } => self.bindings.unbind(slot),
+            Change::Sources(names) => self.sources.names = names,
+            Change::SourceAddresses(addresses) => self.sources.addresses = addresses,
+            Change::Dialects(editions) => self.editions = editions.into(),
+            Change::PastAssignments { prefix, at, past } => {
+                let past = past.into_iter().map(TryInto::try_into).collect::<Result<_, _>>()?;
+                self.past.put_saved(prefix, past, time(at));
+            }
+            Change::NasSession { source, id, session } => {
+                self.nas.restore_live((id.try_into()?, SourceId(source)), session.map(|session| *session))?
+            }
+            Change::EndedNasSession { source, id, at, session } => {
+                self.nas.restore_ended((id.try_into()?, SourceId(source)), *session, time(at))?
+            }
+            Change::FlowBaseline { flow, at, baseline } => self.counters.restore_flow(flow, baseline, time(at)),
+            Change::AddressBaseline { source, prefix, at, baseline } => {
+                self.counters.restore_address((SourceId(source), prefix), baseline, time(at))
+            }
+            Change::Batch { source, id, at, checksum } => {
+                self.batches.restore((SourceId(source), Name::try_from(id)?), checksum, time(at))
+            }
+            Change::Templates { exporter, at, bytes } => self.devices.restore_templates(exporter, bytes, time(at)),
+            Change::Router { exporter, at, router } => self.devices.restore_router(exporter, router.into(), time(at)),
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,353 @@
+//! The table of bindings, with the indexes and counts that spare every caller a scan.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::hash::BuildHasher;
+use std::net::Ipv4Addr;
+use std::ops::Index;
+
+use foldhash::fast::FixedState;
+use format::state::Change;
+use hashbrown::HashTable;
+use types::{Groups, Name, Octets, SessionId, SourceId, Time, Usage, reserve_for};
+
+use super::{Binding, Origin, Phase};
+use crate::journal::{Journaled, Row};
+
+/// A binding's place in the table, and its key in the journal. It is used again after the binding ends.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Slot(pub u32);
+
+pub struct Bindings {
+    slots: Vec<Option<Binding>>,
+    free: Vec<Slot>,
+    /// Short hashes, which many bindings may share. Closing bindings are in neither of these two.
+    by_user: BTreeSet<(u32, Slot)>,
+    by_source: BTreeSet<(SourceId, Slot)>,
+    /// The bindings that have a session, started or not.
+    by_session: HashTable<Slot>,
+    hasher: FixedState,
+    census: Census,
+    /// The slots that have changed since the last commit, and for each slot how much.
+    unsaved: Vec<Slot>,
+    marks: Vec<Unsaved>,
+    /// They go first in the next row, so that a later change to the whole binding overrides them.
+    unsaved_groups: Row,
+    checkpoint_from: Option<u32>,
+}
+
+/// How much of a binding the next commit must hold.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Unsaved {
+    Nothing,
+    Counters,
+    Everything,
+}
+
+/// Sums over all bindings.
+#[derive(Debug, Default)]
+pub struct Census {
+    phases: [usize; Phase::Closing as usize + 1],
+    pub with_groups: usize,
+    pub listed: usize,
+    /// The octets in sessions that billing has yet to confirm.
+    pub pending: Octets,
+    /// Sessions, by their NAS-IP-Address and their source.
+    sessions: BTreeMap<(Ipv4Addr, Option<SourceId>), usize>,
+    /// By source, the bindings that the list does not look after.
+    unlisted: BTreeMap<SourceId, usize>,
+}
+
+/// What a binding is indexed by.
+#[derive(Clone, Copy, Default)]
+struct Keys {
+    session: Option<SessionId>,
+    user: Option<u32>,
+    source: Option<SourceId>,
+}
+
+impl Bindings {
+    pub fn new(slots: Vec<Option<Binding>>, seed: u64) -> Self {
+        let free = (0..slots.len() as u32).rev().filter(|index| slots[*index as usize].is_none()).map(Slot).collect();
+        let mut table = Self {
+            marks: vec![Unsaved::Nothing; slots.len()],
+            by_session: HashTable::with_capacity(slots.len()),
+            slots,
+            free,
+            by_user: BTreeSet::new(),
+            by_source: BTreeSet::new(),
+            hasher: FixedState::with_seed(seed),
+            census: Census::default(),
+            unsaved: Vec::new(),
+            unsaved_groups: Row::default(),
+            checkpoint_from: None,
+        };
+        // A tree is built much faster, and more compactly, from all its entries at once.
+        let mut by_user = Vec::new();
+        let mut by_source = Vec::new();
+        for slot in (0..table.end()).map(Slot) {
+            let Some(binding) = &table.slots[slot.0 as usize] else { continue };
+            table.census.count(binding, 1);
+            let keys = table.keys(binding);
+            by_user.extend(keys.user.map(|user| (user, slot)));
+            by_source.extend(keys.source.map(|source| (source, slot)));
+            table.reindex(slot, Keys::default(), Keys { session: keys.session, ..Keys::default() });
+        }
+        table.by_user = by_user.into_iter().collect();
+        table.by_source = by_source.into_iter().collect();
+        table
+    }
+
+    pub fn len(&self) -> usize {
+        self.slots.len() - self.free.len()
+    }
+
+    /// Every slot in use is below this.
+    pub fn end(&self) -> u32 {
+        self.slots.len() as u32
+    }
+
+    pub fn census(&self) -> &Census {
+        &self.census
+    }
+
+    pub fn get(&self, slot: Slot) -> Option<&Binding> {
+        self.slots.get(slot.0 as usize)?.as_ref()
+    }
+
+    /// The bindings in `count` slots from `from` on, and the slot at which to go on.
+    pub fn page(&self, from: u32, count: u32) -> (impl Iterator<Item = (Slot, &Binding)>, Option<u32>) {
+        let next = from.saturating_add(count);
+        let slots = (from..next.min(self.end())).map(Slot);
+        (slots.filter_map(|slot| Some((slot, self.get(slot)?))), (next < self.end()).then_some(next))
+    }
+
+    /// It finds a session whose Stop is held, too.
+    pub fn by_session(&self, id: SessionId) -> Option<Slot> {
+        self.by_session.find(self.hasher.hash_one(id), |slot| self[*slot].session_id == id).copied()
+    }
+
+    pub fn by_user(&self, user: &Name) -> impl Iterator<Item = Slot> {
+        let hash = self.hash(user);
+        let slots = self.by_user.range((hash, Slot(0))..=(hash, Slot(u32::MAX))).map(|(_, slot)| *slot);
+        slots.filter(move |slot| self[*slot].user == *user)
+    }
+
+    /// In order, from the slot `from` on.
+    pub fn by_source(&self, source: SourceId, from: u32) -> impl Iterator<Item = Slot> {
+        self.by_source.range((source, Slot(from))..=(source, Slot(u32::MAX))).map(|(_, slot)| *slot)
+    }
+
+    /// The bindings that have a session, started or not, in no order.
+    pub fn with_counters(&self) -> impl Iterator<Item = Slot> {
+        self.by_session.iter().copied()
+    }
+
+    /// Touches these bindings, so that the processor waits for many cache misses at once.
+    pub fn warm(&self, slots: impl Iterator<Item = Slot>) {
+        let touch = |binding: &Binding| binding.last_active.millis() ^ binding.session.pending().0 as u64;
+        std::hint::black_box(slots.filter_map(|slot| self.get(slot)).fold(0, |sum, binding| sum ^ touch(binding)));
+    }
+
+    pub fn unsaved(&self) -> usize {
+        self.unsaved.len()
+    }
+
+    pub fn unsaved_group_bytes(&self) -> usize {
+        self.unsaved_groups.len()
+    }
+
+    pub(super) fn insert(&mut self, binding: Binding) -> Slot {
+        let slot = self.free.pop().unwrap_or_else(|| {
+            reserve_for(&mut self.slots, 1);
+            self.slots.push(None);
+            self.marks.push(Unsaved::Nothing);
+            Slot(self.end() - 1)
+        });
+        let keys = self.keys(&binding);
+        self.census.count(&binding, 1);
+        self.slots[slot.0 as usize] = Some(binding);
+        self.reindex(slot, Keys::default(), keys);
+        self.mark(slot, Unsaved::Everything);
+        slot
+    }
+
+    pub(super) fn remove(&mut self, slot: Slot) {
+        let Some(binding) = self.slots[slot.0 as usize].take() else { return };
+        self.reindex(slot, self.keys(&binding), Keys::default());
+        self.census.count(&binding, -1);
+        self.free.push(slot);
+        self.mark(slot, Unsaved::Everything);
+    }
+
+    /// Changes anything about a binding, and keeps the indexes, the census and the journal in step.
+    pub(super) fn change<T>(&mut self, slot: Slot, change: impl FnOnce(&mut Binding) -> T) -> T {
+        let before = self.keys(&self[slot]);
+        let binding = in_use(&mut self.slots, slot);
+        self.census.count(binding, -1);
+        let result = change(binding);
+        self.census.count(binding, 1);
+        self.reindex(slot, before, self.keys(&self[slot]));
+        self.mark(slot, Unsaved::Everything);
+        result
+    }
+
+    /// The cheap way for what traffic and acknowledgements change: usage, `confirmed`, `waiting`, `last_active`, `via`.
+    #[inline]
+    pub(super) fn count<T>(&mut self, slot: Slot, change: impl FnOnce(&mut Binding) -> T) -> T {
+        self.mark(slot, Unsaved::Counters);
+        let binding = in_use(&mut self.slots, slot);
+        self.census.pending -= binding.session.pending();
+        let result = change(binding);
+        self.census.pending += binding.session.pending();
+        result
+    }
+
+    pub(super) fn add_to_groups(&mut self, slot: Slot, usage: Usage, groups: &Groups) {
+        let Some(counters) = in_use(&mut self.slots, slot).session.counters_mut() else { return };
+        for (group, usage) in groups.covering(usage) {
+            let usage = counters.groups.add(group, usage).into();
+            self.unsaved_groups.push(&Change::Group { slot: slot.0, group: group.0, usage });
+        }
+    }
+
+    fn keys(&self, binding: &Binding) -> Keys {
+        let is_live = !binding.is_closing();
+        let has_id = binding.counters().is_some() && binding.session_id != SessionId::default();
+        Keys {
+            session: has_id.then_some(binding.session_id),
+            user: is_live.then(|| self.hash(&binding.user)),
+            source: binding.source.filter(|_| is_live),
+        }
+    }
+
+    fn hash(&self, name: &Name) -> u32 {
+        self.hasher.hash_one(name) as u32
+    }
+
+    /// The slot must already hold what `after` was taken from.
+    fn reindex(&mut self, slot: Slot, before: Keys, after: Keys) {
+        move_entry(&mut self.by_user, slot, before.user, after.user);
+        move_entry(&mut self.by_source, slot, before.source, after.source);
+        if before.session == after.session {
+            return;
+        }
+        let Self { slots, hasher, by_session, .. } = self;
+        if let Some(id) = before.session
+            && let Ok(entry) = by_session.find_entry(hasher.hash_one(id), |own| *own == slot)
+        {
+            entry.remove();
+        }
+        if let Some(id) = after.session {
+            let rehash = |slot: &Slot| slots[slot.0 as usize].as_ref().map_or(0, |own| hasher.hash_one(own.session_id));
+            by_session.insert_unique(hasher.hash_one(id), slot, rehash);
+        }
+    }
+
+    fn mark(&mut self, slot: Slot, unsaved: Unsaved) {
+        let mark = &mut self.marks[slot.0 as usize];
+        if *mark == Unsaved::Nothing {
+            self.unsaved.push(slot);
+        }
+        *mark = unsaved.max(*mark);
+    }
+}
+
+impl Journaled for Bindings {
+    fn save_changes(&mut self, row: &mut Row, now: Time) {
+        row.append(&mut self.unsaved_groups);
+        for slot in std::mem::take(&mut self.unsaved) {
+            let unsaved = std::mem::replace(&mut self.marks[slot.0 as usize], Unsaved::Nothing);
+            row.push(&match self.get(slot) {
+                None => Change::Unbound { slot: slot.0 },
+                Some(binding) if unsaved == Unsaved::Counters => binding.stored_counters(slot, now),
+                Some(binding) => binding.stored(slot),
+            });
+        }
+    }
+
+    fn begin_checkpoint(&mut self) {
+        self.checkpoint_from = Some(0);
+    }
+
+    fn continue_checkpoint(&mut self, row: &mut Row, up_to: usize) -> bool {
+        let Some(from) = self.checkpoint_from.take() else { return true };
+        for slot in (from..self.end()).map(Slot) {
+            if row.len() >= up_to {
+                self.checkpoint_from = Some(slot.0);
+                return false;
+            }
+            if let Some(binding) = self.get(slot) {
+                row.push(&binding.stored(slot));
+            }
+        }
+        true
+    }
+}
+
+impl Index<Slot> for Bindings {
+    type Output = Binding;
+
+    fn index(&self, slot: Slot) -> &Binding {
+        self.get(slot).expect("the slot is in use")
+    }
+}
+
+impl Census {
+    pub fn of(&self, phase: Phase) -> usize {
+        self.phases[phase as usize]
+    }
+
+    pub fn sessions_of(&self, source: SourceId) -> usize {
+        self.sessions.iter().filter(|((_, own), _)| *own == Some(source)).map(|(_, count)| count).sum()
+    }
+
+    /// Whether a session that is not `source`'s speaks to billing under this NAS-IP-Address.
+    pub fn is_shared(&self, nas_ip: Ipv4Addr, source: SourceId) -> bool {
+        self.sessions.iter().any(|((ip, own), count)| *ip == nas_ip && *own != Some(source) && *count > 0)
+    }
+
+    pub fn unlisted_of(&self, source: SourceId) -> usize {
+        self.unlisted.get(&source).copied().unwrap_or(0)
+    }
+
+    /// `step` is 1 for a binding that comes, and -1 for one that goes.
+    fn count(&mut self, binding: &Binding, step: isize) {
+        let add = |count: &mut usize| *count = count.wrapping_add_signed(step);
+        add(&mut self.phases[binding.phase() as usize]);
+        if step > 0 {
+            self.pending += binding.session.pending();
+        } else {
+            self.pending -= binding.session.pending();
+        }
+        if binding.is_closing() {
+            return;
+        }
+        if binding.has_groups {
+            add(&mut self.with_groups);
+        }
+        if binding.has_session() {
+            add(self.sessions.entry((binding.identity.ip, binding.source)).or_default());
+        }
+        match (binding.origin, binding.source) {
+            (Origin::List, _) => add(&mut self.listed),
+            (_, Some(source)) => add(self.unlisted.entry(source).or_default()),
+            (_, None) => {}
+        }
+    }
+}
+
+fn in_use(slots: &mut [Option<Binding>], slot: Slot) -> &mut Binding {
+    slots[slot.0 as usize].as_mut().expect("the slot is in use")
+}
+
+fn move_entry<K: Ord + Copy>(index: &mut BTreeSet<(K, Slot)>, slot: Slot, before: Option<K>, after: Option<K>) {
+    if before == after {
+        return;
+    }
+    if let Some(key) = before {
+        index.remove(&(key, slot));
+    }
+    if let Some(key) = after {
+        index.insert((key, slot));
+    }
+}

@@ -1,0 +1,283 @@
+//! Bindings to the journal and back.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use foldhash::HashSet;
+use format::Damaged;
+use format::state::{self, Change};
+use radius::Attributes;
+use types::{Octets, RatingGroup, SessionId, SourceId, Stamp, StopReason, Time, Usage, reserve_for};
+
+use super::state::HeldStop;
+use super::{Binding, Bindings, Counters, Details, Grant, NasDetails, Origin, Session, Slot, Stop};
+use crate::journal::Row;
+use crate::outbox::{NasIdentity, Seq};
+
+/// No setting allows more bindings, so a higher slot is damage.
+const MAX_SLOT: u32 = 100_000_000;
+
+/// The bindings while the journal is read. A change to one that is not there precedes a checkpoint's copy of it.
+#[derive(Default)]
+pub struct RestoredBindings {
+    slots: Vec<Option<Binding>>,
+    identities: HashSet<Arc<NasIdentity>>,
+}
+
+impl RestoredBindings {
+    pub fn bind(&mut self, slot: u32, stored: state::Binding) -> Result<(), Damaged> {
+        if slot >= MAX_SLOT {
+            return Err(Damaged(format!("{slot} is an impossible slot")));
+        }
+        let mut binding = Binding::try_from(stored)?;
+        match self.identities.get(&binding.identity) {
+            Some(shared) => binding.identity = shared.clone(),
+            None => _ = self.identities.insert(binding.identity.clone()),
+        }
+        let index = slot as usize;
+        if self.slots.len() <= index {
+            reserve_for(&mut self.slots, 1);
+            self.slots.resize_with(index + 1, || None);
+        }
+        self.slots[index] = Some(binding);
+        Ok(())
+    }
+
+    pub fn unbind(&mut self, slot: u32) {
+        if let Some(binding) = self.slots.get_mut(slot as usize) {
+            *binding = None;
+        }
+    }
+
+    pub fn set_counters(&mut self, stored: state::SlotCounters, clock: Time) {
+        let Some(Some(binding)) = self.slots.get_mut(stored.slot as usize) else { return };
+        binding.last_active = clock - Duration::from_millis(stored.idle.saturating_mul(100));
+        binding.via = stored.via.map(SourceId);
+        binding.set_waiting(stored.waiting.map(Seq));
+        if let Some(counters) = binding.session.counters_mut() {
+            counters.usage = stored.usage.into();
+            counters.confirmed = stored.confirmed;
+        }
+    }
+
+    pub fn set_group(&mut self, slot: u32, group: RatingGroup, usage: Usage) {
+        let binding = self.slots.get_mut(slot as usize).and_then(Option::as_mut);
+        if let Some(Counters { groups, .. }) = binding.and_then(|binding| binding.session.counters_mut()) {
+            groups.add(group, usage.growth_over(groups.get(group)));
+        }
+    }
+
+    pub fn get(&self, slot: Slot) -> Option<&Binding> {
+        self.slots.get(slot.0 as usize)?.as_ref()
+    }
+
+    pub fn len(&self) -> usize {
+        self.slots.iter().flatten().count()
+    }
+
+    pub fn pending(&self) -> Octets {
+        self.slots.iter().flatten().map(|binding| binding.session.pending()).sum()
+    }
+
+    /// Writes the changes that give up every session. Its binding stays, and the next start gives it a new one.
+    pub fn abandon_sessions(self, row: &mut Row, now: Time) {
+        for (slot, binding) in (0..).map(Slot).zip(self.slots) {
+            let Some(mut binding) = binding else { continue };
+            binding.session = match binding.session {
+                Session::Idle | Session::Off | Session::Rejected => continue,
+                Session::Authorizing(_) => Session::Authorizing(Counters::new(now)),
+                Session::Due(_) | Session::Active(..) => Session::Due(Counters::new(now)),
+                Session::Closing(_) => {
+                    row.push(&Change::Unbound { slot: slot.0 });
+                    continue;
+                }
+            };
+            binding.session_id = SessionId::default();
+            binding.set_waiting(None);
+            row.push(&binding.stored(slot));
+        }
+    }
+
+    pub fn finish(self, seed: u64) -> Bindings {
+        Bindings::new(self.slots, seed)
+    }
+}
+
+impl Binding {
+    pub(super) fn stored(&self, slot: Slot) -> Change {
+        let binding = state::Binding {
+            user: (&self.user).into(),
+            addresses: (&self.addresses).into(),
+            origin: match self.origin {
+                Origin::Nas => state::Origin::Nas,
+                Origin::FirstFlow => state::Origin::FirstFlow,
+                Origin::List => state::Origin::List,
+                Origin::Operator => state::Origin::Operator,
+            },
+            source: self.source.map(|source| source.0),
+            since: self.since.millis(),
+            last_active: self.last_active.millis(),
+            via: self.via.map(|source| source.0),
+            wants_groups: self.wants_groups,
+            has_groups: self.has_groups,
+            details: self.details.as_deref().map(Into::into),
+            session_id: self.session_id.into(),
+            identity: self.identity.as_ref().into(),
+            waiting: self.waiting().map(|seq| seq.0),
+            session: (&self.session).into(),
+        };
+        Change::Bound { slot: slot.0, binding: Box::new(binding) }
+    }
+
+    pub(super) fn stored_counters(&self, slot: Slot, now: Time) -> Change {
+        Change::Counters(state::SlotCounters {
+            slot: slot.0,
+            usage: self.counters().map(|counters| counters.usage).unwrap_or_default().into(),
+            confirmed: self.counters().map_or(0, |counters| counters.confirmed),
+            waiting: self.waiting().map(|seq| seq.0),
+            idle: now.millis().saturating_sub(self.last_active.millis()) / 100,
+            via: self.via.map(|source| source.0),
+        })
+    }
+}
+
+impl TryFrom<state::Binding> for Binding {
+    type Error = Damaged;
+
+    fn try_from(stored: state::Binding) -> Result<Self, Damaged> {
+        Ok(Self {
+            user: stored.user.try_into()?,
+            addresses: stored.addresses.into(),
+            origin: match stored.origin {
+                state::Origin::Nas => Origin::Nas,
+                state::Origin::FirstFlow => Origin::FirstFlow,
+                state::Origin::List => Origin::List,
+                state::Origin::Operator => Origin::Operator,
+            },
+            source: stored.source.map(SourceId),
+            since: Time::from_millis(stored.since),
+            last_active: Time::from_millis(stored.last_active),
+            via: stored.via.map(SourceId),
+            wants_groups: stored.wants_groups,
+            has_groups: stored.has_groups,
+            details: stored.details.map(Details::try_from).transpose()?.map(Box::new),
+            session: stored.session.try_into()?,
+            session_id: stored.session_id.into(),
+            identity: Arc::new(stored.identity.try_into()?),
+            waiting: stored.waiting.and_then(std::num::NonZeroU64::new),
+        })
+    }
+}
+
+impl From<&Details> for state::Details {
+    fn from(details: &Details) -> Self {
+        let millis = |duration: Duration| duration.as_millis() as u64;
+        Self {
+            package: details.package.as_ref().map(Into::into),
+            nas: details.nas.as_ref().map(|nas| state::NasDetails {
+                session_id: (&nas.session_id).into(),
+                passed_on: nas.passed_on.wire().into(),
+                counts_usage: nas.counts_usage,
+            }),
+            grant: details.grant.as_ref().map(|grant| state::Grant {
+                asks_as: (&grant.asks_as).into(),
+                own_addresses: grant.own_addresses as u64,
+                passed_on: grant.passed_on.wire().into(),
+                accepted: grant.accepted,
+            }),
+            ask_again: details.ask_again.map(Time::millis),
+            interim_interval: details.interim_interval.map(millis),
+            idle_timeout: details.idle_timeout.map(millis),
+            groups_by_billing: details.groups_by_billing,
+        }
+    }
+}
+
+impl TryFrom<state::Details> for Details {
+    type Error = Damaged;
+
+    fn try_from(stored: state::Details) -> Result<Self, Damaged> {
+        let nas = |nas: state::NasDetails| {
+            let passed_on = Attributes::from_stored(&nas.passed_on)?;
+            Ok(NasDetails { session_id: nas.session_id.try_into()?, passed_on, counts_usage: nas.counts_usage })
+        };
+        let grant = |grant: state::Grant| {
+            Ok(Grant {
+                asks_as: grant.asks_as.try_into()?,
+                own_addresses: grant.own_addresses as usize,
+                passed_on: Attributes::from_stored(&grant.passed_on)?,
+                accepted: grant.accepted,
+            })
+        };
+        Ok(Self {
+            package: stored.package.map(TryInto::try_into).transpose()?,
+            nas: stored.nas.map(nas).transpose()?,
+            grant: stored.grant.map(grant).transpose()?,
+            ask_again: stored.ask_again.map(Time::from_millis),
+            interim_interval: stored.interim_interval.map(Duration::from_millis),
+            idle_timeout: stored.idle_timeout.map(Duration::from_millis),
+            groups_by_billing: stored.groups_by_billing,
+        })
+    }
+}
+
+impl From<&Session> for state::Session {
+    fn from(session: &Session) -> Self {
+        match session {
+            Session::Idle => Self::Idle,
+            Session::Off => Self::Off,
+            Session::Rejected => Self::Rejected,
+            Session::Authorizing(counters) => Self::Authorizing(counters.into()),
+            Session::Due(counters) => Self::Due(counters.into()),
+            Session::Active(counters, stamp) => Self::Active { counters: counters.into(), start_stamp: stamp.0 },
+            Session::Closing(held) => Self::Closing {
+                counters: (&held.counters).into(),
+                start_stamp: held.start_stamp.0,
+                stop: state::Stop {
+                    reason: held.stop.reason.code(),
+                    cause: held.stop.cause,
+                    at: held.stop.at.millis(),
+                },
+                stop_stamp: held.stamp.0,
+                release_at: held.release_at.millis(),
+            },
+        }
+    }
+}
+
+impl TryFrom<state::Session> for Session {
+    type Error = Damaged;
+
+    fn try_from(stored: state::Session) -> Result<Self, Damaged> {
+        Ok(match stored {
+            state::Session::Idle => Self::Idle,
+            state::Session::Off => Self::Off,
+            state::Session::Rejected => Self::Rejected,
+            state::Session::Authorizing(counters) => Self::Authorizing(counters.into()),
+            state::Session::Due(counters) => Self::Due(counters.into()),
+            state::Session::Active { counters, start_stamp } => Self::Active(counters.into(), Stamp(start_stamp)),
+            state::Session::Closing { counters, start_stamp, stop, stop_stamp, release_at } => {
+                let reason = StopReason::from_code(stop.reason)?;
+                Self::Closing(Box::new(HeldStop {
+                    counters: counters.into(),
+                    start_stamp: Stamp(start_stamp),
+                    stop: Stop { reason, cause: stop.cause, at: Time::from_millis(stop.at) },
+                    stamp: Stamp(stop_stamp),
+                    release_at: Time::from_millis(release_at),
+                }))
+            }
+        })
+    }
+}
+
+impl From<&Counters> for state::Counters {
+    fn from(Counters { started, usage, groups, confirmed }: &Counters) -> Self {
+        Self { started: started.millis(), usage: (*usage).into(), groups: groups.into(), confirmed: *confirmed }
+    }
+}
+
+impl From<state::Counters> for Counters {
+    fn from(state::Counters { started, usage, groups, confirmed }: state::Counters) -> Self {
+        Self { started: Time::from_millis(started), usage: usage.into(), groups: groups.into(), confirmed }
+    }
+}

@@ -1,0 +1,150 @@
+//! Everything that the engine can be told. `config/flowtally.toml` explains each setting.
+
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use flow::SourceRules;
+use ipnet::IpNet;
+use radius::{AttributeId, Secret};
+use serde::{Deserialize, Serialize};
+use types::{MeterSize, Name};
+use utoipa::ToSchema;
+
+use crate::meter::Rule;
+use crate::outbox::OutboxSettings;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Settings {
+    pub nas_ip: Ipv4Addr,
+    pub nas_id: Name,
+    pub commit_interval: Duration,
+    pub sources: Vec<SourceSettings>,
+    pub networks: Vec<IpNet>,
+    pub meter_size: MeterSize,
+    pub on_first_flow: FirstFlow,
+    pub accounting: Accounting,
+    pub auth: Auth,
+    pub pass_on: PassOn,
+    pub coa: Coa,
+    pub rating_groups: RatingGroups,
+    pub limits: Limits,
+    pub outbox: OutboxSettings,
+    pub is_shadow: bool,
+    /// Other nodes may take over from this one.
+    pub is_in_group: bool,
+    pub traffic: analytics::traffic::Settings,
+    /// `None` while no report is wanted.
+    pub reports: Option<analytics::report::Feed>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct SourceSettings {
+    pub name: String,
+    pub address: IpNet,
+    pub nas_ip: Option<Ipv4Addr>,
+    pub nas_id: Option<Name>,
+    pub secret: Option<Secret>,
+    pub usage: UsageFrom,
+    pub rules: SourceRules,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum UsageFrom {
+    #[default]
+    Flows,
+    Radius,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum FirstFlow {
+    #[default]
+    Ignore,
+    Start,
+    Authorize,
+}
+
+/// An interval or timeout of zero is none.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Accounting {
+    pub interim_interval: Duration,
+    pub idle_timeout: Duration,
+    pub binding_timeout: Duration,
+    pub source_silence: Duration,
+    pub swap_dir: bool,
+    pub on_off: bool,
+    pub source_session_stop: bool,
+    pub late_flow_wait: Duration,
+    pub auth_sync: bool,
+    pub auth_sync_delay: Duration,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Auth {
+    pub password: Secret,
+    /// Whether an Accept that does not mention service 9 turns accounting on.
+    pub default_service: bool,
+    pub on_no_answer: NoAnswer,
+    /// The life of an Accept without Session-Timeout.
+    pub lifetime: Duration,
+    pub remember_rejects: Duration,
+    pub max_rate: u32,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum NoAnswer {
+    #[default]
+    Retry,
+    Account,
+    Stop,
+}
+
+/// What is read from a NAS's records beyond the usual.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct PassOn {
+    pub attributes: Vec<AttributeId>,
+    pub unique_key: Option<AttributeId>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Coa {
+    /// Beside the billing servers.
+    pub clients: Vec<(IpNet, Secret)>,
+    pub require_event_timestamp: bool,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct RatingGroups {
+    pub count: u16,
+    pub max_subs: usize,
+    pub default: bool,
+    pub rules: Vec<Rule>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Limits {
+    pub sessions: usize,
+    /// Beyond the meters of singly bound addresses.
+    pub meters: usize,
+    pub backlog: u64,
+    pub pending_authorizations: usize,
+    pub baselines: usize,
+}
+
+impl Settings {
+    pub fn has_billing(&self) -> bool {
+        !self.outbox.servers.is_empty()
+    }
+
+    pub fn can_authorize(&self) -> bool {
+        self.outbox.servers.iter().any(|server| server.auth_address.is_some())
+    }
+}
+
+impl RatingGroups {
+    pub fn are_on(&self) -> bool {
+        self.count > 0 && self.max_subs > 0
+    }
+}

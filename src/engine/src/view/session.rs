@@ -1,0 +1,217 @@
+//! Sessions and meters as operators and programs see them. The JSON is part of the interface.
+
+use std::net::Ipv4Addr;
+
+use ipnet::IpNet;
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use types::{Groups, MeterKey, Name, Traffic, Usage, show_prefix};
+use utoipa::ToSchema;
+
+use super::View;
+use crate::counters::GroupCounters;
+use crate::directory::Key;
+use crate::meter::{RawMeter, Reading};
+use crate::operator::{self, CommandError};
+use crate::session::{Binding, Origin, Phase, Slot};
+
+/// Slots looked at for one page of a list, and of a search.
+const PAGE: u32 = 256;
+const SEARCH_PAGE: u32 = 64 * PAGE;
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct SessionView {
+    pub session_id: Option<String>,
+    pub user: String,
+    pub addresses: Vec<String>,
+    pub state: BindingState,
+    pub upload: Traffic,
+    pub download: Traffic,
+    /// The octets that billing has confirmed.
+    pub acknowledged: u64,
+    pub started: Option<Timestamp>,
+    pub last_active: Timestamp,
+    pub origin: Origin,
+    pub source: Option<String>,
+    #[schema(value_type = String)]
+    pub nas_ip: Ipv4Addr,
+    pub nas_id: String,
+    pub nas_session_id: Option<String>,
+    pub package: Option<String>,
+    pub has_rating_groups: bool,
+    /// In seconds, where billing has set them for this binding; 0 is none.
+    pub interim_interval: Option<u64>,
+    pub idle_timeout: Option<u64>,
+    pub authorized_until: Option<Timestamp>,
+    /// Where another node has answered, the group of nodes that has the session.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub group: Option<String>,
+    /// Left out of lists.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rating_groups: Option<Vec<GroupCounters>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum BindingState {
+    Active,
+    Idle,
+    Authorizing,
+    ServiceOff,
+    Rejected,
+    /// Its Stop is held for late flows.
+    Stopping,
+    Stopped,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct RawView {
+    pub address: String,
+    pub upload: Traffic,
+    pub download: Traffic,
+    /// When it last changed hands.
+    pub since: Option<Timestamp>,
+    pub holder: Option<String>,
+    pub last_flow: Option<Timestamp>,
+    pub source: Option<String>,
+}
+
+impl View<'_> {
+    /// The sessions that `key` names, with their rating groups.
+    pub fn show(&self, key: &Key) -> Result<Vec<SessionView>, CommandError> {
+        let found = operator::find(key, self.directory)?;
+        let slots = operator::select(&found, self.directory, Binding::has_session)?;
+        Ok(slots.into_iter().map(|slot| self.session(slot)).collect())
+    }
+
+    /// A page of the sessions, or with `all` of the bindings, and where the next page begins.
+    pub fn sessions(&self, from: u32, all: bool) -> (Vec<SessionView>, Option<u32>) {
+        let (bindings, next) = self.directory.bindings.page(from, PAGE);
+        let wanted: Vec<(Slot, &Binding)> = bindings.filter(|(_, binding)| all || binding.has_session()).collect();
+        let prefixes = wanted.iter().flat_map(|(_, binding)| binding.addresses.prefixes());
+        let keys: Vec<MeterKey> = prefixes.filter_map(|prefix| self.settings.meter_size.single(prefix)).collect();
+        self.directory.ownership.warm(&keys);
+        self.meters.lock().warm(&keys);
+        (wanted.into_iter().map(|(slot, _)| self.list_entry(slot)).collect(), next)
+    }
+
+    /// Up to `most` bindings from `from` on that have `part` in their user's name, and where the search goes on.
+    pub fn search(&self, part: &str, from: u32, most: usize) -> (Vec<SessionView>, Option<u32>) {
+        let part = part.as_bytes();
+        let has_part =
+            |user: &Name| part.is_empty() || user.bytes().windows(part.len()).any(|own| own.eq_ignore_ascii_case(part));
+        let (bindings, next) = self.directory.bindings.page(from, SEARCH_PAGE);
+        let found = bindings.filter(|(_, binding)| has_part(&binding.user)).take(most);
+        (found.map(|(slot, _)| self.list_entry(slot)).collect(), next)
+    }
+
+    /// A page of the meters, and where the next page begins.
+    pub fn meters(&self, from: u32) -> (Vec<RawView>, Option<u32>) {
+        let (page, next) = self.meters.lock().raw_page(from as usize, PAGE as usize);
+        (page.into_iter().map(|meter| self.raw_view(meter)).collect(), next.map(|next| next as u32))
+    }
+
+    pub fn meter(&self, prefix: IpNet) -> Result<RawView, CommandError> {
+        let shown = show_prefix(prefix);
+        let Some(key) = self.settings.meter_size.single(prefix) else {
+            return Err(CommandError::Invalid(format!("{shown} spans several meters; name one address")));
+        };
+        let Some(meter) = self.meters.lock().raw(key) else {
+            let is_inside = self.classifier.networks.contains(prefix.addr());
+            let why = if is_inside { "no flow has named it lately" } else { "it lies outside subscribers.networks" };
+            return Err(CommandError::NotFound(format!("{shown} has no meter: {why}")));
+        };
+        Ok(self.raw_view(meter))
+    }
+
+    /// It counts what still lies in the session's meters, and leaves it there.
+    pub(crate) fn session(&self, slot: Slot) -> SessionView {
+        let binding = &self.directory.bindings[slot];
+        let counters = binding.counters();
+        let mut usage = counters.map(|counters| counters.usage).unwrap_or_default();
+        let mut groups = counters.map(|counters| counters.groups.clone()).unwrap_or_default();
+        let unread = self.unread(slot);
+        if counters.is_some() && binding.takes_flows() {
+            let keeps_groups = binding.keeps_groups(self.settings.rating_groups.are_on());
+            add_readings(&mut usage, keeps_groups.then_some(&mut groups), &unread);
+        }
+        let groups = groups.iter().map(|(group, Usage { upload, download })| GroupCounters { group, upload, download });
+        let details = binding.details();
+        let timestamp = |time| self.now.timestamp(time);
+        SessionView {
+            session_id: counters.map(|_| binding.session_id().to_string()),
+            user: binding.user.text(),
+            addresses: binding.addresses.shown(),
+            state: binding.phase().into(),
+            upload: usage.upload,
+            download: usage.download,
+            acknowledged: counters.filter(|_| binding.identity().billed).map_or(0, |counters| counters.confirmed),
+            started: counters.map(|counters| timestamp(counters.started)),
+            last_active: timestamp(if unread.is_empty() { binding.last_active } else { self.now.time }),
+            origin: binding.origin,
+            source: binding.source.map(|source| self.directory.sources.name(source).into()),
+            nas_ip: binding.identity().ip,
+            nas_id: binding.identity().id.text(),
+            nas_session_id: binding.nas().map(|nas| nas.session_id.text()),
+            package: binding.package().map(Name::text),
+            has_rating_groups: binding.has_groups,
+            interim_interval: details.interim_interval.map(|interval| interval.as_secs()),
+            idle_timeout: details.idle_timeout.map(|timeout| timeout.as_secs()),
+            authorized_until: details.ask_again.filter(|_| binding.phase() != Phase::Rejected).map(timestamp),
+            group: None,
+            rating_groups: Some(groups.collect()),
+        }
+    }
+
+    /// What the binding's meters have counted since they were last read.
+    pub(super) fn unread(&self, slot: Slot) -> Vec<Reading> {
+        let ownership = self.directory.ownership;
+        let mut readings = Vec::new();
+        for prefix in ownership.held_by(slot, &self.directory.bindings[slot].addresses) {
+            self.meters.lock().peek(prefix, &mut readings);
+        }
+        readings.retain(|reading| ownership.holder(reading.key) == Some(slot));
+        readings
+    }
+
+    fn list_entry(&self, slot: Slot) -> SessionView {
+        SessionView { rating_groups: None, ..self.session(slot) }
+    }
+
+    fn raw_view(&self, meter: RawMeter) -> RawView {
+        let holder = self.directory.ownership.holder(meter.key);
+        RawView {
+            address: show_prefix(self.settings.meter_size.prefix(meter.key)),
+            upload: meter.usage.upload,
+            download: meter.usage.download,
+            since: meter.since.map(|time| self.now.timestamp(time)),
+            holder: holder.map(|slot| self.directory.bindings[slot].user.text()),
+            last_flow: meter.last_flow.map(|(time, _)| self.now.timestamp(time)),
+            source: meter.last_flow.map(|(_, source)| self.directory.sources.name(source).into()),
+        }
+    }
+}
+
+impl From<Phase> for BindingState {
+    fn from(phase: Phase) -> Self {
+        match phase {
+            Phase::Active | Phase::Due => Self::Active,
+            Phase::Idle => Self::Idle,
+            Phase::Authorizing => Self::Authorizing,
+            Phase::Off => Self::ServiceOff,
+            Phase::Rejected => Self::Rejected,
+            Phase::Closing => Self::Stopping,
+        }
+    }
+}
+
+fn add_readings(usage: &mut Usage, mut groups: Option<&mut Groups>, readings: &[Reading]) {
+    for reading in readings {
+        *usage += reading.usage;
+        if let Some(groups) = &mut groups {
+            for (group, usage) in reading.groups.covering(reading.usage) {
+                groups.add(group, usage);
+            }
+        }
+    }
+}

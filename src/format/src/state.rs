@@ -1,0 +1,395 @@
+//! The gateway's state: the manifest, the rows of the journal, and the records of the outbox.
+//!
+//! A source is a `u16`, its place in [`Change::Sources`]. A slot is a `u32`, a binding's key in the journal. A reason
+//! is a `u8` code. Durations are milliseconds, and RADIUS attributes are in wire form.
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+
+use crate::{Addresses, Damaged, GroupUsage, Groups, Name, Now, Router, SessionId, Traffic, Usage};
+
+/// A manifest begins so. No varint is this long, so a reader of format 1 fails on it and cannot misread it.
+const MANIFEST_PREFIX: [u8; 11] = [0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 2];
+
+/// The small part of the state, which every commit writes whole.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Manifest {
+    pub now: Now,
+    /// When this state was first used.
+    pub created: u64,
+    /// Since when no baseline, and no ended NAS session, has been forgotten.
+    pub baselines_since: u64,
+    pub nas_sessions_since: u64,
+    pub books: Books,
+    /// Counts by reason.
+    pub stops: Vec<(u8, u64)>,
+    /// The latest Event-Timestamps of a barrier and of a Start.
+    pub barrier_stamp: u32,
+    pub start_stamp: u32,
+    /// The outbox's next number, and how many records it has.
+    pub next_seq: u64,
+    pub backlog: u64,
+    pub journal: JournalExtent,
+    pub events: EventLogExtent,
+    /// Its records went to a file, and must never reach billing.
+    pub is_shadow: bool,
+    /// For a node that takes over: the billing server in use, and whether a shutdown has begun.
+    pub server: Option<SocketAddr>,
+    pub is_shutting_down: bool,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Books {
+    pub seen: u128,
+    pub acknowledged: u128,
+    pub pending: u128,
+    /// Octets by reason.
+    pub unbilled: Vec<(u8, u128)>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct JournalExtent {
+    pub first_row: u64,
+    pub next_row: u64,
+    /// The size of the last complete checkpoint.
+    pub checkpoint_bytes: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct EventLogExtent {
+    pub first: u64,
+    pub next: u64,
+    pub dropped: u64,
+    pub last_cut: Option<u32>,
+}
+
+/// A row of the journal is a series of these. Each gives a thing's whole new value. `at` is when it was last used.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Change {
+    Counters(SlotCounters),
+    Group {
+        slot: u32,
+        group: u16,
+        usage: Usage,
+    },
+    Bound {
+        slot: u32,
+        binding: Box<Binding>,
+    },
+    Unbound {
+        slot: u32,
+    },
+    Clock(u64),
+    Sources(Vec<String>),
+    /// In the order of the sources; `None` for one that has left the settings.
+    SourceAddresses(Vec<Option<IpNet>>),
+    Dialects(Editions),
+    PastAssignments {
+        prefix: IpNet,
+        at: u64,
+        past: Vec<PastAssignment>,
+    },
+    /// `None` when it is over.
+    NasSession {
+        source: u16,
+        id: Name,
+        session: Option<Box<NasSession>>,
+    },
+    EndedNasSession {
+        source: u16,
+        id: Name,
+        at: u64,
+        session: Box<EndedNasSession>,
+    },
+    FlowBaseline {
+        flow: u128,
+        at: u64,
+        baseline: FlowBaseline,
+    },
+    AddressBaseline {
+        source: u16,
+        prefix: IpNet,
+        at: u64,
+        baseline: AddressBaseline,
+    },
+    Batch {
+        source: u16,
+        id: Name,
+        at: u64,
+        checksum: u32,
+    },
+    /// The bytes are stored types of their own.
+    Templates {
+        exporter: IpAddr,
+        at: u64,
+        bytes: Vec<u8>,
+    },
+    Router {
+        exporter: IpAddr,
+        at: u64,
+        router: Router,
+    },
+}
+
+/// What traffic and acknowledgements change of a binding.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct SlotCounters {
+    pub slot: u32,
+    pub usage: Usage,
+    pub confirmed: u64,
+    pub waiting: Option<u64>,
+    /// Tenths of a second from its last activity to the row's clock.
+    pub idle: u64,
+    pub via: Option<u16>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Binding {
+    pub user: Name,
+    pub addresses: Addresses,
+    pub origin: Origin,
+    pub source: Option<u16>,
+    pub since: u64,
+    pub last_active: u64,
+    pub via: Option<u16>,
+    pub wants_groups: Option<bool>,
+    pub has_groups: bool,
+    pub details: Option<Details>,
+    /// These three are of its present session, or else of its last.
+    pub session_id: SessionId,
+    pub identity: NasIdentity,
+    pub waiting: Option<u64>,
+    pub session: Session,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Origin {
+    Nas,
+    FirstFlow,
+    List,
+    Operator,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Session {
+    Idle,
+    Off,
+    Rejected,
+    Authorizing(Counters),
+    Due(Counters),
+    Active { counters: Counters, start_stamp: u32 },
+    Closing { counters: Counters, start_stamp: u32, stop: Stop, stop_stamp: u32, release_at: u64 },
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Counters {
+    pub started: u64,
+    pub usage: Usage,
+    pub groups: Groups,
+    pub confirmed: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Stop {
+    pub reason: u8,
+    pub cause: u32,
+    pub at: u64,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Details {
+    pub package: Option<Name>,
+    pub nas: Option<NasDetails>,
+    pub grant: Option<Grant>,
+    pub ask_again: Option<u64>,
+    pub interim_interval: Option<u64>,
+    pub idle_timeout: Option<u64>,
+    pub groups_by_billing: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct NasDetails {
+    pub session_id: Name,
+    pub passed_on: Vec<u8>,
+    pub counts_usage: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Grant {
+    pub asks_as: Name,
+    pub own_addresses: u64,
+    pub passed_on: Vec<u8>,
+    pub accepted: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct NasIdentity {
+    pub ip: Ipv4Addr,
+    pub id: Name,
+    pub swap_dir: bool,
+    pub billed: bool,
+    pub edition: u32,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct PastAssignment {
+    pub user: Name,
+    pub from: u64,
+    pub until: u64,
+    pub session: SessionId,
+    pub stop: Option<u64>,
+    pub service_off: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct NasSession {
+    pub slot: u32,
+    pub user: Name,
+    pub addresses: Addresses,
+    pub since: u64,
+    pub own_start: Option<u32>,
+    pub unique_key: Option<Name>,
+    pub reading: Option<NasReading>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct EndedNasSession {
+    pub at: u64,
+    pub user: Name,
+    pub addresses: Addresses,
+    pub session: Option<SessionId>,
+    pub may_return: bool,
+    pub own_start: Option<u32>,
+    pub reading: Option<NasReading>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct NasReading {
+    pub usage: Usage,
+    pub has_gigawords: bool,
+    pub stamp: Option<u32>,
+    pub session_time: Option<u32>,
+    pub at: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct FlowBaseline {
+    pub usage: Usage,
+    pub parts: Usage,
+    pub end: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct AddressBaseline {
+    pub usage: Usage,
+    pub groups: Groups,
+    /// Unix seconds by the source's clock.
+    pub own_time: Option<f64>,
+    pub at: u64,
+}
+
+/// A batch's checksum is the CRC-32 of this.
+#[derive(Serialize)]
+pub struct BatchContent<'a> {
+    pub is_total: bool,
+    pub counters: Vec<BatchCounters<'a>>,
+}
+
+#[derive(Serialize)]
+pub struct BatchCounters<'a> {
+    pub address: &'a str,
+    pub upload: Option<Traffic>,
+    pub download: Option<Traffic>,
+    pub groups: Vec<GroupUsage>,
+}
+
+/// Each edition has a dialect for each billing server.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Editions {
+    pub first: u32,
+    pub kept: Vec<Vec<(SocketAddr, Dialect)>>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Dialect {
+    pub standard_only: bool,
+    pub omit: Vec<AttributeId>,
+    pub rename: Vec<(AttributeId, AttributeId)>,
+    pub add: Vec<(AttributeId, Vec<Piece>)>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct AttributeId {
+    pub vendor: u32,
+    pub number: u32,
+    /// The bytes of a vendor attribute's type and of its length.
+    pub type_bytes: u8,
+    pub length_bytes: u8,
+    pub continuation: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Piece {
+    Fixed(Vec<u8>),
+    User,
+    SessionId,
+    Address { as_text: bool },
+    NasIp { as_text: bool },
+    NasId,
+    Package,
+}
+
+/// A row of the outbox.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Record {
+    pub at: u64,
+    pub stamp: u32,
+    pub identity: NasIdentity,
+    pub body: Body,
+    pub parked: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Body {
+    Barrier { on: bool, bars_all: bool },
+    Session(Box<Report>),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Report {
+    pub kind: Kind,
+    pub id: SessionId,
+    pub user: Name,
+    pub addresses: Addresses,
+    pub passed_on: Vec<u8>,
+    pub authorized: bool,
+    pub package: Option<Name>,
+    pub session_time: u32,
+    pub usage: Usage,
+    pub groups: Groups,
+    pub confirmed: u64,
+    /// Its session is over, so what billing has not confirmed is pending here.
+    pub is_last: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Kind {
+    Start,
+    Interim,
+    Stop { reason: u8, cause: u32, held: bool },
+}
+
+impl Manifest {
+    pub fn encode(&self) -> Vec<u8> {
+        let mut bytes = MANIFEST_PREFIX.to_vec();
+        crate::append(self, &mut bytes);
+        bytes
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<Self, Damaged> {
+        let fields = bytes.strip_prefix(&MANIFEST_PREFIX);
+        crate::decode(fields.ok_or_else(|| Damaged("it does not begin as one of format 2 does".into()))?)
+    }
+}
