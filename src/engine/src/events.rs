@@ -183,3 +183,35 @@ fn reading_of(binding: &Binding, counters: &Counters, started: Stamp, sources: &
 fn source_of(binding: &Binding, sources: &Sources) -> Option<String> {
     binding.source.or(binding.via).map(|source| sources.name(source).into())
 }
+
+#[cfg(test)]
+mod tests {
+    use analytics::report::{Calendar, Period, Row};
+
+    use super::*;
+    use crate::testing::now;
+
+    fn daily() -> Option<Feed> {
+        Some(Feed { calendar: Calendar(jiff::tz::TimeZone::UTC), periods: vec![Period::Day] })
+    }
+
+    #[test]
+    fn the_log_begins_with_a_cut_and_its_rows_are_numbered_by_bytes() {
+        let mut log = EventLog::new(Default::default());
+        log.log(|| panic!("no event is made while the reports are off"));
+        log.configure(daily(), now(0));
+        log.log(|| Event::ShutDown);
+        let (number, row) = log.next_row(now(1)).unwrap();
+        assert_eq!(Row::decode(number, &row).unwrap().events, [Event::Cut(now(0).stamp(now(0).time)), Event::ShutDown]);
+        assert_eq!((number, log.extent().next, log.next_row(now(2))), (0, row.len() as u64, None));
+    }
+
+    #[test]
+    fn events_are_dropped_and_counted_while_the_reports_are_too_far_behind_but_a_cut_is_not() {
+        let mut log = EventLog::new(state::EventLogExtent { next: MAX_BACKLOG, ..Default::default() });
+        log.configure(daily(), now(0));
+        log.log(|| Event::ShutDown);
+        let (number, row) = log.next_row(now(0)).unwrap();
+        assert_eq!((Row::decode(number, &row).unwrap().events.len(), log.extent().dropped), (1, 1));
+    }
+}

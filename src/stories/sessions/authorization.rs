@@ -207,7 +207,7 @@ fn under_auth_sync_the_session_after_an_idle_stop_goes_through_authorization() {
 }
 
 #[test]
-fn a_reauthorization_that_names_another_user_is_a_change_of_hands() {
+fn a_reauthorization_that_names_another_user_is_a_reassignment() {
     let mut rig = first_flow("", "User-Name=alice");
     rig.wait("1m");
     rig.peers[0].users.insert(A, "User-Name=bob");

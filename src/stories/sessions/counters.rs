@@ -37,7 +37,7 @@ fn a_batch_counts_once_however_often_it_is_sent_and_across_a_crash() {
 }
 
 #[test]
-fn running_totals_bill_their_growth_ignore_older_readings_and_roll_over_at_a_reboot() {
+fn running_totals_bill_their_growth_ignore_older_readings_and_split_at_a_reboot() {
     let mut rig = with_alice(GROUPS);
     for (time, octets) in [(100, 5000), (160, 5100), (130, 5050), (220, 5120), (280, 3)] {
         total(&mut rig, time, octets);
@@ -59,7 +59,7 @@ fn a_first_total_is_billed_if_its_counter_began_while_the_gateway_listened() {
 }
 
 #[test]
-fn a_bad_batch_is_refused_whole_and_may_be_sent_again_mended() {
+fn a_bad_batch_is_refused_whole_and_may_be_sent_again_corrected() {
     let mut rig = with_alice(GROUPS);
     let good = r#"{"address": "100.64.0.1", "upload": {"octets": 1}}"#;
     for (bad, cause) in [

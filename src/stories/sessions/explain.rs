@@ -64,3 +64,24 @@ fn a_session_has_what_billing_acknowledged_and_what_waits() {
     assert_eq!(outbox.iter().map(|record| record.unacknowledged).collect::<Vec<Octets>>(), [Octets(11)]);
     assert_ne!(outbox[0].state, RecordState::Parked);
 }
+
+#[test]
+fn showing_listing_and_explaining_start_nothing_and_write_nothing() {
+    let mut rig =
+        with_alice("store.commit_interval = '60s'\nrating_groups = { count = 4, max_subs = 4, default = true }");
+    rig.start("idle", B);
+    rig.act(B, Action::Idle).unwrap();
+    rig.download(A, 1);
+    rig.wait("61s");
+    rig.billed();
+    rig.download(A, 70);
+    rig.download(B, 5);
+
+    let view = rig.engine.view();
+    let alice = view.show(&A.parse().unwrap()).unwrap().remove(0);
+    assert_eq!((alice.download.octets, alice.rating_groups.unwrap()[0].download.octets), (71, 71));
+    assert!(view.show(&B.parse().unwrap()).is_err());
+    assert_eq!(view.explain(&B.parse().unwrap()).addresses[0].meter.as_ref().unwrap().download.octets, 5);
+    assert_eq!((view.sessions(0, true).0.len(), view.search("l", 0, 9).0.len(), view.unsaved_bindings()), (2, 2, 0));
+    assert_eq!(rig.billed(), NOTHING);
+}

@@ -7,7 +7,6 @@ mod delivery;
 mod dialects;
 mod explain;
 mod failover;
-mod hands;
 mod life;
 mod limits;
 mod list;
@@ -15,6 +14,7 @@ mod nas;
 mod neighbours;
 mod rating_groups;
 mod reasons;
+mod reassignment;
 mod restart;
 mod sources;
 

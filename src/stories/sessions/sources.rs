@@ -1,5 +1,10 @@
 //! A source restarts, or falls silent.
 
+use std::net::IpAddr;
+
+use engine::Port;
+use storage::store::Store;
+
 use super::*;
 
 /// Alice came by the BRAS, bob by an operator in the BRAS's name, and carol by the DPI's first flow.
@@ -14,7 +19,7 @@ fn with_three(settings: &str) -> Rig {
 }
 
 #[test]
-fn a_sources_on_ends_its_own_bindings_rolls_over_the_operators_and_touches_no_others() {
+fn a_sources_on_ends_its_own_bindings_splits_the_operators_and_touches_no_others() {
     let mut rig = with_three("");
     rig.nas("On", "");
     assert_eq!(
@@ -139,4 +144,43 @@ fn the_bindings_of_a_removed_source_are_counted_once() {
     assert_eq!(rig.engine.view().left_behind(), [("bras".to_string(), 2)]);
     rig.reload(only_dpi);
     assert_eq!(rig.engine.view().left_behind(), []);
+}
+
+#[test]
+fn a_large_sources_on_is_worked_through_in_steps_and_answered_when_it_is_all_on_disk() {
+    let mut rig = Rig::new("accounting.late_flow_wait = 0");
+    rig.start("other", "100.65.0.1");
+    for number in 0..4500 {
+        let start = format!(
+            "Acct-Status-Type=1, Acct-Session-Id=s{number}, Framed-IP-Address=100.64.{}.{}",
+            number / 250,
+            number % 250
+        );
+        let datagram = rig.packet(Code::AccountingRequest, &start, SECRET);
+        rig.engine.handle_request(Port::Nas, (BRAS.parse::<IpAddr>().unwrap(), 1).into(), None, &datagram);
+    }
+    rig.wait("10s");
+    rig.billed();
+
+    // The Start reuses an id and an address of the last boot.
+    for text in [
+        "Acct-Status-Type=7",
+        "Acct-Status-Type=1, User-Name=next, Acct-Session-Id=s4499, Framed-IP-Address=100.64.17.249",
+    ] {
+        let datagram = rig.packet(Code::AccountingRequest, text, SECRET);
+        rig.engine.handle_request(Port::Nas, (BRAS.parse::<IpAddr>().unwrap(), 1).into(), None, &datagram);
+    }
+    let mut steps = Vec::new();
+    while rig.status().sessions.active > 2 {
+        rig.engine.handle_timeout();
+        let commit = rig.engine.poll_commit().unwrap();
+        rig.engine.handle_committed(rig.store.commit(&commit).unwrap());
+        steps.push((rig.status().sessions.active, std::iter::from_fn(|| rig.engine.poll_answer()).count()));
+        rig.engine.commit_soon();
+    }
+    assert_eq!(steps, [(2453, 0), (405, 0), (2, 2)]);
+
+    let billed = rig.billed();
+    assert_eq!(billed.iter().filter(|line| line.ends_with("fastdpi_acct_on")).count(), 4500);
+    assert_eq!(billed[4500..], ["On bras", "Start next #4502"]);
 }

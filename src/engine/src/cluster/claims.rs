@@ -1,4 +1,4 @@
-//! What a group bills and under which NAS addresses, so that no other group does the same.
+//! What a cluster bills and under which NAS addresses, so that no other cluster does the same.
 
 use std::net::Ipv4Addr;
 
@@ -34,7 +34,8 @@ impl Claims {
         same.find_map(|(own, theirs)| {
             let billed = Networks::new(&theirs.networks);
             let network = own.networks.iter().find(|network| billed.overlaps(network))?;
-            let (network, address) = (show_prefix(*network), show_prefix(own.address));
+            let network = show_prefix(*network);
+            let address = show_prefix(own.address);
             Some(format!("both bill {network} from {address} (the sources {} and {})", own.name, theirs.name))
         })
     }

@@ -11,7 +11,7 @@ use types::Time;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct NodeId(pub i64);
 
-/// The group as the database has it, just after this node has renewed the lease if it holds it.
+/// The cluster as the database has it, just after this node has renewed the lease if it holds it.
 #[derive(Clone, Debug, Default)]
 pub struct Observation {
     pub epoch: u64,
@@ -78,7 +78,8 @@ impl Member {
         self.has_stood_by |=
             !is_holder && (self.held.is_some() || self.renewals.is_some_and(|before| before != seen.renewals));
         self.has_stood_by |= seen.successor == Some(self.id);
-        (self.held, self.renewals) = (is_holder.then(|| (seen.epoch, asked + self.lease * 4 / 5)), Some(seen.renewals));
+        self.held = is_holder.then(|| (seen.epoch, asked + self.lease * 4 / 5));
+        self.renewals = Some(seen.renewals);
         let is_free = !is_holder && (seen.holder.is_none() || seen.has_expired);
         self.free_since = is_free.then(|| self.free_since.unwrap_or(now));
 
@@ -103,7 +104,8 @@ impl Member {
 
     /// Call it before the lease is released.
     pub fn give_up(&mut self) {
-        (self.held, self.has_stood_by) = (None, true);
+        self.held = None;
+        self.has_stood_by = true;
     }
 
     pub fn epoch(&self) -> Option<u64> {

@@ -1,4 +1,4 @@
-//! A group of nodes, of which one is active: when to take the lease, and which datagrams no commit holds.
+//! A cluster of nodes, of which one is active: when to take the lease, and which datagrams no commit holds.
 //!
 //! The database does the coordinating. These types only decide, from what it says and from the time.
 

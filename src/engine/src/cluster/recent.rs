@@ -1,6 +1,6 @@
-//! The datagrams that this node has heard and that no commit holds.
+//! The datagrams that this node has received and that no commit holds.
 //!
-//! Each commit lists the fingerprints of its datagrams. Every node keeps what it hears until such a digest names it,
+//! Each commit lists the fingerprints of its datagrams. Every node keeps what it receives until such a digest names it,
 //! so whatever it has left when it becomes active is exactly what is missing from the state.
 
 use std::collections::BTreeMap;
@@ -14,14 +14,16 @@ use types::Time;
 /// Who held an address is remembered for an hour, and a flow is some minutes old when it arrives.
 const MAX_AGE: Duration = Duration::from_secs(1800);
 /// A committed datagram is recognised for one to two of these times, among one to two of these many.
-const GENERATION: (Duration, usize) = (Duration::from_secs(120), 3_000_000);
+const GENERATION_TIME: Duration = Duration::from_secs(120);
+const GENERATION_SIZE: usize = 3_000_000;
 /// What a datagram costs beside its bytes.
 const OVERHEAD: usize = 160;
 /// An exporter is taken to send this node other bytes once so many of its datagrams, and no other, were passed over
 /// by commits of datagrams that came so much later, and half as many were committed that this node never had.
-const PASSED_OVER: (u32, Duration) = (8, Duration::from_secs(5));
-/// This node is taken not to get the flows once it has heard none of so many committed datagrams.
-const UNHEARD: usize = 64;
+const PASSED_OVER_COUNT: u32 = 8;
+const PASSED_OVER_TIME: Duration = Duration::from_secs(5);
+/// This node is taken not to get the flows once it has received none of so many committed datagrams.
+const MISSED_IN_A_ROW: usize = 64;
 const MAX_EXPORTERS: usize = 16_384;
 
 /// It is the same on every node and in every release.
@@ -54,10 +56,10 @@ pub struct Recent {
     next: u64,
     /// Those from this number on have not been given to the engine.
     unapplied: u64,
-    /// The fingerprints that were committed since `turned`, and before.
+    /// The fingerprints that were committed since `generation_began`, and before.
     committed: [HashSet<Fingerprint>; 2],
-    turned: Time,
-    /// When the last digest was read, and up to when its node had heard.
+    generation_began: Time,
+    /// When the last digest was read, and up to when its node had received.
     last_digest: Time,
     reached: Time,
     /// How many fingerprints have named no datagram.
@@ -65,16 +67,19 @@ pub struct Recent {
     /// Nothing that arrives before this is known not to be committed.
     blind_until: Time,
     exporters: HashMap<IpAddr, Exporter>,
-    unheard: usize,
+    missed_in_a_row: usize,
     /// Datagrams that met a bound before the engine or a commit had them.
     pub dropped: u64,
 }
 
 #[derive(Clone, Copy, Debug)]
 enum Exporter {
-    /// How many datagrams it has sent, when the one came that made them enough to judge by, and what was unmatched
-    /// before the first.
-    Unconfirmed(u32, Time, u64),
+    Unconfirmed {
+        datagrams: u32,
+        /// When the datagram came that made them enough to judge by.
+        enough_at: Time,
+        unmatched_before: u64,
+    },
     /// A digest has named one of its datagrams.
     Confirmed,
 }
@@ -105,33 +110,40 @@ impl Recent {
         if self.numbers.contains_key(&fingerprint) {
             return false;
         }
+        let new = Exporter::Unconfirmed { datagrams: 0, enough_at: now, unmatched_before: self.unmatched };
         if self.exporters.len() < MAX_EXPORTERS
-            && let Exporter::Unconfirmed(count, when, _) =
-                self.exporters.entry(from.ip()).or_insert(Exporter::Unconfirmed(0, now, self.unmatched))
-            && *count < PASSED_OVER.0
+            && let Exporter::Unconfirmed { datagrams, enough_at, .. } = self.exporters.entry(from.ip()).or_insert(new)
+            && *datagrams < PASSED_OVER_COUNT
         {
-            (*count, *when) = (*count + 1, now);
+            *datagrams += 1;
+            *enough_at = now;
         }
         self.numbers.insert(fingerprint, self.next);
         self.kept.insert(self.next, Datagram { fingerprint, from, arrived: now, bytes: bytes.into() });
-        (self.next, self.bytes) = (self.next + 1, self.bytes + bytes.len() + OVERHEAD);
+        self.next += 1;
+        self.bytes += bytes.len() + OVERHEAD;
         self.trim(now);
         true
     }
 
     /// Takes a commit's digest, and returns the datagrams that it names.
     pub fn confirm(&mut self, Digest { heard, named: digest }: &Digest, now: Time) -> Vec<Datagram> {
-        if now >= self.turned + GENERATION.0 || self.committed[0].len() >= GENERATION.1 {
-            (self.committed[1], self.turned) = (mem::take(&mut self.committed[0]), now);
+        if now >= self.generation_began + GENERATION_TIME || self.committed[0].len() >= GENERATION_SIZE {
+            self.committed[1] = mem::take(&mut self.committed[0]);
+            self.generation_began = now;
         }
         self.committed[0].extend(digest);
-        (self.last_digest, self.unheard) = (now, self.unheard + digest.len());
+        self.last_digest = now;
+        self.missed_in_a_row += digest.len();
         let named: Vec<Datagram> = digest
             .iter()
             .filter_map(|own| self.numbers.get(own).copied().and_then(|number| self.remove(number)))
             .collect();
-        (self.reached, self.unmatched) = (now.min(*heard), self.unmatched + (digest.len() - named.len()) as u64);
-        named.iter().for_each(|datagram| self.note_match(datagram.from.ip()));
+        self.reached = now.min(*heard);
+        self.unmatched += (digest.len() - named.len()) as u64;
+        for datagram in &named {
+            self.note_match(datagram.from.ip());
+        }
         named
     }
 
@@ -143,7 +155,7 @@ impl Recent {
 
     /// The digests so far were from before this node listened.
     pub fn begin_listening(&mut self) {
-        self.unheard = 0;
+        self.missed_in_a_row = 0;
     }
 
     /// This node becomes active, with every digest read. All that it keeps is then for the engine.
@@ -155,14 +167,19 @@ impl Recent {
         };
         let doubtful: Vec<u64> =
             self.kept.iter().filter(|(_, own)| is_doubtful(own)).map(|(number, _)| *number).collect();
-        self.dropped += doubtful.into_iter().filter_map(|number| self.remove(number)).count() as u64;
+        self.dropped += doubtful.len() as u64;
+        for number in doubtful {
+            self.remove(number);
+        }
         self.unapplied = 0;
     }
 
     /// Gives `each` up to `most` of the datagrams that the engine has not had. Returns whether there are none left.
     pub fn apply(&mut self, most: usize, mut each: impl FnMut(&Datagram)) -> bool {
         let mut rest = self.kept.range(self.unapplied..);
-        rest.by_ref().take(most).for_each(|(_, datagram)| each(datagram));
+        for (_, datagram) in rest.by_ref().take(most) {
+            each(datagram);
+        }
         self.unapplied = rest.next().map_or(self.next, |(number, _)| *number);
         self.unapplied == self.next
     }
@@ -174,18 +191,18 @@ impl Recent {
 
     /// The exporters whose datagrams no commit ever names: they send this node other bytes than the active one.
     pub fn strangers(&self) -> impl Iterator<Item = IpAddr> {
-        let is_stranger = |own: &Exporter| match *own {
-            Exporter::Unconfirmed(count, when, unmatched) => {
-                let is_passed_over = count == PASSED_OVER.0 && when + PASSED_OVER.1 <= self.reached;
-                is_passed_over && self.unmatched >= unmatched + u64::from(count / 2)
+        let is_mismatched = |own: &Exporter| match *own {
+            Exporter::Unconfirmed { datagrams, enough_at, unmatched_before } => {
+                let is_passed_over = datagrams == PASSED_OVER_COUNT && enough_at + PASSED_OVER_TIME <= self.reached;
+                is_passed_over && self.unmatched >= unmatched_before + u64::from(datagrams / 2)
             }
             Exporter::Confirmed => false,
         };
-        self.exporters.iter().filter(move |(_, exporter)| is_stranger(exporter)).map(|(address, _)| *address)
+        self.exporters.iter().filter(move |(_, exporter)| is_mismatched(exporter)).map(|(address, _)| *address)
     }
 
     pub fn is_deaf(&self) -> bool {
-        self.unheard >= UNHEARD
+        self.missed_in_a_row >= MISSED_IN_A_ROW
     }
 
     /// The datagrams, and their bytes.
@@ -194,7 +211,7 @@ impl Recent {
     }
 
     fn note_match(&mut self, exporter: IpAddr) {
-        self.unheard = 0;
+        self.missed_in_a_row = 0;
         if self.exporters.len() < MAX_EXPORTERS || self.exporters.contains_key(&exporter) {
             self.exporters.insert(exporter, Exporter::Confirmed);
         }

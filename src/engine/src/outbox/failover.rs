@@ -135,7 +135,7 @@ impl Outbox {
         }
         if let Some((_, server)) = self.health.search.as_mut()?.jump.take_if(|(at, _)| *at <= now) {
             let refused = self.health.refused_at.is_some_and(|at| now < at + self.settings.timeout);
-            if let Some((seq, part)) = self.jumper(server).filter(|_| !refused || server != self.current) {
+            if let Some((seq, part)) = self.barrier_probe(server).filter(|_| !refused || server != self.current) {
                 return self.send(seq, part, server, Purpose::Probe, now);
             }
         }
@@ -268,7 +268,7 @@ impl Outbox {
     ///
     /// Another server gets only a record that has been tried: its answer to a new one would not tell against the server
     /// in use, and each switch brings the next barrier.
-    fn jumper(&mut self, server: usize) -> Option<(Seq, Part)> {
+    fn barrier_probe(&mut self, server: usize) -> Option<(Seq, Part)> {
         let mut barriers = self.queue.barriers.iter().filter_map(|seq| Some((*seq, self.queue.entries.get(seq)?)));
         let (seq, barrier) = barriers.find(|(_, barrier)| barrier.stage == Stage::Open)?;
         if barrier.waits_for > 0 {

@@ -137,10 +137,12 @@ impl View<'_> {
     /// The addresses that `key` names, holds, or has held within the last hour.
     fn recent_prefixes(&self, key: &Key) -> Addresses {
         let present = self.present_prefixes(key).unwrap_or_default();
+        if matches!(key, Key::Address(_)) {
+            return present.into_iter().collect();
+        }
         let was_its = |past: &PastAssignment| match key {
             Key::Session(id) => past.session.digits() == id.bytes(),
-            Key::User(user) => past.user == *user,
-            Key::Address(_) => false,
+            other => *other == Key::User(past.user.clone()),
         };
         let earlier = self.directory.ownership.all_past().filter(|(_, list)| list.iter().any(was_its));
         present.into_iter().chain(earlier.map(|(prefix, _)| prefix)).take(MAX_ADDRESSES).collect()

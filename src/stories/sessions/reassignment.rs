@@ -20,7 +20,7 @@ fn a_nas_stop_is_held_for_its_late_flows_and_keeps_its_own_time() {
 }
 
 #[test]
-fn a_flow_across_a_change_of_hands_is_split_by_time_and_the_parts_add_up() {
+fn a_flow_across_a_reassignment_is_split_by_time_and_the_parts_add_up() {
     let mut rig = with_nas_alice("");
     rig.wait("99480ms");
     rig.nas("Stop", ALICE);
@@ -45,7 +45,7 @@ fn with_no_earlier_holder_in_the_last_hour_all_of_a_flow_goes_to_the_present_one
 }
 
 #[test]
-fn the_same_user_coming_back_is_no_change_of_hands() {
+fn the_same_user_coming_back_is_no_reassignment() {
     let mut rig = with_nas_alice("accounting.late_flow_wait = 0");
     rig.wait("1m");
     rig.nas("Stop", ALICE);
