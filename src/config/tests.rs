@@ -42,7 +42,14 @@ fn the_shipped_file_is_valid_and_the_defaults_that_it_shows_are_the_real_ones() 
         (&spelled_out.engine, &spelled_out.fixed, spelled_out.shutdown_wait)
     );
     assert_eq!(shipped.reports, spelled_out.reports);
+}
 
+#[test]
+#[cfg_attr(
+    not(all(feature = "postgres", feature = "mysql", feature = "snmp")),
+    ignore = "needs the Cargo features that the file shows"
+)]
+fn the_examples_in_the_shipped_file_are_valid() {
     let folder = tempfile::tempdir().unwrap();
     let own = rcgen::generate_simple_self_signed(["gateway".into()]).unwrap();
     let files = [
@@ -235,6 +242,7 @@ fn a_wrong_setting_for_reports_is_refused_with_a_hint() {
 }
 
 #[test]
+#[cfg_attr(not(feature = "mysql"), ignore = "needs the Cargo feature mysql")]
 fn a_reload_keeps_the_reports_in_the_running_state_directory_and_shows_no_url() {
     let settings = |directory: &str, password: &str| {
         parse(&format!(

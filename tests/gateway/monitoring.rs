@@ -94,7 +94,8 @@ fn only_the_listeners_own_names_are_answered_and_another_address_needs_credentia
     gateway.configure("http.listen = '0.0.0.0:8080'");
     assert!(gateway.refusal("check").contains("set http.read_token"));
     gateway.configure("snmp.listen = '0.0.0.0:1161'");
-    assert!(gateway.refusal("check").contains("set snmp.community"));
+    let expected = if cfg!(feature = "snmp") { "set snmp.community" } else { "built without the Cargo feature snmp" };
+    assert!(gateway.refusal("check").contains(expected));
 }
 
 #[test]

@@ -147,6 +147,7 @@ fn a_new_pipeline_after_a_clean_stop_repeats_no_record() {
 }
 
 #[test]
+#[cfg_attr(not(feature = "postgres"), ignore = "needs the Cargo feature postgres")]
 fn a_reload_turns_reports_on_and_adds_and_removes_outputs() {
     let mut gateway = Gateway::start("reports.enabled = false");
     session(&mut gateway, "unreported", "100.64.0.1", 1);

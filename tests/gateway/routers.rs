@@ -47,6 +47,7 @@ fn interfaces_are_learned_from_snmpd_and_classed_by_their_addresses() {
 }
 
 #[test]
+#[cfg_attr(not(feature = "snmp"), ignore = "needs the Cargo feature snmp")]
 fn a_router_that_does_not_answer_delays_no_flow_and_is_named() {
     let silent = UdpSocket::bind("127.0.0.1:0").unwrap();
     let mut gateway = Gateway::start(&format!("log.level = 'trace'\n{}", asking(silent.local_addr().unwrap().port())));

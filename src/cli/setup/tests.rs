@@ -81,6 +81,10 @@ fn assert_none(faults: &[String]) {
 }
 
 #[test]
+#[cfg_attr(
+    not(all(feature = "postgres", feature = "mysql", feature = "snmp")),
+    ignore = "needs the Cargo features that the manual shows"
+)]
 fn every_block_of_settings_in_the_manual_is_valid() {
     let is_settings = |code: &Code| code.language.as_deref() == Some("toml") && !is_rdr_dictionary(&code.text);
     let blocks: Vec<Code> = code_in_the_manual().into_iter().filter(is_settings).collect();

@@ -48,6 +48,7 @@ fn bills() -> Totals {
 }
 
 #[test]
+#[cfg_attr(not(feature = "snmp"), ignore = "the fixture needs the Cargo feature snmp")]
 fn a_killed_gateway_of_format_1_goes_on_exactly_and_writes_each_record_once() {
     let billing = billing_that_accepts_all();
     let mut fixture = Fixture::unpack("killed", &billing.settings());
@@ -60,6 +61,7 @@ fn a_killed_gateway_of_format_1_goes_on_exactly_and_writes_each_record_once() {
 }
 
 #[test]
+#[cfg_attr(not(feature = "snmp"), ignore = "the fixture needs the Cargo feature snmp")]
 fn a_stopped_gateway_of_format_1_goes_on_exactly_and_writes_each_record_once() {
     let billing = billing_that_accepts_all();
     let mut fixture = Fixture::unpack("stopped", &billing.settings());
@@ -97,6 +99,7 @@ fn a_group_of_format_1_goes_on_exactly_and_writes_each_record_once() {
 }
 
 #[test]
+#[cfg_attr(not(feature = "snmp"), ignore = "the fixture needs the Cargo feature snmp")]
 fn the_latest_backup_of_format_1_is_restored_whole() {
     let billing = billing_that_accepts_all();
     let mut fixture = Fixture::unpack("killed", &billing.settings());
@@ -114,6 +117,7 @@ fn the_latest_backup_of_format_1_is_restored_whole() {
 }
 
 #[test]
+#[cfg_attr(not(feature = "snmp"), ignore = "the fixture needs the Cargo feature snmp")]
 fn an_older_backup_of_format_1_bills_only_its_final_stops() {
     let billing = billing_that_accepts_all();
     let mut fixture = Fixture::unpack("killed", &billing.settings());
@@ -128,6 +132,7 @@ fn an_older_backup_of_format_1_bills_only_its_final_stops() {
 }
 
 #[test]
+#[cfg_attr(not(feature = "snmp"), ignore = "the fixture needs the Cargo feature snmp")]
 fn stored_templates_that_cannot_be_read_are_named_in_the_log() {
     let mut fixture = Fixture::unpack("killed", "");
     let database = rusqlite::Connection::open(fixture.gateway.path("state/state.db")).unwrap();
@@ -146,6 +151,7 @@ fn stored_templates_that_cannot_be_read_are_named_in_the_log() {
 }
 
 #[test]
+#[cfg_attr(not(feature = "snmp"), ignore = "the fixture needs the Cargo feature snmp")]
 fn sessions_of_format_1_keep_their_dialect_their_class_and_their_rating_groups() {
     let billing = billing_that_accepts_all();
     // A stored dialect belongs to its server's address.

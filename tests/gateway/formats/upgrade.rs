@@ -83,6 +83,7 @@ fn log_size(fixture: &Fixture) -> u64 {
 }
 
 #[test]
+#[cfg_attr(not(feature = "snmp"), ignore = "the fixture needs the Cargo feature snmp")]
 fn an_upgrade_that_meets_a_full_disk_leaves_the_old_state() {
     let fixture = Fixture::unpack("killed", "");
     let before = stored(&fixture);
@@ -94,6 +95,7 @@ fn an_upgrade_that_meets_a_full_disk_leaves_the_old_state() {
 }
 
 #[test]
+#[cfg_attr(not(feature = "snmp"), ignore = "the fixture needs the Cargo feature snmp")]
 fn an_upgrade_that_meets_an_unreadable_record_leaves_the_old_state() {
     let fixture = Fixture::unpack("stopped", "");
     let database = Connection::open(fixture.gateway.path("state/state.db")).unwrap();
