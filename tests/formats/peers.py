@@ -26,8 +26,8 @@ ACCESS_REQUEST, ACCESS_ACCEPT, ACCESS_REJECT, ACCOUNTING_REQUEST, ACCOUNTING_RES
 NOBODY = 65534
 
 
-def wait_until(what: str, holds: Callable[[], object]) -> None:
-    deadline = time.monotonic() + 60
+def wait_until(what: str, holds: Callable[[], object], seconds: int = 60) -> None:
+    deadline = time.monotonic() + seconds
     while not holds():
         if time.monotonic() > deadline:
             raise TimeoutError(f"waited in vain for {what}")
@@ -163,7 +163,7 @@ class Postgres:
 
 
 @contextmanager
-def postgres(environment: dict[str, str]) -> Iterator[Postgres]:
+def postgres(environment: dict[str, str] | None) -> Iterator[Postgres]:
     programs = max(Path("/usr/lib/postgresql").glob("*/bin"))
     user = NOBODY if os.geteuid() == 0 else os.geteuid()
     port = free_port(socket.SOCK_STREAM)
