@@ -9,9 +9,8 @@ use analytics::report::{
     self, AnomalyRecord, Formula, HoldingRecord, Level, RawKinds, Record, Role, Route, Schema, SessionRecord, built_in,
 };
 use flow::rdr::{self, is_plain_name};
-use storage::export::{
-    self, CsvSettings, DATABASE, DatabaseSettings, DatabaseUrl, Location, OutputSettings, SqlSettings, Target,
-};
+use storage::export::{self, CsvSettings, DATABASE, DatabaseSettings, Location, OutputSettings, SqlSettings, Target};
+use storage::sql::DatabaseUrl;
 
 use super::assembler::Assembler;
 use super::attributes::MAX_DICTIONARY_BYTES;

@@ -2,7 +2,7 @@
 
 use engine::cluster::{Claims, SourceClaim};
 use ipnet::IpNet;
-use storage::export::{DatabaseUrl, Dialect};
+use storage::sql::{DatabaseUrl, Dialect};
 use storage::store::Group;
 
 use super::assembler::Assembler;

@@ -2,6 +2,7 @@
 
 pub mod export;
 mod migration;
+pub mod sql;
 pub mod store;
 mod wall_clock;
 

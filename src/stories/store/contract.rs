@@ -12,7 +12,7 @@ use std::time::Duration;
 use engine::cluster::{Claims, NodeId};
 use engine::{PageRequest, Seq};
 use peers::sql::{Dialect, SqlServer};
-use storage::export::DatabaseUrl;
+use storage::sql::DatabaseUrl;
 use storage::store::rows::Write;
 use tempfile::TempDir;
 

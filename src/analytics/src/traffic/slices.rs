@@ -2,9 +2,10 @@
 
 use std::collections::BTreeMap;
 use std::mem;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
+use std::sync::Arc;
 
 use flow::{Charge, Total};
+use parking_lot::{Mutex, MutexGuard, RwLock, RwLockReadGuard, RwLockWriteGuard};
 use tracing::warn;
 use types::{Now, Stamp, Time, Usage};
 
@@ -66,15 +67,15 @@ impl Slices {
     }
 
     pub fn lock(&self) -> MutexGuard<'_, Table> {
-        self.table.lock().unwrap_or_else(PoisonError::into_inner)
+        self.table.lock()
     }
 
     pub fn packages(&self) -> RwLockWriteGuard<'_, Packages> {
-        self.packages.write().unwrap_or_else(PoisonError::into_inner)
+        self.packages.write()
     }
 
     pub(super) fn read_packages(&self) -> RwLockReadGuard<'_, Packages> {
-        self.packages.read().unwrap_or_else(PoisonError::into_inner)
+        self.packages.read()
     }
 
     /// Empties the samples of `notes` into the slices.

@@ -1,10 +1,10 @@
 //! The look at each flow: whose it is, where it goes and what it carries.
 
 use std::net::{IpAddr, SocketAddr};
-use std::sync::RwLockReadGuard;
 
 use flow::{Charge, Counting, End, Facts, Flow, Forwarded, Orientation, Sink, SourceRules, Total, flow_times};
 use foldhash::HashMap;
+use parking_lot::RwLockReadGuard;
 use types::{MeterSize, Networks, PrefixTable, RatingGroup, SourceId, Time, Usage};
 
 use super::labels::Label;

@@ -10,7 +10,6 @@ mod findings;
 mod ledger;
 mod ours;
 mod radacct;
-#[cfg(any(feature = "postgres", feature = "mysql"))]
 mod server;
 mod show;
 #[cfg(test)]
@@ -33,7 +32,7 @@ use jiff::Timestamp;
 use jiff::tz::TimeZone;
 pub use ledger::Ledger;
 use ledger::Session;
-use storage::export::DatabaseUrl;
+use storage::sql::DatabaseUrl;
 use types::Stamp;
 use usage::Tolerance;
 
@@ -138,10 +137,8 @@ fn billing(options: &Options, file_options: FileOptions<'_>, since: Stamp) -> Re
     Ok(ledger.into_sessions())
 }
 
-#[cfg_attr(not(any(feature = "postgres", feature = "mysql")), allow(unused_variables, reason = "no URL is valid"))]
 fn query(url: &str, table: &str, ledger: &mut Ledger) -> Result<(), Error> {
     let url = DatabaseUrl::parse(url).map_err(|cause| Error::failed(format!("billing's database: {cause}")))?;
-    #[cfg(any(feature = "postgres", feature = "mysql"))]
     server::read(&url, table, ledger)
         .map_err(|cause| Error::failed(format!("cannot read {table} at {url}: {cause}")))?;
     Ok(())

@@ -2,7 +2,7 @@
 
 use jiff::tz::TimeZone;
 use serde_json::Value;
-use storage::export::{Connection, DatabaseUrl, Dialect};
+use storage::sql::{Connection, DatabaseUrl, Dialect, SessionSettings};
 
 use super::ledger::Ledger;
 use super::radacct::Columns;
@@ -24,8 +24,10 @@ const COLUMNS: [&str; 12] = [
 ];
 
 pub fn read(url: &DatabaseUrl, table: &str, ledger: &mut Ledger) -> Result<(), String> {
-    let mut connection = Connection::open(url).map_err(|error| error.to_string())?;
-    let mut run = |sql: String| connection.run(sql, Vec::new()).map_err(|error| error.to_string());
+    let mut connection = Connection::new(url, SessionSettings::default());
+    let mut run = |sql: String| {
+        connection.run_built(&sql, Vec::new()).map(|rows| rows.concat()).map_err(|error| error.to_string())
+    };
     if url.dialect == Dialect::MySql {
         // FreeRADIUS writes the server's local time, and the driver has asked for UTC.
         run("SET time_zone = @@global.time_zone".into())?;

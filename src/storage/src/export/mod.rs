@@ -14,11 +14,9 @@ pub mod queues;
 pub mod reader;
 mod service;
 mod settings;
-#[cfg(any(feature = "postgres", feature = "mysql"))]
 mod sql;
 mod sqlite;
 pub mod traffic;
-mod url;
 mod worker;
 
 use analytics::report::Fault;
@@ -28,14 +26,8 @@ pub use queues::SetAside;
 pub use reader::{Filter, Groups, Query, Reader};
 pub use service::{OutputView, Prepared, Reports, ReportsView};
 pub use settings::{CsvSettings, DATABASE, DatabaseSettings, Location, OutputSettings, Settings, SqlSettings, Target};
-#[cfg(any(feature = "postgres", feature = "mysql"))]
-pub use sql::Connection;
-pub use url::{DatabaseUrl, Dialect};
 
 /// The traffic in an SQL output's tables, whichever gateways wrote it.
 pub fn shared_traffic(settings: &SqlSettings) -> Result<Box<dyn traffic::TrafficTables>, Fault> {
-    #[cfg(any(feature = "postgres", feature = "mysql"))]
-    return Ok(Box::new(sql::Tables::open(settings)?));
-    #[cfg(not(any(feature = "postgres", feature = "mysql")))]
-    Err(Fault(format!("this flowtally was built without a driver for {}", settings.url)))
+    Ok(Box::new(sql::Tables::open(settings)?))
 }

@@ -85,10 +85,7 @@ pub fn sink(target: &Target) -> Result<Box<dyn Sink>, Fault> {
     Ok(match target {
         Target::Database(settings) => Box::new(Database::open(settings)?),
         Target::Csv(settings) => Box::new(CsvFiles::open(settings)?),
-        #[cfg(any(feature = "postgres", feature = "mysql"))]
         Target::Sql(settings) => Box::new(super::sql::Tables::open(settings)?),
-        #[cfg(not(any(feature = "postgres", feature = "mysql")))]
-        Target::Sql(_) => return Err(Fault("this flowtally was built without SQL outputs".into())),
     })
 }
 

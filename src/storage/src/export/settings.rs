@@ -10,7 +10,7 @@ use jiff::tz::TimeZone;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::DatabaseUrl;
+use crate::sql::DatabaseUrl;
 
 /// The name of the output that is the report database.
 pub const DATABASE: &str = "database";

@@ -48,7 +48,6 @@ pub enum StoreError {
     #[error("does not exist; no node of this store.group has run")]
     NoGroup,
     #[error("cannot be reached: {0}")]
-    #[cfg_attr(not(feature = "postgres"), expect(dead_code))]
     Away(String),
     #[error("cannot be used: {0}; check store.url")]
     Refused(String),

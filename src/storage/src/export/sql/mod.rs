@@ -1,15 +1,12 @@
 //! Records into PostgreSQL, MySQL or MariaDB. A record's key is its table's primary key, so a repeat changes nothing.
 
-mod connection;
 mod traffic;
 
 use analytics::report::{Batch, Column, Fault, Schema, Type, Value};
-pub use connection::Connection;
-use connection::{Parameter, SqlError};
 
 use super::SqlSettings;
 use super::outlet::{Moment, Receipt, Sink, Unpacked};
-use super::url::Dialect;
+use crate::sql::{Connection, Dialect, SessionSettings, SqlError, SqlValue};
 
 /// The version of the tables. A column that is only added needs no new one.
 const FORMAT: u32 = 1;
@@ -26,12 +23,13 @@ pub struct Tables {
 
 impl Tables {
     pub fn open(SqlSettings { url, table_prefix }: &SqlSettings) -> Result<Self, Fault> {
-        let connection = Connection::open(url)?;
-        let mut tables = Self { connection, dialect: url.dialect, prefix: table_prefix.clone(), ready: Vec::new() };
-        if tables.dialect == Dialect::MySql {
+        let mut session = SessionSettings::default();
+        if url.dialect == Dialect::MySql {
             // Otherwise a value that does not fit would be cut, and not refused.
-            tables.run("SET SESSION sql_mode = 'STRICT_ALL_TABLES,NO_ENGINE_SUBSTITUTION'".into())?;
+            session.statements.push("SET SESSION sql_mode = 'STRICT_ALL_TABLES,NO_ENGINE_SUBSTITUTION'".into());
         }
+        let connection = Connection::new(url, session);
+        let mut tables = Self { connection, dialect: url.dialect, prefix: table_prefix.clone(), ready: Vec::new() };
         tables.check_format()?;
         Ok(tables)
     }
@@ -89,8 +87,8 @@ impl Tables {
         receipt: &mut Receipt,
     ) -> Result<(), SqlError> {
         match (self.insert(schema, records), records) {
-            (Err(SqlError::Refused(cause)), [record]) => receipt.refuse(schema, record, cause),
-            (Err(SqlError::Refused(_)), _) => {
+            (Err(SqlError::BadValues(cause)), [record]) => receipt.refuse(schema, record, cause),
+            (Err(SqlError::BadValues(_)), _) => {
                 let (first, second) = records.split_at(records.len() / 2);
                 self.insert_or_refuse(schema, first, receipt)?;
                 self.insert_or_refuse(schema, second, receipt)?;
@@ -121,7 +119,7 @@ impl Tables {
             names.join(", "),
             rows.join(", ")
         );
-        self.connection.run(sql, parameters).map(drop)
+        self.connection.run_built(&sql, parameters).map(drop)
     }
 
     /// The parameter with this number. A time is given in Unix seconds.
@@ -135,15 +133,18 @@ impl Tables {
         }
     }
 
-    fn parameter(&self, Column { name, kind }: &Column, value: &Value) -> Result<Parameter, SqlError> {
-        let too_large = |_| SqlError::Refused(format!("{name} is {value}, which does not fit a BIGINT"));
+    fn parameter(&self, Column { name, kind }: &Column, value: &Value) -> Result<SqlValue, SqlError> {
+        let too_large = |_| SqlError::BadValues(format!("{name} is {value}, which does not fit a BIGINT"));
         Ok(match (kind, value) {
-            (Type::Text, Value::Null) => Parameter::Text(None),
+            (Type::Text, Value::Null) => SqlValue::NullText,
             (Type::Text, _) if self.dialect == Dialect::Postgres => {
-                Parameter::Text(Some(value.to_string().replace('\0', "\\x00")))
+                SqlValue::Text(value.to_string().replace('\0', "\\x00"))
             }
-            (Type::Text, _) => Parameter::Text(Some(value.to_string())),
-            _ => Parameter::Integer(value.integer().map(i64::try_from).transpose().map_err(too_large)?),
+            (Type::Text, _) => SqlValue::Text(value.to_string()),
+            _ => match value.integer() {
+                Some(number) => SqlValue::Number(number.try_into().map_err(too_large)?),
+                None => SqlValue::Null,
+            },
         })
     }
 
@@ -165,7 +166,7 @@ impl Tables {
             Dialect::MySql => "table_schema = database() AND table_name = ?",
         };
         let sql = format!("SELECT concat(column_name, '') FROM information_schema.columns WHERE {place}");
-        self.connection.run(sql, vec![Parameter::Text(Some(format!("{}{kind}", self.prefix)))])
+        Ok(self.connection.run_built(&sql, vec![SqlValue::Text(format!("{}{kind}", self.prefix))])?.concat())
     }
 
     fn table(&self, kind: &str) -> String {
@@ -178,7 +179,7 @@ impl Tables {
     }
 
     fn run(&mut self, sql: String) -> Result<Vec<String>, SqlError> {
-        self.connection.run(sql, Vec::new())
+        Ok(self.connection.run_built(&sql, Vec::new())?.concat())
     }
 }
 

@@ -5,9 +5,8 @@ use analytics::traffic::Volume;
 use types::Stamp;
 
 use super::Tables;
-use super::connection::Parameter;
 use crate::export::traffic::{Question, Sums, TrafficTables};
-use crate::export::url::Dialect;
+use crate::sql::{Dialect, SqlValue};
 
 /// Seconds after a period's end by which a running gateway has written its roll-up.
 const ROLLING_UP: u32 = 3600;
@@ -32,10 +31,10 @@ impl TrafficTables for Tables {
         let (columns, rest) =
             question.sql(&self.table(&level.schema().name), seconds, |number, is_time| self.place(number, is_time));
         let columns: Vec<String> = columns.iter().map(|column| format!("concat({column}, '')")).collect();
-        let times = [question.times.start, question.times.end].map(|time| Parameter::Integer(Some(time.0.into())));
-        let values = question.only.iter().map(|(_, value)| Parameter::Text(Some(value.clone())));
+        let times = [question.times.start, question.times.end].map(|time| SqlValue::Number(time.0.into()));
+        let values = question.only.iter().map(|(_, value)| SqlValue::Text(value.clone()));
         let sql = format!("SELECT {} {rest}", columns.join(", "));
-        for mut row in self.connection.rows(sql, times.into_iter().chain(values).collect())? {
+        for mut row in self.connection.run_built(&sql, times.into_iter().chain(values).collect())? {
             let names = row.split_off(3.min(row.len()));
             let numbers: Vec<u64> = row.iter().map_while(|text| text.parse().ok()).collect();
             let [time, inbound, outbound] = numbers[..] else {

@@ -2,8 +2,8 @@
 
 use std::time::{Duration, Instant};
 
-use super::link::{Cell, Link};
 use super::{Group, PATIENCE};
+use crate::sql::{Connection, SqlValue};
 use crate::store::StoreError;
 
 /// How often an active node looks for questions, and an asker for answers.
@@ -12,7 +12,7 @@ const LOOK: Duration = Duration::from_millis(100);
 const WAITS: [Duration; 2] = [Duration::from_secs(10), Duration::from_secs(25)];
 
 pub struct Mailbox {
-    link: Link,
+    connection: Connection,
     name: String,
 }
 
@@ -23,24 +23,25 @@ pub struct Letter {
 
 impl Mailbox {
     pub fn new(group: &Group) -> Self {
-        Self { link: group.link("mailbox", PATIENCE / 2), name: group.name.clone() }
+        Self { connection: group.connection("mailbox", PATIENCE / 2), name: group.name.clone() }
     }
 
     /// Asks every group, or only this one. Each answer comes with its group's name. If any is lacking, all are refused.
     pub fn ask(&mut self, question: &[u8], all: bool) -> Result<Vec<(String, Vec<u8>)>, StoreError> {
         let sql = "INSERT INTO flowtally_store_letters (name, question)
                    SELECT name, $2 FROM flowtally_store_groups WHERE name = $1 OR $3 > 0 RETURNING id";
-        let sent =
-            self.link.run(sql, [self.name.as_str().into(), Cell::Bytes(question.into()), u64::from(all).into()])?;
-        let (ids, began) = (Cell::Numbers(sent.iter().filter_map(|row| row.number(0)).collect()), Instant::now());
+        let sent = self
+            .connection
+            .run(sql, [self.name.as_str().into(), SqlValue::Bytes(question.into()), u64::from(all).into()])?;
+        let (ids, began) = (SqlValue::Numbers(sent.iter().filter_map(|row| row.number(0)).collect()), Instant::now());
         loop {
             std::thread::sleep(LOOK / 4);
             let sql = "SELECT l.is_taken, coalesce(holder IS NOT NULL AND expires > now(), false)
                        FROM flowtally_store_letters l LEFT JOIN flowtally_store_groups USING (name)
                        WHERE id = ANY($1) AND answer IS NULL AND refusal IS NULL";
-            let open = self.link.run(sql, [ids.clone()])?;
+            let open = self.connection.run(sql, [ids.clone()])?;
             let is_hopeless =
-                |row: &super::link::Row| !row.holds(1) || began.elapsed() > WAITS[usize::from(row.holds(0))];
+                |row: &crate::sql::SqlRow| !row.is_true(1) || began.elapsed() > WAITS[usize::from(row.is_true(0))];
             if open.iter().all(is_hopeless) {
                 break;
             }
@@ -48,7 +49,7 @@ impl Mailbox {
         let sql =
             "WITH done AS (DELETE FROM flowtally_store_letters WHERE id = ANY($1) RETURNING name, answer, refusal)
                    SELECT * FROM done ORDER BY name";
-        let answer = |row: super::link::Row| {
+        let answer = |row: crate::sql::SqlRow| {
             let group = row.text(0).unwrap_or_default();
             let cause =
                 || row.text(2).unwrap_or_else(|| "no active node of it answers; see `flowtally cluster status`".into());
@@ -56,14 +57,14 @@ impl Mailbox {
                 .map(|answer| (group.clone(), answer.into()))
                 .ok_or_else(|| StoreError::Unanswered { group, cause: cause() })
         };
-        self.link.run(sql, [ids])?.into_iter().map(answer).collect()
+        self.connection.run(sql, [ids])?.into_iter().map(answer).collect()
     }
 
     /// The group's oldest question, after waiting a moment if there is none.
     pub fn take(&mut self) -> Result<Option<Letter>, StoreError> {
         let sql = "UPDATE flowtally_store_letters SET is_taken = true WHERE id = (
                        SELECT min(id) FROM flowtally_store_letters WHERE name = $1 AND NOT is_taken) RETURNING id, question";
-        let taken = self.link.run(sql, [self.name.as_str().into()])?;
+        let taken = self.connection.run(sql, [self.name.as_str().into()])?;
         let letter = taken.first().and_then(|row| Some(Letter { id: row.number(0)?, question: row.bytes(1)?.into() }));
         if letter.is_none() {
             std::thread::sleep(LOOK);
@@ -73,11 +74,13 @@ impl Mailbox {
 
     pub fn answer(&mut self, letter: Letter, answer: Result<Vec<u8>, String>) -> Result<(), StoreError> {
         let (sql, cell) = match answer {
-            Ok(answer) => ("UPDATE flowtally_store_letters SET answer = $2 WHERE id = $1", Cell::Bytes(answer)),
-            Err(cause) => {
-                ("UPDATE flowtally_store_letters SET refusal = $2 WHERE id = $1", Cell::Text(cause.replace('\0', "")))
-            }
+            Ok(answer) => ("UPDATE flowtally_store_letters SET answer = $2 WHERE id = $1", SqlValue::Bytes(answer)),
+            Err(cause) => (
+                "UPDATE flowtally_store_letters SET refusal = $2 WHERE id = $1",
+                SqlValue::Text(cause.replace('\0', "")),
+            ),
         };
-        self.link.run(sql, [Cell::Number(letter.id), cell]).map(drop)
+        self.connection.run(sql, [SqlValue::Number(letter.id), cell])?;
+        Ok(())
     }
 }

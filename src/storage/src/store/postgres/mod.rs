@@ -1,7 +1,6 @@
 //! The store in PostgreSQL, and the tables by which the nodes of a group, and the groups, find each other.
 
 mod claims;
-mod link;
 mod mailbox;
 mod registry;
 mod rows;
@@ -10,13 +9,12 @@ mod schema;
 use std::fmt;
 use std::time::Duration;
 
-use link::Link;
 pub use mailbox::Mailbox;
 pub use registry::{GroupView, NodeReport, Registry};
 pub use rows::Postgres;
 
 use super::{StateError, StoreError};
-use crate::export::DatabaseUrl;
+use crate::sql::{Connection, DatabaseUrl, SessionSettings, SqlError, SqlValue};
 
 /// For anything but the lease.
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -37,8 +35,16 @@ impl Group {
         move |error| StateError { place: self.to_string(), error }
     }
 
-    fn link(&self, job: &str, patience: Duration) -> Link {
-        Link::new(&self.url, self.application_name(job), patience)
+    fn connection(&self, job: &str, timeout: Duration) -> Connection {
+        let statements = vec![
+            // A commit that the server could still lose is none.
+            "SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'"
+                .into(),
+            // The server gives up on a statement when we do, so that it holds no lock for nobody.
+            format!("SET statement_timeout = {}", timeout.as_millis()),
+        ];
+        let application_name = self.application_name(job);
+        Connection::new(&self.url, SessionSettings { application_name, timeout, statements })
     }
 
     fn application_name(&self, job: &str) -> String {
@@ -49,5 +55,20 @@ impl Group {
 impl fmt::Display for Group {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} (group {})", self.url, self.name)
+    }
+}
+
+impl From<SqlError> for StoreError {
+    fn from(error: SqlError) -> Self {
+        match error {
+            SqlError::Denied(cause) => Self::Refused(cause),
+            SqlError::BadValues(cause) | SqlError::Failed(cause) => Self::Away(cause),
+        }
+    }
+}
+
+impl From<engine::cluster::NodeId> for SqlValue {
+    fn from(id: engine::cluster::NodeId) -> Self {
+        Self::Number(id.0)
     }
 }

@@ -7,8 +7,8 @@ use engine::cluster::{Claims, NodeId, NodeState, Observation};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::link::{Link, Row};
 use super::{Group, PATIENCE, Postgres, claims, schema};
+use crate::sql::{Connection, SqlRow};
 use crate::store::StoreError;
 use crate::store::rows::Rows;
 
@@ -18,7 +18,7 @@ const GONE: Duration = Duration::from_secs(3);
 const TOO_OLD: &str = "its flowtally is too old to read the group's state; upgrade it";
 
 pub struct Registry {
-    link: Link,
+    connection: Connection,
     group: Group,
 }
 
@@ -54,19 +54,19 @@ pub struct NodeView {
 impl Registry {
     /// For the lease, which must not wait long.
     pub fn for_lease(group: &Group) -> Self {
-        Self { link: group.link("lease", group.lease / 2), group: group.clone() }
+        Self { connection: group.connection("lease", group.lease / 2), group: group.clone() }
     }
 
     pub fn new(group: &Group) -> Self {
-        Self { link: group.link("registry", PATIENCE / 6), group: group.clone() }
+        Self { connection: group.connection("registry", PATIENCE / 6), group: group.clone() }
     }
 
     /// Makes the tables and the group if they are not there, and records its claims unless another group has them.
     pub fn join(&mut self, claims: &Claims) -> Result<(), StoreError> {
         let name = self.group.name.as_str();
-        self.link.transact(|link| {
-            schema::prepare(link, name)?;
-            for other in link.run("SELECT name, claims FROM flowtally_store_groups WHERE name <> $1", [name.into()])? {
+        self.connection.transact(|connection| {
+            schema::prepare(connection, name)?;
+            for other in connection.run("SELECT name, claims FROM flowtally_store_groups WHERE name <> $1", [name.into()])? {
                 let other_name = other.text(0).unwrap_or_default();
                 let theirs = claims::decode(&other.text(1).unwrap_or_default()).map_err(|cause| {
  Damaged(format!("the claims of the group {other_name} are unreadable: {cause}")) })?;
@@ -77,7 +77,8 @@ impl Registry {
             let sql = "WITH head AS (INSERT INTO flowtally_store_heads (name) SELECT $1
                            WHERE NOT EXISTS (SELECT FROM flowtally_store_heads WHERE name = $1))
                        INSERT INTO flowtally_store_groups (name, claims) VALUES ($1, $2) ON CONFLICT (name) DO UPDATE SET claims = $2";
-            link.run(sql, [name.into(), claims::encode(claims).as_str().into()]).map(drop)
+            connection.run(sql, [name.into(), claims::encode(claims).as_str().into()])?;
+        Ok(())
         })
     }
 
@@ -102,26 +103,26 @@ impl Registry {
             own.taken.into(),
             (*lease).into(),
         ];
-        let is_renewed = !self.link.run(sql, parameters)?.is_empty();
+        let is_renewed = !self.connection.run(sql, parameters)?.is_empty();
         let sql = "SELECT g.epoch, holder, expires <= clock_timestamp(), renewals, successor, commits, pruned,
                           id, node, (extract(epoch FROM now() - seen) * 1000)::bigint, hindrance IS NULL, taken,
                           version, substr(data, 1, 16)
                    FROM flowtally_store_groups g JOIN flowtally_store_heads USING (name) JOIN flowtally_store_nodes USING (name)
                    WHERE name = $1 ORDER BY since, id";
-        let rows = self.link.run(sql, [name.into()])?;
+        let rows = self.connection.run(sql, [name.into()])?;
         let group = rows.first().ok_or(StoreError::NoGroup)?;
-        let node = |row: &Row| NodeState {
+        let node = |row: &SqlRow| NodeState {
             id: NodeId(row.number(7).unwrap_or(0)),
             name: row.text(8).unwrap_or_default(),
             silent_for: Duration::from_millis(row.count(9)),
-            is_ready: row.holds(10) && can_read(row, 12, 13),
+            is_ready: row.is_true(10) && can_read(row, 12, 13),
             taken: row.number(11).map(i64::unsigned_abs),
         };
         let observation = Observation {
             epoch: group.count(0),
             // A lease whose taking was still under way at the renewal counts from the next one.
             holder: group.number(1).map(NodeId).filter(|holder| *holder != own.id || is_renewed),
-            has_expired: group.holds(2),
+            has_expired: group.is_true(2),
             renewals: group.count(3),
             successor: group.number(4).map(NodeId),
             nodes: rows.iter().map(node).collect(),
@@ -136,18 +137,19 @@ impl Registry {
         let sql = "SELECT pg_terminate_backend(pid) FROM pg_stat_activity, flowtally_store_groups
                    WHERE name = $1 AND epoch = $2 AND holder IS NOT NULL AND expires <= clock_timestamp()
                      AND application_name = $3 AND usename = current_user AND datname = current_database() AND state <> 'idle'";
-        self.link.run(sql, [name.into(), epoch.into(), store.as_str().into()])?;
+        self.connection.run(sql, [name.into(), epoch.into(), store.as_str().into()])?;
         let sql = "WITH lease AS (
                        UPDATE flowtally_store_groups
                        SET epoch = epoch + 1, holder = $3, successor = NULL, expires = clock_timestamp() + $4 * interval '1ms'
                        WHERE name = $1 AND epoch = $2 AND (holder IS NULL OR expires <= clock_timestamp()) RETURNING epoch)
                    UPDATE flowtally_store_heads SET epoch = lease.epoch FROM lease WHERE name = $1 RETURNING 1";
-        Ok(!self.link.run(sql, [name.into(), epoch.into(), id.into(), self.group.lease.into()])?.is_empty())
+        Ok(!self.connection.run(sql, [name.into(), epoch.into(), id.into(), self.group.lease.into()])?.is_empty())
     }
 
     pub fn release(&mut self, id: NodeId, successor: Option<NodeId>) -> Result<(), StoreError> {
         let sql = "UPDATE flowtally_store_groups SET holder = NULL, successor = $3 WHERE name = $1 AND holder = $2";
-        self.link.run(sql, [self.group.name.as_str().into(), id.into(), successor.into()]).map(drop)
+        self.connection.run(sql, [self.group.name.as_str().into(), id.into(), successor.into()])?;
+        Ok(())
     }
 
     /// Drops the digests, letters and nodes that nobody needs any more. The log of events waits an hour for a node.
@@ -164,22 +166,23 @@ impl Registry {
                            SELECT FROM flowtally_store_nodes WHERE name = $1 AND node = n.node AND since > n.seen))
                    )
                    UPDATE flowtally_store_groups SET pruned = last.number FROM last WHERE name = $1 AND last.number > pruned";
-        self.link.run(sql, [self.group.name.as_str().into()]).map(drop)
+        self.connection.run(sql, [self.group.name.as_str().into()])?;
+        Ok(())
     }
 
     pub fn groups(&mut self) -> Result<Vec<GroupView>, StoreError> {
-        schema::check(&mut self.link)?;
+        schema::check(&mut self.connection)?;
         let sql = "SELECT name, epoch, node, id = holder AND expires > now(), hindrance, version,
                           (extract(epoch FROM now() - seen) * 1000)::bigint, substr(data, 1, 16)
                    FROM flowtally_store_groups JOIN (SELECT name, data FROM flowtally_store_heads) AS heads USING (name)
                    LEFT JOIN flowtally_store_nodes n USING (name)
                    WHERE NOT EXISTS (SELECT FROM flowtally_store_nodes WHERE name = n.name AND node = n.node AND since > n.seen)
                    ORDER BY name, node, since";
-        let rows = self.link.run(sql, [])?;
-        let node = |row: &Row| {
+        let rows = self.connection.run(sql, [])?;
+        let node = |row: &SqlRow| {
             let is_there =
                 u128::from(row.count(6)) < GONE.as_millis() && row.text(4).as_deref() != Some(NodeReport::STOPPED);
-            let role = if row.holds(3) {
+            let role = if row.is_true(3) {
                 "active"
             } else if is_there {
                 "standby"
@@ -196,10 +199,10 @@ impl Registry {
                 silent_ms: row.count(6),
             })
         };
-        let group = |rows: &[Row]| GroupView {
+        let group = |rows: &[SqlRow]| GroupView {
             group: rows[0].text(0).unwrap_or_default(),
             epoch: rows[0].count(1),
-            active: rows.iter().find(|row| row.holds(3)).and_then(|row| row.text(2)),
+            active: rows.iter().find(|row| row.is_true(3)).and_then(|row| row.text(2)),
             nodes: rows.iter().filter_map(node).collect(),
         };
         Ok(rows.chunk_by(|a, b| a.text(0) == b.text(0)).map(group).collect())
@@ -215,16 +218,17 @@ impl Registry {
             return Err(StoreError::Running(node.node));
         }
         let mut rows = Postgres::new(&self.group, Some(group.epoch + 1));
-        rows.link.run("BEGIN", [])?;
+        rows.connection.run("BEGIN", [])?;
         let sql = "WITH lease AS (UPDATE flowtally_store_groups SET epoch = epoch + 1, holder = NULL WHERE name = $1 AND epoch = $2 RETURNING epoch)
                    UPDATE flowtally_store_heads SET epoch = lease.epoch FROM lease WHERE name = $1 RETURNING 1";
-        rows.link
+        rows.connection
             .run(sql, [self.group.name.as_str().into(), group.epoch.into()])?
             .first()
             .ok_or(StoreError::Deposed)?;
         rows.manifest()?;
         let result = work(&mut rows)?;
-        rows.link.run("COMMIT", []).map(|_| result)
+        rows.connection.run("COMMIT", [])?;
+        Ok(result)
     }
 
     /// Deletes a stopped group that owes billing nothing, so that its sources and its NAS addresses are free.
@@ -242,7 +246,8 @@ impl Registry {
         let sql = "WITH rows AS (DELETE FROM flowtally_store_rows WHERE name = $1), head AS (DELETE FROM flowtally_store_heads WHERE name = $1),
                         nodes AS (DELETE FROM flowtally_store_nodes WHERE name = $1)
                    DELETE FROM flowtally_store_groups WHERE name = $1";
-        rows.link.run(sql, [name.into()]).map(drop)
+        rows.connection.run(sql, [name.into()])?;
+        Ok(())
     }
 }
 
@@ -252,7 +257,7 @@ impl NodeReport {
 }
 
 /// Whether a node reads its group's format, by the columns with its version and with the manifest's beginning.
-fn can_read(row: &Row, version: usize, manifest: usize) -> bool {
+fn can_read(row: &SqlRow, version: usize, manifest: usize) -> bool {
     let (_, newest) = schema::split_node_version(&row.text(version).unwrap_or_default());
     let (format, _) = schema::split_marker(row.bytes(manifest).unwrap_or_default());
     format <= newest

@@ -1,7 +1,7 @@
 //! A group's rows. A commit is one statement, so a node that freezes holds no transaction open.
 
-use super::link::{Cell, Link};
 use super::{Group, PATIENCE, schema};
+use crate::sql::{Connection, SqlValue};
 use crate::store::StoreError;
 use crate::store::rows::{FORMAT, Rows, Table, Visitor, Write, check_format, checksum, verified};
 
@@ -24,7 +24,7 @@ const COMMIT: &str = "
     SELECT EXISTS (SELECT FROM fence), epoch, commits FROM flowtally_store_heads WHERE name = $1";
 
 pub struct Postgres {
-    pub(super) link: Link,
+    pub(super) connection: Connection,
     name: String,
     /// 0 for one that only reads.
     epoch: u64,
@@ -38,9 +38,9 @@ pub struct Postgres {
 impl Postgres {
     /// It connects when it is first used.
     pub fn new(group: &Group, epoch: Option<u64>) -> Self {
-        let link = group.link(if epoch.is_some() { "store" } else { "reader" }, PATIENCE);
+        let connection = group.connection(if epoch.is_some() { "store" } else { "reader" }, PATIENCE);
         Self {
-            link,
+            connection,
             name: group.name.clone(),
             epoch: epoch.unwrap_or(0),
             commits: 0,
@@ -52,7 +52,7 @@ impl Postgres {
 
     /// For the thread that renews the lease, which must not wait long.
     pub fn for_lease(group: &Group) -> Self {
-        Self { link: group.link("digests", group.lease / 2), ..Self::new(group, None) }
+        Self { connection: group.connection("digests", group.lease / 2), ..Self::new(group, None) }
     }
 
     /// Whether the log of events can be followed from this number on without a gap.
@@ -61,12 +61,16 @@ impl Postgres {
                        SELECT number + length(data) FROM flowtally_store_rows WHERE name = $1 AND kind = 3
                        ORDER BY number DESC LIMIT 1))
                    FROM flowtally_store_heads WHERE name = $1";
-        Ok(self.link.run(sql, [self.name.as_str().into(), from.into()])?.first().is_some_and(|row| row.holds(0)))
+        Ok(self
+            .connection
+            .run(sql, [self.name.as_str().into(), from.into()])?
+            .first()
+            .is_some_and(|row| row.is_true(0)))
     }
 
     fn check(&mut self) -> Result<(), StoreError> {
         if !self.is_checked {
-            schema::check(&mut self.link)?;
+            schema::check(&mut self.connection)?;
         }
         self.is_checked = true;
         Ok(())
@@ -84,7 +88,7 @@ impl Rows for Postgres {
 
     fn manifest(&mut self) -> Result<Option<Vec<u8>>, StoreError> {
         self.check()?;
-        let rows = self.link.run(
+        let rows = self.connection.run(
             "SELECT commits, data, checksum FROM flowtally_store_heads WHERE name = $1",
             [self.name.as_str().into()],
         )?;
@@ -107,7 +111,7 @@ impl Rows for Postgres {
                    WHERE before < 4194304 ORDER BY number";
         self.check()?;
         loop {
-            let rows = self.link.run(sql, [self.name.as_str().into(), (table as u64).into(), from.into()])?;
+            let rows = self.connection.run(sql, [self.name.as_str().into(), (table as u64).into(), from.into()])?;
             for row in &rows {
                 from = row.count(0) + 1;
                 if !each(row.count(0), verified(table.name(), row.count(0), row.bytes(1), row.number(2))?)? {
@@ -126,27 +130,27 @@ impl Rows for Postgres {
         let manifest_checksum = checksum(commits, &manifest);
         let first = [write.first_row, write.first_events];
         let column = |value: fn(&(Table, u64, &[u8])) -> u64| {
-            Cell::Numbers(write.rows.iter().map(|row| value(row).cast_signed()).collect())
+            SqlValue::Numbers(write.rows.iter().map(|row| value(row).cast_signed()).collect())
         };
         let parameters = [
             self.name.as_str().into(),
             self.epoch.into(),
             commits.into(),
-            Cell::Bytes(manifest),
+            SqlValue::Bytes(manifest),
             u64::from(manifest_checksum).into(),
             column(|row| row.0 as u64),
             column(|row| row.1),
             column(|row| checksum(row.1, row.2).into()),
-            Cell::Blobs(write.rows.iter().map(|row| row.2.into()).collect()),
-            Cell::Numbers(write.finished.iter().map(|number| number.cast_signed()).collect()),
+            SqlValue::Blobs(write.rows.iter().map(|row| row.2.into()).collect()),
+            SqlValue::Numbers(write.finished.iter().map(|number| number.cast_signed()).collect()),
             self.first[0].into(),
             first[0].into(),
             self.first[1].into(),
             first[1].into(),
             self.commits.into(),
         ];
-        match self.link.run(COMMIT, parameters)?.first() {
-            Some(row) if row.holds(0) => (self.commits, self.first) = (commits, first),
+        match self.connection.run(COMMIT, parameters)?.first() {
+            Some(row) if row.is_true(0) => (self.commits, self.first) = (commits, first),
             Some(row) if row.count(1) == self.epoch && row.count(2) < self.commits => {
                 return Err(StoreError::LostCommits { has: row.count(2), made: self.commits });
             }
@@ -156,19 +160,23 @@ impl Rows for Postgres {
     }
 
     fn begin_snapshot(&mut self) -> Result<(), StoreError> {
-        self.link.run("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY", []).map(drop)
+        self.connection.run("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY", [])?;
+        Ok(())
     }
 
     fn end_snapshot(&mut self) -> Result<(), StoreError> {
-        self.link.run("COMMIT", []).map(drop)
+        self.connection.run("COMMIT", [])?;
+        Ok(())
     }
 
     /// A node that freezes within it loses its connection when another takes the lease.
     fn begin_upgrade(&mut self) -> Result<(), StoreError> {
-        self.link.run("BEGIN", []).map(drop)
+        self.connection.run("BEGIN", [])?;
+        Ok(())
     }
 
     fn end_upgrade(&mut self, keep: bool) -> Result<(), StoreError> {
-        self.link.run(if keep { "COMMIT" } else { "ROLLBACK" }, []).map(drop)
+        self.connection.run(if keep { "COMMIT" } else { "ROLLBACK" }, [])?;
+        Ok(())
     }
 }

@@ -3,7 +3,7 @@
 //! Each group has a format of its own, so that it can be upgraded while others go on with an earlier release. It
 //! stands in a marker before the group's manifest. `flowtally_store_format` has the oldest that any group may have.
 
-use super::link::{Cell, Link};
+use crate::sql::{Connection, SqlValue};
 use crate::store::StoreError;
 use crate::store::rows::{FORMAT, check_format};
 
@@ -35,17 +35,18 @@ const TABLES: &[&str] = &[
 ];
 
 /// Call it within a transaction. Until that ends, no other node changes the tables or a group's claims.
-pub fn prepare(link: &mut Link, group: &str) -> Result<(), StoreError> {
-    link.run("SELECT pg_advisory_xact_lock(hashtext('flowtally ' || current_schema()))", [])?;
-    let Some(oldest) = oldest_format(link)? else {
+pub fn prepare(connection: &mut Connection, group: &str) -> Result<(), StoreError> {
+    connection.run("SELECT pg_advisory_xact_lock(hashtext('flowtally ' || current_schema()))", [])?;
+    let Some(oldest) = oldest_format(connection)? else {
         for statement in TABLES {
-            link.run(statement, [])?;
+            connection.run(statement, [])?;
         }
-        return link.run("INSERT INTO flowtally_store_format VALUES ($1)", [Cell::Number(FORMAT)]).map(drop);
+        connection.run("INSERT INTO flowtally_store_format VALUES ($1)", [SqlValue::Number(FORMAT)])?;
+        return Ok(());
     };
     check_format(oldest)?;
     let mut are_all_upgraded = true;
-    for row in link.run("SELECT name, data FROM flowtally_store_heads", [])? {
+    for row in connection.run("SELECT name, data FROM flowtally_store_heads", [])? {
         let (format, _) = split_marker(row.bytes(1).unwrap_or_default());
         if row.text(0).as_deref() == Some(group) {
             check_format(format)?;
@@ -53,14 +54,14 @@ pub fn prepare(link: &mut Link, group: &str) -> Result<(), StoreError> {
         are_all_upgraded &= format >= FORMAT;
     }
     if are_all_upgraded && oldest < FORMAT {
-        link.run("UPDATE flowtally_store_format SET version = $1", [Cell::Number(FORMAT)])?;
+        connection.run("UPDATE flowtally_store_format SET version = $1", [SqlValue::Number(FORMAT)])?;
     }
     Ok(())
 }
 
 /// For whoever only reads.
-pub fn check(link: &mut Link) -> Result<(), StoreError> {
-    check_format(oldest_format(link)?.ok_or(StoreError::NoGroup)?).map(drop)
+pub fn check(connection: &mut Connection) -> Result<(), StoreError> {
+    check_format(oldest_format(connection)?.ok_or(StoreError::NoGroup)?).map(drop)
 }
 
 pub fn with_marker(manifest: &[u8]) -> Vec<u8> {
@@ -87,11 +88,11 @@ pub fn split_node_version(version: &str) -> (&str, i64) {
 }
 
 /// `None` if there are no tables.
-fn oldest_format(link: &mut Link) -> Result<Option<i64>, StoreError> {
+fn oldest_format(connection: &mut Connection) -> Result<Option<i64>, StoreError> {
     let exists = "SELECT 1 FROM pg_tables WHERE schemaname = current_schema() AND tablename = 'flowtally_store_format'";
-    if link.run(exists, [])?.is_empty() {
+    if connection.run(exists, [])?.is_empty() {
         return Ok(None);
     }
-    let rows = link.run("SELECT max(version) FROM flowtally_store_format", [])?;
+    let rows = connection.run("SELECT max(version) FROM flowtally_store_format", [])?;
     Ok(Some(rows.first().and_then(|row| row.number(0)).unwrap_or(0)))
 }

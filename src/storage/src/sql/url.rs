@@ -35,7 +35,6 @@ impl DatabaseUrl {
         is_built.then_some(Self { url, dialect }).ok_or(unbuilt)
     }
 
-    #[cfg(any(feature = "postgres", feature = "mysql"))]
     pub fn with_password(&self) -> &str {
         self.url.as_str()
     }
