@@ -68,7 +68,7 @@ class Node(Gateway):
         assert self.ask("report traffic --all-groups")
         for cluster in (1, 2):
             assert f"user-{cluster}-1777" in self.page(f"sessions?q={socket.inet_ntoa(address(cluster, 1777))}")
-            row = next(row for row in self.page("").split("<tr") if f">cluster-{cluster}</td>" in row)
+            row = next(row for row in self.page("").split("<tr") if f"cluster-{cluster}" in row and "pair" in row)
             assert f"{len(USERS):,}" in row, row
 
     def page(self, path: str) -> str:
