@@ -53,19 +53,23 @@ impl Anomalies {
             *volumes.entry(("application", cells.name(key.application))).or_default() += *volume;
         }
         let mut means: Means = turn.shelves.get(KvTable::Traffic, HISTORY)?.unwrap_or_default();
-        volumes
-            .keys()
-            .for_each(|(dimension, name)| _ = means.entry(((*dimension).into(), (*name).into())).or_default());
+        for (dimension, name) in volumes.keys() {
+            means.entry(((*dimension).into(), (*name).into())).or_default();
+        }
         let is_trusted = self.slices >= MEMORY / 2;
-        (self.last, self.slices) = (start, MEMORY.min(self.slices + 1));
+        self.last = start;
+        self.slices = MEMORY.min(self.slices + 1);
 
         for ((dimension, name), both) in &mut means {
             let volume = volumes.get(&(dimension, name)).copied().unwrap_or_default();
             for (mean, (direction, octets)) in both.iter_mut().zip([("in", volume.inbound), ("out", volume.outbound)]) {
-                let (rate, usual_rate) = (octets.saturating_mul(8) / u64::from(SLICE), *mean);
+                let rate = octets.saturating_mul(8) / u64::from(SLICE);
+                let usual_rate = *mean;
                 *mean = (usual_rate * u64::from(self.slices - 1) + rate) / u64::from(self.slices);
                 if is_trusted && rate > threshold.min_rate.max(usual_rate.saturating_mul(threshold.factor.into())) {
-                    let (time, now, usual) = (jiff::Timestamp::from(start), show_rate(rate), show_rate(usual_rate));
+                    let time = jiff::Timestamp::from(start);
+                    let now = show_rate(rate);
+                    let usual = show_rate(usual_rate);
                     let shown = escaped(name);
                     warn!(
                         "anomaly: the {dimension} {shown} had {now} {direction} from {time}, against a usual {usual}"

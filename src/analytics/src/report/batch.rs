@@ -101,7 +101,9 @@ impl<'a> Batches<'a> {
     }
 
     pub fn finish(mut self) -> Vec<Packed> {
-        std::mem::take(&mut self.filling).into_iter().for_each(|filling| self.close(filling));
+        for filling in std::mem::take(&mut self.filling) {
+            self.close(filling);
+        }
         self.full
     }
 

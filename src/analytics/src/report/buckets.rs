@@ -70,14 +70,15 @@ impl Buckets {
         if !aggregation.takes(fields) {
             return Ok(());
         }
-        let (now, layout) = (place.arrived, self.layout(aggregation));
+        let now = place.arrived;
+        let layout = self.layout(aggregation);
         let keys: Vec<Value> = aggregation.keys.iter().map(|label| label.value(fields)).collect();
         let watched: Vec<Value> = aggregation.watched.iter().map(|(label, _)| label.value(fields)).collect();
         let key = (layout, keys).to_bytes();
-        let mut found = touched
-            .buckets
-            .remove(&key)
-            .map_or_else(|| turn.shelves.get(KvTable::Buckets, &key), |own| Ok(Some(own)))?;
+        let mut found = match touched.buckets.remove(&key) {
+            Some(bucket) => Some(bucket),
+            None => turn.shelves.get(KvTable::Buckets, &key)?,
+        };
         if let Some(bucket) = &mut found {
             let end = self.end(bucket.run, bucket.due, now);
             if let Some(end) = end.or_else(|| bucket.changes(aggregation, &watched).then_some((now, "change"))) {
@@ -99,7 +100,8 @@ impl Buckets {
             has_warned: false,
         });
         let is_full = bucket.add(aggregation, fields, source);
-        let (schema, keys) = (aggregation.schema.clone(), aggregation.keys.len());
+        let schema = aggregation.schema.clone();
+        let keys = aggregation.keys.len();
         let open = &mut self.layouts.entry(layout).or_insert(Layout { schema, keys, open: 0 }).open;
         *open += u64::from(is_new);
         if is_full || *open > MAX_OPEN {
@@ -113,7 +115,8 @@ impl Buckets {
     }
 
     pub fn shut_down(&mut self, now: Stamp) {
-        (self.run, self.shut_down) = (self.run.saturating_add(1), now);
+        self.run = self.run.saturating_add(1);
+        self.shut_down = now;
     }
 
     pub fn next_due(&self, shelves: &dyn KvStore) -> Result<Option<Stamp>, Fault> {
@@ -190,7 +193,8 @@ impl Bucket {
         for ((label, on_change), (old, new)) in pairs.filter(|(_, (old, new))| old != new) {
             closes |= *on_change == OnChange::Close;
             if *on_change == OnChange::Warn && !std::mem::replace(&mut self.has_warned, true) {
-                let (kind, column) = (&aggregation.schema.name, &label.formula.column.name);
+                let kind = &aggregation.schema.name;
+                let column = &label.formula.column.name;
                 warn!("{}", escaped(format!("in one {kind}, {column} has changed from \"{old}\" to \"{new}\"")));
             }
         }
@@ -204,7 +208,10 @@ impl Bucket {
 
 impl Touched {
     pub fn save(self, shelves: &dyn KvStore) -> Result<(), Fault> {
-        self.buckets.iter().try_for_each(|(key, bucket)| shelves.put(KvTable::Buckets, key, bucket))
+        for (key, bucket) in &self.buckets {
+            shelves.put(KvTable::Buckets, key, bucket)?;
+        }
+        Ok(())
     }
 }
 

@@ -47,7 +47,8 @@ impl Calendar {
             Period::Month => (date.first_of_month(), 1.month()),
             Period::Hours(from, to) => return self.among_hours(from, to, instant).0,
         };
-        let (start, end) = (self.midnight(first), self.midnight(first.saturating_add(length)));
+        let start = self.midnight(first);
+        let end = self.midnight(first.saturating_add(length));
         let Period::PartOfDay(part) = period else { return (start, end) };
         let part = u32::try_from(part.as_secs()).unwrap_or(u32::MAX).max(1);
         let start = instant.0 - instant.0.saturating_sub(start.0) % part;
@@ -63,7 +64,8 @@ impl Calendar {
     fn among_hours(&self, from: Time, to: Time, instant: Stamp) -> ((Stamp, Stamp), bool) {
         let mut gap = (Stamp(0), Stamp(u32::MAX));
         for date in (-2..=2).map(|days| self.date(instant).saturating_add(days.days())) {
-            let (start, end) = (self.at(date, from), self.at(date.saturating_add(i32::from(to <= from).days()), to));
+            let start = self.at(date, from);
+            let end = self.at(date.saturating_add(i32::from(to <= from).days()), to);
             match (start <= instant, instant < end) {
                 // A change of the clocks has skipped these hours.
                 _ if end <= start => {}

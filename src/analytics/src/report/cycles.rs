@@ -140,16 +140,21 @@ impl Cycles {
         after: &[u8],
         turn: &mut Turn<'_>,
     ) -> Result<Option<Vec<u8>>, Fault> {
-        let (Closing { cycle, arrived, .. }, settings) = (closing, turn.settings);
+        let Closing { cycle, arrived, .. } = closing;
+        let settings = turn.settings;
         let items = turn.shelves.step(KvTable::Subscribers, after)?;
         let subscribers: Vec<Subscriber> = items.iter().map(Subscriber::unpack).collect::<Result<_, _>>()?;
         let mut candidates: BTreeMap<Scope, Vec<(&Subscriber, Tally)>> = BTreeMap::new();
         for subscriber in &subscribers {
             if cycle.roles.contains(&Role::Usage) {
-                subscriber.usage(cycle, &settings.gateway, *arrived).for_each(|record| turn.batches.emit(record));
+                for record in subscriber.usage(cycle, &settings.gateway, *arrived) {
+                    turn.batches.emit(record);
+                }
             }
             if cycle.roles.contains(&Role::Long) {
-                subscriber.totals(cycle, &settings.gateway, *arrived).for_each(|record| turn.batches.emit(record));
+                for record in subscriber.totals(cycle, &settings.gateway, *arrived) {
+                    turn.batches.emit(record);
+                }
             }
             if cycle.ranked_roles().next().is_some() {
                 for (scope, tally) in subscriber.standings(cycle, settings.top_by_package) {
@@ -181,7 +186,9 @@ fn emit_rankings(Closing { cycle, arrived, .. }: &Closing, turn: &mut Turn<'_>) 
         let ranking = Ranking::from_bytes(data)?;
         for (role, metric) in cycle.ranked_roles().flat_map(|role| Metric::ALL.map(|metric| (role, metric))) {
             let records = ranking.records(cycle, role, &scope, metric, &turn.settings.gateway, *arrived);
-            records.for_each(|record| turn.batches.emit(record));
+            for record in records {
+                turn.batches.emit(record);
+            }
         }
         turn.shelves.remove(KvTable::Rankings, key)?;
     }

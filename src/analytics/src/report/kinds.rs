@@ -133,7 +133,8 @@ impl TopRecord {
     pub fn unplaced(total: TotalRecord, metric: Metric, package: Option<String>) -> Self {
         let TotalRecord { period_start, period_end, user, upload_octets, download_octets, sessions, origin, .. } =
             total;
-        let (cycle, metric) = (Role::Long.name().into(), metric.name().into());
+        let cycle = Role::Long.name().into();
+        let metric = metric.name().into();
         Self {
             period_start,
             period_end,
@@ -174,8 +175,8 @@ impl Field for Groups {
         for (group, [up, down, packets_up, packets_down]) in
             serde_json::from_str::<BTreeMap<u16, [u64; 4]>>(&text).ok()?
         {
-            let (upload, download) =
-                (Traffic { octets: up, packets: packets_up }, Traffic { octets: down, packets: packets_down });
+            let upload = Traffic { octets: up, packets: packets_up };
+            let download = Traffic { octets: down, packets: packets_down };
             groups.add(RatingGroup(group), Usage { upload, download });
         }
         Some(groups)

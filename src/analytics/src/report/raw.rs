@@ -40,11 +40,14 @@ impl RawKinds {
     /// A field that the dictionary does not name, or gives another type, is kept under its number in `other_fields`.
     pub(super) fn record(&self, raw: &RawRecord, origin: Origin) -> (&Arc<Schema>, Vec<Value>) {
         let Kind { schema, fields } = self.known.get(&raw.tag).unwrap_or(&self.unknown);
-        let (mut named, mut others) = (vec![Value::Null; fields.len()], serde_json::Map::new());
+        let mut named = vec![Value::Null; fields.len()];
+        let mut others = serde_json::Map::new();
         for (index, value) in raw.values.iter().enumerate() {
             match fields.get(index).and_then(|kind| typed(value, *kind)).zip(named.get_mut(index)) {
                 Some((typed, place)) => *place = typed,
-                None => _ = others.insert((index + 1).to_string(), json(value)),
+                None => {
+                    others.insert((index + 1).to_string(), json(value));
+                }
             }
         }
         let others = (!others.is_empty()).then(|| serde_json::Value::Object(others).to_string());

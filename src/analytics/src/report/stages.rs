@@ -69,7 +69,8 @@ impl Settings {
 
 impl Stages {
     pub fn handle_row(&mut self, row: Row, turn: &mut Turn<'_>) -> Result<(), Fault> {
-        (self.gateway, self.top_count) = (turn.settings.gateway.clone(), turn.settings.top_count);
+        self.gateway = turn.settings.gateway.clone();
+        self.top_count = turn.settings.top_count;
         let mut touched = Touched::default();
         for (index, event) in row.events.into_iter().enumerate() {
             let place = Place { arrived: row.arrived, row: row.next, event: index };

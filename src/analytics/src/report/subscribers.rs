@@ -69,12 +69,15 @@ impl Growth {
         }
         let mut subscriber = Subscriber::load(&reading.user, shelves)?;
         subscriber.shares.retain(|share| cycles.needs(share.cycle));
-        cycles.open.iter().for_each(|cycle| subscriber.share(cycle.id, &reading.package).add(&growth, &baseline));
+        for cycle in &cycles.open {
+            subscriber.share(cycle.id, &reading.package).add(&growth, &baseline);
+        }
         subscriber.source = reading.source.clone().or(subscriber.source);
         subscriber.save(shelves)?;
         if !is_last {
             baseline.counted_groups.extend(growth.groups().map(|(group, _)| (group, cycles.newest)));
-            let (usage, groups) = (baseline.usage.highest(reading.usage), reading.groups.clone());
+            let usage = baseline.usage.highest(reading.usage);
+            let groups = reading.groups.clone();
             shelves.put(KvTable::Readings, &key, &Baseline { usage, groups, counted: cycles.newest, ..baseline })?;
         }
         Ok(growth)
@@ -86,7 +89,8 @@ impl Growth {
 
     /// The totals are what is billed, so the groups get no more than those have grown, and the rest is in no group.
     fn between(baseline: &Baseline, reading: &Reading) -> Self {
-        let (mut rest, mut parts) = (reading.usage.growth_over(baseline.usage), Vec::new());
+        let mut rest = reading.usage.growth_over(baseline.usage);
+        let mut parts = Vec::new();
         for (group, usage) in reading.groups.iter() {
             let left = rest.growth_over(usage.growth_over(baseline.groups.get(group)));
             parts.push((Some(group), rest.growth_over(left)));
@@ -109,7 +113,9 @@ pub fn each<E: From<Fault>>(
     }
     let mut items = shelves.step(KvTable::Subscribers, &[])?;
     while let Some((last, _)) = items.last() {
-        items.iter().try_for_each(|item| visit(Subscriber::unpack(item)?))?;
+        for item in &items {
+            visit(Subscriber::unpack(item)?)?;
+        }
         items = shelves.step(KvTable::Subscribers, last)?;
     }
     Ok(())
@@ -231,7 +237,9 @@ impl Share {
 
     fn total(&self) -> Tally {
         let mut usage = Usage::default();
-        self.groups.values().for_each(|tally| usage += tally.usage);
+        for tally in self.groups.values() {
+            usage += tally.usage;
+        }
         Tally { usage, sessions: self.sessions }
     }
 }

@@ -179,7 +179,8 @@ impl Traffic {
 
 /// Takes a period's parts off the shelf, as one.
 fn take(shelves: &dyn KvStore, level: Level, start: Stamp, parts: u8, max_keys: usize) -> Result<Packed, Fault> {
-    let (mut cells, mut labels) = (Cells::default(), Labels::default());
+    let mut cells = Cells::default();
+    let mut labels = Labels::default();
     for key in (0..parts).map(|part| key(level, start, part)) {
         cells.absorb(&shelves.get(KvTable::Traffic, &key)?.unwrap_or_default(), &mut labels);
         shelves.remove(KvTable::Traffic, &key)?;

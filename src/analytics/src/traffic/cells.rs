@@ -94,17 +94,25 @@ impl Cells {
             sorted.sort_unstable_by_key(|(key, volume)| (Reverse(volume.total()), *key));
             sorted.into_iter()
         };
-        let (mut whole, mut kept, mut rest) = (largest_first(self), Self::default(), Self::default());
+        let mut whole = largest_first(self);
+        let mut kept = Self::default();
+        let mut rest = Self::default();
         kept.0.extend(whole.by_ref().take(most / 2));
-        whole.for_each(|(key, volume)| rest.add(Key { peer: Peer::Other, ..key }, volume, usize::MAX));
-        largest_first(rest).for_each(|(key, volume)| kept.add(key, volume, most));
+        for (key, volume) in whole {
+            rest.add(Key { peer: Peer::Other, ..key }, volume, usize::MAX);
+        }
+        for (key, volume) in largest_first(rest) {
+            kept.add(key, volume, most);
+        }
         kept
     }
 
     pub fn pack(self, labels: &Labels) -> Packed {
         let (mut cells, mut own): (Vec<(Key, Volume)>, _) = (self.0.into_iter().collect(), Labels::default());
         cells.sort_unstable_by_key(|(key, _)| *key);
-        cells.iter_mut().for_each(|(key, _)| *key = key.relabelled(|label| own.label(labels.name(label))));
+        for (key, _) in &mut cells {
+            *key = key.relabelled(|label| own.label(labels.name(label)));
+        }
         Packed { names: own.into_names(), cells }
     }
 }

@@ -107,7 +107,8 @@ impl Recognizer {
             UDP => &lookup.udp[..],
             _ => &[],
         };
-        let (low, high) = (flow.source.port.min(flow.destination.port), flow.source.port.max(flow.destination.port));
+        let low = flow.source.port.min(flow.destination.port);
+        let high = flow.source.port.max(flow.destination.port);
         let hosts = || flow.source.address.zip(flow.destination.address).map(|(a, b)| [a.min(b), a.max(b)]);
         // A client's port may happen to be a known one, and is nearly always the higher.
         if let Some((known, application)) = lookup.at(ports, low).or_else(|| lookup.at(ports, high)) {

@@ -84,7 +84,9 @@ impl Slices {
             return;
         }
         let mut table = self.lock();
-        notes.samples.drain(..).for_each(|sample| table.add(sample));
+        for sample in notes.samples.drain(..) {
+            table.add(sample);
+        }
         let room = MAX_TOTALS - table.totals.len();
         if notes.totals.len() > room {
             warn!("the traffic slices lag behind the running totals; they catch up at each flow's next report");
@@ -104,7 +106,8 @@ impl Table {
             |time: Time| self.now.unix_millis.saturating_add(time.millis()).saturating_sub(self.now.time.millis());
         let end = wall(end);
         let start = wall(start).clamp(end.saturating_sub(LONGEST), end);
-        let (first, last) = (start / SLICE_MILLIS, end.saturating_sub(1).max(start) / SLICE_MILLIS);
+        let first = start / SLICE_MILLIS;
+        let last = end.saturating_sub(1).max(start) / SLICE_MILLIS;
         let mut given = Usage::default();
         for slice in first..=last {
             let so_far =

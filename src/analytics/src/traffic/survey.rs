@@ -63,10 +63,14 @@ impl Enricher {
     pub fn new(settings: &Settings, subscribers: Networks, slices: &Slices) -> Option<Self> {
         let mut table = slices.lock();
         table.configure(settings.max_keys.unwrap_or(0));
-        let (labels, mut customers, mut collectors) = (&mut table.labels, PrefixTable::default(), HashMap::default());
+        let labels = &mut table.labels;
+        let mut customers = PrefixTable::default();
+        let mut collectors = HashMap::default();
         for customer in &settings.customers {
             let label = labels.label(&customer.name);
-            customer.networks.iter().for_each(|network| customers.insert(*network, label));
+            for network in &customer.networks {
+                customers.insert(*network, label);
+            }
             collectors.extend(customer.collector.map(|collector| (label, collector)));
         }
         settings.needs_survey().then(|| Self {
@@ -101,7 +105,8 @@ impl ExporterContext {
 
 impl<S: Sink> Sink for Surveyor<'_, S> {
     fn take(&mut self, flow: &Flow<'_>) {
-        let (survey, (start, end)) = (self.survey, flow_times(flow.age, self.now));
+        let survey = self.survey;
+        let (start, end) = flow_times(flow.age, self.now);
         let application = self.recognizer.recognize(flow, &survey.applications, &survey.slices, self.now);
         let classes = [&flow.source, &flow.destination].map(|end| self.classes.of(end.interface));
         let mut ends = [self.local(&flow.source, start), self.local(&flow.destination, start)];
@@ -162,7 +167,8 @@ impl<S> Surveyor<'_, S> {
     }
 
     fn note(&mut self, flow: &Flow<'_>, side: usize, sample: Sample) {
-        let (Sample { key, usage, start, end }, (source, _, exporter)) = (sample, self.from);
+        let Sample { key, usage, start, end } = sample;
+        let (source, _, exporter) = self.from;
         match flow.counting {
             _ if !self.survey.has_slices => {}
             Counting::Delta => self.notes.samples.push(sample),

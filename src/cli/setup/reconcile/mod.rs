@@ -139,9 +139,7 @@ fn billing(options: &Options, file_options: FileOptions<'_>, since: Stamp) -> Re
 
 fn query(url: &str, table: &str, ledger: &mut Ledger) -> Result<(), Error> {
     let url = DatabaseUrl::parse(url).map_err(|cause| Error::failed(format!("billing's database: {cause}")))?;
-    server::read(&url, table, ledger)
-        .map_err(|cause| Error::failed(format!("cannot read {table} at {url}: {cause}")))?;
-    Ok(())
+    server::read(&url, table, ledger).map_err(|cause| Error::failed(format!("cannot read {table} at {url}: {cause}")))
 }
 
 fn configured_input(settings: &Path) -> Result<Input, Error> {

@@ -27,8 +27,8 @@ impl ReportsFile {
 
     /// Of one instant, beside the file itself. It is empty if there is none yet.
     pub fn copy(self, location: &Location) -> Result<NamedTempFile, Fault> {
-        let (path, format) =
-            (self.path(location), if let Self::Pipeline = self { pipeline::FORMAT } else { database::FORMAT });
+        let path = self.path(location);
+        let format = if let Self::Pipeline = self { pipeline::FORMAT } else { database::FORMAT };
         let copy = NamedTempFile::with_prefix_in(
             ".copy-",
             path.as_deref().and_then(Path::parent).unwrap_or(&location.state_dir),

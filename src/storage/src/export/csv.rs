@@ -68,7 +68,9 @@ impl CsvFiles {
         let formulas = match self.formulas(&schema) {
             Ok(formulas) => formulas,
             Err(cause) => {
-                records.iter().for_each(|record| receipt.refuse(&schema, record, &cause));
+                for record in &records {
+                    receipt.refuse(&schema, record, &cause);
+                }
                 return Ok(());
             }
         };
@@ -99,7 +101,8 @@ impl CsvFiles {
     /// The hidden name holds no time, so that a file which was never settled is written over.
     fn begin(&self, kind: &str, header: &[String], serial: &mut u64, now: Stamp) -> Part {
         *serial += 1;
-        let (Self { gateway, settings, .. }, time) = (self, Timestamp::from(now).strftime("%Y%m%dT%H%M%SZ"));
+        let Self { gateway, settings, .. } = self;
+        let time = Timestamp::from(now).strftime("%Y%m%dT%H%M%SZ");
         Part {
             path: settings.directory.join(format!(".{gateway}-{serial}.part")),
             final_name: format!("{kind}-{gateway}-{time}-{serial:06}.csv{}", if settings.gzip { ".gz" } else { "" }),
@@ -122,7 +125,8 @@ impl CsvFiles {
         }
         lines.flush()?;
         drop(lines);
-        (part.bytes, part.lines) = (file.stream_position()?, part.lines + records.len() as u64);
+        part.bytes = file.stream_position()?;
+        part.lines = part.lines + records.len() as u64;
         Ok(())
     }
 
@@ -155,7 +159,9 @@ impl Sink for CsvFiles {
         // A part is gone if it was closed just before a crash.
         let is_done =
             |part: &mut Part| is_last || self.due(part, now) <= now || part.path.try_exists().is_ok_and(|is| !is);
-        bookmark.open.extract_if(.., is_done).try_for_each(|part| part.close().map_err(about(&part.path)))?;
+        for part in bookmark.open.extract_if(.., is_done) {
+            part.close().map_err(about(&part.path))?;
+        }
         for batch in batches {
             self.write(batch?, &mut bookmark, now, receipt)?;
         }
@@ -191,7 +197,8 @@ impl Part {
 
     /// It can be repeated after a crash at any point, and the file still appears once.
     fn close(&self) -> io::Result<()> {
-        let (directory, packed) = (self.path.parent().unwrap_or(Path::new(".")), self.path.with_extension("gz.part"));
+        let directory = self.path.parent().unwrap_or(Path::new("."));
+        let packed = self.path.with_extension("gz.part");
         let is_packed = self.final_name.ends_with(".gz");
         if let Some(mut file) = unless_gone(self.open())? {
             if is_packed {

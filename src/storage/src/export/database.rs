@@ -38,7 +38,9 @@ impl Database {
     pub fn open(settings: &DatabaseSettings) -> Result<Self, Fault> {
         let mut connection = FORMAT.open(&settings.path)?;
         let transaction = connection.transaction()?;
-        built_in().into_iter().try_for_each(|schema| make_table(&transaction, schema))?;
+        for schema in built_in() {
+            make_table(&transaction, schema)?;
+        }
         transaction.commit()?;
         Ok(Self { connection, settings: settings.clone(), ready: Vec::new(), next_purge: Stamp(0) })
     }
@@ -47,7 +49,9 @@ impl Database {
     fn purge_some(&self, now: Stamp) -> Result<bool, Fault> {
         for schema in kinds(&self.connection)? {
             let retention = *self.settings.table_retention.get(&schema.name).unwrap_or(&self.settings.retention);
-            let (table, key, time) = (quoted(&schema.name), key(&schema), quoted(schema.time()));
+            let table = quoted(&schema.name);
+            let key = key(&schema);
+            let time = quoted(schema.time());
             // The row of a month is a month old when it arrives.
             let sql = format!(
                 "DELETE FROM {table} WHERE ({key}) IN
@@ -74,7 +78,8 @@ impl Sink for Database {
                 make_table(&transaction, &schema)?;
                 self.ready.push(schema.clone());
             }
-            let (table, places) = (quoted(&schema.name), vec!["?"; schema.columns.len()].join(", "));
+            let table = quoted(&schema.name);
+            let places = vec!["?"; schema.columns.len()].join(", ");
             let sql = format!("INSERT INTO {table} ({}) VALUES ({places}) ON CONFLICT DO NOTHING", columns(&schema));
             let mut insert = transaction.prepare_cached(&sql)?;
             for record in &records {
@@ -121,10 +126,13 @@ fn key(schema: &Schema) -> String {
 fn make_table(connection: &Connection, schema: &Schema) -> Result<(), Fault> {
     let define =
         |own: &Column| format!("{} {}", quoted(&own.name), if own.kind == Type::Text { "TEXT" } else { "INTEGER" });
-    let (table, all) = (quoted(&schema.name), schema.columns.iter().map(define).collect::<Vec<_>>().join(", "));
+    let table = quoted(&schema.name);
+    let all = schema.columns.iter().map(define).collect::<Vec<_>>().join(", ");
     let mut sql = format!("CREATE TABLE IF NOT EXISTS {table} ({all}, PRIMARY KEY ({})) WITHOUT ROWID;", key(schema));
     if let Some(lookup) = &schema.lookup {
-        let (index, time, lookup) = (index(schema), quoted(schema.time()), quoted(lookup));
+        let index = index(schema);
+        let time = quoted(schema.time());
+        let lookup = quoted(lookup);
         sql += &format!("CREATE INDEX IF NOT EXISTS {index} ON {table} ({time} / {HOUR}, {lookup})");
     }
     connection.execute_batch(&sql)?;

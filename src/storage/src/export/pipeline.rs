@@ -57,7 +57,8 @@ impl Pipeline {
     pub fn step(&mut self, events: &mut dyn Events, now: Stamp) -> Result<bool, Fault> {
         let mut read =
             |from| events.read(from, PIECE_BYTES).map_err(|error| Fault(format!("the log of events {error}")));
-        let (mut rows, settings) = (read(self.taken())?, self.settings.clone());
+        let mut rows = read(self.taken())?;
+        let settings = self.settings.clone();
         if rows.is_empty() && !self.head.stages.is_closing() && self.next_due()?.is_none_or(|due| due > now) {
             return Ok(false);
         }
@@ -69,7 +70,9 @@ impl Pipeline {
             };
             let end = stages.position.saturating_add(TRANSACTION_BYTES);
             while !rows.is_empty() {
-                rows.drain(..).try_for_each(|row| stages.handle_row(row, &mut turn))?;
+                for row in rows.drain(..) {
+                    stages.handle_row(row, &mut turn)?;
+                }
                 if stages.position < end {
                     rows = read(stages.position)?;
                 }
@@ -78,7 +81,9 @@ impl Pipeline {
                 stages.handle_timeout(now, &mut turn)?;
             }
             stages.close_some(&mut turn)?;
-            turn.batches.finish().into_iter().try_for_each(|batch| queues.push(connection, &batch, &settings, now))?;
+            for batch in turn.batches.finish() {
+                queues.push(connection, &batch, &settings, now)?;
+            }
             Ok(true)
         })
     }
@@ -90,7 +95,8 @@ impl Pipeline {
 
     /// All that `work` does is kept, on disk and in memory, or none of it.
     pub fn transact<T>(&mut self, work: impl FnOnce(&Connection, &mut Head) -> Result<T, Fault>) -> Result<T, Fault> {
-        let (transaction, mut head) = (self.connection.transaction()?, self.head.clone());
+        let transaction = self.connection.transaction()?;
+        let mut head = self.head.clone();
         let result = work(&transaction, &mut head)?;
         transaction.prepare_cached("INSERT OR REPLACE INTO head VALUES (1, ?1)")?.execute([head.to_bytes()])?;
         transaction.commit()?;

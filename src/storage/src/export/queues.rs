@@ -89,7 +89,8 @@ impl Queues {
         let mut statement = connection.prepare_cached(
             "SELECT number, data FROM queue WHERE output = ?1 AND priority >= 0 ORDER BY priority DESC, number",
         )?;
-        let (mut rows, mut size) = (statement.query([output])?, 0);
+        let mut rows = statement.query([output])?;
+        let mut size = 0;
         let mut delivery = Delivery { bookmark: queue.bookmark.clone(), ..Delivery::default() };
         while let Some(row) = rows.next()?.filter(|_| size < bytes) {
             let (number, data): (i64, Vec<u8>) = row.try_into()?;
@@ -113,10 +114,11 @@ impl Queues {
         let taken: u64 = numbers.iter().map(|number| queue.remove(connection, *number)).sum::<Result<_, _>>()?;
         queue.written += taken.saturating_sub(receipt.refused.len() as u64);
         queue.bookmark.clone_from(&receipt.bookmark);
-        receipt.refused.iter().try_for_each(|Refusal { cause, data }| {
+        for Refusal { cause, data } in &receipt.refused {
             warn!("the output {output} refused a record: {}; see `flowtally output show {output}`", escaped(cause));
-            self.insert(connection, output, ASIDE, (1, data), Some(cause), now)
-        })
+            self.insert(connection, output, ASIDE, (1, data), Some(cause), now)?;
+        }
+        Ok(())
     }
 
     /// The number of the batch that has waited longest, and since when.
@@ -135,7 +137,9 @@ impl Queues {
             "SELECT number, queued, cause, data FROM queue WHERE output = ?1 AND priority = ?2 AND number > ?3
              ORDER BY number LIMIT ?4",
         )?;
-        let (mut rows, mut page, mut last) = (statement.query(params![output, ASIDE, after, PAGE])?, Vec::new(), None);
+        let mut rows = statement.query(params![output, ASIDE, after, PAGE])?;
+        let mut page = Vec::new();
+        let mut last = None;
         while let Some(row) = rows.next()? {
             let (number, refused, cause, data): (i64, u32, String, Vec<u8>) = row.try_into()?;
             let Batch { schema, records } = Batch::unpack(&data)?;

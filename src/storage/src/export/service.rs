@@ -89,9 +89,11 @@ impl Reports {
         settings: Arc<Settings>,
         open_log: impl Fn() -> Result<Box<dyn Events>, Fault> + Send + 'static,
     ) -> Prepared {
-        let ((messages, inbox), (publish, view)) = (mpsc::channel(), watch::channel(ReportsView::default()));
-        let (has_news, shared) = (Arc::new(AtomicBool::new(true)), watch::Sender::new(settings.clone()));
-        let worker = Worker::new(settings, Box::new(open_log), (messages.clone(), inbox), has_news.clone(), publish);
+        let (messages, inbox) = mpsc::channel();
+        let (publish, view) = watch::channel(ReportsView::default());
+        let has_news = Arc::new(AtomicBool::new(true));
+        let shared = watch::Sender::new(settings.clone());
+        let worker = Worker::new(settings, Box::new(open_log), messages.clone(), inbox, has_news.clone(), publish);
         Prepared(Self { messages, has_news, view, settings: shared }, worker)
     }
 

@@ -96,7 +96,8 @@ impl FromStr for Dimension {
 impl Question {
     pub fn answer(&self, tables: &mut dyn TrafficTables, calendar: &Calendar, now: Stamp) -> Result<Series, Fault> {
         let edges = self.edges(tables, calendar, now)?;
-        let (mut rows, steps) = (BTreeMap::<Vec<String>, Vec<Volume>>::new(), edges.len() - 1);
+        let mut rows = BTreeMap::<Vec<String>, Vec<Volume>>::new();
+        let steps = edges.len() - 1;
         let most = MAX_ROWS.min(MAX_FIGURES / steps);
         let mut add = |time: Stamp, names: Vec<String>, volume: Volume| {
             if rows.len() >= most && !rows.contains_key(&names) {
@@ -106,8 +107,8 @@ impl Question {
             rows.entry(names).or_insert_with(|| vec![Volume::default(); steps])[step] += volume;
             Ok(())
         };
-        let (mut left, rolled_up) =
-            (vec![(self.step.unwrap_or(Level::Month), edges[0]..edges[steps])], tables.rolled_up_to(now));
+        let mut left = vec![(self.step.unwrap_or(Level::Month), edges[0]..edges[steps])];
+        let rolled_up = tables.rolled_up_to(now);
         while let Some((level, times)) = left.pop() {
             let mut whole = times.clone();
             if let Some(finer) = level.finer() {
@@ -157,9 +158,11 @@ impl Question {
             };
             return Ok(vec![finest(start).around(calendar, start).0, up(finest(end), calendar, end)]);
         };
-        let (mut edges, kept) = (vec![step.around(calendar, start).0], tables.kept_from(step, now));
+        let mut edges = vec![step.around(calendar, start).0];
+        let kept = tables.kept_from(step, now);
         if start < kept {
-            let (name, kept) = (&step.schema().name, calendar.0.to_datetime(kept.into()).strftime("%Y-%m-%d %H:%M"));
+            let name = &step.schema().name;
+            let kept = calendar.0.to_datetime(kept.into()).strftime("%Y-%m-%d %H:%M");
             return Err(Fault(format!("{name} is kept only from {kept}; take a longer step, or a later time")));
         }
         while let Some(&last) = edges.last().filter(|last| **last < end.min(now) || edges.len() == 1) {
@@ -187,7 +190,9 @@ impl Series {
 
 pub fn sum(steps: &[Volume]) -> Volume {
     let mut sum = Volume::default();
-    steps.iter().for_each(|volume| sum += *volume);
+    for volume in steps {
+        sum += *volume;
+    }
     sum
 }
 

@@ -23,14 +23,16 @@ use crate::{unix_millis, unix_stamp};
 /// The log is read this often at most, unless it is behind or somebody waits.
 const PACE: Duration = Duration::from_millis(500);
 /// A failure is tried again after as long as it has lasted, within these bounds.
-const RETRY: (Duration, Duration) = (Duration::from_millis(500), Duration::from_secs(15));
+const MIN_RETRY: Duration = Duration::from_millis(500);
+const MAX_RETRY: Duration = Duration::from_secs(15);
 /// The wall clock may be set, so no sleep is longer.
 const MAX_SLEEP: Duration = Duration::from_secs(60);
 /// Seconds that a commit may take from its stamp to the log.
 const COMMIT_TIME: u32 = 2;
 const DELIVERY_BYTES: usize = 1 << 20;
 /// The stages wait while the report database is this far behind, unless it fails or has been stuck for this long.
-const LEAD: (u64, Duration) = (8 << 20, Duration::from_secs(5));
+const MAX_LAG_BYTES: u64 = 8 << 20;
+const STUCK_AFTER: Duration = Duration::from_secs(5);
 
 pub enum Message {
     Wake,
@@ -59,7 +61,8 @@ pub struct Worker {
     open_log: OpenLog,
     /// Outputs that were opened before the last copy was adopted have nothing to say about its queues.
     adopted: u64,
-    messages: (mpsc::Sender<Message>, mpsc::Receiver<Message>),
+    sender: mpsc::Sender<Message>,
+    inbox: mpsc::Receiver<Message>,
     has_news: Arc<AtomicBool>,
     view: watch::Sender<ReportsView>,
     open: Option<(Pipeline, Box<dyn Events>)>,
@@ -90,23 +93,24 @@ impl Worker {
     pub fn new(
         settings: Arc<Settings>,
         open_log: OpenLog,
-        messages: (mpsc::Sender<Message>, mpsc::Receiver<Message>),
+        sender: mpsc::Sender<Message>,
+        inbox: mpsc::Receiver<Message>,
         has_news: Arc<AtomicBool>,
         view: watch::Sender<ReportsView>,
     ) -> Self {
-        let (outlets, waiters) = Default::default();
         let mut worker = Self {
             settings,
             open_log,
             adopted: 0,
-            messages,
+            sender,
+            inbox,
             has_news,
             view,
             open: None,
             trouble: None,
             rested: None,
-            outlets,
-            waiters,
+            outlets: BTreeMap::new(),
+            waiters: Vec::new(),
             shutdown: None,
         };
         if let Err(fault) = worker.reopen() {
@@ -132,22 +136,29 @@ impl Worker {
             }
             self.publish();
             self.answer_waiters();
-            let mut next = self.messages.1.recv_timeout(self.sleep()).ok();
+            let mut next = self.inbox.recv_timeout(self.sleep()).ok();
             while let Some(message) = next {
                 self.handle(message);
-                next = self.messages.1.try_recv().ok();
+                next = self.inbox.try_recv().ok();
             }
         }
         let taken = self.taken();
-        self.open.take().map(|(pipeline, _)| pipeline.close());
-        self.shutdown.take().map(|(_, done)| done.send(taken));
+        if let Some((pipeline, _)) = self.open.take() {
+            // The write-ahead log holds all that a checkpoint would have moved.
+            let _ = pipeline.close();
+        }
+        if let Some((_, done)) = self.shutdown.take() {
+            let _ = done.send(taken);
+        }
     }
 
     fn handle(&mut self, message: Message) {
         match message {
             Message::Wake => {}
             Message::Reconfigure(settings) => {
-                self.open.iter_mut().for_each(|(pipeline, _)| pipeline.settings = settings.clone());
+                if let Some((pipeline, _)) = &mut self.open {
+                    pipeline.settings = settings.clone();
+                }
                 self.settings = settings;
             }
             Message::Delivered(adopted, output, numbers, result) if adopted == self.adopted => {
@@ -155,7 +166,9 @@ impl Worker {
             }
             Message::Delivered(..) => {}
             Message::Adopt(copies, done) => {
-                (self.open, self.outlets, self.adopted) = (None, BTreeMap::new(), self.adopted + 1);
+                self.open = None;
+                self.outlets = BTreeMap::new();
+                self.adopted = self.adopted + 1;
                 let _ = done
                     .send(copy::install(copies).and_then(|()| self.reopen()).and_then(|()| self.drop_foreign_files()));
             }
@@ -168,7 +181,10 @@ impl Worker {
                     ask(pipeline);
                 }
             }
-            Message::ShutDown(deadline, done) => (self.shutdown, self.rested) = (Some((deadline, done)), None),
+            Message::ShutDown(deadline, done) => {
+                self.shutdown = Some((deadline, done));
+                self.rested = None;
+            }
         }
     }
 
@@ -177,7 +193,8 @@ impl Worker {
             let location = &self.settings.location;
             let pipeline = Pipeline::open(self.settings.clone()).map_err(about(&location.pipeline()))?;
             let events = (self.open_log)()?;
-            (self.open, self.rested) = (Some((pipeline, events)), None);
+            self.open = Some((pipeline, events));
+            self.rested = None;
         }
         Ok(())
     }
@@ -186,7 +203,9 @@ impl Worker {
     fn drop_foreign_files(&mut self) -> Result<(), Fault> {
         let Some((pipeline, _)) = &mut self.open else { return Ok(()) };
         pipeline.transact(|_, head| {
-            head.queues.by_output.values_mut().for_each(|queue| queue.bookmark.clear());
+            for queue in head.queues.by_output.values_mut() {
+                queue.bookmark.clear();
+            }
             Ok(())
         })
     }
@@ -213,9 +232,8 @@ impl Worker {
             self.outlets.get(DATABASE).filter(|outlet| outlet.trouble.is_none()).and_then(|outlet| outlet.busy_since);
         match (self.rested, self.has_news.load(Ordering::SeqCst)) {
             _ if self.is_overdue() => None,
-            _ if backlog > LEAD.0 && writing.is_some_and(|since| since.elapsed() < LEAD.1) => Some(PACE),
+            _ if backlog > MAX_LAG_BYTES && writing.is_some_and(|since| since.elapsed() < STUCK_AFTER) => Some(PACE),
             (None, _) => Some(Duration::ZERO),
-
             (Some(rested), true) => Some(PACE.saturating_sub(rested.elapsed())),
             (Some(_), false) => match pipeline.next_due() {
                 Ok(due) => due.map(|due| until(Stamp(due.0.saturating_add(COMMIT_TIME)))),
@@ -231,16 +249,22 @@ impl Worker {
             match self.outlets.get_mut(&settings.name) {
                 Some(outlet) if outlet.settings == *settings => {}
                 Some(outlet) => {
-                    (outlet.settings, outlet.next_chore) = (settings.clone(), Some(Stamp(0)));
-                    outlet.trouble.iter_mut().for_each(|trouble| trouble.retry = Instant::now());
+                    outlet.settings = settings.clone();
+                    outlet.next_chore = Some(Stamp(0));
+                    if let Some(trouble) = &mut outlet.trouble {
+                        trouble.retry = Instant::now();
+                    }
                 }
                 None => {
-                    let (name, messages, adopted) = (settings.name.clone(), self.messages.0.clone(), self.adopted);
+                    let name = settings.name.clone();
+                    let messages = self.sender.clone();
+                    let adopted = self.adopted;
                     let jobs = outlet::spawn(move |numbers, result| {
                         let _ = messages.send(Message::Delivered(adopted, name.clone(), numbers, result));
                     })?;
                     // The first job shows at once whether the output works.
-                    let (settings, next_chore) = (settings.clone(), Some(Stamp(0)));
+                    let settings = settings.clone();
+                    let next_chore = Some(Stamp(0));
                     let outlet =
                         Outlet { settings, jobs, busy_since: None, next_chore, trouble: None, has_had_last: false };
                     self.outlets.insert(outlet.settings.name.clone(), outlet);
@@ -251,7 +275,8 @@ impl Worker {
     }
 
     fn dispatch(&mut self) -> Result<(), Fault> {
-        let (is_overdue, now) = (self.is_overdue(), unix_stamp());
+        let is_overdue = self.is_overdue();
+        let now = unix_stamp();
         let Some((Pipeline { connection, head, .. }, _)) = &self.open else { return Ok(()) };
         let nothing_comes = self.shutdown.is_some() && self.rested.is_some();
         for (name, outlet) in self.outlets.iter_mut().filter(|(_, own)| own.busy_since.is_none() && !own.has_had_last) {
@@ -263,11 +288,13 @@ impl Worker {
                 None => has_records || outlet.next_chore.is_some_and(|due| due <= now),
             };
             outlet.has_had_last = is_last;
-            if if is_last { outlet.has_files() } else { is_due } {
+            let has_job = if is_last { outlet.has_files() } else { is_due };
+            if has_job {
                 let delivery = head.queues.next(connection, name, if is_last { 0 } else { DELIVERY_BYTES })?;
                 let job = Job { settings: outlet.settings.clone(), delivery, moment: Moment { now, is_last } };
                 outlet.jobs.send(job).map_err(|_| Fault(format!("the thread of the output {name} has ended")))?;
-                (outlet.busy_since, outlet.next_chore) = (Some(Instant::now()), None);
+                outlet.busy_since = Some(Instant::now());
+                outlet.next_chore = None;
             }
         }
         Ok(())
@@ -314,24 +341,29 @@ impl Worker {
                 |batch| head.queues.oldest(connection, DATABASE).is_ok_and(|own| own.is_none_or(|own| own.0 > batch));
             waiter.done.is_closed() || waiter.batch.is_some_and(is_written)
         };
-        self.waiters.extract_if(.., is_served).for_each(|waiter| _ = waiter.done.send(()));
+        for waiter in self.waiters.extract_if(.., is_served) {
+            let _ = waiter.done.send(());
+        }
     }
 
     fn sleep(&self) -> Duration {
         let left = |instant: Instant| instant.saturating_duration_since(Instant::now());
-        let waits: Vec<Option<Duration>> = match &self.trouble {
-            _ if self.is_finished() => vec![Some(Duration::ZERO)],
-            Some(trouble) => vec![Some(left(trouble.retry))],
-            None => (self.outlets.values().filter(|outlet| outlet.busy_since.is_none() && !outlet.has_had_last))
-                .map(|outlet| {
-                    outlet.trouble.as_ref().map(|trouble| left(trouble.retry)).or(outlet.next_chore.map(until))
-                })
-                .chain([
-                    self.next_step(),
-                    self.shutdown.as_ref().filter(|_| !self.is_overdue()).map(|(end, _)| left(*end)),
-                ])
-                .collect(),
-        };
+        if self.is_finished() {
+            return Duration::ZERO;
+        }
+        if let Some(trouble) = &self.trouble {
+            return left(trouble.retry).min(MAX_SLEEP);
+        }
+        let mut waits = vec![self.next_step()];
+        for outlet in self.outlets.values().filter(|outlet| outlet.busy_since.is_none() && !outlet.has_had_last) {
+            waits.push(match &outlet.trouble {
+                Some(trouble) => Some(left(trouble.retry)),
+                None => outlet.next_chore.map(until),
+            });
+        }
+        if let Some((deadline, _)) = self.shutdown.as_ref().filter(|_| !self.is_overdue()) {
+            waits.push(Some(left(*deadline)));
+        }
         waits.into_iter().flatten().fold(MAX_SLEEP, Duration::min)
     }
 
@@ -367,8 +399,11 @@ impl Worker {
                     outputs.push(OutputView { name: name.clone(), ..OutputView::default() });
                 }
                 let Some(view) = outputs.iter_mut().find(|view| view.name == *name) else { continue };
-                (view.waiting, view.queue_bytes, view.written) = (queue.waiting, queue.bytes, queue.written);
-                (view.set_aside, view.dropped) = (queue.set_aside, queue.dropped);
+                view.waiting = queue.waiting;
+                view.queue_bytes = queue.bytes;
+                view.written = queue.written;
+                view.set_aside = queue.set_aside;
+                view.dropped = queue.dropped;
                 view.oldest = head.queues.oldest(connection, name).ok().flatten().map(|(_, queued)| queued.into());
             }
         }
@@ -392,14 +427,20 @@ impl Outlet {
 impl Trouble {
     /// Logs what is new.
     fn note(trouble: &mut Option<Self>, result: Result<(), Fault>, what: &str) {
-        let (before, now) = (trouble.take(), Timestamp::now());
-        let Err(cause) = result else { return before.into_iter().for_each(|_| info!("{what} works again")) };
+        let before = trouble.take();
+        let now = Timestamp::now();
+        let Err(cause) = result else {
+            if before.is_some() {
+                info!("{what} works again");
+            }
+            return;
+        };
         if before.as_ref().is_none_or(|before| before.cause != cause) {
             error!("{what} fails, and is tried again; billing is not affected: {}", escaped(&cause.0));
         }
         let since = before.map_or(now, |before| before.since);
         let lasted = Duration::from_secs((now.as_second() - since.as_second()).unsigned_abs());
-        *trouble = Some(Self { cause, since, retry: Instant::now() + lasted.clamp(RETRY.0, RETRY.1) });
+        *trouble = Some(Self { cause, since, retry: Instant::now() + lasted.clamp(MIN_RETRY, MAX_RETRY) });
     }
 
     fn is_due(&self) -> bool {

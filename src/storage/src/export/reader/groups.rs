@@ -48,7 +48,7 @@ impl Query {
             found.push((values, is_open));
             let refusal =
                 || Fault(format!("it has more than {MAX_ROWS} such rows; select fewer, or ask each group by itself"));
-            (found.len() <= MAX_ROWS).then_some(()).ok_or_else(refusal)
+            if found.len() > MAX_ROWS { Err(refusal()) } else { Ok(()) }
         };
         match self {
             Self::Sessions(filter, address) => {
@@ -97,13 +97,16 @@ pub(super) fn top(
         if is_same {
             sum.upload_octets = sum.upload_octets.saturating_add(share.upload_octets);
             sum.download_octets = sum.download_octets.saturating_add(share.download_octets);
-            (sum.sessions, *any_is_open) = (sum.sessions.saturating_add(share.sessions), *any_is_open || *is_open);
+            sum.sessions = sum.sessions.saturating_add(share.sessions);
+            *any_is_open = *any_is_open || *is_open;
         }
         is_same
     });
     all.sort_by_key(|(own, _)| (own.period_start, Reverse(own.figure(metric))));
     for period in all.chunk_by_mut(|a, b| a.0.period_start == b.0.period_start) {
-        period.iter_mut().zip(1..).for_each(|((own, _), place)| own.place = place);
+        for ((own, _), place) in period.iter_mut().zip(1..) {
+            own.place = place;
+        }
     }
     all.retain(|(own, _)| {
         own.place as usize <= count && filter.users.as_ref().is_none_or(|users| users.contains(&own.user))
@@ -122,7 +125,9 @@ pub(super) fn traffic(groups: &Groups, question: &Question) -> Result<Series, Fa
     let mut rows: BTreeMap<Vec<String>, Vec<Volume>> = BTreeMap::new();
     for (names, volumes) in all.into_iter().flat_map(|series| series.rows) {
         let sums = rows.entry(names).or_insert_with(|| vec![Volume::default(); edges.len() - 1]);
-        sums.iter_mut().zip(volumes).for_each(|(sum, volume)| *sum += volume);
+        for (sum, volume) in sums.iter_mut().zip(volumes) {
+            *sum += volume;
+        }
     }
     Ok(Series { edges, rows })
 }

@@ -57,7 +57,8 @@ pub struct Search<'a> {
 impl Reader {
     pub fn open(location: &Location) -> Result<Self, Fault> {
         let off = || Fault("the report database is off; set reports.enabled and reports.database to true".into());
-        let (path, state) = (location.database.clone().ok_or_else(off)?, location.pipeline());
+        let path = location.database.clone().ok_or_else(off)?;
+        let state = location.pipeline();
         // In this order, a period that ends meanwhile is not seen twice.
         let database = database::FORMAT.snapshot(&path).map_err(about(&path))?;
         // A new file gets its tables a moment later.
@@ -155,9 +156,11 @@ impl Reader {
         let open = self
             .open_cycle(role, filter)
             .map(|(connection, head)| head.stages.open_top(&KvTables(connection), role, &scope, (metric, count)));
-        let (open, is_latest) = (open.transpose()?.unwrap_or_default(), filter.from.or(filter.to).is_none());
+        let open = open.transpose()?.unwrap_or_default();
+        let is_latest = filter.from.or(filter.to).is_none();
         if open.is_empty() || !is_latest {
-            let (schema, cycle) = (TopRecord::schema(), format!("cycle = '{}'", role.name()));
+            let schema = TopRecord::schema();
+            let cycle = format!("cycle = '{}'", role.name());
             let first = self.period_at(schema, &cycle, if is_latest { Some(Stamp(u32::MAX)) } else { filter.from })?;
             let search = Search::periods(schema, filter, first, "place")
                 .and("cycle = ?", Some(Value::Text(role.name().into())))
@@ -219,7 +222,9 @@ impl Reader {
         };
         let sum = |column: &&Column| format!("sum({})", quoted(&column.name));
         let keys = keys.iter().map(|column| quoted(&column.name)).collect::<Vec<_>>().join(", ");
-        let (table, all, by) = (quoted(&schema.name), sums.iter().map(sum).collect::<Vec<_>>().join(", "), sum(by));
+        let table = quoted(&schema.name);
+        let all = sums.iter().map(sum).collect::<Vec<_>>().join(", ");
+        let by = sum(by);
         let sql = format!(
             "SELECT {keys}, {all} FROM {table} WHERE opened >= ? AND opened < ? GROUP BY {keys} ORDER BY {by} DESC, {keys}"
         );
@@ -254,11 +259,15 @@ impl Reader {
         search: &Search<'_>,
         mut each: impl FnMut(R) -> Result<(), E>,
     ) -> Result<(), E> {
-        let (Some(connection), failed) = (&self.database, about(&self.path)) else { return Ok(()) };
-        let (table, time, width) = (quoted(&search.schema.name), quoted(search.schema.time()), search.width());
+        let Some(connection) = &self.database else { return Ok(()) };
+        let failed = about(&self.path);
+        let table = quoted(&search.schema.name);
+        let time = quoted(search.schema.time());
+        let width = search.width();
         let mut next =
             connection.prepare(&format!("SELECT min({time}) FROM {table} WHERE {time} >= ?")).map_err(&failed)?;
-        let (mut look, mut from) = (connection.prepare(&search.sql()).map_err(&failed)?, search.times.start);
+        let mut look = connection.prepare(&search.sql()).map_err(&failed)?;
+        let mut from = search.times.start;
         while let Some(time) = next
             .query_row([from], |row| row.get::<_, Option<i64>>(0))
             .map_err(&failed)?
@@ -321,7 +330,9 @@ impl<'a> Search<'a> {
     /// Its first parameter is the period's start, or the hour's number.
     pub fn sql(&self) -> String {
         let Self { schema, conditions, sort, .. } = self;
-        let (columns, table, time) = (database::columns(schema), quoted(&schema.name), quoted(schema.time()));
+        let columns = database::columns(schema);
+        let table = quoted(&schema.name);
+        let time = quoted(schema.time());
         let slice = match self.width() {
             1 => format!("WHERE {time} = ?1"),
             _ if self.uses_index => format!("INDEXED BY {} WHERE {time} / {HOUR} = ?1", database::index(schema)),

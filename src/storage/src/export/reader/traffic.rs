@@ -37,7 +37,8 @@ impl Reader {
     }
 
     fn recorded_sums(&self, level: Level, question: &Question, each: Sums<'_>) -> Result<(), Fault> {
-        let (table, failed) = (&level.schema().name, about(&self.path));
+        let table = &level.schema().name;
+        let failed = about(&self.path);
         let has_table = self.kinds.iter().any(|kind| kind.name == *table);
         let Some(connection) = self.database.as_ref().filter(|_| has_table) else { return Ok(()) };
         let (columns, rest) = question.sql(&quoted(table), "period_start", |number, _| format!("?{number}"));
@@ -50,10 +51,11 @@ impl Reader {
             let names = (3..columns.len()).map(|index| row.get(index)).collect::<Result<Vec<String>, _>>()?;
             Ok((Stamp(row.get(0)?), names, Volume { inbound: octets(1)?, outbound: octets(2)? }))
         });
-        rows.map_err(&failed)?.try_for_each(|row| {
+        for row in rows.map_err(&failed)? {
             let (time, names, volume) = row.map_err(&failed)?;
-            each(time, names, volume)
-        })
+            each(time, names, volume)?;
+        }
+        Ok(())
     }
 }
 
@@ -76,7 +78,7 @@ impl TrafficTables for Reader {
         self.recorded_sums(level, question, each)?;
         let Some((connection, head)) = &self.pipeline else { return Ok(()) };
         let add = |start: Stamp, cells: &Packed| {
-            cells.cells().iter().try_for_each(|(key, volume)| {
+            for (key, volume) in cells.cells() {
                 let value = |dimension: &Dimension| match dimension {
                     Dimension::Customer => cells.name(key.customer).into(),
                     Dimension::Peer => key.peer.to_string(),
@@ -86,8 +88,11 @@ impl TrafficTables for Reader {
                     Dimension::Gateway => head.stages.gateway.clone(),
                 };
                 let is_wanted = question.only.iter().all(|(dimension, wanted)| value(dimension) == *wanted);
-                if is_wanted { each(start, question.by.iter().map(value).collect(), *volume) } else { Ok(()) }
-            })
+                if is_wanted {
+                    each(start, question.by.iter().map(value).collect(), *volume)?;
+                }
+            }
+            Ok(())
         };
         head.stages.traffic.each_open(
             &KvTables(connection),

@@ -51,11 +51,13 @@ impl Tables {
 
     /// Makes the table, or adds the columns that it lacks. A table that has them all needs no right but INSERT.
     fn prepare(&mut self, schema: &Schema) -> Result<(), SqlError> {
-        let (table, present) = (self.table(&schema.name), self.columns(&schema.name)?);
+        let table = self.table(&schema.name);
+        let present = self.columns(&schema.name)?;
         let missing = schema.columns.iter().filter(|column| !present.iter().any(|own| own == column.name_on_servers()));
         let missing: Vec<String> = missing.map(|column| self.definition(column)).collect();
         if present.is_empty() {
-            let (columns, time) = (missing.join(", "), self.quoted(schema.time()));
+            let columns = missing.join(", ");
+            let time = self.quoted(schema.time());
             self.run(match self.dialect {
                 Dialect::Postgres => format!(
                     "DO $$ BEGIN CREATE TABLE {table} ({columns}, PRIMARY KEY (record_key)); CREATE INDEX ON {table} ({time}); END $$"
@@ -99,7 +101,8 @@ impl Tables {
     }
 
     fn insert(&mut self, schema: &Schema, records: &[Vec<Value>]) -> Result<(), SqlError> {
-        let (mut rows, mut parameters) = (Vec::new(), Vec::new());
+        let mut rows = Vec::new();
+        let mut parameters = Vec::new();
         for record in records {
             let mut places = Vec::new();
             for (column, value) in schema.columns.iter().zip(record) {
@@ -200,7 +203,10 @@ impl Sink for Tables {
                 self.write(&batch, receipt)?
             }
         }
-        Ok(joined.iter().try_for_each(|batch| self.write(batch, receipt))?)
+        for batch in &joined {
+            self.write(batch, receipt)?;
+        }
+        Ok(())
     }
 }
 
