@@ -1,6 +1,5 @@
 //! Tests of the crates together, in one thread under a fake clock, from settings as an operator writes them.
 
-mod outputs;
 mod reports;
 pub mod rig;
 mod sessions;

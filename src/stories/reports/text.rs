@@ -133,3 +133,18 @@ proptest! {
         prop_assert_eq!(formula(&format!("x = {a} - {b} * up - ({c} - up) * {a}")), Ok(Value::Integer(a - b * 3 - (c - 3) * a)));
     }
 }
+
+#[test]
+fn the_manual_names_every_column() {
+    let manual = include_str!("../../../docs/reports.md");
+    for (schema, column) in
+        analytics::report::built_in().iter().flat_map(|own| own.columns.iter().map(move |column| (own, column)))
+    {
+        assert!(
+            manual.contains(&format!("`{}`", column.name)),
+            "docs/reports.md lacks {}.{}",
+            schema.name,
+            column.name
+        );
+    }
+}

@@ -6,16 +6,18 @@
 
 mod copy;
 mod csv;
-pub mod database;
+mod database;
 mod kv;
-pub mod outlet;
-pub mod pipeline;
-pub mod queues;
-pub mod reader;
+mod outlet;
+mod pipeline;
+mod queues;
+mod reader;
 mod service;
 mod settings;
 mod sql;
 mod sqlite;
+#[cfg(test)]
+mod tests;
 pub mod traffic;
 mod worker;
 

@@ -115,8 +115,8 @@ impl Pipeline {
 }
 
 /// For tests and simulations, which have no threads.
-#[cfg(feature = "testing")]
-#[expect(clippy::unwrap_used, reason = "only tests call these")]
+#[cfg(any(test, feature = "testing"))]
+#[allow(clippy::unwrap_used, reason = "only tests call these")]
 impl Pipeline {
     pub fn in_memory(settings: Arc<Settings>) -> Self {
         Self::on(FORMAT.fill(Connection::open_in_memory().unwrap()).unwrap(), settings).unwrap()

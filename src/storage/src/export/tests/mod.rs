@@ -1,165 +1,92 @@
 //! The queues, the CSV files and the report database, on real files and without threads.
 
+mod site;
+
 use std::collections::BTreeMap;
 use std::fs;
-use std::io::Read;
+use std::time::Duration;
 
 use analytics::report::{Event, Fault, Held, Metric, Role};
 use flow::testing::seeded;
 use proptest::prelude::*;
 use rusqlite::Connection;
-use storage::export::outlet::{self, Moment, Receipt};
-use storage::export::reader::Search;
-use storage::export::*;
-use tempfile::TempDir;
+use site::{DAY, FILES, Site, at};
 use types::{RatingGroup, Stamp, parse_prefix};
 
-use crate::stories::reports::{Story, at, config, finished, reading, usage};
+use super::reader::Search;
+use super::{DATABASE, Filter, Pipeline, database, pipeline, queues};
 
-const FILES: &str = "route = [{ records = ['sessions'], to = ['files'] }]
-    [[output]]
-    name = 'files'
-    directory = 'csv'
-    columns.sessions = ['user', 'octets = upload_octets + download_octets']\n";
-
-struct Site {
-    story: Story,
-    folder: TempDir,
-}
-
-impl Site {
-    fn new(settings: &str) -> Self {
-        let folder = tempfile::tempdir().unwrap();
-        let mut story = Story::from(
-            config(&folder.path().join("f.toml"), &format!("gateway.state_dir = '.'\n{settings}")),
-            "2026-03-02 10:00",
-        );
-        story.pipeline = Pipeline::open(story.config.reports.clone()).unwrap();
-        Self { story, folder }
-    }
-
-    fn stop(&mut self, session: u32, user: &str, octets: u64) {
-        self.story.add([finished(reading(session, user, usage(1, octets), &[(3, octets)]), self.story.now)]);
-    }
-
-    /// One job of a new sink, whose receipt a crash loses.
-    fn attempt(&mut self, output: &str, is_last: bool) -> Result<(Vec<i64>, Receipt), Fault> {
-        let Pipeline { connection, head, settings } = &self.story.pipeline;
-        let delivery = head.queues.next(connection, output, if is_last { 0 } else { usize::MAX })?;
-        let mut sink = outlet::sink(&settings.outputs.iter().find(|own| own.name == output).unwrap().target)?;
-        let receipt = outlet::deliver(&mut *sink, &delivery, Moment { now: self.story.now, is_last })?;
-        Ok((delivery.numbers, receipt))
-    }
-
-    fn deliver(&mut self, output: &str, is_last: bool) {
-        let ((numbers, receipt), now) = (self.attempt(output, is_last).unwrap(), self.story.now);
-        self.story
-            .pipeline
-            .transact(|connection, head| head.queues.settle(connection, output, &numbers, &receipt, now))
-            .unwrap();
-    }
-
-    /// Takes the complete files away, as a billing system would.
-    fn collect(&self) -> BTreeMap<String, String> {
-        let mut files = BTreeMap::new();
-        for path in fs::read_dir(self.folder.path().join("csv")).unwrap().map(|entry| entry.unwrap().path()) {
-            let (name, bytes, mut text) =
-                (path.file_name().unwrap().to_str().unwrap(), fs::read(&path).unwrap(), String::new());
-            match path.extension().unwrap().to_str().unwrap() {
-                "part" => continue,
-                "gz" => _ = flate2::read::GzDecoder::new(&bytes[..]).read_to_string(&mut text).unwrap(),
-                _ => text = String::from_utf8(bytes).unwrap(),
-            }
-            files.insert(name.into(), text);
-            fs::remove_file(&path).unwrap();
-        }
-        files
-    }
-
-    fn database(&self) -> Connection {
-        Connection::open(self.folder.path().join("reports.db")).unwrap()
-    }
-
-    fn count(&self, table: &str) -> u32 {
-        self.database().query_row(&format!("SELECT count(*) FROM {table}"), [], |row| row.get(0)).unwrap()
-    }
-
-    fn reader(&self) -> Result<Reader, Fault> {
-        Reader::open(&self.story.config.reports.location)
-    }
-
-    fn usage(&self, filter: &Filter) -> Vec<(String, u64, bool)> {
-        let mut found = Vec::new();
-        let each = |own: analytics::report::UsageRecord, open| {
-            found.push((own.user, own.download_octets, open));
-            Ok::<_, Fault>(())
-        };
-        self.reader().unwrap().usage(filter, each).unwrap();
-        found
-    }
-}
+const TEN_MINUTES: Duration = Duration::from_secs(600);
 
 #[test]
 fn a_file_appears_when_it_is_full_old_or_shut_down_and_not_before() {
-    let mut site = Site::new(&format!("{FILES}max_lines = 2\nmax_age = '10m'"));
-    [(1, "=cmd|x"), (2, "a,\"b\"\nc"), (3, "cy")].into_iter().for_each(|(session, user)| site.stop(session, user, 9));
-    site.deliver("files", false);
+    let mut site = Site::new(|plan| {
+        plan.files.max_lines = 2;
+        plan.files.max_age = TEN_MINUTES;
+    });
+    for (session, user) in [(1, "=cmd|x"), (2, "a,\"b\"\nc"), (3, "cy")] {
+        site.stop(session, user, 9);
+    }
+    site.deliver(FILES, false);
     assert_eq!(site.collect(), BTreeMap::new());
-    site.deliver("files", false);
+    site.deliver(FILES, false);
     let first = (
         "sessions-flowtally-20260302T090000Z-000001.csv".into(),
         "user,octets\n'=cmd|x,10\n\"a,\"\"b\"\"\nc\",10\n".into(),
     );
     assert_eq!(site.collect(), [first].into());
-    site.story.until("2026-03-02 10:10");
+    site.until("2026-03-02 10:10");
     site.stop(4, "di", 1);
-    site.deliver("files", false);
+    site.deliver(FILES, false);
     assert_eq!(site.collect().into_values().collect::<Vec<_>>(), ["user,octets\ncy,10\n"]);
-    site.deliver("files", true);
+    site.deliver(FILES, true);
     assert_eq!(site.collect().into_values().collect::<Vec<_>>(), ["user,octets\ndi,2\n"]);
-    assert_eq!(fs::read_dir(site.folder.path().join("csv")).unwrap().count(), 0);
+    assert_eq!(fs::read_dir(site.path("csv")).unwrap().count(), 0);
 }
 
 #[test]
 fn retention_removes_old_files_of_this_gateway_alone() {
-    let mut site = Site::new(&format!("{FILES}retention = '1d'"));
-    site.deliver("files", false);
+    let mut site = Site::new(|plan| plan.files.retention = DAY);
+    site.deliver(FILES, false);
     for (name, time) in [
         ("usage-flowtally-1-1.csv.gz", "2026-03-01"),
         ("usage-flowtally-1-2.csv", "2026-03-02"),
         ("usage-other-1-1.csv", "2026-01-01"),
     ] {
         let modified = std::time::UNIX_EPOCH + std::time::Duration::from_secs(at(time).0.into());
-        fs::File::create(site.folder.path().join("csv").join(name)).unwrap().set_modified(modified).unwrap();
+        fs::File::create(site.path("csv").join(name)).unwrap().set_modified(modified).unwrap();
     }
-    site.deliver("files", false);
+    site.deliver(FILES, false);
     assert_eq!(site.collect().into_keys().collect::<Vec<_>>(), ["usage-flowtally-1-2.csv", "usage-other-1-1.csv"]);
 }
 
 #[test]
 fn a_full_queue_counts_what_it_drops_keeps_the_higher_priority_and_spares_other_outputs() {
-    let routes = "route = [{ records = ['holdings'], to = ['f'], priority = 1 }, { records = ['sessions'], to = ['f'], priority = 9 }]";
-    let mut story =
-        Story::new(&format!("output = [{{ name = 'f', directory = 'f', max_queue = '128KiB' }}]\n{routes}"));
-    let (prefix, user) = (parse_prefix("100.64.0.1").unwrap(), types::Name::new("ann").unwrap());
-    let held = Event::Held(Held { prefix, user, source: None, from: story.now, until: story.now });
-    (0..20).for_each(|_| story.add(vec![held.clone(); 100]));
-    story.add(
-        (0..400).map(|session| finished(reading(session, "ann", usage(0, 0), &[]), story.now)).collect::<Vec<_>>(),
-    );
-    let (queued, queues) = (story.pipeline.queued("f"), &story.pipeline.head.queues.by_output);
+    let mut site = Site::new(|plan| {
+        plan.max_queue_of_files = 128 << 10;
+        plan.routed = vec![("holdings", 1), ("sessions", 9)];
+    });
+    let prefix = parse_prefix("100.64.0.1").unwrap();
+    let user = types::Name::new("ann").unwrap();
+    let held = Event::Held(Held { prefix, user, source: None, from: site.now, until: site.now });
+    for _ in 0..20 {
+        site.add(vec![held.clone(); 100]);
+    }
+    site.add((0..400).map(|session| site.finished(session, "ann", 0, 0)).collect());
+    let queued = site.pipeline.queued(FILES);
+    let queues = &site.pipeline.head.queues.by_output;
     let of = |kind: &str| {
         queued.iter().filter(|own| own.schema.name == kind).map(|own| own.records.len() as u64).sum::<u64>()
     };
     assert_eq!((queued[0].schema.name.as_str(), of("sessions")), ("sessions", 400));
-    assert_eq!((queues["f"].waiting, queues["f"].dropped), (400 + of("holdings"), 2000 - of("holdings")));
-    assert!((100 << 10..=128 << 10).contains(&queues["f"].bytes));
+    assert_eq!((queues[FILES].waiting, queues[FILES].dropped), (400 + of("holdings"), 2000 - of("holdings")));
+    assert!((100 << 10..=128 << 10).contains(&queues[FILES].bytes));
     assert_eq!((queues[DATABASE].waiting, queues[DATABASE].dropped), (2400, 0));
 }
 
 #[test]
 fn the_database_takes_a_repeat_once_and_sets_aside_what_it_refuses() {
-    let mut site = Site::new("");
+    let mut site = Site::new(|_| {});
     site.deliver(DATABASE, false);
     let trigger = "CREATE TRIGGER picky BEFORE INSERT ON sessions WHEN new.user = 'bob' BEGIN SELECT raise(ABORT, 'not bob'); END";
     site.database().execute_batch(trigger).unwrap();
@@ -168,28 +95,30 @@ fn the_database_takes_a_repeat_once_and_sets_aside_what_it_refuses() {
         .for_each(|(session, user)| site.stop(session, user, 9));
     site.attempt(DATABASE, false).unwrap();
     site.deliver(DATABASE, false);
-    let (aside, _) = queues::Queues::set_aside(&site.story.pipeline.connection, DATABASE, 0).unwrap();
+    let (aside, _) = queues::Queues::set_aside(&site.pipeline.connection, DATABASE, 0).unwrap();
     assert_eq!(
         (site.count("sessions"), aside.len(), aside[0].cause.as_str(), &aside[0].record["user"]),
         (2, 1, "not bob", &"bob".into())
     );
 
     site.database().execute_batch("DROP TRIGGER picky").unwrap();
-    assert_eq!(site.story.pipeline.transact(|connection, head| head.queues.retry(connection, DATABASE)), Ok(1));
+    assert_eq!(site.pipeline.transact(|connection, head| head.queues.retry(connection, DATABASE)), Ok(1));
     site.deliver(DATABASE, false);
-    let queue = &site.story.pipeline.head.queues.by_output[DATABASE];
+    let queue = &site.pipeline.head.queues.by_output[DATABASE];
     assert_eq!((site.count("sessions"), queue.written, queue.waiting, queue.set_aside, queue.bytes), (3, 3, 0, 0, 0));
 }
 
 #[test]
 fn old_rows_are_purged_by_each_tables_retention() {
-    let mut site = Site::new("reports.table_retention = { usage = '30d', totals = 0 }");
+    let mut site = Site::new(|plan| {
+        plan.database.table_retention = [("usage".into(), 30 * DAY), ("totals".into(), Duration::ZERO)].into();
+    });
     site.stop(1, "ann", 9);
-    site.story.until("2026-03-03");
+    site.until("2026-03-03");
     for (time, expected) in
         [("2026-03-16 09:59", [1, 2, 1]), ("2026-03-16 10:01", [0, 2, 1]), ("2026-04-03", [0, 0, 1])]
     {
-        site.story.now = at(time);
+        site.now = at(time);
         site.deliver(DATABASE, false);
         assert_eq!(["sessions", "usage", "totals"].map(|table| site.count(table)), expected, "{time}");
     }
@@ -197,11 +126,11 @@ fn old_rows_are_purged_by_each_tables_retention() {
 
 #[test]
 fn reports_join_closed_periods_with_the_open_one_and_keep_all_64_bits() {
-    let mut site = Site::new("");
+    let mut site = Site::new(|_| {});
     site.stop(1, "ann", u64::MAX - 1);
-    site.story.until("2026-03-03 10:00");
+    site.until("2026-03-03 10:00");
     site.stop(2, "bob", 20);
-    site.story.until("2026-03-04 10:00");
+    site.until("2026-03-04 10:00");
     site.stop(3, "ann", 30);
     site.deliver(DATABASE, false);
     let grouped = Filter { group: Some(RatingGroup(3)), ..Filter::default() };
@@ -227,9 +156,10 @@ fn reports_join_closed_periods_with_the_open_one_and_keep_all_64_bits() {
 
 #[test]
 fn a_user_or_an_address_is_found_by_an_index() {
-    let mut site = Site::new("");
+    let mut site = Site::new(|_| {});
     site.deliver(DATABASE, false);
-    let (filter, database) = (Filter { users: Some(vec!["ann".into()]), ..Filter::default() }, site.database());
+    let filter = Filter { users: Some(vec!["ann".into()]), ..Filter::default() };
+    let database = site.database();
     for (search, expected) in [
         (Search::usage(&filter, 0), "SEARCH usage USING PRIMARY KEY (period_start=? AND user=?)"),
         (Search::sessions(&filter, None), "SEARCH sessions USING INDEX lookup_sessions (<expr>=? AND user=?)"),
@@ -245,12 +175,14 @@ fn a_user_or_an_address_is_found_by_an_index() {
 
 #[test]
 fn a_newer_or_foreign_file_is_refused_untouched() {
-    let mut site = Site::new("");
+    let mut site = Site::new(|_| {});
     for (name, id) in [("reports.db", 0x466c_5472), ("pipeline.db", 0x466c_5470)] {
         for (id, cause) in [(id, "it has format 2"), (7, "somebody else's")] {
-            site.story.pipeline = Pipeline::in_memory(site.story.config.reports.clone());
-            fs::read_dir(site.folder.path()).unwrap().for_each(|entry| fs::remove_file(entry.unwrap().path()).unwrap());
-            let path = site.folder.path().join(name);
+            site.pipeline = Pipeline::in_memory(site.pipeline.settings.clone());
+            for entry in fs::read_dir(site.path("")).unwrap() {
+                fs::remove_file(entry.unwrap().path()).unwrap();
+            }
+            let path = site.path(name);
             Connection::open(&path)
                 .unwrap()
                 .execute_batch(&format!("PRAGMA application_id = {id}; PRAGMA user_version = 2"))
@@ -259,26 +191,11 @@ fn a_newer_or_foreign_file_is_refused_untouched() {
             let writing = if name == "reports.db" {
                 site.attempt(DATABASE, false).err()
             } else {
-                Pipeline::open(site.story.config.reports.clone()).err()
+                Pipeline::open(site.pipeline.settings.clone()).err()
             };
             assert!([writing, site.reader().err()].iter().all(|fault| fault.as_ref().unwrap().0.contains(cause)));
             assert_eq!(fs::read(&path).unwrap(), before);
         }
-    }
-}
-
-#[test]
-fn the_manual_names_every_column() {
-    let manual = include_str!("../../docs/reports.md");
-    for (schema, column) in
-        analytics::report::built_in().iter().flat_map(|own| own.columns.iter().map(move |column| (own, column)))
-    {
-        assert!(
-            manual.contains(&format!("`{}`", column.name)),
-            "docs/reports.md lacks {}.{}",
-            schema.name,
-            column.name
-        );
     }
 }
 
@@ -290,12 +207,20 @@ proptest! {
         steps in prop::collection::vec((0_u32..4, any::<bool>(), 0_u8..6), 1..14),
         gzip in any::<bool>(),
     ) {
-        let mut site = Site::new(&format!("{FILES}max_lines = 3\nmax_age = '10m'\ngzip = {gzip}"));
-        let (mut made, mut files) = (0, Vec::new());
+        let mut site = Site::new(|plan| {
+            plan.files.max_lines = 3;
+            plan.files.max_age = TEN_MINUTES;
+            plan.files.gzip = gzip;
+        });
+        let mut made = 0;
+        let mut files = Vec::new();
         for (count, is_lost, choice) in steps.into_iter().chain([(0, false, 1), (0, false, 0)]) {
-            (made..made + count).for_each(|session| site.stop(session, "ann", session.into()));
-            (made, site.story.now) = (made + count, Stamp(site.story.now.0 + 100 * u32::from(choice)));
-            if is_lost { site.attempt("files", choice == 0).map(drop).unwrap() } else { site.deliver("files", choice == 0) }
+            for session in made..made + count {
+site.stop(session, "ann", session.into());
+}
+            made = made + count;
+            site.now = Stamp(site.now.0 + 100 * u32::from(choice));
+            if is_lost { site.attempt(FILES, choice == 0).map(drop).unwrap() } else { site.deliver(FILES, choice == 0) }
             files.extend(site.collect().into_values());
         }
         prop_assert!(files.iter().all(|file| file.starts_with("user,octets\n") && (2..=4).contains(&file.lines().count())));
@@ -309,7 +234,8 @@ proptest! {
 fn an_emptied_file_is_damaged_and_a_crash_while_it_is_made_is_not() {
     for format in [pipeline::FORMAT, database::FORMAT] {
         let folder = tempfile::tempdir().unwrap();
-        let (path, log) = (folder.path().join("own.db"), folder.path().join("own.db-wal"));
+        let path = folder.path().join("own.db");
+        let log = folder.path().join("own.db-wal");
         fs::write(folder.path().join("own.db-new"), "half").unwrap();
         format.open(&path).unwrap().execute_batch("CREATE TABLE earlier (number)").unwrap();
 
