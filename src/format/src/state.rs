@@ -10,8 +10,12 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Addresses, Damaged, GroupUsage, Groups, Name, Now, Router, SessionId, Traffic, Usage};
 
-/// A manifest begins so. No varint is this long, so a reader of format 1 fails on it and cannot misread it.
-const MANIFEST_PREFIX: [u8; 11] = [0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 2];
+/// The version of all that is in this module.
+pub const FORMAT: u8 = 2;
+
+/// A manifest begins with this, and then its format. No varint is this long, so a reader of format 1 fails on it and
+/// cannot misread it.
+const MARKER: [u8; 10] = [0xff; 10];
 
 /// The small part of the state, which every commit writes whole.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -383,13 +387,20 @@ pub enum Kind {
 
 impl Manifest {
     pub fn encode(&self) -> Vec<u8> {
-        let mut bytes = MANIFEST_PREFIX.to_vec();
+        let mut bytes = [&MARKER[..], &[FORMAT]].concat();
         crate::append(self, &mut bytes);
         bytes
     }
 
     pub fn decode(bytes: &[u8]) -> Result<Self, Damaged> {
-        let fields = bytes.strip_prefix(&MANIFEST_PREFIX);
-        crate::decode(fields.ok_or_else(|| Damaged("it does not begin as one of format 2 does".into()))?)
+        match bytes.strip_prefix(&MARKER) {
+            Some([FORMAT, fields @ ..]) => crate::decode(fields),
+            _ => Err(Damaged(format!("it does not begin as one of format {FORMAT} does"))),
+        }
+    }
+
+    /// The format of the state whose manifest begins so. Only the first had no marker.
+    pub fn format_of(bytes: &[u8]) -> u8 {
+        bytes.strip_prefix(&MARKER).and_then(|rest| rest.first().copied()).unwrap_or(1)
     }
 }

@@ -5,7 +5,7 @@ use engine::{Audit, Damaged, Page, PageRequest};
 use super::{StoreError, state};
 
 /// The version of all that is packed into the rows.
-pub const FORMAT: i64 = 2;
+pub const FORMAT: i64 = format::state::FORMAT as i64;
 /// What is read or copied at a time.
 pub const CHUNK_BYTES: usize = 8 << 20;
 

@@ -259,6 +259,6 @@ impl NodeReport {
 /// Whether a node reads its group's format, by the columns with its version and with the manifest's beginning.
 fn can_read(row: &SqlRow, version: usize, manifest: usize) -> bool {
     let (_, newest) = schema::split_node_version(&row.text(version).unwrap_or_default());
-    let (format, _) = schema::split_marker(row.bytes(manifest).unwrap_or_default());
+    let format = schema::format_of(row.bytes(manifest).unwrap_or_default());
     format <= newest
 }

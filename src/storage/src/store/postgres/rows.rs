@@ -97,8 +97,8 @@ impl Rows for Postgres {
         if self.commits == 0 {
             return Ok(None);
         }
-        let (format, manifest) = schema::split_marker(verified("head", self.commits, row.bytes(1), row.number(2))?);
-        self.format = check_format(format)?;
+        let manifest = verified("head", self.commits, row.bytes(1), row.number(2))?;
+        self.format = check_format(schema::format_of(manifest))?;
         Ok(Some(manifest.into()))
     }
 
@@ -126,8 +126,6 @@ impl Rows for Postgres {
 
     fn write(&mut self, write: &Write<'_>) -> Result<(), StoreError> {
         let (commits, manifest) = write.manifest;
-        let manifest = schema::with_marker(manifest);
-        let manifest_checksum = checksum(commits, &manifest);
         let first = [write.first_row, write.first_events];
         let column = |value: fn(&(Table, u64, &[u8])) -> u64| {
             SqlValue::Numbers(write.rows.iter().map(|row| value(row).cast_signed()).collect())
@@ -136,8 +134,8 @@ impl Rows for Postgres {
             self.name.as_str().into(),
             self.epoch.into(),
             commits.into(),
-            SqlValue::Bytes(manifest),
-            u64::from(manifest_checksum).into(),
+            SqlValue::Bytes(manifest.into()),
+            u64::from(checksum(commits, manifest)).into(),
             column(|row| row.0 as u64),
             column(|row| row.1),
             column(|row| checksum(row.1, row.2).into()),

@@ -1,14 +1,11 @@
 //! The tables, and the formats of the groups in them.
 //!
 //! Each group has a format of its own, so that it can be upgraded while others go on with an earlier release. It
-//! stands in a marker before the group's manifest. `flowtally_store_format` has the oldest that any group may have.
+//! stands at the beginning of the group's manifest. `flowtally_store_format` has the oldest that any group may have.
 
 use crate::sql::{Connection, SqlValue};
 use crate::store::StoreError;
 use crate::store::rows::{FORMAT, check_format};
-
-/// The format follows it, as one byte. It is no valid postcard, so the release that knows no marker refuses the state.
-const MARKER: [u8; 10] = [0xff; 10];
 
 const TABLES: &[&str] = &[
     "CREATE TABLE flowtally_store_format (version BIGINT NOT NULL)",
@@ -47,7 +44,7 @@ pub fn prepare(connection: &mut Connection, group: &str) -> Result<(), StoreErro
     check_format(oldest)?;
     let mut are_all_upgraded = true;
     for row in connection.run("SELECT name, data FROM flowtally_store_heads", [])? {
-        let (format, _) = split_marker(row.bytes(1).unwrap_or_default());
+        let format = format_of(row.bytes(1).unwrap_or_default());
         if row.text(0).as_deref() == Some(group) {
             check_format(format)?;
         }
@@ -64,16 +61,8 @@ pub fn check(connection: &mut Connection) -> Result<(), StoreError> {
     check_format(oldest_format(connection)?.ok_or(StoreError::NoGroup)?).map(drop)
 }
 
-pub fn with_marker(manifest: &[u8]) -> Vec<u8> {
-    [&MARKER[..], &[FORMAT as u8], manifest].concat()
-}
-
-/// A group's format, and its manifest.
-pub fn split_marker(stored: &[u8]) -> (i64, &[u8]) {
-    match stored.strip_prefix(&MARKER) {
-        Some([format, manifest @ ..]) => ((*format).into(), manifest),
-        _ => (1, stored),
-    }
+pub fn format_of(manifest: &[u8]) -> i64 {
+    format::state::Manifest::format_of(manifest).into()
 }
 
 /// What a node enters as its version, so that others know which formats it reads.
