@@ -4,7 +4,6 @@ use std::iter;
 use std::marker::PhantomData;
 
 use bytes::{BufMut, BytesMut};
-use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use types::{BadLength, MAX_VALUE, Name};
 
 use super::value::Value;
@@ -110,18 +109,6 @@ impl Attributes {
         write(&mut self.0);
         debug_assert!(self.0.len() - start <= 2 + MAX_VALUE);
         self.0[start + 1] = (self.0.len() - start) as u8;
-    }
-}
-
-impl Serialize for Attributes {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.serialize_bytes(&self.0)
-    }
-}
-
-impl<'de> Deserialize<'de> for Attributes {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        Self::parse(<&[u8]>::deserialize(deserializer)?).ok_or_else(|| de::Error::custom("broken attribute length"))
     }
 }
 

@@ -1,7 +1,6 @@
 //! A session's addresses.
 
 use ipnet::IpNet;
-use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 use crate::show_prefix;
@@ -9,7 +8,7 @@ use crate::show_prefix;
 /// The most addresses and prefixes in one session; they must all fit each of its packets.
 pub const MAX_ADDRESSES: usize = 32;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Address {
     pub prefix: IpNet,
     /// It travels as Delegated-IPv6-Prefix.
@@ -17,7 +16,7 @@ pub struct Address {
 }
 
 /// Most sessions have one, which then needs no allocation.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Addresses {
     One(Address),
     Other(Box<[Address]>),

@@ -2,8 +2,7 @@
 
 use std::fmt;
 
-use serde::ser::SerializeSeq;
-use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::{Traffic, Usage};
@@ -13,7 +12,7 @@ pub struct RatingGroup(pub u16);
 
 /// In order of group. Only groups with traffic take room: one [`Half`], and a second once a counter passes 32 bits.
 ///
-/// Every session has one and most are empty, so it is one word and not the two of a slice. It is stored as a list.
+/// Every session has one and most are empty, so it is one word and not the two of a slice.
 #[derive(Clone, Default, PartialEq, Eq)]
 pub struct Groups(Option<Box<Box<[Half]>>>);
 
@@ -23,13 +22,6 @@ pub struct Groups(Option<Box<Box<[Half]>>>);
 struct Half {
     group: RatingGroup,
     words: [u32; 4],
-}
-
-/// A group as it is stored.
-#[derive(Serialize, Deserialize)]
-struct Counter {
-    group: RatingGroup,
-    usage: Usage,
 }
 
 impl Groups {
@@ -140,24 +132,11 @@ impl fmt::Debug for Groups {
     }
 }
 
-impl Serialize for Groups {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let mut list = serializer.serialize_seq(Some(self.len()))?;
-        self.iter().try_for_each(|(group, usage)| list.serialize_element(&Counter { group, usage }))?;
-        list.end()
-    }
-}
-
-impl<'de> Deserialize<'de> for Groups {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let counters: Vec<Counter> = Vec::deserialize(deserializer)?;
-        Ok(counters.into_iter().map(|Counter { group, usage }| (group, usage)).collect())
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use std::collections::BTreeMap;
+
+    use format::Storable;
 
     use super::*;
 
@@ -177,9 +156,9 @@ mod tests {
             let plain: Vec<(RatingGroup, Usage)> = plain.into_iter().filter(|(_, usage)| !usage.is_zero()).collect();
             assert_eq!((groups.len(), groups.iter().collect()), (plain.len(), plain.clone()));
 
-            let stored = postcard::to_stdvec(&plain).unwrap();
-            assert_eq!(postcard::to_stdvec(&groups).unwrap(), stored);
-            assert_eq!(postcard::from_bytes::<Groups>(&stored).unwrap(), groups);
+            let stored = plain.to_bytes();
+            assert_eq!(groups.to_bytes(), stored);
+            assert_eq!(Groups::from_bytes(&stored).unwrap(), groups);
 
             let count = rng.usize(..8);
             groups.remove_first(count);

@@ -2,12 +2,11 @@
 
 use std::fmt;
 
-use serde::{Deserialize, Serialize};
 
 /// 64 random bits drawn for each run of the gateway, then a 32-bit serial; 24 hex digits on the wire.
 ///
 /// It depends on no clock and on nothing stored, so neither a clock step nor a wiped state directory repeats one.
-#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct SessionId(pub(crate) [u8; 12]);
 
 pub struct SessionIds {

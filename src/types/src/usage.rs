@@ -16,7 +16,7 @@ pub struct Traffic {
 }
 
 /// Upload is from the subscriber, download to the subscriber.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Usage {
     pub upload: Traffic,
     pub download: Traffic,

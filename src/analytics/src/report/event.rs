@@ -9,7 +9,6 @@ use flow::rdr;
 use format::{Damaged, Storable, events as stored, storable_enum, storable_struct};
 use ipnet::IpNet;
 use radius::Attributes;
-use serde::{Deserialize, Serialize};
 use types::{Addresses, Groups, Name, RatingGroup, SessionId, Stamp, StopReason, Usage};
 
 use super::{Calendar, Period};
@@ -33,7 +32,7 @@ pub struct Row {
     pub events: Vec<Event>,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub enum Event {
     /// The usage that is logged from here to the next cut belongs to the periods in which this instant lies. Every
     /// session with usage has been read since the last cut. The log begins with one.
@@ -51,7 +50,7 @@ pub enum Event {
     Traffic(Vec<(Stamp, Packed)>),
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Reading {
     pub session: SessionId,
     pub user: Name,
@@ -66,7 +65,7 @@ pub struct Reading {
     pub passed_on: Attributes,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Finished {
     pub addresses: Addresses,
     pub nas_ip: Ipv4Addr,
@@ -82,7 +81,7 @@ pub struct Finished {
 }
 
 /// Somebody has given up an address or a prefix.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Held {
     pub prefix: IpNet,
     pub user: Name,
@@ -92,7 +91,7 @@ pub struct Held {
 }
 
 /// A subscriber's side of a flow that has one of the fields which aggregation asks for.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct FlowEvent {
     pub source: String,
     pub address: IpAddr,
@@ -102,7 +101,7 @@ pub struct FlowEvent {
     pub fields: Vec<FlowField>,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct FlowField {
     pub enterprise: u32,
     pub number: u16,
@@ -111,7 +110,7 @@ pub struct FlowField {
 }
 
 /// A Cisco SCE raw data record.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct RawRecord {
     pub source: String,
     pub tag: u32,

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use super::labels::{Label, Labels};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Key {
     pub customer: Label,
     pub peer: Peer,
@@ -22,7 +22,7 @@ pub struct Key {
 }
 
 /// The network at the far end.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Peer {
     As(u32),
     Local,
@@ -38,7 +38,7 @@ pub enum Net {
 }
 
 /// Octets to and from the customer.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Volume {
     pub inbound: u64,
     pub outbound: u64,
@@ -48,7 +48,7 @@ pub struct Volume {
 pub struct Cells(HashMap<Key, Volume>);
 
 /// Cells with the names behind their labels, as they are stored.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Packed {
     names: Vec<String>,
     cells: Vec<(Key, Volume)>,

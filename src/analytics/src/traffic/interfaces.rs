@@ -28,13 +28,13 @@ pub struct InterfaceRule {
 }
 
 /// What a router has said over SNMP.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Router {
     pub name: String,
     pub interfaces: BTreeMap<u32, Interface>,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Interface {
     pub name: String,
     pub addresses: Vec<IpAddr>,

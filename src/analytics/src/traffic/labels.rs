@@ -1,9 +1,8 @@
 //! Names as small numbers, so that a flow's key is cheap to hash and to store.
 
 use foldhash::HashMap;
-use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Label(u32);
 
 format::storable_newtype!(Label => u32);

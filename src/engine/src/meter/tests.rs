@@ -65,8 +65,8 @@ fn a_name_is_shown_so_that_it_cannot_steer_a_terminal() {
 fn rating_groups_are_stored_as_a_list() {
     let usage = Usage { upload: Traffic { octets: 1, packets: 2 }, download: Traffic { octets: 3, packets: 4 } };
     for (groups, stored) in [(Groups::default(), &[0][..]), (Groups::of(RatingGroup(7), usage), &[1, 7, 1, 2, 3, 4])] {
-        assert_eq!(postcard::to_stdvec(&groups).unwrap(), stored);
-        assert_eq!(postcard::from_bytes::<Groups>(stored).unwrap(), groups);
+        assert_eq!(format::Storable::to_bytes(&groups), stored);
+        assert_eq!(<Groups as format::Storable>::from_bytes(stored).unwrap(), groups);
     }
 }
 

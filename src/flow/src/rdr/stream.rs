@@ -1,7 +1,6 @@
 //! Records out of a stream of bytes. All numbers are big-endian.
 
 use bytes::{Buf, BytesMut};
-use serde::{Deserialize, Serialize};
 
 /// The processor's number, and the length of all that follows as four ASCII digits.
 const PREFACE: usize = 5;
@@ -14,7 +13,7 @@ pub struct Record {
     pub values: Vec<Value>,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub enum Value {
     Integer(i64),
     Float(f64),
