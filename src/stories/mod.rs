@@ -3,5 +3,4 @@
 mod reports;
 pub mod rig;
 mod sessions;
-mod store;
 mod traffic;

@@ -2,7 +2,6 @@
 
 use std::fmt;
 
-
 /// 64 random bits drawn for each run of the gateway, then a 32-bit serial; 24 hex digits on the wire.
 ///
 /// It depends on no clock and on nothing stored, so neither a clock step nor a wiped state directory repeats one.

@@ -3,7 +3,6 @@
 use std::ops::{Add, Sub};
 use std::time::Duration;
 
-
 /// Milliseconds on a clock that never steps and goes on across restarts. It starts out as Unix time.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Time(u64);

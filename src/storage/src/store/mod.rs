@@ -7,9 +7,11 @@ mod digest;
 mod directory;
 pub mod migrate;
 mod postgres;
-pub mod rows;
+pub(crate) mod rows;
 mod sqlite;
 mod state;
+#[cfg(test)]
+mod tests;
 
 use std::io;
 use std::path::{Path, PathBuf};

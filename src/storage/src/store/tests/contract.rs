@@ -1,7 +1,7 @@
 //! The same tests on both back ends, and those of the lease on a real PostgreSQL.
 
 #[allow(dead_code, clippy::unwrap_used, reason = "the tests of the binary use the rest")]
-#[path = "../../../tests/gateway/peers"]
+#[path = "../../../../../tests/gateway/peers"]
 mod peers {
     mod process;
     pub mod sql;
@@ -12,11 +12,11 @@ use std::time::Duration;
 use engine::cluster::{Claims, NodeId};
 use engine::{PageRequest, Seq};
 use peers::sql::{Dialect, SqlServer};
-use storage::sql::DatabaseUrl;
-use storage::store::rows::Write;
 use tempfile::TempDir;
 
 use super::*;
+use crate::sql::DatabaseUrl;
+use crate::store::rows::Write;
 
 trait Backend {
     type Rows: Rows;
@@ -141,7 +141,7 @@ fn changed_and_missing_rows_are_named(backend: &impl Backend) {
 
 fn a_record_that_cannot_be_decoded_stops_the_start(backend: &impl Backend) {
     fifty_sessions(backend);
-    let checksum = storage::store::rows::checksum(7, &[]);
+    let checksum = crate::store::rows::checksum(7, &[]);
     backend.tamper(Table::Outbox, 7, &format!("UPDATE … SET data = substr(data, 1, 0), checksum = {checksum}"));
     let error = backend.open().load().err().unwrap().to_string();
     assert!(error.contains("row 7 of the outbox is unreadable"), "{error}");
@@ -217,7 +217,7 @@ fn a_database_that_has_lost_commits_or_has_a_newer_format_is_refused() {
 fn a_group_of_a_newer_format_is_refused_and_its_neighbours_go_on() {
     let database = InDatabase::new();
     let manifest = [&[0xff; 10][..], &[3]].concat();
-    let checksum = storage::store::rows::checksum(1, &manifest);
+    let checksum = crate::store::rows::checksum(1, &manifest);
     let sql = format!(
         r"UPDATE flowtally_store_heads SET commits = 1, data = '\xffffffffffffffffffff03', checksum = {checksum}"
     );

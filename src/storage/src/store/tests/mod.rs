@@ -1,14 +1,14 @@
 mod contract;
+mod settings;
 
 use std::fs::{self, OpenOptions};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use engine::{Audit, Engine, Restorer, StartRequest};
-use storage::store::*;
 use tempfile::TempDir;
 
-use crate::config::Config;
+use super::*;
 
 fn check(path: &Path) -> Result<Audit, StateError> {
     Place::Files(path.into()).check()
@@ -18,8 +18,6 @@ fn back_up(directory: &Path, file: &Path) -> Result<Audit, StateError> {
     Place::Files(directory.into()).back_up(file)
 }
 
-const SETTINGS: &str = "gateway.nas_ip = '192.0.2.1'\nbilling.server = [{ address = '127.0.0.1:1813', secret = 's' }]";
-
 fn open(directory: &Path) -> Result<(StateDirectory, Engine), String> {
     let (store, restorer) =
         StateDirectory::lock(directory).and_then(|locked| locked.open()).map_err(|error| error.to_string())?;
@@ -27,7 +25,7 @@ fn open(directory: &Path) -> Result<(StateDirectory, Engine), String> {
 }
 
 pub fn engine(restorer: Restorer) -> Engine {
-    let settings = Config::parse(Path::new("f.toml"), SETTINGS).unwrap().engine;
+    let settings = settings::with_one_billing_server();
     restorer.finish(settings, 1_800_000_000_000, [fastrand::u64(..); 4])
 }
 
