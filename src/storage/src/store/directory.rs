@@ -47,7 +47,8 @@ impl Locked {
 
     /// Moves the state into a new folder of this name, and returns that.
     pub(super) fn set_aside(&self, name: &str) -> Result<PathBuf, StateError> {
-        let (directory, aside) = (&self.directory, self.directory.join(name));
+        let directory = &self.directory;
+        let aside = self.directory.join(name);
         let mut old = [DATABASE].into_iter().chain(BESIDE).filter(|name| directory.join(name).exists());
         let moved = fs::create_dir(&aside)
             .and_then(|()| old.try_for_each(|name| fs::rename(directory.join(name), aside.join(name))));
@@ -93,7 +94,8 @@ impl StateDirectory {
     ) -> Result<Option<PathBuf>, StateError> {
         let mut source = Sqlite::open(backup, false).map_err(about(backup))?;
         source.audit().map_err(about(backup))?;
-        let (locked, mut aside) = (Self::lock(directory)?, None);
+        let locked = Self::lock(directory)?;
+        let mut aside = None;
         let installed = install(&locked.database(), |new| {
             let mut copy = Sqlite::create(new)?;
             state::copy(&mut source, &mut copy)?;
@@ -140,7 +142,8 @@ pub fn write_copy(source: &mut dyn Rows, file: &Path) -> Result<Audit, StoreErro
 }
 
 fn open_current(directory: &Path, writable: bool) -> Result<Sqlite, StoreError> {
-    let (path, durable) = (directory.join(DATABASE), durable_commits(directory));
+    let path = directory.join(DATABASE);
+    let durable = durable_commits(directory);
     if !path.try_exists()? {
         return Err(if durable > 0 { Damaged(format!("{DATABASE} is gone")).into() } else { StoreError::Missing });
     }

@@ -33,7 +33,8 @@ impl Mailbox {
         let sent = self
             .connection
             .run(sql, [self.name.as_str().into(), SqlValue::Bytes(question.into()), u64::from(all).into()])?;
-        let (ids, began) = (SqlValue::Numbers(sent.iter().filter_map(|row| row.number(0)).collect()), Instant::now());
+        let ids = SqlValue::Numbers(sent.iter().filter_map(|row| row.number(0)).collect());
+        let began = Instant::now();
         loop {
             std::thread::sleep(LOOK / 4);
             let sql = "SELECT l.is_taken, coalesce(holder IS NOT NULL AND expires > now(), false)

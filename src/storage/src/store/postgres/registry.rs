@@ -92,7 +92,8 @@ impl Registry {
                    UPDATE flowtally_store_groups SET expires = clock_timestamp() + $8 * interval '1ms', renewals = renewals + 1
                    WHERE name = $1 AND holder = $2 RETURNING epoch";
         let Group { name, node, lease, .. } = &self.group;
-        let (name, hindrance) = (name.as_str(), own.hindrance.as_deref().unwrap_or_default());
+        let name = name.as_str();
+        let hindrance = own.hindrance.as_deref().unwrap_or_default();
         let parameters = [
             name.into(),
             own.id.into(),
@@ -132,7 +133,8 @@ impl Registry {
 
     /// Takes the lease if it is free and still in `epoch`. From then on, no commit of an earlier epoch succeeds.
     pub fn acquire(&mut self, id: NodeId, epoch: u64) -> Result<bool, StoreError> {
-        let (name, store) = (self.group.name.as_str(), self.group.application_name("store"));
+        let name = self.group.name.as_str();
+        let store = self.group.application_name("store");
         // A holder that froze in the middle of sending a commit would keep the head locked.
         let sql = "SELECT pg_terminate_backend(pid) FROM pg_stat_activity, flowtally_store_groups
                    WHERE name = $1 AND epoch = $2 AND holder IS NOT NULL AND expires <= clock_timestamp()

@@ -108,7 +108,9 @@ fn all_that_is_committed_is_there_for_the_next_process(backend: &impl Backend) {
 }
 
 fn a_write_replaces_and_deletes_rows_and_may_be_repeated(backend: &impl Backend) {
-    let (mut store, large, tables) = (backend.open(), vec![7; 3 << 20], [Table::Journal, Table::Outbox, Table::Events]);
+    let mut store = backend.open();
+    let large = vec![7; 3 << 20];
+    let tables = [Table::Journal, Table::Outbox, Table::Events];
     let rows = tables.into_iter().flat_map(|table| (1..=4).map(move |number| (table, number)));
     let rows =
         rows.map(|(table, number)| (table, number, &large[..if table == Table::Journal { large.len() } else { 1 }]));
@@ -148,7 +150,8 @@ fn a_record_that_cannot_be_decoded_stops_the_start(backend: &impl Backend) {
 }
 
 fn a_reader_sees_one_instant(backend: &impl Backend) {
-    let (mut writer, mut reader) = (backend.open(), backend.open());
+    let mut writer = backend.open();
+    let mut reader = backend.open();
     let mut engine = engine(writer.load().unwrap());
     start(&mut writer, &mut engine, 0..5);
     reader.begin_snapshot().unwrap();
@@ -182,7 +185,8 @@ on_both!(
 #[ignore = "needs PostgreSQL"]
 fn a_lease_passes_only_once_it_has_run_out_and_then_the_old_holder_commits_nothing() {
     let database = InDatabase::new();
-    let (mut old, mut registry) = (database.open(), Registry::new(&database.1));
+    let mut old = database.open();
+    let mut registry = Registry::new(&database.1);
     let write = |commits| Write {
         manifest: (commits, b"head"),
         rows: vec![(Table::Outbox, commits, b"x")],

@@ -46,7 +46,8 @@ pub fn start(store: &mut dyn Store, engine: &mut Engine, numbers: std::ops::Rang
 
 /// Fifty sessions, as a clean shutdown leaves them or as `kill -9` does.
 fn state(crashed: bool) -> TempDir {
-    let (live, copy) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+    let live = tempfile::tempdir().unwrap();
+    let copy = tempfile::tempdir().unwrap();
     let (mut store, mut engine) = open(live.path()).unwrap();
     start(&mut store, &mut engine, 0..50);
     let _running = crashed.then_some(store);
@@ -159,8 +160,10 @@ fn a_newer_format_or_a_foreign_file_is_refused_untouched() {
 
 #[test]
 fn a_backup_of_a_running_gateway_restores_and_the_old_state_is_kept() {
-    let (directory, elsewhere) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
-    let (backup, (mut store, mut engine)) = (elsewhere.path().join("backup.db"), open(directory.path()).unwrap());
+    let directory = tempfile::tempdir().unwrap();
+    let elsewhere = tempfile::tempdir().unwrap();
+    let backup = elsewhere.path().join("backup.db");
+    let (mut store, mut engine) = open(directory.path()).unwrap();
     start(&mut store, &mut engine, 0..5);
     assert_eq!(back_up(directory.path(), &backup).unwrap().bindings, 5);
     assert!(back_up(directory.path(), &backup).unwrap_err().to_string().contains("the file exists"));
