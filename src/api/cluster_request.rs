@@ -27,7 +27,7 @@ mod tests {
     use analytics::report::{Level, Metric, Role};
     use format::Storable;
     use storage::export::Filter;
-    use storage::export::traffic::{Dimension, Question};
+    use storage::export::traffic::{Dimension, TrafficQuery};
     use types::{RatingGroup, Stamp};
 
     use super::*;
@@ -41,7 +41,7 @@ mod tests {
             package: None,
             group: Some(RatingGroup(9)),
         };
-        let traffic = Question {
+        let traffic = TrafficQuery {
             times: Stamp(1)..Stamp(2),
             by: vec![Dimension::Gateway],
             only: vec![(Dimension::Peer, "b".into())],

@@ -5,7 +5,7 @@ use std::io::{Read, Seek, SeekFrom};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use analytics::report::Fault;
+use analytics::report::ReportError;
 use axum::extract::State;
 use bytes::Bytes;
 use engine::query::Query;
@@ -31,7 +31,7 @@ struct Call {
 }
 
 enum Copy {
-    Running(JoinHandle<Result<NamedTempFile, Fault>>),
+    Running(JoinHandle<Result<NamedTempFile, ReportError>>),
     Finished(NamedTempFile),
 }
 
@@ -112,15 +112,15 @@ async fn piece(
     id: u64,
     file: ReportsFile,
     offset: u64,
-) -> Result<Option<Vec<u8>>, Fault> {
+) -> Result<Option<Vec<u8>>, ReportError> {
     let location = control.reports.location();
     let mut made = match copies.remove(&id).map(|(copy, _)| copy) {
         Some(Copy::Finished(made)) => made,
         Some(Copy::Running(making)) if making.is_finished() => {
-            making.await.map_err(|error| Fault(error.to_string()))??
+            making.await.map_err(|error| ReportError(error.to_string()))??
         }
         None if offset > 0 => {
-            return Err(Fault(
+            return Err(ReportError(
                 "the copy of the reports has expired on the active node; a new one will be requested".into(),
             ));
         }

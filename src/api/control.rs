@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use analytics::report::{Calendar, Fault};
+use analytics::report::{Calendar, ReportError};
 use axum::http::StatusCode;
 use engine::command::{Command, Request};
 use engine::query::{Query, Reply};
@@ -12,8 +12,8 @@ use jiff::Timestamp;
 use parking_lot::Mutex;
 use radius::Dictionary;
 use serde::de::DeserializeOwned;
-use storage::export::{Groups, Reader, Reports, ReportsView};
-use storage::store::{Group, GroupView, Mailbox, Place, Registry, StoreError};
+use storage::export::{AskClusters, Reader, Reports, ReportsView};
+use storage::store::{Cluster, ClusterSummary, Mailbox, Registry, StateLocation, StoreError};
 use tokio::sync::{Semaphore, mpsc, oneshot, watch};
 use types::Stamp;
 
@@ -38,7 +38,7 @@ pub struct Control {
     /// Without the UDP listeners, whose figures change.
     pub listeners: Listeners,
     pub store: Arc<Mutex<StoreHealth>>,
-    pub place: Place,
+    pub place: StateLocation,
     /// `None` for a gateway that is in no cluster.
     pub node: Option<Node>,
     pub dictionary: watch::Receiver<Arc<Dictionary>>,
@@ -70,7 +70,7 @@ pub enum DaemonRequest {
 
 #[derive(Clone)]
 pub struct Node {
-    pub cluster: Group,
+    pub cluster: Cluster,
     pub is_active: bool,
     pub status: Arc<dyn Fn() -> NodeStatus + Send + Sync>,
 }
@@ -181,7 +181,7 @@ impl Control {
     /// Reads the reports on a thread that yields to all others. `read` is given the calendar and the time.
     pub async fn read_reports<T: Send + 'static>(
         &self,
-        read: impl FnOnce(&mut Reader, &Calendar, Stamp) -> Result<T, Fault> + Send + 'static,
+        read: impl FnOnce(&mut Reader, &Calendar, Stamp) -> Result<T, ReportError> + Send + 'static,
     ) -> Result<T, Failure> {
         let permit = self.readers.permit().await?;
         let location = self.reports.location();
@@ -189,7 +189,7 @@ impl Control {
         let open_and_read = move || {
             let mut reader = Reader::open(&location).map_err(Failure::unavailable)?;
             let calendar = location.calendar().map_err(Failure::unavailable)?;
-            reader.groups = cluster.map(query_all_clusters);
+            reader.clusters = cluster.map(query_all_clusters);
             read(&mut reader, &calendar, unix_stamp()).map_err(Failure::invalid)
         };
         let (done, result) = oneshot::channel();
@@ -222,8 +222,8 @@ impl Control {
         self.node.as_ref().ok_or_else(alone)
     }
 
-    pub(super) async fn clusters(&self) -> Result<Vec<GroupView>, Failure> {
-        self.with_registry(|cluster| Registry::new(cluster).groups()).await
+    pub(super) async fn clusters(&self) -> Result<Vec<ClusterSummary>, Failure> {
+        self.with_registry(|cluster| Registry::new(cluster).clusters()).await
     }
 
     pub(super) fn require_active(&self) -> Result<(), Failure> {
@@ -239,7 +239,7 @@ impl Control {
 
     pub(super) async fn with_registry<T: Send + 'static>(
         &self,
-        work: impl FnOnce(&Group) -> Result<T, StoreError> + Send + 'static,
+        work: impl FnOnce(&Cluster) -> Result<T, StoreError> + Send + 'static,
     ) -> Result<T, Failure> {
         let cluster = self.cluster_node()?.cluster.clone();
         let _permit = self.readers.permit().await?;
@@ -262,11 +262,11 @@ impl Control {
     }
 }
 
-fn query_all_clusters(cluster: Group) -> Groups {
+fn query_all_clusters(cluster: Cluster) -> AskClusters {
     Box::new(move |query| {
         let answers = Mailbox::new(&cluster)
             .ask(&ClusterRequest::Reports(query).to_bytes(), true)
-            .map_err(|error| Fault(error.to_string()))?;
+            .map_err(|error| ReportError(error.to_string()))?;
         Ok(answers.into_iter().map(|(_, answer)| answer).collect())
     })
 }

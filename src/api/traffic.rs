@@ -2,12 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use analytics::report::{Calendar, Column, Fault, Level, Type, Value, When};
+use analytics::report::{Calendar, Column, Level, ReportError, Type, Value, When};
 use axum::Json;
 use axum::extract::{Query, State};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
-use storage::export::traffic::{Dimension, Question, Series, percentile_95};
+use storage::export::traffic::{Dimension, Series, TrafficQuery, percentile_95};
 use types::Stamp;
 use utoipa::{IntoParams, ToSchema};
 
@@ -73,20 +73,20 @@ pub async fn report(State(control): Gateway, options: Options<TrafficOptions>) -
 }
 
 impl TrafficOptions {
-    pub fn question(&self, calendar: &Calendar, now: Stamp) -> Result<Question, Fault> {
+    pub fn question(&self, calendar: &Calendar, now: Stamp) -> Result<TrafficQuery, ReportError> {
         let when = |text: &Option<String>| {
-            text.as_ref().map(|text| When::parse(text, now, calendar)).transpose().map_err(Fault)
+            text.as_ref().map(|text| When::parse(text, now, calendar)).transpose().map_err(ReportError)
         };
         let end = when(&self.to)?.map_or(Stamp(now.0 + 1), |when| when.end);
         let month = || Level::Month.around(calendar, Stamp(end.0.saturating_sub(1))).0;
         let start = when(&self.from)?.map_or_else(month, |when| when.start);
         let by = self.by.as_deref().unwrap_or("customer").split(',').filter(|name| !name.trim().is_empty());
-        let mut by: Vec<Dimension> = by.map(str::parse).collect::<Result<_, _>>().map_err(Fault)?;
+        let mut by: Vec<Dimension> = by.map(str::parse).collect::<Result<_, _>>().map_err(ReportError)?;
         let mut seen = std::collections::BTreeSet::new();
         by.retain(|dimension| seen.insert(*dimension));
-        let question = Question { times: start..end, by, only: self.only(), step: self.step };
+        let question = TrafficQuery { times: start..end, by, only: self.only(), step: self.step };
         if start >= end {
-            return Err(Fault("the range must begin before it ends".into()));
+            return Err(ReportError("the range must begin before it ends".into()));
         }
         Ok(question)
     }
@@ -103,13 +103,16 @@ impl TrafficOptions {
 
 impl TrafficReport {
     /// With steps the rows are in the order of time, and otherwise the largest comes first.
-    pub fn new(question: &Question, mut answer: impl FnMut(&Question) -> Result<Series, Fault>) -> Result<Self, Fault> {
+    pub fn new(
+        question: &TrafficQuery,
+        mut answer: impl FnMut(&TrafficQuery) -> Result<Series, ReportError>,
+    ) -> Result<Self, ReportError> {
         let series = answer(question)?;
         let from = series.edges[0];
         let to = series.edges[series.edges.len() - 1];
         let for_billing = question.by == [Dimension::Customer] && question.step.is_none();
-        let slices =
-            for_billing.then(|| answer(&Question { step: Some(Level::Slice), times: from..to, ..question.clone() }));
+        let slices = for_billing
+            .then(|| answer(&TrafficQuery { step: Some(Level::Slice), times: from..to, ..question.clone() }));
         let remark = slices.as_ref().and_then(|slices| slices.as_ref().err());
         let remark =
             remark.map(|fault| format!("There are no percentiles: {}.", fault.0.split(';').next().unwrap_or_default()));

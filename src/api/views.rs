@@ -6,7 +6,7 @@ use engine::{EngineStatus, SourceView};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use storage::export::{Location, ReportsView};
-use storage::store::GroupView;
+use storage::store::ClusterSummary;
 use utoipa::ToSchema;
 
 use crate::net::{ExporterView, FlowCounts, ForwardCounts, ListenerView, RdrCounts};
@@ -140,7 +140,7 @@ pub struct ClusterView {
     #[serde(flatten)]
     pub own: NodeStatus,
     /// Empty while the database is unreachable.
-    pub groups: Vec<GroupView>,
+    pub groups: Vec<ClusterSummary>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use storage::store::GroupView;
+use storage::store::ClusterSummary;
 use types::show_duration;
 
 use super::Error;
@@ -85,7 +85,7 @@ pub fn fields(own: &NodeStatus) -> [(&'static str, String); 3] {
     ]
 }
 
-fn list(groups: Vec<GroupView>, out: &mut Output) -> Result<(), Error> {
+fn list(groups: Vec<ClusterSummary>, out: &mut Output) -> Result<(), Error> {
     let rows = groups.iter().flat_map(|group| {
         let nodes = group.nodes.iter().map(|node| {
             let state = match (node.role.as_str(), &node.hindrance) {
@@ -94,10 +94,13 @@ fn list(groups: Vec<GroupView>, out: &mut Output) -> Result<(), Error> {
                 ("active", None) => format!("epoch {}", group.epoch),
                 (_, None) => "ready".into(),
             };
-            [group.group.clone(), node.node.clone(), node.role.clone(), node.version.clone(), state]
+            [group.cluster.clone(), node.node.clone(), node.role.clone(), node.version.clone(), state]
         });
         nodes.chain(
-            group.nodes.is_empty().then(|| [group.group.as_str(), "", "", "", "no node is running"].map(String::from)),
+            group
+                .nodes
+                .is_empty()
+                .then(|| [group.cluster.as_str(), "", "", "", "no node is running"].map(String::from)),
         )
     });
     if !groups.is_empty() {

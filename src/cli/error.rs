@@ -3,7 +3,7 @@
 use std::fmt::Display;
 use std::path::PathBuf;
 
-use analytics::report::Fault;
+use analytics::report::ReportError;
 use storage::store::StateError;
 
 use crate::config::ConfigError;
@@ -32,8 +32,8 @@ impl Error {
     }
 }
 
-impl From<Fault> for Error {
-    fn from(fault: Fault) -> Self {
+impl From<ReportError> for Error {
+    fn from(fault: ReportError) -> Self {
         Self::Failed(fault.0)
     }
 }

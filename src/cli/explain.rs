@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use analytics::report::{Fault, SessionRecord};
+use analytics::report::{ReportError, SessionRecord};
 use engine::{
     AddressStory, Authorization, BindingState, BindingStory, Explanation, FirstFlow, Key, Origin, RecordState,
     RecordView,
@@ -201,7 +201,7 @@ fn print_past(client: &Client, key: &str, out: &mut Output) -> Result<(), Error>
     reader.sessions(&Filter { users: Some(users), ..Filter::default() }, address, |session: SessionRecord| {
         past.push_back(session);
         past.drain(..past.len().saturating_sub(PAST_SESSIONS));
-        Ok::<_, Fault>(())
+        Ok::<_, ReportError>(())
     })?;
     for session in past {
         let user = escaped(&session.user);

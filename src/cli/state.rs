@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use engine::{Audit, BooksView};
-use storage::store::{Place, StateDirectory, migrate};
+use storage::store::{StateDirectory, StateLocation, relocate};
 
 use super::arguments::{Backend, StateCommand};
 use super::output::{Output, plural, say, time};
@@ -14,7 +14,7 @@ pub fn run(command: StateCommand, settings: Option<&Path>, out: &mut Output) -> 
     let now = jiff::Timestamp::now().as_second();
     match command {
         StateCommand::Check { path } => {
-            let place = path.map_or_else(|| find_state(settings), |path| Ok(Place::Files(path)))?;
+            let place = path.map_or_else(|| find_state(settings), |path| Ok(StateLocation::Files(path)))?;
             show(&place.check()?, &format!("The state in {place} is sound"), out)
         }
         StateCommand::Backup { file } => {
@@ -26,10 +26,12 @@ pub fn run(command: StateCommand, settings: Option<&Path>, out: &mut Output) -> 
             let kept =
                 aside.map(|aside| format!(" (the old state is kept in {})", aside.display())).unwrap_or_default();
             let next = match find_state(settings) {
-                Ok(Place::Group(_)) => " into the state directory, from where `state migrate --to postgres` takes it",
+                Ok(StateLocation::Cluster(_)) => {
+                    " into the state directory, from where `state migrate --to postgres` takes it"
+                }
                 _ => "",
             };
-            show(&Place::Files(directory).check()?, &format!("Restored {}{next}{kept}", file.display()), out)
+            show(&StateLocation::Files(directory).check()?, &format!("Restored {}{next}{kept}", file.display()), out)
         }
         StateCommand::Migrate { to } => {
             let config = Config::load(settings.unwrap_or(Path::new(DEFAULT_PATH)))?;
@@ -37,10 +39,10 @@ pub fn run(command: StateCommand, settings: Option<&Path>, out: &mut Output) -> 
             let no_url = "name the database in store.url, whichever way the state goes";
             let group = config.fixed.cluster.as_ref().ok_or_else(|| Error::failed(no_url))?;
             if to == Backend::Postgres {
-                let (audit, aside) = migrate::to_database(directory, group, &config.claims(), now)?;
+                let (audit, aside) = relocate::to_database(directory, group, &config.claims(), now)?;
                 show(&audit, &format!("Moved the state to {group}, and its old files to {}", aside.display()), out)
             } else {
-                let audit = migrate::to_directory(directory, group)?;
+                let audit = relocate::to_directory(directory, group)?;
                 show(
                     &audit,
                     &format!("Moved the state to {}; remove store.url before the next start", directory.display()),

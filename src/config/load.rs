@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use storage::export::Location;
-use storage::store::Place;
+use storage::store::StateLocation;
 
 use super::document::{self, Document};
 use super::{Config, ConfigError, DEFAULT_PATH, StatePaths, assemble, reports};
@@ -33,13 +33,13 @@ pub fn find_reports(path: Option<&Path>) -> Result<Location, ConfigError> {
 }
 
 /// Where the state is. The rest of the file need be right only if it names a database.
-pub fn find_state(path: Option<&Path>) -> Result<Place, ConfigError> {
-    let Some(path) = path else { return Ok(Place::Files(StatePaths::default().state_dir)) };
+pub fn find_state(path: Option<&Path>) -> Result<StateLocation, ConfigError> {
+    let Some(path) = path else { return Ok(StateLocation::Files(StatePaths::default().state_dir)) };
     let text = document::read(path)?;
     let (document, _) = Document::parse_partly(path, &text);
     let has_url = ["store.url", "store.url_file"].iter().any(|key| document.text_at(key).is_some());
     match has_url.then(|| Config::load(path)).transpose()?.and_then(|config| config.fixed.cluster) {
-        Some(group) => Ok(Place::Group(group)),
-        None => Ok(Place::Files(StatePaths::find(path)?.state_dir)),
+        Some(group) => Ok(StateLocation::Cluster(group)),
+        None => Ok(StateLocation::Files(StatePaths::find(path)?.state_dir)),
     }
 }

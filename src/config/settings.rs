@@ -9,7 +9,7 @@ use std::time::Duration;
 use engine::List;
 use radius::Dictionary;
 use storage::export;
-use storage::store::Group;
+use storage::store::Cluster;
 
 use super::document::{self, Document};
 use super::{ConfigError, LogFormat, LogLevel};
@@ -51,7 +51,7 @@ pub struct Config {
 pub struct StartupSettings {
     pub places: StatePaths,
     /// `None` for a gateway by itself.
-    pub cluster: Option<Group>,
+    pub cluster: Option<Cluster>,
     pub flows: Vec<SocketAddr>,
     pub flows_tcp: Vec<SocketAddr>,
     pub rdr: Vec<SocketAddr>,

@@ -3,7 +3,7 @@
 use engine::cluster::{Claims, SourceClaim};
 use ipnet::IpNet;
 use storage::sql::{DatabaseUrl, Dialect};
-use storage::store::Group;
+use storage::store::Cluster;
 
 use super::assembler::Assembler;
 use super::{Config, ConfigError};
@@ -12,7 +12,7 @@ use super::{Config, ConfigError};
 const MAX_CLUSTER_NAME: usize = 40;
 
 impl Assembler<'_> {
-    pub(super) fn cluster(&self) -> Result<Option<Group>, ConfigError> {
+    pub(super) fn cluster(&self) -> Result<Option<Cluster>, ConfigError> {
         let store = &self.file.store;
         let name = self.label("store.group", &Some(store.group.clone()))?;
         let is_plain = name.len() <= MAX_CLUSTER_NAME && name.bytes().all(|byte| byte.is_ascii_graphic());
@@ -33,7 +33,7 @@ impl Assembler<'_> {
             "store.url",
             "the store needs PostgreSQL; MySQL can only be an [[output]]",
         )?;
-        Ok(Some(Group { url, name, node, lease, buffer: buffer as usize }))
+        Ok(Some(Cluster { url, name, node, lease, buffer: buffer as usize }))
     }
 }
 

@@ -53,7 +53,7 @@ pub fn find(config: &Config) -> Vec<String> {
         warnings.push("store.group, node, lease and standby_buffer have no effect without store.url, which makes the gateway a cluster node".into());
     }
     let traffic = &engine.traffic;
-    if !traffic.needs_survey() && (traffic.by_package || traffic.customers.len() + traffic.interfaces.len() > 0) {
+    if !traffic.needs_enricher() && (traffic.by_package || traffic.customers.len() + traffic.interfaces.len() > 0) {
         warnings.push("customers and interfaces have no effect until traffic.enabled is true".into());
     }
     let has_token = config.access.read_token.is_some() || config.access.change_token.is_some();

@@ -33,7 +33,7 @@ impl Daemon {
         let loading = tokio::task::spawn_blocking(move || store.load().map(|restorer| (store, restorer)));
         let (store, restorer) = match loading.await.map_err(std::io::Error::other)? {
             Ok(loaded) => loaded,
-            Err(error @ (StoreError::Away(_) | StoreError::Refused(_))) => {
+            Err(error @ (StoreError::Unreachable(_) | StoreError::Refused(_))) => {
                 warn!("{}; this node will try again to load it", membership.cluster.about()(error));
                 tokio::time::sleep(RETRY).await;
                 return Ok(());

@@ -6,7 +6,7 @@ use std::{io, thread};
 
 use engine::cluster::Observation;
 use storage::export::Reports;
-use storage::store::{NodeReport, Postgres, Registry, Rows, StoreError, Table, unpack_digest};
+use storage::store::{Backend, NodeReport, Postgres, Registry, StateTable, StoreError, unpack_digest};
 use tracing::{error, info};
 use types::Time;
 
@@ -61,7 +61,7 @@ impl LeaseRenewer {
             let pause = if has_more { Duration::ZERO } else { state.member.beat() };
             match result {
                 Ok(_) => {}
-                Err(StoreError::Away(_) | StoreError::Refused(_)) => state.member.handle_failure(),
+                Err(StoreError::Unreachable(_) | StoreError::Refused(_)) => state.member.handle_failure(),
                 Err(error) => state.fatal_error = Some(self.membership.cluster.about()(error)),
             }
             let is_finished = state.has_left && state.pending_release.is_none();
@@ -97,7 +97,7 @@ impl LeaseRenewer {
             hindrance: membership.not_ready_reason(),
             taken: self.reports.view().enabled.then(|| membership.reports_position()),
         };
-        let (observation, commits, pruned) = self.registry.beat(&report)?;
+        let (observation, commits, pruned) = self.registry.heartbeat(&report)?;
         let epoch = observation.epoch;
         let mut state = membership.state.lock();
         if state.pending_release != release {
@@ -132,7 +132,7 @@ impl LeaseRenewer {
         let mut bytes = 0;
         if last_read < commits {
             self.reports.wake();
-            self.digests.scan(Table::Digests, last_read + 1, &mut |number, data| {
+            self.digests.scan(StateTable::Digests, last_read + 1, &mut |number, data| {
                 if number <= commits {
                     relay.confirm(&unpack_digest(data), clock.time());
                     last_read = number;

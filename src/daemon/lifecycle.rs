@@ -4,10 +4,10 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use analytics::report::Fault;
+use analytics::report::ReportError;
 use engine::command::Command;
-use storage::export::{Prepared, Reports};
-use storage::store::{self, Locked, StateDirectory};
+use storage::export::{PreparedReports, Reports};
+use storage::store::{self, LockedDirectory, StateDirectory};
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 use tracing::{error, info, warn};
@@ -35,7 +35,7 @@ pub struct Daemon {
     /// The control socket, HTTP and SNMP.
     servers: JoinSet<()>,
     /// A gateway by itself leaves this to its store.
-    _directory_lock: Option<Locked>,
+    _directory_lock: Option<LockedDirectory>,
 }
 
 impl Daemon {
@@ -196,17 +196,17 @@ impl Daemon {
     }
 }
 
-fn prepare_reports(config: &Config, membership: Option<Arc<ClusterMembership>>) -> Prepared {
+fn prepare_reports(config: &Config, membership: Option<Arc<ClusterMembership>>) -> PreparedReports {
     let state_dir = config.fixed.places.state_dir.clone();
     Reports::prepare(config.reports.clone(), move || match &membership {
         Some(membership) => Ok(report_replica::events(membership)),
-        None => store::open_events(&state_dir).map_err(|error| Fault(error.to_string())),
+        None => store::open_events(&state_dir).map_err(|error| ReportError(error.to_string())),
     })
 }
 
 fn spawn_cluster_threads(
     membership: &Arc<ClusterMembership>,
-    pipeline: Prepared,
+    pipeline: PreparedReports,
     controls: &watch::Sender<Arc<Control>>,
 ) -> io::Result<()> {
     let reports = pipeline.reports();

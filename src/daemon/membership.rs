@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use engine::cluster::{Claims, Member, NodeId, NodeState, Observation};
 use parking_lot::Mutex;
-use storage::store::{Group, NodeReport, Registry, StateError, StoreError};
+use storage::store::{Cluster, NodeReport, Registry, StateError, StoreError};
 use tokio::sync::watch;
 use types::Time;
 
@@ -21,7 +21,7 @@ use crate::net::{Clock, Relay, unix_millis};
 const DATABASE_WAIT: Duration = Duration::from_secs(3);
 
 pub struct ClusterMembership {
-    pub cluster: Group,
+    pub cluster: Cluster,
     pub relay: Arc<Relay>,
     pub clock: Clock,
     pub(super) started: Time,
@@ -56,7 +56,7 @@ pub(super) struct Release {
 }
 
 impl ClusterMembership {
-    pub fn new(cluster: &Group, config: &Config) -> io::Result<Arc<Self>> {
+    pub fn new(cluster: &Cluster, config: &Config) -> io::Result<Arc<Self>> {
         let clock = Clock::new(Instant::now(), Time::from_millis(unix_millis()));
         let state = State {
             member: Member::new(NodeId(random()?.cast_signed()), cluster.lease),
@@ -89,7 +89,7 @@ impl ClusterMembership {
         let to_register = claims.clone();
         match tokio::task::spawn_blocking(move || Registry::new(&cluster).join(&to_register)).await {
             Ok(Ok(())) => self.state.lock().pending_claims = None,
-            Ok(Err(StoreError::Away(_))) | Err(_) => self.state.lock().pending_claims = Some(claims),
+            Ok(Err(StoreError::Unreachable(_))) | Err(_) => self.state.lock().pending_claims = Some(claims),
             Ok(Err(error)) => return Err(self.cluster.about()(error)),
         }
         Ok(())

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering;
 use std::thread;
 use std::time::Duration;
 
-use analytics::report::{Fault, Row};
+use analytics::report::{EventRow, ReportError};
 use format::Storable;
 use storage::export::ReportsFile;
 use storage::store::{Events, Mailbox, Postgres, StoreError};
@@ -33,7 +33,7 @@ pub fn events(membership: &Arc<ClusterMembership>) -> Box<dyn Events> {
 }
 
 impl Events for ClusterEvents {
-    fn read(&mut self, from: u64, bytes: u64) -> Result<Vec<Row>, StoreError> {
+    fn read(&mut self, from: u64, bytes: u64) -> Result<Vec<EventRow>, StoreError> {
         let rows = self.rows.read(from, bytes)?;
         let has_gap = self.membership.is_following() && !self.rows.can_follow(from)?;
         self.membership.reports_need_copy.store(has_gap, Ordering::Relaxed);
@@ -64,7 +64,7 @@ pub fn spawn(membership: Arc<ClusterMembership>, controls: watch::Receiver<Arc<C
 }
 
 /// The pipeline comes first: what it has queued by then is in the later copy of the database, or is written again.
-fn copy(membership: &ClusterMembership, control: &Control) -> Result<(), Fault> {
+fn copy(membership: &ClusterMembership, control: &Control) -> Result<(), ReportError> {
     let mut mailbox = Mailbox::new(&membership.cluster);
     let location = control.reports.location();
     let mut copies = Vec::new();
@@ -75,15 +75,15 @@ fn copy(membership: &ClusterMembership, control: &Control) -> Result<(), Fault> 
             copies.push((copy, path));
         }
     }
-    control.reports.adopt(copies)
+    control.reports.install_copies(copies)
 }
 
-fn download(mailbox: &mut Mailbox, file: ReportsFile, copy: &mut NamedTempFile) -> Result<(), Fault> {
+fn download(mailbox: &mut Mailbox, file: ReportsFile, copy: &mut NamedTempFile) -> Result<(), ReportError> {
     let id = random()?;
     let mut offset = 0;
     loop {
         let request = ClusterRequest::Copy { id, file, offset }.to_bytes();
-        let answers = mailbox.ask(&request, false).map_err(|error| Fault(error.to_string()))?;
+        let answers = mailbox.ask(&request, false).map_err(|error| ReportError(error.to_string()))?;
         let piece: Option<&[u8]> = match answers.first() {
             Some((_, answer)) => format::decode(answer)?,
             None => None,

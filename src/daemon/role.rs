@@ -9,7 +9,7 @@ use analytics::report::RawRecord;
 use engine::command::{Command, Request};
 use engine::{RawUsage, Restorer, Settings};
 use radius::Dictionary;
-use storage::store::{Nowhere, Place, Store};
+use storage::store::{NullStore, StateLocation, Store};
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 use tracing::warn;
@@ -69,7 +69,7 @@ impl RoleRuntime {
         let epoch = if let Role::Active { epoch, .. } = role { Some(epoch) } else { None };
         let (store, restorer, listeners): (Box<dyn Store>, _, _) = match role {
             Role::Standalone { store, restorer, listeners } => (store, restorer, listeners),
-            Role::Standby => (Box::new(Nowhere), Restorer::default(), ActiveListeners::default()),
+            Role::Standby => (Box::new(NullStore), Restorer::default(), ActiveListeners::default()),
             Role::Active { store, restorer, .. } => (store, restorer, ActiveListeners::bind(&fixed)?),
         };
         match (restorer.is_shadow(), &fixed.shadow) {
@@ -129,7 +129,7 @@ impl RoleRuntime {
             receivers: shared.receivers.clone(),
             listeners: addresses,
             store: health,
-            place: fixed.cluster.map_or(Place::Files(fixed.places.state_dir), Place::Group),
+            place: fixed.cluster.map_or(StateLocation::Files(fixed.places.state_dir), StateLocation::Cluster),
             node: shared.membership.as_ref().map(|membership| membership.node(!is_standby)),
             dictionary: dictionary.subscribe(),
             access: access.subscribe(),

@@ -4,7 +4,7 @@ use std::f64::consts::TAU;
 use std::net::Ipv4Addr;
 use std::sync::Arc;
 
-use analytics::report::{Calendar, Event, Fault, Finished, Reading, Row};
+use analytics::report::{Calendar, Event, EventRow, Finished, Reading, ReportError};
 use analytics::traffic::{Cells, Key, Labels, Net, Peer, SLICE, Volume};
 use storage::export::{self, Pipeline};
 use storage::store::{Events, StoreError};
@@ -27,16 +27,16 @@ const APPLICATIONS: [(&str, f64, Peer); 8] = [
     ("UDP-other", 0.04, Peer::DefaultRoute),
 ];
 
-struct Log(Vec<Row>);
+struct Log(Vec<EventRow>);
 
 impl Events for Log {
-    fn read(&mut self, from: u64, _: u64) -> Result<Vec<Row>, StoreError> {
+    fn read(&mut self, from: u64, _: u64) -> Result<Vec<EventRow>, StoreError> {
         Ok(self.0.iter().skip(from as usize).take(64).cloned().collect())
     }
 }
 
 /// Leaves the records of the week before `now` in the queues, for the gateway to write when it starts.
-pub fn generate_week(settings: &Arc<export::Settings>, now: Stamp) -> Result<(), Fault> {
+pub fn generate_week(settings: &Arc<export::Settings>, now: Stamp) -> Result<(), ReportError> {
     let calendar = &settings.stages.calendar;
     let mut rng = fastrand::Rng::with_seed(7);
     let mut ids = SessionIds::new(0x6e4a_91c7_d20b_35f8);
@@ -52,7 +52,7 @@ pub fn generate_week(settings: &Arc<export::Settings>, now: Stamp) -> Result<(),
         if start.0 % 1800 == 0 {
             events.extend(session(start, &mut ids, &mut rng));
         }
-        log.0.push(Row { next: log.0.len() as u64 + 1, arrived, events });
+        log.0.push(EventRow { next: log.0.len() as u64 + 1, arrived, events });
     }
     let mut pipeline = Pipeline::open(settings.clone())?;
     while pipeline.step(&mut log, now)? {}

@@ -24,21 +24,21 @@ const USAGE: Usage =
 struct Memory(RefCell<BTreeMap<(&'static str, Vec<u8>), Vec<u8>>>);
 
 impl KvStore for Memory {
-    fn read(&self, table: KvTable, key: &[u8]) -> Result<Option<Vec<u8>>, Fault> {
+    fn read(&self, table: KvTable, key: &[u8]) -> Result<Option<Vec<u8>>, ReportError> {
         Ok(self.0.borrow().get(&(table.name(), key.into())).cloned())
     }
 
-    fn write(&self, table: KvTable, key: &[u8], data: &[u8]) -> Result<(), Fault> {
+    fn write(&self, table: KvTable, key: &[u8], data: &[u8]) -> Result<(), ReportError> {
         self.0.borrow_mut().insert((table.name(), key.into()), data.into());
         Ok(())
     }
 
-    fn remove(&self, table: KvTable, key: &[u8]) -> Result<(), Fault> {
+    fn remove(&self, table: KvTable, key: &[u8]) -> Result<(), ReportError> {
         self.0.borrow_mut().remove(&(table.name(), key.into()));
         Ok(())
     }
 
-    fn after(&self, table: KvTable, after: &[u8], _: usize) -> Result<Vec<(Vec<u8>, Vec<u8>)>, Fault> {
+    fn after(&self, table: KvTable, after: &[u8], _: usize) -> Result<Vec<(Vec<u8>, Vec<u8>)>, ReportError> {
         let all = self.0.borrow();
         let later = all.iter().filter(|((name, key), _)| *name == table.name() && key.as_slice() > after);
         Ok(later.map(|((_, key), data)| (key.clone(), data.clone())).collect())
@@ -144,14 +144,14 @@ fn events_of_each_kind() -> Vec<Event> {
 fn stored_bytes_and_record_keys_are_those_of_format_1() {
     let mut text = String::new();
     let mut events = events_of_each_kind();
-    let mut row = Row::header(Stamp(NOON));
+    let mut row = EventRow::header(Stamp(NOON));
     writeln!(text, "row {}", hex(&row)).unwrap();
     for event in &events {
         let start = row.len();
         event.append_to(&mut row);
         writeln!(text, "event {}", hex(&row[start..])).unwrap();
     }
-    assert_eq!(Row::decode(0, &row).unwrap().events, events);
+    assert_eq!(EventRow::decode(0, &row).unwrap().events, events);
     let shut_down = events.pop().unwrap();
 
     let settings = settings();
@@ -159,20 +159,22 @@ fn stored_bytes_and_record_keys_are_those_of_format_1() {
     let kinds = kinds.split(' ').map(String::from).collect();
     let routes = [Route { kinds, tags: vec![], output: "all".into(), priority: 0 }];
     let memory = Memory::default();
-    let mut turn = Turn { settings: &settings, shelves: &memory, batches: Batches::new(&routes) };
+    let mut context = StageContext { settings: &settings, kv: &memory, batches: Batches::new(&routes) };
     let mut stages = Stages::default();
-    stages.handle_row(Row { next: 1, arrived: Stamp(NOON), events }, &mut turn).unwrap();
+    stages.handle_row(EventRow { next: 1, arrived: Stamp(NOON), events }, &mut context).unwrap();
     let subscriber = memory.read(KvTable::Subscribers, b"ann").unwrap().unwrap();
     writeln!(text, "Subscribers ann {}", hex(&subscriber)).unwrap();
     // The last of these slices is an anomaly.
     for number in 1..=14 {
         let start = NOON + 300 * number;
         let events = vec![slice(start, if number == 14 { 9_000_000 } else { 1000 })];
-        stages.handle_row(Row { next: 1 + u64::from(number), arrived: Stamp(start), events }, &mut turn).unwrap();
+        stages
+            .handle_row(EventRow { next: 1 + u64::from(number), arrived: Stamp(start), events }, &mut context)
+            .unwrap();
     }
     let later = Stamp(NOON + 5000);
-    stages.handle_row(Row { next: 20, arrived: later, events: vec![Event::Cut(later)] }, &mut turn).unwrap();
-    stages.close_some(&mut turn).unwrap();
+    stages.handle_row(EventRow { next: 20, arrived: later, events: vec![Event::Cut(later)] }, &mut context).unwrap();
+    stages.close_some(&mut context).unwrap();
 
     let stored = stages.to_bytes();
     assert_eq!(Stages::from_bytes(&stored).unwrap(), stages);
@@ -186,12 +188,12 @@ fn stored_bytes_and_record_keys_are_those_of_format_1() {
         writeln!(text, "{}", format!("{table} {item}").trim_end()).unwrap();
     }
 
-    stages.handle_row(Row { next: 21, arrived: later, events: vec![shut_down] }, &mut turn).unwrap();
-    stages.handle_timeout(later, &mut turn).unwrap();
+    stages.handle_row(EventRow { next: 21, arrived: later, events: vec![shut_down] }, &mut context).unwrap();
+    stages.handle_timeout(later, &mut context).unwrap();
     while stages.is_closing() {
-        stages.close_some(&mut turn).unwrap();
+        stages.close_some(&mut context).unwrap();
     }
-    let mut batches = turn.batches.finish();
+    let mut batches = context.batches.finish();
     batches.sort_by(|a, b| a.data.cmp(&b.data));
     for packed in batches {
         let Batch { schema, records } = Batch::unpack(&packed.data).unwrap();

@@ -6,7 +6,7 @@ use axum::http::header::CONNECTION;
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use serde::Deserialize;
-use storage::store::{Group, GroupView, Registry};
+use storage::store::{Cluster, ClusterSummary, Registry};
 use tokio::sync::oneshot;
 use utoipa::IntoParams;
 
@@ -35,7 +35,7 @@ pub fn describe(api: &mut DocumentedRouter) {
         "Delete a stopped cluster that has nothing left to send to billing",
         forget,
     )
-    .lists::<GroupView>();
+    .lists::<ClusterSummary>();
 }
 
 pub async fn refuse_on_a_standby(State(control): Gateway, request: Request, next: Next) -> Response {
@@ -66,10 +66,10 @@ async fn hand_over(State(control): Gateway, options: Options<HandOverOptions>) -
     Ok(Json(HandedOver { to: result.await.map_err(|_| Failure::shutting_down())?? }))
 }
 
-async fn forget(State(control): Gateway, name: Named<String>) -> Answer<Vec<GroupView>> {
+async fn forget(State(control): Gateway, name: Named<String>) -> Answer<Vec<ClusterSummary>> {
     let Path(name) = name?;
     let forgotten = control.with_registry(|own| {
-        let group = Group { name, ..own.clone() };
+        let group = Cluster { name, ..own.clone() };
         Ok(Registry::forget(&group).map_err(group.about()))
     });
     forgotten.await?.map_err(Failure::conflict)?;

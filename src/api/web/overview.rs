@@ -50,7 +50,7 @@ async fn clusters(control: &Control) -> Result<Markup, Failure> {
             html! { span.pair { (Text(&node.node)) " " (badge(tone, &node.role)) } " " }
         });
         let none = cluster.active.is_none().then(|| badge("failing", "none is active"));
-        let own = figures.iter().find(|(name, _)| *name == cluster.group).map(|(_, own)| {
+        let own = figures.iter().find(|(name, _)| *name == cluster.cluster).map(|(_, own)| {
             let unbilled: Octets = own.books.unbilled.values().copied().sum();
             [
                 text(count(own.sessions.active)),
@@ -59,7 +59,7 @@ async fn clusters(control: &Control) -> Result<Markup, Failure> {
                 octets(unbilled),
             ]
         });
-        let first = [text(&cluster.group), html! { @for node in nodes.chain(none) { (node) } }];
+        let first = [text(&cluster.cluster), html! { @for node in nodes.chain(none) { (node) } }];
         first.into_iter().chain(own.unwrap_or_else(|| ["–"; 4].map(text))).collect()
     });
     Ok(table(&["Cluster", "Nodes", ">Sessions", ">Waiting?", ">Seen?", ">Unbilled?"], rows, html! {}))

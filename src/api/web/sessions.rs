@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use analytics::report::{Calendar, Fault, SessionRecord, UsageRecord};
+use analytics::report::{Calendar, ReportError, SessionRecord, UsageRecord};
 use axum::extract::Query;
 use axum::response::Response;
 use engine::{BindingState, SessionView};
@@ -124,20 +124,20 @@ fn present(session: &SessionView) -> Markup {
     }
 }
 
-fn history(reader: &Reader, calendar: &Calendar, filter: &Filter) -> Result<Markup, Fault> {
+fn history(reader: &Reader, calendar: &Calendar, filter: &Filter) -> Result<Markup, ReportError> {
     let mut sessions = VecDeque::<SessionRecord>::new();
     let mut periods = BTreeMap::<(Stamp, Stamp, bool), Vec<UsageRecord>>::new();
     reader.sessions(filter, None, |session| {
         sessions.push_front(session);
         sessions.truncate(PAST_SESSIONS);
-        Ok::<_, Fault>(())
+        Ok::<_, ReportError>(())
     })?;
     reader.usage(filter, |usage, is_open| {
         periods.entry((usage.period_start, usage.period_end, is_open)).or_default().push(usage);
         if periods.len() > PERIODS {
             periods.pop_first();
         }
-        Ok::<_, Fault>(())
+        Ok::<_, ReportError>(())
     })?;
     let sum =
         |records: &[UsageRecord], part: fn(&UsageRecord) -> u64| records.iter().map(part).fold(0, u64::saturating_add);

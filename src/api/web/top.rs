@@ -1,6 +1,6 @@
 //! The ranking of subscribers.
 
-use analytics::report::{Calendar, Fault, Metric, Role, TopRecord};
+use analytics::report::{Calendar, Metric, ReportError, Role, TopRecord};
 use axum::extract::Query;
 use axum::response::Response;
 use maud::{Markup, html};
@@ -60,14 +60,14 @@ fn ranking(
     reader: &Reader,
     calendar: &Calendar,
     (role, metric, at): (Role, Metric, Option<Stamp>),
-) -> Result<Markup, Fault> {
+) -> Result<Markup, ReportError> {
     let filter = Filter { from: at, to: at.map(|at| Stamp(at.0.saturating_add(1))), ..Filter::default() };
     let mut places = Vec::<TopRecord>::new();
     let mut is_open = false;
     reader.top(role, metric, &filter, |place, open| {
         is_open = open;
         places.push(place);
-        Ok::<_, Fault>(())
+        Ok::<_, ReportError>(())
     })?;
     let figure = |place: &TopRecord| place.figure(metric);
     let rows = places.iter().map(|place| {

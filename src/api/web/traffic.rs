@@ -2,13 +2,13 @@
 
 use std::ops::Range;
 
-use analytics::report::{AnomalyRecord, Calendar, Fault, Level};
+use analytics::report::{AnomalyRecord, Calendar, Level, ReportError};
 use axum::extract::Query;
 use axum::http::header::{CONTENT_DISPOSITION, CONTENT_TYPE};
 use axum::response::{IntoResponse, Response};
 use maud::{Markup, html};
 use serde::Deserialize;
-use storage::export::traffic::{Dimension, Question, Series, TrafficTables};
+use storage::export::traffic::{Dimension, Series, TrafficQuery, TrafficTables};
 use storage::export::{Filter, Reader};
 use types::{Stamp, show_rate};
 
@@ -72,8 +72,8 @@ pub async fn csv(Viewer(control): Viewer, view: Options<View>) -> Result<Respons
             .into_iter()
             .chain(rows)
             .try_for_each(|row: Vec<String>| writer.write_record(row))
-            .map_err(|error| Fault(error.to_string()))?;
-        writer.into_inner().map_err(|error| Fault(error.to_string()))
+            .map_err(|error| ReportError(error.to_string()))?;
+        writer.into_inner().map_err(|error| ReportError(error.to_string()))
     });
     let headers =
         [(CONTENT_TYPE, "text/csv; charset=utf-8"), (CONTENT_DISPOSITION, "attachment; filename=\"traffic.csv\"")];
@@ -81,7 +81,12 @@ pub async fn csv(Viewer(control): Viewer, view: Options<View>) -> Result<Respons
 }
 
 impl View {
-    fn question(&self, tables: &dyn TrafficTables, calendar: &Calendar, now: Stamp) -> Result<Question, Fault> {
+    fn question(
+        &self,
+        tables: &dyn TrafficTables,
+        calendar: &Calendar,
+        now: Stamp,
+    ) -> Result<TrafficQuery, ReportError> {
         let typed = |text: &Option<String>| text.clone().filter(|text| !text.trim().is_empty());
         let Self { customer, peer, application, net, .. } = self.clone();
         let options = TrafficOptions {
@@ -93,7 +98,7 @@ impl View {
             net,
             ..Default::default()
         };
-        let Question { times: Range { mut start, end }, only, .. } = options.question(calendar, now)?;
+        let TrafficQuery { times: Range { mut start, end }, only, .. } = options.question(calendar, now)?;
         if options.from.is_none() {
             let seconds = RANGES.iter().find(|own| Some(own.0) == self.range.as_deref()).map_or(DAY, |own| own.2);
             start = Stamp(end.0.saturating_sub(seconds));
@@ -102,7 +107,7 @@ impl View {
             (end.0 - start.0) / seconds <= MAX_POINTS && tables.kept_from(*level, now) <= start
         };
         let step = [(Level::Slice, 300), (Level::Hour, 3600), (Level::Day, DAY)].into_iter().find(fits);
-        Ok(Question {
+        Ok(TrafficQuery {
             times: start..end,
             by: vec![self.stack()],
             only,
@@ -110,7 +115,7 @@ impl View {
         })
     }
 
-    fn draw(&self, reader: &mut Reader, calendar: &Calendar, now: Stamp, is_on: bool) -> Result<Markup, Fault> {
+    fn draw(&self, reader: &mut Reader, calendar: &Calendar, now: Stamp, is_on: bool) -> Result<Markup, ReportError> {
         let question = self.question(reader, calendar, now)?;
         let series = reader.traffic(&question, calendar, now)?;
         let times = series.edges[0]..series.edges[series.edges.len() - 1];
@@ -131,7 +136,7 @@ impl View {
             Chart { series: &series, calendar, now, anomalies: &anomalies, link: &|name| deeper(self.stack(), name) };
         let mut tables = Vec::new();
         for (dimension, title) in [DIMENSIONS[1], DIMENSIONS[2], DIMENSIONS[0], DIMENSIONS[3]] {
-            let sums = Question { times: times.clone(), by: vec![dimension], step: None, ..question.clone() };
+            let sums = TrafficQuery { times: times.clone(), by: vec![dimension], step: None, ..question.clone() };
             tables.push(card(
                 &format!("By {}", title.to_lowercase()),
                 breakdown(title, &reader.traffic(&sums, calendar, now)?, |name| deeper(dimension, name)),
@@ -153,7 +158,7 @@ impl View {
     }
 
     /// Those that bear on what is shown, the latest first.
-    fn anomalies(&self, reader: &Reader, times: &Range<Stamp>) -> Result<Vec<AnomalyRecord>, Fault> {
+    fn anomalies(&self, reader: &Reader, times: &Range<Stamp>) -> Result<Vec<AnomalyRecord>, ReportError> {
         let mut found = std::collections::VecDeque::new();
         let chosen = [("customer", &self.customer), ("application", &self.application)];
         reader.anomalies(&Filter { from: Some(times.start), to: Some(times.end), ..Filter::default() }, |anomaly| {
@@ -164,7 +169,7 @@ impl View {
                 found.push_front(anomaly);
                 found.truncate(MAX_ANOMALIES);
             }
-            Ok::<_, Fault>(())
+            Ok::<_, ReportError>(())
         })?;
         Ok(found.into())
     }

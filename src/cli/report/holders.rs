@@ -65,7 +65,7 @@ impl Reports<'_> {
         let shown = show_prefix(address);
         let holder = self.client.map(|client| {
             client
-                .get(&format!("/v1/holders/{}?all_groups={}", segment(&shown), self.reader.groups.is_some()))?
+                .get(&format!("/v1/holders/{}?all_groups={}", segment(&shown), self.reader.clusters.is_some()))?
                 .parse::<Option<Holder>>()
         });
         let users = match holder.transpose()? {

@@ -6,7 +6,7 @@ mod rows;
 mod traffic;
 
 use analytics::report::{
-    Calendar, Column, Fault, Metric, Record, Role, SessionRecord, TopRecord, Type, UsageRecord, Value, When,
+    Calendar, Column, Metric, Record, ReportError, Role, SessionRecord, TopRecord, Type, UsageRecord, Value, When,
 };
 use arguments::{By, Cycle, FormatOptions, Selection};
 pub use arguments::{Range, ReportCommand};
@@ -39,10 +39,10 @@ pub fn run(client: &Client, command: ReportCommand, all_groups: bool, out: &mut 
     let mut reports = Reports::open(client, matches!(command, ReportCommand::Usage(_) | ReportCommand::Top { .. }))?;
     if all_groups {
         let client = client.try_clone()?;
-        reports.reader.groups = Some(Box::new(move |query| {
+        reports.reader.clusters = Some(Box::new(move |query| {
             let answer = client
                 .post("/internal/cluster-rpc", ClusterRequest::Reports(query).to_bytes())
-                .map_err(|error| Fault(error.to_string()))?;
+                .map_err(|error| ReportError(error.to_string()))?;
             Ok(format::decode(answer.bytes())?)
         }));
     }

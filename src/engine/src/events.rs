@@ -1,6 +1,6 @@
 //! The log of events that the reports are made from. It is written in the same commits as the usage.
 
-use analytics::report::{self, Event, Feed, FlowEvent, FlowField, Held, Reading};
+use analytics::report::{self, Event, FlowEvent, FlowField, Held, Reading, ReadingSchedule};
 use flow::Element;
 use format::state;
 use ipnet::IpNet;
@@ -19,7 +19,7 @@ const MAX_UNSAVED: usize = 256 << 20;
 pub struct EventLog {
     extent: EventLogExtent,
     /// `None` while no report is wanted.
-    feed: Option<Feed>,
+    feed: Option<ReadingSchedule>,
     last_cut: Option<Stamp>,
     next_cut: Option<Stamp>,
     /// Packed events that no commit holds.
@@ -42,7 +42,7 @@ impl EventLog {
     }
 
     /// A log that was off begins with a cut.
-    pub fn configure(&mut self, feed: Option<Feed>, now: Now) {
+    pub fn configure(&mut self, feed: Option<ReadingSchedule>, now: Now) {
         self.feed = feed;
         let stamp = now.stamp(now.time);
         match (&self.feed, self.last_cut) {
@@ -115,7 +115,7 @@ impl EventLog {
         if self.unsaved.is_empty() {
             return None;
         }
-        let mut row = report::Row::header(now.stamp(now.time));
+        let mut row = report::EventRow::header(now.stamp(now.time));
         row.extend(std::mem::take(&mut self.unsaved));
         let number = self.extent.next;
         self.extent.next += row.len() as u64;
@@ -186,13 +186,13 @@ fn source_of(binding: &Binding, sources: &Sources) -> Option<String> {
 
 #[cfg(test)]
 mod tests {
-    use analytics::report::{Calendar, Period, Row};
+    use analytics::report::{Calendar, EventRow, Period};
 
     use super::*;
     use crate::testing::now;
 
-    fn daily() -> Option<Feed> {
-        Some(Feed { calendar: Calendar(jiff::tz::TimeZone::UTC), periods: vec![Period::Day] })
+    fn daily() -> Option<ReadingSchedule> {
+        Some(ReadingSchedule { calendar: Calendar(jiff::tz::TimeZone::UTC), periods: vec![Period::Day] })
     }
 
     #[test]
@@ -202,7 +202,10 @@ mod tests {
         log.configure(daily(), now(0));
         log.log(|| Event::ShutDown);
         let (number, row) = log.next_row(now(1)).unwrap();
-        assert_eq!(Row::decode(number, &row).unwrap().events, [Event::Cut(now(0).stamp(now(0).time)), Event::ShutDown]);
+        assert_eq!(
+            EventRow::decode(number, &row).unwrap().events,
+            [Event::Cut(now(0).stamp(now(0).time)), Event::ShutDown]
+        );
         assert_eq!((number, log.extent().next, log.next_row(now(2))), (0, row.len() as u64, None));
     }
 
@@ -212,6 +215,6 @@ mod tests {
         log.configure(daily(), now(0));
         log.log(|| Event::ShutDown);
         let (number, row) = log.next_row(now(0)).unwrap();
-        assert_eq!((Row::decode(number, &row).unwrap().events.len(), log.extent().dropped), (1, 1));
+        assert_eq!((EventRow::decode(number, &row).unwrap().events.len(), log.extent().dropped), (1, 1));
     }
 }

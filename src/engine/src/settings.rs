@@ -34,7 +34,7 @@ pub struct Settings {
     pub is_in_group: bool,
     pub traffic: analytics::traffic::Settings,
     /// `None` while no report is wanted.
-    pub reports: Option<analytics::report::Feed>,
+    pub reports: Option<analytics::report::ReadingSchedule>,
 }
 
 #[derive(Clone, Debug, PartialEq)]

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use analytics::traffic::{ExporterContext, Notes, Router};
+use analytics::traffic::{ExporterContext, Router, SampleBuffer};
 use flow::{Exporter, ExporterSettings, Outcome, Sink, SourceRules, Transport};
 use types::{SourceId, Time};
 
@@ -56,13 +56,16 @@ impl ExporterState {
         &mut self,
         (transport, message, now): (Transport, &[u8], Time),
         from: (SourceId, &SourceRules, IpAddr),
-        notes: &mut Notes,
+        notes: &mut SampleBuffer,
         sink: &mut impl Sink,
     ) -> Outcome {
         match &mut self.context {
-            Some(own) => {
-                self.exporter.handle_into(transport, message, now.millis(), &mut own.surveyor(from, now, notes, sink))
-            }
+            Some(own) => self.exporter.handle_into(
+                transport,
+                message,
+                now.millis(),
+                &mut own.enriching_sink(from, now, notes, sink),
+            ),
             None => self.exporter.handle_into(transport, message, now.millis(), sink),
         }
     }

@@ -4,7 +4,7 @@ use std::cmp::Ordering;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use analytics::traffic::Notes;
+use analytics::traffic::SampleBuffer;
 use engine::{Batch, Sorter};
 use flow::Transport;
 use format::Storable;
@@ -30,7 +30,7 @@ pub struct Intake {
     ingest: Arc<Ingest>,
     routing: Arc<Routing>,
     batch: Batch,
-    notes: Notes,
+    notes: SampleBuffer,
     counts: FlowCounts,
 }
 
@@ -40,7 +40,7 @@ impl Ingest {
             ingest: self.clone(),
             routing: self.routing.lock().clone(),
             batch: Batch::default(),
-            notes: Notes::default(),
+            notes: SampleBuffer::default(),
             counts: FlowCounts::default(),
         }
     }

@@ -128,7 +128,7 @@ fn a_large_cycle_closes_in_steps_that_survive_restarts_and_let_sessions_pass() {
     }));
     story.now = at("2026-03-03");
     let events = vec![Event::Cut(story.now), finished(reading(5000, "late", usage(0, 9), &[]), story.now)];
-    story.log.0.push(Row { next: 3, arrived: story.now, events });
+    story.log.0.push(EventRow { next: 3, arrived: story.now, events });
     assert!(story.pipeline.step(&mut story.log, story.now).unwrap());
     assert_eq!(story.rows("sessions", "user"), ["late"]);
     assert!((1..1500).contains(&story.rows("usage", "user").len()));

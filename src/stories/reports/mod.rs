@@ -15,10 +15,10 @@ use types::{Groups, Name, RatingGroup, SessionId, Stamp, StopReason, Traffic, Us
 use crate::config::Config;
 
 #[derive(Default)]
-pub struct Log(pub Vec<Row>);
+pub struct Log(pub Vec<EventRow>);
 
 impl Events for Log {
-    fn read(&mut self, from: u64, _: u64) -> Result<Vec<Row>, StoreError> {
+    fn read(&mut self, from: u64, _: u64) -> Result<Vec<EventRow>, StoreError> {
         Ok(self.0.get(from as usize).into_iter().cloned().collect())
     }
 }
@@ -44,7 +44,7 @@ impl Story {
     }
 
     pub fn add(&mut self, events: impl IntoIterator<Item = Event>) {
-        self.log.0.push(Row {
+        self.log.0.push(EventRow {
             next: self.log.0.len() as u64 + 1,
             arrived: self.now,
             events: events.into_iter().collect(),

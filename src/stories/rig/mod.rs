@@ -17,7 +17,7 @@ use flow::Transport;
 use flow::testing::{EXPORTED, Message, Value, number, record};
 pub use peer::{Mode, Peer, attributes};
 use radius::{Authenticator, Code, Dictionary, Packet, Secret};
-use storage::store::{Rows, Sqlite, Store};
+use storage::store::{Backend, Sqlite, Store};
 use types::{Now, Octets, Unbilled};
 
 use crate::config::{Config, parse_duration};

@@ -1,4 +1,4 @@
-use analytics::report::Fault;
+use analytics::report::ReportError;
 use analytics::traffic::{Key, Labels, Net, Peer, Sample, Slices};
 use flow::testing::seeded;
 use proptest::prelude::*;
@@ -118,7 +118,7 @@ fn a_rate_far_above_its_own_history_is_an_anomaly_and_a_small_or_early_one_is_no
             own.rate,
             own.usual_rate / 100_000
         ));
-        Ok::<_, Fault>(())
+        Ok::<_, ReportError>(())
     });
     noted.unwrap();
     assert_eq!(found, ["2027-01-15T09:30:00Z DNS out 200000000 14", "2027-01-15T09:30:00Z campus out 200000000 14"]);

@@ -1,4 +1,4 @@
-use analytics::traffic::{ExporterContext, Interface, Notes, Router};
+use analytics::traffic::{ExporterContext, Interface, Router, SampleBuffer};
 use engine::{Batch, List, ListEntry, Sorter};
 use flow::{Exporter, Transport, Writer};
 use types::{Name, SourceId, parse_prefix};
@@ -38,7 +38,7 @@ fn forwarded(story: &Story, records: &[Vec<Value>]) -> Vec<String> {
         ExporterContext::new(&engine.enricher().unwrap(), "dpi", true, &Router::default()),
         (SourceId(0), &route.rules, DPI.parse().unwrap()),
     );
-    let (mut notes, now, port) = (Notes::default(), story.rig.now, Transport::Udp { port: 1 });
+    let (mut notes, now, port) = (SampleBuffer::default(), story.rig.now, Transport::Udp { port: 1 });
     let mut sorter = Sorter { classifier: &engine.classifier(), from, now: now.time, batch: &mut Batch::default() };
     for record in records {
         let message = flow::testing::Message::ipfix(0).flows(256, std::slice::from_ref(record)).build();
@@ -46,7 +46,7 @@ fn forwarded(story: &Story, records: &[Vec<Value>]) -> Vec<String> {
             port,
             &message,
             now.time.millis(),
-            &mut vantage.surveyor(from, now.time, &mut notes, &mut sorter),
+            &mut vantage.enriching_sink(from, now.time, &mut notes, &mut sorter),
         );
     }
     let mut lines = Vec::new();

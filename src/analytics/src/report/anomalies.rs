@@ -7,9 +7,9 @@ use format::storable_struct;
 use tracing::warn;
 use types::{Stamp, escaped, show_rate};
 
-use super::stages::Place;
-use super::{AnomalyRecord, Fault, KvTable, Turn};
-use crate::traffic::{Packed, SLICE, Volume};
+use super::stages::LogPosition;
+use super::{AnomalyRecord, KvTable, ReportError, StageContext};
+use crate::traffic::{PackedCells, SLICE, Volume};
 
 /// The mean weighs about this many slices, and is trusted once it has half of them.
 const MEMORY: u32 = 24;
@@ -37,22 +37,22 @@ storable_struct!(Anomalies => format::pipeline::Anomalies { count, last, slices 
 type Means = BTreeMap<(String, String), [u64; 2]>;
 
 impl Anomalies {
-    pub(super) fn judge(
+    pub(super) fn detect(
         &mut self,
         start: Stamp,
-        cells: &Packed,
-        place: Place,
-        turn: &mut Turn<'_>,
-    ) -> Result<(), Fault> {
+        cells: &PackedCells,
+        position: LogPosition,
+        context: &mut StageContext<'_>,
+    ) -> Result<(), ReportError> {
         // A last slice that lies ahead is from before the clock was set back.
-        let is_new = self.last < start || place.arrived < self.last;
-        let Some(threshold) = turn.settings.traffic.anomalies.filter(|_| is_new) else { return Ok(()) };
+        let is_new = self.last < start || position.arrived < self.last;
+        let Some(threshold) = context.settings.traffic.anomalies.filter(|_| is_new) else { return Ok(()) };
         let mut volumes: BTreeMap<(&str, &str), Volume> = BTreeMap::new();
         for (key, volume) in cells.cells() {
             *volumes.entry(("customer", cells.name(key.customer))).or_default() += *volume;
             *volumes.entry(("application", cells.name(key.application))).or_default() += *volume;
         }
-        let mut means: Means = turn.shelves.get(KvTable::Traffic, HISTORY)?.unwrap_or_default();
+        let mut means: Means = context.kv.get(KvTable::Traffic, HISTORY)?.unwrap_or_default();
         for (dimension, name) in volumes.keys() {
             means.entry(((*dimension).into(), (*name).into())).or_default();
         }
@@ -75,7 +75,7 @@ impl Anomalies {
                         "anomaly: the {dimension} {shown} had {now} {direction} from {time}, against a usual {usual}"
                     );
                     self.count += 1;
-                    turn.batches.emit(AnomalyRecord {
+                    context.batches.emit(AnomalyRecord {
                         period_start: start,
                         period_end: Stamp(start.0.saturating_add(SLICE)),
                         dimension: dimension.clone(),
@@ -83,10 +83,10 @@ impl Anomalies {
                         direction: direction.into(),
                         rate,
                         usual_rate,
-                        origin: place.origin(
-                            &turn.settings.gateway,
+                        origin: position.origin(
+                            &context.settings.gateway,
                             None,
-                            place.arrived,
+                            position.arrived,
                             Identity::Anomaly { serial: self.count },
                         ),
                     });
@@ -94,6 +94,6 @@ impl Anomalies {
             }
         }
         means.retain(|_, both| *both != [0, 0]);
-        turn.shelves.put(KvTable::Traffic, HISTORY, &means)
+        context.kv.put(KvTable::Traffic, HISTORY, &means)
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use format::{Damaged, Storable};
 
 use super::routes::{Route, destinations};
-use super::{Fault, Record, Schema, Value};
+use super::{Record, ReportError, Schema, Value};
 
 /// A batch is closed once it has this many bytes.
 const FULL: usize = 64 << 10;
@@ -20,7 +20,7 @@ pub struct Batch {
 
 /// A batch for one output's queue.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Packed {
+pub struct QueuedBatch {
     pub output: String,
     pub priority: u8,
     pub records: u64,
@@ -31,7 +31,7 @@ pub struct Packed {
 pub struct Batches<'a> {
     routes: &'a [Route],
     filling: Vec<Filling<'a>>,
-    full: Vec<Packed>,
+    full: Vec<QueuedBatch>,
 }
 
 struct Filling<'a> {
@@ -43,7 +43,7 @@ struct Filling<'a> {
 }
 
 impl Batch {
-    pub fn unpack(data: &[u8]) -> Result<Self, Fault> {
+    pub fn unpack(data: &[u8]) -> Result<Self, ReportError> {
         let (schema, rest) = format::take(data)?;
         let schema = Schema::from_stored(schema)?;
         let mut records = Vec::new();
@@ -100,7 +100,7 @@ impl<'a> Batches<'a> {
         }
     }
 
-    pub fn finish(mut self) -> Vec<Packed> {
+    pub fn finish(mut self) -> Vec<QueuedBatch> {
         for filling in std::mem::take(&mut self.filling) {
             self.close(filling);
         }
@@ -108,8 +108,12 @@ impl<'a> Batches<'a> {
     }
 
     fn close(&mut self, Filling { destinations, records, data, .. }: Filling<'_>) {
-        let packed =
-            |(output, priority): (&str, u8)| Packed { output: output.into(), priority, records, data: data.clone() };
+        let packed = |(output, priority): (&str, u8)| QueuedBatch {
+            output: output.into(),
+            priority,
+            records,
+            data: data.clone(),
+        };
         self.full.extend(destinations.into_iter().map(packed));
     }
 }

@@ -8,8 +8,8 @@ use format::{Damaged, Storable, pipeline as stored, storable_struct};
 use tracing::warn;
 use types::{Stamp, escaped};
 
-use super::stages::Place;
-use super::{Aggregation, Fault, KvStore, KvTable, OnChange, Schema, Turn, Value};
+use super::stages::LogPosition;
+use super::{Aggregation, KvStore, KvTable, OnChange, ReportError, Schema, StageContext, Value};
 
 /// For each aggregation. Beyond it, a record with a new key is flushed at once, as a bucket of its own.
 const MAX_OPEN: u64 = 1_000_000;
@@ -33,7 +33,7 @@ struct Layout {
 
 #[derive(Debug)]
 struct Bucket {
-    opened: Place,
+    opened: LogPosition,
     /// One event can open several buckets with the same key.
     serial: u64,
     run: u32,
@@ -48,7 +48,7 @@ struct Bucket {
 
 /// The buckets that one row of the log has changed, so that a busy one is written once.
 #[derive(Default)]
-pub struct Touched {
+pub struct ChangedBuckets {
     buckets: BTreeMap<Vec<u8>, Bucket>,
     opened: u64,
 }
@@ -63,34 +63,34 @@ impl Buckets {
         aggregation: &Aggregation,
         fields: &[Value],
         source: Option<&str>,
-        place: Place,
-        touched: &mut Touched,
-        turn: &mut Turn<'_>,
-    ) -> Result<(), Fault> {
+        position: LogPosition,
+        changed: &mut ChangedBuckets,
+        context: &mut StageContext<'_>,
+    ) -> Result<(), ReportError> {
         if !aggregation.takes(fields) {
             return Ok(());
         }
-        let now = place.arrived;
+        let now = position.arrived;
         let layout = self.layout(aggregation);
         let keys: Vec<Value> = aggregation.keys.iter().map(|label| label.value(fields)).collect();
         let watched: Vec<Value> = aggregation.watched.iter().map(|(label, _)| label.value(fields)).collect();
         let key = (layout, keys).to_bytes();
-        let mut found = match touched.buckets.remove(&key) {
+        let mut found = match changed.buckets.remove(&key) {
             Some(bucket) => Some(bucket),
-            None => turn.shelves.get(KvTable::Buckets, &key)?,
+            None => context.kv.get(KvTable::Buckets, &key)?,
         };
         if let Some(bucket) = &mut found {
             let end = self.end(bucket.run, bucket.due, now);
             if let Some(end) = end.or_else(|| bucket.changes(aggregation, &watched).then_some((now, "change"))) {
-                self.flush(&key, bucket, end, turn)?;
+                self.flush(&key, bucket, end, context)?;
                 found = None;
             }
         }
         let is_new = found.is_none();
-        touched.opened += u64::from(is_new);
+        changed.opened += u64::from(is_new);
         let mut bucket = found.unwrap_or_else(|| Bucket {
-            opened: place,
-            serial: touched.opened,
+            opened: position,
+            serial: changed.opened,
             run: self.run,
             due: Stamp(now.0.saturating_add(aggregation.max_age)),
             source: source.map(String::from),
@@ -105,12 +105,12 @@ impl Buckets {
         let open = &mut self.layouts.entry(layout).or_insert(Layout { schema, keys, open: 0 }).open;
         *open += u64::from(is_new);
         if is_full || *open > MAX_OPEN {
-            return self.flush(&key, &bucket, (now, if is_full { "volume" } else { "limit" }), turn);
+            return self.flush(&key, &bucket, (now, if is_full { "volume" } else { "limit" }), context);
         }
         if is_new {
-            turn.shelves.write(KvTable::Deadlines, &bucket.deadline(&key), &[])?;
+            context.kv.write(KvTable::Deadlines, &bucket.deadline(&key), &[])?;
         }
-        touched.buckets.insert(key, bucket);
+        changed.buckets.insert(key, bucket);
         Ok(())
     }
 
@@ -119,21 +119,21 @@ impl Buckets {
         self.shut_down = now;
     }
 
-    pub fn next_due(&self, shelves: &dyn KvStore) -> Result<Option<Stamp>, Fault> {
-        let first = shelves.after(KvTable::Deadlines, &[], 1)?.pop();
+    pub fn next_due(&self, kv: &dyn KvStore) -> Result<Option<Stamp>, ReportError> {
+        let first = kv.after(KvTable::Deadlines, &[], 1)?.pop();
         let first = first.as_ref().map(|(deadline, _)| split_deadline(deadline)).transpose()?;
         Ok(first.map(|(run, due, _)| if run < self.run { Stamp(0) } else { due }))
     }
 
-    pub fn flush_some(&mut self, now: Stamp, turn: &mut Turn<'_>) -> Result<(), Fault> {
-        for (deadline, _) in turn.shelves.step(KvTable::Deadlines, &[])? {
+    pub fn flush_some(&mut self, now: Stamp, context: &mut StageContext<'_>) -> Result<(), ReportError> {
+        for (deadline, _) in context.kv.step(KvTable::Deadlines, &[])? {
             let (run, due, key) = split_deadline(&deadline)?;
             let Some(end) = self.end(run, due, now) else { break };
-            let bucket = turn
-                .shelves
+            let bucket = context
+                .kv
                 .get(KvTable::Buckets, key)?
                 .ok_or_else(|| Damaged("a bucket that is due is missing".into()))?;
-            self.flush(key, &bucket, end, turn)?;
+            self.flush(key, &bucket, end, context)?;
         }
         Ok(())
     }
@@ -152,12 +152,18 @@ impl Buckets {
         }
     }
 
-    fn flush(&mut self, key: &[u8], bucket: &Bucket, end: (Stamp, &str), turn: &mut Turn<'_>) -> Result<(), Fault> {
+    fn flush(
+        &mut self,
+        key: &[u8],
+        bucket: &Bucket,
+        end: (Stamp, &str),
+        context: &mut StageContext<'_>,
+    ) -> Result<(), ReportError> {
         let (number, keys): (u64, Vec<Value>) = Storable::from_bytes(key)?;
         let (closed, reason) = end;
         let layout = self.layouts.get_mut(&number).ok_or_else(|| Damaged("a bucket has no layout".into()))?;
         let origin = bucket.opened.origin(
-            &turn.settings.gateway,
+            &context.settings.gateway,
             bucket.source.clone(),
             closed,
             Identity::Bucket { table: &layout.schema.name, keys: keys.to_stored(), serial: bucket.serial },
@@ -165,11 +171,11 @@ impl Buckets {
         let amounts = bucket.sums.iter().copied().chain([bucket.records.into()]).map(Value::Integer);
         let ending = [Value::Time(bucket.opened.arrived), Value::Time(closed), Value::Text(reason.into())];
         let values = origin.after(keys.into_iter().chain(bucket.watched.clone()).chain(amounts).chain(ending));
-        turn.batches.add(&layout.schema, None, &values);
+        context.batches.add(&layout.schema, None, &values);
         layout.open = layout.open.saturating_sub(1);
         self.layouts.retain(|_, layout| layout.open > 0);
-        turn.shelves.remove(KvTable::Deadlines, &bucket.deadline(key))?;
-        turn.shelves.remove(KvTable::Buckets, key)
+        context.kv.remove(KvTable::Deadlines, &bucket.deadline(key))?;
+        context.kv.remove(KvTable::Buckets, key)
     }
 }
 
@@ -206,16 +212,16 @@ impl Bucket {
     }
 }
 
-impl Touched {
-    pub fn save(self, shelves: &dyn KvStore) -> Result<(), Fault> {
+impl ChangedBuckets {
+    pub fn save(self, kv: &dyn KvStore) -> Result<(), ReportError> {
         for (key, bucket) in &self.buckets {
-            shelves.put(KvTable::Buckets, key, bucket)?;
+            kv.put(KvTable::Buckets, key, bucket)?;
         }
         Ok(())
     }
 }
 
-fn split_deadline(deadline: &[u8]) -> Result<(u32, Stamp, &[u8]), Fault> {
+fn split_deadline(deadline: &[u8]) -> Result<(u32, Stamp, &[u8]), ReportError> {
     let (numbers, key) =
         deadline.split_first_chunk().ok_or_else(|| Damaged("a bucket's deadline is cut short".into()))?;
     let numbers = u64::from_be_bytes(*numbers);

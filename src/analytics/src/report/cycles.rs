@@ -6,9 +6,9 @@ use format::{Storable, pipeline as stored, storable_enum, storable_newtype, stor
 use types::Stamp;
 
 use super::ranking::{Metric, Ranking, Scope};
-use super::stages::Place;
+use super::stages::LogPosition;
 use super::subscribers::{Subscriber, Tally};
-use super::{Fault, KvTable, Settings, Turn};
+use super::{KvTable, ReportError, Settings, StageContext};
 
 /// What a cycle is kept for. Roles whose periods are the same share one cycle.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,7 +26,7 @@ pub struct CycleId(u64);
 #[derive(Clone, Debug, PartialEq)]
 pub struct Cycle {
     pub id: CycleId,
-    pub opened: Place,
+    pub opened: LogPosition,
     /// These are the period's, unless a change of settings has cut it short.
     pub start: Stamp,
     pub end: Stamp,
@@ -76,14 +76,14 @@ impl Cycle {
 
 impl Cycles {
     /// For a log whose first cut is gone, because the stages' own state was removed.
-    pub fn begin(&mut self, place: Place, settings: &Settings) {
+    pub fn begin(&mut self, position: LogPosition, settings: &Settings) {
         if self.open.is_empty() {
-            self.cut(place.arrived, place, settings);
+            self.cut(position.arrived, position, settings);
         }
     }
 
     /// From here on, usage belongs to the periods around `instant`.
-    pub fn cut(&mut self, instant: Stamp, place: Place, settings: &Settings) {
+    pub fn cut(&mut self, instant: Stamp, position: LogPosition, settings: &Settings) {
         let mut wanted: BTreeMap<(Stamp, Stamp), Vec<Role>> = BTreeMap::new();
         for (role, period) in settings.periods.iter().filter(|(_, period)| settings.calendar.covers(*period, instant)) {
             wanted.entry(settings.calendar.around(*period, instant)).or_default().push(*role);
@@ -99,11 +99,11 @@ impl Cycles {
                 ended.iter().filter(|old| old.end <= instant && old.roles.iter().any(|role| roles.contains(role)));
             let start = before.map(|old| old.end).fold(period.0, Stamp::max);
             self.newest.0 += 1;
-            self.open.push(Cycle { id: self.newest, opened: place, start, end: period.1, period, roles });
+            self.open.push(Cycle { id: self.newest, opened: position, start, end: period.1, period, roles });
         }
         self.closing.extend(ended.into_iter().map(|cycle| Closing {
             cycle,
-            arrived: place.arrived,
+            arrived: position.arrived,
             after: Some(vec![]),
         }));
         self.last_cut = instant;
@@ -122,11 +122,11 @@ impl Cycles {
         !self.closing.is_empty()
     }
 
-    pub fn close_some(&mut self, turn: &mut Turn<'_>) -> Result<(), Fault> {
+    pub fn close_some(&mut self, context: &mut StageContext<'_>) -> Result<(), ReportError> {
         let Some(mut closing) = self.closing.pop_front() else { return Ok(()) };
         if let Some(after) = &closing.after {
-            closing.after = self.close_subscribers(&closing, after, turn)?;
-        } else if !emit_rankings(&closing, turn)? {
+            closing.after = self.close_subscribers(&closing, after, context)?;
+        } else if !emit_rankings(&closing, context)? {
             return Ok(());
         }
         self.closing.push_front(closing);
@@ -138,22 +138,22 @@ impl Cycles {
         &self,
         closing: &Closing,
         after: &[u8],
-        turn: &mut Turn<'_>,
-    ) -> Result<Option<Vec<u8>>, Fault> {
+        context: &mut StageContext<'_>,
+    ) -> Result<Option<Vec<u8>>, ReportError> {
         let Closing { cycle, arrived, .. } = closing;
-        let settings = turn.settings;
-        let items = turn.shelves.step(KvTable::Subscribers, after)?;
+        let settings = context.settings;
+        let items = context.kv.step(KvTable::Subscribers, after)?;
         let subscribers: Vec<Subscriber> = items.iter().map(Subscriber::unpack).collect::<Result<_, _>>()?;
         let mut candidates: BTreeMap<Scope, Vec<(&Subscriber, Tally)>> = BTreeMap::new();
         for subscriber in &subscribers {
             if cycle.roles.contains(&Role::Usage) {
                 for record in subscriber.usage(cycle, &settings.gateway, *arrived) {
-                    turn.batches.emit(record);
+                    context.batches.emit(record);
                 }
             }
             if cycle.roles.contains(&Role::Long) {
                 for record in subscriber.totals(cycle, &settings.gateway, *arrived) {
-                    turn.batches.emit(record);
+                    context.batches.emit(record);
                 }
             }
             if cycle.ranked_roles().next().is_some() {
@@ -163,15 +163,15 @@ impl Cycles {
             }
             // A row that is still needed sheds this cycle's shares when it is next written.
             if !subscriber.cycles().any(|id| self.needs(id)) {
-                turn.shelves.remove(KvTable::Subscribers, subscriber.user.bytes())?;
+                context.kv.remove(KvTable::Subscribers, subscriber.user.bytes())?;
             }
         }
         for (scope, candidates) in candidates {
             let key = scope.to_bytes();
-            let mut ranking: Ranking = turn.shelves.get(KvTable::Rankings, &key)?.unwrap_or_default();
+            let mut ranking: Ranking = context.kv.get(KvTable::Rankings, &key)?.unwrap_or_default();
             let offer = |(subscriber, tally)| ranking.offer(settings.top_count, subscriber, tally);
             if candidates.into_iter().map(offer).filter(|placed| *placed).count() > 0 {
-                turn.shelves.put(KvTable::Rankings, &key, &ranking)?;
+                context.kv.put(KvTable::Rankings, &key, &ranking)?;
             }
         }
         Ok(subscribers.last().map(|last| last.user.bytes().into()))
@@ -179,18 +179,21 @@ impl Cycles {
 }
 
 /// Returns whether there were any.
-fn emit_rankings(Closing { cycle, arrived, .. }: &Closing, turn: &mut Turn<'_>) -> Result<bool, Fault> {
-    let items = turn.shelves.step(KvTable::Rankings, &[])?;
+fn emit_rankings(
+    Closing { cycle, arrived, .. }: &Closing,
+    context: &mut StageContext<'_>,
+) -> Result<bool, ReportError> {
+    let items = context.kv.step(KvTable::Rankings, &[])?;
     for (key, data) in &items {
         let scope = Scope::from_bytes(key)?;
         let ranking = Ranking::from_bytes(data)?;
         for (role, metric) in cycle.ranked_roles().flat_map(|role| Metric::ALL.map(|metric| (role, metric))) {
-            let records = ranking.records(cycle, role, &scope, metric, &turn.settings.gateway, *arrived);
+            let records = ranking.records(cycle, role, &scope, metric, &context.settings.gateway, *arrived);
             for record in records {
-                turn.batches.emit(record);
+                context.batches.emit(record);
             }
         }
-        turn.shelves.remove(KvTable::Rankings, key)?;
+        context.kv.remove(KvTable::Rankings, key)?;
     }
     Ok(!items.is_empty())
 }

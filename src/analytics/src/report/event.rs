@@ -12,11 +12,11 @@ use radius::Attributes;
 use types::{Addresses, Groups, Name, RatingGroup, SessionId, Stamp, StopReason, Usage};
 
 use super::{Calendar, Period};
-use crate::traffic::Packed;
+use crate::traffic::PackedCells;
 
 /// What the reports ask of the engine.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Feed {
+pub struct ReadingSchedule {
     pub calendar: Calendar,
     /// The sessions are read whenever one of these ends.
     pub periods: Vec<Period>,
@@ -24,7 +24,7 @@ pub struct Feed {
 
 /// The events of one commit.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Row {
+pub struct EventRow {
     /// The next row's number is at least this. Numbers count bytes, so their difference is a backlog's size.
     pub next: u64,
     /// When they were committed.
@@ -47,7 +47,7 @@ pub enum Event {
     /// The gateway shuts down cleanly.
     ShutDown,
     /// What the slices with these starts have gained. It comes at least each minute while there are slices.
-    Traffic(Vec<(Stamp, Packed)>),
+    Traffic(Vec<(Stamp, PackedCells)>),
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -160,19 +160,19 @@ impl Storable for Reading {
 }
 
 impl Event {
-    /// Adds it to a row that [`Row::header`] has begun.
+    /// Adds it to a row that [`EventRow::header`] has begun.
     pub fn append_to(&self, row: &mut Vec<u8>) {
         self.append_bytes(row);
     }
 }
 
-impl Feed {
+impl ReadingSchedule {
     pub fn next_cut(&self, last: Stamp) -> Option<Stamp> {
         self.periods.iter().map(|period| self.calendar.around(*period, last).1).min()
     }
 }
 
-impl Row {
+impl EventRow {
     /// The bytes that a row begins with. Its events follow.
     pub fn header(arrived: Stamp) -> Vec<u8> {
         arrived.to_bytes()

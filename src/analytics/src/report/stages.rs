@@ -6,14 +6,14 @@ use format::record_key::{self, Identity};
 use format::{Storable, pipeline as stored, storable_struct};
 use types::{Name, Stamp, Usage, show_prefix};
 
-use super::buckets::{Buckets, Touched};
+use super::buckets::{Buckets, ChangedBuckets};
 use super::cycles::{Cycles, Role};
 use super::ranking::{Metric, Ranking, Scope};
 use super::subscribers::{self, Growth};
-use super::traffic::Traffic;
+use super::traffic::TrafficPeriods;
 use super::{
-    Aggregation, Batches, Calendar, Event, Fault, Feed, Finished, Held, HoldingRecord, Input, KvStore, Level, Origin,
-    Period, RawKinds, Reading, Row, SessionRecord, TopRecord, TrafficSettings, UsageRecord,
+    Aggregation, Batches, Calendar, Event, EventRow, Finished, Held, HoldingRecord, Input, KvStore, Level, Origin,
+    Period, RawKinds, Reading, ReadingSchedule, ReportError, SessionRecord, TopRecord, TrafficSettings, UsageRecord,
 };
 
 #[derive(Clone, Debug, PartialEq)]
@@ -30,7 +30,7 @@ pub struct Settings {
     pub traffic: TrafficSettings,
 }
 
-/// What the stages remember beside their shelves. It is small, and is stored whole with each turn.
+/// What the stages remember beside their key-value tables. It is small, and is stored whole with each turn.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Stages {
     /// The log is taken up to this row.
@@ -40,78 +40,89 @@ pub struct Stages {
     pub top_count: usize,
     cycles: Cycles,
     buckets: Buckets,
-    pub traffic: Traffic,
+    pub traffic: TrafficPeriods,
 }
 
 /// One transaction's worth of work.
-pub struct Turn<'a> {
+pub struct StageContext<'a> {
     pub settings: &'a Settings,
-    pub shelves: &'a dyn KvStore,
+    pub kv: &'a dyn KvStore,
     pub batches: Batches<'a>,
 }
 
 /// Where an event stands in the log. The time tells it from that of a log that was wiped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Place {
+pub(super) struct LogPosition {
     pub arrived: Stamp,
     row: u64,
     event: usize,
 }
 
 storable_struct!(Stages => stored::Stages { position, gateway, top_count, cycles, buckets, traffic });
-storable_struct!(Place => stored::LogPosition { arrived, row, event });
+storable_struct!(LogPosition => stored::LogPosition { arrived, row, event });
 
 impl Settings {
-    pub fn feed(&self) -> Feed {
-        Feed { calendar: self.calendar.clone(), periods: self.periods.iter().map(|(_, period)| *period).collect() }
+    pub fn feed(&self) -> ReadingSchedule {
+        ReadingSchedule {
+            calendar: self.calendar.clone(),
+            periods: self.periods.iter().map(|(_, period)| *period).collect(),
+        }
     }
 }
 
 impl Stages {
-    pub fn handle_row(&mut self, row: Row, turn: &mut Turn<'_>) -> Result<(), Fault> {
-        self.gateway = turn.settings.gateway.clone();
-        self.top_count = turn.settings.top_count;
-        let mut touched = Touched::default();
+    pub fn handle_row(&mut self, row: EventRow, context: &mut StageContext<'_>) -> Result<(), ReportError> {
+        self.gateway = context.settings.gateway.clone();
+        self.top_count = context.settings.top_count;
+        let mut changed = ChangedBuckets::default();
         for (index, event) in row.events.into_iter().enumerate() {
-            let place = Place { arrived: row.arrived, row: row.next, event: index };
+            let position = LogPosition { arrived: row.arrived, row: row.next, event: index };
             match event {
-                Event::Cut(instant) => self.cycles.cut(instant, place, turn.settings),
-                Event::Reading(reading) => self.handle_reading(&reading, false, place, &mut touched, turn)?,
+                Event::Cut(instant) => self.cycles.cut(instant, position, context.settings),
+                Event::Reading(reading) => self.handle_reading(&reading, false, position, &mut changed, context)?,
                 Event::Finished(reading, finished) => {
-                    self.handle_reading(&reading, true, place, &mut touched, turn)?;
-                    turn.batches.emit(session(reading, finished, &self.gateway, row.arrived));
+                    self.handle_reading(&reading, true, position, &mut changed, context)?;
+                    context.batches.emit(session(reading, finished, &self.gateway, row.arrived));
                 }
-                Event::Held(held) => turn.batches.emit(holding(held, &self.gateway, place)),
+                Event::Held(held) => context.batches.emit(holding(held, &self.gateway, position)),
                 Event::Flow(flow) => {
-                    for aggregation in turn.settings.aggregations.iter().filter(|own| own.input == Input::Flows) {
+                    for aggregation in context.settings.aggregations.iter().filter(|own| own.input == Input::Flows) {
                         if let Some(values) = aggregation.of_flow(&flow) {
-                            self.buckets.add(aggregation, &values, Some(&flow.source), place, &mut touched, turn)?;
+                            self.buckets.add(
+                                aggregation,
+                                &values,
+                                Some(&flow.source),
+                                position,
+                                &mut changed,
+                                context,
+                            )?;
                         }
                     }
                 }
                 Event::Raw(raw) => {
-                    let origin = place.origin(&self.gateway, Some(raw.source.clone()), row.arrived, Identity::Event);
-                    let (schema, values) = turn.settings.raw.record(&raw, origin);
-                    for aggregation in turn.settings.aggregations.iter().filter(|own| own.input == Input::Raw(raw.tag))
+                    let origin = position.origin(&self.gateway, Some(raw.source.clone()), row.arrived, Identity::Event);
+                    let (schema, values) = context.settings.raw.record(&raw, origin);
+                    for aggregation in
+                        context.settings.aggregations.iter().filter(|own| own.input == Input::Raw(raw.tag))
                     {
-                        self.buckets.add(aggregation, &values, Some(&raw.source), place, &mut touched, turn)?;
+                        self.buckets.add(aggregation, &values, Some(&raw.source), position, &mut changed, context)?;
                     }
-                    turn.batches.add(schema, Some(raw.tag), &values);
+                    context.batches.add(schema, Some(raw.tag), &values);
                 }
                 Event::ShutDown => {
                     self.buckets.shut_down(row.arrived);
-                    self.traffic.close(true, place, turn)?;
+                    self.traffic.close(true, position, context)?;
                 }
                 Event::Traffic(slices) => {
                     for (start, cells) in slices {
-                        self.traffic.add((Level::Slice, start), &cells, place, turn)?;
+                        self.traffic.add((Level::Slice, start), &cells, position, context)?;
                     }
                 }
             }
         }
-        self.traffic.close(false, Place { arrived: row.arrived, row: row.next, event: usize::MAX }, turn)?;
+        self.traffic.close(false, LogPosition { arrived: row.arrived, row: row.next, event: usize::MAX }, context)?;
         self.position = row.next;
-        touched.save(turn.shelves)
+        changed.save(context.kv)
     }
 
     /// Whether a cycle has ended whose records are not all made.
@@ -120,18 +131,18 @@ impl Stages {
     }
 
     /// Does a bounded share of the work on cycles that have ended.
-    pub fn close_some(&mut self, turn: &mut Turn<'_>) -> Result<(), Fault> {
-        self.cycles.close_some(turn)
+    pub fn close_some(&mut self, context: &mut StageContext<'_>) -> Result<(), ReportError> {
+        self.cycles.close_some(context)
     }
 
     /// When the next bucket is to be flushed.
-    pub fn poll_timeout(&self, shelves: &dyn KvStore) -> Result<Option<Stamp>, Fault> {
-        self.buckets.next_due(shelves)
+    pub fn poll_timeout(&self, kv: &dyn KvStore) -> Result<Option<Stamp>, ReportError> {
+        self.buckets.next_due(kv)
     }
 
     /// Flushes a bounded share of the buckets that are due. No row that arrived before `now` may be still to come.
-    pub fn handle_timeout(&mut self, now: Stamp, turn: &mut Turn<'_>) -> Result<(), Fault> {
-        self.buckets.flush_some(now, turn)
+    pub fn handle_timeout(&mut self, now: Stamp, context: &mut StageContext<'_>) -> Result<(), ReportError> {
+        self.buckets.flush_some(now, context)
     }
 
     /// The start and the end of the open cycle with this role.
@@ -140,14 +151,14 @@ impl Stages {
     }
 
     /// The usage records that the open period would give if it ended now, of one user or of all.
-    pub fn open_usage<E: From<Fault>>(
+    pub fn open_usage<E: From<ReportError>>(
         &self,
-        shelves: &dyn KvStore,
+        kv: &dyn KvStore,
         user: Option<&Name>,
         mut each: impl FnMut(UsageRecord) -> Result<(), E>,
     ) -> Result<(), E> {
         let Some(cycle) = self.cycles.open(Role::Usage) else { return Ok(()) };
-        subscribers::each(shelves, user, |subscriber| {
+        subscribers::each(kv, user, |subscriber| {
             subscriber.usage(cycle, &self.gateway, self.cycles.last_cut).try_for_each(&mut each)
         })
     }
@@ -155,18 +166,18 @@ impl Stages {
     /// Likewise one ranking of an open cycle.
     pub fn open_top(
         &self,
-        shelves: &dyn KvStore,
+        kv: &dyn KvStore,
         role: Role,
         scope: &Scope,
         (metric, count): (Metric, usize),
-    ) -> Result<Vec<TopRecord>, Fault> {
+    ) -> Result<Vec<TopRecord>, ReportError> {
         let Some(cycle) = self.cycles.open(role) else { return Ok(Vec::new()) };
         let mut ranking = Ranking::default();
-        subscribers::each(shelves, None, |subscriber| {
+        subscribers::each(kv, None, |subscriber| {
             if let Some(tally) = subscriber.standings(cycle, scope.package.is_some()).get(scope) {
                 ranking.offer(count, &subscriber, *tally);
             }
-            Ok::<_, Fault>(())
+            Ok::<_, ReportError>(())
         })?;
         Ok(ranking.records(cycle, role, scope, metric, &self.gateway, self.cycles.last_cut).collect())
     }
@@ -175,22 +186,22 @@ impl Stages {
         &mut self,
         reading: &Reading,
         is_last: bool,
-        place: Place,
-        touched: &mut Touched,
-        turn: &mut Turn<'_>,
-    ) -> Result<(), Fault> {
-        self.cycles.begin(place, turn.settings);
-        let growth = Growth::take(reading, is_last, &self.cycles, turn.shelves)?;
-        for aggregation in turn.settings.aggregations.iter().filter(|own| own.input == Input::Usage) {
+        position: LogPosition,
+        changed: &mut ChangedBuckets,
+        context: &mut StageContext<'_>,
+    ) -> Result<(), ReportError> {
+        self.cycles.begin(position, context.settings);
+        let growth = Growth::take(reading, is_last, &self.cycles, context.kv)?;
+        for aggregation in context.settings.aggregations.iter().filter(|own| own.input == Input::Usage) {
             for values in growth.groups().filter_map(|(group, usage)| aggregation.of_usage(reading, group, usage)) {
-                self.buckets.add(aggregation, &values, reading.source.as_deref(), place, touched, turn)?;
+                self.buckets.add(aggregation, &values, reading.source.as_deref(), position, changed, context)?;
             }
         }
         Ok(())
     }
 }
 
-impl Place {
+impl LogPosition {
     /// For a record that began here, and that `identity` tells from the others that did.
     pub(super) fn origin(
         self,
@@ -203,7 +214,7 @@ impl Place {
     }
 }
 
-impl fmt::Display for Place {
+impl fmt::Display for LogPosition {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{:08X}", self.arrived.0)
     }
@@ -234,12 +245,12 @@ fn session(reading: Reading, finished: Finished, gateway: &str, arrived: Stamp) 
     }
 }
 
-fn holding(held: Held, gateway: &str, place: Place) -> HoldingRecord {
+fn holding(held: Held, gateway: &str, position: LogPosition) -> HoldingRecord {
     HoldingRecord {
         address: show_prefix(held.prefix),
         user: held.user.text(),
         held_from: held.from,
         held_until: held.until,
-        origin: place.origin(gateway, held.source, place.arrived, Identity::Event),
+        origin: position.origin(gateway, held.source, position.arrived, Identity::Event),
     }
 }

@@ -8,8 +8,8 @@ use format::{Storable, pipeline as stored, storable_struct};
 use types::{Groups, Name, RatingGroup, Stamp, Usage};
 
 use super::cycles::{Cycle, CycleId, Cycles};
-use super::shelves::Item;
-use super::{Fault, KvStore, KvTable, Reading, Scope, TotalRecord, UsageRecord};
+use super::kv_store::Item;
+use super::{KvStore, KvTable, Reading, ReportError, Scope, TotalRecord, UsageRecord};
 
 /// `None` stands for the usage that was not sorted into groups.
 type Group = Option<RatingGroup>;
@@ -39,7 +39,7 @@ struct Share {
 
 /// A session's last reading.
 #[derive(Default)]
-struct Baseline {
+struct LastReading {
     usage: Usage,
     groups: Groups,
     /// The newest cycle when the session last grew, and when each group did. Those up to it have counted the session.
@@ -52,33 +52,33 @@ pub struct Growth(Vec<(Group, Usage)>);
 
 storable_struct!(Tally => stored::Tally { usage, sessions });
 storable_struct!(Share => stored::Share { cycle, package, sessions, groups });
-storable_struct!(Baseline => stored::LastReading { usage, groups, counted, counted_groups });
+storable_struct!(LastReading => stored::LastReading { usage, groups, counted, counted_groups });
 
 impl Growth {
     /// Makes `reading` the session's baseline, and adds its growth to the open cycles.
-    pub fn take(reading: &Reading, is_last: bool, cycles: &Cycles, shelves: &dyn KvStore) -> Result<Self, Fault> {
+    pub fn take(reading: &Reading, is_last: bool, cycles: &Cycles, kv: &dyn KvStore) -> Result<Self, ReportError> {
         let key = reading.session.to_bytes();
-        let stored: Option<Baseline> = shelves.get(KvTable::Readings, &key)?;
+        let stored: Option<LastReading> = kv.get(KvTable::Readings, &key)?;
         if is_last && stored.is_some() {
-            shelves.remove(KvTable::Readings, &key)?;
+            kv.remove(KvTable::Readings, &key)?;
         }
-        let mut baseline = stored.unwrap_or_default();
-        let growth = Self::between(&baseline, reading);
+        let mut last = stored.unwrap_or_default();
+        let growth = Self::between(&last, reading);
         if growth.0.is_empty() && !is_last {
             return Ok(growth);
         }
-        let mut subscriber = Subscriber::load(&reading.user, shelves)?;
+        let mut subscriber = Subscriber::load(&reading.user, kv)?;
         subscriber.shares.retain(|share| cycles.needs(share.cycle));
         for cycle in &cycles.open {
-            subscriber.share(cycle.id, &reading.package).add(&growth, &baseline);
+            subscriber.share(cycle.id, &reading.package).add(&growth, &last);
         }
         subscriber.source = reading.source.clone().or(subscriber.source);
-        subscriber.save(shelves)?;
+        subscriber.save(kv)?;
         if !is_last {
-            baseline.counted_groups.extend(growth.groups().map(|(group, _)| (group, cycles.newest)));
-            let usage = baseline.usage.highest(reading.usage);
+            last.counted_groups.extend(growth.groups().map(|(group, _)| (group, cycles.newest)));
+            let usage = last.usage.highest(reading.usage);
             let groups = reading.groups.clone();
-            shelves.put(KvTable::Readings, &key, &Baseline { usage, groups, counted: cycles.newest, ..baseline })?;
+            kv.put(KvTable::Readings, &key, &LastReading { usage, groups, counted: cycles.newest, ..last })?;
         }
         Ok(growth)
     }
@@ -88,11 +88,11 @@ impl Growth {
     }
 
     /// The totals are what is billed, so the groups get no more than those have grown, and the rest is in no group.
-    fn between(baseline: &Baseline, reading: &Reading) -> Self {
-        let mut rest = reading.usage.growth_over(baseline.usage);
+    fn between(last: &LastReading, reading: &Reading) -> Self {
+        let mut rest = reading.usage.growth_over(last.usage);
         let mut parts = Vec::new();
         for (group, usage) in reading.groups.iter() {
-            let left = rest.growth_over(usage.growth_over(baseline.groups.get(group)));
+            let left = rest.growth_over(usage.growth_over(last.groups.get(group)));
             parts.push((Some(group), rest.growth_over(left)));
             rest = left;
         }
@@ -103,26 +103,26 @@ impl Growth {
 }
 
 /// Visits one subscriber, or all in the order of their names.
-pub fn each<E: From<Fault>>(
-    shelves: &dyn KvStore,
+pub fn each<E: From<ReportError>>(
+    kv: &dyn KvStore,
     user: Option<&Name>,
     mut visit: impl FnMut(Subscriber) -> Result<(), E>,
 ) -> Result<(), E> {
     if let Some(user) = user {
-        return visit(Subscriber::load(user, shelves)?);
+        return visit(Subscriber::load(user, kv)?);
     }
-    let mut items = shelves.step(KvTable::Subscribers, &[])?;
+    let mut items = kv.step(KvTable::Subscribers, &[])?;
     while let Some((last, _)) = items.last() {
         for item in &items {
             visit(Subscriber::unpack(item)?)?;
         }
-        items = shelves.step(KvTable::Subscribers, last)?;
+        items = kv.step(KvTable::Subscribers, last)?;
     }
     Ok(())
 }
 
 impl Subscriber {
-    pub fn unpack((key, data): &Item) -> Result<Self, Fault> {
+    pub fn unpack((key, data): &Item) -> Result<Self, ReportError> {
         Self::decode(format::Name::from(key.as_slice()).try_into()?, data)
     }
 
@@ -195,21 +195,21 @@ impl Subscriber {
         standings
     }
 
-    fn load(user: &Name, shelves: &dyn KvStore) -> Result<Self, Fault> {
-        match shelves.read(KvTable::Subscribers, user.bytes())? {
+    fn load(user: &Name, kv: &dyn KvStore) -> Result<Self, ReportError> {
+        match kv.read(KvTable::Subscribers, user.bytes())? {
             Some(data) => Self::decode(user.clone(), &data),
             None => Ok(Self { user: user.clone(), source: None, shares: Vec::new() }),
         }
     }
 
-    fn decode(user: Name, data: &[u8]) -> Result<Self, Fault> {
+    fn decode(user: Name, data: &[u8]) -> Result<Self, ReportError> {
         let stored::Subscriber { source, shares } = format::decode(data)?;
         Ok(Self { user, source, shares: Storable::from_stored(shares)? })
     }
 
-    fn save(self, shelves: &dyn KvStore) -> Result<(), Fault> {
+    fn save(self, kv: &dyn KvStore) -> Result<(), ReportError> {
         let stored = stored::Subscriber { source: self.source, shares: self.shares.to_stored() };
-        shelves.write(KvTable::Subscribers, self.user.bytes(), &format::encode(&stored))
+        kv.write(KvTable::Subscribers, self.user.bytes(), &format::encode(&stored))
     }
 
     fn shares_of(&self, cycle: &Cycle) -> impl Iterator<Item = &Share> {
@@ -227,10 +227,10 @@ impl Subscriber {
 }
 
 impl Share {
-    fn add(&mut self, growth: &Growth, baseline: &Baseline) {
-        self.sessions += u64::from(baseline.counted < self.cycle);
+    fn add(&mut self, growth: &Growth, last: &LastReading) {
+        self.sessions += u64::from(last.counted < self.cycle);
         for (group, usage) in growth.groups() {
-            let is_new = baseline.counted_groups.get(&group).is_none_or(|counted| *counted < self.cycle);
+            let is_new = last.counted_groups.get(&group).is_none_or(|counted| *counted < self.cycle);
             *self.groups.entry(group).or_default() += Tally { usage, sessions: is_new.into() };
         }
     }

@@ -13,13 +13,13 @@ use types::Stamp;
 use utoipa::ToSchema;
 
 use super::anomalies::{Anomalies, Threshold};
-use super::stages::Place;
-use super::{Calendar, Column, Fault, KvStore, KvTable, Period, Schema, Turn, Type, Value};
-use crate::traffic::{Cells, Labels, Packed, SLICE};
+use super::stages::LogPosition;
+use super::{Calendar, Column, KvStore, KvTable, Period, ReportError, Schema, StageContext, Type, Value};
+use crate::traffic::{Cells, Labels, PackedCells, SLICE};
 
 /// Seconds that a slice waits for flows which are still in an exporter's cache.
 const HOLD: u32 = 300;
-/// What a period gains is shelved as a part of its own, until there are this many to merge.
+/// What a period gains is stored as a part of its own, until there are this many to merge.
 const MAX_PARTS: u8 = 16;
 /// An open period keeps this many times the keys that it will in the end.
 const SPARE: usize = 4;
@@ -44,8 +44,8 @@ pub struct TrafficSettings {
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Traffic {
-    open: BTreeMap<(Level, Stamp), Open>,
+pub struct TrafficPeriods {
+    open: BTreeMap<(Level, Stamp), OpenPeriod>,
     opened: u64,
     pub anomalies: Anomalies,
     /// As the settings last had it, for readers that have none.
@@ -53,18 +53,18 @@ pub struct Traffic {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-struct Open {
+struct OpenPeriod {
     end: Stamp,
     due: Stamp,
     parts: u8,
     /// These two tell its records from all others.
-    place: Place,
+    position: LogPosition,
     serial: u64,
 }
 
 storable_enum!(Level => format::traffic::Level { Slice, Hour, Day, Month });
-storable_struct!(Traffic => stored::TrafficPeriods { open, opened, anomalies, retention });
-storable_struct!(Open => stored::TrafficPeriod { end, due, parts, place as opened, serial });
+storable_struct!(TrafficPeriods => stored::TrafficPeriods { open, opened, anomalies, retention });
+storable_struct!(OpenPeriod => stored::TrafficPeriod { end, due, parts, position as opened, serial });
 
 impl Level {
     pub const ALL: [Self; 4] = [Self::Slice, Self::Hour, Self::Day, Self::Month];
@@ -105,40 +105,46 @@ impl Level {
     }
 }
 
-impl Traffic {
+impl TrafficPeriods {
     pub(super) fn add(
         &mut self,
         (level, instant): (Level, Stamp),
-        cells: &Packed,
-        place: Place,
-        turn: &mut Turn<'_>,
-    ) -> Result<(), Fault> {
-        let (start, end) = level.around(&turn.settings.calendar, instant);
+        cells: &PackedCells,
+        position: LogPosition,
+        context: &mut StageContext<'_>,
+    ) -> Result<(), ReportError> {
+        let (start, end) = level.around(&context.settings.calendar, instant);
         let open = self.open.entry((level, start)).or_insert_with(|| {
             self.opened += 1;
             // A coarser period waits for the last of the finer ones.
-            let due = Stamp(end.max(place.arrived).0.saturating_add(HOLD + level as u32));
-            Open { end, due, parts: 0, place, serial: self.opened }
+            let due = Stamp(end.max(position.arrived).0.saturating_add(HOLD + level as u32));
+            OpenPeriod { end, due, parts: 0, position, serial: self.opened }
         });
-        turn.shelves.put(KvTable::Traffic, &key(level, start, open.parts), cells)?;
+        context.kv.put(KvTable::Traffic, &key(level, start, open.parts), cells)?;
         open.parts += 1;
         if open.parts == MAX_PARTS {
-            let merged = take(turn.shelves, level, start, MAX_PARTS, SPARE * turn.settings.traffic.max_keys)?;
-            turn.shelves.put(KvTable::Traffic, &key(level, start, 0), &merged)?;
+            let merged = take(context.kv, level, start, MAX_PARTS, SPARE * context.settings.traffic.max_keys)?;
+            context.kv.put(KvTable::Traffic, &key(level, start, 0), &merged)?;
             open.parts = 1;
         }
         Ok(())
     }
 
-    /// Closes the periods that are due at `place`, or all.
-    pub(super) fn close(&mut self, all: bool, place: Place, turn: &mut Turn<'_>) -> Result<(), Fault> {
-        let settings = turn.settings;
+    /// Closes the periods that are due at `position`, or all.
+    pub(super) fn close(
+        &mut self,
+        all: bool,
+        position: LogPosition,
+        context: &mut StageContext<'_>,
+    ) -> Result<(), ReportError> {
+        let settings = context.settings;
         self.retention = settings.traffic.retention;
-        let next =
-            |own: &Self| own.open.iter().find(|(_, open)| all || open.due <= place.arrived).map(|own| (*own.0, *own.1));
+        let next = |own: &Self| {
+            own.open.iter().find(|(_, open)| all || open.due <= position.arrived).map(|own| (*own.0, *own.1))
+        };
         while let Some(((level, start), open)) = next(self) {
             self.open.remove(&(level, start));
-            let cells = take(turn.shelves, level, start, open.parts, settings.traffic.max_keys)?;
+            let cells = take(context.kv, level, start, open.parts, settings.traffic.max_keys)?;
             for (index, (key, volume)) in cells.cells().iter().enumerate() {
                 let names =
                     [cells.name(key.customer), &key.peer.to_string(), cells.name(key.application), key.net.name()];
@@ -147,15 +153,15 @@ impl Traffic {
                     .chain([volume.inbound, volume.outbound].map(|octets| Value::Integer(octets.into())));
                 let source = Some(cells.name(key.source).into());
                 let identity = Identity::Traffic { serial: open.serial, index: index as u64 };
-                let origin = open.place.origin(&settings.gateway, source, place.arrived, identity);
-                turn.batches.add(level.schema(), None, &origin.after(values));
+                let origin = open.position.origin(&settings.gateway, source, position.arrived, identity);
+                context.batches.add(level.schema(), None, &origin.after(values));
             }
             // One that only a long flow has reached back into says nothing of its time.
-            if level == Level::Slice && !all && open.place.arrived.0 < open.end.0.saturating_add(HOLD) {
-                self.anomalies.judge(start, &cells, place, turn)?;
+            if level == Level::Slice && !all && open.position.arrived.0 < open.end.0.saturating_add(HOLD) {
+                self.anomalies.detect(start, &cells, position, context)?;
             }
             if let Some(coarser) = level.coarser() {
-                self.add((coarser, start), &cells, place, turn)?;
+                self.add((coarser, start), &cells, position, context)?;
             }
         }
         Ok(())
@@ -164,26 +170,26 @@ impl Traffic {
     /// Gives `each` what the periods that are `wanted` hold and no record has yet.
     pub fn each_open(
         &self,
-        shelves: &dyn KvStore,
+        kv: &dyn KvStore,
         wanted: impl Fn(Level, Stamp) -> bool,
-        mut each: impl FnMut(Stamp, &Packed) -> Result<(), Fault>,
-    ) -> Result<(), Fault> {
+        mut each: impl FnMut(Stamp, &PackedCells) -> Result<(), ReportError>,
+    ) -> Result<(), ReportError> {
         for (&(level, start), open) in self.open.iter().filter(|((level, start), _)| wanted(*level, *start)) {
             for part in 0..open.parts {
-                each(start, &shelves.get(KvTable::Traffic, &key(level, start, part))?.unwrap_or_default())?;
+                each(start, &kv.get(KvTable::Traffic, &key(level, start, part))?.unwrap_or_default())?;
             }
         }
         Ok(())
     }
 }
 
-/// Takes a period's parts off the shelf, as one.
-fn take(shelves: &dyn KvStore, level: Level, start: Stamp, parts: u8, max_keys: usize) -> Result<Packed, Fault> {
+/// Takes a period's parts out of their table, as one.
+fn take(kv: &dyn KvStore, level: Level, start: Stamp, parts: u8, max_keys: usize) -> Result<PackedCells, ReportError> {
     let mut cells = Cells::default();
     let mut labels = Labels::default();
     for key in (0..parts).map(|part| key(level, start, part)) {
-        cells.absorb(&shelves.get(KvTable::Traffic, &key)?.unwrap_or_default(), &mut labels);
-        shelves.remove(KvTable::Traffic, &key)?;
+        cells.absorb(&kv.get(KvTable::Traffic, &key)?.unwrap_or_default(), &mut labels);
+        kv.remove(KvTable::Traffic, &key)?;
     }
     Ok(cells.trimmed(max_keys).pack(&labels))
 }

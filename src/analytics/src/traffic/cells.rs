@@ -49,27 +49,27 @@ pub struct Cells(HashMap<Key, Volume>);
 
 /// Cells with the names behind their labels, as they are stored.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Packed {
+pub struct PackedCells {
     names: Vec<String>,
     cells: Vec<(Key, Volume)>,
 }
 
-storable_struct!(Packed => stored::Cells { names, cells });
+storable_struct!(PackedCells => stored::Cells { names, cells });
 storable_struct!(Key => stored::Key { customer, peer, application, net, source });
 storable_enum!(Peer => stored::Peer { As(number), Local, DefaultRoute, Other });
 storable_enum!(Net => stored::Net { Off, On });
 storable_struct!(Volume => stored::Volume { inbound, outbound });
 
 impl Cells {
-    /// Half of `most` is for whole keys. Beyond `most` there are only those of a customer's remainder.
+    /// Half of `max_keys` is for whole keys. Beyond `max_keys` there are only those of a customer's remainder.
     #[inline]
-    pub fn add(&mut self, key: Key, volume: Volume, most: usize) {
+    pub fn add(&mut self, key: Key, volume: Volume, max_keys: usize) {
         let without_peer = Key { peer: Peer::Other, ..key };
-        for (key, room) in [(key, most / 2), (without_peer, most)] {
+        for (key, capacity) in [(key, max_keys / 2), (without_peer, max_keys)] {
             if let Some(known) = self.0.get_mut(&key) {
                 return *known += volume;
             }
-            if self.0.len() < room {
+            if self.0.len() < capacity {
                 self.0.insert(key, volume);
                 return;
             }
@@ -77,7 +77,7 @@ impl Cells {
         *self.0.entry(Key { application: Label::OTHER, ..without_peer }).or_default() += volume;
     }
 
-    pub fn absorb(&mut self, packed: &Packed, labels: &mut Labels) {
+    pub fn absorb(&mut self, packed: &PackedCells, labels: &mut Labels) {
         let own: Vec<Label> = packed.names.iter().map(|name| labels.label(name)).collect();
         for (key, volume) in &packed.cells {
             self.add(key.relabelled(|label| own.get(label.index()).copied().unwrap_or_default()), *volume, usize::MAX);
@@ -85,8 +85,8 @@ impl Cells {
     }
 
     /// Keeps the largest apart.
-    pub fn trimmed(self, most: usize) -> Self {
-        if self.0.len() <= most {
+    pub fn trimmed(self, max_keys: usize) -> Self {
+        if self.0.len() <= max_keys {
             return self;
         }
         let largest_first = |cells: Self| {
@@ -97,27 +97,27 @@ impl Cells {
         let mut whole = largest_first(self);
         let mut kept = Self::default();
         let mut rest = Self::default();
-        kept.0.extend(whole.by_ref().take(most / 2));
+        kept.0.extend(whole.by_ref().take(max_keys / 2));
         for (key, volume) in whole {
             rest.add(Key { peer: Peer::Other, ..key }, volume, usize::MAX);
         }
         for (key, volume) in largest_first(rest) {
-            kept.add(key, volume, most);
+            kept.add(key, volume, max_keys);
         }
         kept
     }
 
-    pub fn pack(self, labels: &Labels) -> Packed {
+    pub fn pack(self, labels: &Labels) -> PackedCells {
         let (mut cells, mut own): (Vec<(Key, Volume)>, _) = (self.0.into_iter().collect(), Labels::default());
         cells.sort_unstable_by_key(|(key, _)| *key);
         for (key, _) in &mut cells {
             *key = key.relabelled(|label| own.label(labels.name(label)));
         }
-        Packed { names: own.into_names(), cells }
+        PackedCells { names: own.into_names(), cells }
     }
 }
 
-impl Packed {
+impl PackedCells {
     pub fn cells(&self) -> &[(Key, Volume)] {
         &self.cells
     }

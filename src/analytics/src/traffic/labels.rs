@@ -33,11 +33,11 @@ impl Labels {
         })
     }
 
-    /// For a name that the settings do not have. A new one takes from `room`, and is "other" once that is used up.
-    pub(super) fn admit(&mut self, name: &str, room: &mut usize) -> Label {
+    /// For a name that the settings do not have. A new one takes from `capacity`, and is "other" once that is used up.
+    pub(super) fn admit(&mut self, name: &str, capacity: &mut usize) -> Label {
         if !self.by_name.contains_key(name) {
-            let Some(left) = room.checked_sub(1) else { return Label::OTHER };
-            *room = left;
+            let Some(left) = capacity.checked_sub(1) else { return Label::OTHER };
+            *capacity = left;
         }
         self.label(name)
     }

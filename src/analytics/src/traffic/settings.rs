@@ -1,4 +1,4 @@
-//! What the survey of traffic can be told.
+//! What the enricher and the slices can be told.
 
 use std::net::SocketAddr;
 
@@ -32,7 +32,7 @@ pub struct Customer {
 }
 
 impl Settings {
-    pub fn needs_survey(&self) -> bool {
+    pub fn needs_enricher(&self) -> bool {
         self.max_keys.is_some() || self.is_rated || self.customers.iter().any(|customer| customer.collector.is_some())
     }
 }

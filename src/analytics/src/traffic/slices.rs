@@ -11,7 +11,7 @@ use types::{Now, Stamp, Time, Usage};
 
 use super::labels::{Label, Labels};
 use super::packages::Packages;
-use super::{Cells, Key, Notes, Packed, Volume};
+use super::{Cells, Key, PackedCells, SampleBuffer, Volume};
 
 /// In seconds.
 pub const SLICE: u32 = 300;
@@ -27,17 +27,17 @@ const SPARE: usize = 8;
 
 #[derive(Clone)]
 pub struct Slices {
-    table: Arc<Mutex<Table>>,
+    table: Arc<Mutex<OpenSlices>>,
     packages: Arc<RwLock<Packages>>,
 }
 
-pub struct Table {
+pub struct OpenSlices {
     /// Sets the steady clock against the wall clock.
     now: Now,
     max_keys: usize,
     pub(super) labels: Labels,
-    room_for_applications: usize,
-    room_for_packages: usize,
+    free_application_names: usize,
+    free_package_names: usize,
     open: BTreeMap<Stamp, Cells>,
     totals: Vec<(Key, Charge, Total)>,
 }
@@ -54,19 +54,19 @@ pub struct Sample {
 
 impl Slices {
     pub fn new(now: Now) -> Self {
-        let table = Table {
+        let table = OpenSlices {
             now,
             max_keys: 0,
             labels: Labels::default(),
-            room_for_applications: MAX_LEARNED,
-            room_for_packages: MAX_LEARNED,
+            free_application_names: MAX_LEARNED,
+            free_package_names: MAX_LEARNED,
             open: BTreeMap::new(),
             totals: Vec::new(),
         };
         Self { table: Arc::new(Mutex::new(table)), packages: Arc::default() }
     }
 
-    pub fn lock(&self) -> MutexGuard<'_, Table> {
+    pub fn lock(&self) -> MutexGuard<'_, OpenSlices> {
         self.table.lock()
     }
 
@@ -78,24 +78,24 @@ impl Slices {
         self.packages.read()
     }
 
-    /// Empties the samples of `notes` into the slices.
-    pub fn add(&self, notes: &mut Notes) {
-        if notes.samples.is_empty() && notes.totals.is_empty() {
+    /// Empties the samples of `samples` into the slices.
+    pub fn add(&self, samples: &mut SampleBuffer) {
+        if samples.deltas.is_empty() && samples.totals.is_empty() {
             return;
         }
         let mut table = self.lock();
-        for sample in notes.samples.drain(..) {
+        for sample in samples.deltas.drain(..) {
             table.add(sample);
         }
-        let room = MAX_TOTALS - table.totals.len();
-        if notes.totals.len() > room {
+        let capacity = MAX_TOTALS - table.totals.len();
+        if samples.totals.len() > capacity {
             warn!("the traffic slices lag behind the running totals; they catch up at each flow's next report");
         }
-        table.totals.extend(notes.totals.drain(..).take(room));
+        table.totals.extend(samples.totals.drain(..).take(capacity));
     }
 }
 
-impl Table {
+impl OpenSlices {
     pub fn configure(&mut self, max_keys: usize) {
         self.max_keys = max_keys;
     }
@@ -122,7 +122,7 @@ impl Table {
     }
 
     /// What has come since the last time, by the start of its slice.
-    pub fn drain(&mut self, now: Now) -> Vec<(Stamp, Packed)> {
+    pub fn drain(&mut self, now: Now) -> Vec<(Stamp, PackedCells)> {
         self.now = now;
         mem::take(&mut self.open).into_iter().map(|(start, cells)| (start, cells.pack(&self.labels))).collect()
     }
@@ -136,10 +136,10 @@ impl Table {
     }
 
     pub fn package(&mut self, name: &str) -> Label {
-        self.labels.admit(name, &mut self.room_for_packages)
+        self.labels.admit(name, &mut self.free_package_names)
     }
 
     pub(super) fn application(&mut self, name: &str) -> Label {
-        self.labels.admit(name, &mut self.room_for_applications)
+        self.labels.admit(name, &mut self.free_application_names)
     }
 }

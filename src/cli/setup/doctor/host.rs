@@ -7,7 +7,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use nix::unistd::{AccessFlags, access};
-use storage::store::{Group, Registry, StoreError};
+use storage::store::{Cluster, Registry, StoreError};
 use toml::Value;
 
 use super::{Findings, Running};
@@ -120,9 +120,9 @@ impl Findings {
     }
 
     /// It need not exist yet.
-    fn database(&mut self, group: &Group) {
-        match Registry::new(group).groups() {
-            Ok(_) | Err(StoreError::NoGroup) => self.ok(format!("the database {} answers", group.url)),
+    fn database(&mut self, group: &Cluster) {
+        match Registry::new(group).clusters() {
+            Ok(_) | Err(StoreError::NoCluster) => self.ok(format!("the database {} answers", group.url)),
             Err(error) => {
                 self.fail(group.about()(error).to_string(), "check store.url, and that PostgreSQL lets this machine in")
             }

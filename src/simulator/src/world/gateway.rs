@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use engine::{Answer, Engine, Port, Transmit};
 use flowtally::internals::{BillingEvent, ExitMode, Inputs, Outcome, Relay, Request};
-use storage::store::{Rows, Store};
+use storage::store::{Backend, Store};
 use types::Time;
 
 use super::coa::CoaRequest;

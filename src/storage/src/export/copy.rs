@@ -4,7 +4,7 @@ use std::fs::Permissions;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
-use analytics::report::Fault;
+use analytics::report::ReportError;
 use tempfile::NamedTempFile;
 
 use super::{Location, database, pipeline, sqlite};
@@ -26,7 +26,7 @@ impl ReportsFile {
     }
 
     /// Of one instant, beside the file itself. It is empty if there is none yet.
-    pub fn copy(self, location: &Location) -> Result<NamedTempFile, Fault> {
+    pub fn copy(self, location: &Location) -> Result<NamedTempFile, ReportError> {
         let path = self.path(location);
         let format = if let Self::Pipeline = self { pipeline::FORMAT } else { database::FORMAT };
         let copy = NamedTempFile::with_prefix_in(
@@ -42,7 +42,7 @@ impl ReportsFile {
 }
 
 /// Puts each copy in its place. The pipeline goes last, so that a crash in between only brings another copy.
-pub fn install(copies: Vec<(NamedTempFile, PathBuf)>) -> Result<(), Fault> {
+pub fn install(copies: Vec<(NamedTempFile, PathBuf)>) -> Result<(), ReportError> {
     for (copy, path) in copies.into_iter().rev() {
         sqlite::remove_logs(&path)?;
         // The other node has no such file yet, and an empty one would count as damaged.

@@ -1,7 +1,8 @@
 //! CSV files that appear under their final names only when they are complete.
 //!
 //! Lines are added to a hidden file, whose durable length is in the bookmark. What lies beyond that length was never
-//! settled, and is cut off when it comes again. A file is closed only by a later delivery, so it holds settled lines.
+//! confirmed, and is cut off when it comes again. A file is closed only by a later delivery,
+//! when all its lines are confirmed.
 
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, ErrorKind, Seek, SeekFrom};
@@ -9,14 +10,14 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
-use analytics::report::{Batch, Fault, Formula, Schema, Value};
+use analytics::report::{Batch, Formula, ReportError, Schema, Value};
 use flate2::write::GzEncoder;
 use format::{Storable, pipeline as stored, storable_struct};
 use jiff::Timestamp;
 use types::Stamp;
 
 use super::CsvSettings;
-use super::outlet::{Moment, PURGE_INTERVAL, Receipt, Sink, Unpacked, after};
+use super::sink::{DeliveryTime, PURGE_INTERVAL, Receipt, Sink, Unpacked, after};
 use super::sqlite::about;
 
 pub struct CsvFiles {
@@ -30,11 +31,11 @@ pub struct CsvFiles {
 struct Bookmark {
     /// Of the latest file.
     serial: u64,
-    open: Vec<Part>,
+    open: Vec<OpenFile>,
 }
 
 /// A file that is not complete.
-struct Part {
+struct OpenFile {
     path: PathBuf,
     final_name: String,
     kind: String,
@@ -45,10 +46,10 @@ struct Part {
 }
 
 storable_struct!(Bookmark => stored::CsvBookmark { serial, open });
-storable_struct!(Part => stored::CsvFile { path, final_name, kind, header, opened, bytes, lines });
+storable_struct!(OpenFile => stored::CsvFile { path, final_name, kind, header, opened, bytes, lines });
 
 impl CsvFiles {
-    pub fn open(settings: &CsvSettings) -> Result<Self, Fault> {
+    pub fn open(settings: &CsvSettings) -> Result<Self, ReportError> {
         fs::create_dir_all(&settings.directory)?;
         let plain = settings.gateway.chars().map(|c| if c.is_ascii_alphanumeric() { c } else { '_' });
         let mut gateway: String = plain.take(64).collect();
@@ -58,12 +59,18 @@ impl CsvFiles {
         Ok(Self { settings: settings.clone(), gateway, next_purge: Stamp(0) })
     }
 
-    fn due(&self, part: &Part, now: Stamp) -> Stamp {
+    fn due(&self, part: &OpenFile, now: Stamp) -> Stamp {
         let is_over = part.lines >= self.settings.max_lines || part.path.parent() != Some(&self.settings.directory);
         if is_over || now < part.opened { now } else { after(part.opened, self.settings.max_age) }
     }
 
-    fn write(&self, batch: Batch, bookmark: &mut Bookmark, now: Stamp, receipt: &mut Receipt) -> Result<(), Fault> {
+    fn write(
+        &self,
+        batch: Batch,
+        bookmark: &mut Bookmark,
+        now: Stamp,
+        receipt: &mut Receipt,
+    ) -> Result<(), ReportError> {
         let Batch { schema, records } = batch;
         let formulas = match self.formulas(&schema) {
             Ok(formulas) => formulas,
@@ -78,7 +85,7 @@ impl CsvFiles {
         let mut rest = records.as_slice();
         while !rest.is_empty() {
             let takes =
-                |part: &mut Part| part.kind == schema.name && part.header == header && self.due(part, now) > now;
+                |part: &mut OpenFile| part.kind == schema.name && part.header == header && self.due(part, now) > now;
             let found = bookmark.open.extract_if(.., takes).next();
             let mut part = found.unwrap_or_else(|| self.begin(&schema.name, &header, &mut bookmark.serial, now));
             let lines;
@@ -98,12 +105,12 @@ impl CsvFiles {
         }
     }
 
-    /// The hidden name holds no time, so that a file which was never settled is written over.
-    fn begin(&self, kind: &str, header: &[String], serial: &mut u64, now: Stamp) -> Part {
+    /// The hidden name holds no time, so that a file which was never confirmed is written over.
+    fn begin(&self, kind: &str, header: &[String], serial: &mut u64, now: Stamp) -> OpenFile {
         *serial += 1;
         let Self { gateway, settings, .. } = self;
         let time = Timestamp::from(now).strftime("%Y%m%dT%H%M%SZ");
-        Part {
+        OpenFile {
             path: settings.directory.join(format!(".{gateway}-{serial}.part")),
             final_name: format!("{kind}-{gateway}-{time}-{serial:06}.csv{}", if settings.gzip { ".gz" } else { "" }),
             kind: kind.into(),
@@ -114,7 +121,7 @@ impl CsvFiles {
         }
     }
 
-    fn append(&self, part: &mut Part, formulas: &[Formula], records: &[Vec<Value>]) -> io::Result<()> {
+    fn append(&self, part: &mut OpenFile, formulas: &[Formula], records: &[Vec<Value>]) -> io::Result<()> {
         let mut file = part.open()?;
         let mut lines = csv::Writer::from_writer(&mut file);
         if part.bytes == 0 {
@@ -151,14 +158,14 @@ impl Sink for CsvFiles {
     fn deliver(
         &mut self,
         batches: Unpacked<'_>,
-        Moment { now, is_last }: Moment,
+        DeliveryTime { now, is_last }: DeliveryTime,
         receipt: &mut Receipt,
-    ) -> Result<(), Fault> {
+    ) -> Result<(), ReportError> {
         let mut bookmark =
             if receipt.bookmark.is_empty() { Bookmark::default() } else { Bookmark::from_bytes(&receipt.bookmark)? };
         // A part is gone if it was closed just before a crash.
         let is_done =
-            |part: &mut Part| is_last || self.due(part, now) <= now || part.path.try_exists().is_ok_and(|is| !is);
+            |part: &mut OpenFile| is_last || self.due(part, now) <= now || part.path.try_exists().is_ok_and(|is| !is);
         for part in bookmark.open.extract_if(.., is_done) {
             part.close().map_err(about(&part.path))?;
         }
@@ -167,7 +174,7 @@ impl Sink for CsvFiles {
         }
         for part in &bookmark.open {
             File::open(&part.path).and_then(|file| file.sync_data()).map_err(about(&part.path))?;
-            receipt.call_by(self.due(part, now));
+            receipt.schedule_by(self.due(part, now));
         }
         File::open(&self.settings.directory)?.sync_all()?;
         if !self.settings.retention.is_zero() {
@@ -175,15 +182,15 @@ impl Sink for CsvFiles {
                 self.purge(now)?;
                 self.next_purge = after(now, PURGE_INTERVAL.min(self.settings.retention));
             }
-            receipt.call_by(self.next_purge);
+            receipt.schedule_by(self.next_purge);
         }
         receipt.bookmark = bookmark.to_bytes();
         Ok(())
     }
 }
 
-impl Part {
-    /// At the end of its settled lines.
+impl OpenFile {
+    /// At the end of its confirmed lines.
     fn open(&self) -> io::Result<File> {
         let mut file =
             OpenOptions::new().read(true).write(true).create(self.bytes == 0).mode(0o640).open(&self.path)?;

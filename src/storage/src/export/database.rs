@@ -5,16 +5,16 @@
 
 use std::time::Duration;
 
-use analytics::report::{Batch, Column, Fault, Schema, Type, built_in};
+use analytics::report::{Batch, Column, ReportError, Schema, Type, built_in};
 use format::Storable;
 use rusqlite::{Connection, ErrorCode, params, params_from_iter};
 use types::Stamp;
 
 use super::DatabaseSettings;
-use super::outlet::{Moment, PURGE_INTERVAL, Receipt, Sink, Unpacked, after};
-use super::sqlite::{self, Format, quoted};
+use super::sink::{DeliveryTime, PURGE_INTERVAL, Receipt, Sink, Unpacked, after};
+use super::sqlite::{self, FileFormat, quoted};
 
-pub const FORMAT: Format = Format {
+pub const FORMAT: FileFormat = FileFormat {
     application_id: 0x466c_5472,
     upgrades: &[],
     page_size: 4096,
@@ -35,7 +35,7 @@ pub struct Database {
 }
 
 impl Database {
-    pub fn open(settings: &DatabaseSettings) -> Result<Self, Fault> {
+    pub fn open(settings: &DatabaseSettings) -> Result<Self, ReportError> {
         let mut connection = FORMAT.open(&settings.path)?;
         let transaction = connection.transaction()?;
         for schema in built_in() {
@@ -46,7 +46,7 @@ impl Database {
     }
 
     /// Returns whether there may be more.
-    fn purge_some(&self, now: Stamp) -> Result<bool, Fault> {
+    fn purge_some(&self, now: Stamp) -> Result<bool, ReportError> {
         for schema in kinds(&self.connection)? {
             let retention = *self.settings.table_retention.get(&schema.name).unwrap_or(&self.settings.retention);
             let table = quoted(&schema.name);
@@ -67,7 +67,12 @@ impl Database {
 }
 
 impl Sink for Database {
-    fn deliver(&mut self, batches: Unpacked<'_>, moment: Moment, receipt: &mut Receipt) -> Result<(), Fault> {
+    fn deliver(
+        &mut self,
+        batches: Unpacked<'_>,
+        moment: DeliveryTime,
+        receipt: &mut Receipt,
+    ) -> Result<(), ReportError> {
         if moment.is_last {
             return sqlite::checkpoint(&self.connection);
         }
@@ -97,16 +102,16 @@ impl Sink for Database {
         if self.next_purge <= moment.now || self.next_purge > next {
             self.next_purge = if self.purge_some(moment.now)? { moment.now } else { next };
         }
-        receipt.call_by(self.next_purge);
+        receipt.schedule_by(self.next_purge);
         Ok(())
     }
 }
 
 /// The tables that are ours, each with its latest schema.
-pub fn kinds(connection: &Connection) -> Result<Vec<Schema>, Fault> {
+pub fn kinds(connection: &Connection) -> Result<Vec<Schema>, ReportError> {
     let mut statement = connection.prepare("SELECT schema FROM kinds JOIN sqlite_schema USING (name) ORDER BY name")?;
     let texts = statement.query_map([], |row| row.get::<_, String>(0))?;
-    let damaged = |error| Fault(format!("the table kinds is damaged: {error}"));
+    let damaged = |error| ReportError(format!("the table kinds is damaged: {error}"));
     texts.map(|text| Ok(Schema::from_stored(serde_json::from_str(&text?).map_err(damaged)?)?)).collect()
 }
 
@@ -123,7 +128,7 @@ fn key(schema: &Schema) -> String {
 }
 
 /// Makes the table, or adds the columns that it lacks.
-fn make_table(connection: &Connection, schema: &Schema) -> Result<(), Fault> {
+fn make_table(connection: &Connection, schema: &Schema) -> Result<(), ReportError> {
     let define =
         |own: &Column| format!("{} {}", quoted(&own.name), if own.kind == Type::Text { "TEXT" } else { "INTEGER" });
     let table = quoted(&schema.name);

@@ -7,13 +7,13 @@
 mod copy;
 mod csv;
 mod database;
-mod kv;
-mod outlet;
+mod kv_tables;
 mod pipeline;
 mod queues;
 mod reader;
 mod service;
 mod settings;
+mod sink;
 mod sql;
 mod sqlite;
 #[cfg(test)]
@@ -21,15 +21,15 @@ mod tests;
 pub mod traffic;
 mod worker;
 
-use analytics::report::Fault;
+use analytics::report::ReportError;
 pub use copy::ReportsFile;
 pub use pipeline::Pipeline;
 pub use queues::SetAside;
-pub use reader::{Filter, Groups, Query, Reader};
-pub use service::{OutputView, Prepared, Reports, ReportsView};
+pub use reader::{AskClusters, Filter, Query, Reader};
+pub use service::{OutputView, PreparedReports, Reports, ReportsView};
 pub use settings::{CsvSettings, DATABASE, DatabaseSettings, Location, OutputSettings, Settings, SqlSettings, Target};
 
 /// The traffic in an SQL output's tables, whichever gateways wrote it.
-pub fn shared_traffic(settings: &SqlSettings) -> Result<Box<dyn traffic::TrafficTables>, Fault> {
-    Ok(Box::new(sql::Tables::open(settings)?))
+pub fn shared_traffic(settings: &SqlSettings) -> Result<Box<dyn traffic::TrafficTables>, ReportError> {
+    Ok(Box::new(sql::SqlOutput::open(settings)?))
 }

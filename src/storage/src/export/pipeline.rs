@@ -2,18 +2,18 @@
 
 use std::sync::Arc;
 
-use analytics::report::{Batches, Fault, Stages, Turn};
+use analytics::report::{Batches, ReportError, StageContext, Stages};
 use format::{Storable, storable_struct};
 use rusqlite::{Connection, OptionalExtension};
 use types::Stamp;
 
 use super::Settings;
-use super::kv::KvTables;
+use super::kv_tables::KvTables;
 use super::queues::Queues;
-use super::sqlite::{self, Format};
+use super::sqlite::{self, FileFormat};
 use crate::store::Events;
 
-pub const FORMAT: Format = Format {
+pub const FORMAT: FileFormat = FileFormat {
     application_id: 0x466c_5470,
     upgrades: &[],
     // A reading changes one small row, somewhere.
@@ -25,63 +25,63 @@ pub const FORMAT: Format = Format {
 };
 
 /// The log is read in pieces, and a transaction ends at the piece that reaches its bytes. That bounds the memory.
-const PIECE_BYTES: u64 = 64 << 10;
+const CHUNK_BYTES: u64 = 64 << 10;
 const TRANSACTION_BYTES: u64 = 512 << 10;
 
 pub struct Pipeline {
     pub settings: Arc<Settings>,
     pub connection: Connection,
-    pub head: Head,
+    pub manifest: PipelineManifest,
 }
 
 #[derive(Clone, Default)]
-pub struct Head {
+pub struct PipelineManifest {
     pub stages: Stages,
     pub queues: Queues,
 }
 
-storable_struct!(Head => format::pipeline::Manifest { stages, queues });
+storable_struct!(PipelineManifest => format::pipeline::Manifest { stages, queues });
 
 impl Pipeline {
-    pub fn open(settings: Arc<Settings>) -> Result<Self, Fault> {
+    pub fn open(settings: Arc<Settings>) -> Result<Self, ReportError> {
         Self::on(FORMAT.open(&settings.location.pipeline())?, settings)
     }
 
     /// The log is durably taken up to this row.
     pub fn taken(&self) -> u64 {
-        self.head.stages.position
+        self.manifest.stages.position
     }
 
     /// Does one transaction's share of the work, and returns whether there was any. Buckets that are due by `now` are
     /// flushed once the log is taken to its end.
-    pub fn step(&mut self, events: &mut dyn Events, now: Stamp) -> Result<bool, Fault> {
+    pub fn step(&mut self, events: &mut dyn Events, now: Stamp) -> Result<bool, ReportError> {
         let mut read =
-            |from| events.read(from, PIECE_BYTES).map_err(|error| Fault(format!("the log of events {error}")));
+            |from| events.read(from, CHUNK_BYTES).map_err(|error| ReportError(format!("the log of events {error}")));
         let mut rows = read(self.taken())?;
         let settings = self.settings.clone();
-        if rows.is_empty() && !self.head.stages.is_closing() && self.next_due()?.is_none_or(|due| due > now) {
+        if rows.is_empty() && !self.manifest.stages.is_closing() && self.next_due()?.is_none_or(|due| due > now) {
             return Ok(false);
         }
-        self.transact(|connection, Head { stages, queues }| {
-            let mut turn = Turn {
+        self.transact(|connection, PipelineManifest { stages, queues }| {
+            let mut context = StageContext {
                 settings: &settings.stages,
-                shelves: &KvTables(connection),
+                kv: &KvTables(connection),
                 batches: Batches::new(&settings.routes),
             };
             let end = stages.position.saturating_add(TRANSACTION_BYTES);
             while !rows.is_empty() {
                 for row in rows.drain(..) {
-                    stages.handle_row(row, &mut turn)?;
+                    stages.handle_row(row, &mut context)?;
                 }
                 if stages.position < end {
                     rows = read(stages.position)?;
                 }
             }
             if stages.position < end {
-                stages.handle_timeout(now, &mut turn)?;
+                stages.handle_timeout(now, &mut context)?;
             }
-            stages.close_some(&mut turn)?;
-            for batch in turn.batches.finish() {
+            stages.close_some(&mut context)?;
+            for batch in context.batches.finish() {
                 queues.push(connection, &batch, &settings, now)?;
             }
             Ok(true)
@@ -89,28 +89,31 @@ impl Pipeline {
     }
 
     /// When [`step`](Self::step) next has work, if the log does not grow.
-    pub fn next_due(&self) -> Result<Option<Stamp>, Fault> {
-        self.head.stages.poll_timeout(&KvTables(&self.connection))
+    pub fn next_due(&self) -> Result<Option<Stamp>, ReportError> {
+        self.manifest.stages.poll_timeout(&KvTables(&self.connection))
     }
 
     /// All that `work` does is kept, on disk and in memory, or none of it.
-    pub fn transact<T>(&mut self, work: impl FnOnce(&Connection, &mut Head) -> Result<T, Fault>) -> Result<T, Fault> {
+    pub fn transact<T>(
+        &mut self,
+        work: impl FnOnce(&Connection, &mut PipelineManifest) -> Result<T, ReportError>,
+    ) -> Result<T, ReportError> {
         let transaction = self.connection.transaction()?;
-        let mut head = self.head.clone();
-        let result = work(&transaction, &mut head)?;
-        transaction.prepare_cached("INSERT OR REPLACE INTO head VALUES (1, ?1)")?.execute([head.to_bytes()])?;
+        let mut manifest = self.manifest.clone();
+        let result = work(&transaction, &mut manifest)?;
+        transaction.prepare_cached("INSERT OR REPLACE INTO head VALUES (1, ?1)")?.execute([manifest.to_bytes()])?;
         transaction.commit()?;
-        self.head = head;
+        self.manifest = manifest;
         Ok(result)
     }
 
-    pub fn close(self) -> Result<(), Fault> {
+    pub fn close(self) -> Result<(), ReportError> {
         sqlite::checkpoint(&self.connection)
     }
 
-    fn on(connection: Connection, settings: Arc<Settings>) -> Result<Self, Fault> {
+    fn on(connection: Connection, settings: Arc<Settings>) -> Result<Self, ReportError> {
         KvTables(&connection).create_missing()?;
-        Ok(Self { head: Head::read(&connection)?.unwrap_or_default(), settings, connection })
+        Ok(Self { manifest: PipelineManifest::read(&connection)?.unwrap_or_default(), settings, connection })
     }
 }
 
@@ -135,19 +138,19 @@ impl Pipeline {
 
     /// Empties the report database's queue into it.
     pub fn write_database(&mut self, now: Stamp) {
-        use super::outlet::{Moment, deliver, sink};
-        let delivery = self.head.queues.next(&self.connection, super::DATABASE, usize::MAX).unwrap();
+        use super::sink::{DeliveryTime, deliver, sink};
+        let delivery = self.manifest.queues.next(&self.connection, super::DATABASE, usize::MAX).unwrap();
         let mut database = sink(&self.settings.outputs[0].target).unwrap();
-        let receipt = deliver(&mut *database, &delivery, Moment { now, is_last: false }).unwrap();
-        self.transact(|connection, head| {
-            head.queues.settle(connection, super::DATABASE, &delivery.numbers, &receipt, now)
+        let receipt = deliver(&mut *database, &delivery, DeliveryTime { now, is_last: false }).unwrap();
+        self.transact(|connection, manifest| {
+            manifest.queues.confirm(connection, super::DATABASE, &delivery.numbers, &receipt, now)
         })
         .unwrap();
     }
 
     /// All that is queued for an output, in the order in which it would go.
     pub fn queued(&self, output: &str) -> Vec<analytics::report::Batch> {
-        let delivery = self.head.queues.next(&self.connection, output, usize::MAX).unwrap();
+        let delivery = self.manifest.queues.next(&self.connection, output, usize::MAX).unwrap();
         delivery.batches.iter().map(|data| analytics::report::Batch::unpack(data).unwrap()).collect()
     }
 
@@ -162,15 +165,15 @@ impl Pipeline {
         let mut records = Vec::new();
         let keep = |record| {
             records.push(record);
-            Ok::<_, Fault>(())
+            Ok::<_, ReportError>(())
         };
-        self.head.stages.open_usage(&KvTables(&self.connection), None, keep).unwrap();
+        self.manifest.stages.open_usage(&KvTables(&self.connection), None, keep).unwrap();
         records
     }
 }
 
-impl Head {
-    pub fn read(connection: &Connection) -> Result<Option<Self>, Fault> {
+impl PipelineManifest {
+    pub fn read(connection: &Connection) -> Result<Option<Self>, ReportError> {
         let data: Option<Vec<u8>> = connection.query_row("SELECT data FROM head", [], |row| row.get(0)).optional()?;
         Ok(data.map(|data| Self::from_bytes(&data)).transpose()?)
     }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use analytics::report::{Batch, Fault, Packed};
+use analytics::report::{Batch, QueuedBatch, ReportError};
 use format::{pipeline as stored, storable_struct};
 use jiff::Timestamp;
 use rusqlite::{Connection, OptionalExtension, params};
@@ -12,7 +12,7 @@ use types::{Stamp, escaped};
 use utoipa::ToSchema;
 
 use super::Settings;
-use super::outlet::{Receipt, Refusal};
+use super::sink::{Receipt, Refusal};
 
 /// The priority of what an output has refused. It is not delivered, and is the first to go from a full queue.
 const ASIDE: i64 = -1;
@@ -62,11 +62,11 @@ impl Queues {
     pub fn push(
         &mut self,
         connection: &Connection,
-        batch: &Packed,
+        batch: &QueuedBatch,
         settings: &Settings,
         now: Stamp,
-    ) -> Result<(), Fault> {
-        let Packed { output, priority, records, data } = batch;
+    ) -> Result<(), ReportError> {
+        let QueuedBatch { output, priority, records, data } = batch;
         let bound = settings.outputs.iter().find(|own| own.name == *output).map_or(0, |own| own.max_queue);
         let queue = self.by_output.entry(output.clone()).or_default();
         while queue.bytes + data.len() as u64 > bound {
@@ -83,8 +83,8 @@ impl Queues {
         self.insert(connection, output, (*priority).into(), (*records, data), None, now)
     }
 
-    /// The first batches, up to the one that reaches `bytes`. They stay queued until they are settled.
-    pub fn next(&self, connection: &Connection, output: &str, bytes: usize) -> Result<Delivery, Fault> {
+    /// The first batches, up to the one that reaches `bytes`. They stay queued until they are confirmed.
+    pub fn next(&self, connection: &Connection, output: &str, bytes: usize) -> Result<Delivery, ReportError> {
         let Some(queue) = self.by_output.get(output) else { return Ok(Delivery::default()) };
         let mut statement = connection.prepare_cached(
             "SELECT number, data FROM queue WHERE output = ?1 AND priority >= 0 ORDER BY priority DESC, number",
@@ -102,14 +102,14 @@ impl Queues {
     }
 
     /// The output has durably taken these batches, but for what it refused.
-    pub fn settle(
+    pub fn confirm(
         &mut self,
         connection: &Connection,
         output: &str,
         numbers: &[i64],
         receipt: &Receipt,
         now: Stamp,
-    ) -> Result<(), Fault> {
+    ) -> Result<(), ReportError> {
         let queue = self.by_output.entry(output.into()).or_default();
         let taken: u64 = numbers.iter().map(|number| queue.remove(connection, *number)).sum::<Result<_, _>>()?;
         queue.written += taken.saturating_sub(receipt.refused.len() as u64);
@@ -122,7 +122,7 @@ impl Queues {
     }
 
     /// The number of the batch that has waited longest, and since when.
-    pub fn oldest(&self, connection: &Connection, output: &str) -> Result<Option<(i64, Stamp)>, Fault> {
+    pub fn oldest(&self, connection: &Connection, output: &str) -> Result<Option<(i64, Stamp)>, ReportError> {
         let mut statement = connection.prepare_cached(
             "SELECT number, queued FROM queue WHERE number = (
                 SELECT min((SELECT min(number) FROM queue WHERE output = ?1 AND priority = column1))
@@ -132,7 +132,11 @@ impl Queues {
     }
 
     /// A page of what was set aside after the batch `after`, and where the next page begins.
-    pub fn set_aside(connection: &Connection, output: &str, after: i64) -> Result<(Vec<SetAside>, Option<i64>), Fault> {
+    pub fn set_aside(
+        connection: &Connection,
+        output: &str,
+        after: i64,
+    ) -> Result<(Vec<SetAside>, Option<i64>), ReportError> {
         let mut statement = connection.prepare(
             "SELECT number, queued, cause, data FROM queue WHERE output = ?1 AND priority = ?2 AND number > ?3
              ORDER BY number LIMIT ?4",
@@ -152,7 +156,7 @@ impl Queues {
     }
 
     /// Queues again what was set aside, and returns how much that is.
-    pub fn retry(&mut self, connection: &Connection, output: &str) -> Result<u64, Fault> {
+    pub fn retry(&mut self, connection: &Connection, output: &str) -> Result<u64, ReportError> {
         let Some(queue) = self.by_output.get_mut(output) else { return Ok(0) };
         connection
             .execute("UPDATE queue SET priority = 0 WHERE output = ?1 AND priority = ?2", params![output, ASIDE])?;
@@ -161,7 +165,7 @@ impl Queues {
     }
 
     /// Drops what was set aside, or the whole queue, and returns how much that is.
-    pub fn discard(&mut self, connection: &Connection, output: &str, all: bool) -> Result<u64, Fault> {
+    pub fn discard(&mut self, connection: &Connection, output: &str, all: bool) -> Result<u64, ReportError> {
         let Some(queue) = self.by_output.get_mut(output) else { return Ok(0) };
         let mut statement =
             connection.prepare("SELECT number FROM queue WHERE output = ?1 AND (?2 OR priority = ?3)")?;
@@ -180,7 +184,7 @@ impl Queues {
         (records, data): (u64, &[u8]),
         cause: Option<&str>,
         now: Stamp,
-    ) -> Result<(), Fault> {
+    ) -> Result<(), ReportError> {
         self.latest += 1;
         let row = params![self.latest, output, priority, now.0, records.cast_signed(), cause, data];
         connection.prepare_cached("INSERT INTO queue VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7)")?.execute(row)?;
@@ -193,7 +197,7 @@ impl Queues {
 
 impl Queue {
     /// Returns how many records the batch had; none if it was dropped while the output was writing it.
-    fn remove(&mut self, connection: &Connection, number: i64) -> Result<u64, Fault> {
+    fn remove(&mut self, connection: &Connection, number: i64) -> Result<u64, ReportError> {
         let mut statement =
             connection.prepare_cached("SELECT priority, records, length(data) FROM queue WHERE number = ?1")?;
         let found = statement.query_row([number], |row| <(i64, u32, u32)>::try_from(row)).optional()?;

@@ -6,7 +6,7 @@ use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 use std::{io, thread};
 
-use analytics::report::Fault;
+use analytics::report::ReportError;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use tempfile::NamedTempFile;
@@ -19,20 +19,20 @@ use super::{Location, Pipeline, SetAside, Settings};
 use crate::store::Events;
 
 /// How long a command waits for the pipeline's thread.
-const PATIENCE: Duration = Duration::from_secs(20);
+const COMMAND_TIMEOUT: Duration = Duration::from_secs(20);
 /// Beyond the time that a shutdown gives, for the outputs to close their files.
 const LAST_WAIT: Duration = Duration::from_secs(5);
 
 #[derive(Clone)]
 pub struct Reports {
     messages: mpsc::Sender<Message>,
-    has_news: Arc<AtomicBool>,
+    has_new_events: Arc<AtomicBool>,
     view: watch::Receiver<ReportsView>,
     settings: watch::Sender<Arc<Settings>>,
 }
 
 /// A pipeline whose place in the log is known, and that does not run yet.
-pub struct Prepared(Reports, Worker);
+pub struct PreparedReports(Reports, Worker);
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
 pub struct ReportsView {
@@ -63,7 +63,7 @@ pub struct OutputView {
     pub failing_since: Option<Timestamp>,
 }
 
-impl Prepared {
+impl PreparedReports {
     pub fn taken(&self) -> u64 {
         self.1.taken()
     }
@@ -87,19 +87,20 @@ impl Reports {
     /// It cannot fail: a pipeline that does not open is shown as failing, and tried again.
     pub fn prepare(
         settings: Arc<Settings>,
-        open_log: impl Fn() -> Result<Box<dyn Events>, Fault> + Send + 'static,
-    ) -> Prepared {
+        open_log: impl Fn() -> Result<Box<dyn Events>, ReportError> + Send + 'static,
+    ) -> PreparedReports {
         let (messages, inbox) = mpsc::channel();
         let (publish, view) = watch::channel(ReportsView::default());
-        let has_news = Arc::new(AtomicBool::new(true));
+        let has_new_events = Arc::new(AtomicBool::new(true));
         let shared = watch::Sender::new(settings.clone());
-        let worker = Worker::new(settings, Box::new(open_log), messages.clone(), inbox, has_news.clone(), publish);
-        Prepared(Self { messages, has_news, view, settings: shared }, worker)
+        let worker =
+            Worker::new(settings, Box::new(open_log), messages.clone(), inbox, has_new_events.clone(), publish);
+        PreparedReports(Self { messages, has_new_events, view, settings: shared }, worker)
     }
 
     /// A commit has added to the log.
     pub fn wake(&self) {
-        if !self.has_news.swap(true, Ordering::SeqCst) {
+        if !self.has_new_events.swap(true, Ordering::SeqCst) {
             let _ = self.messages.send(Message::Wake);
         }
     }
@@ -123,10 +124,10 @@ impl Reports {
     }
 
     /// Goes on from copies of another node's files, each with the path that it takes. It blocks.
-    pub fn adopt(&self, copies: Vec<(NamedTempFile, PathBuf)>) -> Result<(), Fault> {
+    pub fn install_copies(&self, copies: Vec<(NamedTempFile, PathBuf)>) -> Result<(), ReportError> {
         let (done, result) = oneshot::channel();
-        let _ = self.messages.send(Message::Adopt(copies, done));
-        result.blocking_recv().unwrap_or_else(|_| Err(Fault("the reports have stopped".into())))
+        let _ = self.messages.send(Message::InstallCopies(copies, done));
+        result.blocking_recv().unwrap_or_else(|_| Err(ReportError("the reports have stopped".into())))
     }
 
     /// Returns whether the report database got all that follows from the log up to `row` within `wait`. With `cycles`,
@@ -138,17 +139,17 @@ impl Reports {
     }
 
     /// A page of the records that an output has refused, and where the next page begins.
-    pub async fn set_aside(&self, output: String, after: i64) -> Result<(Vec<SetAside>, Option<i64>), Fault> {
+    pub async fn set_aside(&self, output: String, after: i64) -> Result<(Vec<SetAside>, Option<i64>), ReportError> {
         self.ask(move |pipeline| Queues::set_aside(&pipeline.connection, &output, after)).await
     }
 
     /// Returns how many records are queued again.
-    pub async fn retry(&self, output: String) -> Result<u64, Fault> {
+    pub async fn retry(&self, output: String) -> Result<u64, ReportError> {
         self.change(move |queues, connection| queues.retry(connection, &output)).await
     }
 
     /// Drops what was set aside, or with `all` the whole queue, and returns how many records that was.
-    pub async fn discard(&self, output: String, all: bool) -> Result<u64, Fault> {
+    pub async fn discard(&self, output: String, all: bool) -> Result<u64, ReportError> {
         self.change(move |queues, connection| queues.discard(connection, &output, all)).await
     }
 
@@ -162,18 +163,18 @@ impl Reports {
 
     async fn change(
         &self,
-        change: impl FnOnce(&mut Queues, &rusqlite::Connection) -> Result<u64, Fault> + Send + 'static,
-    ) -> Result<u64, Fault> {
-        self.ask(|pipeline| pipeline.transact(|connection, head| change(&mut head.queues, connection))).await
+        change: impl FnOnce(&mut Queues, &rusqlite::Connection) -> Result<u64, ReportError> + Send + 'static,
+    ) -> Result<u64, ReportError> {
+        self.ask(|pipeline| pipeline.transact(|connection, manifest| change(&mut manifest.queues, connection))).await
     }
 
     async fn ask<T: Send + 'static>(
         &self,
-        ask: impl FnOnce(&mut Pipeline) -> Result<T, Fault> + Send + 'static,
-    ) -> Result<T, Fault> {
+        ask: impl FnOnce(&mut Pipeline) -> Result<T, ReportError> + Send + 'static,
+    ) -> Result<T, ReportError> {
         let (done, result) = oneshot::channel();
         let _ = self.messages.send(Message::Ask(Box::new(|pipeline| _ = done.send(ask(pipeline)))));
-        let answer = tokio::time::timeout(PATIENCE, result).await.ok().and_then(Result::ok);
-        answer.unwrap_or_else(|| Err(Fault("the reports are off or failing; see `flowtally output list`".into())))
+        let answer = tokio::time::timeout(COMMAND_TIMEOUT, result).await.ok().and_then(Result::ok);
+        answer.unwrap_or_else(|| Err(ReportError("the reports are off or failing; see `flowtally output list`".into())))
     }
 }

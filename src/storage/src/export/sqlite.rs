@@ -6,13 +6,13 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use analytics::report::{Fault, Type, Value};
+use analytics::report::{ReportError, Type, Value};
 use rusqlite::config::DbConfig;
 use rusqlite::types::{Assign, ValueRef};
 use rusqlite::{Connection, OpenFlags, ToSql};
 use types::Stamp;
 
-pub struct Format {
+pub struct FileFormat {
     pub application_id: i32,
     pub page_size: u32,
     /// As the present version has them.
@@ -21,10 +21,10 @@ pub struct Format {
     pub upgrades: &'static [&'static str],
 }
 
-impl Format {
+impl FileFormat {
     /// Makes the file if it is not there. One that is empty, of another kind or of a newer version is refused untouched.
     /// An older one is upgraded.
-    pub fn open(&self, path: &Path) -> Result<Connection, Fault> {
+    pub fn open(&self, path: &Path) -> Result<Connection, ReportError> {
         if path.symlink_metadata().is_err_and(|error| error.kind() == io::ErrorKind::NotFound) {
             self.create(path)?;
         }
@@ -42,7 +42,7 @@ impl Format {
     }
 
     /// Gives an empty database its tables.
-    pub fn fill(&self, connection: Connection) -> Result<Connection, Fault> {
+    pub fn fill(&self, connection: Connection) -> Result<Connection, ReportError> {
         let Self { application_id, page_size, tables, .. } = self;
         let version = self.version();
         connection.execute_batch(&format!(
@@ -53,7 +53,7 @@ impl Format {
     }
 
     /// A view that stays as it is now. `None` if there is no file yet.
-    pub fn snapshot(&self, path: &Path) -> Result<Option<Connection>, Fault> {
+    pub fn snapshot(&self, path: &Path) -> Result<Option<Connection>, ReportError> {
         if !path.try_exists()? {
             return Ok(None);
         }
@@ -61,13 +61,13 @@ impl Format {
         connection.execute_batch("BEGIN")?;
         let version = self.check(&connection)?;
         if version < self.version() {
-            return Err(Fault(format!("it still has format {version}; start the gateway, which upgrades it")));
+            return Err(ReportError(format!("it still has format {version}; start the gateway, which upgrades it")));
         }
         Ok(Some(connection))
     }
 
     /// The file gets its name only once it is whole, so an empty one is damage, and never the trace of a crash.
-    fn create(&self, path: &Path) -> Result<(), Fault> {
+    fn create(&self, path: &Path) -> Result<(), ReportError> {
         let draft = beside(path, "-new");
         remove_logs(&draft)?;
         OpenOptions::new().write(true).create(true).truncate(true).mode(0o640).open(&draft)?;
@@ -83,16 +83,18 @@ impl Format {
     }
 
     /// Returns the file's version.
-    fn check(&self, connection: &Connection) -> Result<usize, Fault> {
+    fn check(&self, connection: &Connection) -> Result<usize, ReportError> {
         let question = "SELECT * FROM pragma_application_id, pragma_user_version";
         let (id, version): (i32, i32) = connection.query_row(question, [], |row| row.try_into())?;
         if id != self.application_id {
-            return Err(Fault("it is somebody else's database; move it away".into()));
+            return Err(ReportError("it is somebody else's database; move it away".into()));
         }
         match usize::try_from(version) {
-            Ok(0) | Err(_) => Err(Fault(format!("it is damaged: it names format {version}, which never existed"))),
+            Ok(0) | Err(_) => {
+                Err(ReportError(format!("it is damaged: it names format {version}, which never existed")))
+            }
             Ok(version) if version <= self.version() => Ok(version),
-            Ok(_) => Err(Fault(format!(
+            Ok(_) => Err(ReportError(format!(
                 "it has format {version}, and this flowtally reads formats up to {}; it is left as it is, so use a newer flowtally",
                 self.version()
             ))),
@@ -113,7 +115,7 @@ pub fn remove_if_there(path: &Path) -> io::Result<()> {
 }
 
 /// Leaves the file whole by itself, if no reader is in the way.
-pub fn checkpoint(connection: &Connection) -> Result<(), Fault> {
+pub fn checkpoint(connection: &Connection) -> Result<(), ReportError> {
     connection.busy_timeout(Duration::ZERO)?;
     Ok(connection.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)")?)
 }
@@ -153,19 +155,21 @@ pub fn value(stored: ValueRef<'_>, kind: Type) -> Value {
     }
 }
 
-/// Names the file that a fault is about.
-pub fn about<E: Into<Fault>>(path: &Path) -> impl Fn(E) -> Fault {
-    move |error| Fault(format!("{}: {}", path.display(), error.into()))
+/// Names the file that an error is about.
+pub fn about<E: Into<ReportError>>(path: &Path) -> impl Fn(E) -> ReportError {
+    move |error| ReportError(format!("{}: {}", path.display(), error.into()))
 }
 
 fn beside(path: &Path, ending: &str) -> PathBuf {
     [path.as_os_str(), ending.as_ref()].join("".as_ref()).into()
 }
 
-fn connect(path: &Path, mode: OpenFlags) -> Result<Connection, Fault> {
+fn connect(path: &Path, mode: OpenFlags) -> Result<Connection, ReportError> {
     // SQLite would take it for a new database, and delete its log.
     if fs::metadata(path)?.len() == 0 {
-        return Err(Fault("it is damaged: the file is empty; restore it, or move it away to begin a new one".into()));
+        return Err(ReportError(
+            "it is damaged: the file is empty; restore it, or move it away to begin a new one".into(),
+        ));
     }
     let connection = Connection::open_with_flags(path, mode | OpenFlags::SQLITE_OPEN_NO_MUTEX)?;
     // The log's files then stay, without which somebody who may not write to the folder could not read.
@@ -179,7 +183,8 @@ fn connect(path: &Path, mode: OpenFlags) -> Result<Connection, Fault> {
 mod tests {
     use super::*;
 
-    const FIRST: Format = Format { application_id: 7, page_size: 4096, tables: "CREATE TABLE t (a)", upgrades: &[] };
+    const FIRST: FileFormat =
+        FileFormat { application_id: 7, page_size: 4096, tables: "CREATE TABLE t (a)", upgrades: &[] };
 
     #[test]
     fn an_older_file_is_upgraded_whole_or_not_at_all() {
@@ -187,9 +192,9 @@ mod tests {
         let path = folder.path().join("own.db");
         FIRST.open(&path).unwrap().execute_batch("INSERT INTO t VALUES (5)").unwrap();
 
-        let failing = Format { upgrades: &["UPDATE t SET a = 6", "no such statement"], ..FIRST };
+        let failing = FileFormat { upgrades: &["UPDATE t SET a = 6", "no such statement"], ..FIRST };
         assert!(failing.open(&path).unwrap_err().to_string().contains("syntax error"));
-        let second = Format { upgrades: &["ALTER TABLE t ADD b DEFAULT 1"], ..FIRST };
+        let second = FileFormat { upgrades: &["ALTER TABLE t ADD b DEFAULT 1"], ..FIRST };
         let refusal = second.snapshot(&path).unwrap_err().to_string();
         assert_eq!(refusal, "it still has format 1; start the gateway, which upgrades it");
 

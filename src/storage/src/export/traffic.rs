@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::str::FromStr;
 
-use analytics::report::{Calendar, Fault, Level};
+use analytics::report::{Calendar, Level, ReportError};
 use analytics::traffic::{SLICE, Volume};
 use format::{cluster as stored, storable_enum, storable_struct};
 use serde::{Deserialize, Serialize};
@@ -30,7 +30,7 @@ pub enum Dimension {
 }
 
 #[derive(Clone, Debug)]
-pub struct Question {
+pub struct TrafficQuery {
     pub times: Range<Stamp>,
     pub by: Vec<Dimension>,
     pub only: Vec<(Dimension, String)>,
@@ -47,7 +47,7 @@ pub struct Series {
 }
 
 storable_enum!(Dimension => stored::Dimension { Customer, Peer, Application, Net, Source, Gateway });
-storable_struct!(Question => stored::TrafficQuery { times, by, only, step });
+storable_struct!(TrafficQuery => stored::TrafficQuery { times, by, only, step });
 storable_struct!(Series => stored::Series { edges, rows });
 
 /// Where the records are.
@@ -59,10 +59,10 @@ pub trait TrafficTables {
     fn rolled_up_to(&self, now: Stamp) -> Stamp;
 
     /// Gives `each` what the level has within the question's times, as a time, the dimensions' values and a volume.
-    fn sums(&mut self, level: Level, question: &Question, each: Sums<'_>) -> Result<(), Fault>;
+    fn sums(&mut self, level: Level, question: &TrafficQuery, each: Sums<'_>) -> Result<(), ReportError>;
 }
 
-pub type Sums<'a> = &'a mut dyn FnMut(Stamp, Vec<String>, Volume) -> Result<(), Fault>;
+pub type Sums<'a> = &'a mut dyn FnMut(Stamp, Vec<String>, Volume) -> Result<(), ReportError>;
 
 impl Dimension {
     pub const ALL: [Self; 6] = [Self::Customer, Self::Peer, Self::Application, Self::Net, Self::Source, Self::Gateway];
@@ -93,15 +93,22 @@ impl FromStr for Dimension {
     }
 }
 
-impl Question {
-    pub fn answer(&self, tables: &mut dyn TrafficTables, calendar: &Calendar, now: Stamp) -> Result<Series, Fault> {
+impl TrafficQuery {
+    pub fn answer(
+        &self,
+        tables: &mut dyn TrafficTables,
+        calendar: &Calendar,
+        now: Stamp,
+    ) -> Result<Series, ReportError> {
         let edges = self.edges(tables, calendar, now)?;
         let mut rows = BTreeMap::<Vec<String>, Vec<Volume>>::new();
         let steps = edges.len() - 1;
         let most = MAX_ROWS.min(MAX_FIGURES / steps);
         let mut add = |time: Stamp, names: Vec<String>, volume: Volume| {
             if rows.len() >= most && !rows.contains_key(&names) {
-                return Err(Fault(format!("the answer has more than {most} rows; group by less, or select more")));
+                return Err(ReportError(format!(
+                    "the answer has more than {most} rows; group by less, or select more"
+                )));
             }
             let step = edges.partition_point(|edge| *edge <= time).clamp(1, steps) - 1;
             rows.entry(names).or_insert_with(|| vec![Volume::default(); steps])[step] += volume;
@@ -147,7 +154,7 @@ impl Question {
     }
 
     /// An end of the range that the finer levels no longer reach is moved out to a period that a coarser one has.
-    fn edges(&self, tables: &dyn TrafficTables, calendar: &Calendar, now: Stamp) -> Result<Vec<Stamp>, Fault> {
+    fn edges(&self, tables: &dyn TrafficTables, calendar: &Calendar, now: Stamp) -> Result<Vec<Stamp>, ReportError> {
         let Range { start, end } = self.times;
         let Some(step) = self.step else {
             let finest = |edge: Stamp| {
@@ -163,12 +170,12 @@ impl Question {
         if start < kept {
             let name = &step.schema().name;
             let kept = calendar.0.to_datetime(kept.into()).strftime("%Y-%m-%d %H:%M");
-            return Err(Fault(format!("{name} is kept only from {kept}; take a longer step, or a later time")));
+            return Err(ReportError(format!("{name} is kept only from {kept}; take a longer step, or a later time")));
         }
         while let Some(&last) = edges.last().filter(|last| **last < end.min(now) || edges.len() == 1) {
             if edges.len() > MAX_STEPS {
                 let name = step.name();
-                return Err(Fault(format!(
+                return Err(ReportError(format!(
                     "that is more than {MAX_STEPS} steps of {name}; take a longer step, or less time"
                 )));
             }

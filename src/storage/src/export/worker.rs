@@ -1,5 +1,5 @@
 //! The pipeline's thread. It alone writes the pipeline's database: it runs the stages, hands each output its next
-//! batches, and settles them when the output is done.
+//! batches, and removes them when the output is done.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -7,21 +7,21 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
-use analytics::report::Fault;
+use analytics::report::ReportError;
 use jiff::Timestamp;
 use tempfile::NamedTempFile;
 use tokio::sync::{oneshot, watch};
 use tracing::{error, info};
 use types::{Stamp, escaped};
 
-use super::outlet::{self, Job, Moment, Receipt};
+use super::sink::{self, DeliveryTime, Job, Receipt};
 use super::sqlite::about;
 use super::{DATABASE, OutputSettings, OutputView, Pipeline, ReportsView, Settings, Target, copy};
 use crate::store::Events;
 use crate::{unix_millis, unix_stamp};
 
 /// The log is read this often at most, unless it is behind or somebody waits.
-const PACE: Duration = Duration::from_millis(500);
+const READ_INTERVAL: Duration = Duration::from_millis(500);
 /// A failure is tried again after as long as it has lasted, within these bounds.
 const MIN_RETRY: Duration = Duration::from_millis(500);
 const MAX_RETRY: Duration = Duration::from_secs(15);
@@ -37,16 +37,16 @@ const STUCK_AFTER: Duration = Duration::from_secs(5);
 pub enum Message {
     Wake,
     Reconfigure(Arc<Settings>),
-    Delivered(u64, String, Vec<i64>, Result<Receipt, Fault>),
+    Delivered(u64, String, Vec<i64>, Result<Receipt, ReportError>),
     CatchUp(Waiter),
     /// It is dropped if the pipeline is not open.
     Ask(Box<dyn FnOnce(&mut Pipeline) + Send>),
-    Adopt(Vec<(NamedTempFile, PathBuf)>, oneshot::Sender<Result<(), Fault>>),
+    InstallCopies(Vec<(NamedTempFile, PathBuf)>, oneshot::Sender<Result<(), ReportError>>),
     /// It is answered with how far the log is taken.
     ShutDown(Instant, oneshot::Sender<u64>),
 }
 
-type OpenLog = Box<dyn Fn() -> Result<Box<dyn Events>, Fault> + Send>;
+type OpenLog = Box<dyn Fn() -> Result<Box<dyn Events>, ReportError> + Send>;
 
 pub struct Waiter {
     pub row: u64,
@@ -60,31 +60,31 @@ pub struct Worker {
     settings: Arc<Settings>,
     open_log: OpenLog,
     /// Outputs that were opened before the last copy was adopted have nothing to say about its queues.
-    adopted: u64,
+    generation: u64,
     sender: mpsc::Sender<Message>,
     inbox: mpsc::Receiver<Message>,
-    has_news: Arc<AtomicBool>,
+    has_new_events: Arc<AtomicBool>,
     view: watch::Sender<ReportsView>,
     open: Option<(Pipeline, Box<dyn Events>)>,
-    trouble: Option<Trouble>,
+    failure: Option<Failure>,
     /// When the stages last found nothing to do; `None` while they may have more.
-    rested: Option<Instant>,
-    outlets: BTreeMap<String, Outlet>,
+    idle_since: Option<Instant>,
+    threads: BTreeMap<String, OutputThread>,
     waiters: Vec<Waiter>,
     shutdown: Option<(Instant, oneshot::Sender<u64>)>,
 }
 
-struct Outlet {
+struct OutputThread {
     settings: Arc<OutputSettings>,
     jobs: mpsc::Sender<Job>,
     busy_since: Option<Instant>,
-    next_chore: Option<Stamp>,
-    trouble: Option<Trouble>,
+    next_maintenance: Option<Stamp>,
+    failure: Option<Failure>,
     has_had_last: bool,
 }
 
-struct Trouble {
-    cause: Fault,
+struct Failure {
+    cause: ReportError,
     since: Timestamp,
     retry: Instant,
 }
@@ -95,26 +95,26 @@ impl Worker {
         open_log: OpenLog,
         sender: mpsc::Sender<Message>,
         inbox: mpsc::Receiver<Message>,
-        has_news: Arc<AtomicBool>,
+        has_new_events: Arc<AtomicBool>,
         view: watch::Sender<ReportsView>,
     ) -> Self {
         let mut worker = Self {
             settings,
             open_log,
-            adopted: 0,
+            generation: 0,
             sender,
             inbox,
-            has_news,
+            has_new_events,
             view,
             open: None,
-            trouble: None,
-            rested: None,
-            outlets: BTreeMap::new(),
+            failure: None,
+            idle_since: None,
+            threads: BTreeMap::new(),
             waiters: Vec::new(),
             shutdown: None,
         };
-        if let Err(fault) = worker.reopen() {
-            worker.note(Err(fault));
+        if let Err(error) = worker.reopen() {
+            worker.note(Err(error));
         }
         worker.publish();
         worker
@@ -127,7 +127,7 @@ impl Worker {
     pub fn run(mut self, tell: impl Fn(u64) -> bool) {
         let mut told = self.taken();
         while !self.is_finished() {
-            if self.trouble.as_ref().is_none_or(Trouble::is_due) {
+            if self.failure.as_ref().is_none_or(Failure::is_due) {
                 let result = self.work();
                 self.note(result);
             }
@@ -161,20 +161,20 @@ impl Worker {
                 }
                 self.settings = settings;
             }
-            Message::Delivered(adopted, output, numbers, result) if adopted == self.adopted => {
-                self.settle(&output, &numbers, result)
+            Message::Delivered(generation, output, numbers, result) if generation == self.generation => {
+                self.confirm(&output, &numbers, result)
             }
             Message::Delivered(..) => {}
-            Message::Adopt(copies, done) => {
+            Message::InstallCopies(copies, done) => {
                 self.open = None;
-                self.outlets = BTreeMap::new();
-                self.adopted = self.adopted + 1;
+                self.threads = BTreeMap::new();
+                self.generation = self.generation + 1;
                 let _ = done
                     .send(copy::install(copies).and_then(|()| self.reopen()).and_then(|()| self.drop_foreign_files()));
             }
             Message::CatchUp(waiter) => {
                 self.waiters.push(waiter);
-                self.rested = None;
+                self.idle_since = None;
             }
             Message::Ask(ask) => {
                 if let Some((pipeline, _)) = &mut self.open {
@@ -183,42 +183,42 @@ impl Worker {
             }
             Message::ShutDown(deadline, done) => {
                 self.shutdown = Some((deadline, done));
-                self.rested = None;
+                self.idle_since = None;
             }
         }
     }
 
-    fn reopen(&mut self) -> Result<(), Fault> {
+    fn reopen(&mut self) -> Result<(), ReportError> {
         if self.open.is_none() && self.settings.enabled {
             let location = &self.settings.location;
             let pipeline = Pipeline::open(self.settings.clone()).map_err(about(&location.pipeline()))?;
             let events = (self.open_log)()?;
             self.open = Some((pipeline, events));
-            self.rested = None;
+            self.idle_since = None;
         }
         Ok(())
     }
 
     /// The other node's open CSV files are its own to finish.
-    fn drop_foreign_files(&mut self) -> Result<(), Fault> {
+    fn drop_foreign_files(&mut self) -> Result<(), ReportError> {
         let Some((pipeline, _)) = &mut self.open else { return Ok(()) };
-        pipeline.transact(|_, head| {
-            for queue in head.queues.by_output.values_mut() {
+        pipeline.transact(|_, manifest| {
+            for queue in manifest.queues.by_output.values_mut() {
                 queue.bookmark.clear();
             }
             Ok(())
         })
     }
 
-    fn work(&mut self) -> Result<(), Fault> {
+    fn work(&mut self) -> Result<(), ReportError> {
         self.reopen()?;
         let is_due = self.next_step().is_some_and(|wait| wait.is_zero());
         let Some((pipeline, events)) = &mut self.open else { return Ok(()) };
         let path = self.settings.location.pipeline();
         if is_due {
-            self.has_news.store(false, Ordering::SeqCst);
+            self.has_new_events.store(false, Ordering::SeqCst);
             let has_worked = pipeline.step(&mut **events, Stamp(unix_stamp().0.saturating_sub(COMMIT_TIME)));
-            self.rested = (!has_worked.map_err(about(&path))?).then(Instant::now);
+            self.idle_since = (!has_worked.map_err(about(&path))?).then(Instant::now);
         }
         self.follow_settings()?;
         self.dispatch().map_err(about(&path))
@@ -227,14 +227,16 @@ impl Worker {
     /// How long until the stages should run, if nothing happens.
     fn next_step(&self) -> Option<Duration> {
         let (pipeline, _) = self.open.as_ref()?;
-        let backlog = pipeline.head.queues.by_output.get(DATABASE).map_or(0, |queue| queue.bytes);
+        let backlog = pipeline.manifest.queues.by_output.get(DATABASE).map_or(0, |queue| queue.bytes);
         let writing =
-            self.outlets.get(DATABASE).filter(|outlet| outlet.trouble.is_none()).and_then(|outlet| outlet.busy_since);
-        match (self.rested, self.has_news.load(Ordering::SeqCst)) {
+            self.threads.get(DATABASE).filter(|thread| thread.failure.is_none()).and_then(|thread| thread.busy_since);
+        match (self.idle_since, self.has_new_events.load(Ordering::SeqCst)) {
             _ if self.is_overdue() => None,
-            _ if backlog > MAX_LAG_BYTES && writing.is_some_and(|since| since.elapsed() < STUCK_AFTER) => Some(PACE),
+            _ if backlog > MAX_LAG_BYTES && writing.is_some_and(|since| since.elapsed() < STUCK_AFTER) => {
+                Some(READ_INTERVAL)
+            }
             (None, _) => Some(Duration::ZERO),
-            (Some(rested), true) => Some(PACE.saturating_sub(rested.elapsed())),
+            (Some(idle_since), true) => Some(READ_INTERVAL.saturating_sub(idle_since.elapsed())),
             (Some(_), false) => match pipeline.next_due() {
                 Ok(due) => due.map(|due| until(Stamp(due.0.saturating_add(COMMIT_TIME)))),
                 Err(_) => Some(Duration::ZERO),
@@ -242,103 +244,111 @@ impl Worker {
         }
     }
 
-    fn follow_settings(&mut self) -> Result<(), Fault> {
+    fn follow_settings(&mut self) -> Result<(), ReportError> {
         let is_ending = self.shutdown.is_some();
-        self.outlets.retain(|_, outlet| !outlet.has_had_last || outlet.busy_since.is_some() || is_ending);
+        self.threads.retain(|_, thread| !thread.has_had_last || thread.busy_since.is_some() || is_ending);
         for settings in &self.settings.outputs {
-            match self.outlets.get_mut(&settings.name) {
-                Some(outlet) if outlet.settings == *settings => {}
-                Some(outlet) => {
-                    outlet.settings = settings.clone();
-                    outlet.next_chore = Some(Stamp(0));
-                    if let Some(trouble) = &mut outlet.trouble {
-                        trouble.retry = Instant::now();
+            match self.threads.get_mut(&settings.name) {
+                Some(thread) if thread.settings == *settings => {}
+                Some(thread) => {
+                    thread.settings = settings.clone();
+                    thread.next_maintenance = Some(Stamp(0));
+                    if let Some(failure) = &mut thread.failure {
+                        failure.retry = Instant::now();
                     }
                 }
                 None => {
                     let name = settings.name.clone();
                     let messages = self.sender.clone();
-                    let adopted = self.adopted;
-                    let jobs = outlet::spawn(move |numbers, result| {
-                        let _ = messages.send(Message::Delivered(adopted, name.clone(), numbers, result));
+                    let generation = self.generation;
+                    let jobs = sink::spawn(move |numbers, result| {
+                        let _ = messages.send(Message::Delivered(generation, name.clone(), numbers, result));
                     })?;
                     // The first job shows at once whether the output works.
                     let settings = settings.clone();
-                    let next_chore = Some(Stamp(0));
-                    let outlet =
-                        Outlet { settings, jobs, busy_since: None, next_chore, trouble: None, has_had_last: false };
-                    self.outlets.insert(outlet.settings.name.clone(), outlet);
+                    let next_maintenance = Some(Stamp(0));
+                    let thread = OutputThread {
+                        settings,
+                        jobs,
+                        busy_since: None,
+                        next_maintenance,
+                        failure: None,
+                        has_had_last: false,
+                    };
+                    self.threads.insert(thread.settings.name.clone(), thread);
                 }
             }
         }
         Ok(())
     }
 
-    fn dispatch(&mut self) -> Result<(), Fault> {
+    fn dispatch(&mut self) -> Result<(), ReportError> {
         let is_overdue = self.is_overdue();
         let now = unix_stamp();
-        let Some((Pipeline { connection, head, .. }, _)) = &self.open else { return Ok(()) };
-        let nothing_comes = self.shutdown.is_some() && self.rested.is_some();
-        for (name, outlet) in self.outlets.iter_mut().filter(|(_, own)| own.busy_since.is_none() && !own.has_had_last) {
-            let has_records = head.queues.by_output.get(name).is_some_and(|queue| queue.waiting > 0);
+        let Some((Pipeline { connection, manifest, .. }, _)) = &self.open else { return Ok(()) };
+        let nothing_comes = self.shutdown.is_some() && self.idle_since.is_some();
+        for (name, thread) in self.threads.iter_mut().filter(|(_, own)| own.busy_since.is_none() && !own.has_had_last) {
+            let has_records = manifest.queues.by_output.get(name).is_some_and(|queue| queue.waiting > 0);
             let is_gone = self.settings.outputs.iter().all(|own| own.name != *name);
-            let is_last = is_gone || is_overdue || nothing_comes && (!has_records || outlet.trouble.is_some());
-            let is_due = match &outlet.trouble {
-                Some(trouble) => trouble.is_due(),
-                None => has_records || outlet.next_chore.is_some_and(|due| due <= now),
+            let is_last = is_gone || is_overdue || nothing_comes && (!has_records || thread.failure.is_some());
+            let is_due = match &thread.failure {
+                Some(failure) => failure.is_due(),
+                None => has_records || thread.next_maintenance.is_some_and(|due| due <= now),
             };
-            outlet.has_had_last = is_last;
-            let has_job = if is_last { outlet.has_files() } else { is_due };
+            thread.has_had_last = is_last;
+            let has_job = if is_last { thread.has_files() } else { is_due };
             if has_job {
-                let delivery = head.queues.next(connection, name, if is_last { 0 } else { DELIVERY_BYTES })?;
-                let job = Job { settings: outlet.settings.clone(), delivery, moment: Moment { now, is_last } };
-                outlet.jobs.send(job).map_err(|_| Fault(format!("the thread of the output {name} has ended")))?;
-                outlet.busy_since = Some(Instant::now());
-                outlet.next_chore = None;
+                let delivery = manifest.queues.next(connection, name, if is_last { 0 } else { DELIVERY_BYTES })?;
+                let job = Job { settings: thread.settings.clone(), delivery, moment: DeliveryTime { now, is_last } };
+                thread.jobs.send(job).map_err(|_| ReportError(format!("the thread of the output {name} has ended")))?;
+                thread.busy_since = Some(Instant::now());
+                thread.next_maintenance = None;
             }
         }
         Ok(())
     }
 
     /// A receipt that cannot be committed is as good as a crash: its batches go again.
-    fn settle(&mut self, output: &str, numbers: &[i64], result: Result<Receipt, Fault>) {
-        let Some(outlet) = self.outlets.get_mut(output) else { return };
-        outlet.busy_since = None;
+    fn confirm(&mut self, output: &str, numbers: &[i64], result: Result<Receipt, ReportError>) {
+        let Some(thread) = self.threads.get_mut(output) else { return };
+        thread.busy_since = None;
         let what = format!("the output {output}");
         let receipt = match result {
             Ok(receipt) => receipt,
-            Err(fault) => return Trouble::note(&mut outlet.trouble, Err(fault), &what),
+            Err(error) => return Failure::note(&mut thread.failure, Err(error), &what),
         };
-        Trouble::note(&mut outlet.trouble, Ok(()), &what);
-        outlet.next_chore = outlet.next_chore.or(receipt.next_chore);
+        Failure::note(&mut thread.failure, Ok(()), &what);
+        thread.next_maintenance = thread.next_maintenance.or(receipt.next_maintenance);
         let Some((pipeline, _)) = &mut self.open else { return };
-        let settled = pipeline
-            .transact(|connection, head| head.queues.settle(connection, output, numbers, &receipt, unix_stamp()));
-        if let Err(fault) = settled {
-            self.note(Err(about(&self.settings.location.pipeline())(fault)));
+        let confirmed = pipeline.transact(|connection, manifest| {
+            manifest.queues.confirm(connection, output, numbers, &receipt, unix_stamp())
+        });
+        if let Err(error) = confirmed {
+            self.note(Err(about(&self.settings.location.pipeline())(error)));
         }
     }
 
-    fn note(&mut self, result: Result<(), Fault>) {
+    fn note(&mut self, result: Result<(), ReportError>) {
         if result.is_err() {
             self.open = None;
         }
-        Trouble::note(&mut self.trouble, result, "the making of records");
+        Failure::note(&mut self.failure, result, "the making of records");
     }
 
     /// A waiter that is dropped learns at once that it waits in vain.
     fn answer_waiters(&mut self) {
-        let is_failing = self.outlets.get(DATABASE).is_none_or(|outlet| outlet.trouble.is_some());
-        let Some((Pipeline { connection, head, .. }, _)) = self.open.as_ref().filter(|_| !is_failing) else {
+        let is_failing = self.threads.get(DATABASE).is_none_or(|thread| thread.failure.is_some());
+        let Some((Pipeline { connection, manifest, .. }, _)) = self.open.as_ref().filter(|_| !is_failing) else {
             return self.waiters.clear();
         };
         let is_served = |waiter: &mut Waiter| {
-            let has_come = waiter.row <= head.stages.position && !(waiter.cycles && head.stages.is_closing());
-            if has_come || self.rested.is_some() {
-                waiter.batch.get_or_insert(head.queues.latest);
+            let has_come = waiter.row <= manifest.stages.position && !(waiter.cycles && manifest.stages.is_closing());
+            if has_come || self.idle_since.is_some() {
+                waiter.batch.get_or_insert(manifest.queues.latest);
             }
-            let is_written =
-                |batch| head.queues.oldest(connection, DATABASE).is_ok_and(|own| own.is_none_or(|own| own.0 > batch));
+            let is_written = |batch| {
+                manifest.queues.oldest(connection, DATABASE).is_ok_and(|own| own.is_none_or(|own| own.0 > batch))
+            };
             waiter.done.is_closed() || waiter.batch.is_some_and(is_written)
         };
         for waiter in self.waiters.extract_if(.., is_served) {
@@ -351,14 +361,14 @@ impl Worker {
         if self.is_finished() {
             return Duration::ZERO;
         }
-        if let Some(trouble) = &self.trouble {
-            return left(trouble.retry).min(MAX_SLEEP);
+        if let Some(failure) = &self.failure {
+            return left(failure.retry).min(MAX_SLEEP);
         }
         let mut waits = vec![self.next_step()];
-        for outlet in self.outlets.values().filter(|outlet| outlet.busy_since.is_none() && !outlet.has_had_last) {
-            waits.push(match &outlet.trouble {
-                Some(trouble) => Some(left(trouble.retry)),
-                None => outlet.next_chore.map(until),
+        for thread in self.threads.values().filter(|thread| thread.busy_since.is_none() && !thread.has_had_last) {
+            waits.push(match &thread.failure {
+                Some(failure) => Some(left(failure.retry)),
+                None => thread.next_maintenance.map(until),
             });
         }
         if let Some((deadline, _)) = self.shutdown.as_ref().filter(|_| !self.is_overdue()) {
@@ -373,28 +383,28 @@ impl Worker {
 
     /// A server that hangs is not waited for, since its batches can go again.
     fn is_finished(&self) -> bool {
-        let is_done = |outlet: &Outlet| match outlet.busy_since {
-            Some(_) => !outlet.has_files() && (self.is_overdue() || outlet.trouble.is_some()),
-            None => outlet.has_had_last,
+        let is_done = |thread: &OutputThread| match thread.busy_since {
+            Some(_) => !thread.has_files() && (self.is_overdue() || thread.failure.is_some()),
+            None => thread.has_had_last,
         };
-        let stages_are_done = self.rested.is_some() || self.is_overdue();
-        self.shutdown.is_some() && (self.open.is_none() || stages_are_done && self.outlets.values().all(is_done))
+        let stages_are_done = self.idle_since.is_some() || self.is_overdue();
+        self.shutdown.is_some() && (self.open.is_none() || stages_are_done && self.threads.values().all(is_done))
     }
 
     fn publish(&self) {
         let mut outputs: Vec<OutputView> = Vec::new();
         for settings in &self.settings.outputs {
-            let trouble = self.outlets.get(&settings.name).and_then(|outlet| outlet.trouble.as_ref());
+            let failure = self.threads.get(&settings.name).and_then(|thread| thread.failure.as_ref());
             outputs.push(OutputView {
                 name: settings.name.clone(),
                 target: Some(settings.target.describe()),
-                error: trouble.map(|trouble| trouble.cause.to_string()),
-                failing_since: trouble.map(|trouble| trouble.since),
+                error: failure.map(|failure| failure.cause.to_string()),
+                failing_since: failure.map(|failure| failure.since),
                 ..OutputView::default()
             });
         }
-        if let Some((Pipeline { connection, head, .. }, _)) = &self.open {
-            for (name, queue) in &head.queues.by_output {
+        if let Some((Pipeline { connection, manifest, .. }, _)) = &self.open {
+            for (name, queue) in &manifest.queues.by_output {
                 if queue.bytes > 0 && outputs.iter().all(|view| view.name != *name) {
                     outputs.push(OutputView { name: name.clone(), ..OutputView::default() });
                 }
@@ -404,30 +414,30 @@ impl Worker {
                 view.written = queue.written;
                 view.set_aside = queue.set_aside;
                 view.dropped = queue.dropped;
-                view.oldest = head.queues.oldest(connection, name).ok().flatten().map(|(_, queued)| queued.into());
+                view.oldest = manifest.queues.oldest(connection, name).ok().flatten().map(|(_, queued)| queued.into());
             }
         }
-        let error = self.trouble.as_ref().map(|trouble| trouble.cause.to_string());
+        let error = self.failure.as_ref().map(|failure| failure.cause.to_string());
         self.view.send_replace(ReportsView {
             enabled: self.settings.enabled,
             error,
-            anomalies: self.open.as_ref().map_or(0, |(pipeline, _)| pipeline.head.stages.traffic.anomalies.count),
+            anomalies: self.open.as_ref().map_or(0, |(pipeline, _)| pipeline.manifest.stages.traffic.anomalies.count),
             outputs,
             ..ReportsView::default()
         });
     }
 }
 
-impl Outlet {
+impl OutputThread {
     fn has_files(&self) -> bool {
         !matches!(self.settings.target, Target::Sql(_))
     }
 }
 
-impl Trouble {
+impl Failure {
     /// Logs what is new.
-    fn note(trouble: &mut Option<Self>, result: Result<(), Fault>, what: &str) {
-        let before = trouble.take();
+    fn note(failure: &mut Option<Self>, result: Result<(), ReportError>, what: &str) {
+        let before = failure.take();
         let now = Timestamp::now();
         let Err(cause) = result else {
             if before.is_some() {
@@ -440,7 +450,7 @@ impl Trouble {
         }
         let since = before.map_or(now, |before| before.since);
         let lasted = Duration::from_secs((now.as_second() - since.as_second()).unsigned_abs());
-        *trouble = Some(Self { cause, since, retry: Instant::now() + lasted.clamp(MIN_RETRY, MAX_RETRY) });
+        *failure = Some(Self { cause, since, retry: Instant::now() + lasted.clamp(MIN_RETRY, MAX_RETRY) });
     }
 
     fn is_due(&self) -> bool {

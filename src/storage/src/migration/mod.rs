@@ -6,7 +6,7 @@ use engine::Damaged;
 use format1::Upgrade;
 
 use crate::store::StoreError;
-use crate::store::rows::{CHUNK_BYTES, FORMAT, Rows, Table, Visitor, Write};
+use crate::store::backend::{Backend, CHUNK_BYTES, FORMAT, StateTable, Visitor, Write};
 
 /// One pass over a state, in the present format whichever it is stored in. The journal must be read before the outbox,
 /// and no row twice.
@@ -17,7 +17,7 @@ pub struct StateReader<'a, R: ?Sized> {
     pub manifest: Option<Vec<u8>>,
 }
 
-impl<'a, R: Rows + ?Sized> StateReader<'a, R> {
+impl<'a, R: Backend + ?Sized> StateReader<'a, R> {
     pub fn new(rows: &'a mut R) -> Result<Self, StoreError> {
         let stored = rows.manifest()?;
         let mut upgrade = (rows.format() < FORMAT).then(Upgrade::default);
@@ -34,13 +34,13 @@ impl<'a, R: Rows + ?Sized> StateReader<'a, R> {
         self.rows.commits()
     }
 
-    pub fn scan(&mut self, table: Table, from: u64, each: Visitor<'_>) -> Result<(), StoreError> {
+    pub fn scan(&mut self, table: StateTable, from: u64, each: Visitor<'_>) -> Result<(), StoreError> {
         let Some(upgrade) = &mut self.upgrade else { return self.rows.scan(table, from, each) };
         self.rows.scan(table, from, &mut |number, old| {
             let converted = match table {
-                Table::Journal => upgrade.journal_row(old),
-                Table::Outbox => upgrade.record(old),
-                Table::Events | Table::Digests => return each(number, old),
+                StateTable::Journal => upgrade.journal_row(old),
+                StateTable::Outbox => upgrade.record(old),
+                StateTable::Events | StateTable::Digests => return each(number, old),
             };
             let name = table.name();
             each(
@@ -51,7 +51,7 @@ impl<'a, R: Rows + ?Sized> StateReader<'a, R> {
     }
 
     /// The rows from `*next` on, up to the one that reaches [`CHUNK_BYTES`]. There are none at the table's end.
-    pub fn chunk(&mut self, table: Table, next: &mut u64) -> Result<Vec<(u64, Vec<u8>)>, StoreError> {
+    pub fn chunk(&mut self, table: StateTable, next: &mut u64) -> Result<Vec<(u64, Vec<u8>)>, StoreError> {
         let mut chunk = Vec::new();
         let mut bytes = 0;
         self.scan(table, *next, &mut |number, data| {
@@ -64,13 +64,13 @@ impl<'a, R: Rows + ?Sized> StateReader<'a, R> {
     }
 }
 
-/// Rewrites the state in the present format. Call it within [`Rows::begin_upgrade`] and [`Rows::end_upgrade`].
-pub fn rewrite(rows: &mut (impl Rows + ?Sized)) -> Result<(), StoreError> {
+/// Rewrites the state in the present format. Call it within [`Backend::begin_upgrade`] and [`Backend::end_upgrade`].
+pub fn rewrite(rows: &mut (impl Backend + ?Sized)) -> Result<(), StoreError> {
     let mut reader = StateReader::new(rows)?;
     let Some(manifest) = reader.manifest.take() else { return Ok(()) };
     let commits = reader.commits();
     reader.rows.write(&Write { manifest: (commits, &manifest), ..Write::default() })?;
-    for table in [Table::Journal, Table::Outbox] {
+    for table in [StateTable::Journal, StateTable::Outbox] {
         let mut next = 0;
         while let chunk @ [_, ..] = &reader.chunk(table, &mut next)?[..] {
             reader.rows.write(&Write::of_chunk((commits, &manifest), table, chunk))?;

@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 
 use engine::{Audit, Commit, Damaged, Page, Restorer};
 
-use super::rows::Rows;
+use super::backend::Backend;
 use super::sqlite::Sqlite;
 use super::{StateError, Store, StoreError, state};
 
@@ -25,14 +25,14 @@ pub struct StateDirectory {
 }
 
 /// A state directory that is ours, and not yet read.
-pub struct Locked {
+pub struct LockedDirectory {
     directory: PathBuf,
     lock: Lock,
 }
 
 struct Lock(File);
 
-impl Locked {
+impl LockedDirectory {
     pub fn has_state(&self) -> bool {
         [DATABASE, BESIDE[0]].iter().any(|name| self.directory.join(name).exists())
     }
@@ -80,8 +80,8 @@ impl Locked {
 
 impl StateDirectory {
     /// Makes the directory if it is not there.
-    pub fn lock(directory: &Path) -> Result<Locked, StateError> {
-        Ok(Locked { lock: Lock::take(directory).map_err(about(directory))?, directory: directory.into() })
+    pub fn lock(directory: &Path) -> Result<LockedDirectory, StateError> {
+        Ok(LockedDirectory { lock: Lock::take(directory).map_err(about(directory))?, directory: directory.into() })
     }
 
     /// Puts a backup in the place of the state, which is kept in the returned folder if there was any.
@@ -129,7 +129,7 @@ pub fn read(path: &Path) -> Result<Sqlite, StateError> {
 }
 
 /// Writes a verified copy. It never overwrites a file.
-pub fn write_copy(source: &mut dyn Rows, file: &Path) -> Result<Audit, StoreError> {
+pub fn write_copy(source: &mut dyn Backend, file: &Path) -> Result<Audit, StoreError> {
     if file.symlink_metadata().is_ok() {
         return Err(io::Error::other("the file exists; name a new one").into());
     }

@@ -1,13 +1,13 @@
 //! Durable state: the engine's commits, kept whole or not at all.
 //!
-//! A store holds the head, the journal's rows, the outbox's records and the reports' events: in SQLite in the state
-//! directory, or for a group of nodes in PostgreSQL.
+//! A store holds the manifest, the journal's rows, the outbox's records and the reports' events: in SQLite in the
+//! state directory, or for a cluster of nodes in PostgreSQL.
 
+pub(crate) mod backend;
 mod digest;
 mod directory;
-pub mod migrate;
 mod postgres;
-pub(crate) mod rows;
+pub mod relocate;
 mod sqlite;
 mod state;
 #[cfg(test)]
@@ -16,11 +16,11 @@ mod tests;
 use std::io;
 use std::path::{Path, PathBuf};
 
+pub use backend::{Backend, StateTable};
 pub use digest::unpack_digest;
-pub use directory::{Locked, StateDirectory};
+pub use directory::{LockedDirectory, StateDirectory};
 use engine::{Audit, Commit, Damaged, Page, Restorer};
-pub use postgres::{Group, GroupView, Mailbox, NodeReport, Postgres, Registry};
-pub use rows::{Rows, Table};
+pub use postgres::{Cluster, ClusterSummary, Mailbox, NodeReport, Postgres, Registry};
 pub use sqlite::Sqlite;
 
 pub trait Store: Send {
@@ -34,27 +34,27 @@ pub trait Store: Send {
 /// The committed events, for the reports to read while the engine writes more.
 pub trait Events: Send {
     /// The rows from number `from` on, up to the one that reaches `bytes`.
-    fn read(&mut self, from: u64, bytes: u64) -> Result<Vec<analytics::report::Row>, StoreError>;
+    fn read(&mut self, from: u64, bytes: u64) -> Result<Vec<analytics::report::EventRow>, StoreError>;
 }
 
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
     #[error("is damaged: {0}. It is left as it is; see \"Recovering\" in the manual's page on stored state")]
     Damaged(#[from] Damaged),
-    #[error("has format {0}, and this flowtally reads formats up to {max}. It is left as it is; use a newer flowtally", max = rows::FORMAT)]
+    #[error("has format {0}, and this flowtally reads formats up to {max}. It is left as it is; use a newer flowtally", max = backend::FORMAT)]
     Newer(i64),
     #[error("is in use by another flowtally{}; stop that one, or give this one another gateway.state_dir", .0.map(|id| format!(" (process {id})")).unwrap_or_default())]
     Locked(Option<u32>),
     #[error("does not exist; the gateway has not run with this gateway.state_dir")]
     Missing,
     #[error("does not exist; no node of this store.group has run")]
-    NoGroup,
+    NoCluster,
     #[error("cannot be reached: {0}")]
-    Away(String),
+    Unreachable(String),
     #[error("cannot be used: {0}; check store.url")]
     Refused(String),
     #[error("has passed to another node")]
-    Deposed,
+    LeaseLost,
     #[error(
         "has {has} of the {made} commits that it confirmed, so its replication is not synchronous; see the manual's page on standbys"
     )]
@@ -67,10 +67,10 @@ pub enum StoreError {
     Running(String),
     #[error("is not empty, and a migration overwrites nothing")]
     NotEmpty,
-    #[error("the group {group} gives no answer: {cause}")]
-    Unanswered { group: String, cause: String },
+    #[error("the group {cluster} gives no answer: {cause}")]
+    Unanswered { cluster: String, cause: String },
     #[error("still has {0} records and {1} octets for billing; run a node of it until they are delivered, and stop it")]
-    Owes(u64, u128),
+    Undelivered(u64, u128),
     #[error("cannot be used: {0}")]
     Database(rusqlite::Error),
     #[error("cannot be used: {0}")]
@@ -87,17 +87,17 @@ pub struct StateError {
 
 /// Where a state is, for whoever only reads it. It may be in use.
 #[derive(Clone, Debug)]
-pub enum Place {
+pub enum StateLocation {
     /// A state directory, or a backup.
     Files(PathBuf),
-    Group(Group),
+    Cluster(Cluster),
 }
 
-impl Place {
-    pub fn read<T>(&self, read: impl FnOnce(&mut dyn Rows) -> Result<T, StoreError>) -> Result<T, StateError> {
+impl StateLocation {
+    pub fn read<T>(&self, read: impl FnOnce(&mut dyn Backend) -> Result<T, StoreError>) -> Result<T, StateError> {
         match self {
             Self::Files(path) => read(&mut directory::read(path)?).map_err(directory::about(path)),
-            Self::Group(group) => read(&mut Postgres::new(group, None)).map_err(group.about()),
+            Self::Cluster(cluster) => read(&mut Postgres::new(cluster, None)).map_err(cluster.about()),
         }
     }
 
@@ -111,11 +111,11 @@ impl Place {
     }
 }
 
-impl std::fmt::Display for Place {
+impl std::fmt::Display for StateLocation {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self {
             Self::Files(path) => path.display().fmt(f),
-            Self::Group(group) => group.fmt(f),
+            Self::Cluster(cluster) => cluster.fmt(f),
         }
     }
 }
@@ -126,9 +126,9 @@ pub fn open_events(directory: &Path) -> Result<Box<dyn Events>, StateError> {
 }
 
 /// For a standby, whose engine only stands in for one.
-pub struct Nowhere;
+pub struct NullStore;
 
-impl Store for Nowhere {
+impl Store for NullStore {
     fn load(&mut self) -> Result<Restorer, StoreError> {
         Ok(Restorer::default())
     }

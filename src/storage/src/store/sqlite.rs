@@ -10,7 +10,7 @@ use rusqlite::config::DbConfig;
 use rusqlite::{Connection, OpenFlags, params};
 
 use super::StoreError;
-use super::rows::{FORMAT, Rows, Table, Visitor, Write, check_format, checksum, verified};
+use super::backend::{Backend, FORMAT, StateTable, Visitor, Write, check_format, checksum, verified};
 
 const APPLICATION_ID: i64 = 0x466c_5479;
 
@@ -26,7 +26,7 @@ const WRITING: &str = "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRA
 
 pub struct Sqlite {
     connection: Connection,
-    /// The number of the one row in `head`, which counts all commits ever made.
+    /// The number of the one row in `manifest`, which counts all commits ever made.
     commits: u64,
     format: i64,
     is_upgrading: bool,
@@ -60,7 +60,7 @@ impl Sqlite {
     }
 }
 
-impl Rows for Sqlite {
+impl Backend for Sqlite {
     fn commits(&self) -> u64 {
         self.commits
     }
@@ -71,16 +71,16 @@ impl Rows for Sqlite {
 
     fn manifest(&mut self) -> Result<Option<Vec<u8>>, StoreError> {
         self.format = stored_format(&self.connection)?;
-        let mut head = None;
+        let mut manifest = None;
         self.scan_named("head", 0, &mut |number, data| {
-            head = Some((number, data.to_vec()));
+            manifest = Some((number, data.to_vec()));
             Ok(false)
         })?;
-        self.commits = head.as_ref().map_or(0, |(commits, _)| *commits);
-        Ok(head.map(|(_, data)| data))
+        self.commits = manifest.as_ref().map_or(0, |(commits, _)| *commits);
+        Ok(manifest.map(|(_, data)| data))
     }
 
-    fn scan(&mut self, table: Table, from: u64, each: Visitor<'_>) -> Result<(), StoreError> {
+    fn scan(&mut self, table: StateTable, from: u64, each: Visitor<'_>) -> Result<(), StoreError> {
         self.scan_named(table.name(), from, each)
     }
 
@@ -149,7 +149,7 @@ fn apply(connection: &Connection, write: &Write<'_>) -> rusqlite::Result<()> {
     insert("head")?.execute(params![commits.cast_signed(), manifest, checksum(commits, manifest)])?;
     for rows in write.rows.chunk_by(|a, b| a.0 == b.0) {
         let table = rows[0].0;
-        if table != Table::Digests {
+        if table != StateTable::Digests {
             let mut statement = insert(table.name())?;
             for (_, number, data) in rows {
                 statement.execute(params![number.cast_signed(), data, checksum(*number, data)])?;

@@ -4,12 +4,12 @@ use analytics::report;
 use engine::{Audit, Commit, Damaged, Page, PageRequest, Restorer, Seq, StoredRecord};
 use tracing::info;
 
+use super::backend::{Backend, FORMAT, StateTable, Write};
 use super::digest::pack_digest;
-use super::rows::{FORMAT, Rows, Table, Write};
 use super::{Events, Store, StoreError};
 use crate::migration::{self, StateReader};
 
-impl<R: Rows> Store for R {
+impl<R: Backend> Store for R {
     fn load(&mut self) -> Result<Restorer, StoreError> {
         self.manifest()?;
         let stored_format = self.format();
@@ -32,10 +32,10 @@ impl<R: Rows> Store for R {
     }
 }
 
-impl<R: Rows> Events for R {
-    fn read(&mut self, from: u64, bytes: u64) -> Result<Vec<report::Row>, StoreError> {
+impl<R: Backend> Events for R {
+    fn read(&mut self, from: u64, bytes: u64) -> Result<Vec<report::EventRow>, StoreError> {
         let mut page = Vec::new();
-        self.scan(Table::Events, from, &mut |number, data| {
+        self.scan(StateTable::Events, from, &mut |number, data| {
             page.push(decode_events(number, data)?);
             Ok(number + data.len() as u64 - from < bytes)
         })?;
@@ -43,17 +43,17 @@ impl<R: Rows> Events for R {
     }
 }
 
-pub fn audit(rows: &mut (impl Rows + ?Sized)) -> Result<Audit, StoreError> {
+pub fn audit(rows: &mut (impl Backend + ?Sized)) -> Result<Audit, StoreError> {
     rows.begin_snapshot()?;
     let mut reader = StateReader::new(rows)?;
     let restorer = read_journal(&mut reader)?;
-    reader.scan(Table::Events, 0, &mut |number, data| decode_events(number, data).map(|_| true))?;
+    reader.scan(StateTable::Events, 0, &mut |number, data| decode_events(number, data).map(|_| true))?;
     let audit = restorer.audit(records(reader).map(|record| record.map(|(_, stored)| stored)))?;
     rows.end_snapshot()?;
     Ok(audit)
 }
 
-pub fn abandon_sessions(rows: &mut (impl Rows + ?Sized)) -> Result<(), StoreError> {
+pub fn abandon_sessions(rows: &mut (impl Backend + ?Sized)) -> Result<(), StoreError> {
     let mut reader = StateReader::new(rows)?;
     match read_journal(&mut reader)?.abandon(records(reader))? {
         Some(commit) => write_commit(rows, &commit),
@@ -61,10 +61,10 @@ pub fn abandon_sessions(rows: &mut (impl Rows + ?Sized)) -> Result<(), StoreErro
     }
 }
 
-pub fn read_outbox(rows: &mut (impl Rows + ?Sized), request: PageRequest) -> Result<Page, StoreError> {
+pub fn read_outbox(rows: &mut (impl Backend + ?Sized), request: PageRequest) -> Result<Page, StoreError> {
     let mut page = Page::default();
     let mut bytes = 0;
-    rows.scan(Table::Outbox, request.from.0, &mut |number, data| {
+    rows.scan(StateTable::Outbox, request.from.0, &mut |number, data| {
         page.more = page.records.len() >= request.records || bytes >= request.bytes;
         if !page.more {
             page.records.push((Seq(number), decode_record(number, data)?));
@@ -76,13 +76,13 @@ pub fn read_outbox(rows: &mut (impl Rows + ?Sized), request: PageRequest) -> Res
 }
 
 /// Copies one instant of the state into a store that is empty. The copy has the present format.
-pub fn copy(source: &mut dyn Rows, target: &mut dyn Rows) -> Result<(), StoreError> {
+pub fn copy(source: &mut dyn Backend, target: &mut dyn Backend) -> Result<(), StoreError> {
     source.begin_snapshot()?;
     let mut reader = StateReader::new(source)?;
     if let Some(manifest) = reader.manifest.take() {
         let manifest = (reader.commits(), manifest.as_slice());
         target.write(&Write { manifest, ..Write::default() })?;
-        for table in [Table::Journal, Table::Outbox, Table::Events] {
+        for table in [StateTable::Journal, StateTable::Outbox, StateTable::Events] {
             let mut next = 0;
             while let chunk @ [_, ..] = &reader.chunk(table, &mut next)?[..] {
                 target.write(&Write::of_chunk(manifest, table, chunk))?;
@@ -93,11 +93,11 @@ pub fn copy(source: &mut dyn Rows, target: &mut dyn Rows) -> Result<(), StoreErr
 }
 
 /// Each record is decoded now, because one that fails later would stop all commits of a running gateway.
-fn load(rows: &mut impl Rows) -> Result<Restorer, StoreError> {
+fn load(rows: &mut impl Backend) -> Result<Restorer, StoreError> {
     let mut reader = StateReader::new(rows)?;
     let restorer = read_journal(&mut reader)?;
     let mut records = 0;
-    reader.scan(Table::Outbox, 0, &mut |number, data| {
+    reader.scan(StateTable::Outbox, 0, &mut |number, data| {
         decode_record(number, data)?;
         records += 1;
         Ok(true)
@@ -106,7 +106,7 @@ fn load(rows: &mut impl Rows) -> Result<Restorer, StoreError> {
     Ok(restorer)
 }
 
-fn write_commit(rows: &mut (impl Rows + ?Sized), commit: &Commit) -> Result<(), StoreError> {
+fn write_commit(rows: &mut (impl Backend + ?Sized), commit: &Commit) -> Result<(), StoreError> {
     let commits = rows.commits() + 1;
     let digest = pack_digest(&commit.digest);
     let mut write = Write {
@@ -116,26 +116,26 @@ fn write_commit(rows: &mut (impl Rows + ?Sized), commit: &Commit) -> Result<(), 
         ..Write::default()
     };
     if let Some((number, data)) = &commit.changes {
-        write.rows.push((Table::Journal, *number, data));
+        write.rows.push((StateTable::Journal, *number, data));
     }
     if let Some((number, data)) = &commit.events {
-        write.rows.push((Table::Events, *number, data));
+        write.rows.push((StateTable::Events, *number, data));
     }
     if !commit.digest.named.is_empty() {
-        write.rows.push((Table::Digests, commits, &digest));
+        write.rows.push((StateTable::Digests, commits, &digest));
     }
     for (Seq(number), record) in &commit.outbox.records {
         match record {
-            Some(data) => write.rows.push((Table::Outbox, *number, data)),
+            Some(data) => write.rows.push((StateTable::Outbox, *number, data)),
             None => write.finished.push(*number),
         }
     }
     rows.write(&write)
 }
 
-fn read_journal(reader: &mut StateReader<'_, impl Rows + ?Sized>) -> Result<Restorer, StoreError> {
+fn read_journal(reader: &mut StateReader<'_, impl Backend + ?Sized>) -> Result<Restorer, StoreError> {
     let mut restorer = Restorer::new(reader.manifest.as_deref())?;
-    reader.scan(Table::Journal, 0, &mut |number, data| {
+    reader.scan(StateTable::Journal, 0, &mut |number, data| {
         restorer.apply(number, data)?;
         Ok(true)
     })?;
@@ -143,13 +143,13 @@ fn read_journal(reader: &mut StateReader<'_, impl Rows + ?Sized>) -> Result<Rest
 }
 
 fn records(
-    mut reader: StateReader<'_, impl Rows + ?Sized>,
+    mut reader: StateReader<'_, impl Backend + ?Sized>,
 ) -> impl Iterator<Item = Result<(Seq, StoredRecord), StoreError>> {
     let mut next = 0;
     let mut chunk = Vec::new().into_iter();
     std::iter::from_fn(move || {
         if chunk.len() == 0 {
-            match reader.chunk(Table::Outbox, &mut next) {
+            match reader.chunk(StateTable::Outbox, &mut next) {
                 Ok(rows) => chunk = rows.into_iter(),
                 Err(error) => return Some(Err(error)),
             }
@@ -164,7 +164,7 @@ fn decode_record(number: u64, data: &[u8]) -> Result<StoredRecord, StoreError> {
         .map_err(|error| Damaged(format!("row {number} of the outbox is unreadable: {error}")))?)
 }
 
-fn decode_events(number: u64, data: &[u8]) -> Result<report::Row, StoreError> {
+fn decode_events(number: u64, data: &[u8]) -> Result<report::EventRow, StoreError> {
     let unreadable = |error| Damaged(format!("row {number} of the events is unreadable: {error}"));
-    Ok(report::Row::decode(number, data).map_err(unreadable)?)
+    Ok(report::EventRow::decode(number, data).map_err(unreadable)?)
 }

@@ -1,22 +1,22 @@
 //! Questions to the report database, and to the periods that are still open. It needs no daemon.
 
-mod groups;
+mod clusters;
 mod traffic;
 
 use std::path::PathBuf;
 
 use analytics::report::{
-    Column, Fault, HoldingRecord, Metric, Record, Role, Schema, Scope, SessionRecord, TopRecord, TotalRecord, Type,
-    UsageRecord, Value,
+    Column, HoldingRecord, Metric, Record, ReportError, Role, Schema, Scope, SessionRecord, TopRecord, TotalRecord,
+    Type, UsageRecord, Value,
 };
-pub use groups::{Groups, Query};
+pub use clusters::{AskClusters, Query};
 use ipnet::IpNet;
 use rusqlite::{Connection, params_from_iter};
 use types::{Name, RatingGroup, Stamp, parse_prefix, show_prefix};
 
 use super::database::{self, HOUR};
-use super::kv::KvTables;
-use super::pipeline::{self, Head};
+use super::kv_tables::KvTables;
+use super::pipeline::{self, PipelineManifest};
 use super::sqlite::{self, about, quoted};
 use super::{DATABASE, Location};
 use crate::store;
@@ -24,11 +24,11 @@ use crate::store;
 /// It sees the reports as they were when it was opened.
 pub struct Reader {
     /// If it is set, the questions go there.
-    pub groups: Option<Groups>,
+    pub clusters: Option<AskClusters>,
     path: PathBuf,
     database: Option<Connection>,
     kinds: Vec<Schema>,
-    pipeline: Option<(Connection, Head)>,
+    pipeline: Option<(Connection, PipelineManifest)>,
 }
 
 /// `None` is any.
@@ -45,7 +45,7 @@ pub struct Filter {
 format::storable_struct!(Filter => format::cluster::Filter { from, to, users, package, group });
 
 /// A walk through a table in the order of its time, with one look for each period or hour that has rows.
-pub struct Search<'a> {
+pub struct TableScan<'a> {
     schema: &'a Schema,
     times: std::ops::Range<i64>,
     conditions: String,
@@ -55,8 +55,8 @@ pub struct Search<'a> {
 }
 
 impl Reader {
-    pub fn open(location: &Location) -> Result<Self, Fault> {
-        let off = || Fault("the report database is off; set reports.enabled and reports.database to true".into());
+    pub fn open(location: &Location) -> Result<Self, ReportError> {
+        let off = || ReportError("the report database is off; set reports.enabled and reports.database to true".into());
         let path = location.database.clone().ok_or_else(off)?;
         let state = location.pipeline();
         // In this order, a period that ends meanwhile is not seen twice.
@@ -65,33 +65,34 @@ impl Reader {
         let kinds = database.as_ref().map(database::kinds).transpose().map_err(about(&path))?.unwrap_or_default();
         let database = database.filter(|_| !kinds.is_empty());
         let connection = pipeline::FORMAT.snapshot(&state).map_err(about(&state))?;
-        let head = connection.as_ref().map(Head::read).transpose().map_err(about(&state))?.flatten();
-        Ok(Self { groups: None, path, database, kinds, pipeline: connection.zip(head) })
+        let manifest = connection.as_ref().map(PipelineManifest::read).transpose().map_err(about(&state))?.flatten();
+        Ok(Self { clusters: None, path, database, kinds, pipeline: connection.zip(manifest) })
     }
 
     /// Whether a gateway that has stopped left work that the report database does not show yet.
     pub fn is_behind(&self, location: &Location) -> bool {
-        let head = self.pipeline.as_ref().map(|(_, head)| head.clone()).unwrap_or_default();
+        let manifest = self.pipeline.as_ref().map(|(_, manifest)| manifest.clone()).unwrap_or_default();
         let rows =
-            store::open_events(&location.state_dir).ok().and_then(|mut log| log.read(head.stages.position, 1).ok());
-        let is_queued = head.queues.by_output.get(DATABASE).is_some_and(|queue| queue.waiting > 0);
-        is_queued || head.stages.is_closing() || rows.is_some_and(|rows| !rows.is_empty())
+            store::open_events(&location.state_dir).ok().and_then(|mut log| log.read(manifest.stages.position, 1).ok());
+        let is_queued = manifest.queues.by_output.get(DATABASE).is_some_and(|queue| queue.waiting > 0);
+        is_queued || manifest.stages.is_closing() || rows.is_some_and(|rows| !rows.is_empty())
     }
 
     /// In the order of their Stops. `address` takes those whose addresses cover it.
-    pub fn sessions<E: From<Fault>>(
+    pub fn sessions<E: From<ReportError>>(
         &self,
         filter: &Filter,
         address: Option<IpNet>,
         mut each: impl FnMut(SessionRecord) -> Result<(), E>,
     ) -> Result<(), E> {
-        if let Some(groups) = &self.groups {
-            let all =
-                groups::gather(groups, Query::Sessions(filter.clone(), address), |own: &SessionRecord| own.stopped)?;
+        if let Some(clusters) = &self.clusters {
+            let all = clusters::gather(clusters, Query::Sessions(filter.clone(), address), |own: &SessionRecord| {
+                own.stopped
+            })?;
             return all.into_iter().try_for_each(|(session, _)| each(session));
         }
         let covers = |text: &str, address: IpNet| parse_prefix(text).is_ok_and(|own| own.contains(&address));
-        self.walk(&Search::sessions(filter, address), |session: SessionRecord| {
+        self.walk(&TableScan::sessions(filter, address), |session: SessionRecord| {
             let fits = address.is_none_or(|address| session.addresses.split(' ').any(|own| covers(own, address)))
                 && filter.group.is_none_or(|group| !session.rating_groups.get(group).is_zero());
             if fits { each(session) } else { Ok(()) }
@@ -99,20 +100,22 @@ impl Reader {
     }
 
     /// By period and user. `each` also hears whether the record's period is still open.
-    pub fn usage<E: From<Fault>>(
+    pub fn usage<E: From<ReportError>>(
         &self,
         filter: &Filter,
         mut each: impl FnMut(UsageRecord, bool) -> Result<(), E>,
     ) -> Result<(), E> {
-        if let Some(groups) = &self.groups {
-            let all = groups::gather(groups, Query::Usage(filter.clone()), |own: &UsageRecord| {
+        if let Some(clusters) = &self.clusters {
+            let all = clusters::gather(clusters, Query::Usage(filter.clone()), |own: &UsageRecord| {
                 (own.period_start, own.user.clone())
             })?;
             return all.into_iter().try_for_each(|(usage, is_open)| each(usage, is_open));
         }
-        let search = Search::usage(filter, self.period_at(UsageRecord::schema(), "1", filter.from)?);
-        self.walk(&search, |record| each(record, false))?;
-        let Some((connection, Head { stages, .. })) = self.open_cycle(Role::Usage, filter) else { return Ok(()) };
+        let scan = TableScan::usage(filter, self.period_at(UsageRecord::schema(), "1", filter.from)?);
+        self.walk(&scan, |record| each(record, false))?;
+        let Some((connection, PipelineManifest { stages, .. })) = self.open_cycle(Role::Usage, filter) else {
+            return Ok(());
+        };
         let mut visit = |user: Option<&Name>| {
             stages.open_usage(&KvTables(connection), user, |record| {
                 let fits = filter.package.as_ref().is_none_or(|package| record.package.as_ref() == Some(package))
@@ -127,51 +130,51 @@ impl Reader {
     }
 
     /// One ranking for each cycle in the filter's time, or without a time the latest that has anybody in it.
-    pub fn top<E: From<Fault>>(
+    pub fn top<E: From<ReportError>>(
         &self,
         role: Role,
         metric: Metric,
         filter: &Filter,
         mut each: impl FnMut(TopRecord, bool) -> Result<(), E>,
     ) -> Result<(), E> {
-        let Some(groups) = &self.groups else { return self.standings((role, metric, false), filter, each) };
-        groups::top(groups, (role, metric, self.top_count()), filter)?
+        let Some(clusters) = &self.clusters else { return self.standings((role, metric, false), filter, each) };
+        clusters::top(clusters, (role, metric, self.top_count()), filter)?
             .into_iter()
             .try_for_each(|(own, is_open)| each(own, is_open))
     }
 
     /// With `is_deep` it goes past the end of a ranking, for the cycles whose every subscriber is known.
-    fn standings<E: From<Fault>>(
+    fn standings<E: From<ReportError>>(
         &self,
         (role, metric, is_deep): (Role, Metric, bool),
         filter: &Filter,
         mut each: impl FnMut(TopRecord, bool) -> Result<(), E>,
     ) -> Result<(), E> {
-        let count = if is_deep { groups::DEPTH } else { self.top_count() };
+        let count = if is_deep { clusters::DEPTH } else { self.top_count() };
         let package = filter.package.as_ref().map(Name::new).transpose();
         let scope = Scope {
-            package: package.map_err(|bad| Fault(format!("no package is so named: {bad}")))?,
+            package: package.map_err(|bad| ReportError(format!("no package is so named: {bad}")))?,
             group: filter.group,
         };
-        let open = self
-            .open_cycle(role, filter)
-            .map(|(connection, head)| head.stages.open_top(&KvTables(connection), role, &scope, (metric, count)));
+        let open = self.open_cycle(role, filter).map(|(connection, manifest)| {
+            manifest.stages.open_top(&KvTables(connection), role, &scope, (metric, count))
+        });
         let open = open.transpose()?.unwrap_or_default();
         let is_latest = filter.from.or(filter.to).is_none();
         if open.is_empty() || !is_latest {
             let schema = TopRecord::schema();
             let cycle = format!("cycle = '{}'", role.name());
             let first = self.period_at(schema, &cycle, if is_latest { Some(Stamp(u32::MAX)) } else { filter.from })?;
-            let search = Search::periods(schema, filter, first, "place")
+            let scan = TableScan::periods(schema, filter, first, "place")
                 .and("cycle = ?", Some(Value::Text(role.name().into())))
                 .and("metric = ?", Some(Value::Text(metric.name().into())))
                 .and("package IS ?", Some(text(&filter.package).unwrap_or(Value::Null)))
                 .and("rating_group IS ?", Some(group(filter).unwrap_or(Value::Null)));
             if is_deep && role == Role::Long && filter.group.is_none() {
-                let search = Search::totals(filter, first, metric);
-                self.walk(&search, |total| each(TopRecord::unplaced(total, metric, filter.package.clone()), false))?;
+                let scan = TableScan::totals(filter, first, metric);
+                self.walk(&scan, |total| each(TopRecord::unplaced(total, metric, filter.package.clone()), false))?;
             } else {
-                self.walk(&search, |record| each(record, false))?;
+                self.walk(&scan, |record| each(record, false))?;
             }
         }
         let is_wanted = |record: &TopRecord| filter.users.as_ref().is_none_or(|users| users.contains(&record.user));
@@ -179,46 +182,48 @@ impl Reader {
     }
 
     /// Who held `address`, or a prefix around it, in the filter's time and has given it up since.
-    pub fn holdings(&self, address: IpNet, filter: &Filter) -> Result<Vec<HoldingRecord>, Fault> {
-        if let Some(groups) = &self.groups {
-            let all =
-                groups::gather(groups, Query::Holdings(address, filter.clone()), |own: &HoldingRecord| own.held_until)?;
+    pub fn holdings(&self, address: IpNet, filter: &Filter) -> Result<Vec<HoldingRecord>, ReportError> {
+        if let Some(clusters) = &self.clusters {
+            let all = clusters::gather(clusters, Query::Holdings(address, filter.clone()), |own: &HoldingRecord| {
+                own.held_until
+            })?;
             return Ok(all.into_iter().map(|(holding, _)| holding).collect());
         }
         let mut found = Vec::new();
-        self.walk(&Search::holdings(address, filter), |holding| {
+        self.walk(&TableScan::holdings(address, filter), |holding| {
             found.push(holding);
-            Ok::<_, Fault>(())
+            Ok::<_, ReportError>(())
         })?;
         Ok(found)
     }
 
     /// An aggregation's flushed buckets that opened in the filter's time, added up by their keys. The largest by the
     /// sum `by`, or by the first sum, comes first.
-    pub fn buckets<E: From<Fault>>(
+    pub fn buckets<E: From<ReportError>>(
         &self,
         name: &str,
         by: Option<&str>,
         filter: &Filter,
-        each: impl FnOnce(&[Column], &mut dyn Iterator<Item = Result<Vec<Value>, Fault>>) -> Result<(), E>,
+        each: impl FnOnce(&[Column], &mut dyn Iterator<Item = Result<Vec<Value>, ReportError>>) -> Result<(), E>,
     ) -> Result<(), E> {
-        if self.groups.is_some() {
-            return Err(Fault("buckets are reported for one group at a time".into()).into());
+        if self.clusters.is_some() {
+            return Err(ReportError("buckets are reported for one group at a time".into()).into());
         }
         let named = self.kinds.iter().filter_map(|schema| Some((schema.name.strip_prefix("bucket_")?, schema)));
         let Some((connection, (_, schema))) = self.database.as_ref().zip(named.clone().find(|(own, _)| *own == name))
         else {
             let known: Vec<&str> = named.map(|(name, _)| name).collect();
-            return Err(
-                Fault(format!("no bucket named {name:?} has been flushed yet; those with rows are {known:?}")).into()
-            );
+            return Err(ReportError(format!(
+                "no bucket named {name:?} has been flushed yet; those with rows are {known:?}"
+            ))
+            .into());
         };
         let columns: Vec<Column> =
             schema.columns.iter().take_while(|column| column.name != "opened").cloned().collect();
         let (sums, keys): (Vec<&Column>, Vec<&Column>) = columns.iter().partition(|column| column.kind == Type::Amount);
         let Some(by) = sums.iter().find(|sum| by.is_none_or(|by| sum.name == by)) else {
             let known: Vec<&str> = sums.iter().map(|sum| sum.name.as_str()).collect();
-            return Err(Fault(format!("the sums of {name} are {}; name one of them", known.join(", "))).into());
+            return Err(ReportError(format!("the sums of {name} are {}; name one of them", known.join(", "))).into());
         };
         let sum = |column: &&Column| format!("sum({})", quoted(&column.name));
         let keys = keys.iter().map(|column| quoted(&column.name)).collect::<Vec<_>>().join(", ");
@@ -235,17 +240,17 @@ impl Reader {
     }
 
     fn top_count(&self) -> usize {
-        self.pipeline.as_ref().map_or(0, |(_, head)| head.stages.top_count)
+        self.pipeline.as_ref().map_or(0, |(_, manifest)| manifest.stages.top_count)
     }
 
-    fn open_cycle(&self, role: Role, filter: &Filter) -> Option<&(Connection, Head)> {
+    fn open_cycle(&self, role: Role, filter: &Filter) -> Option<&(Connection, PipelineManifest)> {
         let overlaps =
             |(start, end)| filter.from.is_none_or(|from| from < end) && filter.to.is_none_or(|to| start < to);
-        self.pipeline.as_ref().filter(|(_, head)| head.stages.open_period(role).is_some_and(overlaps))
+        self.pipeline.as_ref().filter(|(_, manifest)| manifest.stages.open_period(role).is_some_and(overlaps))
     }
 
     /// The start of the latest period that began by `instant`.
-    fn period_at(&self, schema: &Schema, condition: &str, instant: Option<Stamp>) -> Result<i64, Fault> {
+    fn period_at(&self, schema: &Schema, condition: &str, instant: Option<Stamp>) -> Result<i64, ReportError> {
         let Some((connection, instant)) = self.database.as_ref().zip(instant) else { return Ok(0) };
         let sql = format!(
             "SELECT coalesce((SELECT period_start FROM {} WHERE period_start <= ? AND {condition} ORDER BY 1 DESC LIMIT 1), 0)",
@@ -254,32 +259,35 @@ impl Reader {
         connection.query_row(&sql, [instant.0], |row| row.get(0)).map_err(about(&self.path))
     }
 
-    fn walk<R: Record, E: From<Fault>>(
+    fn walk<R: Record, E: From<ReportError>>(
         &self,
-        search: &Search<'_>,
+        scan: &TableScan<'_>,
         mut each: impl FnMut(R) -> Result<(), E>,
     ) -> Result<(), E> {
         let Some(connection) = &self.database else { return Ok(()) };
         let failed = about(&self.path);
-        let table = quoted(&search.schema.name);
-        let time = quoted(search.schema.time());
-        let width = search.width();
+        let table = quoted(&scan.schema.name);
+        let time = quoted(scan.schema.time());
+        let width = scan.width();
         let mut next =
             connection.prepare(&format!("SELECT min({time}) FROM {table} WHERE {time} >= ?")).map_err(&failed)?;
-        let mut look = connection.prepare(&search.sql()).map_err(&failed)?;
-        let mut from = search.times.start;
+        let mut look = connection.prepare(&scan.sql()).map_err(&failed)?;
+        let mut from = scan.times.start;
         while let Some(time) = next
             .query_row([from], |row| row.get::<_, Option<i64>>(0))
             .map_err(&failed)?
-            .filter(|time| *time < search.times.end)
+            .filter(|time| *time < scan.times.end)
         {
             let slice = Value::Integer((time / width).into());
             let mut rows = look
-                .query(params_from_iter([&slice].into_iter().chain(&search.parameters).map(sqlite::Parameter)))
+                .query(params_from_iter([&slice].into_iter().chain(&scan.parameters).map(sqlite::Parameter)))
                 .map_err(&failed)?;
             while let Some(row) = rows.next().map_err(&failed)? {
-                let record = R::from_values(values(row, &search.schema.columns).map_err(&failed)?);
-                each(record.ok_or_else(|| Fault(format!("{}: a row of {table} is damaged", self.path.display())))?)?;
+                let record = R::from_values(values(row, &scan.schema.columns).map_err(&failed)?);
+                each(
+                    record
+                        .ok_or_else(|| ReportError(format!("{}: a row of {table} is damaged", self.path.display())))?,
+                )?;
             }
             from = (time / width + 1).saturating_mul(width);
         }
@@ -287,7 +295,7 @@ impl Reader {
     }
 }
 
-impl<'a> Search<'a> {
+impl<'a> TableScan<'a> {
     pub fn sessions(filter: &Filter, address: Option<IpNet>) -> Self {
         Self::new(SessionRecord::schema(), filter.from.map_or(0, |from| from.0.into())..i64::MAX, "stopped, record_key")
             .and("stopped >= ?", filter.from.map(Value::Time))
@@ -307,11 +315,11 @@ impl<'a> Search<'a> {
     fn totals(filter: &Filter, first: i64, metric: Metric) -> Self {
         let figure =
             ["upload_octets + download_octets", "upload_octets", "download_octets", "sessions"][metric as usize];
-        let search = Self::periods(TotalRecord::schema(), filter, first, "").and("package = ?", text(&filter.package));
+        let scan = Self::periods(TotalRecord::schema(), filter, first, "").and("package = ?", text(&filter.package));
         Self {
-            sort: format!("{figure} DESC LIMIT {}", groups::DEPTH),
-            conditions: format!("{} AND {figure} > 0", search.conditions),
-            ..search
+            sort: format!("{figure} DESC LIMIT {}", clusters::DEPTH),
+            conditions: format!("{} AND {figure} > 0", scan.conditions),
+            ..scan
         }
     }
 

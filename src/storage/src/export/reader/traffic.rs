@@ -1,31 +1,32 @@
 //! Traffic in the report database, and in the periods that are still open.
 
-use analytics::report::{AnomalyRecord, Calendar, Fault, Level, Record, Value};
-use analytics::traffic::{Packed, Volume};
+use analytics::report::{AnomalyRecord, Calendar, Level, Record, ReportError, Value};
+use analytics::traffic::{PackedCells, Volume};
 use rusqlite::params_from_iter;
 use types::Stamp;
 
-use super::{Filter, Query, Reader, Search, groups};
-use crate::export::kv::KvTables;
+use super::{Filter, Query, Reader, TableScan, clusters};
+use crate::export::kv_tables::KvTables;
 use crate::export::sqlite::{Parameter, about, quoted};
-use crate::export::traffic::{Dimension, Question, Series, Sums, TrafficTables};
+use crate::export::traffic::{Dimension, Series, Sums, TrafficQuery, TrafficTables};
 
 impl Reader {
-    pub fn traffic(&mut self, question: &Question, calendar: &Calendar, now: Stamp) -> Result<Series, Fault> {
-        match &self.groups {
-            Some(groups) => groups::traffic(groups, question),
+    pub fn traffic(&mut self, question: &TrafficQuery, calendar: &Calendar, now: Stamp) -> Result<Series, ReportError> {
+        match &self.clusters {
+            Some(clusters) => clusters::traffic(clusters, question),
             None => question.answer(self, calendar, now),
         }
     }
 
     /// In the order of time.
-    pub fn anomalies<E: From<Fault>>(
+    pub fn anomalies<E: From<ReportError>>(
         &self,
         filter: &Filter,
         mut each: impl FnMut(AnomalyRecord) -> Result<(), E>,
     ) -> Result<(), E> {
-        if let Some(groups) = &self.groups {
-            let all = groups::gather(groups, Query::Anomalies(filter.clone()), |own: &AnomalyRecord| own.period_start)?;
+        if let Some(clusters) = &self.clusters {
+            let all =
+                clusters::gather(clusters, Query::Anomalies(filter.clone()), |own: &AnomalyRecord| own.period_start)?;
             return all.into_iter().try_for_each(|(anomaly, _)| each(anomaly));
         }
         let schema = AnomalyRecord::schema();
@@ -33,10 +34,10 @@ impl Reader {
             return Ok(());
         }
         let first = self.period_at(schema, "1", filter.from)?;
-        self.walk(&Search::periods(schema, filter, first, "dimension, name, direction"), each)
+        self.walk(&TableScan::periods(schema, filter, first, "dimension, name, direction"), each)
     }
 
-    fn recorded_sums(&self, level: Level, question: &Question, each: Sums<'_>) -> Result<(), Fault> {
+    fn recorded_sums(&self, level: Level, question: &TrafficQuery, each: Sums<'_>) -> Result<(), ReportError> {
         let table = &level.schema().name;
         let failed = about(&self.path);
         let has_table = self.kinds.iter().any(|kind| kind.name == *table);
@@ -61,7 +62,8 @@ impl Reader {
 
 impl TrafficTables for Reader {
     fn kept_from(&self, level: Level, now: Stamp) -> Stamp {
-        let retention = self.pipeline.as_ref().map(|(_, head)| head.stages.traffic.retention[level as usize].as_secs());
+        let retention =
+            self.pipeline.as_ref().map(|(_, manifest)| manifest.stages.traffic.retention[level as usize].as_secs());
         Stamp(
             retention
                 .filter(|seconds| *seconds > 0)
@@ -74,10 +76,10 @@ impl TrafficTables for Reader {
         Stamp(u32::MAX)
     }
 
-    fn sums(&mut self, level: Level, question: &Question, each: Sums<'_>) -> Result<(), Fault> {
+    fn sums(&mut self, level: Level, question: &TrafficQuery, each: Sums<'_>) -> Result<(), ReportError> {
         self.recorded_sums(level, question, each)?;
-        let Some((connection, head)) = &self.pipeline else { return Ok(()) };
-        let add = |start: Stamp, cells: &Packed| {
+        let Some((connection, manifest)) = &self.pipeline else { return Ok(()) };
+        let add = |start: Stamp, cells: &PackedCells| {
             for (key, volume) in cells.cells() {
                 let value = |dimension: &Dimension| match dimension {
                     Dimension::Customer => cells.name(key.customer).into(),
@@ -85,7 +87,7 @@ impl TrafficTables for Reader {
                     Dimension::Application => cells.name(key.application).into(),
                     Dimension::Net => key.net.name().into(),
                     Dimension::Source => cells.name(key.source).into(),
-                    Dimension::Gateway => head.stages.gateway.clone(),
+                    Dimension::Gateway => manifest.stages.gateway.clone(),
                 };
                 let is_wanted = question.only.iter().all(|(dimension, wanted)| value(dimension) == *wanted);
                 if is_wanted {
@@ -94,7 +96,7 @@ impl TrafficTables for Reader {
             }
             Ok(())
         };
-        head.stages.traffic.each_open(
+        manifest.stages.traffic.each_open(
             &KvTables(connection),
             |own, start| own <= level && question.times.contains(&start),
             add,

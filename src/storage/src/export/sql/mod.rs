@@ -2,10 +2,10 @@
 
 mod traffic;
 
-use analytics::report::{Batch, Column, Fault, Schema, Type, Value};
+use analytics::report::{Batch, Column, ReportError, Schema, Type, Value};
 
 use super::SqlSettings;
-use super::outlet::{Moment, Receipt, Sink, Unpacked};
+use super::sink::{DeliveryTime, Receipt, Sink, Unpacked};
 use crate::sql::{Connection, Dialect, SessionSettings, SqlError, SqlValue};
 
 /// The version of the tables. A column that is only added needs no new one.
@@ -13,7 +13,7 @@ const FORMAT: u32 = 1;
 /// Both servers take 65,535 parameters, and a MySQL packet may be as small as 4 MiB.
 const MAX_PARAMETERS: usize = 16_000;
 
-pub struct Tables {
+pub struct SqlOutput {
     connection: Connection,
     dialect: Dialect,
     prefix: String,
@@ -21,8 +21,8 @@ pub struct Tables {
     ready: Vec<Schema>,
 }
 
-impl Tables {
-    pub fn open(SqlSettings { url, table_prefix }: &SqlSettings) -> Result<Self, Fault> {
+impl SqlOutput {
+    pub fn open(SqlSettings { url, table_prefix }: &SqlSettings) -> Result<Self, ReportError> {
         let mut session = SessionSettings::default();
         if url.dialect == Dialect::MySql {
             // Otherwise a value that does not fit would be cut, and not refused.
@@ -34,7 +34,7 @@ impl Tables {
         Ok(tables)
     }
 
-    fn check_format(&mut self) -> Result<(), Fault> {
+    fn check_format(&mut self) -> Result<(), ReportError> {
         let table = self.table("format");
         if self.columns("format")?.is_empty() {
             self.run(format!("CREATE TABLE IF NOT EXISTS {table} (version INTEGER NOT NULL)"))?;
@@ -42,7 +42,7 @@ impl Tables {
         match self.run(format!("SELECT concat(version, '') FROM {table} ORDER BY version DESC"))?.first() {
             None => Ok(self.run(format!("INSERT INTO {table} VALUES ({FORMAT})")).map(drop)?),
             Some(version) if *version == FORMAT.to_string() => Ok(()),
-            Some(version) => Err(Fault(format!(
+            Some(version) => Err(ReportError(format!(
                 "its tables have format {version}, and this flowtally writes format {FORMAT}; they are left as they are, \
                  so use a newer flowtally or another table_prefix"
             ))),
@@ -186,9 +186,9 @@ impl Tables {
     }
 }
 
-impl Sink for Tables {
+impl Sink for SqlOutput {
     /// An outage leaves a small batch for each second, so those of one kind are joined.
-    fn deliver(&mut self, batches: Unpacked<'_>, _: Moment, receipt: &mut Receipt) -> Result<(), Fault> {
+    fn deliver(&mut self, batches: Unpacked<'_>, _: DeliveryTime, receipt: &mut Receipt) -> Result<(), ReportError> {
         let mut joined: Vec<Batch> = Vec::new();
         for batch in batches {
             let mut batch = batch?;

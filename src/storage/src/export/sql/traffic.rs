@@ -1,17 +1,17 @@
 //! The traffic that any number of gateways have written to one database.
 
-use analytics::report::{Fault, Level};
+use analytics::report::{Level, ReportError};
 use analytics::traffic::Volume;
 use types::Stamp;
 
-use super::Tables;
-use crate::export::traffic::{Question, Sums, TrafficTables};
+use super::SqlOutput;
+use crate::export::traffic::{Sums, TrafficQuery, TrafficTables};
 use crate::sql::{Dialect, SqlValue};
 
 /// Seconds after a period's end by which a running gateway has written its roll-up.
 const ROLLING_UP: u32 = 3600;
 
-impl TrafficTables for Tables {
+impl TrafficTables for SqlOutput {
     fn kept_from(&self, _: Level, _: Stamp) -> Stamp {
         Stamp(0)
     }
@@ -20,7 +20,7 @@ impl TrafficTables for Tables {
         Stamp(now.0.saturating_sub(ROLLING_UP))
     }
 
-    fn sums(&mut self, level: Level, question: &Question, each: Sums<'_>) -> Result<(), Fault> {
+    fn sums(&mut self, level: Level, question: &TrafficQuery, each: Sums<'_>) -> Result<(), ReportError> {
         if self.columns(&level.schema().name)?.is_empty() {
             return Ok(());
         }
@@ -38,7 +38,7 @@ impl TrafficTables for Tables {
             let names = row.split_off(3.min(row.len()));
             let numbers: Vec<u64> = row.iter().map_while(|text| text.parse().ok()).collect();
             let [time, inbound, outbound] = numbers[..] else {
-                return Err(Fault(format!("{row:?} are not three sums")));
+                return Err(ReportError(format!("{row:?} are not three sums")));
             };
             each(Stamp(time as u32), names, Volume { inbound, outbound })?;
         }

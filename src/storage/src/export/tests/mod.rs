@@ -6,14 +6,14 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::time::Duration;
 
-use analytics::report::{Event, Fault, Held, Metric, Role};
+use analytics::report::{Event, Held, Metric, ReportError, Role};
 use flow::testing::seeded;
 use proptest::prelude::*;
 use rusqlite::Connection;
 use site::{DAY, FILES, Site, at};
 use types::{RatingGroup, Stamp, parse_prefix};
 
-use super::reader::Search;
+use super::reader::TableScan;
 use super::{DATABASE, Filter, Pipeline, database, pipeline, queues};
 
 const TEN_MINUTES: Duration = Duration::from_secs(600);
@@ -74,7 +74,7 @@ fn a_full_queue_counts_what_it_drops_keeps_the_higher_priority_and_spares_other_
     }
     site.add((0..400).map(|session| site.finished(session, "ann", 0, 0)).collect());
     let queued = site.pipeline.queued(FILES);
-    let queues = &site.pipeline.head.queues.by_output;
+    let queues = &site.pipeline.manifest.queues.by_output;
     let of = |kind: &str| {
         queued.iter().filter(|own| own.schema.name == kind).map(|own| own.records.len() as u64).sum::<u64>()
     };
@@ -102,9 +102,9 @@ fn the_database_takes_a_repeat_once_and_sets_aside_what_it_refuses() {
     );
 
     site.database().execute_batch("DROP TRIGGER picky").unwrap();
-    assert_eq!(site.pipeline.transact(|connection, head| head.queues.retry(connection, DATABASE)), Ok(1));
+    assert_eq!(site.pipeline.transact(|connection, manifest| manifest.queues.retry(connection, DATABASE)), Ok(1));
     site.deliver(DATABASE, false);
-    let queue = &site.pipeline.head.queues.by_output[DATABASE];
+    let queue = &site.pipeline.manifest.queues.by_output[DATABASE];
     assert_eq!((site.count("sessions"), queue.written, queue.waiting, queue.set_aside, queue.bytes), (3, 3, 0, 0, 0));
 }
 
@@ -145,7 +145,7 @@ fn reports_join_closed_periods_with_the_open_one_and_keep_all_64_bits() {
         let mut found = Vec::new();
         let each = |own: analytics::report::TopRecord, open| {
             found.push(format!("{} {open}", own.user));
-            Ok::<_, Fault>(())
+            Ok::<_, ReportError>(())
         };
         site.reader().unwrap().top(role, Metric::Total, &Filter { from, ..Filter::default() }, each).unwrap();
         found
@@ -160,15 +160,15 @@ fn a_user_or_an_address_is_found_by_an_index() {
     site.deliver(DATABASE, false);
     let filter = Filter { users: Some(vec!["ann".into()]), ..Filter::default() };
     let database = site.database();
-    for (search, expected) in [
-        (Search::usage(&filter, 0), "SEARCH usage USING PRIMARY KEY (period_start=? AND user=?)"),
-        (Search::sessions(&filter, None), "SEARCH sessions USING INDEX lookup_sessions (<expr>=? AND user=?)"),
+    for (scan, expected) in [
+        (TableScan::usage(&filter, 0), "SEARCH usage USING PRIMARY KEY (period_start=? AND user=?)"),
+        (TableScan::sessions(&filter, None), "SEARCH sessions USING INDEX lookup_sessions (<expr>=? AND user=?)"),
         (
-            Search::holdings(parse_prefix("100.64.0.1").unwrap(), &filter),
+            TableScan::holdings(parse_prefix("100.64.0.1").unwrap(), &filter),
             "SEARCH holdings USING INDEX lookup_holdings (<expr>=? AND address=?)",
         ),
     ] {
-        let mut plan = database.prepare(&format!("EXPLAIN QUERY PLAN {}", search.sql())).unwrap();
+        let mut plan = database.prepare(&format!("EXPLAIN QUERY PLAN {}", scan.sql())).unwrap();
         assert_eq!(plan.raw_query().next().unwrap().unwrap().get::<_, String>(3).unwrap(), expected);
     }
 }
@@ -193,7 +193,7 @@ fn a_newer_or_foreign_file_is_refused_untouched() {
             } else {
                 Pipeline::open(site.pipeline.settings.clone()).err()
             };
-            assert!([writing, site.reader().err()].iter().all(|fault| fault.as_ref().unwrap().0.contains(cause)));
+            assert!([writing, site.reader().err()].iter().all(|error| error.as_ref().unwrap().0.contains(cause)));
             assert_eq!(fs::read(&path).unwrap(), before);
         }
     }

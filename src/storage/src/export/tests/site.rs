@@ -8,8 +8,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use analytics::report::{
-    self, Calendar, Event, Fault, Finished, Period, RawKinds, Reading, Role, Route, Row, TrafficSettings, UsageRecord,
-    When, built_in,
+    self, Calendar, Event, EventRow, Finished, Period, RawKinds, Reading, ReportError, Role, Route, TrafficSettings,
+    UsageRecord, When, built_in,
 };
 use jiff::civil::time;
 use jiff::tz::TimeZone;
@@ -17,7 +17,7 @@ use rusqlite::Connection;
 use tempfile::TempDir;
 use types::{Groups, Name, RatingGroup, SessionId, Stamp, StopReason, Traffic, Usage, parse_prefix};
 
-use crate::export::outlet::{self, Moment, Receipt};
+use crate::export::sink::{self, DeliveryTime, Receipt};
 use crate::export::{
     CsvSettings, DATABASE, DatabaseSettings, Filter, Location, OutputSettings, Pipeline, Reader, Settings, Target,
 };
@@ -43,10 +43,10 @@ pub struct Site {
     folder: TempDir,
 }
 
-struct Log(Vec<Row>);
+struct Log(Vec<EventRow>);
 
 impl Events for Log {
-    fn read(&mut self, from: u64, _: u64) -> Result<Vec<Row>, StoreError> {
+    fn read(&mut self, from: u64, _: u64) -> Result<Vec<EventRow>, StoreError> {
         Ok(self.0.get(from as usize).into_iter().cloned().collect())
     }
 }
@@ -87,7 +87,7 @@ impl Site {
     }
 
     pub fn add(&mut self, events: Vec<Event>) {
-        self.log.0.push(Row { next: self.log.0.len() as u64 + 1, arrived: self.now, events });
+        self.log.0.push(EventRow { next: self.log.0.len() as u64 + 1, arrived: self.now, events });
         self.pipeline.pump(&mut self.log, self.now);
     }
 
@@ -135,11 +135,11 @@ impl Site {
     }
 
     /// One job of a new sink, whose receipt a crash loses.
-    pub fn attempt(&mut self, output: &str, is_last: bool) -> Result<(Vec<i64>, Receipt), Fault> {
-        let Pipeline { connection, head, settings } = &self.pipeline;
-        let delivery = head.queues.next(connection, output, if is_last { 0 } else { usize::MAX })?;
-        let mut sink = outlet::sink(&settings.outputs.iter().find(|own| own.name == output).unwrap().target)?;
-        let receipt = outlet::deliver(&mut *sink, &delivery, Moment { now: self.now, is_last })?;
+    pub fn attempt(&mut self, output: &str, is_last: bool) -> Result<(Vec<i64>, Receipt), ReportError> {
+        let Pipeline { connection, manifest, settings } = &self.pipeline;
+        let delivery = manifest.queues.next(connection, output, if is_last { 0 } else { usize::MAX })?;
+        let mut sink = sink::sink(&settings.outputs.iter().find(|own| own.name == output).unwrap().target)?;
+        let receipt = sink::deliver(&mut *sink, &delivery, DeliveryTime { now: self.now, is_last })?;
         Ok((delivery.numbers, receipt))
     }
 
@@ -147,7 +147,7 @@ impl Site {
         let (numbers, receipt) = self.attempt(output, is_last).unwrap();
         let now = self.now;
         self.pipeline
-            .transact(|connection, head| head.queues.settle(connection, output, &numbers, &receipt, now))
+            .transact(|connection, manifest| manifest.queues.confirm(connection, output, &numbers, &receipt, now))
             .unwrap();
     }
 
@@ -176,7 +176,7 @@ impl Site {
         self.database().query_row(&format!("SELECT count(*) FROM {table}"), [], |row| row.get(0)).unwrap()
     }
 
-    pub fn reader(&self) -> Result<Reader, Fault> {
+    pub fn reader(&self) -> Result<Reader, ReportError> {
         Reader::open(&self.pipeline.settings.location)
     }
 
@@ -184,7 +184,7 @@ impl Site {
         let mut found = Vec::new();
         let each = |record: UsageRecord, is_open| {
             found.push((record.user, record.download_octets, is_open));
-            Ok::<_, Fault>(())
+            Ok::<_, ReportError>(())
         };
         self.reader().unwrap().usage(filter, each).unwrap();
         found

@@ -1,13 +1,13 @@
-//! Questions to a group's active node, by way of the database. So no node needs to reach another.
+//! Questions to a cluster's active node, by way of the database. So no node needs to reach another.
 
 use std::time::{Duration, Instant};
 
-use super::{Group, PATIENCE};
+use super::{Cluster, STATEMENT_TIMEOUT};
 use crate::sql::{Connection, SqlValue};
 use crate::store::StoreError;
 
 /// How often an active node looks for questions, and an asker for answers.
-const LOOK: Duration = Duration::from_millis(100);
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// For a question to be taken, and to be answered.
 const WAITS: [Duration; 2] = [Duration::from_secs(10), Duration::from_secs(25)];
 
@@ -16,17 +16,17 @@ pub struct Mailbox {
     name: String,
 }
 
-pub struct Letter {
+pub struct Call {
     id: i64,
     pub question: Vec<u8>,
 }
 
 impl Mailbox {
-    pub fn new(group: &Group) -> Self {
-        Self { connection: group.connection("mailbox", PATIENCE / 2), name: group.name.clone() }
+    pub fn new(cluster: &Cluster) -> Self {
+        Self { connection: cluster.connection("mailbox", STATEMENT_TIMEOUT / 2), name: cluster.name.clone() }
     }
 
-    /// Asks every group, or only this one. Each answer comes with its group's name. If any is lacking, all are refused.
+    /// Asks every cluster, or only this one. Each answer comes with its cluster's name. If any is lacking, all are refused.
     pub fn ask(&mut self, question: &[u8], all: bool) -> Result<Vec<(String, Vec<u8>)>, StoreError> {
         let sql = "INSERT INTO flowtally_store_letters (name, question)
                    SELECT name, $2 FROM flowtally_store_groups WHERE name = $1 OR $3 > 0 RETURNING id";
@@ -36,7 +36,7 @@ impl Mailbox {
         let ids = SqlValue::Numbers(sent.iter().filter_map(|row| row.number(0)).collect());
         let began = Instant::now();
         loop {
-            std::thread::sleep(LOOK / 4);
+            std::thread::sleep(POLL_INTERVAL / 4);
             let sql = "SELECT l.is_taken, coalesce(holder IS NOT NULL AND expires > now(), false)
                        FROM flowtally_store_letters l LEFT JOIN flowtally_store_groups USING (name)
                        WHERE id = ANY($1) AND answer IS NULL AND refusal IS NULL";
@@ -51,29 +51,29 @@ impl Mailbox {
             "WITH done AS (DELETE FROM flowtally_store_letters WHERE id = ANY($1) RETURNING name, answer, refusal)
                    SELECT * FROM done ORDER BY name";
         let answer = |row: crate::sql::SqlRow| {
-            let group = row.text(0).unwrap_or_default();
+            let cluster = row.text(0).unwrap_or_default();
             let cause =
                 || row.text(2).unwrap_or_else(|| "no active node of it answers; see `flowtally cluster status`".into());
             row.bytes(1)
-                .map(|answer| (group.clone(), answer.into()))
-                .ok_or_else(|| StoreError::Unanswered { group, cause: cause() })
+                .map(|answer| (cluster.clone(), answer.into()))
+                .ok_or_else(|| StoreError::Unanswered { cluster, cause: cause() })
         };
         self.connection.run(sql, [ids])?.into_iter().map(answer).collect()
     }
 
-    /// The group's oldest question, after waiting a moment if there is none.
-    pub fn take(&mut self) -> Result<Option<Letter>, StoreError> {
+    /// The cluster's oldest question, after waiting a moment if there is none.
+    pub fn take(&mut self) -> Result<Option<Call>, StoreError> {
         let sql = "UPDATE flowtally_store_letters SET is_taken = true WHERE id = (
                        SELECT min(id) FROM flowtally_store_letters WHERE name = $1 AND NOT is_taken) RETURNING id, question";
         let taken = self.connection.run(sql, [self.name.as_str().into()])?;
-        let letter = taken.first().and_then(|row| Some(Letter { id: row.number(0)?, question: row.bytes(1)?.into() }));
-        if letter.is_none() {
-            std::thread::sleep(LOOK);
+        let call = taken.first().and_then(|row| Some(Call { id: row.number(0)?, question: row.bytes(1)?.into() }));
+        if call.is_none() {
+            std::thread::sleep(POLL_INTERVAL);
         }
-        Ok(letter)
+        Ok(call)
     }
 
-    pub fn answer(&mut self, letter: Letter, answer: Result<Vec<u8>, String>) -> Result<(), StoreError> {
+    pub fn answer(&mut self, call: Call, answer: Result<Vec<u8>, String>) -> Result<(), StoreError> {
         let (sql, cell) = match answer {
             Ok(answer) => ("UPDATE flowtally_store_letters SET answer = $2 WHERE id = $1", SqlValue::Bytes(answer)),
             Err(cause) => (
@@ -81,7 +81,7 @@ impl Mailbox {
                 SqlValue::Text(cause.replace('\0', "")),
             ),
         };
-        self.connection.run(sql, [SqlValue::Number(letter.id), cell])?;
+        self.connection.run(sql, [SqlValue::Number(call.id), cell])?;
         Ok(())
     }
 }

@@ -1,27 +1,27 @@
-//! The store in PostgreSQL, and the tables by which the nodes of a group, and the groups, find each other.
+//! The store in PostgreSQL, and the tables by which the nodes of a cluster, and the clusters, find each other.
 
+mod backend;
 mod claims;
 mod mailbox;
 mod registry;
-mod rows;
 mod schema;
 
 use std::fmt;
 use std::time::Duration;
 
+pub use backend::Postgres;
 pub use mailbox::Mailbox;
-pub use registry::{GroupView, NodeReport, Registry};
-pub use rows::Postgres;
+pub use registry::{ClusterSummary, NodeReport, Registry};
 
 use super::{StateError, StoreError};
 use crate::sql::{Connection, DatabaseUrl, SessionSettings, SqlError, SqlValue};
 
 /// For anything but the lease.
-const PATIENCE: Duration = Duration::from_secs(60);
+const STATEMENT_TIMEOUT: Duration = Duration::from_secs(60);
 
-/// One group's place in a database, and how this node takes part in it.
+/// One cluster's place in a database, and how this node takes part in it.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Group {
+pub struct Cluster {
     pub url: DatabaseUrl,
     pub name: String,
     pub node: String,
@@ -30,7 +30,7 @@ pub struct Group {
     pub buffer: usize,
 }
 
-impl Group {
+impl Cluster {
     pub fn about(&self) -> impl Fn(StoreError) -> StateError {
         move |error| StateError { place: self.to_string(), error }
     }
@@ -52,7 +52,7 @@ impl Group {
     }
 }
 
-impl fmt::Display for Group {
+impl fmt::Display for Cluster {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} (group {})", self.url, self.name)
     }
@@ -62,7 +62,7 @@ impl From<SqlError> for StoreError {
     fn from(error: SqlError) -> Self {
         match error {
             SqlError::Denied(cause) => Self::Refused(cause),
-            SqlError::BadValues(cause) | SqlError::Failed(cause) => Self::Away(cause),
+            SqlError::BadValues(cause) | SqlError::Failed(cause) => Self::Unreachable(cause),
         }
     }
 }

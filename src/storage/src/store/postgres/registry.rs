@@ -1,4 +1,4 @@
-//! The groups, their nodes and their leases. Every time in it is the database's.
+//! The clusters, their nodes and their leases. Every time in it is the database's.
 
 use std::time::Duration;
 
@@ -7,10 +7,10 @@ use engine::cluster::{Claims, NodeId, NodeState, Observation};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{Group, PATIENCE, Postgres, claims, schema};
+use super::{Cluster, Postgres, STATEMENT_TIMEOUT, claims, schema};
 use crate::sql::{Connection, SqlRow};
 use crate::store::StoreError;
-use crate::store::rows::Rows;
+use crate::store::backend::Backend;
 
 /// A node that has said nothing for this long is not counted on.
 const GONE: Duration = Duration::from_secs(3);
@@ -19,7 +19,7 @@ const TOO_OLD: &str = "its flowtally is too old to read the group's state; upgra
 
 pub struct Registry {
     connection: Connection,
-    group: Group,
+    cluster: Cluster,
 }
 
 /// What a node says of itself.
@@ -32,8 +32,10 @@ pub struct NodeReport {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
-pub struct GroupView {
-    pub group: String,
+#[schema(as = GroupView)]
+pub struct ClusterSummary {
+    #[serde(rename = "group")]
+    pub cluster: String,
     pub epoch: u64,
     /// The node that holds the lease.
     pub active: Option<String>,
@@ -53,17 +55,17 @@ pub struct NodeView {
 
 impl Registry {
     /// For the lease, which must not wait long.
-    pub fn for_lease(group: &Group) -> Self {
-        Self { connection: group.connection("lease", group.lease / 2), group: group.clone() }
+    pub fn for_lease(cluster: &Cluster) -> Self {
+        Self { connection: cluster.connection("lease", cluster.lease / 2), cluster: cluster.clone() }
     }
 
-    pub fn new(group: &Group) -> Self {
-        Self { connection: group.connection("registry", PATIENCE / 6), group: group.clone() }
+    pub fn new(cluster: &Cluster) -> Self {
+        Self { connection: cluster.connection("registry", STATEMENT_TIMEOUT / 6), cluster: cluster.clone() }
     }
 
-    /// Makes the tables and the group if they are not there, and records its claims unless another group has them.
+    /// Makes the tables and the cluster if they are not there, and records its claims unless another cluster has them.
     pub fn join(&mut self, claims: &Claims) -> Result<(), StoreError> {
-        let name = self.group.name.as_str();
+        let name = self.cluster.name.as_str();
         self.connection.transact(|connection| {
             schema::prepare(connection, name)?;
             for other in connection.run("SELECT name, claims FROM flowtally_store_groups WHERE name <> $1", [name.into()])? {
@@ -82,16 +84,16 @@ impl Registry {
         })
     }
 
-    /// Says that the node is there, and renews the lease if it holds it. With the group come the number of its commits,
+    /// Says that the node is there, and renews the lease if it holds it. With the cluster come the number of its commits,
     /// and that up to which its digests are gone.
-    pub fn beat(&mut self, own: &NodeReport) -> Result<(Observation, u64, u64), StoreError> {
+    pub fn heartbeat(&mut self, own: &NodeReport) -> Result<(Observation, u64, u64), StoreError> {
         let sql = "WITH node AS (
                        INSERT INTO flowtally_store_nodes
                        VALUES ($2, $1, $3, $4, now() - $5 * interval '1ms', now(), nullif($6, ''), $7)
                        ON CONFLICT (id) DO UPDATE SET seen = now(), hindrance = excluded.hindrance, taken = $7)
                    UPDATE flowtally_store_groups SET expires = clock_timestamp() + $8 * interval '1ms', renewals = renewals + 1
                    WHERE name = $1 AND holder = $2 RETURNING epoch";
-        let Group { name, node, lease, .. } = &self.group;
+        let Cluster { name, node, lease, .. } = &self.cluster;
         let name = name.as_str();
         let hindrance = own.hindrance.as_deref().unwrap_or_default();
         let parameters = [
@@ -111,7 +113,7 @@ impl Registry {
                    FROM flowtally_store_groups g JOIN flowtally_store_heads USING (name) JOIN flowtally_store_nodes USING (name)
                    WHERE name = $1 ORDER BY since, id";
         let rows = self.connection.run(sql, [name.into()])?;
-        let group = rows.first().ok_or(StoreError::NoGroup)?;
+        let cluster = rows.first().ok_or(StoreError::NoCluster)?;
         let node = |row: &SqlRow| NodeState {
             id: NodeId(row.number(7).unwrap_or(0)),
             name: row.text(8).unwrap_or_default(),
@@ -120,22 +122,22 @@ impl Registry {
             taken: row.number(11).map(i64::unsigned_abs),
         };
         let observation = Observation {
-            epoch: group.count(0),
+            epoch: cluster.count(0),
             // A lease whose taking was still under way at the renewal counts from the next one.
-            holder: group.number(1).map(NodeId).filter(|holder| *holder != own.id || is_renewed),
-            has_expired: group.is_true(2),
-            renewals: group.count(3),
-            successor: group.number(4).map(NodeId),
+            holder: cluster.number(1).map(NodeId).filter(|holder| *holder != own.id || is_renewed),
+            has_expired: cluster.is_true(2),
+            renewals: cluster.count(3),
+            successor: cluster.number(4).map(NodeId),
             nodes: rows.iter().map(node).collect(),
         };
-        Ok((observation, group.count(5), group.count(6)))
+        Ok((observation, cluster.count(5), cluster.count(6)))
     }
 
     /// Takes the lease if it is free and still in `epoch`. From then on, no commit of an earlier epoch succeeds.
     pub fn acquire(&mut self, id: NodeId, epoch: u64) -> Result<bool, StoreError> {
-        let name = self.group.name.as_str();
-        let store = self.group.application_name("store");
-        // A holder that froze in the middle of sending a commit would keep the head locked.
+        let name = self.cluster.name.as_str();
+        let store = self.cluster.application_name("store");
+        // A holder that froze in the middle of sending a commit would keep the manifest locked.
         let sql = "SELECT pg_terminate_backend(pid) FROM pg_stat_activity, flowtally_store_groups
                    WHERE name = $1 AND epoch = $2 AND holder IS NOT NULL AND expires <= clock_timestamp()
                      AND application_name = $3 AND usename = current_user AND datname = current_database() AND state <> 'idle'";
@@ -145,16 +147,16 @@ impl Registry {
                        SET epoch = epoch + 1, holder = $3, successor = NULL, expires = clock_timestamp() + $4 * interval '1ms'
                        WHERE name = $1 AND epoch = $2 AND (holder IS NULL OR expires <= clock_timestamp()) RETURNING epoch)
                    UPDATE flowtally_store_heads SET epoch = lease.epoch FROM lease WHERE name = $1 RETURNING 1";
-        Ok(!self.connection.run(sql, [name.into(), epoch.into(), id.into(), self.group.lease.into()])?.is_empty())
+        Ok(!self.connection.run(sql, [name.into(), epoch.into(), id.into(), self.cluster.lease.into()])?.is_empty())
     }
 
     pub fn release(&mut self, id: NodeId, successor: Option<NodeId>) -> Result<(), StoreError> {
         let sql = "UPDATE flowtally_store_groups SET holder = NULL, successor = $3 WHERE name = $1 AND holder = $2";
-        self.connection.run(sql, [self.group.name.as_str().into(), id.into(), successor.into()])?;
+        self.connection.run(sql, [self.cluster.name.as_str().into(), id.into(), successor.into()])?;
         Ok(())
     }
 
-    /// Drops the digests, letters and nodes that nobody needs any more. The log of events waits an hour for a node.
+    /// Drops the digests, requests and nodes that nobody needs any more. The log of events waits an hour for a node.
     pub fn prune(&mut self) -> Result<(), StoreError> {
         let sql = "WITH last AS (
                        SELECT max(number) AS number FROM flowtally_store_rows
@@ -168,11 +170,11 @@ impl Registry {
                            SELECT FROM flowtally_store_nodes WHERE name = $1 AND node = n.node AND since > n.seen))
                    )
                    UPDATE flowtally_store_groups SET pruned = last.number FROM last WHERE name = $1 AND last.number > pruned";
-        self.connection.run(sql, [self.group.name.as_str().into()])?;
+        self.connection.run(sql, [self.cluster.name.as_str().into()])?;
         Ok(())
     }
 
-    pub fn groups(&mut self) -> Result<Vec<GroupView>, StoreError> {
+    pub fn clusters(&mut self) -> Result<Vec<ClusterSummary>, StoreError> {
         schema::check(&mut self.connection)?;
         let sql = "SELECT name, epoch, node, id = holder AND expires > now(), hindrance, version,
                           (extract(epoch FROM now() - seen) * 1000)::bigint, substr(data, 1, 16)
@@ -201,49 +203,50 @@ impl Registry {
                 silent_ms: row.count(6),
             })
         };
-        let group = |rows: &[SqlRow]| GroupView {
-            group: rows[0].text(0).unwrap_or_default(),
+        let cluster = |rows: &[SqlRow]| ClusterSummary {
+            cluster: rows[0].text(0).unwrap_or_default(),
             epoch: rows[0].count(1),
             active: rows.iter().find(|row| row.is_true(3)).and_then(|row| row.text(2)),
             nodes: rows.iter().filter_map(node).collect(),
         };
-        Ok(rows.chunk_by(|a, b| a.text(0) == b.text(0)).map(group).collect())
+        Ok(rows.chunk_by(|a, b| a.text(0) == b.text(0)).map(cluster).collect())
     }
 
-    /// Gives `work` the group's rows, and keeps all that it writes or nothing. No node may be running.
+    /// Gives `work` the cluster's rows, and keeps all that it writes or nothing. No node may be running.
     pub fn take_stopped<T>(
         &mut self,
         work: impl FnOnce(&mut Postgres) -> Result<T, StoreError>,
     ) -> Result<T, StoreError> {
-        let group = self.groups()?.into_iter().find(|own| own.group == self.group.name).ok_or(StoreError::NoGroup)?;
-        if let Some(node) = group.nodes.into_iter().find(|node| node.role != "gone") {
+        let cluster =
+            self.clusters()?.into_iter().find(|own| own.cluster == self.cluster.name).ok_or(StoreError::NoCluster)?;
+        if let Some(node) = cluster.nodes.into_iter().find(|node| node.role != "gone") {
             return Err(StoreError::Running(node.node));
         }
-        let mut rows = Postgres::new(&self.group, Some(group.epoch + 1));
+        let mut rows = Postgres::new(&self.cluster, Some(cluster.epoch + 1));
         rows.connection.run("BEGIN", [])?;
         let sql = "WITH lease AS (UPDATE flowtally_store_groups SET epoch = epoch + 1, holder = NULL WHERE name = $1 AND epoch = $2 RETURNING epoch)
                    UPDATE flowtally_store_heads SET epoch = lease.epoch FROM lease WHERE name = $1 RETURNING 1";
         rows.connection
-            .run(sql, [self.group.name.as_str().into(), group.epoch.into()])?
+            .run(sql, [self.cluster.name.as_str().into(), cluster.epoch.into()])?
             .first()
-            .ok_or(StoreError::Deposed)?;
+            .ok_or(StoreError::LeaseLost)?;
         rows.manifest()?;
         let result = work(&mut rows)?;
         rows.connection.run("COMMIT", [])?;
         Ok(result)
     }
 
-    /// Deletes a stopped group that owes billing nothing, so that its sources and its NAS addresses are free.
-    pub fn forget(group: &Group) -> Result<(), StoreError> {
-        Self::new(group).take_stopped(|rows| match Postgres::new(group, None).audit()? {
+    /// Deletes a stopped cluster that owes billing nothing, so that its sources and its NAS addresses are free.
+    pub fn forget(cluster: &Cluster) -> Result<(), StoreError> {
+        Self::new(cluster).take_stopped(|rows| match Postgres::new(cluster, None).audit()? {
             audit if audit.backlog > 0 || audit.books.pending.0 > 0 => {
-                Err(StoreError::Owes(audit.backlog, audit.books.pending.0))
+                Err(StoreError::Undelivered(audit.backlog, audit.books.pending.0))
             }
-            _ => Self::delete(rows, &group.name),
+            _ => Self::delete(rows, &cluster.name),
         })
     }
 
-    /// Deletes the group with all that it has stored, within [`take_stopped`](Self::take_stopped).
+    /// Deletes the cluster with all that it has stored, within [`take_stopped`](Self::take_stopped).
     pub(in crate::store) fn delete(rows: &mut Postgres, name: &str) -> Result<(), StoreError> {
         let sql = "WITH rows AS (DELETE FROM flowtally_store_rows WHERE name = $1), head AS (DELETE FROM flowtally_store_heads WHERE name = $1),
                         nodes AS (DELETE FROM flowtally_store_nodes WHERE name = $1)
@@ -258,7 +261,7 @@ impl NodeReport {
     pub const STOPPED: &str = "it has stopped";
 }
 
-/// Whether a node reads its group's format, by the columns with its version and with the manifest's beginning.
+/// Whether a node reads its cluster's format, by the columns with its version and with the manifest's beginning.
 fn can_read(row: &SqlRow, version: usize, manifest: usize) -> bool {
     let (_, newest) = schema::split_node_version(&row.text(version).unwrap_or_default());
     let format = schema::format_of(row.bytes(manifest).unwrap_or_default());

@@ -1,15 +1,15 @@
-//! The tables, and the formats of the groups in them.
+//! The tables, and the formats of the clusters in them.
 //!
-//! Each group has a format of its own, so that it can be upgraded while others go on with an earlier release. It
-//! stands at the beginning of the group's manifest. `flowtally_store_format` has the oldest that any group may have.
+//! Each cluster has a format of its own, so that it can be upgraded while others go on with an earlier release. It
+//! stands at the beginning of the cluster's manifest. `flowtally_store_format` has the oldest that any cluster may have.
 
 use crate::sql::{Connection, SqlValue};
 use crate::store::StoreError;
-use crate::store::rows::{FORMAT, check_format};
+use crate::store::backend::{FORMAT, check_format};
 
 const TABLES: &[&str] = &[
     "CREATE TABLE flowtally_store_format (version BIGINT NOT NULL)",
-    // The lease has a row apart from the head, so that a long commit delays no renewal.
+    // The lease has a row apart from the manifest, so that a long commit delays no renewal.
     "CREATE TABLE flowtally_store_groups (
         name TEXT PRIMARY KEY, claims TEXT NOT NULL, epoch BIGINT NOT NULL DEFAULT 0, holder BIGINT,
         expires TIMESTAMPTZ NOT NULL DEFAULT now(), renewals BIGINT NOT NULL DEFAULT 0, successor BIGINT,
@@ -31,8 +31,8 @@ const TABLES: &[&str] = &[
         question BYTEA NOT NULL, is_taken BOOLEAN NOT NULL DEFAULT false, answer BYTEA, refusal TEXT)",
 ];
 
-/// Call it within a transaction. Until that ends, no other node changes the tables or a group's claims.
-pub fn prepare(connection: &mut Connection, group: &str) -> Result<(), StoreError> {
+/// Call it within a transaction. Until that ends, no other node changes the tables or a cluster's claims.
+pub fn prepare(connection: &mut Connection, cluster: &str) -> Result<(), StoreError> {
     connection.run("SELECT pg_advisory_xact_lock(hashtext('flowtally ' || current_schema()))", [])?;
     let Some(oldest) = oldest_format(connection)? else {
         for statement in TABLES {
@@ -45,7 +45,7 @@ pub fn prepare(connection: &mut Connection, group: &str) -> Result<(), StoreErro
     let mut are_all_upgraded = true;
     for row in connection.run("SELECT name, data FROM flowtally_store_heads", [])? {
         let format = format_of(row.bytes(1).unwrap_or_default());
-        if row.text(0).as_deref() == Some(group) {
+        if row.text(0).as_deref() == Some(cluster) {
             check_format(format)?;
         }
         are_all_upgraded &= format >= FORMAT;
@@ -58,7 +58,7 @@ pub fn prepare(connection: &mut Connection, group: &str) -> Result<(), StoreErro
 
 /// For whoever only reads.
 pub fn check(connection: &mut Connection) -> Result<(), StoreError> {
-    check_format(oldest_format(connection)?.ok_or(StoreError::NoGroup)?).map(drop)
+    check_format(oldest_format(connection)?.ok_or(StoreError::NoCluster)?).map(drop)
 }
 
 pub fn format_of(manifest: &[u8]) -> i64 {

@@ -16,21 +16,21 @@ use tempfile::TempDir;
 
 use super::*;
 use crate::sql::DatabaseUrl;
-use crate::store::rows::Write;
+use crate::store::backend::Write;
 
-trait Backend {
-    type Rows: Rows;
+trait Fixture {
+    type Store: Backend;
 
     /// What a process has after its start.
-    fn open(&self) -> Self::Rows;
+    fn open(&self) -> Self::Store;
 
     /// Runs `DELETE FROM` or `UPDATE … SET` on one row, behind the store's back.
-    fn tamper(&self, table: Table, number: u64, statement: &str);
+    fn tamper(&self, table: StateTable, number: u64, statement: &str);
 }
 
 struct OnDisk(TempDir);
 
-struct InDatabase(SqlServer, Group);
+struct InDatabase(SqlServer, Cluster);
 
 impl OnDisk {
     fn new() -> Self {
@@ -40,15 +40,15 @@ impl OnDisk {
     }
 }
 
-impl Backend for OnDisk {
-    type Rows = Sqlite;
+impl Fixture for OnDisk {
+    type Store = Sqlite;
 
     fn open(&self) -> Sqlite {
         let store = Sqlite::open(&self.0.path().join("state.db"), true).unwrap();
         store.allow_writing().map(|()| store).unwrap()
     }
 
-    fn tamper(&self, table: Table, number: u64, statement: &str) {
+    fn tamper(&self, table: StateTable, number: u64, statement: &str) {
         let sql = format!("{} WHERE number = {number}", statement.replace('…', table.name()));
         assert_eq!(rusqlite::Connection::open(self.0.path().join("state.db")).unwrap().execute(&sql, []), Ok(1));
     }
@@ -59,22 +59,22 @@ impl InDatabase {
     fn new() -> Self {
         let server = SqlServer::start(Dialect::Postgres);
         let url = DatabaseUrl::parse(&server.url()).unwrap();
-        let group = Group { url, name: "g".into(), node: "a".into(), lease: Duration::from_secs(600), buffer: 0 };
-        let mut registry = Registry::new(&group);
+        let cluster = Cluster { url, name: "g".into(), node: "a".into(), lease: Duration::from_secs(600), buffer: 0 };
+        let mut registry = Registry::new(&cluster);
         registry.join(&Claims::default()).unwrap();
         assert!(registry.acquire(NodeId(1), 0).unwrap());
-        Self(server, group)
+        Self(server, cluster)
     }
 }
 
-impl Backend for InDatabase {
-    type Rows = Postgres;
+impl Fixture for InDatabase {
+    type Store = Postgres;
 
     fn open(&self) -> Postgres {
         Postgres::new(&self.1, Some(1))
     }
 
-    fn tamper(&self, table: Table, number: u64, statement: &str) {
+    fn tamper(&self, table: StateTable, number: u64, statement: &str) {
         let statement = statement.replace('…', "flowtally_store_rows");
         let changed =
             self.0.query(&format!("{statement} WHERE kind = {} AND number = {number} RETURNING 1", table as u8));
@@ -82,13 +82,13 @@ impl Backend for InDatabase {
     }
 }
 
-fn fifty_sessions(backend: &impl Backend) {
-    let mut store = backend.open();
+fn fifty_sessions(fixture: &impl Fixture) {
+    let mut store = fixture.open();
     let mut engine = engine(store.load().unwrap());
     start(&mut store, &mut engine, 0..50);
 }
 
-fn numbers(rows: &mut impl Rows, table: Table) -> Vec<u64> {
+fn numbers(rows: &mut impl Backend, table: StateTable) -> Vec<u64> {
     let mut numbers = Vec::new();
     let mut note = |number, _: &[u8]| {
         numbers.push(number);
@@ -98,68 +98,70 @@ fn numbers(rows: &mut impl Rows, table: Table) -> Vec<u64> {
     numbers
 }
 
-fn all_that_is_committed_is_there_for_the_next_process(backend: &impl Backend) {
-    fifty_sessions(backend);
-    let mut store = backend.open();
+fn all_that_is_committed_is_there_for_the_next_process(fixture: &impl Fixture) {
+    fifty_sessions(fixture);
+    let mut store = fixture.open();
     assert_eq!(store.audit().map(|audit| (audit.bindings, audit.backlog)).unwrap(), (50, 51));
     assert_eq!(engine(store.load().unwrap()).view().status().sessions.active, 50);
     let page = store.read_outbox(PageRequest { from: Seq(10), records: 5, bytes: usize::MAX }).unwrap();
     assert_eq!((page.records.iter().map(|(seq, _)| seq.0).collect::<Vec<_>>(), page.more), ((10..15).collect(), true));
 }
 
-fn a_write_replaces_and_deletes_rows_and_may_be_repeated(backend: &impl Backend) {
-    let mut store = backend.open();
+fn a_write_replaces_and_deletes_rows_and_may_be_repeated(fixture: &impl Fixture) {
+    let mut store = fixture.open();
     let large = vec![7; 3 << 20];
-    let tables = [Table::Journal, Table::Outbox, Table::Events];
+    let tables = [StateTable::Journal, StateTable::Outbox, StateTable::Events];
     let rows = tables.into_iter().flat_map(|table| (1..=4).map(move |number| (table, number)));
-    let rows =
-        rows.map(|(table, number)| (table, number, &large[..if table == Table::Journal { large.len() } else { 1 }]));
+    let rows = rows
+        .map(|(table, number)| (table, number, &large[..if table == StateTable::Journal { large.len() } else { 1 }]));
     store.write(&Write { manifest: (1, b"first"), rows: rows.collect(), ..Write::default() }).unwrap();
-    let rows = vec![(Table::Outbox, 4, &b"newer"[..])];
+    let rows = vec![(StateTable::Outbox, 4, &b"newer"[..])];
     let second = Write { manifest: (2, b"second"), rows, finished: vec![1, 3], first_row: 2, first_events: 4 };
     (0..2).for_each(|_| store.write(&second).unwrap());
 
-    let mut store = backend.open();
+    let mut store = fixture.open();
     assert_eq!((store.manifest().unwrap().unwrap(), store.commits()), (b"second".to_vec(), 2));
     assert_eq!(tables.map(|table| numbers(&mut store, table)), [vec![2, 3, 4], vec![2, 4], vec![4]]);
     let mut found = Vec::new();
-    store.scan(Table::Outbox, 3, &mut |_, data| Ok(std::mem::replace(&mut found, data.into()).is_empty())).unwrap();
+    store
+        .scan(StateTable::Outbox, 3, &mut |_, data| Ok(std::mem::replace(&mut found, data.into()).is_empty()))
+        .unwrap();
     assert_eq!(found, b"newer");
 }
 
-fn changed_and_missing_rows_are_named(backend: &impl Backend) {
-    fifty_sessions(backend);
+fn changed_and_missing_rows_are_named(fixture: &impl Fixture) {
+    fifty_sessions(fixture);
     for (table, number, statement, cause) in [
-        (Table::Outbox, 20, "DELETE FROM …", "the outbox has 50 records, and should have 51"),
-        (Table::Outbox, 7, "UPDATE … SET data = 'x'", "row 7 of the outbox fails its checksum"),
-        (Table::Journal, 20, "DELETE FROM …", "the journal has row 21 where row 20 belongs"),
-        (Table::Journal, 7, "UPDATE … SET checksum = 1", "row 7 of the journal fails its checksum"),
+        (StateTable::Outbox, 20, "DELETE FROM …", "the outbox has 50 records, and should have 51"),
+        (StateTable::Outbox, 7, "UPDATE … SET data = 'x'", "row 7 of the outbox fails its checksum"),
+        (StateTable::Journal, 20, "DELETE FROM …", "the journal has row 21 where row 20 belongs"),
+        (StateTable::Journal, 7, "UPDATE … SET checksum = 1", "row 7 of the journal fails its checksum"),
     ] {
-        backend.tamper(table, number, statement);
-        let error = backend.open().load().err().unwrap().to_string();
+        fixture.tamper(table, number, statement);
+        let error = fixture.open().load().err().unwrap().to_string();
         assert!(error.contains(cause), "{error}");
     }
 }
 
-fn a_record_that_cannot_be_decoded_stops_the_start(backend: &impl Backend) {
-    fifty_sessions(backend);
-    let checksum = crate::store::rows::checksum(7, &[]);
-    backend.tamper(Table::Outbox, 7, &format!("UPDATE … SET data = substr(data, 1, 0), checksum = {checksum}"));
-    let error = backend.open().load().err().unwrap().to_string();
+fn a_record_that_cannot_be_decoded_stops_the_start(fixture: &impl Fixture) {
+    fifty_sessions(fixture);
+    let checksum = crate::store::backend::checksum(7, &[]);
+    fixture.tamper(StateTable::Outbox, 7, &format!("UPDATE … SET data = substr(data, 1, 0), checksum = {checksum}"));
+    let error = fixture.open().load().err().unwrap().to_string();
     assert!(error.contains("row 7 of the outbox is unreadable"), "{error}");
 }
 
-fn a_reader_sees_one_instant(backend: &impl Backend) {
-    let mut writer = backend.open();
-    let mut reader = backend.open();
+fn a_reader_sees_one_instant(fixture: &impl Fixture) {
+    let mut writer = fixture.open();
+    let mut reader = fixture.open();
     let mut engine = engine(writer.load().unwrap());
     start(&mut writer, &mut engine, 0..5);
     reader.begin_snapshot().unwrap();
-    let before = numbers(&mut reader, Table::Outbox);
+    let before = numbers(&mut reader, StateTable::Outbox);
     start(&mut writer, &mut engine, 5..9);
-    assert_eq!(numbers(&mut reader, Table::Outbox), before);
+    assert_eq!(numbers(&mut reader, StateTable::Outbox), before);
     reader.end_snapshot().unwrap();
-    assert_eq!(numbers(&mut reader, Table::Outbox).len(), before.len() + 4);
+    assert_eq!(numbers(&mut reader, StateTable::Outbox).len(), before.len() + 4);
 }
 
 macro_rules! on_both {
@@ -189,15 +191,15 @@ fn a_lease_passes_only_once_it_has_run_out_and_then_the_old_holder_commits_nothi
     let mut registry = Registry::new(&database.1);
     let write = |commits| Write {
         manifest: (commits, b"head"),
-        rows: vec![(Table::Outbox, commits, b"x")],
+        rows: vec![(StateTable::Outbox, commits, b"x")],
         ..Write::default()
     };
     old.write(&write(1)).unwrap();
     assert!(!registry.acquire(NodeId(2), 1).unwrap());
     database.0.query("UPDATE flowtally_store_groups SET expires = now()").unwrap();
     assert_eq!([0, 1, 1].map(|epoch| registry.acquire(NodeId(2), epoch).unwrap()), [false, true, false]);
-    assert!(matches!(old.write(&write(2)), Err(StoreError::Deposed)));
-    assert_eq!(numbers(&mut old, Table::Outbox), [1]);
+    assert!(matches!(old.write(&write(2)), Err(StoreError::LeaseLost)));
+    assert_eq!(numbers(&mut old, StateTable::Outbox), [1]);
 }
 
 #[test]
@@ -221,12 +223,12 @@ fn a_database_that_has_lost_commits_or_has_a_newer_format_is_refused() {
 fn a_group_of_a_newer_format_is_refused_and_its_neighbours_go_on() {
     let database = InDatabase::new();
     let manifest = [&[0xff; 10][..], &[3]].concat();
-    let checksum = crate::store::rows::checksum(1, &manifest);
+    let checksum = crate::store::backend::checksum(1, &manifest);
     let sql = format!(
         r"UPDATE flowtally_store_heads SET commits = 1, data = '\xffffffffffffffffffff03', checksum = {checksum}"
     );
     database.0.query(&sql).unwrap();
     assert!(matches!(Registry::new(&database.1).join(&Claims::default()), Err(StoreError::Newer(3))));
     assert!(matches!(database.open().load(), Err(StoreError::Newer(3))));
-    Registry::new(&Group { name: "other".into(), ..database.1.clone() }).join(&Claims::default()).unwrap();
+    Registry::new(&Cluster { name: "other".into(), ..database.1.clone() }).join(&Claims::default()).unwrap();
 }

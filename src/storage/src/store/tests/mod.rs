@@ -11,11 +11,11 @@ use tempfile::TempDir;
 use super::*;
 
 fn check(path: &Path) -> Result<Audit, StateError> {
-    Place::Files(path.into()).check()
+    StateLocation::Files(path.into()).check()
 }
 
 fn back_up(directory: &Path, file: &Path) -> Result<Audit, StateError> {
-    Place::Files(directory.into()).back_up(file)
+    StateLocation::Files(directory.into()).back_up(file)
 }
 
 fn open(directory: &Path) -> Result<(StateDirectory, Engine), String> {

@@ -4,7 +4,7 @@ use std::sync::{Arc, mpsc};
 use std::time::Duration;
 use std::{io, thread};
 
-use analytics::report::{Batch, Fault, Schema, Value};
+use analytics::report::{Batch, ReportError, Schema, Value};
 use types::Stamp;
 
 use super::csv::CsvFiles;
@@ -17,14 +17,19 @@ pub const PURGE_INTERVAL: Duration = Duration::from_secs(3600);
 
 pub trait Sink {
     /// Returns once the batches are durable. After an error or a crash they come again, with the same bookmark, and
-    /// must then not be written twice. There may be none, when only chores are due.
-    fn deliver(&mut self, batches: Unpacked<'_>, moment: Moment, receipt: &mut Receipt) -> Result<(), Fault>;
+    /// must then not be written twice. There may be none, when only maintenance is due.
+    fn deliver(
+        &mut self,
+        batches: Unpacked<'_>,
+        moment: DeliveryTime,
+        receipt: &mut Receipt,
+    ) -> Result<(), ReportError>;
 }
 
-pub type Unpacked<'a> = &'a mut dyn Iterator<Item = Result<Batch, Fault>>;
+pub type Unpacked<'a> = &'a mut dyn Iterator<Item = Result<Batch, ReportError>>;
 
 #[derive(Clone, Copy, Debug)]
-pub struct Moment {
+pub struct DeliveryTime {
     pub now: Stamp,
     /// The gateway shuts down, or the output has left the settings. No batch comes with it.
     pub is_last: bool,
@@ -36,7 +41,7 @@ pub struct Receipt {
     pub bookmark: Vec<u8>,
     pub refused: Vec<Refusal>,
     /// When to deliver again at the latest.
-    pub next_chore: Option<Stamp>,
+    pub next_maintenance: Option<Stamp>,
 }
 
 /// A batch of one record.
@@ -48,7 +53,7 @@ pub struct Refusal {
 pub struct Job {
     pub settings: Arc<OutputSettings>,
     pub delivery: Delivery,
-    pub moment: Moment,
+    pub moment: DeliveryTime,
 }
 
 impl Receipt {
@@ -57,13 +62,13 @@ impl Receipt {
         self.refused.push(Refusal { cause: cause.to_string(), data });
     }
 
-    pub fn call_by(&mut self, due: Stamp) {
-        self.next_chore = Some(self.next_chore.map_or(due, |other| other.min(due)));
+    pub fn schedule_by(&mut self, due: Stamp) {
+        self.next_maintenance = Some(self.next_maintenance.map_or(due, |other| other.min(due)));
     }
 }
 
 /// The thread ends when the sender is dropped. `done` gets the numbers of each job's batches, and how it went.
-pub fn spawn(done: impl Fn(Vec<i64>, Result<Receipt, Fault>) + Send + 'static) -> io::Result<mpsc::Sender<Job>> {
+pub fn spawn(done: impl Fn(Vec<i64>, Result<Receipt, ReportError>) + Send + 'static) -> io::Result<mpsc::Sender<Job>> {
     let (sender, jobs) = mpsc::channel();
     thread::Builder::new().name("output".into()).spawn(move || {
         let mut open: Option<(Arc<OutputSettings>, Box<dyn Sink>)> = None;
@@ -81,15 +86,15 @@ pub fn spawn(done: impl Fn(Vec<i64>, Result<Receipt, Fault>) + Send + 'static) -
     Ok(sender)
 }
 
-pub fn sink(target: &Target) -> Result<Box<dyn Sink>, Fault> {
+pub fn sink(target: &Target) -> Result<Box<dyn Sink>, ReportError> {
     Ok(match target {
         Target::Database(settings) => Box::new(Database::open(settings)?),
         Target::Csv(settings) => Box::new(CsvFiles::open(settings)?),
-        Target::Sql(settings) => Box::new(super::sql::Tables::open(settings)?),
+        Target::Sql(settings) => Box::new(super::sql::SqlOutput::open(settings)?),
     })
 }
 
-pub fn deliver(sink: &mut dyn Sink, delivery: &Delivery, moment: Moment) -> Result<Receipt, Fault> {
+pub fn deliver(sink: &mut dyn Sink, delivery: &Delivery, moment: DeliveryTime) -> Result<Receipt, ReportError> {
     let mut receipt = Receipt { bookmark: delivery.bookmark.clone(), ..Receipt::default() };
     sink.deliver(&mut delivery.batches.iter().map(|data| Batch::unpack(data)), moment, &mut receipt)?;
     Ok(receipt)

@@ -1,9 +1,9 @@
-//! A group's rows. A commit is one statement, so a node that freezes holds no transaction open.
+//! A cluster's rows. A commit is one statement, so a node that freezes holds no transaction open.
 
-use super::{Group, PATIENCE, schema};
+use super::{Cluster, STATEMENT_TIMEOUT, schema};
 use crate::sql::{Connection, SqlValue};
 use crate::store::StoreError;
-use crate::store::rows::{FORMAT, Rows, Table, Visitor, Write, check_format, checksum, verified};
+use crate::store::backend::{Backend, FORMAT, StateTable, Visitor, Write, check_format, checksum, verified};
 
 /// Nothing is written unless the epoch is this node's, and the commit is the next one or a repeat of the last.
 const COMMIT: &str = "
@@ -37,11 +37,11 @@ pub struct Postgres {
 
 impl Postgres {
     /// It connects when it is first used.
-    pub fn new(group: &Group, epoch: Option<u64>) -> Self {
-        let connection = group.connection(if epoch.is_some() { "store" } else { "reader" }, PATIENCE);
+    pub fn new(cluster: &Cluster, epoch: Option<u64>) -> Self {
+        let connection = cluster.connection(if epoch.is_some() { "store" } else { "reader" }, STATEMENT_TIMEOUT);
         Self {
             connection,
-            name: group.name.clone(),
+            name: cluster.name.clone(),
             epoch: epoch.unwrap_or(0),
             commits: 0,
             format: FORMAT,
@@ -51,8 +51,8 @@ impl Postgres {
     }
 
     /// For the thread that renews the lease, which must not wait long.
-    pub fn for_lease(group: &Group) -> Self {
-        Self { connection: group.connection("digests", group.lease / 2), ..Self::new(group, None) }
+    pub fn for_lease(cluster: &Cluster) -> Self {
+        Self { connection: cluster.connection("digests", cluster.lease / 2), ..Self::new(cluster, None) }
     }
 
     /// Whether the log of events can be followed from this number on without a gap.
@@ -77,7 +77,7 @@ impl Postgres {
     }
 }
 
-impl Rows for Postgres {
+impl Backend for Postgres {
     fn commits(&self) -> u64 {
         self.commits
     }
@@ -92,7 +92,7 @@ impl Rows for Postgres {
             "SELECT commits, data, checksum FROM flowtally_store_heads WHERE name = $1",
             [self.name.as_str().into()],
         )?;
-        let row = rows.first().ok_or(StoreError::NoGroup)?;
+        let row = rows.first().ok_or(StoreError::NoCluster)?;
         self.commits = row.count(0);
         if self.commits == 0 {
             return Ok(None);
@@ -102,7 +102,7 @@ impl Rows for Postgres {
         Ok(Some(manifest.into()))
     }
 
-    fn scan(&mut self, table: Table, mut from: u64, each: Visitor<'_>) -> Result<(), StoreError> {
+    fn scan(&mut self, table: StateTable, mut from: u64, each: Visitor<'_>) -> Result<(), StoreError> {
         // A piece ends at the row that reaches 4 MiB.
         let sql = "SELECT number, data, checksum FROM (
                        SELECT *, sum(length(data)) OVER (ORDER BY number) - length(data) AS before FROM (
@@ -127,7 +127,7 @@ impl Rows for Postgres {
     fn write(&mut self, write: &Write<'_>) -> Result<(), StoreError> {
         let (commits, manifest) = write.manifest;
         let first = [write.first_row, write.first_events];
-        let column = |value: fn(&(Table, u64, &[u8])) -> u64| {
+        let column = |value: fn(&(StateTable, u64, &[u8])) -> u64| {
             SqlValue::Numbers(write.rows.iter().map(|row| value(row).cast_signed()).collect())
         };
         let parameters = [
@@ -152,7 +152,7 @@ impl Rows for Postgres {
             Some(row) if row.count(1) == self.epoch && row.count(2) < self.commits => {
                 return Err(StoreError::LostCommits { has: row.count(2), made: self.commits });
             }
-            _ => return Err(StoreError::Deposed),
+            _ => return Err(StoreError::LeaseLost),
         }
         Ok(())
     }

@@ -32,22 +32,22 @@ pub struct Enricher {
 
 /// What a receive thread gathers between two visits to the slices. Its room is reused.
 #[derive(Debug, Default)]
-pub struct Notes {
-    pub(super) samples: Vec<Sample>,
+pub struct SampleBuffer {
+    pub(super) deltas: Vec<Sample>,
     pub(super) totals: Vec<(Key, Charge, Total)>,
     pub forwarded: Vec<(SocketAddr, Forwarded)>,
 }
 
-/// Surveys the flows of one message, and passes them on to `sink` with what it has found.
-struct Surveyor<'a, S> {
-    survey: &'a Enricher,
+/// Looks at the flows of one message, and passes them on to `sink` with what it has found.
+struct EnrichingSink<'a, S> {
+    enricher: &'a Enricher,
     packages: RwLockReadGuard<'a, Packages>,
     from: (SourceId, &'a SourceRules, IpAddr),
     source: Option<Label>,
     classes: &'a Classes,
     recognizer: &'a mut Recognizer,
     now: Time,
-    notes: &'a mut Notes,
+    samples: &'a mut SampleBuffer,
     sink: &'a mut S,
 }
 
@@ -73,7 +73,7 @@ impl Enricher {
             }
             collectors.extend(customer.collector.map(|collector| (label, collector)));
         }
-        settings.needs_survey().then(|| Self {
+        settings.needs_enricher().then(|| Self {
             slices: slices.clone(),
             interfaces: settings.interfaces.clone(),
             has_slices: settings.max_keys.is_some(),
@@ -90,24 +90,24 @@ impl Enricher {
 
 impl ExporterContext {
     /// For the flows of one message. `from` is the source, and the exporter's address.
-    pub fn surveyor<'a>(
+    pub fn enriching_sink<'a>(
         &'a mut self,
         from: (SourceId, &'a SourceRules, IpAddr),
         now: Time,
-        notes: &'a mut Notes,
+        samples: &'a mut SampleBuffer,
         sink: &'a mut impl Sink,
     ) -> impl Sink {
-        let Self { survey, classes, recognizer, source } = self;
-        let packages = survey.slices.read_packages();
-        Surveyor { survey, packages, from, source: *source, classes, recognizer, now, notes, sink }
+        let Self { enricher, classes, recognizer, source } = self;
+        let packages = enricher.slices.read_packages();
+        EnrichingSink { enricher, packages, from, source: *source, classes, recognizer, now, samples, sink }
     }
 }
 
-impl<S: Sink> Sink for Surveyor<'_, S> {
+impl<S: Sink> Sink for EnrichingSink<'_, S> {
     fn take(&mut self, flow: &Flow<'_>) {
-        let survey = self.survey;
+        let enricher = self.enricher;
         let (start, end) = flow_times(flow.age, self.now);
-        let application = self.recognizer.recognize(flow, &survey.applications, &survey.slices, self.now);
+        let application = self.recognizer.recognize(flow, &enricher.applications, &enricher.slices, self.now);
         let classes = [&flow.source, &flow.destination].map(|end| self.classes.of(end.interface));
         let mut ends = [self.local(&flow.source, start), self.local(&flow.destination, start)];
         let is_on_net = match classes {
@@ -125,58 +125,58 @@ impl<S: Sink> Sink for Surveyor<'_, S> {
         let Some(source) = self.source.filter(|_| counts) else { return };
         if let [None, None] = ends {
             let is_leaving = classes[1] == Some(Class::External) && classes[0] != classes[1];
-            ends[usize::from(!is_leaving)] = Some(Local { customer: survey.transit, address: None });
+            ends[usize::from(!is_leaving)] = Some(Local { customer: enricher.transit, address: None });
         }
         for (side, local) in ends.into_iter().enumerate().filter_map(|(side, local)| Some((side, local?))) {
             let is_as_sent = side == 0 || flow.orientation == Orientation::Subscriber && ends[0].is_none();
             let usage = if is_as_sent { as_sent } else { Usage { upload: reverse, download: forward } };
             let peer = match flow.end(1 - side).as_number {
                 0 if is_on_net || ends[1 - side].is_some() => Peer::Local,
-                0 => survey.default_route,
+                0 => enricher.default_route,
                 number => Peer::As(number),
             };
             let net = if is_on_net { Net::On } else { Net::Off };
             let key = Key { customer: local.customer, peer, application: application.label, net, source };
-            self.note(flow, side, Sample { key, usage, start, end });
+            self.add_sample(flow, side, Sample { key, usage, start, end });
 
             let is_repeat = side == 1 && ends[0].is_some_and(|other| other.customer == local.customer);
             if let (Some(collector), Some(address), false) =
-                (survey.collectors.get(&local.customer), local.address, is_repeat)
+                (enricher.collectors.get(&local.customer), local.address, is_repeat)
             {
                 let [upload, download] = [usage.upload, usage.download].map(|own| (own.octets, own.packets));
                 let ages = [start, end].map(|time| self.now.since(time));
                 let records = Forwarded::of(flow, (side, address), [upload, download], ages);
-                self.notes.forwarded.extend(records.map(|record| (*collector, record)));
+                self.samples.forwarded.extend(records.map(|record| (*collector, record)));
             }
         }
     }
 }
 
-impl<S> Surveyor<'_, S> {
+impl<S> EnrichingSink<'_, S> {
     /// Behind NAT or in a tunnel an end has several addresses, and the first that is ours counts.
     fn local(&self, end: &End, start: Time) -> Option<Local> {
-        let survey = self.survey;
+        let enricher = self.enricher;
         let mut addresses = [end.address, end.translated, end.tunnelled].into_iter().flatten();
         addresses.find_map(|address| {
-            let is_subscriber = survey.subscribers.contains(address);
+            let is_subscriber = enricher.subscribers.contains(address);
             let customer = (is_subscriber.then(|| self.packages.of(address, start)).flatten())
-                .or_else(|| survey.customers.covering(address.into()).next().map(|(_, customer)| *customer))
-                .or(is_subscriber.then_some(survey.unassigned));
+                .or_else(|| enricher.customers.covering(address.into()).next().map(|(_, customer)| *customer))
+                .or(is_subscriber.then_some(enricher.unassigned));
             customer.filter(|_| !address.is_unspecified()).map(|customer| Local { customer, address: Some(address) })
         })
     }
 
-    fn note(&mut self, flow: &Flow<'_>, side: usize, sample: Sample) {
+    fn add_sample(&mut self, flow: &Flow<'_>, side: usize, sample: Sample) {
         let Sample { key, usage, start, end } = sample;
         let (source, _, exporter) = self.from;
         match flow.counting {
-            _ if !self.survey.has_slices => {}
-            Counting::Delta => self.notes.samples.push(sample),
+            _ if !self.enricher.has_slices => {}
+            Counting::Delta => self.samples.deltas.push(sample),
             counting => {
                 let charge =
                     Charge { unit: MeterSize(128).key(exporter), usage, group: RatingGroup(0), source, start, end };
                 let total = Total::of(counting, exporter, FIRST_SIDE + side as u8, false);
-                self.notes.totals.extend(total.map(|total| (key, charge, total)));
+                self.samples.totals.extend(total.map(|total| (key, charge, total)));
             }
         }
     }

@@ -1,13 +1,13 @@
 //! The stages' key-value tables in SQLite.
 
-use analytics::report::{Fault, KvStore, KvTable};
+use analytics::report::{KvStore, KvTable, ReportError};
 use rusqlite::{Connection, OptionalExtension};
 
 pub struct KvTables<'a>(pub &'a Connection);
 
 impl KvTables<'_> {
     /// Rows lie in the order of their making, which is much that of the next hour's readings.
-    pub fn create_missing(&self) -> Result<(), Fault> {
+    pub fn create_missing(&self) -> Result<(), ReportError> {
         let create = KvTable::ALL.map(|table| {
             format!("CREATE TABLE IF NOT EXISTS {} (key BLOB NOT NULL UNIQUE, data BLOB NOT NULL);", table.name())
         });
@@ -16,23 +16,23 @@ impl KvTables<'_> {
 }
 
 impl KvStore for KvTables<'_> {
-    fn read(&self, table: KvTable, key: &[u8]) -> Result<Option<Vec<u8>>, Fault> {
+    fn read(&self, table: KvTable, key: &[u8]) -> Result<Option<Vec<u8>>, ReportError> {
         let mut statement = self.0.prepare_cached(&format!("SELECT data FROM {} WHERE key = ?1", table.name()))?;
         Ok(statement.query_row([key], |row| row.get(0)).optional()?)
     }
 
-    fn write(&self, table: KvTable, key: &[u8], data: &[u8]) -> Result<(), Fault> {
+    fn write(&self, table: KvTable, key: &[u8], data: &[u8]) -> Result<(), ReportError> {
         let sql = format!("INSERT INTO {} VALUES (?1, ?2) ON CONFLICT DO UPDATE SET data = ?2", table.name());
         self.0.prepare_cached(&sql)?.execute([key, data])?;
         Ok(())
     }
 
-    fn remove(&self, table: KvTable, key: &[u8]) -> Result<(), Fault> {
+    fn remove(&self, table: KvTable, key: &[u8]) -> Result<(), ReportError> {
         self.0.prepare_cached(&format!("DELETE FROM {} WHERE key = ?1", table.name()))?.execute([key])?;
         Ok(())
     }
 
-    fn after(&self, table: KvTable, key: &[u8], bytes: usize) -> Result<Vec<(Vec<u8>, Vec<u8>)>, Fault> {
+    fn after(&self, table: KvTable, key: &[u8], bytes: usize) -> Result<Vec<(Vec<u8>, Vec<u8>)>, ReportError> {
         let sql = format!("SELECT key, data FROM {} WHERE key > ?1 ORDER BY key", table.name());
         let mut statement = self.0.prepare_cached(&sql)?;
         let mut rows = statement.query([key])?;

@@ -11,11 +11,11 @@ pub const CHUNK_BYTES: usize = 8 << 20;
 
 /// The numbers are stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Table {
+pub enum StateTable {
     Journal = 1,
     Outbox = 2,
     Events = 3,
-    /// Only a group has them.
+    /// Only a cluster has them.
     Digests = 4,
 }
 
@@ -27,7 +27,7 @@ pub type Visitor<'a> = &'a mut dyn FnMut(u64, &[u8]) -> Result<bool, StoreError>
 pub struct Write<'a> {
     /// How many commits there are with this one, and the manifest.
     pub manifest: (u64, &'a [u8]),
-    pub rows: Vec<(Table, u64, &'a [u8])>,
+    pub rows: Vec<(StateTable, u64, &'a [u8])>,
     /// Rows of the outbox.
     pub finished: Vec<u64>,
     /// The rows of the journal and of the events below these go.
@@ -35,7 +35,7 @@ pub struct Write<'a> {
     pub first_events: u64,
 }
 
-pub trait Rows: Send {
+pub trait Backend: Send {
     /// As of the last [`manifest`](Self::manifest) or [`write`](Self::write).
     fn commits(&self) -> u64;
 
@@ -46,7 +46,7 @@ pub trait Rows: Send {
     fn manifest(&mut self) -> Result<Option<Vec<u8>>, StoreError>;
 
     /// In order, from the number `from` on, each [`verified`].
-    fn scan(&mut self, table: Table, from: u64, each: Visitor<'_>) -> Result<(), StoreError>;
+    fn scan(&mut self, table: StateTable, from: u64, each: Visitor<'_>) -> Result<(), StoreError>;
 
     /// Returns once it is durable, except within an upgrade. It may be repeated after an error.
     fn write(&mut self, write: &Write<'_>) -> Result<(), StoreError>;
@@ -78,7 +78,7 @@ pub trait Rows: Send {
     }
 }
 
-impl Table {
+impl StateTable {
     pub fn name(self) -> &'static str {
         match self {
             Self::Journal => "journal",
@@ -90,7 +90,7 @@ impl Table {
 }
 
 impl<'a> Write<'a> {
-    pub fn of_chunk(manifest: (u64, &'a [u8]), table: Table, chunk: &'a [(u64, Vec<u8>)]) -> Self {
+    pub fn of_chunk(manifest: (u64, &'a [u8]), table: StateTable, chunk: &'a [(u64, Vec<u8>)]) -> Self {
         let rows = chunk.iter().map(|(number, data)| (table, *number, data.as_slice())).collect();
         Self { manifest, rows, ..Self::default() }
     }

@@ -2,9 +2,9 @@
 
 use format::Storable;
 
-use super::Fault;
+use super::ReportError;
 
-/// What one step of work reads from a shelf.
+/// What one step of work reads from a table.
 const STEP_BYTES: usize = 256 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,13 +25,13 @@ pub enum KvTable {
 /// A key and its data.
 pub type Item = (Vec<u8>, Vec<u8>);
 
-/// All changes of one [`Turn`](super::Turn) are kept together with its records, or not at all.
+/// All changes of one [`StageContext`](super::StageContext) are kept together with its records, or not at all.
 pub trait KvStore {
-    fn read(&self, shelf: KvTable, key: &[u8]) -> Result<Option<Vec<u8>>, Fault>;
-    fn write(&self, shelf: KvTable, key: &[u8], data: &[u8]) -> Result<(), Fault>;
-    fn remove(&self, shelf: KvTable, key: &[u8]) -> Result<(), Fault>;
+    fn read(&self, table: KvTable, key: &[u8]) -> Result<Option<Vec<u8>>, ReportError>;
+    fn write(&self, table: KvTable, key: &[u8], data: &[u8]) -> Result<(), ReportError>;
+    fn remove(&self, table: KvTable, key: &[u8]) -> Result<(), ReportError>;
     /// The items after `key` in order, up to the one that reaches `bytes`.
-    fn after(&self, shelf: KvTable, key: &[u8], bytes: usize) -> Result<Vec<Item>, Fault>;
+    fn after(&self, table: KvTable, key: &[u8], bytes: usize) -> Result<Vec<Item>, ReportError>;
 }
 
 impl KvTable {
@@ -52,16 +52,16 @@ impl KvTable {
 }
 
 impl dyn KvStore + '_ {
-    pub(super) fn get<T: Storable>(&self, shelf: KvTable, key: &[u8]) -> Result<Option<T>, Fault> {
-        Ok(self.read(shelf, key)?.map(|data| T::from_bytes(&data)).transpose()?)
+    pub(super) fn get<T: Storable>(&self, table: KvTable, key: &[u8]) -> Result<Option<T>, ReportError> {
+        Ok(self.read(table, key)?.map(|data| T::from_bytes(&data)).transpose()?)
     }
 
-    pub(super) fn put(&self, shelf: KvTable, key: &[u8], value: &impl Storable) -> Result<(), Fault> {
-        self.write(shelf, key, &value.to_bytes())
+    pub(super) fn put(&self, table: KvTable, key: &[u8], value: &impl Storable) -> Result<(), ReportError> {
+        self.write(table, key, &value.to_bytes())
     }
 
     /// One step's items after `key`; none at the end.
-    pub(super) fn step(&self, shelf: KvTable, key: &[u8]) -> Result<Vec<Item>, Fault> {
-        self.after(shelf, key, STEP_BYTES)
+    pub(super) fn step(&self, table: KvTable, key: &[u8]) -> Result<Vec<Item>, ReportError> {
+        self.after(table, key, STEP_BYTES)
     }
 }

@@ -1,23 +1,23 @@
-//! Reports over all groups: what each is asked, how it answers, and how the answers become one.
+//! Reports over all clusters: what each is asked, how it answers, and how the answers become one.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
-use analytics::report::{Calendar, Fault, Metric, Record, Role, TopRecord, Value};
+use analytics::report::{Calendar, Metric, Record, ReportError, Role, TopRecord, Value};
 use analytics::traffic::Volume;
 use format::{Storable, storable_enum};
 use ipnet::IpNet;
 use types::Stamp;
 
 use super::{Filter, Reader};
-use crate::export::traffic::{Question, Series};
+use crate::export::traffic::{Series, TrafficQuery};
 
 const MAX_ROWS: usize = 500_000;
-/// The places that each group gives of a ranking, so that a subscriber's shares in several can be added up.
+/// The places that each cluster gives of a ranking, so that a subscriber's shares in several can be added up.
 pub(super) const DEPTH: usize = 10_000;
 
-/// Gives each group's packed answer.
-pub type Groups = Box<dyn Fn(Query) -> Result<Vec<Vec<u8>>, Fault>>;
+/// Gives each cluster's packed answer.
+pub type AskClusters = Box<dyn Fn(Query) -> Result<Vec<Vec<u8>>, ReportError>>;
 
 #[derive(Debug)]
 pub enum Query {
@@ -26,7 +26,7 @@ pub enum Query {
     Standings(Role, Metric, Filter),
     Holdings(IpNet, Filter),
     Anomalies(Filter),
-    Traffic(Question),
+    Traffic(TrafficQuery),
 }
 
 storable_enum!(Query => format::cluster::Query {
@@ -42,12 +42,13 @@ storable_enum!(Query => format::cluster::Query {
 type Found = Vec<(Vec<Value>, bool)>;
 
 impl Query {
-    pub fn answer(self, reader: &mut Reader, calendar: &Calendar, now: Stamp) -> Result<Vec<u8>, Fault> {
+    pub fn answer(self, reader: &mut Reader, calendar: &Calendar, now: Stamp) -> Result<Vec<u8>, ReportError> {
         let mut found = Found::new();
         let mut add = |values: Vec<Value>, is_open: bool| {
             found.push((values, is_open));
-            let refusal =
-                || Fault(format!("it has more than {MAX_ROWS} such rows; select fewer, or ask each group by itself"));
+            let refusal = || {
+                ReportError(format!("it has more than {MAX_ROWS} such rows; select fewer, or ask each group by itself"))
+            };
             if found.len() > MAX_ROWS { Err(refusal()) } else { Ok(()) }
         };
         match self {
@@ -68,28 +69,28 @@ impl Query {
     }
 }
 
-/// The records of all groups, in the order of `key`.
+/// The records of all clusters, in the order of `key`.
 pub(super) fn gather<R: Record, K: Ord>(
-    groups: &Groups,
+    clusters: &AskClusters,
     query: Query,
     key: impl Fn(&R) -> K,
-) -> Result<Vec<(R, bool)>, Fault> {
+) -> Result<Vec<(R, bool)>, ReportError> {
     let record = |(values, is_open)| Some((R::from_values(values)?, is_open));
-    let records = ask::<Found>(groups, query)?.into_iter().flatten().map(record).collect::<Option<Vec<(R, bool)>>>();
+    let records = ask::<Found>(clusters, query)?.into_iter().flatten().map(record).collect::<Option<Vec<(R, bool)>>>();
     let mut records =
-        records.ok_or_else(|| Fault("a group's records are not understood; is it another version?".into()))?;
+        records.ok_or_else(|| ReportError("a group's records are not understood; is it another version?".into()))?;
     records.sort_by_key(|(record, _)| key(record));
     Ok(records)
 }
 
 /// A subscriber's shares are added up before anybody is placed.
 pub(super) fn top(
-    groups: &Groups,
+    clusters: &AskClusters,
     (role, metric, count): (Role, Metric, usize),
     filter: &Filter,
-) -> Result<Vec<(TopRecord, bool)>, Fault> {
+) -> Result<Vec<(TopRecord, bool)>, ReportError> {
     let query = Query::Standings(role, metric, Filter { users: None, ..filter.clone() });
-    let mut all = gather(groups, query, |own: &TopRecord| (own.period_start, own.user.clone()))?;
+    let mut all = gather(clusters, query, |own: &TopRecord| (own.period_start, own.user.clone()))?;
     let latest = all.last().map(|(own, _)| own.period_start).filter(|_| filter.from.or(filter.to).is_none());
     all.retain(|(own, _)| latest.is_none_or(|latest| own.period_start == latest));
     all.dedup_by(|(share, is_open), (sum, any_is_open)| {
@@ -114,14 +115,15 @@ pub(super) fn top(
     Ok(all)
 }
 
-pub(super) fn traffic(groups: &Groups, question: &Question) -> Result<Series, Fault> {
-    let all: Vec<Series> = ask(groups, Query::Traffic(question.clone()))?;
-    // A step may have begun between two groups' answers.
+pub(super) fn traffic(clusters: &AskClusters, question: &TrafficQuery) -> Result<Series, ReportError> {
+    let all: Vec<Series> = ask(clusters, Query::Traffic(question.clone()))?;
+    // A step may have begun between two clusters' answers.
     let edges =
         all.iter().map(|series| &series.edges).max_by_key(|edges| edges.len()).filter(|edges| edges.len() > 1).cloned();
     let edges = edges.filter(|edges| all.iter().all(|series| edges.starts_with(&series.edges)));
-    let edges = edges
-        .ok_or_else(|| Fault("the groups differ in reports.time_zone, or in how long they keep traffic".into()))?;
+    let edges = edges.ok_or_else(|| {
+        ReportError("the groups differ in reports.time_zone, or in how long they keep traffic".into())
+    })?;
     let mut rows: BTreeMap<Vec<String>, Vec<Volume>> = BTreeMap::new();
     for (names, volumes) in all.into_iter().flat_map(|series| series.rows) {
         let sums = rows.entry(names).or_insert_with(|| vec![Volume::default(); edges.len() - 1]);
@@ -132,6 +134,6 @@ pub(super) fn traffic(groups: &Groups, question: &Question) -> Result<Series, Fa
     Ok(Series { edges, rows })
 }
 
-fn ask<T: Storable>(groups: &Groups, query: Query) -> Result<Vec<T>, Fault> {
-    Ok(groups(query)?.iter().map(|answer| T::from_bytes(answer)).collect::<Result<_, _>>()?)
+fn ask<T: Storable>(clusters: &AskClusters, query: Query) -> Result<Vec<T>, ReportError> {
+    Ok(clusters(query)?.iter().map(|answer| T::from_bytes(answer)).collect::<Result<_, _>>()?)
 }
