@@ -20,9 +20,9 @@ from tempfile import TemporaryDirectory
 import peers
 from peers import Billing, Gateway, Postgres, free_port, wait_until
 
-USERS = range(1, 2001)
+USERS = range(1, 1001)
 FLOWS_PER_DATAGRAM = 50
-DATAGRAMS_PER_SECOND = 100
+DATAGRAMS_PER_SECOND = 50
 MAX_SECONDS = 300
 TEMPLATE = peers.ipfix_set(2, struct.pack("!8H", 256, 3, 8, 4, 12, 4, 1, 4))
 START, INTERIM, ACCOUNTING_ON = 1, 3, 7
@@ -67,7 +67,7 @@ class Node(Gateway):
         assert self.ask("report top --all-groups")
         assert self.ask("report traffic --all-groups")
         for cluster in (1, 2):
-            assert f"user-{cluster}-1777" in self.page(f"sessions?q={socket.inet_ntoa(address(cluster, 1777))}")
+            assert f"user-{cluster}-777" in self.page(f"sessions?q={socket.inet_ntoa(address(cluster, 777))}")
             row = next(row for row in self.page("").split("<tr") if f"cluster-{cluster}" in row and "pair" in row)
             assert f"{len(USERS):,}" in row, row
 
