@@ -2,6 +2,8 @@
 //!
 //! If a line of `stored_bytes.txt` must change, what users have stored no longer opens, or is written twice.
 
+#![allow(clippy::unwrap_used, reason = "the lint's exemption for tests does not reach their helpers")]
+
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::fmt::Write;
@@ -20,8 +22,10 @@ const NOON: u32 = 1_773_144_000;
 const USAGE: Usage =
     Usage { upload: Traffic { octets: 300, packets: 2 }, download: Traffic { octets: 1 << 32, packets: 4 } };
 
+type TableAndKey = (&'static str, Vec<u8>);
+
 #[derive(Default)]
-struct Memory(RefCell<BTreeMap<(&'static str, Vec<u8>), Vec<u8>>>);
+struct Memory(RefCell<BTreeMap<TableAndKey, Vec<u8>>>);
 
 impl KvStore for Memory {
     fn read(&self, table: KvTable, key: &[u8]) -> Result<Option<Vec<u8>>, ReportError> {

@@ -133,7 +133,7 @@ impl CsvFiles {
         lines.flush()?;
         drop(lines);
         part.bytes = file.stream_position()?;
-        part.lines = part.lines + records.len() as u64;
+        part.lines += records.len() as u64;
         Ok(())
     }
 

@@ -168,7 +168,7 @@ impl Worker {
             Message::InstallCopies(copies, done) => {
                 self.open = None;
                 self.threads = BTreeMap::new();
-                self.generation = self.generation + 1;
+                self.generation += 1;
                 let _ = done
                     .send(copy::install(copies).and_then(|()| self.reopen()).and_then(|()| self.drop_foreign_files()));
             }

@@ -218,7 +218,7 @@ proptest! {
             for session in made..made + count {
 site.stop(session, "ann", session.into());
 }
-            made = made + count;
+            made += count;
             site.now = Stamp(site.now.0 + 100 * u32::from(choice));
             if is_lost { site.attempt(FILES, choice == 0).map(drop).unwrap() } else { site.deliver(FILES, choice == 0) }
             files.extend(site.collect().into_values());
