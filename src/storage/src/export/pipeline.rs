@@ -29,9 +29,9 @@ const CHUNK_BYTES: u64 = 64 << 10;
 const TRANSACTION_BYTES: u64 = 512 << 10;
 
 pub struct Pipeline {
-    pub settings: Arc<Settings>,
-    pub connection: Connection,
-    pub manifest: PipelineManifest,
+    pub(super) settings: Arc<Settings>,
+    pub(super) connection: Connection,
+    pub(super) manifest: PipelineManifest,
 }
 
 #[derive(Clone, Default)]
@@ -89,12 +89,12 @@ impl Pipeline {
     }
 
     /// When [`step`](Self::step) next has work, if the log does not grow.
-    pub fn next_due(&self) -> Result<Option<Stamp>, ReportError> {
+    pub(super) fn next_due(&self) -> Result<Option<Stamp>, ReportError> {
         self.manifest.stages.poll_timeout(&KvTables(&self.connection))
     }
 
     /// All that `work` does is kept, on disk and in memory, or none of it.
-    pub fn transact<T>(
+    pub(super) fn transact<T>(
         &mut self,
         work: impl FnOnce(&Connection, &mut PipelineManifest) -> Result<T, ReportError>,
     ) -> Result<T, ReportError> {
@@ -107,7 +107,7 @@ impl Pipeline {
         Ok(result)
     }
 
-    pub fn close(self) -> Result<(), ReportError> {
+    pub(super) fn close(self) -> Result<(), ReportError> {
         sqlite::checkpoint(&self.connection)
     }
 
