@@ -70,7 +70,9 @@ pub(super) const IN_USE: u8 = 1;
 pub(super) const HELD: u8 = 2;
 pub(super) const GROUPED: u8 = 4;
 pub(super) const CONTESTED: u8 = 8;
-pub(super) const QUEUED: u8 = 16;
+/// It waits for the next round, or among the urgent ones. One that is released while it waits may be in both.
+pub(super) const IN_ROUND: u8 = 16;
+pub(super) const URGENT: u8 = 32;
 
 impl Holder {
     /// With a `login`, a flow that names another one is shown to the engine.

@@ -16,7 +16,7 @@ use types::{
     Books, Groups, MeterKey, MeterSize, Octets, PrefixTable, RatingGroup, SourceId, Time, Unbilled, Usage, reserve_for,
 };
 
-use super::cell::{CONTESTED, GROUPED, HELD, IN_USE, Label, Meter, QUEUED, seconds};
+use super::cell::{CONTESTED, GROUPED, HELD, IN_ROUND, IN_USE, Label, Meter, URGENT, seconds};
 use super::marks::Marks;
 use super::pages::Flat;
 use super::prefetch::prefetch;
@@ -223,9 +223,10 @@ impl MeterTable {
             self.overlap = Some(Overlap { key: charge.unit, sources: [other, charge.source] });
         }
         self.unread += charge.usage.octets();
-        if meter.flags & QUEUED == 0 {
-            meter.flags |= QUEUED;
-            if meter.flags & HELD == 0 { self.urgent.push_back(slot) } else { self.changed.mark(slot) }
+        let queue = if meter.flags & HELD == 0 { URGENT } else { IN_ROUND };
+        if meter.flags & queue == 0 {
+            meter.flags |= queue;
+            if queue == URGENT { self.urgent.push_back(slot) } else { self.changed.mark(slot) }
         }
         if grouped {
             if meter.groups == 0 {
@@ -354,7 +355,7 @@ impl MeterTable {
     pub fn read_changed(&mut self, most: usize, readings: &mut Vec<Reading>) -> bool {
         for _ in 0..most {
             let Some(slot) = self.changed.pop() else { return false };
-            readings.extend(self.read_queued(slot));
+            readings.extend(self.read_queued(slot, IN_ROUND));
         }
         true
     }
@@ -365,7 +366,7 @@ impl MeterTable {
         self.unread -= charges.iter().filter(|own| own.total.is_none()).map(|own| own.charge.usage.octets()).sum();
         for _ in 0..if with_meters { most } else { 0 } {
             let Some(slot) = self.urgent.pop_front() else { break };
-            readings.extend(self.read_queued(slot));
+            readings.extend(self.read_queued(slot, URGENT));
         }
         Urgent {
             books: self.take_books(),
@@ -414,7 +415,8 @@ impl MeterTable {
             let meter = &self.meters[slot as usize];
             let remembers =
                 meter.flags & CONTESTED != 0 && meter.since > stale.max(seconds(self.assignment_around(key).since));
-            if meter.flags & QUEUED == 0 && !remembers && (crowded || meter.last_flow.max(meter.since) < stale) {
+            let is_queued = meter.flags & (IN_ROUND | URGENT) != 0;
+            if !is_queued && !remembers && (crowded || meter.last_flow.max(meter.since) < stale) {
                 self.give_up_groups(slot);
                 self.meters[slot as usize].flags = 0;
                 self.slots.remove(key);
@@ -452,8 +454,8 @@ impl MeterTable {
         }
     }
 
-    fn read_queued(&mut self, slot: u32) -> Option<Reading> {
-        self.meters[slot as usize].flags &= !QUEUED;
+    fn read_queued(&mut self, slot: u32, queue: u8) -> Option<Reading> {
+        self.meters[slot as usize].flags &= !queue;
         self.read(slot)
     }
 

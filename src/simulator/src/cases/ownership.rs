@@ -3,7 +3,7 @@
 use engine::Action;
 use types::StopReason;
 
-use super::{DYNAMIC, download};
+use super::{DYNAMIC, STATIC, download};
 use crate::SECOND;
 use crate::oracle::{FirstFlow, Reason};
 use crate::usage::Usage;
@@ -71,4 +71,20 @@ fn a_rebooted_nas_may_use_the_id_of_a_session_that_is_known_only_from_its_stop()
     world.pass(10 * SECOND);
     world.download(DYNAMIC, 700);
     assert_eq!(world.finish().billed(), [("bob", 700)]);
+}
+
+#[test]
+fn traffic_just_after_a_release_is_not_left_in_the_meter_for_the_next_holder() {
+    let mut world = World::start(Plan { commit_interval: 10 * SECOND, ..Plan::calm() });
+    world.start_and_wait(STATIC, "ann");
+    world.pass(2 * SECOND);
+    world.download(STATIC, 700);
+    world.stop_session(STATIC);
+    world.pass(2 * SECOND);
+    world.download(STATIC, 30);
+    world.pass(SECOND);
+    world.start_session(STATIC, "bob");
+    let results = world.finish();
+    assert_eq!(results.billed(), [("ann", 700)]);
+    assert_eq!(results.not_billed(), [(Reason::NoSession, 30)]);
 }
