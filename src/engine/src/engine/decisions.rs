@@ -259,7 +259,7 @@ impl Engine {
             if (self.sessions[other].phase(), self.sessions[other].origin) == (Phase::Authorizing, Origin::FirstFlow) {
                 self.flush(other);
                 let (usage, groups) = self.sessions.take_unstarted_usage(other);
-                self.credit(slot, usage, &groups);
+                self.credit(slot, usage, Some(&groups));
                 // So that it is not remembered as an earlier holder.
                 self.suspend(other, Session::Rejected, Unbilled::Rejected);
                 self.end_now(other, StopReason::UserRequest);

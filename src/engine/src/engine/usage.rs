@@ -170,13 +170,14 @@ impl Engine {
         }
     }
 
-    /// Gives usage to the binding's session, or to the reason why it is not billed.
-    pub(super) fn credit(&mut self, slot: Slot, usage: Usage, groups: &Groups) {
+    /// Gives usage to the binding's session, or to the reason why it is not billed. What `groups` leave out is in
+    /// group 0; with `None`, the usage is in no group.
+    pub(super) fn credit(&mut self, slot: Slot, usage: Usage, groups: Option<&Groups>) {
         if self.sessions[slot].phase() == Phase::Idle {
             self.wake(slot);
         }
         let keeps_groups = self.sessions[slot].keeps_groups(self.settings.rating_groups.are_on());
-        match self.sessions.credit(slot, usage, keeps_groups.then_some(groups)) {
+        match self.sessions.credit(slot, usage, groups.filter(|_| keeps_groups)) {
             Ok(()) => {}
             Err(Unbilled::NoBilling) => self.ledger.leave_unbilled(Unbilled::NoBilling, usage.octets()),
             Err(reason) => self.leave_unbilled_for(slot, reason, usage.octets()),
@@ -190,7 +191,7 @@ impl Engine {
         }
         let Some(slot) = slot else { return self.ledger.leave_unbilled(Unbilled::Late, usage.octets()) };
         self.meters.lock().note(self.settings.meter_size.key(address.addr()), usage, source, self.now.time);
-        self.credit(slot, usage, &Groups::default());
+        self.credit(slot, usage, Some(&Groups::default()));
     }
 
     pub(super) fn log_reading(&mut self, slot: Slot) {
@@ -270,7 +271,8 @@ impl Engine {
         let Reading { key, usage, ref groups, source } = *reading;
         let now = self.now.time;
         match self.ownership.holder(key) {
-            Some(slot) => self.credit_flows(slot, usage, groups, source),
+            // A meter that kept no groups cannot tell them, though its holder may have been given some since.
+            Some(slot) => self.credit_flows(slot, usage, (!groups.is_empty()).then_some(groups), source),
             None if self.settings.on_first_flow == FirstFlow::Ignore => {
                 self.leave_unbilled_at(key, Unbilled::NoSession, usage)
             }
@@ -326,7 +328,7 @@ impl Engine {
         // The first address of a wider prefix may be somebody else's, so it is not split by meter.
         match (self.settings.meter_size.single(prefix), self.ownership.nearest_holder(prefix)) {
             (Some(key), _) => self.take_unmetered(&Portion { key, usage, groups, source, start, end, login: None }),
-            (None, Some(slot)) => self.credit_flows(slot, usage, groups, source),
+            (None, Some(slot)) => self.credit_flows(slot, usage, Some(groups), source),
             (None, None) => self.ledger.leave_unbilled(Unbilled::NoSession, usage.octets()),
         }
     }
@@ -346,7 +348,7 @@ impl Engine {
                 let key = self.settings.meter_size.key(address);
                 self.take_unmetered(&Portion { key, usage, groups, source, start: now, end: now, login: raw.login() });
             }
-            (None, Some(slot)) => self.credit_flows(slot, usage, groups, source),
+            (None, Some(slot)) => self.credit_flows(slot, usage, Some(groups), source),
             (None, None) => self.ledger.leave_unbilled(Unbilled::NoSession, usage.octets()),
         }
     }
@@ -377,13 +379,15 @@ impl Engine {
         }
         for share in self.ownership.split(portion, self.sessions.bindings(), self.now.time) {
             match share.target {
-                ChargeTarget::Binding(slot) => self.credit_flows(slot, share.usage, &share.groups, portion.source),
+                ChargeTarget::Binding(slot) => {
+                    self.credit_flows(slot, share.usage, Some(&share.groups), portion.source)
+                }
                 ChargeTarget::Unbilled(reason) => self.leave_unbilled_at(portion.key, reason, share.usage),
             }
         }
     }
 
-    fn credit_flows(&mut self, slot: Slot, usage: Usage, groups: &Groups, source: SourceId) {
+    fn credit_flows(&mut self, slot: Slot, usage: Usage, groups: Option<&Groups>, source: SourceId) {
         if !self.sessions[slot].is_closing() {
             self.sessions.mark_active(slot, self.now.time);
             self.route_via(slot, Some(source));

@@ -56,3 +56,18 @@ fn a_node_that_hands_over_leaves_the_idle_timers_to_its_successor() {
     assert_eq!(world.rows_of("ann"), 1);
     assert_eq!(world.finish().billed(), [("ann", 700)]);
 }
+
+#[test]
+fn the_flow_that_wakes_a_binding_without_rating_groups_is_not_reported_in_group_0() {
+    let mut world = World::start(Plan { max_grouped_subscribers: 4, ..with_idle_timeout() });
+    // The steady users have the other three places.
+    world.start_and_wait(OTHER_STATIC, "bob");
+    world.start_and_wait(STATIC, "ann");
+    hear_the_mirror_for(&mut world, 5);
+    world.stop_session(OTHER_STATIC);
+    world.pass(SECOND);
+    world.download(STATIC, 700);
+    world.pass(5 * SECOND);
+    assert_eq!(world.status().sessions.with_rating_groups, 4);
+    assert_eq!(world.finish().billed(), [("ann", 700)]);
+}
