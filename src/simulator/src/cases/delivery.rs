@@ -1,19 +1,15 @@
 //! The order of records around barriers, parking and restarts.
 //!
-//! Where a race decides, the case is played over several timings of a slow link.
+//! Where a race decides, the case is played over several timings.
 
 use engine::Action;
 
 use super::{OTHER_STATIC, STATIC};
 use crate::wire::START;
-use crate::world::{Deafness, MAX_DELAY, Plan, Pool, Trouble, World};
+use crate::world::{Deafness, Plan, Pool, Trouble, World};
 use crate::{MINUTE, SECOND};
 
-const TIMINGS: u64 = 12;
-
-fn slow_link(timing: u64) -> Plan {
-    Plan { seed: timing, max_delay: MAX_DELAY, ..Plan::calm() }
-}
+const TIMINGS: u64 = 16;
 
 fn start_sessions_of(world: &mut World, user: &str, count: usize) {
     for host in 1..=count {
@@ -29,32 +25,33 @@ fn keep_billing_busy(world: &mut World, seconds: u64) {
     }
 }
 
+/// Billing ignores all that is ahead of a restart's On, which therefore goes as a probe. Its answer is so slow that it
+/// comes just after the next probe has left.
+fn answer_an_on_during_a_probe(timing: u64, deafness_from_start: Option<Deafness>) {
+    let mut world = World::start(Plan { seed: timing, ..Plan::calm() });
+    world.billing.deaf_to.extend(deafness_from_start);
+    world.start_and_wait(STATIC, "ann");
+    world.download(STATIC, 700);
+    world.pass(5 * SECOND);
+    world.billing.deaf_to = ["ann", "by-totals", "by-batches", "canary"].map(|user| Deafness::User(user.into())).into();
+    world.trouble_server(0, Trouble::Slow(3700), MINUTE);
+    world.crash();
+    world.pass(MINUTE);
+    world.billing.deaf_to.clear();
+    assert_eq!(world.finish().billed(), [("ann", 700)]);
+}
+
 #[test]
 fn a_start_that_an_on_has_done_away_with_is_not_overtaken_by_its_stop() {
     for timing in 0..TIMINGS {
-        let mut world = World::start(slow_link(timing));
-        world.billing.deaf_to = vec![Deafness::StatusOf(START, "ann".into())];
-        world.start_and_wait(STATIC, "ann");
-        world.download(STATIC, 700);
-        world.pass(5 * SECOND);
-        world.crash();
-        world.pass(2 * MINUTE);
-        assert_eq!(world.finish().billed(), [("ann", 700)]);
+        answer_an_on_during_a_probe(timing, Some(Deafness::StatusOf(START, "ann".into())));
     }
 }
 
 #[test]
-fn a_stop_does_not_overtake_its_rating_groups_when_an_on_is_answered() {
+fn a_stop_does_not_overtake_its_own_probe_when_an_on_is_answered() {
     for timing in 0..TIMINGS {
-        let mut world = World::start(slow_link(timing));
-        world.start_and_wait(STATIC, "ann");
-        world.download(STATIC, 700);
-        world.pass(5 * SECOND);
-        world.billing.deaf_to = vec![Deafness::RatingGroups];
-        world.trouble_server(0, Trouble::Dead, 10 * SECOND + timing * 3 * SECOND);
-        world.crash();
-        world.pass(2 * MINUTE);
-        assert_eq!(world.finish().billed(), [("ann", 700)]);
+        answer_an_on_during_a_probe(timing, None);
     }
 }
 
@@ -76,14 +73,17 @@ fn after_a_restart_a_parked_start_is_not_sent_behind_a_stop_that_is_still_on_dis
 
 #[test]
 fn an_on_that_both_servers_ignore_causes_no_run_of_switches() {
-    let mut world = World::start(Plan { servers: 2, ..Plan::calm() });
-    world.start_and_wait(STATIC, "ann");
-    world.download(STATIC, 700);
-    world.billing.deaf_to = vec![Deafness::Barriers];
-    world.shut_down();
-    world.pass(20 * MINUTE);
-    assert_eq!(world.rows_of("ann"), 2);
-    assert_eq!(world.finish().billed(), [("ann", 700)]);
+    for timing in 0..TIMINGS {
+        let mut world = World::start(Plan { seed: timing, servers: 2, ..Plan::calm() });
+        world.start_and_wait(STATIC, "ann");
+        world.download(STATIC, 700);
+        world.billing.deaf_to = vec![Deafness::Barriers];
+        world.shut_down();
+        world.pass(10 * MINUTE);
+        // One session before the restart, one after it, and one if the other server is the first to answer.
+        assert!((2..=3).contains(&world.rows_of("ann")), "{} sessions", world.rows_of("ann"));
+        assert_eq!(world.finish().billed(), [("ann", 700)]);
+    }
 }
 
 #[test]

@@ -77,8 +77,10 @@ fn a_rebooted_nas_may_use_the_id_of_a_session_that_is_known_only_from_its_stop()
 fn traffic_just_after_a_release_is_not_left_in_the_meter_for_the_next_holder() {
     let mut world = World::start(Plan { commit_interval: 10 * SECOND, ..Plan::calm() });
     world.start_and_wait(STATIC, "ann");
-    world.pass(2 * SECOND);
-    world.download(STATIC, 700);
+    // The first begins a round of the meters, so the second waits for the next.
+    world.download(STATIC, 600);
+    world.pass(SECOND);
+    world.download(STATIC, 100);
     world.stop_session(STATIC);
     world.pass(2 * SECOND);
     world.download(STATIC, 30);

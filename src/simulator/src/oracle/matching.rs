@@ -23,11 +23,18 @@ struct Graph {
     sources: Vec<Vec<usize>>,
 }
 
+/// One way in which the amounts add up.
+pub struct Matching<'a, P> {
+    graph: Graph,
+    sources: Vec<&'a BTreeSet<P>>,
+    places: Vec<P>,
+}
+
 /// `totals` must have every place that an amount names.
 pub fn check<'a, P: Ord + Clone + 'a>(
     amounts: impl Iterator<Item = (&'a BTreeSet<P>, u64)>,
     totals: &BTreeMap<P, RangeInclusive<u64>>,
-) -> Result<(), Mismatch<P>> {
+) -> Result<Matching<'a, P>, Mismatch<P>> {
     let mut merged = BTreeMap::<&BTreeSet<P>, u64>::new();
     for (places, amount) in amounts {
         *merged.entry(places).or_default() += amount;
@@ -58,7 +65,28 @@ pub fn check<'a, P: Ord + Clone + 'a>(
     graph.fill_up_to(&totals.values().map(|total| *total.end()).collect::<Vec<u64>>());
     match graph.left.iter().position(|left| *left > 0) {
         Some(source) => Err(Mismatch::TooLittle(merged[source].0.iter().cloned().collect(), graph.left[source])),
-        None => Ok(()),
+        None => {
+            let sources = merged.into_iter().map(|(places, _)| places).collect();
+            Ok(Matching { graph, sources, places: places.into_iter().cloned().collect() })
+        }
+    }
+}
+
+impl<P: Ord + Clone> Matching<'_, P> {
+    /// For each set of places, those that its amount can be in while every place keeps its total.
+    pub fn possible_places(&self) -> BTreeMap<BTreeSet<P>, BTreeSet<P>> {
+        let mut displaced = BTreeMap::new();
+        let mut possible = BTreeMap::new();
+        for (source, given) in self.graph.given.iter().enumerate() {
+            let mut own = BTreeSet::new();
+            for (&place, &amount) in given {
+                if amount > 0 || displaced.entry(place).or_insert_with(|| self.graph.displaced_from(place))[source] {
+                    own.insert(self.places[place].clone());
+                }
+            }
+            possible.insert(self.sources[source].clone(), own);
+        }
+        possible
     }
 }
 
@@ -82,6 +110,21 @@ impl Graph {
                 self.filled[last_place] += amount;
             }
         }
+    }
+
+    /// By source, whether more in `place` can push some of it out of where it is, so that the two could swap.
+    fn displaced_from(&self, place: usize) -> Vec<bool> {
+        let mut is_displaced = vec![false; self.left.len()];
+        let mut seen = BTreeSet::from([place]);
+        let mut waiting = vec![place];
+        while let Some(place) = waiting.pop() {
+            for &source in &self.sources[place] {
+                if self.given[source][&place] > 0 && !std::mem::replace(&mut is_displaced[source], true) {
+                    waiting.extend(self.given[source].keys().filter(|other| seen.insert(**other)));
+                }
+            }
+        }
+        is_displaced
     }
 
     /// The shortest chain of sources and places in which each source makes room for the one before, and the last
@@ -119,7 +162,17 @@ mod tests {
         let amounts: Vec<(BTreeSet<char>, u64)> =
             amounts.iter().map(|(places, amount)| (places.chars().collect(), *amount)).collect();
         let totals = totals.iter().map(|(place, total)| (*place, *total..=*total)).collect();
-        check(amounts.iter().map(|(places, amount)| (places, *amount)), &totals)
+        check(amounts.iter().map(|(places, amount)| (places, *amount)), &totals).map(drop)
+    }
+
+    #[test]
+    fn the_totals_rule_out_the_places_that_no_swap_can_reach() {
+        let [ab, ac, bc, cd] = ["ab", "ac", "bc", "cd"].map(|places| places.chars().collect::<BTreeSet<char>>());
+        let totals = [('a', 5), ('b', 5), ('c', 5), ('d', 7)].map(|(place, total)| (place, total..=total)).into();
+        let matching = check([(&ab, 5), (&ac, 5), (&bc, 5), (&cd, 7)].into_iter(), &totals).unwrap();
+        let expected =
+            [(ab.clone(), ab.clone()), (ac.clone(), ac.clone()), (bc.clone(), bc.clone()), (cd.clone(), ['d'].into())];
+        assert_eq!(matching.possible_places(), expected.into());
     }
 
     #[test]

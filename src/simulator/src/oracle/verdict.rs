@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeInclusive;
 
-use super::matching::{self, Mismatch};
+use super::matching::{self, Matching, Mismatch};
 use super::shares::{Place, Share, shares};
 use super::{Account, History, Reason, SessionLog, Tolerance};
 use crate::summary::Summary;
@@ -25,10 +25,15 @@ pub fn check_bills_so_far(history: &History, sessions: &[SessionLog], excused: &
 }
 
 pub fn check_final_state(history: &History, sessions: &[SessionLog], books: &Books, summary: &mut Summary) {
-    let shares = shares(history, sessions);
+    let mut shares = shares(history, sessions);
     let bills = bills(sessions);
     check_bills(&shares, &bills, &[]);
-    check_books(&shares, &bills, books);
+    // The books show where most tolerated shares have gone, and their packets and groups must have gone there too.
+    let possible = check_books(&shares, &bills, books).possible_places();
+    for share in shares.iter_mut().filter(|share| share.usage.total_octets() > 0) {
+        share.places = possible[&share.places].clone();
+    }
+    check_bills(&shares, &bills, &[]);
     for session in sessions {
         check_groups_are_complete(history, session, summary);
     }
@@ -57,7 +62,7 @@ fn check_bills(shares: &[Share], bills: &BTreeMap<Account, Usage>, excused: &[&S
     }
 }
 
-fn check_books(shares: &[Share], bills: &BTreeMap<Account, Usage>, books: &Books) {
+fn check_books<'a>(shares: &'a [Share], bills: &BTreeMap<Account, Usage>, books: &Books) -> Matching<'a, Place> {
     let billed: u64 = bills.values().map(|bill| bill.total_octets()).sum();
     let unbilled = |reason| books.unbilled.get(&reason).copied().unwrap_or(0);
     let all_unbilled: u64 = books.unbilled.values().sum();
@@ -74,7 +79,7 @@ fn check_books(shares: &[Share], bills: &BTreeMap<Account, Usage>, books: &Books
         Place::Unseen => ANY,
     };
     let places = books.unbilled.keys().copied().map(Place::Unbilled);
-    require_match("octets in the books", shares.iter(), Usage::total_octets, places, total_of);
+    require_match("octets in the books", shares.iter(), Usage::total_octets, places, total_of)
 }
 
 /// A session's groups are all of its traffic, or there are none, as the settings say.
@@ -133,12 +138,12 @@ fn require_match<'a>(
     amount: impl Fn(Usage) -> u64,
     places: impl Iterator<Item = Place>,
     total_of: impl Fn(&Place) -> RangeInclusive<u64>,
-) {
+) -> Matching<'a, Place> {
     let all_places = shares.clone().flat_map(|share| share.places.iter().cloned()).chain(places);
-    let totals = all_places.map(|place| (total_of(&place), place)).map(|(total, place)| (place, total)).collect();
+    let totals = all_places.map(|place| (place.clone(), total_of(&place))).collect();
     let amounts = shares.clone().map(|share| (&share.places, amount(share.usage)));
     let (complaint, places) = match matching::check(amounts, &totals) {
-        Ok(()) => return,
+        Ok(matching) => return matching,
         Err(Mismatch::TooMuch(place, excess)) => (format!("{place:?} has {excess} {what} too many"), vec![place]),
         Err(Mismatch::TooLittle(places, lack)) => (format!("{places:?} lacks {lack} {what}"), places),
     };

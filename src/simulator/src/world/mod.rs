@@ -34,7 +34,7 @@ use flowtally::internals::Config;
 use gateway::{Datagram, Gateway};
 use nas::Nas;
 use operator::Operator;
-pub use plan::{CROWD, DEAD_AFTER, DPI, GATEWAY, MAX_DELAY, Plan, Pool, SOURCE_SILENCE, TIMEOUT};
+pub use plan::{CROWD, DEAD_AFTER, DPI, GATEWAY, Plan, Pool, SOURCE_SILENCE, TIMEOUT};
 pub use process::{Process, Surroundings};
 use session_log::SessionLogs;
 use storage::export::Pipeline;

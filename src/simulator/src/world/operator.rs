@@ -19,9 +19,11 @@ const BY_BATCHES: Ipv4Addr = Pool::Steady.address(2);
 /// Billing never ignores its records.
 pub const CANARY: Ipv4Addr = Pool::Steady.address(3);
 
+/// Every address that was ever listed, with its row if it has one.
+type Rows = BTreeMap<Ipv4Addr, Option<AssignmentId>>;
+
 pub struct Operator {
-    /// Every address that was ever listed, with its row if it has one.
-    list: BTreeMap<Ipv4Addr, Option<AssignmentId>>,
+    list: Rows,
     waiting: VecDeque<Order>,
     /// Given, and not yet answered.
     unconfirmed: BTreeMap<u64, Order>,
@@ -29,7 +31,7 @@ pub struct Operator {
     replies: mpsc::Receiver<(u64, Option<CommandError>)>,
     reply_sender: mpsc::Sender<(u64, Option<CommandError>)>,
     /// The list that the gateway is applying, with the history's order when it was given.
-    applying: Option<(u64, Vec<(Ipv4Addr, Option<AssignmentId>)>)>,
+    applying: Option<(u64, Rows)>,
 }
 
 #[derive(Clone, Debug)]
@@ -242,7 +244,7 @@ impl World {
     }
 
     fn hand_in_list(&mut self) -> List {
-        let rows: Vec<(Ipv4Addr, Option<AssignmentId>)> = self.operator.list.clone().into_iter().collect();
+        let rows = self.operator.list.clone();
         let order = self.history.order();
         let mut list = List::default();
         for (address, row) in &rows {

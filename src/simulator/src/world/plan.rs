@@ -23,7 +23,7 @@ pub const TIMEOUT: Millis = 2 * SECOND;
 pub const DEAD_AFTER: Millis = 15 * SECOND;
 pub const SOURCE_SILENCE: Millis = 2 * MINUTE;
 /// No datagram is under way for longer, which is less than a timeout and than any restart.
-pub const MAX_DELAY: Millis = 800;
+const MAX_DELAY: Millis = 800;
 /// More than the 2,048 bindings that the engine handles in one step.
 pub const CROWD: usize = 2100;
 /// One seed in so many has a crowd, which costs as much as a hundred others.

@@ -221,8 +221,29 @@ impl<'a> View<'a> {
             binding.since > time
                 && next_since.is_none_or(|next| binding.since <= next)
                 && (last_left.is_none() || was_last(binding.user))
+                && !self.follows_first_flow(binding)
         };
         (0..bindings.len()).filter(|index| is_next(&bindings[*index])).collect()
+    }
+
+    /// Whether a first flow has surely given the address a holder, who is still remembered, just before `binding`.
+    fn follows_first_flow(&self, binding: &Binding<'_>) -> bool {
+        let has_started_session = |(flow, metering): (&Flow, &Metering)| {
+            let moment = metering.moment;
+            let dated_end =
+                self.history.clocks.gateway_time(metering.arrived) - (flow.exported - flow.end).cast_signed();
+            let was_over = |earlier: &Binding<'_>| {
+                earlier.end.is_some_and(|end| end.heard.order < moment.order && end.until[1] <= dated_end)
+            };
+            let mut earlier = self.belief.bindings.iter().filter(|other| other.made.order < binding.made.order);
+            // Its session begins when the meters are next read, which is within a tick unless the gateway is paused.
+            let was_paused = self.history.pauses.iter().any(|until| (moment.at..=binding.made.at).contains(until));
+            !was_paused
+                && moment.time + SECOND.cast_signed() < binding.since
+                && self.metered.time < moment.time + MEMORY.cast_signed()
+                && earlier.all(was_over)
+        };
+        self.history.rules.first_flow == FirstFlow::Start && self.kept_flows().any(has_started_session)
     }
 
     fn give_to_nobody(&self, share: &mut Share, instant: Instant) {
