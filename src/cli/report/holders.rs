@@ -80,7 +80,7 @@ impl Reports<'_> {
                 None
             }
         };
-        let filter = Filter { users: users, from: filter.from, to: filter.to, ..Filter::default() };
+        let filter = Filter { users, from: filter.from, to: filter.to, ..Filter::default() };
         let recorded = assignments.len();
         self.reader.sessions(&filter, Some(address), |session| {
             let SessionRecord { user, started: from, stopped, origin, .. } = session;

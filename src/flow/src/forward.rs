@@ -112,7 +112,7 @@ impl Writer {
                         records.next_if(|own| own.template() == id && (is_first || has_room(bytes)))
                     {
                         record.write(unix_millis, bytes);
-                        count = count + 1;
+                        count += 1;
                         is_first = false;
                     }
                 });
