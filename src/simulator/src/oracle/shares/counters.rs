@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{Place, SessionsByAccount, Share, is_reported};
+use super::{Place, SessionsByAccount, Share, has_session_after, is_reported};
 use crate::oracle::belief::{Belief, EndKind};
 use crate::oracle::history::{AddressHistory, Content};
 use crate::oracle::tolerance::MEMORY;
@@ -48,6 +48,15 @@ pub fn nas_shares(history: &History, address: &AddressHistory, sessions: &Sessio
             && !is_reported(sessions, account, moment.time, end.until[0])
         {
             share.tolerate(history, Place::Unbilled(Reason::Unreported), Tolerance::SilentStop);
+        }
+        let is_authorized = belief.last_binding_of(id).is_some_and(|binding| binding.is_authorized);
+        if let Some(end) = last_belief.last_binding_of(id).and_then(|binding| binding.end)
+            && end.heard.order >= moment.order
+            && is_authorized
+            && history.rules.auth_sync
+            && !has_session_after(sessions, account, moment.time, end.until[0])
+        {
+            share.tolerate(history, Place::Unbilled(Reason::NoSession), Tolerance::AuthorizationWait);
         }
         shares.push(share);
     }

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::net::Ipv4Addr;
 
-use super::{Place, SessionsByAccount, Share, is_reported};
+use super::{Place, SessionsByAccount, Share, has_session_after, is_reported};
 use crate::oracle::belief::{Belief, Binding, End, EndKind};
 use crate::oracle::history::{AddressHistory, Content, Metering, Moment, ReceivedFlow};
 use crate::oracle::tolerance::{DATING_ERROR, MEMORY};
@@ -336,7 +336,7 @@ impl<'a> View<'a> {
             && self.may_wait_for_accept(&self.belief.bindings[index])
         {
             let limit = future.end.map_or(moment.time, |end| end.until[0].min(moment.time));
-            if !self.has_session_after(account, now.time, limit) {
+            if !has_session_after(self.sessions, account, now.time, limit) {
                 write_offs.push((*reason, Tolerance::AuthorizationWait));
             }
         }
@@ -351,7 +351,7 @@ impl<'a> View<'a> {
         let may_lack_session = binding.is_service_off()
             || self.may_be_idle(binding, end.heard)
             || self.may_wait_for_accept(binding)
-                && !self.has_session_after(account, end.until[0] - SECOND.cast_signed() - 1, end.until[0]);
+                && !has_session_after(self.sessions, account, end.until[0] - SECOND.cast_signed() - 1, end.until[0]);
         binding.is_certain
             && end.kind == EndKind::Held
             && metered.time < end.heard.time + history.rules.late_flow_wait.cast_signed()
@@ -362,15 +362,6 @@ impl<'a> View<'a> {
     fn may_wait_for_accept(&self, binding: &Binding<'_>) -> bool {
         let rules = &self.history.rules;
         binding.is_authorized && (rules.auth_sync || rules.idle_timeout > 0 || !binding.service_off.is_empty())
-    }
-
-    /// Whether a session of `account` that began before `limit` has had an event after `time`.
-    fn has_session_after(&self, account: &Account, time: GatewayTime, limit: GatewayTime) -> bool {
-        self.sessions
-            .get(account)
-            .into_iter()
-            .flatten()
-            .any(|session| session.began < limit && session.last_sent > time)
     }
 
     fn may_be_idle(&self, binding: &Binding<'_>, when: Moment) -> bool {

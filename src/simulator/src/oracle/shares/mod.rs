@@ -66,3 +66,8 @@ fn is_reported(sessions: &SessionsByAccount<'_>, account: &Account, time: i64, l
     let mut own = sessions.get(account).into_iter().flatten();
     own.any(|session| session.began < limit && session.last_stored > Some(time))
 }
+
+/// Whether a session of `account` that began before `limit` has had an event after `time`.
+fn has_session_after(sessions: &SessionsByAccount<'_>, account: &Account, time: i64, limit: i64) -> bool {
+    sessions.get(account).into_iter().flatten().any(|session| session.began < limit && session.last_sent > time)
+}
