@@ -112,7 +112,8 @@ impl Restorer {
         }
         self.check_complete(backlog)?;
         if self.books.pending != pending {
-            let (held, booked) = (pending.0, self.books.pending.0);
+            let Octets(held) = pending;
+            let Octets(booked) = self.books.pending;
             let cause =
                 format!("the books do not add up: sessions and outbox hold {held} octets, and should hold {booked}");
             return Err(Damaged(cause).into());

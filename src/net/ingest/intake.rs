@@ -93,7 +93,7 @@ impl Intake {
         };
         match outcome.malformed {
             Some(cause) => warn!("a message from {from} (source {}) is malformed: {cause}", route.name),
-            None => self.batch.hear(*source),
+            None => self.batch.note_source(*source),
         }
         if outcome.lost > 0 {
             warn!(

@@ -52,7 +52,9 @@ impl Attributes {
             let mut block = authenticator.0;
             for chunk in password.expose().chunks(16).take(MAX_PASSWORD / 16) {
                 block = md5(secret.expose(), &block);
-                block.iter_mut().zip(chunk).for_each(|(hidden, plain)| *hidden ^= plain);
+                for (hidden, plain) in block.iter_mut().zip(chunk) {
+                    *hidden ^= plain;
+                }
                 out.put_slice(&block);
             }
         });

@@ -117,13 +117,15 @@ impl Attributes {
 
     /// Copies every occurrence of one attribute. A vendor's is taken out from among its neighbours.
     pub fn copy_from(&mut self, other: &Self, id: AttributeId) {
-        other.values(id).for_each(|value| self.add_part(id, value));
+        for value in other.values(id) {
+            self.add_part(id, value);
+        }
     }
 
     /// Adds a standard attribute, or a vendor's in a Vendor-Specific one of its own. A value that does not fit is left out.
     pub fn add_part(&mut self, id: AttributeId, value: &[u8]) {
         match id.vendor {
-            _ if !(1..=id.room()).contains(&value.len()) => {}
+            _ if !(1..=id.max_length()).contains(&value.len()) => {}
             0 => self.add_with(id.number as u8, |out| out.put_slice(value)),
             vendor => self.add_with(rfc2865::VENDOR_SPECIFIC.number, |out| {
                 out.put_u32(vendor);

@@ -79,7 +79,9 @@ impl AddAssign<&Self> for Books {
         self.seen += other.seen;
         self.acknowledged += other.acknowledged;
         self.pending += other.pending;
-        self.unbilled.iter_mut().zip(other.unbilled).for_each(|(sum, octets)| *sum += octets);
+        for (sum, octets) in self.unbilled.iter_mut().zip(other.unbilled) {
+            *sum += octets;
+        }
     }
 }
 

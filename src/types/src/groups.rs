@@ -37,10 +37,13 @@ impl Groups {
         match &mut self.0 {
             _ if usage.is_zero() => {}
             Some(halves) if split(group, usage).count() == place.len() => {
-                halves[place].iter_mut().zip(split(group, usage)).for_each(|(old, new)| *old = new)
+                for (old, new) in halves[place].iter_mut().zip(split(group, usage)) {
+                    *old = new;
+                }
             }
             Some(halves) => {
-                let (before, after) = (halves[..place.start].iter().copied(), halves[place.end..].iter().copied());
+                let before = halves[..place.start].iter().copied();
+                let after = halves[place.end..].iter().copied();
                 let mut longer = Vec::with_capacity(before.len() + split(group, usage).count() + after.len());
                 longer.extend(before.chain(split(group, usage)).chain(after));
                 **halves = longer.into();
@@ -71,7 +74,9 @@ impl Groups {
 
     pub fn total(&self) -> Usage {
         let mut total = Usage::default();
-        self.iter().for_each(|(_, usage)| total += usage);
+        for (_, usage) in self.iter() {
+            total += usage;
+        }
         total
     }
 
@@ -121,7 +126,9 @@ impl FromIterator<(RatingGroup, Usage)> for Groups {
     fn from_iter<I: IntoIterator<Item = (RatingGroup, Usage)>>(groups: I) -> Self {
         let groups = groups.into_iter();
         let mut halves = Vec::with_capacity(groups.size_hint().0);
-        groups.filter(|(_, usage)| !usage.is_zero()).for_each(|(group, usage)| halves.extend(split(group, usage)));
+        for (group, usage) in groups.filter(|(_, usage)| !usage.is_zero()) {
+            halves.extend(split(group, usage));
+        }
         Self::new(halves)
     }
 }

@@ -32,7 +32,9 @@ impl<P: Pages> AddressMap<P> {
 
     #[inline(always)]
     pub(super) fn prefetch(&self, key: MeterKey) {
-        self.place(key).into_iter().for_each(|place| self.pages.prefetch(place));
+        if let Some(place) = self.place(key) {
+            self.pages.prefetch(place);
+        }
     }
 
     /// Brings the keys' entries into the processor's cache, many at once, for the look-ups that follow one by one.

@@ -119,7 +119,7 @@ impl Meter {
 
     /// Returns the other source that has reported it lately.
     #[inline]
-    pub fn hear(&mut self, source: SourceId, second: u32) -> Option<SourceId> {
+    pub fn note_flow(&mut self, source: SourceId, second: u32) -> Option<SourceId> {
         let overlaps = self.source != source.0 && self.last_flow > self.since.max(second.saturating_sub(OVERLAP));
         let before = SourceId(self.source);
         self.source = source.0;

@@ -66,15 +66,14 @@ pub struct Verdict {
 impl Sorter<'_> {
     /// Changes nothing.
     pub fn judge(&self, flow: &Flow<'_>, address: IpAddr) -> Verdict {
-        let (classifier, mut batch) = (self.classifier, Batch::default());
+        let classifier = self.classifier;
+        let mut batch = Batch::default();
         classifier.classify(flow, self.from, self.now, &mut batch);
         let plain = batch.charges.iter().map(|charge| (charge, None));
         let mut all = plain.chain(batch.singles.iter().map(|single| (&single.charge, single.total)));
         if let Some((charge, total)) = all.find(|(charge, _)| charge.unit == classifier.meter_size.key(address)) {
-            let (group, unbilled) = (
-                (classifier.group_count > 0).then_some(charge.group),
-                total.filter(|total| total.filtered).map(|_| Unbilled::Filtered),
-            );
+            let group = (classifier.group_count > 0).then_some(charge.group);
+            let unbilled = total.filter(|total| total.filtered).map(|_| Unbilled::Filtered);
             return Verdict { usage: charge.usage, group, is_total: total.is_some(), unbilled };
         }
         let [forward, reverse] =
@@ -100,7 +99,7 @@ impl Sink for Sorter<'_> {
 
 impl Batch {
     /// Notes that a source sent something, flows or not.
-    pub fn hear(&mut self, source: SourceId) {
+    pub fn note_source(&mut self, source: SourceId) {
         if self.active_sources.last() != Some(&source) {
             self.active_sources.push(source);
         }
@@ -123,8 +122,8 @@ impl Classifier {
     /// Adds a charge for each side of `flow` that is a subscriber's.
     fn classify(&self, flow: &Flow<'_>, from: (SourceId, &SourceRules, IpAddr), now: Time, batch: &mut Batch) {
         let rules = from.1;
-        let (forward, reverse) =
-            (rules.scale(flow.forward, flow.sampling_rate), rules.scale(flow.reverse, flow.sampling_rate));
+        let forward = rules.scale(flow.forward, flow.sampling_rate);
+        let reverse = rules.scale(flow.reverse, flow.sampling_rate);
         let as_sent = Usage { upload: forward, download: reverse };
         if as_sent.is_zero() {
             return;
@@ -160,7 +159,8 @@ impl Classifier {
 
     #[inline]
     fn charge(&self, side: Side<'_>, from: (SourceId, &SourceRules, IpAddr), now: Time, batch: &mut Batch) {
-        let (Side { flow, address, usage, .. }, (source, rules, exporter)) = (side, from);
+        let Side { flow, address, usage, .. } = side;
+        let (source, rules, exporter) = from;
         let filtered = flow.filtered || !rules.bill || !rules.bills(address);
         let total = Total::of(flow.counting, exporter, side.number, filtered);
         let refusal = match (filtered && total.is_none(), rules.is_plausible(usage, flow.age)) {
@@ -205,7 +205,6 @@ impl Classifier {
 struct Side<'a> {
     flow: &'a Flow<'a>,
     address: IpAddr,
-
     usage: Usage,
     login: Option<&'a [u8]>,
     /// 0 if the subscriber is the source, and 1 if the destination.

@@ -78,7 +78,8 @@ impl Pages for Packed {
     }
 
     fn set(&mut self, place: usize, slot: Option<u32>) {
-        let (block, host) = (&mut self.0[place / BLOCK], place % BLOCK);
+        let block = &mut self.0[place / BLOCK];
+        let host = place % BLOCK;
         match (block.rank(host), slot) {
             (Ok(rank), Some(slot)) => block.slots[rank] = slot,
             (Ok(rank), None) => {
@@ -95,7 +96,9 @@ impl Pages for Packed {
     }
 
     fn prefetch(&self, place: usize) {
-        self.0[place / BLOCK].slot(place % BLOCK).into_iter().for_each(prefetch);
+        if let Some(slot) = self.0[place / BLOCK].slot(place % BLOCK) {
+            prefetch(slot);
+        }
     }
 }
 
@@ -106,14 +109,17 @@ impl Block {
 
     /// Where the slot of `host` is, or belongs.
     fn rank(&self, host: usize) -> Result<usize, usize> {
-        let (word, bit) = (host / 64, 1 << (host % 64));
+        let word = host / 64;
+        let bit = 1 << (host % 64);
         let rank = usize::from(self.before[word]) + (self.in_use[word] & (bit - 1)).count_ones() as usize;
         if self.in_use[word] & bit == 0 { Err(rank) } else { Ok(rank) }
     }
 
     fn flip(&mut self, host: usize, step: i8) {
         self.in_use[host / 64] ^= 1 << (host % 64);
-        self.before[host / 64 + 1..].iter_mut().for_each(|before| *before = before.wrapping_add_signed(step));
+        for before in &mut self.before[host / 64 + 1..] {
+            *before = before.wrapping_add_signed(step);
+        }
     }
 }
 

@@ -34,12 +34,15 @@ impl Sorter<'_> {
         groups: &[RatingGroup; CHUNK_RECORDS],
         sampling_rate: SamplingRate,
     ) -> Declined {
-        let (source, rules, now, meter_size) = (self.from.0, self.from.1, self.now, self.classifier.meter_size);
+        let (source, rules, _) = self.from;
+        let now = self.now;
+        let meter_size = self.classifier.meter_size;
         let charges = &mut self.batch.charges;
         let mut declined = [false; CHUNK_RECORDS];
         let mut seen = 0;
         for (row, ((flow, inside), &group)) in flows.iter().zip(insides).zip(groups).enumerate() {
-            let (own, traffic) = (end(flow, inside.own()), rules.scale(flow.counters, sampling_rate));
+            let own = end(flow, inside.own());
+            let traffic = rules.scale(flow.counters, sampling_rate);
             let is_usual = inside.is_one()
                 && traffic.octets > 0
                 && rules.is_plausible_at_any_age(traffic.octets)
@@ -48,7 +51,8 @@ impl Sorter<'_> {
                 && rules.bills(own);
             if is_usual {
                 seen += u128::from(traffic.octets);
-                let (usage, (start, end)) = (inside.usage(traffic), flow_times(Some(flow.age), now));
+                let usage = inside.usage(traffic);
+                let (start, end) = flow_times(Some(flow.age), now);
                 charges.push(Charge { unit: meter_size.key(own), usage, group, source, start, end });
             } else {
                 declined[row] = inside.is_any();
@@ -64,7 +68,8 @@ impl Classifier {
     fn insides(&self, flows: &[PlainFlow<impl Bits>]) -> [Inside; CHUNK_RECORDS] {
         let mut insides = [Inside::default(); CHUNK_RECORDS];
         for (inside, flow) in insides.iter_mut().zip(flows) {
-            let (source, destination) = (self.networks.contains(end(flow, 0)), self.networks.contains(end(flow, 1)));
+            let source = self.networks.contains(end(flow, 0));
+            let destination = self.networks.contains(end(flow, 1));
             *inside = Inside(u8::from(source) | u8::from(destination) << 1);
         }
         insides

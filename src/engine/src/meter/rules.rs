@@ -149,10 +149,14 @@ impl RuleSet {
             }
         }
         if !self.unfiled.is_empty() {
-            flows.zip(&mut found).for_each(|(flow, found)| self.try_rules(&self.unfiled, &flow, None, found));
+            for (flow, found) in flows.zip(&mut found) {
+                self.try_rules(&self.unfiled, &flow, None, found);
+            }
         }
         let mut groups = [RatingGroup(0); N];
-        groups.iter_mut().zip(&found).for_each(|(group, found)| *group = found.group);
+        for (group, found) in groups.iter_mut().zip(&found) {
+            *group = found.group;
+        }
         groups
     }
 
@@ -247,14 +251,16 @@ impl Index {
         if let Some(&last) = index.starts.last().filter(|last| **last <= 1 << 16 && index.rules.len() <= 1 << 16) {
             index.direct = (0..=last).map(|value| index.stretch(value) as u16).collect();
         }
-        let mut room = MAX_INDEX_ENTRIES;
+        let mut capacity = MAX_INDEX_ENTRIES;
         for (number, ranges) in rules {
             let spans: Vec<_> =
                 ranges.0.iter().map(|(first, last)| index.stretch(*first)..index.stretch(*last) + 1).collect();
-            match room.checked_sub(spans.iter().map(ExactSizeIterator::len).sum()) {
+            match capacity.checked_sub(spans.iter().map(ExactSizeIterator::len).sum()) {
                 Some(left) => {
-                    room = left;
-                    spans.into_iter().flatten().for_each(|stretch| index.rules[stretch].push(*number));
+                    capacity = left;
+                    for stretch in spans.into_iter().flatten() {
+                        index.rules[stretch].push(*number);
+                    }
                 }
                 None => unfiled.push(*number),
             }

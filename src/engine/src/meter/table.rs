@@ -138,9 +138,9 @@ impl MeterTable {
         let second = seconds(now);
         self.add_charges(&batch.charges, second);
         batch.charges.clear();
-        let room = batch.details.len().min(MAX_SINGLE_CHARGES - self.details.len());
-        self.details_dropped += (batch.details.len() - room) as u64;
-        self.details.extend(batch.details.drain(..).take(room));
+        let fitting = batch.details.len().min(MAX_SINGLE_CHARGES - self.details.len());
+        self.details_dropped += (batch.details.len() - fitting) as u64;
+        self.details.extend(batch.details.drain(..).take(fitting));
 
         for single in batch.singles.drain(..) {
             let slot = self.slots.get(single.charge.unit);
@@ -161,7 +161,8 @@ impl MeterTable {
         let stride = |number: usize| charges.chunks(STRIDE).nth(number).unwrap_or_default();
         let mut slots = self.slots_of(stride(0));
         for number in 0..charges.len().div_ceil(STRIDE) {
-            let (next, after_next) = (self.slots_of(stride(number + 1)), stride(number + 2));
+            let next = self.slots_of(stride(number + 1));
+            let after_next = stride(number + 2);
             let touched = slots.iter().filter_map(|slot| self.meters.get(*slot as usize));
             if touched.fold(0, |any, meter| any | meter.groups) != 0 {
                 self.warm_groups(stride(number), &slots);
@@ -190,7 +191,8 @@ impl MeterTable {
 
     /// Brings the charges' rating-group counters into the processor's cache.
     fn warm_groups(&self, charges: &[Charge], slots: &[u32; STRIDE]) {
-        let (mut wanted, mut count) = ([(0, RatingGroup(0)); STRIDE], 0);
+        let mut wanted = [(0, RatingGroup(0)); STRIDE];
+        let mut count = 0;
         for (charge, slot) in charges.iter().zip(slots) {
             let place = self.meters.get(*slot as usize).map_or(0, |meter| meter.groups);
             wanted[count] = (place, charge.group);
@@ -219,7 +221,7 @@ impl MeterTable {
             return self.queue_single(alone(), MAX_SINGLE_CHARGES);
         };
         meter.unread = sum;
-        if let Some(other) = meter.hear(charge.source, second) {
+        if let Some(other) = meter.note_flow(charge.source, second) {
             self.overlap = Some(Overlap { key: charge.unit, sources: [other, charge.source] });
         }
         self.unread += charge.usage.octets();
@@ -383,7 +385,7 @@ impl MeterTable {
     pub fn note(&mut self, key: MeterKey, usage: Usage, source: SourceId, now: Time) {
         if let Some(slot) = self.loose_slot(key) {
             self.labels[slot as usize].note(usage);
-            let other = self.meters[slot as usize].hear(source, seconds(now));
+            let other = self.meters[slot as usize].note_flow(source, seconds(now));
             self.overlap = other.map(|other| Overlap { key, sources: [other, source] }).or(self.overlap);
         }
     }
@@ -404,7 +406,7 @@ impl MeterTable {
         books
     }
 
-    /// Looks at some loose meters, and drops those that are not needed: idle ones, or any when room is short.
+    /// Looks at some loose meters, and drops those that are not needed: idle ones, or any when there are many.
     pub fn tidy(&mut self, now: Time) {
         let crowded = self.loose.len() > self.max_loose / 4 * 3;
         let stale = seconds(now - KEEP);
@@ -494,3 +496,6 @@ impl MeterTable {
         }
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -26,7 +26,8 @@ impl Unread {
     pub fn checked_add(self, Usage { upload, download }: Usage) -> Option<Self> {
         let sum = self.usage();
         let add = |sum: Traffic, more: Traffic| {
-            let (octets, packets) = (sum.octets.saturating_add(more.octets), sum.packets.saturating_add(more.packets));
+            let octets = sum.octets.saturating_add(more.octets);
+            let packets = sum.packets.saturating_add(more.packets);
             (octets >> OCTET_BITS | packets >> PACKET_BITS == 0).then_some(packets << OCTET_BITS | octets)
         };
         Some(Self([add(sum.upload, upload)?, add(sum.download, download)?]))
@@ -51,7 +52,7 @@ impl UnreadGroups {
         self.0.partition_point(|counter| counter.group < group)
     }
 
-    /// The meter's own counters must have had room for `usage`; a group's then has too.
+    /// `usage` must have fitted the meter's own counters; it then fits a group's too.
     #[inline]
     pub fn add(&mut self, group: RatingGroup, usage: Usage) {
         let index = self.0.binary_search_by_key(&group, |counter| counter.group).unwrap_or_else(|index| {

@@ -207,7 +207,8 @@ impl Outbox {
 
     /// With `announce`, sessions are split. That is needless if the server has just taken the gateway's barrier.
     fn switch(&mut self, index: usize, announce: bool, now: Time) {
-        let (from, to) = (self.servers[self.current].settings.address, self.servers[index].settings.address);
+        let from = self.servers[self.current].settings.address;
+        let to = self.servers[index].settings.address;
         info!("switching from the billing server {from} to {to}");
         for passed_over in 0..index {
             self.postpone_revival(passed_over, now);

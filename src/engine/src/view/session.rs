@@ -43,7 +43,7 @@ pub struct SessionView {
     pub interim_interval: Option<u64>,
     pub idle_timeout: Option<u64>,
     pub authorized_until: Option<Timestamp>,
-    /// Where another node has answered, the group of nodes that has the session.
+    /// Where another node has answered, the cluster that has the session.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub group: Option<String>,
     /// Left out of lists.
@@ -69,7 +69,7 @@ pub struct RawView {
     pub address: String,
     pub upload: Traffic,
     pub download: Traffic,
-    /// When it last changed hands.
+    /// When its address was last reassigned.
     pub since: Option<Timestamp>,
     pub holder: Option<String>,
     pub last_flow: Option<Timestamp>,

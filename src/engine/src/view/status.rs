@@ -23,7 +23,7 @@ pub struct EngineStatus {
     pub shadow_run: bool,
     pub sessions: SessionCounts,
     pub meters: usize,
-    /// How often the journal has been folded since this start.
+    /// How often the journal has had a checkpoint since this start.
     pub snapshots: u64,
     pub outbox: OutboxCounts,
     pub servers: Vec<ServerView>,

@@ -60,7 +60,7 @@ impl Dictionary {
                 [&[0, prefix.prefix_len()][..], &prefix.network().octets()].concat()
             }
         };
-        (1..=id.room()).contains(&value.len()).then_some(value).ok_or(format!("1 to {} bytes", id.room()))
+        (1..=id.max_length()).contains(&value.len()).then_some(value).ok_or(format!("1 to {} bytes", id.max_length()))
     }
 }
 

@@ -61,7 +61,7 @@ enum Kind {
 
 impl AttributeId {
     /// The most bytes that its value can have.
-    pub fn room(self) -> usize {
+    pub fn max_length(self) -> usize {
         super::MAX_VALUE - if self.vendor == 0 { 0 } else { 4 + self.format.header() }
     }
 }

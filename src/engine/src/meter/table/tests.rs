@@ -1,0 +1,77 @@
+use flow::{Age, Counters, End, Flow, Sink};
+use types::Networks;
+
+use super::*;
+use crate::meter::{Classifier, Holder, RuleSet, Sorter};
+use crate::testing::{BRAS, at, net, settings, usage};
+
+const A: &str = "100.64.0.1";
+
+fn meters(max_loose: usize) -> Meters {
+    let meters = Meters::new(MeterSize(64));
+    meters.lock().configure(max_loose, None);
+    meters
+}
+
+fn held(since: u64, contested: bool) -> Assignment {
+    Assignment { holder: Some(Holder::new(true, None)), since: at(since), contested }
+}
+
+/// A download that began so many seconds before second 100, when it arrives.
+fn download(meters: &Meters, address: &str, octets: u64, age: u64) {
+    let settings = settings();
+    let networks = Networks::new(&settings.networks);
+    let classifier = Classifier { networks, meter_size: MeterSize(64), group_count: 4, rules: RuleSet::new(&[]) };
+    let mut batch = Batch::default();
+    let from = (BRAS, &settings.sources[1].rules, net("10.0.0.2").addr());
+    Sorter { classifier: &classifier, from, now: at(100), batch: &mut batch }.take(&Flow {
+        destination: End { address: Some(net(address).addr()), ..End::default() },
+        forward: Counters { octets, packets: 0 },
+        age: Some(Age { start: age * 1000, end: 0 }),
+        ..Flow::default()
+    });
+    meters.lock().add(&mut batch, at(100));
+}
+
+fn octets(readings: &[Reading]) -> Vec<u64> {
+    readings.iter().map(|reading| reading.usage.download.octets).collect()
+}
+
+#[test]
+fn a_peek_shows_what_a_read_then_takes() {
+    let meters = meters(9);
+    meters.lock().assign(net("100.64.0.0/24"), held(0, false));
+    for (address, octets) in [(A, 100), (A, 20), ("100.64.0.2", 3), ("198.51.100.1", 4000)] {
+        download(&meters, address, octets, 0);
+    }
+    let mut meters = meters.lock();
+    let [mut peeked, mut read, mut again] = [Vec::new(), Vec::new(), Vec::new()];
+    meters.peek(net("100.64.0.0/24"), &mut peeked);
+    assert_eq!((octets(&peeked), meters.books().seen, meters.unread()), (vec![120, 3], Octets(123), Octets(123)));
+
+    meters.read_prefix(net("100.64.0.0/24"), &mut read);
+    meters.read_changed(9, &mut again);
+    assert_eq!((read, again, meters.unread()), (peeked, vec![], Octets(0)));
+    assert_eq!(meters.raw(MeterSize(64).key(net(A).addr())).unwrap().usage, usage(0, 120));
+}
+
+#[test]
+fn a_flow_that_began_before_a_reassignment_goes_to_the_engine_by_itself() {
+    let meters = meters(9);
+    meters.lock().assign(net(A), held(90, true));
+    download(&meters, A, 7, 5);
+    download(&meters, A, 500, 30);
+    let mut readings = Vec::new();
+    let urgent = meters.lock().take_urgent(9, true, &mut readings);
+    let singles: Vec<_> = urgent.charges.iter().map(|single| (single.charge.usage, single.charge.start)).collect();
+    assert_eq!((singles, readings, meters.lock().unread()), (vec![(usage(0, 500), at(70))], vec![], Octets(7)));
+}
+
+#[test]
+fn past_the_bound_on_meters_traffic_that_nobody_holds_still_stands_in_the_books() {
+    let meters = meters(1);
+    download(&meters, A, 5, 0);
+    download(&meters, "100.64.0.2", 60, 0);
+    let books = meters.lock().books();
+    assert_eq!([books.seen, books.pending, books.unbilled(Unbilled::NoSession)], [65, 5, 60].map(Octets));
+}
