@@ -78,7 +78,7 @@ impl Config {
             changes.needs_restart.push("store.url".into());
         }
         self.engine.is_shadow = running.engine.is_shadow;
-        self.engine.is_in_group = running.engine.is_in_group;
+        self.engine.is_in_cluster = running.engine.is_in_cluster;
         self.fixed = running.fixed.clone();
         self.engine.meter_size = running.engine.meter_size;
         changes

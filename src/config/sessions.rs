@@ -62,7 +62,7 @@ impl Assembler<'_> {
             },
             reports: None,
             is_shadow: billing.shadow.is_some(),
-            is_in_group: self.file.store.url.is_some() || self.file.store.url_file.is_some(),
+            is_in_cluster: self.file.store.url.is_some() || self.file.store.url_file.is_some(),
             pass_on: self.pass_on(dictionary)?,
             coa: self.coa()?,
             rating_groups: self.rating_groups(&mut traffic)?,

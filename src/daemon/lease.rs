@@ -58,7 +58,7 @@ impl LeaseRenewer {
             }
             state.database_error = error;
             state.knows_role |= !has_more;
-            let pause = if has_more { Duration::ZERO } else { state.member.beat() };
+            let pause = if has_more { Duration::ZERO } else { state.member.poll_interval() };
             match result {
                 Ok(_) => {}
                 Err(StoreError::Unreachable(_) | StoreError::Refused(_)) => state.member.handle_failure(),
@@ -126,7 +126,7 @@ impl LeaseRenewer {
         let clock = self.membership.clock;
         let mut last_read = self.last_digest_read.unwrap_or(commits.saturating_sub(COMMITS_BEFORE_START).max(pruned));
         if last_read < pruned || last_read > commits {
-            relay.recent().lose_track(clock.time());
+            relay.uncommitted().lose_track(clock.time());
             last_read = pruned;
         }
         let mut bytes = 0;
@@ -142,7 +142,7 @@ impl LeaseRenewer {
             })?;
         }
         if self.last_digest_read.is_none() {
-            relay.recent().begin_listening();
+            relay.uncommitted().begin_listening();
         }
         let has_read_all = bytes < MAX_DIGEST_BYTES;
         self.last_digest_read = Some(if has_read_all { commits } else { last_read });

@@ -178,8 +178,8 @@ impl ClusterMembership {
 
     fn status(&self, is_active: bool) -> NodeStatus {
         let not_ready_reason = if is_active { None } else { self.not_ready_reason() };
-        let (kept_datagrams, kept_bytes) = self.relay.recent().size();
-        let dropped_datagrams = self.relay.recent().dropped;
+        let (kept_datagrams, kept_bytes) = self.relay.uncommitted().size();
+        let dropped_datagrams = self.relay.uncommitted().dropped;
         let state = self.state.lock();
         let seen = &state.observation;
         let holds_lease = |node: &&NodeState| Some(node.id) == seen.holder;
@@ -212,13 +212,13 @@ impl ClusterMembership {
             return None;
         }
         drop(state);
-        let recent = self.relay.recent();
-        if let Some(exporter) = recent.strangers().next() {
+        let uncommitted = self.relay.uncommitted();
+        if let Some(exporter) = uncommitted.mismatched_exporters().next() {
             return Some(format!(
                 "it gets different datagrams from {exporter} than the active node does; send both nodes identical copies, as a UDP replicator does, or a takeover will lose traffic"
             ));
         }
-        recent.is_deaf().then(|| "it receives none of the flows that the active node gets; export to both nodes, or a takeover will lose traffic".into())
+        uncommitted.misses_flows().then(|| "it receives none of the flows that the active node gets; export to both nodes, or a takeover will lose traffic".into())
     }
 
     async fn wait_until(&self, condition: impl Fn(&State) -> bool) {

@@ -8,7 +8,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use engine::cluster::{Digest, Fingerprint, Recent};
+use engine::cluster::{Digest, Fingerprint, UncommittedDatagrams};
 use engine::{Commit, Engine};
 use flow::{Bits, CHUNK_RECORDS, Declined, Exporter, Flow, PlainFlows, RecordChunk, Remote, Sink, Transport};
 use format::Storable;
@@ -29,7 +29,7 @@ const MAX_EXPORTERS: usize = 16_384;
 pub struct Relay {
     /// Receive threads hold it for a batch.
     state: RwLock<RelayState>,
-    recent: Mutex<Recent>,
+    uncommitted: Mutex<UncommittedDatagrams>,
     digest: Mutex<PendingDigest>,
     /// They read the committed datagrams for their templates, which are tied to the port that this node sees.
     template_caches: Mutex<HashMap<IpAddr, Exporter>>,
@@ -55,7 +55,7 @@ struct PendingDigest {
     /// Those that wait for a template are in no commit until it comes.
     held: HashMap<IpAddr, VecDeque<Fingerprint>>,
     since: Option<Time>,
-    heard: Time,
+    received: Time,
 }
 
 /// One receive thread's [`Intake`], which exists only while the node is active.
@@ -67,7 +67,7 @@ impl Relay {
         let state = RwLock::new(RelayState { routes: PrefixTable::default(), active: None });
         let relay = Self {
             state,
-            recent: Mutex::new(Recent::new(max_bytes)),
+            uncommitted: Mutex::new(UncommittedDatagrams::new(max_bytes)),
             digest: Mutex::default(),
             template_caches: Mutex::default(),
         };
@@ -83,8 +83,8 @@ impl Relay {
         self.pause_receivers().routes = table;
     }
 
-    pub fn recent(&self) -> MutexGuard<'_, Recent> {
-        self.recent.lock()
+    pub fn uncommitted(&self) -> MutexGuard<'_, UncommittedDatagrams> {
+        self.uncommitted.lock()
     }
 
     /// `now` is by this node's clock, here and below.
@@ -99,7 +99,7 @@ impl Relay {
             relay_intake.0 = None;
             for (from, bytes) in batch {
                 if let Some(fingerprint) = state.fingerprint(from, bytes) {
-                    self.recent().keep(fingerprint, from, bytes, now);
+                    self.uncommitted().keep(fingerprint, from, bytes, now);
                 }
             }
             return;
@@ -111,9 +111,9 @@ impl Relay {
         for (from, bytes) in batch {
             let fingerprint = state.fingerprint(from, bytes);
             if let Some(fingerprint) = fingerprint {
-                let mut recent = self.recent();
-                let is_new = recent.keep(fingerprint, from, bytes, now);
-                recent.note_applied();
+                let mut uncommitted = self.uncommitted();
+                let is_new = uncommitted.keep(fingerprint, from, bytes, now);
+                uncommitted.note_applied();
                 if !is_new {
                     intake.count_repeated();
                     continue;
@@ -130,7 +130,7 @@ impl Relay {
 
     /// Takes the digest of a commit, whichever node has made it.
     pub fn confirm(&self, digest: &Digest, now: Time) {
-        let named = self.recent().confirm(digest, now);
+        let named = self.uncommitted().confirm(digest, now);
         let state = self.state.read();
         let mut template_caches = self.template_caches.lock();
         for datagram in named.iter().filter(|_| state.active.is_none()) {
@@ -167,13 +167,13 @@ impl Relay {
     /// Call it once every digest is read. `instant` is one time by this node's clock and by the engine's.
     pub fn attach(&self, ingest: Arc<Ingest>, instant: (Time, Time)) {
         let mut state = self.pause_receivers();
-        let mut recent = self.recent();
-        let before = recent.dropped;
-        recent.begin_term(instant.0);
-        if recent.dropped > before {
+        let mut uncommitted = self.uncommitted();
+        let before = uncommitted.dropped;
+        uncommitted.become_active(instant.0);
+        if uncommitted.dropped > before {
             warn!(
                 "{} buffered datagrams were discarded at the takeover, because the last active node may have billed them already; see `flowtally cluster status`",
-                recent.dropped - before
+                uncommitted.dropped - before
             );
         }
         state.active = Some(ActiveIngest { ingest, instant, is_live: false });
@@ -216,7 +216,7 @@ impl Relay {
         let digest = {
             let mut digest = self.digest.lock();
             digest.since = None;
-            Digest { heard: digest.heard, named: std::mem::take(&mut digest.metered).into() }
+            Digest { received: digest.received, named: std::mem::take(&mut digest.metered).into() }
         };
         drop(state);
         engine.commit_soon();
@@ -227,8 +227,8 @@ impl Relay {
     fn replay(&self, active: &ActiveIngest, now: Time) -> bool {
         let mut intake = active.ingest.intake();
         let mut outcomes = Vec::new();
-        let mut heard = Time::ZERO;
-        let is_done = self.recent().apply(REPLAY, |own| {
+        let mut received = Time::ZERO;
+        let is_done = self.uncommitted().apply(REPLAY, |own| {
             let wait = intake.add(
                 own.from.ip(),
                 Transport::Udp { port: own.from.port() },
@@ -236,10 +236,10 @@ impl Relay {
                 active.time(own.arrived),
             );
             outcomes.push((own.fingerprint, own.from.ip(), wait));
-            heard = own.arrived;
+            received = own.arrived;
         });
         intake.flush(active.time(now));
-        self.digest.lock().note(outcomes, heard, now);
+        self.digest.lock().note(outcomes, received, now);
         is_done
     }
 
@@ -278,8 +278,8 @@ impl ActiveIngest {
 }
 
 impl PendingDigest {
-    fn note(&mut self, outcomes: Vec<(Fingerprint, IpAddr, TemplateWait)>, heard: Time, now: Time) {
-        self.heard = self.heard.max(heard);
+    fn note(&mut self, outcomes: Vec<(Fingerprint, IpAddr, TemplateWait)>, received: Time, now: Time) {
+        self.received = self.received.max(received);
         for (fingerprint, exporter, wait) in outcomes {
             match wait {
                 TemplateWait::AllFlowsHeld => {

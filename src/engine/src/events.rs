@@ -159,7 +159,7 @@ pub fn flow(Detail { charge, fields }: Detail, user: Option<Name>, sources: &Sou
     let field = |(Element { enterprise, number }, value)| FlowField { enterprise, number, value };
     Event::Flow(FlowEvent {
         source: sources.name(charge.source).into(),
-        address: charge.unit.address(),
+        address: charge.key.address(),
         user,
         group: charge.group,
         usage: charge.usage,

@@ -5,35 +5,20 @@ use format::state::{Change, Manifest};
 use types::{Books, Name, Now, Octets, RatingGroup, SourceId, Time, Unbilled};
 
 use crate::commits::Commit;
-use crate::counters::{BatchIds, CounterNormalizer};
-use crate::devices::Devices;
 use crate::engine::{Engine, Restored};
 use crate::journal::Row;
 use crate::ledger::{books_from, stored_books};
-use crate::nas::NasTracker;
-use crate::outbox::{Editions, Kind, Seq, StoredRecord, Writes};
-use crate::ownership::PastAssignments;
-use crate::session::{RestoredBindings, SessionHistory};
+use crate::outbox::{Kind, Seq, StoredRecord, Writes};
+use crate::session::SessionHistory;
 use crate::settings::Settings;
-use crate::sources::SavedSources;
 
 /// Takes the manifest and then the journal's rows, in order.
 #[derive(Default)]
 pub struct Restorer {
     /// `None` for a new state.
     manifest: Option<Manifest>,
-    books: Books,
-    history: SessionHistory,
     next_row: u64,
-    journal_bytes: u64,
-    bindings: RestoredBindings,
-    sources: SavedSources,
-    editions: Editions,
-    past: PastAssignments,
-    nas: NasTracker,
-    counters: CounterNormalizer,
-    batches: BatchIds,
-    devices: Devices,
+    parts: Restored,
 }
 
 /// What a sound state holds.
@@ -50,13 +35,9 @@ impl Restorer {
         let Some(manifest) = manifest else { return Ok(Self::default()) };
         let read = || {
             let manifest = Manifest::decode(manifest)?;
-            Ok(Self {
-                books: books_from(&manifest.books)?,
-                history: SessionHistory::restore(&manifest)?,
-                next_row: manifest.journal.first_row,
-                manifest: Some(manifest),
-                ..Self::default()
-            })
+            let books = books_from(&manifest.books)?;
+            let parts = Restored { books, history: SessionHistory::restore(&manifest)?, ..Restored::default() };
+            Ok(Self { next_row: manifest.journal.first_row, manifest: Some(manifest), parts })
         };
         read().map_err(|Damaged(cause)| Damaged(format!("its manifest is unreadable: {cause}")))
     }
@@ -66,7 +47,7 @@ impl Restorer {
             return Err(Damaged(format!("the journal has row {number} where row {} belongs", self.next_row)));
         }
         self.next_row += 1;
-        self.journal_bytes += row.len() as u64;
+        self.parts.journal_bytes += row.len() as u64;
         let mut clock = Time::ZERO;
         for change in format::decode_all(row) {
             let applied = change.and_then(|change| self.apply_change(change, &mut clock));
@@ -91,8 +72,8 @@ impl Restorer {
         if records != backlog {
             return Err(Damaged(format!("the outbox has {records} records, and should have {backlog}")));
         }
-        for (id, slot) in self.nas.bindings() {
-            let binding = self.bindings.get(slot).filter(|binding| !binding.is_closing());
+        for (id, slot) in self.parts.nas.bindings() {
+            let binding = self.parts.bindings.get(slot).filter(|binding| !binding.is_closing());
             if binding.and_then(|binding| binding.nas()).is_none_or(|nas| nas.session_id != *id) {
                 return Err(Damaged(format!("the NAS session {id} has no binding")));
             }
@@ -104,22 +85,22 @@ impl Restorer {
     ///
     /// Books that do not balance are no damage: they are the true record of usage that went missing while it ran.
     pub fn audit<E: From<Damaged>>(&self, records: impl Iterator<Item = Result<StoredRecord, E>>) -> Result<Audit, E> {
-        let mut pending = self.bindings.pending();
+        let mut pending = self.parts.bindings.pending();
         let mut backlog = 0;
         for stored in records {
             pending += stored?.record.pending();
             backlog += 1;
         }
         self.check_complete(backlog)?;
-        if self.books.pending != pending {
+        if self.parts.books.pending != pending {
             let Octets(held) = pending;
-            let Octets(booked) = self.books.pending;
+            let Octets(booked) = self.parts.books.pending;
             let cause =
                 format!("the books do not add up: sessions and outbox hold {held} octets, and should hold {booked}");
             return Err(Damaged(cause).into());
         }
         let last_commit = self.manifest.as_ref().map(|manifest| manifest.now.into());
-        Ok(Audit { bindings: self.bindings.len(), backlog, books: self.books.clone(), last_commit })
+        Ok(Audit { bindings: self.parts.bindings.len(), backlog, books: self.parts.books.clone(), last_commit })
     }
 
     /// The commit that makes a backup safe to run from, when billing may have heard more than the backup knows.
@@ -131,9 +112,9 @@ impl Restorer {
         records: impl Iterator<Item = Result<(Seq, StoredRecord), E>>,
     ) -> Result<Option<Commit>, E> {
         let Some(mut manifest) = self.manifest else { return Ok(None) };
-        let mut lost = self.bindings.pending();
+        let mut lost = self.parts.bindings.pending();
         let mut row = Row::default();
-        self.bindings.abandon_sessions(&mut row, Now::from(manifest.now).time);
+        self.parts.bindings.abandon_sessions(&mut row, Now::from(manifest.now).time);
         let mut outbox = Writes::default();
         for record in records {
             let (seq, StoredRecord { record, .. }) = record?;
@@ -142,8 +123,8 @@ impl Restorer {
                 outbox.records.push((seq, None));
             }
         }
-        self.books.write_off(Unbilled::Unreported, lost);
-        manifest.books = stored_books(&self.books);
+        self.parts.books.write_off(Unbilled::Unreported, lost);
+        manifest.books = stored_books(&self.parts.books);
         manifest.backlog -= outbox.records.len() as u64;
         let number = manifest.journal.next_row;
         manifest.journal.next_row += 1;
@@ -160,17 +141,6 @@ impl Restorer {
 
     /// `seed` must be secret and never the same twice: session ids and Access-Request authenticators come from it.
     pub fn finish(self, settings: Settings, unix_millis: u64, seed: [u64; 4]) -> Engine {
-        Engine::start(self.into_parts(unix_millis, false), settings, unix_millis, seed)
-    }
-
-    /// For a standby that becomes active. Its sessions go on, with no Stop and no Accounting-On, unless the last node
-    /// had begun to shut down.
-    pub fn take_over(self, settings: Settings, unix_millis: u64, seed: [u64; 4]) -> Engine {
-        let goes_on = self.manifest.as_ref().is_some_and(|manifest| !manifest.is_shutting_down);
-        Engine::start(self.into_parts(unix_millis, goes_on), settings, unix_millis, seed)
-    }
-
-    fn into_parts(mut self, unix_millis: u64, sessions_go_on: bool) -> Restored {
         let manifest = self.manifest.unwrap_or_else(|| Manifest {
             now: format::Now { time: unix_millis, unix_millis },
             created: unix_millis,
@@ -179,71 +149,47 @@ impl Restorer {
             next_seq: 1,
             ..Manifest::default()
         });
-        self.nas.resume(&manifest);
-        self.counters.resume(&manifest);
-        let in_outbox: Octets = self.books.pending - self.bindings.pending();
-        let Self {
-            books,
-            history,
-            journal_bytes,
-            bindings,
-            sources,
-            editions,
-            past,
-            nas,
-            counters,
-            batches,
-            devices,
-            ..
-        } = self;
-        Restored {
-            manifest,
-            sessions_go_on,
-            books,
-            in_outbox,
-            history,
-            journal_bytes,
-            bindings,
-            sources,
-            editions,
-            past,
-            nas,
-            counters,
-            batches,
-            devices,
-        }
+        Engine::start(&manifest, self.parts, settings, unix_millis, seed)
+    }
+
+    /// For a standby that becomes active. Its sessions go on, with no Stop and no Accounting-On, unless the last node
+    /// had begun to shut down.
+    pub fn take_over(mut self, settings: Settings, unix_millis: u64, seed: [u64; 4]) -> Engine {
+        self.parts.sessions_go_on = self.manifest.as_ref().is_some_and(|manifest| !manifest.is_shutting_down);
+        self.finish(settings, unix_millis, seed)
     }
 
     fn apply_change(&mut self, change: Change, clock: &mut Time) -> Result<(), Damaged> {
+        let parts = &mut self.parts;
         let time = Time::from_millis;
         match change {
             Change::Clock(now) => *clock = time(now),
-            Change::Counters(counters) => self.bindings.set_counters(counters, *clock),
-            Change::Group { slot, group, usage } => self.bindings.set_group(slot, RatingGroup(group), usage.into()),
-            Change::Bound { slot, binding } => self.bindings.bind(slot, *binding)?,
-            Change::Unbound { slot } => self.bindings.unbind(slot),
-            Change::Sources(names) => self.sources.names = names,
-            Change::SourceAddresses(addresses) => self.sources.addresses = addresses,
-            Change::Dialects(editions) => self.editions = editions.into(),
+            Change::Counters(counters) => parts.bindings.set_counters(counters, *clock),
+            Change::Group { slot, group, usage } => parts.bindings.set_group(slot, RatingGroup(group), usage.into()),
+            Change::Bound { slot, binding } => parts.bindings.bind(slot, *binding)?,
+            Change::Unbound { slot } => parts.bindings.unbind(slot),
+            Change::Sources(names) => parts.sources.names = names,
+            Change::SourceAddresses(addresses) => parts.sources.addresses = addresses,
+            Change::Dialects(editions) => parts.editions = editions.into(),
             Change::PastAssignments { prefix, at, past } => {
                 let past = past.into_iter().map(TryInto::try_into).collect::<Result<_, _>>()?;
-                self.past.put_saved(prefix, past, time(at));
+                parts.past.put_saved(prefix, past, time(at));
             }
             Change::NasSession { source, id, session } => {
-                self.nas.restore_live((id.try_into()?, SourceId(source)), session.map(|session| *session))?
+                parts.nas.restore_live((id.try_into()?, SourceId(source)), session.map(|session| *session))?
             }
             Change::EndedNasSession { source, id, at, session } => {
-                self.nas.restore_ended((id.try_into()?, SourceId(source)), *session, time(at))?
+                parts.nas.restore_ended((id.try_into()?, SourceId(source)), *session, time(at))?
             }
-            Change::FlowBaseline { flow, at, baseline } => self.counters.restore_flow(flow, baseline, time(at)),
+            Change::FlowBaseline { flow, at, baseline } => parts.counters.restore_flow(flow, baseline, time(at)),
             Change::AddressBaseline { source, prefix, at, baseline } => {
-                self.counters.restore_address((SourceId(source), prefix), baseline, time(at))
+                parts.counters.restore_address((SourceId(source), prefix), baseline, time(at))
             }
             Change::Batch { source, id, at, checksum } => {
-                self.batches.restore((SourceId(source), Name::try_from(id)?), checksum, time(at))
+                parts.batches.restore((SourceId(source), Name::try_from(id)?), checksum, time(at))
             }
-            Change::Templates { exporter, at, bytes } => self.devices.restore_templates(exporter, bytes, time(at)),
-            Change::Router { exporter, at, router } => self.devices.restore_router(exporter, router.into(), time(at)),
+            Change::Templates { exporter, at, bytes } => parts.devices.restore_templates(exporter, bytes, time(at)),
+            Change::Router { exporter, at, router } => parts.devices.restore_router(exporter, router.into(), time(at)),
         }
         Ok(())
     }

@@ -31,7 +31,7 @@ pub struct Settings {
     pub outbox: OutboxSettings,
     pub is_shadow: bool,
     /// Other nodes may take over from this one.
-    pub is_in_group: bool,
+    pub is_in_cluster: bool,
     pub traffic: analytics::traffic::Settings,
     /// `None` while no report is wanted.
     pub reports: Option<analytics::report::ReadingSchedule>,

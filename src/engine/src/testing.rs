@@ -163,7 +163,7 @@ pub fn settings() -> Settings {
             vocabulary: Default::default(),
         },
         is_shadow: false,
-        is_in_group: false,
+        is_in_cluster: false,
         traffic: Default::default(),
         reports: None,
     }

@@ -25,7 +25,7 @@ pub struct SourceRules {
 /// One subscriber's side of one flow.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Charge {
-    pub unit: MeterKey,
+    pub key: MeterKey,
     pub usage: Usage,
     pub group: RatingGroup,
     pub source: SourceId,

@@ -68,3 +68,15 @@ fn text(bytes: &[u8], needs_escape: impl Fn(char) -> bool) -> String {
     }
     text
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_name_is_shown_so_that_it_cannot_steer_a_terminal() {
+        let name = Name::new(b"a\x1b[2J\n\xff\xe2\x80\xae\xd0\xb6").unwrap();
+        assert_eq!(name.to_string(), "a\\u{1b}[2J\\n\\xff\\u{202e}ж");
+        assert_eq!(name.text(), "a\u{1b}[2J\n\\xff\u{202e}ж");
+    }
+}

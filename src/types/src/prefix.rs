@@ -238,3 +238,39 @@ pub fn parse_prefix(text: &str) -> Result<IpNet, String> {
 pub fn show_prefix(prefix: IpNet) -> String {
     if prefix.prefix_len() == prefix.max_prefix_len() { prefix.addr().to_string() } else { prefix.to_string() }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn net(text: &str) -> IpNet {
+        parse_prefix(text).unwrap()
+    }
+
+    #[test]
+    fn the_two_families_never_contain_each_other() {
+        let (ipv4, ipv6) = ("0.0.0.1".parse().unwrap(), "::1".parse().unwrap());
+        let (all_ipv4, all_ipv6) = (Networks::new(&[net("0.0.0.0/0")]), Networks::new(&[net("::/0")]));
+        assert_eq!([all_ipv4.contains(ipv4), all_ipv4.contains(ipv6)], [true, false]);
+        assert_eq!([all_ipv6.contains(ipv4), all_ipv6.contains(ipv6)], [false, true]);
+    }
+
+    #[test]
+    fn a_prefix_with_host_bits_is_refused_with_both_corrections() {
+        assert_eq!(
+            parse_prefix("10.1.2.3/16").unwrap_err(),
+            "\"10.1.2.3/16\" has bits set past its length; write 10.1.0.0/16 or 10.1.2.3"
+        );
+    }
+
+    #[test]
+    fn covering_prefixes_come_longest_first() {
+        let mut table = PrefixTable::default();
+        for prefix in ["10.0.0.0/8", "10.1.2.0/24", "10.1.0.0/16", "10.2.0.0/16", "::/0"] {
+            table.insert(net(prefix), prefix);
+        }
+        table.remove(&net("10.2.0.0/16"));
+        let found: Vec<&str> = table.covering(net("10.1.2.3")).map(|(_, text)| *text).collect();
+        assert_eq!(found, ["10.1.2.0/24", "10.1.0.0/16", "10.0.0.0/8"]);
+    }
+}

@@ -174,7 +174,7 @@ impl<S> EnrichingSink<'_, S> {
             Counting::Delta => self.samples.deltas.push(sample),
             counting => {
                 let charge =
-                    Charge { unit: MeterSize(128).key(exporter), usage, group: RatingGroup(0), source, start, end };
+                    Charge { key: MeterSize(128).key(exporter), usage, group: RatingGroup(0), source, start, end };
                 let total = Total::of(counting, exporter, FIRST_SIDE + side as u8, false);
                 self.samples.totals.extend(total.map(|total| (key, charge, total)));
             }

@@ -65,7 +65,7 @@ impl Member {
     }
 
     /// The time between two observations.
-    pub fn beat(&self) -> Duration {
+    pub fn poll_interval(&self) -> Duration {
         (self.lease / 20).min(Duration::from_millis(500))
     }
 

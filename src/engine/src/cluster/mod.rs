@@ -4,10 +4,10 @@
 
 mod claims;
 mod member;
-mod recent;
 #[cfg(test)]
 mod tests;
+mod uncommitted;
 
 pub use claims::{Claims, SourceClaim};
 pub use member::{Member, NodeId, NodeState, Observation};
-pub use recent::{Digest, Fingerprint, Recent};
+pub use uncommitted::{Digest, Fingerprint, UncommittedDatagrams};

@@ -29,18 +29,18 @@ fn wait(member: &mut Member, seen: &Observation) -> u64 {
     (0..20_000).step_by(250).find(|millis| member.handle_observation(seen, at(*millis), at(*millis))).unwrap()
 }
 
-fn hear(recent: &mut Recent, number: u64, millis: u64) -> bool {
-    recent.keep(Fingerprint(number), SocketAddr::from(([10, 0, 0, 1], 2055)), &[0; 840], at(millis))
+fn receive(uncommitted: &mut UncommittedDatagrams, number: u64, millis: u64) -> bool {
+    uncommitted.keep(Fingerprint(number), SocketAddr::from(([10, 0, 0, 1], 2055)), &[0; 840], at(millis))
 }
 
-fn digest(heard: u64, named: &[u64]) -> Digest {
-    Digest { heard: at(heard), named: named.iter().copied().map(Fingerprint).collect() }
+fn digest(received: u64, named: &[u64]) -> Digest {
+    Digest { received: at(received), named: named.iter().copied().map(Fingerprint).collect() }
 }
 
-fn applied(recent: &mut Recent, millis: u64) -> Vec<u64> {
+fn applied(uncommitted: &mut UncommittedDatagrams, millis: u64) -> Vec<u64> {
     let mut numbers = Vec::new();
-    recent.begin_term(at(millis));
-    while !recent.apply(2, |datagram| numbers.push(datagram.fingerprint.0)) {}
+    uncommitted.become_active(at(millis));
+    while !uncommitted.apply(2, |datagram| numbers.push(datagram.fingerprint.0)) {}
     numbers
 }
 
@@ -73,41 +73,44 @@ fn after_an_outage_of_the_database_the_holder_gets_a_lease_to_come_back() {
 
 #[test]
 fn a_new_term_applies_exactly_what_no_digest_names_whichever_came_first() {
-    let mut recent = Recent::new(1 << 20);
-    assert_eq!([1, 2, 3, 3, 4].map(|number| hear(&mut recent, number, 0)), [true, true, true, false, true]);
-    recent.confirm(&digest(0, &[2, 5]), at(1));
-    assert_eq!([2, 5, 6].map(|number| hear(&mut recent, number, 2)), [false, false, true]);
-    assert_eq!((applied(&mut recent, 3), recent.dropped), (vec![1, 3, 4, 6], 0));
+    let mut uncommitted = UncommittedDatagrams::new(1 << 20);
+    assert_eq!([1, 2, 3, 3, 4].map(|number| receive(&mut uncommitted, number, 0)), [true, true, true, false, true]);
+    uncommitted.confirm(&digest(0, &[2, 5]), at(1));
+    assert_eq!([2, 5, 6].map(|number| receive(&mut uncommitted, number, 2)), [false, false, true]);
+    assert_eq!((applied(&mut uncommitted, 3), uncommitted.dropped), (vec![1, 3, 4, 6], 0));
 }
 
 #[test]
 fn the_oldest_datagrams_give_way_at_the_bound_and_are_counted() {
-    let mut recent = Recent::new(3000);
-    (1..=5).for_each(|number| assert!(hear(&mut recent, number, 0)));
-    assert_eq!((applied(&mut recent, 1), recent.dropped, recent.size()), (vec![3, 4, 5], 2, (3, 3000)));
+    let mut uncommitted = UncommittedDatagrams::new(3000);
+    (1..=5).for_each(|number| assert!(receive(&mut uncommitted, number, 0)));
+    assert_eq!((applied(&mut uncommitted, 1), uncommitted.dropped, uncommitted.size()), (vec![3, 4, 5], 2, (3, 3000)));
 }
 
 #[test]
 fn datagrams_that_a_commit_may_hold_under_another_fingerprint_or_in_a_lost_digest_are_not_applied() {
-    let mut recent = Recent::new(1 << 20);
-    (1..=8).for_each(|number| assert!(hear(&mut recent, number, 0)));
-    recent.confirm(&digest(5000, &[100, 101, 102, 103]), at(5000));
-    hear(&mut recent, 9, 6000);
-    assert_eq!((recent.strangers().count(), applied(&mut recent, 7000), recent.dropped), (1, vec![9], 8));
+    let mut uncommitted = UncommittedDatagrams::new(1 << 20);
+    (1..=8).for_each(|number| assert!(receive(&mut uncommitted, number, 0)));
+    uncommitted.confirm(&digest(5000, &[100, 101, 102, 103]), at(5000));
+    receive(&mut uncommitted, 9, 6000);
+    assert_eq!(
+        (uncommitted.mismatched_exporters().count(), applied(&mut uncommitted, 7000), uncommitted.dropped),
+        (1, vec![9], 8)
+    );
 
-    let mut recent = Recent::new(1 << 20);
-    hear(&mut recent, 1, 0);
-    recent.lose_track(at(10));
-    hear(&mut recent, 2, 5000);
-    assert_eq!((applied(&mut recent, 6000), recent.dropped), (vec![2], 1));
+    let mut uncommitted = UncommittedDatagrams::new(1 << 20);
+    receive(&mut uncommitted, 1, 0);
+    uncommitted.lose_track(at(10));
+    receive(&mut uncommitted, 2, 5000);
+    assert_eq!((applied(&mut uncommitted, 6000), uncommitted.dropped), (vec![2], 1));
 }
 
 #[test]
 fn an_old_digest_that_is_read_late_casts_no_doubt_on_what_came_after_it() {
-    let mut recent = Recent::new(1 << 20);
-    (1..=8).for_each(|number| assert!(hear(&mut recent, number, 1000)));
-    recent.confirm(&digest(0, &[100, 101, 102, 103]), at(90_000));
-    assert_eq!((applied(&mut recent, 90_000).len(), recent.dropped), (8, 0));
+    let mut uncommitted = UncommittedDatagrams::new(1 << 20);
+    (1..=8).for_each(|number| assert!(receive(&mut uncommitted, number, 1000)));
+    uncommitted.confirm(&digest(0, &[100, 101, 102, 103]), at(90_000));
+    assert_eq!((applied(&mut uncommitted, 90_000).len(), uncommitted.dropped), (8, 0));
 }
 
 #[test]

@@ -36,8 +36,8 @@ fn report(
     is_part: bool,
 ) -> Result<(u64, Time), FlowGrowth> {
     let [start, end] = times.map(at);
-    let unit = MeterSize(64).key(net("100.64.0.1").addr());
-    let charge = Charge { unit, usage: usage(0, octets), group: RatingGroup(0), source: BRAS, start, end };
+    let key = MeterSize(64).key(net("100.64.0.1").addr());
+    let charge = Charge { key, usage: usage(0, octets), group: RatingGroup(0), source: BRAS, start, end };
     match normalizer.flow_growth(charge, Total { key: flow, is_part, filtered: false }, end) {
         FlowGrowth::Grew(growth) => Ok((growth.usage.download.octets, growth.start)),
         other => Err(other),

@@ -19,7 +19,7 @@ use format::state::Manifest;
 use radius::Code;
 use radius::client::{Nonces, Transmit};
 use tracing::warn;
-use types::{Books, Networks, Now, Octets, SourceId, StopReason, Time, plural};
+use types::{Books, Networks, Now, SourceId, StopReason, Time, plural};
 
 use crate::answers::{Answer, DeferredRequests, Port, WaitingAnswers};
 use crate::auth::{AuthClient, request_attributes};
@@ -88,13 +88,11 @@ pub struct Engine {
 }
 
 /// What the store held.
+#[derive(Default)]
 pub struct Restored {
-    pub manifest: Manifest,
-    /// They get no Stop, and billing no Accounting-On.
+    /// Open sessions get no Stop, and billing no Accounting-On.
     pub sessions_go_on: bool,
     pub books: Books,
-    /// The part of the books' `pending` that lies in the outbox.
-    pub in_outbox: Octets,
     pub history: SessionHistory,
     pub journal_bytes: u64,
     pub bindings: RestoredBindings,
@@ -109,11 +107,19 @@ pub struct Restored {
 
 impl Engine {
     /// What follows is the backlog, a Stop for each open session, an Accounting-On, and new Starts.
-    pub(crate) fn start(restored: Restored, settings: Settings, unix_millis: u64, seed: [u64; 4]) -> Self {
-        let manifest = restored.manifest;
+    pub(crate) fn start(
+        manifest: &Manifest,
+        mut restored: Restored,
+        settings: Settings,
+        unix_millis: u64,
+        seed: [u64; 4],
+    ) -> Self {
+        restored.nas.resume(manifest);
+        restored.counters.resume(manifest);
         let last_commit = Now::from(manifest.now);
         let now = last_commit.resumed(unix_millis);
-        let backlog = Backlog { next: Seq(manifest.next_seq), records: manifest.backlog, pending: restored.in_outbox };
+        let in_outbox = restored.books.pending - restored.bindings.pending();
+        let backlog = Backlog { next: Seq(manifest.next_seq), records: manifest.backlog, pending: in_outbox };
         let mut nonces = Nonces::new(u128::from(seed[2]) << 64 | u128::from(seed[3]));
         let outbox = Outbox::new(settings.outbox.clone(), restored.editions, backlog, nonces.fork(), seed[1]);
         let mut engine = Self {
@@ -511,7 +517,7 @@ impl Engine {
             Urgency::Now
         } else if !self.outbox.has_writes() && !self.journal.is_checkpointing() {
             if bindings.len() > 0 { Urgency::Heartbeat } else { Urgency::None }
-        } else if self.settings.is_in_group && self.outbox.unwritten() < CHUNK {
+        } else if self.settings.is_in_cluster && self.outbox.unwritten() < CHUNK {
             Urgency::SoonInCluster
         } else {
             Urgency::Soon

@@ -240,7 +240,7 @@ impl Engine {
             self.take_readings(readings);
             self.events.count_dropped(urgent.details_dropped);
             for detail in urgent.details {
-                let user = self.ownership.holder(detail.charge.unit).map(|slot| self.sessions[slot].user.clone());
+                let user = self.ownership.holder(detail.charge.key).map(|slot| self.sessions[slot].user.clone());
                 self.events.log(|| events::flow(detail, user, &self.sources));
             }
             if !self.round.has_urgent_work {
@@ -298,7 +298,7 @@ impl Engine {
                 return self.ledger.leave_unbilled(Unbilled::Filtered, charge.usage.octets());
             }
         }
-        let Charge { unit: key, usage, group, source, start, end } = charge;
+        let Charge { key, usage, group, source, start, end } = charge;
         let groups = &Groups::of(group, usage);
         self.take_unmetered(&Portion { key, usage, groups, source, start, end, login: login.as_ref() });
     }

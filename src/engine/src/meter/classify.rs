@@ -71,7 +71,7 @@ impl Sorter<'_> {
         classifier.classify(flow, self.from, self.now, &mut batch);
         let plain = batch.charges.iter().map(|charge| (charge, None));
         let mut all = plain.chain(batch.singles.iter().map(|single| (&single.charge, single.total)));
-        if let Some((charge, total)) = all.find(|(charge, _)| charge.unit == classifier.meter_size.key(address)) {
+        if let Some((charge, total)) = all.find(|(charge, _)| charge.key == classifier.meter_size.key(address)) {
             let group = (classifier.group_count > 0).then_some(charge.group);
             let unbilled = total.filter(|total| total.filtered).map(|_| Unbilled::Filtered);
             return Verdict { usage: charge.usage, group, is_total: total.is_some(), unbilled };
@@ -178,7 +178,7 @@ impl Classifier {
         let (start, end) = flow_times(flow.age, now);
         let remote = usize::from(1 - side.number);
         let group = self.group(flow, remote);
-        let charge = Charge { unit: self.meter_size.key(address), usage, group, source, start, end };
+        let charge = Charge { key: self.meter_size.key(address), usage, group, source, start, end };
         if flow.wanted[0].is_some() && total.is_none() {
             batch.add_detail(charge, flow);
         }

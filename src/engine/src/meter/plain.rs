@@ -53,7 +53,7 @@ impl Sorter<'_> {
                 seen += u128::from(traffic.octets);
                 let usage = inside.usage(traffic);
                 let (start, end) = flow_times(Some(flow.age), now);
-                charges.push(Charge { unit: meter_size.key(own), usage, group, source, start, end });
+                charges.push(Charge { key: meter_size.key(own), usage, group, source, start, end });
             } else {
                 declined[row] = inside.is_any();
             }

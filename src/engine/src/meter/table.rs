@@ -143,7 +143,7 @@ impl MeterTable {
         self.details.extend(batch.details.drain(..).take(fitting));
 
         for single in batch.singles.drain(..) {
-            let slot = self.slots.get(single.charge.unit);
+            let slot = self.slots.get(single.charge.key);
             let expected = |slot: usize| {
                 self.meters[slot].expects(&self.labels[slot], single.login.as_ref(), self.first_flow.is_some())
             };
@@ -169,7 +169,7 @@ impl MeterTable {
             }
             for (row, (charge, (slot, next))) in stride(number).iter().zip(slots.iter().zip(&next)).enumerate() {
                 if let Some(later) = after_next.get(row) {
-                    self.slots.prefetch(later.unit);
+                    self.slots.prefetch(later.key);
                 }
                 if let Some(meter) = self.meters.get(*next as usize) {
                     prefetch(meter);
@@ -184,7 +184,7 @@ impl MeterTable {
     fn slots_of(&self, charges: &[Charge]) -> [u32; STRIDE] {
         let mut slots = [NO_SLOT; STRIDE];
         for (slot, charge) in slots.iter_mut().zip(charges) {
-            *slot = self.slots.get(charge.unit).unwrap_or(NO_SLOT);
+            *slot = self.slots.get(charge.key).unwrap_or(NO_SLOT);
         }
         slots
     }
@@ -206,8 +206,8 @@ impl MeterTable {
     #[inline(always)]
     fn add_charge(&mut self, charge: &Charge, slot: Option<u32>, second: u32) {
         let alone = || SingleCharge { charge: *charge, login: None, total: None };
-        let Some(slot) = slot.or_else(|| self.loose_slot(charge.unit)) else {
-            return match (self.assignment_around(charge.unit), self.first_flow) {
+        let Some(slot) = slot.or_else(|| self.loose_slot(charge.key)) else {
+            return match (self.assignment_around(charge.key), self.first_flow) {
                 (Assignment { holder: None, contested: false, .. }, None) => self.refuse(charge, Unbilled::NoSession),
                 (Assignment { holder: None, .. }, _) => self.queue_single(alone(), MAX_SINGLE_CHARGES / 2),
                 _ => self.queue_single(alone(), MAX_SINGLE_CHARGES),
@@ -222,7 +222,7 @@ impl MeterTable {
         };
         meter.unread = sum;
         if let Some(other) = meter.note_flow(charge.source, second) {
-            self.overlap = Some(Overlap { key: charge.unit, sources: [other, charge.source] });
+            self.overlap = Some(Overlap { key: charge.key, sources: [other, charge.source] });
         }
         self.unread += charge.usage.octets();
         let queue = if meter.flags & HELD == 0 { URGENT } else { IN_ROUND };

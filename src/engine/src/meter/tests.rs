@@ -6,41 +6,12 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::select;
 use proptest::test_runner::RngSeed;
-use types::{
-    Groups, MeterSize, Name, Networks, PrefixTable, RatingGroup, SourceId, Time, Traffic, Usage, parse_prefix,
-};
+use types::{MeterSize, Networks, RatingGroup, SourceId, Time, parse_prefix};
 
 use super::*;
 
 fn net(text: &str) -> ipnet::IpNet {
     parse_prefix(text).unwrap()
-}
-
-#[test]
-fn the_two_families_never_contain_each_other() {
-    let (ipv4, ipv6) = ("0.0.0.1".parse().unwrap(), "::1".parse().unwrap());
-    let (all_ipv4, all_ipv6) = (Networks::new(&[net("0.0.0.0/0")]), Networks::new(&[net("::/0")]));
-    assert_eq!([all_ipv4.contains(ipv4), all_ipv4.contains(ipv6)], [true, false]);
-    assert_eq!([all_ipv6.contains(ipv4), all_ipv6.contains(ipv6)], [false, true]);
-}
-
-#[test]
-fn a_prefix_with_host_bits_is_refused_with_both_mends() {
-    assert_eq!(
-        parse_prefix("10.1.2.3/16").unwrap_err(),
-        "\"10.1.2.3/16\" has bits set past its length; write 10.1.0.0/16 or 10.1.2.3"
-    );
-}
-
-#[test]
-fn covering_prefixes_come_longest_first() {
-    let mut table = PrefixTable::default();
-    for prefix in ["10.0.0.0/8", "10.1.2.0/24", "10.1.0.0/16", "10.2.0.0/16", "::/0"] {
-        table.insert(net(prefix), prefix);
-    }
-    table.remove(&net("10.2.0.0/16"));
-    let found: Vec<&str> = table.covering(net("10.1.2.3")).map(|(_, text)| *text).collect();
-    assert_eq!(found, ["10.1.2.0/24", "10.1.0.0/16", "10.0.0.0/8"]);
 }
 
 #[test]
@@ -52,22 +23,6 @@ fn addresses_past_the_last_page_are_still_found() {
     map.remove(key(last));
     assert!((0..last).all(|number| map.get(key(number)) == Some(number)));
     assert_eq!(map.get(key(last)), None);
-}
-
-#[test]
-fn a_name_is_shown_so_that_it_cannot_steer_a_terminal() {
-    let name = Name::new(b"a\x1b[2J\n\xff\xe2\x80\xae\xd0\xb6").unwrap();
-    assert_eq!(name.to_string(), "a\\u{1b}[2J\\n\\xff\\u{202e}ж");
-    assert_eq!(name.text(), "a\u{1b}[2J\n\\xff\u{202e}ж");
-}
-
-#[test]
-fn rating_groups_are_stored_as_a_list() {
-    let usage = Usage { upload: Traffic { octets: 1, packets: 2 }, download: Traffic { octets: 3, packets: 4 } };
-    for (groups, stored) in [(Groups::default(), &[0][..]), (Groups::of(RatingGroup(7), usage), &[1, 7, 1, 2, 3, 4])] {
-        assert_eq!(format::Storable::to_bytes(&groups), stored);
-        assert_eq!(<Groups as format::Storable>::from_bytes(stored).unwrap(), groups);
-    }
 }
 
 fn rule() -> impl Strategy<Value = Rule> {

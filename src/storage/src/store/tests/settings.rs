@@ -71,7 +71,7 @@ pub fn with_one_billing_server() -> Settings {
             vocabulary: Default::default(),
         },
         is_shadow: false,
-        is_in_group: false,
+        is_in_cluster: false,
         traffic: Default::default(),
         reports: None,
     }

@@ -34,7 +34,7 @@ pub struct Fingerprint(pub u64);
 #[derive(Clone, Debug, Default)]
 pub struct Digest {
     /// When the last of them reached the node that made it. It may be read much later.
-    pub heard: Time,
+    pub received: Time,
     pub named: Vec<Fingerprint>,
 }
 
@@ -47,7 +47,7 @@ pub struct Datagram {
 }
 
 #[derive(Debug, Default)]
-pub struct Recent {
+pub struct UncommittedDatagrams {
     max_bytes: usize,
     bytes: usize,
     /// By number, in the order of arrival.
@@ -96,7 +96,7 @@ impl Fingerprint {
     }
 }
 
-impl Recent {
+impl UncommittedDatagrams {
     pub fn new(max_bytes: usize) -> Self {
         Self { max_bytes, ..Self::default() }
     }
@@ -127,7 +127,7 @@ impl Recent {
     }
 
     /// Takes a commit's digest, and returns the datagrams that it names.
-    pub fn confirm(&mut self, Digest { heard, named: digest }: &Digest, now: Time) -> Vec<Datagram> {
+    pub fn confirm(&mut self, Digest { received, named: digest }: &Digest, now: Time) -> Vec<Datagram> {
         if now >= self.generation_began + GENERATION_TIME || self.committed[0].len() >= GENERATION_SIZE {
             self.committed[1] = mem::take(&mut self.committed[0]);
             self.generation_began = now;
@@ -139,7 +139,7 @@ impl Recent {
             .iter()
             .filter_map(|own| self.numbers.get(own).copied().and_then(|number| self.remove(number)))
             .collect();
-        self.reached = now.min(*heard);
+        self.reached = now.min(*received);
         self.unmatched += (digest.len() - named.len()) as u64;
         for datagram in &named {
             self.note_match(datagram.from.ip());
@@ -159,11 +159,11 @@ impl Recent {
     }
 
     /// This node becomes active, with every digest read. All that it keeps is then for the engine.
-    pub fn begin_term(&mut self, now: Time) {
+    pub fn become_active(&mut self, now: Time) {
         self.trim(now);
-        let strangers: HashSet<IpAddr> = self.strangers().collect();
+        let mismatched: HashSet<IpAddr> = self.mismatched_exporters().collect();
         let is_doubtful = |own: &Datagram| {
-            own.arrived < self.blind_until || own.arrived <= self.last_digest && strangers.contains(&own.from.ip())
+            own.arrived < self.blind_until || own.arrived <= self.last_digest && mismatched.contains(&own.from.ip())
         };
         let doubtful: Vec<u64> =
             self.kept.iter().filter(|(_, own)| is_doubtful(own)).map(|(number, _)| *number).collect();
@@ -190,7 +190,7 @@ impl Recent {
     }
 
     /// The exporters whose datagrams no commit ever names: they send this node other bytes than the active one.
-    pub fn strangers(&self) -> impl Iterator<Item = IpAddr> {
+    pub fn mismatched_exporters(&self) -> impl Iterator<Item = IpAddr> {
         let is_mismatched = |own: &Exporter| match *own {
             Exporter::Unconfirmed { datagrams, enough_at, unmatched_before } => {
                 let is_passed_over = datagrams == PASSED_OVER_COUNT && enough_at + PASSED_OVER_TIME <= self.reached;
@@ -201,7 +201,7 @@ impl Recent {
         self.exporters.iter().filter(move |(_, exporter)| is_mismatched(exporter)).map(|(address, _)| *address)
     }
 
-    pub fn is_deaf(&self) -> bool {
+    pub fn misses_flows(&self) -> bool {
         self.missed_in_a_row >= MISSED_IN_A_ROW
     }
 
