@@ -208,7 +208,7 @@ impl From<Phase> for BindingState {
 fn add_readings(usage: &mut Usage, mut groups: Option<&mut Groups>, readings: &[Reading]) {
     for reading in readings {
         *usage += reading.usage;
-        if let Some(groups) = &mut groups {
+        if let Some(groups) = groups.as_mut().filter(|_| !reading.groups.is_empty()) {
             for (group, usage) in reading.groups.covering(reading.usage) {
                 groups.add(group, usage);
             }
