@@ -88,7 +88,7 @@ pub fn fields(own: &NodeStatus) -> [(&'static str, String); 3] {
 fn list(groups: Vec<ClusterSummary>, out: &mut Output) -> Result<(), Error> {
     let rows = groups.iter().flat_map(|group| {
         let nodes = group.nodes.iter().map(|node| {
-            let state = match (node.role.as_str(), &node.hindrance) {
+            let state = match (node.role.as_str(), &node.not_ready_reason) {
                 ("gone", _) => format!("last seen {} ago", show_duration(Duration::from_secs(node.silent_ms / 1000))),
                 (_, Some(reason)) => format!("not ready: {reason}"),
                 ("active", None) => format!("epoch {}", group.epoch),

@@ -15,7 +15,14 @@ pub fn run(command: StateCommand, settings: Option<&Path>, out: &mut Output) -> 
     match command {
         StateCommand::Check { path } => {
             let place = path.map_or_else(|| find_state(settings), |path| Ok(StateLocation::Files(path)))?;
-            show(&place.check()?, &format!("The state in {place} is sound"), out)
+            let audit = place.check()?;
+            if audit.books.are_balanced() {
+                return show(&audit, &format!("The state in {place} is sound"), out);
+            }
+            show(&audit, &format!("The state in {place} is undamaged"), out)?;
+            Err(Error::failed(
+                "its books do not add up: the gateway lost track of usage while it ran, and can still start",
+            ))
         }
         StateCommand::Backup { file } => {
             show(&find_state(settings)?.back_up(&file)?, &format!("Wrote and verified {}", file.display()), out)

@@ -94,7 +94,7 @@ impl LeaseRenewer {
         let report = NodeReport {
             id,
             listening_for: asked.since(membership.started),
-            hindrance: membership.not_ready_reason(),
+            not_ready_reason: membership.not_ready_reason(),
             taken: self.reports.view().enabled.then(|| membership.reports_position()),
         };
         let (observation, commits, pruned) = self.registry.heartbeat(&report)?;

@@ -8,10 +8,10 @@ use types::{PrefixTable, Time};
 use super::labels::Label;
 
 #[derive(Debug, Default)]
-pub struct Packages(PrefixTable<Holding>);
+pub struct Packages(PrefixTable<Assignment>);
 
 #[derive(Clone, Copy, Debug)]
-struct Holding {
+struct Assignment {
     package: Label,
     /// Before and after these, a flow may be another customer's.
     from: Time,
@@ -27,27 +27,27 @@ impl Packages {
             Some(before) if before.until == Time::NEVER => now,
             _ => from,
         };
-        self.0.insert(prefix, Holding { package, from, until: Time::NEVER });
+        self.0.insert(prefix, Assignment { package, from, until: Time::NEVER });
     }
 
     /// Its late flows are still the package's.
     pub fn release(&mut self, prefix: IpNet, until: Time) {
-        if let Some(holding) = self.0.get(&prefix).copied() {
-            self.0.insert(prefix, Holding { until, ..holding });
+        if let Some(assignment) = self.0.get(&prefix).copied() {
+            self.0.insert(prefix, Assignment { until, ..assignment });
         }
     }
 
     /// Drops a prefix that nobody has held for a long time.
     pub fn expire(&mut self, prefix: IpNet) {
-        if self.0.get(&prefix).is_some_and(|holding| holding.until != Time::NEVER) {
+        if self.0.get(&prefix).is_some_and(|assignment| assignment.until != Time::NEVER) {
             self.forget(prefix);
         }
     }
 
     /// The package of a flow that began at `start`.
     pub fn of(&self, address: IpAddr, start: Time) -> Option<Label> {
-        let mut holdings = self.0.covering(address.into()).map(|(_, holding)| holding);
-        holdings.find(|holding| start <= holding.until).filter(|own| own.from <= start).map(|own| own.package)
+        let mut assignments = self.0.covering(address.into()).map(|(_, assignment)| assignment);
+        assignments.find(|assignment| start <= assignment.until).filter(|own| own.from <= start).map(|own| own.package)
     }
 
     fn forget(&mut self, prefix: IpNet) {

@@ -102,7 +102,7 @@ impl Outbox {
         let server = &mut self.servers[self.current];
         let cause = match self.health.refused_at {
             Some(_) => "nothing listens on that port",
-            None => "is it running, does it know this gateway as a client, and is the secret the same?",
+            None => "check that it runs, knows this gateway as a client, and has the same secret",
         };
         warn!(
             "the billing server {} has answered nothing for {dead_after:?}: {cause}; records are kept",

@@ -1,6 +1,6 @@
 //! Every way in which the gateway may differ from the truth. `docs/testing.md` has the same list.
 //!
-//! To be rid of one, run the seeds with `SIMULATE_WITHOUT=Name`, mend what fails, and delete it.
+//! To be rid of one, run the seeds with `SIMULATE_WITHOUT=Name`, fix what fails, and delete it.
 
 use crate::{HOUR, Millis};
 

@@ -26,8 +26,7 @@ pub struct Registry {
 pub struct NodeReport {
     pub id: NodeId,
     pub listening_for: Duration,
-    /// Why it is not ready to take over.
-    pub hindrance: Option<String>,
+    pub not_ready_reason: Option<String>,
     pub taken: Option<u64>,
 }
 
@@ -48,7 +47,8 @@ pub struct NodeView {
     /// `active`, `standby` or `gone`.
     pub role: String,
     pub ready: bool,
-    pub hindrance: Option<String>,
+    #[serde(rename = "hindrance")]
+    pub not_ready_reason: Option<String>,
     pub version: String,
     pub silent_ms: u64,
 }
@@ -95,14 +95,14 @@ impl Registry {
                    WHERE name = $1 AND holder = $2 RETURNING epoch";
         let Cluster { name, node, lease, .. } = &self.cluster;
         let name = name.as_str();
-        let hindrance = own.hindrance.as_deref().unwrap_or_default();
+        let not_ready_reason = own.not_ready_reason.as_deref().unwrap_or_default();
         let parameters = [
             name.into(),
             own.id.into(),
             node.as_str().into(),
             schema::node_version().as_str().into(),
             own.listening_for.into(),
-            hindrance.into(),
+            not_ready_reason.into(),
             own.taken.into(),
             (*lease).into(),
         ];
@@ -193,12 +193,12 @@ impl Registry {
             } else {
                 "gone"
             };
-            let hindrance = row.text(4).or_else(|| (!can_read(row, 5, 7)).then(|| TOO_OLD.into()));
+            let not_ready_reason = row.text(4).or_else(|| (!can_read(row, 5, 7)).then(|| TOO_OLD.into()));
             Some(NodeView {
                 node: row.text(2)?,
                 role: role.into(),
-                ready: is_there && hindrance.is_none(),
-                hindrance,
+                ready: is_there && not_ready_reason.is_none(),
+                not_ready_reason,
                 version: schema::split_node_version(&row.text(5)?).0.into(),
                 silent_ms: row.count(6),
             })
