@@ -180,6 +180,7 @@ fn a_large_sources_on_is_worked_through_in_steps_and_answered_when_it_is_all_on_
     }
     assert_eq!(steps, [(2453, 0), (405, 0), (2, 2)]);
 
+    rig.wait("10s");
     let billed = rig.billed();
     assert_eq!(billed.iter().filter(|line| line.ends_with("fastdpi_acct_on")).count(), 4500);
     assert_eq!(billed[4500..], ["On bras", "Start next #4502"]);
