@@ -38,7 +38,7 @@ pub fn load(
     rules: &ListRules,
     each: &mut impl FnMut(ListRow<'_>),
 ) -> Result<ListSummary, LineFaults> {
-    let text = text::read(path, encoding, MAX_BYTES).map_err(|error| match error {
+    let describe = |error| match error {
         TextError::Encoding { encoding, line } => {
             let message = format!(
                 "the text is not valid {encoding}; save the list as UTF-8, or name its encoding in \
@@ -47,8 +47,11 @@ pub fn load(
             LineFaults::one(Some(line), message)
         }
         other => LineFaults::one(None, format!("the list {other}")),
-    })?;
-    parse(&text, rules, each)
+    };
+    // The bytes stay until the list is parsed. Once glibc has freed a block of their size, it takes the parser's tables
+    // from its heap, and never gives that memory back.
+    let bytes = text::read_bytes(path, MAX_BYTES).map_err(describe)?;
+    parse(&text::decode(&bytes, encoding).map_err(describe)?, rules, each)
 }
 
 /// Gives `each` every row in order, but only if the whole list is good.

@@ -4,6 +4,7 @@ mod cells;
 mod faults;
 mod header;
 
+use std::borrow::Cow;
 use std::fs::{self, File};
 use std::io::{self, Read};
 use std::path::Path;
@@ -33,10 +34,10 @@ pub enum TextError {
 
 /// Reads a regular file, and decodes it as [`decode`] does.
 pub fn read(path: &Path, encoding: Option<&'static Encoding>, max_bytes: u64) -> Result<String, TextError> {
-    decode(&read_bytes(path, max_bytes)?, encoding)
+    decode(&read_bytes(path, max_bytes)?, encoding).map(Cow::into_owned)
 }
 
-fn read_bytes(path: &Path, max_bytes: u64) -> Result<Vec<u8>, TextError> {
+pub fn read_bytes(path: &Path, max_bytes: u64) -> Result<Vec<u8>, TextError> {
     // Before opening, because opening a pipe waits for its writer.
     let metadata = fs::metadata(path)?;
     if !metadata.is_file() {
@@ -56,9 +57,10 @@ fn read_bytes(path: &Path, max_bytes: u64) -> Result<Vec<u8>, TextError> {
 /// Gives text whose lines end in LF, without a byte-order mark or padding at its end.
 ///
 /// A byte-order mark decides the encoding; without one it is `encoding`, or else UTF-8.
-pub fn decode(bytes: &[u8], encoding: Option<&'static Encoding>) -> Result<String, TextError> {
+pub fn decode<'a>(bytes: &'a [u8], encoding: Option<&'static Encoding>) -> Result<Cow<'a, str>, TextError> {
     let (text, encoding, is_malformed) = encoding.unwrap_or(UTF_8).decode(bytes);
-    let text = with_line_feeds(text.trim_end_matches(PADDING).into());
+    let is_clean = !text.contains('\r') && !text.ends_with(PADDING);
+    let text = if is_clean { text } else { with_line_feeds(text.trim_end_matches(PADDING).into()).into() };
     // No text has a NUL, though it is valid in every encoding.
     if is_malformed || text.contains('\0') {
         let valid = text.split([char::REPLACEMENT_CHARACTER, '\0']).next().unwrap_or_default();
@@ -74,11 +76,7 @@ pub fn parse_encoding(label: &str) -> Result<&'static Encoding, String> {
     })
 }
 
-/// Works in place, so that a long list is not held twice.
 fn with_line_feeds(text: String) -> String {
-    if !text.contains('\r') {
-        return text;
-    }
     let mut bytes = text.into_bytes();
     let mut after_return = false;
     bytes.retain_mut(|byte| {
@@ -107,7 +105,7 @@ mod tests {
         text.encode_utf16().flat_map(order).collect()
     }
 
-    fn fault(result: Result<String, TextError>) -> String {
+    fn fault<T: std::fmt::Debug>(result: Result<T, TextError>) -> String {
         result.unwrap_err().to_string().split(';').next().unwrap().into()
     }
 
