@@ -15,6 +15,8 @@ use crate::sources::Sources;
 const SPENT_BYTES: usize = 4 << 20;
 /// Entries, or bindings, that are looked at in one step of planning.
 const PLAN_STEP: u32 = 16_384;
+/// Entries whose addresses are looked up together.
+const WARM_ENTRIES: u32 = 128;
 
 /// Its entries are packed, since a million of them stand beside a million bindings while they are compared.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -130,12 +132,16 @@ impl ListPlanner {
 
     fn match_entries(&mut self, directory: Directory<'_>) {
         let ListPlan { list, offset, added, .. } = &mut self.plan;
-        for entry in std::iter::from_fn(|| list.read(offset)).take(PLAN_STEP as usize) {
-            match binding_for(&entry.user, &entry.addresses, directory) {
-                Some(slot) => self.kept[slot.0 as usize] = true,
-                None => {
-                    *added += 1;
-                    self.moved.extend(directory.bindings.by_user(&entry.user).take(16));
+        for _ in 0..PLAN_STEP / WARM_ENTRIES {
+            let entries: Vec<_> = std::iter::from_fn(|| list.read(offset)).take(WARM_ENTRIES as usize).collect();
+            directory.ownership.warm_prefixes(entries.iter().flat_map(|entry| entry.addresses.prefixes()));
+            for entry in entries {
+                match binding_for(&entry.user, &entry.addresses, directory) {
+                    Some(slot) => self.kept[slot.0 as usize] = true,
+                    None => {
+                        *added += 1;
+                        self.moved.extend(directory.bindings.by_user(&entry.user).take(16));
+                    }
                 }
             }
         }

@@ -6,7 +6,7 @@ use ipnet::IpNet;
 use radius::Attributes;
 use smallvec::SmallVec;
 use tracing::warn;
-use types::{Addresses, MeterKey, Name, Octets, SessionId, SourceId, StopReason, Time, Unbilled, show_prefix};
+use types::{Addresses, Name, Octets, SessionId, SourceId, StopReason, Time, Unbilled, show_prefix};
 
 use super::Engine;
 use crate::auth::{AfterStop, Service};
@@ -347,9 +347,7 @@ impl Engine {
     pub(super) fn warm_from(&self, slot: Slot) {
         if slot.0.is_multiple_of(WARM_SLOTS) {
             let (bindings, _) = self.sessions.bindings().page(slot.0, WARM_SLOTS);
-            let prefixes = bindings.flat_map(|(_, binding)| binding.addresses.prefixes());
-            let keys: Vec<MeterKey> = prefixes.filter_map(|prefix| self.settings.meter_size.single(prefix)).collect();
-            self.ownership.warm(&keys);
+            let keys = self.ownership.warm_prefixes(bindings.flat_map(|(_, binding)| binding.addresses.prefixes()));
             self.meters.lock().warm(&keys);
         }
     }

@@ -97,6 +97,13 @@ impl Ownership {
         self.by_key.warm(keys);
     }
 
+    /// The same for prefixes. Returns their meters, which are about to be looked up too.
+    pub fn warm_prefixes(&self, prefixes: impl Iterator<Item = IpNet>) -> Vec<MeterKey> {
+        let keys: Vec<MeterKey> = prefixes.filter_map(|prefix| self.meter_size.single(prefix)).collect();
+        self.warm(&keys);
+        keys
+    }
+
     /// Who holds exactly this.
     pub fn holder_of(&self, prefix: IpNet) -> Option<Slot> {
         match self.meter_size.single(prefix) {

@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 use ipnet::IpNet;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
-use types::{Groups, MeterKey, Name, Traffic, Usage, show_prefix};
+use types::{Groups, Name, Traffic, Usage, show_prefix};
 use utoipa::ToSchema;
 
 use super::View;
@@ -89,8 +89,7 @@ impl View<'_> {
         let (bindings, next) = self.directory.bindings.page(from, PAGE);
         let wanted: Vec<(Slot, &Binding)> = bindings.filter(|(_, binding)| all || binding.has_session()).collect();
         let prefixes = wanted.iter().flat_map(|(_, binding)| binding.addresses.prefixes());
-        let keys: Vec<MeterKey> = prefixes.filter_map(|prefix| self.settings.meter_size.single(prefix)).collect();
-        self.directory.ownership.warm(&keys);
+        let keys = self.directory.ownership.warm_prefixes(prefixes);
         self.meters.lock().warm(&keys);
         (wanted.into_iter().map(|(slot, _)| self.list_entry(slot)).collect(), next)
     }
