@@ -1,7 +1,7 @@
 //! Flows through the real engine, stages and report database, under a fake clock.
 
+mod enrichment;
 mod history;
-mod survey;
 
 use flow::testing::{EXPORTED, Value, bytes, number, record};
 use storage::export::{Pipeline, Reader};

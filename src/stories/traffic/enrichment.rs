@@ -165,6 +165,7 @@ fn a_dpis_field_wins_over_the_ports_and_an_edited_table_names_its_numbers() {
 }
 
 #[test]
+#[cfg_attr(not(feature = "snmp"), ignore = "needs the Cargo feature snmp")]
 fn on_net_traffic_can_be_free_and_learned_classes_hold_from_the_first_flow_after_a_crash() {
     let settings = "source = [{ name = 'dpi', address = '10.0.0.1', snmp_community = 'c' }]
         accounting.on_off = false
