@@ -1,7 +1,7 @@
 //! From what the store holds to the parts of an engine, with the checks that show damage.
 
-use format::Damaged;
 use format::state::{Change, Manifest};
+use format::{Damaged, Storable};
 use types::{Books, Name, Now, Octets, RatingGroup, SourceId, Time, Unbilled};
 
 use crate::commits::Commit;
@@ -170,9 +170,9 @@ impl Restorer {
             Change::Unbound { slot } => parts.bindings.unbind(slot),
             Change::Sources(names) => parts.sources.names = names,
             Change::SourceAddresses(addresses) => parts.sources.addresses = addresses,
-            Change::Dialects(editions) => parts.editions = editions.into(),
+            Change::Dialects(editions) => parts.editions = editions.try_into()?,
             Change::PastAssignments { prefix, at, past } => {
-                let past = past.into_iter().map(TryInto::try_into).collect::<Result<_, _>>()?;
+                let past = Storable::from_stored(past)?;
                 parts.past.put_saved(prefix, past, time(at));
             }
             Change::NasSession { source, id, session } => {

@@ -1,7 +1,7 @@
 //! The tie between a live type and the type that it is stored as.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -117,7 +117,9 @@ macro_rules! stored_as_itself {
     )*};
 }
 
-stored_as_itself!(bool, u8, u16, u32, u64, i64, i128, f64, String, PathBuf, Duration, IpAddr, Ipv4Addr, IpNet);
+stored_as_itself!(
+    bool, u8, u16, u32, u64, i64, i128, f64, String, PathBuf, Duration, IpAddr, Ipv4Addr, IpNet, SocketAddr
+);
 
 impl Storable for usize {
     type Stored = u64;

@@ -36,10 +36,6 @@ impl Attributes {
         (walked == wire.len()).then(|| Self(wire.into()))
     }
 
-    pub fn from_stored(wire: &[u8]) -> Result<Self, format::Damaged> {
-        Self::parse(wire).ok_or_else(|| format::Damaged("a stored attribute's length is broken".into()))
-    }
-
     pub fn wire(&self) -> &[u8] {
         &self.0
     }
@@ -109,6 +105,18 @@ impl Attributes {
         write(&mut self.0);
         debug_assert!(self.0.len() - start <= 2 + MAX_VALUE);
         self.0[start + 1] = (self.0.len() - start) as u8;
+    }
+}
+
+impl format::Storable for Attributes {
+    type Stored = Vec<u8>;
+
+    fn to_stored(&self) -> Vec<u8> {
+        self.wire().into()
+    }
+
+    fn from_stored(wire: Vec<u8>) -> Result<Self, format::Damaged> {
+        Self::parse(&wire).ok_or_else(|| format::Damaged("a stored attribute's length is broken".into()))
     }
 }
 

@@ -148,6 +148,18 @@ impl StopReason {
 storable_newtype!(Stamp => u32);
 storable_newtype!(RatingGroup => u16);
 
+impl Storable for Time {
+    type Stored = u64;
+
+    fn to_stored(&self) -> u64 {
+        self.millis()
+    }
+
+    fn from_stored(millis: u64) -> Result<Self, Damaged> {
+        Ok(Self::from_millis(millis))
+    }
+}
+
 impl Storable for Name {
     type Stored = format::Name;
 

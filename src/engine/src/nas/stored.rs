@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
 
-use format::Damaged;
 use format::state::{self, Change};
+use format::{Damaged, Storable, storable_struct};
 use types::{Name, SourceId, Time};
 
 use super::NasTracker;
@@ -78,7 +78,7 @@ impl NasTracker {
             since: Time::from_millis(stored.since),
             own_start: stored.own_start,
             unique_key: stored.unique_key.map(TryInto::try_into).transpose()?,
-            reading: stored.reading.map(|reading| Box::new(reading.into())),
+            reading: stored.reading.map(NasReading::from_stored).transpose()?.map(Box::new),
             is_stopping: false,
         };
         self.live.sessions.insert(key, session);
@@ -86,16 +86,7 @@ impl NasTracker {
     }
 
     pub fn restore_ended(&mut self, key: SessionKey, stored: state::EndedNasSession, at: Time) -> Result<(), Damaged> {
-        let session = EndedSession {
-            at: Time::from_millis(stored.at),
-            user: stored.user.try_into()?,
-            addresses: stored.addresses.into(),
-            session: stored.session.map(Into::into),
-            may_return: stored.may_return,
-            own_start: stored.own_start,
-            reading: stored.reading.map(Into::into),
-        };
-        self.ended.put_saved(key, session, at);
+        self.ended.put_saved(key, EndedSession::from_stored(stored)?, at);
         Ok(())
     }
 
@@ -132,34 +123,16 @@ fn live_change((id, source): &SessionKey, session: Option<&NasSession>) -> Chang
         since: session.since.millis(),
         own_start: session.own_start,
         unique_key: session.unique_key.as_ref().map(Into::into),
-        reading: session.reading.as_deref().map(|reading| (*reading).into()),
+        reading: session.reading.as_deref().map(NasReading::to_stored),
     };
     Change::NasSession { source: source.0, id: id.into(), session: session.map(stored).map(Box::new) }
 }
 
 impl StoredEntry<SessionKey> for EndedSession {
     fn change(&self, (id, source): &SessionKey, at: u64) -> Change {
-        let session = state::EndedNasSession {
-            at: self.at.millis(),
-            user: (&self.user).into(),
-            addresses: (&self.addresses).into(),
-            session: self.session.map(Into::into),
-            may_return: self.may_return,
-            own_start: self.own_start,
-            reading: self.reading.map(Into::into),
-        };
-        Change::EndedNasSession { source: source.0, id: id.into(), at, session: Box::new(session) }
+        Change::EndedNasSession { source: source.0, id: id.into(), at, session: Box::new(self.to_stored()) }
     }
 }
 
-impl From<NasReading> for state::NasReading {
-    fn from(NasReading { usage, has_gigawords, stamp, session_time, at }: NasReading) -> Self {
-        Self { usage: usage.into(), has_gigawords, stamp, session_time, at: at.millis() }
-    }
-}
-
-impl From<state::NasReading> for NasReading {
-    fn from(state::NasReading { usage, has_gigawords, stamp, session_time, at }: state::NasReading) -> Self {
-        Self { usage: usage.into(), has_gigawords, stamp, session_time, at: Time::from_millis(at) }
-    }
-}
+storable_struct!(EndedSession => state::EndedNasSession { at, user, addresses, session, may_return, own_start, reading });
+storable_struct!(NasReading => state::NasReading { usage, has_gigawords, stamp, session_time, at });

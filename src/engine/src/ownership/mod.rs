@@ -7,8 +7,8 @@ mod tests;
 
 use std::time::Duration;
 
-use format::Damaged;
 use format::state::{self, Change};
+use format::{Storable, storable_struct};
 use ipnet::IpNet;
 pub use precedence::{Claimant, FirstFlowClaim};
 use smallvec::SmallVec;
@@ -231,29 +231,8 @@ impl PastAssignment {
 
 impl StoredEntry<IpNet> for Vec<PastAssignment> {
     fn change(&self, prefix: &IpNet, at: u64) -> Change {
-        let stored = |past: &PastAssignment| state::PastAssignment {
-            user: (&past.user).into(),
-            from: past.from.millis(),
-            until: past.until.millis(),
-            session: past.session.into(),
-            stop: past.stop.map(|seq| seq.0),
-            service_off: past.service_off,
-        };
-        Change::PastAssignments { prefix: *prefix, at, past: self.iter().map(stored).collect() }
+        Change::PastAssignments { prefix: *prefix, at, past: self.to_stored() }
     }
 }
 
-impl TryFrom<state::PastAssignment> for PastAssignment {
-    type Error = Damaged;
-
-    fn try_from(stored: state::PastAssignment) -> Result<Self, Damaged> {
-        Ok(Self {
-            user: stored.user.try_into()?,
-            from: Time::from_millis(stored.from),
-            until: Time::from_millis(stored.until),
-            session: stored.session.into(),
-            stop: stored.stop.map(Seq),
-            service_off: stored.service_off,
-        })
-    }
-}
+storable_struct!(PastAssignment => state::PastAssignment { user, from, until, session, stop, service_off });

@@ -4,10 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::HashSet;
-use format::Damaged;
 use format::state::{self, Change};
-use radius::Attributes;
-use types::{Octets, RatingGroup, SessionId, SourceId, Stamp, StopReason, Time, Usage, reserve_for};
+use format::{Damaged, Storable, storable_enum, storable_struct};
+use types::{Octets, RatingGroup, SessionId, SourceId, Stamp, Time, Usage, reserve_for};
 
 use super::state::HeldStop;
 use super::{Binding, Bindings, Counters, Details, Grant, NasDetails, Origin, Session, Slot, Stop};
@@ -108,12 +107,7 @@ impl Binding {
         let binding = state::Binding {
             user: (&self.user).into(),
             addresses: (&self.addresses).into(),
-            origin: match self.origin {
-                Origin::Nas => state::Origin::Nas,
-                Origin::FirstFlow => state::Origin::FirstFlow,
-                Origin::List => state::Origin::List,
-                Origin::Operator => state::Origin::Operator,
-            },
+            origin: self.origin.to_stored(),
             source: self.source.map(|source| source.0),
             since: self.since.millis(),
             last_active: self.last_active.millis(),
@@ -122,7 +116,7 @@ impl Binding {
             has_groups: self.has_groups,
             details: self.details.as_deref().map(Into::into),
             session_id: self.session_id.into(),
-            identity: self.identity.as_ref().into(),
+            identity: self.identity.to_stored(),
             waiting: self.waiting().map(|seq| seq.0),
             session: (&self.session).into(),
         };
@@ -148,12 +142,7 @@ impl TryFrom<state::Binding> for Binding {
         Ok(Self {
             user: stored.user.try_into()?,
             addresses: stored.addresses.into(),
-            origin: match stored.origin {
-                state::Origin::Nas => Origin::Nas,
-                state::Origin::FirstFlow => Origin::FirstFlow,
-                state::Origin::List => Origin::List,
-                state::Origin::Operator => Origin::Operator,
-            },
+            origin: Origin::from_stored(stored.origin)?,
             source: stored.source.map(SourceId),
             since: Time::from_millis(stored.since),
             last_active: Time::from_millis(stored.last_active),
@@ -163,7 +152,7 @@ impl TryFrom<state::Binding> for Binding {
             details: stored.details.map(Details::try_from).transpose()?.map(Box::new),
             session: stored.session.try_into()?,
             session_id: stored.session_id.into(),
-            identity: Arc::new(stored.identity.try_into()?),
+            identity: Arc::from_stored(stored.identity)?,
             waiting: stored.waiting.and_then(std::num::NonZeroU64::new),
         })
     }
@@ -174,17 +163,8 @@ impl From<&Details> for state::Details {
         let millis = |duration: Duration| duration.as_millis() as u64;
         Self {
             package: details.package.as_ref().map(Into::into),
-            nas: details.nas.as_ref().map(|nas| state::NasDetails {
-                session_id: (&nas.session_id).into(),
-                passed_on: nas.passed_on.wire().into(),
-                counts_usage: nas.counts_usage,
-            }),
-            grant: details.grant.as_ref().map(|grant| state::Grant {
-                asks_as: (&grant.asks_as).into(),
-                own_addresses: grant.own_addresses as u64,
-                passed_on: grant.passed_on.wire().into(),
-                accepted: grant.accepted,
-            }),
+            nas: details.nas.to_stored(),
+            grant: details.grant.to_stored(),
             ask_again: details.ask_again.map(Time::millis),
             interim_interval: details.interim_interval.map(millis),
             idle_timeout: details.idle_timeout.map(millis),
@@ -197,22 +177,10 @@ impl TryFrom<state::Details> for Details {
     type Error = Damaged;
 
     fn try_from(stored: state::Details) -> Result<Self, Damaged> {
-        let nas = |nas: state::NasDetails| {
-            let passed_on = Attributes::from_stored(&nas.passed_on)?;
-            Ok(NasDetails { session_id: nas.session_id.try_into()?, passed_on, counts_usage: nas.counts_usage })
-        };
-        let grant = |grant: state::Grant| {
-            Ok(Grant {
-                asks_as: grant.asks_as.try_into()?,
-                own_addresses: grant.own_addresses as usize,
-                passed_on: Attributes::from_stored(&grant.passed_on)?,
-                accepted: grant.accepted,
-            })
-        };
         Ok(Self {
             package: stored.package.map(TryInto::try_into).transpose()?,
-            nas: stored.nas.map(nas).transpose()?,
-            grant: stored.grant.map(grant).transpose()?,
+            nas: Storable::from_stored(stored.nas)?,
+            grant: Storable::from_stored(stored.grant)?,
             ask_again: stored.ask_again.map(Time::from_millis),
             interim_interval: stored.interim_interval.map(Duration::from_millis),
             idle_timeout: stored.idle_timeout.map(Duration::from_millis),
@@ -227,17 +195,13 @@ impl From<&Session> for state::Session {
             Session::Idle => Self::Idle,
             Session::Off => Self::Off,
             Session::Rejected => Self::Rejected,
-            Session::Authorizing(counters) => Self::Authorizing(counters.into()),
-            Session::Due(counters) => Self::Due(counters.into()),
-            Session::Active(counters, stamp) => Self::Active { counters: counters.into(), start_stamp: stamp.0 },
+            Session::Authorizing(counters) => Self::Authorizing(counters.to_stored()),
+            Session::Due(counters) => Self::Due(counters.to_stored()),
+            Session::Active(counters, stamp) => Self::Active { counters: counters.to_stored(), start_stamp: stamp.0 },
             Session::Closing(held) => Self::Closing {
-                counters: (&held.counters).into(),
+                counters: held.counters.to_stored(),
                 start_stamp: held.start_stamp.0,
-                stop: state::Stop {
-                    reason: held.stop.reason.code(),
-                    cause: held.stop.cause,
-                    at: held.stop.at.millis(),
-                },
+                stop: held.stop.to_stored(),
                 stop_stamp: held.stamp.0,
                 release_at: held.release_at.millis(),
             },
@@ -253,15 +217,16 @@ impl TryFrom<state::Session> for Session {
             state::Session::Idle => Self::Idle,
             state::Session::Off => Self::Off,
             state::Session::Rejected => Self::Rejected,
-            state::Session::Authorizing(counters) => Self::Authorizing(counters.into()),
-            state::Session::Due(counters) => Self::Due(counters.into()),
-            state::Session::Active { counters, start_stamp } => Self::Active(counters.into(), Stamp(start_stamp)),
+            state::Session::Authorizing(counters) => Self::Authorizing(Counters::from_stored(counters)?),
+            state::Session::Due(counters) => Self::Due(Counters::from_stored(counters)?),
+            state::Session::Active { counters, start_stamp } => {
+                Self::Active(Counters::from_stored(counters)?, Stamp(start_stamp))
+            }
             state::Session::Closing { counters, start_stamp, stop, stop_stamp, release_at } => {
-                let reason = StopReason::from_code(stop.reason)?;
                 Self::Closing(Box::new(HeldStop {
-                    counters: counters.into(),
+                    counters: Counters::from_stored(counters)?,
                     start_stamp: Stamp(start_stamp),
-                    stop: Stop { reason, cause: stop.cause, at: Time::from_millis(stop.at) },
+                    stop: Stop::from_stored(stop)?,
                     stamp: Stamp(stop_stamp),
                     release_at: Time::from_millis(release_at),
                 }))
@@ -270,14 +235,8 @@ impl TryFrom<state::Session> for Session {
     }
 }
 
-impl From<&Counters> for state::Counters {
-    fn from(Counters { started, usage, groups, confirmed }: &Counters) -> Self {
-        Self { started: started.millis(), usage: (*usage).into(), groups: groups.into(), confirmed: *confirmed }
-    }
-}
-
-impl From<state::Counters> for Counters {
-    fn from(state::Counters { started, usage, groups, confirmed }: state::Counters) -> Self {
-        Self { started: Time::from_millis(started), usage: usage.into(), groups: groups.into(), confirmed }
-    }
-}
+storable_enum!(Origin => state::Origin { Nas, FirstFlow, List, Operator });
+storable_struct!(NasDetails => state::NasDetails { session_id, passed_on, counts_usage });
+storable_struct!(Grant => state::Grant { asks_as, own_addresses, passed_on, accepted });
+storable_struct!(Counters => state::Counters { started, usage, groups, confirmed });
+storable_struct!(Stop => state::Stop { reason, cause, at });

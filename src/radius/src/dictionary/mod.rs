@@ -114,16 +114,16 @@ impl Dictionary {
     }
 }
 
-impl From<AttributeId> for ::format::state::AttributeId {
-    fn from(AttributeId { vendor, number, format }: AttributeId) -> Self {
-        let VendorFormat { type_bytes, length_bytes, continuation } = format;
-        Self { vendor, number, type_bytes, length_bytes, continuation }
-    }
-}
+impl ::format::Storable for AttributeId {
+    type Stored = ::format::state::AttributeId;
 
-impl From<::format::state::AttributeId> for AttributeId {
-    fn from(stored: ::format::state::AttributeId) -> Self {
-        let ::format::state::AttributeId { vendor, number, type_bytes, length_bytes, continuation } = stored;
-        Self { vendor, number, format: VendorFormat { type_bytes, length_bytes, continuation } }
+    fn to_stored(&self) -> Self::Stored {
+        let Self { vendor, number, format: VendorFormat { type_bytes, length_bytes, continuation } } = *self;
+        Self::Stored { vendor, number, type_bytes, length_bytes, continuation }
+    }
+
+    fn from_stored(stored: Self::Stored) -> Result<Self, ::format::Damaged> {
+        let Self::Stored { vendor, number, type_bytes, length_bytes, continuation } = stored;
+        Ok(Self { vendor, number, format: VendorFormat { type_bytes, length_bytes, continuation } })
     }
 }
