@@ -99,6 +99,12 @@ impl ReplyCache {
     }
 }
 
+/// The error says why the datagram is no request with one of these codes.
+pub fn parse_request(datagram: &[u8], codes: [Code; 2]) -> Result<Packet, String> {
+    let packet = Packet::parse(datagram).map_err(|malformed| malformed.to_string())?;
+    if codes.contains(&packet.code) { Ok(packet) } else { Err(format!("it is an {}", packet.code)) }
+}
+
 /// The reply to `request`. It echoes Proxy-State, and has a Message-Authenticator if the request had one.
 pub fn reply(request: &Packet, code: Code, own: &Attributes, secret: &Secret) -> Bytes {
     let mut attributes = Attributes::default();

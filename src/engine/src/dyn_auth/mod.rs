@@ -17,7 +17,7 @@ use tracing::warn;
 use types::{Now, SessionId, Time};
 use utoipa::ToSchema;
 
-use crate::answers::{Received, ReplyCache, reply};
+use crate::answers::{Received, ReplyCache, parse_request, reply};
 use crate::settings::Settings;
 
 /// RFC 5176 6.3, in seconds. Repeats are recognised on both sides of it.
@@ -131,7 +131,8 @@ impl DynAuthServer {
             self.counts.unknown_senders += 1;
             return Err("it is neither a billing server nor a [[coa.client]]".into());
         }
-        let packet = parse(datagram).inspect_err(|_| self.counts.malformed += 1)?;
+        let packet = parse_request(datagram, [Code::CoaRequest, Code::DisconnectRequest])
+            .inspect_err(|_| self.counts.malformed += 1)?;
         let Some(secret) = secrets.into_iter().find(|secret| packet.verify_request(secret).is_ok()) else {
             self.counts.wrong_secret += 1;
             return Err("its authenticator is wrong; the two sides probably have different secrets".into());
@@ -153,12 +154,4 @@ fn secrets_of(sender: IpAddr, settings: &Settings) -> Vec<&Secret> {
         server.address.ip() == sender || server.auth_address.is_some_and(|address| address.ip() == sender)
     });
     clients.chain(servers.flat_map(|server| [&server.secret, &server.auth_secret])).collect()
-}
-
-fn parse(datagram: &[u8]) -> Result<Packet, String> {
-    let packet = Packet::parse(datagram).map_err(|malformed| malformed.to_string())?;
-    match packet.code {
-        Code::CoaRequest | Code::DisconnectRequest => Ok(packet),
-        other => Err(format!("it is an {other}")),
-    }
 }

@@ -12,7 +12,7 @@ use types::{SourceId, Time, escaped};
 use utoipa::ToSchema;
 
 use super::Unusable;
-use crate::answers::{Received, ReplyCache, reply};
+use crate::answers::{Received, ReplyCache, parse_request, reply};
 use crate::sources::Sources;
 
 /// RFC 5080 2.2.2.
@@ -70,7 +70,7 @@ impl NasServer {
         };
         let name = sources.name(source);
         let counts = self.counts.entry(source).or_default();
-        let packet = match parse(datagram) {
+        let packet = match parse_request(datagram, [Code::AccountingRequest, Code::StatusServer]) {
             Ok(packet) => packet,
             Err(cause) => {
                 warn!("dropped a packet from {from} (source {name}) on the NAS port: {cause}");
@@ -135,14 +135,6 @@ impl NasServer {
         let answer = reply(&request.packet, Code::AccountingResponse, &Attributes::default(), &request.secret);
         self.cache.put(request.from, &request.packet, answer.clone(), now);
         answer
-    }
-}
-
-fn parse(datagram: &[u8]) -> Result<Packet, String> {
-    let packet = Packet::parse(datagram).map_err(|malformed| malformed.to_string())?;
-    match packet.code {
-        Code::AccountingRequest | Code::StatusServer => Ok(packet),
-        other => Err(format!("it is an {other}")),
     }
 }
 
