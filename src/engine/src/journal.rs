@@ -3,6 +3,9 @@
 //! Each change gives a thing's whole new value. So a checkpoint is only the same changes for everything, spread over
 //! several commits, and the rows before it can then go.
 
+use std::collections::BTreeMap;
+use std::ops::Bound;
+
 use format::state::{Change, JournalExtent};
 use types::Time;
 
@@ -21,6 +24,25 @@ pub trait Journaled {
 
     /// Writes more of the table, until the row has `up_to` bytes. Returns whether all of it is written.
     fn continue_checkpoint(&mut self, row: &mut Row, up_to: usize) -> bool;
+}
+
+/// [`Journaled::continue_checkpoint`] for a table that is an ordered map. `next` says where it goes on, if anywhere.
+pub fn continue_map_checkpoint<K: Ord + Clone, V>(
+    map: &BTreeMap<K, V>,
+    next: &mut Option<Bound<K>>,
+    row: &mut Row,
+    up_to: usize,
+    change: impl Fn(&K, &V) -> Change,
+) -> bool {
+    let Some(from) = next.take() else { return true };
+    for (key, value) in map.range((from, Bound::Unbounded)) {
+        if row.len() >= up_to {
+            *next = Some(Bound::Included(key.clone()));
+            return false;
+        }
+        row.push(&change(key, value));
+    }
+    true
 }
 
 /// A value of a [`RecentMap`](crate::recent::RecentMap) that is stored.

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use types::Time;
 
-use crate::journal::{Journaled, Row, StoredEntry};
+use crate::journal::{Journaled, Row, StoredEntry, continue_map_checkpoint};
 
 pub struct RecentMap<K, V> {
     entries: BTreeMap<K, (Time, V)>,
@@ -90,15 +90,9 @@ impl<K: Ord + Clone, V: StoredEntry<K>> Journaled for RecentMap<K, V> {
     }
 
     fn continue_checkpoint(&mut self, row: &mut Row, up_to: usize) -> bool {
-        let Some(from) = self.checkpoint_from.take() else { return true };
-        for (key, (at, value)) in self.entries.range((from, Bound::Unbounded)) {
-            if row.len() >= up_to {
-                self.checkpoint_from = Some(Bound::Included(key.clone()));
-                return false;
-            }
-            row.push(&value.change(key, at.millis()));
-        }
-        true
+        continue_map_checkpoint(&self.entries, &mut self.checkpoint_from, row, up_to, |key, (at, value)| {
+            value.change(key, at.millis())
+        })
     }
 }
 

@@ -10,7 +10,7 @@ use types::{Name, SourceId, Time};
 use super::NasTracker;
 use super::reading::NasReading;
 use super::tracker::{EndedSession, NasSession, SessionKey};
-use crate::journal::{Journaled, Row, StoredEntry};
+use crate::journal::{Journaled, Row, StoredEntry, continue_map_checkpoint};
 use crate::session::Slot;
 
 /// A map that knows which entries the journal lacks.
@@ -53,15 +53,9 @@ impl Journaled for LiveSessions {
     }
 
     fn continue_checkpoint(&mut self, row: &mut Row, up_to: usize) -> bool {
-        let Some(from) = self.checkpoint_from.take() else { return true };
-        for (key, session) in self.sessions.range((from, Bound::Unbounded)) {
-            if row.len() >= up_to {
-                self.checkpoint_from = Some(Bound::Included(key.clone()));
-                return false;
-            }
-            row.push(&live_change(key, Some(session)));
-        }
-        true
+        continue_map_checkpoint(&self.sessions, &mut self.checkpoint_from, row, up_to, |key, session| {
+            live_change(key, Some(session))
+        })
     }
 }
 
