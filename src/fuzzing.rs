@@ -116,12 +116,7 @@ pub fn capture(input: &[u8]) {
 
 /// The text's encoding, and then the subscriber list.
 pub fn subscribers(input: &[u8]) {
-    let rules = ListRules {
-        networks: CONFIG.engine.networks.clone(),
-        ipv6_prefix_length: 64,
-        sources: vec!["a".into()],
-        max_rows: 50,
-    };
+    let rules = ListRules { max_rows: 50, ..ListRules::of(&CONFIG.engine) };
     if let Ok(text) = text::decode(input, input.len().is_multiple_of(2).then_some(encoding_rs::WINDOWS_1251)) {
         let _ = list::parse(&text, &rules, &mut |row| {
             assert!((1..=253).contains(&row.user.len()) && (1..=32).contains(&row.addresses.len()))

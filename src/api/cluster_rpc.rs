@@ -15,7 +15,6 @@ use storage::store::{Mailbox, StoreError};
 use tempfile::NamedTempFile;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinHandle;
-use types::parse_prefix;
 
 use super::extract::Gateway;
 use super::{ClusterRequest, Control, Failure, search};
@@ -92,7 +91,7 @@ async fn answer(control: &Control, question: &[u8], copies: &mut Copies) -> Resu
         ClusterRequest::Sessions(key) => serde_json::to_vec(&search::by_key(control, &key).await?),
         ClusterRequest::Search(text) => serde_json::to_vec(&search::by_text(control, &text).await?),
         ClusterRequest::Holder(address) => {
-            serde_json::to_vec(&search::holder(control, parse_prefix(&address).map_err(Failure::invalid)?).await?)
+            serde_json::to_vec(&search::holder(control, address.parse().map_err(Failure::invalid)?).await?)
         }
         ClusterRequest::Reports(query) => {
             control.refresh_reports().await;

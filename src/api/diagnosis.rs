@@ -26,7 +26,7 @@ pub fn warnings(source: &SourceView, exporters: &[ExporterView], wait_ms: u64) -
         if lag > wait_ms {
             warnings.push(format!(
                 "{address}: it reports traffic up to {} s late, and accounting.late_flow_wait is {} s, so a subscriber's last flows \
-                 may come after the Stop; shorten the device's active and inactive timeouts, or raise late_flow_wait",
+                 may come after the Stop, and be billed in a further session; for fewer of those, shorten the device's timeouts, or raise late_flow_wait",
                 lag.div_ceil(1000),
                 wait_ms / 1000 ));
         }

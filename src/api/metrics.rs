@@ -11,7 +11,7 @@ use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, prometheus_text};
 use prometheus_client::metrics::MetricType::{self, Counter, Gauge};
 use prometheus_client::registry::Registry;
-use types::word;
+use types::{Unbilled, word};
 
 use super::extract::Gateway;
 use super::{Failure, NodeStatus, Status, health};
@@ -69,12 +69,17 @@ let sessions = engine.sessions;
         self.one(Counter, "seen_octets", "Subscribers' octets received", books.seen.0);
         self.one(Counter, "acknowledged_octets", "Octets that billing has confirmed", books.acknowledged.0);
         self.one(Gauge, "pending_octets", "Octets on their way to billing", books.pending.0);
-        let unbilled = books.unbilled.iter().map(|(reason, octets)| (word(reason), octets.0));
+        // A counter never falls, so this one keeps what has been claimed since.
+        let claimed = |reason: &Unbilled| if *reason == Unbilled::NoSession { books.claimed.0 } else { 0 };
+        let unbilled = books.unbilled.iter().map(|(reason, octets)| (word(reason), octets.0 + claimed(reason)));
         self.by(Counter, "unbilled_octets", "Octets that will not be billed", "reason", unbilled);
+        self.one(Counter, "claimed_octets", "Octets of no_session whose holder became known later", books.claimed.0);
+        let shared = engine.shared_addresses.as_ref().map_or(0, |shared| shared.count as u64);
+        self.one(Gauge, "shared_addresses", "Addresses that several subscribers hold at once", shared);
         self.one(Gauge, "books_balanced", "Whether the books add up", books.balanced);
         self.by(Gauge, "sessions", "Subscribers by the state of their session", "state", [
             ("active", sessions.active), ("idle", sessions.idle), ("authorizing", sessions.authorizing),
-            ("service_off", sessions.service_off), ("rejected", sessions.rejected), ("stopping", sessions.held_stops),
+            ("service_off", sessions.service_off), ("rejected", sessions.rejected), ("stopping", sessions.held_stops + sessions.late),
         ].map(|(state, count)| (state, count as u64)));
         self.one(Gauge, "meters", "Addresses and prefixes that have counters", engine.meters as u64);
         self.one(Counter, "store_commits", "Transactions written to the state store", store.commits);

@@ -43,7 +43,7 @@ pub async fn by_text(control: &Control, typed: &str) -> Result<Vec<SessionView>,
 }
 
 /// Who holds an address on this node.
-pub async fn holder(control: &Control, prefix: ipnet::IpNet) -> Result<Option<Holder>, Failure> {
+pub async fn holder(control: &Control, prefix: types::Prefix) -> Result<Option<Holder>, Failure> {
     Ok(holder_in(control.query(|reply| Query::ShowAddress { prefix, reply }).await?))
 }
 

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
 use engine::Key;
-use types::{StopReason, parse_prefix};
+use types::{Prefix, StopReason};
 
 use super::demo::DemoOptions;
 use super::generate::GenerateOptions;
@@ -338,9 +338,9 @@ pub struct ReplayOptions {
 }
 
 fn address(text: &str) -> Result<String, String> {
-    parse_prefix(text).map(|_| text.into())
+    Prefix::parse_in_any_space(text).map(|_| text.into())
 }
 
 fn key(text: &str) -> Result<String, String> {
-    text.parse::<Key>().map(|_| text.into())
+    Key::parse(text, Prefix::parse_in_any_space).map(|_| text.into())
 }

@@ -8,7 +8,7 @@ use engine::{
     RecordView,
 };
 use storage::export::Filter;
-use types::{Unbilled, escaped, parse_prefix};
+use types::{Unbilled, escaped};
 
 use super::Error;
 use super::client::{Client, segment};
@@ -40,14 +40,15 @@ pub fn run(client: &Client, key: &str, out: &mut Output) -> Result<(), Error> {
 
 fn print_address(story: &AddressStory, whole: &Explanation, out: &mut Output) -> Result<(), Error> {
     let address = &story.address;
+    let networks = if address.contains('%') { "the networks of its address space" } else { "subscribers.networks" };
     if !story.in_networks {
         say!(
             out,
-            "{address} lies outside subscribers.networks, so its traffic is neither metered nor billed. Add its network there."
+            "{address} lies outside {networks}, so its traffic is neither metered nor billed. Add its network there."
         );
         return Ok(());
     }
-    say!(out, "{address} lies in subscribers.networks.");
+    say!(out, "{address} lies in {networks}.");
     match story.meter.as_ref().and_then(|meter| Some((meter, meter.source.as_ref()?, meter.last_flow?))) {
         Some((meter, source, last)) => {
             let upload = size(meter.upload.octets);
@@ -58,8 +59,7 @@ fn print_address(story: &AddressStory, whole: &Explanation, out: &mut Output) ->
                 time(last)
             );
         }
-        None if parse_prefix(address)
-            .is_ok_and(|prefix| story.meter.is_none() && prefix.prefix_len() < prefix.max_prefix_len()) => {}
+        None if story.meter.is_none() && address.contains('/') => {}
         None => say!(
             out,
             "It has had no billable flow lately; `flowtally trace {address}` shows those that a source's settings set aside."
@@ -116,6 +116,7 @@ fn print_binding(story: &BindingStory, has_billing: bool, out: &mut Output) -> R
         Origin::FirstFlow => "its first flow came".into(),
         Origin::List => "it is in the subscriber list".into(),
         Origin::Operator => "an operator started it".into(),
+        Origin::Late => "usage came after its user's Stop".into(),
     };
     say!(
         out,

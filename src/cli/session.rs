@@ -2,7 +2,7 @@
 
 use engine::{BindingState, RawView, SessionView, StartRequest};
 use serde_json::value::RawValue;
-use types::{escaped, parse_prefix};
+use types::{Prefix, escaped};
 
 use super::Error;
 use super::arguments::{KeyArgument, RawCommand, SessionCommand};
@@ -54,7 +54,7 @@ pub fn run(client: &Client, command: SessionCommand, out: &mut Output) -> Result
 pub fn raw(client: &Client, command: RawCommand, out: &mut Output) -> Result<(), Error> {
     match command {
         RawCommand::List(limit) => client.list("/v1/raw?", limit.limit, out, |mut meters: Vec<RawView>, out| {
-            meters.sort_by_key(|meter| parse_prefix(&meter.address).ok());
+            meters.sort_by_key(|meter| Prefix::parse_in_any_space(&meter.address).ok());
             let rows = meters.into_iter().map(|meter| {
                 let since = meter.since.map(relative).unwrap_or_default();
                 [
@@ -145,7 +145,8 @@ fn show(session: &SessionView, out: &mut Output) -> Result<(), Error> {
 }
 
 fn list(mut sessions: Vec<SessionView>, out: &mut Output) -> Result<(), Error> {
-    sessions.sort_by_key(|session| session.addresses.first().and_then(|address| parse_prefix(address).ok()));
+    sessions
+        .sort_by_key(|session| session.addresses.first().and_then(|address| Prefix::parse_in_any_space(address).ok()));
     let rows = sessions.into_iter().map(|session| {
         let id = session.session_id.unwrap_or_default();
         let started = session.started.map(relative).unwrap_or_default();

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use flow::{StreamReport, TemplateReport};
+use types::Space;
 
 use super::arguments::SourceCommand;
 use super::client::{Client, segment};
@@ -56,6 +57,10 @@ fn show(detail: SourceDetail, out: &mut Output) -> Result<(), Error> {
     out.fields([
         ("Source", format!("{} at {}", source.name, source.address)),
         ("NAS", format!("{} ({})", source.nas_ip, source.nas_id)),
+        (
+            "Address space",
+            if source.address_space == Space::DEFAULT.name() { String::new() } else { source.address_space },
+        ),
         ("Usage", if source.bill { format!("from {}", word(source.usage)) } else { "not billed".into() }),
         ("Profile", detail.profile.unwrap_or_default()),
         ("Subscribers", count(source.subscribers)),
@@ -64,6 +69,23 @@ fn show(detail: SourceDetail, out: &mut Output) -> Result<(), Error> {
         ("RADIUS", status::radius(source.radius)),
         ("Last RADIUS", source.last_radius.map(time).unwrap_or_default()),
     ])?;
+    if source.nases.len() > 1 {
+        say!(out);
+        out.table(["NAS", ">Sessions"], source.nases.into_iter().map(|nas| [nas.name, count(nas.sessions)]))?;
+    }
+    if !source.unusable_records.is_empty() {
+        let rows = source.unusable_records.into_iter().map(|last| {
+            [
+                last.cause,
+                count(last.count),
+                time(last.time),
+                last.user.unwrap_or_default(),
+                last.session_id.unwrap_or_default(),
+            ]
+        });
+        say!(out);
+        out.table(["Records not used", ">Count", "Last", "User", "Session"], rows)?;
+    }
     for exporter in detail.exporters.iter().flatten() {
         show_exporter(exporter, detail.late_flow_wait_ms.unwrap_or(0), out)?;
     }

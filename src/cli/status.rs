@@ -22,6 +22,7 @@ pub fn show(client: &Client, out: &mut Output) -> Result<(), Error> {
             (sessions.service_off, "with service off"),
             (sessions.rejected, "rejected"),
             (sessions.held_stops, "with a held Stop"),
+            (sessions.late, "gathering late usage"),
             (sessions.with_rating_groups, "with rating groups"),
         ];
         let servers = engine.servers.iter().map(|server| {
@@ -40,6 +41,17 @@ pub fn show(client: &Client, out: &mut Output) -> Result<(), Error> {
             }
             _ => format!("ok, {}", plural(status.store.commits, "commit")),
         };
+        let shared = engine.shared_addresses.as_ref().map(|shared| {
+            format!("{} with several holders, such as {}; see `flowtally doctor`", count(shared.count), shared.address)
+        });
+        let last_gap = engine.gaps.last().map(|gap| {
+            format!(
+                "the last from {} to {} ({}); see `flowtally report gaps`",
+                time(gap.from),
+                time(gap.to),
+                word(gap.cause)
+            )
+        });
         let shadow = if engine.shadow_run { "; a SHADOW RUN, which sends nothing" } else { "" };
         let gateway =
             format!("flowtally {}, process {}, started {}{shadow}", status.version, status.pid, time(status.started));
@@ -108,6 +120,8 @@ pub fn show(client: &Client, out: &mut Output) -> Result<(), Error> {
                 ]),
             ),
             ("Stops", counts(stops)),
+            ("Shared", shared.unwrap_or_default()),
+            ("Gaps", last_gap.unwrap_or_default()),
         ]))?;
         say!(out);
         books(&engine.books, out)

@@ -14,7 +14,7 @@ pub fn assemble(document: &Document<'_>) -> Result<Config, ConfigError> {
     let file: File = document.deserialize()?;
     let assembler = Assembler { document, file: &file };
     let dictionary = assembler.dictionary()?;
-    let (sources, mut routes): (_, Vec<Route>) = assembler.sources()?.into_iter().unzip();
+    let (sources, mut routes): (_, Vec<Route>) = assembler.sources(&dictionary)?.into_iter().unzip();
     let (servers, links) = assembler.servers(&dictionary)?;
     let mut engine = assembler.engine(sources, servers, &dictionary)?;
     let fixed = assembler.fixed()?;

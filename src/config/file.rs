@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use analytics::report::{OnChange, Period};
 use analytics::traffic::{Class, Net};
-use engine::{FirstFlow, NoAnswer, UsageFrom};
+use engine::{CounterUnit, FirstFlow, Ipv6Counters, NoAnswer, UsageFrom};
 use flow::{FieldMap, Filter, FirewallEvents, Profile, Sampling};
 use jiff::civil::time;
 use serde::Deserialize;
@@ -46,6 +46,7 @@ table!(File {
     log: Log = Log::default(),
     store: Store = Store::default(),
     flows: Flows = Flows::default(),
+    address_space: Vec<AddressSpace> = Vec::new(),
     source: Vec<Source> = Vec::new(),
     subscribers: Subscribers = Subscribers::default(),
     accounting: Accounting = Accounting::default(),
@@ -111,6 +112,8 @@ table!(Flows {
     receive_buffer: Size = Size(8 << 20),
 });
 
+table!(AddressSpace { name: Option<String> = None, networks: Option<Vec<Prefix>> = None });
+
 table!(Source {
     name: Option<String> = None,
     address: Option<Prefix> = None,
@@ -118,7 +121,11 @@ table!(Source {
     nas_id: Option<String> = None,
     secret: Option<SecretText> = None,
     secret_file: Option<PathBuf> = None,
+    address_space: Option<String> = None,
+    user_from: Option<String> = None,
     usage: UsageFrom = UsageFrom::Flows,
+    counter_unit: CounterUnit = CounterUnit::Byte,
+    ipv6_counters: Ipv6Counters = Ipv6Counters::Separate,
     rdr_usage: Option<String> = None,
     bill: bool = true,
     networks: Option<Vec<Prefix>> = None,

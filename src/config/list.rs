@@ -60,7 +60,7 @@ pub fn parse(text: &str, rules: &ListRules, each: &mut impl FnMut(ListRow<'_>)) 
     let mut errors = LineFaults::default();
     let mut entries = AddressIndex::default();
 
-    let mut reader = RowReader::new(&table, rules);
+    let mut reader = RowReader::new(&table, rules, None);
     while let Some(row) = reader.next() {
         match row {
             Ok((row, _)) if entries.rows() == rules.max_rows => {
@@ -73,13 +73,13 @@ pub fn parse(text: &str, rules: &ListRules, each: &mut impl FnMut(ListRow<'_>)) 
             Err(error) => errors.add(error),
         }
     }
-    let repeats = entries.find_conflicts(rules.ipv6_prefix_length, &mut errors);
+    let (repeats, shared_meters) = entries.find_conflicts(rules.meter_size, &mut errors);
     if errors.count > 0 {
         return Err(errors);
     }
 
     let mut rows = 0;
-    let mut reader = RowReader::new(&table, rules);
+    let mut reader = RowReader::new(&table, rules, Some(&shared_meters));
     while let Some(Ok((row, _))) = reader.next() {
         if !repeats.contains(row.line) {
             each(row);

@@ -16,6 +16,7 @@ mod servers;
 mod sessions;
 mod settings;
 mod sources;
+mod spaces;
 mod startup;
 mod store;
 mod subscribers;

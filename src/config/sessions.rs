@@ -35,6 +35,7 @@ impl Assembler<'_> {
             commit_interval: self.at_least("store.commit_interval", self.file.store.commit_interval.0, 1)?,
             sources,
             networks: prefixes(&subscribers.networks),
+            spaces: self.spaces()?,
             meter_size: MeterSize(subscribers.ipv6_prefix_length.0 as u8),
             on_first_flow: subscribers.on_first_flow,
             accounting: engine::Accounting {

@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
-use engine::{SourceSettings, UsageFrom};
+use engine::{CounterUnit, Ipv6Counters, RecordFormat, SourceSettings, UsageFrom, UserFrom};
 use flow::{ExporterSettings, Profile, SourceRules};
+use radius::Dictionary;
 use types::Networks;
 
 use super::assembler::{Assembler, prefixes};
@@ -13,14 +14,18 @@ use crate::net::Route;
 const MAX_SOURCES: usize = 4096;
 
 impl Assembler<'_> {
-    pub(super) fn sources(&self) -> Result<Vec<(SourceSettings, Route)>, ConfigError> {
+    pub(super) fn sources(&self, dictionary: &Dictionary) -> Result<Vec<(SourceSettings, Route)>, ConfigError> {
         self.require(
             self.file.source.len() <= MAX_SOURCES,
             "source",
             format_args!("there can be at most {MAX_SOURCES} sources"),
         )?;
-        let all =
-            self.file.source.iter().enumerate().map(|(index, source)| self.source(&format!("source[{index}]"), source));
+        let all = self
+            .file
+            .source
+            .iter()
+            .enumerate()
+            .map(|(index, source)| self.source(&format!("source[{index}]"), source, dictionary));
         let all: Vec<(SourceSettings, Route)> = all.collect::<Result<_, _>>()?;
         self.distinct(
             all.iter().enumerate().map(|(index, (source, _))| (format!("source[{index}].name"), &source.name)),
@@ -31,7 +36,12 @@ impl Assembler<'_> {
         Ok(all)
     }
 
-    fn source(&self, at: &str, source: &file::Source) -> Result<(SourceSettings, Route), ConfigError> {
+    fn source(
+        &self,
+        at: &str,
+        source: &file::Source,
+        dictionary: &Dictionary,
+    ) -> Result<(SourceSettings, Route), ConfigError> {
         let name = self.label(&format!("{at}.name"), &source.name)?;
         let address = self.required(&format!("{at}.address"), &source.address)?.0;
         let secret =
@@ -66,6 +76,7 @@ impl Assembler<'_> {
         };
         exporter.fields.validate().map_err(|cause| self.document.error(&format!("{at}.fields"), cause))?;
         let rules = SourceRules {
+            space: self.named_space(&format!("{at}.address_space"), source.address_space.as_deref())?,
             bill: source.bill,
             networks: source.networks.as_ref().map(|networks| Networks::new(&prefixes(networks))),
             overhead: source.overhead.0 as i16,
@@ -81,6 +92,47 @@ impl Assembler<'_> {
             evidence: source.profile.map(Profile::evidence),
         };
         let nas_id = source.nas_id.as_ref().map(|id| self.name(&format!("{at}.nas_id"), id)).transpose()?;
-        Ok((SourceSettings { name, address, nas_ip: source.nas_ip, nas_id, secret, usage: source.usage, rules }, route))
+        let records = self.record_format(at, source, secret.is_some(), dictionary)?;
+        Ok((
+            SourceSettings {
+                name,
+                address,
+                nas_ip: source.nas_ip,
+                nas_id,
+                secret,
+                usage: source.usage,
+                rules,
+                records,
+            },
+            route,
+        ))
+    }
+
+    fn record_format(
+        &self,
+        at: &str,
+        source: &file::Source,
+        has_secret: bool,
+        dictionary: &Dictionary,
+    ) -> Result<RecordFormat, ConfigError> {
+        let file::Source { usage, counter_unit, ipv6_counters, .. } = *source;
+        let needs = "it concerns the counters in RADIUS accounting, which only usage = \"radius\" bills";
+        let is_counting = usage == UsageFrom::Radius;
+        self.require(is_counting || counter_unit == CounterUnit::Byte, &format!("{at}.counter_unit"), needs)?;
+        self.require(is_counting || ipv6_counters == Ipv6Counters::Separate, &format!("{at}.ipv6_counters"), needs)?;
+        let path = format!("{at}.user_from");
+        let user_from = source.user_from.as_deref().map(|name| {
+            self.require(
+                has_secret,
+                &path,
+                "it names an attribute of RADIUS accounting, so the source needs a secret",
+            )?;
+            let id = self.attribute(&path, name, dictionary)?;
+            let is_text = dictionary.takes_text(id) && !dictionary.is_encrypted(id);
+            let fault = format_args!("{name} holds neither text nor a number, so it cannot name a user");
+            self.require(is_text || dictionary.takes_integer(id), &path, fault)?;
+            Ok(if is_text { UserFrom::Text(id) } else { UserFrom::Integer(id) })
+        });
+        Ok(RecordFormat { user_from: user_from.transpose()?, counter_unit, ipv6_counters })
     }
 }

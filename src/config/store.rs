@@ -44,9 +44,9 @@ impl Config {
         let sources = engine.sources.iter().zip(&self.source_networks).filter(|(source, _)| source.rules.bill).map(
             |(source, own)| {
                 let narrower = |a: &IpNet, b: &IpNet| (a.contains(b).then_some(*b)).or(b.contains(a).then_some(*a));
-                let own = own.as_ref().unwrap_or(&engine.networks);
-                let networks =
-                    own.iter().flat_map(|own| engine.networks.iter().filter_map(|metered| narrower(own, metered)));
+                let metered = engine.networks_of(source.rules.space);
+                let own = own.as_deref().unwrap_or(metered);
+                let networks = own.iter().flat_map(|own| metered.iter().filter_map(|metered| narrower(own, metered)));
                 SourceClaim { name: source.name.clone(), address: source.address, networks: networks.collect() }
             },
         );

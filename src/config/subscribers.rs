@@ -23,12 +23,7 @@ impl Assembler<'_> {
     ) -> Result<(List, Vec<String>), ConfigError> {
         let mut packed = List::default();
         let Some(path) = path else { return Ok((packed, Vec::new())) };
-        let rules = ListRules {
-            networks: engine.networks.clone(),
-            ipv6_prefix_length: engine.meter_size.0,
-            sources: engine.sources.iter().map(|source| source.name.clone()).collect(),
-            max_rows: engine.limits.sessions,
-        };
+        let rules = ListRules::of(engine);
         let mut first_bad_name = None;
         let loaded = list::load(path, encoding, &rules, &mut |row| {
             let names = Name::new(row.user).and_then(|user| Ok((user, row.package.map(Name::new).transpose()?)));

@@ -59,6 +59,16 @@ impl Config {
                 engine.meter_size.0
             ));
         }
+        for (space, networks) in &engine.spaces {
+            let sources = engine.sources.iter().filter(|source| source.rules.space == *space);
+            let names: Vec<&str> = sources.map(|source| source.name.as_str()).collect();
+            lines.push(format!(
+                "In the address space {}, addresses in {} are metered apart from all others, for the sources [{}].",
+                space.name(),
+                listed(networks),
+                names.join(", ")
+            ));
+        }
         let first_flow = match engine.on_first_flow {
             FirstFlow::Ignore => "is not billed",
             FirstFlow::Start => "starts a session in the address's name",

@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use engine::SourceSettings;
-use types::Networks;
 
 use super::Config;
 
@@ -22,7 +21,7 @@ pub fn find(config: &Config) -> Vec<String> {
     if engine.sources.is_empty() {
         warnings.push("there is no [[source]], so every sender is ignored".into());
     }
-    if engine.networks.is_empty() {
+    if engine.all_spaces().all(|(_, networks)| networks.is_empty()) {
         warnings.push("subscribers.networks is empty, so no flow is metered".into());
     }
     if !groups.are_on() && (groups.count > 0 || groups.max_subs > 0 || groups.default || !groups.rules.is_empty()) {
@@ -74,7 +73,6 @@ pub fn find(config: &Config) -> Vec<String> {
     }
 
     let nas_ip = |source: &SourceSettings| source.nas_ip.unwrap_or(engine.nas_ip);
-    let metered = Networks::new(&engine.networks);
     for (index, source) in engine.sources.iter().enumerate() {
         let earlier = engine.sources[..index].iter().find(|other| nas_ip(other) == nas_ip(source));
         let shares = earlier
@@ -91,17 +89,20 @@ pub fn find(config: &Config) -> Vec<String> {
             );
             warnings.push(text);
         }
-        let bills_nothing = source
-            .rules
-            .networks
-            .as_ref()
-            .is_some_and(|own| !engine.networks.iter().any(|network| own.overlaps(network)));
-        if bills_nothing && metered != Networks::default() {
+        let metered = engine.networks_of(source.rules.space);
+        let bills_nothing =
+            source.rules.networks.as_ref().is_some_and(|own| !metered.iter().any(|network| own.overlaps(network)));
+        if bills_nothing && !metered.is_empty() {
             warnings.push(format!(
                 "the networks of the source {} lie outside subscribers.networks, so it bills nothing",
                 source.name
             ));
         }
+    }
+    for (space, _) in
+        engine.spaces.iter().filter(|(space, _)| engine.sources.iter().all(|source| source.rules.space != *space))
+    {
+        warnings.push(format!("no [[source]] has address_space = \"{}\", so nothing is metered in it", space.name()));
     }
     let vocabulary = &engine.outbox.vocabulary;
     for attribute in vocabulary.rating_group.iter().chain([&vocabulary.terminate_cause]) {

@@ -101,7 +101,7 @@ fn session(stopped: Stamp, ids: &mut SessionIds, rng: &mut fastrand::Rng) -> Opt
     };
     let reason = if rng.bool() { StopReason::IdleTimeout } else { StopReason::UserRequest };
     let finished = Finished {
-        addresses: [ipnet::IpNet::V4(Ipv4Addr::new(100, 64, 1, number as u8).into())].into_iter().collect(),
+        addresses: [types::Prefix::from(std::net::IpAddr::from([100, 64, 1, number as u8]))].into_iter().collect(),
         nas_ip: Ipv4Addr::new(192, 0, 2, 1),
         nas_id: Name::new("flowtally").ok()?,
         nas_session: None,

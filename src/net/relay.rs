@@ -78,7 +78,7 @@ impl Relay {
     pub fn reconfigure(&self, routes: &[Route]) {
         let mut table = PrefixTable::default();
         for route in routes {
-            table.insert(route.address, route.clone());
+            table.insert(route.address.into(), route.clone());
         }
         self.pause_receivers().routes = table;
     }

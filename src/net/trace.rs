@@ -6,13 +6,12 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use engine::{Sorter, Verdict};
 use flow::{End, Flow, Sink};
-use ipnet::IpNet;
 use jiff::Timestamp;
 use parking_lot::{Mutex, MutexGuard};
 use radius::{Attributes, Described, Packet, rfc2865};
 use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
-use types::{Name, Unbilled};
+use types::{Name, Prefix, Space, Unbilled};
 
 const MAX_TRACES: usize = 8;
 /// Events that wait for a slow reader, and requests whose answers are looked out for.
@@ -29,7 +28,7 @@ pub struct Tracer {
 #[derive(Clone, Debug, Default)]
 pub struct TraceFilter {
     pub user: Option<Name>,
-    pub prefixes: Vec<IpNet>,
+    pub prefixes: Vec<Prefix>,
 }
 
 struct Trace {
@@ -114,17 +113,20 @@ impl Tracer {
     pub fn see_packet(&self, peer: SocketAddr, socket: Option<u8>, is_sent: bool, datagram: &[u8]) {
         let Some(packet) = self.is_on().then(|| Packet::parse(datagram).ok()).flatten() else { return };
         let user = packet.attributes.name(rfc2865::USER_NAME);
-        let addresses = packet.attributes.addresses();
+        // A packet does not say which space its addresses are in.
+        let addresses = packet.attributes.addresses(Space::DEFAULT);
         let exchange = (peer, socket, packet.identifier);
         let is_request = is_sent == socket.is_some();
         for trace in self.traces().iter_mut() {
             let filter = &mut trace.filter;
             let is_user = filter.user.is_some() && filter.user == user;
-            let is_named = is_user || addresses.prefixes().any(|prefix| filter.overlaps(prefix));
+            let is_named = is_user || addresses.prefixes().any(|prefix| filter.overlaps(prefix.net));
             let is_answer = !is_request && trace.asked.contains(&exchange);
             trace.asked.retain(|asked| *asked != exchange);
             if is_user && filter.prefixes.len() < REMEMBERED {
-                let new: Vec<IpNet> = addresses.prefixes().filter(|prefix| !filter.prefixes.contains(prefix)).collect();
+                let space = filter.prefixes.first().map(|known| known.space).unwrap_or_default();
+                let named = addresses.prefixes().map(|prefix| Prefix { space, ..prefix });
+                let new: Vec<Prefix> = named.filter(|prefix| !filter.prefixes.contains(prefix)).collect();
                 filter.prefixes.extend(new);
             }
             if is_named && is_request {
@@ -150,16 +152,18 @@ impl Tracer {
 impl Sink for Traced<'_> {
     fn take(&mut self, flow: &Flow<'_>) {
         self.sorter.take(flow);
+        let space = self.sorter.from.1.space;
         let addresses = |end: &End| [end.address, end.translated, end.tunnelled].into_iter().flatten();
         for trace in self.tracer.traces().iter_mut() {
-            let follows = |address: &IpAddr| trace.filter.overlaps((*address).into());
+            let follows =
+                |address: &IpAddr| trace.filter.prefixes.iter().any(|own| own.contains(Prefix::new(space, *address)));
             let Some(address) = addresses(&flow.source).chain(addresses(&flow.destination)).find(follows) else {
                 continue;
             };
 
             let Verdict { usage, group, is_total, unbilled } = self.sorter.judge(flow, address);
             let set_aside = match unbilled {
-                _ if !self.sorter.classifier.networks.contains(address) => Some(SetAside::OutsideNetworks),
+                _ if !self.sorter.classifier.networks.contains(space, address) => Some(SetAside::OutsideNetworks),
                 Some(Unbilled::Implausible) => Some(SetAside::Implausible),
                 other => other.map(|_| SetAside::Filtered),
             };
@@ -182,8 +186,8 @@ impl Sink for Traced<'_> {
 }
 
 impl TraceFilter {
-    fn overlaps(&self, prefix: IpNet) -> bool {
-        self.prefixes.iter().any(|own| own.contains(&prefix) || prefix.contains(own))
+    fn overlaps(&self, net: ipnet::IpNet) -> bool {
+        self.prefixes.iter().any(|own| own.overlaps(Prefix::new(own.space, net)))
     }
 }
 

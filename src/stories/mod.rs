@@ -3,4 +3,5 @@
 mod reports;
 pub mod rig;
 mod sessions;
+mod text;
 mod traffic;

@@ -15,7 +15,7 @@ use flowtally_analytics::traffic::{Cells, Interface, Key, Labels, Net, Peer, Rou
 use format::Storable;
 use jiff::tz::TimeZone;
 use radius::Attributes;
-use types::{Groups, Name, RatingGroup, SessionIds, Stamp, StopReason, Traffic, Usage, parse_prefix};
+use types::{Groups, Name, Prefix, RatingGroup, SessionIds, Stamp, StopReason, Traffic, Usage};
 
 /// 2026-03-10T12:00:00Z.
 const NOON: u32 = 1_773_144_000;
@@ -94,7 +94,7 @@ fn slice(start: u32, inbound: u64) -> Event {
 
 fn events_of_each_kind() -> Vec<Event> {
     let name = |text: &str| Name::new(text).unwrap();
-    let prefix = parse_prefix("100.64.0.1").unwrap();
+    let prefix = Prefix::parse_in_any_space("100.64.0.1").unwrap();
     let mut ids = SessionIds::new(7);
     let mut reading = |user| Reading {
         session: ids.issue(),
@@ -119,7 +119,7 @@ fn events_of_each_kind() -> Vec<Event> {
     };
     let flow = FlowEvent {
         source: "edge".into(),
-        address: prefix.addr(),
+        address: prefix,
         user: Some(name("ann")),
         group: RatingGroup(1),
         usage: USAGE,

@@ -8,7 +8,6 @@ use axum::http::StatusCode;
 use axum::response::Response;
 use serde::Deserialize;
 use storage::export::{ReportsView, SetAside};
-use types::parse_prefix;
 use utoipa::IntoParams;
 
 use crate::api::extract::{Answer, Gateway, GroupOptions, Named, Options};
@@ -77,7 +76,7 @@ async fn show_holder(
     address: Named<String>,
     options: Options<GroupOptions>,
 ) -> Answer<Option<Holder>> {
-    let prefix = parse_prefix(&address?).map_err(Failure::invalid)?;
+    let prefix = address?.parse().map_err(Failure::invalid)?;
     let all_groups = options?.all_groups;
     if !all_groups && !control.is_standby() {
         return search::holder(&control, prefix).await.map(Json);

@@ -8,7 +8,7 @@ use engine::command::Command;
 use engine::query::Query;
 use engine::{Action, BatchOutcome, CounterBatch, Key, RawView, SessionView, StartRequest};
 use serde::Deserialize;
-use types::{StopReason, parse_prefix};
+use types::StopReason;
 use utoipa::IntoParams;
 
 use crate::api::extract::{Answer, Body, Gateway, GroupOptions, Named, Options, parse_json};
@@ -111,7 +111,7 @@ async fn list_meters(State(control): Gateway, options: Options<MeterOptions>) ->
 }
 
 async fn show_meter(State(control): Gateway, address: Named<String>) -> Answer<RawView> {
-    let prefix = parse_prefix(&address?).map_err(Failure::invalid)?;
+    let prefix = address?.parse().map_err(Failure::invalid)?;
     Ok(Json(control.query(|reply| Query::ShowMeter { prefix, reply }).await??))
 }
 

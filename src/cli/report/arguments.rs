@@ -2,9 +2,8 @@
 
 use analytics::report::Level;
 use clap::{Args, Subcommand, ValueEnum};
-use ipnet::IpNet;
 use storage::export::traffic::Dimension;
-use types::parse_prefix;
+use types::Prefix;
 
 #[derive(Debug, Subcommand)]
 pub enum ReportCommand {
@@ -25,8 +24,8 @@ pub enum ReportCommand {
     },
     /// Name who held an address
     Who {
-        #[arg(value_parser = parse_prefix)]
-        address: IpNet,
+        #[arg(value_parser = Prefix::parse_in_any_space)]
+        address: Prefix,
         /// A time, or a whole day
         #[arg(long, value_name = "TIME", default_value = "now", allow_hyphen_values = true)]
         at: String,
@@ -34,6 +33,8 @@ pub enum ReportCommand {
         #[arg(long)]
         csv: bool,
     },
+    /// List the times for which usage may be missing from the books
+    Gaps,
     /// Add up the traffic slices; by customer, with each one's 95th percentile
     Traffic(TrafficArguments),
     /// List the rates of traffic that were far above their own history
@@ -64,8 +65,8 @@ pub struct Selection {
     #[arg(long, value_name = "NAME")]
     pub user: Option<String>,
     /// Only whoever held this address
-    #[arg(long, alias = "ip", value_parser = parse_prefix)]
-    pub address: Option<IpNet>,
+    #[arg(long, alias = "ip", value_parser = Prefix::parse_in_any_space)]
+    pub address: Option<Prefix>,
     /// Only this package
     #[arg(long, value_name = "NAME")]
     pub package: Option<String>,

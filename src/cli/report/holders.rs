@@ -1,10 +1,9 @@
 //! Who held an address: for `report who`, and for the reports that select by address.
 
 use analytics::report::{Column, SessionRecord, Type, Value};
-use ipnet::IpNet;
 use jiff::Timestamp;
 use storage::export::Filter;
-use types::{Stamp, show_prefix};
+use types::{Prefix, Stamp};
 
 use super::Reports;
 use super::arguments::{FormatOptions, Range, Selection};
@@ -24,7 +23,7 @@ struct AddressAssignment {
 }
 
 impl Reports<'_> {
-    pub(super) fn who(&self, address: IpNet, at: String, csv: bool, out: &mut Output) -> Result<(), Error> {
+    pub(super) fn who(&self, address: Prefix, at: String, csv: bool, out: &mut Output) -> Result<(), Error> {
         let filter = self.range(&Range { from: None, to: None, on: Some(at.clone()) })?;
         let assignments = self.assignments(address, &filter)?;
         let columns = [
@@ -49,11 +48,11 @@ impl Reports<'_> {
         };
         let ended = assignments.into_iter().try_for_each(|assignment| rows.add(assignment, cells, values));
 
-        rows.finish(ended, &format!("Nobody is known to have held {} at {at:?}.", show_prefix(address)))
+        rows.finish(ended, &format!("Nobody is known to have held {address} at {at:?}."))
     }
 
     /// In the order of time. A binding that goes on has no record yet: the gateway knows it, and its sessions tell of it.
-    fn assignments(&self, address: IpNet, filter: &Filter) -> Result<Vec<AddressAssignment>, Error> {
+    fn assignments(&self, address: Prefix, filter: &Filter) -> Result<Vec<AddressAssignment>, Error> {
         let holdings = self.reader.holdings(address, filter)?.into_iter().map(|holding| AddressAssignment {
             address: holding.address,
             user: holding.user,
@@ -62,7 +61,7 @@ impl Reports<'_> {
             source: holding.origin.source,
         });
         let mut assignments: Vec<AddressAssignment> = holdings.collect();
-        let shown = show_prefix(address);
+        let shown = address.to_string();
         let holder = self.client.map(|client| {
             client
                 .get(&format!("/v1/holders/{}?all_groups={}", segment(&shown), self.reader.clusters.is_some()))?

@@ -1,6 +1,7 @@
 //! `report …`. A running gateway is asked to catch up, and then the report is read from the files.
 
 mod arguments;
+mod gaps;
 mod holders;
 mod rows;
 mod traffic;
@@ -36,24 +37,23 @@ pub struct Reports<'a> {
 }
 
 pub fn run(client: &Client, command: ReportCommand, all_groups: bool, out: &mut Output) -> Result<(), Error> {
-    let mut reports = Reports::open(client, matches!(command, ReportCommand::Usage(_) | ReportCommand::Top { .. }))?;
-    if all_groups {
-        let client = client.try_clone()?;
-        reports.reader.clusters = Some(Box::new(move |query| {
-            let answer = client
-                .post("/internal/cluster-rpc", ClusterRequest::Reports(query).to_bytes())
-                .map_err(|error| ReportError(error.to_string()))?;
-            Ok(format::decode(answer.bytes())?)
-        }));
-    }
+    let has_cycles = matches!(command, ReportCommand::Usage(_) | ReportCommand::Top { .. });
+    let reports = || {
+        let reports = Reports::open(client, has_cycles)?;
+        if all_groups { reports.of_all_clusters(client) } else { Ok(reports) }
+    };
     match command {
-        ReportCommand::Sessions(selection) => reports.sessions(&selection, out),
-        ReportCommand::Usage(selection) => reports.usage(&selection, out),
-        ReportCommand::Top { by, cycle, selection } => reports.top(by, cycle, &selection, out),
-        ReportCommand::Traffic(arguments) => reports.traffic(arguments, out),
-        ReportCommand::Anomalies { range, form } => reports.anomalies(&range, &form, out),
-        ReportCommand::Who { address, at, csv } => reports.who(address, at, csv, out),
-        ReportCommand::Buckets { name, by, range, form } => reports.buckets(&name, by.as_deref(), &range, &form, out),
+        ReportCommand::Sessions(selection) => reports()?.sessions(&selection, out),
+        ReportCommand::Usage(selection) => reports()?.usage(&selection, out),
+        ReportCommand::Top { by, cycle, selection } => reports()?.top(by, cycle, &selection, out),
+        ReportCommand::Traffic(arguments) => reports()?.traffic(arguments, out),
+        ReportCommand::Anomalies { range, form } => reports()?.anomalies(&range, &form, out),
+        ReportCommand::Who { address, at, csv } => reports()?.who(address, at, csv, out),
+        ReportCommand::Gaps if all_groups => Err(Error::failed("each group has its own gaps; leave out --all-groups")),
+        ReportCommand::Gaps => gaps::run(client, out),
+        ReportCommand::Buckets { name, by, range, form } => {
+            reports()?.buckets(&name, by.as_deref(), &range, &form, out)
+        }
     }
 }
 
@@ -76,6 +76,17 @@ impl<'a> Reports<'a> {
             _ => {}
         }
         Ok(Self { reader, calendar, client: caught_up.map(|_| client), settings: client.settings(), now: unix_stamp() })
+    }
+
+    fn of_all_clusters(mut self, client: &Client) -> Result<Self, Error> {
+        let client = client.try_clone()?;
+        self.reader.clusters = Some(Box::new(move |query| {
+            let answer = client
+                .post("/internal/cluster-rpc", ClusterRequest::Reports(query).to_bytes())
+                .map_err(|error| ReportError(error.to_string()))?;
+            Ok(format::decode(answer.bytes())?)
+        }));
+        Ok(self)
     }
 
     fn sessions(&self, selection: &Selection, out: &mut Output) -> Result<(), Error> {

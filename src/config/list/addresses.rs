@@ -1,9 +1,10 @@
 //! The addresses, prefixes and ranges in a cell.
 
+use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr};
 
 use ipnet::{IpNet, Ipv4Subnets, Ipv6Subnets};
-use types::show_prefix;
+use types::{MeterSize, Prefix, Space};
 
 use super::ListRules;
 use crate::config::text::{is_blank, quoted};
@@ -15,24 +16,62 @@ const DASHES: [char; 6] = ['-', '\u{2010}', '\u{2011}', '\u{2013}', '\u{2014}', 
 
 /// Collects the prefixes of one row.
 pub struct Addresses {
-    /// In order, with none inside or adjoining another.
-    networks: Vec<IpNet>,
-    ipv6_prefix_length: u8,
-    pub prefixes: Vec<IpNet>,
+    /// By space, in order, with none inside or adjoining another.
+    networks: BTreeMap<Space, Vec<IpNet>>,
+    /// That of the addresses which name none.
+    space: Space,
+    pub prefixes: Vec<Prefix>,
     /// For each of `prefixes`, whether it is part of a range.
     pub ranged: Vec<bool>,
+    meter_size: MeterSize,
 }
 
 impl Addresses {
     pub fn new(rules: &ListRules) -> Self {
-        let mut networks = IpNet::aggregate(&rules.networks);
-        networks.sort_by_key(IpNet::network);
-        Self { networks, ipv6_prefix_length: rules.ipv6_prefix_length, prefixes: Vec::new(), ranged: Vec::new() }
+        let sorted = |(space, networks): &(Space, Vec<IpNet>)| {
+            let mut networks = IpNet::aggregate(networks);
+            networks.sort_by_key(IpNet::network);
+            (*space, networks)
+        };
+        let networks = rules.spaces.iter().map(sorted).collect();
+        Self { networks, space: Space::DEFAULT, prefixes: Vec::new(), ranged: Vec::new(), meter_size: rules.meter_size }
     }
 
-    pub fn clear(&mut self) {
+    pub fn begin_row(&mut self, space: Space) {
+        self.space = space;
         self.prefixes.clear();
         self.ranged.clear();
+    }
+
+    pub fn space_named(&self, name: &str) -> Result<Space, String> {
+        let names = || self.networks.keys().copied();
+        let found = names()
+            .find(|space| space.name() == name)
+            .or_else(|| names().find(|space| space.name().eq_ignore_ascii_case(name)));
+        found.ok_or_else(|| {
+            let known: Vec<_> = names().take(10).map(|space| quoted(space.name())).collect();
+            format!(
+                "address space {} is not in the settings; leave it out, or name one of [{}]",
+                quoted(name),
+                known.join(", ")
+            )
+        })
+    }
+
+    /// An address that is alone in its IPv6 meter stands for all of that.
+    pub fn widen(&mut self, is_shared: impl Fn(Prefix) -> bool) {
+        for index in (0..self.prefixes.len()).rev() {
+            let Some(whole) = self.meter_size.enclosing(self.prefixes[index]).filter(|whole| !is_shared(*whole)) else {
+                continue;
+            };
+            if let Some(later) = self.prefixes.iter().position(|own| *own == whole) {
+                self.prefixes.remove(index.max(later));
+                self.ranged.remove(index.max(later));
+                self.prefixes[index.min(later)] = whole;
+            } else {
+                self.prefixes[index] = whole;
+            }
+        }
     }
 
     pub fn read(&mut self, cell: &str) -> Result<(), String> {
@@ -46,39 +85,60 @@ impl Addresses {
             rest = rest.trim_start_matches(is_blank);
             if let Some(after) = rest.strip_prefix('/') {
                 rest = after;
-                self.add(prefix(first, word(&mut rest))?, false)?;
+                let net = prefix(first, word(&mut rest))?;
+                self.add(Prefix::new(self.space_in(&mut rest)?, net), false)?;
             } else if let Some(after) = rest.strip_prefix(DASHES) {
                 rest = after;
-                self.add_range(first, range_end(first, word(&mut rest), cell)?)?;
+                let last = range_end(first, word(&mut rest), cell)?;
+                self.add_range(self.space_in(&mut rest)?, first, last)?;
             } else {
-                self.add(first.into(), false)?;
+                self.add(Prefix::new(self.space_in(&mut rest)?, first), false)?;
             }
             rest = rest.trim_start_matches(is_separator);
         }
         Ok(())
     }
 
-    fn add_range(&mut self, first: IpAddr, last: IpAddr) -> Result<(), String> {
-        match (self.metered(first.into()).network(), self.metered(last.into()).broadcast()) {
+    /// Takes a `%north` from the beginning of `rest`.
+    fn space_in(&self, rest: &mut &str) -> Result<Space, String> {
+        let Some(text) = rest.strip_prefix('%') else { return Ok(self.space) };
+        let (name, after) = text.find(is_separator).and_then(|end| text.split_at_checked(end)).unwrap_or((text, ""));
+        *rest = after;
+        self.space_named(name)
+    }
+
+    /// An IPv6 range that spans several meters has all of them.
+    fn add_range(&mut self, space: Space, first: IpAddr, last: IpAddr) -> Result<(), String> {
+        let [from, to] =
+            [first, last].map(|end| self.meter_size.enclosing(end.into()).map_or(end.into(), |whole| whole.net));
+        let ends = if from == to { (first, last) } else { (from.network(), to.broadcast()) };
+        match ends {
             (IpAddr::V4(from), IpAddr::V4(to)) if first <= last => {
-                Ipv4Subnets::new(from, to, 0).try_for_each(|part| self.add(part.into(), true))
+                Ipv4Subnets::new(from, to, 0).try_for_each(|part| self.add(Prefix::new(space, part), true))
             }
             (IpAddr::V6(from), IpAddr::V6(to)) if first <= last => {
-                Ipv6Subnets::new(from, to, 0).try_for_each(|part| self.add(part.into(), true))
+                Ipv6Subnets::new(from, to, 0).try_for_each(|part| self.add(Prefix::new(space, part), true))
             }
             _ => Err(format!("{first}-{last} is not a range; give the lower address first, and both in one family")),
         }
     }
 
-    fn add(&mut self, prefix: IpNet, ranged: bool) -> Result<(), String> {
-        let before = self.networks.partition_point(|network| network.network() <= prefix.network());
-        if !before.checked_sub(1).and_then(|index| self.networks.get(index)).is_some_and(|it| it.contains(&prefix)) {
+    fn add(&mut self, prefix: Prefix, ranged: bool) -> Result<(), String> {
+        let networks = self.networks.get(&prefix.space).map_or(&[][..], Vec::as_slice);
+        let before = networks.partition_point(|network| network.network() <= prefix.net.network());
+        if !before.checked_sub(1).and_then(|index| networks.get(index)).is_some_and(|it| it.contains(&prefix.net)) {
+            let setting = if prefix.space == Space::DEFAULT {
+                "`subscribers.networks`"
+            } else {
+                "the networks of its address space"
+            };
+            return Err(format!("{prefix} is outside {setting}; correct it, or add its network"));
+        }
+        if self.prefixes.first().is_some_and(|first| first.space != prefix.space) {
             return Err(format!(
-                "{} is outside `subscribers.networks`; correct it, or add its network",
-                show_prefix(prefix)
+                "{prefix} is in another address space than the rest of the row; give it a row of its own"
             ));
         }
-        let prefix = self.metered(prefix);
         if self.prefixes.contains(&prefix) {
             return Ok(());
         }
@@ -89,26 +149,16 @@ impl Addresses {
         self.ranged.push(ranged);
         Ok(())
     }
-
-    /// IPv6 is metered by prefixes of one length, so nothing longer can be told apart.
-    fn metered(&self, prefix: IpNet) -> IpNet {
-        match prefix {
-            IpNet::V6(v6) if v6.prefix_len() > self.ipv6_prefix_length => {
-                IpNet::new(prefix.addr(), self.ipv6_prefix_length).map_or(prefix, |shorter| shorter.trunc())
-            }
-            _ => prefix,
-        }
-    }
 }
 
-/// A single address without its length.
 fn is_separator(character: char) -> bool {
     is_blank(character) || matches!(character, ',' | ';' | '|')
 }
 
 fn word<'a>(rest: &mut &'a str) -> &'a str {
     let text = rest.trim_start_matches(is_blank);
-    let ends = |it: char| !it.is_ascii_alphanumeric() && (is_separator(it) || it == '/' || DASHES.contains(&it));
+    let ends =
+        |it: char| !it.is_ascii_alphanumeric() && (is_separator(it) || matches!(it, '/' | '%') || DASHES.contains(&it));
     let (word, after) = text.find(ends).and_then(|end| text.split_at_checked(end)).unwrap_or((text, ""));
     *rest = after;
     word

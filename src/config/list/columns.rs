@@ -15,6 +15,7 @@ pub enum ColumnKind {
     RatingGroups,
     Package,
     Source,
+    AddressSpace,
 }
 
 /// In lower case, without spaces and punctuation.
@@ -34,6 +35,7 @@ const NAMES: &[(ColumnKind, &[&str])] = &[
     (ColumnKind::RatingGroups, &["ratinggroups", "ratinggroup"]),
     (ColumnKind::Package, &["package", "packagename", "plan", "tariff", "тариф"]),
     (ColumnKind::Source, &["source", "sourcename"]),
+    (ColumnKind::AddressSpace, &["addressspace"]),
 ];
 
 pub struct ListTable<'a> {
@@ -62,7 +64,7 @@ impl<'a> ListTable<'a> {
     pub fn warning(&self) -> Option<String> {
         let ignored = self.columns.iter().filter(|column| column.kind.is_none() && !column.name.is_empty());
         let names: Vec<_> = ignored.take(20).map(|column| quoted(&column.name)).collect();
-        let known = "the known ones are user, address, rating_groups, package and source";
+        let known = "the known ones are user, address, rating_groups, package, source and address_space";
         (!names.is_empty()).then(|| format!("these columns are ignored: {}; {known}", names.join(", ")))
     }
 

@@ -1,11 +1,12 @@
 //! Finds rows that claim the same addresses.
 
+use std::collections::BTreeSet;
 use std::hash::BuildHasher;
 use std::net::IpAddr;
 
 use foldhash::quality::FixedState;
 use ipnet::IpNet;
-use types::show_prefix;
+use types::{MeterSize, Prefix, Space};
 
 use super::ListRow;
 use crate::config::text::{LineFault, LineFaults};
@@ -20,9 +21,10 @@ pub struct AddressIndex {
     hashes: Vec<u64>,
 }
 
-/// Sorts by address, with a prefix before those inside it.
+/// Sorts by space and address, with a prefix before those inside it.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct IndexEntry<const N: usize> {
+    space: Space,
     octets: [u8; N],
     length: u8,
     row: u32,
@@ -43,23 +45,31 @@ impl AddressIndex {
         self.lines.push(line);
         self.hashes.push(FixedState::default().hash_one((user, addresses, rating_groups, package, source)));
         for (prefix, &ranged) in addresses.iter().zip(ranged) {
-            let length = prefix.prefix_len();
-            match prefix.addr() {
-                IpAddr::V4(v4) => self.v4.push(IndexEntry { octets: v4.octets(), length, row, ranged }),
-                IpAddr::V6(v6) => self.v6.push(IndexEntry { octets: v6.octets(), length, row, ranged }),
+            let (space, length) = (prefix.space, prefix.length());
+            match prefix.net.addr() {
+                IpAddr::V4(v4) => self.v4.push(IndexEntry { space, octets: v4.octets(), length, row, ranged }),
+                IpAddr::V6(v6) => self.v6.push(IndexEntry { space, octets: v6.octets(), length, row, ranged }),
             }
         }
     }
 
-    /// Adds an error for each row in conflict with an earlier one.
-    pub fn find_conflicts(self, ipv6_prefix_length: u8, errors: &mut LineFaults) -> Repeats {
+    /// Adds an error for each row in conflict with an earlier one. Also returns the IPv6 meters that rows share.
+    pub fn find_conflicts(self, meter_size: MeterSize, errors: &mut LineFaults) -> (Repeats, BTreeSet<Prefix>) {
         let Self { v4, v6, lines, hashes } = self;
         let is_reported = vec![false; lines.len()];
-        let mut sweep = Sweep { lines, hashes, is_reported, ipv6_prefix_length, repeats: Vec::new(), errors };
+        let mut sweep = Sweep {
+            lines,
+            hashes,
+            is_reported,
+            meter_size,
+            shared_meters: BTreeSet::new(),
+            repeats: Vec::new(),
+            errors,
+        };
         sweep.run(v4);
         sweep.run(v6);
         sweep.repeats.sort_unstable();
-        Repeats(sweep.repeats)
+        (Repeats(sweep.repeats), sweep.shared_meters)
     }
 }
 
@@ -68,7 +78,8 @@ struct Sweep<'a> {
     hashes: Vec<u64>,
     /// By row: already found to be a repeat or in conflict.
     is_reported: Vec<bool>,
-    ipv6_prefix_length: u8,
+    meter_size: MeterSize,
+    shared_meters: BTreeSet<Prefix>,
     repeats: Vec<(u32, u32)>,
     errors: &'a mut LineFaults,
 }
@@ -79,10 +90,17 @@ impl Sweep<'_> {
         IpAddr: From<[u8; N]>,
     {
         entries.sort_unstable();
-        let mut enclosing: Vec<(IpNet, IndexEntry<N>)> = Vec::new();
+        let mut enclosing: Vec<(Prefix, IndexEntry<N>)> = Vec::new();
+        let mut last_meter = None;
         for entry in entries {
-            let Ok(prefix) = IpNet::new(entry.octets.into(), entry.length) else { continue };
-            while enclosing.pop_if(|(outer, _)| !outer.contains(&prefix)).is_some() {}
+            let Ok(net) = IpNet::new(entry.octets.into(), entry.length) else { continue };
+            let prefix = Prefix::new(entry.space, net);
+            let meter = self.meter_size.enclosing(prefix).unwrap_or(prefix);
+            let row = self.hashes[entry.row as usize];
+            if last_meter.replace((meter, row)).is_some_and(|(last, last_row)| last == meter && last_row != row) {
+                self.shared_meters.insert(meter);
+            }
+            while enclosing.pop_if(|(outer, _)| !outer.contains(prefix)).is_some() {}
             if let Some(&(_, other)) = enclosing.last().filter(|(outer, _)| *outer == prefix) {
                 self.clash(prefix, entry, other);
                 continue;
@@ -95,7 +113,7 @@ impl Sweep<'_> {
         }
     }
 
-    fn clash<const N: usize>(&mut self, prefix: IpNet, one: IndexEntry<N>, other: IndexEntry<N>) {
+    fn clash<const N: usize>(&mut self, prefix: Prefix, one: IndexEntry<N>, other: IndexEntry<N>) {
         let earlier = one.row.min(other.row) as usize;
         let later = one.row.max(other.row) as usize;
         if std::mem::replace(&mut self.is_reported[later], true) {
@@ -106,14 +124,12 @@ impl Sweep<'_> {
         if self.hashes[earlier] == self.hashes[later] {
             return self.repeats.push((line, earlier_line));
         }
-        let hint = match prefix {
-            _ if one.ranged || other.ranged => "a range may not overlap another row, so shorten or split it",
-            IpNet::V6(v6) if v6.prefix_len() == self.ipv6_prefix_length => {
-                "IPv6 is metered by prefixes of `subscribers.ipv6_prefix_length`, so give each row its own"
-            }
-            _ => "an address has one holder, so remove it from one of them",
+        let hint = if one.ranged || other.ranged {
+            "a range may not overlap another row, so shorten or split it"
+        } else {
+            "an address has one holder, so remove it from one of them"
         };
-        let message = format!("{} is on both line {earlier_line} and line {line}; {hint}", show_prefix(prefix));
+        let message = format!("{prefix} is on both line {earlier_line} and line {line}; {hint}");
         self.errors.add(LineFault { line: Some(line), message });
     }
 }

@@ -1,8 +1,9 @@
 //! Reads and checks the rows below a list's header.
 
 use std::borrow::Cow;
+use std::collections::BTreeSet;
 
-use ipnet::IpNet;
+use types::{Prefix, Space};
 
 use super::ListRules;
 use super::addresses::Addresses;
@@ -23,8 +24,8 @@ const NO: [&str; 11] = ["no", "false", "0", "n", "off", "0.0", "нет", "лож
 pub struct ListRow<'a> {
     pub line: u32,
     pub user: &'a str,
-    /// In the order given, each once. None in IPv6 is longer than `ipv6_prefix_length`.
-    pub addresses: &'a [IpNet],
+    /// In the order given, each once.
+    pub addresses: &'a [Prefix],
     pub rating_groups: Option<bool>,
     pub package: Option<&'a str>,
     /// As the settings spell it.
@@ -33,16 +34,18 @@ pub struct ListRow<'a> {
 
 pub struct RowReader<'a> {
     columns: &'a [Column<'a>],
-    sources: &'a [String],
+    sources: &'a [(String, Space)],
     body: Cells<'a>,
     cells: Vec<Cow<'a, str>>,
     addresses: Addresses,
+    /// The IPv6 meters in which several rows have addresses, once that is known.
+    shared_meters: Option<&'a BTreeSet<Prefix>>,
     /// The lines of comments that would pass for rows: the first, and how many.
     comments_with_address: Option<(u32, usize)>,
 }
 
 impl<'a> RowReader<'a> {
-    pub fn new(table: &'a ListTable<'a>, rules: &'a ListRules) -> Self {
+    pub fn new(table: &'a ListTable<'a>, rules: &'a ListRules, shared_meters: Option<&'a BTreeSet<Prefix>>) -> Self {
         let body = table.body.clone();
         let addresses = Addresses::new(rules);
         Self {
@@ -51,6 +54,7 @@ impl<'a> RowReader<'a> {
             body,
             cells: Vec::new(),
             addresses,
+            shared_meters,
             comments_with_address: None,
         }
     }
@@ -84,7 +88,7 @@ impl<'a> RowReader<'a> {
         let mut has_address = false;
         let _ = self.body.clone().read_row(|cell| {
             if columns.next().is_some_and(|column| column.kind == Some(ColumnKind::Address)) {
-                self.addresses.clear();
+                self.addresses.begin_row(Space::DEFAULT);
                 has_address |= self.addresses.read(&cell).is_ok() && !self.addresses.prefixes.is_empty();
             }
         });
@@ -128,16 +132,24 @@ impl<'a> RowReader<'a> {
 
     fn row(&mut self, line: u32) -> Result<(ListRow<'_>, &[bool]), String> {
         let mut row = ListRow { line, user: "", addresses: &[], rating_groups: None, package: None, source: None };
-        self.addresses.clear();
-        for (column, cell) in self.columns.iter().zip(&self.cells).filter(|(_, cell)| !cell.is_empty()) {
+        let cells = self.columns.iter().zip(&self.cells).filter(|(_, cell)| !cell.is_empty());
+        let cell_of = |kind| cells.clone().find(|(column, _)| column.kind == Some(kind)).map(|(_, cell)| cell);
+        let source = cell_of(ColumnKind::Source).map(|cell| source(cell, self.sources)).transpose()?;
+        let space = cell_of(ColumnKind::AddressSpace).map(|cell| self.addresses.space_named(cell)).transpose()?;
+        row.source = source.map(|(name, _)| name.as_str());
+        self.addresses.begin_row(space.or(source.map(|(_, space)| *space)).unwrap_or_default());
+        for (column, cell) in cells {
             match column.kind {
                 Some(ColumnKind::User) => row.user = name("user", cell)?,
                 Some(ColumnKind::Address) => self.addresses.read(cell)?,
                 Some(ColumnKind::RatingGroups) => row.rating_groups = Some(yes_or_no(cell)?),
                 Some(ColumnKind::Package) => row.package = Some(name("package", cell)?),
-                Some(ColumnKind::Source) => row.source = Some(source(cell, self.sources)?),
-                Some(ColumnKind::PerhapsUser | ColumnKind::Mask) | None => {}
+                Some(ColumnKind::Source | ColumnKind::AddressSpace | ColumnKind::PerhapsUser | ColumnKind::Mask)
+                | None => {}
             }
+        }
+        if let Some(shared) = self.shared_meters {
+            self.addresses.widen(|whole| shared.contains(&whole));
         }
         row.addresses = &self.addresses.prefixes;
         match (row.user, row.addresses) {
@@ -181,10 +193,10 @@ fn yes_or_no(cell: &str) -> Result<bool, String> {
         .ok_or_else(|| format!("rating_groups is {}; write yes or no, or leave it empty for the default", quoted(cell)))
 }
 
-fn source<'a>(cell: &str, sources: &'a [String]) -> Result<&'a str, String> {
-    let exact = sources.iter().find(|name| *name == cell);
-    exact.or_else(|| sources.iter().find(|name| name.eq_ignore_ascii_case(cell))).map(String::as_str).ok_or_else(|| {
-        let known: Vec<_> = sources.iter().take(10).map(|name| quoted(name)).collect();
+fn source<'a>(cell: &str, sources: &'a [(String, Space)]) -> Result<&'a (String, Space), String> {
+    let exact = sources.iter().find(|(name, _)| name == cell);
+    exact.or_else(|| sources.iter().find(|(name, _)| name.eq_ignore_ascii_case(cell))).ok_or_else(|| {
+        let known: Vec<_> = sources.iter().take(10).map(|(name, _)| quoted(name)).collect();
         format!("source {} is not in the settings; leave it empty, or name one of [{}]", quoted(cell), known.join(", "))
     })
 }

@@ -3,12 +3,19 @@ use ipnet::IpNet;
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::select;
+use types::{MeterSize, Space};
 
 use super::*;
 
 fn rules() -> ListRules {
     let networks = ["2001:db8::/32", "10.0.0.0/24", "10.0.1.0/24"].map(|network| network.parse().unwrap());
-    ListRules { networks: networks.into(), ipv6_prefix_length: 64, sources: vec!["dpi1".into()], max_rows: 100 }
+    let north = Space::named("north").unwrap();
+    ListRules {
+        spaces: vec![(Space::DEFAULT, networks.into()), (north, networks[1..2].into())],
+        meter_size: MeterSize(64),
+        sources: vec![("dpi1".into(), Space::DEFAULT), ("bng".into(), north)],
+        max_rows: 100,
+    }
 }
 
 /// Each row as its user and prefixes.
@@ -25,6 +32,30 @@ fn rows(text: &str) -> Vec<String> {
 
 fn fault(text: &str) -> String {
     read(text).unwrap_err().to_string()
+}
+
+#[test]
+fn rows_that_share_an_ipv6_meter_keep_their_own_addresses_and_any_other_gets_its_whole_meter() {
+    let text = "user,ip\na,2001:db8::1\nb,2001:db8::2 2001:db8:0:1::2\nb,2001:db8::2 2001:db8:0:1::2\nc,2001:db8::10-2001:db8::13";
+    assert_eq!(rows(text), ["a [2001:db8::1]", "b [2001:db8::2, 2001:db8:0:1::/64]", "c [2001:db8::10/126]"]);
+}
+
+#[test]
+fn a_rows_address_space_is_that_of_its_address_or_its_column_or_its_source() {
+    let text = "user,ip,Address space,source\na,10.0.0.1\nb,10.0.0.1,North\nc,10.0.0.8/29%north\nd,10.0.0.2,,bng\ne,10.0.0.2,default,bng";
+    assert_eq!(
+        rows(text),
+        ["a [10.0.0.1]", "b [10.0.0.1%north]", "c [10.0.0.8/29%north]", "d [10.0.0.2%north]", "e [10.0.0.2]"]
+    );
+    for (row, cause) in [
+        ("a,10.0.0.1,south", "address space \"south\" is not in the settings"),
+        ("a,10.0.1.1,north", "10.0.1.1%north is outside the networks of its address space"),
+        ("a,10.0.0.1 10.0.0.2%north", "10.0.0.2%north is in another address space than the rest of the row"),
+        ("a,10.0.0.1,north\nb,10.0.0.1%north", "10.0.0.1%north is on both line 2 and line 3"),
+    ] {
+        let fault = fault(&format!("user,ip,address_space\n{row}"));
+        assert!(fault.contains(cause), "{fault}");
+    }
 }
 
 /// The cause, without the hint, for a list with these rows.
@@ -52,7 +83,7 @@ fn a_comment_that_has_an_address_is_warned_of() {
     let text = "user,address\n# plain, words\n#1001,10.0.0.1\n\"#1002\",10.0.0.2\n#1003,10.0.0.3\n";
     let warning =
         "line 3 (and 1 more) has an address, and is skipped as a comment; put quotes around a user that begins with #";
-    assert_eq!(read(text).unwrap(), (vec!["#1002 [10.0.0.2/32]".into()], vec![warning.into()]));
+    assert_eq!(read(text).unwrap(), (vec!["#1002 [10.0.0.2]".into()], vec![warning.into()]));
 }
 
 #[test]
@@ -70,7 +101,7 @@ fn every_way_of_saving_a_list_gives_the_same_rows() {
         "user,address\na,10.0.0.1\nuser,address\nb,10.0.0.8/29\n",
         "Логин;IP-адрес\na;10.0.0.1\nb;10.0.0.8/29\n",
     ] {
-        assert_eq!(rows(text), ["a [10.0.0.1/32]", "b [10.0.0.8/29]"], "{text:?}");
+        assert_eq!(rows(text), ["a [10.0.0.1]", "b [10.0.0.8/29]"], "{text:?}");
     }
 }
 
@@ -78,19 +109,19 @@ fn every_way_of_saving_a_list_gives_the_same_rows() {
 fn a_cell_holds_several_addresses_and_columns_are_joined() {
     assert_eq!(
         rows("user,ipv4,ip2,ipv6\na,\"10.0.0.9, 10.0.0.1;10.0.0.2\n10.0.0.3 10.0.0.9\",-,2001:db8::1 2001:db8::2"),
-        ["a [10.0.0.9/32, 10.0.0.1/32, 10.0.0.2/32, 10.0.0.3/32, 2001:db8::/64]"]
+        ["a [10.0.0.9, 10.0.0.1, 10.0.0.2, 10.0.0.3, 2001:db8::/64]"]
     );
 }
 
 #[test]
 fn a_no_break_space_within_a_name_is_a_space() {
-    assert_eq!(rows("user,ip\nflat\u{a0}7,10.0.0.1"), ["flat 7 [10.0.0.1/32]"]);
+    assert_eq!(rows("user,ip\nflat\u{a0}7,10.0.0.1"), ["flat 7 [10.0.0.1]"]);
 }
 
 #[test]
 fn a_range_becomes_prefixes() {
     for range in ["10.0.0.255-10.0.1.2", "10.0.0.255 - 10.0.1.2", "10.0.0.255\u{2013}10.0.1.2"] {
-        assert_eq!(rows(&format!("user,ip\na,{range}")), ["a [10.0.0.255/32, 10.0.1.0/31, 10.0.1.2/32]"]);
+        assert_eq!(rows(&format!("user,ip\na,{range}")), ["a [10.0.0.255, 10.0.1.0/31, 10.0.1.2]"]);
     }
     assert_eq!(rows("user,ip\na,2001:db8::5-2001:db8:0:1::9"), ["a [2001:db8::/63]"]);
 }
@@ -157,11 +188,11 @@ fn a_header_must_be_there_and_be_clear() {
 #[test]
 fn unknown_columns_and_repeated_rows_give_warnings() {
     let (rows, warnings) = read("name,login,ip\nx,a,10.0.0.1-6\ny,a,10.0.0.1-6\n").unwrap();
-    assert_eq!(rows, ["a [10.0.0.1/32, 10.0.0.2/31, 10.0.0.4/31, 10.0.0.6/32]"]);
+    assert_eq!(rows, ["a [10.0.0.1, 10.0.0.2/31, 10.0.0.4/31, 10.0.0.6]"]);
     assert_eq!(
         warnings,
         [
-            "these columns are ignored: \"name\"; the known ones are user, address, rating_groups, package and source",
+            "these columns are ignored: \"name\"; the known ones are user, address, rating_groups, package, source and address_space",
             "line 3 repeats line 2 and is ignored"
         ]
     );
@@ -172,7 +203,7 @@ fn a_conflict_names_both_lines_once() {
     for (list, prefix) in [
         ("a,\"10.0.0.1\n10.0.0.2\"\nb,10.0.0.2 10.0.0.1", "10.0.0.1"),
         ("a,10.0.0.1,yes\n\na,10.0.0.1,no", "10.0.0.1"),
-        ("a,2001:db8::1\n\nb,2001:db8::2", "2001:db8::/64"),
+        ("a,2001:db8::1\n\nb,2001:db8::1", "2001:db8::1"),
         ("a,10.0.0.4-10.0.0.20\n\nb,10.0.0.0-10.0.0.7", "10.0.0.4/30"),
         ("a,10.0.0.0-10.0.0.7\n\nb,10.0.0.3", "10.0.0.3"),
     ] {
@@ -239,7 +270,7 @@ let first = 0x0a00_0000 + one.min(other);
 let last = 0x0a00_0000 + one.max(other);
         let [from, to] = [first, last].map(std::net::Ipv4Addr::from);
         let mut covered = Vec::new();
-        parse(&format!("user,ip\na,{from}-{to}"), &rules(), &mut |row| covered = IpNet::aggregate(&row.addresses.into()))?;
+        parse(&format!("user,ip\na,{from}-{to}"), &rules(), &mut |row| covered = IpNet::aggregate(&row.addresses.iter().map(|own| own.net).collect()))?;
         let size: u32 = covered.iter().map(|prefix| 1 << (32 - prefix.prefix_len())).sum();
         let ends = (covered[0].network(), covered[covered.len() - 1].broadcast());
         prop_assert_eq!((ends, size), ((from.into(), to.into()), last - first + 1));

@@ -92,13 +92,14 @@ fn pieces(text: &str, id: AttributeId, dictionary: &Dictionary) -> Result<Vec<Pi
         let piece = match name {
             "user" => Piece::User,
             "session_id" => Piece::SessionId,
+            "nas_session_id" => Piece::NasSessionId,
             "address" => Piece::Address { as_text },
             "nas_ip" => Piece::NasIp { as_text },
             "nas_id" => Piece::NasId,
             "package" => Piece::Package,
             _ => {
                 return Err(format!(
-                    "names ${{{name}}}; a session has user, session_id, address, nas_ip, nas_id and package"
+                    "names ${{{name}}}; a session has user, session_id, nas_session_id, address, nas_ip, nas_id and package"
                 ));
             }
         };

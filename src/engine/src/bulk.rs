@@ -10,6 +10,7 @@ use std::time::Duration;
 use types::{SourceId, StopReason, Time};
 
 use crate::list::ListPlan;
+use crate::nas::NasId;
 use crate::session::{Binding, Bindings, Origin, Slot, Stop, StopMode};
 
 /// Bindings handled in one turn of the engine.
@@ -45,6 +46,8 @@ pub enum Job {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct SourceRestart {
     pub source: SourceId,
+    /// Which of its NASes, if it has several.
+    pub nas: Option<NasId>,
     pub on: bool,
     pub at: Time,
     /// For the sessions that end with their bindings.
@@ -184,7 +187,9 @@ impl SourceRestart {
         // Acct-Delay-Time is in whole seconds.
         let began_before = binding.since <= self.at + Duration::from_secs(1);
         let mode = if is_silent && began_before { StopMode::Silent } else { StopMode::AtOnce };
-        if began_before && matches!(binding.origin, Origin::Nas | Origin::FirstFlow) {
+        if self.nas.is_some() && !(began_before && binding.nas().map(|own| own.nas) == self.nas) {
+            Fate::Stays
+        } else if began_before && matches!(binding.origin, Origin::Nas | Origin::FirstFlow) {
             let awaits_flows = mode == StopMode::AtOnce && binding.takes_flows();
             Fate::Ends(Stop::new(StopReason::SourceOnOff, self.at), if awaits_flows { self.mode } else { mode })
         } else if binding.has_session() {
@@ -202,6 +207,7 @@ mod tests {
 
     const RESTART: SourceRestart = SourceRestart {
         source: SourceId(0),
+        nas: None,
         on: true,
         at: Time::ZERO,
         mode: StopMode::AtOnce,

@@ -2,8 +2,7 @@
 
 use std::str::FromStr;
 
-use ipnet::IpNet;
-use types::{Name, SessionId, parse_prefix};
+use types::{Name, Prefix, SessionId};
 
 use crate::nas::NasTracker;
 use crate::ownership::Ownership;
@@ -13,7 +12,7 @@ use crate::sources::Sources;
 /// Names one binding, or all of a user's.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Key {
-    Address(IpNet),
+    Address(Prefix),
     User(Name),
     /// Ours, or the NAS's.
     Session(Name),
@@ -31,7 +30,7 @@ impl Directory<'_> {
     /// It does not find bindings of which only a held Stop is left.
     pub fn find(&self, key: &Key) -> Vec<Slot> {
         let mut slots: Vec<Slot> = match key {
-            Key::Address(prefix) => self.ownership.nearest_holder(*prefix).into_iter().collect(),
+            Key::Address(prefix) => self.ownership.nearest_holders(*prefix).into_vec(),
             Key::User(user) => self.bindings.by_user(user).collect(),
             Key::Session(id) => match SessionId::parse(id.bytes()).and_then(|id| self.bindings.by_session(id)) {
                 Some(slot) => vec![slot],
@@ -47,6 +46,12 @@ impl FromStr for Key {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
+        Self::parse(text, Prefix::from_str)
+    }
+}
+
+impl Key {
+    pub fn parse(text: &str, parse_prefix: fn(&str) -> Result<Prefix, String>) -> Result<Self, String> {
         let name = |value: &str| Name::new(value).map_err(|bad| format!("the key's value is unusable: {bad}"));
         match text.split_once('=') {
             Some(("ip", value)) => parse_prefix(value).map(Self::Address),

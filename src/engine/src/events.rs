@@ -3,9 +3,8 @@
 use analytics::report::{self, Event, FlowEvent, FlowField, Held, Reading, ReadingSchedule};
 use flow::Element;
 use format::state;
-use ipnet::IpNet;
 use tracing::warn;
-use types::{Name, Now, Stamp, Time};
+use types::{MeterKey, Name, Now, Prefix, Stamp, Time};
 
 use crate::meter::Detail;
 use crate::ownership::PastAssignment;
@@ -144,7 +143,7 @@ pub fn finished(binding: &Binding, session: &Finished, sources: &Sources) -> Eve
     Event::Finished(reading_of(binding, &session.counters, session.start_stamp, sources), finished)
 }
 
-pub fn held(binding: &Binding, prefix: IpNet, past: &PastAssignment, sources: &Sources, now: Now) -> Event {
+pub fn held(binding: &Binding, prefix: Prefix, past: &PastAssignment, sources: &Sources, now: Now) -> Event {
     let source = source_of(binding, sources);
     Event::Held(Held {
         prefix,
@@ -155,11 +154,11 @@ pub fn held(binding: &Binding, prefix: IpNet, past: &PastAssignment, sources: &S
     })
 }
 
-pub fn flow(Detail { charge, fields }: Detail, user: Option<Name>, sources: &Sources) -> Event {
+pub fn flow(Detail { charge, fields }: Detail, meter: MeterKey, user: Option<Name>, sources: &Sources) -> Event {
     let field = |(Element { enterprise, number }, value)| FlowField { enterprise, number, value };
     Event::Flow(FlowEvent {
         source: sources.name(charge.source).into(),
-        address: charge.key.address(),
+        address: Prefix::new(meter.space(), meter.address()),
         user,
         group: charge.group,
         usage: charge.usage,

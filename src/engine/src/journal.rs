@@ -48,6 +48,11 @@ pub fn continue_map_checkpoint<K: Ord + Clone, V>(
 /// A value of a [`RecentMap`](crate::recent::RecentMap) that is stored.
 pub trait StoredEntry<K> {
     fn change(&self, key: &K, at: u64) -> Change;
+
+    /// Entries that only expire need none: those that a start reads in again expire again.
+    fn removal(_key: &K) -> Option<Change> {
+        None
+    }
 }
 
 #[derive(Default)]

@@ -8,8 +8,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use format::{Damaged, state};
-use ipnet::IpNet;
-use types::{Books, Octets, Time, Unbilled};
+use types::{Books, Octets, Prefix, Time, Unbilled};
 
 use crate::recent::RecentMap;
 
@@ -19,13 +18,15 @@ const MAX_REMEMBERED: usize = 20_000;
 #[derive(Default)]
 pub struct Ledger {
     books: Books,
+    /// What has left `no_session` again, because a claim has covered its time.
+    claimed: Octets,
     is_unsaved: bool,
-    by_address: RecentMap<(IpNet, Unbilled), Octets>,
+    by_address: RecentMap<(Prefix, Unbilled), Octets>,
 }
 
 impl Ledger {
-    pub fn new(books: Books) -> Self {
-        Self { books, ..Self::default() }
+    pub fn new(books: Books, claimed: Octets) -> Self {
+        Self { books, claimed, ..Self::default() }
     }
 
     pub fn see(&mut self, octets: Octets) {
@@ -48,7 +49,7 @@ impl Ledger {
         self.is_unsaved |= octets > Octets(0);
     }
 
-    pub fn leave_unbilled_at(&mut self, prefix: IpNet, reason: Unbilled, octets: Octets, now: Time) {
+    pub fn leave_unbilled_at(&mut self, prefix: Prefix, reason: Unbilled, octets: Octets, now: Time) {
         if octets == Octets(0) {
             return;
         }
@@ -58,11 +59,27 @@ impl Ledger {
         self.by_address.expire_all(now, Duration::MAX, MAX_REMEMBERED);
     }
 
+    /// Usage that nobody held has found its holder.
+    pub fn claim(&mut self, prefix: Prefix, octets: Octets, now: Time) {
+        self.books.reclaim(Unbilled::NoSession, octets);
+        self.claimed += octets;
+        self.is_unsaved = true;
+        let key = (prefix, Unbilled::NoSession);
+        let left = self.by_address.remove_saved(&key).unwrap_or_default() - octets;
+        if left > Octets(0) {
+            self.by_address.put_saved(key, left, now);
+        }
+    }
+
+    pub fn claimed(&self) -> Octets {
+        self.claimed
+    }
+
     /// Since this start, for the addresses that overlap `prefix`.
-    pub fn unbilled_at(&self, prefix: IpNet) -> BTreeMap<Unbilled, Octets> {
+    pub fn unbilled_at(&self, prefix: Prefix) -> BTreeMap<Unbilled, Octets> {
         let mut sums = BTreeMap::<Unbilled, Octets>::new();
         for ((own, reason), octets) in self.by_address.iter() {
-            if own.contains(&prefix) || prefix.contains(own) {
+            if own.overlaps(prefix) {
                 *sums.entry(*reason).or_default() += *octets;
             }
         }
@@ -84,17 +101,18 @@ impl Ledger {
         self.is_unsaved = false;
         let mut books = self.books(pending);
         books.seen -= in_meters;
-        stored_books(&books)
+        stored_books(&books, self.claimed)
     }
 }
 
-pub fn stored_books(books: &Books) -> state::Books {
+pub fn stored_books(books: &Books, claimed: Octets) -> state::Books {
     let unbilled = Unbilled::ALL.into_iter().map(|reason| (reason.code(), books.unbilled(reason).0));
     state::Books {
         seen: books.seen.0,
         acknowledged: books.acknowledged.0,
         pending: books.pending.0,
         unbilled: unbilled.filter(|(_, octets)| *octets > 0).collect(),
+        claimed: claimed.0,
     }
 }
 
@@ -129,8 +147,8 @@ mod tests {
         ledger.see(Octets(100));
         ledger.leave_unbilled(Unbilled::Filtered, Octets(5));
         let stored = ledger.save(Octets(70), Octets(25));
-        assert_eq!(stored, state::Books { seen: 75, acknowledged: 0, pending: 70, unbilled: vec![(4, 5)] });
-        assert!(Ledger::new(books_from(&stored).unwrap()).books(Octets(70)).are_balanced());
+        assert_eq!(stored, state::Books { seen: 75, acknowledged: 0, pending: 70, unbilled: vec![(4, 5)], claimed: 0 });
+        assert!(Ledger::new(books_from(&stored).unwrap(), Octets(0)).books(Octets(70)).are_balanced());
     }
 
     #[test]

@@ -14,6 +14,7 @@ mod directory;
 mod dyn_auth;
 mod engine;
 mod events;
+mod gaps;
 mod journal;
 mod ledger;
 mod list;
@@ -22,6 +23,7 @@ mod nas;
 mod operator;
 mod outbox;
 mod ownership;
+mod portion;
 pub mod query;
 mod recent;
 mod restore;
@@ -40,9 +42,10 @@ pub use directory::Key;
 pub use engine::Engine;
 pub use events::EventLogExtent;
 pub use format::Damaged;
+pub use gaps::{GapCause, GapView};
 pub use list::{List, ListEntry, ListPlan, ListPlanner, Planning};
 pub use meter::{Batch, Classifier, Meters, Rule, RuleSet, Sorter, Verdict};
-pub use nas::{RadiusCounts, is_always_passed_on, is_gateways_own};
+pub use nas::{RadiusCounts, UnusableRecord, is_always_passed_on, is_gateways_own};
 pub use operator::{Action, CommandError, StartRequest};
 pub use outbox::{
     Dialect, Kind, MAX_ADDED_BYTES, Outbox, OutboxCounts, OutboxSettings, Page, PageRequest, Piece, RecordState,
@@ -52,9 +55,10 @@ pub use radius::client::Transmit;
 pub use restore::{Audit, Restorer};
 pub use session::Origin;
 pub use settings::{
-    Accounting, Auth, Coa, FirstFlow, Limits, NoAnswer, PassOn, RatingGroups, Settings, SourceSettings, UsageFrom,
+    Accounting, Auth, Coa, CounterUnit, FirstFlow, Ipv6Counters, Limits, NoAnswer, PassOn, RatingGroups, RecordFormat,
+    Settings, SourceSettings, UsageFrom, UserFrom,
 };
 pub use view::{
     AddressStory, Authorization, BindingState, BindingStory, BooksView, EngineStatus, Explanation, RawView,
-    SessionView, SourceView, View,
+    SessionView, SharedAddresses, SourceView, View,
 };

@@ -98,7 +98,13 @@ impl List {
         *offset = self.packed.len() - rest.len();
         let (user, addresses, rating_groups, package, source) = packed;
         let package = package.and_then(|name| name.try_into().ok());
-        Some(ListEntry { user: user.try_into().ok()?, addresses: addresses.into(), rating_groups, package, source })
+        Some(ListEntry {
+            user: user.try_into().ok()?,
+            addresses: addresses.try_into().ok()?,
+            rating_groups,
+            package,
+            source,
+        })
     }
 }
 
@@ -234,7 +240,7 @@ mod tests {
     use crate::testing::{World, name};
 
     fn entry(number: u32, host: u32) -> ListEntry<'static> {
-        let address = ipnet::IpNet::from(std::net::IpAddr::from(Ipv4Addr::from_bits(0x6440_0000 + host)));
+        let address = types::Prefix::from(std::net::IpAddr::from(Ipv4Addr::from_bits(0x6440_0000 + host)));
         let addresses = [address].into_iter().collect();
         ListEntry { user: name(&format!("u{number}")), addresses, rating_groups: None, package: None, source: None }
     }

@@ -1,7 +1,7 @@
 //! What an operator may ask of sessions, and why it may be refused.
 
 use serde::{Deserialize, Serialize};
-use types::{Addresses, MAX_ADDRESSES, Name, SourceId, StopReason, Time, parse_prefix, show_prefix};
+use types::{Addresses, MAX_ADDRESSES, Name, Prefix, SourceId, Space, StopReason, Time};
 use utoipa::ToSchema;
 
 use crate::directory::{Directory, Key};
@@ -62,9 +62,10 @@ impl StartRequest {
         directory: Directory<'_>,
         now: Time,
     ) -> Result<Claim, CommandError> {
-        let addresses = self.addresses(classifier).map_err(CommandError::Invalid)?;
-        let user = self.user(&addresses).map_err(CommandError::Invalid)?;
         let source = self.source.as_deref().map(|name| find_source(name, directory.sources)).transpose()?;
+        let space = source.map(|source| directory.sources.space(source)).unwrap_or_default();
+        let addresses = self.addresses(space, classifier).map_err(CommandError::Invalid)?;
+        let user = self.user(&addresses).map_err(CommandError::Invalid)?;
         if self.authorize {
             check_can_authorize(settings)?;
         }
@@ -77,15 +78,20 @@ impl StartRequest {
         Ok(Claim { wants_groups: self.rating_groups, ..Claim::new(user, addresses, Origin::Operator, source, now) })
     }
 
-    fn addresses(&self, classifier: &Classifier) -> Result<Addresses, String> {
+    /// Those that name no address space are in `space`.
+    fn addresses(&self, space: Space, classifier: &Classifier) -> Result<Addresses, String> {
         if self.addresses.len() > MAX_ADDRESSES {
             return Err(format!("a session has at most {MAX_ADDRESSES} addresses and prefixes"));
         }
-        let check = |text: &String| match parse_prefix(text)? {
+        let check = |text: &String| match Prefix::parse_in(space, text)? {
             prefix if classifier.is_metered(prefix) => Ok(prefix),
             _ => Err(format!("{text} lies outside subscribers.networks, so it would never be metered")),
         };
-        self.addresses.iter().map(check).collect()
+        let prefixes: Vec<Prefix> = self.addresses.iter().map(check).collect::<Result<_, _>>()?;
+        if prefixes.iter().any(|prefix| prefix.space != prefixes[0].space) {
+            return Err("the addresses of one session must be in one address space".into());
+        }
+        Ok(prefixes.into_iter().collect())
     }
 
     fn user(&self, addresses: &Addresses) -> Result<Name, String> {
@@ -115,7 +121,7 @@ pub fn find(key: &Key, directory: Directory<'_>) -> Result<Vec<Slot>, CommandErr
         return Ok(slots);
     }
     let what = match key {
-        Key::Address(prefix) => format!("the address {}", show_prefix(*prefix)),
+        Key::Address(prefix) => format!("the address {prefix}"),
         Key::User(user) => format!("the user {user}"),
         Key::Session(id) => format!("the id {id}"),
     };
@@ -166,17 +172,15 @@ pub fn check_can_authorize(settings: &Settings) -> Result<(), CommandError> {
 
 fn check_free(addresses: &Addresses, directory: Directory<'_>) -> Result<(), CommandError> {
     for prefix in addresses.prefixes() {
-        let holder = directory.ownership.holder_of(prefix).map(|slot| &directory.bindings[slot]);
+        let holder =
+            directory.ownership.rivals(prefix, directory.bindings).first().map(|slot| &directory.bindings[*slot]);
         let Some(holder) = holder.filter(|holder| holder.phase() != Phase::Rejected) else { continue };
         let session = if holder.has_session() {
             format!("session {}", holder.session_id())
         } else {
             "no session at present".into()
         };
-        return Err(CommandError::Held {
-            address: show_prefix(prefix),
-            holder: format!("{} ({session})", holder.user),
-        });
+        return Err(CommandError::Held { address: prefix.to_string(), holder: format!("{} ({session})", holder.user) });
     }
     Ok(())
 }

@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
-use ipnet::IpNet;
 use radius::Attributes;
+use types::Prefix;
 
 use crate::{
-    CommandError, Engine, EngineStatus, EventLogExtent, Explanation, Key, ListPlanner, Planning, RawView, RecordView,
-    Seq, ServerView, SessionView, SourceView, StoredRecord,
+    CommandError, Engine, EngineStatus, EventLogExtent, Explanation, GapView, Key, ListPlanner, Planning, RawView,
+    RecordView, Seq, ServerView, SessionView, SourceView, StoredRecord,
 };
 
 /// Where an answer goes. It is called on the engine's thread, so it must not block.
@@ -58,19 +58,19 @@ pub enum Query {
     /// The addresses that the key names at present.
     Prefixes {
         key: Key,
-        reply: Reply<Result<Vec<IpNet>, CommandError>>,
+        reply: Reply<Result<Vec<Prefix>, CommandError>>,
     },
     ListMeters {
         from: u32,
         reply: Reply<Paged<RawView>>,
     },
     ShowMeter {
-        prefix: IpNet,
+        prefix: Prefix,
         reply: Reply<Result<RawView, CommandError>>,
     },
     /// The session and the meter of an address, as of one instant.
     ShowAddress {
-        prefix: IpNet,
+        prefix: Prefix,
         reply: Reply<AddressView>,
     },
     ListRecords {
@@ -84,6 +84,7 @@ pub enum Query {
         on_disk: Option<Box<StoredRecord>>,
         reply: Reply<Option<(RecordView, Attributes)>>,
     },
+    ListGaps(Reply<Vec<GapView>>),
     ListServers(Reply<Vec<ServerView>>),
     ListSources(Reply<Vec<SourceView>>),
     ShowSource {
@@ -136,6 +137,7 @@ pub fn answer(engine: &Engine, query: Query) {
             reply.send(engine.outbox().show(seq, on_disk.map(|stored| *stored), engine.now()));
         }
         Query::ListServers(reply) => reply.send(engine.outbox().servers(engine.now())),
+        Query::ListGaps(reply) => reply.send(view.gaps()),
         Query::ListSources(reply) => reply.send(view.sources()),
         Query::ShowSource { name, reply } => reply.send(view.source(&name)),
         Query::LateFlowWait(reply) => reply.send(engine.settings().accounting.late_flow_wait),

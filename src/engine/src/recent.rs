@@ -1,7 +1,7 @@
 //! A bounded map that forgets its oldest entries, and knows which ones the journal lacks.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::ops::Bound;
+use std::ops::{Bound, RangeBounds};
 use std::time::Duration;
 
 use types::Time;
@@ -35,10 +35,20 @@ impl<K: Ord + Clone, V> RecentMap<K, V> {
         self.entries.iter().map(|(key, (_, value))| (key, value))
     }
 
-    /// The entries that were put at `time` or later, newest first.
-    pub fn since(&self, time: Time) -> impl Iterator<Item = (&K, &V)> {
-        let keys = self.by_age.iter().rev().take_while(move |(at, _)| *at >= time);
-        keys.filter_map(|(_, key)| Some((key, self.get(key)?)))
+    pub fn range(&self, keys: impl RangeBounds<K>) -> impl DoubleEndedIterator<Item = (&K, &V)> {
+        self.entries.range(keys).map(|(key, (_, value))| (key, value))
+    }
+
+    /// The journal hears of it only if the value has a [`removal`](StoredEntry::removal).
+    pub fn remove(&mut self, key: &K) -> Option<V> {
+        self.unsaved.insert(key.clone());
+        self.remove_saved(key)
+    }
+
+    pub fn remove_saved(&mut self, key: &K) -> Option<V> {
+        let (at, value) = self.entries.remove(key)?;
+        self.by_age.remove(&(at, key.clone()));
+        Some(value)
     }
 
     pub fn put(&mut self, key: K, value: V, now: Time) {
@@ -55,20 +65,20 @@ impl<K: Ord + Clone, V> RecentMap<K, V> {
     }
 
     /// Removes the oldest entry if it is older than `keep`, or if there are more than `most`.
-    pub fn expire(&mut self, now: Time, keep: Duration, most: usize) -> Option<(K, Time)> {
+    pub fn expire(&mut self, now: Time, keep: Duration, most: usize) -> Option<(K, Time, V)> {
         let (oldest, _) = self.by_age.first()?;
         if now < *oldest + keep && self.entries.len() <= most {
             return None;
         }
         let (at, key) = self.by_age.pop_first()?;
-        self.entries.remove(&key);
+        let (_, value) = self.entries.remove(&key)?;
         self.unsaved.remove(&key);
-        Some((key, at))
+        Some((key, at, value))
     }
 
     /// Returns when the newest of the removed entries was put.
     pub fn expire_all(&mut self, now: Time, keep: Duration, most: usize) -> Option<Time> {
-        std::iter::from_fn(|| self.expire(now, keep, most)).last().map(|(_, at)| at)
+        std::iter::from_fn(|| self.expire(now, keep, most)).last().map(|(_, at, _)| at)
     }
 
     pub fn has_unsaved(&self) -> bool {
@@ -79,8 +89,9 @@ impl<K: Ord + Clone, V> RecentMap<K, V> {
 impl<K: Ord + Clone, V: StoredEntry<K>> Journaled for RecentMap<K, V> {
     fn save_changes(&mut self, row: &mut Row, _now: Time) {
         for key in std::mem::take(&mut self.unsaved) {
-            if let Some((at, value)) = self.entries.get(&key) {
-                row.push(&value.change(&key, at.millis()));
+            let change = self.entries.get(&key).map(|(at, value)| value.change(&key, at.millis()));
+            if let Some(change) = change.or_else(|| V::removal(&key)) {
+                row.push(&change);
             }
         }
     }
@@ -113,9 +124,8 @@ mod tests {
         for (key, second) in [('a', 1), ('b', 2), ('c', 3), ('a', 4)] {
             map.put(key, (), at(second));
         }
-        assert_eq!(map.since(at(3)).map(|(key, _)| *key).collect::<String>(), "ac");
         assert_eq!(map.expire(at(11), Duration::from_secs(10), 3), None);
-        assert_eq!(map.expire(at(12), Duration::from_secs(10), 3), Some(('b', at(2))));
+        assert_eq!(map.expire(at(12), Duration::from_secs(10), 3), Some(('b', at(2), ())));
         assert_eq!(map.expire_all(at(12), Duration::MAX, 1), Some(at(3)));
         assert_eq!(map.iter().map(|(key, _)| *key).collect::<String>(), "a");
     }

@@ -2,12 +2,13 @@
 
 use format::state::{Change, Manifest};
 use format::{Damaged, Storable};
-use types::{Books, Name, Now, Octets, RatingGroup, SourceId, Time, Unbilled};
+use types::{Books, MeterKey, Name, Now, Octets, Prefix, RatingGroup, SourceId, Time, Unbilled};
 
 use crate::commits::Commit;
 use crate::engine::{Engine, Restored};
 use crate::journal::Row;
 use crate::ledger::{books_from, stored_books};
+use crate::nas::{NasId, SessionKey};
 use crate::outbox::{Kind, Seq, StoredRecord, Writes};
 use crate::session::SessionHistory;
 use crate::settings::Settings;
@@ -72,10 +73,10 @@ impl Restorer {
         if records != backlog {
             return Err(Damaged(format!("the outbox has {records} records, and should have {backlog}")));
         }
-        for (id, slot) in self.parts.nas.bindings() {
+        for (key, slot) in self.parts.nas.bindings() {
             let binding = self.parts.bindings.get(slot).filter(|binding| !binding.is_closing());
-            if binding.and_then(|binding| binding.nas()).is_none_or(|nas| nas.session_id != *id) {
-                return Err(Damaged(format!("the NAS session {id} has no binding")));
+            if binding.and_then(|binding| binding.nas()).is_none_or(|nas| nas.key() != *key) {
+                return Err(Damaged(format!("the NAS session {} has no binding", key.id)));
             }
         }
         Ok(())
@@ -124,7 +125,7 @@ impl Restorer {
             }
         }
         self.parts.books.write_off(Unbilled::Unreported, lost);
-        manifest.books = stored_books(&self.parts.books);
+        manifest.books = stored_books(&self.parts.books, Octets(manifest.books.claimed));
         manifest.backlog -= outbox.records.len() as u64;
         let number = manifest.journal.next_row;
         manifest.journal.next_row += 1;
@@ -172,18 +173,20 @@ impl Restorer {
             Change::SourceAddresses(addresses) => parts.sources.addresses = addresses,
             Change::Dialects(editions) => parts.editions = editions.try_into()?,
             Change::PastAssignments { prefix, at, past } => {
-                let past = Storable::from_stored(past)?;
-                parts.past.put_saved(prefix, past, time(at));
+                parts.past.restore(Prefix::from_stored(prefix)?, Storable::from_stored(past)?, time(at))
             }
-            Change::NasSession { source, id, session } => {
-                parts.nas.restore_live((id.try_into()?, SourceId(source)), session.map(|session| *session))?
+            Change::Unheld { meter, at, is_added, usage } => {
+                parts.unheld.restore(MeterKey::from_stored(meter)?, usage, is_added, time(at))?
             }
-            Change::EndedNasSession { source, id, at, session } => {
-                parts.nas.restore_ended((id.try_into()?, SourceId(source)), *session, time(at))?
+            Change::Gap { number, gap } => parts.gaps.restore(number, gap)?,
+            Change::Nas { id, nas } => parts.nas.restore_nas(id, nas)?,
+            Change::NasSession { nas, id, session } => {
+                parts.nas.restore_open(SessionKey { id: id.try_into()?, nas: NasId::from_stored(nas)? }, session)?
             }
+            Change::EndedNasSession { key, at, session } => parts.nas.restore_ended(key, session, time(at))?,
             Change::FlowBaseline { flow, at, baseline } => parts.counters.restore_flow(flow, baseline, time(at)),
             Change::AddressBaseline { source, prefix, at, baseline } => {
-                parts.counters.restore_address((SourceId(source), prefix), baseline, time(at))
+                parts.counters.restore_address((SourceId(source), Prefix::from_stored(prefix)?), baseline, time(at))
             }
             Change::Batch { source, id, at, checksum } => {
                 parts.batches.restore((SourceId(source), Name::try_from(id)?), checksum, time(at))

@@ -7,7 +7,7 @@ use flow::SourceRules;
 use ipnet::IpNet;
 use radius::{AttributeId, Secret};
 use serde::{Deserialize, Serialize};
-use types::{MeterSize, Name};
+use types::{MeterSize, Name, NetworksBySpace, Space};
 use utoipa::ToSchema;
 
 use crate::meter::Rule;
@@ -19,7 +19,10 @@ pub struct Settings {
     pub nas_id: Name,
     pub commit_interval: Duration,
     pub sources: Vec<SourceSettings>,
+    /// Those of the default address space.
     pub networks: Vec<IpNet>,
+    /// The other address spaces, each with its networks.
+    pub spaces: Vec<(Space, Vec<IpNet>)>,
     pub meter_size: MeterSize,
     pub on_first_flow: FirstFlow,
     pub accounting: Accounting,
@@ -46,6 +49,42 @@ pub struct SourceSettings {
     pub secret: Option<Secret>,
     pub usage: UsageFrom,
     pub rules: SourceRules,
+    pub records: RecordFormat,
+}
+
+/// How a source's RADIUS accounting is read.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct RecordFormat {
+    /// `None` is User-Name.
+    pub user_from: Option<UserFrom>,
+    pub counter_unit: CounterUnit,
+    pub ipv6_counters: Ipv6Counters,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum UserFrom {
+    Text(AttributeId),
+    Integer(AttributeId),
+}
+
+/// What a NAS counts in its octet counters. Each is 1,024 of the one before.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum CounterUnit {
+    #[default]
+    Byte,
+    Kbyte,
+    Mbyte,
+    Gbyte,
+}
+
+/// Whether Huawei's IPv6 counters are a part of the standard ones.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Ipv6Counters {
+    #[default]
+    Separate,
+    Included,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
@@ -133,7 +172,31 @@ pub struct Limits {
     pub baselines: usize,
 }
 
+impl CounterUnit {
+    pub fn octets(self) -> u64 {
+        1024_u64.pow(self as u32)
+    }
+}
+
 impl Settings {
+    /// Each address space with its networks, the default one first.
+    pub fn all_spaces(&self) -> impl Iterator<Item = (Space, &[IpNet])> {
+        let others = self.spaces.iter().map(|(space, networks)| (*space, networks.as_slice()));
+        std::iter::once((Space::DEFAULT, self.networks.as_slice())).chain(others)
+    }
+
+    pub fn networks_of(&self, space: Space) -> &[IpNet] {
+        self.all_spaces().find(|(own, _)| *own == space).map_or(&[], |(_, networks)| networks)
+    }
+
+    pub fn networks_by_space(&self) -> NetworksBySpace {
+        let mut all = NetworksBySpace::default();
+        for (space, networks) in self.all_spaces() {
+            all.insert(space, networks);
+        }
+        all
+    }
+
     pub fn has_billing(&self) -> bool {
         !self.outbox.servers.is_empty()
     }

@@ -8,7 +8,7 @@ use std::time::Duration;
 use format::state::Change;
 use ipnet::IpNet;
 use tracing::info;
-use types::{PrefixTable, SourceId, Time};
+use types::{PrefixTable, SourceId, Space, Time};
 
 use crate::journal::{Journaled, Row};
 use crate::outbox::NasIdentity;
@@ -26,6 +26,7 @@ pub struct Sources {
     of_all: Silences,
     silence: Duration,
     longest_pause: Duration,
+    has_nases: bool,
     is_unsaved: bool,
 }
 
@@ -76,6 +77,7 @@ impl Sources {
             of_all: Silences { last_traffic: now, pauses: [(stopped, now)].into() },
             silence: Duration::ZERO,
             longest_pause: Duration::ZERO,
+            has_nases: false,
             is_unsaved: true,
         };
         sources.reconfigure(settings, edition, now);
@@ -89,6 +91,7 @@ impl Sources {
             if accounting.binding_timeout.is_zero() { Duration::MAX } else { accounting.binding_timeout };
         self.gateway = identity(settings, None, edition);
         self.by_address = PrefixTable::default();
+        self.has_nases = settings.sources.iter().any(|source| source.secret.is_some());
         self.follow_renames(&settings.sources);
         for source in &mut self.all {
             source.settings = None;
@@ -101,7 +104,7 @@ impl Sources {
             });
             self.all[index].settings = Some(wanted.clone());
             self.all[index].identity = identity(settings, Some(wanted), edition);
-            self.by_address.insert(wanted.address, SourceId(index as u16));
+            self.by_address.insert(wanted.address.into(), SourceId(index as u16));
         }
         self.removed.clear();
         for (id, source) in (0..).zip(&mut self.all) {
@@ -159,6 +162,10 @@ impl Sources {
         self.get(id).map_or("", |source| &source.name)
     }
 
+    pub fn space(&self, id: SourceId) -> Space {
+        self.settings(id).map(|settings| settings.rules.space).unwrap_or_default()
+    }
+
     pub fn activity(&self, id: SourceId) -> Activity {
         self.get(id).map(|source| source.activity).unwrap_or_default()
     }
@@ -172,6 +179,11 @@ impl Sources {
     pub fn shares_nas_ip(&self, source: SourceId) -> bool {
         let ip = self.identity(Some(source)).ip;
         ip == self.gateway.ip || self.configured().any(|(id, _)| id != source && self.identity(Some(id)).ip == ip)
+    }
+
+    /// Whether any source may send RADIUS accounting.
+    pub fn has_nases(&self) -> bool {
+        self.has_nases
     }
 
     pub fn has_unsaved(&self) -> bool {

@@ -1,18 +1,18 @@
 //! What the components' tests share.
 
 use std::net::{Ipv4Addr, SocketAddr};
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use flow::SourceRules;
-use ipnet::IpNet;
 use radius::{Attributes, Code, Dictionary, Packet, Secret};
-use types::{Addresses, MeterSize, Name, Now, SourceId, Time, Traffic, Usage, parse_prefix};
+use types::{Addresses, MeterSize, Name, Now, Prefix, SourceId, Space, Time, Traffic, Usage};
 
 use crate::directory::Directory;
 use crate::nas::NasTracker;
 use crate::outbox::{Backlog, NasIdentity, Outbox, OutboxSettings, Seq, ServerSettings};
 use crate::ownership::Ownership;
+use crate::portion::Portion;
 use crate::session::{Bindings, Claim, Origin, Sessions, Slot};
 use crate::settings::*;
 use crate::sources::{SavedSources, Sources};
@@ -36,8 +36,8 @@ pub fn name(text: &str) -> Name {
     Name::new(text).unwrap()
 }
 
-pub fn net(text: &str) -> IpNet {
-    parse_prefix(text).unwrap()
+pub fn net(text: &str) -> Prefix {
+    Prefix::parse_in_any_space(text).unwrap()
 }
 
 /// Spaces set them apart.
@@ -50,17 +50,23 @@ pub fn usage(upload: u64, download: u64) -> Usage {
     Usage { upload: Traffic { octets: upload, packets: 0 }, download: Traffic { octets: download, packets: 0 } }
 }
 
+/// A download for 100.64.0.1, which the BRAS has exported.
+pub fn portion(octets: u64, start: u64, end: u64) -> Portion {
+    let key = net("100.64.0.1").into();
+    Portion { key, usage: usage(0, octets), groups: Default::default(), source: BRAS, start: at(start), end: at(end) }
+}
+
 pub fn secret() -> Secret {
     Secret::new("shared")
 }
 
 /// From `Name=value, Name=value`.
 pub fn attributes(text: &str) -> Attributes {
-    let dictionary = Dictionary::shipped();
+    static DICTIONARY: LazyLock<Dictionary> = LazyLock::new(Dictionary::shipped);
     let mut attributes = Attributes::default();
     for (name, value) in text.split(", ").filter_map(|pair| pair.split_once('=')) {
-        let id = dictionary.id(name).unwrap();
-        attributes.add_part(id, &dictionary.encode(id, value).unwrap());
+        let id = DICTIONARY.id(name).unwrap();
+        attributes.add_part(id, &DICTIONARY.encode(id, value).unwrap());
     }
     attributes
 }
@@ -107,12 +113,13 @@ pub fn server(address: &str) -> ServerSettings {
 pub fn settings() -> Settings {
     let source = |name: &str, number: u8| SourceSettings {
         name: name.into(),
-        address: net(&format!("10.0.0.{number}")),
+        address: net(&format!("10.0.0.{number}")).net,
         nas_ip: Some(Ipv4Addr::new(192, 0, 2, 10 + number)),
         nas_id: None,
         secret: Some(secret()),
         usage: UsageFrom::Flows,
-        rules: SourceRules { bill: true, networks: None, overhead: 0, max_flow_rate: u64::MAX },
+        rules: SourceRules { space: Space::DEFAULT, bill: true, networks: None, overhead: 0, max_flow_rate: u64::MAX },
+        records: RecordFormat::default(),
     };
     let seconds = Duration::from_secs;
     Settings {
@@ -120,7 +127,8 @@ pub fn settings() -> Settings {
         nas_id: name("gateway"),
         commit_interval: seconds(1),
         sources: vec![source("dpi", 1), source("bras", 2)],
-        networks: vec![net("100.64.0.0/10"), net("2001:db8::/32")],
+        networks: vec![net("100.64.0.0/10").net, net("2001:db8::/32").net],
+        spaces: Vec::new(),
         meter_size: MeterSize(64),
         on_first_flow: FirstFlow::Ignore,
         accounting: Accounting {
@@ -186,7 +194,7 @@ impl Default for World {
     fn default() -> Self {
         Self {
             sessions: Sessions::new(Bindings::new(Vec::new(), 0), Default::default(), 1),
-            ownership: Ownership::new(MeterSize(64), Default::default()),
+            ownership: Ownership::new(MeterSize(64), Default::default(), Default::default()),
             nas: NasTracker::default(),
             sources: Sources::new(SavedSources::default(), &settings(), 0, at(0), at(0)),
         }

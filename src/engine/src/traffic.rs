@@ -6,8 +6,7 @@ use std::time::Duration;
 use analytics::report::Event;
 use analytics::traffic::{Enricher, Key, Sample, Settings, Slices};
 use flow::{Charge, Total};
-use ipnet::IpNet;
-use types::{Name, Networks, Now, Time};
+use types::{Name, NetworksBySpace, Now, Prefix, Time};
 
 /// The reports close slices by the time of the log, so it grows this often even without traffic.
 const PULSE: Duration = Duration::from_secs(60);
@@ -25,7 +24,7 @@ impl TrafficSlices {
     }
 
     /// Call it before the bindings are reviewed, which tells of their packages.
-    pub fn configure(&mut self, settings: &Settings, networks: Networks) {
+    pub fn configure(&mut self, settings: &Settings, networks: NetworksBySpace) {
         if !settings.by_package {
             *self.slices.packages() = Default::default();
         }
@@ -38,16 +37,16 @@ impl TrafficSlices {
     }
 
     /// The traffic of `prefix` since `from` is this package's.
-    pub fn assign_package(&self, prefix: IpNet, package: Option<&Name>, from: Time, now: Time) {
+    pub fn assign_package(&self, prefix: Prefix, package: Option<&Name>, from: Time, now: Time) {
         let package = package.map(|name| self.slices.lock().package(&name.text()));
         self.slices.packages().bind(prefix, package, from, now);
     }
 
-    pub fn release_package(&self, prefix: IpNet, until: Time) {
+    pub fn release_package(&self, prefix: Prefix, until: Time) {
         self.slices.packages().release(prefix, until);
     }
 
-    pub fn forget_package(&self, prefix: IpNet) {
+    pub fn forget_package(&self, prefix: Prefix) {
         self.slices.packages().expire(prefix);
     }
 

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use types::{MeterKey, Networks, RatingGroup, SourceId, Time, Traffic, Usage, rank};
+use types::{MeterKey, Networks, RatingGroup, SourceId, Space, Time, Traffic, Usage, rank};
 
 use crate::{Age, Counters, Counting, SamplingRate};
 
@@ -12,6 +12,8 @@ const MAX_DURATION: u64 = 50 * 86_400_000;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct SourceRules {
+    /// The address space of its flows, its accounting and its counters.
+    pub space: Space,
     /// Whether its flows are billed at all.
     pub bill: bool,
     /// If set, it bills only these.
@@ -25,6 +27,7 @@ pub struct SourceRules {
 /// One subscriber's side of one flow.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Charge {
+    /// The subscriber's address. An IPv6 one may lie in a wider meter.
     pub key: MeterKey,
     pub usage: Usage,
     pub group: RatingGroup,

@@ -54,6 +54,9 @@ pub enum Query {
     Holdings(IpNet, Filter),
     Anomalies(Filter),
     Traffic(TrafficQuery),
+    /// The others' addresses are in the default space.
+    SessionsInSpace(Filter, crate::Prefix),
+    HoldingsInSpace(crate::Prefix, Filter),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -30,6 +30,15 @@ pub struct Address {
 pub enum Addresses {
     One(Address),
     Other(Vec<Address>),
+    /// With the name of their address space. The others are in the default one.
+    InSpace(String, Vec<Address>),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Prefix {
+    pub net: IpNet,
+    /// `None` is the default address space.
+    pub space: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -19,6 +19,9 @@ pub enum Event {
     ShutDown,
     /// By the start of their slice.
     Traffic(Vec<(u32, Cells)>),
+    /// With the name of the address space. The others are in the default one.
+    HeldInSpace(String, Held),
+    FlowInSpace(String, Flow),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -18,6 +18,6 @@ mod storable;
 pub mod traffic;
 
 pub use codec::{Damaged, append, decode, decode_all, encode, take};
-pub use common::{Address, Addresses, GroupUsage, Groups, Name, Now, SessionId, Traffic, Usage};
+pub use common::{Address, Addresses, GroupUsage, Groups, Name, Now, Prefix, SessionId, Traffic, Usage};
 pub use exporter::Router;
 pub use storable::Storable;

@@ -1,14 +1,15 @@
 //! The gateway's state: the manifest, the rows of the journal, and the records of the outbox.
 //!
 //! A source is a `u16`, its place in [`Change::Sources`]. A slot is a `u32`, a binding's key in the journal. A reason
-//! is a `u8` code. Durations are milliseconds, and RADIUS attributes are in wire form.
+//! is a `u8` code. RADIUS attributes are in wire form.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::time::Duration;
 
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use crate::{Addresses, Damaged, GroupUsage, Groups, Name, Now, Router, SessionId, Traffic, Usage};
+use crate::{Addresses, Damaged, GroupUsage, Groups, Name, Now, Prefix, Router, SessionId, Traffic, Usage};
 
 /// The version of all that is in this module.
 pub const FORMAT: u8 = 2;
@@ -51,6 +52,8 @@ pub struct Books {
     pub pending: u128,
     /// Octets by reason.
     pub unbilled: Vec<(u8, u128)>,
+    /// Octets that nobody held at first, and that a later claim has taken.
+    pub claimed: u128,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -91,21 +94,37 @@ pub enum Change {
     SourceAddresses(Vec<Option<IpNet>>),
     Dialects(Editions),
     PastAssignments {
-        prefix: IpNet,
+        prefix: Prefix,
         at: u64,
         past: Vec<PastAssignment>,
     },
+    /// All that a meter has counted while nobody held it; or with `is_added`, more of that.
+    Unheld {
+        meter: Prefix,
+        at: u64,
+        is_added: bool,
+        usage: Vec<UnheldUsage>,
+    },
+    /// `None` when it has been joined to another, or forgotten.
+    Gap {
+        number: u64,
+        gap: Option<Gap>,
+    },
+    Nas {
+        id: NasId,
+        nas: Nas,
+    },
     /// `None` when it is over.
     NasSession {
-        source: u16,
+        nas: NasId,
         id: Name,
         session: Option<Box<NasSession>>,
     },
+    /// `None` when it has proved to be alive.
     EndedNasSession {
-        source: u16,
-        id: Name,
+        key: EndedKey,
         at: u64,
-        session: Box<EndedNasSession>,
+        session: Option<Box<EndedNasSession>>,
     },
     FlowBaseline {
         flow: u128,
@@ -114,7 +133,7 @@ pub enum Change {
     },
     AddressBaseline {
         source: u16,
-        prefix: IpNet,
+        prefix: Prefix,
         at: u64,
         baseline: AddressBaseline,
     },
@@ -174,6 +193,7 @@ pub enum Origin {
     FirstFlow,
     List,
     Operator,
+    Late,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -185,6 +205,7 @@ pub enum Session {
     Due(Counters),
     Active { counters: Counters, start_stamp: u32 },
     Closing { counters: Counters, start_stamp: u32, stop: Stop, stop_stamp: u32, release_at: u64 },
+    Gathering(Counters),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -208,14 +229,25 @@ pub struct Details {
     pub nas: Option<NasDetails>,
     pub grant: Option<Grant>,
     pub ask_again: Option<u64>,
-    pub interim_interval: Option<u64>,
-    pub idle_timeout: Option<u64>,
+    pub interim_interval: Option<Duration>,
+    pub idle_timeout: Option<Duration>,
     pub groups_by_billing: bool,
+    pub held: Vec<HeldAddress>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct HeldAddress {
+    pub prefix: Prefix,
+    pub since: u64,
+    pub is_shared: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct NasDetails {
+    pub nas: NasId,
+    pub exporter: u16,
     pub session_id: Name,
+    pub multi_session_id: Option<Name>,
     pub passed_on: Vec<u8>,
     pub counts_usage: bool,
 }
@@ -226,6 +258,7 @@ pub struct Grant {
     pub own_addresses: u64,
     pub passed_on: Vec<u8>,
     pub accepted: bool,
+    pub is_admitted: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -242,40 +275,149 @@ pub struct PastAssignment {
     pub user: Name,
     pub from: u64,
     pub until: u64,
+    pub last_record: Option<u64>,
     pub session: SessionId,
     pub stop: Option<u64>,
-    pub service_off: bool,
+    pub exporter: Option<u16>,
+    pub is_shared: bool,
+    pub late_usage: LateUsage,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum LateUsage {
+    Billed(Box<Payer>),
+    Unbilled(u8),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Payer {
+    pub user: Name,
+    pub source: Option<u16>,
+    pub has_groups: bool,
+    pub details: Option<Box<Details>>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct UnheldUsage {
+    pub source: u16,
+    pub start: u64,
+    pub end: u64,
+    pub usage: Usage,
+    pub groups: Groups,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Gap {
+    pub from: u32,
+    pub to: u32,
+    pub cause: GapCause,
+    pub source: Option<u16>,
+    pub count: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum GapCause {
+    FirstTotal,
+    NoStop,
+    UnusableRecord,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct NasId {
+    pub source: u16,
+    pub number: u16,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Nas {
+    pub name: NasName,
+    pub last_restart: Option<NasRestart>,
+    pub forgotten_start: Option<u32>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct NasName {
+    pub address: Option<IpAddr>,
+    pub identifier: Option<Name>,
+    pub sender: Option<IpAddr>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct NasRestart {
+    pub on: bool,
+    pub at: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct NasSession {
-    pub slot: u32,
-    pub user: Name,
+    pub progress: NasProgress,
+    pub role: NasSessionRole,
     pub addresses: Addresses,
-    pub since: u64,
-    pub own_start: Option<u32>,
+    pub routes: Addresses,
     pub unique_key: Option<Name>,
-    pub reading: Option<NasReading>,
+    pub binding: Option<u32>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum NasSessionRole {
+    Subscriber,
+    Grouped(Name),
+    Service(Name),
+    Implied,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct NasProgress {
+    pub user: Name,
+    pub began: u64,
+    pub own_start: Option<u32>,
+    pub has_start: bool,
+    pub last: NasClocks,
+    pub counters: Option<Box<NasCounters>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct NasClocks {
+    pub at: u64,
+    pub age: Option<u32>,
+    pub stamp: Option<u32>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct NasCounters {
+    pub baselines: Vec<(CounterSet, Usage)>,
+    pub age: Option<u32>,
+    pub billed_ahead: Usage,
+    pub replay_of: Option<(Usage, Option<u32>)>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum CounterSet {
+    Standard,
+    Ipv6,
+    Queue(u16),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct EndedKey {
+    /// [`id_hash`] of its Acct-Session-Id, or the complement of that of its Acct-Multi-Session-Id.
+    pub id_hash: u64,
+    pub began: u64,
+    pub nas: NasId,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct EndedNasSession {
+    pub progress: NasProgress,
+    pub address: Option<Prefix>,
     pub at: u64,
-    pub user: Name,
-    pub addresses: Addresses,
-    pub session: Option<SessionId>,
-    pub may_return: bool,
-    pub own_start: Option<u32>,
-    pub reading: Option<NasReading>,
+    pub has_stop: bool,
+    pub is_service: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct NasReading {
-    pub usage: Usage,
-    pub has_gigawords: bool,
-    pub stamp: Option<u32>,
-    pub session_time: Option<u32>,
-    pub at: u64,
+/// FNV-1a with 64 bits. It is a part of the format.
+pub fn id_hash(id: &[u8]) -> u64 {
+    id.iter().fold(0xcbf2_9ce4_8422_2325, |hash, byte| (hash ^ u64::from(*byte)).wrapping_mul(0x100_0000_01b3))
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -343,6 +485,7 @@ pub enum Piece {
     NasIp { as_text: bool },
     NasId,
     Package,
+    NasSessionId,
 }
 
 /// A row of the outbox.
@@ -370,6 +513,7 @@ pub struct Report {
     pub passed_on: Vec<u8>,
     pub authorized: bool,
     pub package: Option<Name>,
+    pub nas_session_id: Option<Name>,
     pub session_time: u32,
     pub usage: Usage,
     pub groups: Groups,

@@ -157,6 +157,18 @@ impl<T: Storable> Storable for Arc<T> {
     }
 }
 
+impl<T: Storable> Storable for Box<T> {
+    type Stored = Box<T::Stored>;
+
+    fn to_stored(&self) -> Self::Stored {
+        Box::new(T::to_stored(self))
+    }
+
+    fn from_stored(stored: Self::Stored) -> Result<Self, Damaged> {
+        T::from_stored(*stored).map(Self::new)
+    }
+}
+
 impl<A: Storable, B: Storable> Storable for (A, B) {
     type Stored = (A::Stored, B::Stored);
 

@@ -1,11 +1,14 @@
 //! The bytes of the state. If a line of `state.txt` must change after a release, that is a new format.
 
+use std::time::Duration;
+
 use flowtally_format::state::*;
-use flowtally_format::{Address, Addresses, GroupUsage, Groups, Name, Now, SessionId, Traffic, Usage, decode, encode};
+use flowtally_format::{
+    Address, Addresses, GroupUsage, Groups, Name, Now, Prefix, SessionId, Traffic, Usage, decode, encode,
+};
 
 const USAGE: Usage = Usage { upload: Traffic { octets: 1, packets: 2 }, download: Traffic { octets: 3, packets: 4 } };
-const READING: NasReading =
-    NasReading { usage: USAGE, has_gigawords: true, stamp: Some(5), session_time: Some(6), at: 7 };
+const NAS: NasId = NasId { source: 1, number: 2 };
 const ID: SessionId = SessionId([9; 12]);
 
 fn name(text: &str) -> Name {
@@ -14,6 +17,10 @@ fn name(text: &str) -> Name {
 
 fn prefix() -> ipnet::IpNet {
     std::net::IpAddr::from([100, 64, 0, 1]).into()
+}
+
+fn in_space() -> Prefix {
+    Prefix { net: prefix(), space: Some("n".into()) }
 }
 
 fn addresses() -> Addresses {
@@ -28,7 +35,7 @@ fn identity() -> NasIdentity {
     NasIdentity { ip: [192, 0, 2, 1].into(), id: name("n"), swap_dir: false, billed: true, edition: 2 }
 }
 
-fn sessions() -> [Session; 7] {
+fn sessions() -> [Session; 8] {
     let counters = || Counters { started: 5, usage: USAGE, groups: groups(), confirmed: 6 };
     let stop = Stop { reason: 1, cause: 2, at: 3 };
     [
@@ -39,19 +46,53 @@ fn sessions() -> [Session; 7] {
         Session::Due(counters()),
         Session::Active { counters: counters(), start_stamp: 7 },
         Session::Closing { counters: counters(), start_stamp: 7, stop, stop_stamp: 8, release_at: 9 },
+        Session::Gathering(counters()),
     ]
 }
 
-fn binding() -> Binding {
-    let details = Details {
-        package: Some(name("p")),
-        nas: Some(NasDetails { session_id: name("s"), passed_on: vec![25, 3, 1], counts_usage: true }),
-        grant: Some(Grant { asks_as: name("a"), own_addresses: 1, passed_on: vec![25, 3, 2], accepted: true }),
-        ask_again: Some(5),
-        interim_interval: Some(6),
-        idle_timeout: Some(7),
-        groups_by_billing: true,
+fn details() -> Details {
+    let nas = NasDetails {
+        nas: NAS,
+        exporter: 3,
+        session_id: name("s"),
+        multi_session_id: Some(name("m")),
+        passed_on: vec![25, 3, 1],
+        counts_usage: true,
     };
+    Details {
+        package: Some(name("p")),
+        nas: Some(nas),
+        grant: Some(Grant {
+            asks_as: name("a"),
+            own_addresses: 1,
+            passed_on: vec![25, 3, 2],
+            accepted: true,
+            is_admitted: false,
+        }),
+        ask_again: Some(5),
+        interim_interval: Some(Duration::from_secs(6)),
+        idle_timeout: Some(Duration::from_secs(7)),
+        groups_by_billing: true,
+        held: vec![HeldAddress { prefix: in_space(), since: 8, is_shared: true }],
+    }
+}
+
+fn progress() -> NasProgress {
+    let baselines = [CounterSet::Standard, CounterSet::Ipv6, CounterSet::Queue(7)].map(|set| (set, USAGE)).into();
+    let counters =
+        NasCounters { baselines, age: Some(7), billed_ahead: Usage::default(), replay_of: Some((USAGE, Some(8))) };
+    let last = NasClocks { at: 4, age: Some(5), stamp: Some(6) };
+    NasProgress {
+        user: name("u"),
+        began: 2,
+        own_start: Some(3),
+        has_start: true,
+        last,
+        counters: Some(Box::new(counters)),
+    }
+}
+
+fn binding() -> Binding {
     Binding {
         user: name("u"),
         addresses: addresses(),
@@ -62,7 +103,7 @@ fn binding() -> Binding {
         via: Some(4),
         wants_groups: Some(false),
         has_groups: true,
-        details: Some(details),
+        details: Some(details()),
         session_id: ID,
         identity: identity(),
         waiting: Some(8),
@@ -72,21 +113,32 @@ fn binding() -> Binding {
 
 /// Templates, routers and dialects are as in format 1, whose fixtures hold them.
 fn changes() -> Vec<Change> {
-    let past = PastAssignment { user: name("u"), from: 2, until: 3, session: ID, stop: Some(4), service_off: true };
-    let (own_start, reading) = (Some(4), Some(READING));
-    let unique_key = Some(name("k"));
-    let live =
-        NasSession { slot: 2, user: name("u"), addresses: addresses(), since: 3, own_start, unique_key, reading };
-    let session = Some(ID);
-    let ended = EndedNasSession {
-        at: 3,
+    let payer = Payer { user: name("v"), source: Some(7), has_groups: true, details: Some(Box::new(details())) };
+    let past = [LateUsage::Billed(Box::new(payer)), LateUsage::Unbilled(1)].map(|late_usage| PastAssignment {
         user: name("u"),
+        from: 2,
+        until: 3,
+        last_record: Some(4),
+        session: ID,
+        stop: Some(5),
+        exporter: Some(6),
+        is_shared: true,
+        late_usage,
+    });
+    let open = NasSession {
+        progress: progress(),
+        role: NasSessionRole::Service(name("r")),
         addresses: addresses(),
-        session,
-        may_return: true,
-        own_start,
-        reading,
+        routes: Addresses::InSpace("n".into(), Vec::new()),
+        unique_key: Some(name("k")),
+        binding: Some(9),
     };
+    let ended = EndedNasSession { progress: progress(), address: None, at: 3, has_stop: true, is_service: false };
+    let ended_key = EndedKey { id_hash: id_hash(b"s"), began: 1, nas: NAS };
+    let nas_name = NasName { address: Some(prefix().addr()), identifier: Some(name("i")), sender: None };
+    let nas = Nas { name: nas_name, last_restart: Some(NasRestart { on: true, at: 2 }), forgotten_start: Some(3) };
+    let unheld = UnheldUsage { source: 2, start: 3, end: 4, usage: USAGE, groups: groups() };
+    let gap = Gap { from: 2, to: 3, cause: GapCause::UnusableRecord, source: Some(4), count: 5 };
     let address = AddressBaseline { usage: USAGE, groups: groups(), own_time: Some(0.5), at: 3 };
     vec![
         Change::Counters(SlotCounters { slot: 5, usage: USAGE, confirmed: 6, waiting: Some(7), idle: 8, via: Some(9) }),
@@ -97,15 +149,18 @@ fn changes() -> Vec<Change> {
         Change::Sources(vec!["dpi".into()]),
         Change::SourceAddresses(vec![Some(prefix()), None]),
         Change::Dialects(Editions { first: 1, kept: Vec::new() }),
-        Change::PastAssignments { prefix: prefix(), at: 1, past: vec![past] },
-        Change::NasSession { source: 1, id: name("s"), session: Some(Box::new(live)) },
-        Change::EndedNasSession { source: 1, id: name("s"), at: 2, session: Box::new(ended) },
+        Change::PastAssignments { prefix: in_space(), at: 1, past: past.into() },
+        Change::Unheld { meter: in_space(), at: 1, is_added: true, usage: vec![unheld] },
+        Change::Gap { number: 1, gap: Some(gap) },
+        Change::Nas { id: NAS, nas },
+        Change::NasSession { nas: NAS, id: name("s"), session: Some(Box::new(open)) },
+        Change::EndedNasSession { key: ended_key, at: 2, session: Some(Box::new(ended)) },
         Change::FlowBaseline {
             flow: 1,
             at: 2,
             baseline: FlowBaseline { usage: USAGE, parts: Usage::default(), end: 3 },
         },
-        Change::AddressBaseline { source: 1, prefix: prefix(), at: 2, baseline: address },
+        Change::AddressBaseline { source: 1, prefix: in_space(), at: 2, baseline: address },
         Change::Batch { source: 1, id: name("b"), at: 2, checksum: 3 },
         Change::Templates { exporter: prefix().addr(), at: 1, bytes: vec![2] },
         Change::Router {
@@ -125,6 +180,7 @@ fn records() -> [Record; 2] {
         passed_on: vec![25, 3, 1],
         authorized: true,
         package: Some(name("p")),
+        nas_session_id: Some(name("s")),
         session_time: 5,
         usage: USAGE,
         groups: groups(),
@@ -141,7 +197,7 @@ fn manifest() -> Manifest {
         created: 3,
         baselines_since: 4,
         nas_sessions_since: 5,
-        books: Books { seen: 6, acknowledged: 7, pending: 8, unbilled: vec![(9, 10)] },
+        books: Books { seen: 6, acknowledged: 7, pending: 8, unbilled: vec![(9, 10)], claimed: 25 },
         stops: vec![(11, 12)],
         barrier_stamp: 13,
         start_stamp: 14,

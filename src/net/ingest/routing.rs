@@ -40,7 +40,7 @@ impl Routing {
         let mut routes = PrefixTable::default();
         for route in wanted {
             if let Some(id) = data_path.source_ids.get(&route.name) {
-                routes.insert(route.address, (*id, route.clone()));
+                routes.insert(route.address.into(), (*id, route.clone()));
             }
         }
         Self {

@@ -112,7 +112,11 @@ impl Attributes {
     }
 
     pub fn vendor_integer(&self, attribute: VendorAttribute) -> Option<u64> {
-        self.values(attribute.id()).find_map(unsigned)
+        self.integer(attribute.id())
+    }
+
+    pub fn integer(&self, id: AttributeId) -> Option<u64> {
+        self.values(id).find_map(unsigned)
     }
 
     /// Copies every occurrence of one attribute. A vendor's is taken out from among its neighbours.
@@ -146,9 +150,7 @@ impl Attributes {
                 Some((id, body)) => {
                     parts.extend(id.format.walk(body).map(|(number, value)| (AttributeId { number, ..*id }, value)))
                 }
-                None => {
-                    parts.push((AttributeId { vendor: 0, number: number.into(), format: VendorFormat::USUAL }, value))
-                }
+                None => parts.push((AttributeId::standard(number), value)),
             }
         }
         parts

@@ -8,8 +8,14 @@ use crate::oracle::Tolerance;
 /// What any run of the default size must have met.
 const EXPECTED: &[&str] = &[
     "CoA requests",
+    "NAS crashes without an On",
     "NAS reboots",
+    "NAS records given up",
+    "NAS records without an address",
     "accounts judged to the octet and packet",
+    "addresses added to a session",
+    "addresses given back by a session",
+    "addresses held by two NASes",
     "clean restarts",
     "clock steps",
     "commits that landed unheard",
@@ -26,12 +32,14 @@ const EXPECTED: &[&str] = &[
     "partitions",
     "pauses",
     "pauses of a node",
+    "records of services",
     "reloads",
     "seeds ending with bad records",
     "seeds whose reports equal billing's totals",
     "server failures",
     "sessions with complete rating groups",
     "snapshots",
+    "steps of a NAS's clock",
     "takeovers",
 ];
 

@@ -1,7 +1,7 @@
 //! RADIUS and IPFIX as the simulated peers speak them, written apart from the gateway's codecs.
 
 use std::fmt;
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use md5::{Digest, Md5};
 
@@ -35,6 +35,12 @@ impl Fields {
 
     pub fn with_number(self, number: u16, value: u64) -> Self {
         self.with(number, (value as u32).to_be_bytes())
+    }
+
+    /// Another vendor's attribute.
+    pub fn with_vendors(self, vendor: u32, number: u8, value: impl AsRef<[u8]>) -> Self {
+        let value = value.as_ref();
+        self.with(26, [&vendor.to_be_bytes()[..], &[number, value.len() as u8 + 2], value].concat())
     }
 
     pub fn all(&self, wanted: u16) -> impl Iterator<Item = &[u8]> {
@@ -171,7 +177,7 @@ impl fmt::Display for Request {
 pub struct Export {
     pub sequence: u32,
     pub clock: u64,
-    pub address: Ipv4Addr,
+    pub address: IpAddr,
     pub port: u16,
     pub usage: Usage,
     pub times: [u64; 2],
@@ -181,14 +187,17 @@ pub struct Export {
 impl Export {
     pub fn ipfix(&self) -> Vec<u8> {
         let (template_id, octets, packets) = if self.is_total { (257, 85, 86) } else { (256, 1, 2) };
+        let outside = Ipv6Addr::new(0x2001, 2, 0, 0, 0, 0, 0, 9).octets();
+        let (template_id, addresses_and_port, mut record) = match self.address {
+            IpAddr::V4(own) => (template_id, vec![8, 4, 12, 4, 11, 2], [own.octets(), [198, 51, 100, 9]].concat()),
+            IpAddr::V6(own) => (template_id + 2, vec![27, 16, 28, 16, 11, 2], [own.octets(), outside].concat()),
+        };
         // RFC 5103: the reverse direction has the same elements, under an enterprise number.
         let both_ways = |element: u16| vec![element, 8, 0x8000 | element, 8, 0, 29305];
-        let addresses_and_port = vec![8, 4, 12, 4, 11, 2];
         let times = vec![152, 8, 153, 8];
         let template = [vec![template_id, 9], addresses_and_port, both_ways(octets), both_ways(packets), times];
         let template: Vec<u8> = template.concat().into_iter().flat_map(u16::to_be_bytes).collect();
 
-        let mut record = [self.address.octets(), [198, 51, 100, 9]].concat();
         record.extend(self.port.to_be_bytes());
         record.extend(self.usage.counters().into_iter().chain(self.times).flat_map(u64::to_be_bytes));
 

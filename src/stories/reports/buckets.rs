@@ -24,7 +24,8 @@ fn transfer(service: i64, package: i64, octets: i64) -> Event {
 }
 
 fn flow(group: u16, octets: u64, (enterprise, number): (u32, u16), value: &[u8]) -> Event {
-    let (address, fields) = ([100, 64, 0, 1].into(), vec![FlowField { enterprise, number, value: value.into() }]);
+    let (address, fields) =
+        ("100.64.0.1".parse().unwrap(), vec![FlowField { enterprise, number, value: value.into() }]);
     Event::Flow(FlowEvent {
         source: "dpi".into(),
         address,

@@ -10,7 +10,7 @@ use std::path::Path;
 use analytics::report::*;
 use storage::export::{DATABASE, Pipeline};
 use storage::store::{Events, StoreError};
-use types::{Groups, Name, RatingGroup, SessionId, Stamp, StopReason, Traffic, Usage, parse_prefix};
+use types::{Groups, Name, Prefix, RatingGroup, SessionId, Stamp, StopReason, Traffic, Usage};
 
 use crate::config::Config;
 
@@ -127,7 +127,7 @@ pub fn reading(session: u32, user: &str, total: Usage, groups: &[(u16, u64)]) ->
 
 pub fn finished(reading: Reading, stopped: Stamp) -> Event {
     let finished = Finished {
-        addresses: [parse_prefix(&format!("100.64.0.{}", reading.session.serial() % 256)).unwrap()]
+        addresses: [Prefix::parse_in_any_space(&format!("100.64.0.{}", reading.session.serial() % 256)).unwrap()]
             .into_iter()
             .collect(),
         nas_ip: Ipv4Addr::new(192, 0, 2, 1),

@@ -188,7 +188,7 @@ impl Rig {
     pub fn load_list(&mut self, entries: &[(&str, &str)], force: bool) -> Result<(), CommandError> {
         let mut list = List::default();
         for (user, addresses) in entries {
-            let addresses = addresses.split(' ').map(|text| types::parse_prefix(text).unwrap()).collect();
+            let addresses = addresses.split(' ').map(|text| text.parse::<types::Prefix>().unwrap()).collect();
             let user = types::Name::new(user).unwrap();
             list.push(&ListEntry { user, addresses, rating_groups: None, package: None, source: None });
         }

@@ -214,7 +214,8 @@ fn a_reauthorization_that_names_another_user_is_a_reassignment() {
     rig.act(A, Action::Reauthorize).unwrap();
     rig.late_download(A, 20, 30, 10);
     assert_eq!(rig.billed()[2..], ["Access 100.64.0.1 #1", "Stop alice #1 100/0 callback", "Start bob #2"]);
-    assert_eq!(rig.books(), "seen 120 = acknowledged 100 + late 20");
+    rig.wait("30m");
+    assert_eq!(rig.billed(), ["Start alice #3", "Stop alice #3 0/20 unspecified"]);
 }
 
 #[test]
@@ -225,4 +226,34 @@ fn an_idle_binding_that_is_authorized_again_gets_its_full_idle_timeout() {
     rig.act(A, Action::Reauthorize).unwrap();
     rig.wait("50s");
     assert_eq!(rig.billed(), ["Access alice #2", "Start alice #2"]);
+}
+
+#[test]
+fn a_reject_while_our_own_row_is_open_is_believed_only_after_the_stop() {
+    let mut rig = with_authorized_alice("", "");
+    rig.peers[0].users.clear();
+    rig.peers[0].deaf_to = vec!["Stop"];
+    rig.act(A, Action::Reauthorize).unwrap();
+    rig.download(A, 70);
+    rig.wait("5s");
+    assert_eq!(rig.billed(), ["Access alice #1"]);
+
+    rig.peers[0].users.insert("alice", "");
+    rig.peers[0].deaf_to.clear();
+    rig.wait("10s");
+    assert_eq!(rig.billed(), ["Stop alice #1 0/0 lost_service", "Access alice #2", "Start alice #2"]);
+    assert_eq!(rig.usage(A), (0, 70));
+}
+
+#[test]
+fn traffic_is_billed_when_the_nas_stops_a_subscriber_who_is_being_asked_about_again() {
+    for (settings, counters) in [("", ""), (NAS_COUNTS, "Acct-Output-Octets=70")] {
+        let mut rig = with_nas_alice(&format!("accounting.auth_sync = true\n{settings}"));
+        rig.peers[0].deaf_to = vec!["Access"];
+        rig.act(A, Action::Reauthorize).unwrap();
+        rig.download(A, 70);
+        rig.nas("Stop", &format!("{ALICE}, {counters}"));
+        rig.wait("91s");
+        assert_eq!(rig.billed(), ["Stop alice #1 0/0 callback", "Start alice #2", "Stop alice #2 0/70 unspecified"]);
+    }
 }

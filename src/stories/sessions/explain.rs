@@ -15,7 +15,7 @@ fn unbilled(story: &Explanation) -> Vec<(Unbilled, Octets)> {
 }
 
 #[test]
-fn an_address_has_its_earlier_holder_and_each_reason_for_what_was_not_billed() {
+fn an_address_has_its_earlier_holder_and_what_was_not_billed() {
     let mut rig = with_nas_alice("accounting.late_flow_wait = '10s'");
     rig.wait("60s");
     rig.nas("Stop", ALICE);
@@ -26,7 +26,7 @@ fn an_address_has_its_earlier_holder_and_each_reason_for_what_was_not_billed() {
     rig.download(B, 7);
 
     let story = explain(&mut rig, A);
-    assert_eq!(unbilled(&story), [(Unbilled::NoSession, Octets(20)), (Unbilled::Late, Octets(300))]);
+    assert_eq!(unbilled(&story), [(Unbilled::NoSession, Octets(20))]);
     let [earlier] = &story.addresses[0].earlier_holders[..] else { panic!("{story:?}") };
     assert_eq!(
         (&*earlier.user, earlier.session_id.as_deref()),

@@ -65,8 +65,8 @@ fn bad_requests_are_counted_and_change_nothing() {
         [None, None, None]
     );
     for unusable in [
-        "User-Name=x, Acct-Session-Id=1x",
-        "Acct-Session-Id=1x, Framed-IP-Address=255.255.255.254",
+        "User-Name=x, Framed-IP-Address=100.64.0.1",
+        "User-Name=y, Framed-IP-Address=100.64.0.1",
         "Acct-Session-Id=1x, Framed-IP-Address=192.0.2.77",
     ] {
         rig.nas("Start", unusable);
@@ -76,6 +76,10 @@ fn bad_requests_are_counted_and_change_nothing() {
         [status.nas.wrong_secret, status.unknown_nas_senders, status.nas.malformed, status.nas.unusable],
         [1, 1, 1, 3]
     );
+    let named = rig.engine.view().source("bras").unwrap().unusable_records;
+    let named: Vec<_> = named.iter().map(|last| (last.cause.as_str(), last.count, last.user.as_deref())).collect();
+    let outside = ("it has no address within subscribers.networks", 1, None);
+    assert_eq!(named, [outside, ("it has no Acct-Session-Id", 2, Some("y"))]);
     assert_eq!(rig.billed(), NOTHING);
 }
 

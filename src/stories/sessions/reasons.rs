@@ -74,7 +74,7 @@ fn reason_5_a_reauthorization_is_rejected() {
     let mut rig = with_authorized_alice("", "");
     rig.peers[0].users.clear();
     rig.act(A, Action::Reauthorize).unwrap();
-    assert_told(&mut rig, &["Access alice #1", "Stop alice #1 0/0 lost_service"], "Lost-Service");
+    assert_told(&mut rig, &["Access alice #1", "Stop alice #1 0/0 lost_service", "Access alice #2"], "Lost-Service");
 }
 
 #[test]
@@ -155,7 +155,7 @@ fn reason_14_the_nas_has_another_id_for_the_same_user_and_address() {
 fn reason_15_the_nas_session_turns_up_on_another_address() {
     let mut rig = with_nas_alice("");
     rig.nas("Interim", &ALICE.replace(A, B));
-    assert_told(&mut rig, &["Start alice #2", "Stop alice #1 0/0 transfer_session_id"], "NAS-Request");
+    assert_told(&mut rig, &["Stop alice #1 0/0 transfer_session_id", "Start alice #2"], "NAS-Request");
 }
 
 #[test]

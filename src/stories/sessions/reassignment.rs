@@ -16,7 +16,7 @@ fn a_nas_stop_is_held_for_its_late_flows_and_keeps_its_own_time() {
 
     rig.late_download(A, 40, 150, 140);
     rig.download(A, 5);
-    assert_eq!(rig.books(), "seen 3045 = acknowledged 3000 + no_session 5 + late 40");
+    assert_eq!(rig.books(), "seen 3045 = acknowledged 3000 + pending 40 + no_session 5");
 }
 
 #[test]
@@ -101,7 +101,7 @@ fn a_flow_that_ended_before_the_last_stop_makes_no_binding() {
     rig.wait("1m");
     rig.act(A, STOP).unwrap();
     rig.late_download(A, 20, 30, 10);
-    assert_eq!((rig.status().sessions.active, rig.books().as_str()), (0, "seen 21 = acknowledged 1 + late 20"));
+    assert_eq!((rig.status().sessions.active, rig.books().as_str()), (0, "seen 21 = acknowledged 1 + pending 20"));
     rig.late_download(A, 300, 30, 0);
     assert_eq!(rig.usage(A), (0, 300));
 }
@@ -145,7 +145,8 @@ fn the_flows_of_a_session_that_was_over_before_it_was_heard_of_go_to_nobody_else
     rig.nas("Start", BOB);
     rig.nas("Stop", &format!("{ALICE}, Acct-Delay-Time=20, Acct-Session-Time=60"));
     rig.late_download(A, 1000, 60, 50);
-    assert_eq!(rig.books(), "seen 1000 = late 1000");
+    rig.wait("30m");
+    assert_eq!(rig.billed(), ["Start bob #1", "Start alice #2", "Stop alice #2 0/1000 unspecified"]);
 }
 
 #[test]
@@ -180,7 +181,7 @@ fn a_late_start_takes_its_time_from_a_first_flows_binding_that_has_ended() {
     rig.late_download(A, 500, 50, 40);
     rig.late_download(A, 20, 90, 80);
     assert_eq!(rig.usage("user=alice"), (0, 500));
-    assert_eq!(rig.books(), "seen 521 = acknowledged 1 + pending 500 + late 20");
+    assert_eq!(rig.books(), "seen 521 = acknowledged 1 + pending 520");
 }
 
 #[test]

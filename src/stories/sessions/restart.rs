@@ -118,7 +118,7 @@ fn snapshots_trim_the_journal_and_lose_nothing() {
     rig.late_download("100.65.0.1", 700, 200, 200);
     assert_eq!((rig.status().sessions.active, rig.usage(A), rig.usage(&addresses[5999])), (6000, (0, 5), (0, 60)));
     assert_eq!(rig.show(A).unwrap().rating_groups.unwrap()[0].download.octets, 5);
-    assert_eq!(rig.books(), "seen 765 = pending 65 + late 700");
+    assert_eq!(rig.books(), "seen 765 = pending 765");
 }
 
 #[test]

@@ -1,7 +1,7 @@
 use analytics::traffic::{ExporterContext, Interface, Router, SampleBuffer};
 use engine::{Batch, List, ListEntry, Sorter};
 use flow::{Exporter, Transport, Writer};
-use types::{Name, SourceId, parse_prefix};
+use types::{Name, Prefix, SourceId};
 
 use super::*;
 
@@ -18,7 +18,7 @@ fn groups(story: &mut Story) -> Vec<(u16, u64)> {
 
 fn list(story: &mut Story, user: &str, package: &str) {
     let (mut list, name) = (List::default(), |text: &str| Name::new(text).unwrap());
-    let addresses = [parse_prefix(ANN).unwrap()].into_iter().collect();
+    let addresses = [Prefix::parse_in_any_space(ANN).unwrap()].into_iter().collect();
     list.push(&ListEntry {
         user: name(user),
         addresses,

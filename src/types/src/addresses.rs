@@ -1,30 +1,29 @@
 //! A session's addresses.
 
-use ipnet::IpNet;
 use smallvec::SmallVec;
 
-use crate::show_prefix;
+use crate::Prefix;
 
 /// The most addresses and prefixes in one session; they must all fit each of its packets.
 pub const MAX_ADDRESSES: usize = 32;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Address {
-    pub prefix: IpNet,
+    pub prefix: Prefix,
     /// It travels as Delegated-IPv6-Prefix.
     pub delegated: bool,
 }
 
-/// Most sessions have one, which then needs no allocation.
+/// They are all in one space. Most sessions have one, which then needs no allocation.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Addresses {
     One(Address),
     Other(Box<[Address]>),
 }
 
-impl From<IpNet> for Address {
-    fn from(prefix: IpNet) -> Self {
-        Self { prefix, delegated: prefix.addr().is_ipv6() && prefix.prefix_len() < 64 }
+impl From<Prefix> for Address {
+    fn from(prefix: Prefix) -> Self {
+        Self { prefix, delegated: !prefix.is_ipv4() && prefix.length() < 64 }
     }
 }
 
@@ -44,16 +43,22 @@ impl<A: Into<Address>> FromIterator<A> for Addresses {
     }
 }
 
+impl Default for Addresses {
+    fn default() -> Self {
+        Self::Other(Box::default())
+    }
+}
+
 impl Addresses {
     pub fn iter(&self) -> impl Iterator<Item = Address> {
         self.all().iter().copied()
     }
 
-    pub fn prefixes(&self) -> impl Iterator<Item = IpNet> {
+    pub fn prefixes(&self) -> impl Iterator<Item = Prefix> {
         self.iter().map(|address| address.prefix)
     }
 
-    pub fn contains(&self, prefix: IpNet) -> bool {
+    pub fn contains(&self, prefix: Prefix) -> bool {
         self.prefixes().any(|own| own == prefix)
     }
 
@@ -66,7 +71,7 @@ impl Addresses {
     }
 
     pub fn shown(&self) -> Vec<String> {
-        self.prefixes().map(show_prefix).collect()
+        self.prefixes().map(|prefix| prefix.to_string()).collect()
     }
 
     fn all(&self) -> &[Address] {

@@ -59,6 +59,11 @@ impl Books {
         self.unbilled[reason as usize] += octets;
     }
 
+    /// Unbilled octets turn out to have a holder.
+    pub fn reclaim(&mut self, reason: Unbilled, octets: Octets) {
+        self.unbilled[reason as usize] -= octets;
+    }
+
     pub fn total_unbilled(&self) -> Octets {
         self.unbilled.into_iter().sum()
     }

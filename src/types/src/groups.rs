@@ -53,6 +53,10 @@ impl Groups {
         usage
     }
 
+    pub fn subtract(&mut self, other: &Self) {
+        *self = self.iter().map(|(group, usage)| (group, usage.growth_over(other.get(group)))).collect();
+    }
+
     pub fn remove_first(&mut self, count: usize) {
         let skipped: usize = self.each().take(count).map(<[Half]>::len).sum();
         *self = Self::new(self.halves()[skipped..].into());

@@ -22,8 +22,8 @@ impl Name {
     }
 
     /// The name of a subscriber who is known only by an address.
-    pub fn of_prefix(prefix: ipnet::IpNet) -> Self {
-        Self(SmallVec::from_slice(super::show_prefix(prefix).as_bytes()))
+    pub fn of_prefix(prefix: crate::Prefix) -> Self {
+        Self(SmallVec::from_slice(prefix.to_string().as_bytes()))
     }
 
     pub fn bytes(&self) -> &[u8] {

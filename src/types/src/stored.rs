@@ -1,9 +1,10 @@
 //! Conversions to and from the stored types.
 
-use format::{Damaged, Storable, storable_newtype};
+use format::{Damaged, Storable, storable_newtype, storable_struct};
 
 use crate::{
-    Address, Addresses, Groups, Name, Now, RatingGroup, SessionId, Stamp, StopReason, Time, Traffic, Unbilled, Usage,
+    Address, Addresses, Groups, MeterKey, Name, Now, Prefix, RatingGroup, SessionId, SourceId, Space, Stamp,
+    StopReason, Time, Traffic, Unbilled, Usage,
 };
 
 impl From<Traffic> for format::Traffic {
@@ -44,33 +45,31 @@ impl TryFrom<format::Name> for Name {
     }
 }
 
-impl From<Address> for format::Address {
-    fn from(Address { prefix, delegated }: Address) -> Self {
-        Self { prefix, delegated }
-    }
-}
-
-impl From<format::Address> for Address {
-    fn from(format::Address { prefix, delegated }: format::Address) -> Self {
-        Self { prefix, delegated }
-    }
-}
-
 impl From<&Addresses> for format::Addresses {
     fn from(addresses: &Addresses) -> Self {
-        match addresses {
-            Addresses::One(only) => Self::One((*only).into()),
-            Addresses::Other(_) => Self::Other(addresses.iter().map(Into::into).collect()),
+        let stored = |Address { prefix, delegated }| format::Address { prefix: prefix.net, delegated };
+        let space = addresses.prefixes().next().and_then(|first| first.space.to_stored());
+        match (space, addresses) {
+            (Some(space), _) => Self::InSpace(space, addresses.iter().map(stored).collect()),
+            (None, Addresses::One(only)) => Self::One(stored(*only)),
+            (None, Addresses::Other(_)) => Self::Other(addresses.iter().map(stored).collect()),
         }
     }
 }
 
-impl From<format::Addresses> for Addresses {
-    fn from(addresses: format::Addresses) -> Self {
-        match addresses {
-            format::Addresses::One(only) => Self::One(only.into()),
-            format::Addresses::Other(all) => Self::Other(all.into_iter().map(Into::into).collect()),
-        }
+impl TryFrom<format::Addresses> for Addresses {
+    type Error = Damaged;
+
+    fn try_from(addresses: format::Addresses) -> Result<Self, Damaged> {
+        let live =
+            |space, format::Address { prefix, delegated }| Address { prefix: Prefix::new(space, prefix), delegated };
+        let (space, all) = match addresses {
+            format::Addresses::One(only) => return Ok(Self::One(live(Space::DEFAULT, only))),
+            format::Addresses::Other(all) => (None, all),
+            format::Addresses::InSpace(space, all) => (Some(space), all),
+        };
+        let space = Space::from_stored(space)?;
+        Ok(all.into_iter().map(|address| live(space, address)).collect())
     }
 }
 
@@ -145,6 +144,8 @@ impl StopReason {
     }
 }
 
+storable_struct!(Prefix => format::Prefix { net, space });
+storable_newtype!(SourceId => u16);
 storable_newtype!(Stamp => u32);
 storable_newtype!(RatingGroup => u16);
 
@@ -169,6 +170,18 @@ impl Storable for Name {
 
     fn from_stored(stored: format::Name) -> Result<Self, Damaged> {
         stored.try_into()
+    }
+}
+
+impl Storable for Unbilled {
+    type Stored = u8;
+
+    fn to_stored(&self) -> u8 {
+        self.code()
+    }
+
+    fn from_stored(code: u8) -> Result<Self, Damaged> {
+        Self::from_code(code)
     }
 }
 
@@ -228,7 +241,31 @@ impl Storable for Addresses {
     }
 
     fn from_stored(stored: format::Addresses) -> Result<Self, Damaged> {
-        Ok(stored.into())
+        stored.try_into()
+    }
+}
+
+impl Storable for Space {
+    type Stored = Option<String>;
+
+    fn to_stored(&self) -> Option<String> {
+        (*self != Self::DEFAULT).then(|| self.name().into())
+    }
+
+    fn from_stored(name: Option<String>) -> Result<Self, Damaged> {
+        name.map_or(Ok(Self::DEFAULT), |name| Self::named(&name).map_err(Damaged))
+    }
+}
+
+impl Storable for MeterKey {
+    type Stored = format::Prefix;
+
+    fn to_stored(&self) -> format::Prefix {
+        self.prefix().to_stored()
+    }
+
+    fn from_stored(stored: format::Prefix) -> Result<Self, Damaged> {
+        Prefix::from_stored(stored).map(Self::from)
     }
 }
 
@@ -237,7 +274,7 @@ mod tests {
     use format::{decode, encode};
 
     use super::*;
-    use crate::{SessionIds, parse_prefix};
+    use crate::SessionIds;
 
     const USAGE: Usage =
         Usage { upload: Traffic { octets: 300, packets: 2 }, download: Traffic { octets: 1 << 32, packets: 4 } };
@@ -252,13 +289,16 @@ mod tests {
 
     #[test]
     fn addresses_keep_their_bytes() {
-        let ipv4 = parse_prefix("100.64.0.7").unwrap();
-        let ipv6 = parse_prefix("2001:db8::/56").unwrap();
+        let ipv4 = Prefix::parse_in_any_space("100.64.0.7").unwrap();
+        let ipv6 = Prefix::parse_in_any_space("2001:db8::/56").unwrap();
         let one: &[u8] = &[0, 0, 100, 64, 0, 7, 32, 0];
         let two: &[u8] = &[1, 2, 0, 100, 64, 0, 7, 32, 0, 1, 32, 1, 13, 184, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 56, 1];
-        for (addresses, bytes) in [(Addresses::from_iter([ipv4]), one), (Addresses::from_iter([ipv4, ipv6]), two)] {
+        let in_space: &[u8] = &[2, 1, b'n', 1, 0, 100, 64, 0, 7, 32, 0];
+        let elsewhere = Prefix { space: Space::named("n").unwrap(), ..ipv4 };
+        for (prefixes, bytes) in [(&[ipv4][..], one), (&[ipv4, ipv6], two), (&[elsewhere], in_space)] {
+            let addresses: Addresses = prefixes.iter().copied().collect();
             assert_eq!(encode(&format::Addresses::from(&addresses)), bytes);
-            assert_eq!(Addresses::from(decode::<format::Addresses>(bytes).unwrap()), addresses);
+            assert_eq!(Addresses::from_bytes(bytes), Ok(addresses));
         }
     }
 

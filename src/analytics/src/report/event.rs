@@ -3,13 +3,12 @@
 //! Events are committed with the usage that they tell of, so after any crash the log and the bills agree. Readings
 //! are cumulative, as RADIUS records are: one that is logged twice adds nothing.
 
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::Ipv4Addr;
 
 use flow::rdr;
-use format::{Damaged, Storable, events as stored, storable_enum, storable_struct};
-use ipnet::IpNet;
+use format::{Damaged, Storable, events as stored, storable_struct};
 use radius::Attributes;
-use types::{Addresses, Groups, Name, RatingGroup, SessionId, Stamp, StopReason, Usage};
+use types::{Addresses, Groups, Name, Prefix, RatingGroup, SessionId, Space, Stamp, StopReason, Usage};
 
 use super::{Calendar, Period};
 use crate::traffic::PackedCells;
@@ -83,7 +82,7 @@ pub struct Finished {
 /// Somebody has given up an address or a prefix.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Held {
-    pub prefix: IpNet,
+    pub prefix: Prefix,
     pub user: Name,
     pub source: Option<String>,
     pub from: Stamp,
@@ -94,7 +93,7 @@ pub struct Held {
 #[derive(Clone, Debug, PartialEq)]
 pub struct FlowEvent {
     pub source: String,
-    pub address: IpAddr,
+    pub address: Prefix,
     pub user: Option<Name>,
     pub group: RatingGroup,
     pub usage: Usage,
@@ -117,14 +116,94 @@ pub struct RawRecord {
     pub values: Vec<rdr::Value>,
 }
 
-storable_enum!(Event => stored::Event {
-    Cut(stamp), Reading(reading), Finished(reading, finished), Held(held), Flow(flow), Raw(raw), ShutDown, Traffic(slices)
-});
+impl Storable for Event {
+    type Stored = stored::Event;
+
+    fn to_stored(&self) -> stored::Event {
+        match self {
+            Self::Cut(stamp) => stored::Event::Cut(stamp.0),
+            Self::Reading(reading) => stored::Event::Reading(reading.to_stored()),
+            Self::Finished(reading, finished) => stored::Event::Finished(reading.to_stored(), finished.to_stored()),
+            Self::Held(held) => held.to_event(),
+            Self::Flow(flow) => flow.to_event(),
+            Self::Raw(raw) => stored::Event::Raw(raw.to_stored()),
+            Self::ShutDown => stored::Event::ShutDown,
+            Self::Traffic(slices) => stored::Event::Traffic(slices.to_stored()),
+        }
+    }
+
+    fn from_stored(stored: stored::Event) -> Result<Self, Damaged> {
+        Ok(match stored {
+            stored::Event::Cut(stamp) => Self::Cut(Stamp(stamp)),
+            stored::Event::Reading(reading) => Self::Reading(Reading::from_stored(reading)?),
+            stored::Event::Finished(reading, finished) => {
+                Self::Finished(Reading::from_stored(reading)?, Finished::from_stored(finished)?)
+            }
+            stored::Event::Held(held) => Self::Held(Held::from_event(None, held)?),
+            stored::Event::HeldInSpace(space, held) => Self::Held(Held::from_event(Some(space), held)?),
+            stored::Event::Flow(flow) => Self::Flow(FlowEvent::from_event(None, flow)?),
+            stored::Event::FlowInSpace(space, flow) => Self::Flow(FlowEvent::from_event(Some(space), flow)?),
+            stored::Event::Raw(raw) => Self::Raw(RawRecord::from_stored(raw)?),
+            stored::Event::ShutDown => Self::ShutDown,
+            stored::Event::Traffic(slices) => Self::Traffic(Storable::from_stored(slices)?),
+        })
+    }
+}
+
+impl Held {
+    fn to_event(&self) -> stored::Event {
+        let Self { prefix, user, source, from, until } = self;
+        let held = stored::Held {
+            prefix: prefix.net,
+            user: user.into(),
+            source: source.clone(),
+            from: from.0,
+            until: until.0,
+        };
+        match prefix.space.to_stored() {
+            Some(space) => stored::Event::HeldInSpace(space, held),
+            None => stored::Event::Held(held),
+        }
+    }
+
+    fn from_event(space: Option<String>, held: stored::Held) -> Result<Self, Damaged> {
+        let stored::Held { prefix, user, source, from, until } = held;
+        let prefix = Prefix::new(Space::from_stored(space)?, prefix);
+        Ok(Self { prefix, user: user.try_into()?, source, from: Stamp(from), until: Stamp(until) })
+    }
+}
+
+impl FlowEvent {
+    fn to_event(&self) -> stored::Event {
+        let flow = stored::Flow {
+            source: self.source.clone(),
+            address: self.address.net.addr(),
+            user: self.user.to_stored(),
+            group: self.group.0,
+            usage: self.usage.into(),
+            fields: self.fields.to_stored(),
+        };
+        match self.address.space.to_stored() {
+            Some(space) => stored::Event::FlowInSpace(space, flow),
+            None => stored::Event::Flow(flow),
+        }
+    }
+
+    fn from_event(space: Option<String>, flow: stored::Flow) -> Result<Self, Damaged> {
+        Ok(Self {
+            source: flow.source,
+            address: Prefix::new(Space::from_stored(space)?, flow.address),
+            user: Storable::from_stored(flow.user)?,
+            group: RatingGroup(flow.group),
+            usage: flow.usage.into(),
+            fields: Storable::from_stored(flow.fields)?,
+        })
+    }
+}
+
 storable_struct!(Finished => stored::Finished {
     addresses, nas_ip, nas_id, nas_session, stopped, session_time, reason, cause, has_stop
 });
-storable_struct!(Held => stored::Held { prefix, user, source, from, until });
-storable_struct!(FlowEvent => stored::Flow { source, address, user, group, usage, fields });
 storable_struct!(FlowField => stored::FlowField { enterprise, number, value });
 storable_struct!(RawRecord => stored::RawRecord { source, tag, values });
 

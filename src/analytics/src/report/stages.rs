@@ -4,7 +4,7 @@ use std::fmt;
 
 use format::record_key::{self, Identity};
 use format::{Storable, pipeline as stored, storable_struct};
-use types::{Name, Stamp, Usage, show_prefix};
+use types::{Name, Stamp, Usage};
 
 use super::buckets::{Buckets, ChangedBuckets};
 use super::cycles::{Cycles, Role};
@@ -247,7 +247,7 @@ fn session(reading: Reading, finished: Finished, gateway: &str, arrived: Stamp) 
 
 fn holding(held: Held, gateway: &str, position: LogPosition) -> HoldingRecord {
     HoldingRecord {
-        address: show_prefix(held.prefix),
+        address: held.prefix.to_string(),
         user: held.user.text(),
         held_from: held.from,
         held_until: held.until,

@@ -54,8 +54,16 @@ storable_struct!(Tally => stored::Tally { usage, sessions });
 storable_struct!(Share => stored::Share { cycle, package, sessions, groups });
 storable_struct!(LastReading => stored::LastReading { usage, groups, counted, counted_groups });
 
+impl LastReading {
+    fn of(reading: &Reading) -> Self {
+        Self { usage: reading.usage, groups: reading.groups.clone(), ..Self::default() }
+    }
+}
+
 impl Growth {
     /// Makes `reading` the session's baseline, and adds its growth to the open cycles.
+    ///
+    /// Usage that was read since the last cut may have proved to be somebody else's, and is then taken out again.
     pub fn take(reading: &Reading, is_last: bool, cycles: &Cycles, kv: &dyn KvStore) -> Result<Self, ReportError> {
         let key = reading.session.to_bytes();
         let stored: Option<LastReading> = kv.get(KvTable::Readings, &key)?;
@@ -63,20 +71,23 @@ impl Growth {
             kv.remove(KvTable::Readings, &key)?;
         }
         let mut last = stored.unwrap_or_default();
-        let growth = Self::between(&last, reading);
-        if growth.0.is_empty() && !is_last {
+        let growth = Self::between(&last, reading.usage, &reading.groups);
+        let withdrawn = Self::between(&LastReading::of(reading), last.usage, &last.groups);
+        if growth.0.is_empty() && withdrawn.0.is_empty() && !is_last {
             return Ok(growth);
         }
         let mut subscriber = Subscriber::load(&reading.user, kv)?;
         subscriber.shares.retain(|share| cycles.needs(share.cycle));
         for cycle in &cycles.open {
-            subscriber.share(cycle.id, &reading.package).add(&growth, &last);
+            let share = subscriber.share(cycle.id, &reading.package);
+            share.add(&growth, &last);
+            share.subtract(&withdrawn);
         }
         subscriber.source = reading.source.clone().or(subscriber.source);
         subscriber.save(kv)?;
         if !is_last {
             last.counted_groups.extend(growth.groups().map(|(group, _)| (group, cycles.newest)));
-            let usage = last.usage.highest(reading.usage);
+            let usage = reading.usage;
             let groups = reading.groups.clone();
             kv.put(KvTable::Readings, &key, &LastReading { usage, groups, counted: cycles.newest, ..last })?;
         }
@@ -88,10 +99,10 @@ impl Growth {
     }
 
     /// The totals are what is billed, so the groups get no more than those have grown, and the rest is in no group.
-    fn between(last: &LastReading, reading: &Reading) -> Self {
-        let mut rest = reading.usage.growth_over(last.usage);
+    fn between(last: &LastReading, usage: Usage, groups: &Groups) -> Self {
+        let mut rest = usage.growth_over(last.usage);
         let mut parts = Vec::new();
-        for (group, usage) in reading.groups.iter() {
+        for (group, usage) in groups.iter() {
             let left = rest.growth_over(usage.growth_over(last.groups.get(group)));
             parts.push((Some(group), rest.growth_over(left)));
             rest = left;
@@ -232,6 +243,14 @@ impl Share {
         for (group, usage) in growth.groups() {
             let is_new = last.counted_groups.get(&group).is_none_or(|counted| *counted < self.cycle);
             *self.groups.entry(group).or_default() += Tally { usage, sessions: is_new.into() };
+        }
+    }
+
+    fn subtract(&mut self, withdrawn: &Growth) {
+        for (group, usage) in withdrawn.groups() {
+            if let Some(tally) = self.groups.get_mut(&group) {
+                tally.usage = tally.usage.growth_over(usage);
+            }
         }
     }
 

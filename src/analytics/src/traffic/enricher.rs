@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use flow::{Charge, Counting, End, Facts, Flow, Forwarded, Orientation, Sink, SourceRules, Total, flow_times};
 use foldhash::HashMap;
 use parking_lot::RwLockReadGuard;
-use types::{MeterSize, Networks, PrefixTable, RatingGroup, SourceId, Time, Usage};
+use types::{MeterKey, NetworksBySpace, Prefix, PrefixTable, RatingGroup, SourceId, Time, Usage};
 
 use super::labels::Label;
 use super::packages::Packages;
@@ -22,7 +22,7 @@ pub struct Enricher {
     has_slices: bool,
     applications: Lookup,
     customers: PrefixTable<Label>,
-    subscribers: Networks,
+    subscribers: NetworksBySpace,
     collectors: HashMap<Label, SocketAddr>,
     default_route: Peer,
     /// The customer of an address of ours that has none, and that of a flow with no such address.
@@ -60,7 +60,7 @@ struct Local {
 
 impl Enricher {
     /// `None` if nothing asks for it.
-    pub fn new(settings: &Settings, subscribers: Networks, slices: &Slices) -> Option<Self> {
+    pub fn new(settings: &Settings, subscribers: NetworksBySpace, slices: &Slices) -> Option<Self> {
         let mut table = slices.lock();
         table.configure(settings.max_keys.unwrap_or(0));
         let labels = &mut table.labels;
@@ -69,7 +69,7 @@ impl Enricher {
         for customer in &settings.customers {
             let label = labels.label(&customer.name);
             for network in &customer.networks {
-                customers.insert(*network, label);
+                customers.insert((*network).into(), label);
             }
             collectors.extend(customer.collector.map(|collector| (label, collector)));
         }
@@ -156,10 +156,11 @@ impl<S> EnrichingSink<'_, S> {
     /// Behind NAT or in a tunnel an end has several addresses, and the first that is ours counts.
     fn local(&self, end: &End, start: Time) -> Option<Local> {
         let enricher = self.enricher;
+        let space = self.from.1.space;
         let mut addresses = [end.address, end.translated, end.tunnelled].into_iter().flatten();
         addresses.find_map(|address| {
-            let is_subscriber = enricher.subscribers.contains(address);
-            let customer = (is_subscriber.then(|| self.packages.of(address, start)).flatten())
+            let is_subscriber = enricher.subscribers.contains(space, address);
+            let customer = (is_subscriber.then(|| self.packages.of(Prefix::new(space, address), start)).flatten())
                 .or_else(|| enricher.customers.covering(address.into()).next().map(|(_, customer)| *customer))
                 .or(is_subscriber.then_some(enricher.unassigned));
             customer.filter(|_| !address.is_unspecified()).map(|customer| Local { customer, address: Some(address) })
@@ -168,13 +169,19 @@ impl<S> EnrichingSink<'_, S> {
 
     fn add_sample(&mut self, flow: &Flow<'_>, side: usize, sample: Sample) {
         let Sample { key, usage, start, end } = sample;
-        let (source, _, exporter) = self.from;
+        let (source, rules, exporter) = self.from;
         match flow.counting {
             _ if !self.enricher.has_slices => {}
             Counting::Delta => self.samples.deltas.push(sample),
             counting => {
-                let charge =
-                    Charge { key: MeterSize(128).key(exporter), usage, group: RatingGroup(0), source, start, end };
+                let charge = Charge {
+                    key: MeterKey::new(rules.space, exporter),
+                    usage,
+                    group: RatingGroup(0),
+                    source,
+                    start,
+                    end,
+                };
                 let total = Total::of(counting, exporter, FIRST_SIDE + side as u8, false);
                 self.samples.totals.extend(total.map(|total| (key, charge, total)));
             }

@@ -3,8 +3,9 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use engine::ServerView;
+use engine::{ServerView, SharedAddresses};
 use radius::Secret;
+use serde::Deserialize;
 
 use super::Findings;
 use crate::api::SourceDetail;
@@ -68,6 +69,25 @@ impl Findings {
     }
 
     /// A server drops a request with a wrong secret in silence (RFC 5997 3), so silence has several causes.
+    pub fn shared_addresses(&mut self, client: &Client) -> Result<(), Error> {
+        #[derive(Deserialize)]
+        struct Status {
+            shared_addresses: Option<SharedAddresses>,
+        }
+        let Some(shared) = client.get("/v1/status")?.parse::<Status>()?.shared_addresses else { return Ok(()) };
+        self.fail(
+            format!(
+                "{} held by several subscribers at once, such as {} at the sources [{}]; flows for it are billed only if \
+                 a holder's own NAS exports them",
+                if shared.count == 1 { "an address is".into() } else { format!("{} addresses are", shared.count) },
+                shared.address,
+                shared.sources.join(", ")
+            ),
+            "declare an [[address_space]] for each pool, and set address_space on the sources of its accounting and its flows",
+        );
+        Ok(())
+    }
+
     fn server(&mut self, name: &str, found: Probe, may_ignore: bool) {
         match found {
             Probe::Answered => self.ok(format!("{name} answers, and accepts the secret")),

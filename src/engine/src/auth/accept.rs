@@ -1,7 +1,7 @@
 //! What an Access-Request says about a binding, and what an Access-Accept makes of it.
 
 use radius::{Attributes, Vocabulary, rfc2865, rfc2866, rfc4372};
-use types::{Addresses, MAX_ADDRESSES, Name, StopReason, Time};
+use types::{Addresses, MAX_ADDRESSES, Name, Space, StopReason, Time};
 
 use super::{Policy, Service};
 use crate::nas::{DESCRIBING, within_bounds};
@@ -39,13 +39,15 @@ pub fn request_attributes(binding: &Binding, vocabulary: &Vocabulary) -> Attribu
 }
 
 impl Accept {
-    pub fn read(reply: &Attributes, binding: &Binding, settings: &Auth, vocabulary: &Vocabulary) -> Self {
+    /// `space` is that of the binding's source.
+    pub fn read(reply: &Attributes, binding: &Binding, space: Space, settings: &Auth, vocabulary: &Vocabulary) -> Self {
         let mut names = (reply.values(vocabulary.user_name.id()))
             .chain(reply.all_octets(rfc4372::CHARGEABLE_USER_IDENTITY))
             .chain(reply.all_octets(rfc2865::USER_NAME));
         // RFC 4372 2.1: a single NUL asks for an identity, and is none.
         let name = names.find(|name| *name != [0]).and_then(|name| Name::new(name).ok());
-        let addresses: Addresses = binding.own_addresses().iter().chain(reply.addresses().iter()).collect();
+        let space = binding.addresses.prefixes().next().map_or(space, |first| first.space);
+        let addresses: Addresses = binding.own_addresses().iter().chain(reply.addresses(space).iter()).collect();
         let from_nas = binding.nas().map(|nas| nas.passed_on.clone()).unwrap_or_default();
         let mut policy = Policy::read(reply, vocabulary);
         policy.session_timeout = policy.session_timeout.or(Some(settings.lifetime).filter(|life| !life.is_zero()));

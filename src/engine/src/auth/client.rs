@@ -56,10 +56,20 @@ pub struct AfterStop {
     pub stop: Seq,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Question {
+    /// The Stop's reason, should the answer end the session.
+    pub reason: StopReason,
+    /// Its subscriber is known to be there.
+    pub is_urgent: bool,
+    /// Billing may still have a session of ours open for it.
+    pub has_open_row: bool,
+}
+
 #[derive(Debug, PartialEq, Eq)]
 pub struct AuthAnswer {
     pub slot: Slot,
-    pub asked_for: StopReason,
+    pub question: Question,
     /// `None` for a Reject.
     pub accept: Option<Attributes>,
 }
@@ -72,10 +82,7 @@ struct AuthServer {
 
 struct Pending {
     serial: u64,
-    /// The Stop's reason, should the answer end the session.
-    reason: StopReason,
-    /// Its subscriber is known to be there.
-    is_urgent: bool,
+    question: Question,
     state: Attributes,
     /// Its place in the line. A retransmission goes to the back.
     turn: u64,
@@ -149,13 +156,12 @@ impl AuthClient {
     }
 
     /// It takes the place of an earlier request for the binding.
-    pub fn ask(&mut self, slot: Slot, reason: StopReason, is_urgent: bool, after: Option<AfterStop>) {
+    pub fn ask(&mut self, slot: Slot, question: Question, after: Option<AfterStop>) {
         self.cancel(slot);
         self.serial += 1;
         let request = Pending {
             serial: self.serial,
-            reason,
-            is_urgent,
+            question,
             state: Attributes::default(),
             turn: 0,
             step: Step::Ready,
@@ -286,12 +292,12 @@ impl AuthClient {
             self.preferred_until = now + settings.revive_period;
         }
         let (slot, serial) = reply.tag;
-        let asked_for = self.requests.get(&slot).filter(|request| request.serial == serial)?.reason;
+        let question = self.requests.get(&slot).filter(|request| request.serial == serial)?.question;
         self.cancel(slot);
         // RFC 2865 4.4: a client that takes no challenges treats one as a reject.
         let is_accept = reply.packet.code == Code::AccessAccept;
         *(if is_accept { &mut self.counts.accepted } else { &mut self.counts.rejected }) += 1;
-        Some(AuthAnswer { slot, asked_for, accept: is_accept.then_some(reply.packet.attributes) })
+        Some(AuthAnswer { slot, question, accept: is_accept.then_some(reply.packet.attributes) })
     }
 
     fn connect(&mut self, address: SocketAddr, settings: &ServerSettings) -> AuthServer {
@@ -318,7 +324,7 @@ impl AuthClient {
         match step {
             Step::AwaitingStop(stop) => self.awaiting_stop.insert((stop, slot)),
             Step::Waiting(until) | Step::InFlight(until) => self.timers.insert((until, slot)),
-            Step::Ready => self.ready.insert((!request.is_urgent, request.turn, slot)),
+            Step::Ready => self.ready.insert((!request.question.is_urgent, request.turn, slot)),
         };
     }
 
@@ -327,7 +333,7 @@ impl AuthClient {
         match request.step {
             Step::AwaitingStop(stop) => self.awaiting_stop.remove(&(stop, slot)),
             Step::Waiting(until) | Step::InFlight(until) => self.timers.remove(&(until, slot)),
-            Step::Ready => self.ready.remove(&(!request.is_urgent, request.turn, slot)),
+            Step::Ready => self.ready.remove(&(!request.question.is_urgent, request.turn, slot)),
         };
         if let (Step::InFlight(_), Some((server, identifier))) = (request.step, request.last_try) {
             self.servers[server].client.time_out(identifier);

@@ -7,5 +7,5 @@ mod policy;
 mod tests;
 
 pub use accept::{Accept, request_attributes};
-pub use client::{AccessCounts, AfterStop, AuthAnswer, AuthClient};
+pub use client::{AccessCounts, AfterStop, AuthAnswer, AuthClient, Question};
 pub use policy::{Policy, SHORTEST_INTERVAL, Service, is_enabled, service_9};

@@ -11,6 +11,8 @@ use crate::session::{Grant, Slot};
 use crate::settings::Settings;
 use crate::testing::{PRIMARY, SECONDARY, World, addresses, at, attributes, name, reply, server, settings};
 
+const QUESTION: Question = Question { reason: StopReason::Callback, is_urgent: true, has_open_row: false };
+
 struct Rig {
     client: AuthClient,
     settings: Settings,
@@ -24,7 +26,7 @@ impl Rig {
     }
 
     fn ask(&mut self, slot: u32, is_urgent: bool, after: Option<AfterStop>) {
-        self.client.ask(Slot(slot), StopReason::Callback, is_urgent, after);
+        self.client.ask(Slot(slot), Question { is_urgent, ..QUESTION }, after);
     }
 
     /// Each request has its slot as NAS-Port.
@@ -61,7 +63,7 @@ fn a_request_goes_twice_unchanged_and_then_to_the_next_server_which_is_preferred
     let secondary: SocketAddr = "192.0.2.102:1812".parse().unwrap();
     assert_eq!((&first, third.to), (&second, secondary));
 
-    let expected = AuthAnswer { slot: Slot(1), asked_for: StopReason::Callback, accept: None };
+    let expected = AuthAnswer { slot: Slot(1), question: QUESTION, accept: None };
     assert_eq!(rig.answer(&third, Code::AccessChallenge), Some(expected));
     rig.ask(2, true, None);
     assert_eq!(rig.send(7).unwrap().to, secondary);
@@ -90,11 +92,24 @@ fn a_request_waits_until_billing_has_had_the_stop_for_the_delay() {
 fn an_accept_stops_a_session_only_if_it_changes_its_identity_or_turns_accounting_off() {
     let mut world = World::default();
     let ann = world.bind("ann", "100.64.0.1", 0);
-    let grant = Grant { asks_as: name("ann"), own_addresses: 1, passed_on: Default::default(), accepted: true };
+    let grant = Grant {
+        asks_as: name("ann"),
+        own_addresses: 1,
+        passed_on: Default::default(),
+        accepted: true,
+        is_admitted: true,
+    };
     world.sessions.edit(ann, |binding| binding.details_mut().grant = Some(grant));
     let settings = settings();
-    let read =
-        |text| Accept::read(&attributes(text), &world.sessions[ann], &settings.auth, &settings.outbox.vocabulary);
+    let read = |text| {
+        Accept::read(
+            &attributes(text),
+            &world.sessions[ann],
+            Default::default(),
+            &settings.auth,
+            &settings.outbox.vocabulary,
+        )
+    };
     for (text, reason) in [
         ("Idle-Timeout=5, Framed-IP-Address=100.64.0.9", None),
         ("User-Name=bob", Some(StopReason::Callback)),

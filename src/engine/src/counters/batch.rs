@@ -4,9 +4,8 @@ use std::time::Duration;
 
 use flow::CounterKind;
 use format::state::{self, Change};
-use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
-use types::{Groups, Name, RatingGroup, SourceId, Time, Traffic, Usage, parse_prefix};
+use types::{Groups, Name, Prefix, RatingGroup, SourceId, Space, Time, Traffic, Usage};
 use utoipa::ToSchema;
 
 use super::AddressReading;
@@ -82,14 +81,22 @@ struct Checksum(u32);
 
 impl CounterBatch {
     /// All of its readings, or the first fault. `group_count` is 0 if rating groups are off.
-    pub(crate) fn readings(&self, group_count: u16, now: Time) -> Result<Vec<(IpNet, AddressReading)>, CommandError> {
+    pub(crate) fn readings(
+        &self,
+        space: Space,
+        group_count: u16,
+        now: Time,
+    ) -> Result<Vec<(Prefix, AddressReading)>, CommandError> {
         if self.counters.len() > MAX_COUNTERS {
             return Err(CommandError::Invalid(format!("a batch holds at most {MAX_COUNTERS} counters; split it")));
         }
         let at = now - Duration::from_secs(self.delay.into()).min(MEMORY);
         let readings = self.counters.iter().enumerate().map(|(index, counters)| {
             let invalid = |cause| CommandError::Invalid(format!("counters[{index}]: {cause}"));
-            let prefix = parse_prefix(&counters.address).map_err(invalid)?;
+            let prefix = Prefix::parse_in(space, &counters.address).map_err(invalid)?;
+            if prefix.space != space {
+                return Err(invalid(format!("{prefix} is not in the source's address space, {}", space.name())));
+            }
             let (usage, groups) = counters.usage(group_count).map_err(invalid)?;
             Ok((prefix, AddressReading { usage, groups, own_time: self.time, at }))
         });

@@ -11,11 +11,11 @@ use std::time::Duration;
 
 pub use batch::{BatchIds, BatchOutcome, CounterBatch, GroupCounters};
 use flow::{Charge, Total};
+use format::Storable;
 use format::state::{self, Change};
-use ipnet::IpNet;
 pub use raw::RawUsage;
 pub use step::{Evidence, Restart, Step, WRAP, step};
-use types::{Groups, Now, SourceId, Time, Traffic, Usage};
+use types::{Groups, Now, Prefix, SourceId, Time, Traffic, Usage};
 
 use crate::journal::{Journaled, StoredEntry};
 use crate::recent::{RecentMap, life_while_running};
@@ -29,7 +29,7 @@ const ADDRESS_LIFE: Duration = Duration::from_secs(35 * 86_400);
 #[derive(Default)]
 pub struct CounterNormalizer {
     flows: RecentMap<u128, FlowBaseline>,
-    addresses: RecentMap<(SourceId, IpNet), AddressReading>,
+    addresses: RecentMap<(SourceId, Prefix), AddressReading>,
     /// When this state was first used, and since when no baseline has been forgotten. A counter that began later and
     /// has no baseline is new, and counts from zero.
     created: Time,
@@ -69,7 +69,10 @@ pub struct AddressReading {
 pub enum AddressGrowth {
     /// The reading is older than the last.
     Stale,
-    FirstTotal,
+    /// It only sets the baseline. The counters may have run since then.
+    FirstTotal {
+        since: Option<Time>,
+    },
     Grew {
         growth: AddressReading,
         since: Time,
@@ -97,7 +100,7 @@ impl CounterNormalizer {
         self.flows.put_saved(flow, FlowBaseline { usage: stored.usage.into(), parts: stored.parts.into(), end }, at);
     }
 
-    pub fn restore_address(&mut self, key: (SourceId, IpNet), stored: state::AddressBaseline, at: Time) {
+    pub fn restore_address(&mut self, key: (SourceId, Prefix), stored: state::AddressBaseline, at: Time) {
         let state::AddressBaseline { usage, groups, own_time, at: read_at } = stored;
         let reading =
             AddressReading { usage: usage.into(), groups: groups.into(), own_time, at: Time::from_millis(read_at) };
@@ -135,7 +138,7 @@ impl CounterNormalizer {
     /// `zero_at` is when the source says that the counters were zero, by its own clock.
     pub fn address_growth(
         &mut self,
-        key: (SourceId, IpNet),
+        key: (SourceId, Prefix),
         reading: AddressReading,
         zero_at: Option<f64>,
         now: Now,
@@ -144,16 +147,17 @@ impl CounterNormalizer {
             self.addresses.put(key, reading.clone(), now.time);
             let own_time = reading.own_time.unwrap_or(now.unix_millis as f64 / 1000.0);
             let age = zero_at.and_then(|zero_at| Duration::try_from_secs_f64((own_time - zero_at).max(0.0)).ok());
-            return match age.map(|age| reading.at - age).filter(|since| *since >= self.complete_since) {
-                Some(since) => AddressGrowth::Grew { growth: reading, since },
-                None => AddressGrowth::FirstTotal,
+            return match age.map(|age| reading.at - age) {
+                Some(since) if since >= self.complete_since => AddressGrowth::Grew { growth: reading, since },
+                since => AddressGrowth::FirstTotal { since },
             };
         };
         let order = reading.own_time.zip(last.own_time).map_or(Ordering::Greater, |(own, last)| own.total_cmp(&last));
         let was_zeroed = zero_at.zip(last.own_time).is_some_and(|(zero_at, last)| zero_at > last);
         let restart = if was_zeroed { Restart::Stated } else { Restart::Possible };
         let mut baseline = last.usage;
-        let growth = match step(&mut baseline, reading.usage, Evidence { order, restart, may_wrap: false }) {
+        let growth = match step(&mut baseline, reading.usage, Evidence { order, restart, may_wrap: false, ages: None })
+        {
             Step::Older => return AddressGrowth::Stale,
             Step::BeganAnew => AddressGrowth::BeganAnew { growth: reading.clone(), last: last.at },
             Step::Grew(usage) => {
@@ -185,19 +189,14 @@ impl FlowBaseline {
     /// another flow under the same key if it began after the last report, or else a 32-bit counter may have wrapped.
     fn evidence(&self, report: &Charge, total: Total) -> Evidence {
         if total.is_part || !self.parts.is_zero() || report.end <= self.end + SLACK {
-            return Evidence { order: Ordering::Equal, restart: Restart::Excluded, may_wrap: false };
+            return Evidence { order: Ordering::Equal, restart: Restart::Excluded, may_wrap: false, ages: None };
         }
         let fall = self.usage.growth_over(report.usage);
         let fall = fall.upload.octets.max(fall.download.octets);
-        let may_wrap = self.usage.upload.octets.max(self.usage.download.octets) < WRAP && fall > WRAP / 2;
-        let restart = if fall > 0 && report.start + SLACK >= self.end {
-            Restart::Stated
-        } else if may_wrap {
-            Restart::Possible
-        } else {
-            Restart::Excluded
-        };
-        Evidence { order: Ordering::Greater, restart, may_wrap }
+        let may_wrap = report.usage.upload.octets.max(report.usage.download.octets) < WRAP;
+        let restart = if fall > 0 && report.start + SLACK >= self.end { Restart::Stated } else { Restart::Excluded };
+        let ages = Some((self.end.since(report.start), report.end.since(report.start)));
+        Evidence { order: Ordering::Greater, restart, may_wrap, ages }
     }
 }
 
@@ -223,14 +222,14 @@ impl StoredEntry<u128> for FlowBaseline {
     }
 }
 
-impl StoredEntry<(SourceId, IpNet)> for AddressReading {
-    fn change(&self, (source, prefix): &(SourceId, IpNet), at: u64) -> Change {
+impl StoredEntry<(SourceId, Prefix)> for AddressReading {
+    fn change(&self, (source, prefix): &(SourceId, Prefix), at: u64) -> Change {
         let baseline = state::AddressBaseline {
             usage: self.usage.into(),
             groups: (&self.groups).into(),
             own_time: self.own_time,
             at: self.at.millis(),
         };
-        Change::AddressBaseline { source: source.0, prefix: *prefix, at, baseline }
+        Change::AddressBaseline { source: source.0, prefix: prefix.to_stored(), at, baseline }
     }
 }

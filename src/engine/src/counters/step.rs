@@ -3,12 +3,15 @@
 //! Each direction is judged alone, so a fall in one never bills the other again.
 
 use std::cmp::Ordering;
+use std::time::Duration;
 
 use types::{Traffic, Usage};
 
 pub const WRAP: u64 = 1 << 32;
-/// No IP packet is longer.
-const MAX_PACKET: u64 = 65_535;
+/// Packets may be this long on average: twice as long as so far, within these.
+const PACKET_BYTES: [u64; 2] = [2048, 65_535];
+/// Traffic may be this many times as fast as so far.
+const BURST: u128 = 8;
 
 /// What the peer says about a reading, beside its counters.
 #[derive(Clone, Copy, Debug)]
@@ -16,8 +19,10 @@ pub struct Evidence {
     /// How it lies in time against the last. `Equal` also stands for "too close to tell".
     pub order: Ordering,
     pub restart: Restart,
-    /// The counters have 32 bits.
+    /// The reading has 32 bits. The baseline counts on past them.
     pub may_wrap: bool,
+    /// How long the counters had run at the last reading, and at this one.
+    pub ages: Option<(Duration, Duration)>,
 }
 
 /// Whether the counters have begun anew since the last reading.
@@ -40,7 +45,6 @@ pub enum Step {
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Movement {
     Rose(Traffic),
-    Wrapped(Traffic),
     Reset,
     /// It is lower for no reason that we may assume, so the baseline stays.
     Lagged,
@@ -48,7 +52,8 @@ enum Movement {
 
 /// Moves `baseline` on to `reading`, and says what lay between them.
 pub fn step(baseline: &mut Usage, reading: Usage, evidence: Evidence) -> Step {
-    if evidence.order == Ordering::Less {
+    // A device that cannot read its counters for a moment sends zeros.
+    if evidence.order == Ordering::Less || (reading.octets().0 == 0 && evidence.restart != Restart::Stated) {
         return Step::Older;
     }
     let upload = movement(baseline.upload, reading.upload, evidence);
@@ -69,38 +74,60 @@ pub fn step(baseline: &mut Usage, reading: Usage, evidence: Evidence) -> Step {
 }
 
 fn movement(last: Traffic, next: Traffic, evidence: Evidence) -> Movement {
-    let is_later = evidence.order == Ordering::Greater;
     let packets = packet_growth(last.packets, next.packets);
     if let Some(octets) = next.octets.checked_sub(last.octets) {
         return Movement::Rose(Traffic { octets, packets });
     }
-    let over_wrap = next.octets.saturating_add(WRAP).checked_sub(last.octets).filter(|_| is_later && evidence.may_wrap);
-    let has_packets = last.packets > 0 || next.packets > 0;
-    // The packets in between must be able to hold the wrap. Without them, the shorter way round the circle is believed.
-    let limit = if has_packets { packets.saturating_mul(MAX_PACKET) } else { WRAP / 2 - 1 };
-    match over_wrap {
-        Some(octets) if octets <= limit => Movement::Wrapped(Traffic { octets, packets }),
-        _ if is_later && evidence.restart != Restart::Excluded => Movement::Reset,
-        _ => Movement::Lagged,
+    let is_later = evidence.order == Ordering::Greater;
+    let growth = Traffic { octets: next.octets.wrapping_sub(last.octets) % WRAP, packets };
+    let goes_on = next.octets >= last.octets % WRAP || has_wrapped(last, next, growth, evidence.ages);
+    // Where times do not tell which reading is the later, packets may.
+    let has_same_packets = next.packets == last.packets % WRAP;
+    let seems_later = packets > 0 || has_same_packets && growth.octets < WRAP / 2;
+    if evidence.may_wrap && goes_on && (is_later || seems_later) {
+        return Movement::Rose(growth);
     }
+    if is_later && evidence.restart != Restart::Excluded { Movement::Reset } else { Movement::Lagged }
+}
+
+/// Whether the `growth` that a wrap would mean can be true. If not, the counter has begun anew.
+fn has_wrapped(last: Traffic, next: Traffic, growth: Traffic, ages: Option<(Duration, Duration)>) -> bool {
+    if last.packets > 0 || next.packets > 0 {
+        let [shortest, longest] = PACKET_BYTES;
+        let so_far = last.octets / last.packets.max(1);
+        return growth.octets <= growth.packets.saturating_mul(so_far.saturating_mul(2).clamp(shortest, longest));
+    }
+    let Some((before, now)) = ages.filter(|(before, now)| !before.is_zero() && before < now) else {
+        // The shorter way round the circle.
+        return growth.octets < WRAP / 2;
+    };
+    let expected = u128::from(last.octets) * (now - before).as_millis() / before.as_millis().max(1);
+    // What the counter shows now has passed either way, and tells of the rate too.
+    u128::from(growth.octets) <= (BURST * expected).max(2 * u128::from(next.octets))
 }
 
 /// RADIUS has no high word for packets, so they wrap even where octets do not.
 fn packet_growth(last: u64, next: u64) -> u64 {
-    let over_wrap = || next.saturating_add(WRAP).checked_sub(last).filter(|packets| last < WRAP && *packets < WRAP / 2);
+    let over_wrap = || Some(next.wrapping_sub(last) % WRAP).filter(|packets| next < WRAP && *packets < WRAP / 2);
     next.checked_sub(last).or_else(over_wrap).unwrap_or(0)
 }
 
 impl Movement {
     /// Returns the growth.
     fn apply(self, baseline: &mut Traffic, reading: Traffic) -> Traffic {
-        let growth = match self {
-            Self::Rose(growth) if growth == Traffic::default() => return growth,
-            Self::Lagged => return Traffic::default(),
-            Self::Rose(growth) | Self::Wrapped(growth) => growth,
-            Self::Reset => reading,
-        };
-        *baseline = reading;
-        growth
+        match self {
+            Self::Lagged => Traffic::default(),
+            Self::Rose(growth) if growth == Traffic::default() => growth,
+            Self::Rose(growth) => {
+                let packets =
+                    if growth.packets > 0 { baseline.packets.saturating_add(growth.packets) } else { reading.packets };
+                *baseline = Traffic { octets: baseline.octets.saturating_add(growth.octets), packets };
+                growth
+            }
+            Self::Reset => {
+                *baseline = reading;
+                reading
+            }
+        }
     }
 }

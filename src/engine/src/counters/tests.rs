@@ -1,11 +1,11 @@
 use proptest::collection::vec;
 use proptest::prelude::*;
-use types::{MeterSize, RatingGroup};
+use types::RatingGroup;
 
 use super::*;
 use crate::testing::{BRAS, at, net, now, settings, usage};
 
-const LATER: Evidence = Evidence { order: Ordering::Greater, restart: Restart::Possible, may_wrap: true };
+const LATER: Evidence = Evidence { order: Ordering::Greater, restart: Restart::Possible, may_wrap: true, ages: None };
 const HIGH: u64 = WRAP - 300;
 
 fn step_from(mut last: Usage, next: Usage, evidence: Evidence) -> Step {
@@ -36,7 +36,7 @@ fn report(
     is_part: bool,
 ) -> Result<(u64, Time), FlowGrowth> {
     let [start, end] = times.map(at);
-    let key = MeterSize(64).key(net("100.64.0.1").addr());
+    let key = net("100.64.0.1").into();
     let charge = Charge { key, usage: usage(0, octets), group: RatingGroup(0), source: BRAS, start, end };
     match normalizer.flow_growth(charge, Total { key: flow, is_part, filtered: false }, end) {
         FlowGrowth::Grew(growth) => Ok((growth.usage.download.octets, growth.start)),
@@ -68,6 +68,19 @@ fn a_counter_has_wrapped_only_if_its_packets_could_hold_that() {
 fn without_packets_the_shorter_way_round_is_believed() {
     assert_eq!(step_from(usage(0, HIGH), usage(0, 700), LATER), Step::Grew(usage(0, 1000)));
     assert_eq!(step_from(usage(0, 5000), usage(0, 700), LATER), Step::BeganAnew);
+}
+
+#[test]
+fn with_times_and_without_packets_a_wrap_must_fit_the_rate_so_far() {
+    let after = |seconds| Evidence { ages: Some((Duration::from_secs(1000), Duration::from_secs(seconds))), ..LATER };
+    let (last, next) = (usage(0, 3_000_000_000), usage(0, 1000));
+    assert_eq!(step_from(last, next, after(1500)), Step::Grew(usage(0, WRAP - 2_999_999_000)));
+    assert_eq!(step_from(last, next, after(1010)), Step::BeganAnew);
+}
+
+#[test]
+fn a_reading_of_zeros_says_nothing() {
+    assert_eq!(step_from(usage(50, 900), usage(0, 0), LATER), Step::Older);
 }
 
 #[test]
@@ -119,7 +132,7 @@ fn an_addresss_groups_begin_anew_only_in_the_direction_whose_total_does() {
         };
         addresses.address_growth((BRAS, net("100.64.0.1")), reading, None, now(second))
     };
-    assert_eq!(read(110, usage(1000, 3000)), AddressGrowth::FirstTotal);
+    assert_eq!(read(110, usage(1000, 3000)), AddressGrowth::FirstTotal { since: None });
     assert_eq!(read(105, usage(900, 2000)), AddressGrowth::Stale);
     let AddressGrowth::Grew { growth, since } = read(170, usage(1100, 1500)) else { panic!() };
     assert_eq!((growth.usage, growth.groups.total(), since), (usage(100, 1500), usage(100, 1500), at(110)));
@@ -161,8 +174,11 @@ proptest! {
             let reading = Usage { upload: low(used.upload), download: low(used.download) };
             let orders = [Ordering::Greater, Ordering::Equal];
             for order in orders.into_iter().take(1 + usize::from(is_repeated)) {
-                let Step::Grew(growth) = step(&mut baseline, reading, Evidence { order, ..LATER }) else { panic!() };
-                billed += growth;
+                let step = step(&mut baseline, reading, Evidence { order, ..LATER });
+                prop_assert_ne!(&step, &Step::BeganAnew);
+                if let Step::Grew(growth) = step {
+                    billed += growth;
+                }
             }
         }
         prop_assert_eq!(billed, used);

@@ -1,49 +1,107 @@
 //! Which bindings a request from billing is about.
 
-use radius::{Attributes, Vocabulary, rfc2865, rfc2866};
-use types::Name;
+use std::net::IpAddr;
+
+use radius::{Attributes, Vocabulary, rfc2865, rfc2866, rfc3162, rfc4372};
+use types::{Name, Prefix, Space};
 
 use super::Nak;
 use crate::directory::{Directory, Key};
 use crate::nas::DESCRIBING;
-use crate::outbox::NasIdentity;
-use crate::session::Slot;
+use crate::outbox::{Editions, NasIdentity};
+use crate::session::{Binding, INDEXED_ATTRIBUTES, Slot};
 
-/// The bindings that match everything that the request says about them.
-pub fn identify(request: &Attributes, vocabulary: &Vocabulary, directory: Directory<'_>) -> Result<Vec<Slot>, Nak> {
-    let vendors_name = || Name::new(request.values(vocabulary.user_name.id()).next()?).ok();
-    let user = request.name(rfc2865::USER_NAME).or_else(vendors_name);
-    let by_id = request.name(rfc2866::ACCT_SESSION_ID).map(Key::Session);
-    let by_address = || request.addresses().prefixes().next().map(Key::Address);
-    let key = by_id.or_else(by_address).or_else(|| user.clone().map(Key::User)).ok_or(Nak::MissingAttribute)?;
-    let mut slots = directory.find(&key);
-    slots.retain(|slot| matches(*slot, user.as_ref(), request, directory));
-    at_named_nas(slots, request, directory)
+/// What a request is held against.
+#[derive(Clone, Copy)]
+pub struct Known<'a> {
+    pub directory: Directory<'a>,
+    pub vocabulary: &'a Vocabulary,
+    pub editions: &'a Editions,
+    pub spaces: &'a [Space],
 }
 
-fn matches(slot: Slot, user: Option<&Name>, request: &Attributes, directory: Directory<'_>) -> bool {
-    let binding = &directory.bindings[slot];
-    let own = binding.passed_on();
-    let agrees = |(number, value): (u8, &[u8])| {
-        own.iter().all(|(own, _)| own != number) || own.iter().any(|pair| pair == (number, value))
+/// The bindings that match everything that the request says about them (RFC 5176 3).
+pub fn identify(request: &Attributes, known: Known<'_>) -> Result<Vec<Slot>, Nak> {
+    let mut slots = candidates(request, known).ok_or(Nak::MissingAttribute)?;
+    slots.retain(|slot| matches(*slot, request, known));
+    let slots = at_named_nas(slots, request, known.directory)?;
+    // Billing has the address without its space, so that alone may fit several subscribers.
+    let user = |slot: &Slot| &known.directory.bindings[*slot].user;
+    let is_ambiguous =
+        !request.addresses(Space::DEFAULT).is_empty() && slots.iter().any(|slot| user(slot) != user(&slots[0]));
+    if is_ambiguous { Err(Nak::SeveralSessions) } else { Ok(slots) }
+}
+
+/// By the first identifier that can be looked up. `None` if the request has none.
+fn candidates(request: &Attributes, known: Known<'_>) -> Option<Vec<Slot>> {
+    let directory = known.directory;
+    let by_id = |id: Name| directory.find(&Key::Session(id));
+    let by_address = |Prefix { net, .. }| {
+        known.spaces.iter().flat_map(|space| directory.find(&Key::Address(Prefix::new(*space, net)))).collect()
     };
-    let holds = |prefix| binding.addresses.contains(prefix) || directory.ownership.nearest_holder(prefix) == Some(slot);
-    user.is_none_or(|user| binding.is_user(user))
-        && request.addresses().prefixes().all(holds)
-        && request.iter().filter(|(number, _)| DESCRIBING.contains(number)).all(agrees)
+    let by_attribute = |(number, value): (u8, &[u8])| {
+        let mut slots: Vec<Slot> = directory.bindings.by_attribute(number, value).collect();
+        // A dialect may have given billing a session's id in it.
+        slots.extend(Name::new(value).map(by_id).unwrap_or_default());
+        slots.sort_unstable();
+        slots.dedup();
+        slots
+    };
+    (request.name(rfc2866::ACCT_SESSION_ID).map(by_id))
+        .or_else(|| request.addresses(Space::DEFAULT).prefixes().next().map(by_address))
+        .or_else(|| users(request, known.vocabulary).next().map(|user| directory.find(&Key::User(user))))
+        .or_else(|| request.iter().find(|(number, _)| INDEXED_ATTRIBUTES.contains(number)).map(by_attribute))
 }
 
-/// The gateway's own identity stands for every NAS.
+fn users<'a>(request: &'a Attributes, vocabulary: &Vocabulary) -> impl Iterator<Item = Name> + use<'a> {
+    let names = request.all_octets(rfc2865::USER_NAME).chain(request.values(vocabulary.user_name.id()));
+    names.filter_map(|name| Name::new(name).ok())
+}
+
+fn matches(slot: Slot, request: &Attributes, known: Known<'_>) -> bool {
+    let Directory { bindings, ownership, .. } = known.directory;
+    let binding = &bindings[slot];
+    let space = binding.addresses.prefixes().next().map(|first| first.space).unwrap_or_default();
+    let holds = |prefix| binding.addresses.contains(prefix) || ownership.nearest_holders(prefix).contains(&slot);
+    let mut own = binding.identifiers();
+    own.extend(&known.editions.further_attributes(&binding.description()));
+    let agrees = |(number, value): (u8, &[u8])| {
+        // A port's type identifies nothing, and counts only where the session has one.
+        let is_moot = number == rfc2865::NAS_PORT_TYPE.number && !own.contains(rfc2865::NAS_PORT_TYPE);
+        is_moot || own.iter().any(|pair| pair == (number, value))
+    };
+    let identifies = |(number, _): &(u8, &[u8])| {
+        DESCRIBING.contains(number)
+            || [rfc2866::ACCT_MULTI_SESSION_ID.number, rfc4372::CHARGEABLE_USER_IDENTITY.number].contains(number)
+    };
+    users(request, known.vocabulary).all(|user| binding.is_user(&user))
+        && request.addresses(space).prefixes().all(holds)
+        && request.iter().filter(identifies).all(agrees)
+}
+
+/// A session is at the NAS that billing was told of, and at the one that told us. The gateway stands for every NAS.
 fn at_named_nas(mut slots: Vec<Slot>, request: &Attributes, directory: Directory<'_>) -> Result<Vec<Slot>, Nak> {
-    let Directory { bindings, sources, .. } = directory;
-    let ip = request.get(rfc2865::NAS_IP_ADDRESS);
+    let Directory { bindings, sources, nas, .. } = directory;
+    let ipv4 = request.get(rfc2865::NAS_IP_ADDRESS).map(IpAddr::V4);
+    let ip = ipv4.or_else(|| request.get(rfc3162::NAS_IPV6_ADDRESS).map(IpAddr::V6));
     let id = request.name(rfc2865::NAS_IDENTIFIER);
-    let is_named = |nas: &NasIdentity| ip.is_none_or(|ip| ip == nas.ip) && id.as_ref().is_none_or(|id| *id == nas.id);
+    let names = |own_ip: Option<IpAddr>, own_id: Option<&Name>| {
+        ip.is_none_or(|ip| own_ip == Some(ip)) && id.as_ref().is_none_or(|id| own_id == Some(id))
+    };
+    let is_named = |nas: &NasIdentity| names(Some(nas.ip.into()), Some(&nas.id));
     let names_gateway = is_named(sources.identity(None));
     if slots.is_empty() {
-        let is_ours = names_gateway || sources.configured().any(|(id, _)| is_named(sources.identity(Some(id))));
-        return Err(if is_ours { Nak::NoSuchSession } else { Nak::NasMismatch });
+        let is_ours = |source| {
+            is_named(sources.identity(Some(source)))
+                || nas.nases(source).any(|(own, _)| names(own.address, own.identifier.as_ref()))
+        };
+        let is_known = names_gateway || sources.configured().any(|(source, _)| is_ours(source));
+        return Err(if is_known { Nak::NoSuchSession } else { Nak::NasMismatch });
     }
-    slots.retain(|slot| names_gateway || is_named(bindings[*slot].identity()));
+    let is_at_named = |binding: &Binding| {
+        let own = binding.nas().and_then(|details| nas.name(details.nas));
+        is_named(binding.identity()) || own.is_some_and(|own| names(own.address, own.identifier.as_ref()))
+    };
+    slots.retain(|slot| names_gateway || is_at_named(&bindings[*slot]));
     if slots.is_empty() { Err(Nak::NasMismatch) } else { Ok(slots) }
 }

@@ -9,7 +9,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use bytes::Bytes;
-pub use identify::identify;
+pub use identify::{Known, identify};
 pub use order::{Nak, Order};
 use radius::{Attributes, Code, Packet, Secret, rfc2865, rfc2866, rfc2869, rfc5176};
 use serde::{Deserialize, Serialize};

@@ -67,6 +67,7 @@ pub enum Nak {
     NoSuchSession = 503,
     /// The answer to Authorize-Only, whose Access-Request follows.
     RequestInitiated = 507,
+    SeveralSessions = 508,
 }
 
 impl Order {

@@ -37,9 +37,12 @@ fn a_binding_must_match_all_that_the_request_says() {
         ("User-Name=ann, Framed-IP-Address=100.64.1.7, NAS-IP-Address=192.0.2.12", Ok(vec![Slot(1)])),
         ("User-Name=bob, Framed-IP-Address=100.64.0.1", Err(Nak::NoSuchSession)),
         ("User-Name=ann, NAS-IP-Address=192.0.2.11", Err(Nak::NasMismatch)),
+        ("User-Name=ann, Calling-Station-Id=mac", Err(Nak::NoSuchSession)),
         ("NAS-IP-Address=192.0.2.12", Err(Nak::MissingAttribute)),
     ] {
-        assert_eq!(identify(&attributes(text), &Default::default(), world.directory()), expected, "{text}");
+        let (vocabulary, editions) = (&Default::default(), &Default::default());
+        let known = Known { directory: world.directory(), vocabulary, editions, spaces: &[Default::default()] };
+        assert_eq!(identify(&attributes(text), known), expected, "{text}");
     }
 }
 

@@ -1,21 +1,20 @@
-//! The steps in a binding's life, each of which keeps its addresses, its meters and its session in step.
+//! The steps in a binding's life, each of which keeps its session in step with its meters.
 //!
 //! The rule throughout: a binding's meters are read before anything that decides whose their usage is.
 
-use ipnet::IpNet;
 use radius::Attributes;
-use smallvec::SmallVec;
 use tracing::warn;
-use types::{Addresses, Name, Octets, SessionId, SourceId, StopReason, Time, Unbilled, show_prefix};
+use types::{Addresses, Octets, Prefix, SessionId, SourceId, StopReason, Time, Unbilled};
 
 use super::Engine;
-use crate::auth::{AfterStop, Service};
+use super::addresses::Release;
+use crate::auth::{AfterStop, Question, Service};
 use crate::events;
-use crate::meter::{Assignment, Holder};
 use crate::operator::CommandError;
 use crate::outbox::{Barrier, Seq};
-use crate::ownership::{Claimant, PastAssignment};
-use crate::session::{Claim, Finished, Grant, Origin, Phase, Session, Slot, Stop, StopMode, Timeouts};
+use crate::session::{
+    Binding, Claim, Finished, Grant, NasDetails, Origin, Phase, Session, Slot, Stop, StopMode, Timeouts,
+};
 
 /// Bindings whose addresses are looked up together.
 const WARM_SLOTS: u32 = 128;
@@ -44,33 +43,16 @@ impl Engine {
         slot
     }
 
-    /// Ends whoever holds one of `addresses`, but for `except`.
-    pub(super) fn evict(&mut self, addresses: &Addresses, claimant: Claimant<'_>, except: Option<Slot>, at: Time) {
-        for prefix in addresses.prefixes() {
-            let rival = self.ownership.rival(prefix, self.sessions.bindings());
-            if let Some(holder) = rival.filter(|holder| Some(*holder) != except) {
-                let (reason, mode) =
-                    claimant.displaces(&self.sessions[holder], self.settings.accounting.late_flow_wait);
-                self.end(holder, Stop::new(reason, at), mode);
-            }
-        }
-    }
-
     /// Ends a binding with its session.
     pub(super) fn end(&mut self, slot: Slot, stop: Stop, mode: StopMode) {
         let stop = Stop { at: stop.at.max(self.sessions[slot].since), ..stop };
         self.flush_and_wake(slot);
-        let really_held = self.sessions[slot].phase() != Phase::Rejected;
+        self.start_unanswered(slot, stop.at);
         let record = self.stop_session(slot, stop, mode);
         self.auth.cancel(slot);
-        let binding = &self.sessions[slot];
-        if let Some((source, nas)) = binding.source.zip(binding.nas()) {
-            self.nas.binding_ended(source, &nas.session_id, binding.session_id(), stop, self.now.time);
-        }
-        let past = really_held.then(|| PastAssignment::of(binding, binding.login(), stop.at, record));
-        for prefix in self.held_prefixes(slot) {
-            self.give_up_address(slot, prefix, past.as_ref());
-        }
+        let key = self.sessions[slot].nas().map(NasDetails::key);
+        let last_record = key.and_then(|key| self.nas.unbind(&key, slot, stop, self.now.time));
+        self.give_up_addresses(slot, &Addresses::default(), Release { at: stop.at, last_record, stop: record });
         self.route_via(slot, None);
         if self.sessions[slot].is_closing() {
             self.schedule(slot);
@@ -160,19 +142,13 @@ impl Engine {
     /// What the idle timeout does depends on who made the binding.
     pub(super) fn go_idle(&mut self, slot: Slot) {
         match self.sessions[slot].origin {
-            Origin::Nas => {}
+            Origin::Nas | Origin::Late => {}
             Origin::FirstFlow => self.end_now(slot, StopReason::IdleTimeout),
             Origin::List | Origin::Operator => {
                 self.auth.cancel(slot);
                 self.stop_session_now(slot, StopReason::IdleTimeout);
             }
         }
-    }
-
-    pub(super) fn release_stop(&mut self, slot: Slot) {
-        let finished = self.sessions.release_stop(slot, &mut self.outbox, self.now);
-        self.log_finished(slot, finished);
-        self.sessions.remove(slot);
     }
 
     /// Records an Accounting-On or Off for a source, or for the gateway.
@@ -196,6 +172,8 @@ impl Engine {
                 own_addresses: binding.addresses.len(),
                 passed_on: Attributes::default(),
                 accepted: false,
+                is_admitted: binding.has_session()
+                    || binding.phase() == Phase::Idle && binding.session_id() != SessionId::default(),
             };
             binding.details_mut().grant.get_or_insert(grant);
         });
@@ -215,8 +193,34 @@ impl Engine {
         self.schedule(slot);
     }
 
+    /// Billing may have rejected the binding only for our own open row, as FreeRADIUS does under Simultaneous-Use.
+    pub(super) fn ask_again_after_stop(&mut self, slot: Slot, reason: StopReason) {
+        if self.sessions[slot].phase() != Phase::Authorizing {
+            self.stop_session_now(slot, StopReason::LostService);
+            self.prepare_authorizing(slot, self.sessions[slot].waiting());
+            self.update_meters(slot);
+        }
+        self.auth.ask(slot, Question { reason, is_urgent: true, has_open_row: false }, self.last_stop(slot));
+    }
+
+    /// A listed subscriber stays, and starts the next session with the next traffic.
+    pub(super) fn disconnect(&mut self, slot: Slot) {
+        let binding = &self.sessions[slot];
+        if binding.origin != Origin::List {
+            return self.end_now(slot, StopReason::CoaDisconnect);
+        }
+        if binding.has_session() {
+            self.auth.cancel(slot);
+            self.stop_session_now(slot, StopReason::CoaDisconnect);
+            if self.sessions[slot].grant().is_some() {
+                self.sessions.edit(slot, |binding| binding.details_mut().ask_again = Some(self.now.time));
+            }
+        }
+    }
+
     /// Starts a session for a binding that has none, on billing's word.
     pub(super) fn admit(&mut self, slot: Slot) {
+        self.set_admitted(slot, true);
         if self.sessions[slot].has_session() {
             return;
         }
@@ -273,67 +277,15 @@ impl Engine {
             // The groups' last figures, since the Stop will not bring them.
             self.send_interim(slot);
         }
+        self.sessions.settle_untold(slot);
         self.sessions.edit(slot, |binding| binding.has_groups = is_granted);
         self.update_meters(slot);
     }
 
-    /// Gives a binding another user or other addresses. Whoever holds those loses them.
-    pub(super) fn reassign(&mut self, slot: Slot, user: Name, addresses: Addresses, last_stop: Option<Seq>) {
-        let now = self.now.time;
-        self.flush(slot);
-        self.evict(&addresses, Claimant { user: &user, nas: None }, Some(slot), now);
-        let binding = &self.sessions[slot];
-        // An Accept that first names the subscriber behind an address brings no new holder.
-        let has_new_holder = binding.user != user && binding.user != *binding.login();
-        let past = PastAssignment::of(binding, &binding.user, now, last_stop);
-        for held in self.held_prefixes(slot) {
-            if has_new_holder || !addresses.prefixes().any(|prefix| self.settings.meter_size.widen(prefix) == held) {
-                self.give_up_address(slot, held, Some(&past));
-            }
-        }
-        self.sessions.edit(slot, |binding| {
-            binding.user = user;
-            binding.addresses = addresses;
-            if has_new_holder {
-                binding.since = now;
-            }
-        });
-        self.take_addresses(slot);
-    }
-
-    /// The binding takes those of its addresses that are metered and free.
-    pub(super) fn take_addresses(&mut self, slot: Slot) {
-        for prefix in self.sessions[slot].addresses.clone().prefixes() {
-            if self.classifier.is_metered(prefix) && self.ownership.holder_of(prefix).is_none() {
-                self.take_address(slot, self.settings.meter_size.widen(prefix));
-            } else if let Some(holder) = self.ownership.neighbour(prefix, self.sessions.bindings())
-                && holder != slot
-            {
-                self.warn_of_shared_meter(prefix, holder, slot);
-            }
-        }
-        self.update_package(slot);
-    }
-
-    /// A Stop has come after its addresses passed on, and tells when its session really held them.
-    pub(super) fn correct_past(&mut self, addresses: &Addresses, stated: &PastAssignment) {
-        self.sessions.backdate_stop(stated.session, stated.until, self.now);
-        for prefix in addresses.prefixes().filter(|prefix| self.classifier.is_metered(*prefix)) {
-            self.ownership.correct(prefix, stated, self.sessions.bindings(), self.now.time);
-            let prefix = self.settings.meter_size.widen(prefix);
-            let assignment = match self.ownership.holder_of(prefix) {
-                Some(slot) => Assignment { contested: true, ..self.assignment(slot) },
-                None => Assignment::released(stated.until),
-            };
-            self.meters.lock().assign(prefix, assignment);
-        }
-    }
-
     /// Rebuilds what is not stored: who holds which address, the meters, the timers and the Access-Requests.
     pub(super) fn resume_bindings(&mut self) {
-        for (prefix, past) in self.ownership.all_past() {
-            let until = past.last().map_or(self.now.time, |last| last.until);
-            self.meters.lock().assign(prefix, Assignment::released(until));
+        for prefix in self.ownership.past.all().map(|(prefix, _)| prefix).collect::<Vec<Prefix>>() {
+            self.update_meter(prefix);
         }
         for slot in (0..self.sessions.bindings().end()).map(Slot) {
             self.warm_from(slot);
@@ -350,19 +302,6 @@ impl Engine {
             let keys = self.ownership.warm_prefixes(bindings.flat_map(|(_, binding)| binding.addresses.prefixes()));
             self.meters.lock().warm(&keys);
         }
-    }
-
-    /// Brings the meters up to date with what the binding needs of them.
-    pub(super) fn update_meters(&mut self, slot: Slot) {
-        let assignment = self.assignment(slot);
-        for prefix in self.held_prefixes(slot) {
-            self.meters.lock().assign(prefix, assignment);
-        }
-        self.update_package(slot);
-    }
-
-    pub(super) fn held_prefixes(&self, slot: Slot) -> SmallVec<[IpNet; 2]> {
-        self.ownership.held_by(slot, &self.sessions[slot].addresses)
     }
 
     pub(super) fn route_via(&mut self, slot: Slot, via: Option<SourceId>) {
@@ -396,9 +335,7 @@ impl Engine {
     /// It stands in the books under the binding's first address.
     pub(super) fn leave_unbilled_for(&mut self, slot: Slot, reason: Unbilled, octets: Octets) {
         match self.sessions[slot].addresses.prefixes().next() {
-            Some(first) => {
-                self.ledger.leave_unbilled_at(self.settings.meter_size.widen(first), reason, octets, self.now.time)
-            }
+            Some(first) => self.ledger.leave_unbilled_at(first, reason, octets, self.now.time),
             None => self.ledger.leave_unbilled(reason, octets),
         }
     }
@@ -415,18 +352,48 @@ impl Engine {
             self.stop_session_now(slot, reason);
         }
         self.suspend(slot, session, unbilled);
+        self.set_admitted(slot, false);
     }
 
-    /// Under `auth_sync` the request waits until billing has the last Stop for these addresses.
+    /// Under `auth_sync` the request waits until billing has the last Stop for these addresses and this user.
     fn ask(&mut self, slot: Slot, reason: StopReason, is_urgent: bool) {
+        let is_waiting = self.sessions[slot].phase() == Phase::Authorizing;
+        let last_stop = self.last_stop(slot).filter(|_| is_waiting);
+        let after = last_stop.filter(|_| self.settings.accounting.auth_sync);
+        let has_open_row = !is_waiting || after.is_none() && last_stop.is_some_and(|last| last.is_unsettled);
+        self.auth.ask(slot, Question { reason, is_urgent, has_open_row }, after);
+    }
+
+    fn last_stop(&self, slot: Slot) -> Option<AfterStop> {
+        let bindings = self.sessions.bindings();
+        let binding = &bindings[slot];
+        let on_addresses =
+            binding.addresses.prefixes().filter_map(|own| self.ownership.past.last(own, self.now.time)?.stop);
+        let closing = bindings.by_user(&binding.user).map(|other| &bindings[other]).filter(|other| other.is_closing());
+        let stops = on_addresses.chain(closing.filter_map(Binding::waiting)).chain(binding.waiting());
+        stops.map(|stop| AfterStop { is_unsettled: self.outbox.is_unsettled(stop), stop }).max()
+    }
+
+    /// A subscriber whom billing has been accounting leaves while it is asked again. The traffic since is owed.
+    fn start_unanswered(&mut self, slot: Slot, end: Time) {
         let binding = &self.sessions[slot];
-        let mut after = None;
-        if self.settings.accounting.auth_sync && binding.phase() == Phase::Authorizing {
-            let earlier = binding.addresses.prefixes().filter_map(|own| self.ownership.last(own, self.now.time)?.stop);
-            let stops = earlier.chain(binding.waiting());
-            after = stops.map(|stop| AfterStop { is_unsettled: self.outbox.is_unsettled(stop), stop }).max();
+        let Session::Authorizing(counters) = binding.session() else { return };
+        if binding.is_admitted() && !counters.usage.is_zero() {
+            self.sessions.make_due(slot, counters.started.min(end));
+            if !self.sessions[slot].has_groups {
+                self.sessions.clear_groups(slot);
+            }
         }
-        self.auth.ask(slot, reason, is_urgent, after);
+    }
+
+    fn set_admitted(&mut self, slot: Slot, is_admitted: bool) {
+        if self.sessions[slot].grant().is_some() {
+            self.sessions.edit(slot, |binding| {
+                if let Some(grant) = &mut binding.details_mut().grant {
+                    grant.is_admitted = is_admitted;
+                }
+            });
+        }
     }
 
     fn resume_binding(&mut self, slot: Slot) {
@@ -434,19 +401,11 @@ impl Engine {
         self.sources.reroute(None, binding.via);
         let phase = binding.phase();
         match phase {
-            Phase::Closing => return self.schedule(slot),
+            Phase::Closing | Phase::Gathering => return self.schedule(slot),
             // Its last session was abandoned.
             Phase::Due if binding.session_id() == SessionId::default() => self.prepare_session(slot),
             Phase::Authorizing if binding.session_id() == SessionId::default() => self.prepare_authorizing(slot, None),
             _ => {}
-        }
-        // Bindings are restored in the order of their slots, and a shared meter belongs to the one that came first.
-        for prefix in self.sessions[slot].addresses.prefixes() {
-            let neighbour = self.ownership.neighbour(prefix, self.sessions.bindings());
-            if let Some(later) = neighbour.filter(|other| self.sessions[*other].since > self.sessions[slot].since) {
-                self.ownership.release(prefix);
-                self.warn_of_shared_meter(prefix, slot, later);
-            }
         }
         self.take_addresses(slot);
         if self.timeouts(slot).expiry().is_some_and(|expiry| expiry <= self.now.time) {
@@ -458,64 +417,9 @@ impl Engine {
         }
     }
 
-    fn take_address(&mut self, slot: Slot, prefix: IpNet) {
-        let is_within_another = self.ownership.nearest_holder(prefix).is_some();
-        if is_within_another {
-            self.flush_prefix(prefix);
-        }
-        self.ownership.assign(prefix, slot);
-        let contested = is_within_another || self.ownership.was_held(prefix);
-        self.meters.lock().assign(prefix, Assignment { contested, ..self.assignment(slot) });
-    }
-
-    /// Flush the binding first. Without a `past`, it never really held the address, and nothing is remembered.
-    fn give_up_address(&mut self, slot: Slot, prefix: IpNet, past: Option<&PastAssignment>) {
-        let now = self.now.time;
-        self.ownership.release(prefix);
-        self.traffic.release_package(prefix, past.map_or(now, |past| past.until));
-        let Some(past) = past else {
-            let mut meters = self.meters.lock();
-            meters.assign(prefix, Assignment { holder: None, since: now, contested: false });
-            meters.forget(prefix);
-            return self.traffic.forget_package(prefix);
-        };
-        self.meters.lock().assign(prefix, Assignment::released(past.until));
-        self.events.log(|| events::held(&self.sessions[slot], prefix, past, &self.sources, self.now));
-        self.ownership.remember(prefix, past.clone(), now);
-    }
-
-    fn assignment(&self, slot: Slot) -> Assignment {
-        let binding = &self.sessions[slot];
-        let login = (binding.origin == Origin::FirstFlow).then(|| binding.login());
-        let holder = Holder::new(binding.keeps_groups(self.settings.rating_groups.are_on()), login);
-        Assignment { holder: Some(holder), since: binding.since, contested: false }
-    }
-
-    fn update_package(&self, slot: Slot) {
-        if !self.settings.traffic.by_package {
-            return;
-        }
-        let binding = &self.sessions[slot];
-        for prefix in self.held_prefixes(slot) {
-            let others = self.ownership.past(prefix, self.now.time).filter(|(_, past)| past.user != binding.user);
-            let from = others.map(|(_, past)| past.until).max().unwrap_or_default();
-            self.traffic.assign_package(prefix, binding.package(), from, self.now.time);
-        }
-    }
-
-    fn log_finished(&mut self, slot: Slot, finished: Option<Finished>) {
+    pub(super) fn log_finished(&mut self, slot: Slot, finished: Option<Finished>) {
         if let Some(finished) = finished {
             self.events.log(|| events::finished(&self.sessions[slot], &finished, &self.sources));
         }
-    }
-
-    fn warn_of_shared_meter(&self, prefix: IpNet, holder: Slot, other: Slot) {
-        let holder = &self.sessions[holder].user;
-        warn!(
-            "{holder} and {} have addresses in {}, which is one meter, and all its traffic is billed to {holder}; \
-             raise subscribers.ipv6_prefix_length to tell them apart",
-            self.sessions[other].user,
-            show_prefix(self.settings.meter_size.widen(prefix))
-        );
     }
 }

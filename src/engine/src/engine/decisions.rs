@@ -1,154 +1,26 @@
-//! Carrying out what the components decide, on the word of a NAS, billing, an operator, a timer or a bulk job.
+//! Carrying out what the components decide, on the word of billing, an operator, a timer or a bulk job.
 
 use std::net::SocketAddr;
 
 use analytics::report::Event;
 use bytes::Bytes;
 use tracing::{debug, info, warn};
-use types::{Addresses, MAX_ADDRESSES, SourceId, StopReason, Unbilled};
+use types::{Addresses, SourceId, Space, StopReason, Unbilled};
 
 use super::Engine;
 use crate::answers::Received;
 use crate::auth::{Accept, AuthAnswer, Policy, SHORTEST_INTERVAL, Service};
 use crate::bulk::{CHUNK, Fate, Job, SourceRestart};
 use crate::directory::Key;
-use crate::dyn_auth::{self, Ack, DynAuthRequest, Nak, Order};
+use crate::dyn_auth::{self, Ack, DynAuthRequest, Known, Nak, Order};
 use crate::list::{self, ListPlan, Revision};
-use crate::nas::{self, Change, LateRecord, NasMessage, NasRecord, NasRestart, NewSession, Outcome, Unusable, Verdict};
+use crate::nas::{NasId, NasRestart};
 use crate::operator::{self, Action, CommandError, StartRequest};
 use crate::outbox::{self, RecordView, Refused, Seq};
-use crate::ownership::{Claimant, PastAssignment};
+use crate::ownership::Claimant;
 use crate::session::{Claim, Due, Origin, Phase, Session, Slot, Stop, StopMode};
-use crate::settings::{NoAnswer, UsageFrom};
+use crate::settings::{NoAnswer, Settings};
 use crate::view::{BindingState, SessionView};
-
-/// A NAS's records.
-impl Engine {
-    pub(super) fn take_nas_request(&mut self, from: SocketAddr, datagram: &[u8]) -> Option<Bytes> {
-        let now = self.now.time;
-        let request = match self.nas_server.receive(from, datagram, &self.sources, now) {
-            Received::Dropped => return None,
-            Received::Answered(answer) => return Some(answer),
-            Received::New(request) => request,
-        };
-        let source = request.source;
-        let outcome = match NasMessage::parse(&request.packet.attributes, source, self.sources.name(source), now) {
-            Ok(NasMessage::Restart(restart)) => self.take_nas_restart(source, restart),
-            Ok(NasMessage::Session(record)) => self.take_nas_record(&record),
-            Err(cause) => Outcome::Unusable(cause),
-        };
-        Some(self.nas_server.answer(&request, outcome, &self.sources, now))
-    }
-
-    fn take_nas_restart(&mut self, source: SourceId, restart: NasRestart) -> Outcome {
-        let now = self.now.time;
-        if self.nas.is_stale_restart(source, restart, now) {
-            return Outcome::Stale;
-        }
-        // Later records may have overtaken it. The sessions that they replaced had ended at it already.
-        let replaced = self.nas.ended_after(source, restart.at).filter_map(|(user, addresses, session)| {
-            let mut known = addresses.prefixes().flat_map(|prefix| self.ownership.past(prefix, now));
-            let (_, past) = known.find(|(_, past)| past.session == session && past.user == *user)?;
-            let cut_short = PastAssignment { until: restart.at, ..past.clone() };
-            (past.from + nas::SLACK < restart.at).then(|| (addresses.clone(), cut_short))
-        });
-        for (addresses, past) in replaced.collect::<Vec<_>>() {
-            self.correct_past(&addresses, &past);
-        }
-        self.restart_source(source, restart, self.held_stop());
-        Outcome::Used
-    }
-
-    fn take_nas_record(&mut self, record: &NasRecord<'_>) -> Outcome {
-        let Some(address) = record.addresses.prefixes().find(|prefix| self.classifier.is_metered(*prefix)) else {
-            return Outcome::Unusable(Unusable::OutsideNetworks);
-        };
-        let began = record.began() + nas::SLACK;
-        let context = nas::Context {
-            counts_usage: self.sources.settings(record.source).is_some_and(|source| source.usage == UsageFrom::Radius),
-            is_superseded: self.ownership.has_nas_holder_since(&record.addresses, began, self.sessions.bindings()),
-            pass_on: &self.settings.pass_on,
-            source_name: self.sources.name(record.source),
-            now: self.now.time,
-        };
-        let update = match self.nas.take(record, &context) {
-            Verdict::Known(update) => update,
-            Verdict::New(_) if self.check_capacity().is_err() => return Outcome::Unusable(Unusable::Limit),
-            Verdict::New(new) => self.bind_nas_session(record, *new),
-            Verdict::Late(late) => {
-                if let Some(held) = &late.held {
-                    self.correct_past(&record.addresses, held);
-                }
-                self.take_nas_usage(record.source, address, late.usage, self.taker_of(&late, &record.addresses));
-                return Outcome::Stale;
-            }
-        };
-        let slot = update.slot;
-        self.sessions.mark_active(slot, self.now.time);
-        if update.has_rebooted {
-            let source = self.sources.name(record.source);
-            warn!("the counters of {} fell at the source {source}: it has rebooted", self.sessions[slot].user);
-            if self.sessions[slot].has_session() {
-                self.split_session(slot, StopReason::SourceReboot);
-            }
-        }
-        self.take_nas_usage(record.source, address, update.usage, Some(slot));
-        match update.change {
-            // A neighbour may have left a meter that they shared.
-            Change::None => self.take_free_addresses(slot),
-            Change::Addresses(own, lost) => self.change_own_addresses(slot, &own, lost),
-            Change::Released(stop) if self.sessions[slot].takes_flows() => self.end(slot, stop, self.held_stop()),
-            Change::Released(stop) => self.end(slot, stop, StopMode::AtOnce),
-        }
-        Outcome::Used
-    }
-
-    fn bind_nas_session(&mut self, record: &NasRecord<'_>, new: NewSession) -> nas::Update {
-        if !new.is_over {
-            let claimant = Claimant { user: &new.claim.user, nas: Some(record.source) };
-            self.evict(&record.addresses, claimant, None, new.claim.since);
-        }
-        while let Some((slot, reason)) = self.nas.replaced_by(record, &new) {
-            self.end(slot, Stop::new(reason, record.at), self.held_stop());
-        }
-        let slot = self.bind(new.claim.clone());
-        self.open(slot, record.at);
-        self.nas.begin(record, new, slot)
-    }
-
-    /// The session whose Stop is still held, or else the same user's present one.
-    fn taker_of(&self, late: &LateRecord, addresses: &Addresses) -> Option<Slot> {
-        let own = late.session.and_then(|id| self.sessions.bindings().by_session(id));
-        let mut holders = addresses.prefixes().filter_map(|prefix| self.ownership.holder_of(prefix));
-        let is_same_user = |slot: &Slot| late.user.as_ref().is_some_and(|user| self.sessions[*slot].is_user(user));
-        own.filter(|slot| self.sessions[*slot].is_closing()).or_else(|| holders.find(is_same_user))
-    }
-
-    fn take_free_addresses(&mut self, slot: Slot) {
-        let is_free = |prefix| self.classifier.is_metered(prefix) && self.ownership.holder_of(prefix).is_none();
-        if self.sessions[slot].addresses.prefixes().any(is_free) {
-            self.take_addresses(slot);
-        }
-    }
-
-    /// The addresses that an Accept has added stay.
-    fn change_own_addresses(&mut self, slot: Slot, own: &Addresses, lost: Option<StopReason>) {
-        let binding = &self.sessions[slot];
-        let user = binding.user.clone();
-        let all: Addresses = own.iter().chain(binding.addresses.iter().skip(binding.own_addresses().len())).collect();
-        let split_for = lost.filter(|_| binding.has_session());
-        let last_stop = split_for.and_then(|reason| self.stop_session_now(slot, reason));
-        self.reassign(slot, user, all.iter().take(MAX_ADDRESSES).collect(), last_stop);
-        self.sessions.edit(slot, |binding| {
-            if let Some(grant) = &mut binding.details_mut().grant {
-                grant.own_addresses = own.len();
-            }
-        });
-        if split_for.is_some() {
-            self.open(slot, self.now.time);
-        }
-    }
-}
 
 /// Billing's answers and requests.
 impl Engine {
@@ -185,11 +57,14 @@ impl Engine {
         }
     }
 
-    pub(super) fn take_auth_answer(&mut self, AuthAnswer { slot, asked_for, accept }: AuthAnswer) {
+    pub(super) fn take_auth_answer(&mut self, AuthAnswer { slot, question, accept }: AuthAnswer) {
         let binding = &self.sessions[slot];
         debug!("billing {} {}", if accept.is_some() { "accepts" } else { "rejects" }, binding.login());
-        match accept.map(|reply| Accept::read(&reply, binding, &self.settings.auth, &self.settings.outbox.vocabulary)) {
-            Some(accept) => self.take_accept(slot, &accept, asked_for),
+        let space = binding.source.map(|source| self.sources.space(source)).unwrap_or_default();
+        let Settings { auth, outbox, .. } = &self.settings;
+        match accept.map(|reply| Accept::read(&reply, binding, space, auth, &outbox.vocabulary)) {
+            Some(accept) => self.take_accept(slot, &accept, question.reason),
+            None if question.has_open_row => self.ask_again_after_stop(slot, question.reason),
             None => self.reject(slot, StopReason::LostService),
         }
         self.schedule(slot);
@@ -259,7 +134,7 @@ impl Engine {
             if (self.sessions[other].phase(), self.sessions[other].origin) == (Phase::Authorizing, Origin::FirstFlow) {
                 self.flush(other);
                 let (usage, groups) = self.sessions.take_unstarted_usage(other);
-                self.credit(slot, usage, Some(&groups));
+                self.credit(slot, usage, &groups);
                 // So that it is not remembered as an earlier holder.
                 self.suspend(other, Session::Rejected, Unbilled::Rejected);
                 self.end_now(other, StopReason::UserRequest);
@@ -270,7 +145,10 @@ impl Engine {
     fn obey(&mut self, request: &DynAuthRequest) -> Result<Ack, Nak> {
         let vocabulary = &self.settings.outbox.vocabulary;
         let order = Order::read(&request.packet, vocabulary)?;
-        let slots = dyn_auth::identify(&request.packet.attributes, vocabulary, self.directory())?;
+        let spaces: Vec<Space> = self.settings.all_spaces().map(|(space, _)| space).collect();
+        let known =
+            Known { directory: self.directory(), vocabulary, editions: self.outbox.editions(), spaces: &spaces };
+        let slots = dyn_auth::identify(&request.packet.attributes, known)?;
         match order {
             Order::AuthorizeOnly if !self.settings.can_authorize() => return Err(Nak::UnsupportedService),
             Order::Reauthorize if !self.settings.can_authorize() => return Err(Nak::MissingAttribute),
@@ -283,7 +161,7 @@ impl Engine {
                 Order::Check => {}
                 Order::Disconnect => {
                     info!("billing disconnects {}", self.sessions[slot].user);
-                    self.end_now(slot, StopReason::CoaDisconnect);
+                    self.disconnect(slot);
                 }
                 Order::Apply(policy) => self.apply_policy(slot, policy),
                 Order::Reauthorize => self.authorize(slot, StopReason::CoaReauth, true),
@@ -328,9 +206,7 @@ impl Engine {
         if request.authorize && self.auth.len() >= self.settings.limits.pending_authorizations {
             return Err(CommandError::Full("limits.pending_authorizations"));
         }
-        // The operator was told of whoever holds these meters, by whichever address.
-        let meters = claim.addresses.prefixes().map(|prefix| self.settings.meter_size.widen(prefix)).collect();
-        self.evict(&meters, Claimant { user: &claim.user, nas: None }, None, now);
+        self.evict(&claim.addresses, Claimant { user: &claim.user, nas: None }, None, now);
         let slot = self.bind(claim);
         if request.authorize {
             self.authorize(slot, StopReason::Callback, true);
@@ -365,7 +241,9 @@ impl Engine {
     /// For a source that sends no RADIUS. Returns how many sessions stop.
     pub fn switch_source(&mut self, name: &str, on: bool) -> Result<usize, CommandError> {
         let source = operator::find_source(name, &self.sources)?;
-        Ok(self.restart_source(source, NasRestart { on, at: self.now.time }, StopMode::AtOnce))
+        let restart = NasRestart { on, at: self.now.time };
+        self.nas.restart(source, None, restart, self.now.time);
+        Ok(self.restart_source(source, None, restart, StopMode::AtOnce))
     }
 
     /// Ends the back-off of one record, or of every parked one. Returns how many.
@@ -422,7 +300,9 @@ impl Engine {
             Some(Due::RenewAuthorization) => self.renew_authorization(slot),
             Some(Due::Interim) => {
                 self.timers.skip_interims(slot, self.now.time);
-                self.send_interim(slot);
+                if !self.is_in_doubt(slot) {
+                    self.send_interim(slot);
+                }
             }
         }
     }
@@ -462,22 +342,32 @@ impl Engine {
         }
     }
 
-    /// Returns how many sessions stop. A source with few bindings is done with at once.
-    fn restart_source(&mut self, source: SourceId, restart: NasRestart, mode: StopMode) -> usize {
+    /// Returns how many sessions the source has. One with few bindings is done with at once.
+    ///
+    /// With a `nas`, only that one of its NASes has restarted. Billing knows them under one name, and is not told.
+    pub(super) fn restart_source(
+        &mut self,
+        source: SourceId,
+        nas: Option<NasId>,
+        restart: NasRestart,
+        mode: StopMode,
+    ) -> usize {
         let accounting = self.settings.accounting;
+        self.follow_nas_notices();
         let bindings = self.sessions.bindings();
         let nas_ip = self.sources.identity(Some(source)).ip;
-        let is_shared = self.sources.shares_nas_ip(source) || bindings.census().is_shared(nas_ip, source);
+        let is_shared =
+            nas.is_some() || self.sources.shares_nas_ip(source) || bindings.census().is_shared(nas_ip, source);
         let barrier = (accounting.on_off && !is_shared).then_some(nas_ip);
         let NasRestart { on, at } = restart;
-        let job = SourceRestart { source, on, at, mode, barrier, always_stop: accounting.source_session_stop };
+        let job = SourceRestart { source, nas, on, at, mode, barrier, always_stop: accounting.source_session_stop };
         let sessions = bindings.census().sessions_of(source);
-        info!(
-            "the source {} is {}: {sessions} sessions stopped",
-            self.sources.name(source),
-            if on { "on" } else { "off" }
-        );
-        self.nas.note_restart(source, restart);
+        let name = self.sources.name(source);
+        let state = if on { "on" } else { "off" };
+        match nas.and_then(|nas| self.nas.name(nas)) {
+            Some(nas) => info!("the NAS {nas} behind the source {name} is {state}: its sessions stopped"),
+            None => info!("the source {name} is {state}: {sessions} sessions stopped"),
+        }
 
         let (slots, next) = Job::RestartSource(job).chunk(0, bindings);
         if next.is_some() || self.bulk.is_restarting_source() {
@@ -515,7 +405,11 @@ impl Engine {
                     self.open(slot, self.now.time);
                 }
             }
-            Job::ReadForReports => self.log_reading(slot),
+            Job::ReadForReports if self.is_in_doubt(slot) => {}
+            Job::ReadForReports => {
+                self.log_reading(slot);
+                self.sessions.settle_untold(slot);
+            }
             Job::Review => self.review(slot),
             Job::StartAll => self.start_due_session(slot),
             Job::StopAll(_) | Job::ReportAll if self.bulk.is_shutting_down() && self.sessions[slot].is_closing() => {
@@ -588,7 +482,8 @@ impl Engine {
             return;
         }
         self.take_addresses(slot);
-        if self.held_prefixes(slot).iter().any(|prefix| self.classifier.is_metered(*prefix)) {
+        let is_metered = self.held_prefixes(slot).iter().any(|prefix| self.classifier.is_metered(*prefix));
+        if is_metered || self.sessions[slot].addresses.is_empty() {
             self.review_groups(slot);
             self.schedule(slot);
         } else {

@@ -3,11 +3,18 @@
 //! Its caller hands it the time, packets, commands and the results of commits, and polls it for packets to send and
 //! commits to make. It hands each component's outputs to the next, and its own rules are those of order:
 //! - [`usage`] takes usage from the meters, through ownership, into sessions.
-//! - [`bindings`] keeps a binding's addresses, meters and session in step: what is read before a Stop.
-//! - [`decisions`] carries out what a NAS, billing, an operator, a timer or a bulk job has decided.
+//! - [`late`] bills what comes after a Stop.
+//! - [`bindings`] takes a binding through its life: what is read before a Stop.
+//! - [`addresses`] keeps its addresses, their ownership and their meters in step.
+//! - [`nas`] follows the NASes' sessions, and [`claims`] settles their claims to addresses and to usage.
+//! - [`decisions`] carries out what billing, an operator, a timer or a bulk job has decided.
 
+mod addresses;
 mod bindings;
+mod claims;
 mod decisions;
+mod late;
+mod nas;
 mod usage;
 
 use std::net::{IpAddr, SocketAddr};
@@ -19,7 +26,7 @@ use format::state::Manifest;
 use radius::Code;
 use radius::client::{Nonces, Transmit};
 use tracing::warn;
-use types::{Books, Networks, Now, SourceId, StopReason, Time, plural};
+use types::{Books, Now, Octets, SourceId, StopReason, Time, plural};
 
 use crate::answers::{Answer, DeferredRequests, Port, WaitingAnswers};
 use crate::auth::{AuthClient, request_attributes};
@@ -30,13 +37,14 @@ use crate::devices::Devices;
 use crate::directory::Directory;
 use crate::dyn_auth::DynAuthServer;
 use crate::events::{EventLog, EventLogExtent};
+use crate::gaps::Gaps;
 use crate::journal::{Journal, Journaled};
 use crate::ledger::Ledger;
 use crate::list::ListPlan;
 use crate::meter::{Classifier, Meters, RuleSet};
 use crate::nas::{NasServer, NasTracker};
 use crate::outbox::{Backlog, Editions, Outbox, Page, Seq};
-use crate::ownership::{Ownership, PastAssignments};
+use crate::ownership::{Ownership, PastAssignments, UnheldUsage};
 use crate::session::{RestoredBindings, SessionHistory, Sessions, Stop, Timers};
 use crate::settings::{FirstFlow, Settings};
 use crate::sources::{SavedSources, Sources};
@@ -82,6 +90,7 @@ pub struct Engine {
     acknowledgements: Acknowledgements,
 
     ledger: Ledger,
+    gaps: Gaps,
     events: EventLog,
     journal: Journal,
     commits: Commits,
@@ -99,6 +108,8 @@ pub struct Restored {
     pub sources: SavedSources,
     pub editions: Editions,
     pub past: PastAssignments,
+    pub unheld: UnheldUsage,
+    pub gaps: Gaps,
     pub nas: NasTracker,
     pub counters: CounterNormalizer,
     pub batches: BatchIds,
@@ -139,21 +150,21 @@ impl Engine {
             dyn_auth: DynAuthServer::default(),
             deferred: DeferredRequests::default(),
             answers: WaitingAnswers::default(),
-            ownership: Ownership::new(settings.meter_size, restored.past),
+            ownership: Ownership::new(settings.meter_size, restored.past, restored.unheld),
             sessions: Sessions::new(restored.bindings.finish(seed[1]), restored.history, seed[0]),
             timers: Timers::new(now.time),
             bulk: BulkJobs::default(),
             auth: AuthClient::new(&settings.outbox.servers, nonces, now.time),
             outbox,
             acknowledgements: Acknowledgements::default(),
-            ledger: Ledger::new(restored.books),
+            ledger: Ledger::new(restored.books, Octets(manifest.books.claimed)),
+            gaps: restored.gaps,
             events: EventLog::new(manifest.events),
             journal: Journal::new(manifest.journal, restored.journal_bytes),
             commits: Commits::new(last_commit.time),
             settings,
         };
         engine.follow_settings();
-        engine.forget_old();
         if engine.settings.accounting.on_off && !restored.sessions_go_on {
             engine.bulk.split_all(Stop::new(StopReason::SourceReboot, last_commit.time));
         } else {
@@ -164,6 +175,7 @@ impl Engine {
         }
         engine.bulk.review_all();
         engine.resume_bindings();
+        engine.forget_old();
         engine
     }
 
@@ -175,7 +187,7 @@ impl Engine {
         self.sources.reconfigure(after, self.outbox.editions().present(), self.now.time);
         self.auth.reconfigure(&after.outbox.servers);
         self.round.begin_by(self.now.time + after.commit_interval);
-        let classifies_anew = before.networks != after.networks || before.rating_groups != after.rating_groups;
+        let classifies_anew = before.all_spaces().ne(after.all_spaces()) || before.rating_groups != after.rating_groups;
         if classifies_anew {
             self.classifier = classifier(after);
         }
@@ -371,6 +383,7 @@ impl Engine {
             meters: &self.meters,
             sessions: &self.sessions,
             ledger: &self.ledger,
+            gaps: &self.gaps,
             outbox: &self.outbox,
             auth: &self.auth,
             nas_server: &self.nas_server,
@@ -440,14 +453,10 @@ impl Engine {
 
     fn follow_settings(&mut self) {
         let settings = &self.settings;
-        let first_flow = match settings.on_first_flow {
-            FirstFlow::Ignore => None,
-            FirstFlow::Start => Some(settings.rating_groups.are_on() && settings.rating_groups.default),
-            FirstFlow::Authorize => Some(settings.rating_groups.are_on()),
-        };
-        self.meters.lock().configure(settings.limits.meters, first_flow);
-        self.ownership.set_late_flow_wait(settings.accounting.late_flow_wait);
-        self.traffic.configure(&settings.traffic, Networks::new(&settings.networks));
+        let first_flow_binds = settings.on_first_flow != FirstFlow::Ignore;
+        self.meters.lock().configure(settings.limits.meters, first_flow_binds, settings.rating_groups.are_on());
+        self.ownership.past.set_late_flow_wait(settings.accounting.late_flow_wait);
+        self.traffic.configure(&settings.traffic, settings.networks_by_space());
         self.events.configure(settings.reports.clone(), self.now);
         for (name, bindings) in self.view().left_behind() {
             warn!(
@@ -486,13 +495,11 @@ impl Engine {
         let uptime = now.since(self.started);
         let limits = self.settings.limits;
         self.meters.lock().tidy(now);
-        while let Some(prefix) = self.ownership.expire(now, limits.sessions) {
-            self.meters.lock().forget(prefix);
-            self.traffic.forget_package(prefix);
-        }
+        self.forget_past();
         self.counters.expire(now, uptime, limits);
         self.batches.expire(now, uptime);
-        self.nas.expire(now, uptime, self.ownership.memory(), limits.sessions);
+        self.nas.expire(now, uptime, self.settings.accounting.binding_timeout, limits.sessions);
+        self.follow_nas_notices();
         self.nas_server.expire(now);
         self.dyn_auth.expire(now);
     }
@@ -530,6 +537,7 @@ impl Engine {
         self.sessions.bindings().unsaved() > 0
             || self.events.unsaved_bytes() > 0
             || self.ledger.has_unsaved()
+            || self.gaps.has_unsaved()
             || self.sources.has_unsaved()
             || self.ownership.has_unsaved()
             || self.nas.has_unsaved()
@@ -540,7 +548,8 @@ impl Engine {
 
     fn journal_and_tables(&mut self) -> (&mut Journal, Vec<&mut dyn Journaled>) {
         let mut tables: Vec<&mut dyn Journaled> = vec![&mut self.sources, self.outbox.editions_table()];
-        tables.extend([self.sessions.table(), self.ownership.table(), self.batches.table()]);
+        tables.extend([self.sessions.table(), self.batches.table(), &mut self.gaps]);
+        tables.extend(self.ownership.tables());
         tables.extend(self.nas.tables());
         tables.extend(self.counters.tables());
         tables.extend(self.devices.tables());
@@ -576,8 +585,7 @@ impl Engine {
 fn classifier(settings: &Settings) -> Arc<Classifier> {
     let groups = &settings.rating_groups;
     Arc::new(Classifier {
-        networks: Networks::new(&settings.networks),
-        meter_size: settings.meter_size,
+        networks: settings.networks_by_space(),
         group_count: if groups.are_on() { groups.count } else { 0 },
         rules: RuleSet::new(&groups.rules),
     })

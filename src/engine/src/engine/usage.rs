@@ -2,16 +2,18 @@
 
 use analytics::report::{Event, RawRecord};
 use flow::{Charge, CounterKind};
-use ipnet::IpNet;
 use tracing::warn;
-use types::{Groups, MeterKey, Name, SourceId, StopReason, Time, Unbilled, Usage, count, show_prefix};
+use types::{Groups, MeterKey, Name, Prefix, RatingGroup, SourceId, StopReason, Time, Unbilled, Usage, count};
 
 use super::{Engine, MANY_BINDINGS, MANY_BYTES};
 use crate::counters::{AddressGrowth, AddressReading, BatchOutcome, CounterBatch, FlowGrowth, RawUsage};
+use crate::directory::Key;
 use crate::events;
+use crate::gaps::GapCause;
 use crate::meter::{Overlap, Reading, SingleCharge};
 use crate::operator::{self, CommandError};
-use crate::ownership::{ChargeTarget, FirstFlowClaim, Portion};
+use crate::ownership::{ChargeTarget, FirstFlowClaim, Reach, Share};
+use crate::portion::Portion;
 use crate::session::{Claim, Origin, Phase, Slot, Stop};
 use crate::settings::{FirstFlow, UsageFrom};
 
@@ -74,14 +76,14 @@ impl Engine {
     /// Takes all of a batch, or refuses all of it.
     pub fn add_counters(&mut self, batch: &CounterBatch) -> Result<BatchOutcome, CommandError> {
         let source = operator::batch_source(batch.source.as_deref(), &self.sources)?;
-        let readings = batch.readings(self.classifier.group_count, self.now.time)?;
+        let readings = batch.readings(self.sources.space(source), self.classifier.group_count, self.now.time)?;
         let mut outcome = BatchOutcome { id: batch.id.clone(), ..BatchOutcome::default() };
         if !self.batches.admit(source, batch, self.now.time)? {
             return Ok(BatchOutcome { duplicate: true, ..outcome });
         }
         self.sources.note_traffic(source, self.now.time);
         for (prefix, reading) in readings {
-            if !self.classifier.networks.contains(prefix.addr()) {
+            if !self.classifier.networks.contains(prefix.space, prefix.net.addr()) {
                 outcome.outside_networks += 1;
                 continue;
             }
@@ -91,7 +93,10 @@ impl Engine {
             };
             match growth {
                 AddressGrowth::Stale => outcome.stale += 1,
-                AddressGrowth::FirstTotal => outcome.baselines += 1,
+                AddressGrowth::FirstTotal { since } => {
+                    self.note_gap(GapCause::FirstTotal, source, since.unwrap_or(self.now.time), self.now.time);
+                    outcome.baselines += 1;
+                }
                 AddressGrowth::Grew { growth, since } => {
                     self.take_address_usage(source, prefix, &growth, since);
                     outcome.counted += 1;
@@ -161,43 +166,75 @@ impl Engine {
         }
     }
 
-    /// Somebody must hold all of `prefix`.
-    pub(super) fn flush_prefix(&mut self, prefix: IpNet) {
+    pub(super) fn flush_prefix(&mut self, prefix: Prefix) {
         let mut readings = Vec::new();
         self.meters.lock().read_prefix(prefix, &mut readings);
-        for reading in &readings {
+        for reading in readings {
             self.take_reading(reading);
         }
     }
 
-    /// Gives usage to the binding's session, or to the reason why it is not billed. What `groups` leave out is in
-    /// group 0; with `None`, the usage is in no group.
-    pub(super) fn credit(&mut self, slot: Slot, usage: Usage, groups: Option<&Groups>) {
+    /// Gives usage to the binding's session, or to the reason why it is not billed. Returns whether the session has it.
+    ///
+    /// What `groups` leave out is in group 0; but if there are none, the usage is in no group.
+    pub(super) fn credit(&mut self, slot: Slot, usage: Usage, groups: &Groups) -> bool {
         if self.sessions[slot].phase() == Phase::Idle {
             self.wake(slot);
         }
         let keeps_groups = self.sessions[slot].keeps_groups(self.settings.rating_groups.are_on());
-        match self.sessions.credit(slot, usage, groups.filter(|_| keeps_groups)) {
+        let credited = self.sessions.credit(slot, usage, Some(groups).filter(|_| keeps_groups && !groups.is_empty()));
+        match credited {
             Ok(()) => {}
             Err(Unbilled::NoBilling) => self.ledger.leave_unbilled(Unbilled::NoBilling, usage.octets()),
             Err(reason) => self.leave_unbilled_for(slot, reason, usage.octets()),
         }
+        credited.is_ok()
     }
 
-    /// What a NAS's own counters have grown by. `slot` is `None` if no session can take it any longer.
-    pub(super) fn take_nas_usage(&mut self, source: SourceId, address: IpNet, usage: Usage, slot: Option<Slot>) {
-        if !self.admit_usage(source, Some(address), usage) {
+    /// For counters that know no rating groups, and so count under group 0.
+    pub(super) fn credit_ungrouped(&mut self, slot: Slot, usage: Usage) {
+        self.credit(slot, usage, &Groups::of(RatingGroup(0), usage));
+    }
+
+    /// What a NAS's own counters have grown by.
+    pub(super) fn take_nas_usage(&mut self, source: SourceId, address: Option<Prefix>, usage: Usage, slot: Slot) {
+        if !self.admit_usage(source, address, usage) {
             return;
         }
-        let Some(slot) = slot else { return self.ledger.leave_unbilled(Unbilled::Late, usage.octets()) };
-        self.meters.lock().note(self.settings.meter_size.key(address.addr()), usage, source, self.now.time);
-        self.credit(slot, usage, Some(&Groups::default()));
+        if let Some(Prefix { space, net }) = address {
+            self.meters.lock().note(MeterKey::new(space, net.addr()), usage, source, self.now.time);
+        }
+        self.credit_ungrouped(slot, usage);
+    }
+
+    /// Puts a share of flows where ownership has said that it belongs.
+    pub(super) fn charge(&mut self, Share { target, portion }: Share) {
+        match target {
+            ChargeTarget::Binding(slot) => self.credit_portion(slot, portion),
+            ChargeTarget::Late(payer) => match self.late_session(&payer) {
+                Some(slot) => {
+                    if self.credit(slot, portion.usage, &portion.groups) && self.sources.has_nases() {
+                        self.sessions.note_untold(slot, portion);
+                    }
+                }
+                None => self.leave_unbilled_at(portion.key, Unbilled::Limit, portion.usage),
+            },
+            ChargeTarget::Unbilled(reason) => self.leave_unbilled_at(portion.key, reason, portion.usage),
+            ChargeTarget::Nobody => {
+                self.leave_unbilled_at(portion.key, Unbilled::NoSession, portion.usage);
+                self.ownership.unheld.add(portion, self.now.time);
+            }
+        }
+    }
+
+    pub(super) fn note_gap(&mut self, cause: GapCause, source: SourceId, from: Time, to: Time) {
+        self.gaps.add(cause, Some(source), self.now.stamp(from), self.now.stamp(to));
     }
 
     pub(super) fn log_reading(&mut self, slot: Slot) {
         self.flush(slot);
         let binding = &self.sessions[slot];
-        let counters = binding.counters().filter(|_| binding.phase() != Phase::Authorizing);
+        let counters = binding.counters().filter(|_| !matches!(binding.phase(), Phase::Authorizing | Phase::Gathering));
         if let Some(counters) = counters.filter(|counters| !counters.usage.is_zero()) {
             self.events.log(|| events::reading(binding, counters, &self.sources, self.now));
         }
@@ -240,8 +277,9 @@ impl Engine {
             self.take_readings(readings);
             self.events.count_dropped(urgent.details_dropped);
             for detail in urgent.details {
-                let user = self.ownership.holder(detail.charge.key).map(|slot| self.sessions[slot].user.clone());
-                self.events.log(|| events::flow(detail, user, &self.sources));
+                let meter = self.meters.lock().meter_of(detail.charge.key);
+                let user = self.ownership.holder(meter).map(|slot| self.sessions[slot].user.clone());
+                self.events.log(|| events::flow(detail, meter, user, &self.sources));
             }
             if !self.round.has_urgent_work {
                 return;
@@ -262,21 +300,25 @@ impl Engine {
         self.ownership.warm(&keys);
         self.sessions.bindings().warm(keys.iter().filter_map(|key| self.ownership.holder(*key)));
         for reading in readings.drain(..) {
-            self.take_reading(&reading);
+            self.take_reading(reading);
         }
         self.round.readings = readings;
     }
 
-    fn take_reading(&mut self, reading: &Reading) {
-        let Reading { key, usage, ref groups, source } = *reading;
-        let now = self.now.time;
-        match self.ownership.holder(key) {
-            // A meter that kept no groups cannot tell them, though its holder may have been given some since.
-            Some(slot) => self.credit_flows(slot, usage, (!groups.is_empty()).then_some(groups), source),
-            None if self.settings.on_first_flow == FirstFlow::Ignore => {
-                self.leave_unbilled_at(key, Unbilled::NoSession, usage)
-            }
-            None => self.apportion(&Portion { key, usage, groups, source, start: now, end: now, login: None }),
+    fn take_reading(&mut self, Reading { key, usage, groups, source, span }: Reading) {
+        let holder = self.ownership.holder(key);
+        if let (Some(slot), None) = (holder, span) {
+            self.credit_flows(slot, usage, &groups, source);
+            return;
+        }
+        let (start, end) = span.unwrap_or((self.now.time, self.now.time));
+        // A meter that kept no groups cannot tell them, though its holder may have been given some since.
+        let groups =
+            if groups.is_empty() || groups.total() == usage { groups } else { groups.covering(usage).collect() };
+        let portion = Portion { key, usage, groups, source, start, end };
+        match holder {
+            Some(slot) => self.credit_portion(slot, portion),
+            None => self.apportion(&portion, None),
         }
     }
 
@@ -286,7 +328,10 @@ impl Engine {
             charge = match self.counters.flow_growth(charge, total, self.now.time) {
                 FlowGrowth::Grew(growth) => growth,
                 FlowGrowth::None => return,
-                FlowGrowth::FirstTotal => return self.sources.note_first_total(charge.source),
+                FlowGrowth::FirstTotal => {
+                    self.note_gap(GapCause::FirstTotal, charge.source, charge.start, charge.end);
+                    return self.sources.note_first_total(charge.source);
+                }
                 FlowGrowth::BaselineLost => {
                     self.sources.note_first_total(charge.source);
                     self.ledger.see(charge.usage.octets());
@@ -299,16 +344,18 @@ impl Engine {
             }
         }
         let Charge { key, usage, group, source, start, end } = charge;
-        let groups = &Groups::of(group, usage);
-        self.take_unmetered(&Portion { key, usage, groups, source, start, end, login: login.as_ref() });
+        self.take_unmetered(
+            Portion { key, usage, groups: Groups::of(group, usage), source, start, end },
+            login.as_ref(),
+        );
     }
 
     /// Returns since when the new counters have run. Counters that begin anew with a new holder are no reboot.
-    fn note_counter_restart(&mut self, source: SourceId, prefix: IpNet, last_reading: Time, reading: Time) -> Time {
+    fn note_counter_restart(&mut self, source: SourceId, prefix: Prefix, last_reading: Time, reading: Time) -> Time {
         let name = self.sources.name(source);
-        warn!("the counters of {} began anew at the source {name}: it has rebooted", show_prefix(prefix));
+        warn!("the counters of {prefix} began anew at the source {name}: it has rebooted");
         let earliest = last_reading.min(reading);
-        let Some(slot) = self.ownership.holder(self.settings.meter_size.key(prefix.addr())) else { return earliest };
+        let Some(&slot) = self.ownership.nearest_holders(prefix).first() else { return earliest };
         let binding = &self.sessions[slot];
         if binding.has_session() && binding.counters().is_some_and(|counters| counters.started <= last_reading) {
             self.split_session(slot, StopReason::SourceReboot);
@@ -316,7 +363,7 @@ impl Engine {
         self.sessions[slot].since.clamp(earliest, reading)
     }
 
-    fn take_address_usage(&mut self, source: SourceId, prefix: IpNet, growth: &AddressReading, start: Time) {
+    fn take_address_usage(&mut self, source: SourceId, prefix: Prefix, growth: &AddressReading, start: Time) {
         let AddressReading { usage, ref groups, at: end, .. } = *growth;
         if self.sources.settings(source).is_some_and(|settings| settings.usage == UsageFrom::Radius) {
             self.ledger.see(usage.octets());
@@ -325,39 +372,42 @@ impl Engine {
         if !self.admit_usage(source, Some(prefix), usage) {
             return;
         }
+        let groups: Groups = groups.covering(usage).collect();
         // The first address of a wider prefix may be somebody else's, so it is not split by meter.
-        match (self.settings.meter_size.single(prefix), self.ownership.nearest_holder(prefix)) {
-            (Some(key), _) => self.take_unmetered(&Portion { key, usage, groups, source, start, end, login: None }),
-            (None, Some(slot)) => self.credit_flows(slot, usage, Some(groups), source),
+        let meter = self.meters.lock().single(prefix);
+        match (meter, self.ownership.nearest_holders(prefix).first()) {
+            (Some(key), _) => self.take_unmetered(Portion { key, usage, groups, source, start, end }, None),
+            (None, Some(&slot)) => _ = self.credit_flows(slot, usage, &groups, source),
             (None, None) => self.ledger.leave_unbilled(Unbilled::NoSession, usage.octets()),
         }
     }
 
     fn take_raw_usage(&mut self, source: SourceId, raw: &RawUsage) {
-        let address = raw.subscriber_address().filter(|address| self.classifier.networks.contains(*address));
-        let by_name = raw.subscriber.as_ref().and_then(|name| self.sessions.bindings().by_user(name).next());
-        let billed = address.map(IpNet::from).or_else(|| self.sessions[by_name?].addresses.prefixes().next());
+        let space = self.sources.space(source);
+        let address = raw.subscriber_address().filter(|address| self.classifier.networks.contains(space, *address));
+        let by_name = raw.subscriber.clone().and_then(|name| self.directory().find(&Key::User(name)).first().copied());
+        let billed = address.map(|address| Prefix::new(space, address));
         let usage = raw.usage;
-        if !self.admit_usage(source, billed, usage) {
+        if !self.admit_usage(source, billed.or_else(|| self.sessions[by_name?].addresses.prefixes().next()), usage) {
             return;
         }
-        let groups = &raw.groups(self.classifier.group_count);
+        let groups = raw.groups(self.classifier.group_count);
         let now = self.now.time;
-        match (address, by_name) {
+        match (billed, by_name) {
             (Some(address), _) => {
-                let key = self.settings.meter_size.key(address);
-                self.take_unmetered(&Portion { key, usage, groups, source, start: now, end: now, login: raw.login() });
+                let portion = Portion { key: address.into(), usage, groups, source, start: now, end: now };
+                self.take_unmetered(portion, raw.login());
             }
-            (None, Some(slot)) => self.credit_flows(slot, usage, Some(groups), source),
+            (None, Some(slot)) => _ = self.credit_flows(slot, usage, &groups, source),
             (None, None) => self.ledger.leave_unbilled(Unbilled::NoSession, usage.octets()),
         }
     }
 
     /// The way in for usage that no receive thread has seen. Returns whether the source's rules let it be billed.
-    fn admit_usage(&mut self, source: SourceId, address: Option<IpNet>, usage: Usage) -> bool {
+    pub(super) fn admit_usage(&mut self, source: SourceId, address: Option<Prefix>, usage: Usage) -> bool {
         self.ledger.see(usage.octets());
         let rules = self.sources.settings(source).map(|settings| &settings.rules);
-        let billing = rules.filter(|rules| rules.bill && address.is_none_or(|address| rules.bills(address.addr())));
+        let billing = rules.filter(|rules| rules.bill && address.is_none_or(|address| rules.bills(address.net.addr())));
         let reason = match billing {
             Some(rules) if rules.is_plausible(usage, None) => return !usage.is_zero(),
             Some(_) => Unbilled::Implausible,
@@ -367,42 +417,48 @@ impl Engine {
         false
     }
 
-    /// For usage that has passed no meter, which then only notes it for display.
-    fn take_unmetered(&mut self, portion: &Portion<'_>) {
-        self.meters.lock().note(portion.key, portion.usage, portion.source, self.now.time);
-        self.apportion(portion);
+    /// For the usage of an address that has passed no meter, which then only notes it for display.
+    fn take_unmetered(&mut self, mut portion: Portion, login: Option<&Name>) {
+        {
+            let mut meters = self.meters.lock();
+            portion.key = meters.meter_of(portion.key);
+            meters.note(portion.key, portion.usage, portion.source, self.now.time);
+        }
+        self.apportion(&portion, login);
     }
 
-    fn apportion(&mut self, portion: &Portion<'_>) {
-        if self.settings.on_first_flow != FirstFlow::Ignore && !self.bind_first_flow(portion) {
+    fn apportion(&mut self, portion: &Portion, login: Option<&Name>) {
+        if self.settings.on_first_flow != FirstFlow::Ignore && !self.bind_first_flow(portion, login) {
             return self.leave_unbilled_at(portion.key, Unbilled::Limit, portion.usage);
         }
-        for share in self.ownership.split(portion, self.sessions.bindings(), self.now.time) {
-            match share.target {
-                ChargeTarget::Binding(slot) => {
-                    self.credit_flows(slot, share.usage, Some(&share.groups), portion.source)
-                }
-                ChargeTarget::Unbilled(reason) => self.leave_unbilled_at(portion.key, reason, share.usage),
-            }
+        for share in self.ownership.split(portion, Reach::Arrival { login }, self.sessions.bindings(), self.now.time) {
+            self.charge(share);
         }
     }
 
-    fn credit_flows(&mut self, slot: Slot, usage: Usage, groups: Option<&Groups>, source: SourceId) {
+    fn credit_portion(&mut self, slot: Slot, portion: Portion) {
+        let is_credited = self.credit_flows(slot, portion.usage, &portion.groups, portion.source);
+        if is_credited && self.is_provisional(&self.sessions[slot]) {
+            self.sessions.note_untold(slot, portion);
+        }
+    }
+
+    fn credit_flows(&mut self, slot: Slot, usage: Usage, groups: &Groups, source: SourceId) -> bool {
         if !self.sessions[slot].is_closing() {
             self.sessions.mark_active(slot, self.now.time);
             self.route_via(slot, Some(source));
         }
         if self.sessions[slot].takes_flows() {
-            self.credit(slot, usage, groups);
-        } else {
-            self.leave_unbilled_for(slot, Unbilled::Filtered, usage.octets());
+            return self.credit(slot, usage, groups);
         }
+        self.leave_unbilled_for(slot, Unbilled::Filtered, usage.octets());
+        false
     }
 
     /// Makes a binding if this flow calls for one. Returns false if a limit forbids that.
-    fn bind_first_flow(&mut self, portion: &Portion<'_>) -> bool {
+    fn bind_first_flow(&mut self, portion: &Portion, login: Option<&Name>) -> bool {
         let now = self.now.time;
-        let mut claim = self.ownership.first_flow_claim(portion, self.sessions.bindings(), now);
+        let mut claim = self.ownership.first_flow_claim(portion, login, self.sessions.bindings(), now);
         if let FirstFlowClaim::Replaces(slot) = claim {
             self.end(slot, Stop::new(StopReason::UserRequest, portion.start), self.held_stop());
             claim = self.ownership.claim_of_free_address(portion, now);
@@ -412,8 +468,8 @@ impl Engine {
         if !self.has_capacity_for_first_flow(is_inbound) {
             return false;
         }
-        let prefix = self.settings.meter_size.prefix(portion.key);
-        let user = portion.login.cloned().unwrap_or_else(|| Name::of_prefix(prefix));
+        let prefix = portion.key.prefix();
+        let user = login.cloned().unwrap_or_else(|| Name::of_prefix(prefix));
         let slot =
             self.bind(Claim::new(user, [prefix].into_iter().collect(), Origin::FirstFlow, Some(portion.source), since));
         if self.settings.on_first_flow == FirstFlow::Authorize {
@@ -450,7 +506,7 @@ impl Engine {
     }
 
     fn leave_unbilled_at(&mut self, key: MeterKey, reason: Unbilled, usage: Usage) {
-        self.ledger.leave_unbilled_at(self.settings.meter_size.prefix(key), reason, usage.octets(), self.now.time);
+        self.ledger.leave_unbilled_at(key.prefix(), reason, usage.octets(), self.now.time);
     }
 
     fn warn_of_overlap(&self, Overlap { key, sources }: Overlap) {
@@ -458,7 +514,7 @@ impl Engine {
         warn!(
             "the sources {first} and {second} both report {}; if they see the same packets, it is billed twice: \
              set bill = false or networks on one of them",
-            show_prefix(self.settings.meter_size.prefix(key))
+            key.prefix()
         );
     }
 }

@@ -9,15 +9,15 @@ use super::pages::{PAGE, PAGE_BITS, Pages};
 pub(super) const MAX_PAGES: usize = 4096;
 
 pub struct AddressMap<P> {
-    /// For each /20, its page's number plus one. Untouched parts take no memory.
-    directory: Vec<u16>,
+    /// By space and /20, the page's number plus one. Untouched parts take no memory.
+    directories: Vec<Vec<u16>>,
     pages: P,
     hashed: HashMap<MeterKey, u32>,
 }
 
 impl<P: Pages> Default for AddressMap<P> {
     fn default() -> Self {
-        Self { directory: vec![0; 1 << (32 - PAGE_BITS)], pages: P::default(), hashed: HashMap::default() }
+        Self { directories: Vec::new(), pages: P::default(), hashed: HashMap::default() }
     }
 }
 
@@ -50,7 +50,9 @@ impl<P: Pages> AddressMap<P> {
     pub fn insert(&mut self, key: MeterKey, slot: u32) {
         if let (None, Some(address), true) = (self.place(key), key.ipv4(), self.pages.count() < MAX_PAGES) {
             self.pages.add_page();
-            self.directory[(address >> PAGE_BITS) as usize] = self.pages.count() as u16;
+            let space = key.space().index();
+            self.directories.resize_with(self.directories.len().max(space + 1), || vec![0; 1 << (32 - PAGE_BITS)]);
+            self.directories[space][(address >> PAGE_BITS) as usize] = self.pages.count() as u16;
         }
         match self.place(key) {
             Some(place) => self.pages.set(place, Some(slot)),
@@ -68,7 +70,7 @@ impl<P: Pages> AddressMap<P> {
     #[inline(always)]
     fn place(&self, key: MeterKey) -> Option<usize> {
         let address = key.ipv4()? as usize;
-        let page = usize::from(self.directory[address >> PAGE_BITS]).checked_sub(1)?;
+        let page = usize::from(self.directories.get(key.space().index())?[address >> PAGE_BITS]).checked_sub(1)?;
         Some(page * PAGE + address % PAGE)
     }
 }

@@ -17,11 +17,15 @@ pub struct Assignment {
     pub since: Time,
     /// Somebody held it before, so a flow that began before `since` must be split by time.
     pub contested: bool,
+    /// Whose a flow is may depend on the source that exports it, so none may be added to another.
+    pub by_source: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Holder {
     pub rating_groups: bool,
+    /// A NAS may yet say that the address was somebody else's, so the flows' times are kept.
+    pub is_provisional: bool,
     /// The fingerprint of the login that flows are expected to name, or 0 if that does not matter.
     login: u32,
 }
@@ -60,7 +64,7 @@ pub(super) struct Meter {
 #[derive(Clone, Copy, Default)]
 #[repr(Rust, packed(4))]
 pub(super) struct Label {
-    /// Its IPv4 address, or 0 for a key that the table keeps apart.
+    /// Its IPv4 address in the default space, or 0 for a key that the table keeps apart.
     pub address: u32,
     pub read: Usage,
     pub login: u32,
@@ -73,34 +77,40 @@ pub(super) const CONTESTED: u8 = 8;
 /// It waits for the next round, or among the urgent ones. One that is released while it waits may be in both.
 pub(super) const IN_ROUND: u8 = 16;
 pub(super) const URGENT: u8 = 32;
+/// It keeps the times of its unread flows.
+pub(super) const TIMED: u8 = 64;
+pub(super) const BY_SOURCE: u8 = 128;
 
 impl Holder {
     /// With a `login`, a flow that names another one is shown to the engine.
-    pub fn new(rating_groups: bool, login: Option<&Name>) -> Self {
-        Self { rating_groups, login: login.map_or(0, fingerprint) }
+    pub fn new(rating_groups: bool, is_provisional: bool, login: Option<&Name>) -> Self {
+        Self { rating_groups, is_provisional, login: login.map_or(0, fingerprint) }
     }
 }
 
 impl Assignment {
     /// Its holder gave it up at `time`.
     pub fn released(time: Time) -> Self {
-        Self { holder: None, since: time, contested: true }
+        Self { holder: None, since: time, contested: true, by_source: false }
     }
 
     /// This assignment, with a `wider` one around it.
     pub(super) fn or(self, wider: Self) -> Self {
-        Self { holder: self.holder.or(wider.holder), ..self.after(wider) }
+        if self.holder.is_some() { self.after(wider) } else { wider.after(self) }
     }
 
-    pub(super) fn after(self, before: Self) -> Self {
-        Self { holder: self.holder, since: self.since.max(before.since), contested: self.contested || before.contested }
+    /// This assignment, where there was another `before` it.
+    pub fn after(self, before: Self) -> Self {
+        Self { since: self.since.max(before.since), contested: self.contested || before.contested, ..self }
     }
 }
 
 impl Meter {
     pub fn reassign(&mut self, label: &mut Label, assignment: Assignment) {
         let flag = |set: bool, flag: u8| if set { flag } else { 0 };
-        self.flags = self.flags & !(HELD | GROUPED)
+        self.flags = self.flags & !(HELD | GROUPED | TIMED | BY_SOURCE)
+            | flag(assignment.holder.is_none_or(|holder| holder.is_provisional), TIMED)
+            | flag(assignment.by_source, BY_SOURCE)
             | flag(assignment.holder.is_some(), HELD)
             | flag(assignment.holder.is_some_and(|holder| holder.rating_groups), GROUPED)
             | flag(assignment.contested, CONTESTED);

@@ -6,15 +6,13 @@ use flow::{
     Bits, Charge, Counting, Declined, Element, End, Flow, Orientation, PlainFlows, RecordChunk, Remote, Sink,
     SourceRules, Total, flow_times,
 };
-use ipnet::IpNet;
-use types::{Books, MeterSize, Name, Networks, RatingGroup, SourceId, Time, Unbilled, Usage};
+use types::{Books, MeterKey, Name, NetworksBySpace, Prefix, RatingGroup, SourceId, Time, Unbilled, Usage};
 
 use super::RuleSet;
 
 #[derive(Debug)]
 pub struct Classifier {
-    pub networks: Networks,
-    pub meter_size: MeterSize,
+    pub networks: NetworksBySpace,
     /// 0 if rating groups are off.
     pub group_count: u16,
     pub rules: RuleSet,
@@ -71,7 +69,7 @@ impl Sorter<'_> {
         classifier.classify(flow, self.from, self.now, &mut batch);
         let plain = batch.charges.iter().map(|charge| (charge, None));
         let mut all = plain.chain(batch.singles.iter().map(|single| (&single.charge, single.total)));
-        if let Some((charge, total)) = all.find(|(charge, _)| charge.key == classifier.meter_size.key(address)) {
+        if let Some((charge, total)) = all.find(|(charge, _)| charge.key.address() == address) {
             let group = (classifier.group_count > 0).then_some(charge.group);
             let unbilled = total.filter(|total| total.filtered).map(|_| Unbilled::Filtered);
             return Verdict { usage: charge.usage, group, is_total: total.is_some(), unbilled };
@@ -115,8 +113,8 @@ impl Batch {
 
 impl Classifier {
     /// Whether any of `prefix` is metered. With no networks at all, usage can only come from counters.
-    pub fn is_metered(&self, prefix: IpNet) -> bool {
-        self.networks.is_empty() || self.networks.overlaps(&prefix)
+    pub fn is_metered(&self, prefix: Prefix) -> bool {
+        self.networks.of(prefix.space).is_some_and(|networks| networks.is_empty() || networks.overlaps(&prefix.net))
     }
 
     /// Adds a charge for each side of `flow` that is a subscriber's.
@@ -147,7 +145,7 @@ impl Classifier {
     fn subscriber(&self, end: &End, rules: &SourceRules) -> Option<IpAddr> {
         let mut found = None;
         for address in [&end.address, &end.translated, &end.tunnelled].into_iter().flatten() {
-            if self.networks.contains(*address) && !address.is_unspecified() {
+            if self.networks.contains(rules.space, *address) && !address.is_unspecified() {
                 if rules.bills(*address) {
                     return Some(*address);
                 }
@@ -178,7 +176,7 @@ impl Classifier {
         let (start, end) = flow_times(flow.age, now);
         let remote = usize::from(1 - side.number);
         let group = self.group(flow, remote);
-        let charge = Charge { key: self.meter_size.key(address), usage, group, source, start, end };
+        let charge = Charge { key: MeterKey::new(rules.space, address), usage, group, source, start, end };
         if flow.wanted[0].is_some() && total.is_none() {
             batch.add_detail(charge, flow);
         }

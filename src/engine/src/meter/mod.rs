@@ -11,6 +11,7 @@ mod pages;
 mod plain;
 mod prefetch;
 mod rules;
+mod spans;
 mod table;
 #[cfg(test)]
 mod tests;

@@ -9,7 +9,7 @@ use std::net::IpAddr;
 use flow::{
     Bits, CHUNK_RECORDS, Charge, Declined, PlainFlow, PlainFlows, RecordChunk, Remote, SamplingRate, flow_times,
 };
-use types::{Octets, RatingGroup, Traffic, Usage};
+use types::{MeterKey, Networks, Octets, RatingGroup, Traffic, Usage};
 
 use super::rules::Seen;
 use super::{Classifier, Sorter};
@@ -21,7 +21,8 @@ struct Inside(u8);
 impl Sorter<'_> {
     pub(super) fn sort_plain(&mut self, plain: PlainFlows<'_, impl Bits, impl RecordChunk<Item: Remote>>) -> Declined {
         let PlainFlows { flows, remotes, sampling_rate } = plain;
-        let insides = self.classifier.insides(flows);
+        let Some(networks) = self.classifier.networks.of(self.from.1.space) else { return [false; CHUNK_RECORDS] };
+        let insides = insides(flows, networks);
         let groups = self.classifier.groups(flows, remotes, &insides);
         self.charge_plain(flows, &insides, &groups, sampling_rate)
     }
@@ -36,7 +37,6 @@ impl Sorter<'_> {
     ) -> Declined {
         let (source, rules, _) = self.from;
         let now = self.now;
-        let meter_size = self.classifier.meter_size;
         let charges = &mut self.batch.charges;
         let mut declined = [false; CHUNK_RECORDS];
         let mut seen = 0;
@@ -53,7 +53,7 @@ impl Sorter<'_> {
                 seen += u128::from(traffic.octets);
                 let usage = inside.usage(traffic);
                 let (start, end) = flow_times(Some(flow.age), now);
-                charges.push(Charge { key: meter_size.key(own), usage, group, source, start, end });
+                charges.push(Charge { key: MeterKey::new(rules.space, own), usage, group, source, start, end });
             } else {
                 declined[row] = inside.is_any();
             }
@@ -63,18 +63,18 @@ impl Sorter<'_> {
     }
 }
 
-impl Classifier {
-    #[inline(never)]
-    fn insides(&self, flows: &[PlainFlow<impl Bits>]) -> [Inside; CHUNK_RECORDS] {
-        let mut insides = [Inside::default(); CHUNK_RECORDS];
-        for (inside, flow) in insides.iter_mut().zip(flows) {
-            let source = self.networks.contains(end(flow, 0));
-            let destination = self.networks.contains(end(flow, 1));
-            *inside = Inside(u8::from(source) | u8::from(destination) << 1);
-        }
-        insides
+#[inline(never)]
+fn insides(flows: &[PlainFlow<impl Bits>], networks: &Networks) -> [Inside; CHUNK_RECORDS] {
+    let mut insides = [Inside::default(); CHUNK_RECORDS];
+    for (inside, flow) in insides.iter_mut().zip(flows) {
+        let source = networks.contains(end(flow, 0));
+        let destination = networks.contains(end(flow, 1));
+        *inside = Inside(u8::from(source) | u8::from(destination) << 1);
     }
+    insides
+}
 
+impl Classifier {
     #[inline(never)]
     fn groups(
         &self,

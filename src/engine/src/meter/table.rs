@@ -9,17 +9,19 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use flow::Charge;
-use ipnet::IpNet;
+use foldhash::HashSet;
 use parking_lot::{Mutex, MutexGuard};
 use smallvec::SmallVec;
 use types::{
-    Books, Groups, MeterKey, MeterSize, Octets, PrefixTable, RatingGroup, SourceId, Time, Unbilled, Usage, reserve_for,
+    Books, Groups, MeterKey, MeterSize, Octets, Prefix, PrefixTable, RatingGroup, SourceId, Space, Time, Unbilled,
+    Usage, reserve_for,
 };
 
-use super::cell::{CONTESTED, GROUPED, HELD, IN_ROUND, IN_USE, Label, Meter, URGENT, seconds};
+use super::cell::{BY_SOURCE, CONTESTED, GROUPED, HELD, IN_ROUND, IN_USE, Label, Meter, TIMED, URGENT, seconds};
 use super::marks::Marks;
 use super::pages::Flat;
 use super::prefetch::prefetch;
+use super::spans::Spans;
 use super::unread::UnreadGroups;
 use super::{AddressMap, Assignment, Batch, Detail, Overlap, RawMeter, SingleCharge};
 
@@ -40,17 +42,22 @@ pub struct Meters(Arc<Mutex<MeterTable>>);
 
 pub struct MeterTable {
     meter_size: MeterSize,
+    /// Whole meters in which each address has a meter of its own instead.
+    divided: HashSet<MeterKey>,
     slots: AddressMap<Flat>,
     meters: Vec<Meter>,
     labels: Vec<Label>,
+    spans: Spans,
     /// By slot, for the meters whose label has no address. It reaches no further than the last of them.
     keys: Vec<MeterKey>,
     free: Vec<u32>,
     /// Meters that no binding names singly. They come with traffic, and may go again.
     loose: BTreeMap<MeterKey, u32>,
     max_loose: usize,
-    /// Whether traffic for an address that nobody holds can make a binding, and whether one with rating groups.
-    first_flow: Option<bool>,
+    /// Whether traffic for an address that nobody holds can make a binding.
+    first_flow_binds: bool,
+    /// If so, that traffic keeps its rating groups, for whoever comes to claim it.
+    groups_are_on: bool,
     /// Bound prefixes of several keys, for the meters that appear within them.
     wide: PrefixTable<Assignment>,
     /// The first is never used.
@@ -78,6 +85,8 @@ pub struct Reading {
     pub usage: Usage,
     pub groups: Groups,
     pub source: SourceId,
+    /// From the earliest start of its flows to the latest end, if the meter has kept that.
+    pub span: Option<(Time, Time)>,
 }
 
 /// What the engine must attend to without waiting for the next round.
@@ -95,14 +104,17 @@ impl Meters {
     pub fn new(meter_size: MeterSize) -> Self {
         Self(Arc::new(Mutex::new(MeterTable {
             meter_size,
+            divided: HashSet::default(),
             slots: AddressMap::default(),
             meters: Vec::new(),
             labels: Vec::new(),
+            spans: Spans::default(),
             keys: Vec::new(),
             free: Vec::new(),
             loose: BTreeMap::new(),
             max_loose: 0,
-            first_flow: None,
+            first_flow_binds: false,
+            groups_are_on: false,
             wide: PrefixTable::default(),
             groups: vec![UnreadGroups::default()],
             free_groups: Vec::new(),
@@ -143,9 +155,9 @@ impl MeterTable {
         self.details.extend(batch.details.drain(..).take(fitting));
 
         for single in batch.singles.drain(..) {
-            let slot = self.slots.get(single.charge.key);
+            let slot = self.slots.get(self.meter_of(single.charge.key));
             let expected = |slot: usize| {
-                self.meters[slot].expects(&self.labels[slot], single.login.as_ref(), self.first_flow.is_some())
+                self.meters[slot].expects(&self.labels[slot], single.login.as_ref(), self.first_flow_binds)
             };
             if single.total.is_none() && slot.is_some_and(|slot| expected(slot as usize)) {
                 self.add_charge(&single.charge, slot, second);
@@ -173,6 +185,7 @@ impl MeterTable {
                 }
                 if let Some(meter) = self.meters.get(*next as usize) {
                     prefetch(meter);
+                    self.spans.prefetch(*next);
                 }
                 self.add_charge(charge, Some(*slot).filter(|slot| *slot != NO_SLOT), second);
             }
@@ -184,7 +197,7 @@ impl MeterTable {
     fn slots_of(&self, charges: &[Charge]) -> [u32; STRIDE] {
         let mut slots = [NO_SLOT; STRIDE];
         for (slot, charge) in slots.iter_mut().zip(charges) {
-            *slot = self.slots.get(charge.key).unwrap_or(NO_SLOT);
+            *slot = self.slots.get(self.meter_of(charge.key)).unwrap_or(NO_SLOT);
         }
         slots
     }
@@ -206,20 +219,24 @@ impl MeterTable {
     #[inline(always)]
     fn add_charge(&mut self, charge: &Charge, slot: Option<u32>, second: u32) {
         let alone = || SingleCharge { charge: *charge, login: None, total: None };
-        let Some(slot) = slot.or_else(|| self.loose_slot(charge.key)) else {
-            return match (self.assignment_around(charge.key), self.first_flow) {
-                (Assignment { holder: None, contested: false, .. }, None) => self.refuse(charge, Unbilled::NoSession),
+        let Some(slot) = slot.or_else(|| self.loose_slot(self.meter_of(charge.key))) else {
+            return match (self.assignment_around(charge.key), self.first_flow_binds) {
+                (Assignment { holder: None, contested: false, .. }, false) => self.refuse(charge, Unbilled::NoSession),
                 (Assignment { holder: None, .. }, _) => self.queue_single(alone(), MAX_SINGLE_CHARGES / 2),
                 _ => self.queue_single(alone(), MAX_SINGLE_CHARGES),
             };
         };
         let meter = &mut self.meters[slot as usize];
-        let grouped = if meter.flags & HELD == 0 { self.first_flow == Some(true) } else { meter.flags & GROUPED != 0 };
-        let contested = meter.flags & CONTESTED != 0 && charge.start.millis() < u64::from(meter.since) * 1000;
+        let grouped = if meter.flags & HELD == 0 { self.groups_are_on } else { meter.flags & GROUPED != 0 };
+        let contested = meter.flags & (CONTESTED | BY_SOURCE) != 0
+            && (meter.flags & BY_SOURCE != 0 || charge.start.millis() < u64::from(meter.since) * 1000);
         let sum = meter.unread.checked_add(charge.usage);
         let Some(sum) = sum.filter(|_| !contested && (!grouped || self.group_counters < MAX_GROUPS)) else {
             return self.queue_single(alone(), MAX_SINGLE_CHARGES);
         };
+        if meter.flags & TIMED != 0 && !self.spans.widen(slot, charge.start, charge.end, second) {
+            return self.queue_single(alone(), MAX_SINGLE_CHARGES);
+        }
         meter.unread = sum;
         if let Some(other) = meter.note_flow(charge.source, second) {
             self.overlap = Some(Overlap { key: charge.key, sources: [other, charge.source] });
@@ -274,7 +291,8 @@ impl MeterTable {
 
     fn create(&mut self, key: MeterKey) -> u32 {
         let mut meter = Meter { flags: IN_USE, ..Meter::default() };
-        let mut label = Label { address: key.ipv4().unwrap_or(0), ..Label::default() };
+        let address = key.ipv4().filter(|_| key.space() == Space::DEFAULT).unwrap_or(0);
+        let mut label = Label { address, ..Label::default() };
         meter.reassign(&mut label, self.assignment_around(key));
         let slot = self.free.pop().unwrap_or_else(|| {
             reserve_for(&mut self.meters, 1);
@@ -295,22 +313,47 @@ impl MeterTable {
 
     /// The holder of the longest bound prefix around `key`, and the last reassignment in any of them.
     fn assignment_around(&self, key: MeterKey) -> Assignment {
-        self.wide
-            .covering(self.meter_size.prefix(key))
-            .fold(Assignment::default(), |all, (_, assignment)| all.or(*assignment))
+        self.wide.covering(key.prefix()).fold(Assignment::default(), |all, (_, assignment)| all.or(*assignment))
     }
 }
 
 /// The engine's side.
 impl MeterTable {
-    pub fn configure(&mut self, max_loose: usize, first_flow: Option<bool>) {
+    pub fn configure(&mut self, max_loose: usize, first_flow_binds: bool, groups_are_on: bool) {
         self.max_loose = max_loose;
-        self.first_flow = first_flow;
+        self.first_flow_binds = first_flow_binds;
+        self.groups_are_on = groups_are_on;
+    }
+
+    /// The meter that counts an address.
+    #[inline(always)]
+    pub fn meter_of(&self, address: MeterKey) -> MeterKey {
+        let whole = self.meter_size.around(address);
+        if address.ipv4().is_none() && self.divided.contains(&whole) { address } else { whole }
+    }
+
+    /// The meter that counts all of `prefix`; `None` if it spans several.
+    pub fn single(&self, prefix: Prefix) -> Option<MeterKey> {
+        let meter = self.meter_of(MeterKey::new(prefix.space, prefix.net.addr()));
+        (meter.prefix().length() <= prefix.length()).then_some(meter)
+    }
+
+    pub fn is_divided(&self, whole: Prefix) -> bool {
+        self.divided.contains(&whole.into())
+    }
+
+    /// Gives each address in a whole meter one of its own, or ends that. Read it first, and assign it afterwards.
+    pub fn set_divided(&mut self, whole: Prefix, is_divided: bool) {
+        if self.wide.get(whole).is_some() || self.slots.get(whole.into()).is_some() {
+            self.assign(whole, Assignment::default());
+            self.forget(whole);
+        }
+        _ = if is_divided { self.divided.insert(whole.into()) } else { self.divided.remove(&whole.into()) };
     }
 
     /// Records who holds `prefix`. Read it first: what its meters hold belongs to the holder before.
-    pub fn assign(&mut self, prefix: IpNet, assignment: Assignment) {
-        if let Some(key) = self.meter_size.single(prefix) {
+    pub fn assign(&mut self, prefix: Prefix, assignment: Assignment) {
+        if let Some(key) = self.single(prefix) {
             let slot = self.slots.get(key).unwrap_or_else(|| self.create(key));
             match assignment.holder {
                 Some(_) => _ = self.loose.remove(&key),
@@ -319,29 +362,29 @@ impl MeterTable {
             let assignment = assignment.or(self.assignment_around(key));
             return self.meters[slot as usize].reassign(&mut self.labels[slot as usize], assignment);
         }
-        self.wide.insert(prefix, self.wide.get(&prefix).map_or(assignment, |before| assignment.after(*before)));
-        for (key, slot) in self.loose.range(MeterKey::within(&prefix)) {
+        self.wide.insert(prefix, self.wide.get(prefix).map_or(assignment, |before| assignment.after(*before)));
+        for (key, slot) in self.loose.range(MeterKey::within(prefix)) {
             let assignment = self.assignment_around(*key);
             self.meters[*slot as usize].reassign(&mut self.labels[*slot as usize], assignment);
         }
     }
 
     /// Drops what is known about a prefix that nobody has held for a long time.
-    pub fn forget(&mut self, prefix: IpNet) {
-        if self.wide.get(&prefix).is_some_and(|assignment| assignment.holder.is_none()) {
-            self.wide.remove(&prefix);
+    pub fn forget(&mut self, prefix: Prefix) {
+        if self.wide.get(prefix).is_some_and(|assignment| assignment.holder.is_none()) {
+            self.wide.remove(prefix);
         }
     }
 
     /// Reads the meters within `prefix`, but for those that a binding names singly within a wider one.
-    pub fn read_prefix(&mut self, prefix: IpNet, readings: &mut Vec<Reading>) {
+    pub fn read_prefix(&mut self, prefix: Prefix, readings: &mut Vec<Reading>) {
         for slot in self.slots_within(prefix) {
             readings.extend(self.read(slot));
         }
     }
 
     /// What [`read_prefix`](Self::read_prefix) would give. It changes nothing.
-    pub fn peek(&self, prefix: IpNet, readings: &mut Vec<Reading>) {
+    pub fn peek(&self, prefix: Prefix, readings: &mut Vec<Reading>) {
         readings.extend(self.slots_within(prefix).into_iter().filter_map(|slot| self.reading(slot)));
     }
 
@@ -383,7 +426,7 @@ impl MeterTable {
 
     /// Adds usage that reached the engine by another way to the raw counters.
     pub fn note(&mut self, key: MeterKey, usage: Usage, source: SourceId, now: Time) {
-        if let Some(slot) = self.loose_slot(key) {
+        if let Some(slot) = self.loose_slot(self.meter_of(key)) {
             self.labels[slot as usize].note(usage);
             let other = self.meters[slot as usize].note_flow(source, seconds(now));
             self.overlap = other.map(|other| Overlap { key, sources: [other, source] }).or(self.overlap);
@@ -452,7 +495,7 @@ impl MeterTable {
     fn key(&self, slot: usize) -> MeterKey {
         match self.labels[slot].address {
             0 => self.keys[slot],
-            address => self.meter_size.key(Ipv4Addr::from_bits(address).into()),
+            address => MeterKey::new(Space::DEFAULT, Ipv4Addr::from_bits(address).into()),
         }
     }
 
@@ -461,10 +504,10 @@ impl MeterTable {
         self.read(slot)
     }
 
-    fn slots_within(&self, prefix: IpNet) -> SmallVec<[u32; 1]> {
-        match self.meter_size.single(prefix) {
+    fn slots_within(&self, prefix: Prefix) -> SmallVec<[u32; 1]> {
+        match self.single(prefix) {
             Some(key) => self.slots.get(key).into_iter().collect(),
-            None => self.loose.range(MeterKey::within(&prefix)).map(|(_, slot)| *slot).collect(),
+            None => self.loose.range(MeterKey::within(prefix)).map(|(_, slot)| *slot).collect(),
         }
     }
 
@@ -473,13 +516,15 @@ impl MeterTable {
         let meter = &self.meters[slot as usize];
         let usage = Some(meter.unread.usage()).filter(|usage| !usage.is_zero())?;
         let groups = if meter.groups == 0 { Groups::default() } else { self.groups[meter.groups as usize].usage() };
-        Some(Reading { key: self.key(slot as usize), usage, groups, source: SourceId(meter.source) })
+        let span = self.spans.get(slot);
+        Some(Reading { key: self.key(slot as usize), usage, groups, source: SourceId(meter.source), span })
     }
 
     fn read(&mut self, slot: u32) -> Option<Reading> {
         let reading = self.reading(slot)?;
         self.labels[slot as usize].note(reading.usage);
         self.unread -= reading.usage.octets();
+        self.spans.clear(slot);
         let meter = &mut self.meters[slot as usize];
         meter.unread = Default::default();
         self.groups[meter.groups as usize].clear();

@@ -6,7 +6,7 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::select;
 use proptest::test_runner::RngSeed;
-use types::{MeterSize, Networks, RatingGroup, SourceId, Time, parse_prefix};
+use types::{MeterKey, Networks, NetworksBySpace, RatingGroup, SourceId, Space, Time, parse_prefix};
 
 use super::*;
 
@@ -17,7 +17,7 @@ fn net(text: &str) -> ipnet::IpNet {
 #[test]
 fn addresses_past_the_last_page_are_still_found() {
     let mut map = AddressMap::<Packed>::default();
-    let key = |number: u32| MeterSize(64).key(Ipv4Addr::from_bits(number << 12).into());
+    let key = |number: u32| MeterKey::new(Space::DEFAULT, Ipv4Addr::from_bits(number << 12).into());
     let last = super::address_map::MAX_PAGES as u32 + 100;
     (0..=last).for_each(|number| map.insert(key(number), number));
     map.remove(key(last));
@@ -63,6 +63,7 @@ fn records() -> impl Strategy<Value = Vec<Vec<Value>>> {
 fn source_rules() -> impl Strategy<Value = SourceRules> {
     let networks = proptest::option::of(Just(Networks::new(&[net("100.64.0.0/24"), net("2001:db8::/48")])));
     (prop::bool::weighted(0.9), networks, -1..=1i16).prop_map(|(bill, networks, overhead)| SourceRules {
+        space: Space::DEFAULT,
         bill,
         networks,
         overhead,
@@ -76,7 +77,7 @@ proptest! {
     #[test]
     fn the_address_map_holds_what_a_plain_map_holds(steps in vec((0..200u32, proptest::option::of(0..99u32)), 0..300)) {
         let (mut map, mut plain) = (AddressMap::<super::pages::Flat>::default(), std::collections::HashMap::new());
-        let key = |number: u32| MeterSize(64).key(Ipv4Addr::from_bits(4000 + number).into());
+        let key = |number: u32| MeterKey::new(Space::DEFAULT, Ipv4Addr::from_bits(4000 + number).into());
         for (number, slot) in steps {
             match slot {
                 Some(slot) => map.insert(key(number), slot),
@@ -91,8 +92,9 @@ proptest! {
     fn the_short_way_charges_what_the_long_way_does(
         records in records(), rules in vec(rule(), 0..30), source in source_rules(),
     ) {
-        let networks = Networks::new(&["100.64.0.0/10", "0.0.0.0/32", "2001:db8::/32"].map(net));
-        let classifier = Classifier { networks, meter_size: MeterSize(64), group_count: 999, rules: RuleSet::new(&rules) };
+        let mut networks = NetworksBySpace::default();
+networks.insert(Space::DEFAULT, &["100.64.0.0/10", "0.0.0.0/32", "2001:db8::/32"].map(net));
+        let classifier = Classifier { networks, group_count: 999, rules: RuleSet::new(&rules) };
         let (message, now) = (Message::ipfix(0).flows(256, &records).build(), u64::from(EXPORTED) * 1000);
         let [short, long] = [true, false].map(|is_short| {
             let (mut exporter, mut batch) = (Exporter::new(Default::default()), Batch::default());

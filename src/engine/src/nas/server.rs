@@ -5,10 +5,11 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use bytes::Bytes;
+use jiff::Timestamp;
 use radius::{Attributes, Code, Packet, Secret, rfc2865, rfc2866};
 use serde::{Deserialize, Serialize};
 use tracing::warn;
-use types::{SourceId, Time, escaped};
+use types::{Now, SourceId, Time, escaped};
 use utoipa::ToSchema;
 
 use super::Unusable;
@@ -22,7 +23,19 @@ pub struct NasServer {
     cache: ReplyCache,
     counts: BTreeMap<SourceId, RadiusCounts>,
     last_request: BTreeMap<SourceId, Time>,
+    /// The last of each cause.
+    unusable: BTreeMap<(SourceId, Unusable), UnusableRecord>,
     unknown_senders: u64,
+}
+
+/// The last record that was not used for one cause, and how many there have been since this start.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct UnusableRecord {
+    pub cause: String,
+    pub count: u64,
+    pub time: Timestamp,
+    pub user: Option<String>,
+    pub session_id: Option<String>,
 }
 
 /// An authentic Accounting-Request.
@@ -47,7 +60,7 @@ pub struct RadiusCounts {
     pub duplicates: u64,
     pub malformed: u64,
     pub wrong_secret: u64,
-    /// Answered, but without a usable address, session id or status.
+    /// Answered, but without a session id, a status or a metered address, or at a limit.
     pub unusable: u64,
     /// Answered, but about a session that had ended or been replaced.
     pub stale: u64,
@@ -56,7 +69,13 @@ pub struct RadiusCounts {
 impl Default for NasServer {
     fn default() -> Self {
         let cache = ReplyCache::new(REPEAT_WINDOW);
-        Self { cache, counts: BTreeMap::new(), last_request: BTreeMap::new(), unknown_senders: 0 }
+        Self {
+            cache,
+            counts: BTreeMap::new(),
+            last_request: BTreeMap::new(),
+            unusable: BTreeMap::new(),
+            unknown_senders: 0,
+        }
     }
 }
 
@@ -96,7 +115,7 @@ impl NasServer {
         Received::New(request)
     }
 
-    pub fn answer(&mut self, request: &NasRequest, outcome: Outcome, sources: &Sources, now: Time) -> Bytes {
+    pub fn answer(&mut self, request: &NasRequest, outcome: Outcome, sources: &Sources, now: Now) -> Bytes {
         let counts = self.counts.entry(request.source).or_default();
         match outcome {
             Outcome::Used => {}
@@ -110,9 +129,22 @@ impl NasServer {
                     shown(rfc2866::ACCT_SESSION_ID)
                 );
                 counts.unusable += 1;
+                let text = |attribute| request.packet.attributes.name(attribute).map(|name| name.text());
+                let record = UnusableRecord {
+                    cause: cause.to_string(),
+                    count: self.unusable.get(&(request.source, cause)).map_or(0, |last| last.count) + 1,
+                    time: now.timestamp(now.time),
+                    user: text(rfc2865::USER_NAME),
+                    session_id: text(rfc2866::ACCT_SESSION_ID),
+                };
+                self.unusable.insert((request.source, cause), record);
             }
         }
-        self.respond(request, now)
+        self.respond(request, now.time)
+    }
+
+    pub fn unusable(&self, source: SourceId) -> Vec<UnusableRecord> {
+        self.unusable.iter().filter(|((own, _), _)| *own == source).map(|(_, record)| record.clone()).collect()
     }
 
     pub fn expire(&mut self, now: Time) {

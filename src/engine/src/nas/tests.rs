@@ -1,159 +1,150 @@
-use types::{SessionIds, StopReason, Usage};
+use std::time::Duration;
+
+use proptest::collection::vec;
+use proptest::prelude::*;
+use proptest::sample::select;
+use types::Usage;
 
 use super::*;
 use crate::answers::Received;
-use crate::session::{Slot, Stop};
-use crate::settings::PassOn;
-use crate::testing::{BRAS, World, addresses, at, attributes, name, request, usage};
+use crate::settings::{SourceSettings, UsageFrom};
+use crate::testing::{BRAS, World, addresses, at, attributes, now, request, settings, usage};
 
 const START: &str = "Acct-Status-Type=1";
 const INTERIM: &str = "Acct-Status-Type=3";
 const STOP: &str = "Acct-Status-Type=2";
 const ANN: &str = "User-Name=ann, Acct-Session-Id=s1, Framed-IP-Address=100.64.0.1";
 
-/// A tracker whose new sessions are bound at once, and whose released ones end.
-#[derive(Default)]
+/// A tracker for a source whose counters are billed.
 struct Rig {
     tracker: NasTracker,
-    pass_on: PassOn,
-    is_superseded: bool,
-    slots: u32,
-    /// The bindings that new sessions have replaced.
-    replaced: Vec<(Slot, StopReason)>,
-    ids: Vec<types::Name>,
-}
-
-#[derive(Debug, PartialEq)]
-enum Said {
-    Began(Usage),
-    Grew(Usage),
-    Rebooted(Usage),
-    Changed(Change),
-    Late(Usage),
+    source: SourceSettings,
 }
 
 impl Rig {
-    fn send(&mut self, second: u64, parts: &[&str]) -> Said {
-        let attributes = attributes(&parts.join(", "));
-        let Ok(NasMessage::Session(record)) = NasMessage::parse(&attributes, BRAS, "bras", at(second)) else {
+    fn new() -> Self {
+        let source = SourceSettings { usage: UsageFrom::Radius, ..settings().sources.remove(1) };
+        Self { tracker: NasTracker::default(), source }
+    }
+
+    fn nas(&mut self, text: &str) -> (NasId, NasName) {
+        let name = NasName::of(&attributes(text), self.source.address.addr());
+        (self.tracker.nas(BRAS, &name).unwrap(), name)
+    }
+
+    fn send(&mut self, second: u64, parts: &[&str]) -> News {
+        let text = parts.join(", ");
+        let (nas, name) = self.nas(&text);
+        let attributes = attributes(&text);
+        let Ok(NasMessage::Session(record)) = NasMessage::parse(&attributes, &self.source, at(second)) else {
             panic!()
         };
-        let is_superseded = self.is_superseded;
-        let context =
-            Context { source_name: "bras", counts_usage: true, is_superseded, pass_on: &self.pass_on, now: at(second) };
-        let update = match self.tracker.take(&record, &context) {
-            Verdict::Late(late) => return Said::Late(late.usage),
-            Verdict::Known(update) => update,
-            Verdict::New(new) => {
-                while let Some((slot, reason)) = self.tracker.replaced_by(&record, &new) {
-                    self.replaced.push((slot, reason));
-                    self.end(slot, reason, second);
-                }
-                self.ids.push(record.id.clone());
-                self.slots += 1;
-                return Said::Began(self.tracker.begin(&record, *new, Slot(self.slots - 1)).usage);
-            }
-        };
-        match update.change {
-            Change::None if update.has_rebooted => Said::Rebooted(update.usage),
-            Change::None => Said::Grew(update.usage),
-            Change::Released(stop) => {
-                self.end(update.slot, stop.reason, second);
-                Said::Changed(update.change)
-            }
-            Change::Addresses(..) => Said::Changed(update.change),
+        self.tracker.take(&record, nas, &name, at(second))
+    }
+
+    fn bill(&mut self, second: u64, parts: &[&str]) -> Usage {
+        match self.send(second, parts) {
+            News::Session(news) => news.growth.usage,
+            News::Late(late) => late.usage,
+            News::Nothing => Usage::default(),
         }
     }
-
-    fn end(&mut self, slot: Slot, reason: StopReason, second: u64) {
-        let id = &self.ids[slot.0 as usize];
-        self.tracker.binding_ended(BRAS, id, SessionIds::new(1).issue(), Stop::new(reason, at(second)), at(second));
-    }
 }
 
-fn counters(seconds: u32, upload: u32, download: u32) -> String {
-    format!("Acct-Session-Time={seconds}, Acct-Input-Octets={upload}, Acct-Output-Octets={download}")
+fn counters(seconds: u64, download: u64) -> String {
+    format!("Acct-Session-Time={seconds}, Acct-Output-Octets={download}")
 }
 
 #[test]
-fn a_session_bills_the_growth_of_its_counters_once_in_whatever_order_its_records_come() {
-    let mut rig = Rig::default();
-    assert_eq!(rig.send(0, &[START, ANN]), Said::Began(usage(0, 0)));
-    assert_eq!(rig.send(120, &[INTERIM, ANN, &counters(120, 20, 900)]), Said::Grew(usage(20, 900)));
-    assert_eq!(rig.send(121, &[INTERIM, ANN, &counters(60, 10, 400)]), Said::Grew(usage(0, 0)));
-
-    let released = Change::Released(Stop { reason: StopReason::IdleTimeout, cause: 4, at: at(125) });
-    let stop = [STOP, ANN, &counters(125, 20, 950), "Acct-Terminate-Cause=4, Acct-Delay-Time=5"];
-    assert_eq!(rig.send(130, &stop), Said::Changed(released));
-    assert_eq!(rig.send(140, &stop), Said::Late(usage(0, 0)));
-    assert_eq!(rig.tracker.find(&name("s1")).count(), 0);
+fn an_interim_says_which_addresses_have_come_and_since_when_at_the_earliest() {
+    let mut rig = Rig::new();
+    rig.send(10, &[START, ANN, "Framed-IPv6-Prefix=2001:db8:1::/64"]);
+    let News::Session(news) = rig.send(70, &[INTERIM, ANN, "Framed-IPv6-Prefix=2001:db8:2::/64"]) else { panic!() };
+    let expected = (addresses("100.64.0.1 2001:db8:2::/64"), addresses("2001:db8:2::/64"), at(10));
+    assert_eq!((news.addresses, news.added, news.previous), expected);
 }
 
 #[test]
-fn counters_that_fall_with_the_sessions_time_under_a_later_clock_show_a_reboot() {
-    let mut rig = Rig::default();
+fn counters_that_fall_with_the_sessions_time_under_a_later_clock_are_a_new_sessions() {
+    let mut rig = Rig::new();
     rig.send(0, &[START, ANN]);
-    rig.send(60, &[INTERIM, ANN, &counters(60, 5, 900), "Event-Timestamp=1060"]);
-    let after = [INTERIM, ANN, &counters(3, 8, 40), "Event-Timestamp=1120"];
-    assert_eq!(rig.send(120, &after), Said::Rebooted(usage(8, 40)));
+    rig.send(1, &[INTERIM, ANN, &counters(900, 900), "Event-Timestamp=1900"]);
+    assert_eq!(rig.bill(2, &[INTERIM, ANN, &counters(3, 40), "Event-Timestamp=1960"]), usage(0, 40));
 }
 
 #[test]
-fn a_session_that_we_ended_comes_back_with_its_baseline_and_one_that_its_nas_replaced_does_not() {
-    for (reason, said) in
-        [(StopReason::AdminReset, Said::Began(usage(0, 50))), (StopReason::UserRequest, Said::Late(usage(0, 50)))]
-    {
-        let mut rig = Rig::default();
-        rig.send(0, &[START, ANN]);
-        rig.send(60, &[INTERIM, ANN, &counters(60, 0, 900)]);
-        rig.end(Slot(0), reason, 70);
-        assert_eq!(rig.send(120, &[INTERIM, ANN, &counters(120, 0, 950)]), said);
+fn a_stop_that_is_replayed_after_its_session_is_forgotten_is_a_gap_and_no_bill() {
+    let week = Duration::from_secs(7 * 86_400);
+    let late = week.as_secs() + 200;
+    let mut rig = Rig::new();
+    let stop = [STOP, ANN, &counters(100, 900), "Event-Timestamp=5100"];
+    assert_eq!(rig.bill(100, &stop), usage(0, 900));
+    rig.tracker.expire(at(late), 2 * week, week, 1);
+    assert_eq!(rig.bill(late, &stop), usage(0, 0));
+    assert!(matches!(rig.tracker.take_notices()[..], [Notice::Gap { .. }]));
+    let next = [STOP, &ANN.replace("s1", "s2"), &counters(100, 7), "Event-Timestamp=609000"];
+    assert_eq!(rig.bill(late, &next), usage(0, 7));
+}
+
+#[test]
+fn sessions_without_a_binding_are_bounded() {
+    let mut rig = Rig::new();
+    for number in 0..10_050 {
+        rig.send(number, &[START, &format!("Acct-Session-Id={number}")]);
     }
+    rig.tracker.expire(at(10_050), Duration::ZERO, Duration::ZERO, 1);
+    assert_eq!(rig.tracker.nases(BRAS).map(|(_, sessions)| sessions).sum::<usize>(), 10_000);
 }
 
 #[test]
-fn a_session_that_began_before_the_tracker_could_know_only_sets_its_baseline() {
-    let mut rig = Rig::default();
-    rig.tracker.resume(&format::state::Manifest { nas_sessions_since: at(100).millis(), ..Default::default() });
-    assert_eq!(rig.send(150, &[INTERIM, ANN, &counters(60, 0, 900)]), Said::Began(usage(0, 0)));
-    assert_eq!(rig.send(150, &[INTERIM, &ANN.replace("s1", "s2"), &counters(40, 0, 900)]), Said::Began(usage(0, 900)));
-}
-
-#[test]
-fn a_record_for_an_address_that_a_later_session_holds_begins_nothing() {
-    let mut rig = Rig { is_superseded: true, ..Rig::default() };
-    assert_eq!(rig.send(0, &[START, ANN]), Said::Late(usage(0, 0)));
-}
-
-#[test]
-fn a_new_session_replaces_the_one_with_its_id_and_the_one_with_its_unique_key() {
-    let mut rig = Rig::default();
-    rig.pass_on.unique_key = radius::Dictionary::shipped().id("Calling-Station-Id");
-    rig.send(0, &[START, ANN]);
-    rig.send(1, &[START, "Acct-Session-Id=s2, Framed-IP-Address=100.64.0.2, Calling-Station-Id=mac"]);
-    rig.send(2, &[START, "Acct-Session-Id=s1, Framed-IP-Address=100.64.0.3, Calling-Station-Id=mac"]);
-    assert_eq!(rig.replaced, [(Slot(0), StopReason::TransferSessionId), (Slot(1), StopReason::DoubleSecondaryKey)]);
-}
-
-#[test]
-fn an_ipv6_prefix_comes_is_replaced_and_goes_while_the_session_lasts() {
-    let mut rig = Rig::default();
-    rig.send(0, &[START, ANN]);
-    for (prefix, held, reason) in [
-        ("Framed-IPv6-Prefix=2001:db8:1::/64", "100.64.0.1 2001:db8:1::/64", None),
-        ("Framed-IPv6-Prefix=2001:db8:2::/64", "100.64.0.1 2001:db8:2::/64", Some(StopReason::ChangedIpv6Prefix)),
-        ("", "100.64.0.1", Some(StopReason::MissingIpv6Prefix)),
-    ] {
-        assert_eq!(rig.send(1, &[INTERIM, ANN, prefix]), Said::Changed(Change::Addresses(addresses(held), reason)));
-    }
+fn a_nas_is_known_by_any_part_of_its_name() {
+    let mut rig = Rig::new();
+    let names = [
+        "NAS-Identifier=a",
+        "NAS-Identifier=a, NAS-IP-Address=192.0.2.1",
+        "NAS-IP-Address=192.0.2.1",
+        "NAS-Identifier=a, NAS-IP-Address=192.0.2.2",
+        "NAS-IP-Address=0.0.0.0",
+        "",
+    ];
+    assert_eq!(names.map(|name| rig.nas(name).0.number), [0, 0, 0, 1, 2, 2]);
 }
 
 #[test]
 fn a_resent_on_is_stale_and_a_fresh_one_never_is() {
-    let mut tracker = NasTracker::default();
-    tracker.note_restart(BRAS, NasRestart { on: true, at: at(100) });
-    let is_stale = |sent, now| tracker.is_stale_restart(BRAS, NasRestart { on: true, at: at(sent) }, at(now));
+    let mut rig = Rig::new();
+    let (nas, _) = rig.nas("");
+    rig.tracker.restart(BRAS, None, NasRestart { on: true, at: at(100) }, at(100));
+    let is_stale = |sent, now| rig.tracker.is_stale_restart(nas, NasRestart { on: true, at: at(sent) }, at(now));
     assert_eq!([is_stale(101, 110), is_stale(101, 101), is_stale(105, 110)], [true, false, false]);
+}
+
+proptest! {
+    #![proptest_config(flow::testing::seeded(2048))]
+
+    /// Two sessions have one id in turn. Any of their records come, in any order and however often.
+    #[test]
+    fn no_order_of_records_bills_a_counter_twice(
+        sends in vec((0..2u64, 0..5u64), 1..25), (has_stamps, has_delays) in select(&[(true, true), (true, false), (false, true)]),
+    ) {
+        let mut rig = Rig::new();
+        let mut highest = [0; 2];
+        let mut billed = Usage::default();
+        for (second, &(session, number)) in (2000..).step_by(7).zip(&sends) {
+            let made = 100 + session * 500 + number * 60;
+            let octets = number * (1000 + session * 10);
+            let status = [START, INTERIM, INTERIM, INTERIM, STOP][number as usize];
+            let stamp = if has_stamps { format!("Event-Timestamp={}", 5000 + made) } else { String::new() };
+            let delay = if has_delays { format!("Acct-Delay-Time={}", second - made) } else { String::new() };
+            billed += rig.bill(second, &[status, ANN, &counters(number * 60, octets), &stamp, &delay]);
+            highest[session as usize] = octets.max(highest[session as usize]);
+        }
+        prop_assert!(billed.download.octets <= highest.iter().sum());
+        // Without its Start the second session may pass for the first, and without timestamps for a replay of it.
+        let is_announced = sends.iter().find(|(session, _)| *session == 1).is_none_or(|(_, number)| *number == 0);
+        let is_knowable = has_delays && is_announced && (has_stamps || sends.contains(&(1, 4)));
+        prop_assert!(billed.download.octets == highest.iter().sum::<u64>() || !is_knowable);
+    }
 }
 
 #[test]
@@ -167,7 +158,7 @@ fn the_server_takes_a_request_once_and_only_from_a_source_with_its_secret() {
             Received::Dropped => "dropped",
             Received::Answered(_) => "answered again",
             Received::New(request) => {
-                server.answer(&request, Outcome::Used, &sources, at(0));
+                server.answer(&request, Outcome::Used, &sources, now(0));
                 "new"
             }
         };

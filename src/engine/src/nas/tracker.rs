@@ -1,430 +1,524 @@
-//! The NASes' sessions as the NASes see them, and what each record says about one.
+//! The NASes' sessions as the NASes see them, whatever we make of their addresses.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::cmp::Ordering;
 use std::time::Duration;
 
-use ipnet::IpNet;
-use types::{Addresses, MAX_ADDRESSES, Name, SessionId, SourceId, StopReason, Time, Usage};
+use format::{Damaged, Storable, state};
+use types::{Addresses, MAX_ADDRESSES, Name, SourceId, StopReason, Time};
 
-use super::passed_on;
-use super::reading::NasReading;
-use super::record::{NasRecord, NasRestart, SLACK, Status, warn_of_delay};
-use super::stored::LiveSessions;
-use crate::counters::Step;
-use crate::ownership::PastAssignment;
-use crate::recent::{RecentMap, life_while_running};
-use crate::session::{Claim, NasDetails, Origin, Slot, Stop};
-use crate::settings::PassOn;
+use super::counters::{Growth, NasCounters};
+use super::ended::{EndedKey, EndedSession, EndedSessions, group_hash};
+use super::identify::{Found, Search};
+use super::nases::{Likeness, NasId, NasName, Nases};
+use super::news::{LateNews, News, Notice, SessionNews};
+use super::open::{OpenSessions, SessionKey};
+use super::progress::Progress;
+use super::record::{MAX_DELAY, NasRecord, NasRestart, SLACK, Status, warn_of_delay};
+use super::session::{NasSession, RESENDING, Role};
+use super::vendors::{Parent, has_counters};
+use crate::counters::Restart;
+use crate::gaps::GapCause;
+use crate::journal::Journaled;
+use crate::recent::life_while_running;
+use crate::session::{Slot, Stop};
 
-/// A Start this soon after the Stop of a session that was never heard of has been overtaken by it.
-const OVERTAKEN: Duration = Duration::from_secs(60);
-/// A NAS may count a session's time from this long before it makes the Start.
-const SETUP_SECONDS: u32 = 10;
-/// A Stop may seem this much older than its Start, which may have been resent without an Acct-Delay-Time.
-const MAX_LEAD: Duration = Duration::from_secs(60);
+/// However few sessions the settings allow, so many ended ones are remembered.
+const FEWEST_ENDED: usize = 10_000;
 
 #[derive(Default)]
 pub struct NasTracker {
-    pub(super) live: LiveSessions,
-    pub(super) by_unique_key: BTreeSet<(Name, Slot)>,
-    pub(super) ended: RecentMap<SessionKey, EndedSession>,
-    /// Since when no ended session has been forgotten.
-    pub(super) complete_since: Time,
-    last_restart: BTreeMap<SourceId, NasRestart>,
+    nases: Nases,
+    open: OpenSessions,
+    ended: EndedSessions,
+    /// No session that began after this has been forgotten.
+    complete_since: Time,
+    notices: Vec<Notice>,
 }
 
-/// The id comes first, so that a session can be found without its source.
-pub(super) type SessionKey = (Name, SourceId);
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) struct NasSession {
-    /// The binding that it has made.
-    pub slot: Slot,
-    pub user: Name,
-    pub addresses: Addresses,
-    pub since: Time,
-    /// When it began by the NAS's own clock.
-    pub own_start: Option<u32>,
-    pub unique_key: Option<Name>,
-    /// The last of its counters, if usage comes from those and not from flows.
-    pub reading: Option<Box<NasReading>>,
-    /// Its own Stop is being carried out.
-    pub is_stopping: bool,
+/// A record on its way into a session.
+struct Arrival {
+    key: SessionKey,
+    session: NasSession,
+    is_first: bool,
+    /// Nothing of its counters can have been billed before.
+    is_unseen: bool,
 }
 
-/// A session that is over here. It keeps late packets from reviving it, and its counters from being billed twice.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) struct EndedSession {
-    pub at: Time,
-    pub user: Name,
-    pub addresses: Addresses,
-    /// Our last session for it; `None` if its Stop was the first that was heard of it.
-    pub session: Option<SessionId>,
-    /// It was not the NAS's doing, so an Interim shows that the subscriber is still there.
-    pub may_return: bool,
-    pub own_start: Option<u32>,
-    pub reading: Option<NasReading>,
-}
-
-/// What the tracker cannot know about a record by itself.
-pub struct Context<'a> {
-    pub source_name: &'a str,
-    /// The source's usage comes from its records.
-    pub counts_usage: bool,
-    /// A NAS session that began later holds one of its addresses.
-    pub is_superseded: bool,
-    pub pass_on: &'a PassOn,
-    pub now: Time,
-}
-
-#[derive(Debug, PartialEq, Eq)]
-pub enum Verdict {
-    Known(Update),
-    /// Bind it, and then call [`NasTracker::begin`].
-    New(Box<NewSession>),
-    Late(LateRecord),
-}
-
-/// News of a session that has a binding.
-#[derive(Debug, PartialEq, Eq)]
-pub struct Update {
-    pub slot: Slot,
-    /// Its counters have begun anew, and `usage` is what they hold now.
-    pub has_rebooted: bool,
-    pub usage: Usage,
-    pub change: Change,
-}
-
-#[derive(Debug, PartialEq, Eq)]
-pub enum Change {
-    None,
-    /// It holds these now. If it has lost one, the reason is that for ending the session with the old ones.
-    Addresses(Addresses, Option<StopReason>),
-    Released(Stop),
-}
-
-#[derive(Debug, PartialEq, Eq)]
-pub struct NewSession {
-    pub claim: Claim,
-    pub unique_key: Option<Name>,
-    /// Its Stop is the first that is heard of it, so it takes nothing from the present holders of its addresses.
-    pub is_over: bool,
-    pub baseline: Baseline,
-}
-
-/// Where a new session's counters are billed from.
-#[derive(Debug, PartialEq, Eq)]
-pub struct Baseline(Option<NasReading>);
-
-/// A record of a session that is over, or that another has replaced.
-#[derive(Debug, PartialEq, Eq)]
-pub struct LateRecord {
-    /// What its Stop says about the time for which it held its addresses.
-    pub held: Option<PastAssignment>,
-    /// What its counters hold beyond what was billed.
-    pub usage: Usage,
-    pub user: Option<Name>,
-    /// Our last session for it.
-    pub session: Option<SessionId>,
-}
-
+/// Records.
 impl NasTracker {
-    pub fn take(&mut self, record: &NasRecord<'_>, context: &Context<'_>) -> Verdict {
-        let key = key(record);
-        let Some(known) = self.live.get(&key).filter(|session| session.is_named_by(record)) else {
-            return self.take_unknown(record, context);
-        };
-        let mut session = known.clone();
-        let update = session.update(record, known.time_of(record, context));
-        if session != *known {
-            self.live.insert(key, session);
-        }
-        Verdict::Known(update)
+    /// `None` if the source has too many NASes.
+    pub fn nas(&mut self, source: SourceId, name: &NasName) -> Option<NasId> {
+        self.nases.resolve(source, name, |nas| self.open.count(nas) == 0)
     }
 
-    /// The next binding that must end before a new session is bound: one with its id, or with its unique key.
-    pub fn replaced_by(&self, record: &NasRecord<'_>, new: &NewSession) -> Option<(Slot, StopReason)> {
-        if let Some(namesake) = self.live.get(&key(record)) {
-            return Some((namesake.slot, StopReason::TransferSessionId));
+    pub fn take(&mut self, record: &NasRecord<'_>, nas: NasId, name: &NasName, now: Time) -> News {
+        if record.parent == Parent::Unnamed {
+            return News::Nothing;
         }
-        let unique = new.unique_key.as_ref().filter(|_| !new.is_over)?;
-        let mut same_key = self.by_unique_key.range((unique.clone(), Slot(0))..=(unique.clone(), Slot(u32::MAX)));
-        same_key.next().map(|(_, slot)| (*slot, StopReason::DoubleSecondaryKey))
+        let search = Search { record, nas, name, nases: &self.nases, open: &self.open, ended: &self.ended, now };
+        let found = search.identify();
+        let is_unseen = search.is_surely_unseen(self.complete_since);
+        let mut progress = Progress::new(record);
+        let original =
+            search.original().filter(|_| matches!(found, Found::New { .. }) && record.status == Status::Start);
+        if let Some((then, age)) =
+            original.and_then(|own| Some((own.progress.counters.as_ref()?, own.progress.last.age)))
+        {
+            progress.counters = Some(Box::new(NasCounters::suspecting_replay_of(then, age)));
+        }
+        let key = SessionKey { id: record.id.clone(), nas };
+        let (session, is_first) = match found {
+            Found::Ended(ended) => return self.take_late(ended, record, is_unseen, now),
+            Found::Bygone(at) => {
+                let is_service = self.parent_of(record, nas).is_some();
+                let address = record.addresses.prefixes().next();
+                let session = EndedSession { progress, address, at, has_stop: false, is_service };
+                let ended = self.remember_bygone(&key, session, now);
+                return self.take_late(ended, record, is_unseen, now);
+            }
+            Found::Open(known) => {
+                let Some(session) = self.open.remove(&known) else { return News::Nothing };
+                // Its binding belongs to its source, so it moves only within that.
+                let key = if known.nas.source == nas.source { key } else { known };
+                return self.take_open(Arrival { key, session, is_first: false, is_unseen }, record, now);
+            }
+            Found::Alive { ended, instead } => (self.revive(ended, instead, record), false),
+            Found::New { replaces } => {
+                self.replace(replaces, record, now);
+                (None, true)
+            }
+        };
+        let session = session.unwrap_or_else(|| NasSession::new(progress, Role::Subscriber));
+        self.take_open(Arrival { key, session, is_first, is_unseen }, record, now)
     }
 
-    /// Tracks a new session, which has got `slot`. Returns what its first record says beyond that.
-    pub fn begin(&mut self, record: &NasRecord<'_>, new: NewSession, slot: Slot) -> Update {
-        let mut session = NasSession {
-            slot,
-            user: new.claim.user,
-            addresses: new.claim.addresses,
-            since: new.claim.since,
-            own_start: record.own_start(),
-            unique_key: new.unique_key,
-            reading: new.baseline.0.map(Box::new),
-            is_stopping: false,
-        };
-        let update = session.update(record, record.at);
-        self.by_unique_key.extend(session.unique_key.clone().map(|unique| (unique, slot)));
-        self.live.insert(key(record), session);
-        update
+    pub fn take_notices(&mut self) -> Vec<Notice> {
+        std::mem::take(&mut self.notices)
     }
 
-    /// The binding of a NAS's session has ended, whoever ended it. `session` was its last one at billing.
-    pub fn binding_ended(&mut self, source: SourceId, id: &Name, session: SessionId, stop: Stop, now: Time) {
-        let key = (id.clone(), source);
-        let Some(live) = self.live.remove(&key) else { return };
-        if let Some(unique) = live.unique_key {
-            self.by_unique_key.remove(&(unique, live.slot));
+    fn take_open(&mut self, mut arrival: Arrival, record: &NasRecord<'_>, now: Time) -> News {
+        let Arrival { key, session, is_first, .. } = &mut arrival;
+        if session.role == Role::Implied {
+            session.progress = Progress { user: session.progress.user.clone(), ..Progress::new(record) };
         }
-        let by_nas = matches!(
-            stop.reason,
-            StopReason::UserRequest
-                | StopReason::NasSwitch
-                | StopReason::ChangeSessionId
-                | StopReason::TransferSessionId
-                | StopReason::DoubleSecondaryKey
-                | StopReason::SourceOnOff
-        );
-        let ended = EndedSession {
-            at: stop.at,
-            user: live.user,
-            addresses: live.addresses,
-            session: Some(session),
-            may_return: !by_nas && !live.is_stopping,
-            own_start: live.own_start,
-            reading: live.reading.map(|reading| *reading),
+        if let Some(parent) = session.parent().cloned().or_else(|| self.parent_of(record, key.nas)) {
+            return self.take_service(arrival, parent, record, now);
+        }
+        session.role = match &record.parent {
+            Parent::Perhaps(group) => Role::Grouped(group.clone()),
+            _ => Role::Subscriber,
         };
+        let before = if *is_first { Addresses::default() } else { self.addresses_of(key, session) };
+        self.adopt_members(key, session, record.clocks.at);
+
+        let Arrival { key, mut session, is_first, is_unseen } = arrival;
+        let previous = session.progress.last.at;
+        let is_overtaken = session.progress.order_of(record) == Ordering::Less;
+        let growth = self.count(&mut session.progress, record, key.nas, is_unseen, Restart::Possible);
+        if !is_overtaken {
+            let had = session.addresses.clone();
+            session.take_addresses(record);
+            self.take_from_services(&key, &had.iter().filter(|own| !session.addresses.contains(own.prefix)).collect());
+        }
+        let stop = (record.status == Status::Stop).then(|| record.stop(stop_time(&session.progress, record, now)));
+        let news = SessionNews { is_first, previous, growth, stop, ..self.news(key, &session, &before, record) };
+        match stop {
+            Some(stop) => self.close(&news.key, session, stop.at, true, now),
+            None => self.open.insert(news.key.clone(), session),
+        }
+        if is_overtaken && stop.is_none() && growth.usage.is_zero() {
+            News::Nothing
+        } else {
+            News::Session(Box::new(news))
+        }
+    }
+
+    fn take_late(&mut self, key: EndedKey, record: &NasRecord<'_>, is_unseen: bool, now: Time) -> News {
+        let Some(mut ended) = self.ended.get(&key).filter(|ended| !ended.is_service).cloned() else {
+            return News::Nothing;
+        };
+        // Without a Stop, the session's counters are still running ones.
+        let restart = if ended.has_stop { Restart::Excluded } else { Restart::Possible };
+        let restart = if record.clocks.age.is_some() { restart } else { Restart::Excluded };
+        let usage = self.count(&mut ended.progress, record, key.nas, is_unseen, restart).usage;
+        let is_first_stop = record.status == Status::Stop && !ended.has_stop;
+        let ended_at = is_first_stop.then(|| stop_time(&ended.progress, record, now));
+        ended.has_stop |= is_first_stop;
+        let user = ended.progress.user.clone();
         self.ended.put(key, ended, now);
+        News::Late(LateNews { user, usage, ended_at })
+    }
+
+    /// A session that has given way before we heard of it is remembered at once, and leaves the open one alone.
+    fn remember_bygone(&mut self, key: &SessionKey, session: EndedSession, now: Time) -> EndedKey {
+        let key = EndedKey::new(key, session.progress.began);
+        if self.ended.get(&key).is_none() {
+            self.ended.put(key, session, now);
+        }
+        key
+    }
+
+    /// What the record's counters add. First ones that may have been billed before only set the baseline.
+    fn count(
+        &mut self,
+        progress: &mut Progress,
+        record: &NasRecord<'_>,
+        nas: NasId,
+        is_unseen: bool,
+        restart: Restart,
+    ) -> Growth {
+        let is_first = !progress.has_start && progress.counters.as_ref().is_some_and(|counters| counters.is_unread());
+        let growth = progress.advance(record, restart);
+        if is_first && !is_unseen && has_counters(record.attributes) {
+            let (from, to) = (record.clocks.began(), record.clocks.at);
+            self.notices.push(Notice::Gap { cause: GapCause::FirstTotal, source: nas.source, from, to });
+            return Growth::default();
+        }
+        growth
+    }
+
+    /// As of the record. The caller fills in what the record's own session has brought.
+    fn news(&self, key: SessionKey, session: &NasSession, before: &Addresses, record: &NasRecord<'_>) -> SessionNews {
+        let addresses = self.addresses_of(&key, session);
+        SessionNews {
+            key,
+            user: session.progress.user.clone(),
+            binding: session.binding,
+            added: addresses.iter().filter(|address| !before.contains(address.prefix)).collect(),
+            addresses,
+            is_first: false,
+            previous: session.progress.last.at,
+            at: record.clocks.at,
+            alive_until: session.progress.alive_until(record),
+            counts_usage: session.progress.counters.is_some(),
+            growth: Growth::default(),
+            stop: None,
+        }
+    }
+
+    /// The NAS has begun another session under this one's id.
+    fn replace(&mut self, key: Option<SessionKey>, record: &NasRecord<'_>, now: Time) {
+        let Some((key, session)) = key.and_then(|key| self.open.remove(&key).map(|session| (key, session))) else {
+            return;
+        };
+        let reason = match (session.shares_address_with(record), session.progress.has_other_user_than(record)) {
+            (false, _) => StopReason::TransferSessionId,
+            (true, false) => StopReason::ChangeSessionId,
+            (true, true) => StopReason::UserRequest,
+        };
+        let at = record.clocks.began().max(session.progress.last.at);
+        self.notices.extend(session.binding.map(|slot| Notice::Replaced(slot, Stop::new(reason, at))));
+        self.close(&key, session, at, false, now);
+    }
+
+    /// A session that was taken for its successor never was one. What was billed for that is this one's.
+    fn revive(&mut self, key: EndedKey, instead: Option<SessionKey>, record: &NasRecord<'_>) -> Option<NasSession> {
+        let EndedSession { mut progress, at, .. } = self.ended.remove(&key)?;
+        progress.last.at = at;
+        let mut session = NasSession::new(progress, Role::Subscriber);
+        session.take_addresses(record);
+        let Some((key, phantom)) = instead.and_then(|key| self.open.remove(&key).map(|open| (key, open))) else {
+            return Some(session);
+        };
+        if let Some((own, billed)) = session.progress.counters.as_mut().zip(phantom.progress.counters.as_ref()) {
+            own.include(billed);
+        }
+        let stop = Stop::new(StopReason::ChangeSessionId, record.clocks.at);
+        self.notices.extend(phantom.binding.map(|slot| Notice::Replaced(slot, stop)));
+        // Should it be real after all, its counters must not count from zero again.
+        self.close(&key, phantom, stop.at, true, record.arrived);
+        Some(session)
+    }
+
+    /// The session must have left the open ones. Its services end with it.
+    fn close(&mut self, key: &SessionKey, session: NasSession, at: Time, has_stop: bool, now: Time) {
+        let services = self.open.members(key).into_iter().filter(|(_, member)| member.parent().is_some());
+        for service_key in services.map(|(key, _)| key).collect::<Vec<SessionKey>>() {
+            if let Some(service) = self.open.remove(&service_key) {
+                self.close(&service_key, service, at, false, now);
+            }
+        }
+        let is_service = session.parent().is_some();
+        let address = session.addresses.prefixes().next();
+        let progress = session.progress;
+        if let Some(counters) = progress.counters.as_ref().filter(|_| !has_stop) {
+            let from = if counters.is_unread() { progress.began } else { progress.last.at };
+            self.notices.push(Notice::Gap { cause: GapCause::NoStop, source: key.nas.source, from, to: at });
+        }
+        let key = EndedKey::new(key, progress.began);
+        let ended = EndedSession { progress, address, at, has_stop, is_service };
+        if let (Role::Grouped(group), Some(_)) = (&session.role, &ended.progress.counters) {
+            self.ended.put(EndedKey { id_hash: group_hash(group), ..key }, ended.clone(), now);
+        }
+        self.ended.put(key, ended, now);
+    }
+}
+
+/// Parents and services.
+impl NasTracker {
+    /// The id of the subscriber's session that a record's own is a part of.
+    fn parent_of(&self, record: &NasRecord<'_>, nas: NasId) -> Option<Name> {
+        let (Parent::Stated(id) | Parent::Perhaps(id)) = &record.parent else { return None };
+        match self.open.get(&SessionKey { id: id.clone(), nas }) {
+            Some(session) => Some(session.parent().unwrap_or(id).clone()).filter(|parent| *parent != record.id),
+            None if matches!(record.parent, Parent::Stated(_)) || self.has_ended_around(id, nas, record) => {
+                Some(id.clone())
+            }
+            None => None,
+        }
+    }
+
+    /// Whether the session of this id is over, and lasted while the record's began.
+    fn has_ended_around(&self, id: &Name, nas: NasId, record: &NasRecord<'_>) -> bool {
+        let last = self.ended.with_id(id).find(|(key, _)| key.nas == nas);
+        last.is_some_and(|(_, ended)| record.clocks.age.is_none() || record.clocks.began() <= ended.at + SLACK)
+    }
+
+    /// A service adds its addresses to its parent's, and shows that the parent lives.
+    fn take_service(&mut self, arrival: Arrival, parent_id: Name, record: &NasRecord<'_>, now: Time) -> News {
+        let Arrival { key, session: mut service, .. } = arrival;
+        let parent_key = SessionKey { id: parent_id.clone(), nas: key.nas };
+        let known = self.open.remove(&parent_key);
+        let is_first = known.is_none();
+        let is_orphan = is_first && self.has_ended_around(&parent_id, key.nas, record);
+        let mut parent = known
+            .unwrap_or_else(|| NasSession::new(Progress { has_start: false, ..Progress::new(record) }, Role::Implied));
+        let before = self.addresses_of(&parent_key, &parent).iter().chain(service.named()).collect();
+        self.make_service(&mut service, &parent_key, &mut parent, record.clocks.at);
+
+        let previous = service.progress.last.at;
+        if service.progress.order_of(record) != Ordering::Less {
+            service.take_addresses(record);
+        }
+        service.progress.advance(record, Restart::Excluded);
+        let alive_until = service.progress.alive_until(record);
+        let named = service.addresses.clone();
+        if record.status == Status::Stop || is_orphan {
+            self.close(&key, service, record.clocks.at, record.status == Status::Stop, now);
+        } else {
+            self.open.insert(key, service);
+        }
+        if is_orphan {
+            return News::Nothing;
+        }
+        let is_over = parent.role == Role::Implied && self.open.members(&parent_key).is_empty();
+        if parent.role == Role::Implied {
+            parent.progress.last.at = parent.progress.last.at.max(record.clocks.at);
+            parent.addresses = if is_over { named } else { Addresses::default() };
+        }
+        let stop = is_over.then(|| record.stop(record.clocks.at));
+        let mut news = SessionNews { is_first, alive_until, stop, ..self.news(parent_key, &parent, &before, record) };
+        news.previous = if news.added.is_empty() { news.previous.min(previous) } else { previous };
+        match stop {
+            Some(stop) => self.close(&news.key, parent, stop.at, false, now),
+            None => self.open.insert(news.key.clone(), parent),
+        }
+        News::Session(Box::new(news))
+    }
+
+    /// Sessions whose Acct-Multi-Session-Id is this one's id have been its services all along.
+    fn adopt_members(&mut self, key: &SessionKey, parent: &mut NasSession, at: Time) {
+        let grouped = self.open.members(key).into_iter().filter(|(_, member)| member.parent().is_none());
+        for member_key in grouped.map(|(key, _)| key).collect::<Vec<SessionKey>>() {
+            let Some(mut member) = self.open.remove(&member_key) else { continue };
+            self.make_service(&mut member, key, parent, at);
+            self.open.insert(member_key, member);
+        }
+        let Some(counters) = &mut parent.progress.counters else { return };
+        let is_own = |own: &&EndedKey| own.nas == key.nas;
+        let over = self
+            .ended
+            .in_group(&key.id)
+            .map(|(own, _)| own)
+            .take_while(|own| parent.progress.began <= own.began + SLACK);
+        for member_key in over.filter(is_own).copied().collect::<Vec<EndedKey>>() {
+            if let Some(part) = self.ended.remove(&member_key).and_then(|member| member.progress.counters) {
+                counters.include(&part);
+            }
+        }
+    }
+
+    fn make_service(&mut self, service: &mut NasSession, key: &SessionKey, parent: &mut NasSession, at: Time) {
+        service.role = Role::Service(key.id.clone());
+        if let Some((whole, part)) = parent.progress.counters.as_mut().zip(service.progress.counters.take()) {
+            whole.include(&part);
+        }
+        let stop = Stop::new(StopReason::ChangeSessionId, at);
+        self.notices.extend(service.binding.take().map(|slot| Notice::Replaced(slot, stop)));
+    }
+
+    /// Services repeat their parent's addresses, and do not keep those that it has `lost`.
+    fn take_from_services(&mut self, parent: &SessionKey, lost: &Addresses) {
+        let has_lost =
+            |(_, service): &(SessionKey, &NasSession)| lost.prefixes().any(|own| service.addresses.contains(own));
+        let services = self.open.members(parent).into_iter().filter(has_lost);
+        for (key, mut service) in services.map(|(key, service)| (key, service.clone())).collect::<Vec<_>>() {
+            service.addresses = service.addresses.iter().filter(|own| !lost.contains(own.prefix)).collect();
+            self.open.insert(key, service);
+        }
+    }
+
+    /// Its own, and its services'.
+    fn addresses_of(&self, key: &SessionKey, session: &NasSession) -> Addresses {
+        let members = self.open.members(key);
+        let services = members.iter().filter(|(_, member)| member.parent().is_some());
+        let all: Addresses = session.named().chain(services.flat_map(|(_, service)| service.named())).collect();
+        // A source may have been moved to another address space.
+        let space = all.prefixes().next().map(|first| first.space);
+        all.iter().filter(|address| Some(address.prefix.space) == space).take(MAX_ADDRESSES).collect()
+    }
+}
+
+/// Restarts, bindings and upkeep.
+impl NasTracker {
+    /// The NAS that an On or Off concerns, and whether that is the only one of its source with sessions. It may carry
+    /// less of its name than the sessions' records do, or more.
+    pub fn restarting(&self, sender: NasId, name: &NasName) -> (NasId, bool) {
+        let busy = || self.nases.of_source(sender.source).map(|(nas, _)| nas).filter(|nas| self.open.count(*nas) > 0);
+        let alike: Vec<NasId> = busy().filter(|nas| self.nases.likeness(*nas, name) != Likeness::Different).collect();
+        let nas = if let [only] = alike[..] { only } else { sender };
+        (nas, busy().all(|other| other == nas))
     }
 
     /// Whether a delayed On or Off has been acted on already, or has been overtaken by the next.
-    pub fn is_stale_restart(&self, source: SourceId, restart: NasRestart, now: Time) -> bool {
-        let is_covered_by = |last: &NasRestart| {
-            restart.at <= last.at + SLACK && (last.on == restart.on || restart.at + SLACK < last.at)
-        };
-        restart.at < now && self.last_restart.get(&source).is_some_and(is_covered_by)
+    pub fn is_stale_restart(&self, nas: NasId, restart: NasRestart, now: Time) -> bool {
+        let is_covered_by =
+            |last: NasRestart| restart.at <= last.at + SLACK && (last.on == restart.on || restart.at + SLACK < last.at);
+        restart.at < now && self.nases.get(nas).and_then(|nas| nas.last_restart).is_some_and(is_covered_by)
     }
 
-    pub fn note_restart(&mut self, source: SourceId, restart: NasRestart) {
-        self.last_restart.insert(source, restart);
-    }
-
-    /// The user, addresses and last session at billing of each of the source's sessions that ended well after `time`.
-    pub fn ended_after(&self, source: SourceId, time: Time) -> impl Iterator<Item = (&Name, &Addresses, SessionId)> {
-        let own = self.ended.since(time).filter(move |((_, own), ended)| *own == source && time + SLACK < ended.at);
-        own.filter_map(|(_, ended)| Some((&ended.user, &ended.addresses, ended.session?)))
-    }
-
-    /// The bindings of the sessions that have this id, at any NAS.
-    pub fn find(&self, id: &Name) -> impl Iterator<Item = Slot> {
-        self.live.with_id(id).map(|session| session.slot)
-    }
-
-    pub fn expire(&mut self, now: Time, uptime: Duration, keep: Duration, most: usize) {
-        let newest = self.ended.expire_all(now, life_while_running(keep, uptime), most);
-        self.complete_since = self.complete_since.max(newest.unwrap_or_default());
-    }
-
-    /// A Start, an Interim that recovers its session, or a record that comes too late.
-    fn take_unknown(&mut self, record: &NasRecord<'_>, context: &Context<'_>) -> Verdict {
-        // A session that has its id, on other addresses.
-        let namesake = self.live.get(&key(record));
-        let overlaps = |ended: &&EndedSession| ended.addresses.prefixes().any(|own| record.addresses.contains(own));
-        let ended = self.ended.get(&key(record)).filter(overlaps);
-        // Ids begin anew after a reboot, so the session that ended under this id may be another one.
-        let same_session = ended.filter(|ended| ended.is_named_by(record));
-
-        let continued = namesake.filter(|_| record.status != Status::Start);
-        let earlier = same_session.and_then(|ended| ended.reading).or_else(|| continued?.reading.as_deref().copied());
-        let baseline = context.counts_usage.then(|| earlier.unwrap_or_else(|| self.first_baseline(record)));
-
-        // Such a Stop brings all that billing needs to know, whoever holds the address by now.
-        let is_whole_session =
-            record.status == Status::Stop && context.counts_usage && same_session.is_none() && namesake.is_none();
-        let is_late = context.is_superseded || self.is_late(record, ended, same_session.is_some(), context.now);
-        if is_late && !is_whole_session {
-            let has_namesake = namesake.is_some();
-            return Verdict::Late(self.take_late(record, same_session.cloned(), baseline, has_namesake, context.now));
+    /// Ends the earlier sessions that have no binding. The others end with their bindings. Without a `nas`, all of the
+    /// source's have restarted.
+    pub fn restart(&mut self, source: SourceId, nas: Option<NasId>, restart: NasRestart, now: Time) {
+        let is_meant = |own: NasId| own.source == source && nas.is_none_or(|nas| nas == own);
+        for own in self.nases.of_source(source).map(|(own, _)| own).filter(|own| is_meant(*own)).collect::<Vec<_>>() {
+            self.nases.edit(own).last_restart = Some(restart);
         }
-        let since = if continued.is_some() { record.at } else { record.began() };
-        Verdict::New(Box::new(NewSession::of(record, since, Baseline(baseline), context)))
-    }
-
-    /// Zero if the session began while we were listening. Otherwise its counters may have reached billing by another
-    /// way, and only their growth is billed.
-    fn first_baseline(&self, record: &NasRecord<'_>) -> NasReading {
-        let is_new =
-            record.status == Status::Start || (record.age().is_some() && record.began() >= self.complete_since);
-        NasReading::of(record).filter(|_| !is_new).unwrap_or_default()
-    }
-
-    fn is_late(&self, record: &NasRecord<'_>, ended: Option<&EndedSession>, is_same_session: bool, now: Time) -> bool {
-        let Some(ended) = ended else { return record.status == Status::Stop };
-        match record.status {
-            Status::Start if is_same_session && ended.at + SLACK < now => true,
-            Status::Start if ended.session.is_none() && !self.reuses_id(record, ended) => {
-                record.at < ended.at + OVERTAKEN
+        for key in self.open.unbound().filter(|key| is_meant(key.nas)).cloned().collect::<Vec<SessionKey>>() {
+            let began_before = |session: &&NasSession| session.progress.began <= restart.at + SLACK / 2;
+            let Some(session) = self.open.get(&key).filter(began_before).cloned() else { continue };
+            if session.parent().is_none() {
+                let (user, addresses) = (session.progress.user.clone(), self.addresses_of(&key, &session));
+                self.notices.push(Notice::EndedBy { user, addresses, at: restart.at });
+                self.open.remove(&key);
+                self.close(&key, session, restart.at, false, now);
             }
-            Status::Start => record.at < ended.at && record.at < now,
-            Status::Interim => is_same_session && !ended.may_return,
-            Status::Stop => true,
         }
     }
 
-    /// Whether a Start shows that it is not of the session that ended under its id.
-    fn reuses_id(&self, start: &NasRecord<'_>, ended: &EndedSession) -> bool {
-        let was_named = ended.user != start.id;
-        let other_user = was_named && start.user.as_ref().is_some_and(|user| *user != ended.user);
-        let starts = start.own_start().zip(ended.own_start);
-        let other_start = starts.is_some_and(|(own, known)| own.abs_diff(known) > SETUP_SECONDS);
-        let restart = self.last_restart.get(&start.source);
-        other_user || other_start || restart.is_some_and(|restart| (ended.at..=start.at).contains(&restart.at))
+    /// Returns the other bindings that have its unique key, and so are over.
+    pub fn bind(&mut self, key: &SessionKey, slot: Slot, unique_key: Option<Name>) -> Vec<Slot> {
+        let Some(session) = self.open.remove(key) else { return Vec::new() };
+        let others = unique_key.as_ref().filter(|_| session.unique_key.is_none());
+        let others = others.map(|unique| self.open.bindings_with_unique_key(unique)).unwrap_or_default();
+        self.open.insert(key.clone(), NasSession { binding: Some(slot), unique_key, ..session });
+        others
     }
 
-    /// With a namesake, the counters are that one's, and nothing is learnt from them here.
-    fn take_late(
+    /// The session's binding has ended. Returns its last record, unless the session is over too.
+    pub fn unbind(&mut self, key: &SessionKey, slot: Slot, stop: Stop, now: Time) -> Option<Time> {
+        let last_record = self.last_record(key, slot)?;
+        let session = NasSession { binding: None, ..self.open.remove(key)? };
+        if matches!(stop.reason, StopReason::SourceOnOff | StopReason::SessionExpired) {
+            self.close(key, session, stop.at, false, now);
+            return None;
+        }
+        self.open.insert(key.clone(), session);
+        Some(last_record)
+    }
+
+    /// Of the session that has this binding.
+    pub fn last_record(&self, key: &SessionKey, slot: Slot) -> Option<Time> {
+        self.open.get(key).filter(|session| session.binding == Some(slot)).map(|session| session.progress.last.at)
+    }
+
+    /// The bindings of the sessions that have this id, at any NAS. A service stands for its parent.
+    pub fn find<'a>(&'a self, id: &'a Name) -> impl Iterator<Item = Slot> {
+        self.open.with_id(id).filter_map(|(key, session)| match session.parent() {
+            Some(parent) => self.open.get(&SessionKey { id: parent.clone(), nas: key.nas })?.binding,
+            None => session.binding,
+        })
+    }
+
+    pub fn name(&self, nas: NasId) -> Option<&NasName> {
+        self.nases.get(nas).map(|nas| &nas.name)
+    }
+
+    /// The source's NASes, each with how many sessions and services it has.
+    pub fn nases(&self, source: SourceId) -> impl Iterator<Item = (&NasName, usize)> {
+        self.nases.of_source(source).map(|(id, nas)| (&nas.name, self.open.count(id)))
+    }
+
+    /// A session without a binding is given up after `silence`. `most` is the limit on sessions.
+    pub fn expire(&mut self, now: Time, uptime: Duration, silence: Duration, most: usize) {
+        let silence = life_while_running(if silence.is_zero() { MAX_DELAY } else { silence }, uptime);
+        while let Some(key) = self.open.overdue(now, silence, most.max(FEWEST_ENDED)) {
+            let Some(session) = self.open.remove(&key) else { break };
+            let at = session.progress.last.at;
+            self.close(&key, session, at, false, now);
+        }
+        let keep = life_while_running(MAX_DELAY, uptime);
+        while let Some((key, _, ended)) = self.ended.expire(now, keep, (most / 4).max(FEWEST_ENDED)) {
+            if ended.progress.counters.is_some() {
+                self.complete_since = self.complete_since.max(ended.progress.began + RESENDING);
+                let nas = self.nases.edit(key.nas);
+                nas.forgotten_start = nas.forgotten_start.max(ended.progress.own_start);
+            }
+        }
+    }
+}
+
+/// The journal.
+impl NasTracker {
+    pub fn restore_nas(&mut self, id: state::NasId, stored: state::Nas) -> Result<(), Damaged> {
+        self.nases.restore(id, stored)
+    }
+
+    pub fn restore_open(&mut self, key: SessionKey, stored: Option<Box<state::NasSession>>) -> Result<(), Damaged> {
+        self.open.set(key, stored.map(|stored| NasSession::from_stored(*stored)).transpose()?);
+        Ok(())
+    }
+
+    pub fn restore_ended(
         &mut self,
-        record: &NasRecord<'_>,
-        ended: Option<EndedSession>,
-        baseline: Option<NasReading>,
-        has_namesake: bool,
-        now: Time,
-    ) -> LateRecord {
-        let mut baseline = baseline.filter(|_| !has_namesake);
-        let mut usage = Usage::default();
-        if let Some((mut last, reading)) = baseline.zip(NasReading::of(record))
-            && let Step::Grew(growth) = last.advance(reading)
-        {
-            usage = growth;
-            baseline = Some(last);
+        key: state::EndedKey,
+        stored: Option<Box<state::EndedNasSession>>,
+        at: Time,
+    ) -> Result<(), Damaged> {
+        let key = EndedKey::from_stored(key)?;
+        match stored {
+            Some(stored) => self.ended.put_saved(key, EndedSession::from_stored(*stored)?, at),
+            None => _ = self.ended.remove_saved(&key),
         }
-        let user = ended.as_ref().map(|ended| &ended.user).or(record.user.as_ref()).cloned();
-        let session = ended.as_ref().and_then(|ended| ended.session);
-        let name = user.clone().unwrap_or_else(|| record.id.clone());
-        let held = (record.status == Status::Stop && !has_namesake).then(|| PastAssignment {
-            user: name.clone(),
-            from: record.began(),
-            until: record.at,
-            session: session.unwrap_or_default(),
-            stop: None,
-            service_off: false,
-        });
-        if record.status != Status::Start {
-            let mut ended = ended.unwrap_or_else(|| EndedSession {
-                at: record.at,
-                user: name,
-                addresses: record.addresses.clone(),
-                session: None,
-                may_return: true,
-                own_start: record.own_start(),
-                reading: None,
-            });
-            ended.may_return &= record.status != Status::Stop;
-            ended.reading = baseline.or(ended.reading);
-            self.ended.put(key(record), ended, now);
-        }
-        LateRecord { held, usage, user, session }
+        Ok(())
+    }
+
+    pub fn bindings(&self) -> impl Iterator<Item = (&SessionKey, Slot)> {
+        self.open.iter().filter_map(|(key, session)| Some((key, session.binding?)))
+    }
+
+    pub fn resume(&mut self, manifest: &state::Manifest) {
+        self.complete_since = Time::from_millis(manifest.nas_sessions_since);
+    }
+
+    pub fn save(&self, manifest: &mut state::Manifest) {
+        manifest.nas_sessions_since = self.complete_since.millis();
+    }
+
+    pub fn has_unsaved(&self) -> bool {
+        self.nases.has_unsaved() || self.open.has_unsaved() || self.ended.has_unsaved()
+    }
+
+    pub fn tables(&mut self) -> [&mut dyn Journaled; 3] {
+        [&mut self.nases, &mut self.open, &mut self.ended]
     }
 }
 
-impl NasSession {
-    /// The record has its id. It is the same session if the address is too, or if only its IPv6 changes.
-    fn is_named_by(&self, record: &NasRecord<'_>) -> bool {
-        // A NAS that has rebooted unnoticed uses its ids again.
-        if record.status == Status::Start && record.user.as_ref().is_some_and(|user| *user != self.user) {
-            return false;
-        }
-        let shared = || self.addresses.prefixes().filter(|prefix| record.addresses.contains(*prefix));
-        match (self.addresses.prefixes().any(is_ipv4), record.addresses.prefixes().any(is_ipv4)) {
-            (true, true) => shared().any(is_ipv4),
-            (false, false) => shared().next().is_some() || record.status == Status::Interim,
-            _ => shared().next().is_some() || record.status != Status::Stop,
-        }
+/// A Start may have been sent again without an Acct-Delay-Time, so a Stop may seem a little older.
+fn stop_time(progress: &Progress, stop: &NasRecord<'_>, now: Time) -> Time {
+    if stop.clocks.at + RESENDING < progress.began {
+        warn_of_delay(&stop.source.name, now.since(stop.clocks.at), "puts a Stop before its session's Start");
+        return now;
     }
-
-    fn update(&mut self, record: &NasRecord<'_>, at: Time) -> Update {
-        self.is_stopping = record.status == Status::Stop;
-        let step = self.take_counters(record);
-        let change = match record.status {
-            Status::Stop => Change::Released(record.stop(at)),
-            _ if step == Step::Older => Change::None,
-            _ => self.take_addresses(record),
-        };
-        let usage = match step {
-            Step::Older => Usage::default(),
-            Step::Grew(growth) => growth,
-            Step::BeganAnew => self.reading.as_ref().map(|reading| reading.usage).unwrap_or_default(),
-        };
-        Update { slot: self.slot, has_rebooted: step == Step::BeganAnew, usage, change }
-    }
-
-    fn take_counters(&mut self, record: &NasRecord<'_>) -> Step {
-        // Some NASes send zeros in a Stop.
-        let counts = |reading: &NasReading| match record.status {
-            Status::Start => false,
-            Status::Interim => true,
-            Status::Stop => !reading.usage.is_zero(),
-        };
-        match (&mut self.reading, NasReading::of(record).filter(counts)) {
-            (Some(last), Some(reading)) => last.advance(reading),
-            _ => Step::Grew(Usage::default()),
-        }
-    }
-
-    /// Only an Interim shows that an address is gone, and only an IPv6 one.
-    fn take_addresses(&mut self, record: &NasRecord<'_>) -> Change {
-        let is_gone = |own: IpNet| record.status == Status::Interim && !is_ipv4(own) && !record.addresses.contains(own);
-        let added = || record.addresses.prefixes().filter(|prefix| !self.addresses.contains(*prefix));
-        let has_lost = self.addresses.prefixes().any(is_gone);
-        if !has_lost && added().next().is_none() {
-            return Change::None;
-        }
-        let reason = if added().all(is_ipv4) { StopReason::MissingIpv6Prefix } else { StopReason::ChangedIpv6Prefix };
-        let kept = self.addresses.iter().filter(|address| !is_gone(address.prefix));
-        self.addresses = kept.chain(record.addresses.iter()).take(MAX_ADDRESSES).collect();
-        Change::Addresses(self.addresses.clone(), has_lost.then_some(reason))
-    }
-
-    fn time_of(&self, record: &NasRecord<'_>, context: &Context<'_>) -> Time {
-        if record.status == Status::Stop && record.at + MAX_LEAD < self.since {
-            warn_of_delay(context.source_name, context.now.since(record.at), "puts a Stop before its session's Start");
-            return context.now;
-        }
-        record.at
-    }
-}
-
-impl EndedSession {
-    /// Whether a record that has its id is of this session, and not of a later one.
-    fn is_named_by(&self, record: &NasRecord<'_>) -> bool {
-        let same_user = record.user.as_ref().is_none_or(|user| *user == self.user);
-        let same_start = record.own_start().zip(self.own_start).is_some_and(|(own, known)| own.abs_diff(known) <= 1);
-        let is_repeat = same_user && (same_start || self.reading.is_some_and(|last| last.is_repeated_by(record)));
-        let began_before_end = record.age().is_none() || record.began() < self.at + SLACK;
-        is_repeat || (record.status != Status::Start && began_before_end)
-    }
-}
-
-impl NewSession {
-    fn of(record: &NasRecord<'_>, since: Time, baseline: Baseline, context: &Context<'_>) -> Self {
-        let by_address = || record.addresses.prefixes().next().map(Name::of_prefix);
-        let user = record.user.clone().or_else(by_address).unwrap_or_else(|| record.id.clone());
-        let mut claim = Claim::new(user, record.addresses.clone(), Origin::Nas, Some(record.source), since);
-        claim.details.nas = Some(NasDetails {
-            session_id: record.id.clone(),
-            passed_on: passed_on::select(record.attributes, &context.pass_on.attributes),
-            counts_usage: context.counts_usage,
-        });
-        let unique_key = context.pass_on.unique_key.and_then(|id| Name::new(record.attributes.values(id).next()?).ok());
-        Self { claim, unique_key, is_over: record.status == Status::Stop, baseline }
-    }
-}
-
-fn key(record: &NasRecord<'_>) -> SessionKey {
-    (record.id.clone(), record.source)
-}
-
-fn is_ipv4(prefix: IpNet) -> bool {
-    prefix.addr().is_ipv4()
+    stop.clocks.at
 }

@@ -40,6 +40,7 @@ pub enum Piece {
     },
     NasId,
     Package,
+    NasSessionId,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -68,6 +69,16 @@ impl Editions {
     /// Whether a session's package is in any of its records.
     pub fn name_package(&self, nas: &NasIdentity) -> bool {
         self.of(nas).iter().flat_map(|(_, dialect)| &dialect.add).any(|(_, pieces)| pieces.contains(&Piece::Package))
+    }
+
+    /// The attributes that any server gets beside ours in `record`, or under another name.
+    pub fn further_attributes(&self, record: &Record) -> Attributes {
+        let passed_on = record.report().map(|report| report.passed_on.clone()).unwrap_or_default();
+        let mut all = Attributes::default();
+        for (_, dialect) in self.of(&record.identity) {
+            all.extend(&dialect.translate(passed_on.clone(), record));
+        }
+        all
     }
 
     pub(super) fn dialect<'a>(&'a self, nas: &NasIdentity, server: &'a ServerSettings) -> &'a Dialect {
@@ -121,7 +132,7 @@ impl Dialect {
 
 impl Piece {
     fn of(&self, record: &Record) -> Option<Vec<u8>> {
-        let first = || record.report()?.addresses.prefixes().next();
+        let first = || record.report()?.addresses.prefixes().next().map(|first| first.net);
         Some(match self {
             Self::Fixed(bytes) => bytes.clone(),
             Self::User => record.report()?.user.bytes().into(),
@@ -135,6 +146,7 @@ impl Piece {
             Self::NasIp { as_text: false } => record.identity.ip.octets().into(),
             Self::NasId => record.identity.id.bytes().into(),
             Self::Package => record.report()?.package.as_ref()?.bytes().into(),
+            Self::NasSessionId => record.report()?.nas_session_id.as_ref()?.bytes().into(),
         })
     }
 }

@@ -305,7 +305,7 @@ impl Queue {
         for prefix in
             report.filter(|report| report.kind.is_stop()).into_iter().flat_map(|stop| stop.addresses.prefixes())
         {
-            self.stops.insert(prefix, self.stops.get(&prefix).map_or(seq, |other| seq.max(*other)));
+            self.stops.insert(prefix, self.stops.get(prefix).map_or(seq, |other| seq.max(*other)));
         }
     }
 
@@ -329,8 +329,8 @@ impl Queue {
             return;
         };
         for prefix in report.addresses.prefixes() {
-            if self.stops.get(&prefix) == Some(&seq) {
-                self.stops.remove(&prefix);
+            if self.stops.get(prefix) == Some(&seq) {
+                self.stops.remove(prefix);
             }
         }
         let track = self.tracks.entry(report.id).or_default();

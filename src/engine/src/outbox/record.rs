@@ -59,6 +59,7 @@ pub struct Report {
     pub passed_on: Attributes,
     pub authorized: bool,
     pub package: Option<Name>,
+    pub nas_session_id: Option<Name>,
     pub session_time: u32,
     pub usage: Usage,
     /// Those not yet sent.

@@ -13,7 +13,7 @@ impl Record {
     pub(super) fn encode(&self, parked: bool) -> Vec<u8> {
         let body = match &self.body {
             Body::Barrier(Barrier { on, bars_all }) => state::Body::Barrier { on: *on, bars_all: *bars_all },
-            Body::Session(report) => state::Body::Session(Box::new(report.to_stored())),
+            Body::Session(report) => state::Body::Session(report.to_stored()),
         };
         let identity = self.identity.to_stored();
         format::encode(&state::Record { at: self.at.millis(), stamp: self.stamp.0, identity, body, parked })
@@ -25,7 +25,7 @@ impl StoredRecord {
         let state::Record { at, stamp, identity, body, parked } = format::decode(bytes)?;
         let body = match body {
             state::Body::Barrier { on, bars_all } => Body::Barrier(Barrier { on, bars_all }),
-            state::Body::Session(report) => Body::Session(Box::new(Report::from_stored(*report)?)),
+            state::Body::Session(report) => Body::Session(Box::from_stored(report)?),
         };
         let identity = Arc::from_stored(identity)?;
         Ok(Self { record: Record { at: Time::from_millis(at), stamp: Stamp(stamp), identity, body }, parked })
@@ -33,13 +33,13 @@ impl StoredRecord {
 }
 
 storable_struct!(Report => state::Report {
-    kind, id, user, addresses, passed_on, authorized, package, session_time, usage, groups, confirmed, is_last,
+    kind, id, user, addresses, passed_on, authorized, package, nas_session_id, session_time, usage, groups, confirmed, is_last,
 });
 storable_enum!(Kind => state::Kind { Start, Interim, Stop { reason, cause, held } });
 storable_struct!(NasIdentity => state::NasIdentity { ip, id, swap_dir, billed, edition });
 storable_struct!(Dialect => state::Dialect { standard_only, omit, rename, add });
 storable_enum!(Piece => state::Piece {
-    Fixed(bytes), User, SessionId, Address { as_text }, NasIp { as_text }, NasId, Package,
+    Fixed(bytes), User, SessionId, Address { as_text }, NasIp { as_text }, NasId, Package, NasSessionId,
 });
 storable_newtype!(Seq => u64);
 

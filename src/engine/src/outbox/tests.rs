@@ -24,6 +24,7 @@ struct Rig {
 /// Session number `session` is of the user with that letter, on an address of its own.
 fn record(kind: Kind, session: u8, octets: u64) -> Record {
     let report = Report {
+        nas_session_id: None,
         kind,
         id: SessionIds::new(session.into()).issue(),
         user: name(&char::from(b'a' + session).to_string()),

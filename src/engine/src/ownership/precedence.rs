@@ -1,17 +1,22 @@
 //! Which claim to an address wins.
 //!
-//! The latest claim wins, and ends the binding that held the address, with these exceptions:
-//! - A NAS's claim yields to another NAS session that began later.
+//! The latest claim wins, with these exceptions:
+//! - Between NASes' sessions, [`NasClaim::against`] decides.
 //! - A first flow takes only what is free, or what another first flow took under another login.
 //! - An entry of the list yields to a NAS's session of the same user; see [`crate::list`].
 //! - An operator must ask to replace a holder; see [`crate::operator`].
 
 use std::time::Duration;
 
-use types::{Addresses, Name, SourceId, StopReason, Time};
+use types::{Name, Prefix, SourceId, StopReason, Time};
 
-use super::{Ownership, Portion};
-use crate::session::{Binding, Bindings, Origin, Slot, StopMode};
+use super::{MEMORY, Ownership, PastAssignment};
+use crate::nas::{NasId, SLACK};
+use crate::portion::Portion;
+use crate::session::{Binding, Bindings, HeldAddress, Origin, Slot, StopMode};
+
+/// Sessions that may hold one address at once. A further one takes it from them.
+const MAX_HOLDERS: usize = 64;
 
 /// Who takes an address.
 #[derive(Clone, Copy)]
@@ -19,6 +24,49 @@ pub struct Claimant<'a> {
     pub user: &'a Name,
     /// The source whose NAS makes the claim, if one does.
     pub nas: Option<SourceId>,
+}
+
+/// A NAS's record that names an address.
+#[derive(Clone, Copy)]
+pub struct NasClaim<'a> {
+    pub user: &'a Name,
+    pub nas: NasId,
+    pub novelty: Novelty,
+    /// The session's record before this one, or else its beginning. The claim reaches back no further.
+    pub previous: Time,
+    pub at: Time,
+    /// Up to when its session time shows that the session has lived.
+    pub alive_until: Option<Time>,
+    /// The record is its Stop.
+    pub is_over: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Novelty {
+    NewSession,
+    NewAddress,
+    /// The session has named it before.
+    Repeated,
+}
+
+/// Who holds the address that is claimed.
+#[derive(Clone, Copy)]
+pub struct Rival<'a> {
+    pub binding: &'a Binding,
+    pub held: HeldAddress,
+    /// Its NAS's last word of it; or when it took the address, if it has no NAS.
+    pub last_record: Time,
+    /// How many hold the address.
+    pub holders: usize,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ruling {
+    Displace,
+    /// The same, for a session that we had taken for ended. If the rival does that too, both are alive.
+    TakeBack,
+    Share,
+    Yield,
 }
 
 /// What a flow may claim, where flows make bindings.
@@ -45,19 +93,68 @@ impl Claimant<'_> {
     }
 }
 
-impl Ownership {
-    /// Whether a NAS session that began after `time` holds one of `addresses`.
-    pub fn has_nas_holder_since(&self, addresses: &Addresses, time: Time, bindings: &Bindings) -> bool {
-        let mut rivals = addresses.prefixes().filter_map(|prefix| self.rival(prefix, bindings));
-        rivals.any(|slot| bindings[slot].origin == Origin::Nas && time < bindings[slot].since)
+impl NasClaim<'_> {
+    /// The session that took the address last has it, until the other's NAS shows that it has lived on since.
+    pub fn against(&self, rival: Rival<'_>) -> Ruling {
+        let is_older = match self.novelty {
+            Novelty::NewSession => self.previous + SLACK < rival.held.since,
+            Novelty::NewAddress if self.is_over => self.at <= rival.held.since + SLACK,
+            Novelty::NewAddress => self.at + SLACK < rival.held.since,
+            Novelty::Repeated => true,
+        };
+        let Some(theirs) = rival.binding.nas() else {
+            let stands = rival.binding.origin != Origin::FirstFlow && self.novelty == Novelty::Repeated;
+            return if stands { Ruling::Yield } else { Ruling::Displace };
+        };
+        let is_other_nas = theirs.nas != self.nas;
+        // A record may have been kept without saying so. So its arrival proves only an Interim alive, at another NAS.
+        let alive_until = self.alive_until.or((is_other_nas && !self.is_over).then_some(self.at));
+        if is_older && alive_until.is_none_or(|alive| alive <= rival.held.since + SLACK) {
+            return Ruling::Yield;
+        }
+        let may_displace = !(is_older && self.is_over);
+        if may_displace && (self.has_outlasted(rival) || rival.holders >= MAX_HOLDERS) {
+            return Ruling::Displace;
+        }
+        let has_overlapped = self.novelty == Novelty::NewSession && self.previous + SLACK < rival.last_record;
+        match (rival.binding.is_user(self.user), is_older) {
+            (false, _) if is_other_nas && (is_older || has_overlapped || rival.held.is_shared) => Ruling::Share,
+            (_, false) => Ruling::Displace,
+            (false, true) if self.novelty == Novelty::Repeated && rival.held.is_shared => Ruling::Share,
+            (false, true) if self.novelty == Novelty::Repeated && may_displace => Ruling::TakeBack,
+            (_, true) => Ruling::Yield,
+        }
     }
 
-    pub fn first_flow_claim(&self, portion: &Portion<'_>, bindings: &Bindings, now: Time) -> FirstFlowClaim {
-        let prefix = self.meter_size.prefix(portion.key);
+    /// Whether the rival has been silent for an hour, and for two of this session's intervals.
+    pub fn has_outlasted(&self, rival: Rival<'_>) -> bool {
+        rival.last_record + MEMORY.max(2 * self.at.since(self.previous)) < self.at
+    }
+
+    /// From when it holds the address: no earlier than another holder's last record. A first flow's holder, who is
+    /// known only by the address, stood in for want of this claim.
+    pub fn since<'a>(&self, prefix: Prefix, earlier: impl Iterator<Item = &'a PastAssignment>) -> Time {
+        let nameless = Name::of_prefix(prefix);
+        let others = earlier.filter(|past| past.user != *self.user && past.user != nameless && !past.is_shared);
+        // When an address was added is only a guess, which is no reason to doubt when the last holder gave it up.
+        let last_record = |past: &PastAssignment| past.last_record.filter(|_| self.novelty != Novelty::NewAddress);
+        others.map(|past| last_record(past).unwrap_or(past.until).min(past.until)).fold(self.previous, Time::max)
+    }
+}
+
+impl Ownership {
+    pub fn first_flow_claim(
+        &self,
+        portion: &Portion,
+        login: Option<&Name>,
+        bindings: &Bindings,
+        now: Time,
+    ) -> FirstFlowClaim {
+        let prefix = portion.key.prefix();
         if let Some(slot) = self.holder(portion.key) {
             let holder = &bindings[slot];
             let is_own_guess = holder.origin == Origin::FirstFlow && self.holder_of(prefix) == Some(slot);
-            let is_another = portion.login.is_some_and(|login| !holder.is_user(login));
+            let is_another = login.is_some_and(|login| !holder.is_user(login));
             let is_newer = portion.start >= holder.since || *holder.login() == Name::of_prefix(prefix);
             let replaces = is_own_guess && is_another && is_newer;
             return if replaces { FirstFlowClaim::Replaces(slot) } else { FirstFlowClaim::Nothing };
@@ -66,8 +163,8 @@ impl Ownership {
     }
 
     /// A flow that ended before the last holder left is that holder's, and claims nothing.
-    pub fn claim_of_free_address(&self, portion: &Portion<'_>, now: Time) -> FirstFlowClaim {
-        match self.last(self.meter_size.prefix(portion.key), now) {
+    pub fn claim_of_free_address(&self, portion: &Portion, now: Time) -> FirstFlowClaim {
+        match self.past.last(portion.key.prefix(), now) {
             Some(last) if portion.end < last.until => FirstFlowClaim::Nothing,
             Some(last) => FirstFlowClaim::Free { since: last.until },
             None => FirstFlowClaim::Free { since: portion.start },

@@ -3,137 +3,159 @@
 use std::cmp::Reverse;
 
 use smallvec::SmallVec;
-use types::{Groups, MeterKey, Name, SourceId, Time, Unbilled, Usage};
+use types::{Name, Prefix, SourceId, Time, Unbilled};
 
-use super::{Ownership, PastAssignment};
-use crate::session::{Bindings, Slot};
+use super::{LateUsage, Ownership, PastAssignment};
+use crate::nas::SLACK;
+use crate::portion::Portion;
+use crate::session::{Bindings, Payer, Slot};
 
-/// Usage of one meter over a stretch of time, on its way to whoever held the meter then.
-#[derive(Clone, Copy)]
-pub struct Portion<'a> {
-    pub key: MeterKey,
-    pub usage: Usage,
-    pub groups: &'a Groups,
-    pub source: SourceId,
-    pub start: Time,
-    pub end: Time,
-    /// The user whom the source names. That outranks the times.
-    pub login: Option<&'a Name>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum ChargeTarget {
     Binding(Slot),
+    /// Its holder has left, and the Stop has gone.
+    Late(Box<Payer>),
     Unbilled(Unbilled),
+    Nobody,
 }
 
 #[derive(Debug, PartialEq, Eq)]
 pub struct Share {
     pub target: ChargeTarget,
-    pub usage: Usage,
-    pub groups: Groups,
+    pub portion: Portion,
+}
+
+/// What becomes of the time that no assignment covers.
+#[derive(Clone, Copy)]
+pub enum Reach<'a> {
+    /// For a flow as it arrives, whose times may be off. The user whom its source names outranks them.
+    Arrival { login: Option<&'a Name> },
+    /// For usage that was nobody's, or somebody else's. It goes only to a claim that covers its time.
+    Exact,
 }
 
 /// A present or an earlier holder.
 struct Assignment<'a> {
-    prefix_length: u8,
+    length: u8,
     from: Time,
     until: Time,
     user: &'a Name,
-    target: ChargeTarget,
+    exporter: Option<SourceId>,
+    is_shared: bool,
+    holder: Holder<'a>,
+}
+
+#[derive(Clone, Copy)]
+enum Holder<'a> {
+    Present(Slot),
+    Past(&'a PastAssignment),
 }
 
 impl Ownership {
     /// Divides a portion among its holders by time. The shares add up exactly.
-    pub fn split(&self, portion: &Portion<'_>, bindings: &Bindings, now: Time) -> SmallVec<[Share; 2]> {
-        let assignments = self.assignments(portion.key, bindings, now);
-        let named = assignments.iter().filter(|assignment| Some(assignment.user) == portion.login);
-        if let Some(named) = named.max_by_key(|assignment| assignment.until) {
-            return [portion.share(named.target, portion.start, portion.end)].into_iter().collect();
+    pub fn split(&self, portion: &Portion, reach: Reach<'_>, bindings: &Bindings, now: Time) -> SmallVec<[Share; 2]> {
+        let prefix = portion.key.prefix();
+        let mut assignments = self.assignments(prefix, bindings, now);
+        // Where NASes share an address, the flows that one of them exports are of no other's subscriber.
+        let is_exporter = |own: &Assignment<'_>| own.is_shared && own.exporter == Some(portion.source);
+        if assignments.iter().any(is_exporter) {
+            assignments.retain(|own| !own.is_shared || is_exporter(own));
+        }
+        let share = |assignment: Option<&Assignment<'_>>, from, until| {
+            let target = match assignment.map(|own| own.holder) {
+                Some(Holder::Present(slot)) => ChargeTarget::Binding(slot),
+                Some(Holder::Past(past)) => self.late_target(prefix, past, bindings, now),
+                None => ChargeTarget::Nobody,
+            };
+            Share { target, portion: portion.part(from, until) }
+        };
+        if let Reach::Arrival { login: Some(login) } = reach
+            && let Some(named) = assignments.iter().filter(|own| own.user == login).max_by_key(|own| own.until)
+        {
+            return [share(Some(named), portion.start, portion.end)].into_iter().collect();
         }
 
         let mut cuts: SmallVec<[Time; 8]> = assignments.iter().flat_map(|own| [own.from, own.until]).collect();
         cuts.retain(|cut| portion.start < *cut && *cut < portion.end);
         cuts.push(portion.end);
         cuts.sort_unstable();
-        let nameless = (assignments.len() > 1).then(|| Name::of_prefix(self.meter_size.prefix(portion.key)));
+        let nameless = (assignments.len() > 1).then(|| Name::of_prefix(prefix));
         let mut shares = SmallVec::new();
         let mut from = portion.start;
         for until in cuts {
-            shares.push(portion.share(target_at(&assignments, from, nameless.as_ref()), from, until));
+            let covering: SmallVec<[_; 2]> =
+                assignments.iter().filter(|own| (own.from..own.until).contains(&from)).collect();
+            let assignment = match reach {
+                Reach::Arrival { .. } if covering.is_empty() => nearest(&assignments, from, portion),
+                _ => choose(&covering, nameless.as_ref()),
+            };
+            shares.push(share(assignment, from, until));
             from = until;
         }
-        shares.retain(|share: &mut Share| !share.usage.is_zero());
+        shares.retain(|share: &mut Share| !share.portion.usage.is_zero());
         shares
     }
 
-    fn assignments<'a>(&'a self, key: MeterKey, bindings: &'a Bindings, now: Time) -> SmallVec<[Assignment<'a>; 4]> {
-        let prefix = self.meter_size.prefix(key);
-        let present = self.holders(prefix).map(|(prefix_length, slot)| Assignment {
-            prefix_length,
-            from: bindings[slot].since,
-            until: Time::NEVER,
-            user: bindings[slot].login(),
-            target: ChargeTarget::Binding(slot),
-        });
-        let earlier = self.past(prefix, now).map(|(prefix_length, past)| Assignment {
-            prefix_length,
+    fn assignments<'a>(&'a self, prefix: Prefix, bindings: &'a Bindings, now: Time) -> SmallVec<[Assignment<'a>; 4]> {
+        let mut assignments = SmallVec::new();
+        for held in self.held_around(prefix) {
+            assignments.extend(self.holders_of(held).into_iter().map(|slot| Assignment {
+                length: held.length(),
+                from: bindings[slot].held(held).since,
+                until: Time::NEVER,
+                user: bindings[slot].login(),
+                exporter: bindings[slot].nas().map(|nas| nas.exporter),
+                is_shared: bindings[slot].held(held).is_shared,
+                holder: Holder::Present(slot),
+            }));
+        }
+        assignments.extend(self.past.around(prefix, now).map(|(length, past)| Assignment {
+            length,
             from: past.from,
             until: past.until,
             user: &past.user,
-            target: self.late_target(key, past, bindings, now),
-        });
-        present.chain(earlier).collect()
+            exporter: past.exporter,
+            is_shared: past.is_shared,
+            holder: Holder::Past(past),
+        }));
+        assignments
     }
 
     /// Where an earlier holder's late flows go.
-    fn late_target(&self, key: MeterKey, past: &PastAssignment, bindings: &Bindings, now: Time) -> ChargeTarget {
+    fn late_target(&self, prefix: Prefix, past: &PastAssignment, bindings: &Bindings, now: Time) -> ChargeTarget {
         let is_same_user = |slot: &Slot| bindings[*slot].is_user(&past.user);
-        let came_back = self.holder(key).filter(is_same_user);
+        let came_back = self.nearest_holders(prefix).into_iter().find(is_same_user);
         // The same user may have held it under several sessions, of which only the last has its Stop held.
         let closing = || {
-            let all = self.past(self.meter_size.prefix(key), now).map(|(_, other)| other);
+            let all = self.past.around(prefix, now).map(|(_, other)| other);
             let own = all.filter(|other| other.user == past.user && other.until >= past.until);
             own.filter_map(|own| bindings.by_session(own.session)).find(|slot| bindings[*slot].is_closing())
         };
-        let kept_other_addresses = || bindings.by_session(past.session).filter(is_same_user);
-        match came_back.or_else(closing).or_else(kept_other_addresses) {
-            Some(slot) => ChargeTarget::Binding(slot),
-            None if past.service_off => ChargeTarget::Unbilled(Unbilled::ServiceOff),
-            None => ChargeTarget::Unbilled(Unbilled::Late),
+        match (came_back.or_else(closing), &past.late_usage) {
+            (Some(slot), _) => ChargeTarget::Binding(slot),
+            (None, LateUsage::Billed(payer)) => ChargeTarget::Late(payer.clone()),
+            (None, LateUsage::Unbilled(reason)) => ChargeTarget::Unbilled(*reason),
         }
     }
 }
 
-impl Portion<'_> {
-    /// The part between two times, as if the rate was even.
-    fn share(&self, target: ChargeTarget, from: Time, until: Time) -> Share {
-        let whole = self.end.millis() - self.start.millis();
-        let part = |usage: Usage| {
-            let up_to = |time: Time| usage.share(time.millis() - self.start.millis(), whole);
-            let end = if until == self.end { usage } else { up_to(until) };
-            end.growth_over(up_to(from))
-        };
-        let groups = self.groups.iter().map(|(group, usage)| (group, part(usage))).collect();
-        Share { target, usage: part(self.usage), groups }
-    }
+/// Among the assignments that cover one instant. They overlap where NASes share an address, and when news of a session
+/// comes late. One that is `nameless` only stood in for want of that news.
+fn choose<'a, 'b>(covering: &[&'a Assignment<'b>], nameless: Option<&Name>) -> Option<&'a Assignment<'b>> {
+    let rank = |own: &&&Assignment<'_>| (own.length, Some(own.user) != nameless, Reverse(own.until));
+    let best = *covering.iter().max_by_key(rank)?;
+    let mut sharers = covering.iter().filter(|own| own.is_shared && own.length == best.length);
+    (!best.is_shared || sharers.all(|own| own.user == best.user)).then_some(best)
 }
 
-/// Assignments overlap when news of a session comes late. One that is `nameless` only stood in for want of that news.
-fn target_at(assignments: &[Assignment<'_>], time: Time, nameless: Option<&Name>) -> ChargeTarget {
-    let covering = assignments.iter().filter(|own| (own.from..own.until).contains(&time));
-    let rank = |own: &&Assignment<'_>| (own.prefix_length, Some(own.user) != nameless, Reverse(own.until));
-    if let Some(assignment) = covering.max_by_key(rank) {
-        return assignment.target;
-    }
+/// Who gets a flow's part at a time that nobody is known to have held.
+fn nearest<'a, 'b>(assignments: &'a [Assignment<'b>], time: Time, flow: &Portion) -> Option<&'a Assignment<'b>> {
     let before = assignments.iter().filter(|own| own.until <= time).max_by_key(|own| own.until);
     let after = assignments.iter().filter(|own| own.from > time).min_by_key(|own| own.from);
-    let is_same_holder = |before: &Assignment<'_>, after: &Assignment<'_>| {
-        before.user == after.user || (before.target == after.target && matches!(after.target, ChargeTarget::Binding(_)))
-    };
     match (before, after) {
-        (None, Some(first)) => first.target,
-        (Some(before), Some(after)) if is_same_holder(before, after) => after.target,
-        _ => ChargeTarget::Unbilled(Unbilled::NoSession),
+        (None, first) => first,
+        (Some(before), Some(after)) if before.user == after.user => Some(after),
+        // A flow that ends with its session seems to outlast it, since both are dated in whole seconds.
+        (Some(before), _) => Some(before).filter(|last| flow.start < last.until && flow.end <= last.until + SLACK),
     }
 }

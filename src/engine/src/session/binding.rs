@@ -4,13 +4,23 @@ use std::num::NonZeroU64;
 use std::sync::Arc;
 use std::time::Duration;
 
-use radius::Attributes;
+use radius::{Attributes, rfc2865, rfc2866, rfc2869, rfc4372};
 use serde::{Deserialize, Serialize};
-use types::{Addresses, Name, SessionId, SourceId, Time};
+use types::{Addresses, Name, Prefix, SessionId, SourceId, Time};
 use utoipa::ToSchema;
 
 use super::{Counters, Phase, Session};
+use crate::nas::{NasId, SessionKey};
 use crate::outbox::{NasIdentity, Seq};
+
+/// Those that billing may name a session by, with nothing else.
+pub const INDEXED_ATTRIBUTES: [u8; 5] = [
+    rfc2865::CALLING_STATION_ID.number,
+    rfc2865::NAS_PORT.number,
+    rfc2866::ACCT_MULTI_SESSION_ID.number,
+    rfc2869::NAS_PORT_ID.number,
+    rfc4372::CHARGEABLE_USER_IDENTITY.number,
+];
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Binding {
@@ -58,6 +68,8 @@ pub enum Origin {
     FirstFlow,
     List,
     Operator,
+    /// It holds nothing, and gathers usage that came after its user's Stop.
+    Late,
 }
 
 /// What most bindings do without.
@@ -72,12 +84,35 @@ pub struct Details {
     pub idle_timeout: Option<Duration>,
     /// An Accept or a CoA has decided on its rating groups, and the list no longer does.
     pub groups_by_billing: bool,
+    /// The addresses that it has held for less long than it has been, or not alone.
+    pub held: Vec<HeldAddress>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct HeldAddress {
+    pub prefix: Prefix,
+    pub since: Time,
+    /// Another session has proved to hold it at the same time.
+    pub is_shared: bool,
+}
+
+/// What it takes to bill a user whose binding is gone.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Payer {
+    pub user: Name,
+    pub source: Option<SourceId>,
+    pub has_groups: bool,
+    pub details: Option<Box<Details>>,
 }
 
 /// What a NAS's claim brings along.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct NasDetails {
+    pub nas: NasId,
+    /// The source that the NAS's own flows come from.
+    pub exporter: SourceId,
     pub session_id: Name,
+    pub multi_session_id: Option<Name>,
     pub passed_on: Attributes,
     /// Usage comes from the NAS's counters, and not from flows.
     pub counts_usage: bool,
@@ -93,6 +128,26 @@ pub struct Grant {
     /// Class and Chargeable-User-Identity.
     pub passed_on: Attributes,
     pub accepted: bool,
+    /// It has been accounted, and not been refused since. Its traffic is then billed even if no answer comes.
+    pub is_admitted: bool,
+}
+
+impl NasDetails {
+    pub fn key(&self) -> SessionKey {
+        SessionKey { id: self.session_id.clone(), nas: self.nas }
+    }
+}
+
+impl Payer {
+    /// Of what the NAS passed on, only Class is kept. Billing might take a port for that of whoever has it now.
+    pub fn of(binding: &Binding) -> Self {
+        let Details { package, nas, grant, .. } = binding.details().clone();
+        let class = |nas: &NasDetails| nas.passed_on.filtered(|number| number == rfc2865::CLASS.number);
+        let nas = nas.map(|nas| NasDetails { passed_on: class(&nas), ..nas });
+        let details = Details { package, nas, grant, ..Details::default() };
+        let details = (details != Details::default()).then(|| Box::new(details));
+        Self { user: binding.user.clone(), source: binding.source, has_groups: binding.has_groups, details }
+    }
 }
 
 impl Claim {
@@ -139,9 +194,9 @@ impl Binding {
         matches!(self.session, Session::Due(_) | Session::Active(..))
     }
 
-    /// Whether it has ended, and only its Stop is left.
+    /// Whether it holds nothing, and only waits to send its last records.
     pub fn is_closing(&self) -> bool {
-        self.phase() == Phase::Closing
+        matches!(self.session, Session::Closing(_) | Session::Gathering(_))
     }
 
     pub fn session_id(&self) -> SessionId {
@@ -170,6 +225,7 @@ impl Binding {
             interim_interval: None,
             idle_timeout: None,
             groups_by_billing: false,
+            held: Vec::new(),
         };
         self.details.as_deref().unwrap_or(&NONE)
     }
@@ -188,6 +244,46 @@ impl Binding {
 
     pub fn package(&self) -> Option<&Name> {
         self.details().package.as_ref()
+    }
+
+    /// For one of its addresses, or for the rest of the meter around one.
+    pub fn held(&self, prefix: Prefix) -> HeldAddress {
+        let is_own = self.addresses.contains(prefix);
+        let noted =
+            self.details().held.iter().find(|held| held.prefix == prefix || !is_own && prefix.contains(held.prefix));
+        match noted {
+            Some(&held) => HeldAddress { prefix, is_shared: held.is_shared && held.prefix == prefix, ..held },
+            None => HeldAddress { prefix, since: self.since, is_shared: false },
+        }
+    }
+
+    /// It forgets what it had noted of addresses that it no longer has.
+    pub fn note_held(&mut self, news: &[HeldAddress]) {
+        let is_kept = |held: &&HeldAddress| {
+            self.addresses.contains(held.prefix) && news.iter().all(|new| new.prefix != held.prefix)
+        };
+        let held = self.details().held.iter().filter(is_kept).chain(news).copied().collect();
+        self.details_mut().held = held;
+    }
+
+    pub fn move_to_nas(&mut self, nas: NasId, exporter: SourceId) {
+        if let Some(details) = &mut self.details_mut().nas {
+            details.nas = nas;
+            details.exporter = exporter;
+        }
+    }
+
+    pub fn is_admitted(&self) -> bool {
+        self.grant().is_none_or(|grant| grant.is_admitted)
+    }
+
+    /// What billing may know the session by, beside its id, its user and its addresses.
+    pub fn identifiers(&self) -> Attributes {
+        let mut attributes = self.passed_on();
+        if let Some(id) = self.nas().and_then(|nas| nas.multi_session_id.as_ref()) {
+            attributes.add_name(rfc2866::ACCT_MULTI_SESSION_ID, id);
+        }
+        attributes
     }
 
     /// One path, one bill: a binding whose NAS counts for it takes nothing from flows.

@@ -1,27 +1,32 @@
 //! The table of bindings, with the indexes and counts that spare every caller a scan.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::hash::BuildHasher;
+use std::hash::{BuildHasher, Hash};
 use std::net::Ipv4Addr;
 use std::ops::Index;
 
 use foldhash::fast::FixedState;
 use format::state::Change;
 use hashbrown::HashTable;
+use smallvec::SmallVec;
 use types::{Groups, Name, Octets, SessionId, SourceId, Time, Usage, reserve_for};
 
-use super::{Binding, Origin, Phase};
+use super::{Binding, INDEXED_ATTRIBUTES, Origin, Phase};
 use crate::journal::{Journaled, Row};
 
 /// A binding's place in the table, and its key in the journal. It is used again after the binding ends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Slot(pub u32);
 
+format::storable_newtype!(Slot => u32);
+
 pub struct Bindings {
     slots: Vec<Option<Binding>>,
     free: Vec<Slot>,
-    /// Short hashes, which many bindings may share. Closing bindings are in neither of these two.
+    /// Short hashes, which many bindings may share.
     by_user: BTreeSet<(u32, Slot)>,
+    /// Closing bindings are in neither of these two.
+    by_attribute: BTreeSet<(u32, Slot)>,
     by_source: BTreeSet<(SourceId, Slot)>,
     /// The bindings that have a session, started or not.
     by_session: HashTable<Slot>,
@@ -46,7 +51,7 @@ enum Unsaved {
 /// Sums over all bindings.
 #[derive(Debug, Default)]
 pub struct Census {
-    phases: [usize; Phase::Closing as usize + 1],
+    phases: [usize; Phase::Gathering as usize + 1],
     pub with_groups: usize,
     pub listed: usize,
     /// The octets in sessions that billing has yet to confirm.
@@ -58,11 +63,12 @@ pub struct Census {
 }
 
 /// What a binding is indexed by.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Default)]
 struct Keys {
     session: Option<SessionId>,
     user: Option<u32>,
     source: Option<SourceId>,
+    attributes: SmallVec<[u32; 4]>,
 }
 
 impl Bindings {
@@ -74,6 +80,7 @@ impl Bindings {
             slots,
             free,
             by_user: BTreeSet::new(),
+            by_attribute: BTreeSet::new(),
             by_source: BTreeSet::new(),
             hasher: FixedState::with_seed(seed),
             census: Census::default(),
@@ -83,16 +90,19 @@ impl Bindings {
         };
         // A tree is built much faster, and more compactly, from all its entries at once.
         let mut by_user = Vec::new();
+        let mut by_attribute = Vec::new();
         let mut by_source = Vec::new();
         for slot in (0..table.end()).map(Slot) {
             let Some(binding) = &table.slots[slot.0 as usize] else { continue };
             table.census.count(binding, 1);
             let keys = table.keys(binding);
             by_user.extend(keys.user.map(|user| (user, slot)));
+            by_attribute.extend(keys.attributes.iter().map(|hash| (*hash, slot)));
             by_source.extend(keys.source.map(|source| (source, slot)));
             table.reindex(slot, Keys::default(), Keys { session: keys.session, ..Keys::default() });
         }
         table.by_user = by_user.into_iter().collect();
+        table.by_attribute = by_attribute.into_iter().collect();
         table.by_source = by_source.into_iter().collect();
         table
     }
@@ -126,6 +136,13 @@ impl Bindings {
         self.by_session.find(self.hasher.hash_one(id), |slot| self[*slot].session_id == id).copied()
     }
 
+    /// Those that may have one of the [`INDEXED_ATTRIBUTES`] with this value.
+    pub fn by_attribute(&self, number: u8, value: &[u8]) -> impl Iterator<Item = Slot> + use<'_> {
+        let hash = self.hash((number, value));
+        self.by_attribute.range((hash, Slot(0))..=(hash, Slot(u32::MAX))).map(|(_, slot)| *slot)
+    }
+
+    /// Closing ones too.
     pub fn by_user(&self, user: &Name) -> impl Iterator<Item = Slot> {
         let hash = self.hash(user);
         let slots = self.by_user.range((hash, Slot(0))..=(hash, Slot(u32::MAX))).map(|(_, slot)| *slot);
@@ -213,21 +230,35 @@ impl Bindings {
     fn keys(&self, binding: &Binding) -> Keys {
         let is_live = !binding.is_closing();
         let has_id = binding.counters().is_some() && binding.session_id != SessionId::default();
+        let mut attributes = SmallVec::new();
+        if is_live && binding.details.is_some() {
+            let identifiers = binding.identifiers();
+            attributes.extend(
+                identifiers.iter().filter(|(own, _)| INDEXED_ATTRIBUTES.contains(own)).map(|own| self.hash(own)),
+            );
+        }
         Keys {
+            attributes,
             session: has_id.then_some(binding.session_id),
-            user: is_live.then(|| self.hash(&binding.user)),
+            user: Some(self.hash(&binding.user)),
             source: binding.source.filter(|_| is_live),
         }
     }
 
-    fn hash(&self, name: &Name) -> u32 {
-        self.hasher.hash_one(name) as u32
+    fn hash(&self, key: impl Hash) -> u32 {
+        self.hasher.hash_one(key) as u32
     }
 
     /// The slot must already hold what `after` was taken from.
     fn reindex(&mut self, slot: Slot, before: Keys, after: Keys) {
         move_entry(&mut self.by_user, slot, before.user, after.user);
         move_entry(&mut self.by_source, slot, before.source, after.source);
+        if before.attributes != after.attributes {
+            for hash in before.attributes {
+                self.by_attribute.remove(&(hash, slot));
+            }
+            self.by_attribute.extend(after.attributes.into_iter().map(|hash| (hash, slot)));
+        }
         if before.session == after.session {
             return;
         }

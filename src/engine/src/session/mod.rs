@@ -9,13 +9,14 @@ mod stored;
 #[cfg(test)]
 mod tests;
 mod timers;
+mod untold;
 
 use std::collections::BTreeMap;
-use std::ops::Index;
+use std::ops::{Index, Range};
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use binding::{Binding, Claim, Details, Grant, NasDetails, Origin};
+pub use binding::{Binding, Claim, Details, Grant, HeldAddress, INDEXED_ATTRIBUTES, NasDetails, Origin, Payer};
 pub use bindings::{Bindings, Slot};
 use format::Damaged;
 use format::state::Manifest;
@@ -24,10 +25,14 @@ pub use state::{Counters, Finished, Phase, Session, Stop, StopMode};
 pub use stored::RestoredBindings;
 pub use timers::{Due, Timeouts, Timers};
 use tracing::{debug, warn};
-use types::{Groups, Now, Octets, SessionId, SessionIds, SourceId, Stamp, StopReason, Time, Unbilled, Usage};
+use types::{
+    Addresses, Groups, Now, Octets, Prefix, SessionId, SessionIds, SourceId, Stamp, StopReason, Time, Unbilled, Usage,
+};
 
+use self::untold::UntoldUsage;
 use crate::journal::Journaled;
 use crate::outbox::{Barrier, Body, Kind, NasIdentity, Outbox, Record, Report, Seq};
+use crate::portion::Portion;
 use crate::settings::RatingGroups;
 
 /// A stamp further ahead of the clock than this came from a wrong clock, and holds nothing back.
@@ -35,6 +40,7 @@ const STAMP_TRUST: u32 = 86_400;
 
 pub struct Sessions {
     bindings: Bindings,
+    untold: UntoldUsage,
     ids: SessionIds,
     history: SessionHistory,
 }
@@ -72,7 +78,7 @@ impl SessionHistory {
 
 impl Sessions {
     pub fn new(bindings: Bindings, history: SessionHistory, seed: u64) -> Self {
-        Self { bindings, ids: SessionIds::new(seed), history }
+        Self { bindings, untold: UntoldUsage::default(), ids: SessionIds::new(seed), history }
     }
 
     pub fn save(&self, manifest: &mut Manifest) {
@@ -100,8 +106,26 @@ impl Sessions {
         self.bindings.insert(binding)
     }
 
+    /// A binding without addresses, whose session collects late usage until `send_at`.
+    pub fn begin_gathering(&mut self, payer: &Payer, identity: Arc<NasIdentity>, send_at: Time, now: Time) -> Slot {
+        let Payer { user, source, has_groups, details } = payer.clone();
+        let claim = Claim::new(user, Addresses::default(), Origin::Late, source, now);
+        let slot = self.bindings.insert(Binding { has_groups, details, ..Binding::new(claim, identity.clone(), now) });
+        self.begin(slot, Session::Gathering(Counters::new(send_at)), identity, None);
+        slot
+    }
+
+    pub fn gather_until(&mut self, slot: Slot, latest: Time) {
+        self.bindings.change(slot, |binding| {
+            if let Session::Gathering(counters) = &mut binding.session {
+                counters.started = counters.started.min(latest);
+            }
+        });
+    }
+
     /// It must hold no address any longer.
     pub fn remove(&mut self, slot: Slot) {
+        self.untold.clear(slot);
         self.bindings.remove(slot);
     }
 
@@ -146,7 +170,9 @@ impl Sessions {
     /// The prepared session may start, as of `at`.
     pub fn make_due(&mut self, slot: Slot, at: Time) {
         self.bindings.change(slot, |binding| {
-            if let Session::Authorizing(counters) | Session::Due(counters) = &mut binding.session {
+            if let Session::Authorizing(counters) | Session::Due(counters) | Session::Gathering(counters) =
+                &mut binding.session
+            {
                 binding.session = Session::Due(Counters { started: at, ..std::mem::take(counters) });
                 binding.set_waiting(None);
             }
@@ -155,11 +181,13 @@ impl Sessions {
 
     /// Leaves the binding in one of the states without a session. Returns what an unstarted one had collected.
     pub fn suspend(&mut self, slot: Slot, session: Session) -> Octets {
+        self.untold.clear(slot);
         self.bindings.change(slot, |binding| std::mem::replace(&mut binding.session, session).pending())
     }
 
     /// Takes what a session that has not started has collected.
     pub fn take_unstarted_usage(&mut self, slot: Slot) -> (Usage, Groups) {
+        self.untold.clear(slot);
         self.bindings.change(slot, |binding| match &mut binding.session {
             Session::Authorizing(counters) if binding.identity.billed => {
                 (std::mem::take(&mut counters.usage), std::mem::take(&mut counters.groups))
@@ -185,6 +213,34 @@ impl Sessions {
         if self.bindings[slot].identity.billed { Ok(()) } else { Err(Unbilled::NoBilling) }
     }
 
+    /// Notes when usage passed that has just been credited, so that it can be withdrawn.
+    pub fn note_untold(&mut self, slot: Slot, portion: Portion) {
+        self.untold.add(slot, portion);
+    }
+
+    pub fn untold(&self, slot: Slot) -> impl Iterator<Item = &Portion> {
+        self.untold.of(slot)
+    }
+
+    /// What the session holds is its own for good.
+    pub fn settle_untold(&mut self, slot: Slot) {
+        self.untold.clear(slot);
+    }
+
+    /// Takes the untold usage of `prefix` in `time` out of the session.
+    pub fn withdraw(&mut self, slot: Slot, prefix: Prefix, time: &Range<Time>) -> Vec<Portion> {
+        let taken = self.untold.take(slot, prefix, time);
+        for portion in &taken {
+            self.bindings.change(slot, |binding| {
+                if let Some(counters) = binding.session.counters_mut() {
+                    counters.usage = counters.usage.growth_over(portion.usage);
+                    counters.groups.subtract(&portion.groups);
+                }
+            });
+        }
+        taken
+    }
+
     /// Records the Start of a session that is due.
     pub fn announce(&mut self, slot: Slot, outbox: &mut Outbox, now: Now) {
         let Session::Due(Counters { started, .. }) = self.bindings[slot].session else { return };
@@ -199,6 +255,7 @@ impl Sessions {
     }
 
     pub fn send_interim(&mut self, slot: Slot, outbox: &mut Outbox, now: Now) {
+        self.untold.clear(slot);
         let record = self.bindings[slot].record(Kind::Interim, now.time, now.stamp(now.time), now);
         self.submit(slot, record, outbox);
     }
@@ -264,6 +321,7 @@ impl Sessions {
 
     fn begin(&mut self, slot: Slot, session: Session, identity: Arc<NasIdentity>, waiting: Option<Seq>) {
         let id = self.ids.issue();
+        self.untold.clear(slot);
         self.bindings.change(slot, |binding| {
             binding.session = session;
             binding.session_id = id;
@@ -308,6 +366,7 @@ impl Sessions {
 
     fn finish(&mut self, slot: Slot, stop: Stop, stamp: Stamp, has_stop: bool, now: Now) -> Option<Finished> {
         let start_stamp = self.bindings[slot].session.start_stamp()?;
+        self.untold.clear(slot);
         let has_stop = has_stop && self.bindings[slot].identity.billed;
         let counters = self.bindings.change(slot, |binding| std::mem::take(&mut binding.session).into_counters())?;
         Some(Finished { counters, start_stamp, stop, stop_stamp: not_before(stamp, start_stamp, now), has_stop })
@@ -341,20 +400,37 @@ impl Binding {
         let stamp = not_before(stamp, self.session.start_stamp()?, now);
         let has_groups = self.has_groups && !matches!(kind, Kind::Start | Kind::Stop { held: true, .. });
         let report = Report {
+            session_time: counters.seconds_until(at),
+            usage: if kind == Kind::Start { Usage::default() } else { counters.usage },
+            groups: if has_groups { counters.groups.clone() } else { Groups::default() },
+            confirmed: counters.confirmed,
+            ..self.bare_report(kind)
+        };
+        Some(Record { at, stamp, identity: self.identity.clone(), body: Body::Session(Box::new(report)) })
+    }
+
+    /// What each of its records has, without times and counters.
+    pub fn description(&self) -> Record {
+        let body = Body::Session(Box::new(self.bare_report(Kind::Start)));
+        Record { at: self.since, stamp: Stamp::default(), identity: self.identity.clone(), body }
+    }
+
+    fn bare_report(&self, kind: Kind) -> Report {
+        Report {
             kind,
             id: self.session_id,
             user: self.user.clone(),
             addresses: self.addresses.clone(),
             passed_on: self.passed_on(),
             package: self.package().cloned(),
+            nas_session_id: self.nas().map(|nas| nas.session_id.clone()),
             authorized: self.grant().is_some_and(|grant| grant.accepted),
-            session_time: counters.seconds_until(at),
-            usage: if kind == Kind::Start { Usage::default() } else { counters.usage },
-            groups: if has_groups { counters.groups.clone() } else { Groups::default() },
-            confirmed: counters.confirmed,
+            session_time: 0,
+            usage: Usage::default(),
+            groups: Groups::default(),
+            confirmed: 0,
             is_last: false,
-        };
-        Some(Record { at, stamp, identity: self.identity.clone(), body: Body::Session(Box::new(report)) })
+        }
     }
 }
 

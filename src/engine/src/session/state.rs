@@ -4,6 +4,7 @@
 //!  Idle ──traffic──► Authorizing ──Accept──► Due ──Start──► Active ──Stop──► Idle
 //!    └──────────────────────────────────────► ┘                └──held Stop──► Closing
 //!  Off and Rejected are where billing's word leaves a binding, from any of the first four.
+//!  Gathering ──► Due ──Start, Stop──► Idle, for usage that comes when the binding is gone.
 //! ```
 
 use std::time::Duration;
@@ -29,6 +30,8 @@ pub enum Session {
     Rejected,
     /// The binding has ended, and its Stop collects late flows.
     Closing(Box<HeldStop>),
+    /// It collects late usage, and is to start and stop at the time that it has as `started`.
+    Gathering(Counters),
 }
 
 /// A [`Session`]'s variant.
@@ -41,6 +44,7 @@ pub enum Phase {
     Off,
     Rejected,
     Closing,
+    Gathering,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -100,12 +104,16 @@ impl Session {
             Self::Off => Phase::Off,
             Self::Rejected => Phase::Rejected,
             Self::Closing(_) => Phase::Closing,
+            Self::Gathering(_) => Phase::Gathering,
         }
     }
 
     pub fn counters(&self) -> Option<&Counters> {
         match self {
-            Self::Authorizing(counters) | Self::Due(counters) | Self::Active(counters, _) => Some(counters),
+            Self::Authorizing(counters)
+            | Self::Due(counters)
+            | Self::Active(counters, _)
+            | Self::Gathering(counters) => Some(counters),
             Self::Closing(held) => Some(&held.counters),
             Self::Idle | Self::Off | Self::Rejected => None,
         }
@@ -126,6 +134,15 @@ impl Session {
         }
     }
 
+    /// When the last records of a binding that is closing go.
+    pub fn release_at(&self) -> Option<Time> {
+        match self {
+            Self::Closing(held) => Some(held.release_at),
+            Self::Gathering(counters) => Some(counters.started),
+            _ => None,
+        }
+    }
+
     /// The octets that billing has yet to confirm.
     pub fn pending(&self) -> Octets {
         self.counters().map_or(Octets(0), |counters| counters.usage.octets() - counters.confirmed.into())
@@ -133,7 +150,10 @@ impl Session {
 
     pub(super) fn counters_mut(&mut self) -> Option<&mut Counters> {
         match self {
-            Self::Authorizing(counters) | Self::Due(counters) | Self::Active(counters, _) => Some(counters),
+            Self::Authorizing(counters)
+            | Self::Due(counters)
+            | Self::Active(counters, _)
+            | Self::Gathering(counters) => Some(counters),
             Self::Closing(held) => Some(&mut held.counters),
             Self::Idle | Self::Off | Self::Rejected => None,
         }

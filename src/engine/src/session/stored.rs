@@ -9,7 +9,7 @@ use format::{Damaged, Storable, storable_enum, storable_struct};
 use types::{Octets, RatingGroup, SessionId, SourceId, Stamp, Time, Usage, reserve_for};
 
 use super::state::HeldStop;
-use super::{Binding, Bindings, Counters, Details, Grant, NasDetails, Origin, Session, Slot, Stop};
+use super::{Binding, Bindings, Counters, Details, Grant, HeldAddress, NasDetails, Origin, Payer, Session, Slot, Stop};
 use crate::journal::Row;
 use crate::outbox::{NasIdentity, Seq};
 
@@ -86,7 +86,7 @@ impl RestoredBindings {
                 Session::Idle | Session::Off | Session::Rejected => continue,
                 Session::Authorizing(_) => Session::Authorizing(Counters::new(now)),
                 Session::Due(_) | Session::Active(..) => Session::Due(Counters::new(now)),
-                Session::Closing(_) => {
+                Session::Closing(_) | Session::Gathering(_) => {
                     row.push(&Change::Unbound { slot: slot.0 });
                     continue;
                 }
@@ -114,7 +114,7 @@ impl Binding {
             via: self.via.map(|source| source.0),
             wants_groups: self.wants_groups,
             has_groups: self.has_groups,
-            details: self.details.as_deref().map(Into::into),
+            details: self.details.as_deref().map(Details::to_stored),
             session_id: self.session_id.into(),
             identity: self.identity.to_stored(),
             waiting: self.waiting().map(|seq| seq.0),
@@ -141,7 +141,7 @@ impl TryFrom<state::Binding> for Binding {
     fn try_from(stored: state::Binding) -> Result<Self, Damaged> {
         Ok(Self {
             user: stored.user.try_into()?,
-            addresses: stored.addresses.into(),
+            addresses: stored.addresses.try_into()?,
             origin: Origin::from_stored(stored.origin)?,
             source: stored.source.map(SourceId),
             since: Time::from_millis(stored.since),
@@ -149,42 +149,11 @@ impl TryFrom<state::Binding> for Binding {
             via: stored.via.map(SourceId),
             wants_groups: stored.wants_groups,
             has_groups: stored.has_groups,
-            details: stored.details.map(Details::try_from).transpose()?.map(Box::new),
+            details: stored.details.map(Details::from_stored).transpose()?.map(Box::new),
             session: stored.session.try_into()?,
             session_id: stored.session_id.into(),
             identity: Arc::from_stored(stored.identity)?,
             waiting: stored.waiting.and_then(std::num::NonZeroU64::new),
-        })
-    }
-}
-
-impl From<&Details> for state::Details {
-    fn from(details: &Details) -> Self {
-        let millis = |duration: Duration| duration.as_millis() as u64;
-        Self {
-            package: details.package.as_ref().map(Into::into),
-            nas: details.nas.to_stored(),
-            grant: details.grant.to_stored(),
-            ask_again: details.ask_again.map(Time::millis),
-            interim_interval: details.interim_interval.map(millis),
-            idle_timeout: details.idle_timeout.map(millis),
-            groups_by_billing: details.groups_by_billing,
-        }
-    }
-}
-
-impl TryFrom<state::Details> for Details {
-    type Error = Damaged;
-
-    fn try_from(stored: state::Details) -> Result<Self, Damaged> {
-        Ok(Self {
-            package: stored.package.map(TryInto::try_into).transpose()?,
-            nas: Storable::from_stored(stored.nas)?,
-            grant: Storable::from_stored(stored.grant)?,
-            ask_again: stored.ask_again.map(Time::from_millis),
-            interim_interval: stored.interim_interval.map(Duration::from_millis),
-            idle_timeout: stored.idle_timeout.map(Duration::from_millis),
-            groups_by_billing: stored.groups_by_billing,
         })
     }
 }
@@ -197,6 +166,7 @@ impl From<&Session> for state::Session {
             Session::Rejected => Self::Rejected,
             Session::Authorizing(counters) => Self::Authorizing(counters.to_stored()),
             Session::Due(counters) => Self::Due(counters.to_stored()),
+            Session::Gathering(counters) => Self::Gathering(counters.to_stored()),
             Session::Active(counters, stamp) => Self::Active { counters: counters.to_stored(), start_stamp: stamp.0 },
             Session::Closing(held) => Self::Closing {
                 counters: held.counters.to_stored(),
@@ -219,6 +189,7 @@ impl TryFrom<state::Session> for Session {
             state::Session::Rejected => Self::Rejected,
             state::Session::Authorizing(counters) => Self::Authorizing(Counters::from_stored(counters)?),
             state::Session::Due(counters) => Self::Due(Counters::from_stored(counters)?),
+            state::Session::Gathering(counters) => Self::Gathering(Counters::from_stored(counters)?),
             state::Session::Active { counters, start_stamp } => {
                 Self::Active(Counters::from_stored(counters)?, Stamp(start_stamp))
             }
@@ -235,8 +206,13 @@ impl TryFrom<state::Session> for Session {
     }
 }
 
-storable_enum!(Origin => state::Origin { Nas, FirstFlow, List, Operator });
-storable_struct!(NasDetails => state::NasDetails { session_id, passed_on, counts_usage });
-storable_struct!(Grant => state::Grant { asks_as, own_addresses, passed_on, accepted });
+storable_enum!(Origin => state::Origin { Nas, FirstFlow, List, Operator, Late });
+storable_struct!(NasDetails => state::NasDetails { nas, exporter, session_id, multi_session_id, passed_on, counts_usage });
+storable_struct!(Details => state::Details {
+    package, nas, grant, ask_again, interim_interval, idle_timeout, groups_by_billing, held,
+});
+storable_struct!(HeldAddress => state::HeldAddress { prefix, since, is_shared });
+storable_struct!(Payer => state::Payer { user, source, has_groups, details });
+storable_struct!(Grant => state::Grant { asks_as, own_addresses, passed_on, accepted, is_admitted });
 storable_struct!(Counters => state::Counters { started, usage, groups, confirmed });
 storable_struct!(Stop => state::Stop { reason, cause, at });

@@ -77,7 +77,7 @@ fn a_held_stop_collects_late_usage_and_keeps_its_own_time() {
     assert_eq!(rig.stop(HELD, 30).finished, None);
     rig.credit(7).unwrap();
     rig.world.sessions.backdate_stop(rig.world.sessions[rig.ann].session_id(), at(25), now(40));
-    assert_eq!((rig.world.sessions.bindings().by_user(&name("ann")).count(), rig.pending()), (0, [7, 0]));
+    assert_eq!((rig.world.directory().find(&crate::Key::User(name("ann"))), rig.pending()), (vec![], [7, 0]));
 
     rig.world.sessions.release_stop(rig.ann, &mut rig.outbox, now(120)).unwrap();
     assert_eq!((rig.written(), rig.pending()), (vec!["2 Stop 25s 7".into()], [0, 7]));

@@ -102,7 +102,7 @@ impl Timers {
     fn deadlines(&self, slot: Slot, timeouts: &Timeouts<'_>) -> impl Iterator<Item = (Due, Time)> + use<> {
         let done = self.interims_done.get(slot.0 as usize).map_or(self.origin, |done| self.origin.max(*done));
         let all = [
-            (Due::ReleaseStop, timeouts.binding.session.held_stop().map(|held| held.release_at)),
+            (Due::ReleaseStop, timeouts.binding.session.release_at()),
             (Due::Expire, timeouts.expiry()),
             (Due::GoIdle, timeouts.idle()),
             (Due::RenewAuthorization, timeouts.renewal()),
@@ -125,7 +125,7 @@ impl Timeouts<'_> {
         let Self { binding, now, .. } = *self;
         let timeout = binding.details().idle_timeout.unwrap_or(self.accounting.idle_timeout);
         let applies = match binding.origin {
-            Origin::Nas => false,
+            Origin::Nas | Origin::Late => false,
             Origin::FirstFlow => binding.has_session() || matches!(binding.phase(), Phase::Off | Phase::Idle),
             Origin::List | Origin::Operator => binding.has_session(),
         };
@@ -153,7 +153,9 @@ impl Timeouts<'_> {
 
     /// An idle binding asks again only with its next traffic.
     fn renewal(&self) -> Option<Time> {
-        let waits = self.is_asking || matches!(self.binding.phase(), Phase::Idle | Phase::Authorizing | Phase::Closing);
+        let waits = self.is_asking
+            || self.binding.is_closing()
+            || matches!(self.binding.phase(), Phase::Idle | Phase::Authorizing);
         self.binding.details().ask_again.filter(|_| !waits)
     }
 

@@ -3,13 +3,12 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use ipnet::IpNet;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
-use types::{Addresses, MAX_ADDRESSES, Octets, SessionId, Time, Unbilled, reserve_for, show_prefix};
+use types::{Addresses, MAX_ADDRESSES, MeterKey, Octets, Prefix, SessionId, Time, Unbilled, reserve_for};
 
 use super::{RawView, SessionView, View};
-use crate::directory::Key;
+use crate::directory::{Directory, Key};
 use crate::operator::{self, CommandError};
 use crate::outbox::{RecordView, Report};
 use crate::ownership::PastAssignment;
@@ -110,7 +109,7 @@ impl View<'_> {
         let concerns = |report: &Report| match key {
             Key::User(user) => report.user == *user,
             Key::Session(id) => report.id.digits() == id.bytes(),
-            Key::Address(wanted) => report.addresses.prefixes().any(|own| own.contains(wanted)),
+            Key::Address(wanted) => report.addresses.prefixes().any(|own| own.contains(*wanted)),
         };
         let slots = self.directory.find(key).into_iter().take(MAX_ADDRESSES);
         Explanation {
@@ -124,14 +123,21 @@ impl View<'_> {
     }
 
     /// The addresses that `key` names or holds now. A user need hold none yet.
-    pub fn present_prefixes(&self, key: &Key) -> Result<Vec<IpNet>, CommandError> {
+    pub fn present_prefixes(&self, key: &Key) -> Result<Vec<Prefix>, CommandError> {
         let slots = match key {
-            Key::Address(prefix) => return Ok(vec![self.settings.meter_size.widen(*prefix)]),
+            Key::Address(prefix) => {
+                let meter = self.meters.lock().single(*prefix);
+                return Ok(vec![meter.map_or(*prefix, MeterKey::prefix)]);
+            }
             Key::User(_) => self.directory.find(key),
             Key::Session(_) => operator::find(key, self.directory)?,
         };
-        let held = slots.into_iter().flat_map(|slot| self.directory.bindings[slot].addresses.prefixes());
-        Ok(held.map(|prefix| self.settings.meter_size.widen(prefix)).take(MAX_ADDRESSES).collect())
+        let Directory { bindings, ownership, .. } = self.directory;
+        let all_of = |slot: Slot| {
+            let own = &bindings[slot].addresses;
+            own.prefixes().chain(ownership.held_by(slot, own).into_iter().filter(|whole| !own.contains(*whole)))
+        };
+        Ok(slots.into_iter().flat_map(all_of).take(MAX_ADDRESSES).collect())
     }
 
     /// The addresses that `key` names, holds, or has held within the last hour.
@@ -144,25 +150,30 @@ impl View<'_> {
             Key::Session(id) => past.session.digits() == id.bytes(),
             other => *other == Key::User(past.user.clone()),
         };
-        let earlier = self.directory.ownership.all_past().filter(|(_, list)| list.iter().any(was_its));
+        let earlier = self.directory.ownership.past.all().filter(|(_, list)| list.iter().any(was_its));
         present.into_iter().chain(earlier.map(|(prefix, _)| prefix)).take(MAX_ADDRESSES).collect()
     }
 
-    fn address_story(&self, prefix: IpNet) -> AddressStory {
+    fn address_story(&self, prefix: Prefix) -> AddressStory {
         let not_billed_from =
             self.directory.sources.configured().filter_map(|(_, settings)| {
                 Some((settings.name.clone(), setting_that_excludes(prefix, settings)?.into()))
             });
-        let earlier_holders = self.directory.ownership.past(prefix, self.now.time).map(|(_, past)| EarlierHolder {
-            user: past.user.text(),
-            from: self.now.timestamp(past.from),
-            until: self.now.timestamp(past.until),
-            session_id: (past.session != SessionId::default()).then(|| past.session.to_string()),
-            stop_acknowledged: self.acknowledgements.finished.time_of(&past.session).map(|at| self.now.timestamp(at)),
-        });
+        let earlier_holders =
+            self.directory.ownership.past.around(prefix, self.now.time).map(|(_, past)| EarlierHolder {
+                user: past.user.text(),
+                from: self.now.timestamp(past.from),
+                until: self.now.timestamp(past.until),
+                session_id: (past.session != SessionId::default()).then(|| past.session.to_string()),
+                stop_acknowledged: self
+                    .acknowledgements
+                    .finished
+                    .time_of(&past.session)
+                    .map(|at| self.now.timestamp(at)),
+            });
         AddressStory {
-            address: show_prefix(prefix),
-            in_networks: self.classifier.networks.overlaps(&prefix),
+            address: prefix.to_string(),
+            in_networks: self.classifier.networks.overlaps(prefix),
             meter: self.meter(prefix).ok(),
             not_billed_from: not_billed_from.collect(),
             earlier_holders: earlier_holders.collect(),
@@ -171,9 +182,9 @@ impl View<'_> {
     }
 
     /// With what still lies in the meters of a holder who is not billed for it.
-    fn unbilled_at(&self, prefix: IpNet) -> BTreeMap<Unbilled, Octets> {
+    fn unbilled_at(&self, prefix: Prefix) -> BTreeMap<Unbilled, Octets> {
         let mut unbilled = self.ledger.unbilled_at(prefix);
-        let Some(slot) = self.directory.ownership.nearest_holder(prefix) else { return unbilled };
+        let Some(&slot) = self.directory.ownership.nearest_holders(prefix).first() else { return unbilled };
         let binding = &self.directory.bindings[slot];
         let reason = match binding.phase() {
             _ if !binding.takes_flows() => Unbilled::Filtered,
@@ -181,7 +192,7 @@ impl View<'_> {
             Phase::Rejected => Unbilled::Rejected,
             _ => return unbilled,
         };
-        for reading in self.unread(slot).iter().filter(|reading| prefix.contains(&reading.key.address())) {
+        for reading in self.unread(slot).iter().filter(|reading| prefix.contains(reading.key.prefix())) {
             *unbilled.entry(reason).or_default() += reading.usage.octets();
         }
         unbilled
@@ -210,12 +221,14 @@ impl View<'_> {
     }
 }
 
-fn setting_that_excludes(prefix: IpNet, source: &SourceSettings) -> Option<&'static str> {
-    if !source.rules.bill {
+fn setting_that_excludes(prefix: Prefix, source: &SourceSettings) -> Option<&'static str> {
+    if source.rules.space != prefix.space {
+        Some("address_space")
+    } else if !source.rules.bill {
         Some("bill = false")
     } else if source.usage == UsageFrom::Radius {
         Some("usage = \"radius\"")
     } else {
-        (!source.rules.bills(prefix.addr())).then_some("networks")
+        (!source.rules.bills(prefix.net.addr())).then_some("networks")
     }
 }

@@ -6,12 +6,13 @@ mod status;
 
 pub use explain::{Acknowledgements, AddressStory, Authorization, BindingStory, Explanation};
 pub use session::{BindingState, RawView, SessionView};
-pub use status::{BooksView, EngineStatus, SourceView};
+pub use status::{BooksView, EngineStatus, SharedAddresses, SourceView};
 use types::Now;
 
 use crate::auth::AuthClient;
 use crate::directory::Directory;
 use crate::dyn_auth::DynAuthServer;
+use crate::gaps::Gaps;
 use crate::journal::Journal;
 use crate::ledger::Ledger;
 use crate::list::{List, ListPlan, ListPlanner, Planning};
@@ -31,6 +32,7 @@ pub struct View<'a> {
     pub(crate) meters: &'a Meters,
     pub(crate) sessions: &'a Sessions,
     pub(crate) ledger: &'a Ledger,
+    pub(crate) gaps: &'a Gaps,
     pub(crate) outbox: &'a Outbox,
     pub(crate) auth: &'a AuthClient,
     pub(crate) nas_server: &'a NasServer,

@@ -2,10 +2,9 @@
 
 use std::net::Ipv4Addr;
 
-use ipnet::IpNet;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
-use types::{Groups, Name, Traffic, Usage, show_prefix};
+use types::{Groups, Name, Prefix, Traffic, Usage};
 use utoipa::ToSchema;
 
 use super::View;
@@ -59,7 +58,7 @@ pub enum BindingState {
     Authorizing,
     ServiceOff,
     Rejected,
-    /// Its Stop is held for late flows.
+    /// Its Stop is held for late flows, or it gathers those that came later still.
     Stopping,
     Stopped,
 }
@@ -110,13 +109,14 @@ impl View<'_> {
         (page.into_iter().map(|meter| self.raw_view(meter)).collect(), next.map(|next| next as u32))
     }
 
-    pub fn meter(&self, prefix: IpNet) -> Result<RawView, CommandError> {
-        let shown = show_prefix(prefix);
-        let Some(key) = self.settings.meter_size.single(prefix) else {
+    pub fn meter(&self, prefix: Prefix) -> Result<RawView, CommandError> {
+        let shown = prefix.to_string();
+        let meter = self.meters.lock().single(prefix);
+        let Some(key) = meter else {
             return Err(CommandError::Invalid(format!("{shown} spans several meters; name one address")));
         };
         let Some(meter) = self.meters.lock().raw(key) else {
-            let is_inside = self.classifier.networks.contains(prefix.addr());
+            let is_inside = self.classifier.networks.contains(prefix.space, prefix.net.addr());
             let why = if is_inside { "no flow has named it lately" } else { "it lies outside subscribers.networks" };
             return Err(CommandError::NotFound(format!("{shown} has no meter: {why}")));
         };
@@ -145,7 +145,7 @@ impl View<'_> {
             upload: usage.upload,
             download: usage.download,
             acknowledged: counters.filter(|_| binding.identity().billed).map_or(0, |counters| counters.confirmed),
-            started: counters.map(|counters| timestamp(counters.started)),
+            started: counters.map(|counters| timestamp(counters.started.min(self.now.time))),
             last_active: timestamp(if unread.is_empty() { binding.last_active } else { self.now.time }),
             origin: binding.origin,
             source: binding.source.map(|source| self.directory.sources.name(source).into()),
@@ -180,7 +180,7 @@ impl View<'_> {
     fn raw_view(&self, meter: RawMeter) -> RawView {
         let holder = self.directory.ownership.holder(meter.key);
         RawView {
-            address: show_prefix(self.settings.meter_size.prefix(meter.key)),
+            address: meter.key.prefix().to_string(),
             upload: meter.usage.upload,
             download: meter.usage.download,
             since: meter.since.map(|time| self.now.timestamp(time)),
@@ -199,7 +199,7 @@ impl From<Phase> for BindingState {
             Phase::Authorizing => Self::Authorizing,
             Phase::Off => Self::ServiceOff,
             Phase::Rejected => Self::Rejected,
-            Phase::Closing => Self::Stopping,
+            Phase::Closing | Phase::Gathering => Self::Stopping,
         }
     }
 }

@@ -10,12 +10,16 @@ use utoipa::ToSchema;
 
 use super::View;
 use crate::auth::AccessCounts;
+use crate::directory::Directory;
 use crate::dyn_auth::CoaCounts;
-use crate::nas::RadiusCounts;
+use crate::gaps::GapView;
+use crate::nas::{RadiusCounts, UnusableRecord};
 use crate::operator::CommandError;
 use crate::outbox::{OutboxCounts, ServerView};
 use crate::session::Phase;
 use crate::settings::{SourceSettings, UsageFrom};
+
+const LATEST_GAPS: usize = 20;
 
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 pub struct EngineStatus {
@@ -28,6 +32,10 @@ pub struct EngineStatus {
     pub outbox: OutboxCounts,
     pub servers: Vec<ServerView>,
     pub books: BooksView,
+    /// The latest times for which usage may be missing from the books.
+    #[serde(default)]
+    pub gaps: Vec<GapView>,
+    pub shared_addresses: Option<SharedAddresses>,
     /// Stops by reason, since the state directory was made.
     pub stops: BTreeMap<StopReason, u64>,
     pub authorization: AccessCounts,
@@ -44,6 +52,9 @@ pub struct SessionCounts {
     pub service_off: usize,
     pub rejected: usize,
     pub held_stops: usize,
+    /// Short sessions that gather late usage, and have yet to be sent.
+    #[serde(default)]
+    pub late: usize,
     pub with_rating_groups: usize,
 }
 
@@ -54,12 +65,34 @@ pub struct BooksView {
     pub pending: Octets,
     pub unbilled: BTreeMap<Unbilled, Octets>,
     pub balanced: bool,
+    /// What has left `no_session` again, because a NAS has named its holder.
+    #[serde(default)]
+    pub claimed: Octets,
+}
+
+/// Addresses that several subscribers hold at once, in one address space.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct SharedAddresses {
+    pub count: usize,
+    /// One of them, and the sources of its holders.
+    pub address: String,
+    pub sources: Vec<String>,
+}
+
+/// A NAS that has sent accounting by way of a source.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct NasView {
+    pub name: String,
+    /// As it sees them, with their services.
+    pub sessions: usize,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 pub struct SourceView {
     pub name: String,
     pub address: String,
+    #[serde(default)]
+    pub address_space: String,
     #[schema(value_type = String)]
     pub nas_ip: Ipv4Addr,
     pub nas_id: String,
@@ -72,6 +105,10 @@ pub struct SourceView {
     pub last_flow: Option<Timestamp>,
     pub last_radius: Option<Timestamp>,
     pub radius: RadiusCounts,
+    #[serde(default)]
+    pub unusable_records: Vec<UnusableRecord>,
+    #[serde(default)]
+    pub nases: Vec<NasView>,
     /// Running totals of flows that began before the gateway could hear of them, which only set their baseline.
     pub baselines_only: u64,
 }
@@ -80,7 +117,7 @@ impl From<&Books> for BooksView {
     fn from(books: &Books) -> Self {
         let Books { seen, acknowledged, pending, .. } = *books;
         let unbilled = Unbilled::ALL.into_iter().map(|reason| (reason, books.unbilled(reason))).collect();
-        Self { seen, acknowledged, pending, unbilled, balanced: books.are_balanced() }
+        Self { seen, acknowledged, pending, unbilled, balanced: books.are_balanced(), claimed: Octets(0) }
     }
 }
 
@@ -100,9 +137,12 @@ impl View<'_> {
                 service_off: census.of(Phase::Off),
                 rejected: census.of(Phase::Rejected),
                 held_stops: census.of(Phase::Closing),
+                late: census.of(Phase::Gathering),
                 with_rating_groups: census.with_groups,
             },
-            books: (&self.books()).into(),
+            books: BooksView { claimed: self.ledger.claimed(), ..(&self.books()).into() },
+            gaps: self.gaps.latest(LATEST_GAPS, self.directory.sources),
+            shared_addresses: self.shared_addresses(),
             meters: self.meters.lock().len(),
             snapshots: self.journal.checkpoints(),
             outbox: self.outbox.counts(self.now),
@@ -113,6 +153,10 @@ impl View<'_> {
             unknown_nas_senders: self.nas_server.unknown_senders(),
             coa: self.dyn_auth.counts(),
         }
+    }
+
+    pub fn gaps(&self) -> Vec<GapView> {
+        self.gaps.latest(usize::MAX, self.directory.sources)
     }
 
     pub fn sources(&self) -> Vec<SourceView> {
@@ -132,6 +176,14 @@ impl View<'_> {
         counts.filter(|(_, bindings)| *bindings > 0).collect()
     }
 
+    fn shared_addresses(&self) -> Option<SharedAddresses> {
+        let Directory { ownership, bindings, sources, .. } = self.directory;
+        let first = ownership.shared().next()?;
+        let holders = ownership.holders_of(first).into_iter().filter_map(|slot| bindings[slot].source);
+        let sources = holders.map(|source| sources.name(source).into()).collect();
+        Some(SharedAddresses { count: ownership.shared().len(), address: first.to_string(), sources })
+    }
+
     fn books(&self) -> Books {
         let mut books = self.ledger.books(self.directory.bindings.census().pending + self.outbox.pending());
         books += &self.meters.lock().books();
@@ -144,6 +196,7 @@ impl View<'_> {
         SourceView {
             name: settings.name.clone(),
             address: show_prefix(settings.address),
+            address_space: settings.rules.space.name().into(),
             nas_ip: sources.identity(Some(id)).ip,
             nas_id: sources.identity(Some(id)).id.text(),
             usage: settings.usage,
@@ -153,6 +206,13 @@ impl View<'_> {
             last_flow: activity.last_flow.map(|time| self.now.timestamp(time)),
             last_radius: self.nas_server.last_request(id).map(|time| self.now.timestamp(time)),
             radius: self.nas_server.counts(id),
+            unusable_records: self.nas_server.unusable(id),
+            nases: self
+                .directory
+                .nas
+                .nases(id)
+                .map(|(name, sessions)| NasView { name: name.to_string(), sessions })
+                .collect(),
             baselines_only: activity.first_totals,
         }
     }

@@ -13,6 +13,10 @@ impl Dictionary {
             .is_some_and(|definition| matches!(definition.kind, Kind::Text | Kind::Octets))
     }
 
+    pub fn takes_integer(&self, id: AttributeId) -> bool {
+        self.definition(id.vendor, id.number).is_some_and(|definition| matches!(definition.kind, Kind::Unsigned { .. }))
+    }
+
     /// Whether a value of the one is a value of the other.
     pub fn are_alike(&self, one: AttributeId, other: AttributeId) -> bool {
         let kind = |id: AttributeId| {

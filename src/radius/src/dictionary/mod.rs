@@ -64,6 +64,10 @@ impl AttributeId {
     pub fn max_length(self) -> usize {
         super::MAX_VALUE - if self.vendor == 0 { 0 } else { 4 + self.format.header() }
     }
+
+    pub const fn standard(number: u8) -> Self {
+        Self { vendor: 0, number: number as u32, format: VendorFormat::USUAL }
+    }
 }
 
 impl Dictionary {

@@ -101,7 +101,7 @@ impl Outage {
         let export = Export {
             sequence: number as u32,
             clock: BEGINNING,
-            address,
+            address: address.into(),
             port: 1,
             usage: usage_of(number),
             times: [BEGINNING; 2],

@@ -1,8 +1,9 @@
 //! The oracle must object to the smallest wrong bill, and to what only a tolerance allows.
 
-use super::STATIC;
-use crate::oracle::{Reason, Tolerance};
+use super::{DYNAMIC, STATIC};
+use crate::oracle::Tolerance;
 use crate::usage::Usage;
+use crate::wire::STOP;
 use crate::world::{Plan, World};
 use crate::{MINUTE, SECOND};
 
@@ -25,7 +26,7 @@ fn row_of<'a>(world: &'a mut World, wanted: &str) -> &'a mut Usage {
 }
 
 #[test]
-#[should_panic(expected = "Bill(bob on 100.64.2.1) has 1 download octets too many")]
+#[should_panic(expected = "Bill(\"bob\") has 1 download octets too many")]
 fn one_octet_on_the_next_holders_bill_is_found() {
     let mut world = after_two_holders(Plan::calm());
     row_of(&mut world, "ann").octets[0] -= 1;
@@ -34,7 +35,7 @@ fn one_octet_on_the_next_holders_bill_is_found() {
 }
 
 #[test]
-#[should_panic(expected = "[Bill(ann on 100.64.2.1)] lacks 1 download packets")]
+#[should_panic(expected = "[Bill(\"ann\")] lacks 1 download packets")]
 fn one_lost_packet_is_found() {
     let mut world = after_two_holders(Plan::calm());
     row_of(&mut world, "ann").packets[0] -= 1;
@@ -42,16 +43,21 @@ fn one_lost_packet_is_found() {
 }
 
 #[test]
-fn a_flow_after_its_holders_stop_is_late() {
+fn a_flow_after_its_holders_stop_is_billed() {
     let mut world = after_two_holders(Plan::calm());
     world.download_ago(STATIC, 30, 2 * MINUTE + 5 * SECOND);
-    assert_eq!(world.finish().not_billed(), [(Reason::Late, 30)]);
+    assert_eq!(world.finish().billed(), [("ann", 700), ("bob", 730)]);
 }
 
 #[test]
-#[should_panic(expected = "[Bill(bob on 100.64.2.1)] lacks 30 download octets")]
+#[should_panic(expected = "Bill(\"ann\") has 30 download octets too many")]
 fn a_tolerance_that_is_denied_excuses_nothing() {
-    let mut world = after_two_holders(Plan { denied: vec![Tolerance::LateFlow], ..Plan::calm() });
-    world.download_ago(STATIC, 30, 2 * MINUTE + 5 * SECOND);
+    let mut world = World::start(Plan { denied: vec![Tolerance::LateNews], ..Plan::calm() });
+    world.connect(DYNAMIC, "ann");
+    world.pass(MINUTE);
+    world.nases[0].blocked = vec![STOP];
+    world.disconnect(DYNAMIC, Usage::default());
+    world.pass(MINUTE);
+    world.download(DYNAMIC, 30);
     world.finish();
 }

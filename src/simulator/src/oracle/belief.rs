@@ -2,11 +2,10 @@
 //!
 //! It never makes a bill right. It only narrows each tolerance to the mistakes that those messages can cause.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use super::history::{Content, Message, Moment};
-use super::tolerance::MEMORY;
 use super::{AssignmentId, GatewayTime, History, Origin, Reason};
 use crate::Millis;
 
@@ -19,6 +18,10 @@ pub struct Belief<'a> {
     pub bindings: Vec<Binding<'a>>,
     /// Assignments whose record came while a later one held the address.
     overtaken: BTreeSet<AssignmentId>,
+    /// Those whose Stop had no address, and came before any record that had.
+    stopped_unseen: BTreeSet<AssignmentId>,
+    /// The latest time of each one's Starts without an address, from which on it claims one.
+    without_address: BTreeMap<AssignmentId, GatewayTime>,
     last_on: Option<GatewayTime>,
     /// The last time at which something may have ended a session that a first flow had started.
     pub last_change: Option<GatewayTime>,
@@ -37,6 +40,8 @@ pub struct Binding<'a> {
     pub end: Option<End>,
     /// Billing has been asked about it, and so may be asked again at any time.
     pub is_authorized: bool,
+    /// It is listed, and a Disconnect-Request has left it without a session.
+    pub is_idle_once: bool,
     /// In true time.
     pub service_off: Vec<Range<Millis>>,
     /// What writes off traffic that waits for an Access-Accept, and under which reason.
@@ -68,6 +73,8 @@ impl<'a> Belief<'a> {
             history,
             bindings: Vec::new(),
             overtaken: BTreeSet::new(),
+            stopped_unseen: BTreeSet::new(),
+            without_address: BTreeMap::new(),
             last_on: None,
             last_change: None,
             is_unheld_reauthorized: false,
@@ -81,10 +88,22 @@ impl<'a> Belief<'a> {
     pub fn take(&mut self, Message { moment, content, .. }: &Message) {
         let moment = *moment;
         match content {
-            &Content::Holds { assignment, since, is_interim, .. } => {
-                self.take_holds(moment, assignment, since, is_interim)
+            &Content::Holds { assignment, since, has_address: false, .. } => {
+                self.without_address.insert(assignment, self.claimed_from(assignment, since).max(since));
             }
-            &Content::NasStop { assignment, since, until, .. } => self.take_stop(moment, assignment, since, until),
+            &Content::Holds { assignment, since, is_interim, .. } => {
+                self.take_holds(moment, assignment, self.claimed_from(assignment, since), is_interim)
+            }
+            &Content::ServiceRecord { assignment, dated } => {
+                let since = self.last_binding_of(assignment).map_or(dated, |binding| binding.since);
+                self.take_holds(moment, assignment, since, true)
+            }
+            &Content::NasStop { assignment, has_address: false, .. } if self.last_binding_of(assignment).is_none() => {
+                self.stopped_unseen.insert(assignment);
+            }
+            &Content::NasStop { assignment, since, until, .. } => {
+                self.take_stop(moment, assignment, self.claimed_from(assignment, since), until)
+            }
             &Content::NasOn { dated, is_delayed, is_silent } => self.take_on(moment, dated, is_delayed, is_silent),
             Content::OperatorStop => {
                 self.last_change = Some(moment.time);
@@ -92,7 +111,11 @@ impl<'a> Belief<'a> {
             }
             Content::Unlisted => self.end_where(moment, moment.time, EndKind::AtOnce, |_| true),
             Content::Disconnect { user } => {
-                self.end_where(moment, moment.time, EndKind::Disconnected, |binding| binding.user == user)
+                let is_meant = |binding: &Binding<'_>| binding.user == user && binding.origin != Origin::List;
+                self.end_where(moment, moment.time, EndKind::Disconnected, is_meant);
+                for binding in self.open_mut().filter(|binding| binding.user == user) {
+                    binding.is_idle_once = true;
+                }
             }
             Content::Service { user, is_on } => {
                 for binding in self.open_mut().filter(|binding| binding.user == user) {
@@ -115,6 +138,10 @@ impl<'a> Belief<'a> {
 
     pub fn last_binding_of(&self, assignment: AssignmentId) -> Option<&Binding<'a>> {
         self.bindings.iter().rfind(|binding| binding.assignment == assignment)
+    }
+
+    fn claimed_from(&self, id: AssignmentId, since: GatewayTime) -> GatewayTime {
+        self.without_address.get(&id).copied().unwrap_or(since)
     }
 
     fn take_holds(&mut self, moment: Moment, id: AssignmentId, since: GatewayTime, is_interim: bool) {
@@ -145,23 +172,31 @@ impl<'a> Belief<'a> {
         is_interim: bool,
     ) -> Option<bool> {
         let is_certain = match self.last_binding_of(id).map(|binding| (binding.is_certain, binding.end)) {
+            None if self.stopped_unseen.contains(&id) => false,
             None => is_interim || !self.overtaken.contains(&id),
             Some((false, None)) if is_interim => true,
             Some((_, None)) => return None,
             Some((_, Some(end))) if end.kind == EndKind::Disconnected && is_interim && !end.is_stated => true,
-            Some((_, Some(end))) if moment.time >= end.heard.time + MEMORY.cast_signed() => false,
-            Some((_, Some(end))) if !is_interim && moment.time <= end.until[1] + SLACK => false,
+            Some((_, Some(end))) if !end.is_stated || !is_interim && moment.time <= end.until[1] + SLACK => false,
             Some(_) => return None,
         };
-        if self.holder().is_some_and(|holder| since + SLACK < holder.since) {
-            self.overtaken.insert(id);
+        if let Some(next) = self.holder().map(|holder| holder.since).filter(|next| since + SLACK < *next) {
+            if self.overtaken.insert(id) && self.last_binding_of(id).is_none() {
+                self.bind(moment, id, since, false);
+                self.end_where(moment, next, EndKind::Held, |binding| binding.assignment == id);
+            }
             return None;
         }
-        Some(is_certain)
+        let is_over = |other: &Binding<'_>| match other.assignment == id {
+            true => other.end.is_some_and(|end| end.is_stated),
+            false => since + SLACK < other.since,
+        };
+        Some(is_certain && !self.bindings.iter().any(is_over))
     }
 
     fn take_stop(&mut self, moment: Moment, id: AssignmentId, since: GatewayTime, until: GatewayTime) {
         if self.last_binding_of(id).is_none() {
+            self.end_where(moment, since, EndKind::Held, |binding| binding.since <= since + SLACK);
             self.bind(moment, id, since, false);
         }
         self.end_where(moment, until, EndKind::Held, |binding| binding.assignment == id);
@@ -171,6 +206,9 @@ impl<'a> Belief<'a> {
             if until < binding.since {
                 // A time that cannot be true is replaced by that of the arrival.
                 end.until[1] = moment.time;
+            } else if !end.is_stated && end.kind != EndKind::Held {
+                // It was ended here, and has gone on at its NAS.
+                end.until[1] = end.until[1].max(until);
             } else if !end.is_stated {
                 end.until[1] = end.until[1].min(until);
             }
@@ -205,6 +243,7 @@ impl<'a> Belief<'a> {
             is_certain,
             end: None,
             is_authorized: false,
+            is_idle_once: false,
             service_off: Vec::new(),
             write_offs: Vec::new(),
         });
@@ -227,6 +266,16 @@ impl<'a> Belief<'a> {
 impl Binding<'_> {
     pub fn may_cover(&self, time: GatewayTime) -> bool {
         self.since <= time && self.end.is_none_or(|end| time < end.until[1])
+    }
+
+    /// Whether it seemed to cover the time when it was made, whatever its Stop has said since.
+    pub fn has_claimed(&self, time: GatewayTime) -> bool {
+        (self.since..=self.made.time).contains(&time) && self.end.is_none_or(|end| self.made.order < end.heard.order)
+    }
+
+    /// A flow that ends within the slack after a holder's end is that holder's to the last.
+    pub fn may_have_tail(&self, time: GatewayTime) -> bool {
+        self.end.is_some_and(|end| (end.until[0]..=end.until[1] + SLACK).contains(&time))
     }
 
     pub fn surely_covers(&self, time: GatewayTime) -> bool {

@@ -1,8 +1,8 @@
 //! What really happened in the world, and what of it reached the gateway when. It records, and judges nothing.
 
 use std::collections::BTreeMap;
-use std::fmt;
 use std::net::Ipv4Addr;
+use std::ops::Range;
 
 use super::{Clocks, GatewayTime, Tolerance};
 use crate::usage::Usage;
@@ -15,7 +15,6 @@ pub type AssignmentId = usize;
 
 /// The settings that bear on what is right.
 pub struct Rules {
-    pub late_flow_wait: Millis,
     /// 0 is none.
     pub idle_timeout: Millis,
     pub auth_sync: bool,
@@ -39,8 +38,6 @@ pub struct History {
     pub clocks: Clocks,
     pub(super) assignments: Vec<Assignment>,
     pub(super) addresses: BTreeMap<Ipv4Addr, AddressHistory>,
-    /// Clean shutdowns, which let the held Stops go.
-    pub(super) shutdowns: Vec<Moment>,
     /// When each pause of the gateway ended.
     pub(super) pauses: Vec<Millis>,
     /// The order of the last [`Moment`].
@@ -69,8 +66,8 @@ pub struct Assignment {
     pub until: Option<Millis>,
 }
 
-/// One user on one address: what a bill is judged by.
-#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+/// One user on one address.
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Account {
     pub user: String,
     pub address: Ipv4Addr,
@@ -119,12 +116,19 @@ pub enum Content {
         since: GatewayTime,
         is_interim: bool,
         counters: Option<Usage>,
+        has_address: bool,
+    },
+    /// It shows that its session lives.
+    ServiceRecord {
+        assignment: AssignmentId,
+        dated: GatewayTime,
     },
     NasStop {
         assignment: AssignmentId,
         since: GatewayTime,
         until: GatewayTime,
         counters: Option<Usage>,
+        has_address: bool,
     },
     /// `is_silent` if the sessions get no Stops.
     NasOn {
@@ -187,7 +191,9 @@ pub(super) struct Metering {
 /// One of the gateway's sessions, as its packets show it. An event's time is known to within a second.
 #[derive(Clone, Debug)]
 pub struct SessionLog {
-    pub account: Account,
+    pub user: String,
+    /// Its first Framed-IP-Address. A session for late usage has none.
+    pub address: Option<Ipv4Addr>,
     /// At the latest.
     pub began: GatewayTime,
     /// At the earliest, the last event that was sent, and the last whose counters billing has stored.
@@ -200,6 +206,13 @@ pub struct SessionLog {
     pub groups: BTreeMap<u16, Usage>,
 }
 
+impl Content {
+    /// A command or a row of the list.
+    pub fn of_gateways_own(assignment: AssignmentId, since: GatewayTime) -> Self {
+        Self::Holds { assignment, since, is_interim: false, counters: None, has_address: true }
+    }
+}
+
 impl History {
     pub fn new(rules: Rules) -> Self {
         Self {
@@ -207,7 +220,6 @@ impl History {
             clocks: Clocks::default(),
             assignments: Vec::new(),
             addresses: BTreeMap::new(),
-            shutdowns: Vec::new(),
             pauses: Vec::new(),
             order: 0,
             process_began: 0,
@@ -242,6 +254,11 @@ impl History {
     pub fn last_change(&self, address: Ipv4Addr) -> Millis {
         let last = self.last_assignment(address).map(|id| &self.assignments[id]);
         last.map_or(0, |last| last.until.unwrap_or(last.from))
+    }
+
+    pub fn held_times(&self, address: Ipv4Addr) -> Vec<Range<Millis>> {
+        let ids = self.addresses.get(&address).into_iter().flat_map(|own| &own.assignments);
+        ids.map(|id| self.assignments[*id].from..self.assignments[*id].until.unwrap_or(Millis::MAX)).collect()
     }
 
     /// Every address that has had a holder or traffic.
@@ -316,11 +333,6 @@ impl History {
         self.pauses.push(until);
     }
 
-    pub fn note_shutdown(&mut self, now: Millis) {
-        let moment = self.next_moment(now);
-        self.shutdowns.push(moment);
-    }
-
     /// All that has reached the gateway so far has this order or a lower one.
     pub fn order(&self) -> u64 {
         self.order
@@ -378,11 +390,5 @@ impl ReceivedFlow {
 impl Assignment {
     pub fn covers(&self, time: Millis) -> bool {
         self.from <= time && self.until.is_none_or(|until| time < until)
-    }
-}
-
-impl fmt::Debug for Account {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:.20} on {}", self.user, self.address)
     }
 }

@@ -23,5 +23,5 @@ pub use history::{
     Account, AssignmentId, Content, FirstFlow, Flow, FlowKind, History, Origin, Reason, Rules, SessionLog,
 };
 pub use packets::{PacketChecker, event_time};
-pub use tolerance::Tolerance;
+pub use tolerance::{DATING_ERROR, Tolerance};
 pub use verdict::{Books, check_bills_so_far, check_final_state};

@@ -213,8 +213,10 @@ impl PacketChecker {
                 barrier.request
             );
         }
-        // A NAS that counts by itself may tell of a whole session after its successor has started.
-        if Pool::CountingNas.has(request.address(8)) {
+        // A NAS that counts by itself may tell of a whole session after its successor has started, and the towns' addresses
+        // have two holders at once.
+        let address = request.address(8);
+        if Pool::CountingNas.has(address) || Pool::Town.has(address) || address.is_unspecified() {
             return;
         }
         for earlier in self.session_ids.get(&request.address(8)).into_iter().flatten().map(|id| &self.sessions[id]) {
@@ -306,14 +308,18 @@ pub fn event_time(request: &Request, sent: GatewayTime) -> GatewayTime {
 
 fn check_attributes(request: &Request) {
     let needed: &[u16] = match request.status() {
-        START => &[1, 4, 8, 32, 41, 44, 55],
-        INTERIM => &[1, 4, 8, 32, 41, 42, 43, 44, 46, 47, 48, 52, 53, 55],
-        STOP => &[1, 4, 8, 32, 41, 42, 43, 44, 46, 47, 48, 49, 52, 53, 55, 1255],
+        START => &[1, 4, 32, 41, 44, 55],
+        INTERIM => &[1, 4, 32, 41, 42, 43, 44, 46, 47, 48, 52, 53, 55],
+        STOP => &[1, 4, 32, 41, 42, 43, 44, 46, 47, 48, 49, 52, 53, 55, 1255],
         _ => &[4, 32, 41, 44, 55],
     };
     for number in needed {
         assert!(request.fields.all(*number).next().is_some(), "rule 4: {request} lacks attribute {number}");
     }
+    // A NAS may count for a session without an address, and one for late usage has none and lasts no time.
+    let has_address = [8, 168].iter().any(|number| request.fields.all(*number).next().is_some());
+    let may_lack_address = request.fields.number(46).unwrap_or(0) == 0 || request.user().starts_with("counted");
+    assert!(has_address || may_lack_address, "rule 4: {request} lacks its address");
     let groups: Usage = request.groups().into_iter().map(|(_, usage)| usage).sum();
     assert!(groups.is_within(request.usage()), "rule 4: the groups in {request} exceed its totals");
 }

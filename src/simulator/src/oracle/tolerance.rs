@@ -6,7 +6,7 @@ use crate::{HOUR, Millis};
 
 /// A NAS's record is under way for up to 800 ms, and its delay and its session time are each cut to whole seconds.
 pub const DATING_ERROR: Millis = 2800;
-/// For so long the gateway remembers an address's earlier holders, and a NAS's ended sessions.
+/// For so long the gateway remembers an address's earlier holders.
 pub const MEMORY: Millis = HOUR;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -20,24 +20,22 @@ pub enum Tolerance {
     /// The same beyond that bound, by as much as a pause of the gateway has held up a datagram, or a clock step across
     /// a restart has moved its time. Records that this puts in the wrong order may end the wrong assignment.
     Misdating,
-    /// Until a reassignment is reported, traffic goes to the holder that the gateway knows of, or to nobody.
+    /// Until a reassignment is reported, traffic goes to the holder that the gateway knows of, or to nobody. Traffic
+    /// that was nobody's must move once a NAS's record covers its time.
     LateNews,
-    /// A flow is not billed if it comes after its holder's Stop could leave: `late_flow_wait` after a held Stop, and at
-    /// once after any other.
-    LateFlow,
+    /// A flow that a later claim divides once more is off by an octet and a packet in each direction.
+    Rounding,
     /// Traffic that nobody used goes to the next holder, if the one before is the same user or left over [`MEMORY`] ago.
     UnheldTime,
-    /// From a Disconnect-Request until the NAS's next Interim or the next list, the holder's traffic is nobody's.
+    /// From a Disconnect-Request until the NAS's next Interim or the next command, the holder's traffic is nobody's.
     Disconnected,
     /// A flow is billed or not by the state of service 9 at its arrival, and a reauthorization may switch that on.
     ServiceSwitch,
-    /// Traffic that waits for an Access-Accept is written off if the assignment or its service ends first.
+    /// Traffic that waits for an Access-Accept is written off if it was not being billed, or its service ends first.
     AuthorizationWait,
     /// With `source_session_stop = false`, a NAS's On writes off what came after billing's last Interim.
     SilentStop,
-    /// What a NAS's counters add after the gateway has ended the session, or has seen it overtaken, is not billed.
-    LateCounters,
-    /// A first running total only sets a baseline, if a clock step or an hour's absence hides that it is the first.
+    /// A first running total only sets a baseline, if a clock step hides that it is the first.
     FirstTotal,
     /// A session's rating groups lack traffic if `max_subs` can be reached, a CoA has switched them, or it has no Stop.
     PartialGroups,
@@ -47,18 +45,17 @@ pub enum Tolerance {
 }
 
 impl Tolerance {
-    pub const ALL: [Self; 14] = [
+    pub const ALL: [Self; 13] = [
         Self::CrashLoss,
         Self::Dating,
         Self::Misdating,
         Self::LateNews,
-        Self::LateFlow,
+        Self::Rounding,
         Self::UnheldTime,
         Self::Disconnected,
         Self::ServiceSwitch,
         Self::AuthorizationWait,
         Self::SilentStop,
-        Self::LateCounters,
         Self::FirstTotal,
         Self::PartialGroups,
         Self::ClockSetBack,

@@ -3,9 +3,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeInclusive;
 
+use super::history::AddressHistory;
 use super::matching::{self, Matching, Mismatch};
 use super::shares::{Place, Share, shares};
-use super::{Account, History, Reason, SessionLog, Tolerance};
+use super::{History, Reason, SessionLog, Tolerance};
 use crate::summary::Summary;
 use crate::usage::Usage;
 
@@ -41,19 +42,19 @@ pub fn check_final_state(history: &History, sessions: &[SessionLog], books: &Boo
     summarize(&shares, &bills, summary);
 }
 
-fn bills(sessions: &[SessionLog]) -> BTreeMap<Account, Usage> {
-    let mut bills = BTreeMap::<Account, Usage>::new();
+fn bills(sessions: &[SessionLog]) -> BTreeMap<String, Usage> {
+    let mut bills = BTreeMap::<String, Usage>::new();
     for session in sessions {
-        *bills.entry(session.account.clone()).or_default() += session.billed;
+        *bills.entry(session.user.clone()).or_default() += session.billed;
     }
     bills
 }
 
-fn check_bills(shares: &[Share], bills: &BTreeMap<Account, Usage>, excused: &[&String]) {
+fn check_bills(shares: &[Share], bills: &BTreeMap<String, Usage>, excused: &[&String]) {
     for (counter, name) in Usage::COUNTER_NAMES.into_iter().enumerate() {
         let total_of = |place: &Place| match place {
-            Place::Bill(account) if !excused.contains(&&account.user) => {
-                exactly(bills.get(account).map_or(0, |bill| bill.counters()[counter]))
+            Place::Bill(user) if !excused.contains(&user) => {
+                exactly(bills.get(user).map_or(0, |bill| bill.counters()[counter]))
             }
             _ => ANY,
         };
@@ -62,7 +63,7 @@ fn check_bills(shares: &[Share], bills: &BTreeMap<Account, Usage>, excused: &[&S
     }
 }
 
-fn check_books<'a>(shares: &'a [Share], bills: &BTreeMap<Account, Usage>, books: &Books) -> Matching<'a, Place> {
+fn check_books<'a>(shares: &'a [Share], bills: &BTreeMap<String, Usage>, books: &Books) -> Matching<'a, Place> {
     let billed: u64 = bills.values().map(|bill| bill.total_octets()).sum();
     let unbilled = |reason| books.unbilled.get(&reason).copied().unwrap_or(0);
     let all_unbilled: u64 = books.unbilled.values().sum();
@@ -73,7 +74,7 @@ fn check_books<'a>(shares: &'a [Share], bills: &BTreeMap<Account, Usage>, books:
     let unacknowledged = unacknowledged.unwrap_or_else(|| panic!("billing has {billed} octets, against {books:?}"));
 
     let total_of = |place: &Place| match place {
-        Place::Bill(account) => exactly(bills.get(account).map_or(0, |bill| bill.total_octets())),
+        Place::Bill(user) => exactly(bills.get(user).map_or(0, |bill| bill.total_octets())),
         Place::Unbilled(Reason::Unreported) => exactly(unbilled(Reason::Unreported) - unacknowledged),
         Place::Unbilled(reason) => exactly(unbilled(*reason)),
         Place::Unseen => ANY,
@@ -87,7 +88,11 @@ fn check_groups_are_complete(history: &History, session: &SessionLog, summary: &
     let rules = &history.rules;
     let grouped: Usage = session.groups.values().copied().sum();
     assert!(grouped.is_within(session.billed), "the rating groups exceed the bill in {session:?}");
-    let is_switched = history.addresses.get(&session.account.address).is_some_and(|own| own.has_switched_groups);
+    // Late flows come from any address that the user has had, with its groups or without.
+    let was_users =
+        |address: &&AddressHistory| address.assignments.iter().any(|id| history.account(*id).user == session.user);
+    let own = session.address.and_then(|address| history.addresses.get(&address));
+    let is_switched = history.addresses.values().filter(was_users).chain(own).any(|own| own.has_switched_groups);
     if !rules.has_groups_by_default && !is_switched {
         assert!(grouped.is_zero(), "rating groups are off, and there are some in {session:?}");
     } else if grouped == session.billed {
@@ -103,12 +108,12 @@ fn check_groups_are_complete(history: &History, session: &SessionLog, summary: &
 }
 
 fn check_groups(shares: &[Share], sessions: &[SessionLog]) {
-    let mut ungrouped = BTreeMap::<&Account, Usage>::new();
-    let mut grouped = BTreeMap::<(&Account, u16), Usage>::new();
+    let mut ungrouped = BTreeMap::<&String, Usage>::new();
+    let mut grouped = BTreeMap::<(&String, u16), Usage>::new();
     for session in sessions {
-        *ungrouped.entry(&session.account).or_default() += session.billed - session.groups.values().copied().sum();
+        *ungrouped.entry(&session.user).or_default() += session.billed - session.groups.values().copied().sum();
         for (group, usage) in &session.groups {
-            *grouped.entry((&session.account, *group)).or_default() += *usage;
+            *grouped.entry((&session.user, *group)).or_default() += *usage;
         }
     }
     let groups: BTreeSet<u16> = grouped.keys().map(|(_, group)| *group).collect();
@@ -116,15 +121,14 @@ fn check_groups(shares: &[Share], sessions: &[SessionLog]) {
         for (counter, name) in Usage::COUNTER_NAMES.into_iter().enumerate() {
             let count = |usage: Option<&Usage>| usage.map_or(0, |usage| usage.counters()[counter]);
             let total_of = |place: &Place| match place {
-                Place::Bill(account) => {
-                    let reported = count(grouped.get(&(account, group)));
-                    reported..=reported + count(ungrouped.get(account))
+                Place::Bill(user) => {
+                    let reported = count(grouped.get(&(user, group)));
+                    reported..=reported + count(ungrouped.get(user))
                 }
                 _ => ANY,
             };
             let own = shares.iter().filter(|share| share.group == group);
-            let places =
-                grouped.keys().filter(|key| key.1 == group).map(|(account, _)| Place::Bill((*account).clone()));
+            let places = grouped.keys().filter(|key| key.1 == group).map(|(user, _)| Place::Bill((*user).clone()));
             let what = format!("{name} in rating group {group}");
             require_match(&what, own, |usage| usage.counters()[counter], places, total_of);
         }
@@ -147,8 +151,9 @@ fn require_match<'a>(
         Err(Mismatch::TooMuch(place, excess)) => (format!("{place:?} has {excess} {what} too many"), vec![place]),
         Err(Mismatch::TooLittle(places, lack)) => (format!("{places:?} lacks {lack} {what}"), places),
     };
-    for share in shares.filter(|share| places.iter().any(|place| share.places.contains(place))) {
-        println!("{:>12}  {}: {:?} {:?}", amount(share.usage), share.origin, share.places, share.tolerances);
+    for share in shares {
+        let mark = if places.iter().any(|place| share.places.contains(place)) { "" } else { "(elsewhere) " };
+        println!("{:>12}  {mark}{}: {:?} {:?}", amount(share.usage), share.origin, share.places, share.tolerances);
     }
     for place in places {
         println!("{:>12}  is what {place:?} has", totals[&place].start());
@@ -160,7 +165,7 @@ fn exactly(total: u64) -> RangeInclusive<u64> {
     total..=total
 }
 
-fn summarize(shares: &[Share], bills: &BTreeMap<Account, Usage>, summary: &mut Summary) {
+fn summarize(shares: &[Share], bills: &BTreeMap<String, Usage>, summary: &mut Summary) {
     let mut in_doubt = BTreeSet::new();
     for share in shares {
         let octets = share.usage.total_octets();
@@ -172,9 +177,9 @@ fn summarize(shares: &[Share], bills: &BTreeMap<Account, Usage>, summary: &mut S
             in_doubt.extend(&share.places);
         }
     }
-    for (account, _) in bills.iter().filter(|(_, bill)| !bill.is_zero()) {
+    for (user, _) in bills.iter().filter(|(_, bill)| !bill.is_zero()) {
         summary.count("accounts billed", 1);
-        let is_exact = !in_doubt.contains(&Place::Bill(account.clone()));
+        let is_exact = !in_doubt.contains(&Place::Bill(user.clone()));
         summary.count("accounts judged to the octet and packet", is_exact.into());
     }
 }

@@ -15,8 +15,8 @@ use crate::summary::Summary;
 use crate::usage::Usage;
 use crate::{MINUTE, Millis, SECOND};
 
-/// Time enough for every parked record to be tried, and for all that it held up.
-const PATIENCE: Millis = 30 * MINUTE;
+/// Time enough for late usage to be sent, for every parked record to be tried, and for all that it held up.
+const PATIENCE: Millis = 60 * MINUTE;
 
 /// What the oracle has found right.
 pub struct Results {
@@ -44,7 +44,7 @@ impl World {
 
         let mut bills = BTreeMap::<String, Usage>::new();
         for session in sessions.iter().filter(|session| !session.billed.is_zero()) {
-            *bills.entry(session.account.user.clone()).or_default() += session.billed;
+            *bills.entry(session.user.clone()).or_default() += session.billed;
         }
         self.check_reports(&bills, books.unbilled.contains_key(&Reason::Unreported));
         self.summary.count("snapshots", self.status().snapshots);
@@ -104,6 +104,8 @@ impl World {
         }
         // Bad luck may have parked a good record, which is tried again within five minutes.
         self.pass(6 * MINUTE);
+        self.wait_until("late usage is sent", MINUTE, |world| world.status().sessions.late == 0);
+        self.pass(MINUTE);
         let excused: Vec<&String> = self.billing.deaf_to.iter().filter_map(Deafness::user).collect();
         oracle::check_bills_so_far(&self.history, &self.sessions.with_bills(&self.billing), &excused);
     }
@@ -113,7 +115,7 @@ impl World {
         self.billing.deaf_to.clear();
         let is_drained = |world: &mut Self| {
             let EngineStatus { outbox, sessions, .. } = world.status();
-            outbox.waiting + outbox.parked == 0 && sessions.authorizing + sessions.held_stops == 0
+            outbox.waiting + outbox.parked == 0 && sessions.authorizing + sessions.held_stops + sessions.late == 0
         };
         self.wait_until("the outbox drains", 20 * SECOND, is_drained);
         self.command_everybody(Action::Stop(StopReason::AdminReset));
@@ -123,7 +125,7 @@ impl World {
     /// The oracle is not told: these commands must change no bill.
     fn command_everybody(&mut self, action: Action) {
         let commands = self.history.addresses().into_iter().map(|address| {
-            let key = address.to_string().parse().unwrap();
+            let key = self.plan.typed(address).parse().unwrap();
             Request::Command(Command::ActOnSessions { key, action, reply: Reply::new(drop) })
         });
         self.turn(Inputs { commands: commands.collect(), ..Inputs::default() });

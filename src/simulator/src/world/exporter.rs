@@ -4,7 +4,7 @@ use std::net::Ipv4Addr;
 
 use super::gateway::Datagram;
 use super::operator::BY_TOTALS;
-use super::plan::{DPI, MIRROR, NASES, STRANGER};
+use super::plan::{DPI, MIRROR, NASES, STRANGER, on_wire};
 use super::{Event, World, trace};
 use crate::oracle::{Flow, FlowKind};
 use crate::usage::Usage;
@@ -17,7 +17,8 @@ const TOTAL_BEGAN: Millis = 4 * SECOND;
 impl World {
     /// Reports traffic that began and ended so long ago. The rules put it in `group`, which is 0 to 3.
     pub fn export(&mut self, address: Ipv4Addr, usage: Usage, group: u16, ages: [Millis; 2]) {
-        self.export_from(DPI, FlowKind::Delta, address, usage, group, ages);
+        let from = if self.plan.alike(address).is_some() { NASES[self.plan.nas_of(address)].sender } else { DPI };
+        self.export_from(from, FlowKind::Delta, address, usage, group, ages);
     }
 
     pub fn export_from_mirror(&mut self, address: Ipv4Addr, usage: Usage, group: u16, ages: [Millis; 2]) {
@@ -36,7 +37,7 @@ impl World {
         self.export_from(STRANGER, FlowKind::Delta, address, usage, 0, [0; 2]);
         let fields =
             Fields::default().with_number(40, START.into()).with(44, "x").with(1, "intruder").with(8, address.octets());
-        for (from, secret) in [(STRANGER, SECRET), (NASES[0], "a guess")] {
+        for (from, secret) in [(STRANGER, SECRET), (NASES[0].sender, "a guess")] {
             self.send(Event::AtGateway(Datagram::ForgedRequest { from, bytes: fields.sign(4, 0, &[0; 16], secret) }));
         }
     }
@@ -80,7 +81,7 @@ impl World {
         let export = Export {
             sequence: serial as u32,
             clock,
-            address,
+            address: on_wire(address),
             port: group,
             usage,
             times: ages.map(|age| clock - age),

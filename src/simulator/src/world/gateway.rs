@@ -11,7 +11,7 @@ use storage::store::{Backend, Store};
 use types::Time;
 
 use super::coa::CoaRequest;
-use super::nas::NasRecord;
+use super::nas_record::NasRecord;
 use super::plan::{NASES, SERVERS, STRANGER, TIMEOUT};
 use super::random::pick;
 use super::{Event, Process, Surroundings, World, trace};
@@ -86,9 +86,6 @@ impl World {
     pub fn shut_down(&mut self) {
         trace!(self, "SIGTERM");
         let mode = if self.begin_leaving() { ExitMode::HandOver } else { ExitMode::ShutDown(SHUTDOWN_WAIT) };
-        if mode != ExitMode::HandOver {
-            self.history.note_shutdown(self.now);
-        }
         let surroundings = self.surroundings();
         self.gateway.is_exiting = true;
         self.process().exit(surroundings, mode);
@@ -231,7 +228,7 @@ impl World {
                 if self.acts_on_request(&bytes, 30 * SECOND) {
                     self.note_nas_record(nas, &record, sent);
                 }
-                inputs.requests.push(request(Port::Nas, NASES[nas], bytes));
+                inputs.requests.push(request(Port::Nas, NASES[nas].sender, bytes));
             }
             Datagram::Coa { request: coa, bytes } => {
                 if self.acts_on_request(&bytes, 10 * MINUTE) {
@@ -326,8 +323,8 @@ impl World {
 
     fn send_answer(&mut self, answer: &Answer) {
         assert!(answer.to.ip() != STRANGER, "rule 11: a stranger is answered");
-        if let Some(nas) = NASES.iter().position(|ip| answer.to.ip() == *ip) {
-            self.send(Event::NasIsAnswered { nas, number: NasRecord::answered_by(&answer.packet) });
+        if NASES.iter().any(|nas| answer.to.ip() == nas.sender) {
+            self.send(Event::NasIsAnswered(NasRecord::answered_by(&answer.packet)));
         }
     }
 }

@@ -10,7 +10,9 @@ mod disk;
 mod ending;
 mod exporter;
 mod gateway;
+mod habits;
 mod nas;
+mod nas_record;
 mod operator;
 mod plan;
 mod process;
@@ -19,7 +21,8 @@ mod reports;
 mod servers;
 mod session_log;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::Ipv4Addr;
 use std::path::Path;
 
 pub use billing::{Billing, Deafness, Trouble};
@@ -59,7 +62,7 @@ pub struct World {
     pub now: Millis,
     pub plan: Plan,
     pub billing: Billing,
-    pub nases: [Nas; 2],
+    pub nases: [Nas; plan::NASES.len()],
     pub summary: Summary,
     rng: Rng,
     /// It keeps the gateway's log in the trace.
@@ -75,6 +78,11 @@ pub struct World {
     operator: Operator,
     /// Of the user who is billed by running totals.
     running_total: Usage,
+    /// In an exact run: the addresses whose last holder's end has gone untold, those of them that have a new holder, and
+    /// when each last had a flow.
+    unreleased: BTreeSet<Ipv4Addr>,
+    taken_over: BTreeSet<Ipv4Addr>,
+    last_flows: BTreeMap<Ipv4Addr, Millis>,
 
     history: History,
     packets: PacketChecker,
@@ -99,10 +107,8 @@ enum Event {
         nas: usize,
         number: u64,
     },
-    NasIsAnswered {
-        nas: usize,
-        number: u64,
-    },
+    /// Whichever has the record of this number.
+    NasIsAnswered(u64),
     NodeStarts(usize),
     AtNode(usize, NodeId, NodeEvent),
 }
@@ -127,6 +133,9 @@ impl World {
             pipeline: plan.makes_reports.then(|| Pipeline::in_memory(config.reports.clone())),
             operator: Operator::new(),
             running_total: Usage::default(),
+            unreleased: BTreeSet::new(),
+            taken_over: BTreeSet::new(),
+            last_flows: BTreeMap::new(),
             history: History::new(plan.rules()),
             packets: PacketChecker::default(),
             sessions: SessionLogs::new(plan.swap_dir),
@@ -176,7 +185,11 @@ impl World {
             Event::AtServer { server, request } => self.reach_server(server, request),
             Event::SlowServerStores { server, request } => self.serve(server, request, 0),
             Event::NasSends { nas, number } => self.send_nas_record(nas, number),
-            Event::NasIsAnswered { nas, number } => self.nases[nas].take_answer(number),
+            Event::NasIsAnswered(number) => {
+                for nas in &mut self.nases {
+                    nas.take_answer(number);
+                }
+            }
             Event::NodeStarts(node) => self.start_node(node),
             Event::AtNode(node, id, event) => self.handle_node_event(node, id, event),
         }

@@ -7,9 +7,9 @@ use std::sync::mpsc;
 use engine::command::{Command, Request};
 use engine::query::Reply;
 use engine::{Action, CommandError, List, ListEntry, StartRequest};
-use ipnet::IpNet;
-use types::{Name, StopReason};
+use types::{Name, Prefix, StopReason};
 
+use super::plan::on_wire;
 use super::{CROWD, Pool, World, read_settings, trace};
 use crate::oracle::{AssignmentId, Content, Origin};
 use crate::usage::Usage;
@@ -135,6 +135,11 @@ impl World {
         for (address, user) in [(BY_TOTALS, "by-totals"), (BY_BATCHES, "by-batches"), (CANARY, "canary")] {
             self.edit_list(address, Some(user));
         }
+        if self.plan.habits.is_dual_stack {
+            // With these on the link, nobody is alone on it and billed for all of it.
+            self.edit_list(Pool::Ipv6.address(101), Some("neighbour-1"));
+            self.edit_list(Pool::Ipv6.address(102), Some("neighbour-2"));
+        }
         if self.plan.has_crowd {
             self.list_crowd(Some("crowd"));
         }
@@ -251,7 +256,7 @@ impl World {
             self.history.deliver_tentatively(*address, self.content_of(*row), self.now);
             if let Some(assignment) = row {
                 let user = Name::new(&self.history.account(*assignment).user).unwrap();
-                let addresses = [IpNet::V4((*address).into())].into_iter().collect();
+                let addresses = [Prefix::from(on_wire(*address))].into_iter().collect();
                 list.push(&ListEntry { user, addresses, rating_groups: None, package: None, source: None });
             }
         }
@@ -261,11 +266,6 @@ impl World {
 
     fn content_of(&self, row: Option<AssignmentId>) -> Content {
         let since = self.history.clocks.gateway_time(self.now);
-        row.map_or(Content::Unlisted, |assignment| Content::Holds {
-            assignment,
-            since,
-            is_interim: false,
-            counters: None,
-        })
+        row.map_or(Content::Unlisted, |assignment| Content::of_gateways_own(assignment, since))
     }
 }

@@ -1,10 +1,11 @@
 //! What one run is about: its settings, its links, and the kinds of activity and of fault that it has.
 
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use fastrand::Rng;
 
 use super::billing::Billing;
+use super::habits::{Habits, Towns};
 use super::random::{Action, pick};
 use crate::oracle::{FirstFlow, Rules, Tolerance};
 use crate::wire::SECRET;
@@ -14,8 +15,16 @@ pub const DPI: Ipv4Addr = Ipv4Addr::new(10, 0, 0, 1);
 /// It sees the same packets, and is not billed.
 pub const MIRROR: Ipv4Addr = Ipv4Addr::new(10, 0, 0, 4);
 pub const STRANGER: Ipv4Addr = Ipv4Addr::new(10, 9, 9, 9);
-/// The first leaves usage to the DPI, and the second counts by itself.
-pub const NASES: [Ipv4Addr; 2] = [Ipv4Addr::new(10, 0, 0, 2), Ipv4Addr::new(10, 0, 0, 3)];
+/// The first leaves usage to the DPI, and the second counts by itself. The next two export their own flows. The last two
+/// are behind the same proxies as the first two, if there are proxies.
+pub const NASES: [Device; 6] = [
+    Device::new(2, 1, Pool::Nas),
+    Device::new(3, 2, Pool::CountingNas),
+    Device::new(5, 3, Pool::Town),
+    Device::new(6, 4, Pool::Twin),
+    Device::new(2, 5, Pool::Nas),
+    Device::new(3, 6, Pool::CountingNas),
+];
 pub const SERVERS: [Ipv4Addr; 2] = [Ipv4Addr::new(10, 0, 1, 1), Ipv4Addr::new(10, 0, 1, 2)];
 pub const GATEWAY: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 1);
 
@@ -27,8 +36,16 @@ const MAX_DELAY: Millis = 800;
 /// More than the 2,048 bindings that the engine handles in one step.
 pub const CROWD: usize = 2100;
 /// One seed in so many has a crowd, which costs as much as a hundred others.
-const SEEDS_PER_CROWD: u64 = 500;
+const SEEDS_PER_CROWD: u64 = 1000;
+const SEEDS_PER_EXACT: u64 = 2;
 const MANY_GROUPED_SUBSCRIBERS: usize = 100_000;
+
+pub struct Device {
+    /// Where its records come from, and what it calls itself.
+    pub sender: Ipv4Addr,
+    pub own_address: Ipv4Addr,
+    pub pool: Pool,
+}
 
 /// Who assigns the addresses in a part of the subscriber network.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,6 +58,11 @@ pub enum Pool {
     FirstFlow,
     /// Three users who never change: one billed by running totals, one by batches, and one that billing always takes.
     Steady,
+    /// Two NASes do. The world tells their addresses apart, and [`on_wire`] they are the same.
+    Town,
+    Twin,
+    /// The first NAS does, to sessions that have an IPv4 address. On the wire they are IPv6 addresses on one link.
+    Ipv6,
     /// The list does, for [`CROWD`] users at once.
     Crowd,
 }
@@ -49,6 +71,9 @@ pub enum Pool {
 pub struct Plan {
     pub seed: u64,
     pub denied: Vec<Tolerance>,
+    /// Only NASes act, in all their ways, and nothing but a crash's loss is tolerated.
+    pub is_exact: bool,
+    pub habits: Habits,
     /// Each as often as its weight.
     pub actions: Vec<Action>,
     pub steps: usize,
@@ -93,6 +118,24 @@ pub struct Reloadable {
     pub servers_swapped: bool,
 }
 
+impl Device {
+    const fn new(sender: u8, own: u8, pool: Pool) -> Self {
+        Self { sender: Ipv4Addr::new(10, 0, 0, sender), own_address: Ipv4Addr::new(198, 51, 100, own), pool }
+    }
+}
+
+/// The address that the world's stands for in packets.
+pub fn on_wire(address: Ipv4Addr) -> IpAddr {
+    let host = address.octets()[3];
+    if Pool::Ipv6.has(address) {
+        Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, host.into()).into()
+    } else if Pool::Twin.has(address) {
+        Pool::Town.address(host.into()).into()
+    } else {
+        address.into()
+    }
+}
+
 impl Pool {
     /// Of each but the crowd.
     pub const SIZE: usize = 3;
@@ -113,6 +156,8 @@ impl Plan {
         Self {
             seed: 0,
             denied: Vec::new(),
+            is_exact: false,
+            habits: Habits::PLAIN,
             actions: Vec::new(),
             steps: 0,
             mean_gap: SECOND,
@@ -146,6 +191,9 @@ impl Plan {
     /// It leaves out a random half of the kinds of action, so that rare combinations get room to happen.
     pub fn random(seed: u64) -> Self {
         let rng = &mut Rng::with_seed(seed);
+        if seed % SEEDS_PER_EXACT == 1 {
+            return Self::exact(rng);
+        }
         let nodes = pick(rng, [1, 1, 1, 1, 2, 3]);
         let mut actions = Vec::new();
         for (action, weight) in Action::WEIGHTS {
@@ -156,10 +204,12 @@ impl Plan {
         let mut plan = Self {
             seed: rng.u64(..),
             denied: Vec::new(),
+            is_exact: false,
+            habits: Habits::random(rng, false),
             actions,
             steps: rng.usize(30..130),
             mean_gap: pick(rng, [SECOND, 5 * SECOND, 15 * SECOND, MINUTE, 2 * MINUTE]),
-            has_crowd: seed % SEEDS_PER_CROWD == SEEDS_PER_CROWD - 1,
+            has_crowd: seed % SEEDS_PER_CROWD == SEEDS_PER_CROWD - 2,
             loss: pick(rng, [0, 0, 2, 10, 30]),
             duplication: pick(rng, [0, 5, 30]),
             max_delay: pick(rng, [2, 50, MAX_DELAY]),
@@ -197,14 +247,65 @@ impl Plan {
         plan
     }
 
-    /// Whether a NAS's On ends its sessions without Stops.
+    /// Billing is told of usage only at a session's end, and the run is over within the hour that holders are remembered.
+    fn exact(rng: &mut Rng) -> Self {
+        let actions =
+            Action::EXACT_WEIGHTS.into_iter().flat_map(|(action, weight)| std::iter::repeat_n(action, weight));
+        Self {
+            seed: rng.u64(..),
+            denied: Tolerance::ALL.into_iter().filter(|tolerance| *tolerance != Tolerance::CrashLoss).collect(),
+            is_exact: true,
+            habits: Habits::random(rng, true),
+            actions: actions.collect(),
+            steps: rng.usize(100..250),
+            mean_gap: pick(rng, [2 * SECOND, 5 * SECOND, 10 * SECOND]),
+            loss: pick(rng, [0, 10, 30]),
+            duplication: pick(rng, [0, 30]),
+            max_delay: pick(rng, [2, MAX_DELAY]),
+            downtime: None,
+            commit_interval: pick(rng, [200, SECOND]),
+            late_flow_wait: pick(rng, [0, 20 * SECOND, 90 * SECOND]),
+            on_off: rng.bool(),
+            ..Self::calm()
+        }
+    }
+
+    /// Whether a NAS's On may end its sessions without Stops.
     pub fn is_on_silent(&self, nas: usize) -> bool {
-        !self.source_session_stop && self.on_off && !(nas == 0 && self.shares_nas_ip)
+        !self.source_session_stop && self.on_off && !(NASES[nas].pool == Pool::Nas && self.shares_nas_ip)
+    }
+
+    pub fn nas_of(&self, address: Ipv4Addr) -> usize {
+        if Pool::Ipv6.has(address) {
+            return 0;
+        }
+        let mut own = (0..NASES.len()).filter(|nas| NASES[*nas].pool.has(address));
+        let is_behind_proxy = self.habits.is_proxied && usize::from(address.octets()[3]) == Pool::SIZE;
+        if is_behind_proxy { own.next_back() } else { own.next() }.expect("a NAS assigns the address")
+    }
+
+    pub fn addresses_of(&self, nas: usize) -> Vec<Ipv4Addr> {
+        let is_there = |pool: &Pool| matches!(pool, Pool::Nas | Pool::CountingNas) || self.is_exact;
+        let pools = [NASES[nas].pool, Pool::Ipv6].into_iter().filter(is_there);
+        let all = pools.flat_map(|pool| (1..=Pool::SIZE).map(move |host| pool.address(host)));
+        all.filter(|address| self.nas_of(*address) == nas).collect()
+    }
+
+    /// The other town's address that is the same on the wire.
+    pub fn alike(&self, address: Ipv4Addr) -> Option<Ipv4Addr> {
+        let (_, other) =
+            [(Pool::Town, Pool::Twin), (Pool::Twin, Pool::Town)].into_iter().find(|(own, _)| own.has(address))?;
+        Some(other.address(address.octets()[3].into()))
+    }
+
+    /// As an operator types it.
+    pub fn typed(&self, address: Ipv4Addr) -> String {
+        let is_in_space = Pool::Twin.has(address) && self.habits.towns == Some(Towns::InAddressSpaces);
+        format!("{}{}", on_wire(address), if is_in_space { "%twin" } else { "" })
     }
 
     pub fn rules(&self) -> Rules {
         Rules {
-            late_flow_wait: self.late_flow_wait,
             idle_timeout: self.idle_timeout,
             auth_sync: self.auth_sync,
             first_flow: self.first_flow,
@@ -220,7 +321,9 @@ impl Plan {
         let Self { source_session_stop, groups, max_grouped_subscribers, records_in_memory, .. } = self;
         let Reloadable { interim_interval, window, nas_id, servers_swapped } = self.reloadable;
         let first_flow = format!("{:?}", self.first_flow).to_lowercase();
-        let [bras, counting] = NASES;
+        let [bras, counting, town, twin, ..] = NASES.map(|nas| nas.sender);
+        let twin_space = if self.habits.towns == Some(Towns::InAddressSpaces) { "twin" } else { "default" };
+        let has_reports = !self.is_exact;
         let bras_ip = if self.shares_nas_ip { 1 } else { 12 };
         let server = |ip: &Ipv4Addr| {
             format!(
@@ -238,10 +341,13 @@ source = [
     {{ name = 'mirror', address = '{MIRROR}', bill = false }},
     {{ name = 'bras', address = '{bras}', nas_ip = '192.0.2.{bras_ip}', secret = '{SECRET}' }},
     {{ name = 'counting', address = '{counting}', nas_ip = '192.0.2.13', secret = '{SECRET}', usage = 'radius' }},
+    {{ name = 'town', address = '{town}', nas_ip = '192.0.2.15', secret = '{SECRET}' }},
+    {{ name = 'twin', address = '{twin}', nas_ip = '192.0.2.16', secret = '{SECRET}', address_space = '{twin_space}' }},
 ]
-subscribers = {{ networks = ['100.64.0.0/16'], on_first_flow = '{first_flow}' }}
+address_space = [{{ name = 'twin' }}]
+subscribers = {{ networks = ['100.64.0.0/16', '2001:db8::/32'], on_first_flow = '{first_flow}' }}
 billing = {{ timeout = '{TIMEOUT}ms', dead_after = '{DEAD_AFTER}ms', server = [{}] }}
-reports = {{ time_zone = 'UTC', usage_period = '10m', top.count = 0 }}
+reports = {{ enabled = {has_reports}, time_zone = 'UTC', usage_period = '10m', top.count = 0 }}
 limits.records_in_memory = {records_in_memory}
 [accounting]
 interim_interval = '{interim_interval}ms'

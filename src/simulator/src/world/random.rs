@@ -5,7 +5,6 @@ use std::net::Ipv4Addr;
 use engine::Action as SessionAction;
 use fastrand::Rng;
 
-use super::nas::NAS_POOLS;
 use super::plan::Reloadable;
 use super::{CROWD, Coa, Deafness, Pool, Trouble, World, trace};
 use crate::oracle::FirstFlow;
@@ -13,16 +12,15 @@ use crate::usage::Usage;
 use crate::wire::{INTERIM, START, STOP};
 use crate::{MINUTE, Millis, SECOND};
 
-/// A NAS's address rests for this long between reassignments: its times are too coarse to order closer ones.
-const SHORTEST_ASSIGNMENT: Millis = 6 * SECOND;
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Action {
     Flow,
     RunningTotal,
     Batch,
-    Nas(usize),
+    HeldFlow,
+    Nas(Pool),
     NasReboot,
+    NasClockStep,
     Operator,
     SessionCommand,
     Coa,
@@ -49,8 +47,8 @@ impl Action {
         (Self::Flow, 24),
         (Self::RunningTotal, 3),
         (Self::Batch, 3),
-        (Self::Nas(0), 14),
-        (Self::Nas(1), 10),
+        (Self::Nas(Pool::Nas), 14),
+        (Self::Nas(Pool::CountingNas), 10),
         (Self::NasReboot, 1),
         (Self::Operator, 8),
         (Self::SessionCommand, 5),
@@ -69,6 +67,19 @@ impl Action {
         (Self::DatabaseOutage, 2),
         (Self::PauseNode, 3),
         (Self::CrashStandby, 1),
+    ];
+
+    pub const EXACT_WEIGHTS: [(Self, usize); 10] = [
+        (Self::HeldFlow, 36),
+        (Self::Nas(Pool::Nas), 20),
+        (Self::Nas(Pool::CountingNas), 14),
+        (Self::Nas(Pool::Town), 9),
+        (Self::Nas(Pool::Twin), 9),
+        (Self::Nas(Pool::Ipv6), 4),
+        (Self::NasReboot, 4),
+        (Self::NasClockStep, 2),
+        (Self::Crash, 4),
+        (Self::Snapshot, 1),
     ];
 
     /// The nodes of a cluster need clocks that agree.
@@ -102,6 +113,9 @@ impl World {
                 self.make_reports();
             }
         }
+        if self.plan.is_exact {
+            self.report_all_sessions();
+        }
     }
 
     fn act(&mut self, action: Action) {
@@ -113,8 +127,10 @@ impl World {
             Action::Flow => self.export_any_flow(usage, group),
             Action::RunningTotal => self.export_running_total(usage.fraction(1, 8)),
             Action::Batch => self.send_batch(group, usage),
-            Action::Nas(nas) => self.move_any_subscriber(nas, usage),
-            Action::NasReboot => self.reboot_any_nas(),
+            Action::HeldFlow => self.export_held_flow(usage, group),
+            Action::Nas(pool) => self.move_any_subscriber(pool, usage),
+            Action::NasReboot => self.restart_any_nas(),
+            Action::NasClockStep => self.step_any_nas_clock(),
             Action::Operator => self.start_or_stop_any_session(),
             Action::SessionCommand => self.act_on_any_session(),
             Action::Coa => self.send_any_coa(),
@@ -125,7 +141,8 @@ impl World {
             }
             Action::ServerTrouble => self.trouble_any_server(span),
             Action::Deafness => self.change_deafness(),
-            Action::Crash if self.rng.u8(..3) == 0 => self.crash(),
+            Action::Crash if self.plan.is_exact && !self.is_all_known() => {}
+            Action::Crash if self.plan.is_exact || self.rng.u8(..3) == 0 => self.crash(),
             Action::Crash => {
                 let turns = self.rng.u32(1..12);
                 self.crash_after_turns(turns);
@@ -173,36 +190,6 @@ impl World {
         if self.rng.u8(..10) == 0 {
             self.export_from_mirror(address, usage, group, ages);
         }
-    }
-
-    fn move_any_subscriber(&mut self, nas: usize, growth: Usage) {
-        let address = self.any_address(NAS_POOLS[nas]);
-        if !self.has_rested(nas, address) {
-            return;
-        }
-        if self.nases[nas].sessions.contains_key(&address) {
-            let choice = self.rng.u8(..6);
-            if choice < 3 {
-                return self.send_interim(address, growth);
-            }
-            self.disconnect(address, growth);
-            if choice == 3 {
-                return;
-            }
-        }
-        let user = self.any_user(NAS_POOLS[nas]);
-        self.connect(address, &user);
-    }
-
-    fn reboot_any_nas(&mut self) {
-        let nas = self.rng.usize(..NAS_POOLS.len());
-        if (1..=Pool::SIZE).all(|host| self.has_rested(nas, NAS_POOLS[nas].address(host))) {
-            self.reboot_nas(nas);
-        }
-    }
-
-    fn has_rested(&self, nas: usize, address: Ipv4Addr) -> bool {
-        self.nases[nas].booted.max(self.history.last_change(address)) + SHORTEST_ASSIGNMENT <= self.now
     }
 
     fn start_or_stop_any_session(&mut self) {
@@ -260,7 +247,7 @@ impl World {
         trace!(self, "billing is deaf to {:?}", self.billing.deaf_to);
     }
 
-    fn any_address(&mut self, pool: Pool) -> Ipv4Addr {
+    pub(super) fn any_address(&mut self, pool: Pool) -> Ipv4Addr {
         pool.address(self.rng.usize(1..=Pool::SIZE))
     }
 
@@ -273,8 +260,12 @@ impl World {
         drawn.into_iter().find(|address| self.history.holder(*address).is_some()).unwrap_or(drawn[0])
     }
 
-    fn any_user(&mut self, pool: Pool) -> String {
-        format!("{}-{}", ["pppoe", "counted", "manual", "listed"][pool as usize], self.rng.u8(1..=4))
+    pub(super) fn any_user(&mut self, pool: Pool) -> String {
+        format!(
+            "{}-{}",
+            ["pppoe", "counted", "manual", "listed", "", "", "town", "twin"][pool as usize],
+            self.rng.u8(1..=4)
+        )
     }
 
     /// Two of them need Gigawords. No session's packets reach 32 bits.

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::Billing;
 use crate::SECOND;
-use crate::oracle::{Account, GatewayTime, SessionLog, event_time};
+use crate::oracle::{GatewayTime, SessionLog, event_time};
 use crate::usage::Usage;
 use crate::wire::{Request, START, STOP};
 
@@ -27,7 +27,8 @@ impl SessionLogs {
         let earliest = latest - SECOND.cast_signed();
         let session_time = (request.fields.number(46).unwrap_or(0) * SECOND).cast_signed();
         let new = || SessionLog {
-            account: Account { user: request.user(), address: request.address(8) },
+            user: request.user(),
+            address: Some(request.address(8)).filter(|address| !address.is_unspecified()),
             began: latest - session_time,
             last_sent: earliest,
             last_stored: None,

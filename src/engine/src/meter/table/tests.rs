@@ -1,5 +1,4 @@
 use flow::{Age, Counters, End, Flow, Sink};
-use types::Networks;
 
 use super::*;
 use crate::meter::{Classifier, Holder, RuleSet, Sorter};
@@ -9,23 +8,23 @@ const A: &str = "100.64.0.1";
 
 fn meters(max_loose: usize) -> Meters {
     let meters = Meters::new(MeterSize(64));
-    meters.lock().configure(max_loose, None);
+    meters.lock().configure(max_loose, false, true);
     meters
 }
 
 fn held(since: u64, contested: bool) -> Assignment {
-    Assignment { holder: Some(Holder::new(true, None)), since: at(since), contested }
+    Assignment { holder: Some(Holder::new(true, true, None)), since: at(since), contested, by_source: false }
 }
 
 /// A download that began so many seconds before second 100, when it arrives.
 fn download(meters: &Meters, address: &str, octets: u64, age: u64) {
     let settings = settings();
-    let networks = Networks::new(&settings.networks);
-    let classifier = Classifier { networks, meter_size: MeterSize(64), group_count: 4, rules: RuleSet::new(&[]) };
+    let networks = settings.networks_by_space();
+    let classifier = Classifier { networks, group_count: 4, rules: RuleSet::new(&[]) };
     let mut batch = Batch::default();
-    let from = (BRAS, &settings.sources[1].rules, net("10.0.0.2").addr());
+    let from = (BRAS, &settings.sources[1].rules, net("10.0.0.2").net.addr());
     Sorter { classifier: &classifier, from, now: at(100), batch: &mut batch }.take(&Flow {
-        destination: End { address: Some(net(address).addr()), ..End::default() },
+        destination: End { address: Some(net(address).net.addr()), ..End::default() },
         forward: Counters { octets, packets: 0 },
         age: Some(Age { start: age * 1000, end: 0 }),
         ..Flow::default()
@@ -52,7 +51,7 @@ fn a_peek_shows_what_a_read_then_takes() {
     meters.read_prefix(net("100.64.0.0/24"), &mut read);
     meters.read_changed(9, &mut again);
     assert_eq!((read, again, meters.unread()), (peeked, vec![], Octets(0)));
-    assert_eq!(meters.raw(MeterSize(64).key(net(A).addr())).unwrap().usage, usage(0, 120));
+    assert_eq!(meters.raw(net(A).into()).unwrap().usage, usage(0, 120));
 }
 
 #[test]
@@ -74,4 +73,22 @@ fn past_the_bound_on_meters_traffic_that_nobody_holds_still_stands_in_the_books(
     download(&meters, "100.64.0.2", 60, 0);
     let books = meters.lock().books();
     assert_eq!([books.seen, books.pending, books.unbilled(Unbilled::NoSession)], [65, 5, 60].map(Octets));
+}
+
+#[test]
+fn a_divided_meter_counts_each_address_apart_and_a_reading_spans_its_flows() {
+    let meters = meters(9);
+    let whole = net("2001:db8::/64");
+    let read = |is_divided| {
+        meters.lock().set_divided(whole, is_divided);
+        meters.lock().assign(whole, held(0, false));
+        download(&meters, "2001:db8::1", 1, 30);
+        download(&meters, "2001:db8::2", 20, 10);
+        let mut readings = Vec::new();
+        meters.lock().read_prefix(whole, &mut readings);
+        readings.iter().map(|reading| (reading.key.prefix().to_string(), reading.span)).collect::<Vec<_>>()
+    };
+    let since = |second| Some((at(second), at(100)));
+    assert_eq!(read(true), [("2001:db8::1".into(), since(70)), ("2001:db8::2".into(), since(90))]);
+    assert_eq!(read(false), [("2001:db8::/64".into(), since(70))]);
 }

@@ -3,20 +3,21 @@
 use std::collections::BTreeSet;
 use std::net::Ipv4Addr;
 
-use super::{Place, SessionsByAccount, Share, has_session_after, is_reported};
+use super::{Place, SessionsByUser, Share, has_session_after, is_reported, tolerate_silent_stop};
 use crate::oracle::belief::{Belief, Binding, End, EndKind};
 use crate::oracle::history::{AddressHistory, Content, Metering, Moment, ReceivedFlow};
 use crate::oracle::tolerance::{DATING_ERROR, MEMORY};
 use crate::oracle::{
     Account, AssignmentId, FirstFlow, Flow, FlowKind, GatewayTime, History, Origin, Reason, Tolerance,
 };
+use crate::usage::Usage;
 use crate::{Millis, SECOND};
 
 /// One way in which the gateway may have met the flow.
 struct View<'a> {
     history: &'a History,
     address: &'a AddressHistory,
-    sessions: &'a SessionsByAccount<'a>,
+    sessions: &'a SessionsByUser<'a>,
     flow: &'a Flow,
     metered: Moment,
     /// What the gateway adds to a true time of the flow, by dating it from its arrival.
@@ -38,7 +39,7 @@ pub fn shares(
     history: &History,
     address: &AddressHistory,
     received: &ReceivedFlow,
-    sessions: &SessionsByAccount<'_>,
+    sessions: &SessionsByUser<'_>,
 ) -> Vec<Share> {
     let flow = &received.flow;
     let mut views = Vec::new();
@@ -58,7 +59,7 @@ pub fn shares(
         let right_place = match holder {
             _ if flow.kind == FlowKind::Mirrored => Place::Unbilled(Reason::Filtered),
             Some(id) if is_service_off(&last_belief, history.account(id), from) => Place::Unbilled(Reason::ServiceOff),
-            Some(id) => Place::Bill(history.account(id).clone()),
+            Some(id) => Place::Bill(history.account(id).user.clone()),
             None => place_of_unheld_traffic(history, flow.address),
         };
         let origin = format!("flow {} of {}, from {from} to {until}", flow.serial, flow.address);
@@ -74,7 +75,34 @@ pub fn shares(
         }
         shares.push(share);
     }
+    let is_claimed_later = |view: &View<'_>| view.belief.bindings.len() < last_belief.bindings.len();
+    if views.iter().any(is_claimed_later) && !history.rules.denied.contains(&Tolerance::Rounding) {
+        tolerate_rounding(&mut shares);
+    }
     shares
+}
+
+/// Lets one of each counter pass either way between the neighbouring parts of a flow.
+fn tolerate_rounding(parts: &mut Vec<Share>) {
+    let neighbours = (1..parts.len()).flat_map(|later| [(later - 1, later), (later, later - 1)]);
+    for (own, other) in neighbours {
+        let places = &parts[own].places | &parts[other].places;
+        if places == parts[own].places {
+            continue;
+        }
+        let Usage { octets, packets } = parts[own].usage;
+        let one_octet = Usage { octets: octets.map(|count| count.min(1)), ..Usage::default() };
+        let one_packet = Usage { packets: packets.map(|count| count.min(1)), ..Usage::default() };
+        for usage in [one_octet, one_packet] {
+            parts[own].usage = parts[own].usage - usage;
+            parts.push(Share {
+                usage,
+                places: places.clone(),
+                tolerances: [Tolerance::Rounding].into(),
+                ..parts[own].clone()
+            });
+        }
+    }
 }
 
 /// Cuts the flow's true time wherever the truth, a bound or a belief changes.
@@ -97,7 +125,7 @@ fn parts(
         cuts.extend(binding.end.map(|end| end.heard.at));
     }
     for view in views {
-        let bindings = view.belief.bindings.iter();
+        let bindings = view.belief.bindings.iter().chain(&last_belief.bindings);
         let times = bindings.flat_map(|binding| binding.end.iter().flat_map(|end| end.until).chain([binding.since]));
         cuts.extend(times.chain(view.belief.last_change).filter_map(|time| u64::try_from(time - view.shift).ok()));
     }
@@ -117,7 +145,7 @@ fn is_service_off(last_belief: &Belief<'_>, account: &Account, time: Millis) -> 
 }
 
 fn place_of_unheld_traffic(history: &History, address: Ipv4Addr) -> Place {
-    let bill = |user| Place::Bill(Account { user, address });
+    let bill = Place::Bill;
     match history.rules.first_flow {
         FirstFlow::Ignore => Place::Unbilled(Reason::NoSession),
         FirstFlow::Start => bill(address.to_string()),
@@ -129,7 +157,7 @@ impl<'a> View<'a> {
     fn new(
         history: &'a History,
         address: &'a AddressHistory,
-        sessions: &'a SessionsByAccount<'a>,
+        sessions: &'a SessionsByUser<'a>,
         flow: &'a Flow,
         Metering { moment: metered, arrived }: Metering,
         with_tentative: bool,
@@ -153,26 +181,73 @@ impl<'a> View<'a> {
         let bindings = &self.belief.bindings;
         for (index, binding) in bindings.iter().enumerate() {
             if binding.may_cover(instant.dated) {
-                self.give_to_binding(share, index, self.excuse(instant, Some(binding)), instant);
+                self.give_to_binding(share, index, self.excuse(instant, Some(binding)));
             }
         }
+        self.give_to_later_claims(share, instant);
         if bindings.iter().any(|binding| binding.surely_covers(instant.dated)) {
             return;
         }
         self.give_to_nobody(share, instant);
+        for (index, binding) in bindings.iter().enumerate().filter(|(_, binding)| binding.may_have_tail(instant.dated))
+        {
+            self.give_to_binding(share, index, self.excuse(instant, Some(binding)));
+        }
         for index in self.next_holders(instant.dated) {
             let excuse = match instant.holder {
                 None => Ok(Some(Tolerance::UnheldTime)),
                 Some(_) => self.excuse(instant, Some(&bindings[index])),
             };
-            self.give_to_binding(share, index, excuse, instant);
+            self.give_to_binding(share, index, excuse);
         }
+    }
+
+    /// A NAS's later record moves the flow to its session, if that covers the time as the gateway has dated it.
+    fn give_to_later_claims(&self, share: &mut Share, instant: Instant) {
+        let is_later_claim = |(index, binding): &(usize, &Binding<'_>)| {
+            let was_known = self.belief.bindings.get(*index).is_some_and(|known| known.surely_covers(instant.dated));
+            binding.origin == Origin::Nas
+                && !was_known
+                && (binding.may_cover(instant.dated) || binding.has_claimed(instant.dated))
+        };
+        for (_, binding) in self.last_belief.bindings.iter().enumerate().filter(is_later_claim) {
+            let excuse = match self.excuse_by(&self.last_belief, instant, Some(binding)) {
+                Ok(excuse) => excuse,
+                Err(()) if binding.may_cover(instant.dated) => continue,
+                Err(()) => Some(Tolerance::LateNews),
+            };
+            share.tolerate(self.history, Place::Bill(binding.user.into()), excuse.unwrap_or(Tolerance::LateNews));
+            tolerate_silent_stop(self.history, share, self.metered);
+            if !binding.service_off.is_empty() {
+                share.tolerate(self.history, Place::Unbilled(Reason::ServiceOff), Tolerance::ServiceSwitch);
+            }
+        }
+    }
+
+    /// Whether its true holder's NAS has since said so, beyond doubt about the time.
+    fn is_surely_claimed(&self, instant: Instant) -> bool {
+        let is_claim = |binding: &Binding<'_>| {
+            binding.origin == Origin::Nas
+                && Some(binding.assignment) == instant.holder
+                && binding.surely_covers(instant.dated)
+        };
+        let is_in_time = |binding: &Binding<'_>| binding.made.time < instant.dated + MEMORY.cast_signed();
+        self.last_belief.bindings.iter().any(|binding| is_claim(binding) && is_in_time(binding))
     }
 
     /// Why the gateway may take `believed`, or nobody, for the holder: `Ok(None)` if that is true, and `Err` if nothing
     /// excuses it.
     fn excuse(&self, instant: Instant, believed: Option<&Binding<'_>>) -> Result<Option<Tolerance>, ()> {
-        let Self { history, belief, metered, .. } = self;
+        self.excuse_by(&self.belief, instant, believed)
+    }
+
+    fn excuse_by(
+        &self,
+        belief: &Belief<'_>,
+        instant: Instant,
+        believed: Option<&Binding<'_>>,
+    ) -> Result<Option<Tolerance>, ()> {
+        let history = self.history;
         let time = instant.true_time;
         if believed.map(|binding| binding.user) == instant.holder.map(|id| history.account(id).user.as_str()) {
             return Ok(None);
@@ -183,6 +258,15 @@ impl<'a> View<'a> {
         }
         let own_bindings = || belief.bindings.iter().filter(|binding| Some(binding.assignment) == instant.holder);
         let was_disconnected = own_bindings().flat_map(|own| own.end).any(|end| end.kind == EndKind::Disconnected);
+        let involved = instant.holder.into_iter().chain(believed.map(|binding| binding.assignment));
+        let since = involved.map(|id| history.assignments[id].from).fold(time, Millis::min);
+        let was_paused = history.pauses.iter().any(|until| since <= *until);
+        if was_paused || history.clocks.has_gateway_time_jumped(since..=Millis::MAX) {
+            return Ok(Some(Tolerance::Misdating));
+        }
+        if believed.is_none() && history.rules.first_flow == FirstFlow::Ignore && self.is_surely_claimed(instant) {
+            return Err(());
+        }
         if was_disconnected {
             return Ok(Some(Tolerance::Disconnected));
         }
@@ -194,12 +278,6 @@ impl<'a> View<'a> {
         });
         if is_start_unheard || is_end_unheard {
             return Ok(Some(Tolerance::LateNews));
-        }
-        let involved = instant.holder.into_iter().chain(believed.map(|binding| binding.assignment));
-        let since = involved.map(|id| history.assignments[id].from).fold(time, Millis::min);
-        let was_paused = history.pauses.iter().any(|until| (since..=metered.at).contains(until));
-        if was_paused || history.clocks.has_gateway_time_jumped(since..=metered.at) {
-            return Ok(Some(Tolerance::Misdating));
         }
         Err(())
     }
@@ -255,17 +333,17 @@ impl<'a> View<'a> {
         if history.rules.first_flow == FirstFlow::Ignore {
             return;
         }
-        // The session that a first flow has started may be over, and it starts none for a time that is past.
+        // A first flow starts no session for a time that is past, and one that it has started may have ended unanswered.
         let may_be_over = self.belief.last_change.is_some_and(|change| instant.dated < change)
             || self.may_have_gone_idle_after(instant.dated);
         let is_reauthorized = self.belief.is_unheld_reauthorized;
         if may_be_over || is_reauthorized {
-            for reason in [Reason::Late, Reason::NoSession] {
-                share.tolerate(history, Place::Unbilled(reason), excuse.unwrap_or(Tolerance::LateFlow));
-            }
+            share.tolerate(history, Place::Unbilled(Reason::NoSession), excuse.unwrap_or(Tolerance::UnheldTime));
         }
         let mut later = self.address.messages.iter().filter(|message| message.moment.order > self.metered.order);
-        let is_ended = later.any(|message| matches!(message.content, Content::Holds { .. } | Content::OperatorStop));
+        let is_ended = later.any(|message| {
+            matches!(message.content, Content::Holds { .. } | Content::ServiceRecord { .. } | Content::OperatorStop)
+        });
         if history.rules.first_flow == FirstFlow::Authorize && is_ended {
             share.tolerate(history, Place::Unbilled(Reason::NoSession), Tolerance::AuthorizationWait);
         }
@@ -274,13 +352,7 @@ impl<'a> View<'a> {
         }
     }
 
-    fn give_to_binding(
-        &self,
-        share: &mut Share,
-        index: usize,
-        excuse: Result<Option<Tolerance>, ()>,
-        instant: Instant,
-    ) {
+    fn give_to_binding(&self, share: &mut Share, index: usize, excuse: Result<Option<Tolerance>, ()>) {
         let Ok(excuse) = excuse else { return };
         if excuse.is_some_and(|excuse| self.history.rules.denied.contains(&excuse)) {
             return;
@@ -301,7 +373,7 @@ impl<'a> View<'a> {
                 tolerate(Place::Unbilled(Reason::ServiceOff), by_service);
             }
             if !bindings[present].is_service_off() || bindings[present].is_authorized {
-                tolerate(Place::Bill(account.clone()), by_service);
+                tolerate(Place::Bill(account.user.clone()), by_service);
                 for (reason, tolerance) in self.later_write_offs(present) {
                     tolerate(Place::Unbilled(reason), tolerance);
                 }
@@ -310,15 +382,12 @@ impl<'a> View<'a> {
         if has_session {
             return;
         }
-        tolerate(Place::Bill(account.clone()), by_service);
-        let mut since_then = bindings.iter().filter(|own| own.user == binding.user);
-        if !since_then.any(|own| own.end.is_some_and(|end| end.until[0] > instant.dated && self.is_stop_held(own, end)))
-        {
-            tolerate(Place::Unbilled(Reason::Late), Tolerance::LateFlow);
-            if binding.is_service_off() {
-                tolerate(Place::Unbilled(Reason::ServiceOff), Tolerance::LateFlow);
-            }
+        tolerate(Place::Bill(account.user.clone()), by_service);
+        if !binding.service_off.is_empty() {
+            tolerate(Place::Unbilled(Reason::ServiceOff), Tolerance::ServiceSwitch);
+            tolerate(Place::Unbilled(Reason::NoSession), Tolerance::AuthorizationWait);
         }
+        tolerate_silent_stop(self.history, share, self.metered);
     }
 
     /// What may become of traffic that a binding has taken, before a record has it.
@@ -334,6 +403,7 @@ impl<'a> View<'a> {
         }
         if let Some((moment, reason)) = future.write_offs.iter().find(|(moment, _)| moment.order > now.order)
             && self.may_wait_for_accept(&self.belief.bindings[index])
+            && (*reason == Reason::ServiceOff || !self.belief.bindings[index].service_off.is_empty())
         {
             let limit = future.end.map_or(moment.time, |end| end.until[0].min(moment.time));
             if !has_session_after(self.sessions, account, now.time, limit) {
@@ -343,38 +413,10 @@ impl<'a> View<'a> {
         write_offs
     }
 
-    /// Whether the binding's Stop surely waits for this flow.
-    fn is_stop_held(&self, binding: &Binding<'_>, end: End) -> bool {
-        let Self { history, metered, .. } = self;
-        let is_released = history.shutdowns.iter().any(|down| (end.heard.order..metered.order).contains(&down.order));
-        let account = history.account(binding.assignment);
-        let may_lack_session = binding.is_service_off()
-            || self.may_be_idle(binding, end.heard)
-            || self.may_wait_for_accept(binding)
-                && !has_session_after(self.sessions, account, end.until[0] - SECOND.cast_signed() - 1, end.until[0]);
-        binding.is_certain
-            && end.kind == EndKind::Held
-            && metered.time < end.heard.time + history.rules.late_flow_wait.cast_signed()
-            && !is_released
-            && !may_lack_session
-    }
-
     fn may_wait_for_accept(&self, binding: &Binding<'_>) -> bool {
         let rules = &self.history.rules;
-        binding.is_authorized && (rules.auth_sync || rules.idle_timeout > 0 || !binding.service_off.is_empty())
-    }
-
-    fn may_be_idle(&self, binding: &Binding<'_>, when: Moment) -> bool {
-        let timeout = self.history.rules.idle_timeout;
-        if timeout == 0 || binding.origin == Origin::Nas {
-            return false;
-        }
-        let is_own = |(flow, metering): &(&Flow, &Metering)| {
-            let dated_end = metering.moment.time - (flow.exported - flow.end).cast_signed();
-            (binding.made.order..when.order).contains(&metering.moment.order) && dated_end > binding.since
-        };
-        let last_flow = self.kept_flows().filter(is_own).map(|(_, metering)| metering.moment.time).max();
-        last_flow.unwrap_or(binding.made.time) + (timeout - SECOND).cast_signed() <= when.time
+        binding.is_authorized
+            && (rules.auth_sync || rules.idle_timeout > 0 || binding.is_idle_once || !binding.service_off.is_empty())
     }
 
     /// Whether a session that a first flow has started can have gone idle between `time` and this flow.

@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 
 use analytics::report::{Calendar, Metric, Record, ReportError, Role, TopRecord, Value};
 use analytics::traffic::Volume;
-use format::{Storable, storable_enum};
-use ipnet::IpNet;
-use types::Stamp;
+use format::cluster::Query as Stored;
+use format::{Damaged, Storable};
+use types::{Prefix, Space, Stamp};
 
 use super::{Filter, Reader};
 use crate::export::traffic::{Series, TrafficQuery};
@@ -21,22 +21,53 @@ pub type AskClusters = Box<dyn Fn(Query) -> Result<Vec<Vec<u8>>, ReportError>>;
 
 #[derive(Debug)]
 pub enum Query {
-    Sessions(Filter, Option<IpNet>),
+    Sessions(Filter, Option<Prefix>),
     Usage(Filter),
     Standings(Role, Metric, Filter),
-    Holdings(IpNet, Filter),
+    Holdings(Prefix, Filter),
     Anomalies(Filter),
     Traffic(TrafficQuery),
 }
 
-storable_enum!(Query => format::cluster::Query {
-    Sessions(filter, address),
-    Usage(filter),
-    Standings(role, metric, filter),
-    Holdings(address, filter),
-    Anomalies(filter),
-    Traffic(query),
-});
+impl Storable for Query {
+    type Stored = Stored;
+
+    fn to_stored(&self) -> Stored {
+        let is_in_space = |address: &Prefix| address.space != Space::DEFAULT;
+        match self {
+            Self::Sessions(filter, Some(address)) if is_in_space(address) => {
+                Stored::SessionsInSpace(filter.to_stored(), address.to_stored())
+            }
+            Self::Holdings(address, filter) if is_in_space(address) => {
+                Stored::HoldingsInSpace(address.to_stored(), filter.to_stored())
+            }
+            Self::Sessions(filter, address) => Stored::Sessions(filter.to_stored(), address.map(|address| address.net)),
+            Self::Holdings(address, filter) => Stored::Holdings(address.net, filter.to_stored()),
+            Self::Usage(filter) => Stored::Usage(filter.to_stored()),
+            Self::Standings(role, metric, filter) => {
+                Stored::Standings(role.to_stored(), metric.to_stored(), filter.to_stored())
+            }
+            Self::Anomalies(filter) => Stored::Anomalies(filter.to_stored()),
+            Self::Traffic(query) => Stored::Traffic(query.to_stored()),
+        }
+    }
+
+    fn from_stored(stored: Stored) -> Result<Self, Damaged> {
+        let filter = Filter::from_stored;
+        Ok(match stored {
+            Stored::Sessions(own, address) => Self::Sessions(filter(own)?, address.map(Prefix::from)),
+            Stored::SessionsInSpace(own, address) => Self::Sessions(filter(own)?, Some(Prefix::from_stored(address)?)),
+            Stored::Holdings(address, own) => Self::Holdings(address.into(), filter(own)?),
+            Stored::HoldingsInSpace(address, own) => Self::Holdings(Prefix::from_stored(address)?, filter(own)?),
+            Stored::Usage(own) => Self::Usage(filter(own)?),
+            Stored::Standings(role, metric, own) => {
+                Self::Standings(Role::from_stored(role)?, Metric::from_stored(metric)?, filter(own)?)
+            }
+            Stored::Anomalies(own) => Self::Anomalies(filter(own)?),
+            Stored::Traffic(query) => Self::Traffic(TrafficQuery::from_stored(query)?),
+        })
+    }
+}
 
 /// Each with whether its period is open.
 type Found = Vec<(Vec<Value>, bool)>;

@@ -10,9 +10,8 @@ use analytics::report::{
     Type, UsageRecord, Value,
 };
 pub use clusters::{AskClusters, Query};
-use ipnet::IpNet;
 use rusqlite::{Connection, params_from_iter};
-use types::{Name, RatingGroup, Stamp, parse_prefix, show_prefix};
+use types::{Name, Prefix, RatingGroup, Stamp};
 
 use super::database::{self, HOUR};
 use super::kv_tables::KvTables;
@@ -82,7 +81,7 @@ impl Reader {
     pub fn sessions<E: From<ReportError>>(
         &self,
         filter: &Filter,
-        address: Option<IpNet>,
+        address: Option<Prefix>,
         mut each: impl FnMut(SessionRecord) -> Result<(), E>,
     ) -> Result<(), E> {
         if let Some(clusters) = &self.clusters {
@@ -91,7 +90,7 @@ impl Reader {
             })?;
             return all.into_iter().try_for_each(|(session, _)| each(session));
         }
-        let covers = |text: &str, address: IpNet| parse_prefix(text).is_ok_and(|own| own.contains(&address));
+        let covers = |text: &str, address: Prefix| text.parse::<Prefix>().is_ok_and(|own| own.contains(address));
         self.walk(&TableScan::sessions(filter, address), |session: SessionRecord| {
             let fits = address.is_none_or(|address| session.addresses.split(' ').any(|own| covers(own, address)))
                 && filter.group.is_none_or(|group| !session.rating_groups.get(group).is_zero());
@@ -182,7 +181,7 @@ impl Reader {
     }
 
     /// Who held `address`, or a prefix around it, in the filter's time and has given it up since.
-    pub fn holdings(&self, address: IpNet, filter: &Filter) -> Result<Vec<HoldingRecord>, ReportError> {
+    pub fn holdings(&self, address: Prefix, filter: &Filter) -> Result<Vec<HoldingRecord>, ReportError> {
         if let Some(clusters) = &self.clusters {
             let all = clusters::gather(clusters, Query::Holdings(address, filter.clone()), |own: &HoldingRecord| {
                 own.held_until
@@ -296,12 +295,12 @@ impl Reader {
 }
 
 impl<'a> TableScan<'a> {
-    pub fn sessions(filter: &Filter, address: Option<IpNet>) -> Self {
+    pub fn sessions(filter: &Filter, address: Option<Prefix>) -> Self {
         Self::new(SessionRecord::schema(), filter.from.map_or(0, |from| from.0.into())..i64::MAX, "stopped, record_key")
             .and("stopped >= ?", filter.from.map(Value::Time))
             .and("started < ?", filter.to.map(Value::Time))
             .and("package = ?", text(&filter.package))
-            .and("(instr(addresses, ?) OR instr(addresses, '/'))", text(&address.map(show_prefix)))
+            .and("(instr(addresses, ?) OR instr(addresses, '/'))", text(&address.map(|address| address.to_string())))
             .among("user", filter.users.as_deref())
     }
 
@@ -323,8 +322,9 @@ impl<'a> TableScan<'a> {
         }
     }
 
-    pub fn holdings(address: IpNet, filter: &Filter) -> Self {
-        let covering: Vec<String> = std::iter::successors(Some(address), IpNet::supernet).map(show_prefix).collect();
+    pub fn holdings(address: Prefix, filter: &Filter) -> Self {
+        let covering: Vec<String> =
+            (0..=address.length()).map(|length| address.with_length(length).to_string()).collect();
         Self::new(
             HoldingRecord::schema(),
             filter.from.map_or(0, |from| from.0.into())..i64::MAX,

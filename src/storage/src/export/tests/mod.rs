@@ -11,7 +11,7 @@ use flow::testing::seeded;
 use proptest::prelude::*;
 use rusqlite::Connection;
 use site::{DAY, FILES, Site, at};
-use types::{RatingGroup, Stamp, parse_prefix};
+use types::{Prefix, RatingGroup, Stamp};
 
 use super::reader::TableScan;
 use super::{DATABASE, Filter, Pipeline, database, pipeline, queues};
@@ -66,7 +66,7 @@ fn a_full_queue_counts_what_it_drops_keeps_the_higher_priority_and_spares_other_
         plan.max_queue_of_files = 128 << 10;
         plan.routed = vec![("holdings", 1), ("sessions", 9)];
     });
-    let prefix = parse_prefix("100.64.0.1").unwrap();
+    let prefix = Prefix::parse_in_any_space("100.64.0.1").unwrap();
     let user = types::Name::new("ann").unwrap();
     let held = Event::Held(Held { prefix, user, source: None, from: site.now, until: site.now });
     for _ in 0..20 {
@@ -164,7 +164,7 @@ fn a_user_or_an_address_is_found_by_an_index() {
         (TableScan::usage(&filter, 0), "SEARCH usage USING PRIMARY KEY (period_start=? AND user=?)"),
         (TableScan::sessions(&filter, None), "SEARCH sessions USING INDEX lookup_sessions (<expr>=? AND user=?)"),
         (
-            TableScan::holdings(parse_prefix("100.64.0.1").unwrap(), &filter),
+            TableScan::holdings(Prefix::parse_in_any_space("100.64.0.1").unwrap(), &filter),
             "SEARCH holdings USING INDEX lookup_holdings (<expr>=? AND address=?)",
         ),
     ] {

@@ -15,7 +15,7 @@ use jiff::civil::time;
 use jiff::tz::TimeZone;
 use rusqlite::Connection;
 use tempfile::TempDir;
-use types::{Groups, Name, RatingGroup, SessionId, Stamp, StopReason, Traffic, Usage, parse_prefix};
+use types::{Groups, Name, Prefix, RatingGroup, SessionId, Stamp, StopReason, Traffic, Usage};
 
 use crate::export::sink::{self, DeliveryTime, Receipt};
 use crate::export::{
@@ -121,7 +121,9 @@ impl Site {
             passed_on: Default::default(),
         };
         let finished = Finished {
-            addresses: [parse_prefix(&format!("100.64.0.{}", session % 256)).unwrap()].into_iter().collect(),
+            addresses: [Prefix::parse_in_any_space(&format!("100.64.0.{}", session % 256)).unwrap()]
+                .into_iter()
+                .collect(),
             nas_ip: [192, 0, 2, 1].into(),
             nas_id: Name::new("flowtally").unwrap(),
             nas_session: None,

@@ -6,8 +6,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use format::state::{
-    AddressBaseline, Editions, EndedNasSession, EventLogExtent, FlowBaseline, Grant, JournalExtent, Kind, NasIdentity,
-    NasReading, Origin, PastAssignment, Stop,
+    AddressBaseline, Editions, EventLogExtent, FlowBaseline, JournalExtent, Kind, NasIdentity, Origin, Stop,
 };
 use format::{Addresses, Groups, Name, Now, Router, SessionId, Usage};
 use ipnet::IpNet;
@@ -115,6 +114,45 @@ pub struct NasSession {
     pub unique_key: Option<Name>,
     pub passed_on: Vec<u8>,
     pub reading: Option<NasReading>,
+}
+
+#[derive(Deserialize)]
+pub struct EndedNasSession {
+    pub at: u64,
+    pub user: Name,
+    pub _addresses: Addresses,
+    /// `None` if its Stop was the first that was heard of it.
+    pub session: Option<SessionId>,
+    pub may_return: bool,
+    pub own_start: Option<u32>,
+    pub reading: Option<NasReading>,
+}
+
+#[derive(Clone, Copy, Deserialize)]
+pub struct NasReading {
+    pub usage: Usage,
+    pub _has_gigawords: bool,
+    pub stamp: Option<u32>,
+    pub session_time: Option<u32>,
+    pub at: u64,
+}
+
+#[derive(Deserialize)]
+pub struct Grant {
+    pub asks_as: Name,
+    pub own_addresses: u64,
+    pub passed_on: Vec<u8>,
+    pub accepted: bool,
+}
+
+#[derive(Deserialize)]
+pub struct PastAssignment {
+    pub user: Name,
+    pub from: u64,
+    pub until: u64,
+    pub session: SessionId,
+    pub stop: Option<u64>,
+    pub service_off: bool,
 }
 
 #[derive(Clone, Copy, Deserialize)]

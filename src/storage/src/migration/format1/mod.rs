@@ -1,13 +1,15 @@
 //! From format 1 to the present one. No other module knows format 1.
 
 mod layout;
+mod nas;
 
 use std::collections::{HashMap, HashSet};
-use std::time::Duration;
 
 use format::state::{self, Change, Kind, Session};
-use format::{Addresses, Damaged, Name, SessionId};
+use format::{Damaged, Name, Prefix, SessionId};
+use ipnet::IpNet;
 use layout::State;
+use types::Unbilled;
 
 /// A NAS session's source and id.
 type NasKey = (u16, Name);
@@ -22,6 +24,7 @@ pub struct Upgrade {
     /// The same the other way round.
     open_sessions: HashSet<SessionId>,
     slot_of: HashMap<NasKey, u32>,
+    sources_with_nas: HashSet<u16>,
 }
 
 impl Upgrade {
@@ -34,7 +37,7 @@ impl Upgrade {
             created: head.created,
             baselines_since: head.baselines_since,
             nas_sessions_since: head.nas_sessions_since,
-            books: state::Books { seen, acknowledged, pending, unbilled },
+            books: state::Books { seen, acknowledged, pending, unbilled, claimed: 0 },
             stops: (0..).zip(head.stops).filter(|(_, count)| *count > 0).collect(),
             barrier_stamp: head.barrier_stamp,
             start_stamp: head.start_stamp,
@@ -88,11 +91,18 @@ impl Upgrade {
             Old::Sources(names) => Change::Sources(names),
             Old::SourceAddresses(addresses) => Change::SourceAddresses(addresses),
             Old::Dialects(editions) => Change::Dialects(editions),
-            Old::PastAssignments { prefix, at, past } => Change::PastAssignments { prefix, at, past },
-            Old::EndedNasSession { source, id, at, session } => Change::EndedNasSession { source, id, at, session },
+            Old::PastAssignments { prefix, at, past } => Change::PastAssignments {
+                prefix: in_default_space(prefix),
+                at,
+                past: past.into_iter().map(convert_past).collect(),
+            },
+            Old::EndedNasSession { source, id, at, session } => {
+                self.add_nas(source, row);
+                nas::ended_session(source, &id, at, *session)
+            }
             Old::FlowBaseline { flow, at, baseline } => Change::FlowBaseline { flow, at, baseline },
             Old::AddressBaseline { source, prefix, at, baseline } => {
-                Change::AddressBaseline { source, prefix, at, baseline }
+                Change::AddressBaseline { source, prefix: in_default_space(prefix), at, baseline }
             }
             Old::Batch { source, id, at, checksum } => Change::Batch { source, id, at, checksum },
             Old::Templates { exporter, at, bytes } => Change::Templates { exporter, at, bytes },
@@ -107,7 +117,7 @@ impl Upgrade {
         }
         if let Some(key) = self.nas_session_of.remove(&slot).filter(|key| self.slot_of.get(key) == Some(&slot)) {
             self.slot_of.remove(&key);
-            format::append(&Change::NasSession { source: key.0, id: key.1, session: None }, row);
+            format::append(&Change::NasSession { nas: nas::unknown_nas(key.0), id: key.1, session: None }, row);
         }
     }
 
@@ -117,25 +127,18 @@ impl Upgrade {
             self.open_sessions.insert(binding.session.id);
         }
         let Some(details) = binding.details.as_ref().filter(|_| binding.state != State::Closing) else { return };
-        let Some((source, nas)) = binding.source.zip(details.nas.as_ref()) else { return };
-        let grant = details.grant.as_ref();
-        let session = state::NasSession {
-            slot,
-            user: grant.map_or(&binding.user, |grant| &grant.asks_as).clone(),
-            addresses: match (&binding.addresses, grant) {
-                (Addresses::Other(all), Some(grant)) => {
-                    Addresses::Other(all.iter().copied().take(grant.own_addresses as usize).collect())
-                }
-                (all, _) => all.clone(),
-            },
-            since: binding.since,
-            own_start: nas.own_start,
-            unique_key: nas.unique_key.clone(),
-            reading: nas.reading,
-        };
-        self.nas_session_of.insert(slot, (source, nas.id.clone()));
-        self.slot_of.insert((source, nas.id.clone()), slot);
-        format::append(&Change::NasSession { source, id: nas.id.clone(), session: Some(Box::new(session)) }, row);
+        let Some((source, own)) = binding.source.zip(details.nas.as_ref()) else { return };
+        let session = Some(Box::new(nas::open_session(slot, binding, own)));
+        self.nas_session_of.insert(slot, (source, own.id.clone()));
+        self.slot_of.insert((source, own.id.clone()), slot);
+        self.add_nas(source, row);
+        format::append(&Change::NasSession { nas: nas::unknown_nas(source), id: own.id.clone(), session }, row);
+    }
+
+    fn add_nas(&mut self, source: u16, row: &mut Vec<u8>) {
+        if self.sources_with_nas.insert(source) {
+            format::append(&Change::Nas { id: nas::unknown_nas(source), nas: state::Nas::default() }, row);
+        }
     }
 
     fn report(&self, old: layout::Report) -> state::Report {
@@ -148,6 +151,7 @@ impl Upgrade {
             passed_on: old.passed_on,
             authorized: old.authorized,
             package: old.package,
+            nas_session_id: None,
             session_time: old.session_time,
             usage: old.usage,
             groups: old.groups,
@@ -181,7 +185,7 @@ fn convert_binding(old: layout::Binding) -> Result<state::Binding, Damaged> {
         via: old.via,
         wants_groups: old.wants_groups,
         has_groups: old.has_groups,
-        details: old.details.map(convert_details),
+        details: old.details.map(|details| convert_details(details, old.source.unwrap_or_default())),
         session_id: id,
         identity,
         waiting: some_seq(waiting),
@@ -189,21 +193,52 @@ fn convert_binding(old: layout::Binding) -> Result<state::Binding, Damaged> {
     })
 }
 
-fn convert_details(old: layout::Details) -> state::Details {
-    let millis = |duration: Duration| duration.as_millis() as u64;
+fn convert_details(old: layout::Details, source: u16) -> state::Details {
     state::Details {
         package: old.package,
-        nas: old.nas.map(|nas| state::NasDetails {
-            session_id: nas.id,
-            passed_on: nas.passed_on,
-            counts_usage: nas.reading.is_some(),
+        nas: old.nas.map(|own| state::NasDetails {
+            nas: nas::unknown_nas(source),
+            exporter: source,
+            session_id: own.id,
+            multi_session_id: None,
+            passed_on: own.passed_on,
+            counts_usage: own.reading.is_some(),
         }),
-        grant: old.grant,
+        grant: old.grant.map(|layout::Grant { asks_as, own_addresses, passed_on, accepted }| state::Grant {
+            asks_as,
+            own_addresses,
+            passed_on,
+            accepted,
+            is_admitted: accepted,
+        }),
         ask_again: old.ask_again,
-        interim_interval: old.interim_interval.map(millis),
-        idle_timeout: old.idle_timeout.map(millis),
+        interim_interval: old.interim_interval,
+        idle_timeout: old.idle_timeout,
         groups_by_billing: old.groups_by_billing,
+        held: Vec::new(),
     }
+}
+
+/// It does not say under which name its holder was billed, nor whether by flows, so late flows stay unbilled.
+fn convert_past(old: layout::PastAssignment) -> state::PastAssignment {
+    let layout::PastAssignment { user, from, until, session, stop, service_off } = old;
+    let reason = if service_off { Unbilled::ServiceOff } else { Unbilled::Late };
+    let late_usage = state::LateUsage::Unbilled(reason.code());
+    state::PastAssignment {
+        user,
+        from,
+        until,
+        last_record: None,
+        session,
+        stop,
+        exporter: None,
+        is_shared: false,
+        late_usage,
+    }
+}
+
+fn in_default_space(net: IpNet) -> Prefix {
+    Prefix { net, space: None }
 }
 
 fn some_seq(seq: u64) -> Option<u64> {

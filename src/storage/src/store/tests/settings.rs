@@ -29,6 +29,7 @@ pub fn with_one_billing_server() -> Settings {
         commit_interval: seconds(1),
         sources: Vec::new(),
         networks: Vec::new(),
+        spaces: Vec::new(),
         meter_size: MeterSize(64),
         on_first_flow: FirstFlow::Ignore,
         accounting: Accounting {

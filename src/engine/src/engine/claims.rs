@@ -1,0 +1,204 @@
+//! A NAS's claim to an address: against its holders, and to the usage of the time that it covers.
+
+use std::ops::Range;
+
+use tracing::warn;
+use types::{Name, Prefix, Time};
+
+use super::Engine;
+use crate::nas::SLACK;
+use crate::ownership::{ChargeTarget, Claimant, NasClaim, Novelty, Reach, Rival, Ruling, Share};
+use crate::portion::Portion;
+use crate::session::{HeldAddress, Origin, Slot};
+
+/// What the claims of one record have brought.
+#[derive(Default)]
+pub(super) struct Winnings {
+    pub addresses: Vec<HeldAddress>,
+    /// Usage that other sessions had for that time. It is in no term of the books until it is handed over.
+    pub usage: Vec<Portion>,
+}
+
+impl Engine {
+    /// Makes way for the claim, unless it yields. That of a session which is over has an end, `until`.
+    pub(super) fn contest(&mut self, prefix: Prefix, claim: &NasClaim<'_>, until: Option<Time>, won: &mut Winnings) {
+        let mut rivals = self.ownership.rivals(prefix, self.sessions.bindings());
+        rivals.retain(|slot| until.is_none() || self.sessions[*slot].origin == Origin::Nas);
+        let rulings: Vec<(Slot, Ruling)> =
+            rivals.iter().map(|&slot| (slot, claim.against(self.rival(slot, prefix)))).collect();
+        let has = |wanted: Ruling| rulings.iter().any(|(_, ruling)| *ruling == wanted);
+        let Some(since) = self.beginning_of_claim(prefix, claim, until, &rulings) else { return };
+        // A session may be told of after the next has begun, and has then had the address before that one.
+        let yields = has(Ruling::Yield);
+        let is_before_next = |until: Time| self.next_taken(prefix, claim.previous).is_some_and(|next| until <= next);
+        if yields && !until.is_some_and(|until| claim.novelty != Novelty::Repeated || is_before_next(until)) {
+            return;
+        }
+
+        let time = since..until.unwrap_or(Time::NEVER);
+        self.withdraw(prefix, claim.user, &time, &mut won.usage);
+        won.addresses.push(HeldAddress {
+            prefix,
+            since,
+            is_shared: !yields && (has(Ruling::Share) || has(Ruling::TakeBack)),
+        });
+        if !has(Ruling::Share) {
+            self.ownership.past.give_way(prefix, &time, self.now.time);
+        }
+        if yields {
+            return;
+        }
+        for &(rival, ruling) in &rulings {
+            match ruling {
+                Ruling::Share => self.share(rival, prefix, claim.user),
+                _ => self.displace(rival, prefix, Claimant { user: claim.user, nas: Some(claim.nas.source) }, since),
+            }
+        }
+    }
+
+    /// When the first NAS's session took `prefix` that began after `time`.
+    pub(super) fn next_taken(&self, prefix: Prefix, time: Time) -> Option<Time> {
+        let present = self.ownership.holders_of(prefix).into_iter().map(|slot| &self.sessions[slot]);
+        let present = present.filter(|binding| binding.origin == Origin::Nas).map(|binding| binding.held(prefix).since);
+        let earlier = self.ownership.past.of(prefix).iter().filter(|past| past.exporter.is_some());
+        present.chain(earlier.map(|past| past.from)).filter(|since| time < *since).min()
+    }
+
+    /// Those who share one of the binding's addresses and have long been silent hold it no longer.
+    pub(super) fn outlast_sharers(&mut self, slot: Slot, prefix: Prefix, claim: &NasClaim<'_>) {
+        for other in self.ownership.holders_of(prefix).into_iter().filter(|other| *other != slot) {
+            let rival = self.rival(other, prefix);
+            if claim.has_outlasted(rival) {
+                let last_record = rival.last_record;
+                self.displace(other, prefix, Claimant { user: claim.user, nas: Some(claim.nas.source) }, last_record);
+                self.claim_unheld(prefix);
+            }
+        }
+    }
+
+    /// Call it once the winner holds the addresses, or is known to have held them.
+    pub(super) fn hand_over_winnings(&mut self, won: Winnings) {
+        for portion in won.usage {
+            for share in self.ownership.split(&portion, Reach::Exact, self.sessions.bindings(), self.now.time) {
+                self.charge(share);
+            }
+        }
+        for HeldAddress { prefix, .. } in won.addresses {
+            let rest_of_meter = self.settings.meter_size.enclosing(prefix);
+            self.claim_unheld(
+                rest_of_meter.filter(|whole| self.ownership.holder_of(*whole).is_some()).unwrap_or(prefix),
+            );
+        }
+    }
+
+    /// The user's NAS says that a session which we had ended was over by `at`, perhaps earlier than we thought.
+    pub(super) fn correct_past(&mut self, prefix: Prefix, user: &Name, at: Time) {
+        for prefix in [Some(prefix), self.settings.meter_size.enclosing(prefix)].into_iter().flatten() {
+            if let Some(past) = self.ownership.past.end_by(prefix, user, at, self.now.time) {
+                self.sessions.backdate_stop(past.session, past.until, self.now);
+                self.update_meter(prefix);
+                self.claim_unheld(prefix);
+            }
+        }
+    }
+
+    /// Whether the session has flows from a NAS whose own subscriber may prove to hold the address too. Nobody is told
+    /// of its usage then, unless it must be, so that those flows can still move.
+    pub(super) fn is_in_doubt(&self, slot: Slot) -> bool {
+        let binding = &self.sessions[slot];
+        let doubts = |prefix| self.ownership.doubts(prefix, binding, self.now.time);
+        let mut doubts = binding.addresses.prefixes().flat_map(doubts);
+        doubts.any(|past| self.sessions.untold(slot).any(|portion| Some(portion.source) == past.exporter))
+    }
+
+    /// The last word of the binding's NAS; or its beginning, if it has none.
+    pub(super) fn last_record(&self, slot: Slot) -> Time {
+        let binding = &self.sessions[slot];
+        binding.nas().and_then(|nas| self.nas.last_record(&nas.key(), slot)).unwrap_or(binding.since)
+    }
+
+    /// `None` if it covers no time, or if the address has passed to others since the record was made.
+    fn beginning_of_claim(
+        &self,
+        prefix: Prefix,
+        claim: &NasClaim<'_>,
+        until: Option<Time>,
+        rulings: &[(Slot, Ruling)],
+    ) -> Option<Time> {
+        let earlier = self.ownership.past.of(prefix);
+        let made = claim.alive_until.filter(|_| claim.novelty == Novelty::Repeated).unwrap_or(claim.at);
+        if until.is_none()
+            && earlier
+                .iter()
+                .any(|past| past.user != *claim.user && past.exporter.is_some() && made + SLACK < past.from)
+        {
+            return None;
+        }
+        let before = earlier.iter().filter(|past| until.is_none() || past.from <= claim.previous + SLACK);
+        let is_displaced = |(slot, ruling): &&(Slot, Ruling)| {
+            let rival = &self.sessions[*slot];
+            matches!(ruling, Ruling::Displace | Ruling::TakeBack)
+                && rival.origin == Origin::Nas
+                && !rival.is_user(claim.user)
+        };
+        let last_records = rulings.iter().filter(is_displaced).map(|(slot, _)| self.last_record(*slot));
+        let since = last_records.fold(claim.since(prefix, before), Time::max);
+        Some(since).filter(|since| until.is_none_or(|until| *since < until))
+    }
+
+    fn rival(&self, slot: Slot, prefix: Prefix) -> Rival<'_> {
+        let binding = &self.sessions[slot];
+        let holders = self.ownership.holders_of(prefix).len();
+        Rival { binding, held: binding.held(prefix), last_record: self.last_record(slot), holders }
+    }
+
+    fn share(&mut self, slot: Slot, prefix: Prefix, newcomer: &Name) {
+        warn!(
+            "{} and {newcomer} both hold {prefix}. Each is billed for the flows that its own NAS exports, and other \
+             flows are not billed; give the sources an address_space each",
+            self.sessions[slot].user
+        );
+        let held = HeldAddress { is_shared: true, ..self.sessions[slot].held(prefix) };
+        self.sessions.edit(slot, |binding| binding.note_held(&[held]));
+    }
+
+    /// Takes the usage of `prefix` in `time` out of other users' sessions, as far as nobody has been told of it.
+    fn withdraw(&mut self, prefix: Prefix, user: &Name, time: &Range<Time>, taken: &mut Vec<Portion>) {
+        let held = self.ownership.held_around(prefix);
+        if !held.is_empty() {
+            self.flush_prefix(prefix);
+        }
+        let bindings = self.sessions.bindings();
+        let present = held.iter().flat_map(|held| self.ownership.holders_of(*held));
+        // Late flows may have gone into any session of an earlier holder.
+        let earlier =
+            self.ownership.past.around(prefix, self.now.time).flat_map(|(_, past)| {
+                bindings.by_session(past.session).into_iter().chain(bindings.by_user(&past.user))
+            });
+        let others: Vec<Slot> = present.chain(earlier).filter(|slot| !bindings[*slot].is_user(user)).collect();
+        for slot in others {
+            taken.extend(self.sessions.withdraw(slot, prefix, time));
+        }
+    }
+
+    /// Bills what nobody held of `prefix`, as far as its time has a holder by now.
+    fn claim_unheld(&mut self, prefix: Prefix) {
+        let now = self.now.time;
+        let mut changes = Vec::new();
+        for (key, timeline) in self.ownership.unheld.within(prefix) {
+            let split = |portion| self.ownership.split(portion, Reach::Exact, self.sessions.bindings(), now);
+            let (rest, claimed): (Vec<Share>, Vec<Share>) =
+                timeline.iter().flat_map(split).partition(|share| share.target == ChargeTarget::Nobody);
+            if !claimed.is_empty() {
+                changes.push((*key, rest, claimed));
+            }
+        }
+        for (key, rest, claimed) in changes {
+            self.ownership.unheld.replace(key, rest.into_iter().map(|share| share.portion).collect(), now);
+            for share in claimed {
+                self.ledger.claim(key.prefix(), share.portion.usage.octets(), now);
+                self.charge(share);
+            }
+        }
+    }
+}
