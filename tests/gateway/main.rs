@@ -12,6 +12,7 @@ mod faults;
 mod files;
 mod formats;
 mod monitoring;
+mod nases;
 mod peers;
 mod reports;
 mod routers;

@@ -1,6 +1,6 @@
 //! Authorization, a NAS and CoA, with FreeRADIUS and radclient.
 
-use crate::peers::{FreeRadius, Gateway, SECRET, radclient, wait_until};
+use crate::peers::{Dialect, FreeRadius, Gateway, SECRET, SqlServer, radclient, wait_until};
 
 const USERS: &str = r#"
 100.64.0.1 Cleartext-Password := "a password that is longer than sixteen bytes"
@@ -28,6 +28,28 @@ fn freeradius_accepts_rejects_and_is_not_believed_without_message_authenticator(
     gateway.stop();
     assert_eq!((billing.rows().len(), billing.totals()["alice"]), (1, (0, 4001)));
     assert_eq!(billing.detail()[2]["Class"], ["0x00ff"]);
+}
+
+#[test]
+#[ignore = "needs MariaDB; scripts/test --full runs it"]
+fn our_own_open_row_fails_no_reauthorization_under_simultaneous_use() {
+    let database = SqlServer::start(Dialect::MariaDb);
+    let users = "100.64.0.1 Auth-Type := Accept, Simultaneous-Use := 1\n\tMessage-Authenticator = 0x00\n";
+    let billing = FreeRadius::on_mariadb(&database, users);
+    let mut gateway = Gateway::start(&format!(
+        "{}{AUTHORIZE}\naccounting.auth_sync = false\nrating_groups.count = 0",
+        billing.settings()
+    ));
+    let rows =
+        || database.query("SELECT acctinputoctets, acctstoptime IS NULL FROM radacct ORDER BY radacctid").unwrap();
+    gateway.download("100.64.0.1", 100);
+    wait_until("the row to be open", || rows() == ["0\t1"]);
+    gateway.command("session reauth 100.64.0.1");
+    gateway.wait_for("authorization/rejected", 1);
+    gateway.download("100.64.0.1", 20);
+    gateway.wait_for("authorization/accepted", 2);
+    gateway.stop();
+    assert_eq!(rows(), ["100\t0", "20\t0"]);
 }
 
 #[test]

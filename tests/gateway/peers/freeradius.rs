@@ -1,4 +1,4 @@
-//! Stock FreeRADIUS, unprivileged, with its stock SQL queries on SQLite and a `detail` file.
+//! Stock FreeRADIUS, unprivileged, with its stock SQL queries and a `detail` file.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -12,7 +12,7 @@ use std::time::Duration;
 use rusqlite::Connection;
 use tempfile::TempDir;
 
-use super::{Process, Totals, free_port, peer, wait_until};
+use super::{PASSWORD, Process, SqlServer, Totals, free_port, peer, wait_until};
 
 pub const SECRET: &str = "billing-secret";
 const PROJECT: &str = env!("CARGO_MANIFEST_DIR");
@@ -22,6 +22,8 @@ pub struct FreeRadius {
     pub auth: SocketAddr,
     /// RadSec's address, and the settings of its `tls` section.
     radsec: Option<(SocketAddr, String)>,
+    /// The MariaDB that has its tables, in place of SQLite.
+    mariadb: Option<SocketAddr>,
     process: Option<Process>,
     folder: TempDir,
     /// It holds the database, which several servers may share.
@@ -53,19 +55,26 @@ impl FreeRadius {
         database.pragma_update(None, "journal_mode", "WAL").unwrap();
         database.execute_batch(&Self::schema("sqlite")).unwrap();
         database.execute_batch(&read(&Path::new(PROJECT).join("config/freeradius/rating_groups.sql"))).unwrap();
-        Self::on(shared, users, refused)
+        Self::on(shared, None, users, refused)
     }
 
     /// Another server on the same database.
     pub fn twin(&self) -> Self {
-        Self::on(self.shared.clone(), "", "")
+        Self::on(self.shared.clone(), None, "", "")
     }
 
-    fn on(shared: Arc<TempDir>, users: &str, refused: &str) -> Self {
+    /// Ask `database` for the rows.
+    pub fn on_mariadb(database: &SqlServer, users: &str) -> Self {
+        database.query(&Self::schema("mysql")).unwrap();
+        Self::on(Arc::new(tempfile::tempdir().unwrap()), Some(database.address), users, "")
+    }
+
+    fn on(shared: Arc<TempDir>, mariadb: Option<SocketAddr>, users: &str, refused: &str) -> Self {
         let mut server = Self {
             accounting: free_port(),
             auth: free_port(),
             radsec: None,
+            mariadb,
             process: None,
             folder: tempfile::tempdir().unwrap(),
             shared,
@@ -197,6 +206,13 @@ impl FreeRadius {
         let refusal = if refused.is_empty() { String::new() } else { format!("if ({refused}) {{\nfail\n}}") };
         let radsec =
             self.radsec.as_ref().map(|(address, tls)| radsec_sections(address.port(), tls)).unwrap_or_default();
+        let (dialect, connection) = match self.mariadb.map(|address| address.port()) {
+            None => ("sqlite", format!("sqlite {{\nfilename = {database}\nbusy_timeout = 200\n}}")),
+            Some(port) => (
+                "mysql",
+                format!("server = 127.0.0.1\nport = {port}\nlogin = gateway\npassword = {PASSWORD}\nradius_db = isp"),
+            ),
+        };
         format!(
             r#"prefix = /usr
 localstatedir = {folder}
@@ -231,12 +247,9 @@ detail {{
 filename = {folder}/detail
 }}
 sql {{
-driver = rlm_sql_sqlite
-dialect = sqlite
-sqlite {{
-filename = {database}
-busy_timeout = 200
-}}
+driver = rlm_sql_{dialect}
+dialect = {dialect}
+{connection}
 acct_table1 = radacct
 acct_table2 = radacct
 postauth_table = radpostauth
@@ -253,7 +266,7 @@ min = 1
 max = 1
 spare = 0
 }}
-$INCLUDE {stock}/mods-config/sql/main/sqlite/queries.conf
+$INCLUDE {stock}/mods-config/sql/main/{dialect}/queries.conf
 }}
 }}
 policy {{
@@ -279,6 +292,9 @@ authenticate {{
 Auth-Type PAP {{
 pap
 }}
+}}
+session {{
+sql
 }}
 post-auth {{
 Post-Auth-Type REJECT {{

@@ -22,7 +22,7 @@ pub enum Dialect {
 
 pub struct SqlServer {
     dialect: Dialect,
-    address: SocketAddr,
+    pub address: SocketAddr,
     process: Option<Process>,
     folder: TempDir,
 }
