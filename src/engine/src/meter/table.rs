@@ -234,7 +234,7 @@ impl MeterTable {
         let Some(sum) = sum.filter(|_| !contested && (!grouped || self.group_counters < MAX_GROUPS)) else {
             return self.queue_single(alone(), MAX_SINGLE_CHARGES);
         };
-        if meter.flags & TIMED != 0 && !self.spans.widen(slot, charge.start, charge.end, second) {
+        if meter.flags & TIMED != 0 && !self.spans.widen(slot, charge, SourceId(meter.source), second) {
             return self.queue_single(alone(), MAX_SINGLE_CHARGES);
         }
         meter.unread = sum;
@@ -428,7 +428,12 @@ impl MeterTable {
     pub fn note(&mut self, key: MeterKey, usage: Usage, source: SourceId, now: Time) {
         if let Some(slot) = self.loose_slot(self.meter_of(key)) {
             self.labels[slot as usize].note(usage);
-            let other = self.meters[slot as usize].note_flow(source, seconds(now));
+            let meter = &mut self.meters[slot as usize];
+            let source_of_unread = meter.source;
+            let other = meter.note_flow(source, seconds(now));
+            if !meter.unread.usage().is_zero() {
+                meter.source = source_of_unread;
+            }
             self.overlap = other.map(|other| Overlap { key, sources: [other, source] }).or(self.overlap);
         }
     }

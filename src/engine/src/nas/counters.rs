@@ -90,7 +90,12 @@ impl NasCounters {
         if is_overtaken || total(readings).is_zero() {
             return Growth::default();
         }
-        let order = if self.age.is_some() && age > self.age { Ordering::Greater } else { order.max(Ordering::Equal) };
+        // Within one second of the session, a clock that has stepped must not make a reading seem the later one.
+        let order = match self.age.zip(age) {
+            Some((last, next)) if next > last => Ordering::Greater,
+            Some((last, next)) if next == last && last > 0 => Ordering::Equal,
+            _ => order.max(Ordering::Equal),
+        };
         let seconds = |age: u32| Duration::from_secs(age.into());
         let ages = self.age.map(seconds).zip(age.map(seconds));
         self.age = age.max(self.age);

@@ -116,12 +116,14 @@ impl NasSession {
             false
         } else if has_own_start {
             true
-        } else if !progress.has_start {
-            at <= progress.began + RESENDING
-        } else if progress.is_under_way() {
-            at <= progress.last.at && progress.began <= at + SLACK
+        } else if progress.is_under_way() && at <= progress.last.at {
+            !progress.has_start || progress.began <= at + SLACK
+        } else if progress.is_under_way() && progress.has_start {
+            false
         } else {
-            at <= progress.began + RESENDING && progress.began <= at + SLACK
+            // One that is sent again has the same timestamp, if it has any.
+            let resending = if progress.has_own_start_of(start).is_some() { SLACK } else { RESENDING };
+            at <= progress.began + resending && (!progress.has_start || progress.began <= at + SLACK)
         }
     }
 

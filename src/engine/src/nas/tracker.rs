@@ -71,8 +71,7 @@ impl NasTracker {
             Found::Ended(ended) => return self.take_late(ended, record, is_unseen, now),
             Found::Bygone(at) => {
                 let is_service = self.parent_of(record, nas).is_some();
-                let address = record.addresses.prefixes().next();
-                let session = EndedSession { progress, address, at, has_stop: false, is_service };
+                let session = EndedSession { progress, address: None, at, has_stop: false, is_service };
                 let ended = self.remember_bygone(&key, session, now);
                 return self.take_late(ended, record, is_unseen, now);
             }
@@ -144,9 +143,35 @@ impl NasTracker {
         let is_first_stop = record.status == Status::Stop && !ended.has_stop;
         let ended_at = is_first_stop.then(|| stop_time(&ended.progress, record, now));
         ended.has_stop |= is_first_stop;
-        let user = ended.progress.user.clone();
+        let is_first_address = ended.address.is_none() && !record.addresses.is_empty();
+        let news = if is_first_address && ended.progress.counters.is_none() {
+            Self::whole_session(&ended, key.nas, record, ended_at)
+        } else {
+            News::Late(LateNews { user: ended.progress.user.clone(), usage, ended_at })
+        };
+        ended.address = ended.address.or(record.addresses.prefixes().next());
         self.ended.put(key, ended, now);
-        News::Late(LateNews { user, usage, ended_at })
+        news
+    }
+
+    /// An ended session's addresses are named for the first time, so it is as if only now its Stop had come.
+    fn whole_session(ended: &EndedSession, nas: NasId, record: &NasRecord<'_>, at: Option<Time>) -> News {
+        let at = at.unwrap_or(if ended.has_stop { ended.at } else { record.clocks.at });
+        let addresses: Addresses = record.addresses.iter().chain(record.routes.iter()).take(MAX_ADDRESSES).collect();
+        News::Session(Box::new(SessionNews {
+            key: SessionKey { id: record.id.clone(), nas },
+            user: ended.progress.user.clone(),
+            binding: None,
+            added: addresses.clone(),
+            addresses,
+            is_first: true,
+            previous: ended.progress.began,
+            at,
+            alive_until: None,
+            counts_usage: false,
+            growth: Growth::default(),
+            stop: Some(record.stop(at)),
+        }))
     }
 
     /// A session that has given way before we heard of it is remembered at once, and leaves the open one alone.

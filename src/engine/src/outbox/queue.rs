@@ -293,10 +293,9 @@ impl Queue {
         let bars = |seq: &&Seq| self.entries.get(seq).is_some_and(|barrier| barrier.record.bars(record));
         let mut awaited: SmallVec<[Seq; 4]> = self.barriers.iter().rev().find(bars).into_iter().copied().collect();
         awaited.extend(self.tracks.get(&report.id).into_iter().flatten().copied());
-        if report.kind == Kind::Start {
-            let stops = report.addresses.prefixes().flat_map(|prefix| self.stops.covering(prefix));
-            awaited.extend(stops.map(|(_, stop)| *stop));
-        }
+        // Not only a Start may be the first to name an address: a session can gain one.
+        let stops = report.addresses.prefixes().flat_map(|prefix| self.stops.covering(prefix));
+        awaited.extend(stops.map(|(_, stop)| *stop));
         awaited
     }
 

@@ -18,8 +18,8 @@ pub struct Belief<'a> {
     pub bindings: Vec<Binding<'a>>,
     /// Assignments whose record came while a later one held the address.
     overtaken: BTreeSet<AssignmentId>,
-    /// Those whose Stop had no address, and came before any record that had.
-    stopped_unseen: BTreeSet<AssignmentId>,
+    /// Those whose Stop had no address, and came before any record that had; with its time.
+    stopped_unseen: BTreeMap<AssignmentId, GatewayTime>,
     /// The latest time of each one's Starts without an address, from which on it claims one.
     without_address: BTreeMap<AssignmentId, GatewayTime>,
     last_on: Option<GatewayTime>,
@@ -35,6 +35,9 @@ pub struct Binding<'a> {
     pub origin: Origin,
     pub made: Moment,
     pub since: GatewayTime,
+    /// A NAS's claim reaches back no further than another holder's last record, so it may begin as late as this.
+    pub since_at_latest: GatewayTime,
+    last_record: GatewayTime,
     /// False if the gateway knows it only from its Stop, or may have taken its record for a repeat.
     pub is_certain: bool,
     pub end: Option<End>,
@@ -73,7 +76,7 @@ impl<'a> Belief<'a> {
             history,
             bindings: Vec::new(),
             overtaken: BTreeSet::new(),
-            stopped_unseen: BTreeSet::new(),
+            stopped_unseen: BTreeMap::new(),
             without_address: BTreeMap::new(),
             last_on: None,
             last_change: None,
@@ -91,15 +94,17 @@ impl<'a> Belief<'a> {
             &Content::Holds { assignment, since, has_address: false, .. } => {
                 self.without_address.insert(assignment, self.claimed_from(assignment, since).max(since));
             }
-            &Content::Holds { assignment, since, is_interim, .. } => {
-                self.take_holds(moment, assignment, self.claimed_from(assignment, since), is_interim)
+            &Content::Holds { assignment, since, dated, is_interim, .. } => {
+                self.take_holds(moment, assignment, self.claimed_from(assignment, since), is_interim);
+                self.note_record(assignment, dated);
             }
             &Content::ServiceRecord { assignment, dated } => {
                 let since = self.last_binding_of(assignment).map_or(dated, |binding| binding.since);
-                self.take_holds(moment, assignment, since, true)
+                self.take_holds(moment, assignment, since, true);
+                self.note_record(assignment, dated);
             }
-            &Content::NasStop { assignment, has_address: false, .. } if self.last_binding_of(assignment).is_none() => {
-                self.stopped_unseen.insert(assignment);
+            &Content::NasStop { assignment, until, has_address: false, .. } if self.last_binding_of(assignment).is_none() => {
+                self.stopped_unseen.entry(assignment).or_insert(until);
             }
             &Content::NasStop { assignment, since, until, .. } => {
                 self.take_stop(moment, assignment, self.claimed_from(assignment, since), until)
@@ -140,11 +145,20 @@ impl<'a> Belief<'a> {
         self.bindings.iter().rfind(|binding| binding.assignment == assignment)
     }
 
+    fn note_record(&mut self, id: AssignmentId, dated: GatewayTime) {
+        for binding in self.open_mut().filter(|binding| binding.assignment == id) {
+            binding.last_record = binding.last_record.max(dated);
+        }
+    }
+
     fn claimed_from(&self, id: AssignmentId, since: GatewayTime) -> GatewayTime {
         self.without_address.get(&id).copied().unwrap_or(since)
     }
 
     fn take_holds(&mut self, moment: Moment, id: AssignmentId, since: GatewayTime, is_interim: bool) {
+        if let Some(until) = self.stopped_unseen.remove(&id) {
+            return self.take_stop(moment, id, since, until);
+        }
         let assignment = &self.history.assignments[id];
         let user = assignment.account.user.as_str();
         let is_certain = match assignment.origin {
@@ -172,7 +186,6 @@ impl<'a> Belief<'a> {
         is_interim: bool,
     ) -> Option<bool> {
         let is_certain = match self.last_binding_of(id).map(|binding| (binding.is_certain, binding.end)) {
-            None if self.stopped_unseen.contains(&id) => false,
             None => is_interim || !self.overtaken.contains(&id),
             Some((false, None)) if is_interim => true,
             Some((_, None)) => return None,
@@ -189,7 +202,7 @@ impl<'a> Belief<'a> {
         }
         let is_over = |other: &Binding<'_>| match other.assignment == id {
             true => other.end.is_some_and(|end| end.is_stated),
-            false => since + SLACK < other.since,
+            false => since + SLACK < other.since_at_latest,
         };
         Some(is_certain && !self.bindings.iter().any(is_over))
     }
@@ -233,13 +246,26 @@ impl<'a> Belief<'a> {
 
     fn bind(&mut self, made: Moment, id: AssignmentId, since: GatewayTime, is_certain: bool) {
         let assignment = &self.history.assignments[id];
-        self.last_change = self.last_change.max(Some(since));
+        let is_others = |other: &&mut Binding<'_>| {
+            assignment.origin == Origin::Nas && other.user != assignment.account.user && other.since <= since + SLACK
+        };
+        let mut since_at_latest = since;
+        for other in self.bindings.iter_mut().filter(is_others) {
+            let Some(end) = &mut other.end else { continue };
+            if end.heard.order == made.order {
+                end.until[1] = end.until[1].max(other.last_record);
+            }
+            since_at_latest = since_at_latest.max(end.until[1]);
+        }
+        self.last_change = self.last_change.max(Some(since_at_latest));
         self.bindings.push(Binding {
             assignment: id,
             user: &assignment.account.user,
             origin: assignment.origin,
             made,
             since,
+            since_at_latest,
+            last_record: since,
             is_certain,
             end: None,
             is_authorized: false,
@@ -279,7 +305,7 @@ impl Binding<'_> {
     }
 
     pub fn surely_covers(&self, time: GatewayTime) -> bool {
-        self.is_certain && self.since <= time && self.end.is_none_or(|end| time < end.until[0])
+        self.is_certain && self.since_at_latest <= time && self.end.is_none_or(|end| time < end.until[0])
     }
 
     pub fn is_service_off(&self) -> bool {

@@ -66,8 +66,9 @@ impl Clocks {
         self.periods.windows(2).any(|pair| pair[0].own_error != pair[1].own_error && within.contains(&pair[1].from))
     }
 
-    pub fn was_set_back_over_a_day(&self) -> bool {
-        self.periods.windows(2).any(|pair| pair[0].wall_error - pair[1].wall_error > DAY.cast_signed())
+    pub fn last_set_back_over_a_day(&self) -> Option<Millis> {
+        let steps = self.periods.windows(2).filter(|pair| pair[0].wall_error - pair[1].wall_error > DAY.cast_signed());
+        steps.map(|pair| pair[1].from).next_back()
     }
 
     /// The stamp of `event`, by each setting of the wall clock from then until `now`.

@@ -114,6 +114,7 @@ pub enum Content {
     Holds {
         assignment: AssignmentId,
         since: GatewayTime,
+        dated: GatewayTime,
         is_interim: bool,
         counters: Option<Usage>,
         has_address: bool,
@@ -209,7 +210,7 @@ pub struct SessionLog {
 impl Content {
     /// A command or a row of the list.
     pub fn of_gateways_own(assignment: AssignmentId, since: GatewayTime) -> Self {
-        Self::Holds { assignment, since, is_interim: false, counters: None, has_address: true }
+        Self::Holds { assignment, since, dated: since, is_interim: false, counters: None, has_address: true }
     }
 }
 

@@ -28,7 +28,7 @@ pub struct PacketChecker {
     /// A source's On ends its sessions without Stops, and holds up no other source's.
     pub has_silent_ends: bool,
     pub denies_clock_set_back: bool,
-    was_set_back_over_a_day: bool,
+    last_set_back_over_a_day: Option<Millis>,
 }
 
 struct Session {
@@ -67,7 +67,7 @@ impl PacketChecker {
         if request.code != 4 {
             return;
         }
-        self.was_set_back_over_a_day = clocks.was_set_back_over_a_day();
+        self.last_set_back_over_a_day = clocks.last_set_back_over_a_day();
         let event = event_time(request, clocks.gateway_time(now));
         check_attributes(request);
         self.check_stamp(request, now, clocks, summary);
@@ -152,7 +152,7 @@ impl PacketChecker {
 
     /// Whether the two were stamped on either side of a step that the gateway does not keep stamps in order across.
     fn are_unordered(&self, one: &Request, other: &Request) -> bool {
-        self.was_set_back_over_a_day
+        self.last_set_back_over_a_day.is_some()
             && !self.denies_clock_set_back
             && one.stamp().abs_diff(other.stamp()) > DAY / SECOND
     }
@@ -206,7 +206,8 @@ impl PacketChecker {
                 "rule 5: {request} overtakes {}",
                 barrier.request
             );
-            let is_later = request.stamp() > barrier.request.stamp();
+            let is_set_back = self.last_set_back_over_a_day > Some(barrier.first_sent) && !self.denies_clock_set_back;
+            let is_later = request.stamp() > barrier.request.stamp() || is_set_back;
             assert!(
                 is_later || is_unordered || barrier.answered.is_none() || precedes && barrier.may_be_forgotten,
                 "rule 5: {request} is stamped no later than {}",

@@ -208,11 +208,18 @@ impl World {
             return;
         }
         let user = self.any_user(NASES[self.plan.nas_of(address)].pool);
+        // With one user, id and beginning, two NASes' sessions pass for that of one NAS which has changed its name.
+        let nas = self.plan.nas_of(address);
+        let is_namesake = |(other, at): &(usize, Millis)| *other != nas && self.now < at + SHORTEST_ASSIGNMENT;
+        if self.last_logins.get(&user).is_some_and(is_namesake) {
+            return;
+        }
+        self.last_logins.insert(user.clone(), (nas, self.now));
         self.summary.count("addresses held by two NASes", self.twin_session(address).is_some().into());
         self.taken_over.remove(&address);
         self.taken_over.extend(self.unreleased.take(&address));
         // A Start under the earlier holder's id ends that one, and so must say whose its latest flows are.
-        let may_end_holder = self.taken_over.contains(&address) && self.nases[self.plan.nas_of(address)].reuses_ids();
+        let may_end_holder = self.taken_over.contains(&address) && self.nases[nas].reuses_ids();
         let fate = Fate { lacks_addresses: fate.lacks_addresses && !may_end_holder, ..fate };
         self.connect_with(address, &user, if self.is_undeclared(address) { Fate::default() } else { fate });
     }

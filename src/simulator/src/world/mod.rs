@@ -83,6 +83,8 @@ pub struct World {
     unreleased: BTreeSet<Ipv4Addr>,
     taken_over: BTreeSet<Ipv4Addr>,
     last_flows: BTreeMap<Ipv4Addr, Millis>,
+    /// At which NAS each user has last connected, and when.
+    last_logins: BTreeMap<String, (usize, Millis)>,
 
     history: History,
     packets: PacketChecker,
@@ -136,6 +138,7 @@ impl World {
             unreleased: BTreeSet::new(),
             taken_over: BTreeSet::new(),
             last_flows: BTreeMap::new(),
+            last_logins: BTreeMap::new(),
             history: History::new(plan.rules()),
             packets: PacketChecker::default(),
             sessions: SessionLogs::new(plan.swap_dir),

@@ -169,7 +169,7 @@ impl World {
                 (_, Some(_)) => Content::ServiceRecord { assignment, dated },
                 (STOP, None) => Content::NasStop { assignment, since, until: dated, counters, has_address },
                 (status, None) => {
-                    Content::Holds { assignment, since, is_interim: status == INTERIM, counters, has_address }
+                    Content::Holds { assignment, since, dated, is_interim: status == INTERIM, counters, has_address }
                 }
             };
             self.history.deliver(address, content, self.now);

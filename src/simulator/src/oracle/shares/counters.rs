@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::{Place, SessionsByUser, Share, is_reported, tolerate_silent_stop};
 use crate::oracle::belief::{Belief, EndKind};
-use crate::oracle::history::{AddressHistory, Content};
+use crate::oracle::history::{AddressHistory, Content, ReceivedFlow};
 use crate::oracle::{AssignmentId, FlowKind, History, Tolerance};
 use crate::usage::Usage;
 
@@ -48,8 +48,13 @@ pub fn running_total_shares(history: &History, address: &AddressHistory) -> Vec<
     let kept = totals().filter(|received| !history.may_be_lost(received));
     let first = kept.min_by_key(|received| received.meterings[0].moment.order).expect("the last total is kept");
     let mut baseline = Share::new(first.flow.usage, 0, bill.clone(), "the first running total".into());
-    let dating = first.meterings[0].moment.time - (first.flow.exported - first.flow.start).cast_signed();
-    if dating < 0 {
+    // One that a crash may have lost may just as well have set the baseline.
+    let seems_older_than_gateway = |received: &ReceivedFlow| {
+        let age = (received.flow.exported - received.flow.start).cast_signed();
+        let order = first.meterings[0].moment.order;
+        received.meterings.iter().any(|metering| metering.moment.order <= order && metering.moment.time < age)
+    };
+    if totals().any(seems_older_than_gateway) {
         baseline.tolerate(history, Place::Unseen, Tolerance::FirstTotal);
     }
     vec![baseline, Share::new(last.flow.usage - first.flow.usage, 0, bill, "the later running totals".into())]

@@ -126,7 +126,7 @@ fn parts(
     }
     for view in views {
         let bindings = view.belief.bindings.iter().chain(&last_belief.bindings);
-        let times = bindings.flat_map(|binding| binding.end.iter().flat_map(|end| end.until).chain([binding.since]));
+        let times = bindings.flat_map(|binding| binding.end.iter().flat_map(|end| end.until).chain([binding.since, binding.since_at_latest]));
         cuts.extend(times.chain(view.belief.last_change).filter_map(|time| u64::try_from(time - view.shift).ok()));
     }
     let cuts: Vec<Millis> = cuts.range(flow.start..=flow.end).copied().collect();
