@@ -47,13 +47,16 @@ pub async fn holder(control: &Control, prefix: types::Prefix) -> Result<Option<H
     Ok(holder_in(control.query(|reply| Query::ShowAddress { prefix, reply }).await?))
 }
 
-fn holder_in(AddressView { session, meter }: AddressView) -> Option<Holder> {
+fn holder_in(AddressView { sessions, meter }: AddressView) -> Option<Holder> {
     let metered_since = meter.as_ref().and_then(|meter| meter.since);
-    let started = session.as_ref().and_then(|session| session.started);
-    let since = metered_since.into_iter().chain(started).min()?;
-    match session {
-        Some(session) => Some(Holder { user: session.user, since, source: session.source }),
-        None => Some(Holder { user: meter?.holder?, since, source: None }),
+    let holder = |session: SessionView| {
+        let since = metered_since.into_iter().chain(session.started).min()?;
+        Some(Holder { user: session.user, since, source: session.source, others: Vec::new() })
+    };
+    let mut holders = sessions.into_iter().filter_map(holder);
+    match holders.next() {
+        Some(first) => Some(Holder { others: holders.collect(), ..first }),
+        None => Some(Holder { user: meter?.holder?, since: metered_since?, source: None, others: Vec::new() }),
     }
 }
 

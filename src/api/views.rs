@@ -101,6 +101,10 @@ pub struct Holder {
     pub user: String,
     pub since: Timestamp,
     pub source: Option<String>,
+    /// Who holds it too, at other NASes.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schema(no_recursion)]
+    pub others: Vec<Holder>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]

@@ -81,6 +81,16 @@ fn print_address(story: &AddressStory, whole: &Explanation, out: &mut Output) ->
             time(earlier.from),
             time(earlier.until)
         );
+        if earlier.gathered.0 > 0 {
+            say!(
+                out,
+                "{} came after the Stop, and will be billed in a session of their own.",
+                plural(earlier.gathered.0, "octet")
+            );
+        }
+    }
+    for other in &story.held_in_other_spaces {
+        say!(out, "In another address space it is {other}, which has a holder.");
     }
     if whole.bindings.is_empty() {
         let next = match whole.on_first_flow {
@@ -93,7 +103,7 @@ fn print_address(story: &AddressStory, whole: &Explanation, out: &mut Output) ->
         let holder = story.meter.as_ref().and_then(|meter| meter.holder.as_ref());
         match holder {
             Some(holder) => say!(out, "{} holds it now.", escaped(holder)),
-            None => say!(out, "Nobody holds it now. Its traffic {next}."),
+            None => say!(out, "Nobody holds it now. Its new traffic {next}."),
         }
     }
     for (reason, octets) in &story.unbilled {
@@ -221,8 +231,8 @@ fn print_past(client: &Client, key: &str, out: &mut Output) -> Result<(), Error>
 
 fn unbilled_cause(reason: Unbilled) -> &'static str {
     match reason {
-        Unbilled::NoSession => "the address was not assigned to a subscriber then",
-        Unbilled::Late => "they came after their holder's Stop had gone; see accounting.late_flow_wait",
+        Unbilled::NoSession => "nobody held the address then, or two did whose flows cannot be told apart",
+        Unbilled::Late => "they were of an earlier holder who was no longer known",
         Unbilled::Rejected => "billing refused the subscriber",
         Unbilled::ServiceOff => "the subscriber's service 9 was off",
         Unbilled::Filtered => "a source's settings exclude them, or its NAS counts for it",

@@ -69,11 +69,22 @@ impl Reports<'_> {
         });
         let users = match holder.transpose()? {
             Some(None) => return Ok(assignments),
-            Some(Some(Holder { user, since, source })) if filter.to.is_none_or(|to| stamp(since) < to) => {
-                assignments.push(AddressAssignment { address: shown, user, from: stamp(since), until: None, source });
-                return Ok(assignments);
+            Some(Some(mut first)) => {
+                let mut later = Vec::new();
+                let others = std::mem::take(&mut first.others);
+                for Holder { user, since, source, .. } in [first].into_iter().chain(others) {
+                    let from = stamp(since);
+                    if filter.to.is_none_or(|to| from < to) {
+                        assignments.push(AddressAssignment { address: shown.clone(), user, from, until: None, source });
+                    } else {
+                        later.push(user);
+                    }
+                }
+                if later.is_empty() {
+                    return Ok(assignments);
+                }
+                Some(later)
             }
-            Some(Some(holder)) => Some(vec![holder.user]),
             None => {
                 note("No gateway is running, so a present holder is known only by sessions that have ended.");
                 None

@@ -1,8 +1,9 @@
 //! Looking bindings up by what people and peers know them by.
 
+use std::collections::BTreeSet;
 use std::str::FromStr;
 
-use types::{Name, Prefix, SessionId};
+use types::{Name, Prefix, SessionId, Space};
 
 use crate::nas::NasTracker;
 use crate::ownership::Ownership;
@@ -39,6 +40,13 @@ impl Directory<'_> {
         };
         slots.retain(|slot| !self.bindings[*slot].is_closing());
         slots
+    }
+
+    /// For somebody who may have left out the space.
+    pub fn held_in_other_spaces(&self, prefix: Prefix) -> Vec<Prefix> {
+        let spaces: BTreeSet<Space> = self.sources.configured().map(|(_, source)| source.rules.space).collect();
+        let others = spaces.into_iter().filter(|space| *space != prefix.space).map(|space| Prefix { space, ..prefix });
+        others.filter(|other| !self.ownership.nearest_holders(*other).is_empty()).collect()
     }
 }
 

@@ -157,7 +157,7 @@ pub fn held(binding: &Binding, prefix: Prefix, past: &PastAssignment, sources: &
 pub fn flow(Detail { charge, fields }: Detail, meter: MeterKey, user: Option<Name>, sources: &Sources) -> Event {
     let field = |(Element { enterprise, number }, value)| FlowField { enterprise, number, value };
     Event::Flow(FlowEvent {
-        source: sources.name(charge.source).into(),
+        source: sources.name(charge.exporter.source).into(),
         address: Prefix::new(meter.space(), meter.address()),
         user,
         group: charge.group,

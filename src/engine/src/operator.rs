@@ -85,7 +85,10 @@ impl StartRequest {
         }
         let check = |text: &String| match Prefix::parse_in(space, text)? {
             prefix if classifier.is_metered(prefix) => Ok(prefix),
-            _ => Err(format!("{text} lies outside subscribers.networks, so it would never be metered")),
+            prefix if prefix.space == Space::DEFAULT => {
+                Err(format!("{text} lies outside subscribers.networks, so it would never be metered"))
+            }
+            _ => Err(format!("{text} lies outside the networks of its address space, so it would never be metered")),
         };
         let prefixes: Vec<Prefix> = self.addresses.iter().map(check).collect::<Result<_, _>>()?;
         if prefixes.iter().any(|prefix| prefix.space != prefixes[0].space) {
@@ -121,11 +124,28 @@ pub fn find(key: &Key, directory: Directory<'_>) -> Result<Vec<Slot>, CommandErr
         return Ok(slots);
     }
     let what = match key {
-        Key::Address(prefix) => format!("the address {prefix}"),
+        Key::Address(prefix) => match directory.held_in_other_spaces(*prefix).first() {
+            Some(other) => format!("the address {prefix}, but one has {other}"),
+            None => format!("the address {prefix}"),
+        },
         Key::User(user) => format!("the user {user}"),
         Key::Session(id) => format!("the id {id}"),
     };
     Err(CommandError::NotFound(format!("no session has {what}; `session list` shows them")))
+}
+
+/// The same for a command that changes them. Several NASes may have given out one id.
+pub fn find_of_one_user(key: &Key, directory: Directory<'_>) -> Result<Vec<Slot>, CommandError> {
+    let slots = find(key, directory)?;
+    let user = |slot: &Slot| &directory.bindings[*slot].user;
+    match (key, slots.iter().find(|slot| user(slot) != user(&slots[0]))) {
+        (Key::Session(id), Some(other)) => Err(CommandError::Invalid(format!(
+            "the sessions of {} and of {} both have the id {id}, at different NASes; name the user or the address",
+            user(&slots[0]),
+            user(other)
+        ))),
+        _ => Ok(slots),
+    }
 }
 
 /// Those of the `found` bindings that are `wanted`, or why the first has no session.

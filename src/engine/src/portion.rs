@@ -2,16 +2,16 @@
 
 use std::ops::Range;
 
-use types::{Groups, MeterKey, SourceId, Time, Usage};
+use types::{ExporterId, Groups, MeterKey, Time, Usage};
 
-/// What one source has reported of one meter. Its rate is taken to be even.
+/// What one exporter has reported of one meter. Its rate is taken to be even.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Portion {
     pub key: MeterKey,
     pub usage: Usage,
     /// They add up to `usage`, or are not known.
     pub groups: Groups,
-    pub source: SourceId,
+    pub exporter: ExporterId,
     pub start: Time,
     pub end: Time,
 }
@@ -39,7 +39,7 @@ impl Portion {
     }
 
     fn can_join(&self, other: &Self) -> bool {
-        (self.key, self.source, self.groups.is_empty()) == (other.key, other.source, other.groups.is_empty())
+        (self.key, self.exporter, self.groups.is_empty()) == (other.key, other.exporter, other.groups.is_empty())
             && self.usage.checked_add(other.usage).is_some()
     }
 

@@ -100,7 +100,7 @@ pub enum Query {
 }
 
 pub struct AddressView {
-    pub session: Option<SessionView>,
+    pub sessions: Vec<SessionView>,
     pub meter: Option<RawView>,
 }
 
@@ -126,8 +126,8 @@ pub fn answer(engine: &Engine, query: Query) {
         Query::ListMeters { from, reply } => reply.send(view.meters(from)),
         Query::ShowMeter { prefix, reply } => reply.send(view.meter(prefix)),
         Query::ShowAddress { prefix, reply } => {
-            let session = view.show(&Key::Address(prefix)).unwrap_or_default().pop();
-            reply.send(AddressView { session, meter: view.meter(prefix).ok() });
+            let sessions = view.show(&Key::Address(prefix)).unwrap_or_default();
+            reply.send(AddressView { sessions, meter: view.meter(prefix).ok() });
         }
         Query::ListRecords { from, limit, reply } => {
             let in_memory = engine.outbox().records(from, limit, engine.now());

@@ -8,7 +8,7 @@ use std::time::Duration;
 use format::state::Change;
 use ipnet::IpNet;
 use tracing::info;
-use types::{PrefixTable, SourceId, Space, Time};
+use types::{ExporterId, PrefixTable, SourceId, Space, Time};
 
 use crate::journal::{Journaled, Row};
 use crate::outbox::NasIdentity;
@@ -152,6 +152,11 @@ impl Sources {
     /// The source with the longest prefix around `address`.
     pub fn at(&self, address: IpAddr) -> Option<SourceId> {
         self.by_address.covering(address.to_canonical().into()).next().map(|(_, id)| *id)
+    }
+
+    /// For usage that names its source, and no device in it.
+    pub fn exporter(&self, id: SourceId) -> ExporterId {
+        self.settings(id).map_or(ExporterId { source: id, host: 0 }, |own| ExporterId::new(id, own.address.addr()))
     }
 
     pub fn settings(&self, id: SourceId) -> Option<&SourceSettings> {

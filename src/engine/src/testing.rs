@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use flow::SourceRules;
 use radius::{Attributes, Code, Dictionary, Packet, Secret};
-use types::{Addresses, MeterSize, Name, Now, Prefix, SourceId, Space, Time, Traffic, Usage};
+use types::{Addresses, ExporterId, MeterSize, Name, Now, Prefix, SourceId, Space, Time, Traffic, Usage};
 
 use crate::directory::Directory;
 use crate::nas::NasTracker;
@@ -19,6 +19,7 @@ use crate::sources::{SavedSources, Sources};
 
 pub const PRIMARY: &str = "192.0.2.101:1813";
 pub const SECONDARY: &str = "192.0.2.102:1813";
+pub const BRAS_EXPORTER: ExporterId = ExporterId { source: BRAS, host: 0 };
 pub const BRAS: SourceId = SourceId(1);
 
 const BEGINNING: u64 = 1_700_000_000;
@@ -53,7 +54,14 @@ pub fn usage(upload: u64, download: u64) -> Usage {
 /// A download for 100.64.0.1, which the BRAS has exported.
 pub fn portion(octets: u64, start: u64, end: u64) -> Portion {
     let key = net("100.64.0.1").into();
-    Portion { key, usage: usage(0, octets), groups: Default::default(), source: BRAS, start: at(start), end: at(end) }
+    Portion {
+        key,
+        usage: usage(0, octets),
+        groups: Default::default(),
+        exporter: BRAS_EXPORTER,
+        start: at(start),
+        end: at(end),
+    }
 }
 
 pub fn secret() -> Secret {

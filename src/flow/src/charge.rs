@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use types::{MeterKey, Networks, RatingGroup, SourceId, Space, Time, Traffic, Usage, rank};
+use types::{ExporterId, MeterKey, Networks, RatingGroup, Space, Time, Traffic, Usage, rank};
 
 use crate::{Age, Counters, Counting, SamplingRate};
 
@@ -31,7 +31,7 @@ pub struct Charge {
     pub key: MeterKey,
     pub usage: Usage,
     pub group: RatingGroup,
-    pub source: SourceId,
+    pub exporter: ExporterId,
     pub start: Time,
     pub end: Time,
 }

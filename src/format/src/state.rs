@@ -245,7 +245,7 @@ pub struct HeldAddress {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct NasDetails {
     pub nas: NasId,
-    pub exporter: u16,
+    pub exporter: ExporterId,
     pub session_id: Name,
     pub multi_session_id: Option<Name>,
     pub passed_on: Vec<u8>,
@@ -278,7 +278,7 @@ pub struct PastAssignment {
     pub last_record: Option<u64>,
     pub session: SessionId,
     pub stop: Option<u64>,
-    pub exporter: Option<u16>,
+    pub exporter: Option<ExporterId>,
     pub is_shared: bool,
     pub late_usage: LateUsage,
 }
@@ -297,9 +297,16 @@ pub struct Payer {
     pub details: Option<Box<Details>>,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ExporterId {
+    pub source: u16,
+    /// The bytes of its address, joined by exclusive or.
+    pub host: u8,
+}
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct UnheldUsage {
-    pub source: u16,
+    pub exporter: ExporterId,
     pub start: u64,
     pub end: u64,
     pub usage: Usage,

@@ -53,7 +53,7 @@ fn sessions() -> [Session; 8] {
 fn details() -> Details {
     let nas = NasDetails {
         nas: NAS,
-        exporter: 3,
+        exporter: ExporterId { source: 3, host: 4 },
         session_id: name("s"),
         multi_session_id: Some(name("m")),
         passed_on: vec![25, 3, 1],
@@ -121,7 +121,7 @@ fn changes() -> Vec<Change> {
         last_record: Some(4),
         session: ID,
         stop: Some(5),
-        exporter: Some(6),
+        exporter: Some(ExporterId { source: 6, host: 7 }),
         is_shared: true,
         late_usage,
     });
@@ -137,7 +137,8 @@ fn changes() -> Vec<Change> {
     let ended_key = EndedKey { id_hash: id_hash(b"s"), began: 1, nas: NAS };
     let nas_name = NasName { address: Some(prefix().addr()), identifier: Some(name("i")), sender: None };
     let nas = Nas { name: nas_name, last_restart: Some(NasRestart { on: true, at: 2 }), forgotten_start: Some(3) };
-    let unheld = UnheldUsage { source: 2, start: 3, end: 4, usage: USAGE, groups: groups() };
+    let unheld =
+        UnheldUsage { exporter: ExporterId { source: 2, host: 1 }, start: 3, end: 4, usage: USAGE, groups: groups() };
     let gap = Gap { from: 2, to: 3, cause: GapCause::UnusableRecord, source: Some(4), count: 5 };
     let address = AddressBaseline { usage: USAGE, groups: groups(), own_time: Some(0.5), at: 3 };
     vec![

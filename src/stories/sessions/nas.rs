@@ -78,7 +78,7 @@ fn bad_requests_are_counted_and_change_nothing() {
     );
     let named = rig.engine.view().source("bras").unwrap().unusable_records;
     let named: Vec<_> = named.iter().map(|last| (last.cause.as_str(), last.count, last.user.as_deref())).collect();
-    let outside = ("it has no address within subscribers.networks", 1, None);
+    let outside = ("it has no address within subscribers.networks, or the networks of its address space", 1, None);
     assert_eq!(named, [outside, ("it has no Acct-Session-Id", 2, Some("y"))]);
     assert_eq!(rig.billed(), NOTHING);
 }
@@ -102,7 +102,8 @@ fn a_late_record_of_the_last_holder_never_touches_the_next() {
     rig.nas("Stop", ALICE);
     rig.nas("Start", &format!("{ALICE}, Acct-Delay-Time=70"));
     rig.nas("Stop", &BOB.replace(A, B));
-    rig.nas("Interim", "User-Name=carol, Framed-IP-Address=100.64.0.1, Acct-Session-Id=c1, Acct-Session-Time=500");
+    let carol = "User-Name=carol, Framed-IP-Address=100.64.0.1, Acct-Session-Id=c1";
+    rig.nas("Interim", &format!("{carol}, Acct-Session-Time=500, Acct-Delay-Time=80"));
     assert_eq!((rig.billed().len(), rig.status().nas.stale), (0, 5));
     assert_eq!(rig.show(A).unwrap().user, "bob");
 }

@@ -26,7 +26,7 @@ pub use name::{BadLength, MAX_VALUE, Name, escaped};
 pub use networks::{Networks, NetworksBySpace, Ranges, rank, ranks};
 pub use prefix::{Prefix, PrefixTable, parse_prefix, show_prefix};
 pub use session_id::{SessionId, SessionIds};
-pub use source_id::SourceId;
+pub use source_id::{ExporterId, SourceId};
 pub use space::{MAX_SPACES, Space};
 pub use stop_reason::StopReason;
 pub use time::{Now, Stamp, Time};

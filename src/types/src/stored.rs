@@ -3,8 +3,8 @@
 use format::{Damaged, Storable, storable_newtype, storable_struct};
 
 use crate::{
-    Address, Addresses, Groups, MeterKey, Name, Now, Prefix, RatingGroup, SessionId, SourceId, Space, Stamp,
-    StopReason, Time, Traffic, Unbilled, Usage,
+    Address, Addresses, ExporterId, Groups, MeterKey, Name, Now, Prefix, RatingGroup, SessionId, SourceId, Space,
+    Stamp, StopReason, Time, Traffic, Unbilled, Usage,
 };
 
 impl From<Traffic> for format::Traffic {
@@ -145,6 +145,7 @@ impl StopReason {
 }
 
 storable_struct!(Prefix => format::Prefix { net, space });
+storable_struct!(ExporterId => format::state::ExporterId { source, host });
 storable_newtype!(SourceId => u16);
 storable_newtype!(Stamp => u32);
 storable_newtype!(RatingGroup => u16);

@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use flow::{Charge, Counting, End, Facts, Flow, Forwarded, Orientation, Sink, SourceRules, Total, flow_times};
 use foldhash::HashMap;
 use parking_lot::RwLockReadGuard;
-use types::{MeterKey, NetworksBySpace, Prefix, PrefixTable, RatingGroup, SourceId, Time, Usage};
+use types::{ExporterId, MeterKey, NetworksBySpace, Prefix, PrefixTable, RatingGroup, SourceId, Time, Usage};
 
 use super::labels::Label;
 use super::packages::Packages;
@@ -178,7 +178,7 @@ impl<S> EnrichingSink<'_, S> {
                     key: MeterKey::new(rules.space, exporter),
                     usage,
                     group: RatingGroup(0),
-                    source,
+                    exporter: ExporterId::new(source, exporter),
                     start,
                     end,
                 };

@@ -48,6 +48,8 @@ enum Movement {
     Reset,
     /// It is lower for no reason that we may assume, so the baseline stays.
     Lagged,
+    /// It is zero or absent, as from a device that cannot read it for a moment.
+    Silent,
 }
 
 /// Moves `baseline` on to `reading`, and says what lay between them.
@@ -58,7 +60,8 @@ pub fn step(baseline: &mut Usage, reading: Usage, evidence: Evidence) -> Step {
     }
     let upload = movement(baseline.upload, reading.upload, evidence);
     let download = movement(baseline.download, reading.download, evidence);
-    let went_on = |movement: Movement, before: Traffic| movement != Movement::Reset && before.octets > 0;
+    let went_on =
+        |movement, before: Traffic| !matches!(movement, Movement::Reset | Movement::Silent) && before.octets > 0;
     let all_reset = [upload, download].contains(&Movement::Reset)
         && !went_on(upload, baseline.upload)
         && !went_on(download, baseline.download);
@@ -77,6 +80,9 @@ fn movement(last: Traffic, next: Traffic, evidence: Evidence) -> Movement {
     let packets = packet_growth(last.packets, next.packets);
     if let Some(octets) = next.octets.checked_sub(last.octets) {
         return Movement::Rose(Traffic { octets, packets });
+    }
+    if next == Traffic::default() {
+        return Movement::Silent;
     }
     let is_later = evidence.order == Ordering::Greater;
     let growth = Traffic { octets: next.octets.wrapping_sub(last.octets) % WRAP, packets };
@@ -116,7 +122,7 @@ impl Movement {
     /// Returns the growth.
     fn apply(self, baseline: &mut Traffic, reading: Traffic) -> Traffic {
         match self {
-            Self::Lagged => Traffic::default(),
+            Self::Lagged | Self::Silent => Traffic::default(),
             Self::Rose(growth) if growth == Traffic::default() => growth,
             Self::Rose(growth) => {
                 let packets =

@@ -3,7 +3,7 @@ use proptest::prelude::*;
 use types::RatingGroup;
 
 use super::*;
-use crate::testing::{BRAS, at, net, now, settings, usage};
+use crate::testing::{BRAS, BRAS_EXPORTER, at, net, now, settings, usage};
 
 const LATER: Evidence = Evidence { order: Ordering::Greater, restart: Restart::Possible, may_wrap: true, ages: None };
 const HIGH: u64 = WRAP - 300;
@@ -37,7 +37,7 @@ fn report(
 ) -> Result<(u64, Time), FlowGrowth> {
     let [start, end] = times.map(at);
     let key = net("100.64.0.1").into();
-    let charge = Charge { key, usage: usage(0, octets), group: RatingGroup(0), source: BRAS, start, end };
+    let charge = Charge { key, usage: usage(0, octets), group: RatingGroup(0), exporter: BRAS_EXPORTER, start, end };
     match normalizer.flow_growth(charge, Total { key: flow, is_part, filtered: false }, end) {
         FlowGrowth::Grew(growth) => Ok((growth.usage.download.octets, growth.start)),
         other => Err(other),

@@ -25,10 +25,10 @@ pub fn identify(request: &Attributes, known: Known<'_>) -> Result<Vec<Slot>, Nak
     let mut slots = candidates(request, known).ok_or(Nak::MissingAttribute)?;
     slots.retain(|slot| matches(*slot, request, known));
     let slots = at_named_nas(slots, request, known.directory)?;
-    // Billing has the address without its space, so that alone may fit several subscribers.
+    // An address without its space, or a NAS's id without its NAS, may fit several subscribers.
     let user = |slot: &Slot| &known.directory.bindings[*slot].user;
-    let is_ambiguous =
-        !request.addresses(Space::DEFAULT).is_empty() && slots.iter().any(|slot| user(slot) != user(&slots[0]));
+    let means_one = request.contains(rfc2866::ACCT_SESSION_ID) || !request.addresses(Space::DEFAULT).is_empty();
+    let is_ambiguous = means_one && slots.iter().any(|slot| user(slot) != user(&slots[0]));
     if is_ambiguous { Err(Nak::SeveralSessions) } else { Ok(slots) }
 }
 

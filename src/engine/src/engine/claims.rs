@@ -3,13 +3,13 @@
 use std::ops::Range;
 
 use tracing::warn;
-use types::{Name, Prefix, Time};
+use types::{ExporterId, Name, Prefix, Time};
 
 use super::Engine;
 use crate::nas::SLACK;
-use crate::ownership::{ChargeTarget, Claimant, NasClaim, Novelty, Reach, Rival, Ruling, Share};
+use crate::ownership::{ChargeTarget, Claimant, NasClaim, Novelty, PastAssignment, Reach, Rival, Ruling, Share};
 use crate::portion::Portion;
-use crate::session::{HeldAddress, Origin, Slot};
+use crate::session::{HeldAddress, Origin, Payer, Slot};
 
 /// What the claims of one record have brought.
 #[derive(Default)]
@@ -22,6 +22,7 @@ pub(super) struct Winnings {
 impl Engine {
     /// Makes way for the claim, unless it yields. That of a session which is over has an end, `until`.
     pub(super) fn contest(&mut self, prefix: Prefix, claim: &NasClaim<'_>, until: Option<Time>, won: &mut Winnings) {
+        let has_shared = self.share_with_earlier_holders(prefix, claim);
         let mut rivals = self.ownership.rivals(prefix, self.sessions.bindings());
         rivals.retain(|slot| until.is_none() || self.sessions[*slot].origin == Origin::Nas);
         let rulings: Vec<(Slot, Ruling)> =
@@ -30,7 +31,7 @@ impl Engine {
         let Some(since) = self.beginning_of_claim(prefix, claim, until, &rulings) else { return };
         // A session may be told of after the next has begun, and has then had the address before that one.
         let yields = has(Ruling::Yield);
-        let is_before_next = |until: Time| self.next_taken(prefix, claim.previous).is_some_and(|next| until <= next);
+        let is_before_next = |until: Time| self.later_holders(prefix, claim.previous).any(|(next, _)| until <= next);
         if yields && !until.is_some_and(|until| claim.novelty != Novelty::Repeated || is_before_next(until)) {
             return;
         }
@@ -40,7 +41,7 @@ impl Engine {
         won.addresses.push(HeldAddress {
             prefix,
             since,
-            is_shared: !yields && (has(Ruling::Share) || has(Ruling::TakeBack)),
+            is_shared: !yields && (has_shared || has(Ruling::Share) || has(Ruling::TakeBack)),
         });
         if !has(Ruling::Share) {
             self.ownership.past.give_way(prefix, &time, self.now.time);
@@ -56,12 +57,12 @@ impl Engine {
         }
     }
 
-    /// When the first NAS's session took `prefix` that began after `time`.
-    pub(super) fn next_taken(&self, prefix: Prefix, time: Time) -> Option<Time> {
+    /// The NASes' sessions that have taken `prefix` after `time`: when, and whose flows they have.
+    pub(super) fn later_holders(&self, prefix: Prefix, time: Time) -> impl Iterator<Item = (Time, ExporterId)> {
         let present = self.ownership.holders_of(prefix).into_iter().map(|slot| &self.sessions[slot]);
-        let present = present.filter(|binding| binding.origin == Origin::Nas).map(|binding| binding.held(prefix).since);
-        let earlier = self.ownership.past.of(prefix).iter().filter(|past| past.exporter.is_some());
-        present.chain(earlier.map(|past| past.from)).filter(|since| time < *since).min()
+        let present = present.filter_map(move |binding| Some((binding.held(prefix).since, binding.nas()?.exporter)));
+        let earlier = self.ownership.past.of(prefix).iter().filter_map(|past| Some((past.from, past.exporter?)));
+        present.chain(earlier).filter(move |(since, _)| time < *since)
     }
 
     /// Those who share one of the binding's addresses and have long been silent hold it no longer.
@@ -105,10 +106,27 @@ impl Engine {
     /// Whether the session has flows from a NAS whose own subscriber may prove to hold the address too. Nobody is told
     /// of its usage then, unless it must be, so that those flows can still move.
     pub(super) fn is_in_doubt(&self, slot: Slot) -> bool {
+        let doubted = self.doubted_exporters(slot);
+        !doubted.is_empty() && self.sessions.untold(slot).any(|portion| doubted.contains(&portion.exporter))
+    }
+
+    /// Its Stop cannot wait that long, so those flows are gathered as late ones are.
+    pub(super) fn defer_doubted_flows(&mut self, slot: Slot) {
+        let doubted = self.doubted_exporters(slot);
+        if doubted.is_empty() {
+            return;
+        }
+        let payer = Box::new(Payer::of(&self.sessions[slot]));
+        let is_doubted = |portion: &Portion| doubted.contains(&portion.exporter);
+        for portion in self.sessions.withdraw(slot, &(Time::ZERO..Time::NEVER), is_doubted) {
+            self.charge(Share { target: ChargeTarget::Late(payer.clone()), portion });
+        }
+    }
+
+    fn doubted_exporters(&self, slot: Slot) -> Vec<ExporterId> {
         let binding = &self.sessions[slot];
         let doubts = |prefix| self.ownership.doubts(prefix, binding, self.now.time);
-        let mut doubts = binding.addresses.prefixes().flat_map(doubts);
-        doubts.any(|past| self.sessions.untold(slot).any(|portion| Some(portion.source) == past.exporter))
+        binding.addresses.prefixes().flat_map(doubts).filter_map(|past| past.exporter).collect()
     }
 
     /// The last word of the binding's NAS; or its beginning, if it has none.
@@ -152,10 +170,23 @@ impl Engine {
         Rival { binding, held: binding.held(prefix), last_record: self.last_record(slot), holders }
     }
 
+    /// Other NASes' sessions may have come and gone since this one's last record. Returns whether any have.
+    fn share_with_earlier_holders(&mut self, prefix: Prefix, claim: &NasClaim<'_>) -> bool {
+        let exporter = self.exporter_of(claim.nas);
+        let Some(alive) = claim.alive_until.filter(|_| claim.novelty == Novelty::Repeated) else { return false };
+        let has_overlapped = |past: &PastAssignment| {
+            past.user != *claim.user
+                && past.exporter.is_some_and(|theirs| theirs != exporter)
+                && claim.previous < past.until
+                && past.from + SLACK < alive
+        };
+        self.ownership.past.mark_shared(prefix, has_overlapped, self.now.time)
+    }
+
     fn share(&mut self, slot: Slot, prefix: Prefix, newcomer: &Name) {
         warn!(
             "{} and {newcomer} both hold {prefix}. Each is billed for the flows that its own NAS exports, and other \
-             flows are not billed; give the sources an address_space each",
+             flows are not billed; make each NAS a source with an address_space of its own",
             self.sessions[slot].user
         );
         let held = HeldAddress { is_shared: true, ..self.sessions[slot].held(prefix) };
@@ -177,7 +208,7 @@ impl Engine {
             });
         let others: Vec<Slot> = present.chain(earlier).filter(|slot| !bindings[*slot].is_user(user)).collect();
         for slot in others {
-            taken.extend(self.sessions.withdraw(slot, prefix, time));
+            taken.extend(self.sessions.withdraw(slot, time, |portion| prefix.contains(portion.key.prefix())));
         }
     }
 

@@ -218,7 +218,7 @@ impl Engine {
 
     /// Returns each binding as it is afterwards; or, if its session is over, with the final counters.
     pub fn act(&mut self, key: &Key, action: Action) -> Result<Vec<SessionView>, CommandError> {
-        let found = operator::find(key, self.directory())?;
+        let found = operator::find_of_one_user(key, self.directory())?;
         if action == Action::Reauthorize {
             operator::check_can_authorize(&self.settings)?;
         }
@@ -294,7 +294,10 @@ impl Engine {
         self.flush(slot);
         match self.timers.what_is_due(slot, &self.timeouts(slot)) {
             None => {}
-            Some(Due::ReleaseStop) => self.release_stop(slot),
+            Some(Due::ReleaseStop) => {
+                self.defer_doubted_flows(slot);
+                self.release_stop(slot);
+            }
             Some(Due::Expire) => self.end_now(slot, StopReason::SessionExpired),
             Some(Due::GoIdle) => self.go_idle(slot),
             Some(Due::RenewAuthorization) => self.renew_authorization(slot),

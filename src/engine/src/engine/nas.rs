@@ -1,12 +1,12 @@
 //! Making the bindings follow what the NASes say of their sessions.
 
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
 use bytes::Bytes;
 use radius::rfc2866;
 use tracing::warn;
-use types::{Addresses, Name, Prefix, SourceId, StopReason, Time, Unbilled, Usage};
+use types::{Addresses, ExporterId, Name, Prefix, StopReason, Time, Unbilled, Usage};
 
 use super::Engine;
 use super::addresses::Release;
@@ -15,7 +15,8 @@ use crate::answers::Received;
 use crate::events;
 use crate::gaps::GapCause;
 use crate::nas::{
-    self, LateNews, NasId, NasMessage, NasName, NasRecord, NasRestart, News, Notice, Outcome, SessionNews, Unusable,
+    self, LateNews, NasId, NasMessage, NasName, NasRecord, NasRestart, News, Notice, Outcome, SLACK, SessionNews,
+    Unusable,
 };
 use crate::ownership::{NasClaim, Novelty, PastAssignment};
 use crate::session::{Binding, Claim, NasDetails, Origin, Payer, Slot, Stop, StopMode};
@@ -188,8 +189,8 @@ impl Engine {
     }
 
     fn follow_addresses(&mut self, slot: Slot, news: &SessionNews, own: &Addresses, won: &Winnings) {
-        if self.sessions[slot].nas().is_some_and(|nas| nas.nas != news.key.nas) {
-            let exporter = self.exporter_of(news.key.nas);
+        let exporter = self.exporter_of(news.key.nas);
+        if self.sessions[slot].nas().is_some_and(|own| (own.nas, own.exporter) != (news.key.nas, exporter)) {
             self.sessions.edit(slot, |binding| binding.move_to_nas(news.key.nas, exporter));
         }
         let before = self.sessions[slot].own_addresses();
@@ -261,9 +262,13 @@ impl Engine {
 
     /// `None` if the record says nothing new of the time for which its session had the address.
     fn end_of_past_claim(&self, prefix: Prefix, news: &SessionNews) -> Option<Time> {
-        let next = self.next_taken(prefix, news.previous);
+        // Another NAS may have given out the address at the same time, which only the session's time can show.
+        let exporter = self.exporter_of(news.key.nas);
+        let is_successor = |(since, theirs): &(Time, ExporterId)| {
+            *theirs == exporter || news.alive_until.is_none_or(|alive| alive <= *since + SLACK)
+        };
+        let next = self.later_holders(prefix, news.previous).filter(is_successor).map(|(since, _)| since).min();
         let until = match news.stop {
-            Some(stop) if news.is_first => stop.at,
             Some(stop) => next.map_or(stop.at, |next| next.min(stop.at)),
             None => next?.min(news.at),
         };
@@ -331,10 +336,14 @@ impl Engine {
         binding
     }
 
-    /// A NAS behind a proxy may export its flows by itself, as a source of its own.
-    fn exporter_of(&self, nas: NasId) -> SourceId {
-        let address = self.nas.name(nas).and_then(|name| name.address).filter(|address| !address.is_loopback());
-        address.and_then(|address| self.sources.at(address)).unwrap_or(nas.source)
+    /// A NAS behind a proxy may export its flows by itself, from the address that it calls its own.
+    pub(super) fn exporter_of(&self, nas: NasId) -> ExporterId {
+        let Some(name) = self.nas.name(nas) else { return self.sources.exporter(nas.source) };
+        let by_address = |address| Some(ExporterId::new(self.sources.at(address)?, address));
+        let own = name.address.filter(|own| *own != Ipv4Addr::LOCALHOST && *own != Ipv6Addr::LOCALHOST);
+        (own.and_then(by_address))
+            .or_else(|| name.sender.map(|sender| ExporterId::new(nas.source, sender)))
+            .unwrap_or_else(|| self.sources.exporter(nas.source))
     }
 }
 

@@ -305,17 +305,17 @@ impl Engine {
         self.round.readings = readings;
     }
 
-    fn take_reading(&mut self, Reading { key, usage, groups, source, span }: Reading) {
+    fn take_reading(&mut self, Reading { key, usage, groups, exporter, span }: Reading) {
         let holder = self.ownership.holder(key);
         if let (Some(slot), None) = (holder, span) {
-            self.credit_flows(slot, usage, &groups, source);
+            self.credit_flows(slot, usage, &groups, exporter.source);
             return;
         }
         let (start, end) = span.unwrap_or((self.now.time, self.now.time));
         // A meter that kept no groups cannot tell them, though its holder may have been given some since.
         let groups =
             if groups.is_empty() || groups.total() == usage { groups } else { groups.covering(usage).collect() };
-        let portion = Portion { key, usage, groups, source, start, end };
+        let portion = Portion { key, usage, groups, exporter, start, end };
         match holder {
             Some(slot) => self.credit_portion(slot, portion),
             None => self.apportion(&portion, None),
@@ -329,11 +329,11 @@ impl Engine {
                 FlowGrowth::Grew(growth) => growth,
                 FlowGrowth::None => return,
                 FlowGrowth::FirstTotal => {
-                    self.note_gap(GapCause::FirstTotal, charge.source, charge.start, charge.end);
-                    return self.sources.note_first_total(charge.source);
+                    self.note_gap(GapCause::FirstTotal, charge.exporter.source, charge.start, charge.end);
+                    return self.sources.note_first_total(charge.exporter.source);
                 }
                 FlowGrowth::BaselineLost => {
-                    self.sources.note_first_total(charge.source);
+                    self.sources.note_first_total(charge.exporter.source);
                     self.ledger.see(charge.usage.octets());
                     return self.ledger.leave_unbilled(Unbilled::Limit, charge.usage.octets());
                 }
@@ -343,9 +343,9 @@ impl Engine {
                 return self.ledger.leave_unbilled(Unbilled::Filtered, charge.usage.octets());
             }
         }
-        let Charge { key, usage, group, source, start, end } = charge;
+        let Charge { key, usage, group, exporter, start, end } = charge;
         self.take_unmetered(
-            Portion { key, usage, groups: Groups::of(group, usage), source, start, end },
+            Portion { key, usage, groups: Groups::of(group, usage), exporter, start, end },
             login.as_ref(),
         );
     }
@@ -375,8 +375,9 @@ impl Engine {
         let groups: Groups = groups.covering(usage).collect();
         // The first address of a wider prefix may be somebody else's, so it is not split by meter.
         let meter = self.meters.lock().single(prefix);
+        let exporter = self.sources.exporter(source);
         match (meter, self.ownership.nearest_holders(prefix).first()) {
-            (Some(key), _) => self.take_unmetered(Portion { key, usage, groups, source, start, end }, None),
+            (Some(key), _) => self.take_unmetered(Portion { key, usage, groups, exporter, start, end }, None),
             (None, Some(&slot)) => _ = self.credit_flows(slot, usage, &groups, source),
             (None, None) => self.ledger.leave_unbilled(Unbilled::NoSession, usage.octets()),
         }
@@ -395,7 +396,8 @@ impl Engine {
         let now = self.now.time;
         match (billed, by_name) {
             (Some(address), _) => {
-                let portion = Portion { key: address.into(), usage, groups, source, start: now, end: now };
+                let exporter = self.sources.exporter(source);
+                let portion = Portion { key: address.into(), usage, groups, exporter, start: now, end: now };
                 self.take_unmetered(portion, raw.login());
             }
             (None, Some(slot)) => _ = self.credit_flows(slot, usage, &groups, source),
@@ -422,7 +424,7 @@ impl Engine {
         {
             let mut meters = self.meters.lock();
             portion.key = meters.meter_of(portion.key);
-            meters.note(portion.key, portion.usage, portion.source, self.now.time);
+            meters.note(portion.key, portion.usage, portion.exporter.source, self.now.time);
         }
         self.apportion(&portion, login);
     }
@@ -437,7 +439,7 @@ impl Engine {
     }
 
     fn credit_portion(&mut self, slot: Slot, portion: Portion) {
-        let is_credited = self.credit_flows(slot, portion.usage, &portion.groups, portion.source);
+        let is_credited = self.credit_flows(slot, portion.usage, &portion.groups, portion.exporter.source);
         if is_credited && self.is_provisional(&self.sessions[slot]) {
             self.sessions.note_untold(slot, portion);
         }
@@ -470,8 +472,13 @@ impl Engine {
         }
         let prefix = portion.key.prefix();
         let user = login.cloned().unwrap_or_else(|| Name::of_prefix(prefix));
-        let slot =
-            self.bind(Claim::new(user, [prefix].into_iter().collect(), Origin::FirstFlow, Some(portion.source), since));
+        let slot = self.bind(Claim::new(
+            user,
+            [prefix].into_iter().collect(),
+            Origin::FirstFlow,
+            Some(portion.exporter.source),
+            since,
+        ));
         if self.settings.on_first_flow == FirstFlow::Authorize {
             self.authorize(slot, StopReason::Callback, !is_inbound);
         } else {

@@ -3,7 +3,7 @@
 use std::hash::BuildHasher;
 
 use foldhash::fast::FixedState;
-use types::{MeterKey, Name, SourceId, Time, Usage};
+use types::{ExporterId, MeterKey, Name, SourceId, Time, Usage};
 
 use super::unread::Unread;
 
@@ -56,7 +56,9 @@ pub(super) struct Meter {
     pub last_flow: u32,
     /// The place of its rating groups, or 0.
     pub groups: u32,
+    /// Of its last flow; while it has unread ones, of the last of those.
     pub source: u16,
+    pub host: u8,
     pub flags: u8,
 }
 
@@ -125,6 +127,10 @@ impl Meter {
             Some(login) => label.login == 0 || label.login == fingerprint(login),
             None => true,
         }
+    }
+
+    pub fn exporter(&self) -> ExporterId {
+        ExporterId { source: SourceId(self.source), host: self.host }
     }
 
     /// Returns the other source that has reported it lately.

@@ -6,7 +6,7 @@ use flow::{
     Bits, Charge, Counting, Declined, Element, End, Flow, Orientation, PlainFlows, RecordChunk, Remote, Sink,
     SourceRules, Total, flow_times,
 };
-use types::{Books, MeterKey, Name, NetworksBySpace, Prefix, RatingGroup, SourceId, Time, Unbilled, Usage};
+use types::{Books, ExporterId, MeterKey, Name, NetworksBySpace, Prefix, RatingGroup, SourceId, Time, Unbilled, Usage};
 
 use super::RuleSet;
 
@@ -176,7 +176,8 @@ impl Classifier {
         let (start, end) = flow_times(flow.age, now);
         let remote = usize::from(1 - side.number);
         let group = self.group(flow, remote);
-        let charge = Charge { key: MeterKey::new(rules.space, address), usage, group, source, start, end };
+        let exporter = ExporterId::new(source, exporter);
+        let charge = Charge { key: MeterKey::new(rules.space, address), usage, group, exporter, start, end };
         if flow.wanted[0].is_some() && total.is_none() {
             batch.add_detail(charge, flow);
         }

@@ -9,7 +9,7 @@ use std::net::IpAddr;
 use flow::{
     Bits, CHUNK_RECORDS, Charge, Declined, PlainFlow, PlainFlows, RecordChunk, Remote, SamplingRate, flow_times,
 };
-use types::{MeterKey, Networks, Octets, RatingGroup, Traffic, Usage};
+use types::{ExporterId, MeterKey, Networks, Octets, RatingGroup, Traffic, Usage};
 
 use super::rules::Seen;
 use super::{Classifier, Sorter};
@@ -35,7 +35,8 @@ impl Sorter<'_> {
         groups: &[RatingGroup; CHUNK_RECORDS],
         sampling_rate: SamplingRate,
     ) -> Declined {
-        let (source, rules, _) = self.from;
+        let (source, rules, sender) = self.from;
+        let exporter = ExporterId::new(source, sender);
         let now = self.now;
         let charges = &mut self.batch.charges;
         let mut declined = [false; CHUNK_RECORDS];
@@ -53,7 +54,7 @@ impl Sorter<'_> {
                 seen += u128::from(traffic.octets);
                 let usage = inside.usage(traffic);
                 let (start, end) = flow_times(Some(flow.age), now);
-                charges.push(Charge { key: MeterKey::new(rules.space, own), usage, group, source, start, end });
+                charges.push(Charge { key: MeterKey::new(rules.space, own), usage, group, exporter, start, end });
             } else {
                 declined[row] = inside.is_any();
             }

@@ -1,7 +1,7 @@
 //! When the unread flows of a meter passed. Only meters whose holder may yet change keep that.
 
 use flow::Charge;
-use types::{SourceId, Time, reserve_for};
+use types::{ExporterId, Time, reserve_for};
 
 use super::prefetch::prefetch;
 
@@ -22,8 +22,8 @@ const NONE: (Time, Time) = (Time::NEVER, Time::ZERO);
 impl Spans {
     /// Returns false for a flow that is better not added to the meter's others.
     #[inline]
-    pub fn widen(&mut self, slot: u32, charge: &Charge, last_source: SourceId, second: u32) -> bool {
-        let Charge { start, end, source, .. } = *charge;
+    pub fn widen(&mut self, slot: u32, charge: &Charge, last: ExporterId, second: u32) -> bool {
+        let Charge { start, end, exporter, .. } = *charge;
         if self.by_slot.len() <= slot as usize {
             reserve_for(&mut self.by_slot, 1);
             self.by_slot.resize(slot as usize + 1, NONE);
@@ -33,7 +33,7 @@ impl Spans {
             self.second = second;
             self.kept_apart = 0;
         }
-        if self.kept_apart < FLOWS_KEPT_APART && *span != NONE && (*span, last_source) != ((start, end), source) {
+        if self.kept_apart < FLOWS_KEPT_APART && *span != NONE && (*span, last) != ((start, end), exporter) {
             self.kept_apart += 1;
             return false;
         }

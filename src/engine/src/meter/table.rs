@@ -13,8 +13,8 @@ use foldhash::HashSet;
 use parking_lot::{Mutex, MutexGuard};
 use smallvec::SmallVec;
 use types::{
-    Books, Groups, MeterKey, MeterSize, Octets, Prefix, PrefixTable, RatingGroup, SourceId, Space, Time, Unbilled,
-    Usage, reserve_for,
+    Books, ExporterId, Groups, MeterKey, MeterSize, Octets, Prefix, PrefixTable, RatingGroup, SourceId, Space, Time,
+    Unbilled, Usage, reserve_for,
 };
 
 use super::cell::{BY_SOURCE, CONTESTED, GROUPED, HELD, IN_ROUND, IN_USE, Label, Meter, TIMED, URGENT, seconds};
@@ -84,7 +84,7 @@ pub struct Reading {
     pub key: MeterKey,
     pub usage: Usage,
     pub groups: Groups,
-    pub source: SourceId,
+    pub exporter: ExporterId,
     /// From the earliest start of its flows to the latest end, if the meter has kept that.
     pub span: Option<(Time, Time)>,
 }
@@ -234,12 +234,13 @@ impl MeterTable {
         let Some(sum) = sum.filter(|_| !contested && (!grouped || self.group_counters < MAX_GROUPS)) else {
             return self.queue_single(alone(), MAX_SINGLE_CHARGES);
         };
-        if meter.flags & TIMED != 0 && !self.spans.widen(slot, charge, SourceId(meter.source), second) {
+        if meter.flags & TIMED != 0 && !self.spans.widen(slot, charge, meter.exporter(), second) {
             return self.queue_single(alone(), MAX_SINGLE_CHARGES);
         }
         meter.unread = sum;
-        if let Some(other) = meter.note_flow(charge.source, second) {
-            self.overlap = Some(Overlap { key: charge.key, sources: [other, charge.source] });
+        meter.host = charge.exporter.host;
+        if let Some(other) = meter.note_flow(charge.exporter.source, second) {
+            self.overlap = Some(Overlap { key: charge.key, sources: [other, charge.exporter.source] });
         }
         self.unread += charge.usage.octets();
         let queue = if meter.flags & HELD == 0 { URGENT } else { IN_ROUND };
@@ -522,7 +523,7 @@ impl MeterTable {
         let usage = Some(meter.unread.usage()).filter(|usage| !usage.is_zero())?;
         let groups = if meter.groups == 0 { Groups::default() } else { self.groups[meter.groups as usize].usage() };
         let span = self.spans.get(slot);
-        Some(Reading { key: self.key(slot as usize), usage, groups, source: SourceId(meter.source), span })
+        Some(Reading { key: self.key(slot as usize), usage, groups, exporter: meter.exporter(), span })
     }
 
     fn read(&mut self, slot: u32) -> Option<Reading> {

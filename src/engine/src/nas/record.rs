@@ -20,6 +20,15 @@ pub enum NasMessage<'a> {
     Session(Box<NasRecord<'a>>),
 }
 
+/// A bill rests on these, so a record is not used with one of them misread.
+const FOUR_BYTES: [u8; 5] = [
+    rfc2865::FRAMED_IP_ADDRESS.number,
+    rfc2866::ACCT_INPUT_OCTETS.number,
+    rfc2866::ACCT_OUTPUT_OCTETS.number,
+    rfc2869::ACCT_INPUT_GIGAWORDS.number,
+    rfc2869::ACCT_OUTPUT_GIGAWORDS.number,
+];
+
 /// Accounting-On or Accounting-Off.
 #[derive(Clone, Copy, Debug)]
 pub struct NasRestart {
@@ -67,10 +76,12 @@ pub enum Unusable {
     NoStatus,
     #[error("its Acct-Status-Type is not about a session")]
     OtherStatus,
-    #[error("it has no address within subscribers.networks")]
+    #[error("it has no address within subscribers.networks, or the networks of its address space")]
     OutsideNetworks,
     #[error("it has no Acct-Session-Id")]
     NoSessionId,
+    #[error("one of its counters or its Framed-IP-Address does not have four bytes")]
+    WrongLength,
     #[error("a limit is reached")]
     Limit,
 }
@@ -94,6 +105,9 @@ impl<'a> NasMessage<'a> {
             _ => return Err(Unusable::OtherStatus),
         };
         let id = attributes.name(rfc2866::ACCT_SESSION_ID).ok_or(Unusable::NoSessionId)?;
+        if attributes.iter().any(|(number, value)| FOUR_BYTES.contains(&number) && value.len() != 4) {
+            return Err(Unusable::WrongLength);
+        }
         let counters = vendors::counters(attributes, source.records.ipv6_counters);
         Ok(Self::Session(Box::new(NasRecord {
             status,

@@ -108,8 +108,8 @@ impl NasSession {
     fn is_own_start(&self, start: &NasRecord<'_>) -> bool {
         let progress = &self.progress;
         let at = start.clocks.at;
-        let fits_last =
-            progress.last.age > Some(0) && at.max(progress.last.began()) <= at.min(progress.last.began()) + SLACK;
+        let last = progress.last;
+        let fits_last = last.age > Some(0) && at <= last.at && at.max(last.began()) <= at.min(last.began()) + SLACK;
         let has_own_start = fits_last || progress.has_own_start_of(start) == Some(true);
         let may_have_moved = progress.is_under_way() && (has_own_start || at <= progress.last.at);
         if progress.has_other_user_than(start) || self.has_other_ipv4_than(start) && !may_have_moved {

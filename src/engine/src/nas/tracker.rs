@@ -70,7 +70,7 @@ impl NasTracker {
         let (session, is_first) = match found {
             Found::Ended(ended) => return self.take_late(ended, record, is_unseen, now),
             Found::Bygone(at) => {
-                let is_service = self.parent_of(record, nas).is_some();
+                let is_service = self.parent_of(record, nas, &progress).is_some();
                 let session = EndedSession { progress, address: None, at, has_stop: false, is_service };
                 let ended = self.remember_bygone(&key, session, now);
                 return self.take_late(ended, record, is_unseen, now);
@@ -100,7 +100,7 @@ impl NasTracker {
         if session.role == Role::Implied {
             session.progress = Progress { user: session.progress.user.clone(), ..Progress::new(record) };
         }
-        if let Some(parent) = session.parent().cloned().or_else(|| self.parent_of(record, key.nas)) {
+        if let Some(parent) = session.parent().cloned().or_else(|| self.parent_of(record, key.nas, &session.progress)) {
             return self.take_service(arrival, parent, record, now);
         }
         session.role = match &record.parent {
@@ -282,21 +282,21 @@ impl NasTracker {
 /// Parents and services.
 impl NasTracker {
     /// The id of the subscriber's session that a record's own is a part of.
-    fn parent_of(&self, record: &NasRecord<'_>, nas: NasId) -> Option<Name> {
+    fn parent_of(&self, record: &NasRecord<'_>, nas: NasId, own: &Progress) -> Option<Name> {
         let (Parent::Stated(id) | Parent::Perhaps(id)) = &record.parent else { return None };
+        // One that begins as the named session ends is its successor, as when a subscriber roams.
+        let is_last_word =
+            |end: Time| !own.has_start && own.began <= end + SLACK && record.clocks.at <= end + RESENDING;
+        let began_within = |end: Time| own.began + SLACK < end || is_last_word(end);
         match self.open.get(&SessionKey { id: id.clone(), nas }) {
             Some(session) => Some(session.parent().unwrap_or(id).clone()).filter(|parent| *parent != record.id),
-            None if matches!(record.parent, Parent::Stated(_)) || self.has_ended_around(id, nas, record) => {
-                Some(id.clone())
-            }
-            None => None,
+            None if matches!(record.parent, Parent::Stated(_)) => Some(id.clone()),
+            None => self.last_end(id, nas).is_some_and(began_within).then(|| id.clone()),
         }
     }
 
-    /// Whether the session of this id is over, and lasted while the record's began.
-    fn has_ended_around(&self, id: &Name, nas: NasId, record: &NasRecord<'_>) -> bool {
-        let last = self.ended.with_id(id).find(|(key, _)| key.nas == nas);
-        last.is_some_and(|(_, ended)| record.clocks.age.is_none() || record.clocks.began() <= ended.at + SLACK)
+    fn last_end(&self, id: &Name, nas: NasId) -> Option<Time> {
+        self.ended.with_id(id).find(|(key, _)| key.nas == nas).map(|(_, ended)| ended.at)
     }
 
     /// A service adds its addresses to its parent's, and shows that the parent lives.
@@ -305,7 +305,8 @@ impl NasTracker {
         let parent_key = SessionKey { id: parent_id.clone(), nas: key.nas };
         let known = self.open.remove(&parent_key);
         let is_first = known.is_none();
-        let is_orphan = is_first && self.has_ended_around(&parent_id, key.nas, record);
+        let began_by = |end: Time| record.clocks.age.is_none() || record.clocks.began() <= end + SLACK;
+        let is_orphan = is_first && self.last_end(&parent_id, key.nas).is_some_and(began_by);
         let mut parent = known
             .unwrap_or_else(|| NasSession::new(Progress { has_start: false, ..Progress::new(record) }, Role::Implied));
         let before = self.addresses_of(&parent_key, &parent).iter().chain(service.named()).collect();

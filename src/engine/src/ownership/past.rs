@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use format::state::{self, Change};
 use format::{Storable, storable_enum, storable_struct};
-use types::{Name, Prefix, PrefixTable, SessionId, SourceId, Time, Unbilled};
+use types::{ExporterId, Name, Prefix, PrefixTable, SessionId, Time, Unbilled};
 
 use crate::journal::{Journaled, StoredEntry};
 use crate::outbox::Seq;
@@ -36,8 +36,8 @@ pub struct PastAssignment {
     /// The last session, which takes late flows for as long as its Stop is held.
     pub session: SessionId,
     pub stop: Option<Seq>,
-    /// The source that exports its NAS's own flows.
-    pub exporter: Option<SourceId>,
+    /// Who exports its NAS's own flows.
+    pub exporter: Option<ExporterId>,
     /// Somebody else has held it at the same time.
     pub is_shared: bool,
     pub late_usage: LateUsage,
@@ -109,6 +109,19 @@ impl PastAssignments {
                 }
             });
         }
+    }
+
+    /// Returns whether there are any such.
+    pub fn mark_shared(&mut self, prefix: Prefix, is_meant: impl Fn(&PastAssignment) -> bool, now: Time) -> bool {
+        let has_any = self.of(prefix).iter().any(&is_meant);
+        if has_any {
+            self.revise(prefix, now, |list| {
+                for past in list {
+                    past.is_shared |= is_meant(past);
+                }
+            });
+        }
+        has_any
     }
 
     /// The user's NAS says that its session was over by `at`. Returns that assignment, as it is now.

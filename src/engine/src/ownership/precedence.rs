@@ -109,7 +109,8 @@ impl NasClaim<'_> {
         let is_other_nas = theirs.nas != self.nas;
         // A record may have been kept without saying so. So its arrival proves only an Interim alive, at another NAS.
         let alive_until = self.alive_until.or((is_other_nas && !self.is_over).then_some(self.at));
-        if is_older && alive_until.is_none_or(|alive| alive <= rival.held.since + SLACK) {
+        let slack = if is_other_nas { SLACK / 2 } else { SLACK };
+        if is_older && alive_until.is_none_or(|alive| alive <= rival.held.since + slack) {
             return Ruling::Yield;
         }
         let may_displace = !(is_older && self.is_over);
@@ -122,6 +123,7 @@ impl NasClaim<'_> {
             (_, false) => Ruling::Displace,
             (false, true) if self.novelty == Novelty::Repeated && rival.held.is_shared => Ruling::Share,
             (false, true) if self.novelty == Novelty::Repeated && may_displace => Ruling::TakeBack,
+            (false, true) if may_displace => Ruling::Displace,
             (_, true) => Ruling::Yield,
         }
     }

@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 
 use smallvec::SmallVec;
-use types::{Name, Prefix, SourceId, Time, Unbilled};
+use types::{ExporterId, Name, Prefix, Time, Unbilled};
 
 use super::{LateUsage, Ownership, PastAssignment};
 use crate::nas::SLACK;
@@ -40,7 +40,7 @@ struct Assignment<'a> {
     from: Time,
     until: Time,
     user: &'a Name,
-    exporter: Option<SourceId>,
+    exporter: Option<ExporterId>,
     is_shared: bool,
     holder: Holder<'a>,
 }
@@ -57,7 +57,7 @@ impl Ownership {
         let prefix = portion.key.prefix();
         let mut assignments = self.assignments(prefix, bindings, now);
         // Where NASes share an address, the flows that one of them exports are of no other's subscriber.
-        let is_exporter = |own: &Assignment<'_>| own.is_shared && own.exporter == Some(portion.source);
+        let is_exporter = |own: &Assignment<'_>| own.is_shared && own.exporter == Some(portion.exporter);
         if assignments.iter().any(is_exporter) {
             assignments.retain(|own| !own.is_shared || is_exporter(own));
         }

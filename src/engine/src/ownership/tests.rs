@@ -8,7 +8,7 @@ use super::*;
 use crate::nas::NasId;
 use crate::portion::Portion;
 use crate::session::{HeldAddress, NasDetails, Origin, StopMode};
-use crate::testing::{BRAS, World, at, name, net, portion, usage};
+use crate::testing::{BRAS, BRAS_EXPORTER, World, at, name, net, portion, usage};
 
 const A: &str = "100.64.0.1";
 const NAS: NasId = NasId { source: BRAS, number: 0 };
@@ -100,7 +100,7 @@ fn between_nases_the_later_session_has_the_address_until_the_other_proves_to_liv
     let bob = world.bind("bob", A, 100);
     let details = NasDetails {
         nas: NAS,
-        exporter: BRAS,
+        exporter: BRAS_EXPORTER,
         session_id: name("b"),
         multi_session_id: None,
         passed_on: Default::default(),
@@ -124,7 +124,8 @@ fn between_nases_the_later_session_has_the_address_until_the_other_proves_to_liv
     use Novelty::*;
     use Ruling::*;
     assert_eq!(rule("ann", NAS, NewSession, [150, 150], false), Displace);
-    assert_eq!(rule("ann", NAS, NewSession, [10, 150], false), Yield);
+    assert_eq!(rule("ann", NAS, NewSession, [10, 90], false), Yield);
+    assert_eq!(rule("ann", NAS, NewSession, [10, 150], false), Displace);
     assert_eq!(rule("ann", NAS, NewAddress, [10, 150], false), Displace);
     assert_eq!(rule("ann", NAS, Repeated, [10, 90], false), Yield);
     assert_eq!(rule("ann", NAS, Repeated, [10, 150], false), TakeBack);

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use format::state::{self, Change};
 use format::{Damaged, Storable};
-use types::{MeterKey, Prefix, SourceId, Time};
+use types::{ExporterId, MeterKey, Prefix, Time};
 
 use crate::journal::{Journaled, Row, StoredEntry};
 use crate::portion::{Portion, Timeline};
@@ -60,13 +60,13 @@ impl UnheldUsage {
         if !is_added {
             self.meters.remove_saved(&key);
         }
-        for state::UnheldUsage { source, start, end, usage, groups } in stored {
+        for state::UnheldUsage { exporter, start, end, usage, groups } in stored {
             if end < start {
                 return Err(Damaged(format!("usage of {} ends before it begins", key.prefix())));
             }
             let [start, end] = [start, end].map(Time::from_millis);
-            let portion =
-                Portion { key, usage: usage.into(), groups: groups.into(), source: SourceId(source), start, end };
+            let exporter = ExporterId::from_stored(exporter)?;
+            let portion = Portion { key, usage: usage.into(), groups: groups.into(), exporter, start, end };
             self.add_saved(portion, at);
         }
         Ok(())
@@ -114,7 +114,7 @@ impl StoredEntry<MeterKey> for Timeline {
 
 fn change<'a>(key: MeterKey, portions: impl Iterator<Item = &'a Portion>, is_added: bool, at: u64) -> Change {
     let stored = |portion: &Portion| state::UnheldUsage {
-        source: portion.source.0,
+        exporter: portion.exporter.to_stored(),
         start: portion.start.millis(),
         end: portion.end.millis(),
         usage: portion.usage.into(),

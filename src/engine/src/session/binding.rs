@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use radius::{Attributes, rfc2865, rfc2866, rfc2869, rfc4372};
 use serde::{Deserialize, Serialize};
-use types::{Addresses, Name, Prefix, SessionId, SourceId, Time};
+use types::{Addresses, ExporterId, Name, Prefix, SessionId, SourceId, Time};
 use utoipa::ToSchema;
 
 use super::{Counters, Phase, Session};
@@ -110,7 +110,7 @@ pub struct Payer {
 pub struct NasDetails {
     pub nas: NasId,
     /// The source that the NAS's own flows come from.
-    pub exporter: SourceId,
+    pub exporter: ExporterId,
     pub session_id: Name,
     pub multi_session_id: Option<Name>,
     pub passed_on: Attributes,
@@ -266,7 +266,7 @@ impl Binding {
         self.details_mut().held = held;
     }
 
-    pub fn move_to_nas(&mut self, nas: NasId, exporter: SourceId) {
+    pub fn move_to_nas(&mut self, nas: NasId, exporter: ExporterId) {
         if let Some(details) = &mut self.details_mut().nas {
             details.nas = nas;
             details.exporter = exporter;

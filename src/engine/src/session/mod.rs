@@ -26,7 +26,7 @@ pub use stored::RestoredBindings;
 pub use timers::{Due, Timeouts, Timers};
 use tracing::{debug, warn};
 use types::{
-    Addresses, Groups, Now, Octets, Prefix, SessionId, SessionIds, SourceId, Stamp, StopReason, Time, Unbilled, Usage,
+    Addresses, Groups, Now, Octets, SessionId, SessionIds, SourceId, Stamp, StopReason, Time, Unbilled, Usage,
 };
 
 use self::untold::UntoldUsage;
@@ -228,8 +228,8 @@ impl Sessions {
     }
 
     /// Takes the untold usage of `prefix` in `time` out of the session.
-    pub fn withdraw(&mut self, slot: Slot, prefix: Prefix, time: &Range<Time>) -> Vec<Portion> {
-        let taken = self.untold.take(slot, prefix, time);
+    pub fn withdraw(&mut self, slot: Slot, time: &Range<Time>, wanted: impl Fn(&Portion) -> bool) -> Vec<Portion> {
+        let taken = self.untold.take(slot, time, wanted);
         for portion in &taken {
             self.bindings.change(slot, |binding| {
                 if let Some(counters) = binding.session.counters_mut() {

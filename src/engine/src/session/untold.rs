@@ -4,7 +4,7 @@
 
 use std::ops::Range;
 
-use types::{Prefix, Time, reserve_for};
+use types::{Time, reserve_for};
 
 use super::Slot;
 use crate::portion::{Portion, Timeline};
@@ -32,9 +32,8 @@ impl UntoldUsage {
         self.change(slot, |timeline| timeline.add(portion, most));
     }
 
-    pub fn take(&mut self, slot: Slot, prefix: Prefix, time: &Range<Time>) -> Vec<Portion> {
-        let is_within = |portion: &Portion| prefix.contains(portion.key.prefix());
-        self.change(slot, |timeline| timeline.take(time, is_within)).unwrap_or_default()
+    pub fn take(&mut self, slot: Slot, time: &Range<Time>, wanted: impl Fn(&Portion) -> bool) -> Vec<Portion> {
+        self.change(slot, |timeline| timeline.take(time, wanted)).unwrap_or_default()
     }
 
     pub fn clear(&mut self, slot: Slot) {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
-use types::{Addresses, MAX_ADDRESSES, MeterKey, Octets, Prefix, SessionId, Time, Unbilled, reserve_for};
+use types::{Addresses, MAX_ADDRESSES, MeterKey, Name, Octets, Prefix, SessionId, Time, Unbilled, reserve_for};
 
 use super::{RawView, SessionView, View};
 use crate::directory::{Directory, Key};
@@ -47,6 +47,8 @@ pub struct AddressStory {
     /// The sources whose flows for it are set aside, each with the setting that says so.
     pub not_billed_from: BTreeMap<String, String>,
     pub earlier_holders: Vec<EarlierHolder>,
+    /// The same address, where it has a holder in another space.
+    pub held_in_other_spaces: Vec<String>,
     /// Since the gateway started.
     pub unbilled: BTreeMap<Unbilled, Octets>,
 }
@@ -58,6 +60,8 @@ pub struct EarlierHolder {
     pub until: Timestamp,
     pub session_id: Option<String>,
     pub stop_acknowledged: Option<Timestamp>,
+    /// The user's late usage that waits for a session of its own.
+    pub gathered: Octets,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -162,6 +166,7 @@ impl View<'_> {
         let earlier_holders =
             self.directory.ownership.past.around(prefix, self.now.time).map(|(_, past)| EarlierHolder {
                 user: past.user.text(),
+                gathered: self.gathered_for(&past.user),
                 from: self.now.timestamp(past.from),
                 until: self.now.timestamp(past.until),
                 session_id: (past.session != SessionId::default()).then(|| past.session.to_string()),
@@ -177,8 +182,15 @@ impl View<'_> {
             meter: self.meter(prefix).ok(),
             not_billed_from: not_billed_from.collect(),
             earlier_holders: earlier_holders.collect(),
+            held_in_other_spaces: self.directory.held_in_other_spaces(prefix).iter().map(Prefix::to_string).collect(),
             unbilled: self.unbilled_at(prefix),
         }
+    }
+
+    fn gathered_for(&self, user: &Name) -> Octets {
+        let bindings = self.directory.bindings;
+        let gathering = bindings.by_user(user).map(|slot| &bindings[slot]).find(|own| own.phase() == Phase::Gathering);
+        gathering.and_then(|own| own.counters()).map(|counters| counters.usage.octets()).unwrap_or_default()
     }
 
     /// With what still lies in the meters of a holder who is not billed for it.

@@ -103,7 +103,9 @@ impl<'a> Belief<'a> {
                 self.take_holds(moment, assignment, since, true);
                 self.note_record(assignment, dated);
             }
-            &Content::NasStop { assignment, until, has_address: false, .. } if self.last_binding_of(assignment).is_none() => {
+            &Content::NasStop { assignment, until, has_address: false, .. }
+                if self.last_binding_of(assignment).is_none() =>
+            {
                 self.stopped_unseen.entry(assignment).or_insert(until);
             }
             &Content::NasStop { assignment, since, until, .. } => {
@@ -254,6 +256,8 @@ impl<'a> Belief<'a> {
             let Some(end) = &mut other.end else { continue };
             if end.heard.order == made.order {
                 end.until[1] = end.until[1].max(other.last_record);
+            } else if !end.is_stated {
+                end.until[0] = end.until[0].min(since.max(other.since));
             }
             since_at_latest = since_at_latest.max(end.until[1]);
         }

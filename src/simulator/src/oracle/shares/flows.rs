@@ -126,7 +126,9 @@ fn parts(
     }
     for view in views {
         let bindings = view.belief.bindings.iter().chain(&last_belief.bindings);
-        let times = bindings.flat_map(|binding| binding.end.iter().flat_map(|end| end.until).chain([binding.since, binding.since_at_latest]));
+        let times = bindings.flat_map(|binding| {
+            binding.end.iter().flat_map(|end| end.until).chain([binding.since, binding.since_at_latest])
+        });
         cuts.extend(times.chain(view.belief.last_change).filter_map(|time| u64::try_from(time - view.shift).ok()));
     }
     let cuts: Vec<Millis> = cuts.range(flow.start..=flow.end).copied().collect();
@@ -321,7 +323,10 @@ impl<'a> View<'a> {
                 && self.metered.time < moment.time + MEMORY.cast_signed()
                 && earlier.all(was_over)
         };
-        self.history.rules.first_flow == FirstFlow::Start && self.kept_flows().any(has_started_session)
+        // One that billing has rejected is not remembered.
+        self.history.rules.first_flow == FirstFlow::Start
+            && !self.belief.is_unheld_reauthorized
+            && self.kept_flows().any(has_started_session)
     }
 
     fn give_to_nobody(&self, share: &mut Share, instant: Instant) {

@@ -198,7 +198,8 @@ fn convert_details(old: layout::Details, source: u16) -> state::Details {
         package: old.package,
         nas: old.nas.map(|own| state::NasDetails {
             nas: nas::unknown_nas(source),
-            exporter: source,
+            // The NAS's next record corrects it.
+            exporter: state::ExporterId { source, host: 0 },
             session_id: own.id,
             multi_session_id: None,
             passed_on: own.passed_on,
