@@ -72,7 +72,7 @@ impl EndedSession {
             let is_overtaken = !progress.has_start && !has_restarted && at < self.at + RESENDING;
             return at < self.at.min(now) && at <= progress.last.at
                 || same_start == Some(true) && (self.at + SLACK < now || progress.is_under_way())
-                || same_start.is_none() && is_overtaken;
+                || same_start != Some(false) && is_overtaken;
         }
         let began_in_its_time = match record.clocks.age {
             Some(_) => record.clocks.began() < progress.last.at || progress.has_beginning_of(record),

@@ -95,10 +95,12 @@ impl<'a> Belief<'a> {
                 self.without_address.insert(assignment, self.claimed_from(assignment, since).max(since));
             }
             &Content::Holds { assignment, since, dated, is_interim, .. } => {
+                self.doubt_later_holder(moment, assignment, dated);
                 self.take_holds(moment, assignment, self.claimed_from(assignment, since), is_interim);
                 self.note_record(assignment, dated);
             }
             &Content::ServiceRecord { assignment, dated } => {
+                self.doubt_later_holder(moment, assignment, dated);
                 let since = self.last_binding_of(assignment).map_or(dated, |binding| binding.since);
                 self.take_holds(moment, assignment, since, true);
                 self.note_record(assignment, dated);
@@ -145,6 +147,15 @@ impl<'a> Belief<'a> {
 
     pub fn last_binding_of(&self, assignment: AssignmentId) -> Option<&Binding<'a>> {
         self.bindings.iter().rfind(|binding| binding.assignment == assignment)
+    }
+
+    /// A record that is dated too late seems to show that its session has outlived the next one's beginning.
+    fn doubt_later_holder(&mut self, heard: Moment, id: AssignmentId, dated: GatewayTime) {
+        for later in self.open_mut().filter(|other| id < other.assignment && other.since + SLACK < dated) {
+            let until = [later.last_record, GatewayTime::MAX / 2];
+            later.end = Some(End { heard, kind: EndKind::Held, until, is_stated: false });
+            later.write_offs.push((heard, Reason::NoSession));
+        }
     }
 
     fn note_record(&mut self, id: AssignmentId, dated: GatewayTime) {
@@ -251,7 +262,7 @@ impl<'a> Belief<'a> {
         let is_others = |other: &&mut Binding<'_>| {
             assignment.origin == Origin::Nas && other.user != assignment.account.user && other.since <= since + SLACK
         };
-        let mut since_at_latest = since;
+        let mut since_at_latest = self.last_binding_of(id).map_or(since, |own| since.max(own.last_record));
         for other in self.bindings.iter_mut().filter(is_others) {
             let Some(end) = &mut other.end else { continue };
             if end.heard.order == made.order {
