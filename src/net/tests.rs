@@ -242,12 +242,23 @@ fn a_dpis_own_counters_are_from_the_subscribers_side_whichever_end_that_is() {
 }
 
 #[test]
+fn what_a_device_has_forwarded_is_billed_and_so_is_what_it_dropped_if_the_settings_say_so() {
+    for (setting, status) in [("", 64), ("filter.forwarded_only = false", 128)] {
+        let mut rig = rig(setting);
+        rig.flow(DPI, download(100, &[number(89, 1, status)]));
+        assert_billed(rig, (0, 100), &[]);
+    }
+}
+
+#[test]
 fn what_a_sources_settings_exclude_is_booked_as_filtered() {
     for (setting, field) in [
         ("filter.direction = 'ingress'", number(61, 1, 1)),
         ("filter.ignore_interfaces = [7]", number(10, 4, 7)),
         ("filter.interfaces = [1]", number(14, 4, 2)),
         ("filter.forwarded_only = true", number(89, 1, 128)),
+        ("", number(89, 1, 128)),
+        ("", number(233, 1, 3)),
     ] {
         let mut rig = rig(setting);
         rig.flow(DPI, download(100, &[field]));

@@ -1,9 +1,11 @@
 //! A template compiled into offsets, with which its data sets are read.
 
+mod drops;
 mod general;
 mod plain;
 mod read;
 
+use self::drops::DropPlan;
 use super::addresses::AddressPlan;
 use super::counters::CounterPlan;
 use super::element::{self as ie, Element};
@@ -29,6 +31,8 @@ pub struct FlowPlan {
     tos: Slot,
     direction: Slot,
     rates: RatePlan,
+    /// `None` too if the settings bill what was dropped.
+    drops: Option<DropPlan>,
     /// `None` for most templates, which then pay one branch a record for all of it.
     extras: Option<Box<Extras>>,
     /// What the operator should be told once this template carries data.
@@ -44,7 +48,6 @@ struct Extras {
     dscp: Slot,
     /// Only where the template has no ports common to TCP and UDP.
     udp_ports: [Slot; 2],
-    forwarding: Slot,
     event: Slot,
     flow_id: Slot,
     rating_group: Slot,
@@ -101,6 +104,7 @@ impl FlowPlan {
             tos: field_slots.number(&[ie::TOS]),
             direction: field_slots.number(&[ie::DIRECTION]),
             rates: RatePlan::compile(&field_slots),
+            drops: DropPlan::compile(&field_slots).filter(|_| settings.filter.excludes_dropped()),
             extras: None,
             warnings: Vec::new(),
         };
@@ -157,8 +161,7 @@ impl FlowPlan {
                 warnings.push(Warning::MissingField { form, key, field });
             }
         }
-        let has_forwarding_status =
-            extras.forwarding.is_present() || extras.event.is_present() || form.protocol == Protocol::Netflow5;
+        let has_forwarding_status = self.drops.is_some() || form.protocol == Protocol::Netflow5;
         for (key, lacks_field) in [
             ("direction", filter.only_direction().is_some() && !self.direction.is_present()),
             ("interfaces", filter.asks_interface() && !self.has_interface()),
@@ -191,7 +194,6 @@ impl Extras {
                 unless(ie::SOURCE_PORT, ie::UDP_SOURCE_PORT),
                 unless(ie::DESTINATION_PORT, ie::UDP_DESTINATION_PORT),
             ],
-            forwarding: field_slots.number(&[ie::FORWARDING_STATUS]),
             event,
             flow_id: field_slots.number(&[ie::FLOW_ID]),
             rating_group: field_slots.bytes(settings.fields.rating_group),

@@ -50,7 +50,8 @@ pub struct Filter {
     pub interfaces: Option<Vec<u32>>,
     /// Set aside records that enter or leave by one of these.
     pub ignore_interfaces: Option<Vec<u32>>,
-    /// Set aside what the device dropped, or took in for itself.
+    /// Set aside what the device says that it dropped, or took in for itself. That is the default; only if it is set does
+    /// a missing output interface count as saying so, since probes leave that out too.
     pub forwarded_only: Option<bool>,
 }
 
@@ -67,7 +68,8 @@ pub enum Direction {
 pub struct FilterInput {
     pub direction: Option<Direction>,
     pub interfaces: Option<[u32; 2]>,
-    pub stopped: bool,
+    pub is_dropped: bool,
+    pub goes_nowhere: bool,
 }
 
 /// Fields to read in place of the standard ones, in the templates that have them.
@@ -114,7 +116,10 @@ impl Filter {
             let among = |list: &[u32]| used.iter().any(|index| list.contains(index));
             (!self.kept().is_empty() && !among(self.kept())) || among(self.ignored())
         });
-        wrong_way || wrong_interface || (self.asks_forwarding() && filter_input.stopped)
+        wrong_way
+            || wrong_interface
+            || self.excludes_dropped() && filter_input.is_dropped
+            || self.asks_forwarding() && filter_input.goes_nowhere
     }
 
     pub(super) fn only_direction(&self) -> Option<Direction> {
@@ -123,6 +128,10 @@ impl Filter {
 
     pub(super) fn asks_interface(&self) -> bool {
         !self.kept().is_empty() || !self.ignored().is_empty()
+    }
+
+    pub(super) fn excludes_dropped(&self) -> bool {
+        self.forwarded_only != Some(false)
     }
 
     pub(super) fn asks_forwarding(&self) -> bool {

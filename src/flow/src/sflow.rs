@@ -101,10 +101,11 @@ impl Sample {
             (0, index @ 1..) if index == interfaces[1] => Some(Direction::Egress),
             _ => None,
         };
-        let stopped = matches!(output, (DISCARDED, _) | (0, INTERNAL));
+        let is_dropped = output.0 == DISCARDED;
+        let goes_nowhere = output == (0, INTERNAL);
         let mut sample = Self {
             rate,
-            filter_input: FilterInput { direction, interfaces: Some(interfaces), stopped },
+            filter_input: FilterInput { direction, interfaces: Some(interfaces), is_dropped, goes_nowhere },
             ..Self::default()
         };
         [sample.flow.source.interface, sample.flow.destination.interface] = interfaces;

@@ -42,18 +42,19 @@ fn rule() -> impl Strategy<Value = Rule> {
     )
 }
 
-/// Records of one template, with or without a variable field between the counters and the rest.
+/// Records of one template, with or without a variable field between the counters and the rest, and a forwarding status.
 fn records() -> impl Strategy<Value = Vec<Vec<Value>>> {
     let ends = [["100.64.0.1", "100.64.1.2", "0.0.0.0", "0.0.0.9"], ["2001:db8::1", "2001:db8:1::2", "::", "3fff::9"]];
     let octets = prop_oneof![0..3u64, 0..1_000_000u64, any::<u64>()];
     let time = || prop_oneof![4 => EXPORTED - 5000..EXPORTED + 9, 1 => Just(0), 1 => any::<u32>()];
     let flow = ([0..4usize, 0..4usize], octets, [time(), time()], [0..16u64, 0..16u64], 0..4usize);
-    (select(ends.to_vec()), any::<bool>(), vec(flow, 1..80)).prop_map(|(ends, has_text, flows)| {
+    (select(ends.to_vec()), any::<[bool; 2]>(), vec(flow, 1..80)).prop_map(|(ends, [has_text, has_status], flows)| {
         let fields = |([from, to], octets, [start, end], ports, text): ([usize; 2], u64, [u32; 2], [u64; 2], usize)| {
             let mut fields = record(ends[from], ends[to], octets, 3);
             fields.extend(has_text.then(|| bytes(96, &b"dns"[..text]).variable()));
             fields.extend([number(150, 4, start.into()), number(151, 4, end.into()), number(4, 1, 6)]);
             fields.extend([number(7, 2, ports[0]), number(11, 2, ports[1])]);
+            fields.extend(has_status.then(|| number(89, 1, ports[0] * 10)));
             fields
         };
         flows.into_iter().map(fields).collect()

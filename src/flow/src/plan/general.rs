@@ -10,9 +10,8 @@ use crate::settings::{CounterKind, Direction, FilterInput};
 use crate::sink::Sink;
 use crate::wire::big_endian;
 
-/// Values of `firewallEvent`.
+/// A value of `firewallEvent`.
 const TEARDOWN: u64 = 2;
-const DENIED: u64 = 3;
 
 /// Reads one set. One `Flow` is overwritten for each record, so what a template lacks costs nothing.
 pub(super) struct SetReader<'p, 'a, S> {
@@ -46,6 +45,8 @@ impl<'a, S: Sink> Visit<'a> for SetReader<'_, 'a, S> {
         let held = self.context.held;
         flow.age =
             age.map(|Age { start, end }| Age { start: start.saturating_add(held), end: end.saturating_add(held) });
+
+        flow.filtered = plan.drops.is_some_and(|drops| drops.is_dropped(record));
 
         let direction = self.read_direction(record);
         if self.rate_varies {
@@ -120,22 +121,23 @@ impl<'a, S> SetReader<'_, 'a, S> {
             *place = Some((*element, record.bytes(*slot)));
         }
         if extras.filters {
-            self.flow.filtered = self.context.settings.filter.excludes(self.filter_input(record, extras, direction));
+            self.flow.filtered = self.context.settings.filter.excludes(self.filter_input(direction));
         }
         if extras.teardowns || plan.counters.kind == CounterKind::Total {
             self.flow.counting = self.counting(record, extras);
         }
     }
 
-    fn filter_input(&self, record: &impl Record<'a>, extras: &Extras, direction: Option<Direction>) -> FilterInput {
+    fn filter_input(&self, direction: Option<Direction>) -> FilterInput {
         let interfaces = [self.flow.source.interface, self.flow.destination.interface];
-        let stopped = match self.context.stream.protocol {
-            // In v5 a flow that goes nowhere leaves by interface 0. Probes, which know no interfaces, give 0 for both.
-            Protocol::Netflow5 => interfaces[0] != 0 && interfaces[1] == 0,
-            // RFC 7270, section 4.12: the top bits of the status are 10 for dropped and 11 for consumed.
-            _ => record.number(extras.forwarding) & 0x80 != 0 || record.number(extras.event) == DENIED,
-        };
-        FilterInput { direction, interfaces: self.plan.has_interface().then_some(interfaces), stopped }
+        // In v5 a flow that goes nowhere leaves by interface 0. Probes, which know no interfaces, give 0 for both.
+        let is_v5 = self.context.stream.protocol == Protocol::Netflow5;
+        FilterInput {
+            direction,
+            interfaces: self.plan.has_interface().then_some(interfaces),
+            is_dropped: self.flow.filtered,
+            goes_nowhere: is_v5 && interfaces[0] != 0 && interfaces[1] == 0,
+        }
     }
 
     fn counting(&self, record: &impl Record<'a>, extras: &Extras) -> Counting {

@@ -4,6 +4,7 @@ use std::marker::PhantomData;
 
 use super::general::SetReader;
 use super::{FlowPlan, SetStats};
+use crate::Counters;
 use crate::layout::{Record, Visit};
 use crate::sink::{Bits, CHUNK_RECORDS, PlainFlow, PlainFlows, RecordChunk, Remote, Sink};
 use crate::times::Clock;
@@ -28,6 +29,13 @@ impl<'a, S: Sink, A: Bits> Visit<'a> for Plain<'_, SetReader<'_, 'a, S>, A> {
         if plan.direction.is_present() {
             for record in records.clone() {
                 let _ = reader.read_direction(&record);
+            }
+        }
+
+        // Without counters a record is declined, and so goes the general way.
+        if let Some(drops) = plan.drops {
+            for (flow, _) in flows.iter_mut().zip(records.clone()).filter(|(_, record)| drops.is_dropped(record)) {
+                flow.counters = Counters::default();
             }
         }
 

@@ -40,16 +40,24 @@ fn interface_filters_look_at_both_sides() {
 }
 
 #[test]
-fn forwarded_only_sets_aside_what_was_dropped_consumed_or_denied() {
+fn what_was_dropped_consumed_or_denied_is_set_aside_unless_the_operator_wants_it() {
     let statuses = [0, 64, 129, 195].map(|status| upload_with(&[number(89, 1, status)]));
-    assert_eq!(filtered("forwarded_only = true", &statuses), [false, false, true, true]);
     let events = [2, 3].map(|event| upload_with(&[number(233, 1, event)]));
-    assert_eq!(filtered("forwarded_only = true", &events), [false, true]);
+    for filter in ["", "forwarded_only = true", "direction = 'ingress'"] {
+        assert_eq!(filtered(filter, &statuses), [false, false, true, true]);
+        assert_eq!(filtered(filter, &events), [false, true]);
+    }
+    assert_eq!(filtered("forwarded_only = false", &statuses), [false; 4]);
+}
 
-    let mut collector = Collector::filtering("forwarded_only = true");
+#[test]
+fn a_missing_output_interface_counts_as_a_drop_only_if_the_operator_says_so() {
     let v5 = [(1, 2), (1, 0), (0, 0)].map(|(from, to)| upload_with(&[number(10, 2, from), number(14, 2, to)]));
-    collector.receive(&V5::new(0).build(&v5));
-    assert_eq!(collector.each(|flow| flow.filtered), [false, true, false]);
+    for (filter, filtered) in [("", [false; 3]), ("forwarded_only = true", [false, true, false])] {
+        let mut collector = Collector::filtering(filter);
+        collector.receive(&V5::new(0).build(&v5));
+        assert_eq!(collector.each(|flow| flow.filtered), filtered);
+    }
 }
 
 #[test]

@@ -117,11 +117,13 @@ fn a_sample_cut_short_ends_the_datagram() {
 fn filters_and_rating_groups_work_on_samples() {
     let egress = Sample { data_source: 2, ..plain() };
     let dropped = Sample { output: 1 << 30 | 258, ..plain() };
-    let datagram = sflow(0, &[plain().build(), egress.build(), dropped.build()]);
+    let internal = Sample { output: 0x3fff_ffff, ..plain() };
+    let datagram = sflow(0, &[plain().build(), egress.build(), dropped.build(), internal.build()]);
     for (filter, filtered) in [
-        ("direction = 'ingress'", [false, true, false]),
-        ("forwarded_only = true", [false, false, true]),
-        ("ignore_interfaces = [2]", [true, true, false]),
+        ("", [false, false, true, false]),
+        ("direction = 'ingress'", [false, true, true, false]),
+        ("forwarded_only = true", [false, false, true, true]),
+        ("forwarded_only = false\nignore_interfaces = [2]", [true, true, false, false]),
     ] {
         let mut collector = Collector::filtering(filter);
         collector.receive(&datagram);
@@ -129,5 +131,5 @@ fn filters_and_rating_groups_work_on_samples() {
     }
     let mut collector = Collector::mapping("rating_group = 'egressInterface'");
     collector.receive(&datagram);
-    assert_eq!(collector.each(|flow| flow.rating_group), [Some(2), Some(2), Some(0)]);
+    assert_eq!(collector.each(|flow| flow.rating_group), [Some(2), Some(2), Some(0), Some(0)]);
 }
