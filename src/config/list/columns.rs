@@ -73,6 +73,14 @@ impl<'a> ListTable<'a> {
         for column in self.columns.iter_mut().filter(|column| column.kind == Some(ColumnKind::PerhapsUser)) {
             column.kind = (!has_user).then_some(ColumnKind::User);
         }
+        let is_address = |column: &Column<'_>| column.kind == Some(ColumnKind::Address);
+        if self.columns.iter().any(|column| is_address(column) && !may_be_postal(&column.name)) {
+            for (index, column) in self.columns.iter_mut().enumerate() {
+                if may_be_postal(&column.name) && has_only_prose(self.body.clone(), index) {
+                    column.kind = None;
+                }
+            }
+        }
         let mut known: Vec<&Column<'_>> = Vec::new();
         for column in self.columns.iter().filter(|column| column.kind.is_some()) {
             let name = quoted(&column.name);
@@ -99,6 +107,31 @@ fn kind(name: &str) -> Option<ColumnKind> {
     let lookup = |name: &str| NAMES.iter().find(|(_, names)| names.contains(&name)).map(|&(kind, _)| kind);
     let numbered = || lookup(name.strip_suffix(|last: char| last.is_ascii_digit())?);
     lookup(&name).or_else(|| numbered().filter(|&kind| kind == ColumnKind::Address))
+}
+
+fn may_be_postal(name: &str) -> bool {
+    let name = plain_name(name);
+    ["address", "addr", "адрес"].contains(&name.trim_end_matches(|last: char| last.is_ascii_digit()))
+}
+
+/// Whether a column has text, and nothing that is even a mistyped IP address.
+fn has_only_prose(mut body: Cells<'_>, column: usize) -> bool {
+    let is_like_ip =
+        |word: &str| word.matches(['.', ':']).count() >= 2 && word.chars().filter(char::is_ascii_digit).count() >= 3;
+    let mut has_text = false;
+    let mut has_ip = false;
+    while !body.rest().is_empty() && !has_ip {
+        let mut index = 0;
+        // A bad row is named when the rows are read.
+        let _ = body.read_row(|cell| {
+            if index == column {
+                has_text |= !cell.is_empty();
+                has_ip |= cell.split([' ', ',']).any(|word| is_like_ip(word) && word.is_ascii());
+            }
+            index += 1;
+        });
+    }
+    has_text && !has_ip
 }
 
 fn no_header(text: &str) -> LineFaults {

@@ -186,6 +186,19 @@ fn a_header_must_be_there_and_be_clear() {
 }
 
 #[test]
+fn a_postal_address_beside_the_ip_is_ignored_and_any_other_is_read() {
+    let postal =
+        "username,address,framedipaddress\na,\"12 High St., apt. 4\",10.0.0.1\nb,,10.0.0.2\nc,д.5к.2кв.17,10.0.0.3\n";
+    let (read, warnings) = read(postal).unwrap();
+    assert_eq!(read, ["a [10.0.0.1]", "b [10.0.0.2]", "c [10.0.0.3]"]);
+    assert!(warnings[0].starts_with("these columns are ignored: \"address\""), "{warnings:?}");
+    assert_eq!(rows("user,address,ip\na,10.0.0.1,10.0.0.2"), ["a [10.0.0.1, 10.0.0.2]"]);
+    for mistake in ["user,address,ip\na,10.0.0.300,10.0.0.2", "user,address\na,12 High St."] {
+        assert!(fault(mistake).starts_with("line 2: "), "{mistake}");
+    }
+}
+
+#[test]
 fn unknown_columns_and_repeated_rows_give_warnings() {
     let (rows, warnings) = read("name,login,ip\nx,a,10.0.0.1-6\ny,a,10.0.0.1-6\n").unwrap();
     assert_eq!(rows, ["a [10.0.0.1, 10.0.0.2/31, 10.0.0.4/31, 10.0.0.6]"]);
