@@ -125,7 +125,8 @@ impl Packet {
         let [input, output] =
             [0, 1].map(|way| (u64::from(self.gigawords[way]) << 32).saturating_add(self.octets[way].unwrap_or(0)));
         // fastPCRF's rating-group Interims may lack the totals, which does not make them zero.
-        let volume = (self.octets != [None; 2]).then_some(Volume { input, output });
+        let is_start = matches!(self.status.as_deref(), Some("Start" | "1"));
+        let volume = (is_start || self.octets != [None; 2]).then_some(Volume { input, output });
         let started = Stamp(at.0.saturating_sub(self.session_time));
         ledger.add(Entry { identity: self.identity, started, at, volume, ending });
         Ok(())

@@ -6,6 +6,9 @@ use std::net::IpAddr;
 use serde::Serialize;
 use types::Stamp;
 
+/// In seconds: by so much two records of one session may differ on when it began.
+const SLACK: u32 = 2;
+
 /// In octets.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 pub struct Volume {
@@ -57,36 +60,35 @@ pub struct Entry {
 pub struct Ledger {
     /// Sessions that ended before it are of no interest.
     pub since: Stamp,
-    sessions: HashMap<Identity, PartialSession>,
+    /// With the user as it was first written. A NAS that has rebooted uses its ids again, so they may be of several sessions.
+    records: HashMap<Identity, (String, Vec<Record>)>,
     barriers: BTreeSet<(Option<IpAddr>, Stamp)>,
 }
 
-struct PartialSession {
-    user: String,
+#[derive(Clone, Copy)]
+struct Record {
     started: Stamp,
-    readings: Vec<Reading>,
-    end: Option<(Ending, Stamp, Option<Volume>)>,
+    at: Stamp,
+    volume: Option<Volume>,
+    ending: Option<Ending>,
 }
 
 impl Ledger {
     pub fn new(since: Stamp) -> Self {
-        Self { since, sessions: HashMap::new(), barriers: BTreeSet::new() }
+        Self { since, records: HashMap::new(), barriers: BTreeSet::new() }
     }
 
     pub fn add(&mut self, Entry { identity, started, at, volume, ending }: Entry) {
         // The unique id covers the user, whom `radacct` and `detail` may spell differently.
         let user = if identity.unique.is_empty() { identity.user.clone() } else { String::new() };
         let key = Identity { user, ..identity.clone() };
-        if ending.is_some() && at < self.since {
-            self.sessions.remove(&key);
-            return;
+        let (_, records) = self.records.entry(key.clone()).or_insert((identity.user, Vec::new()));
+        if ending.is_none() || self.since <= at {
+            return records.push(Record { started: started.min(at), at, volume, ending });
         }
-        let new = PartialSession { user: identity.user, started, readings: Vec::new(), end: None };
-        let session = self.sessions.entry(key).or_insert(new);
-        session.started = session.started.min(started).min(at);
-        match ending {
-            Some(ending) => session.end = Some((ending, at, volume)),
-            None => session.readings.extend(volume.map(|volume| Reading { at, volume })),
+        records.retain(|later| at < later.at);
+        if records.is_empty() {
+            self.records.remove(&key);
         }
     }
 
@@ -96,25 +98,65 @@ impl Ledger {
     }
 
     /// In the order of their starts.
-    pub fn into_sessions(self) -> Vec<Session> {
-        let complete = |(identity, PartialSession { user, started, mut readings, end }): (Identity, PartialSession)| {
-            readings.sort_unstable();
-            readings.dedup();
-            let mut session = Session { identity: Identity { user, ..identity }, started, readings, ending: None };
-            let nas = session.identity.nas;
-            let after = session.last().at.max(Stamp(started.0.saturating_add(1)));
-            let barrier = self.barriers.range((nas, after)..=(nas, Stamp(u32::MAX))).next();
-            if let Some((ending, at, total)) = end.or(barrier.map(|(_, at)| (Ending::Reboot, *at, None))) {
-                let volume = total.unwrap_or(session.last().volume);
-                session.readings.retain(|reading| reading.at < at);
-                session.readings.push(Reading { at, volume });
-                session.ending = Some(ending);
+    pub fn into_sessions(mut self) -> Vec<Session> {
+        let mut sessions = Vec::new();
+        for (identity, (user, mut records)) in std::mem::take(&mut self.records) {
+            let identity = Identity { user, ..identity };
+            records.sort_by_key(|record| (record.at, record.started));
+            let mut rest = &records[..];
+            while !rest.is_empty() {
+                let (own, later) = rest.split_at(self.first_session_length(identity.nas, rest));
+                sessions.push(self.session(identity.clone(), own));
+                rest = later;
             }
-            session
-        };
-        let mut sessions: Vec<Session> = self.sessions.into_iter().map(complete).collect();
+        }
         sessions.sort_unstable_by(|a, b| (a.started, &a.identity).cmp(&(b.started, &b.identity)));
         sessions
+    }
+
+    /// A record is the next session's if it began after all before it, and those had ended or had counted more.
+    fn first_session_length(&self, nas: Option<IpAddr>, records: &[Record]) -> usize {
+        let mut volume = Volume::default();
+        let mut has_ended = false;
+        for (index, pair) in records.windows(2).enumerate() {
+            let [last, next] = [pair[0], pair[1]];
+            volume = last.volume.unwrap_or(volume);
+            has_ended |= last.ending.is_some();
+            let began_later = records[0].started.0 < next.started.0.saturating_sub(SLACK)
+                && last.at.0 <= next.started.0.saturating_add(SLACK);
+            let is_over = has_ended || self.barrier_from(nas, last.at).is_some_and(|barrier| barrier <= next.started);
+            let is_repeat = next.ending.is_some() && has_ended && next.volume == Some(volume);
+            let has_fallen = next.volume.is_some_and(|own| own.input < volume.input || own.output < volume.output);
+            if began_later && !is_repeat && (is_over || has_fallen) {
+                return index + 1;
+            }
+        }
+        records.len()
+    }
+
+    /// `records` are in the order of time.
+    fn session(&self, identity: Identity, records: &[Record]) -> Session {
+        let started = records.iter().map(|record| record.started).min().unwrap_or(self.since);
+        let running = records.iter().filter(|record| record.ending.is_none());
+        let mut readings: Vec<Reading> =
+            running.filter_map(|record| Some(Reading { at: record.at, volume: record.volume? })).collect();
+        readings.sort_unstable();
+        readings.dedup();
+        let mut session = Session { identity, started, readings, ending: None };
+        let after = session.last().at.max(Stamp(started.0.saturating_add(1)));
+        let stop = records.iter().rev().find_map(|record| Some((record.ending?, record.at, record.volume)));
+        let barrier = self.barrier_from(session.identity.nas, after).map(|at| (Ending::Reboot, at, None));
+        if let Some((ending, at, total)) = stop.or(barrier) {
+            let volume = total.unwrap_or(session.last().volume);
+            session.readings.retain(|reading| reading.at < at);
+            session.readings.push(Reading { at, volume });
+            session.ending = Some(ending);
+        }
+        session
+    }
+
+    fn barrier_from(&self, nas: Option<IpAddr>, time: Stamp) -> Option<Stamp> {
+        self.barriers.range((nas, time)..=(nas, Stamp(u32::MAX))).next().map(|(_, at)| *at)
     }
 }
 

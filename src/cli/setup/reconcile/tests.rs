@@ -75,6 +75,20 @@ fn sessions_with_one_id_must_agree_to_the_octet() {
 }
 
 #[test]
+fn two_sessions_with_one_id_are_kept_apart_and_repeated_records_make_no_third() {
+    let totals = |packets: &str| -> Vec<(u32, u64)> {
+        let sessions = read(detail(packets)).unwrap();
+        sessions.iter().map(|session| (session.started.0 - ZERO, session.last().volume.input)).collect()
+    };
+    let first = "Start 7 ann 0 0 0; Start 7 ann 3 0 0; Interim-Update 7 ann 60 500 5";
+    let second = "Start 7 ann 200 0 0; Stop 7 ann 300 800 8; Stop 7 ann 305 800 8";
+    assert_eq!(totals(&format!("{first}; Stop 7 ann 200 600 6; {second}")), [(0, 600), (200, 800)]);
+    assert_eq!(totals(&format!("{second}; {first}")), [(0, 500), (200, 800)]);
+    assert_eq!(totals(&format!("{first}; Accounting-On - - 150 0 0; Stop 7 ann 300 800 8")), [(0, 500), (300, 800)]);
+    assert_eq!(totals(&format!("{first}; Stop 7 ann 300 800 8")), [(0, 800)]);
+}
+
+#[test]
 fn an_accounting_off_does_not_hide_a_missing_stop() {
     let billing = ["Start a a 0 0 0; Interim-Update a a 50 7 7; Accounting-Off 0 - 150 0 0".into()];
     assert_eq!(found(&outcome(&[finished("a", "a", 7, 7)], &billing, between(0, 200))), ["closed_without_stop a"]);
