@@ -54,3 +54,18 @@ fn doctor_knows_whether_each_source_sends_and_who_can_read_a_secret() {
         findings(&gateway, "warning").into_iter().filter(|one| one.contains("every user")).collect();
     assert_eq!(exposed, [format!("every user can read the secrets in {}", gateway.path("secret").display())]);
 }
+
+#[test]
+fn doctor_asks_about_counters_that_may_be_scaled_or_lack_the_headers_until_a_setting_answers() {
+    let billing = FreeRadius::start();
+    let answered = "source = [{ name = 'router', address = '127.0.0.1', sampling = 'off', overhead = 40 }]";
+    for (settings, expected) in [("", 2), (answered, 0)] {
+        let mut gateway = Gateway::start(&(billing.settings() + settings));
+        let questions = |gateway: &Gateway| findings(gateway, "warning").iter().filter(|one| one.contains('?')).count();
+        gateway.download("100.64.0.1", 5);
+        assert_eq!(questions(&gateway), 0);
+        gateway.exporter.send_record(&[(8, &[100, 64, 0, 1]), (12, &[192, 0, 2, 9]), (231, &[9]), (34, &[100])]);
+        gateway.wait_for("flows/records", 2);
+        assert_eq!(questions(&gateway), expected);
+    }
+}

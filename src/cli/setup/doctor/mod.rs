@@ -1,6 +1,7 @@
 //! `doctor`: tests the set-up, and says how to fix what it finds. It speaks only to the servers in the settings, and
 //! sends them nothing but Status-Server.
 
+mod counters;
 mod findings;
 mod host;
 mod peers;

@@ -59,16 +59,21 @@ impl Findings {
     }
 
     pub fn sources(&mut self, config: &Config, client: &Client) -> Result<(), Error> {
-        for name in config.engine.sources.iter().map(|source| &source.name) {
+        for settings in &config.engine.sources {
+            let name = &settings.name;
             match client.get(&format!("/v1/sources/{}", segment(name))) {
-                Ok(answer) => self.source(answer.parse()?),
+                Ok(answer) => {
+                    let mut detail: SourceDetail = answer.parse()?;
+                    let exporters = detail.exporters.take().unwrap_or_default();
+                    self.source(detail);
+                    self.ask_about_counters(settings, &exporters);
+                }
                 Err(_) => self.warn(format!("the running gateway does not know the source {name}"), "flowtally reload"),
             }
         }
         Ok(())
     }
 
-    /// A server drops a request with a wrong secret in silence (RFC 5997 3), so silence has several causes.
     pub fn shared_addresses(&mut self, client: &Client) -> Result<(), Error> {
         #[derive(Deserialize)]
         struct Status {
@@ -88,6 +93,7 @@ impl Findings {
         Ok(())
     }
 
+    /// A server drops a request with a wrong secret in silence (RFC 5997 3), so silence has several causes.
     fn server(&mut self, name: &str, found: Probe, may_ignore: bool) {
         match found {
             Probe::Answered => self.ok(format!("{name} answers, and accepts the secret")),

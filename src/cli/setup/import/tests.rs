@@ -21,6 +21,14 @@ fn settings(text: &str) -> toml::Table {
 }
 
 #[test]
+fn the_dpi_is_to_keep_its_exports_and_add_that_for_billing() {
+    let advice = |text: &str| import(&[text.as_bytes()]).unwrap().on_the_dpi.join("\n");
+    assert!(advice("netflow=9").contains("netflow=13,") && advice("netflow=12").contains("netflow=12,"));
+    assert!(advice("netflow=4").contains("netflow_bill_method=1"));
+    assert!(!advice("netflow_bill_method=1").contains("netflow_bill_method"));
+}
+
+#[test]
 fn each_parameter_becomes_its_setting() {
     let imported = import(&[FASTDPI.as_bytes(), FASTPCRF.as_bytes()]).unwrap();
     let expected = toml::toml! {
@@ -53,10 +61,10 @@ fn each_parameter_becomes_its_setting() {
     assert_eq!(imported.settings.parse::<toml::Table>().unwrap(), expected);
     assert_eq!(Config::parse(Path::new("s.toml"), &imported.settings).unwrap().warnings, [""; 0]);
     let left_out: Vec<&str> = imported.left_out.iter().map(|one| one.parameter.as_str()).collect();
-    let expected = "%dev of radius_server, max_resend of radius_server, enable_acct, enable_auth, netflow, daemon, \
+    let expected = "%dev of radius_server, max_resend of radius_server, enable_acct, enable_auth, daemon, \
                     default_reject_policing";
     assert_eq!(left_out.join(", "), expected);
-    assert_eq!(imported.left_out[5].place, "b, line 2");
+    assert_eq!(imported.left_out[4].place, "b, line 2");
 }
 
 #[test]

@@ -14,6 +14,9 @@ use crate::config::parse_duration;
 const AUTH_PORT: u16 = 1812;
 const ACCOUNTING_PORT: u16 = 1813;
 const FLOW_PORT: u16 = 2055;
+/// A bit of `netflow`, and a value of `netflow_bill_method`.
+const BILLING_EXPORT: u32 = 4;
+const FROM_LAYER_3: u32 = 1;
 /// Of `radius_max_acct_connect_count`.
 const REQUESTS_PER_CONNECTION: u32 = 256;
 const MAX_WINDOW: u32 = 8192;
@@ -78,12 +81,17 @@ impl Translation {
         }
         self.draft.set_some("nas_id", self.parameters.last("radius_attr_nas_id", text));
         self.draft.table("[flows]").set("listen", vec![format!("0.0.0.0:{FLOW_PORT}")]);
+        let exports = self.parameters.last("netflow", number).unwrap_or(0) | BILLING_EXPORT;
+        if self.parameters.last("netflow_bill_method", number) != Some(FROM_LAYER_3) {
+            let advice = format!("it counts link headers too; netflow_bill_method={FROM_LAYER_3} counts as routers do");
+            self.import.on_the_dpi.push(advice);
+        }
         self.import.on_the_dpi.extend([
             format!(
                 "export the billing flows to this gateway: netflow_bill_collector=ADDRESS:{FLOW_PORT}, \
                  netflow_bill_collector_type=1, and the interface in netflow_dev"
             ),
-            "keep billing statistics on in the bit mask netflow, and service 9 on for each subscriber".into(),
+            format!("have netflow={exports}, in which {BILLING_EXPORT} is the billing export, and service 9 on for each subscriber"),
             "at the switch, and not before, turn enable_acct off, or billing gets each octet twice".into(),
             "keep fastPCRF if the DPI needs it for enable_auth: flowtally does not answer the DPI".into(),
         ]);
