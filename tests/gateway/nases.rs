@@ -1,5 +1,6 @@
 //! Several NASes, played by radclient: behind a proxy, and with the same addresses.
 
+use std::collections::BTreeSet;
 use std::net::{SocketAddr, UdpSocket};
 
 use serde_json::json;
@@ -85,6 +86,8 @@ fn address_spaces_reach_through_the_list_commands_coa_reports_and_dashboard() {
     let nina = gateway.json("session show 100.64.0.7%north");
     assert_eq!((&nina["user"], &nina["addresses"]), (&json!("nina"), &json!(["100.64.0.7%north"])));
     assert_eq!(gateway.json("session show 100.64.0.7")["user"], "sven");
+    assert!(gateway.refusal("session show 100.64.0.9").contains("but one has 100.64.0.9%north"));
+    assert!(gateway.command("explain 100.64.0.9").contains("100.64.0.9%north"));
     let page = http(web, "GET /sessions?q=100.64.0.7%25north", &[], "").body;
     assert!(page.contains("nina") && !page.contains("sven"), "{page}");
 
@@ -111,6 +114,13 @@ fn without_address_spaces_each_nas_has_its_own_flows_and_doctor_names_the_settin
     account_from(&gateway, "127.0.0.2", "Interim-Update", "nina", "Acct-Session-Time = 100");
     download_from(&mut gateway, "127.0.0.2", "100.64.0.7", 1);
     download_from(&mut gateway, "127.0.0.3", "100.64.0.7", 20);
+    let holders = gateway.json("report who 100.64.0.7");
+    let present = holders.as_array().unwrap().iter().filter(|holder| holder["held_until"].is_null());
+    assert_eq!(
+        present.map(|holder| holder["user"].as_str().unwrap()).collect::<BTreeSet<_>>(),
+        ["nina", "sven"].into()
+    );
+    assert!(gateway.refusal("session stop session=1").contains("both have the id 1"));
     let findings = gateway.attempt("doctor").stdout;
     assert!(findings.contains("100.64.0.7") && findings.contains("address_space"), "{findings}");
     gateway.stop();
@@ -133,4 +143,28 @@ fn counters_from_before_the_gateway_are_a_gap_that_outlasts_a_restart() {
     assert_eq!(gateway.json("status")["gaps"], gaps);
     gateway.stop();
     assert_eq!(billing.totals()["ann"], (0, 60));
+}
+
+#[test]
+fn explain_tells_of_a_late_flow_that_waits_and_source_show_of_a_counter_that_cannot_be_read() {
+    let billing = FreeRadius::start();
+    let mut gateway = Gateway::start(&billing.settings());
+    account_from(&gateway, "127.0.0.1", "Start", "ann", "Acct-Delay-Time = 100");
+    account_from(&gateway, "127.0.0.1", "Interim-Update", "ann", "Attr-42 = 0x0101");
+    assert!(gateway.command("source show router").contains("does not have four bytes"));
+    account_from(&gateway, "127.0.0.1", "Stop", "ann", "Acct-Session-Time = 100");
+    gateway.drain();
+    // It ended a minute before its export.
+    let minute = 60_000_000u32.to_be_bytes();
+    gateway.exporter.send_record(&[
+        (8, &[192, 0, 2, 9]),
+        (12, &[100, 64, 0, 7]),
+        (1, &[49]),
+        (158, &minute),
+        (159, &minute),
+    ]);
+    gateway.wait_for("sessions/late", 1);
+    assert!(gateway.command("explain 100.64.0.7").contains("49 octets came after the Stop"));
+    gateway.stop();
+    assert_eq!(billing.totals()["ann"], (0, 49));
 }

@@ -9,7 +9,7 @@ use types::{Name, Prefix, SourceId, Time};
 use super::NasId;
 use super::open::SessionKey;
 use super::progress::Progress;
-use super::record::{NasRecord, SLACK, Status};
+use super::record::{Clocks, NasRecord, SLACK, Status};
 use super::session::RESENDING;
 use crate::journal::StoredEntry;
 use crate::ownership::MEMORY;
@@ -93,6 +93,21 @@ impl EndedSession {
             && !has_restarted
             && !self.progress.has_other_user_than(record)
             && self.progress.has_own_start_of(record) != Some(false)
+    }
+
+    /// Whether a session that names this one in Acct-Multi-Session-Id was a part of it. One that begins as this ends is
+    /// rather its successor, as when a subscriber roams, unless it is over at once.
+    pub fn has_included(&self, other: &Progress, record: &NasRecord<'_>) -> bool {
+        let Clocks { at, age, .. } = record.clocks;
+        let is_over = match (other.has_start, &self.progress.counters) {
+            (false, _) => at <= self.at + RESENDING,
+            (true, Some(counters)) => {
+                let is_brief = age.is_some() && other.began <= record.clocks.began() + SLACK;
+                record.status == Status::Stop && at <= self.at + SLACK && is_brief && counters.cover(&record.counters)
+            }
+            (true, None) => false,
+        };
+        other.began + SLACK < self.at || other.began <= self.at + SLACK && is_over
     }
 
     /// Whether its own record shows that it has gone on after all.

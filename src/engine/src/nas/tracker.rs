@@ -284,19 +284,15 @@ impl NasTracker {
     /// The id of the subscriber's session that a record's own is a part of.
     fn parent_of(&self, record: &NasRecord<'_>, nas: NasId, own: &Progress) -> Option<Name> {
         let (Parent::Stated(id) | Parent::Perhaps(id)) = &record.parent else { return None };
-        // One that begins as the named session ends is its successor, as when a subscriber roams.
-        let is_last_word =
-            |end: Time| !own.has_start && own.began <= end + SLACK && record.clocks.at <= end + RESENDING;
-        let began_within = |end: Time| own.began + SLACK < end || is_last_word(end);
         match self.open.get(&SessionKey { id: id.clone(), nas }) {
             Some(session) => Some(session.parent().unwrap_or(id).clone()).filter(|parent| *parent != record.id),
             None if matches!(record.parent, Parent::Stated(_)) => Some(id.clone()),
-            None => self.last_end(id, nas).is_some_and(began_within).then(|| id.clone()),
+            None => self.last_ended(id, nas).is_some_and(|ended| ended.has_included(own, record)).then(|| id.clone()),
         }
     }
 
-    fn last_end(&self, id: &Name, nas: NasId) -> Option<Time> {
-        self.ended.with_id(id).find(|(key, _)| key.nas == nas).map(|(_, ended)| ended.at)
+    fn last_ended(&self, id: &Name, nas: NasId) -> Option<&EndedSession> {
+        self.ended.with_id(id).find(|(key, _)| key.nas == nas).map(|(_, ended)| ended)
     }
 
     /// A service adds its addresses to its parent's, and shows that the parent lives.
@@ -305,8 +301,8 @@ impl NasTracker {
         let parent_key = SessionKey { id: parent_id.clone(), nas: key.nas };
         let known = self.open.remove(&parent_key);
         let is_first = known.is_none();
-        let began_by = |end: Time| record.clocks.age.is_none() || record.clocks.began() <= end + SLACK;
-        let is_orphan = is_first && self.last_end(&parent_id, key.nas).is_some_and(began_by);
+        let began_by = |ended: &EndedSession| record.clocks.age.is_none() || record.clocks.began() <= ended.at + SLACK;
+        let is_orphan = is_first && self.last_ended(&parent_id, key.nas).is_some_and(began_by);
         let mut parent = known
             .unwrap_or_else(|| NasSession::new(Progress { has_start: false, ..Progress::new(record) }, Role::Implied));
         let before = self.addresses_of(&parent_key, &parent).iter().chain(service.named()).collect();

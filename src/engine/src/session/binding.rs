@@ -109,7 +109,7 @@ pub struct Payer {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct NasDetails {
     pub nas: NasId,
-    /// The source that the NAS's own flows come from.
+    /// Who exports the NAS's own flows.
     pub exporter: ExporterId,
     pub session_id: Name,
     pub multi_session_id: Option<Name>,

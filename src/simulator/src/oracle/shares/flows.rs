@@ -212,11 +212,14 @@ impl<'a> View<'a> {
                 && !was_known
                 && (binding.may_cover(instant.dated) || binding.has_claimed(instant.dated))
         };
+        let has_ended = |binding: &Binding<'_>| {
+            self.history.assignments[binding.assignment].until.is_some_and(|until| until <= instant.true_time)
+        };
         for (_, binding) in self.last_belief.bindings.iter().enumerate().filter(is_later_claim) {
             let excuse = match self.excuse_by(&self.last_belief, instant, Some(binding)) {
                 Ok(excuse) => excuse,
-                Err(()) if binding.may_cover(instant.dated) => continue,
-                Err(()) => Some(Tolerance::LateNews),
+                Err(()) if binding.has_claimed(instant.dated) && has_ended(binding) => Some(Tolerance::LateNews),
+                Err(()) => continue,
             };
             share.tolerate(self.history, Place::Bill(binding.user.into()), excuse.unwrap_or(Tolerance::LateNews));
             tolerate_silent_stop(self.history, share, self.metered);
