@@ -8,6 +8,8 @@ use crate::{HOUR, Millis};
 pub const DATING_ERROR: Millis = 2800;
 /// For so long the gateway remembers an address's earlier holders.
 pub const MEMORY: Millis = HOUR;
+/// So many flows of a session, or of an address that nobody holds, keep their own times.
+pub const MAX_PORTIONS: usize = 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Tolerance {
@@ -25,6 +27,8 @@ pub enum Tolerance {
     LateNews,
     /// A flow that a later claim divides once more is off by an octet and a packet in each direction.
     Rounding,
+    /// A later claim takes a part of an earlier flow, if the address has had [`MAX_PORTIONS`] flows since the last claim.
+    Joined,
     /// Traffic that nobody used goes to the next holder, if the one before is the same user or left over [`MEMORY`] ago.
     UnheldTime,
     /// From a Disconnect-Request until the NAS's next Interim or the next command, the holder's traffic is nobody's.
@@ -45,12 +49,13 @@ pub enum Tolerance {
 }
 
 impl Tolerance {
-    pub const ALL: [Self; 13] = [
+    pub const ALL: [Self; 14] = [
         Self::CrashLoss,
         Self::Dating,
         Self::Misdating,
         Self::LateNews,
         Self::Rounding,
+        Self::Joined,
         Self::UnheldTime,
         Self::Disconnected,
         Self::ServiceSwitch,

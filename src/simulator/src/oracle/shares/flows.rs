@@ -6,7 +6,7 @@ use std::net::Ipv4Addr;
 use super::{Place, SessionsByUser, Share, has_session_after, is_reported, tolerate_silent_stop};
 use crate::oracle::belief::{Belief, Binding, End, EndKind};
 use crate::oracle::history::{AddressHistory, Content, Metering, Moment, ReceivedFlow};
-use crate::oracle::tolerance::{DATING_ERROR, MEMORY};
+use crate::oracle::tolerance::{DATING_ERROR, MAX_PORTIONS, MEMORY};
 use crate::oracle::{
     Account, AssignmentId, FirstFlow, Flow, FlowKind, GatewayTime, History, Origin, Reason, Tolerance,
 };
@@ -187,6 +187,7 @@ impl<'a> View<'a> {
             }
         }
         self.give_to_later_claims(share, instant);
+        self.give_to_claims_after_joining(share);
         if bindings.iter().any(|binding| binding.surely_covers(instant.dated)) {
             return;
         }
@@ -227,6 +228,22 @@ impl<'a> View<'a> {
                 share.tolerate(self.history, Place::Unbilled(Reason::ServiceOff), Tolerance::ServiceSwitch);
             }
         }
+    }
+
+    fn give_to_claims_after_joining(&self, share: &mut Share) {
+        let later = self.last_belief.bindings.iter().skip(self.belief.bindings.len());
+        for binding in later.filter(|binding| binding.origin == Origin::Nas && self.may_be_joined_before(binding)) {
+            share.tolerate(self.history, Place::Bill(binding.user.into()), Tolerance::Joined);
+        }
+    }
+
+    /// Whether the binding is the next after this flow, and the address has had too many since its last holder came.
+    fn may_be_joined_before(&self, binding: &Binding<'_>) -> bool {
+        let earlier = self.last_belief.bindings.iter().map(|other| other.made.order);
+        let last_claim = earlier.filter(|order| *order < binding.made.order).max().unwrap_or(0);
+        let meterings = self.address.flows.values().flat_map(|received| &received.meterings);
+        let since_then = meterings.filter(|metering| (last_claim..binding.made.order).contains(&metering.moment.order));
+        last_claim < self.metered.order && since_then.count() >= MAX_PORTIONS
     }
 
     /// Whether its true holder's NAS has since said so, beyond doubt about the time.
