@@ -21,7 +21,7 @@ pub struct PacketChecker {
     sessions: BTreeMap<String, Session>,
     session_ids: BTreeMap<Ipv4Addr, Vec<String>>,
     barriers: Vec<Barrier>,
-    /// When a flow arrived, or the gateway started.
+    /// When a flow arrived, or the gateway started or could go on.
     heard: Vec<GatewayTime>,
     /// When the gateway last had reason to give up its tries: a start or a reload.
     pub fresh_since: Millis,
@@ -58,6 +58,11 @@ struct Barrier {
 }
 
 impl PacketChecker {
+    /// A node without its database stands still, and then acts on what fell due before the silence.
+    pub fn note_standstill(&mut self, until: GatewayTime) {
+        self.heard.push(until);
+    }
+
     pub fn hear_flow(&mut self, now: GatewayTime) {
         self.heard.push(now);
     }

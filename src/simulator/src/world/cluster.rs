@@ -136,6 +136,7 @@ impl World {
     pub fn stop_database(&mut self, span: Millis) {
         trace!(self, "the database is away for {} s", span / SECOND);
         self.summary.count("database outages", 1);
+        self.packets.note_standstill(self.history.clocks.gateway_time(self.now + span));
         for node in 0..self.plan.nodes {
             self.cut_off(node, self.now + span);
         }
