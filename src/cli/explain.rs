@@ -103,7 +103,7 @@ fn print_address(story: &AddressStory, whole: &Explanation, out: &mut Output) ->
         let holder = story.meter.as_ref().and_then(|meter| meter.holder.as_ref());
         match holder {
             Some(holder) => say!(out, "{} holds it now.", escaped(holder)),
-            None => say!(out, "Nobody holds it now. Its new traffic {next}."),
+            None => say!(out, "Nobody holds it now. Its traffic {next}."),
         }
     }
     for (reason, octets) in &story.unbilled {
@@ -231,7 +231,9 @@ fn print_past(client: &Client, key: &str, out: &mut Output) -> Result<(), Error>
 
 fn unbilled_cause(reason: Unbilled) -> &'static str {
     match reason {
-        Unbilled::NoSession => "nobody held the address then, or two did whose flows cannot be told apart",
+        Unbilled::NoSession => {
+            "the address was not assigned to a subscriber then, or to two whose flows cannot be told apart"
+        }
         Unbilled::Late => "they were of an earlier holder who was no longer known",
         Unbilled::Rejected => "billing refused the subscriber",
         Unbilled::ServiceOff => "the subscriber's service 9 was off",
