@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering;
 use nix::sys::signal::Signal;
 
 use crate::end_to_end::{groups_by_port, use_all_groups};
-use crate::peers::{FreeRadius, Gateway, Row, Tap, radclient, wait_until};
+use crate::peers::{FreeRadius, Gateway, Tap, radclient, wait_until};
 
 const A: &str = "100.64.0.1";
 const ALICE: &str = "User-Name = alice, Framed-IP-Address = 100.64.0.1, Acct-Session-Id = a1";
@@ -21,11 +21,6 @@ fn nas(gateway: &Gateway, status: &str, attributes: &str) {
     radclient(gateway.nas, "acct", "nas-secret", &format!("Acct-Status-Type = {status}, {attributes}")).unwrap();
 }
 
-/// User, Input octets, and whether the row is closed.
-fn brief(billing: &FreeRadius) -> Vec<(String, u64, bool)> {
-    billing.rows().into_iter().map(|Row { user, input, stopped, .. }| (user, input, stopped.is_some())).collect()
-}
-
 fn row(user: &str, input: u64, closed: bool) -> (String, u64, bool) {
     (user.into(), input, closed)
 }
@@ -38,7 +33,7 @@ fn a_rating_group_interim_keeps_the_totals_and_no_packet_has_too_many_attributes
     let total = use_all_groups(&mut gateway);
     gateway.command("session interim 100.64.0.1");
     wait_until("every packet to be answered", || gateway.json("server list")[0]["answered"] == 3 + 8);
-    assert_eq!((brief(&billing), billing.rows()[0].session_time.is_some()), (vec![row("alice", total, false)], true));
+    assert_eq!((billing.brief(), billing.rows()[0].session_time.is_some()), (vec![row("alice", total, false)], true));
     assert_eq!(gateway.figure("outbox/rating_group_packets_lost"), 0);
 }
 
@@ -50,7 +45,7 @@ fn every_later_record_keeps_the_counters_the_gigawords_and_the_address() {
     for (command, closed) in [("interim", false), ("interim", false), ("stop", true)] {
         gateway.command(&format!("session {command} {A}"));
         gateway.drain();
-        assert_eq!((brief(&billing), billing.rows()[0].address.as_str()), (vec![row("alice", 5 << 32, closed)], A));
+        assert_eq!((billing.brief(), billing.rows()[0].address.as_str()), (vec![row("alice", 5 << 32, closed)], A));
     }
 }
 
@@ -66,7 +61,7 @@ fn no_older_interim_follows_a_stop() {
     billing.run();
     gateway.stop();
     assert_eq!(
-        (brief(&billing), &billing.statuses()[2..]),
+        (billing.brief(), &billing.statuses()[2..]),
         (vec![row("alice", 9000, true)], &["Stop", "Accounting-Off"].map(String::from)[..])
     );
 }
@@ -84,7 +79,7 @@ fn a_stop_whose_start_was_refused_makes_a_correct_row_and_the_start_never_comes_
     wait_until("bob's row", || billing.rows().len() == 2);
     gateway.stop();
     assert!(gateway.log().contains("parked the Start of bob") && gateway.log().contains("billing has every record"));
-    assert_eq!(brief(&billing)[1], row("bob", 700, true));
+    assert_eq!(billing.brief()[1], row("bob", 700, true));
 }
 
 #[test]
@@ -114,7 +109,7 @@ fn a_start_or_stop_sent_again_with_a_new_delay_leaves_the_row_as_it_was() {
         assert_eq!(billing.rows(), first);
         gateway.download(A, 50);
     }
-    assert_eq!(brief(&billing), [row("alice", 50, true)]);
+    assert_eq!(billing.brief(), [row("alice", 50, true)]);
 }
 
 #[test]
@@ -132,7 +127,7 @@ fn a_sources_on_closes_its_own_rows_and_nobody_elses() {
         nas(&gateway, "Accounting-On", "NAS-Identifier = bras");
         gateway.drain();
         assert_eq!(
-            (brief(&billing), billing.statuses().pop().unwrap()),
+            (billing.brief(), billing.statuses().pop().unwrap()),
             (vec![row("bob", 0, false), row("alice", 0, true)], statuses.into())
         );
         assert_eq!(gateway.log().contains("shares NAS-IP-Address"), statuses == "Stop");
@@ -150,7 +145,7 @@ fn no_interim_goes_to_a_row_that_an_on_has_closed() {
     gateway.download(A, 20);
     gateway.command("session interim 100.64.0.1");
     gateway.drain();
-    assert_eq!(brief(&billing), [row("alice", 100, true), row("alice", 20, false)]);
+    assert_eq!(billing.brief(), [row("alice", 100, true), row("alice", 20, false)]);
     assert_eq!(billing.rows()[0].cause, "NAS-Reboot");
 }
 
@@ -169,7 +164,7 @@ fn a_changed_identity_makes_no_second_row() {
     gateway.download(A, 50);
     nas(&gateway, "Stop", &changed);
     gateway.drain();
-    assert_eq!(brief(&billing), [row("alice", 150, true)]);
+    assert_eq!(billing.brief(), [row("alice", 150, true)]);
 }
 
 #[test]
@@ -198,5 +193,5 @@ fn silence_from_a_locked_database_means_not_stored() {
     assert_eq!([gateway.figure("books/pending"), gateway.figure("outbox/parked")], [900, 0]);
     drop(lock);
     gateway.wait_for("books/acknowledged", 900);
-    assert_eq!(brief(&billing), [row("alice", 900, true)]);
+    assert_eq!(billing.brief(), [row("alice", 900, true)]);
 }

@@ -5,7 +5,7 @@ use std::net::{SocketAddr, UdpSocket};
 
 use serde_json::json;
 
-use crate::peers::{FreeRadius, Gateway, Proxy, Row, SECRET, free_port, http, radclient, wait_until};
+use crate::peers::{FreeRadius, Gateway, Proxy, SECRET, free_port, http, radclient, wait_until};
 
 const NAS_SECRET: &str = "nas-secret";
 const TOWNS: &str = "source = [
@@ -32,11 +32,6 @@ fn download_from(gateway: &mut Gateway, sender: &str, address: &str, octets: u64
     gateway.wait_for("flows/records", before + 1);
 }
 
-/// User, download, and whether the row is closed.
-fn brief(billing: &FreeRadius) -> Vec<(String, u64, bool)> {
-    billing.rows().into_iter().map(|Row { user, input, stopped, .. }| (user, input, stopped.is_some())).collect()
-}
-
 #[test]
 fn one_nas_reboots_behind_a_proxy_and_the_others_rows_stay_open_and_exact() {
     let billing = FreeRadius::start();
@@ -57,13 +52,13 @@ fn one_nas_reboots_behind_a_proxy_and_the_others_rows_stay_open_and_exact() {
     gateway.download("100.64.0.2", 30);
     gateway.command("session interim user=bob");
     let expected = [("ann".into(), 100, true), ("bob".into(), 2030, false), ("cat".into(), 0, false)];
-    wait_until("billing to have one closed row and two open ones", || brief(&billing) == expected);
+    wait_until("billing to have one closed row and two open ones", || billing.brief() == expected);
     let nases = gateway.command("source show router");
     assert!(nases.contains("198.51.100.1") && nases.contains("198.51.100.2"), "{nases}");
 
     gateway.download("100.64.0.2", 4);
     account(proxy.address, "Stop", &session(2, "bob"));
-    wait_until("bob's row to be closed", || brief(&billing)[1] == ("bob".into(), 2034, true));
+    wait_until("bob's row to be closed", || billing.brief()[1] == ("bob".into(), 2034, true));
     assert_eq!(billing.rows().len(), 3);
 }
 

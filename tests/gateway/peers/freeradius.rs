@@ -94,17 +94,9 @@ impl FreeRadius {
     }
 
     pub fn run(&mut self) {
-        let log = self.folder.path().join("log");
-        fs::write(&log, "").unwrap();
         // TLS needs threads.
         let options = if self.radsec.is_some() { "-f" } else { "-ft" };
-        let mut process =
-            Process::spawn(peer("freeradius").args([options, "-l", "stdout", "-d"]).arg(self.folder.path()), &log);
-        wait_until("FreeRADIUS to be ready", || {
-            assert!(process.0.try_wait().unwrap().is_none(), "FreeRADIUS has ended:\n{}", read(&log));
-            read(&log).contains("Ready to process requests")
-        });
-        self.process = Some(process);
+        self.process = Some(run_freeradius(self.folder.path(), options));
     }
 
     /// Starts it anew, with RadSec at `address` too. `tls` names its certificates.
@@ -169,6 +161,11 @@ impl FreeRadius {
             })
         });
         rows.unwrap().map(Result::unwrap).collect()
+    }
+
+    /// Of each row: the user, the Input octets, and whether it is closed.
+    pub fn brief(&self) -> Vec<(String, u64, bool)> {
+        self.rows().into_iter().map(|Row { user, input, stopped, .. }| (user, input, stopped.is_some())).collect()
     }
 
     /// Each user's upload and download over all rows, none of which may be open.
@@ -327,6 +324,18 @@ impl Drop for FreeRadius {
             );
         }
     }
+}
+
+/// Runs it on the `radiusd.conf` in `folder`, and returns once it is ready.
+pub(super) fn run_freeradius(folder: &Path, options: &str) -> Process {
+    let log = folder.join("log");
+    fs::write(&log, "").unwrap();
+    let mut process = Process::spawn(peer("freeradius").args([options, "-l", "stdout", "-d"]).arg(folder), &log);
+    wait_until("FreeRADIUS to be ready", || {
+        assert!(process.0.try_wait().unwrap().is_none(), "FreeRADIUS has ended:\n{}", read(&log));
+        read(&log).contains("Ready to process requests")
+    });
+    process
 }
 
 /// Sends one request of a `kind` such as `acct` or `coa`. Returns what radclient prints of the answer, if there is one.

@@ -12,7 +12,7 @@ mod tap;
 mod traffic;
 
 pub use browser::Browser;
-pub use freeradius::{FreeRadius, Row, SECRET, radclient};
+pub use freeradius::{FreeRadius, SECRET, radclient};
 pub use gateway::{Gateway, Outcome, flowtally};
 pub use http::http;
 pub use process::{Process, free_port, pace, peer, wait_for, wait_until};

@@ -5,7 +5,8 @@ use std::net::SocketAddr;
 
 use tempfile::TempDir;
 
-use super::{Process, free_port, peer, wait_until};
+use super::freeradius::run_freeradius;
+use super::{Process, free_port};
 
 pub struct Proxy {
     pub address: SocketAddr,
@@ -64,14 +65,6 @@ accounting {{
 "
         );
         fs::write(folder.path().join("radiusd.conf"), configuration).unwrap();
-        let log = folder.path().join("log");
-        let mut process =
-            Process::spawn(peer("freeradius").args(["-ft", "-l", "stdout", "-d"]).arg(folder.path()), &log);
-        wait_until("the proxy to be ready", || {
-            let log = fs::read_to_string(&log).unwrap();
-            assert!(process.0.try_wait().unwrap().is_none(), "the proxy has ended:\n{log}");
-            log.contains("Ready to process requests")
-        });
-        Self { address, _process: process, _folder: folder }
+        Self { address, _process: run_freeradius(folder.path(), "-ft"), _folder: folder }
     }
 }

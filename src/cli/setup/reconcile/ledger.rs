@@ -82,13 +82,14 @@ impl Ledger {
         // The unique id covers the user, whom `radacct` and `detail` may spell differently.
         let user = if identity.unique.is_empty() { identity.user.clone() } else { String::new() };
         let key = Identity { user, ..identity.clone() };
-        let (_, records) = self.records.entry(key.clone()).or_insert((identity.user, Vec::new()));
         if ending.is_none() || self.since <= at {
-            return records.push(Record { started: started.min(at), at, volume, ending });
-        }
-        records.retain(|later| at < later.at);
-        if records.is_empty() {
-            self.records.remove(&key);
+            let (_, records) = self.records.entry(key).or_insert((identity.user, Vec::new()));
+            records.push(Record { started: started.min(at), at, volume, ending });
+        } else if let Some((_, records)) = self.records.get_mut(&key) {
+            records.retain(|later| at < later.at);
+            if records.is_empty() {
+                self.records.remove(&key);
+            }
         }
     }
 

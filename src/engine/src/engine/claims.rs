@@ -172,8 +172,8 @@ impl Engine {
 
     /// Other NASes' sessions may have come and gone since this one's last record. Returns whether any have.
     fn share_with_earlier_holders(&mut self, prefix: Prefix, claim: &NasClaim<'_>) -> bool {
-        let exporter = self.exporter_of(claim.nas);
         let Some(alive) = claim.alive_until.filter(|_| claim.novelty == Novelty::Repeated) else { return false };
+        let exporter = self.exporter_of(claim.nas);
         let has_overlapped = |past: &PastAssignment| {
             past.user != *claim.user
                 && past.exporter.is_some_and(|theirs| theirs != exporter)

@@ -112,11 +112,7 @@ impl Engine {
             self.ledger.see(news.growth.usage.octets());
             self.ledger.leave_unbilled(reason, news.growth.usage.octets());
             if let Some(slot) = news.binding {
-                self.end(
-                    slot,
-                    news.stop.unwrap_or(Stop::new(StopReason::TransferSessionId, news.at)),
-                    self.held_stop(),
-                );
+                self.end_without_address(slot, news);
             }
             return Outcome::Unusable(cause);
         }
@@ -170,11 +166,7 @@ impl Engine {
         let has_nothing = !own.prefixes().any(has);
         let slot = match news.binding {
             Some(slot) if has_nothing && !news.counts_usage => {
-                self.end(
-                    slot,
-                    news.stop.unwrap_or(Stop::new(StopReason::TransferSessionId, news.at)),
-                    self.held_stop(),
-                );
+                self.end_without_address(slot, news);
                 return None;
             }
             Some(slot) => {
@@ -186,6 +178,12 @@ impl Engine {
         };
         self.hand_over_winnings(won);
         Some(slot)
+    }
+
+    /// The session has no metered address left, whether or not its NAS has stopped it.
+    fn end_without_address(&mut self, slot: Slot, news: &SessionNews) {
+        let stop = news.stop.unwrap_or(Stop::new(StopReason::TransferSessionId, news.at));
+        self.end(slot, stop, self.held_stop());
     }
 
     fn follow_addresses(&mut self, slot: Slot, news: &SessionNews, own: &Addresses, won: &Winnings) {

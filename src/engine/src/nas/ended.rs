@@ -61,8 +61,9 @@ impl EndedSessions {
 
 impl EndedSession {
     /// Whether a record that has its id is its own. `has_restarted` if its NAS has sent an On or Off since.
-    pub fn is_named_by(&self, record: &NasRecord<'_>, has_restarted: bool, now: Time) -> bool {
+    pub fn is_named_by(&self, record: &NasRecord<'_>, has_restarted: bool) -> bool {
         let progress = &self.progress;
+        let now = record.arrived;
         let same_start = progress.has_own_start_of(record);
         let at = record.clocks.at;
         if progress.has_other_user_than(record) {

@@ -23,7 +23,6 @@ pub struct Search<'a> {
     pub nases: &'a Nases,
     pub open: &'a OpenSessions,
     pub ended: &'a EndedSessions,
-    pub now: Time,
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -49,7 +48,7 @@ impl<'a> Search<'a> {
         let is_closer =
             |one: NasId, other: NasId| one == self.nas && self.nases.likeness(other, self.name) == Likeness::Different;
         let ended = self.ended_sessions().filter(|(key, ended)| {
-            ended.is_named_by(record, self.has_restarted_since(key.nas, ended.at), self.now)
+            ended.is_named_by(record, self.has_restarted_since(key.nas, ended.at))
                 && open.is_none_or(|(theirs, open)| is_closer(key.nas, theirs.nas) || fits_better(ended, open, record))
         });
         let open_key = open.map(|(key, _)| key.clone());

@@ -7,7 +7,7 @@ use radius::rfc2865;
 use types::{Name, Time, Traffic, Usage};
 
 use super::counters::{Growth, NasCounters};
-use super::record::{Clocks, NasRecord, SLACK, Status};
+use super::record::{Clocks, NasRecord, Status, is_same_time};
 use super::session::RESENDING;
 use crate::counters::Restart;
 
@@ -56,8 +56,7 @@ impl Progress {
 
     /// Whether the record's session began when this one did, by our clock.
     pub fn has_beginning_of(&self, record: &NasRecord<'_>) -> bool {
-        let theirs = record.clocks.began();
-        record.clocks.age.is_some() && theirs.max(self.began) <= theirs.min(self.began) + SLACK
+        record.clocks.age.is_some() && is_same_time(record.clocks.began(), self.began)
     }
 
     /// Whether the record is from before the session, and not only by an Acct-Delay-Time that may be wrong.

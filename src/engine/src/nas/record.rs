@@ -125,6 +125,11 @@ impl<'a> NasMessage<'a> {
     }
 }
 
+/// Whether two times that records imply may be those of one event.
+pub fn is_same_time(one: Time, other: Time) -> bool {
+    one.max(other) <= one.min(other) + SLACK
+}
+
 impl NasRecord<'_> {
     pub fn counts_usage(&self) -> bool {
         self.source.usage == UsageFrom::Radius

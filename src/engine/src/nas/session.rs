@@ -6,7 +6,7 @@ use format::{state, storable_enum, storable_struct};
 use types::{Address, Addresses, MAX_ADDRESSES, Name, Prefix};
 
 use super::progress::Progress;
-use super::record::{NasRecord, SLACK, Status};
+use super::record::{NasRecord, SLACK, Status, is_same_time};
 use super::vendors::{AddressChange, AddressKind};
 use crate::session::Slot;
 
@@ -109,7 +109,7 @@ impl NasSession {
         let progress = &self.progress;
         let at = start.clocks.at;
         let last = progress.last;
-        let fits_last = last.age > Some(0) && at <= last.at && at.max(last.began()) <= at.min(last.began()) + SLACK;
+        let fits_last = last.age > Some(0) && at <= last.at && is_same_time(at, last.began());
         let has_own_start = fits_last || progress.has_own_start_of(start) == Some(true);
         let may_have_moved = progress.is_under_way() && (has_own_start || at <= progress.last.at);
         if progress.has_other_user_than(start) || self.has_other_ipv4_than(start) && !may_have_moved {

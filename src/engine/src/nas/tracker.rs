@@ -55,16 +55,16 @@ impl NasTracker {
         if record.parent == Parent::Unnamed {
             return News::Nothing;
         }
-        let search = Search { record, nas, name, nases: &self.nases, open: &self.open, ended: &self.ended, now };
+        let search = Search { record, nas, name, nases: &self.nases, open: &self.open, ended: &self.ended };
         let found = search.identify();
         let is_unseen = search.is_surely_unseen(self.complete_since);
         let mut progress = Progress::new(record);
-        let original =
-            search.original().filter(|_| matches!(found, Found::New { .. }) && record.status == Status::Start);
-        if let Some((then, age)) =
-            original.and_then(|own| Some((own.progress.counters.as_ref()?, own.progress.last.age)))
+        if matches!(found, Found::New { .. })
+            && record.status == Status::Start
+            && let Some(original) = search.original()
+            && let Some(then) = &original.progress.counters
         {
-            progress.counters = Some(Box::new(NasCounters::suspecting_replay_of(then, age)));
+            progress.counters = Some(Box::new(NasCounters::suspecting_replay_of(then, original.progress.last.age)));
         }
         let key = SessionKey { id: record.id.clone(), nas };
         let (session, is_first) = match found {
