@@ -195,7 +195,8 @@ fn names_stay_text_and_no_secret_shows_at_the_most_verbose_level() {
     .unwrap();
     gateway.drain();
     gateway.command("session reauth 100.64.0.1");
-    gateway.wait_for("authorization/rejected", 1);
+    // A running session's Reject is believed only when it comes again after the Stop.
+    gateway.wait_for("authorization/rejected", 2);
     gateway.configure(&(billing.settings().replace(SECRET, "new-secret") + &secrets.replace("-secret", "2-secret")));
     let mut seen = gateway.command("reload");
     gateway.command("session start --ip 100.64.0.2");

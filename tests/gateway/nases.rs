@@ -91,7 +91,8 @@ fn address_spaces_reach_through_the_list_commands_coa_reports_and_dashboard() {
     };
     assert!(disconnect("Framed-IP-Address = 100.64.0.7").starts_with("Disconnect-NAK"));
     assert!(disconnect("Framed-IP-Address = 100.64.0.7, NAS-IP-Address = 192.0.2.11").starts_with("Disconnect-ACK"));
-    wait_until("the report to name the holder", || gateway.json("report who 100.64.0.7%north")[0]["user"] == "nina");
+    let who = format!("report who 100.64.0.7%north --at {}", nina["started"].as_str().unwrap());
+    wait_until("the report to name the holder", || gateway.json(&who)[0]["user"] == "nina");
     gateway.wait_for("books/unbilled/no_session", 300_000);
     gateway.stop();
     let downloads: Vec<(String, u64)> = billing.totals().into_iter().map(|(user, (_, down))| (user, down)).collect();
