@@ -54,7 +54,9 @@ pub fn flows(input: &[u8]) {
         intake.flush(now);
         ingest.save_templates(&mut gateway.engine);
         gateway.pass(choice >> 4);
+        ingest.handle_timeouts(gateway.engine.now().time);
     }
+    ingest.finish(gateway.engine.now().time);
     for route in &CONFIG.routes {
         let _ = ingest.exporters(&route.name);
     }

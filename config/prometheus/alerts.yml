@@ -64,10 +64,10 @@ groups:
         annotations:
           summary: Flows from {{ $labels.source }} keep being lost on the way.
 
-      # The reasons that are left out are those that the settings or billing choose.
+      # The reasons that are left out are copies, and those that the settings or billing choose.
       - alert: FlowtallyUnbilledTraffic
         expr: >
-          rate(flowtally_unbilled_octets_total{reason!~"filtered|service_off|rejected|no_billing"}[30m])
+          rate(flowtally_unbilled_octets_total{reason!~"filtered|duplicate|service_off|rejected|no_billing"}[30m])
           > ignoring (reason) group_left () 0.01 * rate(flowtally_seen_octets_total[30m])
         for: 15m
         labels: { severity: warning }

@@ -124,6 +124,8 @@ let nas = engine.nas;
         self.by(Gauge, "source_silent", "Whether a source has stopped sending flows", "source", each(|_, own| health::is_silent(own).into()));
         self.by(Counter, "source_records", "Flow records decoded", "source", each(|flows, _| flows.records));
         self.by(Counter, "source_sequence_gaps", "Gaps in the sequence numbers of export messages", "source", each(|flows, _| flows.sequence_gaps));
+        self.by(Counter, "source_unusable_records", "Flow records without an address or a known counter", "source", each(|flows, _| flows.unusable));
+        self.by(Counter, "source_outside_octets", "Octets of flows with no end in the networks", "source", each(|flows, _| flows.outside_networks));
     }
 
     fn of_reports(&mut self, Status { reports, .. }: &Status) {

@@ -1,11 +1,11 @@
 //! `decode`: the flows and RADIUS packets in a capture.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 use std::path::Path;
 use std::sync::Arc;
 
-use flow::{Counting, End, Exporter, ExporterSettings, Flow, Orientation, SamplingRate, Transport};
+use flow::{Counting, Each, End, Exporter, ExporterSettings, Flow, Orientation, SamplingRate, Transport};
 use jiff::Timestamp;
 use radius::{Described, Dictionary, Packet};
 use serde::Serialize;
@@ -41,6 +41,11 @@ struct FlowLine {
     post_nat_src: Option<IpAddr>,
     #[serde(skip_serializing_if = "Option::is_none")]
     post_nat_dst: Option<IpAddr>,
+    /// Of the innermost packet of a tunnel.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    inner_src: Option<IpAddr>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    inner_dst: Option<IpAddr>,
     #[serde(skip_serializing_if = "Option::is_none")]
     rating_group: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -64,10 +69,13 @@ struct RadiusLine {
 struct Decoder {
     settings: Arc<ExporterSettings>,
     dictionary: Arc<Dictionary>,
-    exporters: HashMap<IpAddr, Exporter>,
+    exporters: BTreeMap<IpAddr, Exporter>,
+    /// Of the last message.
+    time: Timestamp,
     flows: u64,
     packets: u64,
     repeated: u64,
+    unusable: u64,
     remarks: Vec<String>,
 }
 
@@ -92,6 +100,7 @@ pub fn run(options: &DecodeOptions, config: Option<&Path>, out: &mut Output) -> 
             end => break end.map(drop).map_err(unreadable),
         }
     };
+    decoder.finish_flows(out)?;
     out.flush()?;
     decoder.conclude(out.is_json());
     if !capture.skipped().is_empty() {
@@ -161,10 +170,23 @@ impl Decoder {
                 lines.push(FlowLine::new(from, time, flow));
             });
         self.repeated += u64::from(outcome.repeated);
+        self.unusable += u64::from(outcome.unusable);
         self.flows += lines.len() as u64;
+        self.time = time;
         if let Some(malformed) = outcome.malformed.filter(|_| expected || outcome.records > 0) {
             self.remark(format!("a message from {} is malformed: {malformed}", message.from));
         }
+        lines.iter().try_for_each(|line| show_flow(line, out))
+    }
+
+    /// Shows the flows that still wait for their sampling rate.
+    fn finish_flows(&mut self, out: &mut Output) -> Result<(), Error> {
+        let mut lines = Vec::new();
+        for (from, exporter) in &mut self.exporters {
+            let mut sink = Each(|flow: &Flow<'_>| lines.push(FlowLine::new(*from, self.time, flow)));
+            exporter.finish(self.time.as_millisecond().unsigned_abs(), &mut sink);
+        }
+        self.flows += lines.len() as u64;
         lines.iter().try_for_each(|line| show_flow(line, out))
     }
 
@@ -175,12 +197,13 @@ impl Decoder {
     }
 
     fn conclude(mut self, json: bool) {
-        let mut exporters: Vec<(IpAddr, Exporter)> = std::mem::take(&mut self.exporters).into_iter().collect();
-        exporters.sort_by_key(|(address, _)| *address);
-        for (address, exporter) in exporters {
+        for (address, exporter) in std::mem::take(&mut self.exporters) {
             for warning in exporter.report().warnings {
                 self.remark(format!("{address}: {warning}"));
             }
+        }
+        if self.unusable > 0 {
+            self.remark(format!("{} had no address or no known counter", plural(self.unusable, "record")));
         }
         if self.repeated > 0 {
             self.remark(format!(
@@ -204,6 +227,7 @@ impl Decoder {
 impl FlowLine {
     fn new(exporter: IpAddr, time: Timestamp, flow: &Flow<'_>) -> Self {
         let translated = |end: &End| end.translated.filter(|address| Some(*address) != end.address);
+        let inner = flow.inner_layers().last().unwrap_or_default();
         let notes = [
             (matches!(flow.counting, Counting::RunningTotal { .. }), "running_total"),
             (flow.orientation == Orientation::Subscriber, "by_subscriber"),
@@ -224,6 +248,8 @@ impl FlowLine {
             sampling_rate: flow.sampling_rate,
             post_nat_src: translated(&flow.source),
             post_nat_dst: translated(&flow.destination),
+            inner_src: inner.source.address,
+            inner_dst: inner.destination.address,
             rating_group: flow.rating_group,
             login: flow.login.map(escaped),
             notes: notes.into_iter().filter(|(applies, _)| *applies).map(|(_, note)| note).collect(),
@@ -247,6 +273,7 @@ fn show_flow(line: &FlowLine, out: &mut Output) -> Result<(), Error> {
             format!("back {} in {}", plural(line.reverse_octets, "octet"), plural(line.reverse_packets, "packet"))
         }),
         (line.sampling_rate != SamplingRate::UNSAMPLED).then(|| format!("sampled {}", line.sampling_rate)),
+        line.inner_src.zip(line.inner_dst).map(|(from, to)| format!("tunnels {from} -> {to}")),
         line.rating_group.map(|group| format!("rating group {group}")),
         line.login.as_ref().map(|login| format!("login {login}")),
     ];

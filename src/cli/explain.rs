@@ -243,5 +243,6 @@ fn unbilled_cause(reason: Unbilled) -> &'static str {
         Unbilled::Unreported => "an Accounting-On or Off closed their session without a Stop",
         Unbilled::Dropped => "an operator dropped their record",
         Unbilled::NoBilling => "there was no billing server",
+        Unbilled::Duplicate => "another interface or router had reported the same traffic",
     }
 }

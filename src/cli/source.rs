@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use flow::{StreamReport, TemplateReport};
+use flow::{HeldReport, StreamReport, TemplateReport};
 use types::Space;
 
 use super::arguments::SourceCommand;
@@ -109,8 +109,11 @@ fn show_exporter(
             if seconds > 0 { "ahead" } else { "behind" }
         ),
     });
-    let held = (report.held.sets > 0)
-        .then(|| format!("{} for the templates {:?}", plural(report.held.sets, "set"), report.held.templates));
+    let HeldReport { sets, templates, sets_without_rate, .. } = &report.held;
+    let held = [
+        (*sets > 0).then(|| format!("{} for the templates {templates:?}", plural(*sets, "set"))),
+        (*sets_without_rate > 0).then(|| format!("{} for a sampling rate", plural(*sets_without_rate, "set"))),
+    ];
     say!(out);
     out.fields([
         ("Exporter", address.to_string()),
@@ -119,7 +122,8 @@ fn show_exporter(
         ("Clock", skew.unwrap_or_default()),
         ("Longest flow", format!("{}, against a late_flow_wait of {}", span(report.longest_flow_ms), span(wait_ms))),
         ("Latest export", format!("{} after the flow's end", span(report.oldest_flow_end_ms))),
-        ("Waiting", held.unwrap_or_default()),
+        ("Waiting", held.into_iter().flatten().collect::<Vec<_>>().join(", ")),
+        ("Recognized", report.recognized.join("; ")),
         ("Last fault", report.last_malformed.clone().unwrap_or_default()),
     ])?;
     if !interfaces.is_empty() {

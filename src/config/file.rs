@@ -130,6 +130,7 @@ table!(Source {
     bill: bool = true,
     networks: Option<Vec<Prefix>> = None,
     max_flow_rate: Rate = Rate(1_000_000_000_000),
+    deduplicate: bool = true,
     overhead: Bounded<-128, 128> = Bounded(0),
     profile: Option<Profile> = None,
     sampling: Option<Sampling> = None,

@@ -69,7 +69,8 @@ impl Assembler<'_> {
         let exporter = ExporterSettings {
             sampling: source.sampling.unwrap_or(base.sampling),
             port_varies: source.port_varies.unwrap_or(base.port_varies),
-            firewall_events: source.firewall_events.unwrap_or(base.firewall_events),
+            firewall_events: source.firewall_events.or(base.firewall_events),
+            repeats_counters: base.repeats_counters,
             filter: source.filter.clone().over(base.filter),
             fields: source.fields.clone().over(base.fields),
             wanted: Vec::new(),
@@ -81,6 +82,7 @@ impl Assembler<'_> {
             networks: source.networks.as_ref().map(|networks| Networks::new(&prefixes(networks))),
             overhead: source.overhead.0 as i16,
             max_flow_rate: source.max_flow_rate.0,
+            deduplicate: source.deduplicate,
         };
         let route = Route {
             name: name.clone(),

@@ -46,6 +46,7 @@ impl Config {
             let billed = match (source.rules.bill, source.usage) {
                 (false, _) => "is not billed",
                 (true, _) if rdr.usage.is_some() => "is billed by its raw data records",
+                (true, UsageFrom::Flows) if !source.rules.deduplicate => "is billed by its flows, copies included",
                 (true, UsageFrom::Flows) => "is billed by its flows",
                 (true, UsageFrom::Radius) => "is billed by the counters in its RADIUS accounting",
             };

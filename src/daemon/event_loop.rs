@@ -3,6 +3,7 @@
 //! It does no I/O and reads no clock. The daemon and the simulator each run it over a [`Host`] of their own.
 
 use std::collections::VecDeque;
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -164,7 +165,7 @@ impl EventLoop {
             }
         }
         if self.engine.next_tick() <= self.engine.now().time {
-            self.ingest.save_templates(&mut self.engine);
+            self.release_held(host, Ingest::handle_timeouts);
         }
         if host.has_lease() {
             self.engine.handle_timeout();
@@ -187,13 +188,23 @@ impl EventLoop {
         };
         self.exit = Some(Exit { mode, step, step_began: host.now().time });
         self.advance(host);
-        self.ingest.save_templates(&mut self.engine);
+        self.release_held(host, Ingest::finish);
         match mode {
             ExitMode::ShutDown(_) => self.engine.shut_down(),
             ExitMode::HandOver => self.engine.hand_over(),
             ExitMode::Abort => {}
         }
         self.continue_exit(host);
+    }
+
+    /// Brings the held flows that `release` meters, and what the exporters have learnt, into the next commit.
+    fn release_held(&mut self, host: &impl Host, release: fn(&Arc<Ingest>, Time) -> Vec<IpAddr>) {
+        let release = || release(&self.ingest, self.engine.now().time);
+        match &self.relay {
+            Some(relay) => relay.release_held(release, host.node_time()),
+            None => _ = release(),
+        }
+        self.ingest.save_templates(&mut self.engine);
     }
 
     fn is_handing_over(&self) -> bool {

@@ -15,10 +15,10 @@ use analytics::traffic::Router;
 use dashmap::DashMap;
 use engine::command::DataPath;
 use engine::{Engine, Meters};
-use exporter::ExporterState;
+use exporter::{ExporterState, Input};
 use flow::SavedExporter;
 use format::Storable;
-pub use intake::{Intake, TemplateWait};
+pub use intake::{Intake, Wait};
 use parking_lot::Mutex;
 pub use routing::Route;
 use routing::Routing;
@@ -44,6 +44,8 @@ pub struct Ingest {
     counts: Mutex<FlowCounts>,
     /// Exporters whose templates have changed.
     unsaved: DashMap<IpAddr, Vec<u8>>,
+    /// Exporters whose flows wait for a sampling rate, and until when.
+    timeouts: DashMap<IpAddr, Time>,
 }
 
 /// Templates can be learnt again, so those that cannot be read do not stop a start.
@@ -85,6 +87,7 @@ impl Ingest {
             exporters,
             counts: Mutex::default(),
             unsaved: DashMap::new(),
+            timeouts: DashMap::new(),
         })
     }
 
@@ -101,6 +104,36 @@ impl Ingest {
             engine.save_exporter(*address, std::mem::take(packed));
             false
         });
+    }
+
+    /// Meters the flows whose wait for a sampling rate is over. Returns the exporters that had any.
+    pub fn handle_timeouts(self: &Arc<Self>, now: Time) -> Vec<IpAddr> {
+        let mut due = Vec::new();
+        self.timeouts.retain(|address, until| {
+            if *until <= now {
+                due.push(*address);
+            }
+            *until > now
+        });
+        self.release(due, Input::Timeout, now)
+    }
+
+    /// The same for all flows that wait. Call it once no more can arrive.
+    pub fn finish(self: &Arc<Self>, now: Time) -> Vec<IpAddr> {
+        let all = self.exporters.iter().map(|entry| *entry.key()).collect();
+        self.release(all, Input::End, now)
+    }
+
+    fn release(self: &Arc<Self>, mut exporters: Vec<IpAddr>, input: Input<'_>, now: Time) -> Vec<IpAddr> {
+        if !exporters.is_empty() {
+            exporters.sort_unstable();
+            let mut intake = self.intake();
+            exporters.retain(|address| {
+                self.exporters.contains_key(address) && intake.take(*address, input, now) == Wait::Released
+            });
+            intake.flush(now);
+        }
+        exporters
     }
 
     pub fn counts(&self) -> FlowCounts {

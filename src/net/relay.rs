@@ -16,7 +16,7 @@ use parking_lot::{Mutex, MutexGuard, RwLock, RwLockWriteGuard};
 use tracing::warn;
 use types::{PrefixTable, Time};
 
-use super::ingest::{Intake, TemplateWait};
+use super::ingest::{Intake, Wait};
 use super::{Ingest, Route};
 
 /// Datagrams that are replayed before the engine takes what they have brought.
@@ -52,7 +52,7 @@ struct ActiveIngest {
 #[derive(Default)]
 struct PendingDigest {
     metered: VecDeque<Fingerprint>,
-    /// Those that wait for a template are in no commit until it comes.
+    /// Those that wait for a template or a rate are in no commit until it comes.
     held: HashMap<IpAddr, VecDeque<Fingerprint>>,
     since: Option<Time>,
     received: Time,
@@ -126,6 +126,17 @@ impl Relay {
         }
         intake.flush(active.time(now));
         self.digest.lock().note(outcomes, now, now);
+    }
+
+    /// For held flows that are metered without a datagram to bring that about. `release` returns their exporters.
+    pub fn release_held(&self, release: impl FnOnce() -> Vec<IpAddr>, now: Time) {
+        let _paused = self.pause_receivers();
+        let exporters = release();
+        let mut digest = self.digest.lock();
+        for exporter in exporters {
+            digest.release(exporter);
+        }
+        digest.note(Vec::new(), Time::ZERO, now);
     }
 
     /// Takes the digest of a commit, whichever node has made it.
@@ -278,20 +289,25 @@ impl ActiveIngest {
 }
 
 impl PendingDigest {
-    fn note(&mut self, outcomes: Vec<(Fingerprint, IpAddr, TemplateWait)>, received: Time, now: Time) {
+    fn release(&mut self, exporter: IpAddr) {
+        self.metered.extend(self.held.remove(&exporter.to_canonical()).into_iter().flatten());
+    }
+
+    fn note(&mut self, outcomes: Vec<(Fingerprint, IpAddr, Wait)>, received: Time, now: Time) {
         self.received = self.received.max(received);
         for (fingerprint, exporter, wait) in outcomes {
             match wait {
-                TemplateWait::AllFlowsHeld => {
-                    let held = self.held.entry(exporter).or_default();
+                Wait::AllFlowsHeld => {
+                    let held = self.held.entry(exporter.to_canonical()).or_default();
                     held.push_back(fingerprint);
                     // The exporter holds no more than this, and has dropped the oldest.
                     self.metered.extend(held.drain(..held.len().saturating_sub(MAX_HELD)));
                 }
-                TemplateWait::Released => {
-                    self.metered.extend(self.held.remove(&exporter).into_iter().flatten().chain([fingerprint]))
+                Wait::Released => {
+                    self.release(exporter);
+                    self.metered.push_back(fingerprint);
                 }
-                TemplateWait::Neither => self.metered.push_back(fingerprint),
+                Wait::Neither => self.metered.push_back(fingerprint),
             }
         }
         self.metered.drain(..self.metered.len().saturating_sub(MAX_DIGEST));

@@ -1,5 +1,9 @@
 //! Each way in which exporters differ, from the datagram to the bill and the books.
 
+mod copies;
+mod habits;
+mod subscribers;
+
 use engine::Action;
 use flow::testing::{EXPORTED, Message, Sample, V5, Value, address, bytes, ethernet, number, record, sflow, udp};
 use types::StopReason;

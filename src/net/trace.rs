@@ -153,13 +153,14 @@ impl Sink for Traced<'_> {
     fn take(&mut self, flow: &Flow<'_>) {
         self.sorter.take(flow);
         let space = self.sorter.from.1.space;
-        let addresses = |end: &End| [end.address, end.translated, end.tunnelled].into_iter().flatten();
+        let addresses = |end: &End| [end.address, end.translated].into_iter().flatten();
+        let layers = || std::iter::once(*flow).chain(flow.inner_layers());
         for trace in self.tracer.traces().iter_mut() {
             let follows =
                 |address: &IpAddr| trace.filter.prefixes.iter().any(|own| own.contains(Prefix::new(space, *address)));
-            let Some(address) = addresses(&flow.source).chain(addresses(&flow.destination)).find(follows) else {
-                continue;
-            };
+            let followed =
+                |layer: &Flow<'_>| addresses(&layer.source).chain(addresses(&layer.destination)).find(follows);
+            let Some((address, layer)) = layers().find_map(|layer| Some((followed(&layer)?, layer))) else { continue };
 
             let Verdict { usage, group, is_total, unbilled } = self.sorter.judge(flow, address);
             let set_aside = match unbilled {
@@ -172,9 +173,9 @@ impl Sink for Traced<'_> {
             };
             trace.send(TraceDetail::Flow {
                 source: self.source.into(),
-                src: shown(&flow.source),
-                dst: shown(&flow.destination),
-                protocol: flow.protocol,
+                src: shown(&layer.source),
+                dst: shown(&layer.destination),
+                protocol: layer.protocol,
                 upload: usage.upload.octets,
                 download: usage.download.octets,
                 is_running_total: is_total,

@@ -130,6 +130,7 @@ fn cause(reason: Unbilled) -> &'static str {
         Unbilled::Unreported => "An Accounting-On or Off closed its session",
         Unbilled::Dropped => "An operator dropped its record",
         Unbilled::NoBilling => "No billing server was set",
+        Unbilled::Duplicate => "Copies of traffic that was reported from another interface or router too",
     }
 }
 

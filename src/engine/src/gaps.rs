@@ -26,6 +26,22 @@ pub enum GapCause {
     NoStop,
     /// A record with counters could not be used.
     UnusableRecord,
+    /// An exporter's data was dropped, because its template did not come.
+    NoTemplate,
+    /// Flows were billed unscaled, because the sampling rate that they waited for did not come.
+    NoSamplingRate,
+    /// An sFlow agent says that it has dropped samples.
+    DroppedSamples,
+}
+
+impl From<flow::GapCause> for GapCause {
+    fn from(cause: flow::GapCause) -> Self {
+        match cause {
+            flow::GapCause::NoTemplate => Self::NoTemplate,
+            flow::GapCause::NoSamplingRate => Self::NoSamplingRate,
+            flow::GapCause::DroppedSamples => Self::DroppedSamples,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -127,7 +143,7 @@ impl Journaled for Gaps {
 }
 
 storable_struct!(Gap => state::Gap { from, to, cause, source, count });
-storable_enum!(GapCause => state::GapCause { FirstTotal, NoStop, UnusableRecord });
+storable_enum!(GapCause => state::GapCause { FirstTotal, NoStop, UnusableRecord, NoTemplate, NoSamplingRate, DroppedSamples });
 
 #[cfg(test)]
 mod tests {

@@ -126,7 +126,14 @@ pub fn settings() -> Settings {
         nas_id: None,
         secret: Some(secret()),
         usage: UsageFrom::Flows,
-        rules: SourceRules { space: Space::DEFAULT, bill: true, networks: None, overhead: 0, max_flow_rate: u64::MAX },
+        rules: SourceRules {
+            space: Space::DEFAULT,
+            bill: true,
+            networks: None,
+            overhead: 0,
+            max_flow_rate: u64::MAX,
+            deduplicate: true,
+        },
         records: RecordFormat::default(),
     };
     let seconds = Duration::from_secs;

@@ -13,7 +13,7 @@ const MAX_PAIRS: usize = 4;
 /// A source and a destination. Either may be absent.
 type Pair = [Slot; 2];
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct AddressPlan {
     first: Pair,
     /// In the order of the template, which puts outer headers first.

@@ -22,6 +22,8 @@ pub struct SourceRules {
     pub overhead: i16,
     /// In bits a second.
     pub max_flow_rate: u64,
+    /// Whether its flows are compared with the others, for copies.
+    pub deduplicate: bool,
 }
 
 /// One subscriber's side of one flow.

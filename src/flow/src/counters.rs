@@ -7,10 +7,10 @@ use md5::{Digest, Md5};
 use super::element::{self as ie, Element};
 use super::layout::{FieldSlots, Record, Slot};
 use super::record::{Counters, Flow, Orientation};
-use super::settings::{CounterKind, FieldMap};
+use super::settings::{CounterKind, ExporterSettings};
 
 /// For each of the four counters, the standard elements in order of preference. They are alternatives and never add
-/// up. `postOctetDeltaCount` is not among them, because FortiGate repeats the forward octets in it.
+/// up.
 const STANDARD: [[Element; 3]; 4] = [
     [ie::OCTETS, ie::INITIATOR_OCTETS, ie::TOTAL_OCTETS],
     [ie::PACKETS, ie::INITIATOR_PACKETS, ie::TOTAL_PACKETS],
@@ -18,9 +18,16 @@ const STANDARD: [[Element; 3]; 4] = [
     [ie::PACKETS.reversed(), ie::RESPONDER_PACKETS, ie::TOTAL_PACKETS.reversed()],
 ];
 
+/// By IANA, and on a FortiGate, the same packets as they leave the device. nProbe and Meraki count the replies in them.
+const POST: [Element; 2] = [ie::POST_OCTETS, ie::POST_PACKETS];
+
 #[derive(Debug)]
 pub struct CounterPlan {
     slots: [Slot; 4],
+    /// Only while they may yet turn out to be replies.
+    post: [Slot; 2],
+    /// They have.
+    pub has_replies: bool,
     /// Forward octets and packets, then reverse octets and packets.
     pub elements: [Option<Element>; 4],
     pub orientation: Orientation,
@@ -30,7 +37,8 @@ pub struct CounterPlan {
 }
 
 impl CounterPlan {
-    pub fn compile(field_slots: &FieldSlots, map: &FieldMap) -> Self {
+    pub fn compile(field_slots: &FieldSlots, settings: &ExporterSettings, has_shown_replies: bool) -> Self {
+        let map = &settings.fields;
         let present = |(_, element): (_, Option<Element>)| element.filter(|&element| field_slots.has_number(element));
         let (orientation, mapped) = match map.by_subscriber().map(present) {
             [None, _, None, _] => (Orientation::SourceToDestination, map.by_flow().map(present)),
@@ -53,7 +61,18 @@ impl CounterPlan {
             }
         }
         let kind = kind.unwrap_or(CounterKind::Delta);
+        let is_open = !settings.repeats_counters
+            && mapped == [None; 4]
+            && kind == CounterKind::Delta
+            && matches!(elements, [Some(_), _, None, None])
+            && field_slots.has_number(ie::POST_OCTETS);
+        let has_replies = is_open && has_shown_replies;
+        if has_replies {
+            [elements[2], elements[3]] = POST.map(|element| field_slots.has_number(element).then_some(element));
+        }
         Self {
+            post: if is_open && !has_replies { POST.map(|it| field_slots.number(&[it])) } else { Default::default() },
+            has_replies,
             slots: elements.map(|element| field_slots.number(element.as_slice())),
             elements,
             orientation,
@@ -68,6 +87,14 @@ impl CounterPlan {
 
     pub fn has_reverse(&self) -> bool {
         self.slots[2].is_present() || self.slots[3].is_present()
+    }
+
+    pub fn may_have_replies(&self) -> bool {
+        self.post[0].is_present()
+    }
+
+    pub fn post<'a>(&self, record: &impl Record<'a>) -> Counters {
+        Counters { octets: record.number(self.post[0]), packets: record.number(self.post[1]) }
     }
 
     #[inline]

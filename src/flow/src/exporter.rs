@@ -1,23 +1,27 @@
 //! All state for one sending address, and what is noted of its messages.
 
+mod restarts;
 mod sets;
+mod waiting;
 
 use std::sync::Arc;
 
+use super::gap::{Gap, Gaps};
 use super::header::{Header, Protocol, StreamKey, Transport};
-use super::held::Held;
+use super::held::{Held, ItsRates, ItsTemplate};
 use super::malformed::Malformed;
 use super::plan::SetStats;
 use super::record::Flow;
 use super::repeats::Repeats;
-use super::report::{ExporterReport, HeldReport, StreamReport};
-use super::sampling::{Announcement, RateInUse, RateOrigin, Rates, SamplingRate};
+use super::report::{self, ExporterReport, HeldReport, StreamReport};
+use super::sampling::{Moment, RateInUse, RateOrigin, RateWaits, Rates, SamplingRate, SavedRate};
 use super::sequence::MessageNumber;
 use super::settings::ExporterSettings;
+use super::sflow::{Agent, FrameLengths};
 use super::sink::{Each, Sink};
-use super::stream::Streams;
+use super::stream::{SavedStream, Streams};
 use super::template::{FIRST_DATA_SET, Kind, MAX_FIELDS, Template};
-use super::templates::{Entry, SavedTemplate, Templates};
+use super::templates::{Compiled, SavedTemplate, Templates};
 use super::warning::{TemplateRef, Warning, Warnings};
 
 /// One sending IP address, with all of its ports, protocols and domains.
@@ -27,16 +31,26 @@ pub struct Exporter {
     streams: Streams,
     templates: Templates,
     /// Compiled at the first v5 datagram.
-    v5: Option<Entry>,
+    v5: Option<Arc<Compiled>>,
     scratch: Template,
     rates: Rates,
-    held: Held,
+    /// It has used a template for rates since it started, if only to say that it has none.
+    has_sent_rates: bool,
+    rate_waits: RateWaits,
+    without_template: Held<ItsTemplate>,
+    without_rate: Held<ItsRates>,
+    /// No wait for a rate ends before this.
+    first_wait_end: u64,
+    agent: Agent,
+    gaps: Gaps,
     repeats: Repeats,
     warnings: Warnings,
     seen: ExporterStats,
-    /// Templates have come since the held data was last looked through.
-    may_release: bool,
+    /// Templates, or rates, have come since the held data was last looked through.
+    has_new_templates: bool,
+    has_new_rates: bool,
     unsaved: bool,
+    messages: u64,
     /// When the last message arrived.
     now: u64,
 }
@@ -54,13 +68,22 @@ pub struct Outcome {
     pub lost: u64,
     /// Templates, streams and held sets that were refused, forgotten or dropped at a bound.
     pub refused: u32,
+    /// Records with traffic that cannot be billed, for want of an address or of a counter that we know.
+    pub unusable: u32,
+    /// Some of its data waits, for a template or a sampling rate.
+    pub held: bool,
+    /// Data that had waited has been read.
+    pub released: bool,
 }
 
 /// What should outlive a restart.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct SavedExporter {
     pub(super) templates: Vec<SavedTemplate>,
-    pub(super) rates: Vec<Announcement>,
+    pub(super) rates: Vec<SavedRate>,
+    pub(super) streams: Vec<SavedStream>,
+    pub(super) with_replies: Vec<Template>,
+    pub(super) frame_lengths: FrameLengths,
 }
 
 /// Over all streams.
@@ -71,6 +94,7 @@ struct ExporterStats {
     oldest_end: u64,
     ingress: bool,
     egress: bool,
+    dropped_sets: u64,
     last_malformed: Option<Malformed>,
 }
 
@@ -91,12 +115,20 @@ impl Exporter {
             v5: None,
             scratch: Template { kind: Kind::Data, fields: Vec::new() },
             rates: Rates::default(),
-            held: Held::default(),
+            has_sent_rates: false,
+            rate_waits: RateWaits::default(),
+            without_template: Held::default(),
+            without_rate: Held::default(),
+            first_wait_end: u64::MAX,
+            agent: Agent::default(),
+            gaps: Gaps::default(),
             repeats: Repeats::default(),
             warnings: Warnings::default(),
             seen: ExporterStats::default(),
-            may_release: false,
+            has_new_templates: false,
+            has_new_rates: false,
             unsaved: false,
+            messages: 0,
             now: 0,
         }
     }
@@ -107,7 +139,8 @@ impl Exporter {
             self.templates.recompile(&settings);
             self.v5 = None;
             self.warnings = Warnings::default();
-            self.may_release = true;
+            self.has_new_templates = true;
+            self.has_new_rates = true;
         }
         self.settings = settings;
     }
@@ -123,19 +156,25 @@ impl Exporter {
         self.handle_into(from, message, now, &mut Each(each))
     }
 
-    /// Gives `sink` every flow of the message, and of held data that its templates release.
+    /// Gives `sink` every flow of the message, and of held data that its templates and rates release.
     ///
     /// `now` is in steady milliseconds, close to Unix time.
     pub fn handle_into(&mut self, from: Transport, message: &[u8], now: u64, sink: &mut impl Sink) -> Outcome {
         self.now = now;
         let mut outcome = Outcome::default();
-        let expired = self.held.expire(now);
-        self.note_dropped(expired, &mut outcome);
+        self.enforce_bounds(&mut outcome, sink);
         match Header::parse(from, message) {
             Ok((header, body)) => {
                 outcome.repeated = self.repeats.is_repeat(header.sequence, message);
                 outcome.refused += u32::from(self.streams.touch(self.merged(header.stream), now));
+                if !outcome.repeated {
+                    self.messages += 1;
+                    let exported = header.exported.unwrap_or(now);
+                    self.rates.advance(Moment { message: self.messages, heard: now, exported });
+                    self.follow_restarts(&header, &mut outcome, sink);
+                }
                 let counted = self.read_message(&header, message, body, &mut outcome, sink);
+                self.release_for_rates(&mut outcome, sink);
                 self.note_message(&header, counted, &mut outcome);
             }
             Err(malformed) => outcome.malformed = Some(malformed),
@@ -148,20 +187,47 @@ impl Exporter {
     pub fn handle_close(&mut self, from: Transport) {
         if matches!(from, Transport::Tcp { .. }) {
             self.templates.remove_where(|stream, _| stream.transport == from);
-            self.held.discard(|set| set.stream.transport == from);
-            self.streams.close(from);
+            self.discard_where(|stream| stream.transport == from, &mut Outcome::default());
+            for (stream, last_message) in self.streams.close(from) {
+                self.rates.end(stream.domain, last_message);
+                self.rate_waits.forget(stream);
+                self.unsaved |= !self.rates.is_empty();
+            }
         }
     }
 
-    /// How many sets wait for their template.
-    pub fn held_sets(&self) -> usize {
-        self.held.sets().len()
+    /// When [`handle_timeout`](Self::handle_timeout) may have flows, if any wait for their sampling rate.
+    pub fn poll_timeout(&self) -> Option<u64> {
+        (!self.without_rate.sets().is_empty()).then_some(self.first_wait_end)
+    }
+
+    /// Gives `sink` the flows whose wait for a rate is over.
+    pub fn handle_timeout(&mut self, now: u64, sink: &mut impl Sink) -> Outcome {
+        self.now = self.now.max(now);
+        let mut outcome = Outcome::default();
+        self.release_for_rates(&mut outcome, sink);
+        outcome
+    }
+
+    /// No message will follow. What waits for a rate goes to `sink` unscaled, and what waits for a template is a gap.
+    pub fn finish(&mut self, now: u64, sink: &mut impl Sink) -> Outcome {
+        self.now = self.now.max(now);
+        let mut outcome = Outcome::default();
+        self.stop_waiting_where(|_| true, &mut outcome, sink);
+        self.discard_where(|_| true, &mut outcome);
+        self.unsaved |= self.messages > 0 && self.templates.iter().next().is_some();
+        outcome
     }
 
     /// The state to store, if it has changed since the last call.
     pub fn poll_saved(&mut self) -> Option<SavedExporter> {
-        std::mem::take(&mut self.unsaved)
-            .then(|| SavedExporter { templates: self.templates.saved(), rates: self.rates.saved() })
+        std::mem::take(&mut self.unsaved).then(|| SavedExporter {
+            templates: self.templates.saved(),
+            rates: self.rates.saved(),
+            streams: self.streams.save(),
+            with_replies: self.templates.with_replies(),
+            frame_lengths: self.agent.frame_lengths,
+        })
     }
 
     /// What the exporter has said since takes precedence.
@@ -172,15 +238,28 @@ impl Exporter {
                 && id >= FIRST_DATA_SET
                 && template.fields.len() <= MAX_FIELDS
                 && template.has_possible_length();
-            if valid && !self.templates.contains(self.merged(stream), id) {
+            if valid && !self.templates.has_had(self.merged(stream), id) {
                 self.templates.define(stream, id, &template, &self.settings);
-                self.may_release = true;
+                self.has_new_templates = true;
             }
         }
-        let newer = self.rates.saved();
-        for announcement in saved.rates.into_iter().chain(newer) {
-            self.rates.announce(announcement);
+        for template in saved.with_replies.iter().rev() {
+            self.templates.note_replies(template, &self.settings);
         }
+        self.has_sent_rates = true;
+        for rate in saved.rates {
+            self.rates.restore(rate);
+        }
+        for stream in saved.streams {
+            self.streams.restore(stream);
+        }
+        if self.agent.frame_lengths == FrameLengths::Unknown {
+            self.agent.frame_lengths = saved.frame_lengths;
+        }
+    }
+
+    pub fn poll_gap(&mut self) -> Option<Gap> {
+        self.gaps.poll()
     }
 
     /// Each distinct warning comes once.
@@ -194,13 +273,15 @@ impl Exporter {
             clock_skew_ms: self.seen.clock_skew,
             longest_flow_ms: self.seen.longest_flow,
             oldest_flow_end_ms: self.seen.oldest_end,
-            held: HeldReport::new(&self.held),
+            held: HeldReport::new(&self.without_template, self.seen.dropped_sets, &self.without_rate),
+            recognized: report::recognized(&self.streams, &self.templates, self.agent.frame_lengths),
             last_malformed: self.seen.last_malformed.map(|malformed| malformed.to_string()),
             warnings: self.warnings.current(self.now).map(|warning| warning.to_string()).collect(),
         }
     }
 
     fn note_flows(&mut self, from: StreamKey, template: Option<u16>, stats: SetStats, outcome: &mut Outcome) {
+        outcome.unusable = outcome.unusable.saturating_add(stats.unusable);
         if stats.flows == 0 {
             return;
         }
@@ -216,17 +297,21 @@ impl Exporter {
         seen.egress |= stats.egress;
 
         let mut raise = |warning| self.warnings.raise(warning, self.now);
-        if seen.ingress && seen.egress && self.settings.filter.direction.is_none() {
+        let is_sampled = stats.rate.is_some_and(|in_use| in_use.rate != SamplingRate::UNSAMPLED);
+        if is_sampled && seen.ingress && seen.egress && self.settings.filter.direction.is_none() {
             raise(Warning::BothDirections);
         }
         if stats.unusable_times {
             raise(Warning::UnusableTimes(TemplateRef { protocol: from.protocol, template }));
         }
+        if stats.implausible_rate {
+            raise(Warning::ImplausibleRate(TemplateRef { protocol: from.protocol, template }));
+        }
         if let Some(id) = stats.unknown_sampler {
             raise(Warning::UnknownSampler(id));
         }
         if let Some(RateInUse { rate, origin: RateOrigin::Exporter }) = stats.rate
-            && rate != SamplingRate::UNSAMPLED
+            && is_sampled
         {
             raise(Warning::RateFromOtherDomain { domain: from.domain, rate });
         }
@@ -250,13 +335,6 @@ impl Exporter {
         };
         let numbered = MessageNumber { number: header.sequence, count, options, exported: header.exported };
         outcome.lost = stream.sequence.advance(numbered).into();
-    }
-
-    fn note_dropped(&mut self, sets: u32, outcome: &mut Outcome) {
-        if sets > 0 {
-            outcome.refused += sets;
-            self.warnings.raise(Warning::HeldDataDropped, self.now);
-        }
     }
 
     fn merged(&self, stream: StreamKey) -> StreamKey {

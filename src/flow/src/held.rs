@@ -1,8 +1,11 @@
-//! Data sets that came before their template.
+//! Data sets that wait: for their template, or for their sampling rate.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 
 use super::header::StreamKey;
+use super::sampling::Selector;
+use super::templates::Compiled;
 use super::times::Clock;
 
 pub const MAX_HELD_BYTES: usize = 4 << 20;
@@ -11,68 +14,70 @@ pub const MAX_HELD_SETS: usize = 8192;
 pub const MAX_HELD_AGE: u64 = 65 * 60_000;
 
 #[derive(Debug)]
-pub struct HeldSet {
+pub struct HeldSet<T> {
     pub stream: StreamKey,
     pub template: u16,
     pub clock: Clock,
     pub arrived: u64,
     pub bytes: Box<[u8]>,
+    pub awaits: T,
 }
 
-/// In order of arrival. At a bound the oldest go, as their template is the least likely still to come.
 #[derive(Debug, Default)]
-pub struct Held {
-    sets: VecDeque<HeldSet>,
-    bytes: usize,
-    dropped: u64,
+pub struct ItsTemplate;
+
+#[derive(Debug)]
+pub struct ItsRates {
+    /// The template as it was, since it may be redefined meanwhile.
+    pub compiled: Arc<Compiled>,
+    /// Of the records that wait.
+    pub selectors: Vec<Selector>,
+    pub until: u64,
 }
 
-impl Held {
-    /// Returns how many sets had to make room.
-    pub fn push(&mut self, set: HeldSet) -> u32 {
+/// In order of arrival. At a bound the oldest go, as what they wait for is the least likely still to come.
+#[derive(Debug)]
+pub struct Held<T> {
+    sets: VecDeque<HeldSet<T>>,
+    bytes: usize,
+}
+
+impl<T> Default for Held<T> {
+    fn default() -> Self {
+        Self { sets: VecDeque::new(), bytes: 0 }
+    }
+}
+
+impl<T> Held<T> {
+    pub fn push(&mut self, set: HeldSet<T>) {
         self.bytes += set.bytes.len();
         self.sets.push_back(set);
-        self.drop_while(|held, _| held.bytes > MAX_HELD_BYTES || held.sets.len() > MAX_HELD_SETS)
     }
 
-    /// Returns how many sets had waited too long.
-    pub fn expire(&mut self, now: u64) -> u32 {
-        self.drop_while(|_, oldest| now.saturating_sub(oldest.arrived) > MAX_HELD_AGE)
-    }
-
-    pub fn release(&mut self, ready: impl Fn(&HeldSet) -> bool) -> VecDeque<HeldSet> {
-        if !self.sets.iter().any(&ready) {
-            return VecDeque::new();
+    /// The oldest set, while a bound is exceeded.
+    pub fn pop_excess(&mut self, now: u64) -> Option<HeldSet<T>> {
+        let is_too_old = now.saturating_sub(self.sets.front()?.arrived) > MAX_HELD_AGE;
+        if !is_too_old && self.bytes <= MAX_HELD_BYTES && self.sets.len() <= MAX_HELD_SETS {
+            return None;
         }
-        let (released, waiting) = self.sets.drain(..).partition(ready);
-        self.sets = waiting;
+        self.sets.pop_front().inspect(|set| self.bytes -= set.bytes.len())
+    }
+
+    pub fn take(&mut self, is_ready: impl Fn(&HeldSet<T>) -> bool) -> Vec<HeldSet<T>> {
+        if !self.sets.iter().any(&is_ready) {
+            return Vec::new();
+        }
+        let (ready, waiting): (Vec<_>, Vec<_>) = self.sets.drain(..).partition(is_ready);
+        self.sets = waiting.into();
         self.bytes = self.sets.iter().map(|set| set.bytes.len()).sum();
-        released
+        ready
     }
 
-    pub fn discard(&mut self, unwanted: impl Fn(&HeldSet) -> bool) {
-        self.dropped += self.release(unwanted).len() as u64;
-    }
-
-    pub fn sets(&self) -> &VecDeque<HeldSet> {
+    pub fn sets(&self) -> &VecDeque<HeldSet<T>> {
         &self.sets
     }
 
     pub fn bytes(&self) -> usize {
         self.bytes
-    }
-
-    pub fn dropped(&self) -> u64 {
-        self.dropped
-    }
-
-    fn drop_while(&mut self, over: impl Fn(&Self, &HeldSet) -> bool) -> u32 {
-        let mut dropped = 0;
-        while self.sets.front().is_some_and(|oldest| over(self, oldest)) {
-            self.bytes -= self.sets.pop_front().map_or(0, |set| set.bytes.len());
-            dropped += 1;
-        }
-        self.dropped += u64::from(dropped);
-        dropped
     }
 }

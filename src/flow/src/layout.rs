@@ -1,13 +1,13 @@
 //! Where a template's fields lie in a record, and the walk over the records of a set.
 
-use super::element::{Element, INGRESS_INTERFACE};
+use super::element::{self as ie, Element};
 use super::header::Protocol;
 use super::sink::{CHUNK_RECORDS, RecordChunk};
 use super::template::{Kind, MAX_FIELDS, Template, VARIABLE};
 use super::wire::{Reader, big_endian, is_zero};
 
-/// RFC 3954, section 6.1.
-const V9_SCOPE_INTERFACE: u16 = 2;
+/// The scope fields of NetFlow v9 have a numbering of their own (RFC 3954, section 6.1).
+const V9_SCOPES: [(u16, Element); 3] = [(2, ie::INGRESS_INTERFACE), (3, ie::LINE_CARD), (5, ie::TEMPLATE)];
 
 /// The place of one field. The default stands for a field that the template lacks, and reads as zero or empty.
 #[derive(Clone, Copy, Debug, Default)]
@@ -52,7 +52,6 @@ pub struct FieldSlots(Vec<(Element, Slot)>);
 
 impl FieldSlots {
     pub fn new(protocol: Protocol, template: &Template) -> Self {
-        // The scope fields of NetFlow v9 have a numbering of their own.
         let v9_scope = match template.kind {
             Kind::Options { scope } if protocol == Protocol::Netflow9 => usize::from(scope),
             _ => 0,
@@ -64,8 +63,8 @@ impl FieldSlots {
             let slot = Slot::new(run, offset, field.length);
             if index >= v9_scope {
                 field_slots.push((field.element(), slot));
-            } else if field.number == V9_SCOPE_INTERFACE {
-                field_slots.push((INGRESS_INTERFACE, slot));
+            } else if let Some(&(_, element)) = V9_SCOPES.iter().find(|(number, _)| *number == field.number) {
+                field_slots.push((element, slot));
             }
             (run, offset) = match field.length {
                 VARIABLE => (run.saturating_add(1), 0),

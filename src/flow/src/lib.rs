@@ -4,11 +4,13 @@
 //! plan of offsets compiled from each template, and sFlow v5 from the sampled packet headers.
 
 mod addresses;
+mod boot;
 mod charge;
 mod counters;
 mod element;
 mod exporter;
 mod forward;
+mod gap;
 mod header;
 mod held;
 mod layout;
@@ -22,6 +24,7 @@ pub mod rdr;
 mod record;
 mod repeats;
 mod report;
+mod restart;
 mod sampling;
 mod sequence;
 mod settings;
@@ -36,6 +39,7 @@ pub mod testing;
 #[cfg(test)]
 mod tests;
 mod times;
+mod tunnel;
 mod warning;
 mod wire;
 
@@ -43,11 +47,12 @@ pub use charge::{Charge, SourceRules, Total, flow_times};
 pub use element::Element;
 pub use exporter::{Exporter, Outcome, SavedExporter};
 pub use forward::{Forwarded, Writer};
+pub use gap::{Gap, GapCause};
 pub use header::{Protocol, Transport, ipfix_message_length};
 pub use packet::ip_behind;
 pub use profile::Profile;
 pub use record::{Age, ApplicationField, Counters, Counting, End, Facts, Flow, MAX_WANTED, Orientation};
-pub use report::{ExporterReport, StreamReport, TemplateReport};
+pub use report::{ExporterReport, HeldReport, StreamReport, TemplateReport};
 pub use sampling::{RateInUse, RateOrigin, SamplingRate};
-pub use settings::{CounterKind, ExporterSettings, FieldMap, Filter, FirewallEvents, Sampling};
-pub use sink::{Bits, CHUNK_RECORDS, Declined, PlainFlow, PlainFlows, RecordChunk, Remote, Sink};
+pub use settings::{CounterKind, Direction, ExporterSettings, FieldMap, Filter, FirewallEvents, Sampling};
+pub use sink::{Bits, CHUNK_RECORDS, Declined, Each, PlainFlow, PlainFlows, RecordChunk, Remote, Sink};

@@ -3,14 +3,17 @@
 use super::element as ie;
 use super::header::{Protocol, StreamKey};
 use super::layout::{FieldSlots, Layout, Record, Slot, Visit, WalkResult};
-use super::sampling::{Announcement, RatePlan, Rates, Scope};
+use super::sampling::{Announcement, Implausible, RatePlan, Rates, Scope};
 use super::template::Template;
 
 #[derive(Debug)]
 pub struct OptionsPlan {
     rates: RatePlan,
     interface: Slot,
+    template: Slot,
     domain: Slot,
+    /// A line card or a template belongs to the domain that it was announced in.
+    is_for_domain_alone: bool,
     boot: Slot,
 }
 
@@ -18,6 +21,7 @@ pub struct OptionsPlan {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct OptionsUpdate {
     pub rates_changed: bool,
+    pub implausible_rate: bool,
     /// Unix milliseconds.
     pub boot: Option<u64>,
 }
@@ -28,9 +32,15 @@ impl OptionsPlan {
         Self {
             rates: RatePlan::compile(&field_slots),
             interface: field_slots.number(&[ie::INGRESS_INTERFACE]),
+            template: field_slots.number(&[ie::TEMPLATE]),
+            is_for_domain_alone: field_slots.number(&[ie::LINE_CARD, ie::TEMPLATE]).is_present(),
             domain: field_slots.number(&[ie::DOMAIN]),
             boot: field_slots.number(&[ie::BOOT_TIME]),
         }
+    }
+
+    pub fn states_rate(&self) -> bool {
+        self.rates.states_rate()
     }
 
     pub fn read(
@@ -58,21 +68,27 @@ impl<'a> Visit<'a> for OptionsReader<'_> {
         if let boot @ 1.. = record.number(plan.boot) {
             self.update.boot = Some(boot);
         }
-        if !plan.rates.states_rate {
-            return;
+        let rate = match plan.rates.rate(record) {
+            Ok(Some(rate)) => rate,
+            Ok(None) => return,
+            Err(Implausible) => {
+                self.update.implausible_rate = true;
+                return;
+            }
+        };
+        let (stream, is_for_domain_alone) = match record.number(plan.domain) as u32 {
+            0 => (self.stream, plan.is_for_domain_alone),
+            domain => (StreamKey { domain, ..self.stream }, true),
+        };
+        let mut scopes: Vec<Scope> = plan.rates.samplers(record).scopes().collect();
+        match (record.number(plan.template) as u16, record.number(plan.interface) as u32) {
+            (template @ 1.., _) => scopes.push(Scope::Template(template)),
+            _ if !scopes.is_empty() => {}
+            (_, index @ 1..) => scopes.push(Scope::Interface(index)),
+            _ => scopes.push(Scope::All),
         }
-        let stream = match record.number(plan.domain) as u32 {
-            0 => self.stream,
-            domain => StreamKey { domain, ..self.stream },
-        };
-        let scopes = match (plan.rates.samplers(record), record.number(plan.interface) as u32) {
-            ([None, None], 0) => [Some(Scope::Domain), None],
-            ([None, None], index) => [Some(Scope::Interface(index)), None],
-            (samplers, _) => samplers.map(|id| id.map(Scope::Sampler)),
-        };
-        let rate = plan.rates.rate(record);
-        for scope in scopes.into_iter().flatten() {
-            self.update.rates_changed |= self.rates.announce(Announcement { stream, scope, rate });
+        for scope in scopes {
+            self.update.rates_changed |= self.rates.announce(Announcement { stream, scope, is_for_domain_alone, rate });
         }
     }
 }

@@ -1,7 +1,9 @@
-//! The headers in an sFlow sample, from Ethernet to IP, which may be cut short anywhere.
+//! The headers of a sampled packet, from Ethernet to IP, which may be cut short anywhere.
 
 use std::net::IpAddr;
 
+use super::record::Flow;
+use super::tunnel::{MAX_DEPTH, Payload};
 use super::wire::Reader;
 
 const IPV4: u16 = 0x0800;
@@ -17,23 +19,16 @@ const IPV6_FRAGMENT: u8 = 44;
 
 /// The IP packet in an Ethernet frame.
 pub fn ip_in_ethernet(frame: &[u8]) -> Option<&[u8]> {
-    let mut reader = Reader::new(frame);
-    reader.take(MAC_ADDRESSES)?;
-    ip_behind(reader.u16()?, reader.rest())
+    behind_macs(frame, MAX_DEPTH)
 }
 
-/// The IP packet in what follows an EtherType, through any VLAN tags, MPLS labels and PPPoE.
-pub fn ip_behind(mut ether_type: u16, bytes: &[u8]) -> Option<&[u8]> {
-    let mut reader = Reader::new(bytes);
-    loop {
-        ether_type = match ether_type {
-            IPV4 | IPV6 => return Some(reader.rest()),
-            MPLS | MPLS_MULTICAST => behind_labels(&mut reader)?,
-            PPPOE_SESSION => reader.take(6).and_then(|_| ppp_protocol(&mut reader))?,
-            tag if VLAN_TAGS.contains(&tag) => reader.take(2).and_then(|_| reader.u16())?,
-            _ => return None,
-        };
-    }
+/// The IP packet in what follows an EtherType, through any VLAN tags, MPLS labels, pseudowires and PPPoE.
+pub fn ip_behind(ether_type: u16, bytes: &[u8]) -> Option<&[u8]> {
+    behind_type(ether_type, bytes, MAX_DEPTH)
+}
+
+pub fn ip_in_mpls_payload(payload: &[u8]) -> Option<&[u8]> {
+    behind_labels(payload, MAX_DEPTH)
 }
 
 /// The IP packet in a PPP frame, with or without the HDLC address and control bytes.
@@ -42,17 +37,54 @@ pub fn ip_in_ppp(frame: &[u8]) -> Option<&[u8]> {
     ip_behind(ppp_protocol(&mut reader)?, reader.rest())
 }
 
-/// MPLS does not name its payload, so the first four bits have to tell (RFC 4385, section 2).
-fn behind_labels(reader: &mut Reader<'_>) -> Option<u16> {
+/// `depth` is how many pseudowires may still be opened.
+fn behind_macs(frame: &[u8], depth: usize) -> Option<&[u8]> {
+    let mut reader = Reader::new(frame);
+    reader.take(MAC_ADDRESSES)?;
+    behind_type(reader.u16()?, reader.rest(), depth)
+}
+
+fn behind_type(mut ether_type: u16, bytes: &[u8], depth: usize) -> Option<&[u8]> {
     const BOTTOM_OF_STACK: u32 = 0x100;
-    while reader.u32()? & BOTTOM_OF_STACK == 0 {}
-    match reader.rest().first()? >> 4 {
-        4 => Some(IPV4),
-        6 => Some(IPV6),
-        // A pseudowire's control word, and then Ethernet.
-        0 => reader.take(4 + MAC_ADDRESSES).and_then(|_| reader.u16()),
-        _ => None,
+    let mut reader = Reader::new(bytes);
+    loop {
+        ether_type = match ether_type {
+            IPV4 | IPV6 => return Some(reader.rest()),
+            MPLS | MPLS_MULTICAST => {
+                while reader.u32()? & BOTTOM_OF_STACK == 0 {}
+                return behind_labels(reader.rest(), depth);
+            }
+            PPPOE_SESSION => reader.take(6).and_then(|_| ppp_protocol(&mut reader))?,
+            tag if VLAN_TAGS.contains(&tag) => reader.take(2).and_then(|_| reader.u16())?,
+            _ => return None,
+        };
     }
+}
+
+/// MPLS does not name its payload. A pseudowire's control word begins with four zero bits (RFC 4385, section 2), but it
+/// may have none, and its first MAC address may then begin like anything.
+fn behind_labels(payload: &[u8], depth: usize) -> Option<&[u8]> {
+    let nibble = payload.first()? >> 4;
+    let as_ethernet = |from: usize| {
+        let ip = behind_macs(payload.get(from..)?, depth.checked_sub(1)?);
+        ip.filter(|ip| IpPacket::parse(ip).is_some())
+    };
+    match nibble {
+        4 | 6 if is_sound_ip(payload) => Some(payload),
+        4 | 6 => as_ethernet(0).or(Some(payload)),
+        0 => as_ethernet(4).or_else(|| as_ethernet(0)),
+        _ => as_ethernet(0),
+    }
+}
+
+/// By its checksum, or for IPv6 by addresses that are global or unique local.
+fn is_sound_ip(bytes: &[u8]) -> bool {
+    let Some(packet) = IpPacket::parse(bytes) else { return false };
+    if let (IpAddr::V6(source), IpAddr::V6(destination)) = (packet.source, packet.destination) {
+        return [source, destination].iter().all(|end| end.octets()[0] >> 5 == 1 || end.is_unique_local());
+    }
+    let words = bytes.as_chunks().0.iter().take(packet.payload.header_length / 2);
+    words.map(|word| u32::from(u16::from_be_bytes(*word))).sum::<u32>().is_multiple_of(0xffff)
 }
 
 /// As an EtherType. The field may be compressed to its odd last byte (RFC 1661, section 6.5).
@@ -80,8 +112,8 @@ pub struct IpPacket<'a> {
     pub length: Option<usize>,
     /// A fragment other than the first has no ports.
     is_later_fragment: bool,
-    /// As much as was captured, without the link's padding.
-    payload: &'a [u8],
+    /// Without the link's padding.
+    payload: Payload<'a>,
 }
 
 impl<'a> IpPacket<'a> {
@@ -93,12 +125,32 @@ impl<'a> IpPacket<'a> {
         }
     }
 
+    /// Gives `flow` all that the headers say, but for the length.
+    pub fn describe(&self, flow: &mut Flow<'a>) {
+        flow.source.address = Some(self.source);
+        flow.destination.address = Some(self.destination);
+        (flow.source.port, flow.destination.port) = self.ports().unwrap_or_default();
+        flow.protocol = self.protocol;
+        flow.tos = self.tos;
+        flow.payload = Some(self.payload).filter(|_| !self.is_later_fragment);
+    }
+
+    /// The sender of a packet chooses its length field, and must not be able to claim more than the frame held.
+    ///
+    /// A `frame_length` of 0 is unknown. `link_octets` of the frame are not the packet's.
+    pub fn length_in_frame(&self, frame_length: usize, link_octets: usize) -> usize {
+        match self.length {
+            Some(length) if length <= frame_length || frame_length == 0 => length,
+            _ => frame_length.saturating_sub(link_octets),
+        }
+    }
+
     /// Source and destination, for TCP, UDP, DCCP, SCTP and UDP-Lite.
-    pub fn ports(&self) -> Option<(u16, u16)> {
+    fn ports(&self) -> Option<(u16, u16)> {
         if self.is_later_fragment || !matches!(self.protocol, 6 | 17 | 33 | 132 | 136) {
             return None;
         }
-        let mut reader = Reader::new(self.payload);
+        let mut reader = Reader::new(self.payload.bytes);
         reader.u16().zip(reader.u16())
     }
 
@@ -117,7 +169,7 @@ impl<'a> IpPacket<'a> {
             return None;
         }
         let length = Some(length).filter(|&length| length > 0);
-        let payload = captured(bytes, header_length, length);
+        let payload = Payload { header_length, bytes: captured(bytes, header_length, length) };
         Some(Self { source, destination, protocol, tos, length, is_later_fragment, payload })
     }
 
@@ -131,8 +183,8 @@ impl<'a> IpPacket<'a> {
         let source = reader.array::<16>()?.into();
         let destination = reader.array::<16>()?.into();
         let length = (payload_length > 0 || next == NO_NEXT_HEADER).then_some(IPV6_HEADER + payload_length);
-        let payload = captured(bytes, IPV6_HEADER, length);
-        let (mut protocol, mut payload) = skip_ipv6_extensions(next, payload);
+        let extended = captured(bytes, IPV6_HEADER, length);
+        let (mut protocol, mut payload) = skip_ipv6_extensions(next, extended);
         let mut is_later_fragment = false;
         if protocol == IPV6_FRAGMENT
             && let Some((&[next, _, high, low, _, _, _, _], rest)) = payload.split_first_chunk()
@@ -141,6 +193,7 @@ impl<'a> IpPacket<'a> {
             let is_partial = is_later_fragment || low & 1 != 0;
             (protocol, payload) = if is_partial { (next, rest) } else { skip_ipv6_extensions(next, rest) };
         }
+        let payload = Payload { header_length: IPV6_HEADER + extended.len() - payload.len(), bytes: payload };
         Some(Self { source, destination, protocol, tos, length, is_later_fragment, payload })
     }
 }

@@ -1,22 +1,27 @@
 //! A template compiled into offsets, with which its data sets are read.
 
 mod drops;
+mod evidence;
 mod general;
 mod plain;
 mod read;
+mod section;
 
 use self::drops::DropPlan;
+use self::section::SectionPlan;
 use super::addresses::AddressPlan;
 use super::counters::CounterPlan;
 use super::element::{self as ie, Element};
 use super::header::{Protocol, StreamKey};
-use super::layout::{FieldSlots, Slot};
+use super::layout::{FieldSlots, Record, Slot};
 use super::record::Age;
-use super::sampling::{RateInUse, RatePlan, Rates};
-use super::settings::{CounterKind, ExporterSettings, FirewallEvents};
+use super::sampling::{RateInUse, RatePlan, Samplers, Selector};
+use super::settings::{CounterKind, Direction, ExporterSettings, FirewallEvents};
 use super::template::Template;
 use super::times::{Clock, TimePlan, Unusable};
 use super::warning::{TemplateRef, Warning};
+
+const ASA_FIELDS: [Element; 3] = [ie::ASA_INGRESS_ACL, ie::ASA_EGRESS_ACL, ie::ASA_EXTENDED_EVENT];
 
 /// How to read the flows of one template under one source's settings.
 #[derive(Debug)]
@@ -30,7 +35,10 @@ pub struct FlowPlan {
     protocol: Slot,
     tos: Slot,
     direction: Slot,
-    rates: RatePlan,
+    pub rates: RatePlan,
+    section: Option<SectionPlan>,
+    /// Its template shows a Cisco ASA, and no setting says how firewall events count.
+    pub is_asa: bool,
     /// `None` too if the settings bill what was dropped.
     drops: Option<DropPlan>,
     /// `None` for most templates, which then pay one branch a record for all of it.
@@ -61,11 +69,10 @@ struct Extras {
 pub struct SetContext<'a> {
     pub stream: StreamKey,
     pub clock: Clock,
-    /// Milliseconds that the set has waited for its template.
+    /// Milliseconds that the set has waited.
     pub held: u64,
-    /// From the settings or the message's header.
-    pub rate: Option<RateInUse>,
-    pub rates: &'a Rates,
+    /// What all of its records offer to find their rate by.
+    pub selector: Selector,
     pub settings: &'a ExporterSettings,
 }
 
@@ -73,6 +80,9 @@ pub struct SetContext<'a> {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct SetStats {
     pub flows: u32,
+    /// Records with traffic that cannot be billed to anybody.
+    pub unusable: u32,
+    pub implausible_rate: bool,
     pub longest_flow: u64,
     pub oldest_end: u64,
     pub unusable_times: bool,
@@ -81,15 +91,26 @@ pub struct SetStats {
     /// Of the last record.
     pub rate: Option<RateInUse>,
     pub unknown_sampler: Option<u64>,
+    /// Some flow was left unscaled, as no rate was announced for it.
+    pub unannounced: bool,
 }
 
 impl FlowPlan {
     /// `None` if the template has no address, so that its records are nobody's traffic.
-    pub fn compile(form: TemplateRef, template: &Template, settings: &ExporterSettings) -> Option<Self> {
+    pub fn compile(
+        form: TemplateRef,
+        template: &Template,
+        settings: &ExporterSettings,
+        has_shown_replies: bool,
+    ) -> Option<Self> {
         let field_slots = FieldSlots::new(form.protocol, template);
+        let section = SectionPlan::compile(&field_slots);
+        let in_section = section.as_ref().is_some_and(SectionPlan::has_addresses);
+        let is_asa =
+            settings.firewall_events.is_none() && ASA_FIELDS.iter().any(|it| field_slots.bytes(Some(*it)).is_present());
         let mut plan = Self {
-            addresses: AddressPlan::compile(&field_slots)?,
-            counters: CounterPlan::compile(&field_slots, &settings.fields),
+            addresses: AddressPlan::compile(&field_slots).or(in_section.then(AddressPlan::default))?,
+            counters: CounterPlan::compile(&field_slots, settings, has_shown_replies),
             times: TimePlan::compile(form.protocol, &field_slots),
             ports: [
                 field_slots.number(&[ie::SOURCE_PORT, ie::TCP_SOURCE_PORT]),
@@ -104,11 +125,13 @@ impl FlowPlan {
             tos: field_slots.number(&[ie::TOS]),
             direction: field_slots.number(&[ie::DIRECTION]),
             rates: RatePlan::compile(&field_slots),
+            section,
+            is_asa,
             drops: DropPlan::compile(&field_slots).filter(|_| settings.filter.excludes_dropped()),
             extras: None,
             warnings: Vec::new(),
         };
-        let extras = Extras::compile(&field_slots, settings);
+        let extras = Extras::compile(&field_slots, settings, is_asa);
         plan.warnings = plan.find_warnings(form, &field_slots, &extras, settings);
         let needed = extras.has_work()
             || plan.addresses.has_further()
@@ -126,19 +149,13 @@ impl FlowPlan {
         settings: &ExporterSettings,
     ) -> Vec<Warning> {
         let ExporterSettings { filter, fields, .. } = settings;
-        if !self.counters.has_octets() {
+        if !self.counters.has_octets() && !self.section.as_ref().is_some_and(SectionPlan::has_addresses) {
             // Firewalls log the creation and denial of flows without counters, as a matter of course.
             let is_log = extras.event.is_present() || field_slots.has_number(ie::NAT_EVENT);
             return if is_log { Vec::new() } else { vec![Warning::NoCounter(form)] };
         }
         let mut warnings = Vec::new();
         warnings.extend(self.counters.mismatched.map(|counter| Warning::MixedCounters { form, counter }));
-        if field_slots.has_number(ie::ASA_EXTENDED_EVENT)
-            && self.counters.kind == CounterKind::Delta
-            && !extras.teardowns
-        {
-            warnings.push(Warning::RepeatedTeardowns);
-        }
         for (key, field) in [
             ("octets", fields.octets),
             ("reverse_octets", fields.reverse_octets),
@@ -174,13 +191,30 @@ impl FlowPlan {
         warnings
     }
 
+    /// Whether its records hold traffic, but in no counter that we know.
+    pub fn lacks_counter(&self) -> bool {
+        matches!(self.warnings[..], [Warning::NoCounter(_)])
+    }
+
+    #[inline]
+    fn direction<'a>(&self, record: &impl Record<'a>) -> Option<Direction> {
+        if !self.direction.is_present() {
+            return None;
+        }
+        match record.number(self.direction) {
+            0 => Some(Direction::Ingress),
+            1 => Some(Direction::Egress),
+            _ => None,
+        }
+    }
+
     fn has_interface(&self) -> bool {
         self.interfaces.iter().any(|slot| slot.is_present())
     }
 }
 
 impl Extras {
-    fn compile(field_slots: &FieldSlots, settings: &ExporterSettings) -> Self {
+    fn compile(field_slots: &FieldSlots, settings: &ExporterSettings, is_asa: bool) -> Self {
         let unless = |better, element| {
             if field_slots.has_number(better) { Slot::default() } else { field_slots.number(&[element]) }
         };
@@ -188,7 +222,8 @@ impl Extras {
         let event = field_slots.number(&[ie::FIREWALL_EVENT, ie::ASA_FIREWALL_EVENT]);
         Self {
             filters: filter.only_direction().is_some() || filter.asks_interface() || filter.asks_forwarding(),
-            teardowns: settings.firewall_events == FirewallEvents::TeardownIsTotal && event.is_present(),
+            teardowns: (is_asa || settings.firewall_events == Some(FirewallEvents::TeardownIsTotal))
+                && event.is_present(),
             dscp: unless(ie::TOS, ie::DSCP),
             udp_ports: [
                 unless(ie::SOURCE_PORT, ie::UDP_SOURCE_PORT),
@@ -215,6 +250,20 @@ impl Extras {
 }
 
 impl SetStats {
+    #[inline]
+    pub fn note_direction(&mut self, direction: Option<Direction>) {
+        self.ingress |= direction == Some(Direction::Ingress);
+        self.egress |= direction == Some(Direction::Egress);
+    }
+
+    fn note_rate(&mut self, rate: RateInUse, samplers: Samplers) {
+        self.rate = Some(rate);
+        if rate == RateInUse::UNANNOUNCED {
+            self.unannounced = true;
+            self.unknown_sampler = samplers.named().or(self.unknown_sampler);
+        }
+    }
+
     /// Returns the age if it is usable.
     #[inline(always)]
     fn note_age(&mut self, age: Result<Option<Age>, Unusable>) -> Option<Age> {

@@ -23,7 +23,7 @@ impl Profile {
         let mut settings = ExporterSettings::default();
         match self {
             Self::Fastdpi => settings.fields.login = Some(Element { enterprise: VAS_EXPERTS, number: 2003 }),
-            Self::CiscoAsa => settings.firewall_events = FirewallEvents::TeardownIsTotal,
+            Self::CiscoAsa => settings.firewall_events = Some(FirewallEvents::TeardownIsTotal),
             Self::Procera => {
                 let field = |number| Some(Element { enterprise: PROCERA, number });
                 settings.fields = FieldMap {
@@ -34,8 +34,9 @@ impl Profile {
                     ..FieldMap::default()
                 };
             }
-            // Their quirks are NAT addresses and repeated counters, which are handled for every source.
-            Self::Mikrotik | Self::Fortigate => {}
+            Self::Fortigate => settings.repeats_counters = true,
+            // Its quirks are NAT addresses and a swapped sampling rate, which are handled for every source.
+            Self::Mikrotik => {}
         }
         settings
     }

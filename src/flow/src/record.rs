@@ -4,6 +4,8 @@ use std::net::IpAddr;
 
 use super::Element;
 use super::sampling::SamplingRate;
+use super::settings::Direction;
+use super::tunnel::Payload;
 
 pub const MAX_WANTED: usize = 16;
 
@@ -90,6 +92,12 @@ pub struct Flow<'a> {
     pub sampling_rate: SamplingRate,
     /// `None` if the record has no usable times.
     pub age: Option<Age>,
+    /// What the exporter's own clock shows, in Unix milliseconds, at the time that `age` counts back from.
+    pub clock: u64,
+    /// Whether the device saw it on its way in or out.
+    pub direction: Option<Direction>,
+    /// Of a sampled packet, which may be a tunnel's.
+    pub payload: Option<Payload<'a>>,
     /// One of the source's filters excludes this record.
     pub filtered: bool,
     /// From the field that the source's settings name.
@@ -101,6 +109,23 @@ pub struct Flow<'a> {
     pub facts: Facts,
     /// Those of the fields that aggregation asks for which the record has, from the front.
     pub wanted: [Option<(Element, &'a [u8])>; MAX_WANTED],
+}
+
+impl Counters {
+    /// Whether a device can have sent these packets on as `post`. It may drop some, fragment them, or add headers.
+    pub(crate) fn may_become(self, post: Self) -> bool {
+        const MAX_HEADERS: u64 = 128;
+        const SHORTEST_PACKET: u64 = 20;
+        let packets = if self.packets > 0 { self.packets } else { self.octets / SHORTEST_PACKET };
+        let headers = packets.saturating_mul(MAX_HEADERS);
+        if post.octets >= self.octets {
+            // Each further fragment of a packet stands for hundreds of its octets.
+            let fragments = post.packets.saturating_sub(packets).min(self.octets / 512);
+            return post.octets - self.octets <= headers.saturating_add(fragments.saturating_mul(MAX_HEADERS));
+        }
+        let has_lost_packets = post.packets < packets || post.octets == 0;
+        has_lost_packets || post.packets == packets && self.octets - post.octets <= headers
+    }
 }
 
 impl Flow<'_> {

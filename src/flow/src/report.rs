@@ -1,18 +1,21 @@
 //! A snapshot of an exporter, for the operator who asks why its numbers look wrong.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use super::boot::Boot;
 use super::header::{Protocol, StreamKey, Transport};
-use super::held::Held;
+use super::held::{Held, ItsRates, ItsTemplate};
+use super::plan::FlowPlan;
 use super::record::Orientation;
 use super::sampling::RateInUse;
 use super::settings::CounterKind;
+use super::sflow::FrameLengths;
 use super::stream::{Stream, Streams};
-use super::template::Kind;
-use super::templates::{Entry, Plan, Templates};
+use super::template::{Kind, Template};
+use super::templates::{Compiled, Entry, Plan, Templates};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct ExporterReport {
@@ -23,6 +26,9 @@ pub struct ExporterReport {
     /// The longest that the exporter has kept a flow after its end.
     pub oldest_flow_end_ms: u64,
     pub held: HeldReport,
+    /// What its messages have shown about the device, in words.
+    #[serde(default)]
+    pub recognized: Vec<String>,
     pub last_malformed: Option<String>,
     pub warnings: Vec<String>,
 }
@@ -69,7 +75,7 @@ pub struct TemplateReport {
     pub sampling: Option<RateInUse>,
 }
 
-/// Data that waits for its template.
+/// Data that waits for its template, or for its sampling rate.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct HeldReport {
     pub sets: usize,
@@ -77,6 +83,28 @@ pub struct HeldReport {
     /// The ids that it waits for.
     pub templates: Vec<u16>,
     pub dropped_sets: u64,
+    #[serde(default)]
+    pub sets_without_rate: usize,
+}
+
+/// A sentence for each habit of the device that bears on the bill, and that no setting has stated.
+pub(super) fn recognized(streams: &Streams, templates: &Templates, frame_lengths: FrameLengths) -> Vec<String> {
+    let ids = |is_of_kind: fn(&FlowPlan) -> bool| {
+        let found = templates.iter().filter(|(_, _, entry)| entry.compiled.flow_plan().is_some_and(is_of_kind));
+        let ids: BTreeSet<u16> = found.map(|(_, id, _)| id).collect();
+        let ids: Vec<String> = ids.iter().map(u16::to_string).collect();
+        (!ids.is_empty()).then(|| format!("template{} {}", if ids.len() > 1 { "s" } else { "" }, ids.join(", ")))
+    };
+    let has_no_boot_time = streams.iter().any(|(_, stream)| matches!(stream.boot, Boot::Estimated(_)));
+    let sentences = [
+        ids(|plan| plan.is_asa).map(|ids| format!("a Cisco ASA, by {ids}: a teardown includes the flow's updates")),
+        ids(|plan| plan.counters.has_replies).map(|ids| format!("replies in fields 23 and 24 of {ids}")),
+        (frame_lengths == FrameLengths::Cut)
+            .then(|| "frame lengths that are cut to the sampled header: the IP length counts".into()),
+        has_no_boot_time
+            .then(|| "uptimes without a boot time: the flow that ended last shows the present uptime".into()),
+    ];
+    sentences.into_iter().flatten().collect()
 }
 
 impl StreamReport {
@@ -120,29 +148,30 @@ impl StreamReport {
 
 impl TemplateReport {
     fn new(protocol: Protocol, id: u16, entry: &Entry) -> Self {
+        let Compiled { template, plan, .. } = &*entry.compiled;
         let mut report = Self {
             id,
-            options: entry.template.kind != Kind::Data,
-            fields: entry.template.fields.iter().map(|field| field.element().to_string()).collect(),
+            options: template.kind != Kind::Data,
+            fields: template.fields.iter().map(|field| field.element().to_string()).collect(),
             records: entry.records,
             sampling: entry.rate,
             ..Self::default()
         };
-        if let Plan::Flows(plan) = &entry.plan {
+        if let Plan::Flows(plan) = plan {
             [report.octets, report.packets, report.reverse_octets, report.reverse_packets] =
                 plan.counters.elements.map(|element| element.map(|element| element.to_string()));
             report.by_subscriber = plan.counters.orientation == Orientation::Subscriber;
             report.running_totals = plan.counters.kind == CounterKind::Total;
         } else if protocol == Protocol::Netflow9 {
-            report.name_v9_scope(entry);
+            report.name_v9_scope(template);
         }
         report
     }
 
     /// The scope fields of NetFlow v9 are not information elements (RFC 3954, section 6.1).
-    fn name_v9_scope(&mut self, entry: &Entry) {
-        let Kind::Options { scope } = entry.template.kind else { return };
-        for (name, field) in self.fields.iter_mut().zip(&entry.template.fields).take(scope.into()) {
+    fn name_v9_scope(&mut self, template: &Template) {
+        let Kind::Options { scope } = template.kind else { return };
+        for (name, field) in self.fields.iter_mut().zip(&template.fields).take(scope.into()) {
             let known = ["unknown", "system", "interface", "line card", "cache", "template"];
             *name = format!("scope: {} ({})", known.get(usize::from(field.number)).unwrap_or(&"unknown"), field.number);
         }
@@ -150,10 +179,11 @@ impl TemplateReport {
 }
 
 impl HeldReport {
-    pub(super) fn new(held: &Held) -> Self {
+    pub(super) fn new(held: &Held<ItsTemplate>, dropped_sets: u64, without_rate: &Held<ItsRates>) -> Self {
         let mut templates: Vec<_> = held.sets().iter().map(|set| set.template).collect();
         templates.sort_unstable();
         templates.dedup();
-        Self { sets: held.sets().len(), bytes: held.bytes(), templates, dropped_sets: held.dropped() }
+        let sets_without_rate = without_rate.sets().len();
+        Self { sets: held.sets().len(), bytes: held.bytes(), templates, dropped_sets, sets_without_rate }
     }
 }

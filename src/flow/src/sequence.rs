@@ -3,7 +3,7 @@
 /// Gaps that a late message can still fill. Older ones stay counted as lost.
 const MAX_OPEN_GAPS: usize = 64;
 /// A jump further ahead is a restart: no outage loses this much and then goes on.
-const MAX_GAP: u32 = 1 << 26;
+pub const MAX_GAP: u32 = 1 << 26;
 /// A message more than this many messages behind, and in no gap, is not late but the first after a restart.
 const REORDER_MESSAGES: u32 = 64;
 const MAX_VOTES: i8 = 4;
@@ -18,6 +18,15 @@ pub struct MessageNumber {
     pub options: u32,
     /// By the exporter's clock.
     pub exported: Option<u64>,
+}
+
+/// Where a number lies in the sequence so far.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Place {
+    JustAhead,
+    /// In a gap, or not far behind.
+    MayBeLate,
+    Elsewhere,
 }
 
 #[derive(Debug, Default)]
@@ -51,7 +60,7 @@ impl Sequence {
         if ahead <= MAX_GAP {
             return self.move_ahead(front, message, ahead);
         }
-        let near = ahead.wrapping_neg() <= self.largest_count.saturating_mul(REORDER_MESSAGES);
+        let near = ahead.wrapping_neg() <= self.reorder_span();
         if message.exported <= front.exported && (self.fill(message) || near) {
             return 0;
         }
@@ -61,9 +70,17 @@ impl Sequence {
         0
     }
 
-    /// Whether a message is newer than all before it and yet has a lower number, which only a restart explains.
-    pub fn falls_back(&self, number: u32, exported: Option<u64>) -> bool {
-        self.front.is_some_and(|front| exported > front.exported && number.wrapping_sub(front.number) > MAX_GAP)
+    pub fn place(&self, number: u32) -> Place {
+        let Some(front) = self.front else { return Place::Elsewhere };
+        if (1..=self.reorder_span()).contains(&number.wrapping_sub(front.number)) {
+            return Place::JustAhead;
+        }
+        let is_missing = self.open.iter().any(|gap| number.wrapping_sub(gap.start) <= gap.length);
+        if is_missing || front.number.wrapping_sub(number) <= self.reorder_span() {
+            Place::MayBeLate
+        } else {
+            Place::Elsewhere
+        }
     }
 
     pub fn end(&mut self) {
@@ -75,6 +92,10 @@ impl Sequence {
     pub fn next(&self) -> Option<u32> {
         let front = self.front?;
         if self.inclusive_votes > 0 { Some(front.number) } else { Some(front.number.wrapping_add(front.count?)) }
+    }
+
+    fn reorder_span(&self) -> u32 {
+        self.largest_count.saturating_mul(REORDER_MESSAGES)
     }
 
     fn move_ahead(&mut self, front: MessageNumber, message: MessageNumber, ahead: u32) -> u32 {

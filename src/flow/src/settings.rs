@@ -13,7 +13,10 @@ pub struct ExporterSettings {
     pub sampling: Sampling,
     /// The device sends templates and data from different UDP ports.
     pub port_varies: bool,
-    pub firewall_events: FirewallEvents,
+    /// `None` leaves it to the template, by which a Cisco ASA is known.
+    pub firewall_events: Option<FirewallEvents>,
+    /// Fields 23 and 24 are known to repeat the forward counters, whatever the records suggest.
+    pub repeats_counters: bool,
     pub filter: Filter,
     pub fields: FieldMap,
     /// The fields that aggregation asks for.
@@ -31,11 +34,10 @@ pub enum Sampling {
     Rate(u32),
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum FirewallEvents {
     /// Every event's counters are new traffic.
-    #[default]
     All,
     /// A teardown holds the whole flow, including what its updates reported.
     TeardownIsTotal,

@@ -1,15 +1,21 @@
 //! sFlow version 5, as sflow.org specifies it. Each flow sample is one packet, counted at its IP length.
 
+mod agent;
+
 use std::net::IpAddr;
 
+pub use agent::{Agent, FrameLengths};
+
+use self::agent::Frame;
 use super::addresses::{address, is_specified};
 use super::element::{self as ie, Element};
+use super::gap::{GapCause, Gaps};
 use super::header::Protocol;
 use super::malformed::Malformed;
 use super::packet::{IpPacket, MPLS, ip_behind, ip_in_ethernet, ip_in_ppp};
 use super::plan::SetStats;
 use super::record::{Age, Counters, Flow};
-use super::sampling::{RateInUse, RateOrigin};
+use super::sampling::{RateInUse, RateOrigin, SamplingRate};
 use super::settings::{Direction, ExporterSettings, FilterInput};
 use super::sink::Sink;
 use super::warning::{TemplateRef, Warning};
@@ -29,32 +35,44 @@ const EXTENDED_NAT: u32 = 1007;
 const INTERNAL: u32 = 0x3fff_ffff;
 const DISCARDED: u32 = 1;
 
+/// What a datagram is read with.
+pub struct Context<'a> {
+    pub settings: &'a ExporterSettings,
+    pub agent: &'a mut Agent,
+    pub gaps: &'a mut Gaps,
+    pub sub_agent: u32,
+    pub now: u64,
+}
+
 /// Reads what follows the datagram's header. Counter samples and unknown kinds are skipped by their length.
-pub fn read(
-    body: &[u8],
-    settings: &ExporterSettings,
-    stats: &mut SetStats,
-    sink: &mut impl Sink,
-) -> Result<(), Malformed> {
+pub fn read(body: &[u8], context: Context<'_>, stats: &mut SetStats, sink: &mut impl Sink) -> Result<(), Malformed> {
+    let Context { settings, agent, gaps, sub_agent, now } = context;
     let mut reader = Reader::new(body);
     for _ in 0..reader.u32().ok_or(Malformed::ShortHeader)? {
         let (format, bytes) = tagged(&mut reader).ok_or(Malformed::ShortSample)?;
         if !matches!(format, FLOW_SAMPLE | EXPANDED_FLOW_SAMPLE) {
             continue;
         }
-        let mut sample = Sample::parse(bytes, format == EXPANDED_FLOW_SAMPLE).ok_or(Malformed::ShortSample)?;
+        let mut sample = Sample::parse(bytes, format == EXPANDED_FLOW_SAMPLE, &mut agent.frame_lengths)
+            .ok_or(Malformed::ShortSample)?;
+        if let Some(since) = agent.note_drops(sub_agent, sample.data_source, sample.drops, now) {
+            gaps.add(GapCause::DroppedSamples, since, now);
+        }
         if sample.flow.source.address.is_none() {
+            stats.unusable += 1;
             continue;
         }
-        let rate =
-            RateInUse::from_setting(settings.sampling).unwrap_or(RateInUse::one_in(sample.rate, RateOrigin::Record));
+        let rate = RateInUse::from_setting(settings.sampling).unwrap_or_else(|| {
+            let stated = SamplingRate::from_word(sample.rate).inspect_err(|_| stats.implausible_rate = true);
+            stated.map_or(RateInUse::UNANNOUNCED, |rate| RateInUse::new(rate, RateOrigin::Record))
+        });
         sample.flow.sampling_rate = rate.rate;
+        sample.flow.clock = now;
         sample.flow.filtered = settings.filter.excludes(sample.filter_input);
         sample.flow.rating_group = settings.fields.rating_group.and_then(|element| sample.field(element));
         stats.flows += 1;
         stats.rate = Some(rate);
-        stats.ingress |= sample.filter_input.direction == Some(Direction::Ingress);
-        stats.egress |= sample.filter_input.direction == Some(Direction::Egress);
+        stats.note_direction(sample.flow.direction);
         sink.take(&sample.flow);
     }
     Ok(())
@@ -71,15 +89,19 @@ pub fn find_warnings(settings: &ExporterSettings) -> Option<Warning> {
 }
 
 #[derive(Default)]
-struct Sample {
-    flow: Flow<'static>,
+struct Sample<'a> {
+    flow: Flow<'a>,
+    /// Its kind and index.
+    data_source: (u32, u32),
     rate: u32,
+    /// A running total of the samples that the data source has lost.
+    drops: u32,
     vlan: u32,
     filter_input: FilterInput,
 }
 
-impl Sample {
-    fn parse(bytes: &[u8], expanded: bool) -> Option<Self> {
+impl<'a> Sample<'a> {
+    fn parse(bytes: &'a [u8], expanded: bool, frame_lengths: &mut FrameLengths) -> Option<Self> {
         let mut reader = Reader::new(bytes);
         // The compact form packs a kind and a value into one word.
         let pair = |reader: &mut Reader<'_>, value_bits: u32| match reader.u32()? {
@@ -90,7 +112,7 @@ impl Sample {
         let data_source = pair(&mut reader, 24)?;
         let rate = reader.u32()?;
         let _pool = reader.u32()?;
-        let _drops = reader.u32()?;
+        let drops = reader.u32()?;
         let input = pair(&mut reader, 30)?;
         let output = pair(&mut reader, 30)?;
 
@@ -104,17 +126,20 @@ impl Sample {
         let is_dropped = output.0 == DISCARDED;
         let goes_nowhere = output == (0, INTERNAL);
         let mut sample = Self {
+            data_source,
             rate,
+            drops,
             filter_input: FilterInput { direction, interfaces: Some(interfaces), is_dropped, goes_nowhere },
             ..Self::default()
         };
         [sample.flow.source.interface, sample.flow.destination.interface] = interfaces;
+        sample.flow.direction = direction;
         sample.flow.age = Some(Age { start: 0, end: 0 });
 
         for _ in 0..reader.u32()? {
             let (format, record) = tagged(&mut reader)?;
             // A record that cannot be read takes nothing from the others.
-            sample.read_record(format, Reader::new(record));
+            sample.read_record(format, Reader::new(record), frame_lengths);
         }
         for end in [&mut sample.flow.source, &mut sample.flow.destination] {
             end.translated = end.translated.filter(|after| is_specified(after) && Some(*after) != end.address);
@@ -124,9 +149,9 @@ impl Sample {
 
     /// Several records may describe the one packet. The raw header wins, as some agents put the frame's length in the
     /// others.
-    fn read_record(&mut self, format: u32, mut reader: Reader<'_>) -> Option<()> {
+    fn read_record(&mut self, format: u32, mut reader: Reader<'a>, frame_lengths: &mut FrameLengths) -> Option<()> {
         match format {
-            RAW_HEADER => self.read_raw_header(reader)?,
+            RAW_HEADER => self.read_raw_header(reader, frame_lengths)?,
             SAMPLED_IPV4 if self.flow.source.address.is_none() => self.read_ip_summary(reader, 4)?,
             SAMPLED_IPV6 if self.flow.source.address.is_none() => self.read_ip_summary(reader, 16)?,
             EXTENDED_SWITCH => self.vlan = reader.u32()?,
@@ -140,10 +165,10 @@ impl Sample {
         Some(())
     }
 
-    fn read_raw_header(&mut self, mut reader: Reader<'_>) -> Option<()> {
+    fn read_raw_header(&mut self, mut reader: Reader<'a>, frame_lengths: &mut FrameLengths) -> Option<()> {
         let link = reader.u32()?;
-        let frame_length = reader.u32()?;
-        let stripped = reader.u32()?;
+        let length = reader.u32()? as usize;
+        let stripped = reader.u32()? as usize;
         let captured = reader.u32()?;
         let frame = reader.take(captured as usize)?;
         let ip = match link {
@@ -154,19 +179,9 @@ impl Sample {
             _ => return None,
         };
         let packet = IpPacket::parse(ip)?;
-        let by_frame = (frame_length.saturating_sub(stripped) as usize).saturating_sub(frame.len() - ip.len());
-        // The sender of a packet chooses its length field, and must not be able to claim more than the frame held.
-        let length = match (packet.length, frame_length as usize) {
-            (Some(length), limit) if length <= limit || limit == 0 => length,
-            _ => by_frame,
-        };
-        let flow = &mut self.flow;
-        flow.source.address = Some(packet.source);
-        flow.destination.address = Some(packet.destination);
-        (flow.source.port, flow.destination.port) = packet.ports().unwrap_or_default();
-        flow.protocol = packet.protocol;
-        flow.tos = packet.tos;
-        flow.forward = Counters { octets: length as u64, packets: 1 };
+        let frame = Frame { length, stripped, captured: frame.len(), link_header: frame.len() - ip.len() };
+        packet.describe(&mut self.flow);
+        self.flow.forward = Counters { octets: frame_lengths.ip_length(&packet, frame) as u64, packets: 1 };
         Some(())
     }
 

@@ -4,6 +4,7 @@ use std::net::IpAddr;
 
 use super::record::{Age, Counters, Facts, Flow};
 use super::sampling::SamplingRate;
+use super::settings::Direction;
 
 /// The most records that are read together. A datagram of the usual size holds no more.
 pub const CHUNK_RECORDS: usize = 32;
@@ -36,21 +37,16 @@ pub struct PlainFlows<'a, A, R> {
     /// The rest of each.
     pub remotes: R,
     pub sampling_rate: SamplingRate,
+    /// As in [`Flow::clock`].
+    pub clock: u64,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub struct PlainFlow<A> {
     /// The source and the destination.
     pub addresses: [A; 2],
     pub counters: Counters,
-    /// Zero if the record has no usable times.
-    pub age: Age,
-}
-
-impl<A: Default> Default for PlainFlow<A> {
-    fn default() -> Self {
-        Self { addresses: Default::default(), counters: Counters::default(), age: Age { start: 0, end: 0 } }
-    }
+    pub age: Option<Age>,
 }
 
 /// An address of one family as a number, which stays in a register where an `IpAddr` would go through memory.
@@ -66,6 +62,7 @@ pub trait Remote {
     fn interface(&self, end: usize) -> u32;
     fn protocol(&self) -> u8;
     fn tos(&self) -> u8;
+    fn direction(&self) -> Option<Direction>;
 
     fn facts(&self) -> Facts {
         Facts::default()
@@ -124,6 +121,10 @@ impl Remote for &Flow<'_> {
 
     fn tos(&self) -> u8 {
         self.tos
+    }
+
+    fn direction(&self) -> Option<Direction> {
+        self.direction
     }
 
     fn facts(&self) -> Facts {

@@ -4,7 +4,9 @@ use std::collections::HashMap;
 
 use foldhash::fast::FixedState;
 
-use super::header::{StreamKey, Transport};
+use super::boot::Boot;
+use super::header::{Protocol, StreamKey, Transport};
+use super::restart::{Mark, RestartDetector};
 use super::sampling::RateInUse;
 use super::sequence::Sequence;
 
@@ -19,9 +21,19 @@ pub struct Stream {
     pub repeated: u64,
     pub malformed: u64,
     pub last_heard: u64,
-    /// When the exporter started, by its own clock, if an options record has said so.
-    pub boot: Option<u64>,
+    /// The number of its last message among all of the exporter's.
+    pub last_message: u64,
+    pub restarts: RestartDetector,
+    pub boot: Boot,
     pub rate: Option<RateInUse>,
+}
+
+/// What shows whether a stream's exporter has restarted while we were down.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct SavedStream {
+    pub stream: StreamKey,
+    pub mark: Mark,
+    pub boot: Boot,
 }
 
 #[derive(Debug, Default)]
@@ -46,11 +58,44 @@ impl Streams {
         self.0.iter().map(|(&key, stream)| (key, stream))
     }
 
-    /// The counts stay for the report, but a new connection from the same port numbers its messages afresh.
-    pub fn close(&mut self, transport: Transport) {
-        for (_, stream) in self.0.iter_mut().filter(|(key, _)| key.transport == transport) {
-            stream.sequence.end();
-            stream.boot = None;
+    /// The stream of the same domain that was heard last on another UDP port.
+    pub fn predecessor(&self, key: StreamKey) -> Option<&Stream> {
+        let others = self.iter().filter(|(other, _)| *other != key && other.merged(true) == key.merged(true));
+        others.map(|(_, stream)| stream).max_by_key(|stream| (stream.last_message, stream.last_heard))
+    }
+
+    /// Those that have templates to keep.
+    pub fn save(&mut self) -> Vec<SavedStream> {
+        let kept = self.0.iter_mut().filter(|(key, _)| {
+            matches!((key.transport, key.protocol), (Transport::Udp { .. }, Protocol::Netflow9 | Protocol::Ipfix))
+        });
+        let saved = |(key, own): (&StreamKey, &mut Stream)| {
+            Some(SavedStream { stream: *key, mark: own.restarts.save()?, boot: own.boot })
+        };
+        let mut streams: Vec<SavedStream> = kept.filter_map(saved).collect();
+        streams.sort_by_key(|saved| saved.stream);
+        streams
+    }
+
+    /// What has been heard since takes precedence.
+    pub fn restore(&mut self, SavedStream { stream, mark, boot }: SavedStream) {
+        if self.0.len() < MAX_STREAMS {
+            let restarts = RestartDetector::restored(mark);
+            self.0.entry(stream).or_insert(Stream { last_heard: mark.heard, restarts, boot, ..Stream::default() });
         }
+    }
+
+    /// The counts stay for the report, but a new connection from the same port numbers its messages afresh.
+    ///
+    /// Returns the streams that have ended, each with its last message.
+    pub fn close(&mut self, transport: Transport) -> Vec<(StreamKey, u64)> {
+        let mut closed = Vec::new();
+        for (key, stream) in self.0.iter_mut().filter(|(key, _)| key.transport == transport) {
+            stream.sequence.end();
+            stream.restarts = RestartDetector::default();
+            stream.boot = Boot::Unknown;
+            closed.push((*key, stream.last_message));
+        }
+        closed
     }
 }

@@ -196,6 +196,7 @@ impl V5 {
 pub struct Sample {
     pub expanded: bool,
     pub rate: u32,
+    pub drops: u32,
     /// The interface that took the sample.
     pub data_source: u32,
     pub input: u32,
@@ -210,15 +211,15 @@ impl Sample {
     pub fn of_frame(rate: u32, frame: &[u8]) -> Self {
         let captured = &frame[..frame.len().min(128)];
         let header = [&words(&[1, frame.len() as u32 + 4, 4, captured.len() as u32]), captured].concat();
-        Self { expanded: false, rate, data_source: 1, input: 1, output: 2, records: vec![(1, header)] }
+        Self { expanded: false, rate, drops: 0, data_source: 1, input: 1, output: 2, records: vec![(1, header)] }
     }
 
     /// With its format number, for [`sflow`].
     pub fn build(&self) -> (u32, Vec<u8>) {
-        let Self { rate, data_source, input, output, .. } = *self;
+        let Self { rate, drops, data_source, input, output, .. } = *self;
         let (format, head) = match self.expanded {
-            true => (3, words(&[1, 0, data_source, rate, 0, 0, 0, input, output >> 30, output & 0x3fff_ffff])),
-            false => (1, words(&[1, data_source, rate, 0, 0, input, output])),
+            true => (3, words(&[1, 0, data_source, rate, 0, drops, 0, input, output >> 30, output & 0x3fff_ffff])),
+            false => (1, words(&[1, data_source, rate, 0, drops, input, output])),
         };
         (format, [head, tagged_list(&self.records)].concat())
     }
@@ -239,6 +240,15 @@ pub fn udp(from: &str, to: &str, payload: &[u8]) -> Vec<u8> {
     let to: SocketAddr = to.parse().unwrap();
     let header = halves(&[from.port(), to.port(), payload.len() as u16 + 8, 0]);
     ip(from.ip(), to.ip(), 17, &[&header, payload].concat())
+}
+
+pub fn vxlan(from: &str, to: &str, packet: &[u8]) -> Vec<u8> {
+    let payload = [words(&[0x0800_0000, 0x0100]), ethernet(&[0x0800], packet)].concat();
+    udp(&format!("{from}:50000"), &format!("{to}:4789"), &payload)
+}
+
+pub fn gre(from: &str, to: &str, packet: &[u8]) -> Vec<u8> {
+    ip(from.parse().unwrap(), to.parse().unwrap(), 47, &[&halves(&[0, 0x0800]), packet].concat())
 }
 
 pub fn ip(from: IpAddr, to: IpAddr, protocol: u8, payload: &[u8]) -> Vec<u8> {

@@ -26,7 +26,7 @@ pub struct Clock {
 
 impl Clock {
     /// The uptime, which wraps, of an exporter that started at `boot`.
-    pub fn uptime_since(self, boot: u64) -> u32 {
+    fn uptime_since(self, boot: u64) -> u32 {
         self.exported.wrapping_sub(boot) as u32
     }
 }
@@ -111,6 +111,16 @@ impl TimePlan {
             },
         };
         to_age(start, end).map(Some)
+    }
+
+    pub fn ends_in_uptime(&self) -> bool {
+        self.end.unit == TimeUnit::Uptime
+    }
+
+    /// The uptime at which the flow ended, unless the record says when that began.
+    pub fn unanchored_end<'a>(&self, record: &impl Record<'a>) -> Option<u32> {
+        let end = record.number(self.end.slot) as u32;
+        (self.ends_in_uptime() && end != 0 && record.number(self.boot) == 0).then_some(end)
     }
 
     /// A number that is the same in every record of a flow.

@@ -29,7 +29,7 @@ pub enum Warning {
     MissingField { form: TemplateRef, key: &'static str, field: Element },
     FilterFieldMissing { form: TemplateRef, key: &'static str },
     UnusableTimes(TemplateRef),
-    RepeatedTeardowns,
+    ImplausibleRate(TemplateRef),
     BothDirections,
     UnknownSampler(u64),
     RateFromOtherDomain { domain: u32, rate: SamplingRate },
@@ -73,18 +73,19 @@ impl fmt::Display for Warning {
                 "{form} has flow times that do not fit the time of their export, so those flows count as just seen; \
                  check the device's clock"
             ),
-            Self::RepeatedTeardowns => f.write_str(
-                "this looks like a Cisco ASA, whose teardown events repeat its updates and so double the bill; set \
-                 `profile = \"cisco-asa\"`, or `firewall_events = \"teardown_is_total\"`",
+            Self::ImplausibleRate(form) => write!(
+                f,
+                "{form} states a sampling rate of over a million in either byte order, which is ignored; set \
+                 `sampling` to the true rate"
             ),
             Self::BothDirections => f.write_str(
-                "both ingress and egress flows arrive; if one packet can be seen on its way in and on its way out, \
-                 it is billed twice: then set `filter.direction`",
+                "sampled flows arrive from both ingress and egress; a connection that is sampled on its way in and \
+                 on its way out is billed once, but other packets may count twice: then set `filter.direction`",
             ),
             Self::UnknownSampler(id) => write!(
                 f,
-                "flows name sampler {id}, whose rate has not been announced, so they are billed unscaled; have the \
-                 device export its sampler table, or set `sampling` to the rate"
+                "flows name sampler {id}, whose rate was not announced in time, so they are billed unscaled; have the \
+                 device export its sampler table every minute, or set `sampling` to the rate"
             ),
             Self::RateFromOtherDomain { domain, rate } => write!(
                 f,

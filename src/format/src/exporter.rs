@@ -1,4 +1,4 @@
-//! What is known of an exporter: its templates and sampling rates, and what it has said over SNMP.
+//! What is known of an exporter: its templates, sampling rates and habits, and what it has said over SNMP.
 
 use std::net::IpAddr;
 
@@ -8,6 +8,10 @@ use serde::{Deserialize, Serialize};
 pub struct Exporter {
     pub templates: Vec<StreamTemplate>,
     pub rates: Vec<Rate>,
+    pub streams: Vec<StreamState>,
+    /// The definitions whose fields 23 and 24 count replies.
+    pub with_replies: Vec<Template>,
+    pub frame_lengths: FrameLengths,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -59,17 +63,71 @@ pub struct Field {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Rate {
+    pub announcement: Announcement,
+    pub refreshes: Refreshes,
+    /// Observation domains.
+    pub ended_in: Vec<u32>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Announcement {
     pub stream: Stream,
     pub scope: RateScope,
+    pub is_for_domain_alone: bool,
     /// The low 32 bits are the population, and the high ones the sample's size less one.
     pub rate: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum RateScope {
-    Domain,
+    All,
     Interface(u32),
     Sampler(u64),
+    Selector(u64),
+    Template(u16),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Refreshes {
+    pub count: u8,
+    pub millis: u64,
+    pub messages: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct StreamState {
+    pub stream: Stream,
+    pub mark: Mark,
+    pub boot: Boot,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Mark {
+    pub sequence: u32,
+    pub uptime: Option<u32>,
+    pub exported: Option<u64>,
+    pub heard: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Boot {
+    Unknown,
+    Announced(u64),
+    Estimated(BootEstimate),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct BootEstimate {
+    pub offset: u32,
+    pub earlier_offset: u32,
+    pub began: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum FrameLengths {
+    Unknown,
+    Whole,
+    Cut,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

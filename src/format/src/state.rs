@@ -327,6 +327,9 @@ pub enum GapCause {
     FirstTotal,
     NoStop,
     UnusableRecord,
+    NoTemplate,
+    NoSamplingRate,
+    DroppedSamples,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]

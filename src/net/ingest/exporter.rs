@@ -10,6 +10,16 @@ use types::{SourceId, Time};
 use super::FlowCounts;
 use super::routing::{Route, Routing};
 
+/// What an exporter's flows can come of.
+#[derive(Clone, Copy)]
+pub enum Input<'a> {
+    Message(Transport, &'a [u8]),
+    /// A wait for a sampling rate is over.
+    Timeout,
+    /// The gateway stops, so nothing can wait any longer.
+    End,
+}
+
 pub struct ExporterState {
     pub exporter: Exporter,
     pub settings: Arc<ExporterSettings>,
@@ -51,22 +61,28 @@ impl ExporterState {
         }
     }
 
-    /// Gives `sink` the flows of a message, by way of the enricher if there is one.
+    /// Gives `sink` the flows that come of `input`, by way of the enricher if there is one.
     pub fn decode(
         &mut self,
-        (transport, message, now): (Transport, &[u8], Time),
+        input: Input<'_>,
+        now: Time,
         from: (SourceId, &SourceRules, IpAddr),
         notes: &mut SampleBuffer,
         sink: &mut impl Sink,
     ) -> Outcome {
         match &mut self.context {
-            Some(own) => self.exporter.handle_into(
-                transport,
-                message,
-                now.millis(),
-                &mut own.enriching_sink(from, now, notes, sink),
-            ),
-            None => self.exporter.handle_into(transport, message, now.millis(), sink),
+            Some(own) => input.give_to(&mut self.exporter, now, &mut own.enriching_sink(from, now, notes, sink)),
+            None => input.give_to(&mut self.exporter, now, sink),
+        }
+    }
+}
+
+impl Input<'_> {
+    fn give_to(self, exporter: &mut Exporter, now: Time, sink: &mut impl Sink) -> Outcome {
+        match self {
+            Self::Message(transport, message) => exporter.handle_into(transport, message, now.millis(), sink),
+            Self::Timeout => exporter.handle_timeout(now.millis(), sink),
+            Self::End => exporter.finish(now.millis(), sink),
         }
     }
 }

@@ -1,23 +1,23 @@
 //! The way of an export message into the meters, whichever socket it came by.
 
-use std::cmp::Ordering;
 use std::net::IpAddr;
 use std::sync::Arc;
 
 use analytics::traffic::SampleBuffer;
 use engine::{Batch, Sorter};
-use flow::Transport;
+use flow::{Exporter, Outcome, Transport};
 use format::Storable;
 use tracing::warn;
 use types::Time;
 
+use super::exporter::Input;
 use super::routing::Routing;
 use super::{FlowCounts, Ingest};
 use crate::net::trace::Traced;
 
-/// What a message has to do with the data that waits for a template.
+/// What a message has to do with the data that waits for a template or a sampling rate.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum TemplateWait {
+pub enum Wait {
     /// All its flows wait.
     AllFlowsHeld,
     /// It has let some go.
@@ -62,13 +62,17 @@ impl Intake {
         known
     }
 
-    pub fn add(&mut self, from: IpAddr, transport: Transport, message: &[u8], now: Time) -> TemplateWait {
-        let from = from.to_canonical();
+    pub fn add(&mut self, from: IpAddr, transport: Transport, message: &[u8], now: Time) -> Wait {
+        self.take(from.to_canonical(), Input::Message(transport, message), now)
+    }
+
+    pub(super) fn take(&mut self, from: IpAddr, input: Input<'_>, now: Time) -> Wait {
+        let is_message = matches!(input, Input::Message(..));
         let routing = &self.routing;
-        self.counts.datagrams += 1;
+        self.counts.datagrams += u64::from(is_message);
         let Some((source, route)) = routing.route(from) else {
             self.admits(from);
-            return TemplateWait::Neither;
+            return Wait::Neither;
         };
         let Some(state) = self.ingest.exporter(from, route, routing.max_exporters, now) else {
             warn!(
@@ -76,36 +80,32 @@ impl Intake {
                 routing.max_exporters
             );
             self.counts.refused += 1;
-            return TemplateWait::Neither;
+            return Wait::Neither;
         };
         let state = &mut *state.lock();
         state.reconfigure(routing, route);
-        let held = state.exporter.held_sets();
-        let input = (transport, message, now);
         let origin = (*source, &route.rules, from);
         let notes = &mut self.notes;
-        let mut sorter = Sorter { classifier: &routing.classifier, from: origin, now, batch: &mut self.batch };
+        let meters = &self.ingest.meters;
+        let mut sorter = Sorter { classifier: &routing.classifier, meters, from: origin, now, batch: &mut self.batch };
         let outcome = match &self.ingest.tracer {
             tracer if tracer.is_on() => {
-                state.decode(input, origin, notes, &mut Traced { sorter, source: &route.name, tracer })
+                state.decode(input, now, origin, notes, &mut Traced { sorter, source: &route.name, tracer })
             }
-            _ => state.decode(input, origin, notes, &mut sorter),
+            _ => state.decode(input, now, origin, notes, &mut sorter),
         };
-        match outcome.malformed {
-            Some(cause) => warn!("a message from {from} (source {}) is malformed: {cause}", route.name),
-            None => self.batch.note_source(*source),
+        if is_message && outcome.malformed.is_none() {
+            self.batch.note_source(*source);
         }
-        if outcome.lost > 0 {
-            warn!(
-                "the sequence numbers of {from} have a gap: flows were lost on the way; see `flowtally source show {}`",
-                route.name
-            );
-        }
-        while let Some(warning) = state.exporter.poll_warning() {
-            warn!("the exporter {from} (source {}): {warning}", route.name);
+        log(&outcome, &mut state.exporter, from, &route.name);
+        while let Some(gap) = state.exporter.poll_gap() {
+            self.batch.note_gap(*source, gap);
         }
         if let Some(saved) = state.exporter.poll_saved() {
             self.ingest.unsaved.insert(from, saved.to_bytes());
+        }
+        if let Some(due) = state.exporter.poll_timeout() {
+            self.ingest.timeouts.insert(from, Time::from_millis(due));
         }
         let counts = FlowCounts {
             records: outcome.records.into(),
@@ -113,15 +113,17 @@ impl Intake {
             repeated: outcome.repeated.into(),
             sequence_gaps: (outcome.lost > 0).into(),
             refused: outcome.refused.into(),
+            unusable: outcome.unusable.into(),
+            outside_networks: self.batch.take_outside().0.try_into().unwrap_or(u64::MAX),
             ..FlowCounts::default()
         };
         self.counts += counts;
-        state.counts += FlowCounts { datagrams: 1, ..counts };
+        state.counts += FlowCounts { datagrams: is_message.into(), ..counts };
         state.last_heard = now;
-        match state.exporter.held_sets().cmp(&held) {
-            Ordering::Greater if outcome.records == 0 => TemplateWait::AllFlowsHeld,
-            Ordering::Less => TemplateWait::Released,
-            _ => TemplateWait::Neither,
+        match outcome {
+            Outcome { released: true, .. } => Wait::Released,
+            Outcome { held: true, records: 0, .. } => Wait::AllFlowsHeld,
+            _ => Wait::Neither,
         }
     }
 
@@ -154,5 +156,19 @@ impl Intake {
         }
         self.ingest.forwarder.send(&mut self.notes.forwarded);
         *self.ingest.counts.lock() += std::mem::take(&mut self.counts);
+    }
+}
+
+fn log(outcome: &Outcome, exporter: &mut Exporter, from: IpAddr, source: &str) {
+    if let Some(cause) = outcome.malformed {
+        warn!("a message from {from} (source {source}) is malformed: {cause}");
+    }
+    if outcome.lost > 0 {
+        warn!(
+            "the sequence numbers of {from} have a gap: flows were lost on the way; see `flowtally source show {source}`"
+        );
+    }
+    while let Some(warning) = exporter.poll_warning() {
+        warn!("the exporter {from} (source {source}): {warning}");
     }
 }

@@ -22,6 +22,12 @@ pub struct FlowCounts {
     pub refused: u64,
     /// Datagrams that found the socket's receive buffer full.
     pub kernel_drops: u64,
+    /// Records with traffic that cannot be billed, for want of an address or of a known counter.
+    #[serde(default)]
+    pub unusable: u64,
+    /// The octets of flows that had no end in `networks`.
+    #[serde(default)]
+    pub outside_networks: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
@@ -47,5 +53,7 @@ impl std::ops::AddAssign for FlowCounts {
         self.sequence_gaps += other.sequence_gaps;
         self.refused += other.refused;
         self.kernel_drops += other.kernel_drops;
+        self.unusable += other.unusable;
+        self.outside_networks = self.outside_networks.saturating_add(other.outside_networks);
     }
 }

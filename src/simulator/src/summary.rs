@@ -19,6 +19,7 @@ const EXPECTED: &[&str] = &[
     "clean restarts",
     "clock steps",
     "commits that landed unheard",
+    "copied flows",
     "crashes",
     "crashes of a standby",
     "database outages",

@@ -178,33 +178,41 @@ pub struct Export {
     pub sequence: u32,
     pub clock: u64,
     pub address: IpAddr,
-    pub port: u16,
+    /// The subscriber's, and the remote one.
+    pub ports: [u16; 2],
     pub usage: Usage,
     pub times: [u64; 2],
     pub is_total: bool,
+    /// A second record reports the same traffic at another interface.
+    pub is_copied: bool,
 }
 
 impl Export {
     pub fn ipfix(&self) -> Vec<u8> {
         let (template_id, octets, packets) = if self.is_total { (257, 85, 86) } else { (256, 1, 2) };
         let outside = Ipv6Addr::new(0x2001, 2, 0, 0, 0, 0, 0, 9).octets();
-        let (template_id, addresses_and_port, mut record) = match self.address {
-            IpAddr::V4(own) => (template_id, vec![8, 4, 12, 4, 11, 2], [own.octets(), [198, 51, 100, 9]].concat()),
-            IpAddr::V6(own) => (template_id + 2, vec![27, 16, 28, 16, 11, 2], [own.octets(), outside].concat()),
+        let (template_id, addresses_and_ports, mut record) = match self.address {
+            IpAddr::V4(own) => {
+                (template_id, vec![8, 4, 12, 4, 7, 2, 11, 2], [own.octets(), [198, 51, 100, 9]].concat())
+            }
+            IpAddr::V6(own) => (template_id + 2, vec![27, 16, 28, 16, 7, 2, 11, 2], [own.octets(), outside].concat()),
         };
         // RFC 5103: the reverse direction has the same elements, under an enterprise number.
         let both_ways = |element: u16| vec![element, 8, 0x8000 | element, 8, 0, 29305];
-        let times = vec![152, 8, 153, 8];
-        let template = [vec![template_id, 9], addresses_and_port, both_ways(octets), both_ways(packets), times];
+        let times_and_interface = vec![152, 8, 153, 8, 10, 1];
+        let template =
+            [vec![template_id, 11], addresses_and_ports, both_ways(octets), both_ways(packets), times_and_interface];
         let template: Vec<u8> = template.concat().into_iter().flat_map(u16::to_be_bytes).collect();
 
-        record.extend(self.port.to_be_bytes());
+        record.extend(self.ports.into_iter().flat_map(u16::to_be_bytes));
         record.extend(self.usage.counters().into_iter().chain(self.times).flat_map(u64::to_be_bytes));
+        let interfaces: &[u8] = if self.is_copied { &[1, 2] } else { &[1] };
+        let records: Vec<u8> = interfaces.iter().flat_map(|index| [&record[..], &[*index]].concat()).collect();
 
         let header = [(self.clock / 1000) as u32, self.sequence, 0].map(u32::to_be_bytes).concat();
         with_id_and_length(
             10,
-            &[header, with_id_and_length(2, &template), with_id_and_length(template_id, &record)].concat(),
+            &[header, with_id_and_length(2, &template), with_id_and_length(template_id, &records)].concat(),
         )
     }
 }

@@ -329,6 +329,7 @@ impl Rig {
 
     fn turn(&mut self) {
         self.engine.advance(self.now);
+        self.ingest.handle_timeouts(self.now.time);
         self.ingest.save_templates(&mut self.engine);
         self.engine.handle_timeout();
         if let Some(commit) = (!self.disk_stalled).then(|| self.engine.poll_commit()).flatten() {

@@ -61,7 +61,9 @@ fn a_scan_of_an_ipv6_32_does_not_push_out_a_paying_subscriber() {
 #[test]
 fn past_the_exporters_limit_a_new_one_is_refused_until_an_old_one_is_stale() {
     let mut rig = with_alice("limits.exporters = 2\nsource = [{ name = 'all', address = '10.0.0.0/8' }]");
-    (1..=3).for_each(|host| rig.flow(&format!("10.0.0.{host}"), record(OUTSIDE, A, 10, 1)));
+    for host in 1..=3 {
+        rig.flow(&format!("10.0.0.{host}"), record(&format!("198.51.100.{host}"), A, 10, 1));
+    }
     assert_eq!((rig.usage(A), rig.ingest.counts().refused), ((0, 20), 1));
     rig.wait("61m");
     rig.flow("10.0.0.3", record(OUTSIDE, A, 10, 1));

@@ -39,7 +39,13 @@ fn forwarded(story: &Story, records: &[Vec<Value>]) -> Vec<String> {
         (SourceId(0), &route.rules, DPI.parse().unwrap()),
     );
     let (mut notes, now, port) = (SampleBuffer::default(), story.rig.now, Transport::Udp { port: 1 });
-    let mut sorter = Sorter { classifier: &engine.classifier(), from, now: now.time, batch: &mut Batch::default() };
+    let mut sorter = Sorter {
+        classifier: &engine.classifier(),
+        meters: &engine.meters(),
+        from,
+        now: now.time,
+        batch: &mut Batch::default(),
+    };
     for record in records {
         let message = flow::testing::Message::ipfix(0).flows(256, std::slice::from_ref(record)).build();
         Exporter::new(route.exporter.clone()).handle_into(

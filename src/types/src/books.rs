@@ -24,6 +24,7 @@ pub enum Unbilled {
     Unreported,
     Dropped,
     NoBilling,
+    Duplicate,
 }
 
 /// Each term is counted where it happens, so that their sum is a check and not a definition.
@@ -36,7 +37,7 @@ pub struct Books {
 }
 
 impl Unbilled {
-    pub const ALL: [Self; 10] = [
+    pub const ALL: [Self; 11] = [
         Self::NoSession,
         Self::Late,
         Self::Rejected,
@@ -47,6 +48,7 @@ impl Unbilled {
         Self::Unreported,
         Self::Dropped,
         Self::NoBilling,
+        Self::Duplicate,
     ];
 }
 

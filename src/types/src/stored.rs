@@ -123,6 +123,7 @@ impl Unbilled {
             Self::Unreported => 7,
             Self::Dropped => 8,
             Self::NoBilling => 9,
+            Self::Duplicate => 10,
         }
     }
 
@@ -318,10 +319,10 @@ mod tests {
 
     #[test]
     fn codes_name_the_same_reasons_as_ever() {
-        let unbilled: Vec<String> = (0..10).map(|code| crate::word(Unbilled::from_code(code).unwrap())).collect();
+        let unbilled: Vec<String> = (0..11).map(|code| crate::word(Unbilled::from_code(code).unwrap())).collect();
         assert_eq!(
             unbilled.join(" "),
-            "no_session late rejected service_off filtered implausible limit unreported dropped no_billing"
+            "no_session late rejected service_off filtered implausible limit unreported dropped no_billing duplicate"
         );
         assert_eq!(StopReason::from_code(16), Ok(StopReason::SourceOnOff));
         assert_eq!(StopReason::from_code(200), Err(Damaged("200 is not a known stop reason".into())));

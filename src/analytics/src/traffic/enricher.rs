@@ -104,19 +104,21 @@ impl ExporterContext {
 }
 
 impl<S: Sink> Sink for EnrichingSink<'_, S> {
-    fn take(&mut self, flow: &Flow<'_>) {
+    fn take(&mut self, outer: &Flow<'_>) {
         let enricher = self.enricher;
-        let (start, end) = flow_times(flow.age, self.now);
+        let (start, end) = flow_times(outer.age, self.now);
+        let (inner, mut ends) = self.local_layer(outer, start);
+        let flow = inner.as_ref().unwrap_or(outer);
         let application = self.recognizer.recognize(flow, &enricher.applications, &enricher.slices, self.now);
         let classes = [&flow.source, &flow.destination].map(|end| self.classes.of(end.interface));
-        let mut ends = [self.local(&flow.source, start), self.local(&flow.destination, start)];
         let is_on_net = match classes {
             [Some(Class::External), _] | [_, Some(Class::External)] => false,
             [Some(_), Some(_)] => true,
             _ => ends.iter().all(Option::is_some),
         };
         let numbers = classes.map(|class| class.map_or(0, |class| class as u8));
-        self.sink.take(&Flow { facts: Facts { application: application.rated, classes: numbers, is_on_net }, ..*flow });
+        self.sink
+            .take(&Flow { facts: Facts { application: application.rated, classes: numbers, is_on_net }, ..*outer });
 
         let rules = self.from.1;
         let [forward, reverse] = [flow.forward, flow.reverse].map(|own| rules.scale(own, flow.sampling_rate));
@@ -153,11 +155,22 @@ impl<S: Sink> Sink for EnrichingSink<'_, S> {
 }
 
 impl<S> EnrichingSink<'_, S> {
-    /// Behind NAT or in a tunnel an end has several addresses, and the first that is ours counts.
+    /// The ends that are ours. If a tunnel has none, they are looked for inside it, and that flow is returned too.
+    fn local_layer<'a>(&self, flow: &Flow<'a>, start: Time) -> (Option<Flow<'a>>, [Option<Local>; 2]) {
+        let ends_of = |flow: &Flow<'_>| [self.local(&flow.source, start), self.local(&flow.destination, start)];
+        let ends = ends_of(flow);
+        if ends.iter().any(Option::is_some) || !flow.may_be_tunnel() {
+            return (None, ends);
+        }
+        let mut layers = flow.inner_layers().map(|inner| (Some(inner), ends_of(&inner)));
+        layers.find(|(_, ends)| ends.iter().any(Option::is_some)).unwrap_or((None, ends))
+    }
+
+    /// Behind NAT an end has two addresses, and the first that is ours counts.
     fn local(&self, end: &End, start: Time) -> Option<Local> {
         let enricher = self.enricher;
         let space = self.from.1.space;
-        let mut addresses = [end.address, end.translated, end.tunnelled].into_iter().flatten();
+        let mut addresses = [end.address, end.translated].into_iter().flatten();
         addresses.find_map(|address| {
             let is_subscriber = enricher.subscribers.contains(space, address);
             let customer = (is_subscriber.then(|| self.packages.of(Prefix::new(space, address), start)).flatten())

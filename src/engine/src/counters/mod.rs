@@ -188,13 +188,18 @@ impl FlowBaseline {
     /// Exporters send reports out of order, so a lower one proves nothing unless it is clearly later. Then it is
     /// another flow under the same key if it began after the last report, or else a 32-bit counter may have wrapped.
     fn evidence(&self, report: &Charge, total: Total) -> Evidence {
+        let has_32_bits = report.usage.upload.octets.max(report.usage.download.octets) < WRAP;
+        let may_wrap = has_32_bits && !total.is_part && report.end + SLACK >= self.end;
         if total.is_part || !self.parts.is_zero() || report.end <= self.end + SLACK {
-            return Evidence { order: Ordering::Equal, restart: Restart::Excluded, may_wrap: false, ages: None };
+            return Evidence { order: Ordering::Equal, restart: Restart::Excluded, may_wrap, ages: None };
         }
         let fall = self.usage.growth_over(report.usage);
-        let fall = fall.upload.octets.max(fall.download.octets);
-        let may_wrap = report.usage.upload.octets.max(report.usage.download.octets) < WRAP;
-        let restart = if fall > 0 && report.start + SLACK >= self.end { Restart::Stated } else { Restart::Excluded };
+        let restart = match fall.upload.octets.max(fall.download.octets) {
+            // A report without times does not say when its flow began.
+            1.. if report.start == report.end && may_wrap => Restart::Possible,
+            1.. if report.start + SLACK >= self.end => Restart::Stated,
+            _ => Restart::Excluded,
+        };
         let ages = Some((self.end.since(report.start), report.end.since(report.start)));
         Evidence { order: Ordering::Greater, restart, may_wrap, ages }
     }

@@ -275,6 +275,9 @@ impl Engine {
                 self.take_single_charge(charge);
             }
             self.take_readings(readings);
+            for (source, gap) in urgent.gaps {
+                self.note_gap(gap.cause.into(), source, Time::from_millis(gap.from), Time::from_millis(gap.to));
+            }
             self.events.count_dropped(urgent.details_dropped);
             for detail in urgent.details {
                 let meter = self.meters.lock().meter_of(detail.charge.key);
@@ -323,7 +326,7 @@ impl Engine {
     }
 
     /// A delta was counted as seen by the receive thread. Of a running total, only the growth is usage.
-    fn take_single_charge(&mut self, SingleCharge { mut charge, login, total }: SingleCharge) {
+    fn take_single_charge(&mut self, SingleCharge { mut charge, login, total, sighting }: SingleCharge) {
         if let Some(total) = total {
             charge = match self.counters.flow_growth(charge, total, self.now.time) {
                 FlowGrowth::Grew(growth) => growth,
@@ -341,6 +344,15 @@ impl Engine {
             self.ledger.see(charge.usage.octets());
             if total.filtered {
                 return self.ledger.leave_unbilled(Unbilled::Filtered, charge.usage.octets());
+            }
+            if let Some(sighting) = sighting {
+                let sighting = sighting.last_part(charge.end.since(charge.start));
+                let mut meters = self.meters.lock();
+                meters.take_off_copy(&mut charge, &sighting, self.now.time);
+                self.ledger.add(&meters.take_books());
+            }
+            if charge.usage.is_zero() {
+                return;
             }
         }
         let Charge { key, usage, group, exporter, start, end } = charge;
@@ -519,8 +531,8 @@ impl Engine {
     fn warn_of_overlap(&self, Overlap { key, sources }: Overlap) {
         let [first, second] = sources.map(|source| self.sources.name(source));
         warn!(
-            "the sources {first} and {second} both report {}; if they see the same packets, it is billed twice: \
-             set bill = false or networks on one of them",
+            "the sources {first} and {second} both report {}; copies of a flow are billed once, but counters and \
+             sampled flows may count twice: if they see the same packets, set bill = false or networks on one of them",
             key.prefix()
         );
     }

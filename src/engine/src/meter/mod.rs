@@ -6,12 +6,14 @@
 mod address_map;
 mod cell;
 mod classify;
+mod copies;
 mod marks;
 mod pages;
 mod plain;
 mod prefetch;
 mod rules;
 mod spans;
+mod subscriber;
 mod table;
 #[cfg(test)]
 mod tests;

@@ -11,6 +11,7 @@ use flow::{
 };
 use types::{ExporterId, MeterKey, Networks, Octets, RatingGroup, Traffic, Usage};
 
+use super::copies::Observer;
 use super::rules::Seen;
 use super::{Classifier, Sorter};
 
@@ -20,11 +21,32 @@ struct Inside(u8);
 
 impl Sorter<'_> {
     pub(super) fn sort_plain(&mut self, plain: PlainFlows<'_, impl Bits, impl RecordChunk<Item: Remote>>) -> Declined {
-        let PlainFlows { flows, remotes, sampling_rate } = plain;
-        let Some(networks) = self.classifier.networks.of(self.from.1.space) else { return [false; CHUNK_RECORDS] };
+        let PlainFlows { flows, remotes, sampling_rate, clock } = plain;
+        let Some(networks) = self.classifier.networks.of(self.from.1.space) else { return [true; CHUNK_RECORDS] };
         let insides = insides(flows, networks);
-        let groups = self.classifier.groups(flows, remotes, &insides);
-        self.charge_plain(flows, &insides, &groups, sampling_rate)
+        let groups = self.classifier.groups(flows, remotes.clone(), &insides);
+        let first = self.batch.charges.len();
+        let declined = self.charge_plain(flows, &insides, &groups, sampling_rate);
+        if let Some(observer) = self.observer(sampling_rate, clock) {
+            let records = flows.iter().zip(remotes).zip(insides).zip(declined);
+            let charged = records.filter(|((_, inside), is_declined)| inside.is_any() && !is_declined);
+            self.note_sightings(first, charged.map(|(((flow, rest), inside), _)| (flow, rest, inside)), observer);
+        }
+        declined
+    }
+
+    /// `charged` has the records of the charges from `first` on.
+    #[inline(never)]
+    fn note_sightings<'f, A: Bits + 'f>(
+        &mut self,
+        first: usize,
+        charged: impl Iterator<Item = (&'f PlainFlow<A>, impl Remote, Inside)>,
+        observer: Observer,
+    ) {
+        for (index, (flow, rest, inside)) in (first..).zip(charged) {
+            let addresses = [Some(end(flow, inside.own())), Some(end(flow, inside.remote()))];
+            self.batch.sightings.push((index, observer.sighting(&rest, inside.remote(), addresses, flow.age)));
+        }
     }
 
     #[inline(never)]
@@ -41,6 +63,7 @@ impl Sorter<'_> {
         let charges = &mut self.batch.charges;
         let mut declined = [false; CHUNK_RECORDS];
         let mut seen = 0;
+        let mut outside = 0;
         for (row, ((flow, inside), &group)) in flows.iter().zip(insides).zip(groups).enumerate() {
             let own = end(flow, inside.own());
             let traffic = rules.scale(flow.counters, sampling_rate);
@@ -53,12 +76,15 @@ impl Sorter<'_> {
             if is_usual {
                 seen += u128::from(traffic.octets);
                 let usage = inside.usage(traffic);
-                let (start, end) = flow_times(Some(flow.age), now);
+                let (start, end) = flow_times(flow.age, now);
                 charges.push(Charge { key: MeterKey::new(rules.space, own), usage, group, exporter, start, end });
+            } else if inside.is_any() || traffic.octets == 0 {
+                declined[row] = true;
             } else {
-                declined[row] = inside.is_any();
+                outside += u128::from(traffic.octets);
             }
         }
+        self.batch.outside += Octets(outside);
         self.batch.books.seen += Octets(seen);
         declined
     }

@@ -8,7 +8,7 @@ use std::ops::Bound;
 use std::sync::Arc;
 use std::time::Duration;
 
-use flow::Charge;
+use flow::{Charge, Gap};
 use foldhash::HashSet;
 use parking_lot::{Mutex, MutexGuard};
 use smallvec::SmallVec;
@@ -18,6 +18,7 @@ use types::{
 };
 
 use super::cell::{BY_SOURCE, CONTESTED, GROUPED, HELD, IN_ROUND, IN_USE, Label, Meter, TIMED, URGENT, seconds};
+use super::copies::{Copies, Sighting};
 use super::marks::Marks;
 use super::pages::Flat;
 use super::prefetch::prefetch;
@@ -27,6 +28,7 @@ use super::{AddressMap, Assignment, Batch, Detail, Overlap, RawMeter, SingleChar
 
 /// Charges that wait for the engine one by one, which looks ten times a second.
 pub const MAX_SINGLE_CHARGES: usize = 262_144;
+const MAX_GAPS: usize = 4096;
 /// Rating-group counters in the meters. Past half of them, a meter gives its own up when it is read.
 const MAX_GROUPS: usize = 32_000_000;
 /// A loose meter goes after this long without traffic or a reassignment.
@@ -70,6 +72,8 @@ pub struct MeterTable {
     singles: VecDeque<SingleCharge>,
     details: Vec<Detail>,
     details_dropped: u64,
+    copies: Copies,
+    gaps: Vec<(SourceId, Gap)>,
     /// What has been seen, and what has been set aside, since the engine last took these over.
     books: Books,
     unread: Octets,
@@ -89,6 +93,17 @@ pub struct Reading {
     pub span: Option<(Time, Time)>,
 }
 
+/// How much speaks for an address being a subscriber's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Standing {
+    Unheld,
+    /// Nobody holds it, but its first flow starts a session.
+    Open,
+    /// Somebody has held it lately, whose flows may still come.
+    Released,
+    Held,
+}
+
 /// What the engine must attend to without waiting for the next round.
 pub struct Urgent {
     pub books: Books,
@@ -97,6 +112,7 @@ pub struct Urgent {
     pub charges: Vec<SingleCharge>,
     pub details: Vec<Detail>,
     pub details_dropped: u64,
+    pub gaps: Vec<(SourceId, Gap)>,
     pub has_more: bool,
 }
 
@@ -124,6 +140,8 @@ impl Meters {
             singles: VecDeque::new(),
             details: Vec::new(),
             details_dropped: 0,
+            copies: Copies::default(),
+            gaps: Vec::new(),
             books: Books::default(),
             unread: Octets(0),
             active_sources: Vec::new(),
@@ -147,14 +165,29 @@ impl MeterTable {
                 self.active_sources.push(source);
             }
         }
+        self.gaps.extend(batch.gaps.drain(..).take(MAX_GAPS - self.gaps.len()));
         let second = seconds(now);
+        self.take_off_copies(&mut batch.charges, &batch.sightings, now);
         self.add_charges(&batch.charges, second);
         batch.charges.clear();
-        let fitting = batch.details.len().min(MAX_SINGLE_CHARGES - self.details.len());
-        self.details_dropped += (batch.details.len() - fitting) as u64;
-        self.details.extend(batch.details.drain(..).take(fitting));
+        if self.overlap.is_some() {
+            self.copies.budget.alert(now);
+        }
+        let singles = batch.singles.iter().filter(|(single, _)| single.sighting.is_some());
+        batch.compares_from = self.copies.budget.spend(batch.sightings.len() + singles.count(), now);
+        batch.sightings.clear();
 
-        for single in batch.singles.drain(..) {
+        for (mut single, fields) in batch.singles.drain(..) {
+            // Of a running total, only the growth can be compared.
+            if let Some(sighting) = single.sighting.take_if(|_| single.total.is_none()) {
+                self.take_off_copy(&mut single.charge, &sighting, now);
+                if single.charge.usage.is_zero() {
+                    continue;
+                }
+            }
+            if !fields.is_empty() {
+                self.add_detail(Detail { charge: single.charge, fields });
+            }
             let slot = self.slots.get(self.meter_of(single.charge.key));
             let expected = |slot: usize| {
                 self.meters[slot].expects(&self.labels[slot], single.login.as_ref(), self.first_flow_binds)
@@ -164,6 +197,61 @@ impl MeterTable {
             } else {
                 self.queue_single(single, MAX_SINGLE_CHARGES);
             }
+        }
+    }
+
+    /// Books as `duplicate` what has been reported from another point already, and leaves the rest in `charge`.
+    #[inline(always)]
+    pub fn take_off_copy(&mut self, charge: &mut Charge, sighting: &Sighting, now: Time) {
+        if !self.copies.note_if_new(charge, sighting, now) {
+            // Behind different exporters, a shared address is different subscribers'.
+            let is_shared = self
+                .slots
+                .get(self.meter_of(charge.key))
+                .is_some_and(|slot| self.meters[slot as usize].flags & BY_SOURCE != 0);
+            let copied = self.copies.compare(charge, sighting, is_shared, now);
+            self.books.leave_unbilled(Unbilled::Duplicate, copied);
+        }
+    }
+
+    pub fn standing(&self, address: MeterKey) -> Standing {
+        let (is_held, was_held) = match self.slots.get(self.meter_of(address)) {
+            Some(slot) => {
+                let flags = self.meters[slot as usize].flags;
+                (flags & HELD != 0, flags & CONTESTED != 0)
+            }
+            None => {
+                let around = self.assignment_around(address);
+                (around.holder.is_some(), around.contested)
+            }
+        };
+        match (is_held, was_held, self.first_flow_binds) {
+            (true, _, _) => Standing::Held,
+            (_, true, _) => Standing::Released,
+            (_, _, true) => Standing::Open,
+            _ => Standing::Unheld,
+        }
+    }
+
+    #[inline(never)]
+    fn take_off_copies(&mut self, charges: &mut Vec<Charge>, sightings: &[(usize, Sighting)], now: Time) {
+        let copied = self.books.unbilled(Unbilled::Duplicate);
+        for (row, (index, sighting)) in sightings.iter().enumerate() {
+            if let Some((_, later)) = sightings.get(row + STRIDE) {
+                self.copies.prefetch(later);
+            }
+            self.take_off_copy(&mut charges[*index], sighting, now);
+        }
+        if self.books.unbilled(Unbilled::Duplicate) != copied {
+            charges.retain(|charge| !charge.usage.is_zero());
+        }
+    }
+
+    fn add_detail(&mut self, detail: Detail) {
+        if self.details.len() < MAX_SINGLE_CHARGES {
+            self.details.push(detail);
+        } else {
+            self.details_dropped += 1;
         }
     }
 
@@ -218,7 +306,7 @@ impl MeterTable {
 
     #[inline(always)]
     fn add_charge(&mut self, charge: &Charge, slot: Option<u32>, second: u32) {
-        let alone = || SingleCharge { charge: *charge, login: None, total: None };
+        let alone = || SingleCharge { charge: *charge, login: None, total: None, sighting: None };
         let Some(slot) = slot.or_else(|| self.loose_slot(self.meter_of(charge.key))) else {
             return match (self.assignment_around(charge.key), self.first_flow_binds) {
                 (Assignment { holder: None, contested: false, .. }, false) => self.refuse(charge, Unbilled::NoSession),
@@ -421,6 +509,7 @@ impl MeterTable {
             charges,
             details: mem::take(&mut self.details),
             details_dropped: mem::take(&mut self.details_dropped),
+            gaps: mem::take(&mut self.gaps),
             has_more: with_meters && !(self.urgent.is_empty() && self.singles.is_empty()),
         }
     }

@@ -6,7 +6,7 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::select;
 use proptest::test_runner::RngSeed;
-use types::{MeterKey, Networks, NetworksBySpace, RatingGroup, SourceId, Space, Time, parse_prefix};
+use types::{MeterKey, MeterSize, Networks, NetworksBySpace, RatingGroup, SourceId, Space, Time, parse_prefix};
 
 use super::*;
 
@@ -69,6 +69,7 @@ fn source_rules() -> impl Strategy<Value = SourceRules> {
         networks,
         overhead,
         max_flow_rate: 4_000_000,
+        deduplicate: true,
     })
 }
 
@@ -94,19 +95,21 @@ proptest! {
         records in records(), rules in vec(rule(), 0..30), source in source_rules(),
     ) {
         let mut networks = NetworksBySpace::default();
-networks.insert(Space::DEFAULT, &["100.64.0.0/10", "0.0.0.0/32", "2001:db8::/32"].map(net));
+        networks.insert(Space::DEFAULT, &["100.64.0.0/10", "0.0.0.0/32", "2001:db8::/32"].map(net));
         let classifier = Classifier { networks, group_count: 999, rules: RuleSet::new(&rules) };
         let (message, now) = (Message::ipfix(0).flows(256, &records).build(), u64::from(EXPORTED) * 1000);
         let [short, long] = [true, false].map(|is_short| {
             let (mut exporter, mut batch) = (Exporter::new(Default::default()), Batch::default());
             let (from, port) = ((SourceId(1), &source, Ipv4Addr::LOCALHOST.into()), Transport::Udp { port: 1 });
-            let mut sorter = Sorter { classifier: &classifier, from, now: Time::from_millis(now), batch: &mut batch };
+            let mut sorter = Sorter { classifier: &classifier, meters: &Meters::new(MeterSize(64)), from, now: Time::from_millis(now), batch: &mut batch };
             let outcome = match is_short {
                 true => exporter.handle_into(port, &message, now, &mut sorter),
                 false => exporter.handle_message(port, &message, now, &mut |flow| sorter.take(flow)),
             };
-            batch.charges.sort_by_cached_key(|charge| format!("{charge:?}"));
-            (outcome, batch.charges, batch.books, format!("{:?}", exporter.report()))
+            assert_eq!(batch.charges.len(), batch.sightings.len());
+            let mut charges: Vec<_> = batch.sightings.iter().map(|(index, own)| (batch.charges[*index], *own)).collect();
+            charges.sort_by_cached_key(|charge| format!("{charge:?}"));
+            (outcome, charges, batch.books, batch.outside, format!("{:?}", exporter.report()))
         });
         prop_assert_eq!(short.0.records as usize, records.len());
         prop_assert_eq!(short, long);

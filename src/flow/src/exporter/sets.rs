@@ -1,31 +1,44 @@
-//! The way of a message through an exporter: its templates, its data, and data that waits for a template.
+//! The way of a message through an exporter: its templates and its data.
+
+use std::sync::Arc;
 
 use super::{Exporter, Outcome, RecordCount};
+use crate::boot::Boot;
+use crate::gap::GapCause;
 use crate::header::{Header, Protocol, StreamKey, Transport};
-use crate::held::HeldSet;
+use crate::held::ItsRates;
 use crate::layout::WalkResult;
 use crate::malformed::Malformed;
+use crate::options::OptionsPlan;
 use crate::plan::{SetContext, SetStats};
-use crate::sampling::{RateInUse, RateOrigin};
+use crate::sampling::{RateFinder, RateInUse, RateOrigin, Selector};
 use crate::sflow;
 use crate::sink::Sink;
 use crate::template::{Definition, FIRST_DATA_SET, Kind, MAX_FIELDS, Template, TemplateSet};
-use crate::templates::{Entry, Plan};
+use crate::templates::{Compiled, Plan};
 use crate::times::Clock;
 use crate::warning::{TemplateRef, Warning};
 use crate::wire::{Reader, is_zero};
 
 /// A data set, fresh or held.
 #[derive(Clone, Copy)]
-struct DataSet<'a> {
+pub(super) struct DataSet<'a> {
     /// With its real port.
-    from: StreamKey,
+    pub from: StreamKey,
     /// `None` for the records of a v5 datagram.
-    template: Option<u16>,
-    clock: Clock,
-    held: u64,
-    header_rate: Option<u32>,
-    bytes: &'a [u8],
+    pub template: Option<u16>,
+    pub clock: Clock,
+    pub arrived: u64,
+    pub header_rate: Option<u32>,
+    pub bytes: &'a [u8],
+}
+
+/// Which records of a set are read, and whether they may wait for a sampling rate.
+#[derive(Clone, Copy)]
+pub(super) enum Pass<'a> {
+    First,
+    Again(&'a [Selector]),
+    Last(&'a [Selector]),
 }
 
 impl Exporter {
@@ -42,19 +55,11 @@ impl Exporter {
         let result = match (header.stream.protocol, header.length) {
             (Protocol::Netflow5 | Protocol::Sflow5, _) if outcome.repeated => Ok(()),
             (Protocol::Netflow5, Some(declared)) if declared > message.len() => Err(wrong_length(declared)),
-            (Protocol::Netflow5, _) => self.read_data(DataSet::fresh(header, None, body), &mut counted, outcome, sink),
-            (Protocol::Sflow5, _) => {
-                let mut stats = SetStats::default();
-                let result = sflow::read(body, &self.settings, &mut stats, sink);
-                if let Some(warning) = sflow::find_warnings(&self.settings) {
-                    self.warnings.raise(warning, self.now);
-                }
-                self.note_flows(header.stream, None, stats, outcome);
-                result
-            }
+            (Protocol::Netflow5, _) => self.read_data(self.fresh_set(header, None, body), &mut counted, outcome, sink),
+            (Protocol::Sflow5, _) => self.read_sflow(header.stream, body, outcome, sink),
             (Protocol::Netflow9 | Protocol::Ipfix, length) => {
                 let result = self.read_sets(header, body, &mut counted, outcome, sink);
-                self.release(outcome, sink);
+                self.release_for_templates(outcome, sink);
                 match length.filter(|&declared| !message.get(declared..).is_some_and(is_zero)) {
                     Some(declared) => Err(wrong_length(declared)),
                     None => result,
@@ -68,6 +73,31 @@ impl Exporter {
         counted
     }
 
+    fn read_sflow(
+        &mut self,
+        from: StreamKey,
+        body: &[u8],
+        outcome: &mut Outcome,
+        sink: &mut impl Sink,
+    ) -> Result<(), Malformed> {
+        let frame_lengths = self.agent.frame_lengths;
+        let context = sflow::Context {
+            settings: &self.settings,
+            agent: &mut self.agent,
+            gaps: &mut self.gaps,
+            sub_agent: from.domain,
+            now: self.now,
+        };
+        let mut stats = SetStats::default();
+        let result = sflow::read(body, context, &mut stats, sink);
+        self.unsaved |= self.agent.frame_lengths != frame_lengths;
+        if let Some(warning) = sflow::find_warnings(&self.settings) {
+            self.warnings.raise(warning, self.now);
+        }
+        self.note_flows(from, None, stats, outcome);
+        result
+    }
+
     fn read_sets(
         &mut self,
         header: &Header,
@@ -76,10 +106,6 @@ impl Exporter {
         outcome: &mut Outcome,
         sink: &mut impl Sink,
     ) -> Result<(), Malformed> {
-        if let Some(stream) = self.streams.get(self.merged(header.stream)).filter(|_| !outcome.repeated) {
-            // The start time from before a restart would make every flow look old.
-            stream.boot = stream.boot.filter(|_| !stream.sequence.falls_back(header.sequence, header.exported));
-        }
         let mut reader = Reader::new(body);
         let mut looked_through = false;
         while !is_zero(reader.rest()) {
@@ -91,11 +117,14 @@ impl Exporter {
                 self.read_templates(header.stream, templates, outcome)?;
             } else if set >= FIRST_DATA_SET && !outcome.repeated {
                 // Held flows go after this message's sampling rates, which they need, but before its newer flows.
-                if self.may_release && !looked_through && !self.templates.is_options(self.merged(header.stream), set) {
-                    self.release(outcome, sink);
+                if self.has_new_templates
+                    && !looked_through
+                    && !self.templates.is_options(self.merged(header.stream), set)
+                {
+                    self.release_for_templates(outcome, sink);
                     looked_through = true;
                 }
-                self.read_data(DataSet::fresh(header, Some(set), bytes), counted, outcome, sink)?;
+                self.read_data(self.fresh_set(header, Some(set), bytes), counted, outcome, sink)?;
             }
         }
         Ok(())
@@ -125,7 +154,7 @@ impl Exporter {
                 }
                 Definition::Define { id, template } => {
                     let Some(evicted) = self.templates.define(from, id, template, &self.settings) else { continue };
-                    self.may_release = true;
+                    self.has_new_templates = true;
                     self.unsaved |= over_udp;
                     outcome.refused += evicted;
                     if evicted > 0 {
@@ -143,115 +172,171 @@ impl Exporter {
         Ok(())
     }
 
-    fn read_data(
+    pub(super) fn read_data(
         &mut self,
         set: DataSet<'_>,
         counted: &mut RecordCount,
         outcome: &mut Outcome,
         sink: &mut impl Sink,
     ) -> Result<(), Malformed> {
-        let stream = self.merged(set.from);
-        let entry = match set.template {
-            None => self.v5.get_or_insert_with(|| Entry::new(stream, None, Template::v5(), &self.settings)),
-            Some(id) => match self.templates.get(stream, id) {
-                Some(entry) => entry,
-                None => {
-                    counted.uncertain = true;
-                    self.hold(set, id, outcome);
-                    return Ok(());
-                }
-            },
+        let Some(compiled) = self.compiled(set) else {
+            counted.uncertain = true;
+            self.hold_for_template(set, outcome, sink);
+            return Ok(());
         };
-        let mut stats = SetStats::default();
-        let WalkResult { records, cut_short } = match &entry.plan {
-            Plan::Flows(plan) => {
-                let uptime = set.clock.uptime.or_else(|| Some(set.clock.uptime_since(self.streams.get(stream)?.boot?)));
-                let header_rate = set.header_rate.map(|rate| RateInUse::one_in(rate, RateOrigin::Header));
-                let context = SetContext {
-                    stream,
-                    clock: Clock { uptime, ..set.clock },
-                    held: set.held,
-                    rate: RateInUse::from_setting(self.settings.sampling).or(header_rate),
-                    rates: &self.rates,
-                    settings: &self.settings,
-                };
-                for &warning in &plan.warnings {
-                    self.warnings.raise(warning, self.now);
-                }
-                plan.read(&entry.layout, set.bytes, context, &mut stats, sink)
+        let WalkResult { records, cut_short } = match &compiled.plan {
+            Plan::Flows(_) => {
+                let (set, compiled) = self.weigh_evidence(set, compiled, outcome);
+                self.read_flows(set, &compiled, Pass::First, outcome, sink)
             }
             Plan::Options(plan) => {
-                let (walked, update) = plan.read(&entry.layout, set.bytes, stream, &mut self.rates);
-                if let Some(stream) = self.streams.get(stream) {
-                    stream.boot = update.boot.or(stream.boot);
-                }
-                if update.rates_changed {
-                    self.unsaved = true;
-                    self.warnings
-                        .clear(|it| matches!(it, Warning::UnknownSampler(_) | Warning::RateFromOtherDomain { .. }));
-                }
+                let walked = self.read_options(set, &compiled, plan);
                 counted.options = counted.options.saturating_add(walked.records);
                 walked
             }
             Plan::NoAddress { has_octets } => {
+                let walked = compiled.layout.count(set.bytes);
                 if *has_octets {
-                    let form = TemplateRef { protocol: stream.protocol, template: set.template };
-                    self.warnings.raise(Warning::NoAddress(form), self.now);
+                    self.warnings.raise(Warning::NoAddress(set.form()), self.now);
+                    outcome.unusable = outcome.unusable.saturating_add(walked.records);
                 }
-                entry.layout.count(set.bytes)
+                walked
             }
         };
-        entry.records += u64::from(records);
-        entry.rate = stats.rate.or(entry.rate);
         counted.records = counted.records.saturating_add(records);
+        let Some(id) = set.template else { return Ok(()) };
+        if let Some(entry) = self.templates.get(self.merged(set.from), id) {
+            entry.records += u64::from(records);
+        }
+        if cut_short { Err(Malformed::ShortRecord(id)) } else { Ok(()) }
+    }
+
+    pub(super) fn read_flows(
+        &mut self,
+        set: DataSet<'_>,
+        compiled: &Arc<Compiled>,
+        pass: Pass<'_>,
+        outcome: &mut Outcome,
+        sink: &mut impl Sink,
+    ) -> WalkResult {
+        let Some(plan) = compiled.flow_plan() else { return compiled.layout.count(set.bytes) };
+        let stream = self.merged(set.from);
+        let sampling = self.templates.sampling_use();
+        let only = match pass {
+            Pass::First => None,
+            Pass::Again(selectors) | Pass::Last(selectors) => Some(selectors),
+        };
+        // Records are told apart by their selectors, so those must be made as they were when the set came.
+        let selector = only.and_then(<[Selector]>::first).copied().unwrap_or(Selector {
+            template: set.template.unwrap_or(0),
+            is_of_any_sampler: !sampling.names_samplers,
+            ..Selector::default()
+        });
+        let context = SetContext {
+            stream,
+            clock: set.clock,
+            held: self.now.saturating_sub(set.arrived),
+            selector,
+            settings: &self.settings,
+        };
+        let mut finder = RateFinder {
+            fixed: RateInUse::from_setting(self.settings.sampling)
+                .or(set.header_rate.map(|rate| RateInUse::one_in(rate, RateOrigin::Header))),
+            rates: &self.rates,
+            waits: Some(&mut self.rate_waits).filter(|_| !matches!(pass, Pass::Last(_))),
+            stream,
+            now: self.now,
+            is_promised: sampling.announces_rates && !self.has_sent_rates && self.rates.is_empty(),
+            only,
+            waiting: Vec::new(),
+            until: u64::MAX,
+        };
+        let (walked, mut stats) = plan.read(&compiled.layout, set.bytes, context, &mut finder, sink);
+        let RateFinder { waiting: selectors, until, .. } = finder;
+
+        for &warning in &plan.warnings {
+            self.warnings.raise(warning, self.now);
+        }
+        if plan.lacks_counter() {
+            stats.unusable += stats.flows;
+        }
+        if only.is_some() && stats.unannounced {
+            self.gaps.add(GapCause::NoSamplingRate, set.arrived, self.now);
+        }
+        if let Some(entry) = set.template.and_then(|id| self.templates.get(stream, id)) {
+            entry.rate = stats.rate.or(entry.rate);
+        }
         self.note_flows(set.from, set.template, stats, outcome);
-        match set.template {
-            Some(id) if cut_short => Err(Malformed::ShortRecord(id)),
-            _ => Ok(()),
+        if !selectors.is_empty() {
+            self.hold_for_rates(set, ItsRates { compiled: compiled.clone(), selectors, until }, outcome, sink);
         }
+        walked
     }
 
-    #[cold]
-    fn hold(&mut self, set: DataSet<'_>, template: u16, outcome: &mut Outcome) {
-        let form = TemplateRef { protocol: set.from.protocol, template: Some(template) };
-        self.warnings.raise(Warning::MissingTemplate(form), self.now);
-        let follows_same = self.held.sets().back().is_some_and(|last| last.stream == set.from);
-        if !follows_same && self.templates.is_on_other_port(set.from, template) {
-            self.warnings.raise(Warning::TemplateOnOtherPort, self.now);
-        }
-        let held = HeldSet { stream: set.from, template, clock: set.clock, arrived: self.now, bytes: set.bytes.into() };
-        let dropped = self.held.push(held);
-        self.note_dropped(dropped, outcome);
-    }
-
-    fn release(&mut self, outcome: &mut Outcome, sink: &mut impl Sink) {
-        if !std::mem::take(&mut self.may_release) {
-            return;
-        }
-        let templates = &self.templates;
-        let port_varies = self.settings.port_varies;
-        let mut released = self.held.release(|set| templates.contains(set.stream.merged(port_varies), set.template));
-        if released.is_empty() {
-            return;
-        }
-        // Options first, as the flows may need their sampling rates.
-        released
-            .make_contiguous()
-            .sort_by_key(|set| !templates.is_options(set.stream.merged(port_varies), set.template));
-        self.warnings.clear(|warning| matches!(warning, Warning::MissingTemplate(_) | Warning::TemplateOnOtherPort));
-        for HeldSet { stream, template, clock, arrived, bytes } in released {
-            let held = self.now.saturating_sub(arrived);
-            let set = DataSet { from: stream, template: Some(template), clock, held, header_rate: None, bytes: &bytes };
-            if let Err(malformed) = self.read_data(set, &mut RecordCount::default(), outcome, sink) {
-                outcome.malformed = Some(malformed);
+    /// Learns what a set shows about the exporter, so that this holds for all of the set's own records too.
+    fn weigh_evidence<'a>(
+        &mut self,
+        mut set: DataSet<'a>,
+        compiled: Arc<Compiled>,
+        outcome: &mut Outcome,
+    ) -> (DataSet<'a>, Arc<Compiled>) {
+        let Some(plan) = compiled.flow_plan() else { return (set, compiled) };
+        let stream = self.streams.get(self.merged(set.from)).filter(|_| set.clock.uptime.is_none());
+        let needs_uptime = stream.as_ref().is_some_and(|stream| !matches!(stream.boot, Boot::Announced(_)));
+        let evidence = plan.scan(&compiled.layout, set.bytes, needs_uptime);
+        if let Some(stream) = stream {
+            if let Some(end) = evidence.last_end {
+                self.unsaved |= stream.boot == Boot::Unknown && matches!(set.from.transport, Transport::Udp { .. });
+                stream.boot.note_end(end, set.arrived);
             }
+            set.clock.uptime = stream.boot.uptime(set.clock.exported, set.arrived);
         }
+        if !evidence.has_replies {
+            outcome.unusable = outcome.unusable.saturating_add(evidence.only_post_octets);
+            return (set, compiled);
+        }
+        self.templates.note_replies(&compiled.template, &self.settings);
+        self.unsaved = true;
+        (set, self.compiled(set).unwrap_or(compiled))
+    }
+
+    fn read_options(&mut self, set: DataSet<'_>, compiled: &Compiled, plan: &OptionsPlan) -> WalkResult {
+        let stream = self.merged(set.from);
+        let (walked, update) = plan.read(&compiled.layout, set.bytes, stream, &mut self.rates);
+        if let (Some(boot), Some(stream)) = (update.boot, self.streams.get(stream)) {
+            stream.boot = Boot::Announced(boot);
+        }
+        if update.implausible_rate {
+            self.warnings.raise(Warning::ImplausibleRate(set.form()), self.now);
+        }
+        if plan.states_rate() && walked.records > 0 && !self.has_sent_rates {
+            self.has_sent_rates = true;
+            self.has_new_rates = true;
+        }
+        if update.rates_changed {
+            self.unsaved = true;
+            self.has_new_rates = true;
+            self.warnings.clear(|it| matches!(it, Warning::UnknownSampler(_) | Warning::RateFromOtherDomain { .. }));
+        }
+        walked
+    }
+
+    fn compiled(&mut self, set: DataSet<'_>) -> Option<Arc<Compiled>> {
+        let Some(id) = set.template else {
+            let v5 = || Arc::new(Compiled::new(set.form(), Template::v5(), &self.settings, false));
+            return Some(self.v5.get_or_insert_with(v5).clone());
+        };
+        self.templates.get(self.merged(set.from), id).map(|entry| entry.compiled.clone())
+    }
+
+    fn fresh_set<'a>(&self, header: &Header, template: Option<u16>, bytes: &'a [u8]) -> DataSet<'a> {
+        let clock = Clock { exported: header.exported.unwrap_or_default(), uptime: header.uptime };
+        DataSet { from: header.stream, template, clock, arrived: self.now, header_rate: header.sampling_rate, bytes }
     }
 }
 
-impl<'a> DataSet<'a> {
-    fn fresh(header: &Header, template: Option<u16>, bytes: &'a [u8]) -> Self {
-        let clock = Clock { exported: header.exported.unwrap_or_default(), uptime: header.uptime };
-        Self { from: header.stream, template, clock, held: 0, header_rate: header.sampling_rate, bytes }
+impl DataSet<'_> {
+    pub fn form(&self) -> TemplateRef {
+        TemplateRef { protocol: self.from.protocol, template: self.template }
     }
 }

@@ -5,7 +5,7 @@ use crate::counters::Identity;
 use crate::header::Protocol;
 use crate::layout::{Record, Visit};
 use crate::record::{Age, ApplicationField, Counters, Counting, Flow};
-use crate::sampling::{RateInUse, RateOrigin, Selector};
+use crate::sampling::{Implausible, RateFinder, RateInUse, RateOrigin, Selector};
 use crate::settings::{CounterKind, Direction, FilterInput};
 use crate::sink::Sink;
 use crate::wire::big_endian;
@@ -14,19 +14,23 @@ use crate::wire::big_endian;
 const TEARDOWN: u64 = 2;
 
 /// Reads one set. One `Flow` is overwritten for each record, so what a template lacks costs nothing.
-pub(super) struct SetReader<'p, 'a, S> {
+pub(super) struct SetReader<'p, 'f, 'a, S> {
     pub plan: &'p FlowPlan,
     pub context: SetContext<'p>,
-    pub rate_varies: bool,
+    /// `None` if the flow's rate is that of every record.
+    pub finder: Option<&'p mut RateFinder<'f>>,
+    /// Whether records that name the same sampler may still differ in their rate, or in whether they are read.
     pub by_interface: bool,
-    /// The one that the flow's present rate was found for.
-    pub selector: Option<Selector>,
+    /// What the finder has said last.
+    pub found: Option<(Selector, Option<RateInUse>)>,
+    /// Records that have given no flow.
+    pub skipped: u32,
     pub flow: Flow<'a>,
     pub stats: SetStats,
     pub sink: &'p mut S,
 }
 
-impl<'a, S: Sink> Visit<'a> for SetReader<'_, 'a, S> {
+impl<'a, S: Sink> Visit<'a> for SetReader<'_, '_, 'a, S> {
     #[inline(never)]
     fn visit(&mut self, record: &impl Record<'a>) {
         let plan = self.plan;
@@ -47,61 +51,56 @@ impl<'a, S: Sink> Visit<'a> for SetReader<'_, 'a, S> {
             age.map(|Age { start, end }| Age { start: start.saturating_add(held), end: end.saturating_add(held) });
 
         flow.filtered = plan.drops.is_some_and(|drops| drops.is_dropped(record));
-
-        let direction = self.read_direction(record);
-        if self.rate_varies {
-            self.read_rate(record, direction);
+        flow.direction = plan.direction(record);
+        self.stats.note_direction(flow.direction);
+        if self.finder.is_some() && !self.read_rate(record) {
+            self.skipped += 1;
+            return;
+        }
+        if let Some(section) = &plan.section
+            && !section.read(record, &mut self.flow)
+        {
+            self.skipped += 1;
+            self.stats.unusable += 1;
+            return;
         }
         if let Some(extras) = &plan.extras {
-            self.read_extras(record, extras, direction);
+            self.read_extras(record, extras);
         }
         self.sink.take(&self.flow);
     }
 }
 
-impl<'a, S> SetReader<'_, 'a, S> {
-    #[inline]
-    pub(super) fn read_direction(&mut self, record: &impl Record<'a>) -> Option<Direction> {
-        if !self.plan.direction.is_present() {
-            return None;
-        }
-        let value = record.number(self.plan.direction);
-        self.stats.ingress |= value == 0;
-        self.stats.egress |= value == 1;
-        match value {
-            0 => Some(Direction::Ingress),
-            1 => Some(Direction::Egress),
-            _ => None,
-        }
-    }
-
+impl<'a, S> SetReader<'_, '_, 'a, S> {
+    /// Returns false for a record that is not to be read now.
     #[inline(never)]
-    fn read_rate(&mut self, record: &impl Record<'a>, direction: Option<Direction>) {
-        let rate = if self.plan.rates.states_rate {
-            RateInUse::new(self.plan.rates.rate(record), RateOrigin::Record)
-        } else {
-            let seen_at = if direction == Some(Direction::Egress) { &self.flow.destination } else { &self.flow.source };
-            let selector = Selector {
-                samplers: self.plan.rates.samplers(record),
-                interface: self.by_interface.then_some(seen_at.interface),
-            };
-            if self.selector.replace(selector) == Some(selector) {
-                return;
+    fn read_rate(&mut self, record: &impl Record<'a>) -> bool {
+        let Some(finder) = &mut self.finder else { return true };
+        let stated = self.plan.rates.rate(record);
+        self.stats.implausible_rate |= stated == Err(Implausible);
+        let samplers = self.plan.rates.samplers(record);
+        let rate = match stated {
+            // It did not wait with the others.
+            Ok(Some(_)) if finder.only.is_some() => None,
+            Ok(Some(rate)) => Some(RateInUse::new(rate, RateOrigin::Record)),
+            _ => {
+                let seen_at = self.flow.end(usize::from(self.flow.direction == Some(Direction::Egress)));
+                let selector = Selector { samplers, interface: seen_at.interface, ..self.context.selector };
+                let by_interface = self.by_interface;
+                self.found.take_if(|(last, rate)| {
+                    if by_interface || rate.is_none() { *last != selector } else { last.samplers != samplers }
+                });
+                self.found.get_or_insert_with(|| (selector, finder.find(selector))).1
             }
-            let rate = self.context.rates.find(self.context.stream, selector);
-            // Sampler 0 is how devices say that a flow was not sampled.
-            let named = selector.samplers.into_iter().flatten().find(|&id| id != 0);
-            if rate.origin == RateOrigin::Unannounced && named.is_some() {
-                self.stats.unknown_sampler = named;
-            }
-            rate
         };
+        let Some(rate) = rate else { return false };
         self.flow.sampling_rate = rate.rate;
-        self.stats.rate = Some(rate);
+        self.stats.note_rate(rate, samplers);
+        true
     }
 
     #[inline(never)]
-    fn read_extras(&mut self, record: &impl Record<'a>, extras: &Extras, direction: Option<Direction>) {
+    fn read_extras(&mut self, record: &impl Record<'a>, extras: &Extras) {
         let plan = self.plan;
         let flow = &mut self.flow;
         if plan.addresses.has_further() {
@@ -121,19 +120,19 @@ impl<'a, S> SetReader<'_, 'a, S> {
             *place = Some((*element, record.bytes(*slot)));
         }
         if extras.filters {
-            self.flow.filtered = self.context.settings.filter.excludes(self.filter_input(direction));
+            self.flow.filtered = self.context.settings.filter.excludes(self.filter_input());
         }
         if extras.teardowns || plan.counters.kind == CounterKind::Total {
             self.flow.counting = self.counting(record, extras);
         }
     }
 
-    fn filter_input(&self, direction: Option<Direction>) -> FilterInput {
+    fn filter_input(&self) -> FilterInput {
         let interfaces = [self.flow.source.interface, self.flow.destination.interface];
         // In v5 a flow that goes nowhere leaves by interface 0. Probes, which know no interfaces, give 0 for both.
         let is_v5 = self.context.stream.protocol == Protocol::Netflow5;
         FilterInput {
-            direction,
+            direction: self.flow.direction,
             interfaces: self.plan.has_interface().then_some(interfaces),
             is_dropped: self.flow.filtered,
             goes_nowhere: is_v5 && interfaces[0] != 0 && interfaces[1] == 0,

@@ -4,8 +4,9 @@ use std::marker::PhantomData;
 
 use super::general::SetReader;
 use super::{FlowPlan, SetStats};
-use crate::Counters;
 use crate::layout::{Record, Visit};
+use crate::record::{Counters, Flow};
+use crate::settings::Direction;
 use crate::sink::{Bits, CHUNK_RECORDS, PlainFlow, PlainFlows, RecordChunk, Remote, Sink};
 use crate::times::Clock;
 
@@ -14,7 +15,7 @@ pub(super) struct Plain<'r, T, A>(pub &'r mut T, pub PhantomData<A>);
 
 struct LazyRecord<'r, R>(&'r FlowPlan, R);
 
-impl<'a, S: Sink, A: Bits> Visit<'a> for Plain<'_, SetReader<'_, 'a, S>, A> {
+impl<'a, S: Sink, A: Bits> Visit<'a> for Plain<'_, SetReader<'_, '_, 'a, S>, A> {
     fn visit(&mut self, record: &impl Record<'a>) {
         self.0.visit(record);
     }
@@ -28,7 +29,7 @@ impl<'a, S: Sink, A: Bits> Visit<'a> for Plain<'_, SetReader<'_, 'a, S>, A> {
         reader.stats = plan.read_ages(records.clone(), flows, reader.context.clock, reader.stats);
         if plan.direction.is_present() {
             for record in records.clone() {
-                let _ = reader.read_direction(&record);
+                reader.stats.note_direction(plan.direction(&record));
             }
         }
 
@@ -40,8 +41,8 @@ impl<'a, S: Sink, A: Bits> Visit<'a> for Plain<'_, SetReader<'_, 'a, S>, A> {
         }
 
         let remotes = records.clone().map(|record| LazyRecord(plan, record));
-        let sampling_rate = reader.flow.sampling_rate;
-        let declined = reader.sink.take_plain(PlainFlows { flows, remotes, sampling_rate });
+        let Flow { sampling_rate, clock, .. } = reader.flow;
+        let declined = reader.sink.take_plain(PlainFlows { flows, remotes, sampling_rate, clock });
         if declined != [false; CHUNK_RECORDS] {
             for (record, _) in records.zip(declined).filter(|(_, declined)| *declined) {
                 self.visit(&record);
@@ -69,9 +70,7 @@ impl FlowPlan {
         mut stats: SetStats,
     ) -> SetStats {
         for (flow, record) in flows.iter_mut().zip(records) {
-            if let Some(age) = stats.note_age(self.times.age(&record, clock)) {
-                flow.age = age;
-            }
+            flow.age = stats.note_age(self.times.age(&record, clock));
         }
         stats
     }
@@ -87,15 +86,22 @@ impl<'a, R: Record<'a>> Remote for LazyRecord<'_, R> {
         self.1.number(self.0.as_numbers[end % 2]) as u32
     }
 
+    #[inline(always)]
     fn interface(&self, end: usize) -> u32 {
         self.1.number(self.0.interfaces[end % 2]) as u32
     }
 
+    #[inline(always)]
     fn protocol(&self) -> u8 {
         self.1.number(self.0.protocol) as u8
     }
 
     fn tos(&self) -> u8 {
         self.1.number(self.0.tos) as u8
+    }
+
+    #[inline(always)]
+    fn direction(&self) -> Option<Direction> {
+        self.0.direction(&self.1)
     }
 }

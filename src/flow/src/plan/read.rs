@@ -7,7 +7,7 @@ use super::plain::Plain;
 use super::{FlowPlan, SetContext, SetStats};
 use crate::layout::{Layout, WalkResult};
 use crate::record::{Flow, Orientation};
-use crate::sampling::{SamplingRate, Selector};
+use crate::sampling::{RateFinder, Samplers, SamplingRate};
 use crate::sink::Sink;
 
 impl FlowPlan {
@@ -16,30 +16,30 @@ impl FlowPlan {
         layout: &Layout,
         set: &[u8],
         context: SetContext<'_>,
-        stats: &mut SetStats,
+        finder: &mut RateFinder<'_>,
         sink: &mut S,
-    ) -> WalkResult {
-        let by_interface = context.rates.has_interfaces();
-        let varies = self.rates.states_rate || self.rates.names_sampler() || by_interface;
-        let rate = context.rate.or_else(|| (!varies).then(|| context.rates.find(context.stream, Selector::default())));
+    ) -> (WalkResult, SetStats) {
+        let by_interface = finder.rates.has_interfaces() || finder.only.is_some();
+        let may_differ = self.rates.states_rate() || self.rates.names_sampler() || by_interface;
+        let varies = finder.only.is_some() || may_differ && finder.fixed.is_none();
+        let rate = if varies { None } else { finder.find(context.selector) };
+        let mut stats = SetStats::default();
+        if let Some(rate) = rate {
+            stats.note_rate(rate, Samplers::default());
+        }
         let flow = Flow {
             orientation: self.counters.orientation,
             sampling_rate: rate.map_or(SamplingRate::UNSAMPLED, |in_use| in_use.rate),
+            clock: context.clock.exported.wrapping_add(context.held),
             ..Flow::default()
         };
-        let mut reader = SetReader {
-            plan: self,
-            context,
-            rate_varies: rate.is_none(),
-            by_interface,
-            selector: None,
-            flow,
-            stats: SetStats { rate, ..SetStats::default() },
-            sink,
-        };
+        let finder = Some(finder).filter(|_| rate.is_none());
+        let mut reader =
+            SetReader { plan: self, context, finder, by_interface, found: None, skipped: 0, flow, stats, sink };
         let is_plain = S::TAKES_PLAIN
             && context.held == 0
             && self.extras.is_none()
+            && self.section.is_none()
             && rate.is_some()
             && self.counters.orientation == Orientation::SourceToDestination;
         let walked = match self.addresses.plain_width().filter(|_| is_plain) {
@@ -47,7 +47,6 @@ impl FlowPlan {
             Some(16) => layout.walk(set, &mut Plain(&mut reader, PhantomData::<u128>)),
             _ => layout.walk(set, &mut reader),
         };
-        *stats = SetStats { flows: walked.records, ..reader.stats };
-        walked
+        (walked, SetStats { flows: walked.records - reader.skipped, ..reader.stats })
     }
 }

@@ -2,8 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use super::{RateInUse, RateOrigin, SamplingRate};
+use super::{Moment, RateInUse, RateOrigin, Refreshes, SamplingRate};
 use crate::header::{Protocol, StreamKey, Transport};
+use crate::stream::MAX_STREAMS;
 
 /// A router announces a few samplers per line card, or one rate per interface.
 pub const MAX_RATES: usize = 1024;
@@ -11,60 +12,155 @@ pub const MAX_RATES: usize = 1024;
 /// What an announced rate applies to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Scope {
-    Domain,
+    All,
     Interface(u32),
     Sampler(u64),
+    Selector(u64),
+    Template(u16),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Announcement {
     pub stream: StreamKey,
     pub scope: Scope,
+    /// Otherwise it also serves domains that announce nothing, since options often come in a domain of their own.
+    pub is_for_domain_alone: bool,
     pub rate: SamplingRate,
+}
+
+/// The ids in a record's fields 302 and 48.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Samplers {
+    pub selector: Option<u64>,
+    pub sampler: Option<u64>,
 }
 
 /// What a record offers to find its rate by.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Selector {
-    pub samplers: [Option<u64>; 2],
-    pub interface: Option<u32>,
+    pub samplers: Samplers,
+    pub template: u16,
+    /// 0 if it names none.
+    pub interface: u32,
+    /// No template of the exporter names samplers, so the record may be from any of them.
+    pub is_of_any_sampler: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct SavedRate {
+    pub announcement: Announcement,
+    pub refreshes: Refreshes,
+    /// The domains that have restarted since it was last announced.
+    pub ended_in: Vec<u32>,
 }
 
 /// The rates that an exporter has announced in options records.
 #[derive(Debug, Default)]
 pub struct Rates {
     known: BTreeMap<(Scope, StreamKey), Known>,
-    announcements: u64,
+    now: Moment,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Debug)]
 struct Known {
-    rate: SamplingRate,
-    /// Higher is more recent.
-    order: u64,
+    saved: SavedRate,
+    announced: Moment,
+}
+
+/// One search among the rates that `counts` lets pass.
+struct Search<'r, F> {
+    known: &'r BTreeMap<(Scope, StreamKey), Known>,
+    stream: StreamKey,
+    counts: F,
 }
 
 const FIRST_STREAM: StreamKey =
     StreamKey { transport: Transport::Udp { port: 0 }, protocol: Protocol::Netflow5, domain: 0 };
 
-impl Rates {
-    /// Returns whether this changes a rate. At the bound, the rate that has gone longest without a refresh makes room.
-    pub fn announce(&mut self, Announcement { stream, scope, rate }: Announcement) -> bool {
-        self.announcements += 1;
-        let before = self.known.insert((scope, stream), Known { rate, order: self.announcements });
-        if self.known.len() > MAX_RATES
-            && let Some((&oldest, _)) = self.known.iter().min_by_key(|(_, known)| known.order)
-        {
-            self.known.remove(&oldest);
-        }
-        before.is_none_or(|before| before.rate != rate)
+impl Samplers {
+    /// Sampler 0 is how devices say that a flow was not sampled.
+    pub fn named(self) -> Option<u64> {
+        [self.selector, self.sampler].into_iter().flatten().find(|id| *id != 0)
     }
 
-    /// The oldest first, so that announcing them in turn gives the same state.
-    pub fn saved(&self) -> Vec<Announcement> {
-        let mut all: Vec<_> = self.known.iter().collect();
-        all.sort_by_key(|(_, known)| known.order);
-        all.into_iter().map(|(&(scope, stream), known)| Announcement { stream, scope, rate: known.rate }).collect()
+    pub fn scopes(self) -> impl Iterator<Item = Scope> {
+        self.selector.map(Scope::Selector).into_iter().chain(self.sampler.map(Scope::Sampler))
+    }
+
+    /// Field 302 has replaced field 48, and a device may announce in one what its records name in the other.
+    fn crossed(self) -> Self {
+        Self { selector: self.sampler, sampler: self.selector }
+    }
+}
+
+impl Rates {
+    /// Call it for each message. Refreshes that came while the gateway was down do not count as missed.
+    pub fn advance(&mut self, now: Moment) {
+        if self.now.message == 0 {
+            for known in self.known.values_mut() {
+                known.announced = Moment { message: 0, ..now };
+            }
+        }
+        self.now = now;
+    }
+
+    /// Returns whether this is news. At the bound, the rate that has gone longest without a refresh makes room.
+    pub fn announce(&mut self, announcement: Announcement) -> bool {
+        let Some(known) = self.known.get_mut(&(announcement.scope, announcement.stream)) else {
+            self.insert(SavedRate { announcement, refreshes: Refreshes::default(), ended_in: Vec::new() });
+            return true;
+        };
+        let was_overdue = known.is_overdue(self.now);
+        let Known { saved, announced } = known;
+        let had_ended = !saved.ended_in.is_empty();
+        // The time that a restart took is no pause between refreshes.
+        let has_new_rhythm = !had_ended && saved.refreshes.note(*announced, self.now);
+        let is_news = had_ended || was_overdue || has_new_rhythm || saved.announcement != announcement;
+        saved.announcement = announcement;
+        saved.ended_in.clear();
+        *announced = self.now;
+        is_news
+    }
+
+    /// A domain has restarted since message `last`. What was announced later came from the new run, by another stream.
+    pub fn end(&mut self, domain: u32, last: u64) {
+        for known in self.known.values_mut().filter(|known| known.announced.message <= last) {
+            let ended_in = &mut known.saved.ended_in;
+            if ended_in.len() < MAX_STREAMS && !ended_in.contains(&domain) {
+                ended_in.push(domain);
+            }
+        }
+    }
+
+    /// It had not restarted after all.
+    pub fn resume(&mut self, domain: u32) {
+        for known in self.known.values_mut() {
+            known.saved.ended_in.retain(|ended| *ended != domain);
+        }
+    }
+
+    /// Returns whether there were any. Flows have waited for these in vain, and need not do so again.
+    pub fn forget_ended(&mut self) -> bool {
+        let before = self.known.len();
+        self.known.retain(|(_, from), known| known.holds_in(from.domain, self.now));
+        self.known.len() < before
+    }
+
+    /// An overdue rate is left out, as it would begin a new life when it is restored.
+    pub fn saved(&self) -> Vec<SavedRate> {
+        self.known.values().filter(|known| !known.is_overdue(self.now)).map(|known| known.saved.clone()).collect()
+    }
+
+    /// What has been announced since takes precedence.
+    pub fn restore(&mut self, saved: SavedRate) {
+        let Announcement { stream, scope, rate, .. } = saved.announcement;
+        if rate.is_plausible() && !self.known.contains_key(&(scope, stream)) {
+            self.insert(saved);
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.known.is_empty()
     }
 
     pub fn has_interfaces(&self) -> bool {
@@ -72,50 +168,98 @@ impl Rates {
         matches!(first, Some(((Scope::Interface(_), _), _)))
     }
 
-    /// The most specific rate that fits.
-    pub fn find(&self, stream: StreamKey, selector: Selector) -> RateInUse {
-        let samplers = selector.samplers.into_iter().flatten().map(|id| (Scope::Sampler(id), RateOrigin::Sampler));
-        let interface = selector.interface.map(|index| (Scope::Interface(index), RateOrigin::Interface));
-        for (scope, origin) in samplers.chain(interface) {
-            if let Some((_, rate)) = self.nearest(stream, scope) {
-                return RateInUse::new(rate, origin);
+    /// Milliseconds.
+    pub fn longest_pause(&self) -> u64 {
+        self.known.values().map(|known| known.saved.refreshes.millis).max().unwrap_or(0)
+    }
+
+    /// The most specific rate that fits, and still holds.
+    pub fn find(&self, stream: StreamKey, selector: Selector) -> Option<RateInUse> {
+        let holds = |known: &Known| known.holds_in(stream.domain, self.now);
+        Search { known: &self.known, stream, counts: holds }.find(selector)
+    }
+
+    /// Whether a rate fits, even if it has ended.
+    pub fn has_had(&self, stream: StreamKey, selector: Selector) -> bool {
+        Search { known: &self.known, stream, counts: |_: &Known| true }.find(selector).is_some()
+    }
+
+    fn insert(&mut self, saved: SavedRate) {
+        if self.known.len() >= MAX_RATES
+            && let Some((&stalest, _)) = self.known.iter().min_by_key(|(_, known)| known.announced.message)
+        {
+            self.known.remove(&stalest);
+        }
+        let Announcement { stream, scope, .. } = saved.announcement;
+        self.known.insert((scope, stream), Known { saved, announced: self.now });
+    }
+}
+
+impl Known {
+    fn is_overdue(&self, now: Moment) -> bool {
+        self.saved.refreshes.are_overdue(self.announced, now)
+    }
+
+    fn holds_in(&self, domain: u32, now: Moment) -> bool {
+        !self.saved.ended_in.contains(&domain) && !self.is_overdue(now)
+    }
+}
+
+impl<F: Fn(&Known) -> bool> Search<'_, F> {
+    fn find(&self, selector: Selector) -> Option<RateInUse> {
+        let Selector { samplers, template, interface, is_of_any_sampler } = selector;
+        let named = samplers.scopes().chain(samplers.crossed().scopes()).map(|scope| (scope, RateOrigin::Sampler));
+        let placed =
+            [(Scope::Template(template), RateOrigin::Template), (Scope::Interface(interface), RateOrigin::Interface)];
+        for (scope, origin) in named.chain(placed) {
+            if let Some(found) = self.nearest(scope) {
+                return Some(RateInUse::new(found.rate, origin));
             }
         }
-        let named = selector.samplers != [None; 2];
-        let general = self.nearest(stream, Scope::Domain);
-        if let Some((_, rate)) = general.filter(|&(from, _)| from == stream) {
-            return RateInUse::new(rate, RateOrigin::Domain);
+        let general = self.nearest(Scope::All);
+        if let Some(own) = general.filter(|found| found.stream == self.stream) {
+            return Some(RateInUse::new(own.rate, RateOrigin::Domain));
         }
         // softflowd announces its one rate for an interface that its records need not name.
-        if let Some(rate) = self.unanimous(|scope, from| from == stream && matches!(scope, Scope::Interface(_))) {
-            return RateInUse::new(rate, RateOrigin::Domain);
+        let is_own_interface = |it: &Announcement| it.stream == self.stream && matches!(it.scope, Scope::Interface(_));
+        if interface == 0
+            && let Some(rate) = self.unanimous(is_own_interface)
+        {
+            return Some(RateInUse::new(rate, RateOrigin::Domain));
         }
-        match general {
-            Some((from, rate)) if from.domain == stream.domain => RateInUse::new(rate, RateOrigin::Domain),
-            Some((_, rate)) => RateInUse::new(rate, RateOrigin::Exporter),
-            // Another sampler's rate says nothing about the one that a record names.
-            None if named => RateInUse::UNANNOUNCED,
-            None => self
-                .unanimous(|_, from| from == stream)
-                .or_else(|| self.unanimous(|_, _| true))
-                .map_or(RateInUse::UNANNOUNCED, |rate| RateInUse::new(rate, RateOrigin::Exporter)),
+        if let Some(found) = general {
+            let origin =
+                if found.stream.domain == self.stream.domain { RateOrigin::Domain } else { RateOrigin::Exporter };
+            return Some(RateInUse::new(found.rate, origin));
         }
+        if !is_of_any_sampler {
+            return None;
+        }
+        let is_sampler = |it: &Announcement| matches!(it.scope, Scope::Sampler(_) | Scope::Selector(_));
+        let rate =
+            self.unanimous(|it| is_sampler(it) && it.stream == self.stream).or_else(|| self.unanimous(is_sampler))?;
+        Some(RateInUse::new(rate, RateOrigin::Exporter))
     }
 
     /// Options may come from another port or domain than the data. The stream's own win, then its domain's.
-    fn nearest(&self, stream: StreamKey, scope: Scope) -> Option<(StreamKey, SamplingRate)> {
-        self.known
-            .range((scope, FIRST_STREAM)..)
-            .take_while(|((found, _), _)| *found == scope)
-            .max_by_key(|((_, from), known)| {
-                (from.domain == stream.domain, from.transport == stream.transport, known.order)
-            })
-            .map(|(&(_, from), known)| (from, known.rate))
+    fn nearest(&self, scope: Scope) -> Option<Announcement> {
+        let of_scope = self.known.range((scope, FIRST_STREAM)..).take_while(|((found, _), _)| *found == scope);
+        let nearest = of_scope.filter(|(_, known)| self.applies(known)).max_by_key(|((_, from), known)| {
+            (from.domain == self.stream.domain, from.transport == self.stream.transport, known.announced.message)
+        });
+        nearest.map(|(_, known)| known.saved.announcement)
     }
 
-    fn unanimous(&self, among: impl Fn(Scope, StreamKey) -> bool) -> Option<SamplingRate> {
-        let mut rates = self.known.iter().filter(|((scope, from), _)| among(*scope, *from)).map(|(_, it)| it.rate);
+    fn unanimous(&self, among: impl Fn(&Announcement) -> bool) -> Option<SamplingRate> {
+        let candidates = self.known.values().filter(|known| among(&known.saved.announcement) && self.applies(known));
+        let mut rates = candidates.map(|known| known.saved.announcement.rate);
         let first = rates.next()?;
         rates.all(|rate| rate == first).then_some(first)
+    }
+
+    fn applies(&self, known: &Known) -> bool {
+        let Announcement { stream, is_for_domain_alone, .. } = known.saved.announcement;
+        let is_own_domain = (stream.protocol, stream.domain) == (self.stream.protocol, self.stream.domain);
+        (is_own_domain || !is_for_domain_alone) && (self.counts)(known)
     }
 }

@@ -9,6 +9,9 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 /// How close a fraction must be to a rate that came as a float. Single precision is good for a tenth of this.
 const TOLERANCE: f64 = 1e-6;
 
+/// No device takes fewer packets than one in this many.
+const MAX_FACTOR: u64 = 1_000_000;
+
 /// `size` packets are taken out of every `population`. It is in lowest terms, and `size` is never the larger.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct SamplingRate {
@@ -60,6 +63,16 @@ impl SamplingRate {
             rest = rest.fract().recip();
         }
         Self::one_in(factor.round() as u32)
+    }
+
+    pub(crate) fn is_plausible(self) -> bool {
+        u64::from(self.population) <= u64::from(self.size.get()) * MAX_FACTOR
+    }
+
+    /// The rate of sampling at this one, and then again at `other`.
+    pub(crate) fn then(self, other: Self) -> Self {
+        let size = u64::from(self.size.get()) * u64::from(other.size.get());
+        Self::new(size, u64::from(self.population) * u64::from(other.population)).unwrap_or_default()
     }
 
     /// What a sampled `count` stands for, to the nearest whole number.

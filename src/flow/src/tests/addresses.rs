@@ -56,7 +56,10 @@ fn a_billing_export_may_leave_out_the_remote_side() {
 #[test]
 fn counters_without_addresses_give_a_warning_and_no_flow() {
     let mut collector = Collector::new();
-    assert_eq!(collector.send(Message::ipfix(0).flows(256, &[vec![number(1, 4, 100)]])), Outcome::default());
+    assert_eq!(
+        collector.send(Message::ipfix(0).flows(256, &[vec![number(1, 4, 100)]])),
+        Outcome { unusable: 1, ..Outcome::default() }
+    );
     assert_eq!(collector.warnings(), [Warning::NoAddress(ipfix_form(256))]);
 }
 

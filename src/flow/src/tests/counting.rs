@@ -56,7 +56,7 @@ fn asa_events(collector: &mut Collector) {
 
 #[test]
 fn an_asa_teardown_is_the_total_of_the_flow_that_its_updates_are_part_of() {
-    let mut collector = Collector::with(Profile::CiscoAsa.settings());
+    let mut collector = Collector::new();
     asa_events(&mut collector);
     let [Counting::Delta, Counting::PartOfTotal { flow }, Counting::RunningTotal { flow: other }, teardown] =
         collector.each(|flow| flow.counting)[..]
@@ -69,11 +69,12 @@ fn an_asa_teardown_is_the_total_of_the_flow_that_its_updates_are_part_of() {
 }
 
 #[test]
-fn by_default_every_firewall_event_counts_and_an_asa_is_pointed_out() {
-    let mut collector = Collector::new();
+fn every_event_of_an_asa_counts_if_the_settings_say_so() {
+    let firewall_events = Some(FirewallEvents::All);
+    let mut collector = Collector::with(ExporterSettings { firewall_events, ..ExporterSettings::default() });
     asa_events(&mut collector);
     assert_eq!(collector.each(|flow| flow.counting), [Counting::Delta; 4]);
-    assert_eq!(collector.warnings(), [Warning::RepeatedTeardowns]);
+    assert_eq!(collector.exporter.report().recognized, [""; 0]);
 }
 
 #[test]

@@ -24,6 +24,7 @@ fn v5_v9_and_ipfix_give_the_same_flow() {
         tos: 0xb8,
         forward: Counters { octets: 100, packets: 1 },
         sampling_rate: SamplingRate::UNSAMPLED,
+        clock: NOW,
         ..Flow::default()
     };
     assert_eq!(collector.flows, [flow; 3]);

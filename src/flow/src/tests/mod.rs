@@ -4,12 +4,14 @@ mod addresses;
 mod counting;
 mod framing;
 mod properties;
+mod restarts;
 mod sampling;
 mod sequence;
 mod settings;
 mod sflow;
 mod templates;
 mod times;
+mod tunnels;
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -67,8 +69,13 @@ impl Collector {
     fn receive(&mut self, datagram: &[u8]) -> Outcome {
         self.exporter.handle_message(self.from, datagram, self.now, &mut |flow| {
             self.logins.push(flow.login.map(Vec::from));
-            self.flows.push(Flow { login: None, application: None, wanted: Default::default(), ..*flow });
+            self.flows.push(owned(flow));
         })
+    }
+
+    /// Ends every wait for a rate.
+    fn finish(&mut self) -> Outcome {
+        self.exporter.finish(self.now, &mut Each(|flow: &Flow<'_>| self.flows.push(owned(flow))))
     }
 
     /// The flow that one IPFIX record gives.
@@ -93,6 +100,10 @@ impl Collector {
     fn stream(&self) -> StreamReport {
         self.exporter.report().streams.remove(0)
     }
+}
+
+fn owned(flow: &Flow<'_>) -> Flow<'static> {
+    Flow { login: None, application: None, payload: None, wanted: Default::default(), ..*flow }
 }
 
 fn decode(record: Vec<Value>) -> Flow<'static> {

@@ -10,8 +10,9 @@ use crate::testing::{ethernet, seeded, sflow, udp};
 /// Every element that a plan reads.
 #[rustfmt::skip]
 const MEANINGFUL: &[u16] = &[
-    1, 2, 4, 5, 7, 8, 10, 12, 14, 21, 22, 27, 28, 34, 48, 50, 61, 85, 86, 89, 96, 148, 149, 150, 151, 152, 153, 154,
-    155, 158, 159, 160, 161, 162, 180, 195, 225, 226, 231, 232, 233, 302, 305, 306, 309, 310, 311, 322, 323,
+    1, 2, 4, 5, 7, 8, 10, 12, 14, 21, 22, 23, 24, 27, 28, 34, 48, 50, 61, 85, 86, 89, 96, 102, 103, 104, 145, 148, 149,
+    150, 151, 152, 153, 154, 155, 158, 159, 160, 161, 162, 180, 195, 225, 226, 231, 232, 233, 302, 305, 306, 307, 308,
+    309, 310, 311, 312, 313, 314, 315, 316, 317, 322, 323, 329, 330, 331, 332, 396, 397, 398, 399, 408, 409, 410,
 ];
 
 fn demanding() -> Collector {
@@ -43,14 +44,17 @@ fn valid_datagrams() -> Vec<Vec<u8>> {
     ]
 }
 
-fn check(collector: &mut Collector, datagram: &[u8]) -> Result<(), TestCaseError> {
+fn check(collector: &mut Collector, datagram: &[u8]) -> Result<Outcome, TestCaseError> {
     collector.flows.clear();
     let outcome = collector.receive(datagram);
     prop_assert_eq!(outcome.records as usize, collector.flows.len());
     for flow in &collector.flows {
-        prop_assert!(flow.sampling_rate.scale(1) >= 1 && flow.age.is_none_or(|age| age.start >= age.end), "{flow:?}");
+        prop_assert!(
+            (1..=1_000_000).contains(&flow.sampling_rate.scale(1)) && flow.age.is_none_or(|age| age.start >= age.end),
+            "{flow:?}"
+        );
     }
-    Ok(())
+    Ok(outcome)
 }
 
 proptest! {
@@ -93,8 +97,9 @@ proptest! {
         let mut collector = demanding();
         for message in [Message::v9(header[0]), Message::ipfix(header[0])] {
             let message = message.exported(header[1]).uptime(header[2]).options(300, &records).flows(256, &records);
-            check(&mut collector, &message.build())?;
-            prop_assert_eq!(collector.flows.len(), 1);
+            let outcome = check(&mut collector, &message.build())?;
+            let unusable = outcome.unusable + collector.finish().unusable;
+            prop_assert!(collector.flows.len() == 1 || collector.flows.is_empty() && unusable > 0);
         }
     }
 
@@ -103,9 +108,9 @@ proptest! {
         let mut collector = demanding();
         for (changes, cut) in damage {
             for mut datagram in valid_datagrams() {
-for (place, byte) in &changes {
-*place.get_mut(&mut datagram) = *byte;
-}
+                for (place, byte) in &changes {
+                    *place.get_mut(&mut datagram) = *byte;
+                }
                 datagram.truncate(cut.map_or(usize::MAX, |cut| cut.index(datagram.len())));
                 check(&mut collector, &datagram)?;
             }

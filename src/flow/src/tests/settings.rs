@@ -22,11 +22,13 @@ fn the_direction_filter_passes_records_of_unknown_direction() {
 }
 
 #[test]
-fn both_directions_raise_a_warning_unless_the_operator_has_chosen() {
+fn both_directions_of_sampled_flows_raise_a_warning_unless_the_operator_has_chosen() {
     for (filter, warnings) in [("", vec![Warning::BothDirections]), ("direction = 'both'", vec![])] {
         let mut collector = Collector::filtering(filter);
         collector.decode(upload_with(&[number(61, 1, 1)]));
         collector.decode(upload_with(&[number(61, 1, 0)]));
+        assert_eq!(collector.warnings(), []);
+        collector.decode(upload_with(&[number(61, 1, 0), number(34, 4, 10)]));
         assert_eq!(collector.warnings(), warnings);
     }
 }

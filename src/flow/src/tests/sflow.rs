@@ -32,6 +32,8 @@ fn compact_and_expanded_samples_give_the_same_flow() {
         forward: Counters { octets: 1000, packets: 1 },
         sampling_rate: SamplingRate::one_in(512),
         age: Some(Age { start: 0, end: 0 }),
+        clock: NOW,
+        direction: Some(Direction::Ingress),
         ..Flow::default()
     };
     assert_eq!(sampled(plain()), flow);
@@ -103,7 +105,7 @@ fn gateway_and_nat_records_add_to_the_flow() {
 fn counter_samples_and_frames_without_ip_are_skipped() {
     let arp = Sample::of_frame(1, &ethernet(&[0x0806], &[0; 28]));
     let datagram = sflow(0, &[(2, vec![1; 40]), arp.build(), (9 << 12 | 1, vec![1; 8]), plain().build()]);
-    assert_eq!(Collector::new().receive(&datagram), Outcome { records: 1, ..Outcome::default() });
+    assert_eq!(Collector::new().receive(&datagram), Outcome { records: 1, unusable: 1, ..Outcome::default() });
 }
 
 #[test]

@@ -76,7 +76,7 @@ fn held_data_comes_first_older_by_its_wait_and_at_the_rate_that_came_with_its_te
     collector.send(Message::ipfix(0).data(256, &[timed(1)]));
     assert_eq!(
         collector.exporter.report().held,
-        HeldReport { sets: 1, bytes: 40, templates: vec![256], dropped_sets: 0 }
+        HeldReport { sets: 1, bytes: 40, templates: vec![256], ..HeldReport::default() }
     );
     collector.now += 1_800_000;
     let refresh =
@@ -113,8 +113,8 @@ fn held_data_is_bounded_in_bytes_and_in_sets() {
 
 #[test]
 fn a_refused_template_takes_the_old_definition_with_it() {
-    let empty = Outcome { malformed: Some(Malformed::RecordLength(256)), records: 1, ..Outcome::default() };
-    let wide = Outcome { refused: 1, records: 1, ..Outcome::default() };
+    let empty = Outcome { malformed: Some(Malformed::RecordLength(256)), records: 1, held: true, ..Outcome::default() };
+    let wide = Outcome { refused: 1, records: 1, held: true, ..Outcome::default() };
     for (template, outcome) in [(vec![bytes(1, &[])], empty), (vec![number(210, 1, 0); MAX_FIELDS + 1], wide)] {
         let mut collector = Collector::new();
         collector.send(Message::v9(0).template(256, &upload(0)));
@@ -161,7 +161,10 @@ fn tcp_templates_end_with_their_connection_and_are_not_saved() {
     collector.decode(upload(1));
     assert_eq!(collector.exporter.poll_saved(), None);
     collector.exporter.handle_close(collector.from);
-    assert_eq!(collector.send(Message::ipfix(500).data(256, &[upload(2)])), Outcome::default());
+    assert_eq!(
+        collector.send(Message::ipfix(500).data(256, &[upload(2)])),
+        Outcome { held: true, ..Outcome::default() }
+    );
 }
 
 #[test]
@@ -192,7 +195,11 @@ fn the_stored_format_stays_readable_and_invalid_templates_are_skipped() {
         0, 7, 2, 0,  0x80, 2,  0,  2, 0, 8, 4, 0, 1, 2,
         0, 7, 2, 0,  0x81, 2,  0,  0,
         1,
-        0, 7, 2, 0,  0,  50,
+        0, 7, 2, 0,  0, 0, 50,  3, 100, 1,  0,
+        1,
+        0, 7, 2, 0,  0, 0, 1, 9, 9,  0,
+        0,
+        0,
     ];
     let mut collector = Collector::new();
     collector.exporter.restore(Storable::from_bytes(&stored).unwrap());

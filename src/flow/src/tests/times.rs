@@ -77,6 +77,22 @@ fn ipfix_uptimes_give_only_the_duration_while_the_start_time_is_unknown() {
 }
 
 #[test]
+fn without_a_boot_time_the_flow_that_ended_last_shows_the_uptime() {
+    let ended = |end: u32| upload_with(&[number(22, 4, (end - 1000).into()), number(21, 4, end.into())]);
+    let mut collector = Collector::new();
+    collector.send(Message::ipfix(0).flows(256, &[ended(u32::MAX - 30_000), ended(u32::MAX)]));
+    collector.now += 20_000;
+    collector.send(Message::ipfix(2).data(256, &[ended(4999)]));
+    // A time that lies in the future misleads for a while, and no longer.
+    collector.send(Message::ipfix(3).data(256, &[ended(100_000)]));
+    for (sequence, minutes) in [(4, 10), (5, 20)] {
+        collector.now += 600_000;
+        collector.send(Message::ipfix(sequence).data(256, &[ended(19_999 + minutes * 60_000)]));
+    }
+    assert_eq!(collector.each(|flow| flow.age.unwrap().end), [30_000, 0, 15_000, 0, 80_001, 0]);
+}
+
+#[test]
 fn times_from_another_clock_are_dropped_and_the_octets_kept() {
     let mut collector = Collector::new();
     let flow = collector.decode(upload_with(&[number(152, 8, 1000), number(153, 8, 2000)]));

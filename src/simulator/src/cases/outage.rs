@@ -102,10 +102,11 @@ impl Outage {
             sequence: number as u32,
             clock: BEGINNING,
             address: address.into(),
-            port: 1,
+            ports: [0, 1],
             usage: usage_of(number),
             times: [BEGINNING; 2],
             is_total: false,
+            is_copied: false,
         };
         self.process.receive(DPI, &export.ipfix(), self.now);
     }

@@ -88,6 +88,7 @@ pub enum Reason {
     Rejected,
     ServiceOff,
     Filtered,
+    Duplicate,
     Unreported,
 }
 
@@ -163,6 +164,8 @@ pub struct Flow {
     pub start: Millis,
     pub end: Millis,
     pub exported: Millis,
+    /// Its datagram reports it a second time, at another interface.
+    pub is_copied: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -143,6 +143,7 @@ impl World {
                 Unbilled::Rejected => Reason::Rejected,
                 Unbilled::ServiceOff => Reason::ServiceOff,
                 Unbilled::Filtered => Reason::Filtered,
+                Unbilled::Duplicate => Reason::Duplicate,
                 Unbilled::Unreported => Reason::Unreported,
                 _ => panic!("nothing in this world is a cause for {reason:?}: {books:?}"),
             };

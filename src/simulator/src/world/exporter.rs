@@ -55,6 +55,7 @@ impl World {
                 "gateway <- {from}: flow {serial} of {address}, {start} to {end}, {:?}, group {group}", usage.octets
             );
             self.summary.count("flows", 1);
+            self.summary.count("copied flows", flow.is_copied.into());
         }
     }
 
@@ -78,17 +79,20 @@ impl World {
         let ages = ages.map(|age| age.min(self.now));
         // The exporter's clock is years off, and its header has whole seconds.
         let clock = 1_000_000_000_000 + self.now - self.now % SECOND;
+        let is_copied = self.plan.has_copies && kind == FlowKind::Delta && serial.is_multiple_of(8);
         let export = Export {
             sequence: serial as u32,
             clock,
             address: on_wire(address),
-            port: group,
+            // Subscribers who have one address in two towns do not have one connection too.
+            ports: [if from == DPI { 0 } else { from.octets()[3].into() }, group],
             usage,
             times: ages.map(|age| clock - age),
             is_total: kind == FlowKind::RunningTotal,
+            is_copied,
         };
         let [start, end] = ages.map(|age| self.now - age);
-        let flow = Flow { serial, address, kind, usage, group, start, end, exported: self.now };
+        let flow = Flow { serial, address, kind, usage, group, start, end, exported: self.now, is_copied };
         self.send(Event::AtGateway(Datagram::Export { from, bytes: export.ipfix(), flow }));
     }
 }

@@ -79,6 +79,8 @@ pub struct Plan {
     pub steps: usize,
     pub mean_gap: Millis,
     pub has_crowd: bool,
+    /// The exporters report some flows at two interfaces.
+    pub has_copies: bool,
     /// In percent.
     pub loss: u8,
     pub duplication: u8,
@@ -162,6 +164,7 @@ impl Plan {
             steps: 0,
             mean_gap: SECOND,
             has_crowd: false,
+            has_copies: false,
             loss: 0,
             duplication: 0,
             max_delay: 1,
@@ -210,6 +213,7 @@ impl Plan {
             steps: rng.usize(30..130),
             mean_gap: pick(rng, [SECOND, 5 * SECOND, 15 * SECOND, MINUTE, 2 * MINUTE]),
             has_crowd: seed % SEEDS_PER_CROWD == SEEDS_PER_CROWD - 2,
+            has_copies: true,
             loss: pick(rng, [0, 0, 2, 10, 30]),
             duplication: pick(rng, [0, 5, 30]),
             max_delay: pick(rng, [2, 50, MAX_DELAY]),
@@ -257,6 +261,7 @@ impl Plan {
             is_exact: true,
             habits: Habits::random(rng, true),
             actions: actions.collect(),
+            has_copies: true,
             steps: rng.usize(100..250),
             mean_gap: pick(rng, [2 * SECOND, 5 * SECOND, 10 * SECOND]),
             loss: pick(rng, [0, 10, 30]),

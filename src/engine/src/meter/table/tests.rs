@@ -23,7 +23,7 @@ fn download(meters: &Meters, address: &str, octets: u64, age: u64) {
     let classifier = Classifier { networks, group_count: 4, rules: RuleSet::new(&[]) };
     let mut batch = Batch::default();
     let from = (BRAS, &settings.sources[1].rules, net("10.0.0.2").net.addr());
-    Sorter { classifier: &classifier, from, now: at(100), batch: &mut batch }.take(&Flow {
+    Sorter { classifier: &classifier, meters, from, now: at(100), batch: &mut batch }.take(&Flow {
         destination: End { address: Some(net(address).net.addr()), ..End::default() },
         forward: Counters { octets, packets: 0 },
         age: Some(Age { start: age * 1000, end: 0 }),

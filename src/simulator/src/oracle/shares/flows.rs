@@ -67,19 +67,29 @@ pub fn shares(
         for view in &views {
             view.widen(&mut share, Instant { true_time: from, dated: from.cast_signed() + view.shift, holder });
         }
-        if history.may_be_lost(received) {
-            share.tolerate(history, Place::Unseen, Tolerance::CrashLoss);
-            if received.meterings.is_empty() && share.places.contains(&Place::Unseen) {
-                share.places = [Place::Unseen].into();
-            }
-        }
+        tolerate_crash(history, received, &mut share);
         shares.push(share);
     }
     let is_claimed_later = |view: &View<'_>| view.belief.bindings.len() < last_belief.bindings.len();
     if views.iter().any(is_claimed_later) && !history.rules.denied.contains(&Tolerance::Rounding) {
         tolerate_rounding(&mut shares);
     }
+    if flow.is_copied {
+        let origin = format!("the copy of flow {} of {}", flow.serial, flow.address);
+        let mut copy = Share::new(flow.usage, flow.group, Place::Unbilled(Reason::Duplicate), origin);
+        tolerate_crash(history, received, &mut copy);
+        shares.push(copy);
+    }
     shares
+}
+
+fn tolerate_crash(history: &History, received: &ReceivedFlow, share: &mut Share) {
+    if history.may_be_lost(received) {
+        share.tolerate(history, Place::Unseen, Tolerance::CrashLoss);
+        if received.meterings.is_empty() && share.places.contains(&Place::Unseen) {
+            share.places = [Place::Unseen].into();
+        }
+    }
 }
 
 /// Lets one of each counter pass either way between the neighbouring parts of a flow.

@@ -5,6 +5,7 @@
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
+use format::exporter::{Stream, StreamTemplate};
 use format::state::{
     AddressBaseline, Editions, EventLogExtent, FlowBaseline, JournalExtent, Kind, NasIdentity, Origin, Stop,
 };
@@ -190,4 +191,25 @@ pub struct Report {
     pub usage: Usage,
     pub groups: Groups,
     pub confirmed: u64,
+}
+
+/// The bytes of [`Change::Templates`].
+#[derive(Deserialize)]
+pub struct Exporter {
+    pub templates: Vec<StreamTemplate>,
+    pub rates: Vec<Rate>,
+}
+
+#[derive(Deserialize)]
+pub struct Rate {
+    pub stream: Stream,
+    pub scope: RateScope,
+    pub rate: u64,
+}
+
+#[derive(Deserialize)]
+pub enum RateScope {
+    Domain,
+    Interface(u32),
+    Sampler(u64),
 }

@@ -1,5 +1,6 @@
 //! From format 1 to the present one. No other module knows format 1.
 
+mod exporter;
 mod layout;
 mod nas;
 
@@ -105,7 +106,9 @@ impl Upgrade {
                 Change::AddressBaseline { source, prefix: in_default_space(prefix), at, baseline }
             }
             Old::Batch { source, id, at, checksum } => Change::Batch { source, id, at, checksum },
-            Old::Templates { exporter, at, bytes } => Change::Templates { exporter, at, bytes },
+            Old::Templates { exporter, at, bytes } => {
+                Change::Templates { exporter, at, bytes: exporter::convert(bytes) }
+            }
             Old::Router { exporter, at, router } => Change::Router { exporter, at, router },
         })
     }
