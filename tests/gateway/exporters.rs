@@ -6,7 +6,9 @@ use std::path::Path;
 
 use nix::sys::signal::Signal;
 
-use crate::peers::{FreeRadius, Gateway, Process, Totals, peer, wait_until, write_subscriber_pcap};
+use crate::peers::{
+    FreeRadius, Gateway, Process, Totals, peer, subscriber_packets, wait_until, write_pcap, write_subscriber_pcap,
+};
 
 pub fn subscribers(ipv6: bool) -> Vec<String> {
     (1..=8)
@@ -94,6 +96,63 @@ fn pmacct_nfprobe() {
 fn pmacct_sfprobe() {
     let plugin = "plugins: sfprobe\nsfprobe_receiver: COLLECTOR\nsfprobe_source_ip: 127.0.0.1\nsfprobe_agentip: 127.0.0.1\nsampling_rate: 1\n";
     assert_exact(true, |gateway, capture| pmacctd(gateway, capture, plugin));
+}
+
+/// softflowd exports the packets that `share` gives the first router, and pmacct those of the second.
+fn assert_exact_from_two_sources(versions: [&str; 2], is_copied: bool, share: fn(usize, u16) -> [bool; 2]) {
+    let billing = FreeRadius::start();
+    let sources = "source = [{ name = 'first', address = '127.0.0.1' }, { name = 'second', address = '127.0.0.2' }]";
+    let mut gateway = Gateway::start(&format!("{sources}\n{}", billing.settings()));
+    let subscribers = subscribers(!versions.contains(&"5"));
+    for address in &subscribers {
+        gateway.command(&format!("session start --ip {address} --user {address}"));
+    }
+    let (packets, expected) = subscriber_packets(&subscribers, 7);
+    let captures = [0, 1].map(|router| {
+        let own =
+            packets.iter().enumerate().filter(|(index, (from, to, _))| share(*index, from.port() ^ to.port())[router]);
+        let capture = gateway.path(format!("{router}.pcap"));
+        write_pcap(&capture, &own.map(|(_, packet)| packet.clone()).collect::<Vec<_>>());
+        capture
+    });
+    softflowd(&gateway, &captures[0], versions[0]);
+    let plugin = "plugins: nfprobe\nnfprobe_receiver: COLLECTOR\nnfprobe_source_ip: 127.0.0.2\nnfprobe_version:";
+    pmacctd(&gateway, &captures[1], &format!("{plugin} {}\n", versions[1]));
+
+    let copied = if is_copied { octets(&expected) } else { 0 };
+    gateway.wait_for("books/seen", octets(&expected) + copied);
+    assert_eq!(gateway.figure("books/unbilled/duplicate"), copied);
+    gateway.stop();
+    assert_eq!(billing.totals(), expected);
+}
+
+#[test]
+#[ignore = "needs pmacct: scripts/test --full"]
+fn softflowd_and_pmacct_on_one_path_give_each_total_once() {
+    for versions in [["10", "10"], ["9", "10"], ["5", "9"], ["10", "5"]] {
+        assert_exact_from_two_sources(versions, true, |_, _| [true; 2]);
+    }
+}
+
+#[test]
+#[ignore = "needs pmacct: scripts/test --full"]
+fn softflowd_and_pmacct_with_half_the_connections_or_packets_each_give_each_total_whole() {
+    assert_exact_from_two_sources(["10", "9"], false, |_, ports| [ports % 2 == 0, ports % 2 == 1]);
+    assert_exact_from_two_sources(["9", "10"], false, |index, _| [index % 2 == 0, index % 2 == 1]);
+    assert_exact_from_two_sources(["10", "10"], false, |index, _| [index < 300, index >= 300]);
+}
+
+#[test]
+fn flows_that_wait_for_a_sampling_rate_are_shown_and_are_billed_at_a_shutdown() {
+    let billing = FreeRadius::start();
+    let mut gateway = Gateway::start(&billing.settings());
+    gateway.command("session start --ip 100.64.0.1 --user ann");
+    gateway.exporter.send_record(&[(8, &[198, 51, 100, 9]), (12, &[100, 64, 0, 1]), (1, &[200]), (48, &[3])]);
+    wait_until("the flow to wait", || gateway.command("source show router").contains("1 set for a sampling rate"));
+    gateway.stop();
+    assert_eq!(billing.totals(), Totals::from([("ann".into(), (0, 200))]));
+    gateway.run();
+    assert_eq!(gateway.json("status")["gaps"][0]["cause"], "no_sampling_rate");
 }
 
 #[test]

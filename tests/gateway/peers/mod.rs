@@ -20,4 +20,4 @@ pub use proxy::Proxy;
 pub use sce::Sce;
 pub use sql::{Dialect, PASSWORD, SqlServer};
 pub use tap::Tap;
-pub use traffic::{Exporter, Totals, write_pcap, write_subscriber_pcap};
+pub use traffic::{Exporter, Totals, subscriber_packets, write_pcap, write_subscriber_pcap};

@@ -8,6 +8,9 @@ use std::time::SystemTime;
 /// Upload and download, by user or by address.
 pub type Totals = BTreeMap<String, (u64, u64)>;
 
+/// From and to an address, with its payload.
+pub type Datagram = (SocketAddr, SocketAddr, Vec<u8>);
+
 pub struct Exporter {
     socket: UdpSocket,
     to: SocketAddr,
@@ -57,9 +60,15 @@ impl Exporter {
     }
 }
 
-/// Writes seeded UDP traffic of these subscribers, and returns their IP octets. Packets of others follow, because an
-/// sFlow agent keeps its last samples.
+/// Writes seeded UDP traffic of these subscribers, and returns their IP octets.
 pub fn write_subscriber_pcap(path: &Path, subscribers: &[String], seed: u64) -> Totals {
+    let (packets, totals) = subscriber_packets(subscribers, seed);
+    write_pcap(path, &packets);
+    totals
+}
+
+/// Packets of others follow theirs, because an sFlow agent keeps its last samples.
+pub fn subscriber_packets(subscribers: &[String], seed: u64) -> (Vec<Datagram>, Totals) {
     let (mut rng, mut totals, mut packets) = (fastrand::Rng::with_seed(seed), Totals::new(), Vec::new());
     for _ in 0..600 {
         let subscriber = rng.choice(subscribers).unwrap();
@@ -71,12 +80,11 @@ pub fn write_subscriber_pcap(path: &Path, subscribers: &[String], seed: u64) -> 
         packets.push(if is_upload { (own, remote, payload) } else { (remote, own, payload) });
     }
     packets.extend((0..40).map(|_| ("192.0.2.200:1".parse().unwrap(), "192.0.2.201:2".parse().unwrap(), vec![0; 100])));
-    write_pcap(path, &packets);
-    totals
+    (packets, totals)
 }
 
-/// Writes UDP datagrams, each from and to an address, as Ethernet frames.
-pub fn write_pcap(path: &Path, packets: &[(SocketAddr, SocketAddr, Vec<u8>)]) {
+/// Writes UDP datagrams as Ethernet frames.
+pub fn write_pcap(path: &Path, packets: &[Datagram]) {
     let mut file = [0xa1b2_c3d4, 0x0004_0002, 0, 0, 65_535, 1].map(u32::to_le_bytes).concat();
     for (index, (from, to, payload)) in (0..).zip(packets) {
         let length = 8 + payload.len() as u16;
