@@ -300,7 +300,12 @@ pub enum StateCommand {
         path: Option<PathBuf>,
     },
     /// Write a verified copy of the state to a new file; the gateway may be running
-    Backup { file: PathBuf },
+    Backup {
+        file: PathBuf,
+        /// Copy the reports too: beside state.db, to state.pipeline.db and state.reports.db
+        #[arg(long)]
+        reports: bool,
+    },
     /// Move a stopped gateway's state between its directory and the database in store.url
     Migrate {
         /// Where the state goes

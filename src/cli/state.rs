@@ -3,12 +3,13 @@
 use std::path::Path;
 
 use engine::{Audit, BooksView};
+use storage::export::ReportsFile;
 use storage::store::{StateDirectory, StateLocation, relocate};
 
 use super::arguments::{Backend, StateCommand};
 use super::output::{Output, plural, say, time};
 use super::{Error, status};
-use crate::config::{Config, DEFAULT_PATH, StatePaths, find_state};
+use crate::config::{Config, DEFAULT_PATH, StatePaths, find_reports, find_state};
 
 pub fn run(command: StateCommand, settings: Option<&Path>, out: &mut Output) -> Result<(), Error> {
     let now = jiff::Timestamp::now().as_second();
@@ -24,9 +25,7 @@ pub fn run(command: StateCommand, settings: Option<&Path>, out: &mut Output) -> 
                 "its books do not add up: the gateway lost track of usage while it ran, and can still start",
             ))
         }
-        StateCommand::Backup { file } => {
-            show(&find_state(settings)?.back_up(&file)?, &format!("Wrote and verified {}", file.display()), out)
-        }
+        StateCommand::Backup { file, reports } => back_up(&file, reports, settings, out),
         StateCommand::Restore { file, latest } => {
             let directory = settings.map_or_else(|| Ok(StatePaths::default()), StatePaths::find)?.state_dir;
             let aside = StateDirectory::restore(&directory, &file, latest, now)?;
@@ -58,6 +57,26 @@ pub fn run(command: StateCommand, settings: Option<&Path>, out: &mut Output) -> 
             }
         }
     }
+}
+
+/// The pipeline takes from the state and the report database from the pipeline, so in this order no record is missed.
+fn back_up(file: &Path, with_reports: bool, settings: Option<&Path>, out: &mut Output) -> Result<(), Error> {
+    let mut copies = Vec::new();
+    if with_reports {
+        copies.push((ReportsFile::Pipeline, file.with_extension("pipeline.db")));
+        copies.push((ReportsFile::Database, file.with_extension("reports.db")));
+    }
+    if let Some((_, taken)) = copies.iter().find(|(_, copy)| copy.symlink_metadata().is_ok()) {
+        return Err(Error::failed(format!("{} exists; name a new file", taken.display())));
+    }
+    let audit = find_state(settings)?.back_up(file)?;
+    let mut verdict = format!("Wrote and verified {}", file.display());
+    for (kind, copy) in copies {
+        if kind.back_up(&find_reports(settings)?, &copy)? {
+            verdict = format!("Wrote {}. {verdict}", copy.display());
+        }
+    }
+    show(&audit, &verdict, out)
 }
 
 fn show(audit: &Audit, verdict: &str, out: &mut Output) -> Result<(), Error> {

@@ -1,5 +1,6 @@
 //! The thread that makes commits, and tries a failing one again until the disk is back.
 
+use std::sync::mpsc::RecvTimeoutError;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 use std::{io, thread};
@@ -7,12 +8,13 @@ use std::{io, thread};
 use engine::{Commit, Page};
 use parking_lot::Mutex;
 use storage::export::Reports;
-use storage::store::Store;
+use storage::store::{Store, StoreError};
 use tracing::{error, info};
 
 use crate::api::StoreHealth;
 
 const RETRY: Duration = Duration::from_millis(500);
+const MAINTAIN_EVERY: Duration = Duration::from_secs(1);
 
 pub struct Committer {
     commits: mpsc::Sender<Commit>,
@@ -28,16 +30,27 @@ pub fn spawn(mut store: Box<dyn Store>, reports: Reports) -> io::Result<(Committ
     let shared = health.clone();
     let thread = thread::Builder::new().name("store".into()).spawn(move || {
         super::system::yield_to_receivers();
-        for commit in waiting {
-            let page = loop {
-                let result = store.commit(&commit);
-                update_health(&mut shared.lock(), &commit, result.as_ref().err().map(ToString::to_string));
-                match result {
-                    Ok(page) => break page,
-                    Err(_) if finished.is_closed() => return,
-                    Err(_) => thread::sleep(RETRY),
+        loop {
+            let commit = match waiting.recv_timeout(MAINTAIN_EVERY) {
+                Ok(commit) => commit,
+                Err(RecvTimeoutError::Timeout) => {
+                    let result = store.maintain();
+                    update_health(&mut shared.lock(), result.err());
+                    continue;
                 }
+                Err(RecvTimeoutError::Disconnected) => return,
             };
+            let page = loop {
+                match store.commit(&commit) {
+                    Ok(page) => break page,
+                    Err(error) => update_health(&mut shared.lock(), Some(error)),
+                }
+                if finished.is_closed() {
+                    return;
+                }
+                thread::sleep(RETRY);
+            };
+            count_commit(&mut shared.lock(), &commit);
             if commit.events.is_some() {
                 reports.wake();
             }
@@ -66,7 +79,16 @@ impl Committer {
     }
 }
 
-fn update_health(health: &mut StoreHealth, commit: &Commit, error: Option<String>) {
+fn count_commit(health: &mut StoreHealth, commit: &Commit) {
+    let records = commit.outbox.records.iter().filter_map(|(_, record)| record.as_ref());
+    health.bytes_written +=
+        commit.changes.iter().map(|(_, changes)| changes).chain(records).map(|data| data.len() as u64).sum::<u64>();
+    health.commits += 1;
+    update_health(health, None);
+}
+
+fn update_health(health: &mut StoreHealth, error: Option<StoreError>) {
+    let error = error.map(|error| error.to_string());
     match &error {
         Some(error) if health.error.as_ref() != Some(error) => {
             error!(
@@ -75,12 +97,6 @@ fn update_health(health: &mut StoreHealth, commit: &Commit, error: Option<String
         }
         None if health.error.is_some() => info!("the store works again"),
         _ => {}
-    }
-    if error.is_none() {
-        let records = commit.outbox.records.iter().filter_map(|(_, record)| record.as_ref());
-        health.bytes_written +=
-            commit.changes.iter().map(|(_, changes)| changes).chain(records).map(|data| data.len() as u64).sum::<u64>();
-        health.commits += 1;
     }
     health.failing_since = error.as_ref().map(|_| health.failing_since.unwrap_or_else(jiff::Timestamp::now));
     health.error = error;

@@ -18,4 +18,5 @@ mod reports;
 mod routers;
 mod sessions;
 mod sql;
+mod state_files;
 mod switching;

@@ -2,6 +2,7 @@
 
 pub mod export;
 mod migration;
+mod open_files;
 pub mod sql;
 pub mod store;
 mod wall_clock;

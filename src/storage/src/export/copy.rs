@@ -1,13 +1,15 @@
-//! Copies of the reports' two files, from which a standby begins.
+//! Copies of the reports' two files, for a backup, and for a standby to begin from.
 
 use std::fs::Permissions;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use analytics::report::ReportError;
+use rusqlite::Connection;
 use tempfile::NamedTempFile;
 
 use super::{Location, database, pipeline, sqlite};
+use crate::open_files::remove_if_there;
 
 #[derive(Clone, Copy, Debug)]
 pub enum ReportsFile {
@@ -28,16 +30,27 @@ impl ReportsFile {
     /// Of one instant, beside the file itself. It is empty if there is none yet.
     pub fn copy(self, location: &Location) -> Result<NamedTempFile, ReportError> {
         let path = self.path(location);
-        let format = if let Self::Pipeline = self { pipeline::FORMAT } else { database::FORMAT };
-        let copy = NamedTempFile::with_prefix_in(
-            ".copy-",
-            path.as_deref().and_then(Path::parent).unwrap_or(&location.state_dir),
-        )?;
-        if let Some(connection) = path.map(|path| format.snapshot(&path)).transpose()?.flatten() {
-            connection.execute_batch("COMMIT")?;
-            connection.execute("VACUUM INTO ?1", [copy.path().to_string_lossy()])?;
+        let folder = path.as_deref().and_then(Path::parent).unwrap_or(&location.state_dir);
+        let copy = NamedTempFile::with_prefix_in(".copy-", folder)?;
+        if let Some(connection) = self.open(location)? {
+            sqlite::copy_into(&connection, copy.path())?;
         }
         Ok(copy)
+    }
+
+    /// Writes one instant into a new file. Returns false if there is nothing to copy.
+    pub fn back_up(self, location: &Location, file: &Path) -> Result<bool, ReportError> {
+        let Some(connection) = self.open(location)? else { return Ok(false) };
+        sqlite::install(file, |draft| sqlite::copy_into(&connection, draft)).map_err(sqlite::about(file))?;
+        Ok(true)
+    }
+
+    fn open(self, location: &Location) -> Result<Option<Connection>, ReportError> {
+        let Some(path) = self.path(location) else { return Ok(None) };
+        let format = if let Self::Pipeline = self { pipeline::FORMAT } else { database::FORMAT };
+        let Some(connection) = format.snapshot(&path).map_err(sqlite::about(&path))? else { return Ok(None) };
+        connection.execute_batch("COMMIT")?;
+        Ok(Some(connection))
     }
 }
 
@@ -47,7 +60,7 @@ pub fn install(copies: Vec<(NamedTempFile, PathBuf)>) -> Result<(), ReportError>
         sqlite::remove_logs(&path)?;
         // The other node has no such file yet, and an empty one would count as damaged.
         if copy.as_file().metadata()?.len() == 0 {
-            sqlite::remove_if_there(&path)?;
+            remove_if_there(&path)?;
             continue;
         }
         copy.as_file().set_permissions(Permissions::from_mode(0o640))?;

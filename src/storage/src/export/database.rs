@@ -13,6 +13,7 @@ use types::Stamp;
 use super::DatabaseSettings;
 use super::sink::{DeliveryTime, PURGE_INTERVAL, Receipt, Sink, Unpacked, after};
 use super::sqlite::{self, FileFormat, quoted};
+use crate::open_files::OpenFiles;
 
 pub const FORMAT: FileFormat = FileFormat {
     application_id: 0x466c_5472,
@@ -28,6 +29,7 @@ const PURGE_ROWS: usize = 10_000;
 
 pub struct Database {
     connection: Connection,
+    files: OpenFiles,
     settings: DatabaseSettings,
     /// The schemas that have all their columns.
     ready: Vec<Schema>,
@@ -42,7 +44,8 @@ impl Database {
             make_table(&transaction, schema)?;
         }
         transaction.commit()?;
-        Ok(Self { connection, settings: settings.clone(), ready: Vec::new(), next_purge: Stamp(0) })
+        let files = OpenFiles::new(&settings.path);
+        Ok(Self { connection, files, settings: settings.clone(), ready: Vec::new(), next_purge: Stamp(0) })
     }
 
     /// Returns whether there may be more.
@@ -73,6 +76,7 @@ impl Sink for Database {
         moment: DeliveryTime,
         receipt: &mut Receipt,
     ) -> Result<(), ReportError> {
+        self.check()?;
         if moment.is_last {
             return sqlite::checkpoint(&self.connection);
         }
@@ -104,6 +108,10 @@ impl Sink for Database {
         }
         receipt.schedule_by(self.next_purge);
         Ok(())
+    }
+
+    fn check(&self) -> Result<(), ReportError> {
+        sqlite::check_in_place(&self.connection, &self.files)
     }
 }
 

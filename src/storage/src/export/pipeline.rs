@@ -11,6 +11,7 @@ use super::Settings;
 use super::kv_tables::KvTables;
 use super::queues::Queues;
 use super::sqlite::{self, FileFormat};
+use crate::open_files::OpenFiles;
 use crate::store::Events;
 
 pub const FORMAT: FileFormat = FileFormat {
@@ -32,6 +33,8 @@ pub struct Pipeline {
     pub(super) settings: Arc<Settings>,
     pub(super) connection: Connection,
     pub(super) manifest: PipelineManifest,
+    /// `None` in memory.
+    files: Option<OpenFiles>,
 }
 
 #[derive(Clone, Default)]
@@ -44,7 +47,20 @@ storable_struct!(PipelineManifest => format::pipeline::Manifest { stages, queues
 
 impl Pipeline {
     pub fn open(settings: Arc<Settings>) -> Result<Self, ReportError> {
-        Self::on(FORMAT.open(&settings.location.pipeline())?, settings)
+        let path = settings.location.pipeline();
+        let pipeline = Self::on(FORMAT.open(&path)?, settings)?;
+        Ok(Self { files: Some(OpenFiles::new(&path)), ..pipeline })
+    }
+
+    /// Fails if the file has been deleted or replaced. One that is gone is first written anew, since the open periods
+    /// and the queues are nowhere else.
+    pub(super) fn check_in_place(&self) -> Result<(), ReportError> {
+        let Some(files) = self.files.as_ref().filter(|files| !files.are_in_place()) else { return Ok(()) };
+        let path = self.settings.location.pipeline();
+        if !path.try_exists()? {
+            sqlite::install(&path, |draft| sqlite::copy_into(&self.connection, draft))?;
+        }
+        sqlite::check_in_place(&self.connection, files)
     }
 
     /// The log is durably taken up to this row.
@@ -113,7 +129,12 @@ impl Pipeline {
 
     fn on(connection: Connection, settings: Arc<Settings>) -> Result<Self, ReportError> {
         KvTables(&connection).create_missing()?;
-        Ok(Self { manifest: PipelineManifest::read(&connection)?.unwrap_or_default(), settings, connection })
+        Ok(Self {
+            manifest: PipelineManifest::read(&connection)?.unwrap_or_default(),
+            settings,
+            connection,
+            files: None,
+        })
     }
 }
 

@@ -1,10 +1,12 @@
 //! An output's own thread, so that one which hangs holds up no other, and what every kind of output must do there.
 
+use std::sync::mpsc::RecvTimeoutError;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 use std::{io, thread};
 
 use analytics::report::{Batch, ReportError, Schema, Value};
+use tracing::error;
 use types::Stamp;
 
 use super::csv::CsvFiles;
@@ -14,6 +16,9 @@ use super::{OutputSettings, Target};
 
 /// How often old rows and files are looked for.
 pub const PURGE_INTERVAL: Duration = Duration::from_secs(3600);
+const CHECK_INTERVAL: Duration = Duration::from_secs(1);
+
+type OpenSink = (Arc<OutputSettings>, Box<dyn Sink>);
 
 pub trait Sink {
     /// Returns once the batches are durable. After an error or a crash they come again, with the same bookmark, and
@@ -24,6 +29,11 @@ pub trait Sink {
         moment: DeliveryTime,
         receipt: &mut Receipt,
     ) -> Result<(), ReportError>;
+
+    /// It is asked each second while there is nothing to deliver. After an error it is made anew.
+    fn check(&self) -> Result<(), ReportError> {
+        Ok(())
+    }
 }
 
 pub type Unpacked<'a> = &'a mut dyn Iterator<Item = Result<Batch, ReportError>>;
@@ -71,8 +81,16 @@ impl Receipt {
 pub fn spawn(done: impl Fn(Vec<i64>, Result<Receipt, ReportError>) + Send + 'static) -> io::Result<mpsc::Sender<Job>> {
     let (sender, jobs) = mpsc::channel();
     thread::Builder::new().name("output".into()).spawn(move || {
-        let mut open: Option<(Arc<OutputSettings>, Box<dyn Sink>)> = None;
-        for Job { settings, delivery, moment } in jobs {
+        let mut open: Option<OpenSink> = None;
+        loop {
+            let Job { settings, delivery, moment } = match jobs.recv_timeout(CHECK_INTERVAL) {
+                Ok(job) => job,
+                Err(RecvTimeoutError::Timeout) => {
+                    open = open.and_then(renew_if_failing);
+                    continue;
+                }
+                Err(RecvTimeoutError::Disconnected) => return,
+            };
             // A sink that has failed, or whose settings have changed, is made anew.
             let kept = open.take().filter(|(own, _)| *own == settings).map(|(_, sink)| sink);
             let result = kept.map_or_else(|| sink(&settings.target), Ok).and_then(|mut sink| {
@@ -84,6 +102,15 @@ pub fn spawn(done: impl Fn(Vec<i64>, Result<Receipt, ReportError>) + Send + 'sta
         }
     })?;
     Ok(sender)
+}
+
+/// If that fails too, the next job will say why.
+fn renew_if_failing((settings, old): OpenSink) -> Option<OpenSink> {
+    let Err(cause) = old.check() else { return Some((settings, old)) };
+    error!("the output {} is opened anew: {cause}", settings.name);
+    drop(old);
+    let new = sink(&settings.target).ok()?;
+    Some((settings, new))
 }
 
 pub fn sink(target: &Target) -> Result<Box<dyn Sink>, ReportError> {

@@ -3,7 +3,7 @@
 use std::fs::{self, File, OpenOptions};
 use std::io;
 use std::os::unix::fs::OpenOptionsExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
 use analytics::report::{ReportError, Type, Value};
@@ -11,6 +11,8 @@ use rusqlite::config::DbConfig;
 use rusqlite::types::{Assign, ValueRef};
 use rusqlite::{Connection, OpenFlags, ToSql};
 use types::Stamp;
+
+use crate::open_files::{OpenFiles, beside, remove_if_there};
 
 pub struct FileFormat {
     pub application_id: i32,
@@ -26,7 +28,7 @@ impl FileFormat {
     /// An older one is upgraded.
     pub fn open(&self, path: &Path) -> Result<Connection, ReportError> {
         if path.symlink_metadata().is_err_and(|error| error.kind() == io::ErrorKind::NotFound) {
-            self.create(path)?;
+            install(path, |draft| self.fill(Connection::open(draft)?).map(drop))?;
         }
         let connection = connect(path, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
         let version = self.check(&connection)?;
@@ -38,6 +40,8 @@ impl FileFormat {
             let steps = self.upgrades[version - 1..].join(";");
             connection.execute_batch(&format!("BEGIN; {steps}; PRAGMA user_version = {}; COMMIT", self.version()))?;
         }
+        // The log's files appear with the first read.
+        self.check(&connection)?;
         Ok(connection)
     }
 
@@ -66,18 +70,6 @@ impl FileFormat {
         Ok(Some(connection))
     }
 
-    /// The file gets its name only once it is whole, so an empty one is damage, and never the trace of a crash.
-    fn create(&self, path: &Path) -> Result<(), ReportError> {
-        let draft = beside(path, "-new");
-        remove_logs(&draft)?;
-        OpenOptions::new().write(true).create(true).truncate(true).mode(0o640).open(&draft)?;
-        drop(self.fill(Connection::open(&draft)?)?);
-        remove_logs(path)?;
-        fs::rename(&draft, path)?;
-        let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
-        Ok(File::open(folder)?.sync_all()?)
-    }
-
     fn version(&self) -> usize {
         1 + self.upgrades.len()
     }
@@ -102,22 +94,45 @@ impl FileFormat {
     }
 }
 
+/// The file gets its name only once it is whole, so an empty one is damage, and never the trace of a crash.
+pub fn install(path: &Path, fill: impl FnOnce(&Path) -> Result<(), ReportError>) -> Result<(), ReportError> {
+    let draft = beside(path, "-new");
+    remove_logs(&draft)?;
+    OpenOptions::new().write(true).create(true).truncate(true).mode(0o640).open(&draft)?;
+    fill(&draft)?;
+    remove_logs(path)?;
+    fs::rename(&draft, path)?;
+    let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    Ok(File::open(folder)?.sync_all()?)
+}
+
 /// SQLite would play an earlier file's logs into the one that takes its name.
 pub fn remove_logs(path: &Path) -> io::Result<()> {
     ["-wal", "-shm", "-journal"].into_iter().try_for_each(|ending| remove_if_there(&beside(path, ending)))
-}
-
-pub fn remove_if_there(path: &Path) -> io::Result<()> {
-    match fs::remove_file(path) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
-        other => other,
-    }
 }
 
 /// Leaves the file whole by itself, if no reader is in the way.
 pub fn checkpoint(connection: &Connection) -> Result<(), ReportError> {
     connection.busy_timeout(Duration::ZERO)?;
     Ok(connection.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)")?)
+}
+
+/// Fails if the files have been deleted or replaced, and then leaves their place fit to be opened again.
+pub fn check_in_place(connection: &Connection, files: &OpenFiles) -> Result<(), ReportError> {
+    if files.are_in_place() {
+        return Ok(());
+    }
+    if files.database_is_in_place() {
+        connection.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)")?;
+    }
+    files.remove_logs()?;
+    Err(ReportError("its file or its log was deleted or replaced while it was open".into()))
+}
+
+/// Writes one instant of the database into a file that is empty.
+pub fn copy_into(connection: &Connection, path: &Path) -> Result<(), ReportError> {
+    connection.execute("VACUUM INTO ?1", [path.to_string_lossy()])?;
+    Ok(File::open(path)?.sync_all()?)
 }
 
 /// The name of a table or a column.
@@ -158,10 +173,6 @@ pub fn value(stored: ValueRef<'_>, kind: Type) -> Value {
 /// Names the file that an error is about.
 pub fn about<E: Into<ReportError>>(path: &Path) -> impl Fn(E) -> ReportError {
     move |error| ReportError(format!("{}: {}", path.display(), error.into()))
-}
-
-fn beside(path: &Path, ending: &str) -> PathBuf {
-    [path.as_os_str(), ending.as_ref()].join("".as_ref()).into()
 }
 
 fn connect(path: &Path, mode: OpenFlags) -> Result<Connection, ReportError> {

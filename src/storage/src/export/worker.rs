@@ -215,6 +215,7 @@ impl Worker {
         let is_due = self.next_step().is_some_and(|wait| wait.is_zero());
         let Some((pipeline, events)) = &mut self.open else { return Ok(()) };
         let path = self.settings.location.pipeline();
+        pipeline.check_in_place().map_err(about(&path))?;
         if is_due {
             self.has_new_events.store(false, Ordering::SeqCst);
             let has_worked = pipeline.step(&mut **events, Stamp(unix_stamp().0.saturating_sub(COMMIT_TIME)));

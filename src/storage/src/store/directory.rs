@@ -5,14 +5,19 @@
 
 use std::fs::{self, DirBuilder, File, OpenOptions, Permissions, TryLockError};
 use std::io;
-use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
+use analytics::report::EventRow;
 use engine::{Audit, Commit, Damaged, Page, Restorer};
+use tracing::error;
 
 use super::backend::Backend;
 use super::sqlite::Sqlite;
-use super::{StateError, Store, StoreError, state};
+use super::{Events, StateError, Store, StoreError, state};
+use crate::open_files::{OpenFiles, remove_if_there};
+use crate::unix_stamp;
 
 const DATABASE: &str = "state.db";
 const BESIDE: [&str; 2] = ["state.db-wal", "state.db-shm"];
@@ -20,8 +25,18 @@ const LOCK: &str = "lock";
 
 /// The store of a running gateway. No other process can open it meanwhile.
 pub struct StateDirectory {
+    directory: PathBuf,
     database: Sqlite,
+    files: OpenFiles,
+    /// Of the database's file, as our last commit left it.
+    modified: Option<SystemTime>,
     lock: Lock,
+}
+
+/// The events of a state directory that may be in use.
+pub struct DirectoryEvents {
+    database: Sqlite,
+    files: OpenFiles,
 }
 
 /// A state directory that is ours, and not yet read.
@@ -47,12 +62,7 @@ impl LockedDirectory {
 
     /// Moves the state into a new folder of this name, and returns that.
     pub(super) fn set_aside(&self, name: &str) -> Result<PathBuf, StateError> {
-        let directory = &self.directory;
-        let aside = self.directory.join(name);
-        let mut old = [DATABASE].into_iter().chain(BESIDE).filter(|name| directory.join(name).exists());
-        let moved = fs::create_dir(&aside)
-            .and_then(|()| old.try_for_each(|name| fs::rename(directory.join(name), aside.join(name))));
-        moved.map_err(|error| about(directory)(error.into()))?;
+        let aside = move_aside(&self.directory, name).map_err(|error| about(&self.directory)(error.into()))?;
         self.lock.note(0);
         Ok(aside)
     }
@@ -68,11 +78,12 @@ impl LockedDirectory {
                 }
                 install(&path, |new| Sqlite::create(new).map(drop))?;
             }
-            let mut store = StateDirectory { database: open_current(&directory, true)?, lock };
-            let restorer = store.load()?;
-            store.database.allow_writing()?;
-            store.lock.note(store.database.commits());
-            Ok((store, restorer))
+            let mut database = open_current(&directory, true)?;
+            let restorer = database.load()?;
+            database.allow_writing()?;
+            lock.note(database.commits());
+            let files = OpenFiles::new(&path);
+            Ok((StateDirectory { directory, database, files, modified: modified(&path), lock }, restorer))
         };
         open().map_err(about(&path))
     }
@@ -109,6 +120,36 @@ impl StateDirectory {
         locked.lock.note(source.commits());
         Ok(aside)
     }
+
+    /// Our descriptors still reach all of the state, so it is copied to where it belongs.
+    fn write_anew(&mut self) -> Result<(), StoreError> {
+        self.database.disown_files()?;
+        if !self.lock.is_in(&self.directory) {
+            self.lock = Lock::take(&self.directory)?;
+        }
+        self.lock.note(self.database.commits());
+        let path = self.directory.join(DATABASE);
+        let mut aside = None;
+        install(&path, |new| {
+            state::copy(&mut self.database, &mut Sqlite::create(new)?)?;
+            if path.try_exists()? && !self.files.database_is_in_place() {
+                aside = Some(move_aside(&self.directory, &format!("replaced-{}", unix_stamp().0))?);
+            }
+            Ok([DATABASE].into_iter().chain(BESIDE).try_for_each(|name| remove_if_there(&self.directory.join(name)))?)
+        })?;
+        let database = Sqlite::open(&path, true)?;
+        database.allow_writing()?;
+        self.database = database;
+        self.files = OpenFiles::new(&path);
+        self.modified = modified(&path);
+        let kept = aside.map(|aside| format!("; the other file is kept in {}", aside.display())).unwrap_or_default();
+        error!(
+            "{} or its log was deleted or replaced while the gateway ran, and has been written anew with nothing \
+             lost{kept}. Stop the gateway before you change these files",
+            path.display()
+        );
+        Ok(())
+    }
 }
 
 impl Store for StateDirectory {
@@ -117,9 +158,39 @@ impl Store for StateDirectory {
     }
 
     fn commit(&mut self, commit: &Commit) -> Result<Option<Page>, StoreError> {
-        let page = self.database.commit(commit)?;
+        self.maintain()?;
+        let page = self.database.commit(commit);
+        self.modified = modified(&self.directory.join(DATABASE));
         self.lock.note(self.database.commits());
-        Ok(page)
+        page
+    }
+
+    fn maintain(&mut self) -> Result<(), StoreError> {
+        if !self.files.are_in_place() {
+            return self.write_anew();
+        }
+        // Another program has written to the file. It may only have moved the log into it.
+        let modified = modified(&self.directory.join(DATABASE));
+        if modified != self.modified {
+            open_current(&self.directory, false)?.audit()?;
+            self.modified = modified;
+        }
+        Ok(())
+    }
+}
+
+impl DirectoryEvents {
+    pub fn open(directory: &Path) -> Result<Self, StateError> {
+        Ok(Self { database: read(directory)?, files: OpenFiles::new(&directory.join(DATABASE)) })
+    }
+}
+
+impl Events for DirectoryEvents {
+    fn read(&mut self, from: u64, bytes: u64) -> Result<Vec<EventRow>, StoreError> {
+        if !self.files.database_is_in_place() {
+            return Err(io::Error::other(format!("{DATABASE} was deleted or replaced")).into());
+        }
+        self.database.read(from, bytes)
     }
 }
 
@@ -159,6 +230,20 @@ fn open_current(directory: &Path, writable: bool) -> Result<Sqlite, StoreError> 
     Ok(database)
 }
 
+/// Moves the state into a new folder of this name, and returns that.
+fn move_aside(directory: &Path, name: &str) -> io::Result<PathBuf> {
+    let aside = directory.join(name);
+    fs::create_dir(&aside)?;
+    for name in [DATABASE].into_iter().chain(BESIDE).filter(|name| directory.join(name).exists()) {
+        fs::rename(directory.join(name), aside.join(name))?;
+    }
+    Ok(aside)
+}
+
+fn modified(path: &Path) -> Option<SystemTime> {
+    fs::metadata(path).and_then(|file| file.modified()).ok()
+}
+
 /// Makes a file that appears under its name only when it is whole and durable.
 fn install(path: &Path, make: impl FnOnce(&Path) -> Result<(), StoreError>) -> Result<(), StoreError> {
     let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
@@ -189,6 +274,11 @@ impl Lock {
             Err(TryLockError::WouldBlock) => Err(StoreError::Locked(read_note(directory).map(|(process, _)| process))),
             Err(TryLockError::Error(error)) => Err(error.into()),
         }
+    }
+
+    fn is_in(&self, directory: &Path) -> bool {
+        let inode = |file: io::Result<fs::Metadata>| file.ok().map(|file| (file.dev(), file.ino()));
+        inode(self.0.metadata()) == inode(fs::metadata(directory.join(LOCK)))
     }
 
     /// It is written after the commit and never synced, so it can only say too little, which is harmless.

@@ -29,6 +29,11 @@ pub trait Store: Send {
 
     /// Returns once the commit is durable, with the page that it asks for. It may be repeated after an error.
     fn commit(&mut self, commit: &Commit) -> Result<Option<Page>, StoreError>;
+
+    /// Call it now and then while there is nothing to commit. It fails if the store is no longer sound.
+    fn maintain(&mut self) -> Result<(), StoreError> {
+        Ok(())
+    }
 }
 
 /// The committed events, for the reports to read while the engine writes more.
@@ -122,7 +127,7 @@ impl std::fmt::Display for StateLocation {
 
 /// The events of a state directory that may be in use.
 pub fn open_events(directory: &Path) -> Result<Box<dyn Events>, StateError> {
-    Ok(Box::new(directory::read(directory)?))
+    Ok(Box::new(directory::DirectoryEvents::open(directory)?))
 }
 
 /// For a standby, whose engine only stands in for one.

@@ -1,18 +1,21 @@
 //! The rows in SQLite.
 
-use std::fs::File;
-use std::io::Read;
-use std::path::Path;
+use std::path::{self, Path};
 use std::time::Duration;
+use std::{fs, io};
 
 use engine::Damaged;
 use rusqlite::config::DbConfig;
-use rusqlite::{Connection, OpenFlags, params};
+use rusqlite::{Connection, ErrorCode, OpenFlags, params};
+use rustix::fs::{Access, access};
+use url::Url;
 
 use super::StoreError;
 use super::backend::{Backend, FORMAT, StateTable, Visitor, Write, check_format, checksum, verified};
+use crate::open_files::beside;
 
 const APPLICATION_ID: i64 = 0x466c_5479;
+const HEADER_BYTES: u64 = 100;
 
 const SCHEMA: &str = "
     CREATE TABLE head (number INTEGER PRIMARY KEY, data BLOB NOT NULL, checksum INTEGER NOT NULL);
@@ -44,11 +47,14 @@ impl Sqlite {
 
     /// Only an upgrade changes anything on disk before [`allow_writing`](Self::allow_writing).
     pub fn open(path: &Path, writable: bool) -> Result<Self, StoreError> {
-        check_header(path)?;
-        let mode = if writable { OpenFlags::SQLITE_OPEN_READ_WRITE } else { OpenFlags::SQLITE_OPEN_READ_ONLY };
-        let connection = Connection::open_with_flags(path, mode | OpenFlags::SQLITE_OPEN_NO_MUTEX)?;
+        // SQLite would take an empty file for an empty database.
+        if let length @ ..HEADER_BYTES = fs::metadata(path)?.len() {
+            return Err(Damaged(format!("it is cut short, to {length} bytes")).into());
+        }
+        let connection = connect(path, writable)?;
         connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
         connection.busy_timeout(Duration::from_secs(2))?;
+        check_kind(&connection)?;
         let format = stored_format(&connection)?;
         let commits: Option<i64> = connection.query_row("SELECT max(number) FROM head", [], |row| row.get(0))?;
         Ok(Self { connection, commits: commits.unwrap_or(0).cast_unsigned(), format, is_upgrading: false })
@@ -56,7 +62,16 @@ impl Sqlite {
 
     pub fn allow_writing(&self) -> Result<(), StoreError> {
         self.connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, false)?;
-        Ok(self.connection.execute_batch(WRITING)?)
+        self.connection.execute_batch(WRITING)?;
+        // The log's files appear with the first read.
+        stored_format(&self.connection).map(drop)
+    }
+
+    /// Its files are no longer its own, so closing it must leave them alone.
+    pub fn disown_files(&self) -> Result<(), StoreError> {
+        self.connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
+        // A copy that has failed may have left its snapshot open.
+        if self.connection.is_autocommit() { Ok(()) } else { Ok(self.connection.execute_batch("ROLLBACK")?) }
     }
 }
 
@@ -169,18 +184,24 @@ fn stored_format(connection: &Connection) -> Result<i64, StoreError> {
     check_format(connection.pragma_query_value(None, "user_version", |row| row.get(0))?)
 }
 
-/// Looks at the file itself, because SQLite takes an empty file for an empty database, and makes files beside any.
-fn check_header(path: &Path) -> Result<(), StoreError> {
-    let mut header = Vec::new();
-    File::open(path)?.take(100).read_to_end(&mut header)?;
-    let field = |at: usize| {
-        header.get(at..at + 4).and_then(|bytes| bytes.try_into().ok()).map(|bytes| i64::from(i32::from_be_bytes(bytes)))
-    };
-    match (header.len(), field(68), field(60)) {
-        (..100, ..) => Err(Damaged(format!("it is cut short, to {} bytes", header.len())).into()),
-        (_, Some(APPLICATION_ID), Some(format)) if header.starts_with(b"SQLite format 3\0") => {
-            check_format(format).map(drop)
-        }
+/// Only SQLite may open the file: closing any other descriptor of it would end this process's locks, and another
+/// program would then take itself for the last user and delete the log.
+fn connect(path: &Path, writable: bool) -> Result<Connection, StoreError> {
+    let path = path::absolute(path)?;
+    let mut url = Url::from_file_path(&path).map_err(|()| io::Error::from(io::ErrorKind::InvalidFilename))?;
+    // Without a log, nobody has it open. Whoever may not make one can read it only as a file that does not change.
+    let may_make_log = path.parent().is_some_and(|folder| access(folder, Access::WRITE_OK).is_ok());
+    if !writable && !may_make_log && !beside(&path, "-wal").try_exists()? {
+        url.set_query(Some("immutable=1"));
+    }
+    let mode = if writable { OpenFlags::SQLITE_OPEN_READ_WRITE } else { OpenFlags::SQLITE_OPEN_READ_ONLY };
+    Ok(Connection::open_with_flags(url.as_str(), mode | OpenFlags::SQLITE_OPEN_URI | OpenFlags::SQLITE_OPEN_NO_MUTEX)?)
+}
+
+fn check_kind(connection: &Connection) -> Result<(), StoreError> {
+    match connection.pragma_query_value(None, "application_id", |row| row.get(0)) {
+        Ok(APPLICATION_ID) => Ok(()),
+        Err(error) if error.sqlite_error_code() != Some(ErrorCode::NotADatabase) => Err(error.into()),
         _ => Err(Damaged("it is not a flowtally store".into()).into()),
     }
 }

@@ -138,7 +138,7 @@ impl Site {
 
     /// One job of a new sink, whose receipt a crash loses.
     pub fn attempt(&mut self, output: &str, is_last: bool) -> Result<(Vec<i64>, Receipt), ReportError> {
-        let Pipeline { connection, manifest, settings } = &self.pipeline;
+        let Pipeline { connection, manifest, settings, .. } = &self.pipeline;
         let delivery = manifest.queues.next(connection, output, if is_last { 0 } else { usize::MAX })?;
         let mut sink = sink::sink(&settings.outputs.iter().find(|own| own.name == output).unwrap().target)?;
         let receipt = sink::deliver(&mut *sink, &delivery, DeliveryTime { now: self.now, is_last })?;
