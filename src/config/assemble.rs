@@ -26,7 +26,7 @@ pub fn assemble(document: &Document<'_>) -> Result<Config, ConfigError> {
     let list_path = file.subscribers.list.as_ref().map(|path| document.resolve(path));
     let listed = Assembler::list(list_path.as_deref(), assembler.list_encoding()?, &engine);
     let list_fault = listed.as_ref().err().cloned();
-    let (list, list_warnings) = listed.unwrap_or_default();
+    let (list, list_fingerprint, list_warnings) = listed.unwrap_or_default();
     let mut config = Config {
         path: document.path.into(),
         engine,
@@ -42,6 +42,7 @@ pub fn assemble(document: &Document<'_>) -> Result<Config, ConfigError> {
         dictionary: Arc::new(dictionary),
         list,
         list_path,
+        list_fingerprint,
         list_fault,
         warnings: list_warnings,
         source_networks: file.source.iter().map(|source| source.networks.as_deref().map(prefixes)).collect(),

@@ -31,13 +31,21 @@ pub struct ListSummary {
     pub warnings: Vec<String>,
 }
 
+/// What a list's file was as it was read.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Fingerprint {
+    pub length: usize,
+    pub checksum: u32,
+    pub ends_with_line_end: bool,
+}
+
 /// Reads the file and parses it as [`parse`] does. The errors leave out the file's name.
 pub fn load(
     path: &Path,
     encoding: Option<&'static Encoding>,
     rules: &ListRules,
     each: &mut impl FnMut(ListRow<'_>),
-) -> Result<ListSummary, LineFaults> {
+) -> Result<(ListSummary, Fingerprint), LineFaults> {
     let describe = |error| match error {
         TextError::Encoding { encoding, line } => {
             let message = format!(
@@ -51,7 +59,10 @@ pub fn load(
     // The bytes stay until the list is parsed. Once glibc has freed a block of their size, it takes the parser's tables
     // from its heap, and never gives that memory back.
     let bytes = text::read_bytes(path, MAX_BYTES).map_err(describe)?;
-    parse(&text::decode(&bytes, encoding).map_err(describe)?, rules, each)
+    let text = text::decode(&bytes, encoding).map_err(describe)?;
+    let ends_with_line_end = text.ends_with(['\n', '\r']);
+    let fingerprint = Fingerprint { length: bytes.len(), checksum: crc32fast::hash(&bytes), ends_with_line_end };
+    Ok((parse(&text, rules, each)?, fingerprint))
 }
 
 /// Gives `each` every row in order, but only if the whole list is good.

@@ -36,6 +36,7 @@ pub struct Config {
     /// It is taken out once it is applied.
     pub list: List,
     pub list_path: Option<PathBuf>,
+    pub list_fingerprint: super::list::Fingerprint,
     /// Why the list is refused, and empty here. Only [`Config::load_despite_list`] leaves it set.
     pub list_fault: Option<ConfigError>,
     /// What works, but may not be meant.

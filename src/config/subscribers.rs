@@ -20,9 +20,9 @@ impl Assembler<'_> {
         path: Option<&Path>,
         encoding: Option<&'static Encoding>,
         engine: &engine::Settings,
-    ) -> Result<(List, Vec<String>), ConfigError> {
+    ) -> Result<(List, list::Fingerprint, Vec<String>), ConfigError> {
         let mut packed = List::default();
-        let Some(path) = path else { return Ok((packed, Vec::new())) };
+        let Some(path) = path else { return Ok(Default::default()) };
         let rules = ListRules::of(engine);
         let mut first_bad_name = None;
         let loaded = list::load(path, encoding, &rules, &mut |row| {
@@ -46,10 +46,14 @@ impl Assembler<'_> {
         });
         let refused =
             |cause: String| ConfigError(format!("the subscriber list {} is refused:\n{cause}", path.display()));
-        let summary = loaded.map_err(|faults| refused(faults.to_string()))?;
+        let (summary, fingerprint) = loaded.map_err(|faults| refused(faults.to_string()))?;
         if let Some(cause) = first_bad_name {
             return Err(refused(cause));
         }
-        Ok((packed, summary.warnings.iter().map(|warning| format!("{}: {warning}", path.display())).collect()))
+        Ok((
+            packed,
+            fingerprint,
+            summary.warnings.iter().map(|warning| format!("{}: {warning}", path.display())).collect(),
+        ))
     }
 }

@@ -3,23 +3,34 @@
 use engine::{Engine, List};
 use tracing::error;
 
+use super::last_list::LastList;
 use crate::config::ConfigError;
 
 /// Returns why the list is refused, if it is. It fails on a `fault` if the state has no list to go on with.
-pub fn start(engine: &mut Engine, list: List, fault: Option<&ConfigError>) -> Result<Option<String>, ConfigError> {
+pub fn start(
+    engine: &mut Engine,
+    list: List,
+    fault: Option<&ConfigError>,
+    last: &LastList,
+) -> Result<Option<String>, ConfigError> {
     let refusal = match fault {
         Some(fault) if !engine.view().has_listed_bindings() => return Err(fault.clone()),
         Some(fault) => Some(fault.to_string().replace('\n', " ")),
-        None => engine
-            .view()
-            .plan_list(list, false)
-            .map(|plan| engine.apply_list(plan))
-            .err()
-            .map(|cause| cause.to_string()),
+        None => apply(engine, list, last).err(),
     };
     Ok(refusal.inspect(|cause| {
         error!("the subscriber list is not loaded, so the subscribers of the last run stay in force: {cause}")
     }))
+}
+
+fn apply(engine: &mut Engine, list: List, last: &LastList) -> Result<(), String> {
+    if engine.view().has_listed_bindings() {
+        last.check().map_err(|cut| cut.to_string())?;
+    }
+    let plan = engine.view().plan_list(list, false).map_err(|cause| cause.to_string())?;
+    engine.apply_list(plan);
+    last.replace();
+    Ok(())
 }
 
 #[cfg(test)]
@@ -35,15 +46,17 @@ mod tests {
         std::fs::write(&path, "subscribers = { networks = ['100.64.0.0/10'], list = 's.csv' }").unwrap();
         std::fs::write(folder.path().join("s.csv"), "user,address\nann,bad\n").unwrap();
         let fault = Config::load(&path).unwrap_err();
-        assert_eq!(Config::load_despite_list(&path).unwrap().list_fault.as_ref(), Some(&fault));
+        let config = Config::load_despite_list(&path).unwrap();
+        assert_eq!(config.list_fault.as_ref(), Some(&fault));
+        let last = LastList::beside(&config);
 
         let mut rig = Rig::new("");
         rig.start("operators", "100.64.0.9");
-        assert_eq!(start(&mut rig.engine, List::default(), Some(&fault)), Err(fault.clone()));
+        assert_eq!(start(&mut rig.engine, List::default(), Some(&fault), &last), Err(fault.clone()));
 
         rig.load_list(&[("ann", "100.64.0.1")], false).unwrap();
         rig.crash("1s");
-        let refusal = start(&mut rig.engine, List::default(), Some(&fault));
+        let refusal = start(&mut rig.engine, List::default(), Some(&fault), &last);
         assert_eq!(refusal, Ok(Some(fault.to_string().replace('\n', " "))));
         rig.wait("10s");
         rig.download("100.64.0.1", 700);

@@ -10,6 +10,7 @@ mod driver;
 mod error;
 mod event_loop;
 mod failover;
+mod last_list;
 mod lease;
 mod lifecycle;
 mod list;

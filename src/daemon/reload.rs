@@ -5,6 +5,7 @@ use engine::query::{Query, Reply};
 use engine::{List, ListPlan, ListPlanner, Planning};
 use tracing::{error, info, warn};
 
+use super::last_list::LastList;
 use super::role::engine_settings;
 use super::{Daemon, log, systemd};
 use crate::api::{Failure, Reloaded};
@@ -54,6 +55,10 @@ impl Daemon {
                 "the new settings have no billing server, so nothing would be billed; the file may be half-written; {hint}"
             )));
         }
+        let last_list = LastList::beside(&config);
+        if !force {
+            last_list.check().map_err(Failure::invalid)?;
+        }
         // A list is compared with the bindings as the last one leaves them.
         self.role.control.wait_until_idle().await?;
 
@@ -71,6 +76,7 @@ impl Daemon {
         let settings = Box::new(engine_settings(&config, is_standby));
         let reload = |reply| Command::Reload { settings, list, reply: self.follow_engine(&config, reply) };
         self.role.control.command(reload).await?;
+        last_list.replace();
         log::set_level(config.log_level);
         self.role.dictionary.send_replace(config.dictionary.clone());
         self.role.access.send_replace(config.access.clone());

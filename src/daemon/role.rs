@@ -15,6 +15,7 @@ use tokio::task::JoinSet;
 use tracing::warn;
 
 use super::driver::{Driver, DriverHandle, Exited, Peers};
+use super::last_list::LastList;
 use super::shared::SharedServices;
 use super::sockets::{ActiveListeners, ReceiveThreads};
 use super::system::random;
@@ -101,7 +102,8 @@ impl RoleRuntime {
             let list = std::mem::take(&mut config.list);
             // A standby's list may be older than the one that the active node was given.
             if is_first_start || !is_takeover {
-                shared.settings_error.send_replace(list::start(&mut engine, list, config.list_fault.as_ref())?);
+                let refusal = list::start(&mut engine, list, config.list_fault.as_ref(), &LastList::beside(config))?;
+                shared.settings_error.send_replace(refusal);
             }
         }
         if let Some((membership, _)) = &lease {

@@ -68,6 +68,35 @@ fn a_bad_or_half_written_list_is_refused_whole_and_the_old_one_stays_in_force() 
 }
 
 #[test]
+fn the_last_list_cut_within_a_line_is_refused_and_one_without_a_final_line_end_loads() {
+    let whole = "user,address,note\na,100.64.0.1,\nb,100.64.0.2,\nc,100.64.0.160,flat 7\nd,100.64.0.4,\n";
+    let cut_before = |text: &str| &whole[..whole.find(text).unwrap()];
+    let mut gateway = Gateway::prepare(LIST);
+    let list = gateway.path("list.csv");
+    fs::write(&list, whole).unwrap();
+    gateway.run();
+    let before = bindings(&gateway);
+
+    for cut in [cut_before(" 7"), cut_before("0,flat")] {
+        fs::write(&list, cut).unwrap();
+        assert!(gateway.refusal("reload").contains("cut short within a line"));
+    }
+    gateway.stop();
+    gateway.run();
+    assert_eq!(bindings(&gateway), before, "a restart is no way around the guard");
+
+    fs::write(&list, cut_before("\nd,")).unwrap();
+    assert!(gateway.command("reload").contains("adds 0 sessions and removes 1"));
+    fs::write(&list, cut_before("60,").to_owned() + "7").unwrap();
+    assert!(gateway.command("reload").contains("adds 1 session and removes 1"));
+    fs::write(&list, cut_before("60,").to_owned() + "70").unwrap();
+    gateway.command("reload");
+    fs::write(&list, cut_before("60,").to_owned() + "7").unwrap();
+    gateway.refusal("reload");
+    assert!(gateway.command("reload --force").contains("adds 1 session and removes 1"));
+}
+
+#[test]
 fn a_file_in_another_encoding_is_refused_until_that_is_named() {
     let gateway = Gateway::prepare("");
     let file = gateway.path("theirs").display().to_string();
