@@ -28,7 +28,7 @@ const SETTINGS: &str = r#"
         { name = "c", address = "10.0.0.2", profile = "cisco-asa", fields = { login = 82, rating_group = 5, application = 96 }, overhead = -14 },
         { name = "d", address = "10.0.0.3", profile = "procera", port_varies = true, filter = { direction = "ingress" } },
     ]
-    subscribers = { networks = ["0.0.0.0/0", "::/0"], on_first_flow = "start" }
+    subscribers = { networks = ["0.0.0.0/1", "::/1"], on_first_flow = "start" }
     accounting = { interim_interval = "60s", idle_timeout = "100s", late_flow_wait = "30s", auth_sync = true }
     billing.server = [{ address = "10.0.0.0:1813", auth_address = "10.0.0.0:1812", secret = "secret" }]
     nas = { unique_key = "Calling-Station-Id", pass_on = ["VasExperts-Policing-Profile"] }

@@ -139,8 +139,8 @@ fn show_exporter(
 
 fn show_stream(stream: &StreamReport, out: &mut Output) -> Result<(), Error> {
     say!(out, "\n  {} from {}, domain {}", stream.protocol, stream.transport, stream.domain);
-    let faults =
-        counts([(stream.repeated, "repeated"), (stream.malformed, "malformed"), (stream.restarts, "restarts")]);
+    let restarts = if stream.restarts == 1 { "restart" } else { "restarts" };
+    let faults = counts([(stream.repeated, "repeated"), (stream.malformed, "malformed"), (stream.restarts, restarts)]);
     say!(
         out,
         "    {}, {}{}{faults}",

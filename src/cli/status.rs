@@ -172,7 +172,7 @@ pub fn flows(flows: FlowCounts) -> String {
         (flows.sequence_gaps, "sequence gaps"),
         (flows.refused, "refused at a limit"),
         (flows.kernel_drops, "dropped by the kernel"),
-        (flows.unusable, "unusable records"),
+        (flows.unusable, "unusable"),
         (flows.outside_networks, "octets outside the networks"),
     ];
     joined([plural(flows.datagrams, "datagram"), plural(flows.records, "record"), counts(faults)])

@@ -82,6 +82,7 @@ pub enum SetAside {
     OutsideNetworks,
     Filtered,
     Implausible,
+    Duplicate,
 }
 
 /// Shows the tracer each flow on its way to `sorter`.
@@ -151,7 +152,7 @@ impl Tracer {
 
 impl Sink for Traced<'_> {
     fn take(&mut self, flow: &Flow<'_>) {
-        self.sorter.take(flow);
+        let mut copied = None;
         let space = self.sorter.from.1.space;
         let addresses = |end: &End| [end.address, end.translated].into_iter().flatten();
         let layers = || std::iter::once(*flow).chain(flow.inner_layers());
@@ -163,13 +164,16 @@ impl Sink for Traced<'_> {
             let Some((address, layer)) = layers().find_map(|layer| Some((followed(&layer)?, layer))) else { continue };
 
             let Verdict { usage, group, is_total, unbilled } = self.sorter.judge(flow, address);
+            let copied = *copied.get_or_insert_with(|| self.sorter.take_at_once(flow));
             let set_aside = match unbilled {
                 _ if !self.sorter.classifier.networks.contains(space, address) => Some(SetAside::OutsideNetworks),
                 Some(Unbilled::Implausible) => Some(SetAside::Implausible),
-                other => other.map(|_| SetAside::Filtered),
+                Some(_) => Some(SetAside::Filtered),
+                None => (copied.0 > 0 && copied >= usage.octets()).then_some(SetAside::Duplicate),
             };
             let shown = |end: &End| {
-                end.address.map(|address| SocketAddr::new(address, end.port).to_string()).unwrap_or_default()
+                let shown = end.translated.filter(|translated| *translated == address).or(end.address);
+                shown.map(|address| SocketAddr::new(address, end.port).to_string()).unwrap_or_default()
             };
             trace.send(TraceDetail::Flow {
                 source: self.source.into(),
@@ -182,6 +186,9 @@ impl Sink for Traced<'_> {
                 rating_group: group.map(|group| group.0),
                 set_aside,
             });
+        }
+        if copied.is_none() {
+            self.sorter.take(flow);
         }
     }
 }

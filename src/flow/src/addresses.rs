@@ -19,6 +19,7 @@ pub struct AddressPlan {
     /// In the order of the template, which puts outer headers first.
     further: Box<[Pair]>,
     translated: Box<[Pair]>,
+    translated_ports: Pair,
 }
 
 impl AddressPlan {
@@ -34,7 +35,13 @@ impl AddressPlan {
                 [ie::ASA_NAT_SOURCE, ie::ASA_NAT_DESTINATION],
             ],
         );
-        Some(Self { first: plain.next()?, further: plain.collect(), translated: translated.collect() })
+        let translated_ports = [ie::NAT_SOURCE_PORT, ie::NAT_DESTINATION_PORT].map(|it| field_slots.number(&[it]));
+        Some(Self {
+            first: plain.next()?,
+            further: plain.collect(),
+            translated: translated.collect(),
+            translated_ports,
+        })
     }
 
     pub fn has_further(&self) -> bool {
@@ -72,6 +79,8 @@ impl AddressPlan {
         [flow.source.tunnelled, flow.destination.tunnelled] = inner.map(|address| address.filter(is_specified));
 
         [flow.source.translated, flow.destination.translated] = [None; 2];
+        [flow.source.translated_port, flow.destination.translated_port] =
+            self.translated_ports.map(|slot| record.number(slot) as u16);
         for pair in &self.translated {
             for (end, after) in [&mut flow.source, &mut flow.destination].into_iter().zip(read(pair)) {
                 if end.translated.is_none() && is_set(&after) && after != end.address {

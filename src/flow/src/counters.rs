@@ -24,9 +24,9 @@ const POST: [Element; 2] = [ie::POST_OCTETS, ie::POST_PACKETS];
 #[derive(Debug)]
 pub struct CounterPlan {
     slots: [Slot; 4],
-    /// Only while they may yet turn out to be replies.
+    /// Only if they may be replies.
     post: [Slot; 2],
-    /// They have.
+    /// The records have shown that they are.
     pub has_replies: bool,
     /// Forward octets and packets, then reverse octets and packets.
     pub elements: [Option<Element>; 4],
@@ -71,7 +71,7 @@ impl CounterPlan {
             [elements[2], elements[3]] = POST.map(|element| field_slots.has_number(element).then_some(element));
         }
         Self {
-            post: if is_open && !has_replies { POST.map(|it| field_slots.number(&[it])) } else { Default::default() },
+            post: if is_open { POST.map(|it| field_slots.number(&[it])) } else { Default::default() },
             has_replies,
             slots: elements.map(|element| field_slots.number(element.as_slice())),
             elements,

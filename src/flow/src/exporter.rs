@@ -244,7 +244,7 @@ impl Exporter {
             }
         }
         for template in saved.with_replies.iter().rev() {
-            self.templates.note_replies(template, &self.settings);
+            self.templates.set_replies(template, true, &self.settings);
         }
         self.has_sent_rates = true;
         for rate in saved.rates {

@@ -160,7 +160,7 @@ impl<'a> IpPacket<'a> {
         let header_length = usize::from(reader.u8()? & 0xf) * 4;
         let tos = reader.u8()?;
         let length = usize::from(reader.u16()?);
-        let _identification = reader.u16()?;
+        let identification = reader.u16()?;
         let is_later_fragment = reader.u16()? & 0x1fff != 0;
         let [_, protocol, _, _] = reader.array()?;
         let source = reader.array::<4>()?.into();
@@ -169,7 +169,7 @@ impl<'a> IpPacket<'a> {
             return None;
         }
         let length = Some(length).filter(|&length| length > 0);
-        let payload = Payload { header_length, bytes: captured(bytes, header_length, length) };
+        let payload = Payload { header_length, identification, bytes: captured(bytes, header_length, length) };
         Some(Self { source, destination, protocol, tos, length, is_later_fragment, payload })
     }
 
@@ -193,7 +193,8 @@ impl<'a> IpPacket<'a> {
             let is_partial = is_later_fragment || low & 1 != 0;
             (protocol, payload) = if is_partial { (next, rest) } else { skip_ipv6_extensions(next, rest) };
         }
-        let payload = Payload { header_length: IPV6_HEADER + extended.len() - payload.len(), bytes: payload };
+        let header_length = IPV6_HEADER + extended.len() - payload.len();
+        let payload = Payload { header_length, identification: 0, bytes: payload };
         Some(Self { source, destination, protocol, tos, length, is_later_fragment, payload })
     }
 }

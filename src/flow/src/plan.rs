@@ -8,6 +8,7 @@ mod read;
 mod section;
 
 use self::drops::DropPlan;
+pub use self::evidence::WEIGHT_OF_REPLIES;
 use self::section::SectionPlan;
 use super::addresses::AddressPlan;
 use super::counters::CounterPlan;
@@ -91,8 +92,6 @@ pub struct SetStats {
     /// Of the last record.
     pub rate: Option<RateInUse>,
     pub unknown_sampler: Option<u64>,
-    /// Some flow was left unscaled, as no rate was announced for it.
-    pub unannounced: bool,
 }
 
 impl FlowPlan {
@@ -259,7 +258,6 @@ impl SetStats {
     fn note_rate(&mut self, rate: RateInUse, samplers: Samplers) {
         self.rate = Some(rate);
         if rate == RateInUse::UNANNOUNCED {
-            self.unannounced = true;
             self.unknown_sampler = samplers.named().or(self.unknown_sampler);
         }
     }

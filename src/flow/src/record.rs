@@ -26,6 +26,8 @@ pub struct End {
     /// In a tunnel, this end's address in the record's other family.
     pub tunnelled: Option<IpAddr>,
     pub port: u16,
+    /// After NAT.
+    pub translated_port: u16,
     pub as_number: u32,
     /// The ingress interface for the source, the egress interface for the destination.
     pub interface: u32,
@@ -123,8 +125,11 @@ impl Counters {
             let fragments = post.packets.saturating_sub(packets).min(self.octets / 512);
             return post.octets - self.octets <= headers.saturating_add(fragments.saturating_mul(MAX_HEADERS));
         }
-        let has_lost_packets = post.packets < packets || post.octets == 0;
-        has_lost_packets || post.packets == packets && self.octets - post.octets <= headers
+        if post.packets >= packets && post.octets > 0 {
+            return post.packets == packets && self.octets - post.octets <= headers;
+        }
+        // Drops do not spare only the smallest packets, which is what acknowledgements look like.
+        4 * u128::from(post.octets) * u128::from(packets) >= u128::from(self.octets) * u128::from(post.packets)
     }
 }
 

@@ -110,7 +110,8 @@ impl Mark {
             return false;
         }
         if uptime >= before {
-            return uptime > before && u64::from(uptime) <= elapsed + slack;
+            let longest = elapsed.max(by_its_clock.and_then(|millis| millis.try_into().ok()).unwrap_or(0));
+            return uptime > before && (u64::from(uptime) <= longest + slack || self.has_new_sequence(last, place));
         }
         let is_late = self.exported.is_none() && place == Place::MayBeLate && i64::from(before - uptime) <= MAX_DELAY;
         !is_late

@@ -71,7 +71,7 @@ impl fmt::Display for RateInUse {
             RateOrigin::Interface => "announced for the record's interface",
             RateOrigin::Domain => "announced for the domain",
             RateOrigin::Exporter => "announced elsewhere by this exporter",
-            RateOrigin::Unannounced => "as none was announced",
+            RateOrigin::Unannounced => "as no announced rate applies",
         };
         write!(f, "{}, {origin}", self.rate)
     }

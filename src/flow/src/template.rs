@@ -61,6 +61,20 @@ impl Template {
     }
 }
 
+/// The sets in a message's body, each with its id. A set of a wrong length is the last.
+pub fn sets(body: &[u8]) -> impl Iterator<Item = Result<(u16, &[u8]), Malformed>> {
+    let mut reader = Reader::new(body);
+    std::iter::from_fn(move || {
+        let left = Some(reader.rest()).filter(|rest| !is_zero(rest))?.len();
+        let (set, length) = reader.u16().zip(reader.u16())?;
+        let Some(bytes) = usize::from(length).checked_sub(4).and_then(|length| reader.take(length)) else {
+            reader = Reader::new(&[]);
+            return Some(Err(Malformed::SetLength { set, length, left }));
+        };
+        Some(Ok((set, bytes)))
+    })
+}
+
 /// What one record of a template set asks for.
 #[derive(Debug)]
 pub enum Definition<'a> {
@@ -90,6 +104,10 @@ impl<'a> TemplateSet<'a> {
         let ipfix = protocol == Protocol::Ipfix;
         let known = matches!((ipfix, set), (false, 0 | 1) | (true, 2 | 3));
         known.then_some(Self { reader: Reader::new(body), ipfix, options: set % 2 == 1 })
+    }
+
+    pub fn is_for_options(&self) -> bool {
+        self.options
     }
 
     /// Parses into `scratch`, so that the refresh of a known template allocates nothing.

@@ -9,7 +9,7 @@ use super::counters::CounterPlan;
 use super::header::{StreamKey, Transport};
 use super::layout::{FieldSlots, Layout};
 use super::options::OptionsPlan;
-use super::plan::FlowPlan;
+use super::plan::{FlowPlan, WEIGHT_OF_REPLIES};
 use super::sampling::RateInUse;
 use super::settings::ExporterSettings;
 use super::template::{Kind, Template};
@@ -59,6 +59,8 @@ pub struct Entry {
     last_use: u64,
     /// The exporter has restarted. It is kept in case that turns out to be wrong.
     has_ended: bool,
+    /// The evidence that fields 23 and 24 count replies, less that against.
+    replies: i32,
 }
 
 #[derive(Debug)]
@@ -148,15 +150,25 @@ impl Templates {
         self.sampling = None;
     }
 
-    /// From now on, fields 23 and 24 count the replies in every template that is defined like this one.
-    pub fn note_replies(&mut self, template: &Template, settings: &ExporterSettings) {
-        if !self.with_replies.contains(template) {
+    /// Adds a set's evidence on fields 23 and 24 to the template's, and returns the sum. One odd record must not double
+    /// every bill, so what was recognised can be outweighed.
+    pub fn weigh_replies(&mut self, stream: StreamKey, id: u16, evidence: i32) -> i32 {
+        let Some(entry) = self.get(stream, id) else { return 0 };
+        entry.replies = entry.replies.saturating_add(evidence).clamp(-4 * WEIGHT_OF_REPLIES, 16 * WEIGHT_OF_REPLIES);
+        entry.replies
+    }
+
+    /// Whether fields 23 and 24 count the replies, in every template that is defined like this one.
+    pub fn set_replies(&mut self, template: &Template, has_replies: bool, settings: &ExporterSettings) {
+        self.with_replies.retain(|known| known != template);
+        if has_replies {
             self.with_replies.truncate(MAX_WITH_REPLIES - 1);
             self.with_replies.push_front(template.clone());
         }
         for ((stream, id), entry) in self.entries.iter_mut().filter(|(_, it)| it.compiled.template == *template) {
             let form = TemplateRef { protocol: stream.protocol, template: Some(*id) };
-            entry.compiled = Arc::new(Compiled::new(form, template.clone(), settings, true));
+            entry.compiled = Arc::new(Compiled::new(form, template.clone(), settings, has_replies));
+            entry.replies = if has_replies { entry.replies.max(WEIGHT_OF_REPLIES) } else { entry.replies.min(0) };
         }
     }
 
@@ -188,8 +200,18 @@ impl Templates {
         self.uses += 1;
         self.total_fields += template.fields.len();
         let form = TemplateRef { protocol: from.protocol, template: Some(id) };
-        let compiled = Arc::new(Compiled::new(form, template.clone(), settings, self.with_replies.contains(template)));
-        let entry = Entry { compiled, records: 0, rate: None, defined_by: from, last_use: self.uses, has_ended: false };
+        let has_replies = self.with_replies.contains(template);
+        let compiled = Arc::new(Compiled::new(form, template.clone(), settings, has_replies));
+        let replies = if has_replies { WEIGHT_OF_REPLIES } else { 0 };
+        let entry = Entry {
+            compiled,
+            records: 0,
+            rate: None,
+            defined_by: from,
+            last_use: self.uses,
+            has_ended: false,
+            replies,
+        };
         self.entries.insert((stream, id), entry);
         Some(evicted)
     }

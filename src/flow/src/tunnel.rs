@@ -24,10 +24,19 @@ const TRANSPARENT_ETHERNET: u16 = 0x6558;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Payload<'a> {
     pub header_length: usize,
+    /// That of an IPv4 header, or 0.
+    pub identification: u16,
     pub bytes: &'a [u8],
 }
 
 impl<'a> Flow<'a> {
+    /// If the record is of one sampled packet, what tells that from its connection's others, at any hop. For TCP this
+    /// reaches through the acknowledgement number.
+    pub fn packet_mark(&self) -> Option<(u16, &'a [u8])> {
+        let Payload { identification, bytes, .. } = self.payload.filter(|_| self.forward.packets <= 1)?;
+        Some((identification, &bytes[..bytes.len().min(12)]))
+    }
+
     /// A quick test, which most flows fail.
     #[inline]
     pub fn may_be_tunnel(&self) -> bool {

@@ -32,6 +32,7 @@ pub enum Warning {
     ImplausibleRate(TemplateRef),
     BothDirections,
     UnknownSampler(u64),
+    MissingRate(TemplateRef),
     RateFromOtherDomain { domain: u32, rate: SamplingRate },
     MissingTemplate(TemplateRef),
     TemplateOnOtherPort,
@@ -86,6 +87,11 @@ impl fmt::Display for Warning {
                 f,
                 "flows name sampler {id}, whose rate was not announced in time, so they are billed unscaled; have the \
                  device export its sampler table every minute, or set `sampling` to the rate"
+            ),
+            Self::MissingRate(form) => write!(
+                f,
+                "the sampling rate of {form} has ended or has not come, so its flows are billed unscaled; if they \
+                 are sampled, have the device announce its rate every minute, or set `sampling`"
             ),
             Self::RateFromOtherDomain { domain, rate } => write!(
                 f,

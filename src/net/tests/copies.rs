@@ -160,3 +160,30 @@ fn a_source_that_is_not_billed_or_not_compared_takes_nothing_from_another() {
         assert_billed(rig, (0, billed), &[("filtered", unbilled)]);
     }
 }
+
+#[test]
+fn sampled_packets_are_copies_only_between_points_that_have_shown_the_very_same_one() {
+    for (identifications, billed, copied) in [([3, 4], 5600, 0), ([1, 2], 2800, 2800)] {
+        let mut rig = two_routers("");
+        let sample = |identification: u8| {
+            let mut packet = udp("198.51.100.9:443", "100.64.0.1:5000", &[0; 1372]);
+            packet[5] = identification;
+            Sample::of_frame(1000, &ethernet(&[0x0800], &packet)).build()
+        };
+        rig.export(DPI, &sflow(0, &[1, 2].map(sample)));
+        rig.export(BRAS, &sflow(0, &identifications.map(sample)));
+        assert_billed(rig, (0, billed * 1000), &[("duplicate", copied * 1000)]);
+    }
+}
+
+#[test]
+fn a_copy_is_found_behind_nat_and_whatever_stands_in_the_ports_of_icmp() {
+    let mut rig = two_routers("");
+    let outside = [record(OUTSIDE, "192.0.2.80", 50_000, 50), connection(61_000, (9, 1))].concat();
+    rig.flow(BRAS, [outside, vec![address(226, A), number(228, 2, 5000)]].concat());
+    rig.flow(DPI, part(50_000, 5000, (9, 1)));
+    for (from, port) in [(DPI, 0x0800), (BRAS, 0)] {
+        rig.flow(from, download(84, &[number(4, 1, 1), number(11, 2, port)]));
+    }
+    assert_billed(rig, (0, 50_084), &[("duplicate", 50_084)]);
+}

@@ -146,6 +146,26 @@ fn the_same_packets_in_fields_23_and_24_are_no_replies_and_a_setting_wins() {
 }
 
 #[test]
+fn acknowledgements_are_replies_too() {
+    let mut rig = rig("");
+    rig.flow(DPI, ends(A, OUTSIDE, &[(1, 900_000), (2, 620), (23, 4000), (24, 50)].map(|(id, it)| number(id, 4, it))));
+    assert_billed(rig, (900_000, 4000), &[]);
+}
+
+#[test]
+fn one_odd_record_does_not_double_the_bills_of_a_device_that_repeats_its_counters() {
+    for (equal_before, download) in [(20, 0), (0, 900_000)] {
+        let mut rig = rig("");
+        let equal = |count| vec![with_post(4000, 50); count];
+        let sets = [equal(equal_before), vec![with_post(900_000, 620)], equal(20)];
+        for (sequence, set) in (0..).step_by(100).zip(sets).filter(|(_, set)| !set.is_empty()) {
+            rig.export(DPI, &Message::ipfix(sequence).flows(256, &set).build());
+        }
+        assert_billed(rig, ((equal_before as u64 + 21) * 4000, download), &[]);
+    }
+}
+
+#[test]
 fn an_asa_is_known_by_its_template_unless_a_setting_says_otherwise() {
     for (setting, field, expected) in
         [("", 33_002, (3040, 1000)), ("firewall_events = 'all'", 33_002, (6080, 2000)), ("", 210, (6080, 2000))]
@@ -205,12 +225,15 @@ fn a_running_total_that_wraps_loses_nothing_with_or_without_times_and_packets() 
     let totals = |octets, packets: Option<u64>| {
         [vec![number(85, 4, octets)], packets.map(|it| number(86, 4, it)).into_iter().collect()].concat()
     };
-    for (has_times, pause) in [(true, 0), (true, 60), (false, 0), (false, 60)] {
+    for (began, pause) in [(Some(5), 0), (Some(5), 60), (Some(0), 3), (None, 0), (None, 60)] {
         for packets in [[None; 2], [Some(3_000_000), Some(3_000_002)]] {
             let mut rig = rig("");
             for (after, fields) in [(0, totals(4_294_966_296, packets[0])), (pause, totals(500, packets[1]))] {
                 rig.wait(&format!("{after}s"));
-                if has_times { timed(&mut rig, 5, after, &fields) } else { rig.flow(DPI, ends(OUTSIDE, A, &fields)) }
+                match began {
+                    Some(began) => timed(&mut rig, began, after, &fields),
+                    None => rig.flow(DPI, ends(OUTSIDE, A, &fields)),
+                }
             }
             assert_billed(rig, (0, (1 << 32) + 500), &[]);
         }

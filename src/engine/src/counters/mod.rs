@@ -194,14 +194,14 @@ impl FlowBaseline {
             return Evidence { order: Ordering::Equal, restart: Restart::Excluded, may_wrap, ages: None };
         }
         let fall = self.usage.growth_over(report.usage);
-        let restart = match fall.upload.octets.max(fall.download.octets) {
-            // A report without times does not say when its flow began.
-            1.. if report.start == report.end && may_wrap => Restart::Possible,
-            1.. if report.start + SLACK >= self.end => Restart::Stated,
-            _ => Restart::Excluded,
-        };
+        if fall.octets().0 > 0 && report.start + SLACK >= self.end {
+            // The times of a young flow, like those of a report without any, cannot show that it is another one.
+            let is_another = report.start > self.end + SLACK && report.start < report.end;
+            let restart = if is_another || !may_wrap { Restart::Stated } else { Restart::Possible };
+            return Evidence { order: Ordering::Greater, restart, may_wrap, ages: None };
+        }
         let ages = Some((self.end.since(report.start), report.end.since(report.start)));
-        Evidence { order: Ordering::Greater, restart, may_wrap, ages }
+        Evidence { order: Ordering::Greater, restart: Restart::Excluded, may_wrap, ages }
     }
 }
 

@@ -88,14 +88,31 @@ impl Sorter<'_> {
         if let Some((charge, total)) = all.find(|(charge, _)| charge.key.address() == address) {
             let group = (classifier.group_count > 0).then_some(charge.group);
             let unbilled = total.filter(|total| total.filtered).map(|_| Unbilled::Filtered);
-            return Verdict { usage: charge.usage, group, is_total: total.is_some(), unbilled };
+            return Verdict {
+                usage: charge.usage,
+                group,
+                is_total: total.is_some_and(|total| !total.is_part),
+                unbilled,
+            };
         }
         let [forward, reverse] =
             [flow.forward, flow.reverse].map(|counters| self.from.1.scale(counters, flow.sampling_rate));
         let is_source = [flow.source.address, flow.source.translated, flow.source.tunnelled].contains(&Some(address));
         let (upload, download) = if is_source { (forward, reverse) } else { (reverse, forward) };
         let unbilled = Unbilled::ALL.into_iter().find(|reason| batch.books.unbilled(*reason).0 > 0);
-        Verdict { usage: Usage { upload, download }, group: None, is_total: flow.counting != Counting::Delta, unbilled }
+        Verdict {
+            usage: Usage { upload, download },
+            group: None,
+            is_total: matches!(flow.counting, Counting::RunningTotal { .. }),
+            unbilled,
+        }
+    }
+
+    /// Meters a flow by itself, and returns how much of it was a copy.
+    pub fn take_at_once(&mut self, flow: &Flow<'_>) -> Octets {
+        self.meters.lock().add(self.batch, self.now);
+        self.take(flow);
+        self.meters.lock().add(self.batch, self.now)
     }
 
     /// `None` if the flows are not to be checked for being copies.
@@ -154,9 +171,8 @@ impl Sorter<'_> {
         let group = self.classifier.group(flow, remote);
         let exporter = ExporterId::new(source, sender);
         let charge = Charge { key: MeterKey::new(rules.space, address), usage, group, exporter, start, end };
-        let addresses = [Some(address), flow.end(remote).address];
         let observer = self.observer(flow.sampling_rate, flow.clock);
-        let sighting = observer.map(|observer| observer.sighting(&flow, remote, addresses, flow.age));
+        let sighting = observer.map(|observer| observer.sighting_of_flow(flow, remote, address));
         if side.login.is_none() && total.is_none() && flow.wanted[0].is_none() {
             self.batch.sightings.extend(sighting.map(|sighting| (self.batch.charges.len(), sighting)));
             return self.batch.charges.push(charge);

@@ -16,7 +16,7 @@ use flow::Charge;
 use foldhash::HashMap;
 use foldhash::fast::FixedState;
 use recent::Recent;
-use sighting::Span;
+use sighting::{Kind, Span};
 pub use sighting::{Observer, Sighting};
 use smallvec::SmallVec;
 use types::{ExporterId, Octets, Time, Traffic};
@@ -41,14 +41,16 @@ pub struct Copies {
 struct Report {
     key: u64,
     octets: u64,
-    /// These wrap.
+    /// It wraps.
     packets: u32,
-    octets_of_first: u32,
+    /// Of its first record: the low bits of the octets, or the packet's hash.
+    first: u32,
     point: u32,
     span: Span,
     exporter: ExporterId,
     has_times: bool,
     is_sampled: bool,
+    is_of_packets: bool,
 }
 
 impl Copies {
@@ -114,21 +116,24 @@ impl Copies {
         new
     }
 
-    /// Only the first records of a connection can be compared, and only if they are exact.
-    fn vote(&mut self, first: &Report, other: &Report) {
-        let timing = first.span.against(other.span, first.has_times && other.has_times);
-        let is_single = other.octets == u64::from(other.octets_of_first);
-        let vote = match () {
-            _ if first.is_sampled || other.is_sampled => return,
-            _ if first.octets_of_first == other.octets_of_first && timing.begin_together() => 1,
-            _ if !is_single || !timing.coincide() => return,
-            _ if first.is_like(other) => 1,
-            _ => -1,
+    /// Only the first records of a connection can be compared, and only if they are exact or the very same packet.
+    fn vote(&mut self, record: &Report, other: &Report) {
+        if record.is_sampled || other.is_sampled {
+            return;
+        }
+        let timing = record.span.against(other.span, record.has_times && other.has_times);
+        let is_whole_flow = !record.is_of_packets && !other.is_of_packets && other.octets == u64::from(other.first);
+        let vote = if record.first == other.first && timing.begin_together() {
+            1
+        } else if is_whole_flow && timing.coincide() {
+            if record.is_like(other) { 1 } else { -1 }
+        } else {
+            return;
         };
         if self.votes.len() >= MAX_PAIRS {
             self.votes.clear();
         }
-        let votes = self.votes.entry(first.pair_with(other)).or_default();
+        let votes = self.votes.entry(record.pair_with(other)).or_default();
         *votes = (*votes + vote).clamp(-MAX_VOTES, MAX_VOTES);
     }
 
@@ -137,19 +142,22 @@ impl Copies {
         let have_times = record.has_times && other.has_times;
         let [by_our_clock, by_theirs] = record.span.against(other.span, have_times).overlaps();
         let is_equal = (own.octets, own.packets) == (other.octets, other.packets);
-        match self.votes.get(&record.pair_with(other)).copied().unwrap_or(0) {
-            _ if is_equal || record.is_sampled || other.is_sampled => by_our_clock || by_theirs,
-            1.. => by_our_clock || by_theirs,
-            0 => have_times && by_our_clock && by_theirs,
-            _ => false,
-        }
+        let votes = self.votes.get(&record.pair_with(other)).copied().unwrap_or(0);
+        let is_likely = if record.is_of_packets && other.is_of_packets {
+            // Links that share a connection each carry other packets of it, so only the very same one proves a path.
+            false
+        } else {
+            let is_estimate = record.is_sampled || other.is_sampled;
+            is_equal || is_estimate || votes == 0 && have_times && by_our_clock && by_theirs
+        };
+        (votes > 0 || is_likely) && (by_our_clock || by_theirs)
     }
 }
 
 impl Report {
     #[inline(always)]
     fn new(sighting: &Sighting, exporter: ExporterId, is_download: bool, traffic: Traffic) -> Self {
-        let Sighting { connection, point, span, has_times, is_sampled, is_aggregate } = *sighting;
+        let Sighting { connection, point, span, has_times, kind, is_aggregate } = *sighting;
         // An aggregate can only be the copy of one with the same counters.
         let connection = if is_aggregate {
             FixedState::default().hash_one((connection, traffic.octets, traffic.packets))
@@ -160,12 +168,13 @@ impl Report {
             key: connection & !1 | u64::from(is_download),
             octets: traffic.octets,
             packets: traffic.packets as u32,
-            octets_of_first: traffic.octets as u32,
+            first: if let Kind::Packet(hash) = kind { hash } else { traffic.octets as u32 },
             point,
             span,
             exporter,
             has_times,
-            is_sampled,
+            is_sampled: kind == Kind::Sampled,
+            is_of_packets: matches!(kind, Kind::Packet(_)),
         }
     }
 
@@ -173,7 +182,7 @@ impl Report {
         Self {
             octets: self.octets.saturating_add(record.octets),
             packets: self.packets.wrapping_add(record.packets),
-            octets_of_first: self.octets_of_first,
+            first: self.first,
             span: record.span.join(self.span),
             ..record
         }

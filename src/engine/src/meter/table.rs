@@ -157,8 +157,9 @@ impl Meters {
 
 /// The receive threads' side.
 impl MeterTable {
-    /// Empties `batch` into the meters.
-    pub fn add(&mut self, batch: &mut Batch, now: Time) {
+    /// Empties `batch` into the meters, and returns how much of it was copies.
+    pub fn add(&mut self, batch: &mut Batch, now: Time) -> Octets {
+        let copied = self.books.unbilled(Unbilled::Duplicate);
         self.books += &mem::take(&mut batch.books);
         for source in batch.active_sources.drain(..) {
             if !self.active_sources.contains(&source) {
@@ -198,6 +199,7 @@ impl MeterTable {
                 self.queue_single(single, MAX_SINGLE_CHARGES);
             }
         }
+        self.books.unbilled(Unbilled::Duplicate) - copied
     }
 
     /// Books as `duplicate` what has been reported from another point already, and leaves the rest in `charge`.

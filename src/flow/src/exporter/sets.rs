@@ -14,11 +14,11 @@ use crate::plan::{SetContext, SetStats};
 use crate::sampling::{RateFinder, RateInUse, RateOrigin, Selector};
 use crate::sflow;
 use crate::sink::Sink;
-use crate::template::{Definition, FIRST_DATA_SET, Kind, MAX_FIELDS, Template, TemplateSet};
+use crate::template::{Definition, FIRST_DATA_SET, Kind, MAX_FIELDS, Template, TemplateSet, sets};
 use crate::templates::{Compiled, Plan};
 use crate::times::Clock;
 use crate::warning::{TemplateRef, Warning};
-use crate::wire::{Reader, is_zero};
+use crate::wire::is_zero;
 
 /// A data set, fresh or held.
 #[derive(Clone, Copy)]
@@ -106,13 +106,21 @@ impl Exporter {
         outcome: &mut Outcome,
         sink: &mut impl Sink,
     ) -> Result<(), Malformed> {
-        let mut reader = Reader::new(body);
+        if !self.has_sent_rates {
+            // A template for rates makes the flows before it in this message wait. Its faults are met again below.
+            let templates =
+                sets(body).flatten().filter_map(|(set, bytes)| TemplateSet::new(header.stream.protocol, set, bytes));
+            for options in templates.filter(TemplateSet::is_for_options) {
+                _ = self.read_templates(
+                    header.stream,
+                    options,
+                    &mut Outcome { repeated: outcome.repeated, ..Outcome::default() },
+                );
+            }
+        }
         let mut looked_through = false;
-        while !is_zero(reader.rest()) {
-            let left = reader.rest().len();
-            let (Some(set), Some(length)) = (reader.u16(), reader.u16()) else { break };
-            let bytes = usize::from(length).checked_sub(4).and_then(|length| reader.take(length));
-            let bytes = bytes.ok_or(Malformed::SetLength { set, length, left })?;
+        for set in sets(body) {
+            let (set, bytes) = set?;
             if let Some(templates) = TemplateSet::new(header.stream.protocol, set, bytes) {
                 self.read_templates(header.stream, templates, outcome)?;
             } else if set >= FIRST_DATA_SET && !outcome.repeated {
@@ -239,6 +247,7 @@ impl Exporter {
             selector,
             settings: &self.settings,
         };
+        self.rates.note_flows(stream.domain);
         let mut finder = RateFinder {
             fixed: RateInUse::from_setting(self.settings.sampling)
                 .or(set.header_rate.map(|rate| RateInUse::one_in(rate, RateOrigin::Header))),
@@ -247,12 +256,14 @@ impl Exporter {
             stream,
             now: self.now,
             is_promised: sampling.announces_rates && !self.has_sent_rates && self.rates.is_empty(),
+            may_follow: only.is_none() && outcome.released && !self.without_template.sets().is_empty(),
             only,
             waiting: Vec::new(),
             until: u64::MAX,
+            has_given_up: false,
         };
         let (walked, mut stats) = plan.read(&compiled.layout, set.bytes, context, &mut finder, sink);
-        let RateFinder { waiting: selectors, until, .. } = finder;
+        let RateFinder { waiting: selectors, until, has_given_up, .. } = finder;
 
         for &warning in &plan.warnings {
             self.warnings.raise(warning, self.now);
@@ -260,8 +271,11 @@ impl Exporter {
         if plan.lacks_counter() {
             stats.unusable += stats.flows;
         }
-        if only.is_some() && stats.unannounced {
+        if has_given_up && only.is_some() {
             self.gaps.add(GapCause::NoSamplingRate, set.arrived, self.now);
+            if stats.unknown_sampler.is_none() {
+                self.warnings.raise(Warning::MissingRate(set.form()), self.now);
+            }
         }
         if let Some(entry) = set.template.and_then(|id| self.templates.get(stream, id)) {
             entry.rate = stats.rate.or(entry.rate);
@@ -291,11 +305,15 @@ impl Exporter {
             }
             set.clock.uptime = stream.boot.uptime(set.clock.exported, set.arrived);
         }
-        if !evidence.has_replies {
-            outcome.unusable = outcome.unusable.saturating_add(evidence.only_post_octets);
+        let Some(id) = set.template.filter(|_| plan.counters.may_have_replies()) else { return (set, compiled) };
+        let replies = self.templates.weigh_replies(self.merged(set.from), id, evidence.replies);
+        if replies == 0 && !plan.counters.has_replies {
+            outcome.unusable = outcome.unusable.saturating_add(evidence.other_post_octets);
+        }
+        if replies == 0 || (replies > 0) == plan.counters.has_replies {
             return (set, compiled);
         }
-        self.templates.note_replies(&compiled.template, &self.settings);
+        self.templates.set_replies(&compiled.template, replies > 0, &self.settings);
         self.unsaved = true;
         (set, self.compiled(set).unwrap_or(compiled))
     }
@@ -316,7 +334,9 @@ impl Exporter {
         if update.rates_changed {
             self.unsaved = true;
             self.has_new_rates = true;
-            self.warnings.clear(|it| matches!(it, Warning::UnknownSampler(_) | Warning::RateFromOtherDomain { .. }));
+            self.warnings.clear(|it| {
+                matches!(it, Warning::UnknownSampler(_) | Warning::MissingRate(_) | Warning::RateFromOtherDomain { .. })
+            });
         }
         walked
     }

@@ -5,12 +5,15 @@ use crate::boot::later;
 use crate::layout::{Layout, Record, Visit};
 use crate::settings::Direction;
 
+/// Replies may happen to equal the requests, so a record that rules out the same packets outweighs many equal ones.
+pub const WEIGHT_OF_REPLIES: i32 = 16;
+
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Evidence {
-    /// Fields 23 and 24 count the replies.
-    pub has_replies: bool,
-    /// Records whose only octets are in field 23.
-    pub only_post_octets: u32,
+    /// Above zero, fields 23 and 24 seem to count the replies, and below it the same packets.
+    pub replies: i32,
+    /// Records whose field 23 has other octets than the forward counter.
+    pub other_post_octets: u32,
     /// The uptime at which the last flow ended, if the records do not say when the exporter started.
     pub last_end: Option<u32>,
 }
@@ -36,10 +39,17 @@ impl<'a> Visit<'a> for Scan<'_> {
         }
         let forward = plan.counters.forward(record);
         let post = plan.counters.post(record);
-        let has_only_post = forward.octets == 0 && post.octets > 0;
-        evidence.only_post_octets += u32::from(has_only_post);
-        // Some devices count an egress flow in the post fields alone.
-        let is_egress_count = has_only_post && plan.direction(record) == Some(Direction::Egress);
-        evidence.has_replies |= !is_egress_count && !forward.may_become(post);
+        if post.octets == 0 {
+            return;
+        }
+        evidence.other_post_octets += u32::from(post.octets != forward.octets);
+        // Some devices count an egress flow in the post fields alone, and an echo's reply is as long as its request.
+        let is_egress_count = forward.octets == 0 && plan.direction(record) == Some(Direction::Egress);
+        let is_icmp = matches!(record.number(plan.protocol), 1 | 58);
+        if !is_egress_count && !forward.may_become(post) {
+            evidence.replies += WEIGHT_OF_REPLIES;
+        } else if post == forward && !is_icmp {
+            evidence.replies -= 1;
+        }
     }
 }

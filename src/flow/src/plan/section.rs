@@ -46,10 +46,10 @@ impl SectionPlan {
         Some(Self {
             start,
             section,
-            length: field_slots.number(&[ie::SECTION_LENGTH]),
+            length: field_slots.number(&[ie::SECTION_LENGTH, ie::LAYER2_SIZE]),
             offset: field_slots.number(&[ie::SECTION_OFFSET, ie::LAYER2_OFFSET]),
             frame_type: field_slots.number(&[ie::FRAME_TYPE]),
-            frame_size: field_slots.number(&[ie::FRAME_SIZE, ie::LAYER2_SIZE]),
+            frame_size: field_slots.number(&[ie::FRAME_SIZE]),
         })
     }
 
@@ -69,7 +69,7 @@ impl SectionPlan {
             Start::MplsLabels => ip_behind(MPLS, section),
             Start::IpPayload => {
                 let header_length = if own_address.is_some_and(|address| address.is_ipv6()) { 40 } else { 20 };
-                flow.payload = Some(Payload { header_length, bytes: section });
+                flow.payload = Some(Payload { header_length, identification: 0, bytes: section });
                 None
             }
         };

@@ -1,6 +1,6 @@
 //! The rates that an exporter has announced, and which of them applies to a record.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::{Moment, RateInUse, RateOrigin, Refreshes, SamplingRate};
 use crate::header::{Protocol, StreamKey, Transport};
@@ -58,6 +58,8 @@ pub struct SavedRate {
 #[derive(Debug, Default)]
 pub struct Rates {
     known: BTreeMap<(Scope, StreamKey), Known>,
+    /// The domains that send flows, and not options alone.
+    with_flows: BTreeSet<u32>,
     now: Moment,
 }
 
@@ -76,6 +78,12 @@ struct Search<'r, F> {
 
 const FIRST_STREAM: StreamKey =
     StreamKey { transport: Transport::Udp { port: 0 }, protocol: Protocol::Netflow5, domain: 0 };
+
+impl Scope {
+    fn is_sampler(self) -> bool {
+        matches!(self, Self::Sampler(_) | Self::Selector(_))
+    }
+}
 
 impl Samplers {
     /// Sampler 0 is how devices say that a flow was not sampled.
@@ -102,6 +110,12 @@ impl Rates {
             }
         }
         self.now = now;
+    }
+
+    pub fn note_flows(&mut self, domain: u32) {
+        if self.with_flows.len() < MAX_STREAMS {
+            self.with_flows.insert(domain);
+        }
     }
 
     /// Returns whether this is news. At the bound, the rate that has gone longest without a refresh makes room.
@@ -173,10 +187,22 @@ impl Rates {
         self.known.values().map(|known| known.saved.refreshes.millis).max().unwrap_or(0)
     }
 
-    /// The most specific rate that fits, and still holds.
+    /// The most specific rate that fits, and still holds. Domains with flows of their own number their samplers apart.
     pub fn find(&self, stream: StreamKey, selector: Selector) -> Option<RateInUse> {
-        let holds = |known: &Known| known.holds_in(stream.domain, self.now);
-        Search { known: &self.known, stream, counts: holds }.find(selector)
+        let counts = |known: &Known| {
+            let Announcement { stream: from, scope, .. } = known.saved.announcement;
+            let is_anothers = from.domain != stream.domain && self.with_flows.contains(&from.domain);
+            known.holds_in(stream.domain, self.now) && !(is_anothers && scope.is_sampler())
+        };
+        Search { known: &self.known, stream, counts }.find(selector)
+    }
+
+    /// The same for a domain that has announced nothing in time, and so may well use another's samplers.
+    pub fn find_in_any_domain(&self, stream: StreamKey, selector: Selector) -> Option<RateInUse> {
+        let counts = |known: &Known| known.holds_in(stream.domain, self.now);
+        Search { known: &self.known, stream, counts }
+            .find(selector)
+            .map(|found| RateInUse::new(found.rate, RateOrigin::Exporter))
     }
 
     /// Whether a rate fits, even if it has ended.
@@ -235,7 +261,7 @@ impl<F: Fn(&Known) -> bool> Search<'_, F> {
         if !is_of_any_sampler {
             return None;
         }
-        let is_sampler = |it: &Announcement| matches!(it.scope, Scope::Sampler(_) | Scope::Selector(_));
+        let is_sampler = |it: &Announcement| it.scope.is_sampler();
         let rate =
             self.unanimous(|it| is_sampler(it) && it.stream == self.stream).or_else(|| self.unanimous(is_sampler))?;
         Some(RateInUse::new(rate, RateOrigin::Exporter))

@@ -8,7 +8,8 @@ use crate::header::StreamKey;
 
 /// Milliseconds. Within these, a wait lasts for two of the exporter's refreshes.
 pub const SHORTEST_WAIT: u64 = 60_000;
-pub const LONGEST_WAIT: u64 = 30 * 60_000;
+const LONGEST_WAIT: u64 = 30 * 60_000;
+const WAIT_FOR_NEXT_DATAGRAM: u64 = 1_000;
 
 /// A wait that is over stays here, so that a rate which never comes delays only the first flows.
 #[derive(Debug, Default)]
@@ -32,11 +33,15 @@ pub struct RateFinder<'a> {
     pub now: u64,
     /// The exporter has a template for rates, and has not used it yet.
     pub is_promised: bool,
+    /// Other data still waits for its template, and may be a rate whose template is in the next datagram.
+    pub may_follow: bool,
     /// If the set has waited, the records that did. The others have been read.
     pub only: Option<&'a [Selector]>,
     /// The records that have to wait now, and when the first of their waits ends.
     pub waiting: Vec<Selector>,
     pub until: u64,
+    /// Some record is left unscaled, though a rate was expected.
+    pub has_given_up: bool,
 }
 
 impl RateWaits {
@@ -69,7 +74,13 @@ impl RateFinder<'_> {
         if let Some(rate) = self.fixed.or_else(|| self.rates.find(self.stream, selector)) {
             return Some(rate);
         }
-        let Some(until) = self.wait_until(selector) else { return Some(RateInUse::UNANNOUNCED) };
+        let is_expected =
+            selector.samplers.named().is_some() || self.is_promised || self.rates.has_had(self.stream, selector);
+        let Some(until) = self.wait_until(selector, is_expected) else {
+            let borrowed = self.rates.find_in_any_domain(self.stream, selector);
+            self.has_given_up |= is_expected && borrowed.is_none();
+            return borrowed.or(Some(RateInUse::UNANNOUNCED));
+        };
         if !self.waiting.contains(&selector) {
             self.waiting.push(selector);
         }
@@ -77,10 +88,11 @@ impl RateFinder<'_> {
         None
     }
 
-    fn wait_until(&mut self, selector: Selector) -> Option<u64> {
-        let is_expected =
-            selector.samplers.named().is_some() || self.is_promised || self.rates.has_had(self.stream, selector);
-        let waits = self.waits.as_mut().filter(|_| is_expected)?;
+    fn wait_until(&mut self, selector: Selector, is_expected: bool) -> Option<u64> {
+        let waits = self.waits.as_mut()?;
+        if !is_expected {
+            return self.may_follow.then_some(self.now + WAIT_FOR_NEXT_DATAGRAM);
+        }
         waits.until(self.stream, selector, self.rates, self.now).filter(|until| self.now < *until)
     }
 }

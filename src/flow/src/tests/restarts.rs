@@ -34,6 +34,7 @@ fn a_v9_restart_shows_in_the_uptime_and_nothing_else_looks_like_one() {
         ("with no clock of its own", (0, 0, 9000, 500), (90, -8980, 20, 0), false),
         ("after 40 days", (0, 0, 40 * DAY, 500), (90, 90, 20, 0), false),
         ("and up for longer than before", (0, 0, 100, 5), (DAY, DAY.into(), 5000, 9000), false),
+        ("and by its sequence alone", (0, 0, 60, 5000), (5, 5, 600, 0), false),
         ("a long silence", (0, 0, 100, 5), (DAY, DAY.into(), DAY + 130, 9000), true),
         ("the uptime wraps", (0, 0, wrap - 5, 500), (60, 60, wrap + 55, 900), true),
         ("its clock is set back", (0, 0, 9000, 500), (60, -5000, 9060, 900), true),

@@ -105,14 +105,42 @@ fn the_setting_wins_over_all_that_is_announced() {
 }
 
 #[test]
-fn a_sampler_is_found_in_another_domain_unless_its_own_announces_it() {
+fn a_domain_that_announces_no_sampler_takes_anothers_in_the_end() {
     let mut collector = Collector::new();
     collector.send(Message::ipfix(0).domain(1).options(300, &[sampler_rate(7, 100)]));
     collector.send(Message::ipfix(0).domain(2).options(300, &[sampler_rate(7, 200)]));
     for domain in [1, 2, 3] {
         collector.port(4001).send(Message::ipfix(1).domain(domain).flows(256, &[sampled_by(7)]));
     }
-    assert_eq!(rates(&collector), [100, 200, 200]);
+    assert_eq!(rates(&collector), [100, 200]);
+    collector.finish();
+    assert_eq!((rates(&collector), collector.exporter.poll_gap()), (vec![100, 200, 200], None));
+}
+
+#[test]
+fn a_domain_with_flows_keeps_its_samplers_and_one_with_options_alone_lends_them() {
+    let mut collector = Collector::new();
+    collector.send(Message::v9(0).options(300, &[sampler_rate(5, 50)]));
+    collector.send(Message::v9(0).domain(1).options(300, &[sampler_rate(1, 1000)]).flows(256, &[sampled_by(1)]));
+    collector.send(Message::v9(0).domain(2).flows(256, &[sampled_by(1), sampled_by(5)]));
+    collector.send(Message::v9(1).domain(2).options(300, &[sampler_rate(1, 10)]));
+    assert_eq!(rates(&collector), [1000, 50, 10]);
+}
+
+#[test]
+fn a_rate_that_follows_its_flows_in_the_message_or_waits_for_its_own_template_applies() {
+    let mut collector = Collector::new();
+    collector.send(Message::ipfix(0).flows(256, &[upload(1)]).options(300, &[domain_rate(100)]));
+    assert_eq!(rates(&collector), [100]);
+
+    for (last, rate) in [(Message::ipfix(2).options_template(300, 1, &domain_rate(0)), 100), (Message::ipfix(2), 1)] {
+        let mut collector = Collector::new();
+        collector.send(Message::ipfix(0).data(256, &[upload(1)]).data(300, &[domain_rate(100)]));
+        collector.send(Message::ipfix(2).template(256, &upload(0)));
+        collector.now += 1000;
+        collector.send(last);
+        assert_eq!((rates(&collector), collector.exporter.poll_gap()), (vec![rate], None));
+    }
 }
 
 #[test]

@@ -92,7 +92,7 @@ fn every_section_with_an_ip_header_is_read() {
     let labelled = [halves(&[1, 0x0140]), inner()].concat();
     let padded = [&frame[..34], &[0xff; 30]].concat();
     for (record, expected) in [
-        (vec![number(103, 2, 1414), bytes(104, &frame[..64])], "100.64.0.7:5000 1400"),
+        (vec![number(103, 2, 64), bytes(104, &frame[..64])], "100.64.0.7:5000 1400"),
         (vec![bytes(313, &inner()[..64])], "100.64.0.7:5000 1400"),
         (vec![bytes(316, &labelled[..64])], "100.64.0.7:5000 1400"),
         (vec![bytes(316, &labelled[..4]), bytes(317, &inner()[..64])], "100.64.0.7:5000 1400"),

@@ -4,7 +4,7 @@ use std::hash::BuildHasher;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use flow::{Age, Remote, SamplingRate};
+use flow::{Age, Flow, Remote, SamplingRate};
 use foldhash::fast::FixedState;
 use types::{Space, Time, rank};
 
@@ -14,6 +14,11 @@ const SLACK: i64 = 2_000;
 const SLACK_WITHOUT_TIMES: i64 = 60_000;
 const MAX_DURATION: u64 = 86_400_000;
 
+const ICMP: u8 = 1;
+const TCP: u8 = 6;
+const UDP: u8 = 17;
+const ICMPV6: u8 = 58;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Sighting {
     /// A hash of the addresses, ports and protocol, as the subscriber sees them.
@@ -22,9 +27,18 @@ pub struct Sighting {
     pub point: u32,
     pub span: Span,
     pub has_times: bool,
-    pub is_sampled: bool,
+    pub kind: Kind,
     /// It names no connection, so it sums up traffic that another exporter's record of that name need not contain.
     pub is_aggregate: bool,
+}
+
+/// What a record's counters are.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Exact,
+    Sampled,
+    /// Of one packet, which has this hash.
+    Packet(u32),
 }
 
 /// In milliseconds that wrap.
@@ -54,7 +68,7 @@ pub struct Observer {
     space: Space,
     now: u32,
     skew: u32,
-    is_sampled: bool,
+    kind: Kind,
 }
 
 impl Observer {
@@ -65,8 +79,20 @@ impl Observer {
             space,
             now: now.millis() as u32,
             skew: clock.wrapping_sub(now.millis()) as u32,
-            is_sampled: rate != SamplingRate::UNSAMPLED,
+            kind: if rate == SamplingRate::UNSAMPLED { Kind::Exact } else { Kind::Sampled },
         }
+    }
+
+    /// For a whole flow, whose subscriber has `address` at the end that is not `remote`.
+    pub fn sighting_of_flow(&self, flow: &Flow<'_>, remote: usize, address: IpAddr) -> Sighting {
+        let mut seen_inside = *flow;
+        let own = if remote == 0 { &mut seen_inside.destination } else { &mut seen_inside.source };
+        if own.translated == Some(address) && own.translated_port != 0 {
+            own.port = own.translated_port;
+        }
+        let sighting = self.sighting(&&seen_inside, remote, [Some(address), flow.end(remote).address], flow.age);
+        let packet = flow.packet_mark().map(|mark| FixedState::default().hash_one((mark, flow.forward.octets)) as u32);
+        Sighting { kind: packet.map_or(sighting.kind, Kind::Packet), ..sighting }
     }
 
     /// `remote` is the end that is not the subscriber's. `addresses` has the subscriber's first.
@@ -81,6 +107,8 @@ impl Observer {
         let own = 1 - remote;
         let protocol = record.protocol();
         let ports = u32::from(record.port(own)) << 16 | u32::from(record.port(remote));
+        // Some exporters put the type of an ICMP message into a port, and some do not.
+        let ports = if matches!(protocol, ICMP | ICMPV6) { 0 } else { ports };
         let interfaces = u64::from(record.interface(own)) << 32 | u64::from(record.interface(remote));
         let direction = record.direction().map_or(0, |direction| 1 + direction as u64);
         let has_remote = addresses[1].is_some_and(|address| !address.is_unspecified());
@@ -96,8 +124,8 @@ impl Observer {
                 skew: self.skew,
             },
             has_times: age.is_some(),
-            is_sampled: self.is_sampled,
-            is_aggregate: !has_remote || ports == 0 && matches!(protocol, 0 | 6 | 17),
+            kind: self.kind,
+            is_aggregate: !has_remote || ports == 0 && matches!(protocol, 0 | TCP | UDP),
         }
     }
 }
