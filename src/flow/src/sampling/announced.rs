@@ -23,7 +23,7 @@ pub enum Scope {
 pub struct Announcement {
     pub stream: StreamKey,
     pub scope: Scope,
-    /// Otherwise it also serves domains that announce nothing, since options often come in a domain of their own.
+    /// Otherwise it may also serve domains that announce nothing, since options often come in a domain of their own.
     pub is_for_domain_alone: bool,
     pub rate: SamplingRate,
 }
@@ -78,12 +78,6 @@ struct Search<'r, F> {
 
 const FIRST_STREAM: StreamKey =
     StreamKey { transport: Transport::Udp { port: 0 }, protocol: Protocol::Netflow5, domain: 0 };
-
-impl Scope {
-    fn is_sampler(self) -> bool {
-        matches!(self, Self::Sampler(_) | Self::Selector(_))
-    }
-}
 
 impl Samplers {
     /// Sampler 0 is how devices say that a flow was not sampled.
@@ -187,22 +181,21 @@ impl Rates {
         self.known.values().map(|known| known.saved.refreshes.millis).max().unwrap_or(0)
     }
 
-    /// The most specific rate that fits, and still holds. Domains with flows of their own number their samplers apart.
+    /// The most specific rate that fits, and still holds. A domain with flows of its own speaks only for itself, whatever
+    /// scope it names: each of a router's line cards may call itself the system.
     pub fn find(&self, stream: StreamKey, selector: Selector) -> Option<RateInUse> {
         let counts = |known: &Known| {
-            let Announcement { stream: from, scope, .. } = known.saved.announcement;
-            let is_anothers = from.domain != stream.domain && self.with_flows.contains(&from.domain);
-            known.holds_in(stream.domain, self.now) && !(is_anothers && scope.is_sampler())
+            let from = known.saved.announcement.stream.domain;
+            known.holds_in(stream.domain, self.now) && (from == stream.domain || !self.with_flows.contains(&from))
         };
         Search { known: &self.known, stream, counts }.find(selector)
     }
 
-    /// The same for a domain that has announced nothing in time, and so may well use another's samplers.
-    pub fn find_in_any_domain(&self, stream: StreamKey, selector: Selector) -> Option<RateInUse> {
+    /// For a record that names a sampler which its own domain has not announced in time, and another one has.
+    pub fn find_elsewhere(&self, stream: StreamKey, selector: Selector) -> Option<RateInUse> {
         let counts = |known: &Known| known.holds_in(stream.domain, self.now);
-        Search { known: &self.known, stream, counts }
-            .find(selector)
-            .map(|found| RateInUse::new(found.rate, RateOrigin::Exporter))
+        let found = Search { known: &self.known, stream, counts }.find(selector)?;
+        (found.origin == RateOrigin::Sampler).then_some(RateInUse::new(found.rate, RateOrigin::Exporter))
     }
 
     /// Whether a rate fits, even if it has ended.
@@ -261,7 +254,7 @@ impl<F: Fn(&Known) -> bool> Search<'_, F> {
         if !is_of_any_sampler {
             return None;
         }
-        let is_sampler = |it: &Announcement| it.scope.is_sampler();
+        let is_sampler = |it: &Announcement| matches!(it.scope, Scope::Sampler(_) | Scope::Selector(_));
         let rate =
             self.unanimous(|it| is_sampler(it) && it.stream == self.stream).or_else(|| self.unanimous(is_sampler))?;
         Some(RateInUse::new(rate, RateOrigin::Exporter))

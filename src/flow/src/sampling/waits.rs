@@ -77,7 +77,7 @@ impl RateFinder<'_> {
         let is_expected =
             selector.samplers.named().is_some() || self.is_promised || self.rates.has_had(self.stream, selector);
         let Some(until) = self.wait_until(selector, is_expected) else {
-            let borrowed = self.rates.find_in_any_domain(self.stream, selector);
+            let borrowed = self.rates.find_elsewhere(self.stream, selector);
             self.has_given_up |= is_expected && borrowed.is_none();
             return borrowed.or(Some(RateInUse::UNANNOUNCED));
         };

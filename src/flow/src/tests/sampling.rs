@@ -82,6 +82,7 @@ fn a_fractional_rate_is_kept_in_records_options_the_store_and_json() {
 #[test]
 fn the_most_specific_rate_wins() {
     let mut collector = Collector::new();
+    collector.send(Message::ipfix(0).options(300, &[domain_rate(50)]));
     collector.send(Message::ipfix(0).domain(2).options(300, &[domain_rate(40)]));
     collector.send(Message::ipfix(0).domain(1).options(300, &[domain_rate(30)]).options(301, &[sampler_rate(7, 20)]));
     let inline = [sampled_by(7), vec![number(34, 4, 10)]].concat();
@@ -89,8 +90,8 @@ fn the_most_specific_rate_wins() {
     collector.send(Message::ipfix(1).domain(2).flows(256, &[upload(1)]));
     assert_eq!(collector.warnings(), []);
     collector.port(4001).send(Message::ipfix(0).domain(3).flows(256, &[upload(1)]));
-    assert_eq!(rates(&collector), [10, 20, 30, 40, 30]);
-    assert_eq!(collector.warnings(), [Warning::RateFromOtherDomain { domain: 3, rate: SamplingRate::one_in(30) }]);
+    assert_eq!(rates(&collector), [10, 20, 30, 40, 50]);
+    assert_eq!(collector.warnings(), [Warning::RateFromOtherDomain { domain: 3, rate: SamplingRate::one_in(50) }]);
 }
 
 #[test]
@@ -125,6 +126,19 @@ fn a_domain_with_flows_keeps_its_samplers_and_one_with_options_alone_lends_them(
     collector.send(Message::v9(0).domain(2).flows(256, &[sampled_by(1), sampled_by(5)]));
     collector.send(Message::v9(1).domain(2).options(300, &[sampler_rate(1, 10)]));
     assert_eq!(rates(&collector), [1000, 50, 10]);
+}
+
+#[test]
+fn the_rate_of_a_domain_with_flows_makes_another_wait_and_never_scales_it() {
+    let mut collector = Collector::new();
+    collector.send(Message::v9(0).domain(1).options(300, &[domain_rate(1000)]).flows(256, &[upload(1)]));
+    for domain in [2, 3] {
+        collector.send(Message::v9(0).domain(domain).flows(256, &[upload(1)]));
+    }
+    collector.send(Message::v9(1).domain(2).options(300, &[domain_rate(10)]));
+    collector.finish();
+    assert_eq!(rates(&collector), [1000, 10, 1]);
+    assert!(matches!(collector.warnings()[..], [Warning::MissingRate(_)]));
 }
 
 #[test]
