@@ -88,6 +88,7 @@ fn refuses_and_migrates(server: &SqlServer, seconds: &str) {
 
     gateway.stop();
     server.query("DELETE FROM isp_sessions; ALTER TABLE isp_sessions DROP COLUMN reason, ADD CONSTRAINT picky CHECK (username <> 'bob')").unwrap();
+    assert!(server.query("INSERT INTO isp_format VALUES (1)").is_err(), "it has a primary key");
     server.query("UPDATE isp_format SET version = 2").unwrap();
     gateway.run();
     ["ann", "bob", "cy"].iter().for_each(|user| session(&gateway, user));

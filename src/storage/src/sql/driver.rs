@@ -168,6 +168,12 @@ impl From<sqlx::Error> for SqlError {
                     Self::Failed(message)
                 }
             }
+            // Without TLS, it would encrypt the password with a key that anybody on the way could have sent.
+            sqlx::Error::Configuration(cause) if cause.to_string().contains("RSA auth") => Self::Denied(
+                "the user's caching_sha2_password, the default of MySQL 8, needs TLS; turn TLS on at the server, and \
+                 remove ssl-mode=disabled from the URL"
+                    .into(),
+            ),
             sqlx::Error::Tls(_) | sqlx::Error::Configuration(_) => Self::Denied(error.to_string()),
             // This is how a certificate's refusal comes.
             sqlx::Error::Io(cause) if cause.kind() == ErrorKind::InvalidData => Self::Denied(error.to_string()),

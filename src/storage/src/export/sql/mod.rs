@@ -3,6 +3,7 @@
 mod traffic;
 
 use analytics::report::{Batch, Column, ReportError, Schema, Type, Value};
+use tracing::warn;
 
 use super::SqlSettings;
 use super::sink::{DeliveryTime, Receipt, Sink, Unpacked};
@@ -37,16 +38,40 @@ impl SqlOutput {
     fn check_format(&mut self) -> Result<(), ReportError> {
         let table = self.table("format");
         if self.columns("format")?.is_empty() {
-            self.run(format!("CREATE TABLE IF NOT EXISTS {table} (version INTEGER NOT NULL)"))?;
+            self.run(format!("CREATE TABLE IF NOT EXISTS {table} (version INTEGER NOT NULL PRIMARY KEY)"))?;
         }
         match self.run(format!("SELECT concat(version, '') FROM {table} ORDER BY version DESC"))?.first() {
             None => Ok(self.run(format!("INSERT INTO {table} VALUES ({FORMAT})")).map(drop)?),
-            Some(version) if *version == FORMAT.to_string() => Ok(()),
+            Some(version) if *version == FORMAT.to_string() => self.key_format_table(),
             Some(version) => Err(ReportError(format!(
                 "its tables have format {version}, and this flowtally writes format {FORMAT}; they are left as they are, \
                  so use a newer flowtally or another table_prefix"
             ))),
         }
+    }
+
+    /// Logical replication needs a primary key, which the table may have been made without. Records need none.
+    fn key_format_table(&mut self) -> Result<(), ReportError> {
+        let table = self.table("format");
+        let (question, name) = match self.dialect {
+            Dialect::Postgres => {
+                ("SELECT 'key' FROM pg_index WHERE indrelid = to_regclass($1) AND indisprimary", table.clone())
+            }
+            Dialect::MySql => (
+                "SELECT 'key' FROM information_schema.columns
+                 WHERE table_schema = database() AND table_name = ? AND column_key = 'PRI'",
+                format!("{}format", self.prefix),
+            ),
+        };
+        if self.connection.run_built(question, vec![SqlValue::Text(name)])?.is_empty() {
+            let statement = format!("ALTER TABLE {table} ADD PRIMARY KEY (version)");
+            if let Err(error) = self.run(statement.clone()) {
+                warn!(
+                    "an output's table has no primary key ({error}); for replication, have its owner run: {statement}"
+                );
+            }
+        }
+        Ok(())
     }
 
     /// Makes the table, or adds the columns that it lacks. A table that has them all needs no right but INSERT.

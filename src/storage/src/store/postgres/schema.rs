@@ -8,7 +8,7 @@ use crate::store::StoreError;
 use crate::store::backend::{FORMAT, check_format};
 
 const TABLES: &[&str] = &[
-    "CREATE TABLE flowtally_store_format (version BIGINT NOT NULL)",
+    "CREATE TABLE flowtally_store_format (version BIGINT PRIMARY KEY)",
     // The lease has a row apart from the manifest, so that a long commit delays no renewal.
     "CREATE TABLE flowtally_store_groups (
         name TEXT PRIMARY KEY, claims TEXT NOT NULL, epoch BIGINT NOT NULL DEFAULT 0, holder BIGINT,
@@ -31,6 +31,14 @@ const TABLES: &[&str] = &[
         question BYTEA NOT NULL, is_taken BOOLEAN NOT NULL DEFAULT false, answer BYTEA, refusal TEXT)",
 ];
 
+/// Format 1 made it without a primary key, and under logical replication such a table cannot be updated.
+const KEY_FORMAT_TABLE: &str = "DO $$ BEGIN
+    IF NOT EXISTS (SELECT FROM pg_index WHERE indrelid = 'flowtally_store_format'::regclass AND indisprimary) THEN
+        ALTER TABLE flowtally_store_format ADD PRIMARY KEY (version);
+    END IF;
+    EXCEPTION WHEN insufficient_privilege THEN NULL;
+    END $$";
+
 /// Call it within a transaction. Until that ends, no other node changes the tables or a cluster's claims.
 pub fn prepare(connection: &mut Connection, cluster: &str) -> Result<(), StoreError> {
     connection.run("SELECT pg_advisory_xact_lock(hashtext('flowtally ' || current_schema()))", [])?;
@@ -42,6 +50,7 @@ pub fn prepare(connection: &mut Connection, cluster: &str) -> Result<(), StoreEr
         return Ok(());
     };
     check_format(oldest)?;
+    connection.run(KEY_FORMAT_TABLE, [])?;
     let mut are_all_upgraded = true;
     for row in connection.run("SELECT name, data FROM flowtally_store_heads", [])? {
         let format = format_of(row.bytes(1).unwrap_or_default());
