@@ -1,5 +1,6 @@
 //! The control socket and the TCP listener, and the bounds on their clients.
 
+use std::collections::VecDeque;
 use std::fs::{self, Permissions};
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
@@ -10,7 +11,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
-use axum::middleware::from_fn_with_state;
+use axum::extract::Request;
+use axum::middleware::{Next, from_fn, from_fn_with_state};
+use axum::response::IntoResponse;
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
@@ -18,17 +21,17 @@ use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, UnixListener};
 use tokio::sync::{Semaphore, watch};
-use tokio::task::JoinSet;
+use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::timeout;
 use tracing::warn;
 
 use super::{Control, Failure, access, routes};
 use crate::net::with_short_path;
 
-/// Past the first bound a client is told so; past the second it is only disconnected.
+/// Past the first bound a client can only ask for the status. Past the second, the oldest of those makes room.
 const MAX_CONNECTIONS: usize = 64;
 const MAX_TCP_CONNECTIONS: usize = 256;
-const MAX_REFUSALS: usize = 64;
+const MAX_SURPLUS: usize = 64;
 /// For a request's header, and for a whole connection, which may be reading a list of millions through a pager.
 const HEADER_WAIT: Duration = Duration::from_secs(10);
 const LIFETIME: Duration = Duration::from_secs(3600);
@@ -129,21 +132,31 @@ async fn serve<S: AsyncRead + AsyncWrite + Unpin + Send + 'static, F: Future<Out
     lifetime: Duration,
     accept: impl Fn() -> F,
 ) {
-    let refusal = Router::new()
-        .fallback(async move || Failure::unavailable(format!("{what} has {max_clients} clients already; try again")));
+    let only_status = from_fn(move |request: Request, next: Next| async move {
+        if matches!(request.uri().path(), "/v1/status" | "/healthz") {
+            return next.run(request).await;
+        }
+        Failure::unavailable(format!("{what} has {max_clients} clients already; try again")).into_response()
+    });
     let mut served = JoinSet::new();
-    let mut refused = JoinSet::new();
+    let mut surplus = JoinSet::new();
+    let mut latest_surplus: VecDeque<AbortHandle> = VecDeque::new();
     loop {
         let accepted = accept().await;
-        while served.try_join_next().or_else(|| refused.try_join_next()).is_some() {}
+        while served.try_join_next().or_else(|| surplus.try_join_next()).is_some() {}
         match accepted {
             Ok((stream, router)) if served.len() < max_clients => {
                 _ = served.spawn(timeout(lifetime, serve_connection(stream, router, true)))
             }
-            Ok((stream, _)) if refused.len() < MAX_REFUSALS => {
-                _ = refused.spawn(timeout(HEADER_WAIT, serve_connection(stream, refusal.clone(), false)))
+            Ok((stream, router)) => {
+                let router = Router::new().fallback_service(router).layer(only_status.clone());
+                latest_surplus.push_back(surplus.spawn(timeout(HEADER_WAIT, serve_connection(stream, router, false))));
+                if latest_surplus.len() > MAX_SURPLUS
+                    && let Some(oldest) = latest_surplus.pop_front()
+                {
+                    oldest.abort();
+                }
             }
-            Ok(_) => warn!("{what} has too many clients"),
             Err(error) => {
                 warn!("{what} cannot accept a connection: {error}");
                 tokio::time::sleep(Duration::from_millis(100)).await;

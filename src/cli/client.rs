@@ -12,6 +12,8 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::de::DeserializeOwned;
 use storage::export::Location;
 use tokio::runtime::Runtime;
+use tokio::signal::ctrl_c;
+use tokio::task::JoinSet;
 
 use super::output::{Output, note, plural};
 use super::{Error, runtime};
@@ -28,6 +30,8 @@ pub struct Client {
     socket: PathBuf,
     settings: Option<PathBuf>,
     runtime: Runtime,
+    /// Ctrl-C ends a request, and not the process.
+    catches_interrupts: bool,
 }
 
 /// An answer's JSON.
@@ -35,7 +39,11 @@ pub struct Answer(Vec<u8>);
 
 impl Client {
     pub fn new(socket: PathBuf, settings: Option<&Path>) -> Result<Self, Error> {
-        Ok(Self { socket, settings: settings.map(PathBuf::from), runtime: runtime()? })
+        Ok(Self { socket, settings: settings.map(PathBuf::from), runtime: runtime()?, catches_interrupts: false })
+    }
+
+    pub fn catch_interrupts(&mut self) {
+        self.catches_interrupts = true;
     }
 
     pub fn try_clone(&self) -> Result<Self, Error> {
@@ -121,11 +129,13 @@ impl Client {
         };
         let silent = |_| lost(&format_args!("it has been silent for {} s", timeout.as_secs()));
 
-        self.runtime.block_on(async {
+        let exchange = async {
             let stream = tokio::net::UnixStream::from_std(stream).map_err(|error| lost(&error))?;
             let (mut sender, connection) =
                 hyper::client::conn::http1::handshake(TokioIo::new(stream)).await.map_err(|error| lost(&error))?;
-            let connection = tokio::spawn(connection);
+            // The set ends the connection when it is dropped.
+            let mut tasks = JoinSet::new();
+            tasks.spawn(connection);
             let response = tokio::time::timeout(timeout, sender.send_request(request)).await.map_err(silent)?;
             let (head, mut body) = response.map_err(|error| lost(&error))?.into_parts();
             let mut refusal = Vec::new();
@@ -133,13 +143,20 @@ impl Client {
                 let chunk = frame.map_err(|error| lost(&error))?.into_data().unwrap_or_default();
                 if head.status.is_success() { each(&chunk)? } else { refusal.extend(chunk) }
             }
-            connection.abort();
-            let _ = connection.await;
             match serde_json::from_slice::<FailureBody>(&refusal) {
                 _ if head.status.is_success() => Ok(()),
                 Ok(failure) => Err(Error::Failed(failure.error)),
                 Err(_) => Err(lost(&head.status)),
             }
+        };
+        self.runtime.block_on(async {
+            let result = tokio::select! {
+                result = exchange => result,
+                _ = ctrl_c(), if self.catches_interrupts => Err(Error::Interrupted),
+            };
+            // The socket closes only once its task has run again.
+            tokio::task::yield_now().await;
+            result
         })
     }
 

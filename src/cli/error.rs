@@ -14,6 +14,8 @@ pub enum Error {
     /// Whoever read the output has gone, which is no failure.
     #[error("the output is closed")]
     ClosedPipe,
+    #[error("interrupted")]
+    Interrupted,
     #[error(transparent)]
     Config(#[from] ConfigError),
     #[error(transparent)]

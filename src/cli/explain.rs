@@ -8,12 +8,13 @@ use engine::{
     RecordView,
 };
 use storage::export::Filter;
-use types::{Unbilled, escaped};
+use types::{Name, Unbilled, escaped};
 
 use super::Error;
 use super::client::{Client, segment};
 use super::output::{Output, count, plural, say, size, time, word};
 use super::report::Reports;
+use crate::config::Config;
 
 const PAST_SESSIONS: usize = 5;
 
@@ -26,7 +27,7 @@ pub fn run(client: &Client, key: &str, out: &mut Output) -> Result<(), Error> {
             say!(out, "{} holds no address, and has held none in the last hour.\n", escaped(key));
         }
         for address in &story.addresses {
-            print_address(address, &story, out)?;
+            print_address(client, address, &story, out)?;
             say!(out);
         }
         for binding in &story.bindings {
@@ -38,7 +39,7 @@ pub fn run(client: &Client, key: &str, out: &mut Output) -> Result<(), Error> {
     })
 }
 
-fn print_address(story: &AddressStory, whole: &Explanation, out: &mut Output) -> Result<(), Error> {
+fn print_address(client: &Client, story: &AddressStory, whole: &Explanation, out: &mut Output) -> Result<(), Error> {
     let address = &story.address;
     let networks = if address.contains('%') { "the networks of its address space" } else { "subscribers.networks" };
     if !story.in_networks {
@@ -101,9 +102,16 @@ fn print_address(story: &AddressStory, whole: &Explanation, out: &mut Output) ->
             FirstFlow::Authorize => "brings an Access-Request",
         };
         let holder = story.meter.as_ref().and_then(|meter| meter.holder.as_ref());
-        match holder {
-            Some(holder) => say!(out, "{} holds it now.", escaped(holder)),
-            None => say!(out, "Nobody holds it now. Its traffic {next}."),
+        if let Some(holder) = holder {
+            say!(out, "{} holds it now.", escaped(holder));
+        } else if let Some(user) = listed_user(client, address) {
+            say!(
+                out,
+                "Nobody holds it now. The subscriber list gives it to {user}, but that row is not in force: its session \
+                 was stopped, or the list has not been loaded since. `flowtally reload` binds it."
+            );
+        } else {
+            say!(out, "Nobody holds it now. Its traffic {next}.");
         }
     }
     for (reason, octets) in &story.unbilled {
@@ -117,6 +125,11 @@ fn print_address(story: &AddressStory, whole: &Explanation, out: &mut Output) ->
         );
     }
     Ok(())
+}
+
+/// By the list's file, if this user may read it.
+fn listed_user(client: &Client, address: &str) -> Option<Name> {
+    Config::load(client.settings()?).ok()?.list.user_of(address.parse().ok()?)
 }
 
 fn print_binding(story: &BindingStory, has_billing: bool, out: &mut Output) -> Result<(), Error> {

@@ -74,7 +74,7 @@ fn dispatch(arguments: Arguments) -> Result<(), Error> {
         Command::Generate(options) => generate::run(&options, out),
         Command::Sink(options) => sink::run(&options, out),
         Command::Mib => mib::run(settings, out),
-        Command::Shell => shell::run(&client()?, json),
+        Command::Shell => shell::run(client()?, json),
         Command::Feed { file } => feed::run(&client()?, file.as_deref(), out),
         Command::Decode(options) => decode::run(&options, config.as_deref(), out),
         Command::Replay(options) => replay::run(&options, config.as_deref(), out),

@@ -1,7 +1,7 @@
 //! The commands for a running gateway at a prompt, or from a pipe.
 
 use std::io::{self, BufRead, IsTerminal};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use clap::{CommandFactory, Parser, Subcommand};
 use rustyline::completion::Completer;
@@ -13,7 +13,9 @@ use types::StopReason;
 use super::arguments::ControlCommand;
 use super::client::Client;
 use super::output::{Output, note, report, say};
-use super::{Error, control};
+use super::setup::doctor;
+use super::{Error, check, control};
+use crate::config::{Config, DEFAULT_PATH};
 
 #[derive(Parser)]
 #[command(name = "", no_binary_name = true, disable_version_flag = true, override_usage = "COMMAND [--json]")]
@@ -29,6 +31,10 @@ struct Line {
 enum ShellCommand {
     #[command(flatten)]
     Control(ControlCommand),
+    /// Validate the settings, and say what they will do
+    Check,
+    /// Test ports, permissions, buffers, disk, servers and sources
+    Doctor,
     /// Leave the shell
     #[command(alias = "quit")]
     Exit,
@@ -42,14 +48,15 @@ enum Outcome {
 }
 
 /// From a pipe, every line is run, and the shell fails if any did.
-pub fn run(client: &Client, json: bool) -> Result<(), Error> {
+pub fn run(mut client: Client, json: bool) -> Result<(), Error> {
     if io::stdin().is_terminal() {
-        return prompt(client, json);
+        client.catch_interrupts();
+        return prompt(&client, json);
     }
     let mut failures = 0;
     for line in io::stdin().lock().split(b'\n') {
         let line = line.map_err(|error| Error::failed(format!("cannot read the commands: {error}")))?;
-        match execute(client, String::from_utf8_lossy(&line).trim_start_matches('\u{feff}'), json)? {
+        match execute(&client, String::from_utf8_lossy(&line).trim_start_matches('\u{feff}'), json)? {
             Outcome::Done => {}
             Outcome::Failed => failures += 1,
             Outcome::Exit => break,
@@ -93,10 +100,16 @@ fn execute(client: &Client, line: &str, json: bool) -> Result<Outcome, Error> {
     };
     let result = match Line::try_parse_from(&words) {
         _ if words.is_empty() => Ok(()),
-        Ok(Line { command: ShellCommand::Exit, .. }) => return Ok(Outcome::Exit),
-        Ok(Line { command: ShellCommand::Control(command), json: own }) => {
+        Ok(Line { command, json: own }) => {
             let out = &mut Output::new(json || own);
-            control::run(client, command, out).and(out.flush())
+            let config = || Config::load(client.settings().unwrap_or(Path::new(DEFAULT_PATH))).map_err(Error::from);
+            let result = match command {
+                ShellCommand::Control(command) => control::run(client, command, out),
+                ShellCommand::Check => config().and_then(|config| check::run(&config, out)),
+                ShellCommand::Doctor => config().and_then(|config| doctor::run(&config, client, out)),
+                ShellCommand::Exit => return Ok(Outcome::Exit),
+            };
+            result.and(out.flush())
         }
         Err(usage) if usage.use_stderr() => {
             note(usage.to_string().trim_end());
@@ -109,7 +122,7 @@ fn execute(client: &Client, line: &str, json: bool) -> Result<Outcome, Error> {
         }
     };
     match result {
-        Ok(()) => Ok(Outcome::Done),
+        Ok(()) | Err(Error::Interrupted) => Ok(Outcome::Done),
         Err(Error::ClosedPipe) => Err(Error::ClosedPipe),
         Err(error) => {
             report(&error);

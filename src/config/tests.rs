@@ -36,7 +36,7 @@ fn uncommented(examples: bool) -> String {
 fn the_shipped_file_is_valid_and_the_defaults_that_it_shows_are_the_real_ones() {
     let shipped = parse(SHIPPED).unwrap();
     let spelled_out = parse(&uncommented(false)).unwrap();
-    assert_eq!(shipped.warnings, [""; 0]);
+    assert!(matches!(&shipped.warnings[..], [only] if only.starts_with("nothing starts a session")));
     assert_eq!(
         (&shipped.engine, &shipped.fixed, shipped.shutdown_wait),
         (&spelled_out.engine, &spelled_out.fixed, spelled_out.shutdown_wait)

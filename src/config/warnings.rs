@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use engine::SourceSettings;
+use engine::{FirstFlow, SourceSettings};
 
 use super::Config;
 
@@ -23,6 +23,20 @@ pub fn find(config: &Config) -> Vec<String> {
     }
     if engine.all_spaces().all(|(_, networks)| networks.is_empty()) {
         warnings.push("subscribers.networks is empty, so no flow is metered".into());
+    }
+    let has_flow_input = !fixed.flows.is_empty() || !fixed.flows_tcp.is_empty();
+    if !has_flow_input && fixed.nas.is_none() && fixed.rdr.is_empty() {
+        warnings.push("nothing listens for flows or accounting, so only counter batches bring usage".into());
+    }
+    if !engine.sources.is_empty() && engine.sources.iter().all(|source| !source.rules.bill) {
+        warnings.push("every source has bill = false, so nothing is billed".into());
+    }
+    if config.list.is_empty() && fixed.nas.is_none() && engine.on_first_flow == FirstFlow::Ignore {
+        warnings.push(
+            "nothing starts a session but `flowtally session start`, so traffic is not billed; name the subscribers in \
+             subscribers.list, take a NAS's accounting on nas.listen, or set subscribers.on_first_flow"
+                .into(),
+        );
     }
     if !groups.are_on() && (groups.count > 0 || groups.max_subs > 0 || groups.default || !groups.rules.is_empty()) {
         warnings

@@ -8,7 +8,7 @@ use std::process::{Command, Stdio};
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 
-use crate::peers::{FreeRadius, Gateway, SECRET, flowtally, free_port, radclient};
+use crate::peers::{FreeRadius, Gateway, Process, SECRET, flowtally, free_port, peer, radclient, wait_until};
 
 /// A billing server that is ours and never answers, with the line that names it.
 fn silent_server() -> (std::net::UdpSocket, String) {
@@ -75,7 +75,7 @@ fn a_failure_exits_with_1_and_wrong_usage_with_2() {
     for usage in [
         "session start",
         "session start --ip 100.64.0.256",
-        "session show alice",
+        "session show 100.64.0",
         "session stop 100.64.0.1 --reason bored",
         "frobnicate",
     ] {
@@ -97,6 +97,47 @@ fn the_shell_reads_a_pipe_goes_on_after_a_failure_and_says_so() {
     assert_eq!(serde_json::from_str::<Value>(outcome.stdout.lines().nth(1).unwrap()).unwrap()["user"], "two words");
     assert!(outcome.stdout.contains("Commands:") && !outcome.stdout.contains("Books"));
     assert_eq!((outcome.code, outcome.stderr.lines().last()), (1, Some("error: 1 of the commands failed")));
+}
+
+#[test]
+fn at_the_prompt_ctrl_c_ends_a_trace_and_check_and_doctor_work() {
+    let gateway = Gateway::start("");
+    gateway.command("session start --ip 100.64.0.1 --user ann");
+    let shell =
+        format!("exec {} -c {} shell", env!("CARGO_BIN_EXE_flowtally"), gateway.path("flowtally.toml").display());
+    let screen = gateway.path("screen");
+    let mut terminal = peer("script");
+    terminal.args(["-qefc", &shell]).arg(&screen).env("HOME", gateway.path("")).env("TERM", "dumb");
+    let mut terminal = Process(terminal.stdin(Stdio::piped()).stdout(Stdio::null()).spawn().unwrap());
+    let mut keyboard = terminal.0.stdin.take().unwrap();
+    let mut press = |keys: &str, text: &str, times: usize| {
+        keyboard.write_all(keys.as_bytes()).unwrap();
+        wait_until(text, || std::fs::read_to_string(&screen).unwrap_or_default().matches(text).count() >= times);
+    };
+    press("", "flowtally> ", 1);
+    for round in 1..=2 {
+        press("trace ann\n", "Following ann", round);
+        press("\x03", "flowtally> ", round + 1);
+    }
+    press("check\n", "Flows are received", 1);
+    press("doctor\n", "the source router has sent nothing", 1);
+    press("exit\n", "flowtally> ", 5);
+    assert!(terminal.wait().success());
+}
+
+#[test]
+fn explain_knows_a_listed_address_whose_row_is_not_in_force_and_check_knows_idle_settings() {
+    let mut gateway = Gateway::prepare("subscribers.list = 'list.csv'");
+    std::fs::write(gateway.path("list.csv"), "user,address\n").unwrap();
+    gateway.run();
+    assert!(gateway.command("explain 100.64.0.1").contains("list it"));
+    std::fs::write(gateway.path("list.csv"), "user,address\nann,100.64.0.1\n").unwrap();
+    assert!(gateway.command("explain 100.64.0.1").contains("The subscriber list gives it to ann"));
+
+    std::fs::write(gateway.path("flowtally.toml"), "source = [{ name = 'a', address = '192.0.2.1', bill = false }]")
+        .unwrap();
+    let said = gateway.command("check");
+    assert!(said.contains("warning: nothing starts a session") && said.contains("nothing is billed"), "{said}");
 }
 
 #[test]
@@ -272,10 +313,11 @@ fn the_api_refuses_a_huge_body_deep_nesting_and_too_many_clients() {
         assert!(answer.contains(refusal), "{answer}");
     }
     let idle: Vec<UnixStream> =
-        (0..64).map(|_| UnixStream::connect(gateway.path("state/control.sock")).unwrap()).collect();
-    assert!(gateway.refusal("status").contains("has 64 clients already"));
+        (0..200).map(|_| UnixStream::connect(gateway.path("state/control.sock")).unwrap()).collect();
+    assert!(gateway.refusal("session list").contains("has 64 clients already"));
+    gateway.command("status");
     drop(idle);
-    crate::peers::wait_until("room for a client", || gateway.attempt("status").code == 0);
+    wait_until("room for a client", || gateway.attempt("session list").code == 0);
 }
 
 #[test]

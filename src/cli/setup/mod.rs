@@ -1,6 +1,6 @@
 //! The commands for setting a gateway up and for moving to it.
 
-mod doctor;
+pub(super) mod doctor;
 mod draft;
 pub mod import;
 mod init;

@@ -1,6 +1,7 @@
 //! Looking bindings up by what people and peers know them by.
 
 use std::collections::BTreeSet;
+use std::net::IpAddr;
 use std::str::FromStr;
 
 use types::{Name, Prefix, SessionId, Space};
@@ -65,9 +66,33 @@ impl Key {
             Some(("ip", value)) => parse_prefix(value).map(Self::Address),
             Some(("user" | "login", value)) => name(value).map(Self::User),
             Some(("session", value)) => name(value).map(Self::Session),
-            _ => parse_prefix(text)
-                .map(Self::Address)
-                .map_err(|cause| format!("{cause}; other keys are user=NAME and session=ID")),
+            other => match parse_prefix(text) {
+                Ok(prefix) => Ok(Self::Address(prefix)),
+                Err(_) if other.is_none() && !is_meant_as_address(text) => name(text).map(Self::User),
+                Err(cause) => Err(format!("{cause}; other keys are user=NAME and session=ID")),
+            },
+        }
+    }
+}
+
+/// A mistyped address must not pass for a user whom nobody knows. A telephone number or a MAC address is a name.
+fn is_meant_as_address(text: &str) -> bool {
+    let address = text.split(['%', '/']).next().unwrap_or_default();
+    let is_dotted = address.contains('.') && address.chars().all(|it| it.is_ascii_digit() || it == '.');
+    is_dotted || address.contains("::") || address.parse::<IpAddr>().is_ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_bare_name_is_a_user_and_a_mistyped_address_is_not() {
+        for user in ["ann", "ann.b@isp/2", "79001234567", "02:00:00:0a:0b:0c"] {
+            assert_eq!(user.parse(), Ok(Key::User(Name::new(user).unwrap())));
+        }
+        for text in ["100.64.0.999", "100.64.0", "100.64.0.1/99", "2001:db8:::1", "usr=ann", ""] {
+            assert!(text.parse::<Key>().is_err(), "{text}");
         }
     }
 }

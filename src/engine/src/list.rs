@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use foldhash::HashSet;
-use types::{Addresses, Name, SourceId, Time, reserve_for};
+use types::{Addresses, Name, Prefix, SourceId, Time, reserve_for};
 
 use crate::directory::Directory;
 use crate::operator::CommandError;
@@ -90,6 +90,13 @@ impl List {
 
     pub fn is_empty(&self) -> bool {
         self.entries == 0
+    }
+
+    /// The user of the first entry that covers `prefix`. It reads the whole list.
+    pub fn user_of(&self, prefix: Prefix) -> Option<Name> {
+        let mut offset = 0;
+        let mut entries = std::iter::from_fn(|| self.read(&mut offset));
+        entries.find(|entry| entry.addresses.prefixes().any(|own| own.contains(prefix))).map(|entry| entry.user)
     }
 
     /// The entry at `offset`, which moves on to the next.
