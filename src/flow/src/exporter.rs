@@ -1,7 +1,8 @@
 //! All state for one sending address, and what is noted of its messages.
 
+mod data;
+mod message;
 mod restarts;
-mod sets;
 mod waiting;
 
 use std::sync::Arc;

@@ -1,6 +1,6 @@
 //! Data that waits. Without its template it is lost in the end; without its rate it is billed unscaled.
 
-use super::sets::{DataSet, Pass};
+use super::data::{DataSet, Pass};
 use super::{Exporter, Outcome, RecordCount};
 use crate::gap::GapCause;
 use crate::header::StreamKey;
