@@ -316,3 +316,33 @@ impl PendingDigest {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use flow::testing::{Message, number, record};
+
+    use super::*;
+    use crate::stories::rig::{DPI, OUTSIDE, Rig};
+
+    #[test]
+    fn a_datagram_that_waits_for_a_rate_is_named_by_the_commit_that_holds_its_flows() {
+        let mut rig = Rig::new("");
+        let now = rig.now.time;
+        let relay = Relay::new(&rig.config.routes, 1 << 20);
+        relay.attach(rig.ingest.clone(), (now, now));
+        relay.follow(&mut rig.engine, true, now);
+        let flow = [record(OUTSIDE, "100.64.0.1", 700, 1), vec![number(48, 1, 3)]].concat();
+        let datagram = Message::ipfix(0).flows(256, &[flow]).build();
+        let from = SocketAddr::new(DPI.parse().unwrap(), 2055);
+        relay.receive(&mut RelayIntake::default(), [(from, &datagram[..])].into_iter(), now);
+
+        for (seconds, named, seen) in [(59, 0, 0), (60, 1, 700)] {
+            let later = now + Duration::from_secs(seconds);
+            relay.release_held(|| rig.ingest.handle_timeouts(later), later);
+            rig.engine.commit_soon();
+            let commit = relay.poll_commit(&mut rig.engine).unwrap();
+            rig.engine.handle_committed(None);
+            assert_eq!((commit.digest.named.len(), rig.status().books.seen.0), (named, seen));
+        }
+    }
+}

@@ -138,7 +138,7 @@ fn clients_that_take_every_connection_and_say_nothing_delay_neither_billing_nor_
     let (mut gateway, address) = listening(&billing.settings());
     let mut idle: Vec<TcpStream> = (0..256).map(|_| TcpStream::connect(address).unwrap()).collect();
     idle.iter_mut().for_each(|stream| stream.write_all(b"GET /v1/sessions HTTP/1.1\r\nHo").unwrap());
-    assert_eq!(http(address, "GET /healthz", &[], "").status, 503);
+    assert_eq!(["GET /v1/sessions", "GET /healthz"].map(|request| http(address, request, &[], "").status), [503, 200]);
     gateway.command("session start --ip 100.64.0.1 --user ann");
     gateway.download("100.64.0.1", 700);
     gateway.command("session stop 100.64.0.1");

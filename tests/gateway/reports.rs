@@ -152,7 +152,7 @@ fn a_reload_turns_reports_on_and_adds_and_removes_outputs() {
     let mut gateway = Gateway::start("reports.enabled = false");
     session(&mut gateway, "unreported", "100.64.0.1", 1);
     assert!(gateway.refusal("report sessions").contains("is off") && !gateway.path("state/pipeline.db").exists());
-    let dead = format!("{{ name = 'dead', url = 'postgres://u:hunter2@{}/isp?pasword=hunter2' }}", free_port());
+    let dead = format!("{{ name = 'dead', url = 'postgres://u:hunter2@{}/isp?password=hunter2' }}", free_port());
     gateway.configure(&format!(
         "output = [{{ name = 'finance', directory = 'csv', columns.sessions = ['user'] }}, {dead}]
          route = [{{ records = ['sessions'], to = ['finance', 'dead'] }}]"
