@@ -43,6 +43,13 @@ impl Directory<'_> {
         slots
     }
 
+    /// If the bindings are not all one user's: the first one's user, and another.
+    pub fn two_users(&self, slots: &[Slot]) -> Option<[&Name; 2]> {
+        let mut users = slots.iter().map(|slot| &self.bindings[*slot].user);
+        let first = users.next()?;
+        Some([first, users.find(|user| *user != first)?])
+    }
+
     /// For somebody who may have left out the space.
     pub fn held_in_other_spaces(&self, prefix: Prefix) -> Vec<Prefix> {
         let spaces: BTreeSet<Space> = self.sources.configured().map(|(_, source)| source.rules.space).collect();

@@ -137,12 +137,10 @@ pub fn find(key: &Key, directory: Directory<'_>) -> Result<Vec<Slot>, CommandErr
 /// The same for a command that changes them. Several NASes may have given out one id.
 pub fn find_of_one_user(key: &Key, directory: Directory<'_>) -> Result<Vec<Slot>, CommandError> {
     let slots = find(key, directory)?;
-    let user = |slot: &Slot| &directory.bindings[*slot].user;
-    match (key, slots.iter().find(|slot| user(slot) != user(&slots[0]))) {
-        (Key::Session(id), Some(other)) => Err(CommandError::Invalid(format!(
-            "the sessions of {} and of {} both have the id {id}, at different NASes; name the user or the address",
-            user(&slots[0]),
-            user(other)
+    match (key, directory.two_users(&slots)) {
+        (Key::Session(id), Some([one, other])) => Err(CommandError::Invalid(format!(
+            "the sessions of {one} and of {other} both have the id {id}, at different NASes; name the user or the \
+             address"
         ))),
         _ => Ok(slots),
     }

@@ -1,5 +1,7 @@
 //! An IPFIX exporter's uptime, which its headers lack, and which flow times in fields 21 and 22 count from.
 
+use super::times::Clock;
+
 /// Milliseconds. An estimate rests on the flows of one or two such spans, so that a wrong one passes.
 const SPAN: u64 = 10 * 60_000;
 /// No device keeps ended flows so long, so it is the estimate that is wrong.
@@ -40,10 +42,10 @@ impl Boot {
     }
 
     /// At the export of a message.
-    pub fn uptime(self, exported: u64, heard: u64) -> Option<u32> {
+    pub fn uptime(self, clock: Clock, heard: u64) -> Option<u32> {
         match self {
             Self::Unknown => None,
-            Self::Announced(boot) => Some(exported.wrapping_sub(boot) as u32),
+            Self::Announced(boot) => Some(clock.uptime_since(boot)),
             Self::Estimated(estimate) => Some(estimate.best().wrapping_add(heard as u32)),
         }
     }

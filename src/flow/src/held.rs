@@ -23,7 +23,7 @@ pub struct HeldSet<T> {
     pub awaits: T,
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub struct ItsTemplate;
 
 #[derive(Debug)]

@@ -26,7 +26,7 @@ pub struct Clock {
 
 impl Clock {
     /// The uptime, which wraps, of an exporter that started at `boot`.
-    fn uptime_since(self, boot: u64) -> u32 {
+    pub fn uptime_since(self, boot: u64) -> u32 {
         self.exported.wrapping_sub(boot) as u32
     }
 }

@@ -26,9 +26,8 @@ pub fn identify(request: &Attributes, known: Known<'_>) -> Result<Vec<Slot>, Nak
     slots.retain(|slot| matches(*slot, request, known));
     let slots = at_named_nas(slots, request, known.directory)?;
     // An address without its space, or a NAS's id without its NAS, may fit several subscribers.
-    let user = |slot: &Slot| &known.directory.bindings[*slot].user;
     let means_one = request.contains(rfc2866::ACCT_SESSION_ID) || !request.addresses(Space::DEFAULT).is_empty();
-    let is_ambiguous = means_one && slots.iter().any(|slot| user(slot) != user(&slots[0]));
+    let is_ambiguous = means_one && known.directory.two_users(&slots).is_some();
     if is_ambiguous { Err(Nak::SeveralSessions) } else { Ok(slots) }
 }
 

@@ -61,7 +61,7 @@ pub struct Batch {
 /// Classifies the flows of one message into a batch.
 pub struct Sorter<'a> {
     pub classifier: &'a Classifier,
-    /// They are asked only about a flow that has several addresses for one end.
+    /// They are locked only for a flow that has several addresses for one end, or that is taken at once.
     pub meters: &'a Meters,
     /// The source, and the exporter's address.
     pub from: (SourceId, &'a SourceRules, IpAddr),

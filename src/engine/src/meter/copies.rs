@@ -33,7 +33,7 @@ pub struct Copies {
     pub budget: Budget,
     /// For two exporters, or one and itself: how often they gave a connection the same counters, less how often they
     /// did not. Below zero they share its packets, and are both billed.
-    votes: HashMap<[(u16, u8); 2], i8>,
+    votes: HashMap<[ExporterId; 2], i8>,
 }
 
 /// All that one point has reported of one direction of a connection.
@@ -204,8 +204,7 @@ impl Report {
             || self.packets == other.packets && difference <= u64::from(self.packets) * MAX_HEADER
     }
 
-    fn pair_with(&self, other: &Self) -> [(u16, u8); 2] {
-        let [one, other] = [self.exporter, other.exporter].map(|exporter| (exporter.source.0, exporter.host));
-        [one.min(other), one.max(other)]
+    fn pair_with(&self, other: &Self) -> [ExporterId; 2] {
+        [self.exporter.min(other.exporter), self.exporter.max(other.exporter)]
     }
 }

@@ -159,7 +159,6 @@ impl Meters {
 impl MeterTable {
     /// Empties `batch` into the meters, and returns how much of it was copies.
     pub fn add(&mut self, batch: &mut Batch, now: Time) -> Octets {
-        let copied = self.books.unbilled(Unbilled::Duplicate);
         self.books += &mem::take(&mut batch.books);
         for source in batch.active_sources.drain(..) {
             if !self.active_sources.contains(&source) {
@@ -168,7 +167,7 @@ impl MeterTable {
         }
         self.gaps.extend(batch.gaps.drain(..).take(MAX_GAPS - self.gaps.len()));
         let second = seconds(now);
-        self.take_off_copies(&mut batch.charges, &batch.sightings, now);
+        let mut copied = self.take_off_copies(&mut batch.charges, &batch.sightings, now);
         self.add_charges(&batch.charges, second);
         batch.charges.clear();
         if self.overlap.is_some() {
@@ -181,7 +180,7 @@ impl MeterTable {
         for (mut single, fields) in batch.singles.drain(..) {
             // Of a running total, only the growth can be compared.
             if let Some(sighting) = single.sighting.take_if(|_| single.total.is_none()) {
-                self.take_off_copy(&mut single.charge, &sighting, now);
+                copied += self.take_off_copy(&mut single.charge, &sighting, now);
                 if single.charge.usage.is_zero() {
                     continue;
                 }
@@ -199,29 +198,25 @@ impl MeterTable {
                 self.queue_single(single, MAX_SINGLE_CHARGES);
             }
         }
-        self.books.unbilled(Unbilled::Duplicate) - copied
+        copied
     }
 
-    /// Books as `duplicate` what has been reported from another point already, and leaves the rest in `charge`.
+    /// Books as `duplicate` what has been reported from another point already, and returns it. The rest stays in `charge`.
     #[inline(always)]
-    pub fn take_off_copy(&mut self, charge: &mut Charge, sighting: &Sighting, now: Time) {
-        if !self.copies.note_if_new(charge, sighting, now) {
-            // Behind different exporters, a shared address is different subscribers'.
-            let is_shared = self
-                .slots
-                .get(self.meter_of(charge.key))
-                .is_some_and(|slot| self.meters[slot as usize].flags & BY_SOURCE != 0);
-            let copied = self.copies.compare(charge, sighting, is_shared, now);
-            self.books.leave_unbilled(Unbilled::Duplicate, copied);
+    pub fn take_off_copy(&mut self, charge: &mut Charge, sighting: &Sighting, now: Time) -> Octets {
+        if self.copies.note_if_new(charge, sighting, now) {
+            return Octets(0);
         }
+        // Behind different exporters, a shared address is different subscribers'.
+        let is_shared = self.flags_of(charge.key).is_some_and(|flags| flags & BY_SOURCE != 0);
+        let copied = self.copies.compare(charge, sighting, is_shared, now);
+        self.books.leave_unbilled(Unbilled::Duplicate, copied);
+        copied
     }
 
     pub fn standing(&self, address: MeterKey) -> Standing {
-        let (is_held, was_held) = match self.slots.get(self.meter_of(address)) {
-            Some(slot) => {
-                let flags = self.meters[slot as usize].flags;
-                (flags & HELD != 0, flags & CONTESTED != 0)
-            }
+        let (is_held, was_held) = match self.flags_of(address) {
+            Some(flags) => (flags & HELD != 0, flags & CONTESTED != 0),
             None => {
                 let around = self.assignment_around(address);
                 (around.holder.is_some(), around.contested)
@@ -235,18 +230,23 @@ impl MeterTable {
         }
     }
 
+    fn flags_of(&self, address: MeterKey) -> Option<u8> {
+        self.slots.get(self.meter_of(address)).map(|slot| self.meters[slot as usize].flags)
+    }
+
     #[inline(never)]
-    fn take_off_copies(&mut self, charges: &mut Vec<Charge>, sightings: &[(usize, Sighting)], now: Time) {
-        let copied = self.books.unbilled(Unbilled::Duplicate);
+    fn take_off_copies(&mut self, charges: &mut Vec<Charge>, sightings: &[(usize, Sighting)], now: Time) -> Octets {
+        let mut copied = Octets(0);
         for (row, (index, sighting)) in sightings.iter().enumerate() {
             if let Some((_, later)) = sightings.get(row + STRIDE) {
                 self.copies.prefetch(later);
             }
-            self.take_off_copy(&mut charges[*index], sighting, now);
+            copied += self.take_off_copy(&mut charges[*index], sighting, now);
         }
-        if self.books.unbilled(Unbilled::Duplicate) != copied {
+        if copied.0 > 0 {
             charges.retain(|charge| !charge.usage.is_zero());
         }
+        copied
     }
 
     fn add_detail(&mut self, detail: Detail) {

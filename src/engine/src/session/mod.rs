@@ -227,7 +227,7 @@ impl Sessions {
         self.untold.clear(slot);
     }
 
-    /// Takes the untold usage of `prefix` in `time` out of the session.
+    /// Takes the `wanted` untold usage in `time` out of the session.
     pub fn withdraw(&mut self, slot: Slot, time: &Range<Time>, wanted: impl Fn(&Portion) -> bool) -> Vec<Portion> {
         let taken = self.untold.take(slot, time, wanted);
         for portion in &taken {

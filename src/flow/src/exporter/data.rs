@@ -163,7 +163,7 @@ impl Exporter {
                 self.unsaved |= stream.boot == Boot::Unknown && matches!(set.from.transport, Transport::Udp { .. });
                 stream.boot.note_end(end, set.arrived);
             }
-            set.clock.uptime = stream.boot.uptime(set.clock.exported, set.arrived);
+            set.clock.uptime = stream.boot.uptime(set.clock, set.arrived);
         }
         let Some(id) = set.template.filter(|_| plan.counters.may_have_replies()) else { return (set, compiled) };
         let replies = self.templates.weigh_replies(self.merged(set.from), id, evidence.replies);
