@@ -1,10 +1,11 @@
 //! `explain`: what happened to an address or a user, in plain words.
 
+use std::cell::LazyCell;
 use std::collections::VecDeque;
 
 use analytics::report::{ReportError, SessionRecord};
 use engine::{
-    AddressStory, Authorization, BindingState, BindingStory, Explanation, FirstFlow, Key, Origin, RecordState,
+    AddressStory, Authorization, BindingState, BindingStory, Explanation, FirstFlow, Key, List, Origin, RecordState,
     RecordView,
 };
 use storage::export::Filter;
@@ -26,8 +27,10 @@ pub fn run(client: &Client, key: &str, out: &mut Output) -> Result<(), Error> {
         if story.addresses.is_empty() {
             say!(out, "{} holds no address, and has held none in the last hour.\n", escaped(key));
         }
+        let list = LazyCell::new(|| read_list(client));
+        let listed_user = |address: &str| list.as_ref()?.user_of(address.parse().ok()?);
         for address in &story.addresses {
-            print_address(client, address, &story, out)?;
+            print_address(address, &story, listed_user, out)?;
             say!(out);
         }
         for binding in &story.bindings {
@@ -39,7 +42,12 @@ pub fn run(client: &Client, key: &str, out: &mut Output) -> Result<(), Error> {
     })
 }
 
-fn print_address(client: &Client, story: &AddressStory, whole: &Explanation, out: &mut Output) -> Result<(), Error> {
+fn print_address(
+    story: &AddressStory,
+    whole: &Explanation,
+    listed_user: impl Fn(&str) -> Option<Name>,
+    out: &mut Output,
+) -> Result<(), Error> {
     let address = &story.address;
     let networks = if address.contains('%') { "the networks of its address space" } else { "subscribers.networks" };
     if !story.in_networks {
@@ -104,7 +112,7 @@ fn print_address(client: &Client, story: &AddressStory, whole: &Explanation, out
         let holder = story.meter.as_ref().and_then(|meter| meter.holder.as_ref());
         if let Some(holder) = holder {
             say!(out, "{} holds it now.", escaped(holder));
-        } else if let Some(user) = listed_user(client, address) {
+        } else if let Some(user) = listed_user(address) {
             say!(
                 out,
                 "Nobody holds it now. The subscriber list gives it to {user}, but that row is not in force: its session \
@@ -127,9 +135,9 @@ fn print_address(client: &Client, story: &AddressStory, whole: &Explanation, out
     Ok(())
 }
 
-/// By the list's file, if this user may read it.
-fn listed_user(client: &Client, address: &str) -> Option<Name> {
-    Config::load(client.settings()?).ok()?.list.user_of(address.parse().ok()?)
+/// As its file has it now, if this user may read that.
+fn read_list(client: &Client) -> Option<List> {
+    Some(Config::load(client.settings()?).ok()?.list)
 }
 
 fn print_binding(story: &BindingStory, has_billing: bool, out: &mut Output) -> Result<(), Error> {

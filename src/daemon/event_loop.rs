@@ -165,7 +165,10 @@ impl EventLoop {
             }
         }
         if self.engine.next_tick() <= self.engine.now().time {
-            self.release_held(host, Ingest::handle_timeouts);
+            if self.ingest.is_timeout_due(self.engine.now().time) {
+                self.release_held(host, Ingest::handle_timeouts);
+            }
+            self.ingest.save_templates(&mut self.engine);
         }
         if host.has_lease() {
             self.engine.handle_timeout();
@@ -189,6 +192,7 @@ impl EventLoop {
         self.exit = Some(Exit { mode, step, step_began: host.now().time });
         self.advance(host);
         self.release_held(host, Ingest::finish);
+        self.ingest.save_templates(&mut self.engine);
         match mode {
             ExitMode::ShutDown(_) => self.engine.shut_down(),
             ExitMode::HandOver => self.engine.hand_over(),
@@ -197,14 +201,13 @@ impl EventLoop {
         self.continue_exit(host);
     }
 
-    /// Brings the held flows that `release` meters, and what the exporters have learnt, into the next commit.
-    fn release_held(&mut self, host: &impl Host, release: fn(&Arc<Ingest>, Time) -> Vec<IpAddr>) {
+    /// Brings the held flows that `release` meters into the next commit. In a cluster it pauses the receive threads.
+    fn release_held(&self, host: &impl Host, release: fn(&Arc<Ingest>, Time) -> Vec<IpAddr>) {
         let release = || release(&self.ingest, self.engine.now().time);
         match &self.relay {
             Some(relay) => relay.release_held(release, host.node_time()),
             None => _ = release(),
         }
-        self.ingest.save_templates(&mut self.engine);
     }
 
     fn is_handing_over(&self) -> bool {

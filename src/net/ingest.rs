@@ -106,6 +106,10 @@ impl Ingest {
         });
     }
 
+    pub fn is_timeout_due(&self, now: Time) -> bool {
+        self.timeouts.iter().any(|until| *until <= now)
+    }
+
     /// Meters the flows whose wait for a sampling rate is over. Returns the exporters that had any.
     pub fn handle_timeouts(self: &Arc<Self>, now: Time) -> Vec<IpAddr> {
         let mut due = Vec::new();

@@ -100,6 +100,7 @@ pub fn install(path: &Path, fill: impl FnOnce(&Path) -> Result<(), ReportError>)
     remove_logs(&draft)?;
     OpenOptions::new().write(true).create(true).truncate(true).mode(0o640).open(&draft)?;
     fill(&draft)?;
+    File::open(&draft)?.sync_all()?;
     remove_logs(path)?;
     fs::rename(&draft, path)?;
     let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
@@ -132,7 +133,7 @@ pub fn check_in_place(connection: &Connection, files: &OpenFiles) -> Result<(), 
 /// Writes one instant of the database into a file that is empty.
 pub fn copy_into(connection: &Connection, path: &Path) -> Result<(), ReportError> {
     connection.execute("VACUUM INTO ?1", [path.to_string_lossy()])?;
-    Ok(File::open(path)?.sync_all()?)
+    Ok(())
 }
 
 /// The name of a table or a column.
