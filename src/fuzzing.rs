@@ -29,7 +29,7 @@ const SETTINGS: &str = r#"
         { name = "d", address = "10.0.0.3", profile = "procera", port_varies = true, filter = { direction = "ingress" } },
     ]
     subscribers = { networks = ["0.0.0.0/1", "::/1"], on_first_flow = "start" }
-    accounting = { interim_interval = "60s", idle_timeout = "100s", late_flow_wait = "30s", auth_sync = true }
+    accounting = { interim_interval = "60s", idle_timeout = "100s", late_flow_wait = "30s", auth_sync = true, swap_dir = true }
     billing.server = [{ address = "10.0.0.0:1813", auth_address = "10.0.0.0:1812", secret = "secret" }]
     nas = { unique_key = "Calling-Station-Id", pass_on = ["VasExperts-Policing-Profile"] }
     rating_groups = { count = 8, max_subs = 2, default = true, rule = [{ group = 1, remote_ports = [443] }] }

@@ -55,7 +55,7 @@ class Gateway:
             f'flows = {{ listen = ["127.0.0.1:{self.port}"], threads = {setup.threads}, receive_buffer = "32MiB" }}\n'
             f'source = [{{ name = "generator", address = "127.0.0.0/8" }}]\n'
             f'subscribers = {{ networks = ["{stream.network}"], list = "list.csv" }}\n'
-            f'accounting.interim_interval = "{setup.interim_interval}"\n'
+            f'accounting.interim_interval = "{setup.interim_interval}"\naccounting.swap_dir = false\n'
             f'billing.server = [{{ address = "127.0.0.1:{self.billing_port}", secret = "{SECRET}", max_rate = 0 }}]\n'
             f"limits.sessions = 20000000\n{setup.more}\n"
             f"[rating_groups]\ncount = {setup.groups}\nmax_subs = {setup.grouped}\ndefault = true\n{rules}"

@@ -263,6 +263,7 @@ on_first_flow = "start"
 
 [accounting]
 interim_interval = "8s"
+swap_dir = false
 
 [[billing.server]]
 address = "{billing}"

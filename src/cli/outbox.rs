@@ -87,6 +87,9 @@ fn show(record: RecordView, out: &mut Output) -> Result<(), Error> {
         ("Tries", count(record.tries)),
         ("Next try", record.next_try.map(time).unwrap_or_default()),
     ])?;
+    for warning in &record.warnings {
+        say!(out, "Billing may refuse it: {warning}.");
+    }
     say!(out);
     out.table(["Attribute", "Value"], record.attributes.into_iter().map(|attribute| [attribute.name, attribute.value]))
 }

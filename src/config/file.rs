@@ -157,7 +157,7 @@ table!(Accounting {
     idle_timeout: DurationText = seconds(30 * 60),
     binding_timeout: DurationText = seconds(5 * 86_400),
     source_silence: DurationText = seconds(5 * 60),
-    swap_dir: bool = false,
+    swap_dir: Option<bool> = None,
     on_off: bool = true,
     source_session_stop: bool = true,
     late_flow_wait: DurationText = seconds(90),

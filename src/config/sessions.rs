@@ -25,6 +25,13 @@ impl Assembler<'_> {
             "gateway.nas_ip",
             "it is required with a billing server; set it to this gateway's IPv4 address",
         )?;
+        self.require(
+            accounting.swap_dir.is_some() || billing.server.is_empty(),
+            "accounting.swap_dir",
+            "it is required with a billing server, since a wrong guess would swap upload and download. Set it to \
+             true if billing takes Input for the subscriber's upload, as RFC 2866 and most billing systems do, or to \
+             false if it takes Input for the download, as fastPCRF sends it and flowtally did without this setting",
+        )?;
         let password = self.secret("auth.password", &auth.password, &auth.password_file)?;
         let fits = password.as_ref().is_none_or(|password| password.bytes <= MAX_PASSWORD);
         self.require(fits, "auth.password", format_args!("User-Password holds at most {MAX_PASSWORD} bytes"))?;
@@ -46,7 +53,7 @@ impl Assembler<'_> {
                 idle_timeout: accounting.idle_timeout.0,
                 binding_timeout: accounting.binding_timeout.0,
                 source_silence: accounting.source_silence.0,
-                swap_dir: accounting.swap_dir,
+                swap_dir: accounting.swap_dir.unwrap_or(false),
                 on_off: accounting.on_off,
                 source_session_stop: accounting.source_session_stop,
                 late_flow_wait: accounting.late_flow_wait.0,

@@ -8,7 +8,8 @@ use radius::Secret;
 use super::*;
 
 const SHIPPED: &str = include_str!("../../config/flowtally.toml");
-const SERVER: &str = "[gateway]\nnas_ip = \"192.0.2.1\"\n[[billing.server]]\naddress = \"127.0.0.1:1813\"\n";
+const SERVER: &str =
+    "[gateway]\nnas_ip = \"192.0.2.1\"\n[accounting]\nswap_dir = false\n[[billing.server]]\naddress = \"127.0.0.1:1813\"\n";
 
 fn parse(text: &str) -> Result<Config, String> {
     Config::parse(Path::new("f.toml"), text).map_err(|error| error.to_string())
@@ -158,6 +159,10 @@ fn a_wrong_setting_is_reported_with_file_line_column_and_a_hint() {
             "f.toml:1:1: gateway.nas_ip: it is required with a billing server",
         ),
         (
+            "gateway.nas_ip = '192.0.2.1'\n[[billing.server]]\naddress = \"10.0.0.1:1\"\nsecret = \"s\"",
+            "f.toml:1:1: accounting.swap_dir: it is required with a billing server",
+        ),
+        (
             "[[billing.server]]\naddress = \"10.0.0.1\"",
             "f.toml:2:11: billing.server[0].address: \"10.0.0.1\" has no port",
         ),
@@ -269,7 +274,7 @@ fn no_error_repeats_a_secret() {
         "secert = \"31415926\"",
     ] {
         let error = parse(&format!("{SERVER}{line}")).unwrap_err();
-        assert!(error.starts_with("f.toml:5:") && !error.contains("31415926"), "{error}");
+        assert!(error.starts_with("f.toml:7:") && !error.contains("31415926"), "{error}");
     }
 }
 
@@ -324,8 +329,8 @@ fn files_are_found_from_the_settings_folder_and_read_as_windows_saves_them() {
 #[test]
 fn a_reload_names_what_changed_and_keeps_what_needs_a_restart() {
     let running = parse(&format!("{SERVER}secret = 'first'")).unwrap();
-    let text =
-        format!("{SERVER}secret = 'second'\n[flows]\nlisten = ['127.0.0.1:9']\n[accounting]\nidle_timeout = '1m'");
+    let server = SERVER.replace("swap_dir", "idle_timeout = '1m'\nswap_dir");
+    let text = format!("{server}secret = 'second'\n[flows]\nlisten = ['127.0.0.1:9']");
     let mut new = parse(&text).unwrap();
     let changes = new.prepare_reload(&running);
     assert_eq!(

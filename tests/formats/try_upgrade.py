@@ -43,7 +43,7 @@ class Node(Gateway):
             http.listen = '{self.http}'
             source = [{{ name = 'router', address = '127.0.0.1' }}]
             subscribers = {{ networks = ['100.{64 + cluster}.0.0/16'], list = 'list.csv' }}
-            accounting.interim_interval = '10s'
+            accounting = {{ interim_interval = '10s', swap_dir = false }}
             billing.server = [{{ address = '127.0.0.1:{billing.socket.getsockname()[1]}', secret = 'billing-secret' }}]
             traffic.enabled = true
             reports.usage_period = '1m'

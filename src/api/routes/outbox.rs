@@ -58,7 +58,8 @@ async fn show_record(State(control): Gateway, id: Named<Seq>) -> Answer<RecordVi
     let on_disk = on_disk.map(|(_, stored)| Box::new(stored));
     let found = control.query(|reply| Query::ShowRecord { seq, on_disk, reply }).await?;
     let (view, attributes) = found.ok_or(Refused::NoRecord(seq))?;
-    Ok(Json(RecordView { attributes: control.dictionary.borrow().describe(&attributes), ..view }))
+    let warnings = radius::too_wide_for_radacct(&attributes);
+    Ok(Json(RecordView { warnings, attributes: control.dictionary.borrow().describe(&attributes), ..view }))
 }
 
 async fn read_backlog(control: &Control, from: Seq, records: usize) -> Result<Page, Failure> {

@@ -49,6 +49,8 @@ fn settings_fault(text: &str) -> Option<String> {
     };
     let gateway = table.entry("gateway").or_insert(toml::Table::new().into()).as_table_mut()?;
     gateway.entry("nas_ip").or_insert("192.0.2.1".into());
+    let accounting = table.entry("accounting").or_insert(toml::Table::new().into()).as_table_mut()?;
+    accounting.entry("swap_dir").or_insert(true.into());
     let fault = Config::parse(Path::new("/nowhere/flowtally.toml"), &table.to_string()).err()?.to_string();
     (!fault.contains("cannot be read")).then_some(fault)
 }

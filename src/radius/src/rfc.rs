@@ -66,6 +66,7 @@ pub mod rfc2869 {
         EVENT_TIMESTAMP: u32 = 55;
         MESSAGE_AUTHENTICATOR: [u8] = 80;
         ACCT_INTERIM_INTERVAL: u32 = 85;
+        CONNECT_INFO: [u8] = 77;
         NAS_PORT_ID: [u8] = 87;
     }
 }

@@ -35,7 +35,7 @@ const BASE: &str = r#"
         { name = "bras", address = "10.0.0.2", nas_ip = "192.0.2.12", nas_id = "bras", secret = "testing123" },
     ]
     subscribers.networks = ["100.64.0.0/10", "2001:db8::/32"]
-    accounting = { interim_interval = 0, idle_timeout = 0 }
+    accounting = { interim_interval = 0, idle_timeout = 0, swap_dir = false }
     reports.enabled = false
     billing.server = [{ address = "10.0.1.1:1813", auth_address = "10.0.1.1:1812", secret = "testing123" }]
 "#;

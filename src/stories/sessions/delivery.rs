@@ -128,13 +128,17 @@ fn the_window_and_the_rate_limit_hold() {
     let addresses: Vec<String> = (0..200).map(|number| format!("100.64.0.{number}")).collect();
     rig.peers[0].mode = Mode::Silent;
     rig.load_list(&addresses.iter().map(|address| ("many", address.as_str())).collect::<Vec<_>>(), false).unwrap();
-    rig.wait("1s");
-    assert_eq!(rig.sends("Start").len(), 7);
+    let mut most = 0;
+    for _ in 0..100 {
+        rig.wait("100ms");
+        most = most.max(rig.status().servers[0].in_flight);
+    }
+    assert_eq!(most, 5, "two are kept for kinds of record that billing may still take");
 
     rig.peers[0].mode = Mode::Up;
-    rig.wait("10s");
+    rig.wait("30s");
     let times: Vec<u64> = rig.sends("Start").iter().map(|sent| sent.at).collect();
-    assert_eq!(times.len(), 207);
+    assert_eq!(rig.billed().len(), 200);
     assert!(times.windows(52).all(|window| window[51] - window[0] >= 1000));
 }
 

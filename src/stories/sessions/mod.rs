@@ -17,6 +17,7 @@ mod reasons;
 mod reassignment;
 mod restart;
 mod sources;
+mod stubborn_billing;
 
 use engine::{Action, StartRequest};
 use flow::testing::{number, record};

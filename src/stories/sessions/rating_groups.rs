@@ -87,19 +87,52 @@ fn the_largest_session_still_fits_its_packets() {
     assert_eq!((rig.last("Stop").all("Class").len(), rig.last("Stop").all("Framed-Route").len()), (6, 31));
 }
 
+/// Billing ignores rating groups. Returns how often a Stop's were sent, and what billing took of alice.
+fn stop_with_ignored_groups(final_tries: usize, is_busy: bool) -> (usize, Vec<String>) {
+    let mut rig = with_alice(&GROUPS.replace("count =", &format!("final_tries = {final_tries}\ncount =")));
+    rig.start("bob", B);
+    rig.peers[0].deaf_to = vec!["Groups"];
+    rig.download(A, 5);
+    rig.act(A, Action::Interim).unwrap();
+    rig.wait("1m");
+    assert_eq!(rig.sends("Groups").len(), 1, "those after an Interim are sent once");
+    rig.act(A, STOP).unwrap();
+    for _ in 0..60 {
+        if is_busy {
+            rig.act(B, Action::Interim).unwrap();
+        }
+        rig.wait("500ms");
+        assert!(!rig.status().servers[0].is_dead());
+    }
+    assert_eq!(rig.status().outbox.rating_group_packets_lost, 2);
+    (rig.sends("Groups").len() - 1, rig.billed().into_iter().filter(|line| line.contains("alice")).skip(1).collect())
+}
+
 #[test]
-fn a_lost_rating_group_packet_is_counted_not_resent_and_holds_up_nothing() {
+fn rating_groups_that_billing_refuses_are_sent_final_tries_times_and_then_let_the_stop_go() {
+    let stop = "Stop alice #1 0/5 admin_reset";
     for final_tries in [1, 3] {
-        let mut rig = with_alice(&GROUPS.replace("count =", &format!("final_tries = {final_tries}\ncount =")));
-        rig.peers[0].deaf_to = vec!["Groups"];
+        assert_eq!(stop_with_ignored_groups(final_tries, true), (final_tries, vec![stop.into()]));
+        let after_an_interim = vec!["Interim alice #1 0/5".into(), stop.into()];
+        assert_eq!(stop_with_ignored_groups(final_tries, false), (2 + final_tries, after_an_interim));
+    }
+}
+
+#[test]
+fn the_groups_before_a_stop_outlast_an_outage_of_any_length() {
+    for (mode, tenths) in [Mode::Silent, Mode::Closed].into_iter().flat_map(|mode| [5, 15, 30, 70, 200].map(|own| (mode, own))) {
+        let mut rig = with_alice(GROUPS);
+        rig.start("bob", B);
         rig.download(A, 5);
-        rig.act(A, Action::Interim).unwrap();
-        rig.wait("1m");
-        assert_eq!(rig.sends("Groups").len(), 1);
+        rig.peers[0].mode = mode;
+        rig.act(B, Action::Interim).unwrap();
+        rig.wait("400ms");
         rig.act(A, STOP).unwrap();
-        rig.wait("10s");
-        assert_eq!(rig.billed(), ["Interim alice #1 0/5", "Stop alice #1 0/5 admin_reset"]);
-        assert_eq!((rig.sends("Groups").len(), rig.status().outbox.rating_group_packets_lost), (1 + final_tries, 2));
+        rig.wait(&format!("{}ms", tenths * 100));
+        rig.peers[0].mode = Mode::Up;
+        rig.start("carol", "100.64.0.3");
+        rig.wait("30s");
+        assert!(rig.billed().contains(&"Groups alice #1 0:0/5".into()), "{mode:?} for {tenths} tenths of a second");
     }
 }
 

@@ -68,7 +68,7 @@ impl Gateway {
              coa.listen = '{coa}'
              source = [{{ name = 'router', address = '127.0.0.1', nas_ip = '192.0.2.11', nas_id = 'router', secret = 'nas-secret' }}]
              subscribers.networks = ['100.64.0.0/10', '2001:db8::/32']
-             accounting = {{ interim_interval = 0, late_flow_wait = 0 }}
+             accounting = {{ interim_interval = 0, late_flow_wait = 0, swap_dir = false }}
              billing = {{ timeout = '300ms', dead_after = '2s' }}"
         );
         let mut all: toml::Table = usual.parse().unwrap();

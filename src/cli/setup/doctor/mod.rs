@@ -32,6 +32,7 @@ pub fn run(config: &Config, client: &Client, out: &mut Output) -> Result<(), Err
         Some(status) => {
             findings.listeners(config, status);
             findings.servers(config, &client.get("/v1/servers")?.parse::<Vec<_>>()?)?;
+            findings.unanswered_records(client)?;
             findings.sources(config, client)?;
             findings.shared_addresses(client)?;
         }

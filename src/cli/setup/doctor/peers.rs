@@ -3,9 +3,10 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use engine::{ServerView, SharedAddresses};
+use engine::{RecordState, RecordView, ServerView, SharedAddresses};
 use radius::Secret;
 use serde::Deserialize;
+use types::escaped;
 
 use super::Findings;
 use crate::api::SourceDetail;
@@ -16,6 +17,8 @@ use crate::config::Config;
 use crate::net::{Probe, probe};
 
 const RENEWAL: Duration = Duration::from_secs(30 * 86_400);
+const RECORDS_LISTED: usize = 10_000;
+const RECORDS_OPENED: usize = 20;
 const SAME_SECRET: &str = "give both sides the same one";
 
 impl Findings {
@@ -69,6 +72,25 @@ impl Findings {
                     self.ask_about_counters(settings, &exporters);
                 }
                 Err(_) => self.warn(format!("the running gateway does not know the source {name}"), "flowtally reload"),
+            }
+        }
+        Ok(())
+    }
+
+    /// Looks into the first records that billing has left unanswered.
+    pub fn unanswered_records(&mut self, client: &Client) -> Result<(), Error> {
+        let records: Vec<RecordView> = client.get(&format!("/v1/outbox?limit={RECORDS_LISTED}"))?.parse()?;
+        let is_unanswered = |record: &&RecordView| record.tries > 0 || record.state == RecordState::Parked;
+        for RecordView { id, .. } in records.iter().filter(is_unanswered).take(RECORDS_OPENED) {
+            // Billing may have taken it meanwhile.
+            let Ok(answer) = client.get(&format!("/v1/outbox/{id}")) else { continue };
+            let record: RecordView = answer.parse()?;
+            for warning in &record.warnings {
+                let user = escaped(record.user.clone().unwrap_or_default());
+                self.fail(
+                    format!("billing does not answer record {id}, the {} of {user}: {warning}", record.kind),
+                    "widen that column, and run `flowtally outbox retry`",
+                );
             }
         }
         Ok(())

@@ -253,7 +253,7 @@ impl Engine {
             self.cut_deadline(),
         ];
         let others =
-            [self.round_deadline(), self.commit_deadline(), self.outbox.poll_timeout(), self.auth.poll_timeout()];
+            [self.round_deadline(), self.commit_deadline(), self.outbox.poll_timeout(self.now.time), self.auth.poll_timeout()];
         work.into_iter().filter(|_| self.store_keeps_up()).chain(others).flatten().min()
     }
 

@@ -7,9 +7,10 @@ use radius::client::{self, Transmit, back_off, jittered};
 use tracing::{debug, warn};
 use types::Time;
 
-use super::entry::{Entry, FirstTry, Flight, Stage};
+use super::entry::{Class, Entry, FirstTry, Flight, Stage};
 use super::packet::{self, Part};
 use super::server::{Purpose, Request, Sent, Try};
+use super::window::Lane;
 use super::{Kind, Outbox, Seq};
 
 /// Unanswered tries before a record is parked, or a barrier dropped.
@@ -23,32 +24,66 @@ impl Outbox {
         if let Some(probe) = self.poll_probe(now) {
             return Some(probe);
         }
-        while let Some((seq, _)) = self.next_to_send().filter(|(seq, _)| self.has_unwanted_groups(*seq)) {
+        while let Some((seq, _)) = self.next_to_send(now).filter(|(seq, _)| self.has_unwanted_groups(*seq)) {
             self.pass_groups(seq, usize::MAX);
         }
-        let (seq, purpose) = self.next_to_send().filter(|_| self.servers[self.current].pace.ready_at() <= now)?;
+        let (seq, lane) = self.next_to_send(now).filter(|_| self.servers[self.current].pace.ready_at() <= now)?;
         let entry = self.queue.entries.get(&seq)?;
-        let part = entry.next_part();
+        let has_news = entry.last_try.is_some_and(|last| self.servers[last.server].window.is_passed_over(last.serial));
+        let part = match entry.next_part() {
+            Part::Groups if entry.needs_witness() && (entry.parked || !has_news) && !self.health.is_refused() => Part::Plain,
+            part => part,
+        };
         let may_revive = part == Part::Main && entry.first_try.is_none() && !entry.parked && !entry.is_barrier();
         match self.server_to_revive(now).filter(|_| may_revive) {
-            Some(server) => self.send(seq, part, server, Purpose::Revive, now),
-            None => self.send(seq, part, self.current, purpose, now),
+            _ if self.health.is_dead() => self.send(seq, part, self.current, (Purpose::Probe, lane), now),
+            Some(server) => self.send(seq, part, server, (Purpose::Revive, Lane::InOrder), now),
+            None => self.send(seq, part, self.current, (Purpose::Deliver, lane), now),
         }
     }
 
-    pub fn poll_timeout(&self) -> Option<Time> {
-        let paced = self.next_to_send().map(|_| self.servers[self.current].pace.ready_at());
-        [paced, self.timers.first().map(|(at, _)| *at), self.failover_deadline()].into_iter().flatten().min()
+    pub fn poll_timeout(&self, now: Time) -> Option<Time> {
+        let paced = self.next_to_send(now).map(|_| self.servers[self.current].pace.ready_at());
+        let room = self.servers.get(self.current).filter(|_| self.has_sendable()).and_then(|own| own.window.poll_timeout(now));
+        [paced, room, self.timers.first().map(|(at, _)| *at), self.failover_deadline()].into_iter().flatten().min()
     }
 
     pub fn handle_timeout(&mut self, now: Time) {
+        self.now = now;
         self.check_silence(now);
+        if let Some(server) = self.servers.get_mut(self.current) {
+            server.window.handle_timeout(now);
+        }
         while let Some(&(_, seq)) = self.timers.first().filter(|(at, _)| *at <= now) {
             match self.queue.entries.get(&seq).map(|entry| entry.flight) {
-                Some(Flight::Out { retry_at, .. }) => self.time_out(seq, retry_at, now),
+                Some(Flight::Out { retry_at, .. }) => match self.queued_until(seq).filter(|until| now < *until) {
+                    Some(until) => self.set_flight(seq, Flight::Out { until, retry_at: retry_at.max(until) }),
+                    None => self.time_out(seq, retry_at, now),
+                },
                 _ => self.stop_waiting(seq),
             }
         }
+    }
+
+    pub(super) fn has_sendable(&self) -> bool {
+        !self.queue.ready.is_empty() || !self.queue.retries.is_empty()
+    }
+
+    pub(super) fn follow_ignored_classes(&mut self) {
+        let server = self.servers.get(self.current);
+        self.queue.ignored = Class::ALL.map(|class| server.is_some_and(|server| server.ignores(class)));
+    }
+
+    fn timeout_of(&self, index: usize) -> Duration {
+        self.servers[index].window.measured_timeout().min(self.settings.dead_after / 2).max(self.settings.timeout)
+    }
+
+    /// While the server works through earlier requests, this one is in its queue, and another would only lengthen that.
+    fn queued_until(&self, seq: Seq) -> Option<Time> {
+        let last = self.queue.entries.get(&seq)?.last_try.filter(|last| last.purpose == Purpose::Deliver)?;
+        let server = &self.servers[last.server];
+        let answered = server.counts.last_answer.filter(|at| last.at < *at && !server.window.is_passed_over(last.serial))?;
+        Some(answered + self.timeout_of(last.server))
     }
 
     fn has_unwanted_groups(&self, seq: Seq) -> bool {
@@ -58,15 +93,32 @@ impl Outbox {
         grouped.is_some_and(|entry| !dialect(entry).takes_groups(&self.settings.vocabulary))
     }
 
-    fn next_to_send(&self) -> Option<(Seq, Purpose)> {
-        let server = self.servers.get(self.current).filter(|server| server.has_window() && !self.health.is_dead())?;
-        let retry =
-            self.queue.retries.first().filter(|_| server.has_window_for_retry()).map(|seq| (*seq, Purpose::Retry));
-        let first = self.queue.ready.first().map(|seq| (*seq, Purpose::Deliver));
-        [first, retry].into_iter().flatten().min_by_key(|(seq, _)| *seq)
+    /// A dead server gets only bypasses here: it may be alive, and ignore all that the search tries.
+    fn next_to_send(&self, now: Time) -> Option<(Seq, Lane)> {
+        let server = self.servers.get(self.current)?;
+        let offer = |seq: Option<Seq>, lane| seq.filter(|_| server.has_room(lane, now)).map(|seq| (seq, lane));
+        let bypass = Class::ALL.into_iter().find_map(|class| offer(self.queue.newest_untried(class), Lane::Bypass(class)));
+        if self.health.is_dead() {
+            return bypass.filter(|_| !self.health.is_refused());
+        }
+        let first = offer(self.queue.ready.first().copied(), Lane::InOrder);
+        let retry = offer(self.queue.retries.first().copied(), Lane::Retry);
+        match (first, retry) {
+            _ if bypass.is_some_and(|(seq, _)| first.is_none_or(|(first, _)| first != seq)) => bypass,
+            // They take turns, so that retries cannot use up the server's rate.
+            (Some(first), Some(retry)) if retry.0 < first.0 && server.window.last_lane() != Lane::Retry => Some(retry),
+            _ => first.or(retry),
+        }
     }
 
-    pub(super) fn send(&mut self, seq: Seq, part: Part, index: usize, purpose: Purpose, now: Time) -> Option<Transmit> {
+    pub(super) fn send(
+        &mut self,
+        seq: Seq,
+        part: Part,
+        index: usize,
+        (purpose, lane): (Purpose, Lane),
+        now: Time,
+    ) -> Option<Transmit> {
         let entry = self.queue.entries.get(&seq)?;
         let server = self.servers.get_mut(index)?;
         let delay = entry.record.delay(now);
@@ -75,7 +127,7 @@ impl Outbox {
         let part = if part == Part::Groups && !dialect.takes_groups(vocabulary) { Part::Plain } else { part };
         let built = packet::build(&entry.record, part, delay, server.settings.max_attributes, vocabulary, dialect);
         let octets = entry.record.report().map_or(0, |report| report.usage.octets().0 as u64);
-        let sent = Sent { seq, version: entry.version, part, groups: built.groups, octets, delay };
+        let sent = Sent { seq, version: entry.version, part, class: entry.class(part), groups: built.groups, octets, delay };
 
         // The tag holds Acct-Delay-Time, since a packet with a new one needs a new identifier (RFC 2866 4.1).
         let request = client::Request {
@@ -88,15 +140,15 @@ impl Outbox {
         let (identifier, transmit) = server.client.send(request, last_try)?;
         server.pace.spend(server.settings.max_rate, now);
         server.counts.sent += 1;
-        server.retries_in_flight += usize::from(purpose == Purpose::Retry);
+        let serial = server.window.send(lane, now);
         debug!("sending {} to {}", entry.record, transmit.to);
 
-        let timeout = self.settings.timeout;
-        let counts = matches!(purpose, Purpose::Deliver | Purpose::Retry);
-        let cap = if entry.parked { PARKED_CAP } else { timeout * BACK_OFF_CAP };
+        let counts = purpose == Purpose::Deliver;
+        let timeout = if counts { self.timeout_of(index) } else { self.settings.timeout };
+        let cap = if entry.parked { PARKED_CAP } else { self.settings.timeout * BACK_OFF_CAP };
         let wait = jittered(if counts { back_off(timeout, entry.tries + 1, cap) } else { timeout }, &mut self.rng);
         let until = now + wait.min(timeout.mul_f64(1.1));
-        if counts && part == Part::Main && !entry.is_overtaken(self.answers) {
+        if counts && self.is_owed_an_answer(entry, sent) {
             self.health.expect_answer(now);
         }
         if purpose == Purpose::Revive {
@@ -106,7 +158,7 @@ impl Outbox {
         self.set_flight(seq, Flight::Out { until, retry_at: now + wait });
         self.queue.update(seq, |entry| {
             entry.first_try.get_or_insert(first);
-            entry.last_try = Some(Try { server: index, identifier, purpose, sent, at: now });
+            entry.last_try = Some(Try { server: index, identifier, serial, purpose, sent, at: now });
         });
         Some(transmit)
     }
@@ -117,10 +169,10 @@ impl Outbox {
         if let Some(deadline) = entry.flight.deadline() {
             self.timers.remove(&(deadline, seq));
         }
-        if let (Flight::Out { .. }, Some(last)) = (entry.flight, entry.last_try) {
+        if let (Flight::Out { .. }, Some(last), false) = (entry.flight, entry.last_try, matches!(flight, Flight::Out { .. })) {
             let server = &mut self.servers[last.server];
             server.client.time_out(last.identifier);
-            server.retries_in_flight -= usize::from(last.purpose == Purpose::Retry);
+            server.window.remove(last.serial);
         }
         self.timers.extend(flight.deadline().map(|deadline| (deadline, seq)));
         self.queue.update(seq, |entry| entry.flight = flight);
@@ -158,26 +210,44 @@ impl Outbox {
             return;
         };
         self.servers[last.server].counts.timeouts += 1;
-        if entry.answered.is_some()
-            || last.server != self.current
-            || !matches!(last.purpose, Purpose::Deliver | Purpose::Retry)
-        {
+        if entry.answered.is_some() || last.server != self.current || last.purpose != Purpose::Deliver {
             return;
         }
-        self.servers[last.server].widen();
-        if last.sent.part == Part::Groups {
-            return self.lose_groups(last.sent);
-        }
-        let overtaken = entry.is_overtaken(self.answers);
-        let long_enough = entry.first_try.is_some_and(|first| now.since(first.at) >= self.settings.dead_after);
-        let refused = overtaken && long_enough && entry.tries + 1 >= TRIES && !entry.parked && self.health.is_trusted();
-        if !overtaken {
+        self.servers[last.server].window.widen();
+        let is_overtaken = entry.is_overtaken(self.answers);
+        let is_newly_passed_over = is_overtaken && !entry.is_passed_over;
+        let has_tried_enough = entry.tries + 1 >= TRIES
+            && entry.first_try.is_some_and(|first| now.since(first.at) >= self.settings.dead_after);
+        let is_refused = is_overtaken && has_tried_enough && !entry.parked && self.health.is_trusted();
+        if self.is_owed_an_answer(entry, last.sent) {
             self.health.suspect(last.at);
         }
-        self.queue.update(seq, |entry| entry.tries = entry.tries.saturating_add(1));
-        if refused {
+        if is_newly_passed_over {
+            self.note_passed_over(last.sent.class, now);
+        }
+        self.queue.update(seq, |entry| {
+            entry.tries = entry.tries.saturating_add(1);
+            entry.is_passed_over |= is_overtaken;
+        });
+        let are_groups_refused = last.sent.part == Part::Groups && self.time_out_groups(last);
+        if is_refused && !are_groups_refused {
             self.park_or_drop(seq);
         }
+    }
+
+    /// Whether silence would tell against the server, rather than against the record.
+    fn is_owed_an_answer(&self, entry: &Entry, sent: Sent) -> bool {
+        let may_be_refused = sent.part == Part::Groups && (entry.stage == Stage::Groups || entry.has_witness);
+        !may_be_refused && !entry.is_overtaken(self.answers) && !self.servers[self.current].ignores(sent.class)
+    }
+
+    fn note_passed_over(&mut self, class: Class, now: Time) {
+        let server = &mut self.servers[self.current];
+        server.passed_over[class as usize] = server.passed_over[class as usize].saturating_add(1);
+        if class != Class::Groups && !server.ignores(class) {
+            self.last_doubt = now;
+        }
+        self.follow_ignored_classes();
     }
 
     /// Billing answers others and not this one, so nothing waits for it any longer.
@@ -199,21 +269,31 @@ impl Outbox {
         }
     }
 
-    fn lose_groups(&mut self, sent: Sent) {
+    /// Returns whether the send counts against them. Those before a Stop outlast an outage.
+    fn time_out_groups(&mut self, Try { sent, serial, at, .. }: Try) -> bool {
         let Some(entry) = self.queue.entries.get(&sent.seq).filter(|entry| entry.version == sent.version) else {
-            return;
+            return false;
         };
-        let lost = if entry.stage == Stage::Groups {
+        if entry.stage == Stage::Groups {
             // The next Interim or the Stop brings newer figures, and must not wait for these.
             let rest_is_useless = !self.health.is_trusted() || self.queue.siblings(sent.seq).next().is_some();
-            if rest_is_useless { usize::MAX } else { sent.groups }
-        } else if !self.health.is_trusted() {
-            return;
-        } else if entry.tries + 1 < self.settings.final_tries {
-            return self.queue.update(sent.seq, |entry| entry.tries += 1);
+            self.lose_groups(sent, if rest_is_useless { usize::MAX } else { sent.groups });
+            return true;
+        }
+        let has_answered_others = self.servers[self.current].window.is_passed_over(serial) && self.last_doubt <= at;
+        if !self.health.is_trusted() || !has_answered_others && !entry.has_witness {
+            return false;
+        }
+        if entry.refusals + 1 < self.settings.final_tries {
+            self.queue.update(sent.seq, |entry| entry.refusals += 1);
         } else {
-            sent.groups
-        };
+            self.lose_groups(sent, sent.groups);
+        }
+        true
+    }
+
+    fn lose_groups(&mut self, sent: Sent, lost: usize) {
+        let Some(entry) = self.queue.entries.get(&sent.seq) else { return };
         warn!("billing did not answer a rating-group packet with {}; its totals are billed regardless", entry.record);
         self.groups_lost += 1;
         self.set_flight(sent.seq, Flight::Idle);

@@ -9,6 +9,8 @@ use super::{Kind, Record, Seq};
 
 pub struct Entry {
     pub record: Record,
+    /// Since when it, or a record that it has replaced, has been due at billing.
+    pub waiting_since: Time,
     /// It changes whenever the next packet does, so that an answer to an older packet finishes nothing.
     pub version: u32,
     pub stage: Stage,
@@ -21,13 +23,31 @@ pub struct Entry {
     /// Earlier records that it waits for, and how many of those are barriers.
     pub waits_for: u32,
     pub barriers_ahead: u32,
+    /// It waits for a held Stop, if by way of others.
+    pub is_behind_held: bool,
     pub followers: SmallVec<[Seq; 2]>,
     /// Unanswered tries of the next packet, not counting probes.
     pub tries: u32,
+    /// A try has timed out though billing answered others.
+    pub is_passed_over: bool,
+    /// Sends of a Stop's next rating-group packet that went unanswered while billing was at work.
+    pub refusals: u32,
+    /// Billing has answered a plain Interim in the place of those groups, and so is not away.
+    pub has_witness: bool,
     pub first_try: Option<FirstTry>,
     pub last_try: Option<Try>,
     /// An earlier try was answered late. It counts once the latest can no longer be overtaken by the next record.
     pub answered: Option<Sent>,
+}
+
+/// The kinds of packet that billing may ignore as a whole.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Class {
+    Start,
+    Interim,
+    Stop,
+    Groups,
+    Barrier,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -60,9 +80,14 @@ pub struct FirstTry {
     pub answers: u64,
 }
 
+impl Class {
+    pub const ALL: [Self; 5] = [Self::Start, Self::Interim, Self::Stop, Self::Groups, Self::Barrier];
+}
+
 impl Entry {
     pub fn new(record: Record, parked: bool, saved: bool) -> Self {
         Self {
+            waiting_since: record.at,
             record,
             version: 0,
             stage: Stage::Open,
@@ -72,8 +97,12 @@ impl Entry {
             released: parked,
             waits_for: 0,
             barriers_ahead: 0,
+            is_behind_held: false,
             followers: SmallVec::new(),
             tries: 0,
+            is_passed_over: false,
+            refusals: 0,
+            has_witness: false,
             first_try: None,
             last_try: None,
             answered: None,
@@ -89,6 +118,21 @@ impl Entry {
         }
     }
 
+    /// Whether a plain Interim should take this turn of a Stop's rating groups, to tell their refusal from an outage.
+    pub fn needs_witness(&self) -> bool {
+        self.stage == Stage::Open && !self.has_witness && self.refusals == 0 && self.tries % 3 == 2
+    }
+
+    pub fn class(&self, part: Part) -> Class {
+        match (part, self.record.kind()) {
+            (Part::Groups, _) => Class::Groups,
+            (Part::Plain, _) | (_, Some(Kind::Interim)) => Class::Interim,
+            (_, Some(Kind::Start)) => Class::Start,
+            (_, Some(Kind::Stop { .. })) => Class::Stop,
+            (_, None) => Class::Barrier,
+        }
+    }
+
     /// The next packet is another one, with no tries yet.
     pub fn move_on(&mut self) {
         self.version = self.version.wrapping_add(1);
@@ -97,7 +141,9 @@ impl Entry {
 
     pub fn forget_tries(&mut self) {
         self.tries = 0;
+        self.is_passed_over = false;
         self.first_try = None;
+        self.refusals = 0;
     }
 
     pub fn unpark(&mut self) {
@@ -113,6 +159,11 @@ impl Entry {
 
     pub fn is_held(&self) -> bool {
         matches!(self.record.kind(), Some(Kind::Stop { held: true, .. }))
+    }
+
+    /// Whether its turn comes only with the release of a held Stop.
+    pub fn waits_for_late_flows(&self) -> bool {
+        self.is_held() || self.is_behind_held && self.waits_for > 0
     }
 
     pub fn is_barrier(&self) -> bool {

@@ -15,7 +15,8 @@ use types::Time;
 use super::delivery::TRIES;
 use super::entry::{Entry, Flight, Stage};
 use super::packet::Part;
-use super::server::{Purpose, Request};
+use super::server::{Purpose, Request, Server};
+use super::window::Lane;
 use super::{Event, Outbox, OutboxSettings, Seq};
 
 /// A server that dies within this many `revive_period`s of being returned to waits twice as long the next time, up
@@ -55,6 +56,10 @@ impl Health {
 
     pub fn is_trusted(&self) -> bool {
         !self.suspect && !self.is_dead()
+    }
+
+    pub fn is_refused(&self) -> bool {
+        self.refused_at.is_some()
     }
 
     pub fn probe_now(&mut self, now: Time) {
@@ -123,7 +128,7 @@ impl Outbox {
     pub(super) fn failover_deadline(&self) -> Option<Time> {
         let status = self.status_due().map(|(at, _)| at);
         let next = match &self.health.search {
-            Some(search) => [search.jump.map(|(at, _)| at), self.has_probe().then_some(search.next_at)],
+            Some(search) => [search.jump.map(|(at, _)| at), self.has_sendable().then_some(search.next_at)],
             None => [self.health.silent_since.map(|since| since + self.settings.dead_after), None],
         };
         next.into_iter().chain([status]).flatten().min()
@@ -136,7 +141,7 @@ impl Outbox {
         if let Some((_, server)) = self.health.search.as_mut()?.jump.take_if(|(at, _)| *at <= now) {
             let refused = self.health.refused_at.is_some_and(|at| now < at + self.settings.timeout);
             if let Some((seq, part)) = self.barrier_probe(server).filter(|_| !refused || server != self.current) {
-                return self.send(seq, part, server, Purpose::Probe, now);
+                return self.send(seq, part, server, (Purpose::Probe, Lane::InOrder), now);
             }
         }
         let search = self.health.search.as_ref().filter(|search| search.next_at <= now)?;
@@ -166,7 +171,7 @@ impl Outbox {
             // The server in use has the first go: if billing takes no barriers, a switch would only add another.
             jump: (round % 2 == 1 && (server == self.current || round > 4)).then_some((now + timeout / 4, server)),
         });
-        self.send(seq, part, server, Purpose::Probe, now)
+        self.send(seq, part, server, (Purpose::Probe, Lane::InOrder), now)
     }
 
     /// The server of higher priority whose turn it is to be tried with a record.
@@ -186,6 +191,8 @@ impl Outbox {
             self.servers[index].status.misleads |= self.health.is_dead();
         } else if index < self.current && self.servers[index].revive_at <= now {
             self.switch(index, true, now);
+        } else if index > self.current {
+            self.servers[index].down_since = None;
         }
     }
 
@@ -198,6 +205,9 @@ impl Outbox {
             return;
         }
         self.servers[index].status.misleads = false;
+        if !self.health.is_trusted() {
+            self.last_doubt = now;
+        }
         if self.health.is_dead() {
             info!("the billing server {} answers again", self.servers[index].settings.address);
             self.resume();
@@ -213,7 +223,13 @@ impl Outbox {
         for passed_over in 0..index {
             self.postpone_revival(passed_over, now);
         }
+        for reserve in &mut self.servers[index + 1..] {
+            // No record will go there to show that it is back.
+            reserve.down_since = reserve.down_since.filter(|_| reserve.can_be_asked());
+            reserve.status.not_before = now + self.settings.revive_period;
+        }
         self.current = index;
+        self.last_doubt = now;
         self.servers[index].in_use_since = Some(now);
         self.health = Health::default();
         self.resume();
@@ -224,7 +240,7 @@ impl Outbox {
     fn resume(&mut self) {
         let server = &mut self.servers[self.current];
         server.down_since = None;
-        server.start_slowly();
+        server.window.start_slowly();
         self.queue.look_no_further();
         for seq in self.tried() {
             self.queue
@@ -235,10 +251,6 @@ impl Outbox {
 
     fn tried(&self) -> Vec<Seq> {
         self.queue.entries.iter().filter(|(_, entry)| entry.first_try.is_some()).map(|(seq, _)| *seq).collect()
-    }
-
-    fn has_probe(&self) -> bool {
-        !self.queue.ready.is_empty() || !self.queue.retries.is_empty()
     }
 
     /// Records take turns, so that bad ones cannot hide a live server. Every third round is the newest one's.
@@ -297,22 +309,15 @@ impl Outbox {
         Some((seq, if entry.next_part() == Part::Groups { Part::Plain } else { Part::Main }))
     }
 
-    /// Status-Server goes to a server that might be revived, and once to one that has just died, to learn whether
-    /// its answer means anything.
+    /// Status-Server goes to a server that might be revived or is marked dead, and once to one that has just died, to
+    /// learn whether its answer means anything.
     fn status_due(&self) -> Option<(Time, usize)> {
-        let candidates = if self.health.is_dead() && self.servers.len() > 1 {
-            self.current..self.current + 1
-        } else {
-            0..self.current
+        let is_wanted = |(index, server): &(usize, &Server)| match self.health.is_dead() {
+            true => *index == self.current && self.servers.len() > 1,
+            false => *index < self.current || *index > self.current && server.down_since.is_some(),
         };
-        candidates
-            .filter_map(|index| {
-                let server = self.servers.get(index)?;
-                let asks =
-                    server.settings.status_server && !server.status.misleads && server.status.not_before != Time::NEVER;
-                asks.then_some((server.status.not_before, index))
-            })
-            .min()
+        let askable = self.servers.iter().enumerate().filter(is_wanted).filter(|(_, server)| server.can_be_asked());
+        askable.map(|(index, server)| (server.status.not_before, index)).filter(|(at, _)| *at != Time::NEVER).min()
     }
 
     /// RFC 5997: it is never retransmitted, so it holds no room in the window.

@@ -17,6 +17,7 @@ mod stored;
 #[cfg(test)]
 mod tests;
 mod view;
+mod window;
 
 use std::collections::{BTreeSet, VecDeque};
 
@@ -52,6 +53,10 @@ pub struct Outbox {
     timers: BTreeSet<(Time, Seq)>,
     /// Records answered, by any server. It tells whether billing was at work since a record was first tried.
     answers: u64,
+    /// When something last hinted at an outage: a try from before then may have been lost to it.
+    last_doubt: Time,
+    /// As of the last timeout.
+    now: Time,
     groups_lost: u64,
     barriers_dropped: u64,
     events: VecDeque<Event>,
@@ -104,6 +109,8 @@ impl Outbox {
             health: Health::default(),
             timers: BTreeSet::new(),
             answers: 0,
+            last_doubt: Time::ZERO,
+            now: Time::ZERO,
             groups_lost: 0,
             barriers_dropped: 0,
             events: VecDeque::new(),
@@ -129,6 +136,7 @@ impl Outbox {
             let stays = self.servers.iter().position(|server| Some(server.settings.address) == was);
             self.current = stays.unwrap_or(0);
             self.health = Health::default();
+            self.follow_ignored_classes();
             if let (None, Some(_), Some(first)) = (stays, was, self.servers.first()) {
                 info!("the billing server in use left the settings; switching to {}", first.settings.address);
                 self.events.push_back(Event::Switched);
@@ -140,14 +148,14 @@ impl Outbox {
     /// Adds a record at the end of the log.
     pub fn push(&mut self, record: Record) -> Seq {
         self.pending += record.pending();
-        self.queue.push(record)
+        self.queue.push(record, self.now)
     }
 
     /// Puts a newer record of the same session in the place of one that is still waiting, and is not its last.
     pub fn replace(&mut self, seq: Seq, record: Record) {
         self.pending += record.pending();
         let ends = record.kind().is_some_and(Kind::is_stop);
-        self.queue.replace(seq, record);
+        self.queue.replace(seq, record, self.now);
         if ends {
             self.retry_now(seq);
         }

@@ -5,13 +5,14 @@ use std::mem;
 
 use foldhash::HashMap;
 use smallvec::SmallVec;
-use types::{PrefixTable, SessionId};
+use types::{PrefixTable, SessionId, Time};
 
-use super::entry::{Entry, Flight, Stage};
+use super::entry::{Class, Entry, Flight, Stage};
 use super::{Kind, Record, Seq, StoredRecord};
 
 const PAGE_RECORDS: usize = 8192;
-const MAX_PARKED: usize = 500_000;
+/// The most weight of records that billing ignores which takes no capacity.
+const MAX_IGNORED: usize = 500_000;
 /// In multiples of the capacity.
 const MAX_LOOK_AHEAD: usize = 3;
 /// About what a unit of [`Entry::weight`] takes on disk.
@@ -23,6 +24,10 @@ pub struct Queue {
     /// Records that may go now: those tried at most once, and the rest.
     pub ready: BTreeSet<Seq>,
     pub retries: BTreeSet<Seq>,
+    /// Of `ready`, those of each class that have never been sent.
+    untried: [BTreeSet<Seq>; Class::ALL.len()],
+    /// The classes that the server in use ignores.
+    pub ignored: [bool; Class::ALL.len()],
     pub barriers: BTreeSet<Seq>,
     /// Each session's records, in order.
     tracks: HashMap<SessionId, SmallVec<[Seq; 2]>>,
@@ -46,8 +51,9 @@ pub struct Queue {
 /// Sums over the entries.
 #[derive(Default)]
 struct Load {
-    weight: usize,
-    parked_weight: usize,
+    /// Of those that billing has passed over, and of the others by class. What waits for late flows has none.
+    passed_over_weight: usize,
+    weights: [usize; Class::ALL.len()],
     /// Entries that are in the log on disk, and how many of those are parked.
     open: u64,
     parked: u64,
@@ -84,6 +90,8 @@ impl Queue {
             entries: BTreeMap::new(),
             ready: BTreeSet::new(),
             retries: BTreeSet::new(),
+            untried: Default::default(),
+            ignored: Default::default(),
             barriers: BTreeSet::new(),
             tracks: HashMap::default(),
             stops: PrefixTable::default(),
@@ -124,11 +132,15 @@ impl Queue {
         self.tail.is_none() && self.entries.len() as u64 == self.load.parked
     }
 
-    pub fn push(&mut self, record: Record) -> Seq {
+    pub fn newest_untried(&self, class: Class) -> Option<Seq> {
+        self.untried[class as usize].last().copied()
+    }
+
+    pub fn push(&mut self, record: Record, now: Time) -> Seq {
         let seq = self.next;
         self.next = seq.next();
         if self.tail.is_none() && self.free_capacity() > 0 {
-            self.admit(seq, Entry::new(record, false, false));
+            self.admit(seq, Entry { waiting_since: now, ..Entry::new(record, false, false) });
         } else {
             self.tail.get_or_insert(seq);
             self.tail_length += 1;
@@ -137,13 +149,16 @@ impl Queue {
         seq
     }
 
-    pub fn replace(&mut self, seq: Seq, record: Record) {
+    pub fn replace(&mut self, seq: Seq, record: Record, now: Time) {
         if !self.entries.contains_key(&seq) {
             debug_assert!(self.tail.is_some_and(|tail| tail <= seq), "record {seq} is not waiting");
             self.dirty_tail.insert(seq, record);
             return;
         }
         self.rewrite(seq, |entry| {
+            if entry.is_held() {
+                entry.waiting_since = now;
+            }
             if record.kind() == entry.record.kind() {
                 entry.version = entry.version.wrapping_add(1);
             } else {
@@ -220,9 +235,14 @@ impl Queue {
         settled
     }
 
-    /// Parked records have capacity of their own, so that they hold up nothing.
+    /// Records that billing ignores have capacity of their own, so that they hold up nothing.
     fn free_capacity(&self) -> usize {
-        (self.capacity + self.look_ahead + self.load.parked_weight.min(MAX_PARKED)).saturating_sub(self.load.weight)
+        let mut ignored = self.load.passed_over_weight;
+        let mut taken = 0;
+        for (weight, is_ignored) in self.load.weights.into_iter().zip(self.ignored) {
+            *if is_ignored { &mut ignored } else { &mut taken } += weight;
+        }
+        (self.capacity + self.look_ahead).saturating_sub(taken + ignored.saturating_sub(MAX_IGNORED))
     }
 
     fn page_request(&self) -> Option<PageRequest> {
@@ -265,6 +285,8 @@ impl Queue {
                 earlier.followers.push(seq);
                 entry.waits_for += 1;
                 entry.barriers_ahead += u32::from(earlier.is_barrier());
+                // Everything waits for the gateway's own barrier, and may as well do so on disk.
+                entry.is_behind_held |= earlier.waits_for_late_flows() && !earlier.record.bars_all();
             }
         }
         match entry.record.report() {
@@ -352,7 +374,10 @@ impl Queue {
             let may_go =
                 entry.is_sendable() && entry.waits_for == 0 && !may_be_overtaken && !self.siblings(seq).any(in_the_way);
             let is_retry = entry.parked || entry.tries > 1;
-            for (set, belongs) in [(&mut self.ready, may_go && !is_retry), (&mut self.retries, may_go && is_retry)] {
+            let untried_as = (may_go && !is_retry && entry.first_try.is_none()).then(|| entry.class(entry.next_part()));
+            let untried = self.untried.iter_mut().zip(Class::ALL.map(|class| untried_as == Some(class)));
+            let sets = [(&mut self.ready, may_go && !is_retry), (&mut self.retries, may_go && is_retry)];
+            for (set, belongs) in sets.into_iter().chain(untried) {
                 _ = if belongs { set.insert(seq) } else { set.remove(&seq) };
             }
         }
@@ -361,20 +386,29 @@ impl Queue {
 
 impl Load {
     fn add(&mut self, entry: &Entry) {
-        self.weight += entry.weight();
-        self.open += u64::from(entry.stage == Stage::Open);
-        if entry.parked {
-            self.parked += 1;
-            self.parked_weight += entry.weight();
+        if let Some(weight) = self.weight_of(entry) {
+            *weight += entry.weight();
         }
+        self.open += u64::from(entry.stage == Stage::Open);
+        self.parked += u64::from(entry.parked);
     }
 
     fn remove(&mut self, entry: &Entry) {
-        self.weight -= entry.weight();
+        if let Some(weight) = self.weight_of(entry) {
+            *weight -= entry.weight();
+        }
         self.open -= u64::from(entry.stage == Stage::Open);
-        if entry.parked {
-            self.parked -= 1;
-            self.parked_weight -= entry.weight();
+        self.parked -= u64::from(entry.parked);
+    }
+
+    /// The sum that the entry counts in. Held Stops are bounded by the sessions, which are in memory anyway.
+    fn weight_of(&mut self, entry: &Entry) -> Option<&mut usize> {
+        if entry.waits_for_late_flows() {
+            None
+        } else if entry.parked || entry.is_passed_over {
+            Some(&mut self.passed_over_weight)
+        } else {
+            Some(&mut self.weights[entry.class(entry.next_part()) as usize])
         }
     }
 }

@@ -33,16 +33,20 @@ impl Outbox {
         let Request::Record(sent) = request else { return self.handle_status_answer(index, now) };
         server.counts.answered += 1;
         server.counts.last_answer = Some(now);
+        server.down_since = None;
+        server.passed_over[sent.class as usize] = 0;
         self.answers += 1;
 
         let entry = self.queue.entries.get(&sent.seq).filter(|entry| entry.stage != Stage::Done);
         let is_out = entry.is_some_and(|entry| matches!(entry.flight, Flight::Out { .. }));
         let latest =
             entry.and_then(|entry| entry.last_try).filter(|last| (last.server, last.identifier) == (index, identifier));
-        if latest.is_some() && is_out {
-            server.widen()
-        } else {
-            server.narrow()
+        let took = |since: Time| now.since(since).min(self.settings.dead_after);
+        match (latest, entry.and_then(|entry| entry.first_try)) {
+            (Some(last), _) if is_out => server.window.handle_answer(last.serial, took(last.at), self.settings.timeout, now),
+            (Some(last), _) => server.window.handle_late_answer(took(last.at)),
+            (None, Some(first)) => server.window.handle_late_answer(took(first.at)),
+            (None, None) => {}
         }
         let is_on = entry.is_some_and(|entry| entry.record.bars_all());
         let waits_for_latest = latest.is_none() && entry.is_some_and(|entry| entry.flight != Flight::Idle);
@@ -58,6 +62,7 @@ impl Outbox {
             is_on,
             now,
         );
+        self.follow_ignored_classes();
     }
 
     pub(super) fn server_at(&self, address: SocketAddr) -> Option<usize> {
@@ -99,7 +104,10 @@ impl Outbox {
                 entry.forget_tries();
                 entry.unpark();
             }),
-            Part::Plain => {}
+            Part::Plain => self.queue.update(seq, |entry| {
+                entry.forget_tries();
+                entry.has_witness = true;
+            }),
             Part::Groups => self.pass_groups(seq, sent.groups),
             Part::Main if entry.is_barrier() => self.pass_barrier(seq),
             Part::Main if has_groups => self.leave_log(seq, Stage::Groups, Unbilled::Unreported),

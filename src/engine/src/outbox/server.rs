@@ -3,20 +3,21 @@
 use radius::client::{self, Client, Identifier, Nonces, Pace};
 use types::Time;
 
+use super::entry::Class;
 use super::packet::Part;
+use super::window::{Lane, Serial, Window};
 use super::{Seq, ServerSettings};
 
-/// Requests in flight to a server that has just come back. It doubles with each round trip.
-const FIRST_WINDOW: usize = 4;
+/// A server that passes over so many records of a class in a row is taken to ignore the class.
+const IGNORED_AFTER: u32 = 8;
 
 pub struct Server {
     pub settings: ServerSettings,
     pub client: Client<Request>,
     pub pace: Pace,
-    /// How much of the configured window may be used now.
-    allowance: usize,
-    /// Retransmissions in flight. They get half the window, so that bad records cannot crowd out good ones.
-    pub retries_in_flight: usize,
+    pub window: Window,
+    /// For each class, the records that it has passed over since it last answered one.
+    pub passed_over: [u32; Class::ALL.len()],
     pub down_since: Option<Time>,
     pub in_use_since: Option<Time>,
     /// From when it may be tried again, while a server of lower priority is in use.
@@ -56,6 +57,7 @@ pub struct Sent {
     pub seq: Seq,
     pub version: u32,
     pub part: Part,
+    pub class: Class,
     pub groups: usize,
     pub octets: u64,
     pub delay: u32,
@@ -66,6 +68,7 @@ pub struct Sent {
 pub struct Try {
     pub server: usize,
     pub identifier: Identifier,
+    pub serial: Serial,
     pub purpose: Purpose,
     pub sent: Sent,
     pub at: Time,
@@ -74,7 +77,6 @@ pub struct Try {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {
     Deliver,
-    Retry,
     /// The server in use is dead: is this one alive?
     Probe,
     /// The server in use is alive: is this one, of higher priority, back?
@@ -87,8 +89,8 @@ impl Server {
             settings: settings.clone(),
             client: Client::new(accounting_port(settings), nonces),
             pace: Pace::default(),
-            allowance: settings.window,
-            retries_in_flight: 0,
+            window: Window::new(settings.window),
+            passed_over: Default::default(),
             down_since: None,
             in_use_since: None,
             revive_at: Time::ZERO,
@@ -98,31 +100,32 @@ impl Server {
         }
     }
 
-    /// Nothing may be in flight.
+    /// Nothing may be in flight. With other settings, such as a corrected secret, it is worth a try at once.
     pub fn reconfigured(mut self, settings: &ServerSettings) -> Self {
-        self.client.reconfigure(accounting_port(settings));
-        Self { settings: settings.clone(), allowance: settings.window, ..self }
+        if *settings != self.settings {
+            self.client.reconfigure(accounting_port(settings));
+            self.settings = settings.clone();
+            self.window = Window::new(settings.window);
+            self.passed_over = Default::default();
+            self.revive_at = Time::ZERO;
+            self.status = Status::default();
+        }
+        self
     }
 
-    pub fn has_window(&self) -> bool {
-        self.client.in_flight() < self.allowance
+    /// Requests that were passed over keep their identifiers, of which half are left for the bypasses.
+    pub fn has_room(&self, lane: Lane, now: Time) -> bool {
+        let identifiers = self.settings.sockets * if matches!(lane, Lane::Bypass(_)) { 256 } else { 128 };
+        self.window.has_room(lane, now) && self.client.in_flight() < identifiers
     }
 
-    pub fn has_window_for_retry(&self) -> bool {
-        self.retries_in_flight < self.settings.window.div_ceil(2)
+    pub fn ignores(&self, class: Class) -> bool {
+        self.passed_over[class as usize] >= IGNORED_AFTER
     }
 
-    pub fn start_slowly(&mut self) {
-        self.allowance = FIRST_WINDOW.min(self.settings.window);
-    }
-
-    pub fn widen(&mut self) {
-        self.allowance = self.settings.window.min(self.allowance + 1);
-    }
-
-    /// A late answer shows a server that is there and cannot keep up. Silence does not: the record may be bad.
-    pub fn narrow(&mut self) {
-        self.allowance = (self.allowance / 2).max(FIRST_WINDOW).min(self.settings.window);
+    /// Whether an answer to Status-Server would show that it is back.
+    pub fn can_be_asked(&self) -> bool {
+        self.settings.status_server && !self.status.misleads
     }
 }
 

@@ -241,3 +241,33 @@ proptest! {
         prop_assert_eq!((rig.outbox.pending(), rig.disk.len()), (Octets(0), 0));
     }
 }
+
+#[test]
+fn a_slow_server_gets_each_record_once_and_its_queue_stays_short() {
+    for millis_each in [20, 200, 1500] {
+        let mut rig = Rig::new(|settings| settings.servers[0].window = 256);
+        for session in 0..=u8::MAX {
+            rig.outbox.push(record(Kind::Start, session % 128, 0));
+        }
+        let mut queue = VecDeque::new();
+        let mut done_at = None;
+        let mut served = 0;
+        let mut longest_queue = 0;
+        while !rig.outbox.is_empty() {
+            rig.outbox.handle_timeout(rig.now);
+            rig.commit();
+            queue.extend(rig.send());
+            longest_queue = longest_queue.max(queue.len() as u64);
+            if done_at.take_if(|at| *at <= rig.now).is_some() {
+                rig.answer(&queue.pop_front().unwrap());
+                served += 1;
+            }
+            if !queue.is_empty() {
+                done_at.get_or_insert(rig.now + Duration::from_millis(millis_each));
+            }
+            rig.now = rig.now + Duration::from_millis(10);
+        }
+        assert_eq!(served, 256, "at {millis_each} ms each");
+        assert!(longest_queue <= 8 || longest_queue * millis_each <= 4000, "{longest_queue} at {millis_each} ms each");
+    }
+}

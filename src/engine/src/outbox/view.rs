@@ -19,6 +19,9 @@ pub struct OutboxCounts {
     pub waiting: u64,
     pub parked: u64,
     pub oldest: Option<Timestamp>,
+    /// How long the first of the records that are not held has waited for billing.
+    #[serde(default)]
+    pub longest_wait_ms: u64,
     pub rating_group_packets_lost: u64,
     pub barriers_dropped: u64,
 }
@@ -44,6 +47,9 @@ pub struct RecordView {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schema(value_type = Vec<Object>)]
     pub attributes: Vec<Described>,
+    /// Why billing may refuse it. Like the attributes, these are left out of lists.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub warnings: Vec<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
@@ -96,11 +102,13 @@ pub enum Refused {
 
 impl Outbox {
     pub fn counts(&self, now: Now) -> OutboxCounts {
-        let oldest = self.queue.entries.values().find(|entry| entry.stage == Stage::Open && !entry.parked);
+        let waiting = || self.queue.entries.values().filter(|entry| entry.stage == Stage::Open && !entry.parked);
+        let first_due = waiting().find(|entry| !entry.waits_for_late_flows());
         OutboxCounts {
             waiting: self.len() - self.queue.parked(),
             parked: self.queue.parked(),
-            oldest: oldest.map(|entry| now.timestamp(entry.record.at)),
+            oldest: waiting().next().map(|entry| now.timestamp(entry.record.at)),
+            longest_wait_ms: first_due.map_or(0, |entry| now.time.since(entry.waiting_since).as_millis() as u64),
             rating_group_packets_lost: self.groups_lost,
             barriers_dropped: self.barriers_dropped,
         }
@@ -240,6 +248,7 @@ impl RecordView {
             tries: 0,
             next_try: None,
             attributes: Vec::new(),
+            warnings: Vec::new(),
         }
     }
 

@@ -50,7 +50,9 @@ fn a_long_outage_with_daily_churn_ends_with_every_stop_delivered() {
                 resident()
             );
             // A Start and one later record for each session, and the On, however many Interims came due.
-            assert!(backlog <= 2 * started + 1 && held <= 4 * in_memory);
+            assert!(backlog <= 2 * started + 1);
+            // Beside those, a Stop that collects late flows and the Start behind it take no room.
+            assert!(held <= 4 * in_memory + 2 * (90 * SECOND * sessions).div_ceil(DAY));
         }
     }
     outage.run_until(days * DAY);
@@ -78,7 +80,7 @@ impl Outage {
             "gateway.nas_ip = '192.0.2.1'
             source = [{{ name = 'dpi', address = '{DPI}' }}]
             subscribers.networks = ['100.64.0.0/10']
-            accounting.idle_timeout = 0
+            accounting = {{ idle_timeout = 0, swap_dir = false }}
             limits.records_in_memory = {records_in_memory}
             billing.server = [{{ address = '10.0.1.1:1813', secret = '{SECRET}' }}]"
         );
