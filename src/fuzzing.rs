@@ -198,8 +198,9 @@ struct Gateway {
 
 impl Gateway {
     fn new() -> Self {
-        let engine =
-            Restorer::new(None).expect("nothing is no damage").finish(CONFIG.engine.clone(), 1_800_000_000_000, [1; 4]);
+        let engine = Restorer::new(None)
+            .expect("nothing is no damage")
+            .finish(CONFIG.engine.clone(), engine::Start::cold(1_800_000_000_000, [1; 4]));
         let mut gateway = Self { engine, head: Vec::new(), rows: Vec::new() };
         for _ in 0..3 {
             gateway.pass(15);

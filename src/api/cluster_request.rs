@@ -16,10 +16,12 @@ pub enum ClusterRequest {
         file: ReportsFile,
         offset: u64,
     },
+    /// Answered in JSON.
+    Gaps,
 }
 
 format::storable_enum!(ClusterRequest => format::cluster::Request {
-    Status, Sessions(key), Search(text), Holder(address), Reports(query), Copy { id, file, offset }
+    Status, Sessions(key), Search(text), Holder(address), Reports(query), Copy { id, file, offset }, Gaps
 });
 
 #[cfg(test)]

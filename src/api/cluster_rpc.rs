@@ -88,6 +88,7 @@ async fn answer(control: &Control, question: &[u8], copies: &mut Copies) -> Resu
     };
     let json = match ClusterRequest::from_bytes(question).map_err(unknown)? {
         ClusterRequest::Status => serde_json::to_vec(&control.query(Query::Status).await?),
+        ClusterRequest::Gaps => serde_json::to_vec(&control.query(Query::ListGaps).await?),
         ClusterRequest::Sessions(key) => serde_json::to_vec(&search::by_key(control, &key).await?),
         ClusterRequest::Search(text) => serde_json::to_vec(&search::by_text(control, &text).await?),
         ClusterRequest::Holder(address) => {

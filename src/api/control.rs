@@ -1,10 +1,11 @@
 //! What the routes have of the running gateway.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use analytics::report::{Calendar, ReportError};
 use axum::http::StatusCode;
+use engine::SourceView;
 use engine::command::{Command, Request};
 use engine::query::{Query, Reply};
 use format::Storable;
@@ -17,8 +18,9 @@ use storage::store::{Cluster, ClusterSummary, Mailbox, Registry, StateLocation, 
 use tokio::sync::{Semaphore, mpsc, oneshot, watch};
 use types::Stamp;
 
+use super::trends::{Totals, Trends};
 use super::{
-    AccessControl, ClusterRequest, Failure, Listeners, NodeStatus, Reloaded, ReportReaders, Status, StoreHealth,
+    AccessControl, ClusterRequest, Failure, Health, Listeners, NodeStatus, Reloaded, ReportReaders, Status, StoreHealth,
 };
 use crate::net::{Ingest, RdrIntake, UdpReceiver, unix_stamp};
 
@@ -46,6 +48,7 @@ pub struct Control {
     /// Why the settings or the list were refused when last read.
     pub settings_error: watch::Receiver<Option<String>>,
     pub started: Timestamp,
+    pub trends: Arc<Mutex<Trends>>,
     /// Shown on every page of the dashboard.
     pub notice: Option<&'static str>,
     /// Clients over TCP have one query with the engine at a time, so that no number of them slows it.
@@ -60,6 +63,10 @@ pub enum DaemonRequest {
     Reload {
         force: bool,
         done: oneshot::Sender<Result<Reloaded, Failure>>,
+    },
+    /// It is answered once the restart is certain to be tried.
+    Restart {
+        done: oneshot::Sender<Result<(), Failure>>,
     },
     /// It is answered with the name of the node that takes over.
     HandOver {
@@ -116,6 +123,15 @@ impl Control {
         self.engine.send(request).await.map_err(|_| Failure::shutting_down())
     }
 
+    pub async fn ask_daemon<T>(
+        &self,
+        request: impl FnOnce(oneshot::Sender<Result<T, Failure>>) -> DaemonRequest,
+    ) -> Result<T, Failure> {
+        let (done, result) = oneshot::channel();
+        self.daemon.send(request(done)).await.map_err(|_| Failure::shutting_down())?;
+        result.await.map_err(|_| Failure::shutting_down())?
+    }
+
     /// Waits for nothing. Returns whether the engine's queue had room for it.
     pub fn try_send(&self, command: Command) -> bool {
         self.engine.try_send(Request::Command(command)).is_ok()
@@ -130,18 +146,25 @@ impl Control {
     }
 
     pub async fn status(&self) -> Result<Status, Failure> {
+        Ok(self.status_and_sources().await?.0)
+    }
+
+    pub async fn status_and_sources(&self) -> Result<(Status, Vec<SourceView>), Failure> {
+        let sources = if self.is_standby() { Vec::new() } else { self.query(Query::ListSources).await? };
         let mut flows = self.ingest.counts();
         let udp = self.receivers.iter().map(|receiver| receiver.view());
         let listeners = Listeners { flows: udp.collect(), ..self.listeners.clone() };
         flows.kernel_drops = listeners.flows.iter().map(|listener| listener.kernel_drops).sum();
         let refused = self.settings_error.borrow().clone();
         let engine = self.query(Query::Status).await?;
+        let recent = self.trends.lock().update(Totals::of(flows, &engine.books), Instant::now());
 
-        Ok(Status {
+        let status = Status {
             version: env!("CARGO_PKG_VERSION").into(),
             pid: std::process::id(),
             started: self.started,
             refused,
+            health: Health::default(),
             listeners,
             flows,
             forwarded: self.ingest.forwarder.counts(),
@@ -150,7 +173,19 @@ impl Control {
             store: self.store_health(),
             cluster: self.node.as_ref().map(|node| (node.status)()),
             reports: self.reports_view().await?,
-        })
+        };
+        Ok((Status { health: Health::of(&status, &sources, recent), ..status }, sources))
+    }
+
+    /// The trends are kept up by whoever asks for the status, and by this if nobody does.
+    pub async fn sample_trends(&self) {
+        if self.trends.lock().is_sample_due(Instant::now()) {
+            let _ = self.status().await;
+        }
+    }
+
+    pub fn kernel_drops(&self) -> u64 {
+        self.receivers.iter().map(|receiver| receiver.kernel_drops()).sum()
     }
 
     pub(super) async fn reports_view(&self) -> Result<ReportsView, Failure> {

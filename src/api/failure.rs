@@ -29,11 +29,15 @@ impl Failure {
         Self::new(StatusCode::BAD_REQUEST, message)
     }
 
+    pub fn is_invalid(&self) -> bool {
+        self.status == StatusCode::BAD_REQUEST
+    }
+
     pub fn conflict(message: impl ToString) -> Self {
         Self::new(StatusCode::CONFLICT, message)
     }
 
-    pub(super) fn unavailable(message: impl ToString) -> Self {
+    pub fn unavailable(message: impl ToString) -> Self {
         Self::new(StatusCode::SERVICE_UNAVAILABLE, message)
     }
 

@@ -14,6 +14,7 @@ use prometheus_client::registry::Registry;
 use types::{Unbilled, word};
 
 use super::extract::Gateway;
+use super::health::ProblemKind;
 use super::{Failure, NodeStatus, Status, health};
 use crate::net::FlowCounts;
 
@@ -31,7 +32,7 @@ struct Family {
 }
 
 pub async fn scrape(State(control): Gateway) -> Result<Response, Failure> {
-    let (status, sources) = health::snapshot(&control).await?;
+    let (status, sources) = control.status_and_sources().await?;
     let sources: Vec<_> =
         sources.into_iter().map(|source| (control.ingest.source_counts(&source.name), source)).collect();
     let mut figures = Figures::default();
@@ -51,11 +52,13 @@ pub async fn scrape(State(control): Gateway) -> Result<Response, Failure> {
 
 #[rustfmt::skip]
 impl Figures {
-    fn of_gateway(&mut self, Status { flows, forwarded, store, engine, rdr, version, started, .. }: &Status) {
+    fn of_gateway(&mut self, Status { flows, forwarded, store, engine, rdr, version, started, health, .. }: &Status) {
 let books = &engine.books;
 let sessions = engine.sessions;
         self.by(Gauge, "build_info", "The version", "version", [(version, 1_u64)]);
         self.one(Gauge, "start_time_seconds", "When the gateway started", started.as_second().unsigned_abs());
+        self.one(Gauge, "health", "0 for ok, 1 for degraded and 2 for failing, as in /healthz", health.status as u64);
+        self.by(Gauge, "health_problem", "Whether /healthz names this problem", "problem", ProblemKind::ALL.map(|kind| (word(kind), health.has(kind))));
         self.one(Counter, "flow_datagrams", "Export messages received", flows.datagrams);
         self.one(Counter, "flow_records", "Flow records decoded", flows.records);
         self.by(Counter, "flow_datagrams_dropped", "Export messages that were not metered", "reason", [

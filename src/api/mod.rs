@@ -17,6 +17,7 @@ mod routes;
 mod search;
 mod server;
 mod traffic;
+mod trends;
 mod views;
 mod web;
 
@@ -26,10 +27,12 @@ pub use cluster_rpc::serve_cluster_rpc;
 pub use control::{Control, DaemonRequest, Node, reply_channel};
 pub use extract::MAX_BODY;
 pub use failure::{Failure, FailureBody};
+pub use health::{Condition, Health};
 pub use report_readers::ReportReaders;
-pub use server::{ControlSocket, HttpListener};
+pub use server::{ControlSocket, HttpListener, SocketFile};
 pub use traffic::{TrafficOptions, TrafficReport};
+pub use trends::Trends;
 pub use views::{
-    CaughtUp, ClusterView, Dropped, HandedOver, Holder, Listeners, NodeStatus, Reloaded, Retried, SourceDetail, Status,
-    StoreHealth, Switched,
+    CaughtUp, ClusterView, Dropped, HandedOver, Holder, Listeners, NodeStatus, Reloaded, Restarting, Retried,
+    SourceDetail, Status, StoreHealth, Switched,
 };

@@ -5,7 +5,7 @@ use std::fs::{self, Permissions};
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
-use std::os::unix::net::UnixStream;
+use std::os::unix::net;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -36,6 +36,8 @@ const MAX_SURPLUS: usize = 64;
 const HEADER_WAIT: Duration = Duration::from_secs(10);
 const LIFETIME: Duration = Duration::from_secs(3600);
 const TCP_LIFETIME: Duration = Duration::from_secs(600);
+/// For the requests that are under way when the gateway stops or restarts.
+const CLOSING_WAIT: Duration = Duration::from_millis(500);
 const MAX_HEADER: usize = 64 << 10;
 
 /// A node gets another engine with each change of role, and each connection the routes to the present one.
@@ -47,55 +49,58 @@ struct Routers {
 
 pub struct HttpListener(TcpListener);
 
-/// It is removed when dropped.
-pub struct ControlSocket {
-    listener: UnixListener,
-    path: PathBuf,
-}
+pub struct ControlSocket(UnixListener);
+
+/// The control socket's name, which is removed when this is dropped.
+pub struct SocketFile(pub PathBuf);
 
 impl ControlSocket {
     /// Takes the place of a socket that a crash left behind, and of nothing else.
-    pub fn bind(path: &Path) -> io::Result<Self> {
+    pub fn bind(path: &Path) -> io::Result<net::UnixListener> {
         match fs::symlink_metadata(path) {
             Ok(found) if !found.file_type().is_socket() => {
                 return Err(io::Error::other("a file that is not a socket is in the way"));
             }
-            Ok(_) if with_short_path(path, |path| UnixStream::connect(path)).is_ok() => {
+            Ok(_) if with_short_path(path, |path| net::UnixStream::connect(path)).is_ok() => {
                 return Err(io::Error::new(ErrorKind::AddrInUse, "another gateway listens there"));
             }
             Ok(_) => fs::remove_file(path)?,
             Err(_) => {}
         }
-        let socket = Self { listener: with_short_path(path, |path| UnixListener::bind(path))?, path: path.into() };
+        let listener = with_short_path(path, |path| net::UnixListener::bind(path))?;
         fs::set_permissions(path, Permissions::from_mode(0o660))?;
-        Ok(socket)
+        Ok(listener)
     }
 
-    /// Serves until it is dropped.
-    pub async fn serve(self, controls: watch::Receiver<Arc<Control>>) {
+    pub fn new(listener: net::UnixListener) -> io::Result<Self> {
+        listener.set_nonblocking(true)?;
+        UnixListener::from_std(listener).map(Self)
+    }
+
+    pub async fn serve(self, controls: watch::Receiver<Arc<Control>>, closing: watch::Receiver<()>) {
         let routers = Routers::new(controls, None);
-        let accept = || async { Ok((self.listener.accept().await?.0, routers.current().1)) };
-        serve("the control socket", MAX_CONNECTIONS, LIFETIME, accept).await
+        let accept = || async { Ok((self.0.accept().await?.0, routers.current().1)) };
+        serve("the control socket", MAX_CONNECTIONS, LIFETIME, closing, accept).await
     }
 }
 
-impl Drop for ControlSocket {
+impl Drop for SocketFile {
     fn drop(&mut self) {
-        let _ = fs::remove_file(&self.path);
+        let _ = fs::remove_file(&self.0);
     }
 }
 
 impl HttpListener {
-    pub async fn bind(address: SocketAddr) -> io::Result<Self> {
-        TcpListener::bind(address).await.map(Self)
+    pub fn new(listener: std::net::TcpListener) -> io::Result<Self> {
+        listener.set_nonblocking(true)?;
+        TcpListener::from_std(listener).map(Self)
     }
 
     pub fn address(&self) -> io::Result<SocketAddr> {
         self.0.local_addr()
     }
 
-    /// Serves until it is dropped.
-    pub async fn serve(self, controls: watch::Receiver<Arc<Control>>) {
+    pub async fn serve(self, controls: watch::Receiver<Arc<Control>>, closing: watch::Receiver<()>) {
         let routers = Routers::new(controls, Some(Arc::new(Semaphore::new(1))));
         let accept = || async {
             let (stream, _) = self.0.accept().await?;
@@ -103,7 +108,7 @@ impl HttpListener {
             let guard = from_fn_with_state((control.access.clone(), stream.local_addr()?.ip()), access::guard);
             Ok((stream, Router::new().fallback_service(router).layer(guard)))
         };
-        serve("the HTTP listener", MAX_TCP_CONNECTIONS, TCP_LIFETIME, accept).await
+        serve("the HTTP listener", MAX_TCP_CONNECTIONS, TCP_LIFETIME, closing, accept).await
     }
 }
 
@@ -130,6 +135,7 @@ async fn serve<S: AsyncRead + AsyncWrite + Unpin + Send + 'static, F: Future<Out
     what: &'static str,
     max_clients: usize,
     lifetime: Duration,
+    mut closing: watch::Receiver<()>,
     accept: impl Fn() -> F,
 ) {
     let only_status = from_fn(move |request: Request, next: Next| async move {
@@ -142,7 +148,10 @@ async fn serve<S: AsyncRead + AsyncWrite + Unpin + Send + 'static, F: Future<Out
     let mut surplus = JoinSet::new();
     let mut latest_surplus: VecDeque<AbortHandle> = VecDeque::new();
     loop {
-        let accepted = accept().await;
+        let accepted = tokio::select! {
+            accepted = accept() => accepted,
+            _ = closing.changed() => break,
+        };
         while served.try_join_next().or_else(|| surplus.try_join_next()).is_some() {}
         match accepted {
             Ok((stream, router)) if served.len() < max_clients => {
@@ -163,6 +172,7 @@ async fn serve<S: AsyncRead + AsyncWrite + Unpin + Send + 'static, F: Future<Out
             }
         }
     }
+    let _ = timeout(CLOSING_WAIT, async { while served.join_next().await.is_some() {} }).await;
 }
 
 async fn serve_connection(stream: impl AsyncRead + AsyncWrite + Unpin, router: Router, keep_alive: bool) {

@@ -9,6 +9,7 @@ use storage::export::{Location, ReportsView};
 use storage::store::ClusterSummary;
 use utoipa::ToSchema;
 
+use super::Health;
 use crate::net::{ExporterView, FlowCounts, ForwardCounts, ListenerView, RdrCounts};
 
 /// `flatten` cannot be read back with 128-bit numbers in it, so a reader takes the two parts one after the other.
@@ -19,6 +20,9 @@ pub struct Status<E = EngineStatus> {
     pub started: Timestamp,
     /// Why the settings or the list were refused when last read. The ones before them are in force.
     pub refused: Option<String>,
+    /// An earlier release has none.
+    #[serde(default)]
+    pub health: Health,
     pub listeners: Listeners,
     pub flows: FlowCounts,
     pub forwarded: ForwardCounts,
@@ -72,6 +76,12 @@ pub struct Reloaded {
     pub subscribers_added: usize,
     pub subscribers_removed: usize,
     pub warnings: Vec<String>,
+}
+
+/// The restart is done once the status has a later `started`.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize, ToSchema)]
+pub struct Restarting {
+    pub started: Timestamp,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize, ToSchema)]

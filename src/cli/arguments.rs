@@ -37,6 +37,9 @@ pub enum Command {
     Run(RunOptions),
     /// Validate the settings and the files that they name, and say what will happen
     Check,
+    /// Tell a running gateway whether this program could take its place
+    #[command(hide = true)]
+    CheckRestart,
     #[command(flatten)]
     Setup(SetupCommand),
     /// Run a gateway, a billing server and traffic on loopback, and compare the bill
@@ -75,6 +78,8 @@ pub enum ControlCommand {
         #[arg(long)]
         force: bool,
     },
+    /// Run the installed program and settings anew, without losing a flow or ending a session
+    Restart,
     /// Start, stop and show sessions
     #[command(subcommand)]
     Session(SessionCommand),

@@ -23,7 +23,7 @@ use crate::net::with_short_path;
 
 /// How long the gateway may say nothing. A reload answers only when a list of millions is applied.
 const TIMEOUT: Duration = Duration::from_secs(30);
-const RELOAD_TIMEOUT: Duration = Duration::from_secs(900);
+pub const RELOAD_TIMEOUT: Duration = Duration::from_secs(900);
 pub const TABLE_ROWS: usize = 1000;
 
 pub struct Client {
@@ -113,7 +113,7 @@ impl Client {
         body: Vec<u8>,
         mut each: impl FnMut(&[u8]) -> Result<(), Error>,
     ) -> Result<(), Error> {
-        let timeout = if path.starts_with("/v1/reload") { RELOAD_TIMEOUT } else { TIMEOUT };
+        let timeout = if path.starts_with("/v1/reload") || path == "/v1/restart" { RELOAD_TIMEOUT } else { TIMEOUT };
         let request = Request::builder()
             .method(method)
             .uri(path)

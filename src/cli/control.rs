@@ -3,12 +3,13 @@
 use super::arguments::{ControlCommand, ServerCommand};
 use super::client::Client;
 use super::output::Output;
-use super::{Error, cluster, explain, outbox, outputs, report, session, source, status, trace};
+use super::{Error, cluster, explain, outbox, outputs, report, restart, session, source, status, trace};
 
 pub fn run(client: &Client, command: ControlCommand, out: &mut Output) -> Result<(), Error> {
     match command {
         ControlCommand::Status => status::show(client, out),
         ControlCommand::Reload { force } => status::reload(client, force, out),
+        ControlCommand::Restart => restart::run(client, out),
         ControlCommand::Session(command) => session::run(client, command, out),
         ControlCommand::Explain(argument) => explain::run(client, &argument.key, out),
         ControlCommand::Trace { key, count } => trace::run(client, &key.key, count, out),

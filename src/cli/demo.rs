@@ -19,7 +19,7 @@ use super::Error;
 use super::output::{Output, count, plural, say, size};
 use crate::api::Control;
 use crate::config::{Config, LogFormat, LogLevel, parse_duration, show_duration};
-use crate::daemon::{Daemon, log};
+use crate::daemon::{Daemon, Inherited, log};
 use crate::lab::{BillingRow, Export, Format, Generated, TestBilling, TrafficSource, history, socket_to};
 use crate::net::{unix_millis, unix_stamp};
 
@@ -77,7 +77,7 @@ pub async fn run(options: &DemoOptions, out: &mut Output) -> Result<(), Error> {
     let config = Config::load(&path)?;
     std::fs::create_dir(&config.fixed.places.state_dir).map_err(failed)?;
     history::generate_week(&config.reports, unix_stamp())?;
-    let mut daemon = Daemon::start(config, Some(NOTICE)).await?;
+    let mut daemon = Daemon::start(config, Inherited::nothing().map_err(failed)?, Some(NOTICE)).await?;
     let control = daemon.control().clone();
     let mut demo =
         Demo { out, started: Instant::now(), packets, dictionary: Dictionary::shipped(), tally: BTreeMap::new() };
@@ -90,7 +90,7 @@ pub async fn run(options: &DemoOptions, out: &mut Output) -> Result<(), Error> {
             else => {}
         }
     };
-    let served = daemon.serve(async || std::future::pending().await, send_traffic).await;
+    let served = daemon.serve(async || std::future::pending().await, send_traffic, false).await;
     let stopped = daemon.shut_down(std::future::pending()).await;
     stop.store(true, Ordering::Relaxed);
     let billing = billing.join().map_err(|_| Error::failed("the test billing server failed"))?;

@@ -24,6 +24,9 @@ pub enum Error {
     State(#[from] StateError),
     #[error("no gateway is running at the control socket {}; start one with `flowtally run`, or name its settings with -c FILE", .0.display())]
     NoGateway(PathBuf),
+    /// It has an exit code of its own, for the package's scripts.
+    #[error("the running gateway is of a release that cannot restart itself; stop it, and start it again")]
+    CannotRestart,
     #[error("{0}")]
     Failed(String),
 }

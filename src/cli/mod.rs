@@ -18,6 +18,7 @@ pub mod output;
 mod outputs;
 mod replay;
 mod report;
+mod restart;
 mod run;
 mod runtime;
 mod session;
@@ -53,7 +54,7 @@ pub fn main() -> ExitCode {
         Ok(()) | Err(Error::ClosedPipe) => ExitCode::SUCCESS,
         Err(error) => {
             output::report(&error);
-            ExitCode::FAILURE
+            if matches!(error, Error::CannotRestart) { ExitCode::from(3) } else { ExitCode::FAILURE }
         }
     }
 }
@@ -69,6 +70,7 @@ fn dispatch(arguments: Arguments) -> Result<(), Error> {
     let result = match command {
         Command::Run(options) => run::run(path, &options, json),
         Command::Check => check::run(&Config::load(path)?, out),
+        Command::CheckRestart => Ok(crate::daemon::answer_restart_check(path)?),
         Command::Setup(command) => setup::run(command, Arguments::command, path, client, out),
         Command::Demo(options) => runtime()?.block_on(demo::run(&options, out)),
         Command::Generate(options) => generate::run(&options, out),

@@ -10,7 +10,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use super::output::{Output, note};
 use super::{Error, runtime};
 use crate::lab::TestBilling;
-use crate::net::UdpReceiver;
+use crate::net::{BatchSocket, UdpReceiver};
 
 #[derive(Debug, clap::Args)]
 pub struct SinkOptions {
@@ -52,12 +52,15 @@ pub fn run(options: &SinkOptions, out: &mut Output) -> Result<(), Error> {
             })
         }
         Role::Collector => {
-            let receiver = UdpReceiver::bind(options.listen, 1, 8 << 20).map_err(failed)?;
+            let receiver = UdpReceiver::bind(options.listen, 1, 8 << 20, Vec::new()).map_err(failed)?;
+            let socket = receiver.sockets()[0].try_clone().map_err(failed)?;
             let stop = &stop;
             Box::new(move || {
                 let mut datagrams = 0;
-                for mut socket in receiver.batch_sockets() {
-                    socket.run(stop, |batch, _| datagrams += batch.count());
+                let Ok(mut socket) = BatchSocket::new(socket) else { return Value::Null };
+                while !stop.load(Ordering::Relaxed) {
+                    let received = socket.receive(|batch, _| datagrams += batch.count());
+                    socket.wait(received);
                 }
                 json!({"datagrams": datagrams, "kernel_drops": receiver.view().kernel_drops})
             })

@@ -55,12 +55,13 @@ pub fn show(client: &Client, out: &mut Output) -> Result<(), Error> {
         let shadow = if engine.shadow_run { "; a SHADOW RUN, which sends nothing" } else { "" };
         let gateway =
             format!("flowtally {}, process {}, started {}{shadow}", status.version, status.pid, time(status.started));
-        let refused = status
-            .refused
-            .as_ref()
-            .map(|cause| ("Settings", format!("REFUSED, and the earlier ones are in force: {cause}")));
-        let head =
-            [("Gateway", gateway)].into_iter().chain(refused).chain(status.cluster.iter().flat_map(cluster::fields));
+        let problems = status
+            .health
+            .problems
+            .iter()
+            .map(|own| ("Problem", format!("{}: {} {}", word(own.problem), own.text, own.fix)));
+        let head = [("Gateway", gateway), ("Health", word(status.health.status))].into_iter().chain(problems);
+        let head = head.chain(status.cluster.iter().flat_map(cluster::fields));
         if status.cluster.as_ref().is_some_and(|node| node.role == "standby") {
             return out.fields(head.chain([("Reports", outputs::summary(&status.reports))]));
         }

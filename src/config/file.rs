@@ -13,8 +13,8 @@ use jiff::civil::time;
 use serde::Deserialize;
 
 use super::values::{
-    Bounded, Cycle, DurationText, Endpoint, Hours, Numbers, ObjectId, Prefix, Protocols, Rate, SecretText, Size,
-    TextOrNumber,
+    Bounded, Cycle, DurationText, Endpoint, Hours, Numbers, ObjectId, Prefix, Protocols, Rate, Retention, SecretText,
+    Size, TextOrNumber,
 };
 
 /// Net-SNMP's branch for local use, since flowtally has no enterprise number.
@@ -274,8 +274,8 @@ table!(Reports {
     usage_period: Cycle = Cycle(Period::Day),
     database: bool = true,
     database_path: Option<PathBuf> = None,
-    retention: DurationText = seconds(14 * 86_400),
-    table_retention: BTreeMap<String, DurationText> = BTreeMap::new(),
+    retention: Option<Retention> = None,
+    table_retention: BTreeMap<String, Retention> = BTreeMap::new(),
     skip: Vec<String> = Vec::new(),
     max_queue: Size = Size(4 << 30),
     top: Top = Top::default(),
@@ -297,7 +297,7 @@ table!(Output {
     max_age: Option<DurationText> = None,
     max_lines: Option<Bounded<1, 1_000_000_000>> = None,
     gzip: Option<bool> = None,
-    retention: Option<DurationText> = None,
+    retention: Option<Retention> = None,
     url: Option<SecretText> = None,
     url_file: Option<PathBuf> = None,
     table_prefix: Option<String> = None,

@@ -7,6 +7,7 @@ mod buckets;
 mod changes;
 mod document;
 mod file;
+mod history;
 pub mod list;
 mod load;
 mod monitoring;

@@ -21,6 +21,10 @@ use crate::net::RdrSource;
 
 const MAX_OUTPUTS: usize = 64;
 const MAX_ROUTES: usize = 1024;
+const DAY: Duration = Duration::from_secs(86_400);
+/// Unless `reports.retention` is set: what a bill may be disputed by, and all else.
+const HISTORY_DAYS: [(&str, u32); 3] = [("sessions", 400), ("holdings", 400), ("usage", 100)];
+const RETENTION_DAYS: u32 = 14;
 const DEFAULT_PRIORITY: u8 = 5;
 /// With the longest kind, a table's name then has the 63 bytes that PostgreSQL allows.
 const MAX_PREFIX: usize = 24;
@@ -119,6 +123,9 @@ impl Assembler<'_> {
     fn table_retention(&self, kinds: &[&Schema]) -> Result<BTreeMap<String, Duration>, ConfigError> {
         let mut named: Vec<_> = self.file.reports.table_retention.iter().collect();
         let mut all = BTreeMap::new();
+        if self.file.reports.retention.is_none() {
+            all.extend(HISTORY_DAYS.map(|(table, days)| (table.into(), DAY * days)));
+        }
         named.sort_by_key(|(name, _)| (*name != "all", kinds.iter().any(|kind| kind.name == **name)));
         for (name, retention) in named {
             let meant = self.kinds(&format!("reports.table_retention.{name}"), name, kinds)?;
@@ -157,7 +164,8 @@ impl Assembler<'_> {
             directories.map(|(index, path)| (format!("output[{index}].directory"), self.document.resolve(path))),
         )?;
         let database = |path: &PathBuf| {
-            let settings = DatabaseSettings { path: path.clone(), retention: reports.retention.0, table_retention };
+            let retention = reports.retention.as_ref().map_or(DAY * RETENTION_DAYS, |own| own.0);
+            let settings = DatabaseSettings { path: path.clone(), retention, table_retention };
             OutputSettings { name: DATABASE.into(), max_queue, target: Target::Database(settings) }
         };
         Ok(location.database.as_ref().map(database).into_iter().chain(all).map(Arc::new).collect())

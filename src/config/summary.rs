@@ -110,7 +110,7 @@ impl Config {
             "keeps the sessions and their ids"
         };
         if engine.has_billing() {
-            lines.push(format!("A restart or a switch of server {restart}."));
+            lines.push(format!("A start or a switch of server {restart}; `flowtally restart` ends no session."));
         }
         let groups = &engine.rating_groups;
         let who = if groups.default { "the first" } else { "those that ask, up to" };
@@ -173,6 +173,7 @@ impl Config {
             let kinds = Some(listed(kinds)).filter(|kinds| !kinds.is_empty()).unwrap_or_else(|| "nothing".into());
             lines.push(format!("The output {} writes {kinds} to {}.", output.name, output.target.describe()));
         }
+        lines.extend(self.history_summary());
         lines
     }
 }

@@ -8,8 +8,7 @@ use radius::Secret;
 use super::*;
 
 const SHIPPED: &str = include_str!("../../config/flowtally.toml");
-const SERVER: &str =
-    "[gateway]\nnas_ip = \"192.0.2.1\"\n[accounting]\nswap_dir = false\n[[billing.server]]\naddress = \"127.0.0.1:1813\"\n";
+const SERVER: &str = "[gateway]\nnas_ip = \"192.0.2.1\"\n[accounting]\nswap_dir = false\n[[billing.server]]\naddress = \"127.0.0.1:1813\"\n";
 
 fn parse(text: &str) -> Result<Config, String> {
     Config::parse(Path::new("f.toml"), text).map_err(|error| error.to_string())

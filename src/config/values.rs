@@ -33,6 +33,7 @@ macro_rules! text_value {
 }
 
 text_value!(DurationText(Duration), "a duration, such as \"90s\"", parse_duration);
+text_value!(Retention(Duration), "a time, such as \"90d\" or \"13mo\"", parse_retention);
 text_value!(Prefix(IpNet), "an address or a prefix, in quotes", parse_prefix);
 text_value!(Endpoint(SocketAddr), "an address and port, in quotes", parse_endpoint);
 text_value!(
@@ -132,6 +133,23 @@ pub fn parse_duration(text: &str) -> Result<Duration, String> {
     }
     // The engine's clock counts whole milliseconds.
     Ok(Duration::from_millis(duration.as_millis() as u64))
+}
+
+/// A duration, or months or years at their longest, so that nothing goes before its calendar time.
+fn parse_retention(text: &str) -> Result<Duration, String> {
+    let Some((number, unit)) = split_number(text) else { return parse_duration(text) };
+    let days = match unit.to_lowercase().as_str() {
+        "m" => {
+            return Err(format!(
+                "{text:?} is {number} minutes; write \"{number}mo\" for months, or \"{number}min\" if minutes are meant"
+            ));
+        }
+        "mo" | "month" | "months" => number * 31.0,
+        "y" | "year" | "years" => number * 366.0,
+        _ => return parse_duration(text),
+    };
+    let retention = Duration::try_from_secs_f64(days.ceil() * 86_400.0).ok().filter(|_| days <= 100.0 * 366.0);
+    retention.ok_or_else(|| format!("{text:?} is longer than the limit of 100y; 0 is for ever"))
 }
 
 fn split_number(text: &str) -> Option<(f64, &str)> {

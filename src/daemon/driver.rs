@@ -19,8 +19,6 @@ use crate::net::{BillingEvent, BillingSockets, Clock, Ingest, Links, Request, Re
 const BATCH: usize = 256;
 /// A wake-up that is this late shows that the process was suspended.
 const LONG_PAUSE: Duration = Duration::from_millis(100);
-/// How long the commit after the reports' end may take.
-const LAST_COMMIT: Duration = Duration::from_secs(2);
 
 pub struct Driver {
     clock: Clock,
@@ -34,6 +32,7 @@ pub struct Driver {
     /// In a cluster, with the epoch of the lease.
     membership: Option<(Arc<ClusterMembership>, u64)>,
     exit_request: watch::Receiver<Option<ExitMode>>,
+    has_shut_down: watch::Sender<bool>,
 }
 
 /// The ways to the RADIUS peers.
@@ -46,6 +45,7 @@ pub struct Peers {
 
 pub struct DriverHandle {
     exit_request: watch::Sender<Option<ExitMode>>,
+    has_shut_down: watch::Receiver<bool>,
     exited: oneshot::Receiver<Exited>,
 }
 
@@ -53,25 +53,9 @@ pub struct Exited {
     outcome: Outcome,
     /// Its store is still open.
     committer: Committer,
-    /// That of a gateway by itself. In a cluster, the log waits for the other nodes' reports too.
-    engine: Option<Engine>,
 }
 
 impl Exited {
-    /// Commits how far the reports have taken the log, so that a new pipeline does not make those records again.
-    pub async fn trim_events(&mut self, taken: u64) {
-        let Some(engine) = self.engine.as_mut().filter(|engine| engine.event_log().first < taken) else { return };
-        engine.events_taken(taken);
-        let last = engine.commit_soon();
-        while engine.committed() < last {
-            if let Some(commit) = engine.poll_commit() {
-                self.committer.begin(commit);
-            }
-            let Ok(Some(page)) = tokio::time::timeout(LAST_COMMIT, self.committer.done.recv()).await else { return };
-            engine.handle_committed(page);
-        }
-    }
-
     /// Returns the records that stay, once the store is closed; `None` if the last commit failed.
     pub fn close(self) -> Option<u64> {
         let Outcome::Saved(records) = self.outcome else { return None };
@@ -81,14 +65,14 @@ impl Exited {
 }
 
 impl DriverHandle {
-    /// `hurry` ends a shutdown's wait for billing.
-    pub async fn exit(&mut self, mode: ExitMode, hurry: impl Future<Output = ()>) -> Option<Exited> {
+    /// Returns once billing has the last records, or has had `wait` for them. A further call may shorten that.
+    pub async fn shut_down(&mut self, wait: Duration) {
+        self.exit_request.send_replace(Some(ExitMode::ShutDown(wait)));
+        let _ = self.has_shut_down.wait_for(|has| *has).await;
+    }
+
+    pub async fn exit(&mut self, mode: ExitMode) -> Option<Exited> {
         self.exit_request.send_replace(Some(mode));
-        tokio::select! {
-            exited = &mut self.exited => return exited.ok(),
-            () = hurry, if matches!(mode, ExitMode::ShutDown(_)) => {}
-        }
-        self.exit_request.send_replace(Some(ExitMode::ShutDown(Duration::ZERO)));
         (&mut self.exited).await.ok()
     }
 }
@@ -110,8 +94,21 @@ impl Driver {
         links.mark_changed();
         let mut event_loop =
             EventLoop::new(engine, ingest, membership.as_ref().map(|(membership, _)| membership.relay.clone()));
-        let mut driver =
-            Self { clock, committer, billing, links, replies, ports, requests, commands, membership, exit_request };
+        let has_shut_down = watch::Sender::new(false);
+        let handle = DriverHandle { exit_request: exit_sender, has_shut_down: has_shut_down.subscribe(), exited };
+        let mut driver = Self {
+            clock,
+            committer,
+            billing,
+            links,
+            replies,
+            ports,
+            requests,
+            commands,
+            membership,
+            exit_request,
+            has_shut_down,
+        };
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         thread::Builder::new().name("engine".into()).spawn(move || {
             yield_to_receivers();
@@ -124,17 +121,19 @@ impl Driver {
             let outcome = runtime.block_on(driver.run(&mut event_loop));
             // The next role may want the ports at once.
             drop((runtime, driver.ports));
-            let engine = (driver.membership.is_none() && outcome != Outcome::Unsaved).then(|| event_loop.into_engine());
-            let _ = exited_sender.send(Exited { outcome, committer: driver.committer, engine });
+            let _ = exited_sender.send(Exited { outcome, committer: driver.committer });
         })?;
-        Ok((DriverHandle { exit_request: exit_sender, exited }, command_sender))
+        Ok((handle, command_sender))
     }
 
     async fn run(&mut self, event_loop: &mut EventLoop) -> Outcome {
         loop {
             if let Some(mode) = self.requested_exit() {
-                self.commands.close();
+                if !matches!(mode, ExitMode::ShutDown(_)) {
+                    self.commands.close();
+                }
                 event_loop.exit(self, mode);
+                self.has_shut_down.send_replace(event_loop.has_shut_down());
             }
             if let Some(outcome) = event_loop.outcome() {
                 return outcome;

@@ -17,6 +17,8 @@ pub enum DaemonError {
     Listen { setting: &'static str, place: String, error: io::Error },
     #[error("cannot start: {0}")]
     System(#[from] io::Error),
+    #[error("{0}")]
+    CannotTakeOver(String),
     #[error("the store was failing at shutdown, so the usage since its last commit is lost")]
     Unsaved,
     #[error(

@@ -3,6 +3,7 @@
 //! It does no I/O and reads no clock. The daemon and the simulator each run it over a [`Host`] of their own.
 
 use std::collections::VecDeque;
+use std::mem::discriminant;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,8 +16,8 @@ use crate::net::{BillingEvent, Ingest, Relay, Request};
 
 /// The time between turns while the engine may not send, and would be due all the time.
 const MUTED_TURN: Duration = Duration::from_millis(10);
-/// How long a handover waits for billing's answers, so that no request is still on its way.
-const HANDOVER_WAIT: Duration = Duration::from_millis(500);
+/// How long the last commit waits for billing's answers, so that no request is still on its way.
+const SAVE_WAIT: Duration = Duration::from_millis(500);
 
 /// The clocks, the lease, the store and the sockets around an [`EventLoop`].
 pub trait Host {
@@ -48,10 +49,10 @@ pub struct Inputs {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ExitMode {
-    /// With how long billing may take.
+    /// Billing is told of the end, and may take this long. Flows are metered all the while, until a [`Save`](Self::Save).
     ShutDown(Duration),
-    /// All that was received is committed, and the sessions go on.
-    HandOver,
+    /// All that was received is committed, and the sessions stay as they are. Stop the flows first.
+    Save,
     /// Nothing more is committed.
     Abort,
 }
@@ -84,6 +85,8 @@ struct Exit {
 enum ExitStep {
     CommittingRecords(Option<CommitNumber>),
     WaitingForBilling,
+    /// The last step of a shutdown.
+    Metering,
     CommittingAnswers(Option<CommitNumber>),
     Done(Outcome),
 }
@@ -102,8 +105,9 @@ impl EventLoop {
         &mut self.engine
     }
 
-    pub fn into_engine(self) -> Engine {
-        self.engine
+    /// Whether a shutdown is done with billing, and waits for the order to save.
+    pub fn has_shut_down(&self) -> bool {
+        self.exit.as_ref().is_some_and(|exit| matches!(exit.step, ExitStep::Metering))
     }
 
     /// `None` until it has exited.
@@ -171,17 +175,25 @@ impl EventLoop {
             self.ingest.save_templates(&mut self.engine);
         }
         if host.has_lease() {
+            if self.engine.is_round_due() {
+                self.ingest.settle_losses(self.engine.now().time);
+                // The relay saves it while receiving stands still.
+                if self.relay.is_none() {
+                    self.ingest.save_progress(&mut self.engine);
+                }
+            }
             self.engine.handle_timeout();
         }
         self.send_outputs(host);
         self.continue_exit(host);
     }
 
-    /// Begins to exit; go on with the turns until there is an [`outcome`](Self::outcome). Stop the flows first.
+    /// Begins to exit; go on with the turns until it [`has_shut_down`](Self::has_shut_down) or has an
+    /// [`outcome`](Self::outcome).
     ///
     /// A further call may shorten a shutdown's wait for billing.
     pub fn exit(&mut self, host: &impl Host, mode: ExitMode) {
-        if let Some(exit) = &mut self.exit {
+        if let Some(exit) = self.exit.as_mut().filter(|exit| discriminant(&exit.mode) == discriminant(&mode)) {
             exit.mode = mode;
             return self.continue_exit(host);
         }
@@ -193,9 +205,10 @@ impl EventLoop {
         self.advance(host);
         self.release_held(host, Ingest::finish);
         self.ingest.save_templates(&mut self.engine);
+        self.ingest.save_progress(&mut self.engine);
         match mode {
             ExitMode::ShutDown(_) => self.engine.shut_down(),
-            ExitMode::HandOver => self.engine.hand_over(),
+            ExitMode::Save => self.engine.hand_over(),
             ExitMode::Abort => {}
         }
         self.continue_exit(host);
@@ -210,18 +223,18 @@ impl EventLoop {
         }
     }
 
-    fn is_handing_over(&self) -> bool {
-        self.exit.as_ref().is_some_and(|exit| exit.mode == ExitMode::HandOver)
+    fn is_saving(&self) -> bool {
+        self.exit.as_ref().is_some_and(|exit| exit.mode == ExitMode::Save)
     }
 
     fn may_send(&self, host: &impl Host) -> bool {
-        host.has_lease() && !self.is_handing_over()
+        host.has_lease() && !self.is_saving()
     }
 
     fn advance(&mut self, host: &impl Host) {
         self.engine.advance(host.now());
         if let Some(relay) = &self.relay {
-            let wants_flows = !self.is_handing_over();
+            let wants_flows = !self.is_saving();
             relay.follow(&mut self.engine, wants_flows, host.node_time());
         }
         if let Some(position) = host.events_read_by_all() {
@@ -258,30 +271,36 @@ impl EventLoop {
         let Some(exit) = &mut self.exit else { return };
         let engine = &mut self.engine;
         let now = host.now().time;
+        let is_saving = exit.mode == ExitMode::Save;
         loop {
             let waited = now.since(exit.step_began);
             let cannot_commit = host.is_store_failing() || !host.has_lease();
             let gives_up = cannot_commit && waited >= exit.store_wait();
             let billing_has_had_time = waited >= exit.billing_wait();
             exit.step = match &mut exit.step {
-                ExitStep::Done(_) => return,
+                ExitStep::Done(_) | ExitStep::Metering => return,
                 ExitStep::CommittingRecords(Some(commit)) if *commit <= engine.committed() => {
                     ExitStep::WaitingForBilling
                 }
                 ExitStep::CommittingAnswers(Some(commit)) if *commit <= engine.committed() => {
                     ExitStep::Done(Outcome::Saved(engine.outbox().len()))
                 }
+                ExitStep::CommittingRecords(_) if gives_up && !is_saving => ExitStep::Metering,
                 ExitStep::CommittingRecords(_) | ExitStep::CommittingAnswers(_) if gives_up => {
                     ExitStep::Done(Outcome::Unsaved)
                 }
                 ExitStep::CommittingRecords(commit) | ExitStep::CommittingAnswers(commit) => {
                     if commit.is_none() && !engine.is_busy() {
-                        *commit = Some(engine.commit_soon());
+                        *commit = Some(if is_saving { engine.commit_last() } else { engine.commit_soon() });
                     }
                     return;
                 }
                 ExitStep::WaitingForBilling if billing_has_had_time || billing_is_done(engine, exit.mode) => {
-                    ExitStep::CommittingAnswers(None)
+                    if is_saving {
+                        ExitStep::CommittingAnswers(None)
+                    } else {
+                        ExitStep::Metering
+                    }
                 }
                 ExitStep::WaitingForBilling => return,
             };
@@ -292,7 +311,7 @@ impl EventLoop {
 
 impl Exit {
     fn billing_wait(&self) -> Duration {
-        if self.mode == ExitMode::HandOver { HANDOVER_WAIT } else { self.store_wait() }
+        if self.mode == ExitMode::Save { SAVE_WAIT } else { self.store_wait() }
     }
 
     /// How long a failing store, or a lost lease, is given to come back.
@@ -303,7 +322,7 @@ impl Exit {
 
 fn billing_is_done(engine: &Engine, mode: ExitMode) -> bool {
     match mode {
-        ExitMode::HandOver => engine.outbox().servers(engine.now()).iter().all(|server| server.in_flight == 0),
+        ExitMode::Save => engine.outbox().servers(engine.now()).iter().all(|server| server.in_flight == 0),
         _ => engine.outbox().is_drained(),
     }
 }

@@ -2,11 +2,13 @@
 
 use std::time::Duration;
 
+use engine::StartKind;
 use storage::store::{Postgres, Store, StoreError};
 use tokio::sync::oneshot;
 use tracing::{info, warn};
 
-use super::role::{Role, RoleRuntime};
+use super::role::{Resumed, Role, RoleRuntime};
+use super::sockets::ActiveListeners;
 use super::{Daemon, DaemonError, ExitMode};
 use crate::api::Failure;
 
@@ -15,14 +17,14 @@ const RETRY: Duration = Duration::from_millis(500);
 
 impl Daemon {
     /// A node that finds the lease free is active by the time that it takes commands.
-    pub(super) async fn take_first_role(&mut self) -> Result<(), DaemonError> {
+    pub(super) async fn take_first_role(&mut self, resumed: Option<Resumed>) -> Result<(), DaemonError> {
         let Some(membership) = self.shared.membership.clone() else { return Ok(()) };
         membership.wait_for_first_role().await;
-        self.follow_lease().await
+        self.follow_lease(resumed).await
     }
 
-    /// Takes the role that the lease calls for.
-    pub(super) async fn follow_lease(&mut self) -> Result<(), DaemonError> {
+    /// Takes the role that the lease calls for. `resumed` is what the last process has left, if it was active.
+    pub(super) async fn follow_lease(&mut self, resumed: Option<Resumed>) -> Result<(), DaemonError> {
         let Some(membership) = self.shared.membership.clone() else { return Ok(()) };
         if self.role.epoch.is_some_and(|epoch| membership.epoch() != Some(epoch)) {
             warn!("the lease has passed to another node; this one is a standby now");
@@ -40,13 +42,17 @@ impl Daemon {
             }
             Err(error) => return Err(membership.cluster.about()(error).into()),
         };
-        let is_takeover = membership.has_stood_by();
-        let mut standby = self.switch_to(
-            Role::Active { store: Box::new(store), restorer, epoch, is_takeover },
-            membership.reports_position(),
-        )?;
-        info!("this node is active in epoch {epoch}{}", if is_takeover { ", and the sessions continue" } else { "" });
-        standby.exit(ExitMode::Abort, std::future::pending()).await;
+        let fixed = &self.config.fixed;
+        let kind = membership.start_kind(fixed.flows_tcp.is_empty() && fixed.rdr.is_empty());
+        let resumed = match resumed {
+            Some(resumed) => resumed,
+            None => Resumed { listeners: ActiveListeners::bind(fixed, Vec::new())?, flows: None },
+        };
+        let goes_on = kind != StartKind::Cold || resumed.flows.is_some();
+        let role = Role::Active { store: Box::new(store), restorer, resumed, epoch, kind };
+        let mut standby = self.switch_to(role, membership.reports_position())?;
+        info!("this node is active in epoch {epoch}{}", if goes_on { ", and the sessions continue" } else { "" });
+        standby.exit(ExitMode::Abort).await;
         Ok(())
     }
 
@@ -66,7 +72,7 @@ impl Daemon {
             }
         };
         info!("handing over to the node {}", successor.name);
-        self.stand_by(ExitMode::HandOver).await?;
+        self.stand_by(ExitMode::Save).await?;
         membership.release(Some(successor.id));
         let _ = done.send(Ok(successor.name));
         Ok(())
@@ -74,7 +80,7 @@ impl Daemon {
 
     async fn stand_by(&mut self, mode: ExitMode) -> Result<(), DaemonError> {
         let mut active = self.switch_to(Role::Standby, 0)?;
-        active.exit(mode, std::future::pending()).await;
+        active.exit(mode).await;
         if let Some(membership) = &self.shared.membership {
             membership.relay.detach();
         }

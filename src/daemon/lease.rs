@@ -11,6 +11,7 @@ use tracing::{error, info};
 use types::Time;
 
 use super::membership::{ClusterMembership, State};
+use crate::net::unix_millis;
 
 const PRUNE_INTERVAL: Duration = Duration::from_secs(30);
 /// Bytes of digests that are read between two renewals.
@@ -97,9 +98,13 @@ impl LeaseRenewer {
             not_ready_reason: membership.not_ready_reason(),
             taken: self.reports.view().enabled.then(|| membership.reports_position()),
         };
+        let wall_before = unix_millis();
         let (observation, commits, pruned) = self.registry.heartbeat(&report)?;
+        let ahead = wall_before.saturating_sub(observation.unix_millis);
+        let behind = observation.unix_millis.saturating_sub(unix_millis());
         let epoch = observation.epoch;
         let mut state = membership.state.lock();
+        state.clock_error = Duration::from_millis(ahead.max(behind));
         if state.pending_release != release {
             // The lease was given up meanwhile, and this renewal must not bring it back.
             return Ok(true);

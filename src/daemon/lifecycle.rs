@@ -1,28 +1,26 @@
-//! The gateway's start, its main loop and its shutdown.
+//! The gateway's start and its main loop.
 
 use std::io;
+use std::os::fd::AsFd;
 use std::sync::Arc;
-use std::time::Duration;
 
 use analytics::report::ReportError;
 use engine::command::Command;
 use storage::export::{PreparedReports, Reports};
 use storage::store::{self, LockedDirectory, StateDirectory};
-use tokio::sync::{mpsc, watch};
+use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::JoinSet;
 use tracing::{error, info, warn};
 
-use super::driver::Exited;
+use super::handover::{Inherited, flow_sockets};
 use super::membership::ClusterMembership;
-use super::role::{Role, RoleRuntime};
+use super::role::{Resumed, Role, RoleRuntime};
 use super::shared::SharedServices;
-use super::sockets::{ActiveListeners, ReceiveThreads, Sockets};
-use super::{DaemonError, ExitMode, lease, log, report_replica};
-use crate::api::{Control, DaemonRequest};
+use super::sockets::{ActiveListeners, Binder, Kept, Sockets};
+use super::{DaemonError, lease, log, report_replica, systemd};
+use crate::api::{Control, DaemonRequest, Failure, SocketFile};
 use crate::config::Config;
-
-/// The least time that the reports get at shutdown.
-const MIN_REPORTS_WAIT: Duration = Duration::from_secs(1);
+use crate::net::{Destination, Receivers};
 
 pub struct Daemon {
     pub(super) config: Config,
@@ -31,16 +29,30 @@ pub struct Daemon {
     /// That of the present role, for the listeners.
     pub(super) controls: watch::Sender<Arc<Control>>,
     requests: mpsc::Receiver<DaemonRequest>,
-    udp: ReceiveThreads,
-    /// The control socket, HTTP and SNMP.
-    servers: JoinSet<()>,
+    pub(super) receivers: Receivers,
+    /// The sockets that last through a change of role.
+    pub(super) kept: Vec<Kept>,
+    /// The control socket, HTTP and SNMP, and the word for them to close.
+    pub(super) servers: JoinSet<()>,
+    pub(super) closing: watch::Sender<()>,
+    pub(super) socket_file: SocketFile,
     /// A gateway by itself leaves this to its store.
     _directory_lock: Option<LockedDirectory>,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ending {
+    Stop,
+    Restart,
+}
+
 impl Daemon {
     /// Returns once flows are received and commands are taken. `notice` is for the dashboard to show.
-    pub async fn start(mut config: Config, notice: Option<&'static str>) -> Result<Self, DaemonError> {
+    pub async fn start(
+        mut config: Config,
+        mut inherited: Inherited,
+        notice: Option<&'static str>,
+    ) -> Result<Self, DaemonError> {
         for warning in &config.warnings {
             warn!("{warning}");
         }
@@ -49,21 +61,24 @@ impl Daemon {
         if fixed.cluster.is_some() && directory.has_state() {
             return Err(DaemonError::Unmigrated(fixed.places.state_dir));
         }
-        // The kernel keeps the flows that arrive while the state is read.
-        let sockets = Sockets::bind(&fixed).await?;
-        let listeners = ActiveListeners::bind(&fixed)?;
-        let mut udp = ReceiveThreads::default();
+        inherited.close_unwanted(&fixed)?;
+        let Inherited { mut receivers, sockets, flows, .. } = inherited;
+        let mut binder = Binder { inherited: sockets, bound: Vec::new() };
+        let (sockets, socket_file) = Sockets::bind(&fixed, &mut binder).await?;
+        receivers.listen_to(sockets.udp.iter().flat_map(|udp| udp.sockets()).map(AsFd::as_fd))?;
+        let listeners = ActiveListeners::bind(&fixed, binder.inherited)?;
+        let mut resumed = Some(Resumed { listeners, flows });
         let (membership, first_role, directory_lock) = match &fixed.cluster {
             None => {
                 let (store, restorer) = directory.open()?;
-                (None, Role::Standalone { store: Box::new(store), restorer, listeners }, None)
+                let resumed = resumed.take().unwrap_or_default();
+                (None, Role::Standalone { store: Box::new(store), restorer, resumed }, None)
             }
             Some(cluster) => {
                 let membership = ClusterMembership::new(cluster, &config)?;
-                for receiver in &sockets.udp {
-                    udp.add(|stop| receiver.spawn_for_cluster(&membership.relay, membership.clock, stop))?;
-                }
-                drop(listeners);
+                receivers
+                    .deliver_to(Destination::Relay { relay: membership.relay.clone(), clock: membership.clock })?;
+                resumed.take_if(|resumed| resumed.flows.is_none());
                 membership.join(config.claims()).await?;
                 (Some(membership), Role::Standby, Some(directory))
             }
@@ -76,21 +91,30 @@ impl Daemon {
         match &shared.membership {
             Some(membership) => spawn_cluster_threads(membership, pipeline, &controls)?,
             None => {
-                for receiver in &sockets.udp {
-                    udp.add(|stop| receiver.spawn(&role.control.ingest, role.clock, stop))?;
-                }
                 let control = role.control.clone();
                 pipeline.spawn(move |next| control.try_send(Command::EventsTaken { next }))?;
+                let ingest = role.control.ingest.clone();
+                receivers.deliver_to(Destination::Meters { ingest, clock: role.clock, since: role.metered_until })?;
             }
         }
-        let servers = JoinSet::new();
-        let mut daemon =
-            Self { config, shared, role, controls, requests, udp, servers, _directory_lock: directory_lock };
-        daemon.take_first_role().await?;
+        let mut daemon = Self {
+            config,
+            shared,
+            role,
+            controls,
+            requests,
+            receivers,
+            kept: binder.bound,
+            servers: JoinSet::new(),
+            closing: watch::Sender::new(()),
+            socket_file,
+            _directory_lock: directory_lock,
+        };
+        daemon.take_first_role(resumed).await?;
         daemon.report_bad_list();
         daemon.role.wait_for_startup_work().await;
         let flows: Vec<String> = sockets.udp.iter().map(|udp| udp.view().address.to_string()).collect();
-        sockets.serve(&mut daemon.servers, &daemon.controls);
+        sockets.serve(&mut daemon.servers, &daemon.controls.subscribe(), &daemon.closing);
         let version = env!("CARGO_PKG_VERSION");
         let socket = fixed.places.control_socket.display();
         info!("flowtally {version} is ready: flows on {}, commands on {socket}", flows.join(", "));
@@ -101,12 +125,13 @@ impl Daemon {
         &self.role.control
     }
 
-    /// Reloads whenever `hangup` or a command asks for it, and follows the lease, until `stop`.
+    /// Reloads whenever `hangup` or a command asks for it, and follows the lease, until `stop` or a restart.
     pub async fn serve(
         &mut self,
         mut hangup: impl AsyncFnMut(),
         stop: impl Future<Output = ()>,
-    ) -> Result<(), DaemonError> {
+        can_restart: bool,
+    ) -> Result<Ending, DaemonError> {
         let mut stop = std::pin::pin!(stop);
         let mut log_period = tokio::time::interval(log::PERIOD);
         let membership = self.shared.membership.clone();
@@ -118,69 +143,46 @@ impl Daemon {
                 }
             };
             tokio::select! {
-                () = &mut stop => return Ok(()),
+                () = &mut stop => return Ok(Ending::Stop),
                 changed = epoch_change => {
                     changed?;
-                    self.follow_lease().await?;
+                    self.follow_lease(None).await?;
                 }
                 () = hangup() => drop(self.reload(false).await),
                 Some(request) = self.requests.recv() => match request {
                     DaemonRequest::Reload { force, done } => drop(done.send(self.reload(force).await)),
                     DaemonRequest::HandOver { to, done } => self.hand_over(to.as_deref(), done).await?,
+                    DaemonRequest::Restart { done } if can_restart => {
+                        if self.accept_restart(done).await {
+                            return Ok(Ending::Restart);
+                        }
+                    }
+                    DaemonRequest::Restart { done } => drop(done.send(Err(Failure::conflict("the demo cannot restart")))),
                 },
                 _ = log_period.tick() => log::report_suppressed(),
             }
         }
     }
 
-    /// Hands over if a standby is ready. Otherwise it reads the flows that have arrived, records the last of every
-    /// session, and gives billing time to take it.
-    pub async fn shut_down(mut self, hurry: impl Future<Output = ()>) -> Result<(), DaemonError> {
-        info!("shutting down");
-        self.servers.shutdown().await;
-        self.udp.stop().await;
-        let wait = self.config.shutdown_wait;
-        let membership = self.shared.membership.as_ref();
-        let is_standby = membership.is_some() && self.role.epoch.is_none();
-        let mut successor = None;
-        if let Some(membership) = membership {
-            membership.begin_shutdown();
-            if !is_standby {
-                successor = membership.successor(None).ok();
+    /// Another node may commit the flows that would wait there, so a cluster node leaves systemd no socket.
+    pub(super) fn store_sockets(&self) {
+        if self.shared.membership.is_none() {
+            systemd::store_sockets(flow_sockets(&self.kept));
+        }
+    }
+
+    async fn accept_restart(&self, done: oneshot::Sender<Result<(), Failure>>) -> bool {
+        let verdict = self.check_restart().await;
+        let is_accepted = verdict.is_ok();
+        if let Err(failure) = &verdict {
+            let cause = failure.to_string().replace('\n', " ");
+            error!("the restart is refused, and this process goes on: {cause}");
+            if failure.is_invalid() {
+                self.shared.settings_error.send_replace(Some(cause));
             }
         }
-        let mode = match successor {
-            _ if is_standby => ExitMode::Abort,
-            Some(_) => ExitMode::HandOver,
-            None => ExitMode::ShutDown(wait),
-        };
-        let mut hurry = std::pin::pin!(hurry);
-        let mut is_hurried = false;
-        let hurried = async {
-            hurry.as_mut().await;
-            is_hurried = true
-        };
-        let mut exited = self.role.exit(mode, hurried).await;
-        if let Some(membership) = membership {
-            membership.leave(successor.as_ref().map(|node| node.id)).await;
-        }
-        if !is_hurried {
-            let reports = self.shared.reports.shut_down(wait.max(MIN_REPORTS_WAIT));
-            let position = tokio::select! { position = reports => position, () = hurry => None };
-            if let Some((exited, position)) = exited.as_mut().zip(position) {
-                exited.trim_events(position).await;
-            }
-        }
-        log::report_suppressed();
-        // SQLite folds its log into the store when the last connection closes, if that one can write.
-        match (exited.and_then(Exited::close), successor) {
-            _ if is_standby => info!("stopped"),
-            (_, Some(node)) => info!("stopped; the node {} takes over", node.name),
-            (None, None) => return Err(DaemonError::Unsaved),
-            (Some(0), None) => info!("stopped; billing has every record"),
-            (Some(left), None) => info!("stopped; {left} records stay on disk for the next start"),
-        }
-        Ok(())
+        let _ = done.send(verdict);
+        is_accepted
     }
 
     /// A standby applies no list, so nothing has been said of it yet.

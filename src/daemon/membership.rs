@@ -6,11 +6,12 @@ use std::sync::{Arc, OnceLock};
 use std::thread::Thread;
 use std::time::{Duration, Instant};
 
+use engine::StartKind;
 use engine::cluster::{Claims, Member, NodeId, NodeState, Observation};
 use parking_lot::Mutex;
 use storage::store::{Cluster, NodeReport, Registry, StateError, StoreError};
 use tokio::sync::watch;
-use types::Time;
+use types::{Time, show_duration};
 
 use super::system::random;
 use crate::api::{Node, NodeStatus};
@@ -19,6 +20,7 @@ use crate::net::{Clock, Relay, unix_millis};
 
 /// How long a start waits to learn its role, and a shutdown to give up the lease.
 const DATABASE_WAIT: Duration = Duration::from_secs(3);
+const MAX_CLOCK_ERROR: Duration = Duration::from_secs(30);
 
 pub struct ClusterMembership {
     pub cluster: Cluster,
@@ -46,6 +48,8 @@ pub(super) struct State {
     pub is_shutting_down: bool,
     pub has_left: bool,
     pub knows_role: bool,
+    /// How far this node's wall clock is from the database's, at least.
+    pub clock_error: Duration,
     pub database_error: Option<String>,
     pub fatal_error: Option<StateError>,
 }
@@ -67,6 +71,7 @@ impl ClusterMembership {
             is_shutting_down: false,
             has_left: false,
             knows_role: false,
+            clock_error: Duration::ZERO,
             database_error: None,
             fatal_error: None,
         };
@@ -103,8 +108,10 @@ impl ClusterMembership {
         self.state.lock().member.may_send(epoch, self.clock.time())
     }
 
-    pub fn has_stood_by(&self) -> bool {
-        self.state.lock().member.has_stood_by()
+    /// How this node would become active. Only flows over UDP reach a standby.
+    pub fn start_kind(&self, has_only_udp: bool) -> StartKind {
+        let has_listened = has_only_udp && self.why_flows_are_missed().is_none();
+        self.state.lock().member.start_kind(has_listened, self.clock.time())
     }
 
     pub fn reports_position(&self) -> u64 {
@@ -211,7 +218,17 @@ impl ClusterMembership {
         if state.active_epoch.is_some() {
             return None;
         }
+        if state.clock_error > MAX_CLOCK_ERROR {
+            let error = show_duration(Duration::from_secs(state.clock_error.as_secs()));
+            return Some(format!(
+                "its clock is {error} off the database's, so its records would have wrong times; set both right"
+            ));
+        }
         drop(state);
+        self.why_flows_are_missed()
+    }
+
+    fn why_flows_are_missed(&self) -> Option<String> {
         let uncommitted = self.relay.uncommitted();
         if let Some(exporter) = uncommitted.mismatched_exporters().next() {
             return Some(format!(

@@ -1,4 +1,4 @@
-//! The running gateway: its threads, its signals, reload and shutdown.
+//! The running gateway: its threads, its signals, reload, restart and shutdown.
 //!
 //! Receive threads fill the meters. One thread drives the engine ([`driver`]), one commits ([`committer`]), and the
 //! caller's serves the control socket and reloads. The reports have threads of their own, which nothing waits for.
@@ -9,15 +9,19 @@ mod committer;
 mod driver;
 mod error;
 mod event_loop;
+mod exit;
 mod failover;
+mod handover;
 mod last_list;
 mod lease;
 mod lifecycle;
 mod list;
 pub mod log;
 mod membership;
+mod monitor;
 mod reload;
 mod report_replica;
+mod restart;
 mod role;
 mod shared;
 mod signals;
@@ -27,5 +31,8 @@ mod systemd;
 
 pub use error::DaemonError;
 pub use event_loop::{EventLoop, ExitMode, Host, Inputs, Outcome};
+pub use handover::Inherited;
 pub use lifecycle::Daemon;
-pub use signals::run;
+pub use restart::answer_restart_check;
+pub use signals::Signals;
+pub use sockets::{addresses as listen_addresses, try_to_bind};

@@ -7,52 +7,55 @@ use std::time::{Duration, Instant};
 
 use analytics::report::RawRecord;
 use engine::command::{Command, Request};
-use engine::{RawUsage, Restorer, Settings};
+use engine::{RawUsage, Restorer, Settings, Start, StartKind};
+use parking_lot::Mutex;
 use radius::Dictionary;
 use storage::store::{NullStore, StateLocation, Store};
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 use tracing::warn;
+use types::Time;
 
 use super::driver::{Driver, DriverHandle, Exited, Peers};
 use super::last_list::LastList;
 use super::shared::SharedServices;
-use super::sockets::{ActiveListeners, ReceiveThreads};
+use super::sockets::{ActiveListeners, Kept, TcpReaders};
 use super::system::random;
-use super::{DaemonError, ExitMode, committer, list};
-use crate::api::{AccessControl, Control, reply_channel};
+use super::{DaemonError, ExitMode, committer, list, monitor};
+use crate::api::{AccessControl, Control, Trends, reply_channel};
 use crate::config::Config;
-use crate::net::{BillingSockets, Clock, Ingest, Links, RdrIntake, unix_millis};
+use crate::net::{BillingSockets, Clock, FlowCounts, FlowState, Ingest, Links, RdrIntake, unix_millis, uptime};
 
 /// Commands are taken once the restart and the list are worked through, or after this long.
 const STARTUP_WAIT: Duration = Duration::from_millis(200);
 
 pub enum Role {
-    Standalone {
-        store: Box<dyn Store>,
-        restorer: Restorer,
-        listeners: ActiveListeners,
-    },
+    Standalone { store: Box<dyn Store>, restorer: Restorer, resumed: Resumed },
     Standby,
-    /// After a takeover the sessions go on. Otherwise it is a restart.
-    Active {
-        store: Box<dyn Store>,
-        restorer: Restorer,
-        epoch: u64,
-        is_takeover: bool,
-    },
+    Active { store: Box<dyn Store>, restorer: Restorer, resumed: Resumed, epoch: u64, kind: StartKind },
+}
+
+/// What an active role begins with.
+#[derive(Default)]
+pub struct Resumed {
+    pub listeners: ActiveListeners,
+    /// After a restart in which the sessions go on.
+    pub flows: Option<FlowState>,
 }
 
 pub struct RoleRuntime {
     pub control: Arc<Control>,
     pub clock: Clock,
+    /// As of its start.
+    pub metered_until: Time,
     /// Of the lease, on the active node of a cluster.
     pub epoch: Option<u64>,
     pub links: watch::Sender<Arc<Links>>,
     pub dictionary: watch::Sender<Arc<Dictionary>>,
     pub access: watch::Sender<Arc<AccessControl>>,
     driver: DriverHandle,
-    tcp_readers: ReceiveThreads,
+    tcp_readers: TcpReaders,
+    kept: Vec<Kept>,
     tasks: JoinSet<()>,
 }
 
@@ -66,13 +69,15 @@ impl RoleRuntime {
     ) -> Result<Self, DaemonError> {
         let fixed = config.fixed.clone();
         let is_standby = matches!(role, Role::Standby);
-        let is_takeover = matches!(role, Role::Active { is_takeover: true, .. });
         let epoch = if let Role::Active { epoch, .. } = role { Some(epoch) } else { None };
-        let (store, restorer, listeners): (Box<dyn Store>, _, _) = match role {
-            Role::Standalone { store, restorer, listeners } => (store, restorer, listeners),
-            Role::Standby => (Box::new(NullStore), Restorer::default(), ActiveListeners::default()),
-            Role::Active { store, restorer, .. } => (store, restorer, ActiveListeners::bind(&fixed)?),
+        let (store, restorer, resumed, kind): (Box<dyn Store>, _, _, _) = match role {
+            Role::Standalone { store, restorer, resumed } => (store, restorer, resumed, StartKind::Cold),
+            Role::Standby => (Box::new(NullStore), Restorer::default(), Resumed::default(), StartKind::Cold),
+            Role::Active { store, restorer, resumed, kind, .. } => (store, restorer, resumed, kind),
         };
+        let Resumed { listeners, flows } = resumed;
+        let kind = if flows.is_some() { StartKind::Restart } else { kind };
+        let is_takeover = matches!(kind, StartKind::Takeover { .. });
         match (restorer.is_shadow(), &fixed.shadow) {
             (Some(true), None) => return Err(DaemonError::WasShadow),
             (Some(false), Some(_)) => return Err(DaemonError::WasLive),
@@ -89,9 +94,8 @@ impl RoleRuntime {
         let settings = engine_settings(config, is_standby);
         let seed = [random()?, random()?, random()?, random()?];
         let origin = Instant::now();
-        let unix = unix_millis();
-        let mut engine =
-            if is_takeover { restorer.take_over(settings, unix, seed) } else { restorer.finish(settings, unix, seed) };
+        let mut engine = restorer.finish(settings, Start { kind, unix_millis: unix_millis(), uptime: uptime(), seed });
+        let metered_until = engine.metered_until();
         let clock = Clock::new(origin, engine.now().time);
         let lease = shared.membership.clone().zip(epoch);
         // In a cluster, the log waits for the other nodes' reports too.
@@ -110,12 +114,17 @@ impl RoleRuntime {
             membership.relay.move_templates_to(&mut engine);
         }
         let ingest = Ingest::new(&engine, &config.routes, config.max_exporters);
+        if let Some(flows) = flows {
+            ingest.take_over(flows, clock.time());
+        }
         if let Some((membership, _)) = &lease {
             membership.relay.attach(ingest.clone(), (membership.clock.time(), clock.time()));
         }
 
         let addresses = listeners.addresses_with(&shared.listeners)?;
-        let ActiveListeners { tcp, rdr, nas, coa } = listeners;
+        let ActiveListeners { tcp, rdr, nas, coa, kept } = listeners;
+        let kernel_drops = shared.receivers.iter().map(|receiver| receiver.kernel_drops()).sum();
+        let trends = Trends::new(FlowCounts { kernel_drops, ..FlowCounts::default() }, &engine.view().status().books);
         let links = watch::Sender::new(config.links.clone());
         let dictionary = watch::Sender::new(config.dictionary.clone());
         let access = watch::Sender::new(config.access.clone());
@@ -137,20 +146,24 @@ impl RoleRuntime {
             access: access.subscribe(),
             settings_error: shared.settings_error.subscribe(),
             started: shared.started,
+            trends: Arc::new(Mutex::new(trends)),
             notice: shared.notice,
             concurrency_limit: None,
             all_clusters: false,
             readers: shared.readers.clone(),
         });
 
-        let mut tcp_readers = ReceiveThreads::default();
-        for listener in tcp {
-            tcp_readers.add(|stop| listener.spawn_for_ipfix(&control.ingest, clock, stop).map(Some))?;
+        let mut tcp_readers = TcpReaders::default();
+        for (key, listener) in tcp {
+            tcp_readers.running.push((key, listener.spawn_for_ipfix(&control.ingest, clock, &tcp_readers.stop)?));
         }
-        for listener in rdr {
-            tcp_readers.add(|stop| listener.spawn_for_rdr(&control.rdr, stop).map(Some))?;
+        for (key, listener) in rdr {
+            tcp_readers.running.push((key, listener.spawn_for_rdr(&control.rdr, &tcp_readers.stop)?));
         }
         let mut tasks = JoinSet::new();
+        if !is_standby {
+            tasks.spawn(monitor::watch(control.clone(), kernel_drops));
+        }
         #[cfg(feature = "snmp")]
         if !is_standby {
             tasks.spawn(crate::snmp::discover(control.clone(), clock));
@@ -158,18 +171,29 @@ impl RoleRuntime {
         if epoch.is_some() {
             tasks.spawn(crate::api::serve_cluster_rpc(control.clone()));
         }
-        Ok(Self { control, clock, epoch, links, dictionary, access, driver, tcp_readers, tasks })
+        Ok(Self { control, clock, metered_until, epoch, links, dictionary, access, driver, tcp_readers, kept, tasks })
     }
 
     pub async fn wait_for_startup_work(&self) {
         let _ = tokio::time::timeout(STARTUP_WAIT, self.control.wait_until_idle()).await;
     }
 
-    /// `hurry` ends the wait for billing.
-    pub async fn exit(&mut self, mode: ExitMode, hurry: impl Future<Output = ()>) -> Option<Exited> {
+    /// See [`DriverHandle::shut_down`].
+    pub async fn shut_down(&mut self, wait: Duration) {
+        self.driver.shut_down(wait).await;
+    }
+
+    /// Returns its sockets and its open connections. They close unless they are kept.
+    pub async fn stop_listening(&mut self) -> Vec<Kept> {
+        let mut kept = self.tcp_readers.stop().await;
+        kept.append(&mut self.kept);
+        kept
+    }
+
+    pub async fn exit(&mut self, mode: ExitMode) -> Option<Exited> {
         self.tasks.shutdown().await;
-        self.tcp_readers.stop().await;
-        self.driver.exit(mode, hurry).await
+        self.stop_listening().await;
+        self.driver.exit(mode).await
     }
 }
 

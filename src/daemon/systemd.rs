@@ -1,12 +1,36 @@
-//! What systemd is told, if it has started the gateway: ready, reloading, stopping, and still alive.
+//! What systemd is told, if it has started the gateway: ready, reloading, stopping, and still alive. It also keeps the
+//! sockets for flows, so that those which arrive after a crash wait there for the next start.
 
+use std::net::UdpSocket;
+use std::os::fd::BorrowedFd;
 use std::sync::Arc;
+use std::time::Duration;
 
 use engine::query::Query;
 use sd_notify::NotifyState;
 use tokio::sync::watch;
 
 use crate::api::Control;
+
+const STORED: &str = "flows";
+/// systemd closes its copies a moment after it is told to.
+const CLOSING: Duration = Duration::from_millis(200);
+
+pub fn store_sockets<'a>(sockets: impl Iterator<Item = BorrowedFd<'a>>) {
+    for socket in sockets {
+        let _ = sd_notify::notify_with_fds(&[NotifyState::FdStore, NotifyState::FdName(STORED)], &[socket]);
+    }
+}
+
+pub fn forget_sockets() {
+    let _ = sd_notify::notify(&[NotifyState::FdStoreRemove, NotifyState::FdName(STORED)]);
+    std::thread::sleep(CLOSING);
+}
+
+pub fn stored_sockets() -> Vec<UdpSocket> {
+    let mut passed = listenfd::ListenFd::from_env();
+    (0..passed.len()).filter_map(|index| passed.take_udp_socket(index).ok().flatten()).collect()
+}
 
 pub fn ready() {
     let _ = sd_notify::notify(&[NotifyState::Ready]);

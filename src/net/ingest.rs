@@ -1,6 +1,7 @@
 //! The exporters that the receive threads share, and the sources that they belong to.
 
 mod exporter;
+mod handover;
 mod intake;
 mod routing;
 mod views;
@@ -16,8 +17,9 @@ use dashmap::DashMap;
 use engine::command::DataPath;
 use engine::{Engine, Meters};
 use exporter::{ExporterState, Input};
-use flow::SavedExporter;
+use flow::{SavedExporter, SavedSequence};
 use format::Storable;
+pub use handover::FlowState;
 pub use intake::{Intake, Wait};
 use parking_lot::Mutex;
 pub use routing::Route;
@@ -78,6 +80,14 @@ impl Ingest {
                 exporters.entry(address).or_insert_with(new).lock().router = router.clone();
             }
         }
+        for (address, packed) in engine.saved_sequences().take(max_exporters) {
+            if let Some(((_, route), sequences)) =
+                routing.route(address).zip(Vec::<SavedSequence>::from_bytes(packed).ok())
+            {
+                let new = || Arc::new(Mutex::new(ExporterState::new(route, engine.now().time)));
+                exporters.entry(address).or_insert_with(new).lock().exporter.restore_sequences(sequences);
+            }
+        }
         let routing = Mutex::new(Arc::new(routing));
         Arc::new(Self {
             tracer: Tracer::default(),
@@ -104,6 +114,28 @@ impl Ingest {
             engine.save_exporter(*address, std::mem::take(packed));
             false
         });
+    }
+
+    /// Likewise how far each exporter's messages have come, so that a crash leaves a gap that covers the rest.
+    pub fn save_progress(&self, engine: &mut Engine) {
+        let mut waiting = Vec::new();
+        for (address, state) in self.exporters_where(|_| true) {
+            let exporter = &mut state.lock().exporter;
+            waiting.extend(exporter.waiting_since());
+            if let Some(sequences) = exporter.poll_sequences() {
+                engine.save_sequences(address, sequences.to_bytes());
+            }
+        }
+        engine.note_waiting_data(waiting.into_iter().min().map(Time::from_millis));
+    }
+
+    /// Makes gaps of the sequence numbers that are missing for good.
+    pub fn settle_losses(self: &Arc<Self>, now: Time) {
+        self.release(self.exporters.iter().map(|entry| *entry.key()).collect(), Input::Tick, now);
+    }
+
+    pub fn is_engine_behind(&self) -> bool {
+        self.meters.lock().is_engine_behind()
     }
 
     pub fn is_timeout_due(&self, now: Time) -> bool {
@@ -151,14 +183,9 @@ impl Ingest {
     /// What `view` makes of each exporter of a source, in order of address.
     fn map_exporters<T>(&self, source: &str, view: impl Fn(IpAddr, &ExporterState) -> T) -> Vec<T> {
         let routing = self.routing.lock().clone();
-        let own = self
-            .exporters
-            .iter()
-            .filter(|entry| routing.route(*entry.key()).is_some_and(|(_, route)| route.name == source));
-        let mut own: Vec<(IpAddr, Arc<Mutex<ExporterState>>)> =
-            own.map(|entry| (*entry.key(), entry.value().clone())).collect();
-        own.sort_by_key(|(address, _)| *address);
-        own.iter().map(|(address, state)| view(*address, &state.lock())).collect()
+        let is_own = |address| routing.route(address).is_some_and(|(_, route)| route.name == source);
+        let own = self.exporters_where(is_own).into_iter();
+        own.map(|(address, state)| view(address, &state.lock())).collect()
     }
 
     pub fn source_counts(&self, source: &str) -> FlowCounts {
@@ -211,6 +238,14 @@ impl Ingest {
         state.router = router.clone();
         state.context = None;
         Some(router)
+    }
+
+    /// In order of address.
+    fn exporters_where(&self, is_wanted: impl Fn(IpAddr) -> bool) -> Vec<(IpAddr, Arc<Mutex<ExporterState>>)> {
+        let wanted = self.exporters.iter().filter(|entry| is_wanted(*entry.key()));
+        let mut all: Vec<_> = wanted.map(|entry| (*entry.key(), entry.value().clone())).collect();
+        all.sort_by_key(|(address, _)| *address);
+        all
     }
 
     fn exporter(

@@ -16,8 +16,8 @@ use tracing::warn;
 use types::{Name, Traffic, Usage};
 use utoipa::ToSchema;
 
-use super::Listener;
-use super::listener::Connection;
+use super::listener::{Connection, Ending};
+use super::{Listener, OpenConnection};
 
 const BUFFER: usize = 64 << 10;
 
@@ -52,7 +52,11 @@ pub struct RdrIntake {
 type Deliver = dyn Fn(Vec<(RawRecord, Option<RawUsage>)>) + Send + Sync;
 
 impl Listener {
-    pub fn spawn_for_rdr(self, intake: &Arc<RdrIntake>, stop: &Arc<AtomicBool>) -> io::Result<JoinHandle<()>> {
+    pub fn spawn_for_rdr(
+        self,
+        intake: &Arc<RdrIntake>,
+        stop: &Arc<AtomicBool>,
+    ) -> io::Result<JoinHandle<Vec<OpenConnection>>> {
         let intake = intake.clone();
         self.spawn("RDR", stop, move |from| {
             if intake.source(from).is_none() {
@@ -61,7 +65,7 @@ impl Listener {
                 return None;
             }
             let intake = intake.clone();
-            Some(move |connection| intake.serve(connection, from))
+            Some(move |connection: &mut Connection| intake.serve(connection, from))
         })
     }
 }
@@ -85,7 +89,7 @@ impl RdrIntake {
         covering.max_by_key(|source| source.address.prefix_len()).cloned()
     }
 
-    fn serve(&self, connection: Connection, from: SocketAddr) -> io::Result<()> {
+    fn serve(&self, connection: &mut Connection, from: SocketAddr) -> io::Result<Ending> {
         self.counts.lock().connections += 1;
         let result = self.read(connection, from);
         if result.as_ref().is_err_and(|error| error.kind() == ErrorKind::InvalidData) {
@@ -94,15 +98,15 @@ impl RdrIntake {
         result
     }
 
-    fn read(&self, mut connection: Connection, from: SocketAddr) -> io::Result<()> {
+    fn read(&self, connection: &mut Connection, from: SocketAddr) -> io::Result<Ending> {
         let mut stream = Stream::default();
         let mut buffer = vec![0; BUFFER];
         while let Some(count) = connection.read(&mut buffer)? {
             match count {
-                0 if stream.is_within_record() => {
+                0 if !stream.unread().is_empty() => {
                     return Err(io::Error::new(ErrorKind::InvalidData, "it ended within a record"));
                 }
-                0 => break,
+                0 => return Ok(Ending::Closed),
                 _ => {}
             }
             let source =
@@ -123,7 +127,7 @@ impl RdrIntake {
             }
             framing.map_err(|cause| io::Error::new(ErrorKind::InvalidData, cause))?;
         }
-        Ok(())
+        Ok(Ending::LeftOpen(stream.unread().into()))
     }
 
     fn take(&self, source: &RdrSource, Record { tag, values }: Record) -> (RawRecord, Option<RawUsage>) {

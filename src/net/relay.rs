@@ -220,10 +220,11 @@ impl Relay {
         // Most of it is taken before receiving has to stand still.
         engine.take_all_usage();
         let state = self.pause_receivers();
-        engine.take_all_usage();
         if let Some(active) = &state.active {
             active.ingest.save_templates(engine);
+            active.ingest.save_progress(engine);
         }
+        engine.take_all_usage();
         let digest = {
             let mut digest = self.digest.lock();
             digest.since = None;

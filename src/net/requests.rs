@@ -33,11 +33,10 @@ pub struct Request {
 }
 
 impl RequestSocket {
-    pub fn bind(address: SocketAddr, port: Port) -> io::Result<Self> {
-        let socket = UdpSocket::bind(address)?;
+    pub fn new(socket: UdpSocket, port: Port) -> io::Result<Self> {
         socket.set_nonblocking(true)?;
         SockRef::from(&socket).set_recv_buffer_size(RECEIVE_BUFFER)?;
-        match address {
+        match socket.local_addr()? {
             SocketAddr::V4(_) => setsockopt(&socket, sockopt::Ipv4PacketInfo, &true)?,
             SocketAddr::V6(_) => setsockopt(&socket, sockopt::Ipv6RecvPacketInfo, &true)?,
         }

@@ -9,8 +9,8 @@ use std::thread::JoinHandle;
 use flow::{Transport, ipfix_message_length};
 
 use super::ingest::Intake;
-use super::listener::Connection;
-use super::{Clock, Ingest, Listener};
+use super::listener::{Connection, Ending};
+use super::{Clock, Ingest, Listener, OpenConnection};
 
 /// Two of the longest messages.
 const BUFFER: usize = 2 << 16;
@@ -21,7 +21,7 @@ impl Listener {
         ingest: &Arc<Ingest>,
         clock: Clock,
         stop: &Arc<AtomicBool>,
-    ) -> io::Result<JoinHandle<()>> {
+    ) -> io::Result<JoinHandle<Vec<OpenConnection>>> {
         let ingest = ingest.clone();
         self.spawn("IPFIX", stop, move |from| {
             let mut intake = ingest.intake();
@@ -29,16 +29,23 @@ impl Listener {
                 intake.flush(clock.time());
                 return None;
             }
-            Some(move |connection| {
+            Some(move |connection: &mut Connection| {
                 let ending = read_messages(connection, from, &mut intake, clock);
-                intake.close(from.ip(), Transport::Tcp { port: from.port() });
+                if !matches!(ending, Ok(Ending::LeftOpen(_))) {
+                    intake.close(from.ip(), Transport::Tcp { port: from.port() });
+                }
                 ending
             })
         })
     }
 }
 
-fn read_messages(mut connection: Connection, from: SocketAddr, intake: &mut Intake, clock: Clock) -> io::Result<()> {
+fn read_messages(
+    connection: &mut Connection,
+    from: SocketAddr,
+    intake: &mut Intake,
+    clock: Clock,
+) -> io::Result<Ending> {
     let mut buffer = vec![0; BUFFER];
     let mut filled = 0;
     while let Some(count) = connection.read(&mut buffer[filled..])? {
@@ -70,8 +77,8 @@ fn read_messages(mut connection: Connection, from: SocketAddr, intake: &mut Inta
         buffer.copy_within(used..filled, 0);
         filled -= used;
         if count == 0 {
-            break;
+            return Ok(Ending::Closed);
         }
     }
-    Ok(())
+    Ok(Ending::LeftOpen(buffer[..filled].into()))
 }

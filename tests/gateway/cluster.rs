@@ -325,3 +325,48 @@ fn the_store_speaks_tls_and_checks_the_certificate() {
     Gateway::start(&settings(&authority.file())).command("session start --ip 100.64.0.1");
     assert_eq!(database.query("SELECT commits > 0 FROM flowtally_store_heads").unwrap(), ["t"]);
 }
+
+#[test]
+#[ignore = "needs PostgreSQL: scripts/test --full"]
+fn a_node_restarts_without_ending_a_session_alone_as_the_active_one_and_as_a_standby() {
+    let site = Site::new();
+    let first = site.node("a");
+    first.wait_for_role("active");
+    let mut exporter = Exporter::new(first.gateway.flows);
+    let address = &addresses()[0];
+    std::thread::scope(|scope| {
+        scope.spawn(|| first.gateway.command("restart"));
+        for _ in 0..200 {
+            exporter.send(&[(address, 1, 1)]);
+            pace(100);
+        }
+    });
+    first.gateway.wait_for("books/seen", 200);
+    let second = site.node("b");
+    first.wait_for_standby();
+    first.gateway.command("restart");
+    second.wait_for_standby();
+    first.gateway.command("restart");
+    second.wait_for_standby();
+    assert_eq!(first.gateway.json("report gaps"), json!([]));
+    let mut sent: Totals = addresses().into_iter().map(|address| (address, (0, 0))).collect();
+    sent.insert(address.clone(), (0, 200));
+    site.assert_exact(&second, &sent);
+}
+
+#[test]
+#[ignore = "needs PostgreSQL: scripts/test --full"]
+fn a_standby_with_a_wrong_clock_is_not_ready_and_lengthens_no_session_if_it_must_take_over() {
+    let site = Site::new();
+    let [mut active, mut standby] = site.pair();
+    standby.gateway.stop();
+    standby.gateway.run_with_clock(365 * 86_400);
+    wait_until("it to say so", || standby.health().contains("standby_not_ready"));
+    assert!(standby.gateway.command("status").contains("its clock is 36"));
+    active.gateway.wait_for("cluster/standbys_ready", 0);
+    active.gateway.end(Signal::SIGKILL);
+    standby.wait_for_role("active");
+    standby.gateway.command(&format!("session stop {}", addresses()[0]));
+    wait_until("the Stop", || site.billing.rows().iter().any(|row| row.stopped.is_some()));
+    assert!(site.billing.rows().iter().all(|row| row.session_time < Some(600)), "{:?}", site.billing.rows());
+}

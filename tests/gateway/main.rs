@@ -11,6 +11,7 @@ mod exporters;
 mod faults;
 mod files;
 mod formats;
+mod losses;
 mod monitoring;
 mod nases;
 mod peers;

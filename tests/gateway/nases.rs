@@ -135,7 +135,8 @@ fn counters_from_before_the_gateway_are_a_gap_that_outlasts_a_restart() {
     gateway.stop();
     gateway.run();
     let gaps = gateway.json("report gaps");
-    assert_eq!((gaps.as_array().unwrap().len(), &gaps[0]["cause"]), (1, &json!("first_total")));
+    let causes: Vec<_> = gaps.as_array().unwrap().iter().map(|gap| &gap["cause"]).collect();
+    assert_eq!(causes, ["first_total", "down"]);
     assert_eq!(gateway.json("status")["gaps"], gaps);
     gateway.stop();
     assert_eq!(billing.totals()["ann"], (0, 60));

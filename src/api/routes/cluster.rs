@@ -7,7 +7,6 @@ use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use serde::Deserialize;
 use storage::store::{Cluster, ClusterSummary, Registry};
-use tokio::sync::oneshot;
 use utoipa::IntoParams;
 
 use crate::api::extract::{Answer, Gateway, Named, Options};
@@ -15,8 +14,8 @@ use crate::api::openapi::DocumentedRouter;
 use crate::api::{ClusterView, DaemonRequest, Failure, HandedOver};
 
 /// A standby has its own settings, reports and outputs.
-const ON_A_STANDBY: [&str; 8] =
-    ["status", "reload", "cluster", "reports/", "outputs", "traffic", "holders/", "openapi.json"];
+const ON_A_STANDBY: [&str; 10] =
+    ["status", "gaps", "reload", "restart", "cluster", "reports/", "outputs", "traffic", "holders/", "openapi.json"];
 
 #[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
@@ -60,10 +59,8 @@ async fn show(State(control): Gateway) -> Answer<ClusterView> {
 
 async fn hand_over(State(control): Gateway, options: Options<HandOverOptions>) -> Answer<HandedOver> {
     let Query(HandOverOptions { to }) = options?;
-    let (done, result) = oneshot::channel();
     control.cluster_node().and_then(|_| control.require_active())?;
-    control.daemon.send(DaemonRequest::HandOver { to, done }).await.map_err(|_| Failure::shutting_down())?;
-    Ok(Json(HandedOver { to: result.await.map_err(|_| Failure::shutting_down())?? }))
+    Ok(Json(HandedOver { to: control.ask_daemon(|done| DaemonRequest::HandOver { to, done }).await? }))
 }
 
 async fn forget(State(control): Gateway, name: Named<String>) -> Answer<Vec<ClusterSummary>> {

@@ -1,22 +1,22 @@
-//! The gateway as a whole: its status, its gaps, and reloading its settings.
+//! The gateway as a whole: its status, its gaps, reloading and restarting.
 
 use axum::Json;
 use axum::extract::State;
 use engine::query::Query;
 use engine::{EngineStatus, GapView};
 use serde::Deserialize;
-use tokio::sync::oneshot;
 use utoipa::IntoParams;
 
 use crate::api::extract::{Answer, Gateway, Options};
 use crate::api::openapi::DocumentedRouter;
-use crate::api::{DaemonRequest, Failure, Reloaded, Status};
+use crate::api::{ClusterRequest, DaemonRequest, Reloaded, Restarting, Status};
 
 pub fn describe(api: &mut DocumentedRouter) {
     api.get("/v1/status", "Sessions, flows, billing and the books", status).gives::<Status>();
     api.mention::<EngineStatus>();
     api.get("/v1/gaps", "List the times for which usage may be missing", gaps).lists::<GapView>();
     api.post("/v1/reload", "Apply the settings and the list anew", reload).query::<ReloadOptions>().gives::<Reloaded>();
+    api.post("/v1/restart", "Run the installed program anew, without ending a session", restart).gives::<Restarting>();
 }
 
 async fn status(State(control): Gateway) -> Answer<Status> {
@@ -24,7 +24,16 @@ async fn status(State(control): Gateway) -> Answer<Status> {
 }
 
 async fn gaps(State(control): Gateway) -> Answer<Vec<GapView>> {
+    if control.is_standby() {
+        let answers = control.ask_clusters::<Vec<GapView>>(ClusterRequest::Gaps).await?;
+        return Ok(Json(answers.into_iter().flat_map(|(_, gaps)| gaps).collect()));
+    }
     control.query(Query::ListGaps).await.map(Json)
+}
+
+async fn restart(State(control): Gateway) -> Answer<Restarting> {
+    control.ask_daemon(|done| DaemonRequest::Restart { done }).await?;
+    Ok(Json(Restarting { started: control.started }))
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -35,11 +44,6 @@ struct ReloadOptions {
 }
 
 async fn reload(State(control): Gateway, options: Options<ReloadOptions>) -> Answer<Reloaded> {
-    let (done, result) = oneshot::channel();
-    control
-        .daemon
-        .send(DaemonRequest::Reload { force: options?.force, done })
-        .await
-        .map_err(|_| Failure::shutting_down())?;
-    result.await.map_err(|_| Failure::shutting_down())?.map(Json)
+    let force = options?.force;
+    control.ask_daemon(|done| DaemonRequest::Reload { force, done }).await.map(Json)
 }

@@ -7,14 +7,14 @@ use types::{Octets, Unbilled, count, plural, word};
 
 use super::frame::{self, Section, Text, ago, badge, card, octets, table, text};
 use super::viewer::Viewer;
-use crate::api::health::{self, Condition, Problem};
+use crate::api::health::{self, Condition};
 use crate::api::{ClusterRequest, Control, Failure, Status};
 
 pub async fn page(Viewer(control): Viewer) -> Response {
     let clusters = if control.node.is_some() { Some(clusters(&control).await) } else { None };
-    let content = health::snapshot(&control).await.map(|(status, sources)| {
+    let content = control.status_and_sources().await.map(|(status, sources)| {
         html! {
-            (verdict(&status, &health::problems(&status, &sources)))
+            (verdict(&status))
             @if !control.is_standby() {
                 (figures(&status))
                 .columns {
@@ -65,8 +65,9 @@ async fn clusters(control: &Control) -> Result<Markup, Failure> {
     Ok(table(&["Cluster", "Nodes", ">Sessions", ">Waiting?", ">Seen?", ">Unbilled?"], rows, html! {}))
 }
 
-fn verdict(status: &Status, problems: &[Problem]) -> Markup {
-    let condition = health::worst(problems);
+fn verdict(status: &Status) -> Markup {
+    let condition = status.health.status;
+    let problems = &status.health.problems;
     let is_standby = status.cluster.as_ref().is_some_and(|node| node.role == "standby");
     html! {
         section class={ "verdict " (word(condition)) } role="status" {
@@ -81,7 +82,7 @@ fn verdict(status: &Status, problems: &[Problem]) -> Markup {
             }
             @if problems.is_empty() && is_standby { p { "It buffers the flows that the active node has yet to save, and is ready to take over." } }
             @else if problems.is_empty() { p { "Every octet is accounted for, and usage is being saved." } }
-            @else { ul { @for problem in problems { li { (Text(&problem.text)) } } } }
+            @else { ul { @for problem in problems { li { (Text(&problem.text)) " " (Text(&problem.fix)) } } } }
         }
     }
 }

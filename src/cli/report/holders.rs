@@ -1,13 +1,12 @@
 //! Who held an address: for `report who`, and for the reports that select by address.
 
 use analytics::report::{Column, SessionRecord, Type, Value};
-use jiff::Timestamp;
 use storage::export::Filter;
 use types::{Prefix, Stamp};
 
-use super::Reports;
 use super::arguments::{FormatOptions, Range, Selection};
 use super::rows::Rows;
+use super::{Reports, stamp};
 use crate::api::Holder;
 use crate::cli::Error;
 use crate::cli::client::segment;
@@ -48,7 +47,8 @@ impl Reports<'_> {
         };
         let ended = assignments.into_iter().try_for_each(|assignment| rows.add(assignment, cells, values));
 
-        rows.finish(ended, &format!("Nobody is known to have held {address} at {at:?}."))
+        rows.finish(ended, &format!("Nobody is known to have held {address} at {at:?}."))?;
+        self.note_limits("holdings", &filter)
     }
 
     /// In the order of time. A binding that goes on has no record yet: the gateway knows it, and its sessions tell of it.
@@ -62,8 +62,8 @@ impl Reports<'_> {
         });
         let mut assignments: Vec<AddressAssignment> = holdings.collect();
         let shown = address.to_string();
-        let holder = self.client.map(|client| {
-            client
+        let holder = self.is_running.then(|| {
+            self.client
                 .get(&format!("/v1/holders/{}?all_groups={}", segment(&shown), self.reader.clusters.is_some()))?
                 .parse::<Option<Holder>>()
         });
@@ -119,8 +119,4 @@ impl Reports<'_> {
         }
         Ok(filter)
     }
-}
-
-fn stamp(time: Timestamp) -> Stamp {
-    Stamp(time.as_second().clamp(0, u32::MAX.into()) as u32)
 }

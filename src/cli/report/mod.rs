@@ -30,10 +30,17 @@ const PLACES: usize = 10;
 pub struct Reports<'a> {
     pub reader: Reader,
     calendar: Calendar,
-    /// `None` if no gateway is running.
-    client: Option<&'a Client>,
-    settings: Option<&'a std::path::Path>,
+    client: &'a Client,
+    is_running: bool,
     now: Stamp,
+}
+
+/// Those of a report's rows.
+#[derive(Default)]
+struct Periods {
+    span: Option<(Stamp, Stamp)>,
+    /// When the sessions were read for the last one, if it is open.
+    read_at: Option<Stamp>,
 }
 
 pub fn run(client: &Client, command: ReportCommand, all_groups: bool, out: &mut Output) -> Result<(), Error> {
@@ -75,7 +82,7 @@ impl<'a> Reports<'a> {
             None if reader.is_behind(&location) => note("The latest records are missing until the gateway runs again."),
             _ => {}
         }
-        Ok(Self { reader, calendar, client: caught_up.map(|_| client), settings: client.settings(), now: unix_stamp() })
+        Ok(Self { reader, calendar, client, is_running: caught_up.is_some(), now: unix_stamp() })
     }
 
     fn of_all_clusters(mut self, client: &Client) -> Result<Self, Error> {
@@ -103,7 +110,8 @@ impl<'a> Reports<'a> {
         };
         let ended =
             self.reader.sessions(&filter, selection.address, |session| rows.add(session, cells, Record::into_values));
-        rows.finish(ended, "No such session has ended; `session list` shows the active ones.")
+        rows.finish(ended, "No such session has ended; `session list` shows the active ones.")?;
+        self.note_limits("sessions", &filter)
     }
 
     fn usage(&self, selection: &Selection, out: &mut Output) -> Result<(), Error> {
@@ -116,12 +124,18 @@ impl<'a> Reports<'a> {
             let volumes = volumes(usage.upload_octets, usage.download_octets, usage.sessions);
             [[period, usage.user, usage.package.unwrap_or_default(), group], volumes].concat()
         };
-        let mut read_at = None;
+        let mut shown = Periods::default();
         let ended = self.reader.usage(&filter, |usage, open| {
-            read_at = open.then_some(usage.origin.arrived);
+            shown.add(usage.period_start, usage.period_end, open.then_some(usage.origin.arrived));
             rows.add((usage, open), cells, values_with_open)
         });
-        self.finish_periods(rows, ended, read_at, "No such usage is recorded.")
+        self.finish_periods(rows, ended, shown.read_at, "No such usage is recorded.")?;
+        let (from, to) = shown.span.unzip();
+        self.note_gaps(
+            filter.from.map(|own| from.unwrap_or(own).min(own)),
+            filter.to.map(|own| to.unwrap_or(own).max(own)),
+        );
+        self.note_retention("usage", filter.from)
     }
 
     fn top(&self, by: By, cycle: Cycle, selection: &Selection, out: &mut Output) -> Result<(), Error> {
@@ -145,9 +159,9 @@ impl<'a> Reports<'a> {
             let own = [self.period(top.period_start, top.period_end, open), top.place.to_string(), top.user];
             own.into_iter().chain(volumes(top.upload_octets, top.download_octets, top.sessions)).collect()
         };
-        let mut read_at = None;
+        let mut shown = Periods::default();
         let ended = self.reader.top(role, metric, &filter, |top, open| {
-            read_at = open.then_some(top.origin.arrived);
+            shown.add(top.period_start, top.period_end, open.then_some(top.origin.arrived));
             let is_shown = places.is_none_or(|places| top.place as usize <= places);
             if is_shown { rows.add((top, open), cells, values_with_open) } else { Ok(()) }
         });
@@ -157,7 +171,12 @@ impl<'a> Reports<'a> {
             }
             None => "There is no such ranking.",
         };
-        self.finish_periods(rows, ended, read_at, if_empty)
+        self.finish_periods(rows, ended, shown.read_at, if_empty)?;
+        if let Some((from, to)) = shown.span {
+            self.note_gaps(Some(from), Some(to));
+        }
+        let is_latest = filter.from.or(filter.to).is_none();
+        if is_latest { Ok(()) } else { self.note_retention("top", filter.from) }
     }
 
     fn buckets(
@@ -168,7 +187,8 @@ impl<'a> Reports<'a> {
         form: &FormatOptions,
         out: &mut Output,
     ) -> Result<(), Error> {
-        self.reader.buckets(name, by, &self.range(range)?, |columns, found| {
+        let filter = self.range(range)?;
+        self.reader.buckets(name, by, &filter, |columns, found| {
             let heading =
                 |column: &Column| format!("{}{}", if column.kind == Type::Amount { ">" } else { "" }, column.name);
             let headings: Vec<String> = columns.iter().map(heading).collect();
@@ -182,7 +202,13 @@ impl<'a> Reports<'a> {
             let cells = |row: Vec<Value>| row.into_iter().zip(columns).map(cell).collect();
             let ended = found.map(|row| rows.add(row?, cells, |row| row)).find(Result::is_err).unwrap_or(Ok(()));
             rows.finish(ended, "No bucket that opened in that time has been flushed.")
-        })
+        })?;
+        self.note_limits(&format!("bucket_{name}"), &filter)
+    }
+
+    fn note_limits(&self, table: &str, filter: &Filter) -> Result<(), Error> {
+        self.note_gaps(filter.from, filter.to);
+        self.note_retention(table, filter.from)
     }
 
     fn filter(&self, selection: &Selection) -> Result<Filter, Error> {
@@ -241,6 +267,17 @@ impl<'a> Reports<'a> {
         };
         if open { format!("{text} (open)") } else { text }
     }
+}
+
+impl Periods {
+    fn add(&mut self, start: Stamp, end: Stamp, read_at: Option<Stamp>) {
+        let (from, to) = self.span.unwrap_or((start, end));
+        *self = Self { span: Some((from.min(start), to.max(end))), read_at };
+    }
+}
+
+fn stamp(time: Timestamp) -> Stamp {
+    Stamp(time.as_second().clamp(0, u32::MAX.into()) as u32)
 }
 
 fn volumes(upload: u64, download: u64, sessions: u64) -> [String; 4] {

@@ -1,13 +1,13 @@
 //! `report traffic` and `report anomalies`.
 
-use analytics::report::{AnomalyRecord, Column, Record, Type, Value};
+use analytics::report::{AnomalyRecord, Column, Level, Record, Type, Value};
 use storage::export::traffic::TrafficTables;
 use storage::export::{Target, shared_traffic};
-use types::{Stamp, show_rate};
+use types::show_rate;
 
-use super::Reports;
 use super::arguments::{FormatOptions, Range, TrafficArguments};
 use super::rows::Rows;
+use super::{Reports, stamp};
 use crate::api::{TrafficOptions, TrafficReport};
 use crate::cli::Error;
 use crate::cli::output::{Output, note, size};
@@ -48,13 +48,15 @@ impl Reports<'_> {
         let is_table = rows.is_table();
         rows.finish(ended, "No such traffic is recorded. Slices are kept while traffic.enabled is true.")?;
         if is_table && !report.rows.is_empty() {
-            let [from, to] = [report.from, report.to].map(|time| self.time(Stamp(time.as_second() as u32)));
+            let [from, to] = [report.from, report.to].map(|time| self.time(stamp(time)));
             note(format_args!("From {from} to {to}. In is towards the customer."));
         }
         if let Some(remark) = &report.remark {
             note(remark);
         }
-        Ok(())
+        self.note_gaps(Some(stamp(report.from)), Some(stamp(report.to)));
+        // Coarser rows stand in for those that are purged.
+        self.note_retention(&Level::Month.schema().name, Some(stamp(report.from)))
     }
 
     pub(super) fn anomalies(&self, range: &Range, form: &FormatOptions, out: &mut Output) -> Result<(), Error> {
@@ -72,11 +74,15 @@ impl Reports<'_> {
             ]
         };
         let ended = self.reader.anomalies(&filter, |anomaly| rows.add(anomaly, cells, Record::into_values));
-        rows.finish(ended, "No anomaly is recorded.")
+        rows.finish(ended, "No anomaly is recorded.")?;
+        self.note_retention("anomalies", filter.from)
     }
 
     fn shared(&self, output: &str) -> Result<Box<dyn TrafficTables>, Error> {
-        let path = self.settings.ok_or_else(|| Error::failed("--output needs the settings; name them with -c FILE"))?;
+        let path = self
+            .client
+            .settings()
+            .ok_or_else(|| Error::failed("--output needs the settings; name them with -c FILE"))?;
         let outputs = Config::load(path)?.reports.outputs.clone();
         match outputs.iter().find(|own| own.name == output).map(|own| &own.target) {
             Some(Target::Sql(settings)) => Ok(shared_traffic(settings)?),

@@ -6,6 +6,7 @@
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use analytics::report::RawRecord;
 use analytics::traffic::{Enricher, InterfaceRule, Router};
@@ -75,6 +76,11 @@ pub enum Command {
     EventsTaken {
         next: u64,
     },
+    /// The kernel has dropped so many datagrams in the last while.
+    NoteKernelDrops {
+        datagrams: u64,
+        within: Duration,
+    },
     /// What an exporter has said of its interfaces over SNMP.
     SaveRouter {
         address: IpAddr,
@@ -143,6 +149,10 @@ fn execute(engine: &mut Engine, command: Command) -> Option<PendingReply> {
         Command::Commit(reply) => after_commit(reply, Ok(())),
         Command::EventsTaken { next } => {
             engine.events_taken(next);
+            None
+        }
+        Command::NoteKernelDrops { datagrams, within } => {
+            engine.note_kernel_drops(datagrams, within);
             None
         }
         Command::SaveRouter { address, router } => {

@@ -1,5 +1,7 @@
 //! The log of events that the reports are made from. It is written in the same commits as the usage.
 
+use std::time::Duration;
+
 use analytics::report::{self, Event, FlowEvent, FlowField, Held, Reading, ReadingSchedule};
 use flow::Element;
 use format::state;
@@ -14,6 +16,8 @@ use crate::sources::Sources;
 /// Events are dropped, and counted, while the reports lag by this many bytes or a failing disk has not taken that many.
 const MAX_BACKLOG: u64 = 16 << 30;
 const MAX_UNSAVED: usize = 256 << 20;
+/// A clock that is set back by less does not open the last period again.
+const CLOCK_JITTER: Duration = Duration::from_secs(60);
 
 pub struct EventLog {
     extent: EventLogExtent,
@@ -43,10 +47,8 @@ impl EventLog {
     /// A log that was off begins with a cut.
     pub fn configure(&mut self, feed: Option<ReadingSchedule>, now: Now) {
         self.feed = feed;
-        let stamp = now.stamp(now.time);
         match (&self.feed, self.last_cut) {
-            // A cut that a wrong clock put in the future must not hold back the next.
-            (Some(feed), Some(last)) => self.next_cut = feed.next_cut(last.min(stamp)),
+            (Some(feed), Some(last)) => self.next_cut = feed.next_cut(last),
             (Some(_), None) => self.cut(now),
             (None, _) => {
                 self.last_cut = None;
@@ -92,6 +94,10 @@ impl EventLog {
 
     /// When the next reading of all sessions is due.
     pub fn cut_deadline(&self, now: Now) -> Option<Time> {
+        // Periods that a wrong clock has opened must not stay open until their time comes.
+        if self.last_cut > Some(now.stamp(now.time + CLOCK_JITTER)) {
+            return Some(now.time);
+        }
         let unix_millis = u64::from(self.next_cut?.0) * 1000;
         Some(Time::from_millis((now.time.millis() + unix_millis).saturating_sub(now.unix_millis)))
     }

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
 
+use flow::Lost;
 use format::state::{self, Change};
 use format::{Damaged, Storable, storable_enum, storable_struct};
 use jiff::Timestamp;
@@ -11,7 +12,6 @@ use types::{SourceId, Stamp, Time};
 use utoipa::ToSchema;
 
 use crate::journal::{Journaled, Row, continue_map_checkpoint};
-use crate::sources::Sources;
 
 const MAX_GAPS: usize = 10_000;
 /// Gaps of one cause and source that lie this many seconds apart, or less, are one.
@@ -32,6 +32,12 @@ pub enum GapCause {
     NoSamplingRate,
     /// An sFlow agent says that it has dropped samples.
     DroppedSamples,
+    /// The gateway was not listening, or has crashed before a commit.
+    Down,
+    /// An exporter's sequence numbers show that messages have not arrived.
+    SequenceGap,
+    /// A socket's receive buffer was full.
+    KernelDrops,
 }
 
 impl From<flow::GapCause> for GapCause {
@@ -40,6 +46,7 @@ impl From<flow::GapCause> for GapCause {
             flow::GapCause::NoTemplate => Self::NoTemplate,
             flow::GapCause::NoSamplingRate => Self::NoSamplingRate,
             flow::GapCause::DroppedSamples => Self::DroppedSamples,
+            flow::GapCause::Sequence | flow::GapCause::WhileAway => Self::SequenceGap,
         }
     }
 }
@@ -51,6 +58,8 @@ pub struct Gap {
     cause: GapCause,
     source: Option<SourceId>,
     count: u64,
+    lost_records: u64,
+    lost_datagrams: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
@@ -59,8 +68,13 @@ pub struct GapView {
     pub to: Timestamp,
     pub cause: GapCause,
     pub source: Option<String>,
-    /// How many sessions, flows or records it concerns.
+    /// How many sessions, flows, records or outages it concerns.
     pub count: u64,
+    /// What the exporters' sequence numbers, or the kernel, say is missing. A protocol counts one or the other.
+    #[serde(default)]
+    pub lost_records: u64,
+    #[serde(default)]
+    pub lost_datagrams: u64,
 }
 
 #[derive(Default)]
@@ -75,12 +89,13 @@ pub struct Gaps {
 
 impl Gaps {
     pub fn add(&mut self, cause: GapCause, source: Option<SourceId>, from: Stamp, to: Stamp) {
-        let mut gap = Gap { from: from.min(to), to, cause, source, count: 1 };
+        let mut gap = Gap { from: from.min(to), to, cause, source, count: 1, lost_records: 0, lost_datagrams: 0 };
         let mut number = self.gaps.last_key_value().map_or(0, |(last, _)| last + 1);
         let latest = self.latest.get(&(cause, source)).and_then(|latest| self.gaps.get_key_value(latest));
         if let Some((earlier_number, earlier)) = latest.filter(|(_, earlier)| earlier.touches(&gap)) {
             number = *earlier_number;
-            gap = Gap { from: gap.from.min(earlier.from), to: to.max(earlier.to), count: earlier.count + 1, ..gap };
+            gap =
+                Gap { from: gap.from.min(earlier.from), to: to.max(earlier.to), count: earlier.count + 1, ..*earlier };
         }
         self.insert(number, gap);
         self.unsaved.insert(number);
@@ -89,11 +104,21 @@ impl Gaps {
         }
     }
 
+    /// Adds to what is missing in the latest gap of a kind.
+    pub fn measure(&mut self, cause: GapCause, source: Option<SourceId>, lost: Lost) {
+        let Some(&number) = self.latest.get(&(cause, source)) else { return };
+        if let Some(gap) = self.gaps.get_mut(&number) {
+            gap.lost_records = gap.lost_records.saturating_add(lost.records);
+            gap.lost_datagrams = gap.lost_datagrams.saturating_add(lost.datagrams);
+            self.unsaved.insert(number);
+        }
+    }
+
     /// The `most` that appeared last, oldest first.
-    pub fn latest(&self, most: usize, sources: &Sources) -> Vec<GapView> {
-        let view = |&Gap { from, to, cause, source, count }: &Gap| {
-            let source = source.map(|source| sources.name(source).into());
-            GapView { from: from.into(), to: to.into(), cause, source, count }
+    pub fn latest(&self, most: usize, name_of: impl Fn(SourceId) -> String) -> Vec<GapView> {
+        let view = |&Gap { from, to, cause, source, count, lost_records, lost_datagrams }: &Gap| {
+            let source = source.map(&name_of);
+            GapView { from: from.into(), to: to.into(), cause, source, count, lost_records, lost_datagrams }
         };
         self.gaps.values().skip(self.gaps.len().saturating_sub(most)).map(view).collect()
     }
@@ -142,30 +167,29 @@ impl Journaled for Gaps {
     }
 }
 
-storable_struct!(Gap => state::Gap { from, to, cause, source, count });
-storable_enum!(GapCause => state::GapCause { FirstTotal, NoStop, UnusableRecord, NoTemplate, NoSamplingRate, DroppedSamples });
+storable_struct!(Gap => state::Gap { from, to, cause, source, count, lost_records, lost_datagrams });
+storable_enum!(GapCause => state::GapCause { FirstTotal, NoStop, UnusableRecord, NoTemplate, NoSamplingRate, DroppedSamples, Down, SequenceGap, KernelDrops });
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::testing::{BRAS, World};
+    use crate::testing::BRAS;
 
     #[test]
     fn gaps_of_one_kind_that_touch_are_one_and_the_oldest_goes_at_the_bound() {
-        let sources = World::default().sources;
         let mut gaps = Gaps::default();
         gaps.add(GapCause::FirstTotal, Some(BRAS), Stamp(100), Stamp(200));
         gaps.add(GapCause::NoStop, Some(BRAS), Stamp(150), Stamp(160));
         gaps.add(GapCause::FirstTotal, Some(BRAS), Stamp(260), Stamp(300));
         gaps.add(GapCause::FirstTotal, Some(BRAS), Stamp(361), Stamp(400));
         let shown = |gap: GapView| [gap.from.as_second(), gap.to.as_second(), gap.count as i64];
-        let all: Vec<[i64; 3]> = gaps.latest(9, &sources).into_iter().map(shown).collect();
+        let all: Vec<[i64; 3]> = gaps.latest(9, |_| String::new()).into_iter().map(shown).collect();
         assert_eq!(all, [[100, 300, 2], [150, 160, 1], [361, 400, 1]]);
 
         for second in (1000..).step_by(100).take(MAX_GAPS) {
             gaps.add(GapCause::NoStop, None, Stamp(second), Stamp(second));
         }
-        let all = gaps.latest(usize::MAX, &sources);
+        let all = gaps.latest(usize::MAX, |_| String::new());
         assert_eq!((all.len(), all[0].from.as_second()), (MAX_GAPS, 1000));
     }
 }

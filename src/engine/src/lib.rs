@@ -30,10 +30,12 @@ mod restore;
 mod session;
 mod settings;
 mod sources;
+mod start;
 #[cfg(test)]
 mod testing;
 mod traffic;
 mod view;
+mod wall_clock;
 
 pub use answers::{Answer, Port};
 pub use commits::{Commit, CommitNumber};
@@ -44,7 +46,7 @@ pub use events::EventLogExtent;
 pub use format::Damaged;
 pub use gaps::{GapCause, GapView};
 pub use list::{List, ListEntry, ListPlan, ListPlanner, Planning};
-pub use meter::{Batch, Classifier, Meters, Rule, RuleSet, Sorter, Verdict};
+pub use meter::{Batch, Classifier, Copies, Meters, Rule, RuleSet, Sorter, Verdict};
 pub use nas::{RadiusCounts, UnusableRecord, is_always_passed_on, is_gateways_own};
 pub use operator::{Action, CommandError, StartRequest};
 pub use outbox::{
@@ -58,6 +60,7 @@ pub use settings::{
     Accounting, Auth, Coa, CounterUnit, FirstFlow, Ipv6Counters, Limits, NoAnswer, PassOn, RatingGroups, RecordFormat,
     Settings, SourceSettings, UsageFrom, UserFrom,
 };
+pub use start::{Start, StartKind};
 pub use view::{
     AddressStory, Authorization, BindingState, BindingStory, BooksView, EngineStatus, Explanation, RawView,
     SessionView, SharedAddresses, SourceView, View,

@@ -2,16 +2,18 @@
 
 use format::state::{Change, Manifest};
 use format::{Damaged, Storable};
-use types::{Books, MeterKey, Name, Now, Octets, Prefix, RatingGroup, SourceId, Time, Unbilled};
+use types::{Books, MeterKey, Name, Now, Octets, Prefix, RatingGroup, SourceId, Stamp, Time, Unbilled};
 
 use crate::commits::Commit;
 use crate::engine::{Engine, Restored};
+use crate::gaps::{GapCause, GapView};
 use crate::journal::Row;
 use crate::ledger::{books_from, stored_books};
 use crate::nas::{NasId, SessionKey};
 use crate::outbox::{Kind, Seq, StoredRecord, Writes};
 use crate::session::SessionHistory;
 use crate::settings::Settings;
+use crate::start::{Start, StartKind};
 
 /// Takes the manifest and then the journal's rows, in order.
 #[derive(Default)]
@@ -140,24 +142,40 @@ impl Restorer {
         }))
     }
 
-    /// `seed` must be secret and never the same twice: session ids and Access-Request authenticators come from it.
-    pub fn finish(self, settings: Settings, unix_millis: u64, seed: [u64; 4]) -> Engine {
-        let manifest = self.manifest.unwrap_or_else(|| Manifest {
-            now: format::Now { time: unix_millis, unix_millis },
-            created: unix_millis,
-            baselines_since: unix_millis,
-            nas_sessions_since: unix_millis,
-            next_seq: 1,
-            ..Manifest::default()
-        });
-        Engine::start(&manifest, self.parts, settings, unix_millis, seed)
+    /// For a gateway that is not running. The time from its last commit to `down_until` is one more.
+    pub fn gaps(mut self, down_until: Option<Stamp>) -> Vec<GapView> {
+        if let Some((manifest, now)) = self.manifest.as_ref().zip(down_until) {
+            self.parts.gaps.add(
+                GapCause::Down,
+                None,
+                Now::from(manifest.now).stamp(Time::from_millis(manifest.metered_until)),
+                now,
+            );
+        }
+        let names = &self.parts.sources.names;
+        self.parts.gaps.latest(usize::MAX, |source| names.get(usize::from(source.0)).cloned().unwrap_or_default())
     }
 
-    /// For a standby that becomes active. Its sessions go on, with no Stop and no Accounting-On, unless the last node
-    /// had begun to shut down.
-    pub fn take_over(mut self, settings: Settings, unix_millis: u64, seed: [u64; 4]) -> Engine {
-        self.parts.sessions_go_on = self.manifest.as_ref().is_some_and(|manifest| !manifest.is_shutting_down);
-        self.finish(settings, unix_millis, seed)
+    pub fn finish(self, settings: Settings, start: Start) -> Engine {
+        let unix_millis = start.unix_millis;
+        let Some(manifest) = self.manifest else {
+            let manifest = Manifest {
+                now: format::Now { time: unix_millis, unix_millis },
+                believed_unix_millis: unix_millis,
+                metered_until: unix_millis,
+                created: unix_millis,
+                baselines_since: unix_millis,
+                nas_sessions_since: unix_millis,
+                next_seq: 1,
+                ..Manifest::default()
+            };
+            return Engine::start(&manifest, self.parts, settings, Start { kind: StartKind::Cold, ..start });
+        };
+        let mut engine = Engine::start(&manifest, self.parts, settings, start);
+        if !start.has_listened() {
+            engine.note_downtime(&manifest);
+        }
+        engine
     }
 
     fn apply_change(&mut self, change: Change, clock: &mut Time) -> Result<(), Damaged> {
@@ -192,6 +210,7 @@ impl Restorer {
                 parts.batches.restore((SourceId(source), Name::try_from(id)?), checksum, time(at))
             }
             Change::Templates { exporter, at, bytes } => parts.devices.restore_templates(exporter, bytes, time(at)),
+            Change::Sequences { exporter, at, bytes } => parts.devices.restore_sequences(exporter, bytes, time(at)),
             Change::Router { exporter, at, router } => parts.devices.restore_router(exporter, router.into(), time(at)),
         }
         Ok(())

@@ -208,7 +208,7 @@ pub struct World {
 impl Default for World {
     fn default() -> Self {
         Self {
-            sessions: Sessions::new(Bindings::new(Vec::new(), 0), Default::default(), 1),
+            sessions: Sessions::new(Bindings::new(Vec::new(), 0), Default::default(), Default::default(), 1),
             ownership: Ownership::new(MeterSize(64), Default::default(), Default::default()),
             nas: NasTracker::default(),
             sources: Sources::new(SavedSources::default(), &settings(), 0, at(0), at(0)),

@@ -1,11 +1,14 @@
 //! All state for one sending address, and what is noted of its messages.
 
 mod data;
+mod handover;
 mod message;
 mod restarts;
 mod waiting;
 
 use std::sync::Arc;
+
+pub use handover::HandedOver;
 
 use super::gap::{Gap, Gaps};
 use super::header::{Header, Protocol, StreamKey, Transport};
@@ -20,7 +23,7 @@ use super::sequence::MessageNumber;
 use super::settings::ExporterSettings;
 use super::sflow::{Agent, FrameLengths};
 use super::sink::{Each, Sink};
-use super::stream::{SavedStream, Streams};
+use super::stream::{SavedSequence, SavedStream, Streams};
 use super::template::{FIRST_DATA_SET, Kind, MAX_FIELDS, Template};
 use super::templates::{Compiled, SavedTemplate, Templates};
 use super::warning::{TemplateRef, Warning, Warnings};
@@ -52,6 +55,8 @@ pub struct Exporter {
     has_new_rates: bool,
     unsaved: bool,
     messages: u64,
+    /// How many there had been when the sequences were last saved.
+    saved_messages: u64,
     /// When the last message arrived.
     now: u64,
 }
@@ -130,6 +135,7 @@ impl Exporter {
             has_new_rates: false,
             unsaved: false,
             messages: 0,
+            saved_messages: 0,
             now: 0,
         }
     }
@@ -216,6 +222,7 @@ impl Exporter {
         let mut outcome = Outcome::default();
         self.stop_waiting_where(|_| true, &mut outcome, sink);
         self.discard_where(|_| true, &mut outcome);
+        self.settle_losses(u64::MAX);
         self.unsaved |= self.messages > 0 && self.templates.iter().next().is_some();
         outcome
     }
@@ -223,7 +230,7 @@ impl Exporter {
     /// The state to store, if it has changed since the last call.
     pub fn poll_saved(&mut self) -> Option<SavedExporter> {
         std::mem::take(&mut self.unsaved).then(|| SavedExporter {
-            templates: self.templates.saved(),
+            templates: self.templates.saved(|transport| matches!(transport, Transport::Udp { .. })),
             rates: self.rates.saved(),
             streams: self.streams.save(),
             with_replies: self.templates.with_replies(),
@@ -257,6 +264,31 @@ impl Exporter {
         if self.agent.frame_lengths == FrameLengths::Unknown {
             self.agent.frame_lengths = saved.frame_lengths;
         }
+    }
+
+    /// Where its streams stand, if a message has come since the last call.
+    pub fn poll_sequences(&mut self) -> Option<Vec<SavedSequence>> {
+        let has_changed = std::mem::replace(&mut self.saved_messages, self.messages) != self.messages;
+        has_changed.then(|| self.streams.save_sequences())
+    }
+
+    /// Call it before the first message, and after [`restore`](Self::restore).
+    pub fn restore_sequences(&mut self, sequences: Vec<SavedSequence>) {
+        for sequence in sequences {
+            self.streams.restore_sequence(sequence);
+        }
+    }
+
+    /// When the oldest data came that waits for its template or its sampling rate.
+    pub fn waiting_since(&self) -> Option<u64> {
+        let for_template = self.without_template.sets().front().map(|set| set.arrived);
+        let for_rate = self.without_rate.sets().iter().map(|set| set.arrived);
+        for_rate.chain(for_template).min()
+    }
+
+    /// Makes gaps of the missing sequence numbers that can no longer be expected.
+    pub fn settle_losses(&mut self, now: u64) {
+        self.streams.settle_losses(now, &mut self.gaps);
     }
 
     pub fn poll_gap(&mut self) -> Option<Gap> {
@@ -336,6 +368,10 @@ impl Exporter {
         };
         let numbered = MessageNumber { number: header.sequence, count, options, exported: header.exported };
         outcome.lost = stream.sequence.advance(numbered).into();
+        stream.losses.note_message(outcome.lost > 0, self.now);
+        if outcome.lost > 0 {
+            stream.losses.settle(stream.sequence.lost, header.stream.protocol, self.now, &mut self.gaps);
+        }
     }
 
     fn merged(&self, stream: StreamKey) -> StreamKey {

@@ -9,7 +9,7 @@ const REORDER_MESSAGES: u32 = 64;
 const MAX_VOTES: i8 = 4;
 
 /// A message's claim on the sequence.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct MessageNumber {
     pub number: u32,
     /// How many numbers it takes up. `None` where records could not be counted, for want of a template.
@@ -81,6 +81,15 @@ impl Sequence {
         } else {
             Place::Elsewhere
         }
+    }
+
+    /// The message that is furthest ahead, and whether the numbers include the message that carries them.
+    pub fn save(&self) -> Option<(MessageNumber, bool)> {
+        Some((self.front?, self.inclusive_votes > 0))
+    }
+
+    pub fn restored(front: MessageNumber, is_inclusive: bool) -> Self {
+        Self { front: Some(front), inclusive_votes: if is_inclusive { MAX_VOTES } else { 0 }, ..Self::default() }
     }
 
     pub fn end(&mut self) {

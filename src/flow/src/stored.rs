@@ -8,8 +8,9 @@ use crate::header::{Protocol, StreamKey, Transport};
 use crate::rdr;
 use crate::restart::Mark;
 use crate::sampling::{Announcement, Refreshes, SavedRate, Scope};
+use crate::sequence::MessageNumber;
 use crate::sflow::FrameLengths;
-use crate::stream::SavedStream;
+use crate::stream::{SavedSequence, SavedStream};
 use crate::template::{Field, Kind, Template};
 use crate::templates::SavedTemplate;
 
@@ -26,6 +27,8 @@ storable_struct!(Announcement => stored::Announcement { stream, scope, is_for_do
 storable_enum!(Scope => stored::RateScope { All, Interface(index), Sampler(id), Selector(id), Template(id) });
 storable_struct!(Refreshes => stored::Refreshes { count, millis, messages });
 storable_struct!(SavedStream => stored::StreamState { stream, mark, boot });
+storable_struct!(SavedSequence => stored::Sequence { stream, front, is_inclusive, heard });
+storable_struct!(MessageNumber => stored::MessageNumber { number, count, options, exported });
 storable_struct!(Mark => stored::Mark { sequence, uptime, exported, heard });
 storable_enum!(Boot => stored::Boot { Unknown, Announced(time), Estimated(estimate) });
 storable_struct!(Estimate => stored::BootEstimate { offset, earlier_offset, began });

@@ -5,10 +5,12 @@ use std::collections::HashMap;
 use foldhash::fast::FixedState;
 
 use super::boot::Boot;
+use super::gap::Gaps;
 use super::header::{Protocol, StreamKey, Transport};
+use super::losses::Losses;
 use super::restart::{Mark, RestartDetector};
 use super::sampling::RateInUse;
-use super::sequence::Sequence;
+use super::sequence::{MessageNumber, Sequence};
 
 /// A large router has a stream or two for each line card.
 pub const MAX_STREAMS: usize = 256;
@@ -16,6 +18,7 @@ pub const MAX_STREAMS: usize = 256;
 #[derive(Debug, Default)]
 pub struct Stream {
     pub sequence: Sequence,
+    pub losses: Losses,
     pub datagrams: u64,
     pub records: u64,
     pub repeated: u64,
@@ -34,6 +37,15 @@ pub struct SavedStream {
     pub stream: StreamKey,
     pub mark: Mark,
     pub boot: Boot,
+}
+
+/// What shows how much a stream has sent while we were down.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct SavedSequence {
+    pub(crate) stream: StreamKey,
+    pub(crate) front: MessageNumber,
+    pub(crate) is_inclusive: bool,
+    pub(crate) heard: u64,
 }
 
 #[derive(Debug, Default)]
@@ -75,6 +87,30 @@ impl Streams {
         let mut streams: Vec<SavedStream> = kept.filter_map(saved).collect();
         streams.sort_by_key(|saved| saved.stream);
         streams
+    }
+
+    pub fn save_sequences(&self) -> Vec<SavedSequence> {
+        let saved = |(stream, own): (StreamKey, &Stream)| {
+            let (front, is_inclusive) =
+                own.sequence.save().filter(|_| matches!(stream.transport, Transport::Udp { .. }))?;
+            Some(SavedSequence { stream, front, is_inclusive, heard: own.losses.heard })
+        };
+        self.iter().filter_map(saved).collect()
+    }
+
+    pub fn restore_sequence(&mut self, SavedSequence { stream, front, is_inclusive, heard }: SavedSequence) {
+        self.touch(stream, heard);
+        if let Some(stream) = self.get(stream) {
+            stream.sequence = Sequence::restored(front, is_inclusive);
+            stream.losses.heard = heard;
+            stream.losses.is_resumed = true;
+        }
+    }
+
+    pub fn settle_losses(&mut self, now: u64, gaps: &mut Gaps) {
+        for (key, stream) in &mut self.0 {
+            stream.losses.settle(stream.sequence.lost, key.protocol, now, gaps);
+        }
     }
 
     /// What has been heard since takes precedence.

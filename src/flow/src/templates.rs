@@ -243,9 +243,8 @@ impl Templates {
     }
 
     /// Those that came over UDP, the least recently used first. A new TCP connection sends its own again.
-    pub fn saved(&self) -> Vec<SavedTemplate> {
-        let over_udp = |&(stream, _, _): &(StreamKey, _, _)| matches!(stream.transport, Transport::Udp { .. });
-        let mut entries: Vec<_> = self.iter().filter(over_udp).collect();
+    pub fn saved(&self, is_wanted: impl Fn(Transport) -> bool) -> Vec<SavedTemplate> {
+        let mut entries: Vec<_> = self.iter().filter(|(stream, ..)| is_wanted(stream.transport)).collect();
         entries.sort_by_key(|(_, _, entry)| entry.last_use);
         let saved = |(_, id, it): (_, _, &Entry)| SavedTemplate {
             stream: it.defined_by,

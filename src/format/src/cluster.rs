@@ -36,6 +36,8 @@ pub enum Request {
         file: ReportsFile,
         offset: u64,
     },
+    /// Answered with the JSON of the API.
+    Gaps,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

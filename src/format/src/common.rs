@@ -79,3 +79,9 @@ impl<'de> Deserialize<'de> for Name {
         <&[u8]>::deserialize(deserializer).map(Self::from)
     }
 }
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Uptime {
+    pub boot: u128,
+    pub millis: u64,
+}

@@ -101,6 +101,23 @@ pub struct StreamState {
     pub boot: Boot,
 }
 
+/// How far a stream's messages have been metered.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Sequence {
+    pub stream: Stream,
+    pub front: MessageNumber,
+    pub is_inclusive: bool,
+    pub heard: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct MessageNumber {
+    pub number: u32,
+    pub count: Option<u32>,
+    pub options: u32,
+    pub exported: Option<u64>,
+}
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Mark {
     pub sequence: u32,

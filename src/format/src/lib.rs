@@ -10,6 +10,7 @@ mod codec;
 mod common;
 pub mod events;
 pub mod exporter;
+pub mod handover;
 pub mod pipeline;
 pub mod record_key;
 pub mod records;
@@ -18,6 +19,6 @@ mod storable;
 pub mod traffic;
 
 pub use codec::{Damaged, append, decode, decode_all, encode, take};
-pub use common::{Address, Addresses, GroupUsage, Groups, Name, Now, Prefix, SessionId, Traffic, Usage};
+pub use common::{Address, Addresses, GroupUsage, Groups, Name, Now, Prefix, SessionId, Traffic, Uptime, Usage};
 pub use exporter::Router;
 pub use storable::Storable;

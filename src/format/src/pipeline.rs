@@ -202,3 +202,12 @@ pub struct Bucket {
 pub fn traffic_key(level: &Level, start: u32, part: u8) -> Vec<u8> {
     [&crate::encode(level)[..], &start.to_be_bytes(), &[part]].concat()
 }
+
+/// The one row of the table `Clock`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ClockHistory {
+    pub uptime: crate::Uptime,
+    pub passed: i64,
+    /// Each is when it began, and the wall clock's offset from `passed`.
+    pub stretches: Vec<(i64, i64)>,
+}

@@ -9,7 +9,7 @@ use std::time::Duration;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use crate::{Addresses, Damaged, GroupUsage, Groups, Name, Now, Prefix, Router, SessionId, Traffic, Usage};
+use crate::{Addresses, Damaged, GroupUsage, Groups, Name, Now, Prefix, Router, SessionId, Traffic, Uptime, Usage};
 
 /// The version of all that is in this module.
 pub const FORMAT: u8 = 2;
@@ -43,6 +43,14 @@ pub struct Manifest {
     /// For a node that takes over: the billing server in use, and whether a shutdown has begun.
     pub server: Option<SocketAddr>,
     pub is_shutting_down: bool,
+    /// The machine's, at `now`.
+    pub uptime: Uptime,
+    /// What the wall clock read at `now` as far as the reports believe it.
+    pub believed_unix_millis: u64,
+    /// All flows that were received before this time are in the state.
+    pub metered_until: u64,
+    /// This was the last commit of a process that ended in order.
+    pub has_exited: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -153,6 +161,12 @@ pub enum Change {
         exporter: IpAddr,
         at: u64,
         router: Router,
+    },
+    /// The bytes are stored types of their own.
+    Sequences {
+        exporter: IpAddr,
+        at: u64,
+        bytes: Vec<u8>,
     },
 }
 
@@ -320,6 +334,8 @@ pub struct Gap {
     pub cause: GapCause,
     pub source: Option<u16>,
     pub count: u64,
+    pub lost_records: u64,
+    pub lost_datagrams: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -330,6 +346,9 @@ pub enum GapCause {
     NoTemplate,
     NoSamplingRate,
     DroppedSamples,
+    Down,
+    SequenceGap,
+    KernelDrops,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use flowtally_format::state::*;
 use flowtally_format::{
-    Address, Addresses, GroupUsage, Groups, Name, Now, Prefix, SessionId, Traffic, Usage, decode, encode,
+    Address, Addresses, GroupUsage, Groups, Name, Now, Prefix, SessionId, Traffic, Uptime, Usage, decode, encode,
 };
 
 const USAGE: Usage = Usage { upload: Traffic { octets: 1, packets: 2 }, download: Traffic { octets: 3, packets: 4 } };
@@ -139,7 +139,15 @@ fn changes() -> Vec<Change> {
     let nas = Nas { name: nas_name, last_restart: Some(NasRestart { on: true, at: 2 }), forgotten_start: Some(3) };
     let unheld =
         UnheldUsage { exporter: ExporterId { source: 2, host: 1 }, start: 3, end: 4, usage: USAGE, groups: groups() };
-    let gap = Gap { from: 2, to: 3, cause: GapCause::UnusableRecord, source: Some(4), count: 5 };
+    let gap = Gap {
+        from: 2,
+        to: 3,
+        cause: GapCause::UnusableRecord,
+        source: Some(4),
+        count: 5,
+        lost_records: 6,
+        lost_datagrams: 7,
+    };
     let address = AddressBaseline { usage: USAGE, groups: groups(), own_time: Some(0.5), at: 3 };
     vec![
         Change::Counters(SlotCounters { slot: 5, usage: USAGE, confirmed: 6, waiting: Some(7), idle: 8, via: Some(9) }),
@@ -164,6 +172,7 @@ fn changes() -> Vec<Change> {
         Change::AddressBaseline { source: 1, prefix: in_space(), at: 2, baseline: address },
         Change::Batch { source: 1, id: name("b"), at: 2, checksum: 3 },
         Change::Templates { exporter: prefix().addr(), at: 1, bytes: vec![2] },
+        Change::Sequences { exporter: prefix().addr(), at: 1, bytes: vec![2] },
         Change::Router {
             exporter: prefix().addr(),
             at: 1,
@@ -209,6 +218,10 @@ fn manifest() -> Manifest {
         is_shadow: true,
         server: Some(([192, 0, 2, 9], 24).into()),
         is_shutting_down: false,
+        uptime: Uptime { boot: 26, millis: 27 },
+        believed_unix_millis: 29,
+        metered_until: 28,
+        has_exited: true,
     }
 }
 

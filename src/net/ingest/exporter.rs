@@ -16,6 +16,8 @@ pub enum Input<'a> {
     Message(Transport, &'a [u8]),
     /// A wait for a sampling rate is over.
     Timeout,
+    /// Missing sequence numbers may be overdue.
+    Tick,
     /// The gateway stops, so nothing can wait any longer.
     End,
 }
@@ -82,6 +84,10 @@ impl Input<'_> {
         match self {
             Self::Message(transport, message) => exporter.handle_into(transport, message, now.millis(), sink),
             Self::Timeout => exporter.handle_timeout(now.millis(), sink),
+            Self::Tick => {
+                exporter.settle_losses(now.millis());
+                Outcome::default()
+            }
             Self::End => exporter.finish(now.millis(), sink),
         }
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use analytics::traffic::SampleBuffer;
 use engine::{Batch, Sorter};
-use flow::{Exporter, Outcome, Transport};
+use flow::{Exporter, GapCause, Lost, Outcome, Transport};
 use format::Storable;
 use tracing::warn;
 use types::Time;
@@ -85,6 +85,7 @@ impl Intake {
         let state = &mut *state.lock();
         state.reconfigure(routing, route);
         let origin = (*source, &route.rules, from);
+        let extent = self.batch.extent();
         let notes = &mut self.notes;
         let meters = &self.ingest.meters;
         let mut sorter = Sorter { classifier: &routing.classifier, meters, from: origin, now, batch: &mut self.batch };
@@ -98,7 +99,11 @@ impl Intake {
             self.batch.note_source(*source);
         }
         log(&outcome, &mut state.exporter, from, &route.name);
+        let mut lost = Lost::default();
         while let Some(gap) = state.exporter.poll_gap() {
+            if gap.cause == GapCause::Sequence {
+                lost += gap.lost;
+            }
             self.batch.note_gap(*source, gap);
         }
         if let Some(saved) = state.exporter.poll_saved() {
@@ -112,6 +117,9 @@ impl Intake {
             malformed: outcome.malformed.is_some().into(),
             repeated: outcome.repeated.into(),
             sequence_gaps: (outcome.lost > 0).into(),
+            lost_records: lost.records,
+            lost_datagrams: lost.datagrams,
+            metered_datagrams: (self.batch.extent() != extent).into(),
             refused: outcome.refused.into(),
             unusable: outcome.unusable.into(),
             outside_networks: self.batch.take_outside().0.try_into().unwrap_or(u64::MAX),
@@ -119,7 +127,9 @@ impl Intake {
         };
         self.counts += counts;
         state.counts += FlowCounts { datagrams: is_message.into(), ..counts };
-        state.last_heard = now;
+        if is_message {
+            state.last_heard = now;
+        }
         match outcome {
             Outcome { released: true, .. } => Wait::Released,
             Outcome { held: true, records: 0, .. } => Wait::AllFlowsHeld,

@@ -18,6 +18,14 @@ pub struct FlowCounts {
     pub unknown_senders: u64,
     /// Datagrams that showed a gap in their exporter's sequence.
     pub sequence_gaps: u64,
+    /// What those gaps have lost for good, in the unit that each protocol numbers. Downtime is not counted here.
+    #[serde(default)]
+    pub lost_records: u64,
+    #[serde(default)]
+    pub lost_datagrams: u64,
+    /// Datagrams with a flow that has an end in `networks`.
+    #[serde(default)]
+    pub metered_datagrams: u64,
     /// Exporters, templates and held data that met a bound.
     pub refused: u64,
     /// Datagrams that found the socket's receive buffer full.
@@ -51,6 +59,9 @@ impl std::ops::AddAssign for FlowCounts {
         self.repeated += other.repeated;
         self.unknown_senders += other.unknown_senders;
         self.sequence_gaps += other.sequence_gaps;
+        self.lost_records += other.lost_records;
+        self.lost_datagrams += other.lost_datagrams;
+        self.metered_datagrams += other.metered_datagrams;
         self.refused += other.refused;
         self.kernel_drops += other.kernel_drops;
         self.unusable += other.unusable;

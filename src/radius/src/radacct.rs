@@ -16,7 +16,9 @@ pub fn too_wide_for_radacct(attributes: &Attributes) -> Vec<String> {
     let mut found = Vec::new();
     for (attribute, name, column, most) in COLUMNS {
         let Some(value) = attributes.octets(attribute).map(String::from_utf8_lossy) else { continue };
-        let width: usize = value.chars().map(stored_width).sum();
+        // The stock queries have the port inside a second expansion, which escapes the escape.
+        let escape = if column == "nasportid" { "=3D3B" } else { "=3B" };
+        let width: usize = value.chars().map(|character| if is_safe(character) { 1 } else { escape.len() }).sum();
         if width > most {
             let escapes = if width > value.chars().count() { " once FreeRADIUS has escaped it" } else { "" };
             found.push(format!(
@@ -27,8 +29,7 @@ pub fn too_wide_for_radacct(attributes: &Attributes) -> Vec<String> {
     found
 }
 
-/// ASCII outside its `safe_characters` is stored as `=3B`.
-fn stored_width(character: char) -> usize {
-    let is_safe = !character.is_ascii() || character.is_ascii_alphanumeric() || "@.-_: /".contains(character);
-    if is_safe { 1 } else { 3 }
+/// FreeRADIUS escapes the ASCII that is outside its `safe_characters`.
+fn is_safe(character: char) -> bool {
+    !character.is_ascii() || character.is_ascii_alphanumeric() || "@.-_: /".contains(character)
 }

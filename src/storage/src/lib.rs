@@ -1,10 +1,10 @@
 //! All that is kept: the engine's state in SQLite or PostgreSQL, the reports' pipeline, and their outputs.
 
+mod clocks;
 pub mod export;
 mod migration;
 mod open_files;
 pub mod sql;
 pub mod store;
-mod wall_clock;
 
-pub use wall_clock::{unix_millis, unix_stamp};
+pub use clocks::{unix_millis, unix_stamp, uptime};

@@ -5,20 +5,21 @@
 
 mod peer;
 
+use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
 use std::path::Path;
 use std::sync::Arc;
 
 use engine::{
-    Action, CommandError, Engine, EngineStatus, List, ListEntry, Port, RecordView, Seq, SessionView, StartRequest,
-    Transmit,
+    Action, CommandError, Engine, EngineStatus, List, ListEntry, Port, RecordView, Seq, SessionView, Start,
+    StartRequest, Transmit,
 };
 use flow::Transport;
 use flow::testing::{EXPORTED, Message, Value, number, record};
 pub use peer::{Mode, Peer, attributes};
 use radius::{Authenticator, Code, Dictionary, Packet, Secret};
 use storage::store::{Backend, Sqlite, Store};
-use types::{Now, Octets, Unbilled};
+use types::{Now, Octets, Unbilled, Uptime};
 
 use crate::config::{Config, parse_duration};
 use crate::net::Ingest;
@@ -65,6 +66,8 @@ pub struct Rig {
     answers: Vec<Packet>,
     dictionary: Dictionary,
     serial: u64,
+    /// Of each exporter.
+    sequences: HashMap<String, u32>,
 }
 
 #[derive(Clone, Debug)]
@@ -91,7 +94,7 @@ impl Rig {
     /// A gateway that has done nothing yet.
     pub fn cold(settings: &str) -> Self {
         let (config, mut store) = (config(settings), Sqlite::create(Path::new(":memory:")).unwrap());
-        let engine = store.load().unwrap().finish(config.engine.clone(), BEGINNING, [0; 4]);
+        let engine = store.load().unwrap().finish(config.engine.clone(), start(BEGINNING, BEGINNING, 0));
         Self {
             ingest: Ingest::new(&engine, &config.routes, config.max_exporters),
             now: engine.now(),
@@ -106,6 +109,7 @@ impl Rig {
             answers: Vec::new(),
             dictionary: Dictionary::shipped(),
             serial: 0,
+            sequences: HashMap::new(),
         }
     }
 
@@ -154,9 +158,10 @@ impl Rig {
     /// Whatever is not committed is lost.
     pub fn crash(&mut self, downtime: &str) {
         self.store.audit().unwrap();
-        let unix_millis = self.now.unix_millis + parse_duration(downtime).unwrap().as_millis() as u64;
+        let downtime = parse_duration(downtime).unwrap().as_millis() as u64;
         self.serial += 1;
-        self.engine = self.store.load().unwrap().finish(self.config.engine.clone(), unix_millis, [self.serial; 4]);
+        let start = start(self.now.unix_millis + downtime, self.now.time.millis() + downtime, self.serial);
+        self.engine = self.store.load().unwrap().finish(self.config.engine.clone(), start);
         self.ingest = Ingest::new(&self.engine, &self.config.routes, self.config.max_exporters);
         (self.now, self.disk_stalled) = (self.engine.now(), false);
     }
@@ -276,8 +281,10 @@ impl Rig {
 
     /// One IPFIX record. The exporter's clock stands still, which must do no harm.
     pub fn flow(&mut self, from: &str, record: Vec<Value>) {
-        self.serial += 1;
-        self.export(from, &Message::ipfix(self.serial as u32).flows(256, &[record]).build());
+        let sequence = self.sequences.entry(from.into()).or_default();
+        *sequence += 1;
+        let message = Message::ipfix(*sequence).flows(256, &[record]).build();
+        self.export(from, &message);
     }
 
     pub fn export(&mut self, from: &str, datagram: &[u8]) {
@@ -396,6 +403,11 @@ impl Sent {
     pub fn names(&self) -> Vec<&str> {
         self.values.iter().map(|(name, _)| name.as_str()).collect()
     }
+}
+
+/// The machine never reboots.
+fn start(unix_millis: u64, uptime: u64, seed: u64) -> Start {
+    Start { uptime: Uptime { boot: 1, millis: uptime }, ..Start::cold(unix_millis, [seed; 4]) }
 }
 
 fn outside(address: &str) -> &'static str {

@@ -120,7 +120,9 @@ fn rating_groups_that_billing_refuses_are_sent_final_tries_times_and_then_let_th
 
 #[test]
 fn the_groups_before_a_stop_outlast_an_outage_of_any_length() {
-    for (mode, tenths) in [Mode::Silent, Mode::Closed].into_iter().flat_map(|mode| [5, 15, 30, 70, 200].map(|own| (mode, own))) {
+    for (mode, tenths) in
+        [Mode::Silent, Mode::Closed].into_iter().flat_map(|mode| [5, 15, 30, 70, 200].map(|own| (mode, own)))
+    {
         let mut rig = with_alice(GROUPS);
         rig.start("bob", B);
         rig.download(A, 5);

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use engine::Port;
+use engine::{GapCause, Port};
 use flow::testing::{EXPORTED, number, record};
 use radius::{Attributes, Code, Dictionary, Packet, Secret};
 use types::{Time, Unbilled, word};
@@ -180,9 +180,11 @@ fn check_bills(rig: &Rig, story: &Story) {
     let status = rig.status();
     assert_eq!(status.books.pending.0, 0);
     let unbilled = Unbilled::ALL.map(|reason| (reason, status.books.unbilled[&reason].0));
+    // Each story is also played with crashes, and each of those leaves a gap.
+    let gap_causes = status.gaps.iter().map(|gap| gap.cause).filter(|cause| *cause != GapCause::Down);
     let mut found: Vec<String> = (bills.iter().map(|(user, [up, down])| format!("bill {user} {up} {down}")))
         .chain(unbilled.iter().map(|(reason, octets)| format!("unbilled {} {octets}", word(reason))))
-        .chain(status.gaps.iter().map(|gap| format!("gap {}", word(gap.cause))))
+        .chain(gap_causes.map(|cause| format!("gap {}", word(cause))))
         .collect();
     let is_final = |outcome: &&Vec<String>| ["bill", "unbilled", "gap"].contains(&outcome[0].as_str());
     let mut expected: Vec<String> = story.outcomes.iter().filter(is_final).map(|outcome| outcome.join(" ")).collect();

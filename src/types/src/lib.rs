@@ -29,6 +29,6 @@ pub use session_id::{SessionId, SessionIds};
 pub use source_id::{ExporterId, SourceId};
 pub use space::{MAX_SPACES, Space};
 pub use stop_reason::StopReason;
-pub use time::{Now, Stamp, Time};
+pub use time::{Now, Stamp, Time, Uptime};
 pub use usage::{Traffic, Usage};
 pub use words::{count, plural, show_duration, show_rate, size, word};

@@ -4,7 +4,7 @@ use format::{Damaged, Storable, storable_newtype, storable_struct};
 
 use crate::{
     Address, Addresses, ExporterId, Groups, MeterKey, Name, Now, Prefix, RatingGroup, SessionId, SourceId, Space,
-    Stamp, StopReason, Time, Traffic, Unbilled, Usage,
+    Stamp, StopReason, Time, Traffic, Unbilled, Uptime, Usage,
 };
 
 impl From<Traffic> for format::Traffic {
@@ -94,6 +94,18 @@ impl From<SessionId> for format::SessionId {
 impl From<format::SessionId> for SessionId {
     fn from(id: format::SessionId) -> Self {
         Self(id.0)
+    }
+}
+
+impl From<Uptime> for format::Uptime {
+    fn from(Uptime { boot, millis }: Uptime) -> Self {
+        Self { boot, millis }
+    }
+}
+
+impl From<format::Uptime> for Uptime {
+    fn from(format::Uptime { boot, millis }: format::Uptime) -> Self {
+        Self { boot, millis }
     }
 }
 

@@ -20,6 +20,14 @@ pub struct Now {
     pub unix_millis: u64,
 }
 
+/// How long the machine has run. Unlike [`Time`], it tells a process how long it was away.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Uptime {
+    /// Different at each boot of each machine, and 0 if that is not known.
+    pub boot: u128,
+    pub millis: u64,
+}
+
 impl Time {
     pub const ZERO: Self = Self(0);
     pub const NEVER: Self = Self(u64::MAX);
@@ -55,19 +63,35 @@ impl Sub<Duration> for Time {
 }
 
 impl Now {
-    /// The instant at which the wall clock reads `unix_millis`, for a process that last ran at `self`.
-    pub fn resumed(self, unix_millis: u64) -> Self {
-        Self { time: self.time + Duration::from_millis(unix_millis.saturating_sub(self.unix_millis)), unix_millis }
-    }
-
     /// What the wall clock, as it is set now, read at `time`.
     pub fn stamp(self, time: Time) -> Stamp {
         let seconds = self.unix_millis.saturating_add(time.0).saturating_sub(self.time.0) / 1000;
         Stamp(u32::try_from(seconds).unwrap_or(u32::MAX))
     }
 
+    /// How many milliseconds the wall clock is ahead of the steady one.
+    pub fn offset(self) -> i64 {
+        self.unix_millis.wrapping_sub(self.time.0).cast_signed()
+    }
+
     pub fn timestamp(self, time: Time) -> jiff::Timestamp {
         self.stamp(time).into()
+    }
+}
+
+impl Uptime {
+    /// `None` across a reboot, or between two machines.
+    pub fn since(self, earlier: Self) -> Option<Duration> {
+        let millis = self.millis.checked_sub(earlier.millis).filter(|_| self.boot == earlier.boot && self.boot != 0)?;
+        Some(Duration::from_millis(millis))
+    }
+}
+
+impl Add<Duration> for Uptime {
+    type Output = Self;
+
+    fn add(self, duration: Duration) -> Self {
+        Self { millis: self.millis.saturating_add(millis(duration)), ..self }
     }
 }
 

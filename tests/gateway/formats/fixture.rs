@@ -1,13 +1,12 @@
 //! A gateway on what `tests/formats/write_format_1.py` has written, with its clock set to just after that.
 
 use std::net::UdpSocket;
-use std::process::Command;
 
 use jiff::Timestamp;
 use serde_json::Value;
 
 use super::devices;
-use crate::peers::{Gateway, SqlServer, peer, wait_until};
+use crate::peers::{Gateway, SqlServer, peer, wait_until, with_fake_time};
 
 /// 2026-03-10T12:10:00Z, when the run that wrote the fixtures began. It lasted under a minute.
 pub const WRITTEN: i64 = 1_773_144_600;
@@ -90,12 +89,8 @@ impl Fixture {
 
     fn start_at(&mut self, instant: i64) {
         self.shift = instant - Timestamp::now().as_second();
-        // faketime itself would stand between the gateway and the signals that are meant for it.
-        let library = peer("faketime").args(["-m", "-f", "+0", "printenv", "LD_PRELOAD"]).output().unwrap().stdout;
-        let mut command = Command::new(env!("CARGO_BIN_EXE_flowtally"));
-        command.current_dir(self.gateway.path(""));
-        command.env("LD_PRELOAD", String::from_utf8(library).unwrap().trim());
-        command.env("FAKETIME", format!("{:+}", self.shift)).env("FAKETIME_DONT_FAKE_MONOTONIC", "1");
+        let mut command = with_fake_time();
+        command.current_dir(self.gateway.path("")).env("FAKETIME", format!("{:+}", self.shift));
         self.gateway.spawn_as(&mut command);
         self.gateway.wait_until_ready();
         wait_until("the sessions to go on", || self.gateway.attempt("session show user=raw").code == 0);

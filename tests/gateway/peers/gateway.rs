@@ -11,7 +11,7 @@ use nix::sys::signal::Signal;
 use serde_json::Value;
 use tempfile::TempDir;
 
-use super::{Exporter, Process, free_port, wait_until};
+use super::{Exporter, Process, free_port, peer, wait_until};
 
 pub struct Gateway {
     pub flows: SocketAddr,
@@ -39,6 +39,14 @@ pub fn flowtally(arguments: &[&str], input: &[u8]) -> Outcome {
     let output = child.wait_with_output().unwrap();
     let text = |bytes: Vec<u8>| String::from_utf8(bytes).unwrap();
     Outcome { code: output.status.code().unwrap(), stdout: text(output.stdout), stderr: text(output.stderr) }
+}
+
+/// The program with libfaketime. faketime itself would stand between it and the signals that are meant for it.
+pub fn with_fake_time() -> Command {
+    let library = peer("faketime").args(["-m", "-f", "+0", "printenv", "LD_PRELOAD"]).output().unwrap().stdout;
+    let mut command = Command::new(env!("CARGO_BIN_EXE_flowtally"));
+    command.env("LD_PRELOAD", String::from_utf8(library).unwrap().trim()).env("FAKETIME_DONT_FAKE_MONOTONIC", "1");
+    command
 }
 
 impl Gateway {
@@ -100,6 +108,19 @@ impl Gateway {
 
     pub fn spawn(&mut self) {
         self.spawn_as(&mut Command::new(env!("CARGO_BIN_EXE_flowtally")));
+    }
+
+    /// Runs it with a wall clock that is so many seconds off, until [`set_clock`](Self::set_clock).
+    pub fn run_with_clock(&mut self, error: i64) {
+        self.set_clock(error);
+        let mut command = with_fake_time();
+        self.spawn_as(command.env("FAKETIME_TIMESTAMP_FILE", self.path("clock")).env("FAKETIME_NO_CACHE", "1"));
+        self.wait_until_ready();
+    }
+
+    pub fn set_clock(&self, error: i64) {
+        std::fs::write(self.path("next-clock"), format!("{error:+}")).unwrap();
+        std::fs::rename(self.path("next-clock"), self.path("clock")).unwrap();
     }
 
     /// `command` is the program, with a folder or an environment of its own.

@@ -13,7 +13,7 @@ mod traffic;
 
 pub use browser::Browser;
 pub use freeradius::{FreeRadius, SECRET, radclient};
-pub use gateway::{Gateway, Outcome, flowtally};
+pub use gateway::{Gateway, Outcome, flowtally, with_fake_time};
 pub use http::http;
 pub use process::{Process, free_port, pace, peer, wait_for, wait_until};
 pub use proxy::Proxy;

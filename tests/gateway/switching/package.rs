@@ -30,14 +30,15 @@ fn systemd_is_told_of_readiness_reloads_life_and_the_end() {
     let told = Notifications::of(shell.arg(gateway.path("flowtally.toml")), gateway.path("notify"));
     let mut daemon = Process::spawn(&mut shell, &gateway.path("log"));
 
-    assert_eq!(told.next(), "READY=1");
+    assert_eq!([told.next(), told.next()], ["FDSTORE=1", "READY=1"]);
     gateway.command("status");
     assert_eq!([told.next(), told.next()], ["WATCHDOG=1"; 2]);
     gateway.command("reload");
+    gateway.command("restart");
     daemon.signal(Signal::SIGTERM);
     let others: Vec<String> =
-        std::iter::repeat_with(|| told.next()).take(1000).filter(|own| own != "WATCHDOG=1").take(3).collect();
-    assert_eq!(others, ["RELOADING=1", "READY=1", "STOPPING=1"]);
+        std::iter::repeat_with(|| told.next()).take(1000).filter(|own| own != "WATCHDOG=1").take(6).collect();
+    assert_eq!(others, ["RELOADING=1", "READY=1", "RELOADING=1", "FDSTORE=1", "READY=1", "STOPPING=1"]);
     assert!(daemon.wait().success());
 }
 
@@ -49,6 +50,10 @@ fn the_package_installs_bills_as_its_own_user_and_keeps_the_state() {
     let (program, settings, state) =
         (root.path("usr/bin/flowtally"), root.path("etc/flowtally/flowtally.toml"), root.path("var/lib/flowtally"));
     root.verify_unit();
+    assert_has(
+        &fs::read_to_string(root.path("usr/lib/sysctl.d/30-flowtally.conf")).unwrap(),
+        "net.core.rmem_max = 33554432",
+    );
     assert_has(
         &run(peer("man").arg("-l").arg(root.path("usr/share/man/man1/flowtally-session-start.1.gz"))),
         "--replace",
@@ -70,7 +75,7 @@ fn the_package_installs_bills_as_its_own_user_and_keeps_the_state() {
     service.arg("-c").arg(&settings).arg("run").uid(owner.uid()).gid(owner.gid());
     let told = Notifications::of(&mut service, root.path("notify"));
     let mut daemon = Process::spawn(&mut service, &root.path("log"));
-    assert_eq!(told.next(), "READY=1");
+    assert_eq!([told.next(), told.next()], ["FDSTORE=1", "READY=1"]);
     Exporter::new(flows).send(&[("100.64.0.9", 4321, 443)]);
     wait_until("the row", || !billing.rows().is_empty());
     daemon.signal(Signal::SIGTERM);

@@ -80,7 +80,8 @@ impl Buckets {
             None => context.kv.get(KvTable::Buckets, &key)?,
         };
         if let Some(bucket) = &mut found {
-            let end = self.end(bucket.run, bucket.due, now);
+            let is_from_wrong_clock = now.0.saturating_add(aggregation.max_age) < bucket.opened.arrived.0;
+            let end = self.end(bucket.run, bucket.due, now).or(is_from_wrong_clock.then_some((now, "age")));
             if let Some(end) = end.or_else(|| bucket.changes(aggregation, &watched).then_some((now, "change"))) {
                 self.flush(&key, bucket, end, context)?;
                 found = None;

@@ -20,6 +20,8 @@ pub enum KvTable {
     Deadlines,
     /// The parts of open periods of traffic, and the history behind anomalies.
     Traffic,
+    /// What the wall clock has read, for purging.
+    Clock,
 }
 
 /// A key and its data.
@@ -35,8 +37,8 @@ pub trait KvStore {
 }
 
 impl KvTable {
-    pub const ALL: [Self; 6] =
-        [Self::Readings, Self::Subscribers, Self::Rankings, Self::Buckets, Self::Deadlines, Self::Traffic];
+    pub const ALL: [Self; 7] =
+        [Self::Readings, Self::Subscribers, Self::Rankings, Self::Buckets, Self::Deadlines, Self::Traffic, Self::Clock];
 
     /// It is stored.
     pub fn name(self) -> &'static str {
@@ -47,6 +49,7 @@ impl KvTable {
             Self::Buckets => "Buckets",
             Self::Deadlines => "Deadlines",
             Self::Traffic => "Traffic",
+            Self::Clock => "Clock",
         }
     }
 }

@@ -145,6 +145,11 @@ impl Stages {
         self.buckets.flush_some(now, context)
     }
 
+    /// What the wall clock read when the sessions were last read; 0 if they never were.
+    pub fn last_cut(&self) -> Stamp {
+        self.cycles.last_cut
+    }
+
     /// The start and the end of the open cycle with this role.
     pub fn open_period(&self, role: Role) -> Option<(Stamp, Stamp)> {
         self.cycles.open(role).map(|cycle| (cycle.start, cycle.end))

@@ -130,7 +130,7 @@ impl TrafficPeriods {
         Ok(())
     }
 
-    /// Closes the periods that are due at `position`, or all.
+    /// Closes the periods that are due at `position`, and those that a wrong clock has opened; or all.
     pub(super) fn close(
         &mut self,
         all: bool,
@@ -139,8 +139,10 @@ impl TrafficPeriods {
     ) -> Result<(), ReportError> {
         let settings = context.settings;
         self.retention = settings.traffic.retention;
+        let is_in_future = |start: Stamp| position.arrived.0.saturating_add(HOLD) < start.0;
         let next = |own: &Self| {
-            own.open.iter().find(|(_, open)| all || open.due <= position.arrived).map(|own| (*own.0, *own.1))
+            let mut open = own.open.iter().map(|(key, open)| (*key, *open));
+            open.find(|((_, start), open)| all || open.due <= position.arrived || is_in_future(*start))
         };
         while let Some(((level, start), open)) = next(self) {
             self.open.remove(&(level, start));
@@ -157,7 +159,11 @@ impl TrafficPeriods {
                 context.batches.add(level.schema(), None, &origin.after(values));
             }
             // One that only a long flow has reached back into says nothing of its time.
-            if level == Level::Slice && !all && open.position.arrived.0 < open.end.0.saturating_add(HOLD) {
+            if level == Level::Slice
+                && !all
+                && !is_in_future(start)
+                && open.position.arrived.0 < open.end.0.saturating_add(HOLD)
+            {
                 self.anomalies.detect(start, &cells, position, context)?;
             }
             if let Some(coarser) = level.coarser() {

@@ -2,8 +2,9 @@
 
 use serde::Serialize;
 
+use crate::api::{Condition, Health};
 use crate::cli::Error;
-use crate::cli::output::{Output, plural, say};
+use crate::cli::output::{Output, plural, say, word};
 
 #[derive(Default)]
 pub struct Findings(Vec<Finding>);
@@ -35,6 +36,15 @@ impl Findings {
 
     pub fn fail(&mut self, finding: impl Into<String>, fix: impl Into<String>) {
         self.0.push(Finding { verdict: Verdict::Failed, finding: finding.into(), fix: Some(fix.into()) });
+    }
+
+    pub fn health(&mut self, health: &Health) {
+        if health.status == Condition::Ok {
+            self.ok("the gateway's health is ok");
+        }
+        for problem in &health.problems {
+            self.fail(format!("{}: {}", word(problem.problem), problem.text), &problem.fix);
+        }
     }
 
     /// Ends in an error if a test has failed.

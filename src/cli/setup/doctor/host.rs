@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::io::{self, ErrorKind};
-use std::net::{SocketAddr, TcpListener, UdpSocket};
+use std::net::SocketAddr;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
@@ -13,6 +13,7 @@ use toml::Value;
 use super::{Findings, Running};
 use crate::cli::output::{plural, size};
 use crate::config::{Config, text};
+use crate::daemon::{listen_addresses, try_to_bind};
 use crate::net::granted_buffer;
 
 const LITTLE_DISK: u64 = 1 << 30;
@@ -42,13 +43,9 @@ impl Findings {
             self.database(cluster);
         }
         match running.filter(|_| config.fixed.cluster.is_none()).map(|status| &status.store.error) {
-            Some(Some(error)) => self.fail(
-                format!("the store {error}"),
-                "free space on the disk, or repair it; the gateway recovers by itself",
-            ),
             Some(None) => self.ok(format!("the state in {} is being written", directory.display())),
-            None if running.is_some() => {}
-            None => self.folder(directory, "gateway.state_dir"),
+            _ if running.is_some() => {}
+            _ => self.folder(directory, "gateway.state_dir"),
         }
         if let Some(folder) = config.fixed.shadow.as_deref().and_then(Path::parent).filter(|_| running.is_none()) {
             if folder.exists() || folder == directory {
@@ -74,27 +71,8 @@ impl Findings {
     /// For a gateway that is not running.
     pub fn ports(&mut self, config: &Config) {
         let fixed = &config.fixed;
-        let agent = fixed.agent.as_ref().map(|agent| agent.address);
-        let udp = [
-            ("flows.listen", &fixed.flows[..]),
-            ("nas.listen", fixed.nas.as_slice()),
-            ("coa.listen", fixed.coa.as_slice()),
-            ("snmp.listen", agent.as_slice()),
-        ];
-        for (key, addresses) in udp {
-            for address in addresses {
-                self.port(key, *address, UdpSocket::bind(address).map(drop));
-            }
-        }
-        let tcp = [
-            ("flows.listen_tcp", &fixed.flows_tcp[..]),
-            ("rdr.listen", &fixed.rdr[..]),
-            ("http.listen", fixed.http.as_slice()),
-        ];
-        for (key, addresses) in tcp {
-            for address in addresses {
-                self.port(key, *address, TcpListener::bind(address).map(drop));
-            }
+        for (key, address, is_tcp) in listen_addresses(fixed) {
+            self.port(key, address, try_to_bind(address, is_tcp));
         }
         if let Ok(granted) = granted_buffer(fixed.receive_buffer) {
             // Root may exceed the cap, and the user who owns the state may not.

@@ -29,7 +29,13 @@ pub fn run(config: &Config, client: &Client, out: &mut Output) -> Result<(), Err
     findings.settings(config);
     findings.state(config, running.as_ref());
     match &running {
+        Some(status) if status.cluster.as_ref().is_some_and(|node| node.role == "standby") => {
+            findings.health(&status.health);
+            findings.listeners(config, status);
+            findings.servers(config, &[])?;
+        }
         Some(status) => {
+            findings.health(&status.health);
             findings.listeners(config, status);
             findings.servers(config, &client.get("/v1/servers")?.parse::<Vec<_>>()?)?;
             findings.unanswered_records(client)?;

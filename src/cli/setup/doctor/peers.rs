@@ -144,9 +144,8 @@ impl Findings {
         }
         match source.last_flow.max(source.last_radius) {
             None => self.fail(format!("{name} has sent nothing since the start"), export),
-            Some(_) if source.silent && source.last_flow.is_some() => {
-                self.fail(format!("{name} has stopped sending flows"), export)
-            }
+            // Health has said so.
+            Some(_) if source.silent && source.last_flow.is_some() => {}
             Some(last) => {
                 self.ok(format!("{name} last sent {}", relative(last)));
                 let look = format!("see `flowtally source show {}`", source.name);

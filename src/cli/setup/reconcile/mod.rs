@@ -88,9 +88,13 @@ pub fn run(options: &Options, settings: &Path, client: &Client, out: &mut Output
     let day_before = |from: Stamp| Stamp(from.0.saturating_sub(DAY));
 
     // Ours are read first, so that billing has had the time to receive them.
+    let mut reports = None;
     let ours = if options.shadow.is_empty() {
         let input = options.input.map_or_else(|| configured_input(settings), Ok)?;
-        ours::read(client, from.map(day_before), to.map(|to| Stamp(to.0.saturating_add(DAY))), input, now)?
+        let (sessions, read) =
+            ours::read(client, from.map(day_before), to.map(|to| Stamp(to.0.saturating_add(DAY))), input, now)?;
+        reports = Some(read);
+        sessions
     } else {
         let mut ledger = Ledger::new(from.map(day_before).unwrap_or_default());
         for path in &options.shadow {
@@ -109,6 +113,11 @@ pub fn run(options: &Options, settings: &Path, client: &Client, out: &mut Output
 
     let outcome = compare(&ours, &billing(options, file_options, day_before(from))?, &criteria);
     show::outcome(&outcome, &calendar.0, out)?;
+    if let Some(reports) = reports {
+        out.flush()?;
+        reports.note_gaps(Some(criteria.from), Some(criteria.to));
+        reports.note_retention("sessions", Some(criteria.from))?;
+    }
     match outcome.findings.len() {
         0 => Ok(()),
         count => out.flush().and(Err(Error::failed(format!(

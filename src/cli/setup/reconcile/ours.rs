@@ -15,14 +15,14 @@ use crate::cli::output::note;
 use crate::cli::report::Reports;
 use crate::cli::setup::input::Input;
 
-/// In the order of their starts.
+/// In the order of their starts, with the reports that they were read from.
 pub fn read(
     client: &Client,
     from: Option<Stamp>,
     to: Option<Stamp>,
     input: Input,
     now: Stamp,
-) -> Result<Vec<Session>, Error> {
+) -> Result<(Vec<Session>, Reports<'_>), Error> {
     let volume = |upload: u64, download: u64| match input {
         Input::Upload => Volume { input: upload, output: download },
         Input::Download => Volume { input: download, output: upload },
@@ -47,7 +47,7 @@ pub fn read(
     })?;
     let mut sessions: Vec<Session> = sessions.into_values().collect();
     sessions.sort_unstable_by(|a, b| (a.started, &a.identity).cmp(&(b.started, &b.identity)));
-    Ok(sessions)
+    Ok((sessions, reports))
 }
 
 fn running(client: &Client) -> Result<Vec<SessionView>, Error> {

@@ -38,6 +38,8 @@ pub struct AuthClient {
     serial: u64,
     rng: fastrand::Rng,
     counts: AccessCounts,
+    /// When a request last ran out of time, if none has been answered since.
+    last_unanswered: Option<Time>,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, ToSchema)]
@@ -117,6 +119,7 @@ impl AuthClient {
             serial: 0,
             rng: fastrand::Rng::with_seed(now.millis()),
             counts: AccessCounts::default(),
+            last_unanswered: None,
         };
         client.reconfigure(servers);
         client
@@ -137,6 +140,10 @@ impl AuthClient {
         }
         self.servers = wanted.into_iter().map(|(address, settings)| self.connect(address, settings)).collect();
         self.preferred = 0;
+    }
+
+    pub fn last_unanswered(&self) -> Option<Time> {
+        self.last_unanswered
     }
 
     pub fn counts(&self) -> AccessCounts {
@@ -229,6 +236,7 @@ impl AuthClient {
             let has_waited = request.first_try.is_some_and(|(_, at)| now.since(at) >= dead_after);
             self.step_to(slot, Step::Ready);
             if has_tried_all && has_waited {
+                self.last_unanswered = Some(now);
                 return Some(slot);
             }
         }
@@ -287,6 +295,7 @@ impl AuthClient {
                 return None;
             }
         };
+        self.last_unanswered = None;
         if self.preferred != index {
             self.preferred = index;
             self.preferred_until = now + settings.revive_period;

@@ -7,6 +7,8 @@ use std::time::Duration;
 
 use types::Time;
 
+use crate::StartKind;
+
 /// One run of one node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct NodeId(pub i64);
@@ -21,6 +23,8 @@ pub struct Observation {
     pub renewals: u64,
     /// Whom the last holder has named.
     pub successor: Option<NodeId>,
+    /// By the database's wall clock.
+    pub unix_millis: u64,
     /// The one that has listened for longest comes first.
     pub nodes: Vec<NodeState>,
 }
@@ -47,6 +51,9 @@ pub struct Member {
     not_before: Time,
     free_since: Option<Time>,
     renewals: Option<u64>,
+    last_asked: Time,
+    /// Another node's last renewal came between these two.
+    renewed: (Time, Time),
     has_stood_by: bool,
 }
 
@@ -60,6 +67,8 @@ impl Member {
             not_before: Time::ZERO,
             free_since: None,
             renewals: None,
+            last_asked: Time::ZERO,
+            renewed: (Time::ZERO, Time::ZERO),
             has_stood_by: false,
         }
     }
@@ -79,7 +88,10 @@ impl Member {
             !is_holder && (self.held.is_some() || self.renewals.is_some_and(|before| before != seen.renewals));
         self.has_stood_by |= seen.successor == Some(self.id);
         self.held = is_holder.then(|| (seen.epoch, asked + self.lease * 4 / 5));
-        self.renewals = Some(seen.renewals);
+        if self.renewals.replace(seen.renewals) != Some(seen.renewals) && !is_holder {
+            self.renewed = (self.last_asked, now);
+        }
+        self.last_asked = asked;
         let is_free = !is_holder && (seen.holder.is_none() || seen.has_expired);
         self.free_since = is_free.then(|| self.free_since.unwrap_or(now));
 
@@ -119,6 +131,11 @@ impl Member {
     /// Whether it was listening while another node was active, so that the sessions can go on. If not, it is a restart.
     pub fn has_stood_by(&self) -> bool {
         self.has_stood_by
+    }
+
+    pub fn start_kind(&self, has_listened: bool, now: Time) -> StartKind {
+        let silence = (now.since(self.renewed.1), now.since(self.renewed.0));
+        if self.has_stood_by { StartKind::Takeover { silence, has_listened } } else { StartKind::Cold }
     }
 
     /// The other nodes that could take over now, the best first.

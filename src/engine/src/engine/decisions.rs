@@ -443,7 +443,7 @@ impl Engine {
                 }
                 self.commit_soon();
             }
-            Job::ReadForReports => self.events.cut(self.now),
+            Job::ReadForReports => self.events.cut(self.reports_now()),
             Job::StopAll(_) => self.raise_barrier(None, !self.bulk.is_shutting_down()),
             Job::ReportAll | Job::StartAll | Job::Review => {}
         }

@@ -3,6 +3,7 @@
 //! Its caller hands it the time, packets, commands and the results of commits, and polls it for packets to send and
 //! commits to make. It hands each component's outputs to the next, and its own rules are those of order:
 //! - [`usage`] takes usage from the meters, through ownership, into sessions.
+//! - [`losses`] stores the times from which usage may be missing.
 //! - [`late`] bills what comes after a Stop.
 //! - [`bindings`] takes a binding through its life: what is read before a Stop.
 //! - [`addresses`] keeps its addresses, their ownership and their meters in step.
@@ -14,6 +15,7 @@ mod bindings;
 mod claims;
 mod decisions;
 mod late;
+mod losses;
 mod nas;
 mod usage;
 
@@ -26,7 +28,7 @@ use format::state::Manifest;
 use radius::Code;
 use radius::client::{Nonces, Transmit};
 use tracing::warn;
-use types::{Books, Now, Octets, SourceId, StopReason, Time, plural};
+use types::{Books, Now, Octets, SourceId, StopReason, Time, Uptime, plural};
 
 use crate::answers::{Answer, DeferredRequests, Port, WaitingAnswers};
 use crate::auth::{AuthClient, request_attributes};
@@ -48,8 +50,10 @@ use crate::ownership::{Ownership, PastAssignments, UnheldUsage};
 use crate::session::{RestoredBindings, SessionHistory, Sessions, Stop, Timers};
 use crate::settings::{FirstFlow, Settings};
 use crate::sources::{SavedSources, Sources};
+use crate::start::Start;
 use crate::traffic::TrafficSlices;
 use crate::view::{Acknowledgements, View};
+use crate::wall_clock::WallClock;
 
 /// How often the engine looks for first flows and for flows that need its attention.
 const TICK: Duration = Duration::from_millis(100);
@@ -62,7 +66,11 @@ pub struct Engine {
     settings: Settings,
     /// The time of the input that is being handled.
     now: Now,
+    wall_clock: WallClock,
+    /// Its start, by both steady clocks.
     started: Time,
+    started_uptime: Uptime,
+    has_exited: bool,
     next_tick: Time,
 
     sources: Sources,
@@ -91,6 +99,8 @@ pub struct Engine {
 
     ledger: Ledger,
     gaps: Gaps,
+    /// The time before this start is a gap.
+    was_down: bool,
     events: EventLog,
     journal: Journal,
     commits: Commits,
@@ -99,8 +109,6 @@ pub struct Engine {
 /// What the store held.
 #[derive(Default)]
 pub struct Restored {
-    /// Open sessions get no Stop, and billing no Accounting-On.
-    pub sessions_go_on: bool,
     pub books: Books,
     pub history: SessionHistory,
     pub journal_bytes: u64,
@@ -118,17 +126,14 @@ pub struct Restored {
 
 impl Engine {
     /// What follows is the backlog, a Stop for each open session, an Accounting-On, and new Starts.
-    pub(crate) fn start(
-        manifest: &Manifest,
-        mut restored: Restored,
-        settings: Settings,
-        unix_millis: u64,
-        seed: [u64; 4],
-    ) -> Self {
+    pub(crate) fn start(manifest: &Manifest, mut restored: Restored, settings: Settings, start: Start) -> Self {
+        let seed = start.seed;
         restored.nas.resume(manifest);
         restored.counters.resume(manifest);
         let last_commit = Now::from(manifest.now);
-        let now = last_commit.resumed(unix_millis);
+        let now = start.now(manifest);
+        let mut wall_clock = WallClock::new(Now { unix_millis: manifest.believed_unix_millis, ..last_commit });
+        wall_clock.observe(now);
         let in_outbox = restored.books.pending - restored.bindings.pending();
         let backlog = Backlog { next: Seq(manifest.next_seq), records: manifest.backlog, pending: in_outbox };
         let mut nonces = Nonces::new(u128::from(seed[2]) << 64 | u128::from(seed[3]));
@@ -136,22 +141,24 @@ impl Engine {
         let mut engine = Self {
             now,
             started: now.time,
+            started_uptime: start.uptime,
+            has_exited: false,
             next_tick: now.time,
             sources: Sources::new(restored.sources, &settings, outbox.editions().present(), last_commit.time, now.time),
             devices: restored.devices,
             classifier: classifier(&settings),
             meters: Meters::new(settings.meter_size),
-            round: usage::Round::default(),
+            round: usage::Round::new(Time::from_millis(manifest.metered_until)),
             counters: restored.counters,
             batches: restored.batches,
-            traffic: TrafficSlices::new(now),
+            traffic: TrafficSlices::new(wall_clock.believed(now.time)),
             nas_server: NasServer::default(),
             nas: restored.nas,
             dyn_auth: DynAuthServer::default(),
             deferred: DeferredRequests::default(),
             answers: WaitingAnswers::default(),
             ownership: Ownership::new(settings.meter_size, restored.past, restored.unheld),
-            sessions: Sessions::new(restored.bindings.finish(seed[1]), restored.history, seed[0]),
+            sessions: Sessions::new(restored.bindings.finish(seed[1]), restored.history, last_commit, seed[0]),
             timers: Timers::new(now.time),
             bulk: BulkJobs::default(),
             auth: AuthClient::new(&settings.outbox.servers, nonces, now.time),
@@ -159,18 +166,20 @@ impl Engine {
             acknowledgements: Acknowledgements::default(),
             ledger: Ledger::new(restored.books, Octets(manifest.books.claimed)),
             gaps: restored.gaps,
+            was_down: false,
             events: EventLog::new(manifest.events),
             journal: Journal::new(manifest.journal, restored.journal_bytes),
             commits: Commits::new(last_commit.time),
+            wall_clock,
             settings,
         };
         engine.follow_settings();
-        if engine.settings.accounting.on_off && !restored.sessions_go_on {
+        if engine.settings.accounting.on_off && !start.sessions_go_on(manifest) {
             engine.bulk.split_all(Stop::new(StopReason::SourceReboot, last_commit.time));
         } else {
             engine.bulk.start_all();
         }
-        if restored.sessions_go_on {
+        if start.sessions_go_on(manifest) {
             engine.outbox.go_on_with(manifest.server, now.time);
         }
         engine.bulk.review_all();
@@ -208,20 +217,29 @@ impl Engine {
         self.bulk.apply_list(plan);
     }
 
-    /// Begins to record the last Stops and Off, or with `on_off = false` the last Interims. Stop the flows first.
+    /// Begins to record the last Stops and Off, or with `on_off = false` the last Interims. What is metered
+    /// afterwards stays in sessions that the next start announces.
     pub fn shut_down(&mut self) {
         self.bulk.shut_down(self.settings.accounting.on_off, self.now.time);
         self.round.begin_by(self.now.time);
     }
 
-    /// The flows from now on are for the next node, and so are the sessions' timers.
+    /// The flows from now on are for the next process or node, and so are the sessions' timers.
     pub fn hand_over(&mut self) {
         self.bulk.hand_over();
+    }
+
+    /// Returns the commit that holds all that has been received, and tells the next start that this was no crash.
+    pub fn commit_last(&mut self) -> CommitNumber {
+        self.take_all_usage();
+        self.has_exited = true;
+        self.commit_soon()
     }
 
     /// Sets the clock, and takes in the flows that may bear on what comes next. Call it before any other input.
     pub fn advance(&mut self, now: Now) {
         self.now = Now { time: now.time.max(self.now.time), ..now };
+        self.wall_clock.observe(self.now);
         self.take_urgent_usage();
     }
 
@@ -252,8 +270,12 @@ impl Engine {
             self.timers.next().filter(|_| !self.bulk.holds_timers()),
             self.cut_deadline(),
         ];
-        let others =
-            [self.round_deadline(), self.commit_deadline(), self.outbox.poll_timeout(self.now.time), self.auth.poll_timeout()];
+        let others = [
+            self.round_deadline(),
+            self.commit_deadline(),
+            self.outbox.poll_timeout(self.now.time),
+            self.auth.poll_timeout(),
+        ];
         work.into_iter().filter(|_| self.store_keeps_up()).chain(others).flatten().min()
     }
 
@@ -328,7 +350,7 @@ impl Engine {
         self.round.note_commit();
         let (journal, mut tables) = self.journal_and_tables();
         let changes = journal.next_row(&mut tables, now.time);
-        let events = self.events.next_row(now);
+        let events = self.events.next_row(self.reports_now());
         let manifest = self.manifest();
         Some(Commit {
             manifest: manifest.encode(),
@@ -369,6 +391,11 @@ impl Engine {
         self.devices.save_templates(address, packed, self.now.time);
     }
 
+    /// Keeps how far an exporter's messages are metered. Call it when a round is due, so that they share its commit.
+    pub fn save_sequences(&mut self, address: IpAddr, packed: Vec<u8>) {
+        self.devices.save_sequences(address, packed, self.now.time);
+    }
+
     /// Keeps what a router has said, so that its classes hold from the first flow after a restart.
     pub fn save_router(&mut self, address: IpAddr, router: Router) {
         self.devices.save_router(address, router, self.now.time);
@@ -377,6 +404,7 @@ impl Engine {
     pub fn view(&self) -> View<'_> {
         View {
             now: self.now,
+            clock_stepped: self.wall_clock.last_step(),
             settings: &self.settings,
             directory: self.directory(),
             classifier: &self.classifier,
@@ -438,8 +466,16 @@ impl Engine {
         self.devices.templates()
     }
 
+    pub fn saved_sequences(&self) -> impl Iterator<Item = (IpAddr, &[u8])> {
+        self.devices.sequences()
+    }
+
     pub fn saved_routers(&self) -> impl Iterator<Item = (IpAddr, &Router)> {
         self.devices.routers()
+    }
+
+    fn reports_now(&self) -> Now {
+        self.wall_clock.believed(self.now.time)
     }
 
     fn directory(&self) -> Directory<'_> {
@@ -457,7 +493,7 @@ impl Engine {
         self.meters.lock().configure(settings.limits.meters, first_flow_binds, settings.rating_groups.are_on());
         self.ownership.past.set_late_flow_wait(settings.accounting.late_flow_wait);
         self.traffic.configure(&settings.traffic, settings.networks_by_space());
-        self.events.configure(settings.reports.clone(), self.now);
+        self.events.configure(settings.reports.clone(), self.wall_clock.believed(self.now.time));
         for (name, bindings) in self.view().left_behind() {
             warn!(
                 "the source {name} has left the settings, and leaves {} behind that it can no longer stop; \
@@ -505,7 +541,7 @@ impl Engine {
     }
 
     fn cut_deadline(&self) -> Option<Time> {
-        self.events.cut_deadline(self.now).filter(|_| !self.bulk.is_shutting_down())
+        self.events.cut_deadline(self.reports_now()).filter(|_| !self.bulk.is_shutting_down())
     }
 
     /// Work that makes records waits while the store is behind, so that memory stays bounded.
@@ -523,7 +559,7 @@ impl Engine {
         let urgency = if has_much || (self.round.awaits_commit() && self.has_unsaved()) {
             Urgency::Now
         } else if !self.outbox.has_writes() && !self.journal.is_checkpointing() {
-            if bindings.len() > 0 { Urgency::Heartbeat } else { Urgency::None }
+            if bindings.len() > 0 || self.settings.is_in_cluster { Urgency::Heartbeat } else { Urgency::None }
         } else if self.settings.is_in_cluster && self.outbox.unwritten() < CHUNK {
             Urgency::SoonInCluster
         } else {
@@ -573,6 +609,10 @@ impl Engine {
             is_shadow: self.settings.is_shadow,
             server: self.outbox.server_in_use(),
             is_shutting_down: self.bulk.is_shutting_down(),
+            uptime: (self.started_uptime + self.now.time.since(self.started)).into(),
+            believed_unix_millis: self.reports_now().unix_millis,
+            metered_until: self.metered_until().millis(),
+            has_exited: self.has_exited,
             ..Manifest::default()
         };
         self.sessions.save(&mut manifest);

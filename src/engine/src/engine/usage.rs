@@ -27,7 +27,11 @@ const FEW_SESSIONS: u32 = 10_000;
 #[derive(Default)]
 pub struct Round {
     next: Time,
-    is_under_way: bool,
+    /// When the round that is under way began.
+    began: Option<Time>,
+    /// When the last whole one did, or when the oldest data came that was still waiting then.
+    metered_until: Time,
+    waiting_since: Option<Time>,
     has_read_since_commit: bool,
     /// Meters that may start a session, or single flows, are waiting.
     has_urgent_work: bool,
@@ -36,12 +40,21 @@ pub struct Round {
 }
 
 impl Round {
+    pub fn new(metered_until: Time) -> Self {
+        Self { metered_until, ..Self::default() }
+    }
+
     pub fn begin_by(&mut self, time: Time) {
         self.next = self.next.min(time);
     }
 
     pub fn awaits_commit(&self) -> bool {
-        self.has_read_since_commit && !self.is_under_way
+        self.has_read_since_commit && self.began.is_none()
+    }
+
+    fn end(&mut self, began: Time) {
+        self.began = None;
+        self.metered_until = began.min(self.waiting_since.unwrap_or(began));
     }
 
     pub fn note_commit(&mut self) {
@@ -58,8 +71,23 @@ impl Engine {
         for _ in 0..2 {
             while self.read_changed() {}
         }
-        self.round.is_under_way = false;
+        self.round.end(self.now.time);
         self.log_slices();
+    }
+
+    /// Data that waits for its template or its rate is in no commit. Say so before the meters are read.
+    pub fn note_waiting_data(&mut self, since: Option<Time>) {
+        self.round.waiting_since = since;
+    }
+
+    /// All flows that were received before this time have been read.
+    pub fn metered_until(&self) -> Time {
+        self.round.metered_until
+    }
+
+    /// Whether the next [`handle_timeout`](Self::handle_timeout) begins to read the meters.
+    pub fn is_round_due(&self) -> bool {
+        self.round.began.is_none() && self.round.next <= self.now.time
     }
 
     /// Brings the open periods up to date for somebody who asks, unless there are too many sessions to read at once.
@@ -129,16 +157,20 @@ impl Engine {
     }
 
     pub(super) fn continue_round(&mut self) {
-        if !self.round.is_under_way && self.round.next <= self.now.time {
+        if self.is_round_due() {
             self.round.next = self.now.time + self.settings.commit_interval;
-            self.round.is_under_way = true;
+            self.round.began = Some(self.now.time);
             self.log_slices();
         }
         for _ in 0..READS_PER_TURN {
             if !self.can_continue_round() {
                 return;
             }
-            self.round.is_under_way = self.read_changed();
+            if !self.read_changed()
+                && let Some(began) = self.round.began
+            {
+                self.round.end(began);
+            }
             self.round.has_read_since_commit = true;
         }
     }
@@ -149,7 +181,7 @@ impl Engine {
         }
         let has_work = self.meters.lock().changed() > 0 || self.has_unsaved();
         let due = if has_work { Some(Time::ZERO) } else { self.traffic.deadline() };
-        due.filter(|_| !self.round.is_under_way).map(|due| due.max(self.round.next))
+        due.filter(|_| self.round.began.is_none()).map(|due| due.max(self.round.next))
     }
 
     /// Moves what the binding's meters hold into its session. An idle binding's traffic stays for the next one.
@@ -227,10 +259,6 @@ impl Engine {
         }
     }
 
-    pub(super) fn note_gap(&mut self, cause: GapCause, source: SourceId, from: Time, to: Time) {
-        self.gaps.add(cause, Some(source), self.now.stamp(from), self.now.stamp(to));
-    }
-
     pub(super) fn log_reading(&mut self, slot: Slot) {
         self.flush(slot);
         let binding = &self.sessions[slot];
@@ -241,7 +269,7 @@ impl Engine {
     }
 
     pub(super) fn log_slices(&mut self) {
-        if let Some(event) = self.traffic.poll_event(self.now) {
+        if let Some(event) = self.traffic.poll_event(self.reports_now()) {
             self.events.log(|| event);
         }
     }
@@ -249,7 +277,7 @@ impl Engine {
     /// Usage stays in the meters, where it takes no more memory, while the store is behind.
     fn can_continue_round(&self) -> bool {
         let bindings = self.sessions.bindings();
-        self.round.is_under_way
+        self.round.began.is_some()
             && bindings.unsaved() < 2 * MANY_BINDINGS
             && bindings.unsaved_group_bytes() < 4 * MANY_BYTES
     }
@@ -276,7 +304,7 @@ impl Engine {
             }
             self.take_readings(readings);
             for (source, gap) in urgent.gaps {
-                self.note_gap(gap.cause.into(), source, Time::from_millis(gap.from), Time::from_millis(gap.to));
+                self.note_exporters_gap(source, gap);
             }
             self.events.count_dropped(urgent.details_dropped);
             for detail in urgent.details {

@@ -209,6 +209,11 @@ impl Batch {
         self.gaps.push((source, gap));
     }
 
+    /// It changes with each flow that has an end in `networks`.
+    pub fn extent(&self) -> (usize, Octets) {
+        (self.charges.len() + self.singles.len(), self.books.seen)
+    }
+
     /// The octets that have had no end in `networks` since the last call.
     pub fn take_outside(&mut self) -> Octets {
         std::mem::take(&mut self.outside)

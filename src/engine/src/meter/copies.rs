@@ -4,6 +4,7 @@
 //! direction every point has a running sum, and only what raises the highest sum is billed.
 
 mod budget;
+mod handover;
 mod recent;
 mod sighting;
 #[cfg(test)]
@@ -30,7 +31,7 @@ const MAX_HEADER: u64 = 32;
 #[derive(Default)]
 pub struct Copies {
     recent: Recent,
-    pub budget: Budget,
+    pub(super) budget: Budget,
     /// For two exporters, or one and itself: how often they gave a connection the same counters, less how often they
     /// did not. Below zero they share its packets, and are both billed.
     votes: HashMap<[ExporterId; 2], i8>,
@@ -55,13 +56,13 @@ struct Report {
 
 impl Copies {
     #[inline(always)]
-    pub fn prefetch(&self, sighting: &Sighting) {
+    pub(super) fn prefetch(&self, sighting: &Sighting) {
         self.recent.prefetch(sighting.connection);
     }
 
     /// The short way, for one direction of a connection that has not been seen. Otherwise it returns false.
     #[inline(always)]
-    pub fn note_if_new(&mut self, charge: &Charge, sighting: &Sighting, now: Time) -> bool {
+    pub(super) fn note_if_new(&mut self, charge: &Charge, sighting: &Sighting, now: Time) -> bool {
         let (upload, download) = (charge.usage.upload, charge.usage.download);
         let traffic = Traffic { octets: upload.octets | download.octets, packets: upload.packets | download.packets };
         let report = Report::new(sighting, charge.exporter, upload.octets == 0, traffic);
@@ -74,7 +75,7 @@ impl Copies {
 
     /// Takes from `charge` what another point has reported, and returns that. `is_shared` leaves other exporters out.
     #[inline(never)]
-    pub fn compare(&mut self, charge: &mut Charge, sighting: &Sighting, is_shared: bool, now: Time) -> Octets {
+    pub(super) fn compare(&mut self, charge: &mut Charge, sighting: &Sighting, is_shared: bool, now: Time) -> Octets {
         let before = charge.usage.octets();
         for (traffic, is_download) in [(&mut charge.usage.upload, false), (&mut charge.usage.download, true)] {
             if traffic.octets > 0 {

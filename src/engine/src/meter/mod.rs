@@ -22,6 +22,7 @@ mod unread;
 pub use address_map::AddressMap;
 pub use cell::{Assignment, Holder, Overlap, RawMeter};
 pub use classify::{Batch, Classifier, Detail, SingleCharge, Sorter, Verdict};
+pub use copies::Copies;
 pub use pages::Packed;
 pub use rules::{Rule, RuleSet};
 pub use table::{MAX_SINGLE_CHARGES, Meters, Reading};

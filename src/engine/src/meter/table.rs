@@ -150,6 +150,11 @@ impl Meters {
         })))
     }
 
+    /// Returns what was known of copies until now.
+    pub fn replace_copies(&self, copies: Copies) -> Copies {
+        mem::replace(&mut self.lock().copies, copies)
+    }
+
     pub fn lock(&self) -> MutexGuard<'_, MeterTable> {
         self.0.lock()
     }
@@ -481,6 +486,11 @@ impl MeterTable {
 
     pub fn warm(&self, keys: &[MeterKey]) {
         self.slots.warm(keys);
+    }
+
+    /// Whether so many flows wait for the engine that a replay should pause.
+    pub fn is_engine_behind(&self) -> bool {
+        self.singles.len().max(self.details.len()) > MAX_SINGLE_CHARGES / 4
     }
 
     pub fn changed(&self) -> usize {

@@ -31,7 +31,9 @@ impl Outbox {
         let entry = self.queue.entries.get(&seq)?;
         let has_news = entry.last_try.is_some_and(|last| self.servers[last.server].window.is_passed_over(last.serial));
         let part = match entry.next_part() {
-            Part::Groups if entry.needs_witness() && (entry.parked || !has_news) && !self.health.is_refused() => Part::Plain,
+            Part::Groups if entry.needs_witness() && (entry.parked || !has_news) && !self.health.is_refused() => {
+                Part::Plain
+            }
             part => part,
         };
         let may_revive = part == Part::Main && entry.first_try.is_none() && !entry.parked && !entry.is_barrier();
@@ -44,7 +46,8 @@ impl Outbox {
 
     pub fn poll_timeout(&self, now: Time) -> Option<Time> {
         let paced = self.next_to_send(now).map(|_| self.servers[self.current].pace.ready_at());
-        let room = self.servers.get(self.current).filter(|_| self.has_sendable()).and_then(|own| own.window.poll_timeout(now));
+        let room =
+            self.servers.get(self.current).filter(|_| self.has_sendable()).and_then(|own| own.window.poll_timeout(now));
         [paced, room, self.timers.first().map(|(at, _)| *at), self.failover_deadline()].into_iter().flatten().min()
     }
 
@@ -82,7 +85,8 @@ impl Outbox {
     fn queued_until(&self, seq: Seq) -> Option<Time> {
         let last = self.queue.entries.get(&seq)?.last_try.filter(|last| last.purpose == Purpose::Deliver)?;
         let server = &self.servers[last.server];
-        let answered = server.counts.last_answer.filter(|at| last.at < *at && !server.window.is_passed_over(last.serial))?;
+        let answered =
+            server.counts.last_answer.filter(|at| last.at < *at && !server.window.is_passed_over(last.serial))?;
         Some(answered + self.timeout_of(last.server))
     }
 
@@ -97,7 +101,8 @@ impl Outbox {
     fn next_to_send(&self, now: Time) -> Option<(Seq, Lane)> {
         let server = self.servers.get(self.current)?;
         let offer = |seq: Option<Seq>, lane| seq.filter(|_| server.has_room(lane, now)).map(|seq| (seq, lane));
-        let bypass = Class::ALL.into_iter().find_map(|class| offer(self.queue.newest_untried(class), Lane::Bypass(class)));
+        let bypass =
+            Class::ALL.into_iter().find_map(|class| offer(self.queue.newest_untried(class), Lane::Bypass(class)));
         if self.health.is_dead() {
             return bypass.filter(|_| !self.health.is_refused());
         }
@@ -127,7 +132,8 @@ impl Outbox {
         let part = if part == Part::Groups && !dialect.takes_groups(vocabulary) { Part::Plain } else { part };
         let built = packet::build(&entry.record, part, delay, server.settings.max_attributes, vocabulary, dialect);
         let octets = entry.record.report().map_or(0, |report| report.usage.octets().0 as u64);
-        let sent = Sent { seq, version: entry.version, part, class: entry.class(part), groups: built.groups, octets, delay };
+        let sent =
+            Sent { seq, version: entry.version, part, class: entry.class(part), groups: built.groups, octets, delay };
 
         // The tag holds Acct-Delay-Time, since a packet with a new one needs a new identifier (RFC 2866 4.1).
         let request = client::Request {
@@ -169,7 +175,9 @@ impl Outbox {
         if let Some(deadline) = entry.flight.deadline() {
             self.timers.remove(&(deadline, seq));
         }
-        if let (Flight::Out { .. }, Some(last), false) = (entry.flight, entry.last_try, matches!(flight, Flight::Out { .. })) {
+        if let (Flight::Out { .. }, Some(last), false) =
+            (entry.flight, entry.last_try, matches!(flight, Flight::Out { .. }))
+        {
             let server = &mut self.servers[last.server];
             server.client.time_out(last.identifier);
             server.window.remove(last.serial);

@@ -43,7 +43,9 @@ impl Outbox {
             entry.and_then(|entry| entry.last_try).filter(|last| (last.server, last.identifier) == (index, identifier));
         let took = |since: Time| now.since(since).min(self.settings.dead_after);
         match (latest, entry.and_then(|entry| entry.first_try)) {
-            (Some(last), _) if is_out => server.window.handle_answer(last.serial, took(last.at), self.settings.timeout, now),
+            (Some(last), _) if is_out => {
+                server.window.handle_answer(last.serial, took(last.at), self.settings.timeout, now)
+            }
             (Some(last), _) => server.window.handle_late_answer(took(last.at)),
             (None, Some(first)) => server.window.handle_late_answer(took(first.at)),
             (None, None) => {}

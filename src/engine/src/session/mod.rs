@@ -43,6 +43,8 @@ pub struct Sessions {
     untold: UntoldUsage,
     ids: SessionIds,
     history: SessionHistory,
+    /// The last commit of the process before this one.
+    last_run: Now,
 }
 
 /// What is kept of all the sessions that there have been.
@@ -77,8 +79,8 @@ impl SessionHistory {
 }
 
 impl Sessions {
-    pub fn new(bindings: Bindings, history: SessionHistory, seed: u64) -> Self {
-        Self { bindings, untold: UntoldUsage::default(), ids: SessionIds::new(seed), history }
+    pub fn new(bindings: Bindings, history: SessionHistory, last_run: Now, seed: u64) -> Self {
+        Self { bindings, untold: UntoldUsage::default(), ids: SessionIds::new(seed), history, last_run }
     }
 
     pub fn save(&self, manifest: &mut Manifest) {
@@ -332,7 +334,9 @@ impl Sessions {
 
     fn stop_active(&mut self, slot: Slot, stop: Stop, mode: StopMode, outbox: &mut Outbox, now: Now) -> Stopped {
         let binding = &self.bindings[slot];
-        let stamp = now.stamp(stop.at);
+        // A clock that is ahead at a start must not move the end of a session that a crash has cut off.
+        let clock = if stop.at <= self.last_run.time { self.last_run } else { now };
+        let stamp = clock.stamp(stop.at).min(now.stamp(stop.at));
         let hold = match mode {
             StopMode::Silent => return self.stop_silently(slot, stop, outbox, now),
             StopMode::Held(wait) if binding.identity.billed => wait,

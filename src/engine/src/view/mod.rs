@@ -26,6 +26,7 @@ use crate::settings::Settings;
 #[derive(Clone, Copy)]
 pub struct View<'a> {
     pub(crate) now: Now,
+    pub(crate) clock_stepped: Option<types::Time>,
     pub(crate) settings: &'a Settings,
     pub(crate) directory: Directory<'a>,
     pub(crate) classifier: &'a Classifier,

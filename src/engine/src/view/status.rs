@@ -39,6 +39,10 @@ pub struct EngineStatus {
     /// Stops by reason, since the state directory was made.
     pub stops: BTreeMap<StopReason, u64>,
     pub authorization: AccessCounts,
+    /// How long ago an Access-Request last went unanswered, if none has been answered since.
+    pub authorization_failed_ms: Option<u64>,
+    /// How long ago the wall clock was last set, if that was since this start or just before it.
+    pub clock_stepped_ms: Option<u64>,
     pub nas: RadiusCounts,
     pub unknown_nas_senders: u64,
     pub coa: CoaCounts,
@@ -124,6 +128,7 @@ impl From<&Books> for BooksView {
 impl View<'_> {
     pub fn status(&self) -> EngineStatus {
         let census = self.directory.bindings.census();
+        let millis_ago = |time| self.now.time.since(time).as_millis() as u64;
         let mut nas = RadiusCounts::default();
         for (source, _) in self.directory.sources.configured() {
             nas += self.nas_server.counts(source);
@@ -141,7 +146,7 @@ impl View<'_> {
                 with_rating_groups: census.with_groups,
             },
             books: BooksView { claimed: self.ledger.claimed(), ..(&self.books()).into() },
-            gaps: self.gaps.latest(LATEST_GAPS, self.directory.sources),
+            gaps: self.latest_gaps(LATEST_GAPS),
             shared_addresses: self.shared_addresses(),
             meters: self.meters.lock().len(),
             snapshots: self.journal.checkpoints(),
@@ -149,6 +154,8 @@ impl View<'_> {
             servers: self.outbox.servers(self.now),
             stops: StopReason::ALL.into_iter().map(|reason| (reason, self.sessions.stops(reason))).collect(),
             authorization: self.auth.counts(),
+            authorization_failed_ms: self.auth.last_unanswered().map(millis_ago),
+            clock_stepped_ms: self.clock_stepped.map(millis_ago),
             nas,
             unknown_nas_senders: self.nas_server.unknown_senders(),
             coa: self.dyn_auth.counts(),
@@ -156,7 +163,7 @@ impl View<'_> {
     }
 
     pub fn gaps(&self) -> Vec<GapView> {
-        self.gaps.latest(usize::MAX, self.directory.sources)
+        self.latest_gaps(usize::MAX)
     }
 
     pub fn sources(&self) -> Vec<SourceView> {
@@ -174,6 +181,10 @@ impl View<'_> {
         let census = self.directory.bindings.census();
         let counts = sources.removed().iter().map(|id| (sources.name(*id).into(), census.unlisted_of(*id)));
         counts.filter(|(_, bindings)| *bindings > 0).collect()
+    }
+
+    fn latest_gaps(&self, most: usize) -> Vec<GapView> {
+        self.gaps.latest(most, |source| self.directory.sources.name(source).into())
     }
 
     fn shared_addresses(&self) -> Option<SharedAddresses> {

@@ -18,7 +18,11 @@ impl Exporter {
             return;
         }
         let is_new = stream.restarts.last.is_none();
-        let change = stream.restarts.advance(mark, stream.sequence.place(header.sequence));
+        let place = if stream.losses.is_resumed { Place::Elsewhere } else { stream.sequence.place(header.sequence) };
+        let change = stream.restarts.advance(mark, place);
+        if stream.losses.is_resumed && change.is_some() {
+            stream.sequence.end();
+        }
         self.unsaved |= change.is_some() || stream.restarts.is_unsaved();
         match change {
             Some(Change::Restarted) if key.protocol == Protocol::Sflow5 => self.agent.restart(key.domain),

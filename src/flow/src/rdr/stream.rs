@@ -55,8 +55,9 @@ impl Stream {
         Ok(Some(record))
     }
 
-    pub fn is_within_record(&self) -> bool {
-        !self.0.is_empty()
+    /// The beginning of a record that is not yet whole.
+    pub fn unread(&self) -> &[u8] {
+        &self.0
     }
 }
 

@@ -54,6 +54,11 @@ impl RateWaits {
         self.0.retain(|(own, _), _| *own != stream);
     }
 
+    /// For a wait that an earlier process has begun.
+    pub fn resume(&mut self, stream: StreamKey, selector: Selector, until: u64) {
+        self.0.entry((stream, selector.samplers)).or_insert(Wait { until, selector });
+    }
+
     /// `None` at the bound.
     fn until(&mut self, stream: StreamKey, selector: Selector, rates: &Rates, now: u64) -> Option<u64> {
         let key = (stream, selector.samplers);

@@ -109,6 +109,6 @@ fn data_from_before_a_restart_is_never_read_by_a_template_from_after_it() {
     let mut collector = Collector::new();
     collector.send(Message::v9(500).data(256, &[upload(1)]));
     collector.send(Message::v9(0).uptime(1000).flows(256, &[upload(2)]));
-    let gap = Gap { cause: GapCause::NoTemplate, from: NOW, to: NOW };
+    let gap = Gap { cause: GapCause::NoTemplate, from: NOW, to: NOW, lost: Default::default() };
     assert_eq!((collector.octets(), collector.exporter.poll_gap()), (vec![2], Some(gap)));
 }

@@ -181,7 +181,7 @@ fn a_rate_that_never_comes_delays_only_the_first_flows_and_is_a_gap() {
     collector.send(Message::ipfix(1).data(256, &[sampled_by(2)]));
     assert_eq!((rates(&collector), collector.exporter.poll_timeout()), (vec![1, 1], None));
     assert_eq!(collector.warnings(), [Warning::UnknownSampler(2)]);
-    let gap = Gap { cause: GapCause::NoSamplingRate, from: NOW, to: collector.now };
+    let gap = Gap { cause: GapCause::NoSamplingRate, from: NOW, to: collector.now, lost: Default::default() };
     assert_eq!(collector.exporter.poll_gap(), Some(gap));
 }
 
@@ -288,4 +288,20 @@ fn warnings_of_one_kind_are_bounded() {
         collector.finish();
     }
     assert_eq!(collector.warnings(), (1..=8).map(Warning::UnknownSampler).collect::<Vec<_>>());
+}
+
+#[test]
+fn flows_that_wait_for_a_rate_go_on_waiting_in_the_next_process_and_are_then_scaled() {
+    use format::Storable;
+    let mut first = Collector::new();
+    first.send(Message::ipfix(0).flows(256, &[upload_with(&[number(48, 1, 3)]), upload_with(&[number(48, 1, 4)])]));
+    let handed = HandedOver::from_bytes(&first.exporter.hand_over().to_bytes()).unwrap();
+    assert_eq!((first.finish().records, first.exporter.poll_gap()), (0, None));
+
+    let mut next = Collector::new();
+    next.exporter.restore(first.exporter.poll_saved().unwrap());
+    next.exporter.take_over(handed, next.now);
+    next.send(Message::ipfix(2).options(300, &[vec![number(48, 1, 3), number(50, 4, 10)]]));
+    assert_eq!(next.each(|flow| flow.sampling_rate), [SamplingRate::one_in(10)]);
+    assert_eq!(next.exporter.poll_timeout(), Some(NOW + 60_000));
 }

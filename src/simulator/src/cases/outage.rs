@@ -58,9 +58,11 @@ fn a_long_outage_with_daily_churn_ends_with_every_stop_delivered() {
     outage.run_until(days * DAY);
     outage.billing = Some(Billing::default());
     outage.process.exit(outage.surroundings(), ExitMode::ShutDown(Duration::from_millis(DAY)));
-    while outage.process.event_loop.outcome().is_none() {
+    while !outage.process.event_loop.has_shut_down() {
         outage.run_until(outage.now + SECOND);
     }
+    outage.process.exit(outage.surroundings(), ExitMode::Save);
+    outage.run_until(outage.now + SECOND);
     assert_eq!(outage.process.event_loop.outcome(), Some(Outcome::Saved(0)), "the backlog does not drain");
     println!("drained {} s after billing came back", (outage.now - days * DAY) / SECOND);
 
@@ -88,7 +90,7 @@ impl Outage {
         config.engine.reports = None;
         // With no name, SQLite keeps the store in a file of its own that goes when it is closed.
         let mut store = Sqlite::create(Path::new("")).unwrap();
-        let engine = store.load().unwrap().finish(config.engine.clone(), BEGINNING, [7; 4]);
+        let engine = store.load().unwrap().finish(config.engine.clone(), engine::Start::cold(BEGINNING, [7; 4]));
         Self { process: Process::new(engine, &config, 0, None), store, billing: None, now: 0, answers: None }
     }
 

@@ -1,9 +1,12 @@
 //! The gateway's two clocks, against true time.
 //!
-//! Its wall clock steps when the world says so. Its own time runs with true time, but for restarts: it takes its
-//! downtime from the wall clock, and so is off by any step since its last commit.
+//! Its wall clock steps when the world says so. Its own time runs with true time, unless it starts on another machine
+//! or after a reboot, and the wall clock has stepped since its last commit. It may then lose its downtime, or gain up to
+//! a week.
 
 use std::ops::RangeInclusive;
+
+use types::Uptime;
 
 use crate::{DAY, Millis, SECOND};
 
@@ -13,8 +16,12 @@ pub type GatewayTime = i64;
 /// The wall clock at the start of the simulation.
 const BEGINNING: i64 = 1_800_000_000_000;
 
+const MOST_GAINED: i64 = 7 * DAY.cast_signed();
+
 pub struct Clocks {
     periods: Vec<Period>,
+    /// When the machine last was another.
+    booted: Millis,
 }
 
 /// A time in which neither clock jumps.
@@ -27,7 +34,7 @@ struct Period {
 
 impl Default for Clocks {
     fn default() -> Self {
-        Self { periods: vec![Period::default()] }
+        Self { periods: vec![Period::default()], booted: 0 }
     }
 }
 
@@ -37,16 +44,27 @@ impl Clocks {
         self.periods.push(Period { from: now, wall_error: last.wall_error + step, ..last });
     }
 
+    pub fn reboot(&mut self, now: Millis) {
+        self.booted = now;
+    }
+
+    pub fn uptime(&self, now: Millis) -> Uptime {
+        Uptime { boot: u128::from(self.booted) + 1, millis: now - self.booted }
+    }
+
     /// The gateway has started, and its own clock reads `time`. Its last commit began at `last_commit`.
     pub fn restart(&mut self, now: Millis, time: GatewayTime, last_commit: Millis) {
         let last = self.at(now);
         let jump = time - self.gateway_time(now);
         let since_commit = self.periods.iter().filter(|period| period.from >= last_commit).copied();
         let before_commit = self.at(last_commit.saturating_sub(1));
+        let downtime = (now - last_commit).cast_signed();
         // A start that has committed nothing leaves no trace, so the next takes its jump back.
         let is_explained = since_commit.chain([before_commit]).any(|then| {
             let step = last.wall_error - then.wall_error;
-            (step.min(0)..=step.max(0)).contains(&(jump + last.own_error - then.own_error))
+            let gain = jump + last.own_error - then.own_error;
+            let is_in_doubt = step != 0 && self.booted >= last_commit;
+            gain == 0 || is_in_doubt && (step.min(0) - downtime..=step.clamp(0, MOST_GAINED)).contains(&gain)
         });
         assert!(is_explained, "the gateway's time has jumped by {jump} ms at a restart, and no clock step explains it");
         if jump != 0 {

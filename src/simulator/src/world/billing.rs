@@ -44,12 +44,15 @@ pub enum Trouble {
     /// It stores records, and its answers are lost.
     Mute,
     Slow(Millis),
+    /// It takes so long for each request, and for one at a time.
+    OneByOne(Millis),
 }
 
 /// Accounting records that every server drops without an answer.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Deafness {
     User(String),
+    Status(u32),
     StatusOf(u32, String),
     Barriers,
     RatingGroups,
@@ -65,7 +68,7 @@ impl Deafness {
     pub fn user(&self) -> Option<&String> {
         match self {
             Self::User(user) | Self::StatusOf(_, user) => Some(user),
-            Self::Barriers | Self::RatingGroups => None,
+            Self::Status(_) | Self::Barriers | Self::RatingGroups => None,
         }
     }
 
@@ -73,6 +76,7 @@ impl Deafness {
         match self {
             Self::User(user) => request.user() == *user,
             Self::StatusOf(status, user) => request.status() == *status && request.user() == *user,
+            Self::Status(status) => request.status() == *status,
             Self::Barriers => request.is_barrier(),
             Self::RatingGroups => request.has_groups(),
         }

@@ -117,7 +117,7 @@ impl Cluster {
         };
         let Lease { epoch, holder, successor, renewals, expires } = self.lease;
         let nodes = daemons.into_iter().map(state).collect();
-        Observation { epoch, holder, has_expired: expires <= now, renewals, successor, nodes }
+        Observation { epoch, holder, has_expired: expires <= now, renewals, successor, nodes, ..Observation::default() }
     }
 }
 
@@ -322,15 +322,17 @@ impl World {
 
     fn become_active(&mut self, node: usize) {
         let epoch = self.cluster.lease.epoch;
+        let now = self.now;
         let daemon = self.cluster.daemon_mut(node);
         daemon.epoch = Some(epoch);
         let relay = daemon.relay.clone();
         let takes_over = daemon.member.has_stood_by();
+        let kind = daemon.member.start_kind(true, node_time(now));
         let listening_since = daemon.started;
         self.cluster.active = Some((node, epoch));
         self.disk.fails_until = 0;
         self.summary.count("takeovers", takes_over.into());
-        self.start_gateway(Some((relay, takes_over)));
+        self.start_gateway(Some((relay, kind)));
         self.history.replay_flows(listening_since, self.now);
     }
 }

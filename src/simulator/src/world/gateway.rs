@@ -5,7 +5,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use engine::{Answer, Engine, Port, Transmit};
+use engine::{Answer, Engine, Port, Start, StartKind, Transmit};
 use flowtally::internals::{BillingEvent, ExitMode, Inputs, Outcome, Relay, Request};
 use storage::store::{Backend, Store};
 use types::Time;
@@ -26,6 +26,10 @@ const COMMIT_MARGIN: Millis = 300;
 pub struct Gateway {
     pub process: Option<Process>,
     pub is_exiting: bool,
+    /// It reads no more flows.
+    is_saving: bool,
+    /// During a restart, the flows that wait for the next process, each with when it came.
+    spool: Option<Vec<(Ipv4Addr, Vec<u8>, Flow, Millis)>>,
     pub paused_until: Millis,
     /// It crashes after this many more turns.
     pub crash_in: Option<u32>,
@@ -85,11 +89,17 @@ impl World {
     /// In a cluster it hands over, if there is a standby.
     pub fn shut_down(&mut self) {
         trace!(self, "SIGTERM");
-        let mode = if self.begin_leaving() { ExitMode::HandOver } else { ExitMode::ShutDown(SHUTDOWN_WAIT) };
-        let surroundings = self.surroundings();
-        self.gateway.is_exiting = true;
-        self.process().exit(surroundings, mode);
-        self.turn(Inputs::default());
+        let mode = if self.begin_leaving() { ExitMode::Save } else { ExitMode::ShutDown(SHUTDOWN_WAIT) };
+        self.exit(mode);
+    }
+
+    /// As `flowtally restart` does to a gateway in no cluster. It is refused while the store fails.
+    pub fn restart(&mut self) {
+        if !self.disk.is_failing() {
+            trace!(self, "RESTART");
+            self.gateway.spool = Some(Vec::new());
+            self.exit(ExitMode::Save);
+        }
     }
 
     pub fn pause(&mut self, span: Millis) {
@@ -134,16 +144,25 @@ impl World {
 
 /// Its start and its end.
 impl World {
-    /// In a cluster, with the node's relay and whether the sessions go on.
-    pub(super) fn start_gateway(&mut self, node: Option<(Arc<Relay>, bool)>) {
-        let takes_over = node.as_ref().is_some_and(|(_, takes_over)| *takes_over);
-        trace!(self, "the gateway {}", if takes_over { "takes over" } else { "starts" });
+    /// In a cluster, with the node's relay and how it becomes active.
+    pub(super) fn start_gateway(&mut self, node: Option<(Arc<Relay>, StartKind)>) {
+        let spool = self.gateway.spool.take();
+        let alone = if spool.is_some() { StartKind::Restart } else { StartKind::Cold };
+        let kind = node.as_ref().map_or(alone, |(_, kind)| *kind);
+        let takes_over = matches!(kind, StartKind::Takeover { .. });
+        if kind != StartKind::Restart && (node.is_some() || self.rng.u8(..3) == 0) {
+            self.history.clocks.reboot(self.now);
+        }
+        if self.plan.has_wrong_clocks_at_starts && self.gateway.first_start.is_some() && self.rng.bool() {
+            self.set_clock_wrong_for_a_while();
+        }
+        trace!(self, "the gateway starts: {kind:?}");
         let seed = std::array::from_fn(|_| self.rng.u64(..));
-        let wall = self.history.clocks.unix_millis(self.now);
+        let clocks = &self.history.clocks;
+        let start = Start { kind, unix_millis: clocks.unix_millis(self.now), uptime: clocks.uptime(self.now), seed };
         let settings = self.config.engine.clone();
         let restorer = self.disk.store.load().expect("the store is sound");
-        let engine =
-            if takes_over { restorer.take_over(settings, wall, seed) } else { restorer.finish(settings, wall, seed) };
+        let engine = restorer.finish(settings, start);
 
         let time = engine.now().time;
         let (first_start, first_time) = *self.gateway.first_start.get_or_insert((self.now, time));
@@ -157,6 +176,28 @@ impl World {
         if !takes_over {
             self.apply_list_at_start();
         }
+        for (from, bytes, flow, arrived) in spool.unwrap_or_default() {
+            let now = self.now;
+            self.process().receive_spooled(from, &bytes, arrived, now);
+            self.note_flow_received(from, &flow);
+            self.note_flow_metered(from, &flow, arrived);
+        }
+    }
+
+    fn set_clock_wrong_for_a_while(&mut self) {
+        let seconds = pick(&mut self.rng, [3600, 86_400, 400 * 86_400]) * pick(&mut self.rng, [-1, 1]);
+        let corrected = self.now + pick(&mut self.rng, [2 * SECOND, MINUTE, 10 * MINUTE]);
+        self.summary.count("starts with a wrong clock", 1);
+        self.step_clock(seconds);
+        self.schedule(corrected, Event::ClockSteps(-seconds));
+    }
+
+    fn exit(&mut self, mode: ExitMode) {
+        let surroundings = self.surroundings();
+        self.gateway.is_exiting = true;
+        self.gateway.is_saving = mode == ExitMode::Save;
+        self.process().exit(surroundings, mode);
+        self.turn(Inputs::default());
     }
 
     /// Unless it `has_saved` all, its last commit may land or not.
@@ -174,7 +215,8 @@ impl World {
         self.history.end_process(self.disk.last_commit.1, if has_saved { Millis::MAX } else { committed_until });
         self.packets.lose_answers(committed_until);
 
-        self.gateway = Gateway { first_start: self.gateway.first_start, ..Gateway::default() };
+        let spool = self.gateway.spool.take().filter(|_| has_saved);
+        self.gateway = Gateway { first_start: self.gateway.first_start, spool, ..Gateway::default() };
         self.agenda.retain(|_, event| !matches!(event, Event::AfterPause(_)));
         self.operator.repeat_unconfirmed_orders();
         self.pipeline = self.pipeline.take().map(|pipeline| pipeline.restart(self.config.reports.clone()));
@@ -194,7 +236,8 @@ impl World {
         if self.plan.nodes > 1 {
             return self.lose_active_node(is_clean);
         }
-        let downtime = self.downtime();
+        self.summary.count("restarts that keep the sessions", self.gateway.spool.is_some().into());
+        let downtime = if self.gateway.spool.is_some() { TIMEOUT } else { self.downtime() };
         self.schedule(self.now + downtime, Event::GatewayStarts);
     }
 }
@@ -213,11 +256,14 @@ impl World {
             Datagram::Export { from, bytes, flow } if self.plan.nodes > 1 => {
                 return self.reach_nodes(from, bytes, flow);
             }
+            Datagram::Export { from, bytes, flow } if self.gateway.spool.is_some() => {
+                return self.gateway.spool.get_or_insert_default().push((from, bytes, flow, self.now));
+            }
             _ if self.gateway.process.is_none() => return,
             datagram if self.now < self.gateway.paused_until => {
                 return self.schedule(self.gateway.paused_until, Event::AfterPause(datagram));
             }
-            Datagram::Export { .. } if self.gateway.is_exiting => return,
+            Datagram::Export { .. } if self.gateway.is_saving => return,
             Datagram::Export { from, bytes, flow } => {
                 let now = self.now;
                 self.process().receive(from, &bytes, now);
@@ -291,6 +337,8 @@ impl World {
             self.stay_down(has_saved);
         } else if self.gateway.crash_in == Some(0) {
             self.crash();
+        } else if self.process().event_loop.has_shut_down() {
+            self.exit(ExitMode::Save);
         }
     }
 

@@ -97,6 +97,8 @@ enum Event {
     /// It has waited in the socket of a paused gateway.
     AfterPause(Datagram),
     GatewayStarts,
+    /// By so many seconds.
+    ClockSteps(i64),
     AtServer {
         server: usize,
         request: Transmit,
@@ -185,6 +187,7 @@ impl World {
         match event {
             Event::AtGateway(datagram) | Event::AfterPause(datagram) => self.reach_gateway(datagram),
             Event::GatewayStarts => self.start_gateway(None),
+            Event::ClockSteps(seconds) => self.step_clock(seconds),
             Event::AtServer { server, request } => self.reach_server(server, request),
             Event::SlowServerStores { server, request } => self.serve(server, request, 0),
             Event::NasSends { nas, number } => self.send_nas_record(nas, number),

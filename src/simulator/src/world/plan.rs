@@ -81,6 +81,7 @@ pub struct Plan {
     pub has_crowd: bool,
     /// The exporters report some flows at two interfaces.
     pub has_copies: bool,
+    pub has_wrong_clocks_at_starts: bool,
     /// In percent.
     pub loss: u8,
     pub duplication: u8,
@@ -165,6 +166,7 @@ impl Plan {
             mean_gap: SECOND,
             has_crowd: false,
             has_copies: false,
+            has_wrong_clocks_at_starts: false,
             loss: 0,
             duplication: 0,
             max_delay: 1,
@@ -214,6 +216,7 @@ impl Plan {
             mean_gap: pick(rng, [SECOND, 5 * SECOND, 15 * SECOND, MINUTE, 2 * MINUTE]),
             has_crowd: seed % SEEDS_PER_CROWD == SEEDS_PER_CROWD - 2,
             has_copies: true,
+            has_wrong_clocks_at_starts: rng.u8(..3) == 0,
             loss: pick(rng, [0, 0, 2, 10, 30]),
             duplication: pick(rng, [0, 5, 30]),
             max_delay: pick(rng, [2, 50, MAX_DELAY]),

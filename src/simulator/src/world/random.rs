@@ -58,7 +58,7 @@ impl Action {
         (Self::ServerTrouble, 3),
         (Self::Deafness, 2),
         (Self::Crash, 3),
-        (Self::Restart, 1),
+        (Self::Restart, 2),
         (Self::Pause, 1),
         (Self::DiskFull, 1),
         (Self::ClockStep, 1),
@@ -147,6 +147,7 @@ impl World {
                 let turns = self.rng.u32(1..12);
                 self.crash_after_turns(turns);
             }
+            Action::Restart if self.plan.nodes == 1 && self.rng.bool() => self.restart(),
             Action::Restart => self.shut_down(),
             Action::Pause => self.pause(short_span),
             Action::DiskFull => self.fill_disk(short_span),
@@ -229,18 +230,24 @@ impl World {
     fn trouble_any_server(&mut self, span: Millis) {
         let server = self.rng.usize(..self.plan.servers);
         let slow = Trouble::Slow(self.rng.u64(SECOND..8 * SECOND));
-        let trouble =
-            pick(&mut self.rng, [Trouble::Dead, Trouble::PortClosed, Trouble::DatabaseDown, Trouble::Mute, slow]);
+        let one_by_one = Trouble::OneByOne(pick(&mut self.rng, [200, 1500]));
+        let troubles = [Trouble::Dead, Trouble::PortClosed, Trouble::DatabaseDown, Trouble::Mute, slow, one_by_one];
+        let trouble = pick(&mut self.rng, troubles);
         self.trouble_server(server, trouble, span);
     }
 
     fn change_deafness(&mut self) {
         let pool = pick(&mut self.rng, [Pool::Nas, Pool::CountingNas, Pool::Operator, Pool::List]);
         let user = self.any_user(pool);
-        match self.rng.u8(..8) {
+        match self.rng.u8(..9) {
             0 | 1 => self.billing.deaf_to.clear(),
             2 => self.billing.deaf_to.push(Deafness::Barriers),
             3 => self.billing.deaf_to.push(Deafness::RatingGroups),
+            8 => {
+                // Billing must take some kind, or nothing would show that it is there.
+                self.billing.deaf_to.retain(|deafness| !matches!(deafness, Deafness::Status(_)));
+                self.billing.deaf_to.push(Deafness::Status(pick(&mut self.rng, [START, INTERIM, STOP])));
+            }
             4 | 5 => self.billing.deaf_to.push(Deafness::User(user)),
             _ => self.billing.deaf_to.push(Deafness::StatusOf(pick(&mut self.rng, [START, INTERIM, STOP]), user)),
         }

@@ -30,11 +30,18 @@ impl World {
     /// it has left from storing an old record over a newer one.
     pub(super) fn reach_server(&mut self, server: usize, request: Transmit) {
         let state = &mut self.billing.servers[server];
-        let delay = if let Some(Trouble::Slow(delay)) = state.trouble(self.now) { delay } else { 0 };
-        if self.plan.servers > 1 || (delay == 0 && state.busy_until < self.now) {
+        let delay = match state.trouble(self.now) {
+            Some(Trouble::Slow(delay)) => delay,
+            Some(Trouble::OneByOne(each)) => state.busy_until.saturating_sub(self.now) + each,
+            _ => 0,
+        };
+        let is_idle = delay == 0 && state.busy_until < self.now;
+        if !is_idle {
+            state.busy_until = state.busy_until.max(self.now + delay);
+        }
+        if self.plan.servers > 1 || is_idle {
             return self.serve(server, request, delay);
         }
-        state.busy_until = state.busy_until.max(self.now + delay);
         let at = state.busy_until;
         self.schedule(at, Event::SlowServerStores { server, request });
     }

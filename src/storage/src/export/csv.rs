@@ -6,9 +6,8 @@
 
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, ErrorKind, Seek, SeekFrom};
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::time::{Duration, SystemTime};
 
 use analytics::report::{Batch, Formula, ReportError, Schema, Value};
 use flate2::write::GzEncoder;
@@ -17,6 +16,7 @@ use jiff::Timestamp;
 use types::Stamp;
 
 use super::CsvSettings;
+use super::clock_history::Expired;
 use super::sink::{DeliveryTime, PURGE_INTERVAL, Receipt, Sink, Unpacked, after};
 use super::sqlite::about;
 
@@ -137,16 +137,13 @@ impl CsvFiles {
         Ok(())
     }
 
-    fn purge(&self, now: Stamp) -> io::Result<()> {
-        let now = SystemTime::UNIX_EPOCH + Duration::from_secs(now.0.into());
+    fn purge(&self, expired: &Expired) -> io::Result<()> {
         for entry in fs::read_dir(&self.settings.directory)? {
             let entry = entry?;
             let name = entry.file_name().to_string_lossy().into_owned();
             let is_ours =
                 name.split('-').nth(1) == Some(&self.gateway) && name.trim_end_matches(".gz").ends_with(".csv");
-            let age =
-                entry.metadata().and_then(|file| file.modified()).ok().and_then(|time| now.duration_since(time).ok());
-            if is_ours && age.is_some_and(|age| age > self.settings.retention) {
+            if is_ours && entry.metadata().is_ok_and(|file| expired.covers(file.mtime())) {
                 unless_gone(fs::remove_file(entry.path()))?;
             }
         }
@@ -158,7 +155,7 @@ impl Sink for CsvFiles {
     fn deliver(
         &mut self,
         batches: Unpacked<'_>,
-        DeliveryTime { now, is_last }: DeliveryTime,
+        DeliveryTime { now, clock, is_last }: DeliveryTime,
         receipt: &mut Receipt,
     ) -> Result<(), ReportError> {
         let mut bookmark =
@@ -178,9 +175,10 @@ impl Sink for CsvFiles {
         }
         File::open(&self.settings.directory)?.sync_all()?;
         if !self.settings.retention.is_zero() {
-            if self.next_purge <= now {
-                self.purge(now)?;
-                self.next_purge = after(now, PURGE_INTERVAL.min(self.settings.retention));
+            let next = after(now, PURGE_INTERVAL.min(self.settings.retention));
+            if self.next_purge <= now || self.next_purge > next {
+                self.purge(&clock.expired(self.settings.retention, now))?;
+                self.next_purge = next;
             }
             receipt.schedule_by(self.next_purge);
         }

@@ -1,9 +1,7 @@
-//! The report database: a table for each kind of record, and the purging of old rows.
+//! The report database: a table for each kind of record.
 //!
 //! Every key and index begins with a time, so that writing and purging touch only a table's ends however large it is.
 //! A [`Reader`](super::Reader) looks a user up once in each period or hour.
-
-use std::time::Duration;
 
 use analytics::report::{Batch, Column, ReportError, Schema, Type, built_in};
 use format::Storable;
@@ -11,6 +9,7 @@ use rusqlite::{Connection, ErrorCode, params, params_from_iter};
 use types::Stamp;
 
 use super::DatabaseSettings;
+use super::retention::{self, Kept};
 use super::sink::{DeliveryTime, PURGE_INTERVAL, Receipt, Sink, Unpacked, after};
 use super::sqlite::{self, FileFormat, quoted};
 use crate::open_files::OpenFiles;
@@ -24,8 +23,6 @@ pub const FORMAT: FileFormat = FileFormat {
 
 /// The seconds that one part of a lookup index covers.
 pub const HOUR: i64 = 3600;
-/// Rows that one transaction purges from a table.
-const PURGE_ROWS: usize = 10_000;
 
 pub struct Database {
     connection: Connection,
@@ -34,38 +31,35 @@ pub struct Database {
     /// The schemas that have all their columns.
     ready: Vec<Schema>,
     next_purge: Stamp,
+    /// The file has only just been made.
+    is_new: bool,
 }
 
 impl Database {
     pub fn open(settings: &DatabaseSettings) -> Result<Self, ReportError> {
+        let is_new = !settings.path.exists();
         let mut connection = FORMAT.open(&settings.path)?;
         let transaction = connection.transaction()?;
         for schema in built_in() {
             make_table(&transaction, schema)?;
         }
+        retention::create_table(&transaction, &kinds(&transaction)?)?;
         transaction.commit()?;
         let files = OpenFiles::new(&settings.path);
-        Ok(Self { connection, files, settings: settings.clone(), ready: Vec::new(), next_purge: Stamp(0) })
+        Ok(Self { connection, files, settings: settings.clone(), ready: Vec::new(), next_purge: Stamp(0), is_new })
     }
 
     /// Returns whether there may be more.
-    fn purge_some(&self, now: Stamp) -> Result<bool, ReportError> {
-        for schema in kinds(&self.connection)? {
-            let retention = *self.settings.table_retention.get(&schema.name).unwrap_or(&self.settings.retention);
-            let table = quoted(&schema.name);
-            let key = key(&schema);
-            let time = quoted(schema.time());
-            // The row of a month is a month old when it arrives.
-            let sql = format!(
-                "DELETE FROM {table} WHERE ({key}) IN
-                 (SELECT {key} FROM {table} WHERE {time} < ?1 AND arrived < ?1 LIMIT {PURGE_ROWS})"
-            );
-            let cutoff = u64::from(now.0).saturating_sub(retention.as_secs()).cast_signed();
-            if retention != Duration::ZERO && self.connection.execute(&sql, [cutoff])? == PURGE_ROWS {
-                return Ok(true);
-            }
+    fn purge_some(&mut self, moment: &DeliveryTime) -> Result<bool, ReportError> {
+        let transaction = self.connection.transaction()?;
+        let mut has_more = false;
+        for schema in kinds(&transaction)? {
+            let retention = self.settings.retention_of(&schema.name);
+            has_more |=
+                retention::purge_some(&transaction, &schema, retention, &moment.clock.expired(retention, moment.now))?;
         }
-        Ok(false)
+        transaction.commit()?;
+        Ok(has_more)
     }
 }
 
@@ -81,6 +75,13 @@ impl Sink for Database {
             return sqlite::checkpoint(&self.connection);
         }
         let transaction = self.connection.transaction()?;
+        // The bookmark says only that there has been a file before.
+        let had_file = !std::mem::replace(&mut receipt.bookmark, vec![1]).is_empty();
+        if std::mem::take(&mut self.is_new) && had_file {
+            for schema in built_in() {
+                retention::write(&transaction, schema, Kept { purged_before: Some(moment.now), ..Kept::default() })?;
+            }
+        }
         for batch in batches {
             let Batch { schema, records } = batch?;
             if !self.ready.contains(&schema) {
@@ -104,7 +105,7 @@ impl Sink for Database {
         let next = after(moment.now, PURGE_INTERVAL);
         // The second holds once the clock has been set back.
         if self.next_purge <= moment.now || self.next_purge > next {
-            self.next_purge = if self.purge_some(moment.now)? { moment.now } else { next };
+            self.next_purge = if self.purge_some(&moment)? { moment.now } else { next };
         }
         receipt.schedule_by(self.next_purge);
         Ok(())
@@ -131,7 +132,7 @@ pub fn index(schema: &Schema) -> String {
     quoted(&format!("lookup_{}", schema.name))
 }
 
-fn key(schema: &Schema) -> String {
+pub fn key(schema: &Schema) -> String {
     schema.order.iter().map(String::as_str).chain(["record_key"]).map(quoted).collect::<Vec<_>>().join(", ")
 }
 

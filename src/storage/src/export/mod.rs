@@ -4,6 +4,7 @@
 //! so each record arises once whatever crashes. It needs no threads; [`Reports`] runs it on one, and each output on
 //! another. A [`Reader`] answers questions from the files, with or without a daemon.
 
+mod clock_history;
 mod copy;
 mod csv;
 mod database;
@@ -11,6 +12,7 @@ mod kv_tables;
 mod pipeline;
 mod queues;
 mod reader;
+mod retention;
 mod service;
 mod settings;
 mod sink;

@@ -2,17 +2,19 @@
 
 use std::sync::Arc;
 
-use analytics::report::{Batches, ReportError, StageContext, Stages};
+use analytics::report::{Batches, KvStore, KvTable, ReportError, StageContext, Stages};
 use format::{Storable, storable_struct};
 use rusqlite::{Connection, OptionalExtension};
-use types::Stamp;
+use types::{Stamp, Uptime};
 
 use super::Settings;
+use super::clock_history::ClockHistory;
 use super::kv_tables::KvTables;
 use super::queues::Queues;
 use super::sqlite::{self, FileFormat};
 use crate::open_files::OpenFiles;
 use crate::store::Events;
+use crate::unix_stamp;
 
 pub const FORMAT: FileFormat = FileFormat {
     application_id: 0x466c_5470,
@@ -29,10 +31,13 @@ pub const FORMAT: FileFormat = FileFormat {
 const CHUNK_BYTES: u64 = 64 << 10;
 const TRANSACTION_BYTES: u64 = 512 << 10;
 
+const CLOCK: &[u8] = b"history";
+
 pub struct Pipeline {
     pub(super) settings: Arc<Settings>,
     pub(super) connection: Connection,
     pub(super) manifest: PipelineManifest,
+    pub(super) clock: ClockHistory,
     /// `None` in memory.
     files: Option<OpenFiles>,
 }
@@ -61,6 +66,13 @@ impl Pipeline {
             sqlite::install(&path, |draft| sqlite::copy_into(&self.connection, draft))?;
         }
         sqlite::check_in_place(&self.connection, files)
+    }
+
+    pub(super) fn observe_clocks(&mut self, wall: Stamp, uptime: Uptime) -> Result<(), ReportError> {
+        if self.clock.observe(wall, uptime) {
+            KvTables(&self.connection).write(KvTable::Clock, CLOCK, &self.clock.to_bytes())?;
+        }
+        Ok(())
     }
 
     /// The log is durably taken up to this row.
@@ -129,12 +141,14 @@ impl Pipeline {
 
     fn on(connection: Connection, settings: Arc<Settings>) -> Result<Self, ReportError> {
         KvTables(&connection).create_missing()?;
-        Ok(Self {
-            manifest: PipelineManifest::read(&connection)?.unwrap_or_default(),
-            settings,
-            connection,
-            files: None,
-        })
+        let manifest = PipelineManifest::read(&connection)?.unwrap_or_default();
+        let clock = match KvTables(&connection).read(KvTable::Clock, CLOCK)? {
+            Some(stored) => ClockHistory::from_bytes(&stored)?,
+            None => {
+                ClockHistory::new(Some(manifest.stages.last_cut()).filter(|cut| cut.0 > 0).unwrap_or_else(unix_stamp))
+            }
+        };
+        Ok(Self { manifest, clock, settings, connection, files: None })
     }
 }
 
@@ -162,7 +176,9 @@ impl Pipeline {
         use super::sink::{DeliveryTime, deliver, sink};
         let delivery = self.manifest.queues.next(&self.connection, super::DATABASE, usize::MAX).unwrap();
         let mut database = sink(&self.settings.outputs[0].target).unwrap();
-        let receipt = deliver(&mut *database, &delivery, DeliveryTime { now, is_last: false }).unwrap();
+        let receipt =
+            deliver(&mut *database, &delivery, DeliveryTime { now, clock: ClockHistory::new(now), is_last: false })
+                .unwrap();
         self.transact(|connection, manifest| {
             manifest.queues.confirm(connection, super::DATABASE, &delivery.numbers, &receipt, now)
         })

@@ -154,11 +154,10 @@ impl Reports {
     }
 
     /// Gives the stages and the outputs `wait` for what is left, and closes the files. The rest stays on disk.
-    /// Returns how far the log is durably taken, unless the pipeline hangs.
-    pub async fn shut_down(&self, wait: Duration) -> Option<u64> {
+    pub async fn shut_down(&self, wait: Duration) {
         let (done, result) = oneshot::channel();
         let _ = self.messages.send(Message::ShutDown(Instant::now() + wait, done));
-        tokio::time::timeout(wait + LAST_WAIT, result).await.ok()?.ok()
+        let _ = tokio::time::timeout(wait + LAST_WAIT, result).await;
     }
 
     async fn change(

@@ -92,6 +92,12 @@ impl Location {
     }
 }
 
+impl DatabaseSettings {
+    pub fn retention_of(&self, table: &str) -> Duration {
+        *self.table_retention.get(table).unwrap_or(&self.retention)
+    }
+}
+
 impl Target {
     /// Where records go, without a password.
     pub fn describe(&self) -> String {

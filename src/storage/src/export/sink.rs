@@ -9,6 +9,7 @@ use analytics::report::{Batch, ReportError, Schema, Value};
 use tracing::error;
 use types::Stamp;
 
+use super::clock_history::ClockHistory;
 use super::csv::CsvFiles;
 use super::database::Database;
 use super::queues::Delivery;
@@ -38,9 +39,10 @@ pub trait Sink {
 
 pub type Unpacked<'a> = &'a mut dyn Iterator<Item = Result<Batch, ReportError>>;
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub struct DeliveryTime {
     pub now: Stamp,
+    pub clock: ClockHistory,
     /// The gateway shuts down, or the output has left the settings. No batch comes with it.
     pub is_last: bool,
 }

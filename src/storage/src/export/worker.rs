@@ -18,7 +18,7 @@ use super::sink::{self, DeliveryTime, Job, Receipt};
 use super::sqlite::about;
 use super::{DATABASE, OutputSettings, OutputView, Pipeline, ReportsView, Settings, Target, copy};
 use crate::store::Events;
-use crate::{unix_millis, unix_stamp};
+use crate::{unix_millis, unix_stamp, uptime};
 
 /// The log is read this often at most, unless it is behind or somebody waits.
 const READ_INTERVAL: Duration = Duration::from_millis(500);
@@ -42,8 +42,7 @@ pub enum Message {
     /// It is dropped if the pipeline is not open.
     Ask(Box<dyn FnOnce(&mut Pipeline) + Send>),
     InstallCopies(Vec<(NamedTempFile, PathBuf)>, oneshot::Sender<Result<(), ReportError>>),
-    /// It is answered with how far the log is taken.
-    ShutDown(Instant, oneshot::Sender<u64>),
+    ShutDown(Instant, oneshot::Sender<()>),
 }
 
 type OpenLog = Box<dyn Fn() -> Result<Box<dyn Events>, ReportError> + Send>;
@@ -71,7 +70,7 @@ pub struct Worker {
     idle_since: Option<Instant>,
     threads: BTreeMap<String, OutputThread>,
     waiters: Vec<Waiter>,
-    shutdown: Option<(Instant, oneshot::Sender<u64>)>,
+    shutdown: Option<(Instant, oneshot::Sender<()>)>,
 }
 
 struct OutputThread {
@@ -142,13 +141,12 @@ impl Worker {
                 next = self.inbox.try_recv().ok();
             }
         }
-        let taken = self.taken();
         if let Some((pipeline, _)) = self.open.take() {
             // The write-ahead log holds all that a checkpoint would have moved.
             let _ = pipeline.close();
         }
         if let Some((_, done)) = self.shutdown.take() {
-            let _ = done.send(taken);
+            let _ = done.send(());
         }
     }
 
@@ -286,7 +284,9 @@ impl Worker {
     fn dispatch(&mut self) -> Result<(), ReportError> {
         let is_overdue = self.is_overdue();
         let now = unix_stamp();
-        let Some((Pipeline { connection, manifest, .. }, _)) = &self.open else { return Ok(()) };
+        let Some((pipeline, _)) = &mut self.open else { return Ok(()) };
+        pipeline.observe_clocks(now, uptime())?;
+        let Pipeline { connection, manifest, clock, .. } = pipeline;
         let nothing_comes = self.shutdown.is_some() && self.idle_since.is_some();
         for (name, thread) in self.threads.iter_mut().filter(|(_, own)| own.busy_since.is_none() && !own.has_had_last) {
             let has_records = manifest.queues.by_output.get(name).is_some_and(|queue| queue.waiting > 0);
@@ -300,7 +300,8 @@ impl Worker {
             let has_job = if is_last { thread.has_files() } else { is_due };
             if has_job {
                 let delivery = manifest.queues.next(connection, name, if is_last { 0 } else { DELIVERY_BYTES })?;
-                let job = Job { settings: thread.settings.clone(), delivery, moment: DeliveryTime { now, is_last } };
+                let moment = DeliveryTime { now, clock: clock.clone(), is_last };
+                let job = Job { settings: thread.settings.clone(), delivery, moment };
                 thread.jobs.send(job).map_err(|_| ReportError(format!("the thread of the output {name} has ended")))?;
                 thread.busy_since = Some(Instant::now());
                 thread.next_maintenance = None;

@@ -110,6 +110,10 @@ impl StateLocation {
         self.read(|rows| rows.audit())
     }
 
+    pub fn peek(&self) -> Result<Restorer, StateError> {
+        self.read(|rows| state::peek(rows))
+    }
+
     /// Writes a verified copy into a new file.
     pub fn back_up(&self, file: &Path) -> Result<Audit, StateError> {
         self.read(|rows| Ok(directory::write_copy(rows, file)))?.map_err(directory::about(file))

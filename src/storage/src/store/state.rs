@@ -53,6 +53,14 @@ pub fn audit(rows: &mut (impl Backend + ?Sized)) -> Result<Audit, StoreError> {
     Ok(audit)
 }
 
+/// The state without its outbox, and without changing it.
+pub fn peek(rows: &mut (impl Backend + ?Sized)) -> Result<Restorer, StoreError> {
+    rows.begin_snapshot()?;
+    let restorer = read_journal(&mut StateReader::new(rows)?)?;
+    rows.end_snapshot()?;
+    Ok(restorer)
+}
+
 pub fn abandon_sessions(rows: &mut (impl Backend + ?Sized)) -> Result<(), StoreError> {
     let mut reader = StateReader::new(rows)?;
     match read_journal(&mut reader)?.abandon(records(reader))? {

@@ -17,7 +17,7 @@ pub struct Budget {
     /// What has been compared, less what the time until `updated` has allowed.
     spent: u64,
     updated: Time,
-    alert_until: Time,
+    pub(super) alert_until: Time,
 }
 
 impl Budget {

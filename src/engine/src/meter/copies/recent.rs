@@ -39,6 +39,19 @@ impl Default for Recent {
 }
 
 impl Recent {
+    pub fn of(reports: Vec<Report>) -> Self {
+        let mut recent = Self { may_grow: reports.len() > USUAL, ..Self::default() };
+        for report in reports {
+            recent.push(report, Time::ZERO);
+        }
+        recent
+    }
+
+    pub fn oldest_first(&self) -> impl Iterator<Item = &Report> {
+        let (newer, older) = self.reports.split_at(self.next);
+        older.iter().chain(newer).filter(|report| report.key != GONE)
+    }
+
     pub fn allow_growth(&mut self) {
         self.may_grow = true;
     }

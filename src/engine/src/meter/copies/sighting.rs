@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use flow::{Age, Flow, Remote, SamplingRate};
 use foldhash::fast::FixedState;
+use format::{handover, storable_struct};
 use types::{Space, Time, rank};
 
 /// Milliseconds. Headers have whole seconds, and datagrams take time.
@@ -50,6 +51,8 @@ pub struct Span {
     /// How far the exporter's clock is ahead of ours.
     skew: u32,
 }
+
+storable_struct!(Span => handover::Span { end, duration, skew });
 
 /// How two spans lie to each other, by our clock and by the exporters' own. Either may mislead: an exporter's clock
 /// may be wrong, and so may the export time that we count back from.

@@ -16,6 +16,7 @@ use types::{Name, Prefix, RatingGroup, Stamp};
 use super::database::{self, HOUR};
 use super::kv_tables::KvTables;
 use super::pipeline::{self, PipelineManifest};
+use super::retention::{self, Kept};
 use super::sqlite::{self, about, quoted};
 use super::{DATABASE, Location};
 use crate::store;
@@ -75,6 +76,14 @@ impl Reader {
             store::open_events(&location.state_dir).ok().and_then(|mut log| log.read(manifest.stages.position, 1).ok());
         let is_queued = manifest.queues.by_output.get(DATABASE).is_some_and(|queue| queue.waiting > 0);
         is_queued || manifest.stages.is_closing() || rows.is_some_and(|rows| !rows.is_empty())
+    }
+
+    /// How far back a table of this node reaches.
+    pub fn kept(&self, table: &str) -> Result<Kept, ReportError> {
+        match self.database.as_ref().zip(self.kinds.iter().find(|schema| schema.name == table)) {
+            Some((connection, schema)) => retention::read(connection, schema).map_err(about(&self.path)),
+            None => Ok(Kept::default()),
+        }
     }
 
     /// In the order of their Stops. `address` takes those whose addresses cover it.

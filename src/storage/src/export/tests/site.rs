@@ -17,6 +17,7 @@ use rusqlite::Connection;
 use tempfile::TempDir;
 use types::{Groups, Name, Prefix, RatingGroup, SessionId, Stamp, StopReason, Traffic, Usage};
 
+use crate::export::clock_history::ClockHistory;
 use crate::export::sink::{self, DeliveryTime, Receipt};
 use crate::export::{
     CsvSettings, DATABASE, DatabaseSettings, Filter, Location, OutputSettings, Pipeline, Reader, Settings, Target,
@@ -141,7 +142,11 @@ impl Site {
         let Pipeline { connection, manifest, settings, .. } = &self.pipeline;
         let delivery = manifest.queues.next(connection, output, if is_last { 0 } else { usize::MAX })?;
         let mut sink = sink::sink(&settings.outputs.iter().find(|own| own.name == output).unwrap().target)?;
-        let receipt = sink::deliver(&mut *sink, &delivery, DeliveryTime { now: self.now, is_last })?;
+        let receipt = sink::deliver(
+            &mut *sink,
+            &delivery,
+            DeliveryTime { now: self.now, clock: ClockHistory::new(self.now), is_last },
+        )?;
         Ok((delivery.numbers, receipt))
     }
 

@@ -49,6 +49,10 @@ impl Upgrade {
             is_shadow: head.is_shadow,
             server: head.server,
             is_shutting_down: head.is_shutting_down,
+            uptime: Default::default(),
+            believed_unix_millis: head.now.unix_millis,
+            metered_until: head.now.time,
+            has_exited: head.is_shutting_down,
         };
         Ok(manifest.encode())
     }

@@ -109,7 +109,7 @@ impl Registry {
         let is_renewed = !self.connection.run(sql, parameters)?.is_empty();
         let sql = "SELECT g.epoch, holder, expires <= clock_timestamp(), renewals, successor, commits, pruned,
                           id, node, (extract(epoch FROM now() - seen) * 1000)::bigint, hindrance IS NULL, taken,
-                          version, substr(data, 1, 16)
+                          version, substr(data, 1, 16), (extract(epoch FROM now()) * 1000)::bigint
                    FROM flowtally_store_groups g JOIN flowtally_store_heads USING (name) JOIN flowtally_store_nodes USING (name)
                    WHERE name = $1 ORDER BY since, id";
         let rows = self.connection.run(sql, [name.into()])?;
@@ -128,6 +128,7 @@ impl Registry {
             has_expired: cluster.is_true(2),
             renewals: cluster.count(3),
             successor: cluster.number(4).map(NodeId),
+            unix_millis: cluster.count(14),
             nodes: rows.iter().map(node).collect(),
         };
         Ok((observation, cluster.count(5), cluster.count(6)))

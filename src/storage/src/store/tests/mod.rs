@@ -26,7 +26,7 @@ fn open(directory: &Path) -> Result<(StateDirectory, Engine), String> {
 
 pub fn engine(restorer: Restorer) -> Engine {
     let settings = settings::with_one_billing_server();
-    restorer.finish(settings, 1_800_000_000_000, [fastrand::u64(..); 4])
+    restorer.finish(settings, engine::Start::cold(1_800_000_000_000, [fastrand::u64(..); 4]))
 }
 
 pub fn start(store: &mut dyn Store, engine: &mut Engine, numbers: std::ops::Range<u8>) {
