@@ -99,10 +99,10 @@ impl LeaseRenewer {
             taken: self.reports.view().enabled.then(|| membership.reports_position()),
         };
         let wall_before = unix_millis();
-        let (observation, commits, pruned) = self.registry.heartbeat(&report)?;
+        let (observation, pruned) = self.registry.heartbeat(&report)?;
         let ahead = wall_before.saturating_sub(observation.unix_millis);
         let behind = observation.unix_millis.saturating_sub(unix_millis());
-        let epoch = observation.epoch;
+        let Observation { epoch, commits, .. } = observation;
         let mut state = membership.state.lock();
         state.clock_error = Duration::from_millis(ahead.max(behind));
         if state.pending_release != release {

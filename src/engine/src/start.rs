@@ -7,8 +7,6 @@ use types::{Now, Uptime};
 
 /// After a reboot only the wall clock knows the downtime. If it says more than this, it is taken to be wrong.
 const LONGEST_DOWNTIME: Duration = Duration::from_secs(7 * 86_400);
-/// The last commit may be this much older than the last renewal of the lease.
-const COMMIT_TO_RENEWAL: Duration = Duration::from_secs(120);
 
 #[derive(Clone, Copy, Debug)]
 pub struct Start {
@@ -27,7 +25,7 @@ pub enum StartKind {
     Restart,
     /// A standby becomes active. The sessions go on, unless the last node had begun to shut down.
     Takeover {
-        /// By what it has seen, the last renewal of the lease lies this far back at least, and at most.
+        /// By what it has seen, the last commit was made this long ago at least, and at most.
         silence: (Duration, Duration),
         /// It has had every flow meanwhile.
         has_listened: bool,
@@ -43,13 +41,12 @@ impl Start {
     /// The steady clock goes on from the last commit. The wall clock is asked only where nothing else can tell.
     pub(crate) fn now(&self, last: &Manifest) -> Now {
         let (known, most) = match self.kind {
-            StartKind::Takeover { silence: (least, most), .. } => {
-                (least, LONGEST_DOWNTIME.min(most + COMMIT_TO_RENEWAL))
-            }
+            StartKind::Takeover { silence: (least, most), .. } => (least, LONGEST_DOWNTIME.min(most)),
             StartKind::Cold | StartKind::Restart => (Duration::ZERO, LONGEST_DOWNTIME),
         };
         let by_wall = self.unix_millis.checked_sub(last.now.unix_millis).map(Duration::from_millis);
-        let downtime = self.uptime.since(last.uptime.into()).or(by_wall.filter(|own| *own <= most)).unwrap_or(known);
+        let by_wall = by_wall.filter(|own| (known..=most).contains(own));
+        let downtime = self.uptime.since(last.uptime.into()).or(by_wall).unwrap_or(known);
         Now { time: Now::from(last.now).time + downtime, unix_millis: self.unix_millis }
     }
 
@@ -89,10 +86,10 @@ mod tests {
     }
 
     #[test]
-    fn after_a_reboot_it_is_believed_up_to_a_week_and_at_a_takeover_for_minutes() {
+    fn after_a_reboot_it_is_believed_up_to_a_week_and_at_a_takeover_if_it_fits_the_commits() {
         assert_eq!([-YEAR, 0, YEAR].map(|error| downtime(StartKind::Cold, false, 86_400, error)), [0, 86_400, 0]);
         let takeover =
-            StartKind::Takeover { silence: (Duration::from_secs(6), Duration::from_secs(7)), has_listened: true };
-        assert_eq!([-3600, 0, 3600].map(|error| downtime(takeover, false, 40, error)), [6, 40, 6]);
+            StartKind::Takeover { silence: (Duration::from_secs(6), Duration::from_secs(8)), has_listened: true };
+        assert_eq!([-3600, 0, 3600].map(|error| downtime(takeover, false, 7, error)), [6, 7, 6]);
     }
 }

@@ -21,6 +21,7 @@ pub struct Observation {
     pub holder: Option<NodeId>,
     pub has_expired: bool,
     pub renewals: u64,
+    pub commits: u64,
     /// Whom the last holder has named.
     pub successor: Option<NodeId>,
     /// By the database's wall clock.
@@ -51,9 +52,12 @@ pub struct Member {
     not_before: Time,
     free_since: Option<Time>,
     renewals: Option<u64>,
-    last_asked: Time,
-    /// Another node's last renewal came between these two.
-    renewed: (Time, Time),
+    last_asked: Option<Time>,
+    commits: Option<u64>,
+    /// The last commit was made after the one before it had landed. `None` is before this node began.
+    made_after: Option<Time>,
+    landed_after: Option<Time>,
+    landed_by: Time,
     has_stood_by: bool,
 }
 
@@ -67,8 +71,11 @@ impl Member {
             not_before: Time::ZERO,
             free_since: None,
             renewals: None,
-            last_asked: Time::ZERO,
-            renewed: (Time::ZERO, Time::ZERO),
+            last_asked: None,
+            commits: None,
+            made_after: None,
+            landed_after: None,
+            landed_by: Time::ZERO,
             has_stood_by: false,
         }
     }
@@ -88,10 +95,13 @@ impl Member {
             !is_holder && (self.held.is_some() || self.renewals.is_some_and(|before| before != seen.renewals));
         self.has_stood_by |= seen.successor == Some(self.id);
         self.held = is_holder.then(|| (seen.epoch, asked + self.lease * 4 / 5));
-        if self.renewals.replace(seen.renewals) != Some(seen.renewals) && !is_holder {
-            self.renewed = (self.last_asked, now);
+        self.renewals = Some(seen.renewals);
+        if self.commits.replace(seen.commits) != Some(seen.commits) {
+            self.made_after = self.landed_after;
+            self.landed_after = self.last_asked;
+            self.landed_by = now;
         }
-        self.last_asked = asked;
+        self.last_asked = Some(asked);
         let is_free = !is_holder && (seen.holder.is_none() || seen.has_expired);
         self.free_since = is_free.then(|| self.free_since.unwrap_or(now));
 
@@ -134,7 +144,7 @@ impl Member {
     }
 
     pub fn start_kind(&self, has_listened: bool, now: Time) -> StartKind {
-        let silence = (now.since(self.renewed.1), now.since(self.renewed.0));
+        let silence = (now.since(self.landed_by), self.made_after.map_or(Duration::MAX, |time| now.since(time)));
         if self.has_stood_by { StartKind::Takeover { silence, has_listened } } else { StartKind::Cold }
     }
 

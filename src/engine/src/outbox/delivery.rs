@@ -226,7 +226,9 @@ impl Outbox {
         let is_newly_passed_over = is_overtaken && !entry.is_passed_over;
         let has_tried_enough = entry.tries + 1 >= TRIES
             && entry.first_try.is_some_and(|first| now.since(first.at) >= self.settings.dead_after);
-        let is_refused = is_overtaken && has_tried_enough && !entry.parked && self.health.is_trusted();
+        // With only an ignored kind left to send, nothing would ever overtake it, and all that follows would wait.
+        let is_ignored = is_overtaken || self.servers[self.current].ignores(last.sent.class);
+        let is_refused = is_ignored && has_tried_enough && !entry.parked && self.health.is_trusted();
         if self.is_owed_an_answer(entry, last.sent) {
             self.health.suspect(last.at);
         }

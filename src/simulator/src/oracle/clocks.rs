@@ -84,9 +84,17 @@ impl Clocks {
         self.periods.windows(2).any(|pair| pair[0].own_error != pair[1].own_error && within.contains(&pair[1].from))
     }
 
+    /// In one step, or in several.
     pub fn last_set_back_over_a_day(&self) -> Option<Millis> {
-        let steps = self.periods.windows(2).filter(|pair| pair[0].wall_error - pair[1].wall_error > DAY.cast_signed());
-        steps.map(|pair| pair[1].from).next_back()
+        let mut highest = i64::MIN;
+        let mut last = None;
+        for pair in self.periods.windows(2) {
+            highest = highest.max(pair[0].wall_error);
+            if pair[1].wall_error < pair[0].wall_error.min(highest - DAY.cast_signed()) {
+                last = Some(pair[1].from);
+            }
+        }
+        last
     }
 
     /// The stamp of `event`, by each setting of the wall clock from then until `now`.

@@ -192,6 +192,13 @@ pub(super) struct Metering {
     pub arrived: Millis,
 }
 
+impl Metering {
+    /// A node that has taken over knows only how long ago a flow came.
+    pub fn dated_arrival(self) -> GatewayTime {
+        self.moment.time - (self.moment.at - self.arrived).cast_signed()
+    }
+}
+
 /// One of the gateway's sessions, as its packets show it. An event's time is known to within a second.
 #[derive(Clone, Debug)]
 pub struct SessionLog {

@@ -64,7 +64,6 @@ pub enum NodeEvent {
     Observed {
         seen: Observation,
         asked: Millis,
-        digests: usize,
     },
     /// `arrived` is when the kernel had it.
     Export {
@@ -202,7 +201,7 @@ impl World {
                 self.schedule(until, Event::AtNode(node, id, event));
             }
             NodeEvent::Heartbeat => self.send_heartbeat(node, id),
-            NodeEvent::Observed { seen, asked, digests } => self.take_observation(node, &seen, asked, digests),
+            NodeEvent::Observed { seen, asked } => self.take_observation(node, &seen, asked),
             NodeEvent::Export { from, bytes, flow, arrived } => {
                 let batch = [(SocketAddr::from((from, 2055 + node as u16)), &bytes[..])];
                 daemon.relay.receive(&mut daemon.relay_intake, batch.into_iter(), node_time(arrived));
@@ -267,14 +266,15 @@ impl World {
             self.cluster.lease.expires = now + self.plan.lease;
             self.cluster.lease.renewals += 1;
         }
-        let seen = self.cluster.observe(now);
-        let observed = NodeEvent::Observed { seen, asked: now, digests: self.disk.digests.len() };
+        let seen = Observation { commits: self.disk.digests.len() as u64, ..self.cluster.observe(now) };
+        let observed = NodeEvent::Observed { seen, asked: now };
         let answered = now + self.rng.u64(1..=self.plan.disk_latency);
         self.schedule(answered, Event::AtNode(node, id, observed));
     }
 
-    fn take_observation(&mut self, node: usize, seen: &Observation, asked: Millis, digests: usize) {
+    fn take_observation(&mut self, node: usize, seen: &Observation, asked: Millis) {
         let now = self.now;
+        let digests = seen.commits as usize;
         let has_database = self.cluster.nodes[node].cut_off_until <= now;
         let daemon = self.cluster.daemon_mut(node);
         let wants_lease =

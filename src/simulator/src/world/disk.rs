@@ -91,8 +91,7 @@ impl Disk {
     }
 
     fn land(&mut self, PendingCommit { commit, began, .. }: &PendingCommit) -> Option<Page> {
-        self.last_commit = *began;
-        if !commit.digest.named.is_empty() {
+        if std::mem::replace(&mut self.last_commit, *began) != *began {
             self.digests.push(commit.digest.clone());
         }
         self.store.commit(commit).expect("the store takes the commit")

@@ -172,7 +172,7 @@ impl TrafficQuery {
             let kept = calendar.0.to_datetime(kept.into()).strftime("%Y-%m-%d %H:%M");
             return Err(ReportError(format!("{name} is kept only from {kept}; take a longer step, or a later time")));
         }
-        while let Some(&last) = edges.last().filter(|last| **last < end.min(now) || edges.len() == 1) {
+        while let Some(&last) = edges.last().filter(|last| **last < end && **last <= now || edges.len() == 1) {
             if edges.len() > MAX_STEPS {
                 let name = step.name();
                 return Err(ReportError(format!(

@@ -52,7 +52,7 @@ pub fn running_total_shares(history: &History, address: &AddressHistory) -> Vec<
     let seems_older_than_gateway = |received: &ReceivedFlow| {
         let age = (received.flow.exported - received.flow.start).cast_signed();
         let order = first.meterings[0].moment.order;
-        received.meterings.iter().any(|metering| metering.moment.order <= order && metering.moment.time < age)
+        received.meterings.iter().any(|metering| metering.moment.order <= order && metering.dated_arrival() < age)
     };
     if totals().any(seems_older_than_gateway) {
         baseline.tolerate(history, Place::Unseen, Tolerance::FirstTotal);

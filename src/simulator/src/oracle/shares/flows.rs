@@ -171,9 +171,10 @@ impl<'a> View<'a> {
         address: &'a AddressHistory,
         sessions: &'a SessionsByUser<'a>,
         flow: &'a Flow,
-        Metering { moment: metered, arrived }: Metering,
+        metering: Metering,
         with_tentative: bool,
     ) -> Self {
+        let metered = metering.moment;
         let messages = || address.messages.iter().filter(move |message| with_tentative || !message.is_tentative);
         let earlier = messages().take_while(|message| message.moment.order < metered.order);
         Self {
@@ -182,7 +183,7 @@ impl<'a> View<'a> {
             sessions,
             flow,
             metered,
-            shift: history.clocks.gateway_time(arrived) - flow.exported.cast_signed(),
+            shift: metering.dated_arrival() - flow.exported.cast_signed(),
             belief: Belief::from_messages(history, earlier),
             last_belief: Belief::from_messages(history, messages()),
         }
@@ -340,8 +341,7 @@ impl<'a> View<'a> {
     fn follows_first_flow(&self, binding: &Binding<'_>) -> bool {
         let has_started_session = |(flow, metering): (&Flow, &Metering)| {
             let moment = metering.moment;
-            let dated_end =
-                self.history.clocks.gateway_time(metering.arrived) - (flow.exported - flow.end).cast_signed();
+            let dated_end = metering.dated_arrival() - (flow.exported - flow.end).cast_signed();
             let was_over = |earlier: &Binding<'_>| {
                 earlier.end.is_some_and(|end| end.heard.order < moment.order && end.until[1] <= dated_end)
             };

@@ -84,9 +84,9 @@ impl Registry {
         })
     }
 
-    /// Says that the node is there, and renews the lease if it holds it. With the cluster come the number of its commits,
-    /// and that up to which its digests are gone.
-    pub fn heartbeat(&mut self, own: &NodeReport) -> Result<(Observation, u64, u64), StoreError> {
+    /// Says that the node is there, and renews the lease if it holds it. With the cluster comes the commit up to which
+    /// its digests are gone.
+    pub fn heartbeat(&mut self, own: &NodeReport) -> Result<(Observation, u64), StoreError> {
         let sql = "WITH node AS (
                        INSERT INTO flowtally_store_nodes
                        VALUES ($2, $1, $3, $4, now() - $5 * interval '1ms', now(), nullif($6, ''), $7)
@@ -127,11 +127,12 @@ impl Registry {
             holder: cluster.number(1).map(NodeId).filter(|holder| *holder != own.id || is_renewed),
             has_expired: cluster.is_true(2),
             renewals: cluster.count(3),
+            commits: cluster.count(5),
             successor: cluster.number(4).map(NodeId),
             unix_millis: cluster.count(14),
             nodes: rows.iter().map(node).collect(),
         };
-        Ok((observation, cluster.count(5), cluster.count(6)))
+        Ok((observation, cluster.count(6)))
     }
 
     /// Takes the lease if it is free and still in `epoch`. From then on, no commit of an earlier epoch succeeds.
