@@ -23,5 +23,5 @@ pub use cli::main;
 pub mod internals {
     pub use crate::config::Config;
     pub use crate::daemon::{EventLoop, ExitMode, Host, Inputs, Outcome};
-    pub use crate::net::{BillingEvent, Ingest, Relay, RelayIntake, Request};
+    pub use crate::net::{BillingEvent, FlowState, Ingest, Relay, RelayIntake, Request};
 }

@@ -13,8 +13,8 @@ const DAY: f64 = 86_400.0;
 const SUBSCRIBERS: usize = 10_000;
 /// Bytes of a row with its indexes; `docs/reports.md` has the method.
 const SESSION: f64 = 260.0;
-const HOLDING: f64 = 170.0;
-const USAGE: f64 = 130.0;
+const HOLDING: f64 = 180.0;
+const USAGE: f64 = 110.0;
 /// A subscriber with rating groups is taken to use this many, at most.
 const GROUPS: u16 = 4;
 

@@ -27,6 +27,8 @@ pub enum StartKind {
     Takeover {
         /// By what it has seen, the last commit was made this long ago at least, and at most.
         silence: (Duration, Duration),
+        /// The database's wall clock.
+        database_millis: u64,
         /// It has had every flow meanwhile.
         has_listened: bool,
     },
@@ -38,15 +40,23 @@ impl Start {
         Self { kind: StartKind::Cold, unix_millis, uptime: Uptime::default(), seed }
     }
 
-    /// The steady clock goes on from the last commit. The wall clock is asked only where nothing else can tell.
+    /// The steady clock goes on from the last commit. A wall clock is asked only where nothing else can tell.
     pub(crate) fn now(&self, last: &Manifest) -> Now {
-        let (known, most) = match self.kind {
-            StartKind::Takeover { silence: (least, most), .. } => (least, LONGEST_DOWNTIME.min(most)),
-            StartKind::Cold | StartKind::Restart => (Duration::ZERO, LONGEST_DOWNTIME),
+        let (least, most, database_millis) = match self.kind {
+            // The last node's clock may have been behind the database's, and only a known bound would show that.
+            StartKind::Takeover { silence: (least, most), database_millis, .. } => {
+                (least, most, (most < Duration::MAX).then_some(database_millis))
+            }
+            StartKind::Cold | StartKind::Restart => (Duration::ZERO, Duration::MAX, None),
         };
-        let by_wall = self.unix_millis.checked_sub(last.now.unix_millis).map(Duration::from_millis);
-        let by_wall = by_wall.filter(|own| (known..=most).contains(own));
-        let downtime = self.uptime.since(last.uptime.into()).or(by_wall).unwrap_or(known);
+        let by_wall = |unix_millis: u64| {
+            let downtime = Duration::from_millis(unix_millis.checked_sub(last.now.unix_millis)?);
+            (least..=most.min(LONGEST_DOWNTIME)).contains(&downtime).then_some(downtime)
+        };
+        let downtime = (self.uptime.since(last.uptime.into()))
+            .or(by_wall(self.unix_millis))
+            .or(database_millis.and_then(by_wall))
+            .unwrap_or(least);
         Now { time: Now::from(last.now).time + downtime, unix_millis: self.unix_millis }
     }
 
@@ -88,8 +98,9 @@ mod tests {
     #[test]
     fn after_a_reboot_it_is_believed_up_to_a_week_and_at_a_takeover_if_it_fits_the_commits() {
         assert_eq!([-YEAR, 0, YEAR].map(|error| downtime(StartKind::Cold, false, 86_400, error)), [0, 86_400, 0]);
-        let takeover =
-            StartKind::Takeover { silence: (Duration::from_secs(6), Duration::from_secs(8)), has_listened: true };
-        assert_eq!([-3600, 0, 3600].map(|error| downtime(takeover, false, 7, error)), [6, 7, 6]);
+        let silence = (Duration::from_secs(6), Duration::from_secs(8));
+        let takeover = |database_millis| StartKind::Takeover { silence, database_millis, has_listened: true };
+        assert_eq!([-3600, 0, 3600].map(|error| downtime(takeover(0), false, 7, error)), [6, 7, 6]);
+        assert_eq!(downtime(takeover(1_800_000_007_000), false, 7, 3600), 7);
     }
 }

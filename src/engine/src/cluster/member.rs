@@ -58,6 +58,8 @@ pub struct Member {
     made_after: Option<Time>,
     landed_after: Option<Time>,
     landed_by: Time,
+    /// How far the database's wall clock is ahead of this node's steady one.
+    database_offset: u64,
     has_stood_by: bool,
 }
 
@@ -76,6 +78,7 @@ impl Member {
             made_after: None,
             landed_after: None,
             landed_by: Time::ZERO,
+            database_offset: 0,
             has_stood_by: false,
         }
     }
@@ -102,6 +105,7 @@ impl Member {
             self.landed_by = now;
         }
         self.last_asked = Some(asked);
+        self.database_offset = seen.unix_millis.wrapping_sub(asked.millis());
         let is_free = !is_holder && (seen.holder.is_none() || seen.has_expired);
         self.free_since = is_free.then(|| self.free_since.unwrap_or(now));
 
@@ -145,7 +149,8 @@ impl Member {
 
     pub fn start_kind(&self, has_listened: bool, now: Time) -> StartKind {
         let silence = (now.since(self.landed_by), self.made_after.map_or(Duration::MAX, |time| now.since(time)));
-        if self.has_stood_by { StartKind::Takeover { silence, has_listened } } else { StartKind::Cold }
+        let database_millis = now.millis().wrapping_add(self.database_offset);
+        if self.has_stood_by { StartKind::Takeover { silence, database_millis, has_listened } } else { StartKind::Cold }
     }
 
     /// The other nodes that could take over now, the best first.

@@ -32,6 +32,10 @@ struct Period {
     own_error: i64,
 }
 
+pub fn true_unix_millis(now: Millis) -> u64 {
+    BEGINNING.cast_unsigned() + now
+}
+
 impl Default for Clocks {
     fn default() -> Self {
         Self { periods: vec![Period::default()], booted: 0 }

@@ -18,7 +18,7 @@ mod shares;
 mod tolerance;
 mod verdict;
 
-pub use clocks::{Clocks, GatewayTime};
+pub use clocks::{Clocks, GatewayTime, true_unix_millis};
 pub use history::{
     Account, AssignmentId, Content, FirstFlow, Flow, FlowKind, History, Origin, Reason, Rules, SessionLog,
 };

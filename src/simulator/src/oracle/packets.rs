@@ -211,7 +211,8 @@ impl PacketChecker {
                 "rule 5: {request} overtakes {}",
                 barrier.request
             );
-            let is_set_back = self.last_set_back_over_a_day > Some(barrier.first_sent) && !self.denies_clock_set_back;
+            let made = barrier.first_sent.saturating_sub((barrier.request.delay_seconds() + 1) * SECOND);
+            let is_set_back = self.last_set_back_over_a_day > Some(made) && !self.denies_clock_set_back;
             let is_later = request.stamp() > barrier.request.stamp() || is_set_back;
             assert!(
                 is_later || is_unordered || barrier.answered.is_none() || precedes && barrier.may_be_forgotten,

@@ -12,7 +12,7 @@ use flowtally::internals::{Relay, RelayIntake};
 
 use super::process::node_time;
 use super::{Event, World, trace};
-use crate::oracle::Flow;
+use crate::oracle::{Flow, true_unix_millis};
 use crate::{Millis, SECOND};
 
 /// A node asks the database so many times in one lease.
@@ -266,7 +266,8 @@ impl World {
             self.cluster.lease.expires = now + self.plan.lease;
             self.cluster.lease.renewals += 1;
         }
-        let seen = Observation { commits: self.disk.digests.len() as u64, ..self.cluster.observe(now) };
+        let commits = self.disk.digests.len() as u64;
+        let seen = Observation { commits, unix_millis: true_unix_millis(now), ..self.cluster.observe(now) };
         let observed = NodeEvent::Observed { seen, asked: now };
         let answered = now + self.rng.u64(1..=self.plan.disk_latency);
         self.schedule(answered, Event::AtNode(node, id, observed));

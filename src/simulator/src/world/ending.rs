@@ -13,7 +13,6 @@ use super::{Deafness, World, trace};
 use crate::oracle::{self, Books, Reason};
 use crate::summary::Summary;
 use crate::usage::Usage;
-use crate::wire::{INTERIM, STOP};
 use crate::{MINUTE, Millis, SECOND};
 
 /// Time enough for late usage to be sent, for every parked record to be tried, and for all that it held up.
@@ -108,7 +107,7 @@ impl World {
         self.wait_until("late usage is sent", MINUTE, |world| world.status().sessions.late == 0);
         self.pass(MINUTE);
         // What only such a record would bring, billing cannot have yet.
-        if self.billing.deaf_to.iter().any(|deafness| matches!(deafness, Deafness::Status(INTERIM | STOP))) {
+        if self.billing.deaf_to.iter().any(|deafness| matches!(deafness, Deafness::Status(_))) {
             return;
         }
         let excused: Vec<&String> = self.billing.deaf_to.iter().filter_map(Deafness::user).collect();

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use engine::{Answer, Engine, Port, Start, StartKind, Transmit};
-use flowtally::internals::{BillingEvent, ExitMode, Inputs, Outcome, Relay, Request};
+use flowtally::internals::{BillingEvent, ExitMode, FlowState, Inputs, Outcome, Relay, Request};
 use storage::store::{Backend, Store};
 use types::Time;
 
@@ -30,6 +30,7 @@ pub struct Gateway {
     is_saving: bool,
     /// During a restart, the flows that wait for the next process, each with when it came.
     spool: Option<Vec<(Ipv4Addr, Vec<u8>, Flow, Millis)>>,
+    handed_over: Option<FlowState>,
     pub paused_until: Millis,
     /// It crashes after this many more turns.
     pub crash_in: Option<u32>,
@@ -172,6 +173,9 @@ impl World {
         self.packets.hear_flow(time);
 
         self.gateway.process = Some(Process::new(engine, &self.config, self.now, node.map(|(relay, _)| relay)));
+        if let Some(flows) = self.gateway.handed_over.take() {
+            self.process().take_over(flows);
+        }
         // A standby's list may be older than the one that the active node was given.
         if !takes_over {
             self.apply_list_at_start();
@@ -216,7 +220,8 @@ impl World {
         self.packets.lose_answers(committed_until);
 
         let spool = self.gateway.spool.take().filter(|_| has_saved);
-        self.gateway = Gateway { first_start: self.gateway.first_start, spool, ..Gateway::default() };
+        let handed_over = spool.is_some().then(|| process.hand_over());
+        self.gateway = Gateway { first_start: self.gateway.first_start, spool, handed_over, ..Gateway::default() };
         self.agenda.retain(|_, event| !matches!(event, Event::AfterPause(_)));
         self.operator.repeat_unconfirmed_orders();
         self.pipeline = self.pipeline.take().map(|pipeline| pipeline.restart(self.config.reports.clone()));

@@ -7,7 +7,7 @@ use std::time::Duration;
 use engine::command::DataPath;
 use engine::{Answer, Commit, Engine, Transmit};
 use flow::Transport;
-use flowtally::internals::{Config, EventLoop, ExitMode, Host, Ingest, Inputs, Relay};
+use flowtally::internals::{Config, EventLoop, ExitMode, FlowState, Host, Ingest, Inputs, Relay};
 use types::{Now, Time};
 
 use crate::Millis;
@@ -67,6 +67,14 @@ impl Process {
 
     pub fn engine(&self) -> &Engine {
         self.event_loop.engine()
+    }
+
+    pub fn hand_over(self) -> FlowState {
+        FlowState { exporters: self.ingest.take_exporters(), copies: self.ingest.take_copies() }
+    }
+
+    pub fn take_over(&self, flows: FlowState) {
+        self.ingest.take_over(flows, self.engine().now().time);
     }
 
     /// Call it after the turn in which the engine has taken up `config`.
