@@ -43,7 +43,9 @@ def show(what: str, runs: list[Run]) -> float:
     median, lost = statistics.median(rates), max(run.lost for run in runs)
     totals = "totals exact" if all(run.lost == 0 for run in runs) else f"TOTALS DIFFER by up to {lost:.4%}"
     memory = max(run.megabytes for run in runs)
-    say(what, f"{median:6.2f} M records per CPU-second ({min(rates):.2f} to {max(rates):.2f}), {memory:,.0f} MB, {totals}")
+    written = statistics.mean(run.gigabytes_an_hour for run in runs)
+    disk = f", {written:.0f} GB an hour" if written else ""
+    say(what, f"{median:6.2f} M records per CPU-second ({min(rates):.2f} to {max(rates):.2f}), {memory:,.0f} MB{disk}, {totals}")
     return median
 
 
@@ -54,8 +56,9 @@ def ours(what: str, rounds: int, stream: Stream, setup: Setup = Setup(), cores: 
 
 def compare(rounds: int) -> None:
     """One stream to each receiver. nfacctd cannot take its rate, and gets its beginning more slowly."""
-    plain = ours("flowtally, commit_interval 10s", rounds, STREAM)
-    ours("flowtally, commit_interval 1s", rounds, STREAM, Setup(commit_seconds=1))
+    plain = ours("flowtally", rounds, STREAM)
+    ours("flowtally, every subscriber in 4 groups", rounds, STREAM, Setup(groups=4, grouped=STREAM.subscribers))
+    ours("flowtally, commit_interval 10s", rounds, STREAM, Setup(commit_seconds=10))
     others = [("bare loop", peers.bare_loop, STREAM), ("nfcapd", peers.nfcapd, STREAM)]
     for name, peer, stream in [*others, ("nfacctd", peers.nfacctd, STREAM.but(rate=100_000, seconds=30))]:
         runs = []
@@ -123,11 +126,7 @@ def load(_: int) -> None:
 def at_scale(subscribers: int, rounds: int, settles: bool = True) -> list[float]:
     stream = STREAM.but(subscribers=subscribers, network=STREAM.network if subscribers <= 4_000_000 else "10.0.0.0/8")
     with gateway(stream) as running:
-        written = running.process.figure("io", "write_bytes")
-        runs = [running.measure(stream) for _ in range(rounds)]
-        rate = show(f"{subscribers:,} sessions", runs)
-        written = running.process.figure("io", "write_bytes") - written
-        say("  written to disk", f"{written * 3600 / (rounds * stream.seconds) / 1e9:.1f} GB an hour")
+        rate = show(f"{subscribers:,} sessions", [running.measure(stream) for _ in range(rounds)])
         reload = running.timed("reload")
         memory = running.process.peak_megabytes()
         running.process.kill()

@@ -14,7 +14,7 @@ from processes import FLOWTALLY, OTHERS, RECEIVER, Json, Process, Stream, free_p
 
 @dataclass(frozen=True)
 class Setup:
-    commit_seconds: int = 10
+    commit_seconds: int = 1
     # So many subscribers have rating groups. Each rule names one remote port, and the rules take turns at the groups.
     grouped: int = 10_000
     groups: int = 8
@@ -115,10 +115,11 @@ class Gateway:
 
     def measure(self, stream: Stream) -> Run:
         """The CPU counted runs on for one `commit_interval`, so that all of the stream is on the disk."""
-        seen, before = self.status()["books"]["seen"], self.process.cpu()
+        seen, before, written = self.status()["books"]["seen"], self.process.cpu(), self.process.figure("io", "write_bytes")
         sent = stream.send(self.port)
         time.sleep(self.setup.commit_seconds + 0.5)
         cpu, books = self.process.cpu() - before, self.status()["books"]
         if not books["balanced"] or any(books["unbilled"].values()):
             raise SystemExit(f"not everything is billed: {books}")
-        return Run(sent["records"], cpu, self.process.peak_megabytes(), 1 - (books["seen"] - seen) / sent["octets"])
+        hourly = (self.process.figure("io", "write_bytes") - written) * 3600 / stream.seconds / 1e9
+        return Run(sent["records"], cpu, self.process.peak_megabytes(), 1 - (books["seen"] - seen) / sent["octets"], hourly)

@@ -24,6 +24,7 @@ class Run:
     cpu: float
     megabytes: float
     lost: float
+    gigabytes_an_hour: float = 0
 
     @property
     def rate(self) -> float:

@@ -139,7 +139,15 @@ impl Control {
 
     /// Returns once the engine has finished its work over many sessions, or cannot because the store is failing.
     pub async fn wait_until_idle(&self) -> Result<(), Failure> {
-        while self.query(Query::IsBusy).await? && self.store_health().error.is_none() {
+        self.wait_while(Query::IsBusy).await
+    }
+
+    pub async fn wait_for_list(&self) -> Result<(), Failure> {
+        self.wait_while(Query::IsApplyingList).await
+    }
+
+    async fn wait_while(&self, query: fn(Reply<bool>) -> Query) -> Result<(), Failure> {
+        while self.query(query).await? && self.store_health().error.is_none() {
             tokio::time::sleep(Duration::from_millis(5)).await;
         }
         Ok(())

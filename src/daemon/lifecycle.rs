@@ -83,6 +83,7 @@ impl Daemon {
                 (Some(membership), Role::Standby, Some(directory))
             }
         };
+        let is_first_start = matches!(&first_role, Role::Standalone { restorer, .. } if restorer.is_new());
         let pipeline = prepare_reports(&config, membership.clone());
         let (request_sender, requests) = mpsc::channel(16);
         let shared = SharedServices::new(&sockets, pipeline.reports(), membership, request_sender, notice)?;
@@ -93,6 +94,10 @@ impl Daemon {
             None => {
                 let control = role.control.clone();
                 pipeline.spawn(move |next| control.try_send(Command::EventsTaken { next }))?;
+                if is_first_start {
+                    // Nobody is bound yet, and there may be more subscribers than spare meters. So flows stay spooled.
+                    let _ = role.control.wait_for_list().await;
+                }
                 let ingest = role.control.ingest.clone();
                 receivers.deliver_to(Destination::Meters { ingest, clock: role.clock, since: role.metered_until })?;
             }

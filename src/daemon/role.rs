@@ -90,7 +90,7 @@ impl RoleRuntime {
                 .map_err(|error| DaemonError::Shadow(file.clone(), error))?;
         }
 
-        let is_first_start = restorer.is_shadow().is_none();
+        let is_first_start = restorer.is_new();
         let settings = engine_settings(config, is_standby);
         let seed = [random()?, random()?, random()?, random()?];
         let origin = Instant::now();

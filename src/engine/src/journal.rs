@@ -1,7 +1,7 @@
 //! The journal: the state as numbered rows of changes.
 //!
-//! Each change gives a thing's whole new value. So a checkpoint is only the same changes for everything, spread over
-//! several commits, and the rows before it can then go.
+//! Each change gives a thing's whole new value, or adds usage to a session. So a checkpoint is only the whole values of
+//! everything, spread over several commits, and the rows before it can then go.
 
 use std::collections::BTreeMap;
 use std::ops::Bound;
@@ -10,7 +10,7 @@ use format::state::{Change, JournalExtent};
 use types::Time;
 
 /// A checkpoint begins when the journal is this many times the size of the last, and at least this large.
-const GROWTH: u64 = 2;
+const GROWTH: u64 = 4;
 const SMALLEST: u64 = 4 << 20;
 /// What one commit adds to a checkpoint.
 const CHECKPOINT_STEP_BYTES: usize = 512 << 10;

@@ -33,6 +33,7 @@ pub enum Query {
     EventLog(Reply<EventLogExtent>),
     /// Whether work over many sessions is still under way.
     IsBusy(Reply<bool>),
+    IsApplyingList(Reply<bool>),
     NasIdentifier(Reply<String>),
     /// With `all`, the bindings without a session too.
     ListSessions {
@@ -117,6 +118,7 @@ pub fn answer(engine: &Engine, query: Query) {
         Query::Status(reply) => reply.send(view.status()),
         Query::EventLog(reply) => reply.send(engine.event_log()),
         Query::IsBusy(reply) => reply.send(engine.is_busy()),
+        Query::IsApplyingList(reply) => reply.send(engine.is_applying_list()),
         Query::NasIdentifier(reply) => reply.send(engine.settings().nas_id.text()),
         Query::ListSessions { from, all, reply } => reply.send(view.sessions(from, all)),
         Query::ShowSessions { key, reply } => reply.send(view.show(&key)),

@@ -59,6 +59,10 @@ impl Restorer {
         Ok(())
     }
 
+    pub fn is_new(&self) -> bool {
+        self.manifest.is_none()
+    }
+
     /// Whether the state is that of a shadow run; `None` if it is new.
     pub fn is_shadow(&self) -> Option<bool> {
         self.manifest.as_ref().map(|manifest| manifest.is_shadow)
@@ -184,6 +188,7 @@ impl Restorer {
         match change {
             Change::Clock(now) => *clock = time(now),
             Change::Counters(counters) => parts.bindings.set_counters(counters, *clock),
+            Change::Growth(growth) => parts.bindings.grow(&growth, *clock)?,
             Change::Group { slot, group, usage } => parts.bindings.set_group(slot, RatingGroup(group), usage.into()),
             Change::Bound { slot, binding } => parts.bindings.bind(slot, *binding)?,
             Change::Unbound { slot } => parts.bindings.unbind(slot),

@@ -9,7 +9,9 @@ use std::time::Duration;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use crate::{Addresses, Damaged, GroupUsage, Groups, Name, Now, Prefix, Router, SessionId, Traffic, Uptime, Usage};
+use crate::{
+    Addresses, Damaged, GroupUsage, Groups, Name, Now, PackedGrowth, Prefix, Router, SessionId, Traffic, Uptime, Usage,
+};
 
 /// The version of all that is in this module.
 pub const FORMAT: u8 = 2;
@@ -80,7 +82,7 @@ pub struct EventLogExtent {
     pub last_cut: Option<u32>,
 }
 
-/// A row of the journal is a series of these. Each gives a thing's whole new value. `at` is when it was last used.
+/// A row of the journal is a series of these. All but growth give a thing's whole new value. `at` is when it was last used.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Change {
     Counters(SlotCounters),
@@ -168,6 +170,8 @@ pub enum Change {
         at: u64,
         bytes: Vec<u8>,
     },
+    /// It is added to the sessions, which were active at the row's clock. It precedes the row's other changes to them.
+    Growth(PackedGrowth),
 }
 
 /// What traffic and acknowledgements change of a binding.

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use flowtally_format::state::*;
 use flowtally_format::{
-    Address, Addresses, GroupUsage, Groups, Name, Now, Prefix, SessionId, Traffic, Uptime, Usage, decode, encode,
+    Address, Addresses, GroupUsage, Groups, Growth, GrowthWriter, Name, Now, PackedGrowth, Prefix, SessionId, Traffic,
+    Uptime, Usage, decode, encode,
 };
 
 const USAGE: Usage = Usage { upload: Traffic { octets: 1, packets: 2 }, download: Traffic { octets: 3, packets: 4 } };
@@ -152,6 +153,7 @@ fn changes() -> Vec<Change> {
     vec![
         Change::Counters(SlotCounters { slot: 5, usage: USAGE, confirmed: 6, waiting: Some(7), idle: 8, via: Some(9) }),
         Change::Group { slot: 5, group: 6, usage: USAGE },
+        Change::Growth(growth()),
         Change::Bound { slot: 5, binding: Box::new(binding()) },
         Change::Unbound { slot: 5 },
         Change::Clock(300),
@@ -241,4 +243,13 @@ fn a_manifest_cannot_be_read_as_one_of_format_1_nor_the_other_way_round() {
     assert!(flowtally_format::take::<Now>(&manifest().encode()).is_err());
     assert_eq!(decode(&encode(&manifest())), Ok(manifest()));
     assert!(Manifest::decode(&encode(&manifest())).is_err());
+}
+
+fn growth() -> PackedGrowth {
+    let mut writer = GrowthWriter::default();
+    for (slot, group, octets) in [(300, None, 1500), (7, Some(200), 70_000), (7, Some(3), 1 << 40)] {
+        let usage = Usage { upload: Traffic { octets, packets: octets / 200 }, ..Usage::default() };
+        writer.push(Growth { slot, group, usage });
+    }
+    writer.finish()
 }

@@ -15,7 +15,7 @@ pub struct OpenFiles {
     logs: [OpenFile; 2],
 }
 
-struct OpenFile {
+pub struct OpenFile {
     path: PathBuf,
     inode: Option<(u64, u64)>,
 }
@@ -41,12 +41,12 @@ impl OpenFiles {
 }
 
 impl OpenFile {
-    fn new(path: PathBuf) -> Self {
+    pub fn new(path: PathBuf) -> Self {
         Self { inode: inode(&path).ok(), path }
     }
 
     /// A file that cannot be looked at may well be there.
-    fn is_in_place(&self) -> bool {
+    pub fn is_in_place(&self) -> bool {
         match inode(&self.path) {
             Ok(inode) => self.inode.is_none_or(|own| own == inode),
             Err(error) => self.inode.is_none() || error.kind() != io::ErrorKind::NotFound,

@@ -156,7 +156,7 @@ proptest! {
             match choice {
                 0 => own.groups = Groups::default(),
                 1 => own.package = Name::new("gold").ok(),
-                _ => _ = own.groups.add(RatingGroup(group), usage(octets / 3, octets)),
+                _ => own.groups.add(RatingGroup(group), usage(octets / 3, octets)),
             }
             let event = if choice > 6 { finished(open.remove(&slot).unwrap(), story.now) } else { Event::Reading(own.clone()) };
             story.add([event]);

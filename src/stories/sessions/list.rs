@@ -62,3 +62,18 @@ fn a_reload_leaves_the_rating_groups_that_billing_has_turned_on() {
     rig.load_list(&[("alice", A)], false).unwrap();
     assert!(rig.show(A).unwrap().has_rating_groups);
 }
+
+#[test]
+fn flows_that_come_while_a_list_is_being_applied_wait_for_their_subscriber() {
+    let mut rig = Rig::new("");
+    let addresses: Vec<String> = (0..40_000).map(|host| format!("100.64.{}.{}", host / 250, 1 + host % 250)).collect();
+    let entries: Vec<(&str, &str)> = addresses.iter().map(|address| (address.as_str(), address.as_str())).collect();
+    rig.disk_stalled = true;
+    rig.load_list(&entries, false).unwrap();
+    assert!(rig.engine.is_applying_list());
+    for octets in [100, 20, 3] {
+        rig.download(&addresses[39_999], octets);
+        rig.wait("100ms");
+    }
+    assert_eq!(rig.status().books.unbilled[&types::Unbilled::NoSession].0, 0);
+}

@@ -29,28 +29,26 @@ impl Groups {
         Self::new(split(group, usage).collect())
     }
 
-    /// Returns the group's new usage.
-    pub fn add(&mut self, group: RatingGroup, mut usage: Usage) -> Usage {
-        let (first, own) = self.find(group);
-        let place = first..first + own.len();
-        usage += join(own);
-        match &mut self.0 {
-            _ if usage.is_zero() => {}
-            Some(halves) if split(group, usage).count() == place.len() => {
-                for (old, new) in halves[place].iter_mut().zip(split(group, usage)) {
-                    *old = new;
-                }
+    #[inline]
+    pub fn add(&mut self, group: RatingGroup, usage: Usage) {
+        let halves = self.0.as_deref_mut().map_or(&mut [][..], |halves| halves);
+        let first = halves.partition_point(|half| half.group < group);
+        if let Some(low) = halves.get_mut(first).filter(|low| low.group == group) {
+            let words = low.words;
+            let more = counters(usage);
+            let sums: [u64; 4] = std::array::from_fn(|index| more[index].saturating_add(words[index].into()));
+            if sums.iter().fold(0, |all, sum| all | sum) >> 32 == 0 {
+                low.words = sums.map(|sum| sum as u32);
+                return;
             }
-            Some(halves) => {
-                let before = halves[..place.start].iter().copied();
-                let after = halves[place.end..].iter().copied();
-                let mut longer = Vec::with_capacity(before.len() + split(group, usage).count() + after.len());
-                longer.extend(before.chain(split(group, usage)).chain(after));
-                **halves = longer.into();
-            }
-            None => *self = Self::of(group, usage),
         }
-        usage
+        self.add_with_carry(group, usage);
+    }
+
+    /// It only touches them, so that the processor can wait for the cache misses of many sessions at once.
+    #[inline]
+    pub fn touch(&self) -> u16 {
+        self.halves().first().map_or(0, |half| half.group.0) ^ self.halves().last().map_or(0, |half| half.group.0)
     }
 
     pub fn subtract(&mut self, other: &Self) {
@@ -92,6 +90,22 @@ impl Groups {
         self.0.is_none()
     }
 
+    #[cold]
+    fn add_with_carry(&mut self, group: RatingGroup, mut usage: Usage) {
+        let (first, own) = self.find(group);
+        usage += join(own);
+        let before = self.halves()[..first].iter().copied();
+        let after = self.halves()[first + own.len()..].iter().copied();
+        if !usage.is_zero() {
+            let mut halves = Vec::with_capacity(before.len() + split(group, usage).count() + after.len());
+            halves.extend(before.chain(split(group, usage)).chain(after));
+            match &mut self.0 {
+                Some(old) => **old = halves.into(),
+                None => *self = Self::new(halves),
+            }
+        }
+    }
+
     fn new(halves: Vec<Half>) -> Self {
         Self((!halves.is_empty()).then(|| Box::new(halves.into())))
     }
@@ -112,9 +126,13 @@ impl Groups {
     }
 }
 
-fn split(group: RatingGroup, Usage { upload, download }: Usage) -> impl Iterator<Item = Half> {
-    let counters = [upload.octets, upload.packets, download.octets, download.packets];
-    let [low, high] = [0, 32].map(|shift| counters.map(|counter| (counter >> shift) as u32));
+#[inline]
+fn counters(Usage { upload, download }: Usage) -> [u64; 4] {
+    [upload.octets, upload.packets, download.octets, download.packets]
+}
+
+fn split(group: RatingGroup, usage: Usage) -> impl Iterator<Item = Half> {
+    let [low, high] = [0, 32].map(|shift| counters(usage).map(|counter| (counter >> shift) as u32));
     [low, high].into_iter().take(if high == [0; 4] { 1 } else { 2 }).map(move |words| Half { group, words })
 }
 
@@ -162,7 +180,8 @@ mod tests {
                     || Traffic { octets: rng.u64(..) >> (64 - bits), packets: rng.u64(..2) << (bits - 1) };
                 let (usage, group) = (Usage { upload: traffic(), download: traffic() }, RatingGroup(rng.u16(..6)));
                 *plain.entry(group).or_default() += usage;
-                assert_eq!((groups.add(group, usage), groups.get(group)), (plain[&group], plain[&group]));
+                groups.add(group, usage);
+                assert_eq!(groups.get(group), plain[&group]);
             }
             let plain: Vec<(RatingGroup, Usage)> = plain.into_iter().filter(|(_, usage)| !usage.is_zero()).collect();
             assert_eq!((groups.len(), groups.iter().collect()), (plain.len(), plain.clone()));

@@ -84,7 +84,9 @@ fn restarts_under_a_steady_stream_lose_no_flow_and_add_no_row() {
     gateway.command("reload --force");
     drain_a_long_backlog(&gateway);
     gateway.stop();
-    assert!(billing.totals() == sent && billing.rows().len() == sessions);
+    let billed = billing.totals();
+    let wrong = sent.iter().map(|(user, own)| (user, own, billed.get(user))).filter(|own| Some(own.1) != own.2);
+    assert_eq!((wrong.take(5).collect::<Vec<_>>(), billing.rows().len()), (vec![], sessions));
     assert_eq!(billing.statuses().iter().filter(|status| *status == "Accounting-On").count(), 1);
 }
 

@@ -250,7 +250,7 @@ impl Engine {
         let was_shared = || self.ownership.past.of(prefix).iter().any(|past| past.is_shared);
         let is_shared = held.is_shared && (self.ownership.holders_of(prefix).len() > 1 || was_shared());
         Assignment {
-            holder: Some(Holder::new(keeps_groups, self.is_provisional(binding), login)),
+            holder: Some(Holder::new(slot, keeps_groups, self.is_provisional(binding), login)),
             since: held.since,
             contested: false,
             by_source: is_shared || self.ownership.doubts(prefix, binding, self.now.time).next().is_some(),

@@ -59,8 +59,9 @@ use crate::wall_clock::WallClock;
 const TICK: Duration = Duration::from_millis(100);
 /// Changed bindings that make a commit worthwhile in the middle of a round.
 const MANY_BINDINGS: usize = 16_384;
-/// The same for bytes of events, or of changes to rating groups.
+/// The same for bytes of events, and of the growth of sessions.
 const MANY_BYTES: usize = 256 << 10;
+const MUCH_GROWTH: usize = 1 << 20;
 
 pub struct Engine {
     settings: Settings,
@@ -554,7 +555,7 @@ impl Engine {
     fn commit_deadline(&self) -> Option<Time> {
         let bindings = self.sessions.bindings();
         let has_much = bindings.unsaved() >= MANY_BINDINGS
-            || bindings.unsaved_group_bytes() >= MANY_BYTES
+            || bindings.unsaved_growth_bytes() >= MUCH_GROWTH
             || self.events.unsaved_bytes() >= MANY_BYTES;
         let urgency = if has_much || (self.round.awaits_commit() && self.has_unsaved()) {
             Urgency::Now
@@ -571,6 +572,7 @@ impl Engine {
     /// The outbox aside.
     fn has_unsaved(&self) -> bool {
         self.sessions.bindings().unsaved() > 0
+            || self.sessions.bindings().unsaved_growth_bytes() > 0
             || self.events.unsaved_bytes() > 0
             || self.ledger.has_unsaved()
             || self.gaps.has_unsaved()

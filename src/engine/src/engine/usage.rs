@@ -5,12 +5,12 @@ use flow::{Charge, CounterKind};
 use tracing::warn;
 use types::{Groups, MeterKey, Name, Prefix, RatingGroup, SourceId, StopReason, Time, Unbilled, Usage, count};
 
-use super::{Engine, MANY_BINDINGS, MANY_BYTES};
+use super::{Engine, MANY_BINDINGS, MUCH_GROWTH};
 use crate::counters::{AddressGrowth, AddressReading, BatchOutcome, CounterBatch, FlowGrowth, RawUsage};
 use crate::directory::Key;
 use crate::events;
 use crate::gaps::GapCause;
-use crate::meter::{Overlap, Reading, SingleCharge};
+use crate::meter::{Overlap, Reading, Readings, SingleCharge};
 use crate::operator::{self, CommandError};
 use crate::ownership::{ChargeTarget, FirstFlowClaim, Reach, Share};
 use crate::portion::Portion;
@@ -36,7 +36,7 @@ pub struct Round {
     /// Meters that may start a session, or single flows, are waiting.
     has_urgent_work: bool,
     /// A buffer that is reused.
-    readings: Vec<Reading>,
+    readings: Readings,
 }
 
 impl Round {
@@ -199,10 +199,10 @@ impl Engine {
     }
 
     pub(super) fn flush_prefix(&mut self, prefix: Prefix) {
-        let mut readings = Vec::new();
+        let mut readings = Readings::default();
         self.meters.lock().read_prefix(prefix, &mut readings);
-        for reading in readings {
-            self.take_reading(reading);
+        for (reading, groups) in readings.iter() {
+            self.take_reading(reading, groups);
         }
     }
 
@@ -215,6 +215,12 @@ impl Engine {
         }
         let keeps_groups = self.sessions[slot].keeps_groups(self.settings.rating_groups.are_on());
         let credited = self.sessions.credit(slot, usage, Some(groups).filter(|_| keeps_groups && !groups.is_empty()));
+        self.book_refusal(slot, usage, credited)
+    }
+
+    /// Returns whether the session has the usage.
+    #[inline(always)]
+    fn book_refusal(&mut self, slot: Slot, usage: Usage, credited: Result<(), Unbilled>) -> bool {
         match credited {
             Ok(()) => {}
             Err(Unbilled::NoBilling) => self.ledger.leave_unbilled(Unbilled::NoBilling, usage.octets()),
@@ -279,7 +285,7 @@ impl Engine {
         let bindings = self.sessions.bindings();
         self.round.began.is_some()
             && bindings.unsaved() < 2 * MANY_BINDINGS
-            && bindings.unsaved_group_bytes() < 4 * MANY_BYTES
+            && bindings.unsaved_growth_bytes() < 4 * MUCH_GROWTH
     }
 
     fn read_urgent(&mut self, reads: usize, with_meters: bool) {
@@ -289,7 +295,7 @@ impl Engine {
             }
         }
         for _ in 0..reads {
-            let mut readings = std::mem::take(&mut self.round.readings);
+            let mut readings = Readings::default();
             let urgent = self.meters.lock().take_urgent(METERS_PER_READ, with_meters, &mut readings);
             self.round.has_urgent_work = urgent.has_more;
             self.ledger.add(&urgent.books);
@@ -302,7 +308,9 @@ impl Engine {
             for charge in urgent.charges {
                 self.take_single_charge(charge);
             }
-            self.take_readings(readings);
+            for (reading, groups) in readings.iter() {
+                self.take_reading(reading, groups);
+            }
             for (source, gap) in urgent.gaps {
                 self.note_exporters_gap(source, gap);
             }
@@ -326,26 +334,49 @@ impl Engine {
         has_more
     }
 
-    fn take_readings(&mut self, mut readings: Vec<Reading>) {
-        let keys: Vec<MeterKey> = readings.iter().map(|reading| reading.key).collect();
-        self.ownership.warm(&keys);
-        self.sessions.bindings().warm(keys.iter().filter_map(|key| self.ownership.holder(*key)));
-        for reading in readings.drain(..) {
-            self.take_reading(reading);
+    fn take_readings(&mut self, mut readings: Readings) {
+        self.sessions.bindings().warm(readings.iter().filter_map(|(reading, _)| reading.holder));
+        // The usual readings go first, since any other may change who holds what.
+        let mut others = Vec::new();
+        for (reading, groups) in readings.iter() {
+            if !reading.holder.is_some_and(|slot| self.take_usual_reading(slot, reading, groups)) {
+                others.push((reading, groups));
+            }
         }
+        for (reading, groups) in others {
+            self.take_reading(reading, groups);
+        }
+        readings.clear();
         self.round.readings = readings;
     }
 
-    fn take_reading(&mut self, Reading { key, usage, groups, exporter, span }: Reading) {
+    /// Returns false if it is not one of those.
+    #[inline(always)]
+    fn take_usual_reading(&mut self, slot: Slot, reading: &Reading, groups: &[(RatingGroup, Usage)]) -> bool {
+        let Reading { key, usage, exporter, span, .. } = *reading;
+        debug_assert_eq!(self.ownership.holder(key), Some(slot));
+        let Some(credited) = self.sessions.credit_usual(slot, usage, groups, exporter.source, self.now.time) else {
+            return false;
+        };
+        if self.book_refusal(slot, usage, credited)
+            && let Some((start, end)) = span
+            && self.is_provisional(&self.sessions[slot])
+        {
+            let groups = reading.whole_groups(groups);
+            self.sessions.note_untold(slot, Portion { key, usage, groups, exporter, start, end });
+        }
+        true
+    }
+
+    fn take_reading(&mut self, reading: &Reading, groups: &[(RatingGroup, Usage)]) {
+        let Reading { key, usage, exporter, span, .. } = *reading;
+        let groups = reading.whole_groups(groups);
         let holder = self.ownership.holder(key);
         if let (Some(slot), None) = (holder, span) {
             self.credit_flows(slot, usage, &groups, exporter.source);
             return;
         }
         let (start, end) = span.unwrap_or((self.now.time, self.now.time));
-        // A meter that kept no groups cannot tell them, though its holder may have been given some since.
-        let groups =
-            if groups.is_empty() || groups.total() == usage { groups } else { groups.covering(usage).collect() };
         let portion = Portion { key, usage, groups, exporter, start, end };
         match holder {
             Some(slot) => self.credit_portion(slot, portion),

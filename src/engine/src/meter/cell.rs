@@ -6,6 +6,7 @@ use foldhash::fast::FixedState;
 use types::{ExporterId, MeterKey, Name, SourceId, Time, Usage};
 
 use super::unread::Unread;
+use crate::session::Slot;
 
 /// Two sources overlap if they report one address within this many seconds.
 const OVERLAP: u32 = 300;
@@ -23,6 +24,7 @@ pub struct Assignment {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Holder {
+    slot: Slot,
     pub rating_groups: bool,
     /// A NAS may yet say that the address was somebody else's, so the flows' times are kept.
     pub is_provisional: bool,
@@ -70,6 +72,8 @@ pub(super) struct Label {
     pub address: u32,
     pub read: Usage,
     pub login: u32,
+    /// Its holder's, while it is held. That spares each reading a look-up.
+    pub slot: u32,
 }
 
 pub(super) const IN_USE: u8 = 1;
@@ -85,8 +89,8 @@ pub(super) const BY_SOURCE: u8 = 128;
 
 impl Holder {
     /// With a `login`, a flow that names another one is shown to the engine.
-    pub fn new(rating_groups: bool, is_provisional: bool, login: Option<&Name>) -> Self {
-        Self { rating_groups, is_provisional, login: login.map_or(0, fingerprint) }
+    pub fn new(slot: Slot, rating_groups: bool, is_provisional: bool, login: Option<&Name>) -> Self {
+        Self { slot, rating_groups, is_provisional, login: login.map_or(0, fingerprint) }
     }
 }
 
@@ -116,6 +120,7 @@ impl Meter {
             | flag(assignment.holder.is_some(), HELD)
             | flag(assignment.holder.is_some_and(|holder| holder.rating_groups), GROUPED)
             | flag(assignment.contested, CONTESTED);
+        label.slot = assignment.holder.map_or(0, |holder| holder.slot.0);
         label.login = assignment.holder.map_or(0, |holder| holder.login);
         self.since = self.since.max(seconds(assignment.since));
     }

@@ -8,8 +8,8 @@ use super::prefetch::prefetch;
 /// A sum of flows can be divided only as if its rate were even. So this many a second are kept apart instead.
 const FLOWS_KEPT_APART: u32 = 4096;
 
-#[derive(Default)]
 pub struct Spans {
+    pub keeps_flows_apart: bool,
     /// The earliest start and the latest end. It reaches no further than the last meter that has needed it.
     by_slot: Vec<(Time, Time)>,
     /// How many flows have been kept apart in which second.
@@ -18,6 +18,12 @@ pub struct Spans {
 }
 
 const NONE: (Time, Time) = (Time::NEVER, Time::ZERO);
+
+impl Default for Spans {
+    fn default() -> Self {
+        Self { keeps_flows_apart: true, by_slot: Vec::new(), kept_apart: 0, second: 0 }
+    }
+}
 
 impl Spans {
     /// Returns false for a flow that is better not added to the meter's others.
@@ -33,7 +39,8 @@ impl Spans {
             self.second = second;
             self.kept_apart = 0;
         }
-        if self.kept_apart < FLOWS_KEPT_APART && *span != NONE && (*span, last) != ((start, end), exporter) {
+        let has_room = self.keeps_flows_apart && self.kept_apart < FLOWS_KEPT_APART;
+        if has_room && *span != NONE && (*span, last) != ((start, end), exporter) {
             self.kept_apart += 1;
             return false;
         }

@@ -13,8 +13,8 @@ use foldhash::HashSet;
 use parking_lot::{Mutex, MutexGuard};
 use smallvec::SmallVec;
 use types::{
-    Books, ExporterId, Groups, MeterKey, MeterSize, Octets, Prefix, PrefixTable, RatingGroup, SourceId, Space, Time,
-    Unbilled, Usage, reserve_for,
+    Books, MeterKey, MeterSize, Octets, Prefix, PrefixTable, RatingGroup, SourceId, Space, Time, Unbilled, Usage,
+    reserve_for,
 };
 
 use super::cell::{BY_SOURCE, CONTESTED, GROUPED, HELD, IN_ROUND, IN_USE, Label, Meter, TIMED, URGENT, seconds};
@@ -24,7 +24,8 @@ use super::pages::Flat;
 use super::prefetch::prefetch;
 use super::spans::Spans;
 use super::unread::UnreadGroups;
-use super::{AddressMap, Assignment, Batch, Detail, Overlap, RawMeter, SingleCharge};
+use super::{AddressMap, Assignment, Batch, Detail, Overlap, RawMeter, Reading, Readings, SingleCharge};
+use crate::session::Slot;
 
 /// Charges that wait for the engine one by one, which looks ten times a second.
 pub const MAX_SINGLE_CHARGES: usize = 262_144;
@@ -80,17 +81,6 @@ pub struct MeterTable {
     active_sources: Vec<SourceId>,
     overlap: Option<Overlap>,
     tidy_from: Bound<MeterKey>,
-}
-
-/// What a meter has counted since it was last read.
-#[derive(Debug, PartialEq, Eq)]
-pub struct Reading {
-    pub key: MeterKey,
-    pub usage: Usage,
-    pub groups: Groups,
-    pub exporter: ExporterId,
-    /// From the earliest start of its flows to the latest end, if the meter has kept that.
-    pub span: Option<(Time, Time)>,
 }
 
 /// How much speaks for an address being a subscriber's.
@@ -473,15 +463,17 @@ impl MeterTable {
     }
 
     /// Reads the meters within `prefix`, but for those that a binding names singly within a wider one.
-    pub fn read_prefix(&mut self, prefix: Prefix, readings: &mut Vec<Reading>) {
+    pub fn read_prefix(&mut self, prefix: Prefix, readings: &mut Readings) {
         for slot in self.slots_within(prefix) {
-            readings.extend(self.read(slot));
+            self.read(slot, readings);
         }
     }
 
     /// What [`read_prefix`](Self::read_prefix) would give. It changes nothing.
-    pub fn peek(&self, prefix: Prefix, readings: &mut Vec<Reading>) {
-        readings.extend(self.slots_within(prefix).into_iter().filter_map(|slot| self.reading(slot)));
+    pub fn peek(&self, prefix: Prefix, readings: &mut Readings) {
+        for slot in self.slots_within(prefix) {
+            self.peek_at(slot, readings);
+        }
     }
 
     pub fn warm(&self, keys: &[MeterKey]) {
@@ -498,21 +490,23 @@ impl MeterTable {
     }
 
     /// Returns false when a round of all changed meters is over.
-    pub fn read_changed(&mut self, most: usize, readings: &mut Vec<Reading>) -> bool {
+    pub fn read_changed(&mut self, most: usize, readings: &mut Readings) -> bool {
         for _ in 0..most {
             let Some(slot) = self.changed.pop() else { return false };
-            readings.extend(self.read_queued(slot, IN_ROUND));
+            self.read_queued(slot, IN_ROUND, readings);
         }
         true
     }
 
     /// Takes up to `most` single charges, and `with_meters` reads as many of the meters that may start a session.
-    pub fn take_urgent(&mut self, most: usize, with_meters: bool, readings: &mut Vec<Reading>) -> Urgent {
+    /// Without, those gather all their flows for a holder who is about to come.
+    pub fn take_urgent(&mut self, most: usize, with_meters: bool, readings: &mut Readings) -> Urgent {
+        self.spans.keeps_flows_apart = with_meters;
         let charges: Vec<SingleCharge> = self.singles.drain(..most.min(self.singles.len())).collect();
         self.unread -= charges.iter().filter(|own| own.total.is_none()).map(|own| own.charge.usage.octets()).sum();
         for _ in 0..if with_meters { most } else { 0 } {
             let Some(slot) = self.urgent.pop_front() else { break };
-            readings.extend(self.read_queued(slot, URGENT));
+            self.read_queued(slot, URGENT, readings);
         }
         Urgent {
             books: self.take_books(),
@@ -599,6 +593,7 @@ impl MeterTable {
         self.meters[slot].raw(&self.labels[slot], self.key(slot))
     }
 
+    #[inline(always)]
     fn key(&self, slot: usize) -> MeterKey {
         match self.labels[slot].address {
             0 => self.keys[slot],
@@ -606,9 +601,10 @@ impl MeterTable {
         }
     }
 
-    fn read_queued(&mut self, slot: u32, queue: u8) -> Option<Reading> {
+    #[inline(always)]
+    fn read_queued(&mut self, slot: u32, queue: u8, readings: &mut Readings) {
         self.meters[slot as usize].flags &= !queue;
-        self.read(slot)
+        self.read(slot, readings);
     }
 
     fn slots_within(&self, prefix: Prefix) -> SmallVec<[u32; 1]> {
@@ -618,19 +614,32 @@ impl MeterTable {
         }
     }
 
-    #[inline]
-    fn reading(&self, slot: u32) -> Option<Reading> {
+    #[inline(always)]
+    fn peek_at(&self, slot: u32, readings: &mut Readings) -> Usage {
         let meter = &self.meters[slot as usize];
-        let usage = Some(meter.unread.usage()).filter(|usage| !usage.is_zero())?;
-        let groups = if meter.groups == 0 { Groups::default() } else { self.groups[meter.groups as usize].usage() };
-        let span = self.spans.get(slot);
-        Some(Reading { key: self.key(slot as usize), usage, groups, exporter: meter.exporter(), span })
+        let usage = meter.unread.usage();
+        if !usage.is_zero() {
+            let holder = (meter.flags & (HELD | BY_SOURCE) == HELD).then(|| Slot(self.labels[slot as usize].slot));
+            let reading = Reading {
+                key: self.key(slot as usize),
+                holder,
+                usage,
+                exporter: meter.exporter(),
+                span: self.spans.get(slot),
+            };
+            readings.push(reading, self.groups[meter.groups as usize].with_traffic());
+        }
+        usage
     }
 
-    fn read(&mut self, slot: u32) -> Option<Reading> {
-        let reading = self.reading(slot)?;
-        self.labels[slot as usize].note(reading.usage);
-        self.unread -= reading.usage.octets();
+    #[inline(always)]
+    fn read(&mut self, slot: u32, readings: &mut Readings) {
+        let usage = self.peek_at(slot, readings);
+        if usage.is_zero() {
+            return;
+        }
+        self.labels[slot as usize].note(usage);
+        self.unread -= usage.octets();
         self.spans.clear(slot);
         let meter = &mut self.meters[slot as usize];
         meter.unread = Default::default();
@@ -638,7 +647,6 @@ impl MeterTable {
         if meter.groups != 0 && (meter.flags & GROUPED == 0 || self.group_counters > MAX_GROUPS / 2) {
             self.give_up_groups(slot);
         }
-        Some(reading)
     }
 
     fn give_up_groups(&mut self, slot: u32) {

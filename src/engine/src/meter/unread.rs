@@ -1,7 +1,7 @@
 //! Counters since the last reading, kept small because every flow touches them.
 
 use smallvec::SmallVec;
-use types::{Groups, RatingGroup, Traffic, Usage};
+use types::{RatingGroup, Traffic, Usage};
 
 const OCTET_BITS: u32 = 40;
 const PACKET_BITS: u32 = 64 - OCTET_BITS;
@@ -63,10 +63,13 @@ impl UnreadGroups {
         self.0[index].unread = unread.checked_add(usage).unwrap_or(unread);
     }
 
-    pub fn usage(&self) -> Groups {
-        self.0.iter().map(|&Counter { group, unread }| (group, unread.usage())).collect()
+    #[inline]
+    pub fn with_traffic(&self) -> impl Iterator<Item = (RatingGroup, Usage)> {
+        let all = self.0.iter().map(|&Counter { group, unread }| (group, unread));
+        all.filter(|(_, unread)| *unread != Unread::default()).map(|(group, unread)| (group, unread.usage()))
     }
 
+    #[inline]
     pub fn clear(&mut self) {
         for counter in &mut self.0 {
             counter.unread = Unread::default();

@@ -77,15 +77,10 @@ impl Ownership {
         }
     }
 
-    /// Prepares for many look-ups, which would each wait for memory.
-    pub fn warm(&self, keys: &[MeterKey]) {
-        self.by_key.warm(keys);
-    }
-
-    /// The same for prefixes. Returns their meters, which are about to be looked up too.
+    /// Prepares for many look-ups, which would each wait for memory. Returns the meters, which are to be looked up too.
     pub fn warm_prefixes(&self, prefixes: impl Iterator<Item = Prefix>) -> Vec<MeterKey> {
         let keys: Vec<MeterKey> = prefixes.filter_map(|prefix| self.meter_size.whole(prefix)).collect();
-        self.warm(&keys);
+        self.by_key.warm(&keys);
         keys
     }
 

@@ -2,14 +2,16 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::hash::{BuildHasher, Hash};
+use std::hint::black_box;
 use std::net::Ipv4Addr;
 use std::ops::Index;
 
 use foldhash::fast::FixedState;
 use format::state::Change;
+use format::{Growth, GrowthWriter};
 use hashbrown::HashTable;
 use smallvec::SmallVec;
-use types::{Groups, Name, Octets, SessionId, SourceId, Time, Usage, reserve_for};
+use types::{Groups, Name, Octets, RatingGroup, SessionId, SourceId, Time, Unbilled, Usage, reserve_for};
 
 use super::{Binding, INDEXED_ATTRIBUTES, Origin, Phase};
 use crate::journal::{Journaled, Row};
@@ -35,8 +37,8 @@ pub struct Bindings {
     /// The slots that have changed since the last commit, and for each slot how much.
     unsaved: Vec<Slot>,
     marks: Vec<Unsaved>,
-    /// They go first in the next row, so that a later change to the whole binding overrides them.
-    unsaved_groups: Row,
+    /// It goes first in the next row, so that a later change to the binding overrides it.
+    growth: GrowthWriter,
     checkpoint_from: Option<u32>,
 }
 
@@ -85,7 +87,7 @@ impl Bindings {
             hasher: FixedState::with_seed(seed),
             census: Census::default(),
             unsaved: Vec::new(),
-            unsaved_groups: Row::default(),
+            growth: GrowthWriter::default(),
             checkpoint_from: None,
         };
         // A tree is built much faster, and more compactly, from all its entries at once.
@@ -160,17 +162,20 @@ impl Bindings {
     }
 
     /// Touches these bindings, so that the processor waits for many cache misses at once.
-    pub fn warm(&self, slots: impl Iterator<Item = Slot>) {
-        let touch = |binding: &Binding| binding.last_active.millis() ^ binding.session.pending().0 as u64;
-        std::hint::black_box(slots.filter_map(|slot| self.get(slot)).fold(0, |sum, binding| sum ^ touch(binding)));
+    pub fn warm(&self, slots: impl Iterator<Item = Slot> + Clone) {
+        let bindings = || slots.clone().filter_map(|slot| self.get(slot));
+        black_box(bindings().fold(0, |sum, binding| sum ^ binding.last_active.millis()));
+        if self.census.with_groups > 0 {
+            black_box(bindings().filter_map(Binding::counters).fold(0, |sum, counters| sum ^ counters.groups.touch()));
+        }
     }
 
     pub fn unsaved(&self) -> usize {
         self.unsaved.len()
     }
 
-    pub fn unsaved_group_bytes(&self) -> usize {
-        self.unsaved_groups.len()
+    pub fn unsaved_growth_bytes(&self) -> usize {
+        self.growth.len()
     }
 
     pub(super) fn insert(&mut self, binding: Binding) -> Slot {
@@ -222,9 +227,36 @@ impl Bindings {
     pub(super) fn add_to_groups(&mut self, slot: Slot, usage: Usage, groups: &Groups) {
         let Some(counters) = in_use(&mut self.slots, slot).session.counters_mut() else { return };
         for (group, usage) in groups.covering(usage) {
-            let usage = counters.groups.add(group, usage).into();
-            self.unsaved_groups.push(&Change::Group { slot: slot.0, group: group.0, usage });
+            counters.groups.add(group, usage);
+            self.growth.push(Growth { slot: slot.0, group: Some(group.0), usage: usage.into() });
         }
+    }
+
+    /// The cheapest way, for which the journal gets only the growth. `groups` are none, or add up to `usage`.
+    #[inline(always)]
+    pub(super) fn grow(
+        &mut self,
+        slot: Slot,
+        usage: Usage,
+        groups: &[(RatingGroup, Usage)],
+        now: Time,
+    ) -> Result<(), Unbilled> {
+        let binding = in_use(&mut self.slots, slot);
+        binding.session.add(usage, binding.identity.billed)?;
+        binding.last_active = now;
+        if binding.identity.billed {
+            self.census.pending += usage.octets();
+        }
+        match binding.session.counters_mut() {
+            Some(counters) if !groups.is_empty() => {
+                for &(group, usage) in groups {
+                    counters.groups.add(group, usage);
+                    self.growth.push(Growth { slot: slot.0, group: Some(group.0), usage: usage.into() });
+                }
+            }
+            _ => self.growth.push(Growth { slot: slot.0, group: None, usage: usage.into() }),
+        }
+        Ok(())
     }
 
     fn keys(&self, binding: &Binding) -> Keys {
@@ -285,7 +317,9 @@ impl Bindings {
 
 impl Journaled for Bindings {
     fn save_changes(&mut self, row: &mut Row, now: Time) {
-        row.append(&mut self.unsaved_groups);
+        if !self.growth.is_empty() {
+            row.push(&Change::Growth(std::mem::take(&mut self.growth).finish()));
+        }
         for slot in std::mem::take(&mut self.unsaved) {
             let unsaved = std::mem::replace(&mut self.marks[slot.0 as usize], Unsaved::Nothing);
             row.push(&match self.get(slot) {

@@ -26,7 +26,8 @@ pub use stored::RestoredBindings;
 pub use timers::{Due, Timeouts, Timers};
 use tracing::{debug, warn};
 use types::{
-    Addresses, Groups, Now, Octets, SessionId, SessionIds, SourceId, Stamp, StopReason, Time, Unbilled, Usage,
+    Addresses, Groups, Now, Octets, RatingGroup, SessionId, SessionIds, SourceId, Stamp, StopReason, Time, Unbilled,
+    Usage,
 };
 
 use self::untold::UntoldUsage;
@@ -213,6 +214,30 @@ impl Sessions {
             self.bindings.add_to_groups(slot, usage, groups);
         }
         if self.bindings[slot].identity.billed { Ok(()) } else { Err(Unbilled::NoBilling) }
+    }
+
+    /// The short way for a meter's reading that changes nothing but counters. Returns `None` for any other.
+    #[inline(always)]
+    pub fn credit_usual(
+        &mut self,
+        slot: Slot,
+        usage: Usage,
+        groups: &[(RatingGroup, Usage)],
+        source: SourceId,
+        now: Time,
+    ) -> Option<Result<(), Unbilled>> {
+        let binding = &self.bindings[slot];
+        let groups = if binding.has_groups { groups } else { &[] };
+        let mut grouped = Usage::default();
+        for (_, part) in groups {
+            grouped += *part;
+        }
+        let are_whole = groups.is_empty() || grouped == usage;
+        let is_usual = binding.has_session() && binding.via == Some(source) && binding.takes_flows() && are_whole;
+        let is_billed = binding.identity.billed;
+        is_usual.then(|| {
+            self.bindings.grow(slot, usage, groups, now).and(if is_billed { Ok(()) } else { Err(Unbilled::NoBilling) })
+        })
     }
 
     /// Notes when usage passed that has just been credited, so that it can be withdrawn.

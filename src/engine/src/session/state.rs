@@ -163,6 +163,7 @@ impl Session {
         self.counters_mut().map(std::mem::take)
     }
 
+    #[inline(always)]
     pub(super) fn add(&mut self, usage: Usage, is_billed: bool) -> Result<(), Unbilled> {
         let refusal = match self {
             Self::Off => Unbilled::ServiceOff,

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use foldhash::HashSet;
 use format::state::{self, Change};
-use format::{Damaged, Storable, storable_enum, storable_struct};
+use format::{Damaged, Growth, PackedGrowth, Storable, storable_enum, storable_struct};
 use types::{Octets, RatingGroup, SessionId, SourceId, Stamp, Time, Usage, reserve_for};
 
 use super::state::HeldStop;
@@ -57,6 +57,18 @@ impl RestoredBindings {
             counters.usage = stored.usage.into();
             counters.confirmed = stored.confirmed;
         }
+    }
+
+    pub fn grow(&mut self, growth: &PackedGrowth, clock: Time) -> Result<(), Damaged> {
+        growth.for_each(|Growth { slot, group, usage }| {
+            let Some(Some(binding)) = self.slots.get_mut(slot as usize) else { return };
+            // If it is refused, it is of the slot's next session, which follows whole in this row.
+            let _ = binding.session.add(usage.into(), binding.identity.billed);
+            binding.last_active = clock;
+            if let Some((group, counters)) = group.zip(binding.session.counters_mut()) {
+                counters.groups.add(RatingGroup(group), usage.into());
+            }
+        })
     }
 
     pub fn set_group(&mut self, slot: u32, group: RatingGroup, usage: Usage) {

@@ -164,7 +164,7 @@ fn a_binding_comes_back_from_the_journal_as_it_was_in_every_state() {
             match change.unwrap() {
                 Change::Bound { slot, binding } => restored.bind(slot, *binding).unwrap(),
                 Change::Counters(counters) => restored.set_counters(counters, at(10)),
-                Change::Group { slot, group, usage } => restored.set_group(slot, RatingGroup(group), usage.into()),
+                Change::Growth(growth) => restored.grow(&growth, at(10)).unwrap(),
                 other => panic!("{other:?}"),
             }
         }

@@ -204,7 +204,7 @@ impl View<'_> {
             Phase::Rejected => Unbilled::Rejected,
             _ => return unbilled,
         };
-        for reading in self.unread(slot).iter().filter(|reading| prefix.contains(reading.key.prefix())) {
+        for (reading, _) in self.unread(slot).iter().filter(|(reading, _)| prefix.contains(reading.key.prefix())) {
             *unbilled.entry(reason).or_default() += reading.usage.octets();
         }
         unbilled

@@ -10,7 +10,7 @@ use utoipa::ToSchema;
 use super::View;
 use crate::counters::GroupCounters;
 use crate::directory::Key;
-use crate::meter::{RawMeter, Reading};
+use crate::meter::{RawMeter, Readings};
 use crate::operator::{self, CommandError};
 use crate::session::{Binding, Origin, Phase, Slot};
 
@@ -163,9 +163,9 @@ impl View<'_> {
     }
 
     /// What the binding's meters have counted since they were last read.
-    pub(super) fn unread(&self, slot: Slot) -> Vec<Reading> {
+    pub(super) fn unread(&self, slot: Slot) -> Readings {
         let ownership = self.directory.ownership;
-        let mut readings = Vec::new();
+        let mut readings = Readings::default();
         for prefix in ownership.held_by(slot, &self.directory.bindings[slot].addresses) {
             self.meters.lock().peek(prefix, &mut readings);
         }
@@ -204,11 +204,11 @@ impl From<Phase> for BindingState {
     }
 }
 
-fn add_readings(usage: &mut Usage, mut groups: Option<&mut Groups>, readings: &[Reading]) {
-    for reading in readings {
+fn add_readings(usage: &mut Usage, mut groups: Option<&mut Groups>, readings: &Readings) {
+    for (reading, parts) in readings.iter() {
         *usage += reading.usage;
-        if let Some(groups) = groups.as_mut().filter(|_| !reading.groups.is_empty()) {
-            for (group, usage) in reading.groups.covering(reading.usage) {
+        if let Some(groups) = groups.as_mut() {
+            for (group, usage) in reading.whole_groups(parts).iter() {
                 groups.add(group, usage);
             }
         }

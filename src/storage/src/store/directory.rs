@@ -14,6 +14,7 @@ use engine::{Audit, Commit, Damaged, Page, Restorer};
 use tracing::error;
 
 use super::backend::Backend;
+use super::log_files::LogFiles;
 use super::sqlite::Sqlite;
 use super::{Events, StateError, Store, StoreError, state};
 use crate::open_files::{OpenFiles, remove_if_there};
@@ -137,14 +138,14 @@ impl StateDirectory {
             }
             Ok([DATABASE].into_iter().chain(BESIDE).try_for_each(|name| remove_if_there(&self.directory.join(name)))?)
         })?;
-        let database = Sqlite::open(&path, true)?;
+        let mut database = Sqlite::open(&path, true)?;
         database.allow_writing()?;
         self.database = database;
         self.files = OpenFiles::new(&path);
         self.modified = modified(&path);
         let kept = aside.map(|aside| format!("; the other file is kept in {}", aside.display())).unwrap_or_default();
         error!(
-            "{} or its log was deleted or replaced while the gateway ran, and has been written anew with nothing \
+            "{} or one of its logs was deleted or replaced while the gateway ran, and has been written anew with nothing \
              lost{kept}. Stop the gateway before you change these files",
             path.display()
         );
@@ -166,7 +167,7 @@ impl Store for StateDirectory {
     }
 
     fn maintain(&mut self) -> Result<(), StoreError> {
-        if !self.files.are_in_place() {
+        if !self.files.are_in_place() || !self.database.logs_are_in_place() {
             return self.write_anew();
         }
         // Another program has written to the file. It may only have moved the log into it.
@@ -236,6 +237,9 @@ fn move_aside(directory: &Path, name: &str) -> io::Result<PathBuf> {
     fs::create_dir(&aside)?;
     for name in [DATABASE].into_iter().chain(BESIDE).filter(|name| directory.join(name).exists()) {
         fs::rename(directory.join(name), aside.join(name))?;
+    }
+    for (_, log) in LogFiles::list(&directory.join(DATABASE))? {
+        fs::rename(&log, aside.join(log.file_name().unwrap_or_default()))?;
     }
     Ok(aside)
 }

@@ -6,6 +6,7 @@
 pub(crate) mod backend;
 mod digest;
 mod directory;
+mod log_files;
 mod postgres;
 pub mod relocate;
 mod sqlite;

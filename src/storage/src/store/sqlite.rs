@@ -1,4 +1,4 @@
-//! The rows in SQLite.
+//! The rows in SQLite, and the largest in files beside it.
 
 use std::path::{self, Path};
 use std::time::Duration;
@@ -8,14 +8,18 @@ use engine::Damaged;
 use rusqlite::config::DbConfig;
 use rusqlite::{Connection, ErrorCode, OpenFlags, params};
 use rustix::fs::{Access, access};
+use tracing::warn;
 use url::Url;
 
 use super::StoreError;
 use super::backend::{Backend, FORMAT, StateTable, Visitor, Write, check_format, checksum, verified};
+use super::log_files::{LogFiles, Place};
 use crate::open_files::beside;
 
 const APPLICATION_ID: i64 = 0x466c_5479;
 const HEADER_BYTES: u64 = 100;
+/// A running gateway writes a row of the journal of this size to a log file. That costs the commit a second sync.
+const LARGE_ROW: usize = 64 << 10;
 
 const SCHEMA: &str = "
     CREATE TABLE head (number INTEGER PRIMARY KEY, data BLOB NOT NULL, checksum INTEGER NOT NULL);
@@ -33,6 +37,11 @@ pub struct Sqlite {
     commits: u64,
     format: i64,
     is_upgrading: bool,
+    logs: LogFiles,
+    /// A copy has all its rows in the one file.
+    writes_logs: bool,
+    /// The first row of the journal when the logs were last looked through.
+    first_row: Option<u64>,
 }
 
 impl Sqlite {
@@ -42,7 +51,7 @@ impl Sqlite {
         connection.execute_batch(&format!(
             "PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {FORMAT}; {SCHEMA}"
         ))?;
-        Ok(Self { connection, commits: 0, format: FORMAT, is_upgrading: false })
+        Ok(Self::new(connection, path, 0, FORMAT))
     }
 
     /// Only an upgrade changes anything on disk before [`allow_writing`](Self::allow_writing).
@@ -57,10 +66,20 @@ impl Sqlite {
         check_kind(&connection)?;
         let format = stored_format(&connection)?;
         let commits: Option<i64> = connection.query_row("SELECT max(number) FROM head", [], |row| row.get(0))?;
-        Ok(Self { connection, commits: commits.unwrap_or(0).cast_unsigned(), format, is_upgrading: false })
+        Ok(Self::new(connection, &path::absolute(path)?, commits.unwrap_or(0).cast_unsigned(), format))
     }
 
-    pub fn allow_writing(&self) -> Result<(), StoreError> {
+    fn new(connection: Connection, path: &Path, commits: u64, format: i64) -> Self {
+        let logs = LogFiles::new(path);
+        Self { connection, commits, format, is_upgrading: false, logs, writes_logs: false, first_row: None }
+    }
+
+    pub fn logs_are_in_place(&self) -> bool {
+        self.logs.are_in_place()
+    }
+
+    pub fn allow_writing(&mut self) -> Result<(), StoreError> {
+        self.writes_logs = true;
         self.connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, false)?;
         self.connection.execute_batch(WRITING)?;
         // The log's files appear with the first read.
@@ -102,17 +121,33 @@ impl Backend for Sqlite {
     fn write(&mut self, write: &Write<'_>) -> Result<(), StoreError> {
         if self.is_upgrading {
             self.connection.pragma_update(None, "user_version", FORMAT)?;
-            return Ok(apply(&self.connection, write)?);
+            return Ok(apply(&self.connection, write, &[])?);
+        }
+        let mut places = Vec::new();
+        for &(table, number, data) in &write.rows {
+            if self.writes_logs && table == StateTable::Journal && data.len() >= LARGE_ROW {
+                places.push((number, self.logs.append(number, data)?));
+            }
         }
         let transaction = self.connection.transaction()?;
-        apply(&transaction, write)?;
+        apply(&transaction, write, &places)?;
         transaction.commit()?;
         self.commits = write.manifest.0;
+        if self.writes_logs && self.first_row.replace(write.first_row) != Some(write.first_row) {
+            // The commit has succeeded whatever becomes of this, and the next checkpoint tries again.
+            if let Err(error) = self.delete_old_logs() {
+                warn!("a log file of the state that is no longer needed {error}");
+            }
+        }
         Ok(())
     }
 
     fn begin_snapshot(&mut self) -> Result<(), StoreError> {
+        // A running gateway may delete a file of this snapshot just before it begins, or make one.
+        self.logs.open_all();
         self.connection.execute_batch("BEGIN")?;
+        stored_format(&self.connection)?;
+        self.logs.open_all();
         let verdict: String = self.connection.query_row("PRAGMA integrity_check(1)", [], |row| row.get(0))?;
         if verdict != "ok" {
             return Err(Damaged(format!("SQLite says: {}", verdict.replace('\n', " "))).into());
@@ -142,21 +177,38 @@ impl Backend for Sqlite {
 }
 
 impl Sqlite {
-    fn scan_named(&self, table: &str, from: u64, each: Visitor<'_>) -> Result<(), StoreError> {
+    fn scan_named(&mut self, table: &str, from: u64, each: Visitor<'_>) -> Result<(), StoreError> {
         let sql = format!("SELECT number, data, checksum FROM {table} WHERE number >= ?1 ORDER BY number");
         let mut statement = self.connection.prepare_cached(&sql)?;
         let mut rows = statement.query([i64::try_from(from).unwrap_or(i64::MAX)])?;
+        let mut logged = Vec::new();
         while let Some(row) = rows.next()? {
             let number = row.get::<_, i64>(0)?.cast_unsigned();
-            if !each(number, verified(table, number, row.get_ref(1)?.as_blob().ok(), row.get_ref(2)?.as_i64().ok())?)? {
+            let stated = row.get_ref(2)?.as_i64().ok();
+            let data = match row.get_ref(1)?.as_str().ok().and_then(Place::parse) {
+                Some(place) => {
+                    self.logs.read(number, place, &mut logged)?;
+                    verified(&format!("{table}, in {},", self.logs.name(place)), number, Some(&logged), stated)?
+                }
+                None => verified(table, number, row.get_ref(1)?.as_blob().ok(), stated)?,
+            };
+            if !each(number, data)? {
                 break;
             }
         }
         Ok(())
     }
+
+    fn delete_old_logs(&mut self) -> Result<(), StoreError> {
+        let mut statement = self.connection.prepare_cached("SELECT data FROM journal WHERE typeof(data) = 'text'")?;
+        let places = statement.query_map([], |row| row.get(0))?.collect::<Result<Vec<String>, _>>()?;
+        let needed: Vec<u64> = places.iter().filter_map(|place| Place::parse(place)).map(|place| place.file).collect();
+        Ok(self.logs.delete_all_but(&needed)?)
+    }
 }
 
-fn apply(connection: &Connection, write: &Write<'_>) -> rusqlite::Result<()> {
+/// `places` has the rows of the journal that are in a log file.
+fn apply(connection: &Connection, write: &Write<'_>, places: &[(u64, Place)]) -> rusqlite::Result<()> {
     let insert =
         |table: &str| connection.prepare_cached(&format!("INSERT OR REPLACE INTO {table} VALUES (?1, ?2, ?3)"));
     let (commits, manifest) = write.manifest;
@@ -167,7 +219,12 @@ fn apply(connection: &Connection, write: &Write<'_>) -> rusqlite::Result<()> {
         if table != StateTable::Digests {
             let mut statement = insert(table.name())?;
             for (_, number, data) in rows {
-                statement.execute(params![number.cast_signed(), data, checksum(*number, data)])?;
+                let place = places.iter().find(|(own, _)| table == StateTable::Journal && own == number);
+                let sum = checksum(*number, data);
+                match place {
+                    Some((_, place)) => statement.execute(params![number.cast_signed(), place.to_string(), sum])?,
+                    None => statement.execute(params![number.cast_signed(), data, sum])?,
+                };
             }
         }
     }

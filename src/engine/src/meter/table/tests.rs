@@ -13,7 +13,7 @@ fn meters(max_loose: usize) -> Meters {
 }
 
 fn held(since: u64, contested: bool) -> Assignment {
-    Assignment { holder: Some(Holder::new(true, true, None)), since: at(since), contested, by_source: false }
+    Assignment { holder: Some(Holder::new(Slot(0), true, true, None)), since: at(since), contested, by_source: false }
 }
 
 /// A download that began so many seconds before second 100, when it arrives.
@@ -32,8 +32,8 @@ fn download(meters: &Meters, address: &str, octets: u64, age: u64) {
     meters.lock().add(&mut batch, at(100));
 }
 
-fn octets(readings: &[Reading]) -> Vec<u64> {
-    readings.iter().map(|reading| reading.usage.download.octets).collect()
+fn octets(readings: &Readings) -> Vec<u64> {
+    readings.iter().map(|(reading, _)| reading.usage.download.octets).collect()
 }
 
 #[test]
@@ -44,13 +44,13 @@ fn a_peek_shows_what_a_read_then_takes() {
         download(&meters, address, octets, 0);
     }
     let mut meters = meters.lock();
-    let [mut peeked, mut read, mut again] = [Vec::new(), Vec::new(), Vec::new()];
+    let [mut peeked, mut read, mut again] = <[Readings; 3]>::default();
     meters.peek(net("100.64.0.0/24"), &mut peeked);
     assert_eq!((octets(&peeked), meters.books().seen, meters.unread()), (vec![120, 3], Octets(123), Octets(123)));
 
     meters.read_prefix(net("100.64.0.0/24"), &mut read);
     meters.read_changed(9, &mut again);
-    assert_eq!((read, again, meters.unread()), (peeked, vec![], Octets(0)));
+    assert_eq!((read, again, meters.unread()), (peeked, Readings::default(), Octets(0)));
     assert_eq!(meters.raw(net(A).into()).unwrap().usage, usage(0, 120));
 }
 
@@ -60,10 +60,13 @@ fn a_flow_that_began_before_a_reassignment_goes_to_the_engine_by_itself() {
     meters.lock().assign(net(A), held(90, true));
     download(&meters, A, 7, 5);
     download(&meters, A, 500, 30);
-    let mut readings = Vec::new();
+    let mut readings = Readings::default();
     let urgent = meters.lock().take_urgent(9, true, &mut readings);
     let singles: Vec<_> = urgent.charges.iter().map(|single| (single.charge.usage, single.charge.start)).collect();
-    assert_eq!((singles, readings, meters.lock().unread()), (vec![(usage(0, 500), at(70))], vec![], Octets(7)));
+    assert_eq!(
+        (singles, octets(&readings), meters.lock().unread()),
+        (vec![(usage(0, 500), at(70))], vec![], Octets(7))
+    );
 }
 
 #[test]
@@ -84,9 +87,9 @@ fn a_divided_meter_counts_each_address_apart_and_a_reading_spans_its_flows() {
         meters.lock().assign(whole, held(0, false));
         download(&meters, "2001:db8::1", 1, 30);
         download(&meters, "2001:db8::2", 20, 10);
-        let mut readings = Vec::new();
+        let mut readings = Readings::default();
         meters.lock().read_prefix(whole, &mut readings);
-        readings.iter().map(|reading| (reading.key.prefix().to_string(), reading.span)).collect::<Vec<_>>()
+        readings.iter().map(|(reading, _)| (reading.key.prefix().to_string(), reading.span)).collect::<Vec<_>>()
     };
     let since = |second| Some((at(second), at(100)));
     assert_eq!(read(true), [("2001:db8::1".into(), since(70)), ("2001:db8::2".into(), since(90))]);

@@ -44,7 +44,7 @@ impl Fixture for OnDisk {
     type Store = Sqlite;
 
     fn open(&self) -> Sqlite {
-        let store = Sqlite::open(&self.0.path().join("state.db"), true).unwrap();
+        let mut store = Sqlite::open(&self.0.path().join("state.db"), true).unwrap();
         store.allow_writing().map(|()| store).unwrap()
     }
 

@@ -1,4 +1,5 @@
 mod contract;
+mod logs;
 mod settings;
 
 use std::fs::{self, OpenOptions};
