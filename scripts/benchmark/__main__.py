@@ -56,9 +56,9 @@ def ours(what: str, rounds: int, stream: Stream, setup: Setup = Setup(), cores: 
 
 def compare(rounds: int) -> None:
     """One stream to each receiver. nfacctd cannot take its rate, and gets its beginning more slowly."""
-    plain = ours("flowtally", rounds, STREAM)
-    ours("flowtally, every subscriber in 4 groups", rounds, STREAM, Setup(groups=4, grouped=STREAM.subscribers))
-    ours("flowtally, commit_interval 10s", rounds, STREAM, Setup(commit_seconds=10))
+    plain = ours("flowtally", rounds, STREAM, Setup(commit_seconds=1))
+    ours("flowtally, every subscriber in 4 groups", rounds, STREAM, Setup(commit_seconds=1, groups=4, grouped=STREAM.subscribers))
+    ours("flowtally, commit_interval 10s", rounds, STREAM)
     others = [("bare loop", peers.bare_loop, STREAM), ("nfcapd", peers.nfcapd, STREAM)]
     for name, peer, stream in [*others, ("nfacctd", peers.nfacctd, STREAM.but(rate=100_000, seconds=30))]:
         runs = []

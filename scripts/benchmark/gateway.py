@@ -14,7 +14,7 @@ from processes import FLOWTALLY, OTHERS, RECEIVER, Json, Process, Stream, free_p
 
 @dataclass(frozen=True)
 class Setup:
-    commit_seconds: int = 1
+    commit_seconds: int = 10
     # So many subscribers have rating groups. Each rule names one remote port, and the rules take turns at the groups.
     grouped: int = 10_000
     groups: int = 8
