@@ -112,7 +112,9 @@ pub fn usage(upload: u64, download: u64) -> Usage {
 /// `groups` are downloads.
 pub fn reading(session: u32, user: &str, total: Usage, groups: &[(u16, u64)]) -> Reading {
     let mut sorted = Groups::default();
-    groups.iter().for_each(|(group, octets)| _ = sorted.add(RatingGroup(*group), usage(0, *octets)));
+    for (group, octets) in groups {
+        sorted.add(RatingGroup(*group), usage(0, *octets));
+    }
     Reading {
         session: SessionId::parse(format!("{session:024X}").as_bytes()).unwrap(),
         user: Name::new(user).unwrap(),

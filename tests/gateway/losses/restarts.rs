@@ -289,8 +289,8 @@ fn flows_wait_through_a_crash_in_the_socket_that_systemd_keeps() {
     shell.args(["-c", "LISTEN_FDS=1 LISTEN_PID=$$ exec \"$0\" \"$@\" 3<&0 </dev/null", BINARY]).stdin(stored);
     gateway.spawn_as(&mut shell);
     gateway.wait_until_ready();
-    gateway.wait_for("books/seen", 700);
-    assert_eq!(gateway.json("session show user0")["download"]["octets"], 700);
+    // The session that the crash ends may have it, or the next one.
+    wait_until("the flow to be user0's", || gateway.json("report usage --user user0")[0]["download"]["octets"] == 700);
 }
 
 #[test]

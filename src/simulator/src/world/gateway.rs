@@ -22,14 +22,21 @@ const SHUTDOWN_WAIT: Duration = Duration::from_secs(5);
 /// Beyond `commit_interval` and the disk's latency: the wait for a tick, and for others to share the commit.
 const COMMIT_MARGIN: Millis = 300;
 
+struct Spooled {
+    from: Ipv4Addr,
+    bytes: Vec<u8>,
+    flow: Flow,
+    arrived: Millis,
+}
+
 #[derive(Default)]
 pub struct Gateway {
     pub process: Option<Process>,
     pub is_exiting: bool,
     /// It reads no more flows.
     is_saving: bool,
-    /// During a restart, the flows that wait for the next process, each with when it came.
-    spool: Option<Vec<(Ipv4Addr, Vec<u8>, Flow, Millis)>>,
+    /// During a restart, the flows that wait for the next process.
+    spool: Option<Vec<Spooled>>,
     handed_over: Option<FlowState>,
     pub paused_until: Millis,
     /// It crashes after this many more turns.
@@ -180,7 +187,7 @@ impl World {
         if !takes_over {
             self.apply_list_at_start();
         }
-        for (from, bytes, flow, arrived) in spool.unwrap_or_default() {
+        for Spooled { from, bytes, flow, arrived } in spool.unwrap_or_default() {
             let now = self.now;
             self.process().receive_spooled(from, &bytes, arrived, now);
             self.note_flow_received(from, &flow);
@@ -262,7 +269,12 @@ impl World {
                 return self.reach_nodes(from, bytes, flow);
             }
             Datagram::Export { from, bytes, flow } if self.gateway.spool.is_some() => {
-                return self.gateway.spool.get_or_insert_default().push((from, bytes, flow, self.now));
+                return self.gateway.spool.get_or_insert_default().push(Spooled {
+                    from,
+                    bytes,
+                    flow,
+                    arrived: self.now,
+                });
             }
             _ if self.gateway.process.is_none() => return,
             datagram if self.now < self.gateway.paused_until => {
