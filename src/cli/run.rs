@@ -14,7 +14,7 @@ pub fn run(path: &Path, options: &RunOptions, json: bool) -> Result<(), Error> {
     let config = Config::load_despite_list(path)?;
     let format = options.log_format.or(json.then_some(LogFormat::Json)).unwrap_or(config.fixed.log_format);
     let log = log::init(format, config.log_level, options.log_level);
-    let Some(bequest) = runtime.block_on(signals.run(config, inherited))? else { return Ok(()) };
+    let Some(pending) = runtime.block_on(signals.run(config, inherited))? else { return Ok(()) };
     drop(log);
-    bequest.exec().map_err(|error| Error::failed(format!("cannot restart: {error}")))
+    pending.exec().map_err(|error| Error::failed(format!("cannot restart: {error}")))
 }

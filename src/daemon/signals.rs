@@ -46,9 +46,9 @@ impl Signals {
         };
         if matches!(served, Ok(Ending::Restart)) {
             systemd::reloading();
-            let mut bequest = daemon.leave_to_next().await?;
-            bequest.left.must_stop = tokio::time::timeout(Duration::from_millis(1), stop_signal()).await.is_ok();
-            return Ok(Some(bequest));
+            let mut pending = daemon.leave_to_next().await?;
+            pending.left.must_stop = tokio::time::timeout(Duration::from_millis(1), stop_signal()).await.is_ok();
+            return Ok(Some(pending));
         }
         systemd::stopping();
         served.and(daemon.shut_down(stop_signal()).await).map(|()| None)

@@ -66,26 +66,25 @@ impl Ingest {
     pub fn new(engine: &Engine, routes: &[Route], max_exporters: usize) -> Arc<Self> {
         let routing = Routing::new(&DataPath::of(engine), routes, max_exporters);
         let exporters = DashMap::default();
+        let state_of = |address, route| {
+            let new = || Arc::new(Mutex::new(ExporterState::new(route, engine.now().time)));
+            exporters.entry(address).or_insert_with(new)
+        };
         for (address, packed) in engine.saved_exporters().take(max_exporters) {
             let Some((_, route)) = routing.route(address) else { continue };
             if let Some(saved) = decode_templates(address, packed) {
-                let mut state = ExporterState::new(route, engine.now().time);
-                state.exporter.restore(saved);
-                exporters.insert(address, Arc::new(Mutex::new(state)));
+                state_of(address, route).lock().exporter.restore(saved);
             }
         }
         for (address, router) in engine.saved_routers().take(max_exporters) {
             if let Some((_, route)) = routing.route(address).filter(|(_, route)| route.discovery.is_some()) {
-                let new = || Arc::new(Mutex::new(ExporterState::new(route, engine.now().time)));
-                exporters.entry(address).or_insert_with(new).lock().router = router.clone();
+                state_of(address, route).lock().router = router.clone();
             }
         }
         for (address, packed) in engine.saved_sequences().take(max_exporters) {
-            if let Some(((_, route), sequences)) =
-                routing.route(address).zip(Vec::<SavedSequence>::from_bytes(packed).ok())
-            {
-                let new = || Arc::new(Mutex::new(ExporterState::new(route, engine.now().time)));
-                exporters.entry(address).or_insert_with(new).lock().exporter.restore_sequences(sequences);
+            let Some((_, route)) = routing.route(address) else { continue };
+            if let Ok(sequences) = Vec::<SavedSequence>::from_bytes(packed) {
+                state_of(address, route).lock().exporter.restore_sequences(sequences);
             }
         }
         let routing = Mutex::new(Arc::new(routing));

@@ -230,6 +230,7 @@ impl Exporter {
     /// The state to store, if it has changed since the last call.
     pub fn poll_saved(&mut self) -> Option<SavedExporter> {
         std::mem::take(&mut self.unsaved).then(|| SavedExporter {
+            // A new TCP connection sends its own again.
             templates: self.templates.saved(|transport| matches!(transport, Transport::Udp { .. })),
             rates: self.rates.saved(),
             streams: self.streams.save(),

@@ -242,7 +242,7 @@ impl Templates {
         }
     }
 
-    /// Those that came over UDP, the least recently used first. A new TCP connection sends its own again.
+    /// The least recently used first.
     pub fn saved(&self, is_wanted: impl Fn(Transport) -> bool) -> Vec<SavedTemplate> {
         let mut entries: Vec<_> = self.iter().filter(|(stream, ..)| is_wanted(stream.transport)).collect();
         entries.sort_by_key(|(_, _, entry)| entry.last_use);

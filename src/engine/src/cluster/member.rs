@@ -142,11 +142,7 @@ impl Member {
         self.held.is_some_and(|(own, until)| own == epoch && now < until)
     }
 
-    /// Whether it was listening while another node was active, so that the sessions can go on. If not, it is a restart.
-    pub fn has_stood_by(&self) -> bool {
-        self.has_stood_by
-    }
-
+    /// The sessions can go on only if it was listening while another node was active.
     pub fn start_kind(&self, has_listened: bool, now: Time) -> StartKind {
         let silence = (now.since(self.landed_by), self.made_after.map_or(Duration::MAX, |time| now.since(time)));
         let database_millis = now.millis().wrapping_add(self.database_offset);

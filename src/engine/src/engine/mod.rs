@@ -494,7 +494,7 @@ impl Engine {
         self.meters.lock().configure(settings.limits.meters, first_flow_binds, settings.rating_groups.are_on());
         self.ownership.past.set_late_flow_wait(settings.accounting.late_flow_wait);
         self.traffic.configure(&settings.traffic, settings.networks_by_space());
-        self.events.configure(settings.reports.clone(), self.wall_clock.believed(self.now.time));
+        self.events.configure(settings.reports.clone(), self.reports_now());
         for (name, bindings) in self.view().left_behind() {
             warn!(
                 "the source {name} has left the settings, and leaves {} behind that it can no longer stop; \

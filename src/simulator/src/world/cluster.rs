@@ -7,6 +7,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
+use engine::StartKind;
 use engine::cluster::{Member, NodeId, NodeState, Observation};
 use flowtally::internals::{Relay, RelayIntake};
 
@@ -327,12 +328,11 @@ impl World {
         let daemon = self.cluster.daemon_mut(node);
         daemon.epoch = Some(epoch);
         let relay = daemon.relay.clone();
-        let takes_over = daemon.member.has_stood_by();
         let kind = daemon.member.start_kind(true, node_time(now));
         let listening_since = daemon.started;
         self.cluster.active = Some((node, epoch));
         self.disk.fails_until = 0;
-        self.summary.count("takeovers", takes_over.into());
+        self.summary.count("takeovers", (kind != StartKind::Cold).into());
         self.start_gateway(Some((relay, kind)));
         self.history.replay_flows(listening_since, self.now);
     }

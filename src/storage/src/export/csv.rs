@@ -17,7 +17,7 @@ use types::Stamp;
 
 use super::CsvSettings;
 use super::clock_history::Expired;
-use super::sink::{DeliveryTime, PURGE_INTERVAL, Receipt, Sink, Unpacked, after};
+use super::sink::{DeliveryTime, PURGE_INTERVAL, Receipt, Sink, Unpacked, after, is_purge_due};
 use super::sqlite::about;
 
 pub struct CsvFiles {
@@ -176,7 +176,7 @@ impl Sink for CsvFiles {
         File::open(&self.settings.directory)?.sync_all()?;
         if !self.settings.retention.is_zero() {
             let next = after(now, PURGE_INTERVAL.min(self.settings.retention));
-            if self.next_purge <= now || self.next_purge > next {
+            if is_purge_due(self.next_purge, now, next) {
                 self.purge(&clock.expired(self.settings.retention, now))?;
                 self.next_purge = next;
             }

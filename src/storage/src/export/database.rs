@@ -10,7 +10,7 @@ use types::Stamp;
 
 use super::DatabaseSettings;
 use super::retention::{self, Kept};
-use super::sink::{DeliveryTime, PURGE_INTERVAL, Receipt, Sink, Unpacked, after};
+use super::sink::{DeliveryTime, PURGE_INTERVAL, Receipt, Sink, Unpacked, after, is_purge_due};
 use super::sqlite::{self, FileFormat, quoted};
 use crate::open_files::OpenFiles;
 
@@ -103,8 +103,7 @@ impl Sink for Database {
         }
         transaction.commit()?;
         let next = after(moment.now, PURGE_INTERVAL);
-        // The second holds once the clock has been set back.
-        if self.next_purge <= moment.now || self.next_purge > next {
+        if is_purge_due(self.next_purge, moment.now, next) {
             self.next_purge = if self.purge_some(&moment)? { moment.now } else { next };
         }
         receipt.schedule_by(self.next_purge);

@@ -129,6 +129,12 @@ pub fn deliver(sink: &mut dyn Sink, delivery: &Delivery, moment: DeliveryTime) -
     Ok(receipt)
 }
 
+/// `next` is when a purge that is made `now` would plan the next one. A plan beyond that is from before the clock was
+/// set back.
+pub fn is_purge_due(planned: Stamp, now: Stamp, next: Stamp) -> bool {
+    planned <= now || planned > next
+}
+
 pub fn after(stamp: Stamp, duration: Duration) -> Stamp {
     Stamp(stamp.0.saturating_add(duration.as_secs().try_into().unwrap_or(u32::MAX)))
 }
