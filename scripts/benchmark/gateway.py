@@ -1,10 +1,11 @@
 """The real daemon with live sessions, rating-group rules, its store, its reports and a billing server."""
 
 import json
+import socket
 import sqlite3
 import subprocess
 import time
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,7 +15,7 @@ from processes import FLOWTALLY, OTHERS, RECEIVER, Json, Process, Stream, free_p
 
 @dataclass(frozen=True)
 class Setup:
-    commit_seconds: int = 10
+    commit_seconds: int = 1
     # So many subscribers have rating groups. Each rule names one remote port, and the rules take turns at the groups.
     grouped: int = 10_000
     groups: int = 8
@@ -53,7 +54,7 @@ class Gateway:
             f'gateway = {{ nas_ip = "192.0.2.1", state_dir = "state" }}\n'
             f"store.commit_interval = {setup.commit_seconds}\n"
             f'flows = {{ listen = ["127.0.0.1:{self.port}"], threads = {setup.threads}, receive_buffer = "32MiB" }}\n'
-            f'source = [{{ name = "generator", address = "127.0.0.0/8" }}]\n'
+            f'source = [{{ name = "generator", address = "127.0.0.1" }}, {{ name = "second", address = "127.0.0.2" }}]\n'
             f'subscribers = {{ networks = ["{stream.network}"], list = "list.csv" }}\n'
             f'accounting.interim_interval = "{setup.interim_interval}"\naccounting.swap_dir = false\n'
             f'billing.server = [{{ address = "127.0.0.1:{self.billing_port}", secret = "{SECRET}", max_rate = 0 }}]\n'
@@ -77,6 +78,36 @@ class Gateway:
         began = time.monotonic()
         subprocess.run(self.command(*words), stdout=subprocess.DEVNULL, check=True)
         return time.monotonic() - began
+
+    def timed_at_socket(self, path: str) -> float:
+        began = time.monotonic()
+        with socket.socket(socket.AF_UNIX) as control:
+            control.connect(str(self.folder / "state/control.sock"))
+            control.sendall(f"GET {path} HTTP/1.0\r\n\r\n".encode())
+            answer = control.makefile("rb").read()
+        if answer.split()[1] != b"200":
+            raise SystemExit(f"{path} is refused: {answer!r}")
+        return time.monotonic() - began
+
+    def kill_at_longest_log(self, stream: Stream) -> float:
+        """Under the stream, as a checkpoint is about to end. Returns the megabytes of the log."""
+
+        def log_bytes() -> int:
+            with suppress(FileNotFoundError):
+                return sum(file.stat().st_size for file in self.folder.glob("state/state.db-log-*"))
+            return 0
+
+        generator, longest = stream.but(seconds=600).begin(self.port), 0
+        for _ in range(2):
+            checkpoints, longest = self.status()["snapshots"], 0
+            while self.status()["snapshots"] == checkpoints and generator.poll() is None:
+                longest = max(longest, log_bytes())
+                time.sleep(0.05)
+        wait_until("the log to grow as long again", lambda: log_bytes() > 0.95 * longest, 300, pause=0.01)
+        self.process.kill()
+        generator.kill()
+        generator.wait()
+        return log_bytes() / 1e6
 
     def status(self) -> Json:
         return json.loads(subprocess.check_output(self.command("status")))
@@ -115,11 +146,14 @@ class Gateway:
 
     def measure(self, stream: Stream) -> Run:
         """The CPU counted runs on for one `commit_interval`, so that all of the stream is on the disk."""
-        seen, before, written = self.status()["books"]["seen"], self.process.cpu(), self.process.figure("io", "write_bytes")
+        first, before, written = self.status()["books"], self.process.cpu(), self.process.figure("io", "write_bytes")
         sent = stream.send(self.port)
         time.sleep(self.setup.commit_seconds + 0.5)
         cpu, books = self.process.cpu() - before, self.status()["books"]
+        seen, copies = books["seen"] - first["seen"], books["unbilled"].pop("duplicate") - first["unbilled"]["duplicate"]
         if not books["balanced"] or any(books["unbilled"].values()):
             raise SystemExit(f"not everything is billed: {books}")
+        if seen == sent["octets"] and copies != (seen // 2 if stream.copies else 0):
+            raise SystemExit(f"{copies} of {seen} octets are booked as copies")
         hourly = (self.process.figure("io", "write_bytes") - written) * 3600 / stream.seconds / 1e9
-        return Run(sent["records"], cpu, self.process.peak_megabytes(), 1 - (books["seen"] - seen) / sent["octets"], hourly)
+        return Run(sent["records"], cpu, self.process.peak_megabytes(), 1 - seen / sent["octets"], hourly)

@@ -76,6 +76,8 @@ class Stream:
     ports: int = 1024
     exporters: int = 1
     seed: int = 1
+    # Half of the records are then the same flows, from a second address.
+    copies: bool = False
 
     def but(self, **changes: Any) -> "Stream":
         return replace(self, **changes)
@@ -85,6 +87,8 @@ class Stream:
 
     def begin(self, *ports: int) -> "subprocess.Popen[bytes]":
         options = {"rate": self.rate, "duration": self.seconds, "format": self.format}
+        if self.copies:
+            options |= {"rate": self.rate // 2, "copy-from": "127.0.0.2"}
         options |= {"ports": self.ports, "exporters": self.exporters, "seed": self.seed}
         flags = [f"--{name}={value}" for name, value in options.items()] + [f"--to=127.0.0.1:{port}" for port in ports]
         return subprocess.Popen([*self.command(), "--json", *flags], stdout=subprocess.PIPE)

@@ -1,7 +1,7 @@
 //! `generate`: a seeded stream of flows at a set rate.
 
 use std::io;
-use std::net::{SocketAddr, UdpSocket};
+use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::time::Duration;
 
 use ipnet::IpNet;
@@ -11,7 +11,7 @@ use types::parse_prefix;
 use super::Error;
 use super::output::{Output, count, plural, say, size};
 use crate::config::parse_duration;
-use crate::lab::{Export, Format, Pacer, TrafficSource, socket_to};
+use crate::lab::{Export, Format, Pacer, TrafficSource, socket_between, socket_to};
 use crate::net::unix_millis;
 
 #[derive(Debug, clap::Args)]
@@ -19,6 +19,9 @@ pub struct GenerateOptions {
     /// The collector; give it once for each node of a cluster, and all get the same datagrams
     #[arg(long, value_name = "ADDRESS:PORT", required_unless_present = "list")]
     to: Vec<SocketAddr>,
+    /// A second address of this machine that reports every flow too, as a second router on its path would
+    #[arg(long, value_name = "ADDRESS", conflicts_with = "list")]
+    copy_from: Option<IpAddr>,
     /// Print the subscribers as a list for the gateway, and send nothing
     #[arg(long, conflicts_with = "to")]
     list: bool,
@@ -66,10 +69,15 @@ pub fn run(options: &GenerateOptions, out: &mut Output) -> Result<(), Error> {
     };
     let failed = |error| Error::failed(format!("cannot send to {to}: {error}; is the collector running?"));
     let exporter = |_| {
-        Ok((
-            options.to.iter().map(|to| socket_to(*to)).collect::<io::Result<_>>().map_err(failed)?,
-            Export::new(options.format, options.network.addr().is_ipv6(), unix_millis()).map_err(Error::Failed)?,
-        ))
+        let mut sockets = options.to.iter().map(|to| socket_to(*to)).collect::<io::Result<Vec<_>>>().map_err(failed)?;
+        if let Some(from) = options.copy_from {
+            for to in &options.to {
+                let refused = |error| Error::failed(format!("cannot send from {from} to {to}: {error}"));
+                sockets.push(socket_between(from, *to).map_err(refused)?);
+            }
+        }
+        let export = Export::new(options.format, options.network.addr().is_ipv6(), unix_millis());
+        Ok((sockets, export.map_err(Error::Failed)?))
     };
     let mut exporters =
         (0..options.exporters).map(exporter).collect::<Result<Vec<(Vec<UdpSocket>, Export)>, Error>>()?;
@@ -92,6 +100,9 @@ pub fn run(options: &GenerateOptions, out: &mut Output) -> Result<(), Error> {
         sent.datagrams += 1;
         sent.records += count;
         sent.octets += flows.iter().map(|flow| u64::from(flow.octets)).sum::<u64>();
+    }
+    if options.copy_from.is_some() {
+        sent = Sent { datagrams: 2 * sent.datagrams, records: 2 * sent.records, octets: 2 * sent.octets, ..sent };
     }
     sent.seconds = pacer.elapsed().as_secs_f64();
     if out.is_json() {

@@ -8,5 +8,5 @@ mod traffic;
 
 pub use billing::{BillingRow, TestBilling};
 pub use export::{Export, Format};
-pub use sending::{Pacer, socket_to};
+pub use sending::{Pacer, socket_between, socket_to};
 pub use traffic::{Generated, TrafficSource};

@@ -35,7 +35,11 @@ impl Pacer {
 /// A socket that sends to `to`, and that reports when nothing listens there.
 pub fn socket_to(to: SocketAddr) -> io::Result<UdpSocket> {
     let any: IpAddr = if to.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
-    let socket = UdpSocket::bind((any, 0))?;
+    socket_between(any, to)
+}
+
+pub fn socket_between(from: IpAddr, to: SocketAddr) -> io::Result<UdpSocket> {
+    let socket = UdpSocket::bind((from, 0))?;
     socket.connect(to)?;
     Ok(socket)
 }
