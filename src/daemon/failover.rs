@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use engine::StartKind;
-use storage::store::{Postgres, Store, StoreError};
+use storage::store::{Postgres, StoreError};
 use tokio::sync::oneshot;
 use tracing::{info, warn};
 
@@ -31,9 +31,7 @@ impl Daemon {
             self.stand_by(ExitMode::Abort).await?;
         }
         let Some(epoch) = membership.epoch().filter(|_| self.role.epoch.is_none()) else { return Ok(()) };
-        let mut store = Postgres::new(&membership.cluster, Some(epoch));
-        let loading = tokio::task::spawn_blocking(move || store.load().map(|restorer| (store, restorer)));
-        let (store, restorer) = match loading.await.map_err(std::io::Error::other)? {
+        let (store, restorer) = match self.preload.load(Postgres::new(&membership.cluster, Some(epoch))).await? {
             Ok(loaded) => loaded,
             Err(error @ (StoreError::Unreachable(_) | StoreError::Refused(_))) => {
                 warn!("{}; this node will try again to load it", membership.cluster.about()(error));

@@ -14,6 +14,7 @@ use tracing::{error, info, warn};
 
 use super::handover::{Inherited, flow_sockets};
 use super::membership::ClusterMembership;
+use super::preload::Preload;
 use super::role::{Resumed, Role, RoleRuntime};
 use super::shared::SharedServices;
 use super::sockets::{ActiveListeners, Binder, Kept, Sockets};
@@ -26,6 +27,7 @@ pub struct Daemon {
     pub(super) config: Config,
     pub(super) shared: SharedServices,
     pub(super) role: RoleRuntime,
+    pub(super) preload: Preload,
     /// That of the present role, for the listeners.
     pub(super) controls: watch::Sender<Arc<Control>>,
     requests: mpsc::Receiver<DaemonRequest>,
@@ -106,6 +108,7 @@ impl Daemon {
             config,
             shared,
             role,
+            preload: Preload::default(),
             controls,
             requests,
             receivers,
@@ -147,7 +150,14 @@ impl Daemon {
                     None => std::future::pending().await,
                 }
             };
+            let preload = async {
+                match membership.as_ref().filter(|_| self.role.epoch.is_none()) {
+                    Some(membership) => self.preload.follow(membership).await,
+                    None => std::future::pending().await,
+                }
+            };
             tokio::select! {
+                () = preload => {}
                 () = &mut stop => return Ok(Ending::Stop),
                 changed = epoch_change => {
                     changed?;

@@ -139,6 +139,11 @@ impl ClusterMembership {
         self.state.lock().fatal_error.take().map_or(Ok(()), Err)
     }
 
+    /// `holds` is told whether this node expects to be active.
+    pub async fn wait_for_outlook(&self, holds: impl Fn(bool) -> bool) {
+        self.wait_until(|state| holds(state.member.expects_to_be_active() && !state.is_shutting_down)).await;
+    }
+
     pub async fn wait_for_first_role(&self) {
         let _ = tokio::time::timeout(DATABASE_WAIT, self.wait_until(|state| state.knows_role)).await;
     }

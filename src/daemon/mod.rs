@@ -19,6 +19,7 @@ mod list;
 pub mod log;
 mod membership;
 mod monitor;
+mod preload;
 mod reload;
 mod report_replica;
 mod restart;

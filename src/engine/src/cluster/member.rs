@@ -52,6 +52,9 @@ pub struct Member {
     not_before: Time,
     free_since: Option<Time>,
     renewals: Option<u64>,
+    /// When it first saw that count.
+    renewed: Time,
+    is_holder_silent: bool,
     last_asked: Option<Time>,
     commits: Option<u64>,
     /// The last commit was made after the one before it had landed. `None` is before this node began.
@@ -73,6 +76,8 @@ impl Member {
             not_before: Time::ZERO,
             free_since: None,
             renewals: None,
+            renewed: Time::ZERO,
+            is_holder_silent: false,
             last_asked: None,
             commits: None,
             made_after: None,
@@ -98,7 +103,10 @@ impl Member {
             !is_holder && (self.held.is_some() || self.renewals.is_some_and(|before| before != seen.renewals));
         self.has_stood_by |= seen.successor == Some(self.id);
         self.held = is_holder.then(|| (seen.epoch, asked + self.lease * 4 / 5));
-        self.renewals = Some(seen.renewals);
+        if self.renewals.replace(seen.renewals) != Some(seen.renewals) {
+            self.renewed = now;
+        }
+        self.is_holder_silent = asked.since(self.renewed) >= self.lease / 4;
         if self.commits.replace(seen.commits) != Some(seen.commits) {
             self.made_after = self.landed_after;
             self.landed_after = self.last_asked;
@@ -136,6 +144,11 @@ impl Member {
 
     pub fn epoch(&self) -> Option<u64> {
         self.held.map(|(epoch, _)| epoch)
+    }
+
+    /// Whether it has the lease, or the holder has stopped renewing it.
+    pub fn expects_to_be_active(&self) -> bool {
+        self.held.is_some() || self.is_holder_silent
     }
 
     pub fn may_send(&self, epoch: u64, now: Time) -> bool {

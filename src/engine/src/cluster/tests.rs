@@ -55,6 +55,17 @@ fn the_holder_counts_from_before_it_asked_and_falls_silent_before_the_lease_ends
 }
 
 #[test]
+fn a_standby_expects_the_lease_while_the_holder_misses_a_quarter_of_it() {
+    let mut member = Member::new(NodeId(2), LEASE);
+    let expects = [(0, 1), (1249, 1), (1250, 1), (1500, 2)].map(|(millis, renewals)| {
+        let seen = Observation { renewals, ..seen(Some(1), false, &[(1, true), (2, true)]) };
+        member.handle_observation(&seen, at(millis), at(millis));
+        member.expects_to_be_active()
+    });
+    assert_eq!(expects, [false, false, true, false]);
+}
+
+#[test]
 fn the_successor_goes_first_then_the_senior_and_last_one_that_is_not_ready() {
     let waits = |seen: Observation| [2, 3].map(|id| wait(&mut Member::new(NodeId(id), LEASE), &seen));
     let all = [(1, true), (2, true), (3, true)];

@@ -23,6 +23,7 @@ pub use directory::{LockedDirectory, StateDirectory};
 use engine::{Audit, Commit, Damaged, Page, Restorer};
 pub use postgres::{Cluster, ClusterSummary, Mailbox, NodeReport, Postgres, Registry};
 pub use sqlite::Sqlite;
+pub use state::Preloaded;
 
 pub trait Store: Send {
     /// Reads and verifies everything. A state of an earlier format is upgraded first.

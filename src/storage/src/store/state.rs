@@ -9,6 +9,33 @@ use super::digest::pack_digest;
 use super::{Events, Store, StoreError};
 use crate::migration::{self, StateReader};
 
+/// One instant of a state that another node may still commit to.
+pub struct Preloaded {
+    commits: u64,
+    manifest: Option<Vec<u8>>,
+    restorer: Restorer,
+}
+
+impl Preloaded {
+    /// `None` for a state that must be upgraded first.
+    pub fn read(rows: &mut impl Backend) -> Result<Option<Self>, StoreError> {
+        rows.begin_snapshot()?;
+        let manifest = rows.manifest()?;
+        let restorer = (rows.format() == FORMAT).then(|| load(rows)).transpose()?;
+        rows.end_snapshot()?;
+        Ok(restorer.map(|restorer| Self { commits: rows.commits(), manifest, restorer }))
+    }
+
+    /// It takes the place of [`Store::load`], which it calls if there has been a commit since.
+    pub fn or_load(self, store: &mut impl Backend) -> Result<Restorer, StoreError> {
+        if store.manifest()? == self.manifest && store.commits() == self.commits {
+            return Ok(self.restorer);
+        }
+        drop(self);
+        store.load()
+    }
+}
+
 impl<R: Backend> Store for R {
     fn load(&mut self) -> Result<Restorer, StoreError> {
         self.manifest()?;

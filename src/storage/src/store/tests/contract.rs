@@ -164,6 +164,24 @@ fn a_reader_sees_one_instant(fixture: &impl Fixture) {
     assert_eq!(numbers(&mut reader, StateTable::Outbox).len(), before.len() + 4);
 }
 
+fn a_preloaded_state_is_used_only_if_nothing_was_committed_since(fixture: &impl Fixture) {
+    let mut writer = fixture.open();
+    let mut running = engine(writer.load().unwrap());
+    start(&mut writer, &mut running, 0..5);
+    let stale = Preloaded::read(&mut fixture.open()).unwrap().unwrap();
+    start(&mut writer, &mut running, 5..9);
+    let fresh = Preloaded::read(&mut fixture.open()).unwrap().unwrap();
+    let sessions = |preloaded: Preloaded| {
+        let mut store = fixture.open();
+        let active = engine(preloaded.or_load(&mut store).unwrap()).view().status().sessions.active;
+        (active, store.commits())
+    };
+    assert_eq!(sessions(stale), (9, 9));
+    // It would be met if the journal were read again.
+    fixture.tamper(StateTable::Journal, 3, "DELETE FROM …");
+    assert_eq!(sessions(fresh), (9, 9));
+}
+
 macro_rules! on_both {
     ($($test:ident),*) => {
         mod sqlite {
@@ -180,7 +198,8 @@ on_both!(
     a_write_replaces_and_deletes_rows_and_may_be_repeated,
     changed_and_missing_rows_are_named,
     a_record_that_cannot_be_decoded_stops_the_start,
-    a_reader_sees_one_instant
+    a_reader_sees_one_instant,
+    a_preloaded_state_is_used_only_if_nothing_was_committed_since
 );
 
 #[test]
@@ -231,4 +250,16 @@ fn a_group_of_a_newer_format_is_refused_and_its_neighbours_go_on() {
     assert!(matches!(Registry::new(&database.1).join(&Claims::default()), Err(StoreError::Newer(3))));
     assert!(matches!(database.open().load(), Err(StoreError::Newer(3))));
     Registry::new(&Cluster { name: "other".into(), ..database.1.clone() }).join(&Claims::default()).unwrap();
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_state_with_logs_moves_into_the_database_and_back() {
+    let fixture = InDatabase::new();
+    let cluster = Cluster { name: "moved".into(), ..fixture.1.clone() };
+    let (directory, log) = logs::stopped();
+    let (_, aside) = relocate::to_database(directory.path(), &cluster, &Claims::default(), 5).unwrap();
+    assert!(!log.exists() && check(&aside).is_ok());
+    relocate::to_directory(directory.path(), &cluster).unwrap();
+    assert_eq!(logs::templates(&open(directory.path()).unwrap().1), [(0, logs::ROW_BYTES)]);
 }

@@ -2,7 +2,7 @@
 
 use super::*;
 
-const ROW_BYTES: usize = 6 << 20;
+pub const ROW_BYTES: usize = 6 << 20;
 
 /// Each commit has a large row, for the templates of an exporter.
 fn commit_large_rows(store: &mut dyn Store, engine: &mut Engine, count: u8) {
@@ -19,12 +19,12 @@ fn logs(directory: &Path) -> Vec<PathBuf> {
     log_files::LogFiles::list(&directory.join("state.db")).unwrap().into_iter().map(|(_, path)| path).collect()
 }
 
-fn templates(engine: &Engine) -> Vec<(u8, usize)> {
+pub fn templates(engine: &Engine) -> Vec<(u8, usize)> {
     engine.saved_exporters().map(|(_, bytes)| (bytes[0], bytes.len())).collect()
 }
 
 /// With the path of its one log.
-fn stopped() -> (TempDir, PathBuf) {
+pub fn stopped() -> (TempDir, PathBuf) {
     let directory = tempfile::tempdir().unwrap();
     let (mut store, mut engine) = open(directory.path()).unwrap();
     commit_large_rows(&mut store, &mut engine, 1);
