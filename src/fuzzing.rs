@@ -9,6 +9,7 @@ use std::time::Duration;
 use analytics::report::{Formula, Record, UsageRecord, Value, When};
 use engine::{CounterBatch, Engine, Key, Port, Restorer};
 use flow::{Transport, rdr};
+use format::{GrowthWriter, PackedGrowth};
 use jiff::tz::TimeZone;
 use radius::{Attributes, Code, Dictionary, Packet, Secret, Vocabulary};
 use types::{Now, Stamp};
@@ -120,7 +121,7 @@ pub fn capture(input: &[u8]) {
 pub fn subscribers(input: &[u8]) {
     let rules = ListRules { max_rows: 50, ..ListRules::of(&CONFIG.engine) };
     if let Ok(text) = text::decode(input, input.len().is_multiple_of(2).then_some(encoding_rs::WINDOWS_1251)) {
-        let _ = list::parse(&text, &rules, &mut |row| {
+        let _ = list::parse(&text, &rules, |(): &mut (), row| {
             assert!((1..=253).contains(&row.user.len()) && (1..=32).contains(&row.addresses.len()))
         });
     }
@@ -176,6 +177,20 @@ pub fn switching(input: &[u8]) {
     let criteria = reconcile::Criteria { to: Stamp(u32::MAX), ..Default::default() };
     let (ours, billing) = sessions.split_at(sessions.len() / 2);
     assert!(reconcile::compare(ours, billing, &criteria).counts.sessions <= ours.len());
+}
+
+/// The packed growth of sessions in a row of the journal. What can be read is written so that it reads the same.
+pub fn growth(input: &[u8]) {
+    let unpack = |packed: PackedGrowth| {
+        let mut entries = Vec::new();
+        packed.for_each(|entry| entries.push(entry)).map(|()| entries)
+    };
+    let Ok(entries) = format::decode(&format::encode(input)).and_then(unpack) else { return };
+    let mut writer = GrowthWriter::default();
+    for entry in &entries {
+        writer.push(*entry);
+    }
+    assert_eq!(unpack(writer.finish()), Ok(entries));
 }
 
 /// Each message is a byte of choices, two of length, and that many more.
@@ -253,34 +268,35 @@ mod tests {
     }
 
     proptest! {
-            #![proptest_config(seeded(48))]
+        #![proptest_config(seeded(48))]
 
-            /// The targets assert that the books add up, that every packet is whole, and that the journal reads back.
-            #[test]
-            fn every_fuzz_target_holds_on_damaged_samples(edits in vec((any::<Index>(), any::<u8>()), 0..6)) {
-                let flows = [record("10.1.1.1", "10.2.2.2", 500, 2)];
-                let session = "Framed-IP-Address=10.1.1.1, Acct-Session-Id=a, User-Name=u, Acct-Input-Octets=9";
-                let requests = [1, 1, 3, 2, 7].map(|status| attributes(&format!("Acct-Status-Type={status}, {session}")).wire().to_vec());
-                let frames = [0xa1b2_c3d4, 0x0004_0002, 0, 0, 65_535, 101, 0, 0, 30, 30].map(u32::to_le_bytes).concat();
-                let targets: [(Target, Vec<u8>); 11] = [
-                    (super::reports, include_bytes!("../dictionaries/rdr.toml").into()),
-                    (super::reports, b"(upload_octets + 2) * sessions".into()),
-                    (super::flows, framed(&[V5::new(0).build(&flows), Message::v9(0).flows(256, &flows).build(), Message::ipfix(0).flows(256, &flows).build()])),
-                    (super::radius, framed(&requests)),
-                    (super::dictionary, include_bytes!("../dictionaries/dictionary.flowtally").into()),
-                    (super::capture, [frames, flow::testing::udp("10.0.0.1:1", "10.0.0.2:2", b"ab")].concat()),
-                    (super::subscribers, include_bytes!("../config/subscribers.csv").into()),
-                    (super::settings, super::SETTINGS.into()),
-                    (super::switching, include_bytes!("../tests/samples/fastpcrf.conf").into()),
-                    (super::switching, include_bytes!("../tests/samples/detail").into()),
-                    (super::switching, include_bytes!("../tests/samples/radacct.csv").into()),
-                ];
-                for (target, mut sample) in targets {
-    for (place, byte) in &edits {
-    *place.get_mut(&mut sample) = *byte;
-    }
-                    target(&sample);
+        /// The targets assert that the books add up, that every packet is whole, and that the journal reads back.
+        #[test]
+        fn every_fuzz_target_holds_on_damaged_samples(edits in vec((any::<Index>(), any::<u8>()), 0..6)) {
+            let flows = [record("10.1.1.1", "10.2.2.2", 500, 2)];
+            let session = "Framed-IP-Address=10.1.1.1, Acct-Session-Id=a, User-Name=u, Acct-Input-Octets=9";
+            let requests = [1, 1, 3, 2, 7].map(|status| attributes(&format!("Acct-Status-Type={status}, {session}")).wire().to_vec());
+            let frames = [0xa1b2_c3d4, 0x0004_0002, 0, 0, 65_535, 101, 0, 0, 30, 30].map(u32::to_le_bytes).concat();
+            let targets: [(Target, Vec<u8>); 12] = [
+                (super::growth, [11, 3, 1, 0b0101, 220, 5, 2, 4, 0b0101_0000, 1, 2, 3].into()),
+                (super::reports, include_bytes!("../dictionaries/rdr.toml").into()),
+                (super::reports, b"(upload_octets + 2) * sessions".into()),
+                (super::flows, framed(&[V5::new(0).build(&flows), Message::v9(0).flows(256, &flows).build(), Message::ipfix(0).flows(256, &flows).build()])),
+                (super::radius, framed(&requests)),
+                (super::dictionary, include_bytes!("../dictionaries/dictionary.flowtally").into()),
+                (super::capture, [frames, flow::testing::udp("10.0.0.1:1", "10.0.0.2:2", b"ab")].concat()),
+                (super::subscribers, include_bytes!("../config/subscribers.csv").into()),
+                (super::settings, super::SETTINGS.into()),
+                (super::switching, include_bytes!("../tests/samples/fastpcrf.conf").into()),
+                (super::switching, include_bytes!("../tests/samples/detail").into()),
+                (super::switching, include_bytes!("../tests/samples/radacct.csv").into()),
+            ];
+            for (target, mut sample) in targets {
+                for (place, byte) in &edits {
+                    *place.get_mut(&mut sample) = *byte;
                 }
+                target(&sample);
             }
         }
+    }
 }

@@ -1,7 +1,7 @@
 //! The subscriber list: a table of users and their addresses, as a spreadsheet or a billing system saves it.
 //!
-//! The text is read twice: once to check it, and once to hand out its rows. So a caller sees no row of a bad list, and
-//! no copy of the rows is kept.
+//! What becomes of a repeated row, or of a part of an IPv6 meter, depends on the other rows. A list that has any is
+//! therefore read a second time.
 
 mod addresses;
 mod columns;
@@ -40,12 +40,12 @@ pub struct Fingerprint {
 }
 
 /// Reads the file and parses it as [`parse`] does. The errors leave out the file's name.
-pub fn load(
+pub fn load<T: Default>(
     path: &Path,
     encoding: Option<&'static Encoding>,
     rules: &ListRules,
-    each: &mut impl FnMut(ListRow<'_>),
-) -> Result<(ListSummary, Fingerprint), LineFaults> {
+    add: impl FnMut(&mut T, ListRow<'_>),
+) -> Result<(T, ListSummary, Fingerprint), LineFaults> {
     let describe = |error| match error {
         TextError::Encoding { encoding, line } => {
             let message = format!(
@@ -62,14 +62,21 @@ pub fn load(
     let text = text::decode(&bytes, encoding).map_err(describe)?;
     let ends_with_line_end = text.ends_with(['\n', '\r']);
     let fingerprint = Fingerprint { length: bytes.len(), checksum: crc32fast::hash(&bytes), ends_with_line_end };
-    Ok((parse(&text, rules, each)?, fingerprint))
+    let (rows, summary) = parse(&text, rules, add)?;
+    Ok((rows, summary, fingerprint))
 }
 
-/// Gives `each` every row in order, but only if the whole list is good.
-pub fn parse(text: &str, rules: &ListRules, each: &mut impl FnMut(ListRow<'_>)) -> Result<ListSummary, LineFaults> {
+/// Returns what `add` has made of every row in order, but only if the whole list is good.
+pub fn parse<T: Default>(
+    text: &str,
+    rules: &ListRules,
+    mut add: impl FnMut(&mut T, ListRow<'_>),
+) -> Result<(T, ListSummary), LineFaults> {
     let table = ListTable::find(text)?;
     let mut errors = LineFaults::default();
     let mut entries = AddressIndex::default();
+    let mut collected = T::default();
+    let mut has_parts = false;
 
     let mut reader = RowReader::new(&table, rules, None);
     while let Some(row) = reader.next() {
@@ -80,23 +87,31 @@ pub fn parse(text: &str, rules: &ListRules, each: &mut impl FnMut(ListRow<'_>)) 
                 errors.add(LineFault { line: Some(row.line), message });
                 break;
             }
-            Ok((row, ranged)) => entries.add(row, ranged),
+            Ok((row, ranged)) => {
+                has_parts |= row.addresses.iter().any(|prefix| rules.meter_size.enclosing(*prefix).is_some());
+                entries.add(row, ranged);
+                add(&mut collected, row);
+            }
             Err(error) => errors.add(error),
         }
     }
+    let mut rows = entries.rows();
     let (repeats, shared_meters) = entries.find_conflicts(rules.meter_size, &mut errors);
     if errors.count > 0 {
         return Err(errors);
     }
 
-    let mut rows = 0;
-    let mut reader = RowReader::new(&table, rules, Some(&shared_meters));
-    while let Some(Ok((row, _))) = reader.next() {
-        if !repeats.contains(row.line) {
-            each(row);
-            rows += 1;
+    let warnings = [table.warning(), repeats.warning(), reader.warning()].into_iter().flatten().collect();
+    if has_parts || !repeats.is_empty() {
+        rows = 0;
+        collected = T::default();
+        let mut reader = RowReader::new(&table, rules, Some(&shared_meters));
+        while let Some(Ok((row, _))) = reader.next() {
+            if !repeats.contains(row.line) {
+                add(&mut collected, row);
+                rows += 1;
+            }
         }
     }
-    let warnings = [table.warning(), repeats.warning(), reader.warning()];
-    Ok(ListSummary { rows, warnings: warnings.into_iter().flatten().collect() })
+    Ok((collected, ListSummary { rows, warnings }))
 }

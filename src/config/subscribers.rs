@@ -21,11 +21,10 @@ impl Assembler<'_> {
         encoding: Option<&'static Encoding>,
         engine: &engine::Settings,
     ) -> Result<(List, list::Fingerprint, Vec<String>), ConfigError> {
-        let mut packed = List::default();
         let Some(path) = path else { return Ok(Default::default()) };
         let rules = ListRules::of(engine);
         let mut first_bad_name = None;
-        let loaded = list::load(path, encoding, &rules, &mut |row| {
+        let loaded = list::load(path, encoding, &rules, |packed: &mut List, row| {
             let names = Name::new(row.user).and_then(|user| Ok((user, row.package.map(Name::new).transpose()?)));
             match names {
                 Ok((user, package)) => {
@@ -46,7 +45,7 @@ impl Assembler<'_> {
         });
         let refused =
             |cause: String| ConfigError(format!("the subscriber list {} is refused:\n{cause}", path.display()));
-        let (summary, fingerprint) = loaded.map_err(|faults| refused(faults.to_string()))?;
+        let (packed, summary, fingerprint) = loaded.map_err(|faults| refused(faults.to_string()))?;
         if let Some(cause) = first_bad_name {
             return Err(refused(cause));
         }

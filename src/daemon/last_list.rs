@@ -1,8 +1,9 @@
 //! A copy of the subscriber list that is in force, by which a half-saved one is known. Cut within a row, a list can
 //! still be valid: `100.64.0.160` becomes `100.64.0.16`.
 
-use std::fs;
-use std::path::PathBuf;
+use std::fs::{self, File};
+use std::io;
+use std::path::{Path, PathBuf};
 
 use tracing::warn;
 
@@ -48,15 +49,29 @@ impl LastList {
 
     /// The new list is in force. If its file has changed since, the next one is not compared with anything.
     pub fn replace(&self) {
-        let is_new = |bytes: &Vec<u8>| crc32fast::hash(bytes) == self.new.checksum;
-        if fs::read(&self.copy).is_ok_and(|last| is_new(&last)) {
+        let is_new = |path: &Path| checksum(path).is_ok_and(|checksum| checksum == self.new.checksum);
+        if is_new(&self.copy) {
             return;
         }
-        let bytes = self.list.as_ref().and_then(|list| fs::read(list).ok()).filter(is_new);
-        if (bytes.is_some() || self.copy.exists())
-            && let Err(error) = fs::write(&self.copy, bytes.unwrap_or_default())
+        // It is written anew, since a copy would have the list's permissions too.
+        let write = || {
+            let mut copy = File::create(&self.copy)?;
+            if let Some(mut list) = self.list.as_ref().and_then(|list| File::open(list).ok()) {
+                io::copy(&mut list, &mut copy)?;
+            }
+            if is_new(&self.copy) { Ok(()) } else { copy.set_len(0) }
+        };
+        if (self.list.is_some() || self.copy.exists())
+            && let Err(error) = write()
         {
             warn!("cannot write {}, so a half-saved subscriber list may pass: {error}", self.copy.display());
         }
     }
+}
+
+/// The file is read in pieces: glibc would keep the memory of the whole for good.
+fn checksum(path: &Path) -> io::Result<u32> {
+    let mut file = flate2::CrcReader::new(File::open(path)?);
+    io::copy(&mut file, &mut io::sink())?;
+    Ok(file.crc().sum())
 }

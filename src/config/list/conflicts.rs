@@ -21,8 +21,7 @@ pub struct AddressIndex {
     hashes: Vec<u64>,
 }
 
-/// Sorts by space and address, with a prefix before those inside it.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy)]
 struct IndexEntry<const N: usize> {
     space: Space,
     octets: [u8; N],
@@ -73,6 +72,15 @@ impl AddressIndex {
     }
 }
 
+impl<const N: usize> IndexEntry<N> {
+    /// By space and address, with a prefix before those inside it.
+    fn order(&self) -> (Space, u128, u8, u32) {
+        let mut octets = [0; 16];
+        octets[16 - N..].copy_from_slice(&self.octets);
+        (self.space, u128::from_be_bytes(octets), self.length, self.row)
+    }
+}
+
 struct Sweep<'a> {
     lines: Vec<u32>,
     hashes: Vec<u64>,
@@ -89,15 +97,17 @@ impl Sweep<'_> {
     where
         IpAddr: From<[u8; N]>,
     {
-        entries.sort_unstable();
+        entries.sort_unstable_by_key(IndexEntry::order);
         let mut enclosing: Vec<(Prefix, IndexEntry<N>)> = Vec::new();
         let mut last_meter = None;
         for entry in entries {
             let Ok(net) = IpNet::new(entry.octets.into(), entry.length) else { continue };
             let prefix = Prefix::new(entry.space, net);
             let meter = self.meter_size.enclosing(prefix).unwrap_or(prefix);
-            let row = self.hashes[entry.row as usize];
-            if last_meter.replace((meter, row)).is_some_and(|(last, last_row)| last == meter && last_row != row) {
+            if let Some((last, last_row)) = last_meter.replace((meter, entry.row))
+                && last == meter
+                && self.hashes[last_row as usize] != self.hashes[entry.row as usize]
+            {
                 self.shared_meters.insert(meter);
             }
             while enclosing.pop_if(|(outer, _)| !outer.contains(prefix)).is_some() {}
@@ -135,6 +145,10 @@ impl Sweep<'_> {
 }
 
 impl Repeats {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     pub fn contains(&self, line: u32) -> bool {
         self.0.binary_search_by_key(&line, |&(repeat, _)| repeat).is_ok()
     }

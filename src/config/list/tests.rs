@@ -20,10 +20,10 @@ fn rules() -> ListRules {
 
 /// Each row as its user and prefixes.
 fn read(text: &str) -> Result<(Vec<String>, Vec<String>), LineFaults> {
-    let mut rows = Vec::new();
-    let result = parse(text, &rules(), &mut |row| rows.push(format!("{} {:?}", row.user, row.addresses)));
-    assert_eq!(rows.len(), result.as_ref().map_or(0, |summary| summary.rows));
-    result.map(|summary| (rows, summary.warnings))
+    let add = |rows: &mut Vec<String>, row: ListRow<'_>| rows.push(format!("{} {:?}", row.user, row.addresses));
+    let (rows, summary) = parse(text, &rules(), add)?;
+    assert_eq!(rows.len(), summary.rows);
+    Ok((rows, summary.warnings))
 }
 
 fn rows(text: &str) -> Vec<String> {
@@ -74,8 +74,8 @@ fn a_row_has_its_line_and_every_column() {
     let source = Some("dpi1");
     let mut expected =
         [ListRow { line: 3, user: "a", addresses: &addresses[0], rating_groups, package, source }, bare].into_iter();
-    let summary = parse(text, &rules(), &mut |row| assert_eq!(Some(row), expected.next()));
-    assert_eq!(summary, Ok(ListSummary { rows: 2, warnings: vec![] }));
+    let summary = parse(text, &rules(), |(): &mut (), row| assert_eq!(Some(row), expected.next()));
+    assert_eq!(summary, Ok(((), ListSummary { rows: 2, warnings: vec![] })));
 }
 
 #[test]
@@ -249,7 +249,7 @@ fn a_legacy_encoding_works_when_named_and_otherwise_names_the_setting() {
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, b"user;ip\r\n\xe4\xee\xec;10.0.0.1\r\n").unwrap();
     let mut users = Vec::new();
-    let mut load = |encoding| load(file.path(), encoding, &rules(), &mut |row| users.push(row.user.to_owned()));
+    let mut load = |encoding| load(file.path(), encoding, &rules(), |(): &mut (), row| users.push(row.user.to_owned()));
     assert_eq!(
         load(None).unwrap_err().to_string(),
         "line 2: the text is not valid UTF-8; save the list as UTF-8, or name its encoding in \
@@ -279,11 +279,11 @@ proptest! {
 
     #[test]
     fn the_prefixes_of_a_range_cover_exactly_its_addresses(one in 0..512u32, other in 0..512u32) {
-let first = 0x0a00_0000 + one.min(other);
-let last = 0x0a00_0000 + one.max(other);
+        let first = 0x0a00_0000 + one.min(other);
+        let last = 0x0a00_0000 + one.max(other);
         let [from, to] = [first, last].map(std::net::Ipv4Addr::from);
-        let mut covered = Vec::new();
-        parse(&format!("user,ip\na,{from}-{to}"), &rules(), &mut |row| covered = IpNet::aggregate(&row.addresses.iter().map(|own| own.net).collect()))?;
+        let add = |nets: &mut Vec<IpNet>, row: ListRow<'_>| nets.extend(row.addresses.iter().map(|own| own.net));
+        let covered = IpNet::aggregate(&parse(&format!("user,ip\na,{from}-{to}"), &rules(), add)?.0);
         let size: u32 = covered.iter().map(|prefix| 1 << (32 - prefix.prefix_len())).sum();
         let ends = (covered[0].network(), covered[covered.len() - 1].broadcast());
         prop_assert_eq!((ends, size), ((from.into(), to.into()), last - first + 1));

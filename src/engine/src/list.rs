@@ -11,7 +11,7 @@ use crate::outbox::{Editions, NasIdentity};
 use crate::session::{Binding, Claim, Origin, Slot};
 use crate::sources::Sources;
 
-/// Bytes of applied entries at which their memory is given back.
+/// The memory of applied entries is given back when they have this many bytes, and are a quarter of all.
 const SPENT_BYTES: usize = 4 << 20;
 /// Entries, or bindings, that are looked at in one step of planning.
 const PLAN_STEP: u32 = 16_384;
@@ -39,6 +39,8 @@ type Packed<'a> = (format::Name, format::Addresses, Option<bool>, Option<format:
 
 /// Compares a list with the bindings, a step at a time. It changes nothing.
 pub struct ListPlanner {
+    list: List,
+    offset: usize,
     plan: ListPlan,
     force: bool,
     /// By slot, the bindings that the list has.
@@ -57,6 +59,7 @@ pub enum Planning {
 pub struct ListPlan {
     pub added: usize,
     pub removed: usize,
+    /// The entries that no binding fulfils as it is.
     list: List,
     offset: usize,
     /// The list's bindings that are not in the new one. A slot leaves the set when an entry takes it.
@@ -115,16 +118,25 @@ impl List {
     }
 }
 
+impl ListEntry<'_> {
+    /// For a binding that has its user and its addresses. A source that the settings are about to bring is a change.
+    fn is_fulfilled_by(&self, binding: &Binding, sources: &Sources) -> bool {
+        let source = self.source.and_then(|name| sources.named(name));
+        source.is_some() == self.source.is_some()
+            && is_listed_as(binding, source, self.package.as_ref(), self.rating_groups)
+    }
+}
+
 impl ListPlanner {
     /// Unless `force`d, it refuses a list that lacks most of the users: that is what a half-written file looks like.
     pub fn new(list: List, force: bool) -> Box<Self> {
-        let plan = ListPlan { added: 0, removed: 0, list, offset: 0, unlisted: BTreeSet::new() };
-        Box::new(Self { plan, force, kept: Vec::new(), moved: HashSet::default(), next_slot: 0 })
+        let plan = ListPlan { added: 0, removed: 0, list: List::default(), offset: 0, unlisted: BTreeSet::new() };
+        Box::new(Self { list, offset: 0, plan, force, kept: Vec::new(), moved: HashSet::default(), next_slot: 0 })
     }
 
     pub(crate) fn step(mut self: Box<Self>, directory: Directory<'_>) -> Planning {
         self.kept.resize(directory.bindings.end() as usize, false);
-        if self.plan.has_entries() {
+        if self.offset < self.list.packed.len() {
             self.match_entries(directory);
             return Planning::More(self);
         }
@@ -144,17 +156,21 @@ impl ListPlanner {
     }
 
     fn match_entries(&mut self, directory: Directory<'_>) {
-        let ListPlan { list, offset, added, .. } = &mut self.plan;
         for _ in 0..PLAN_STEP / WARM_ENTRIES {
-            let entries: Vec<_> = std::iter::from_fn(|| list.read(offset)).take(WARM_ENTRIES as usize).collect();
+            let entries = std::iter::from_fn(|| self.list.read(&mut self.offset));
+            let entries: Vec<_> = entries.take(WARM_ENTRIES as usize).collect();
             directory.ownership.warm_prefixes(entries.iter().flat_map(|entry| entry.addresses.prefixes()));
-            for entry in entries {
-                match binding_for(&entry.user, &entry.addresses, directory) {
+            for entry in &entries {
+                let slot = binding_for(&entry.user, &entry.addresses, directory);
+                match slot {
                     Some(slot) => self.kept[slot.0 as usize] = true,
                     None => {
-                        *added += 1;
+                        self.plan.added += 1;
                         self.moved.extend(directory.bindings.by_user(&entry.user).take(16));
                     }
+                }
+                if !slot.is_some_and(|slot| entry.is_fulfilled_by(&directory.bindings[slot], directory.sources)) {
+                    self.plan.list.push(entry);
                 }
             }
         }
@@ -166,7 +182,7 @@ impl ListPlanner {
         if !self.force && gone > 1 && gone * 2 > before {
             return Err(CommandError::ListShrinks { gone, before });
         }
-        Ok(ListPlan { removed, offset: 0, ..self.plan })
+        Ok(ListPlan { removed, ..self.plan })
     }
 }
 
@@ -176,7 +192,7 @@ impl ListPlan {
     }
 
     pub(crate) fn next_claim(&mut self, sources: &Sources, now: Time) -> Option<Claim> {
-        if self.offset >= SPENT_BYTES {
+        if self.offset >= SPENT_BYTES.max(self.list.packed.len() / 4) {
             self.list.packed.drain(..std::mem::take(&mut self.offset));
             self.list.packed.shrink_to_fit();
         }
@@ -205,8 +221,7 @@ impl Revision {
         let package = claim.details.package;
         let same_source = binding.source == claim.source;
         let same_package = binding.package() == package.as_ref();
-        let is_same =
-            binding.origin == Origin::List && same_source && same_package && binding.wants_groups == wants_groups;
+        let is_same = is_listed_as(binding, claim.source, package.as_ref(), claim.wants_groups);
         (binding.origin != Origin::Nas && !is_same).then(|| Self {
             source: claim.source,
             wants_groups,
@@ -239,6 +254,13 @@ pub fn is_listed(binding: &Binding) -> bool {
     binding.origin == Origin::List && !binding.is_closing()
 }
 
+fn is_listed_as(binding: &Binding, source: Option<SourceId>, package: Option<&Name>, groups: Option<bool>) -> bool {
+    binding.origin == Origin::List
+        && binding.source == source
+        && binding.package() == package
+        && (binding.wants_groups == groups || binding.details().groups_by_billing)
+}
+
 #[cfg(test)]
 mod tests {
     use std::net::Ipv4Addr;
@@ -252,8 +274,8 @@ mod tests {
         ListEntry { user: name(&format!("u{number}")), addresses, rating_groups: None, package: None, source: None }
     }
 
-    /// The number of steps, and how many entries are added and removed.
-    fn plan(world: &World, entries: impl Iterator<Item = ListEntry<'static>>) -> Result<[usize; 3], CommandError> {
+    /// The number of steps, and how many entries are added, removed, and left to apply.
+    fn plan(world: &World, entries: impl Iterator<Item = ListEntry<'static>>) -> Result<[usize; 4], CommandError> {
         let mut list = List::default();
         for entry in entries {
             list.push(&entry);
@@ -262,7 +284,7 @@ mod tests {
         for steps in 1.. {
             match planner.step(world.directory()) {
                 Planning::More(more) => planner = more,
-                Planning::Done(plan) => return plan.map(|plan| [steps, plan.added, plan.removed]),
+                Planning::Done(plan) => return plan.map(|plan| [steps, plan.added, plan.removed, plan.list.len()]),
             }
         }
         unreachable!()
@@ -279,7 +301,7 @@ mod tests {
     #[test]
     fn a_long_list_is_compared_in_several_steps() {
         let entries = (5..20_003).map(|number| entry(number, number));
-        assert_eq!(plan(&listed(20_000), entries), Ok([4, 3, 5]));
+        assert_eq!(plan(&listed(20_000), entries), Ok([4, 3, 5, 3]));
     }
 
     #[test]
@@ -287,6 +309,18 @@ mod tests {
         let world = listed(10);
         let shrunk = plan(&world, (0..4).map(|number| entry(number, number)));
         assert_eq!(shrunk, Err(CommandError::ListShrinks { gone: 6, before: 10 }));
-        assert_eq!(plan(&world, (0..10).map(|number| entry(number, number + 100))), Ok([2, 10, 10]));
+        assert_eq!(plan(&world, (0..10).map(|number| entry(number, number + 100))), Ok([2, 10, 10, 10]));
+    }
+
+    #[test]
+    fn only_the_entries_that_change_something_are_left_to_apply() {
+        let entries = [
+            entry(0, 0),
+            ListEntry { package: Some(name("gold")), ..entry(1, 1) },
+            ListEntry { rating_groups: Some(true), ..entry(2, 2) },
+            ListEntry { source: Some("dpi"), ..entry(3, 3) },
+            ListEntry { source: Some("not yet in the settings"), ..entry(4, 4) },
+        ];
+        assert_eq!(plan(&listed(5), entries.into_iter()), Ok([2, 0, 0, 4]));
     }
 }
