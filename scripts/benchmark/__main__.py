@@ -40,13 +40,14 @@ def say(what: str, figure: str) -> None:
 
 def show(what: str, runs: list[Run]) -> float:
     rates = [run.rate for run in runs]
-    median, lost = statistics.median(rates), max(run.lost for run in runs)
+    # A checkpoint falls into some runs and not into others, so the figure is that of all together.
+    overall, lost = statistics.harmonic_mean(rates), max(run.lost for run in runs)
     totals = "totals exact" if all(run.lost == 0 for run in runs) else f"TOTALS DIFFER by up to {lost:.4%}"
     memory = max(run.megabytes for run in runs)
     written = statistics.mean(run.gigabytes_an_hour for run in runs)
     disk = f", {written:.0f} GB an hour" if written else ""
-    say(what, f"{median:6.2f} M records per CPU-second ({min(rates):.2f} to {max(rates):.2f}), {memory:,.0f} MB{disk}, {totals}")
-    return median
+    say(what, f"{overall:6.2f} M records per CPU-second ({min(rates):.2f} to {max(rates):.2f}), {memory:,.0f} MB{disk}, {totals}")
+    return overall
 
 
 def ours(what: str, rounds: int, stream: Stream, setup: Setup = Setup(), cores: set[int] = RECEIVER) -> float:
@@ -55,17 +56,31 @@ def ours(what: str, rounds: int, stream: Stream, setup: Setup = Setup(), cores: 
 
 
 def compare(rounds: int) -> None:
-    """One stream to each receiver. nfacctd cannot take its rate, and gets its beginning more slowly."""
-    plain = ours("flowtally", rounds, STREAM, Setup(commit_seconds=1))
-    ours("flowtally, every subscriber in 4 groups", rounds, STREAM, Setup(commit_seconds=1, groups=4, grouped=STREAM.subscribers))
-    ours("flowtally, commit_interval 10s", rounds, STREAM)
-    others = [("bare loop", peers.bare_loop, STREAM), ("nfcapd", peers.nfcapd, STREAM)]
-    for name, peer, stream in [*others, ("nfacctd", peers.nfacctd, STREAM.but(rate=100_000, seconds=30))]:
-        runs = []
-        for _ in range(rounds):
-            with folder() as path:
-                runs.append(peer(path, stream))
-        say(f"  flowtally / {name}", f"{plain / show(name, runs):6.2f}")
+    """The default settings beside the peers, in turns, so that a busy host slows all alike; then the costlier setups."""
+
+    def peer(run: Callable[[Path, Stream], Run], stream: Stream = STREAM) -> Run:
+        with folder() as path:
+            return run(path, stream)
+
+    by_package = Setup(packages=8, more="traffic = { enabled = true, by_package = true }")
+    setups = [
+        ("flowtally", STREAM, Setup()),
+        ("  everybody in 4 rating groups", STREAM.but(ports=8), Setup(groups=4, grouped=STREAM.subscribers)),
+        ("  commit_interval 10s", STREAM, Setup(commit_seconds=10)),
+        ("  two sources, half of the records copies", STREAM.but(copies=True), Setup()),
+        ("  traffic slices by 8 packages", STREAM, by_package),
+    ]
+    theirs = [peer(peers.nfcapd)]
+    for name, stream, setup in setups:
+        with gateway(stream, setup) as running:
+            runs = [running.measure(stream.but(seed=seed + 1)) for seed in range(rounds)]
+        theirs.append(peer(peers.nfcapd))
+        around = statistics.mean(run.rate for run in theirs[-2:])
+        say("    against nfcapd before and after", f"{show(name, runs) / around:6.2f}")
+    show("nfcapd", theirs)
+    show("bare loop", [peer(peers.bare_loop)])
+    # It cannot take the stream's rate, and gets its beginning more slowly.
+    show("nfacctd", [peer(peers.nfacctd, STREAM.but(rate=100_000, seconds=30))])
 
 
 def variants(rounds: int) -> None:
@@ -80,16 +95,15 @@ def variants(rounds: int) -> None:
 
 
 def traffic(rounds: int) -> None:
-    """Traffic slices, for 8 customers that share the subscribers' network, and for 8 packages."""
-    stream = STREAM.but(rate=1_000_000)
+    """Traffic slices, for 8 customers that share the subscribers' network."""
+    stream = STREAM
     networks = ipaddress.ip_network(stream.network).subnets(3)
     customers = "".join(f'[[customer]]\nname = "customer{number}"\nnetworks = ["{own}"]\n' for number, own in enumerate(networks))
     ours("traffic, 8 customers", rounds, stream, Setup(more=f"traffic.enabled = true\n{customers}"))
-    ours("traffic, by 8 packages", rounds, stream, Setup(packages=8, more="traffic = { enabled = true, by_package = true }"))
 
 
 def load(_: int) -> None:
-    """A minute at full rate while an operator lists and asks; then idle, a reload and a crash."""
+    """A minute at full rate while an operator lists and asks; then idle, and a stop."""
     with gateway(STREAM) as running:
         before, written = running.status(), running.process.figure("io", "write_bytes")
         address = (running.folder / "list.csv").read_text()[:200].splitlines()[1].split(",")[1]
@@ -97,7 +111,7 @@ def load(_: int) -> None:
         while generator.poll() is None:
             if lister is None or lister.poll() is not None:
                 lister, lists = subprocess.Popen(running.command("session", "list"), stdout=subprocess.DEVNULL), lists + 1
-            waits += [running.timed("status"), running.timed("session", "show", address)]
+            waits += [running.timed_at_socket("/v1/status"), running.timed_at_socket(f"/v1/sessions/{address}")]
             time.sleep(0.1)
         sent, after = outcome(generator), running.status()
         written = running.process.figure("io", "write_bytes") - written
@@ -105,11 +119,11 @@ def load(_: int) -> None:
         interims = after["servers"][0]["answered"] - before["servers"][0]["answered"]
         beside = f"{after['snapshots'] - before['snapshots']} snapshots, {interims:,} Interims, {lists} lists"
         say("records lost", f"{lost:,} of {sent['records']:,} in {sent['seconds']:.0f} s, beside {beside}")
-        say("status and session show, 99th percentile", f"{statistics.quantiles(waits, n=100)[98] * 1000:.1f} ms of {len(waits)} commands")
+        say("status and session show at the socket, p99", f"{statistics.quantiles(waits, n=100)[98] * 1000:.1f} ms of {len(waits)} commands")
         say("written to disk, with those lists", f"{written * 60 / 1e9:.1f} GB an hour")
         if lister:
             lister.wait()
-        time.sleep(11)
+        time.sleep(2)
         before_cpu = running.process.cpu()
         time.sleep(30)
         say("idle, with Interims going on", f"{(running.process.cpu() - before_cpu) / 30:.1%} of a core")
@@ -141,14 +155,25 @@ def at_scale(subscribers: int, rounds: int, settles: bool = True) -> list[float]
 
 def scale(rounds: int) -> None:
     """100,000 and 1,000,000 sessions."""
-    small, large = at_scale(100_000, rounds), at_scale(1_000_000, rounds)
+    show_growth(at_scale(100_000, rounds), at_scale(1_000_000, rounds))
+
+
+def show_growth(small: list[float], large: list[float]) -> None:
     names = ["memory", "start", "reload", "CPU per record"]
     say("growth", ", ".join(f"{name} {more / less:.2f}" for name, less, more in zip(names, small, large)))
 
 
 def huge(_: int) -> None:
-    """10,000,000 sessions, once. It needs 5 GB of memory, and ends before billing has had the restart's records."""
-    at_scale(10_000_000, 1, settles=False)
+    """1,000,000 and 10,000,000 sessions, once. It needs 5 GB of memory."""
+    show_growth(at_scale(1_000_000, 1, settles=False), at_scale(10_000_000, 1, settles=False))
+
+
+def crash(_: int) -> None:
+    """A start after kill -9, with the longest log that the default settings allow."""
+    with gateway(STREAM) as running:
+        megabytes = running.kill_at_longest_log(STREAM)
+        start = running.start()
+        say(f"start with {megabytes:.0f} MB of log", f"flows are kept after {running.listened_after:.2f} s, metered after {start:.2f} s")
 
 
 def groups(_: int) -> None:
@@ -206,6 +231,8 @@ def cycle(_: int) -> None:
 def in_a_group(subscribers: int) -> None:
     stream, port = STREAM.but(subscribers=subscribers, rate=500_000), free_port()
     store = f'store.url = "postgres://bench@127.0.0.1:{port}/postgres?sslmode=disable"\nstore.node = '
+    with gateway(stream) as single:
+        alone = 1e3 / single.measure(stream).rate
     with folder() as data, peers.postgres(data, port) as database, gateway(stream, Setup(more=store + '"a"')) as active:
         with folder() as path, Gateway(path, stream, Setup(more=store + '"b"', billing_port=active.billing_port), OTHERS) as second:
 
@@ -220,6 +247,7 @@ def in_a_group(subscribers: int) -> None:
             time.sleep(2)
             costs = [(program.cpu() - cpu) * 1e9 / first["records"] for program, cpu in zip(programs, before)]
             say(f"{subscribers:,} sessions, CPU per record", "active {:.0f} ns, standby {:.0f} ns, PostgreSQL {:.0f} ns".format(*costs))
+            say("  against a gateway alone", f"{costs[0] / alone:.2f} times its {alone:.0f} ns")
             say("  peak memory", f"active {active.process.peak_megabytes():.0f} MB, standby {second.process.peak_megabytes():.0f} MB")
 
             generator = stream.but(rate=100_000, seed=2).begin(active.port, second.port)
@@ -244,14 +272,14 @@ def standby(_: int) -> None:
     in_a_group(1_000_000)
 
 
-PARTS: dict[str, Callable[[int], None]] = {part.__name__: part for part in (compare, variants, traffic, load, scale, groups, radius, standby, cycle, huge)}
+PARTS: dict[str, Callable[[int], None]] = {part.__name__: part for part in (compare, variants, traffic, load, crash, scale, groups, radius, standby, cycle, huge)}
 
 
 def main() -> None:
     parts = "\n".join(f"  {name:<10} {part.__doc__}" for name, part in PARTS.items())
     parser = argparse.ArgumentParser("scripts/bench", epilog=f"parts:\n{parts}", formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", help="the default is all but huge")
-    parser.add_argument("--rounds", type=int, default=3, help="runs behind each median (3)")
+    parser.add_argument("--rounds", type=int, default=3, help="runs behind each figure (3)")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"there is no part {unknown.pop()}")

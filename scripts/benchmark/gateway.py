@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from peers import SECRET, Run
-from processes import FLOWTALLY, OTHERS, RECEIVER, Json, Process, Stream, free_port, wait_until
+from processes import FLOWTALLY, OTHERS, RECEIVER, Json, Process, Stream, free_port, has_port, wait_until
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Gateway:
         (folder / "flowtally.toml").write_text(
             f'gateway = {{ nas_ip = "192.0.2.1", state_dir = "state" }}\n'
             f"store.commit_interval = {setup.commit_seconds}\n"
-            f'flows = {{ listen = ["127.0.0.1:{self.port}"], threads = {setup.threads}, receive_buffer = "32MiB" }}\n'
+            f'flows = {{ listen = ["127.0.0.1:{self.port}"], threads = {setup.threads} }}\n'
             f'source = [{{ name = "generator", address = "127.0.0.1" }}, {{ name = "second", address = "127.0.0.2" }}]\n'
             f'subscribers = {{ networks = ["{stream.network}"], list = "list.csv" }}\n'
             f'accounting.interim_interval = "{setup.interim_interval}"\naccounting.swap_dir = false\n'
@@ -62,6 +62,7 @@ class Gateway:
             f"[rating_groups]\ncount = {setup.groups}\nmax_subs = {setup.grouped}\ndefault = true\n{rules}"
         )
         self.process: Process
+        self.listened_after: float
         self.start()
 
     def __enter__(self) -> "Gateway":
@@ -98,11 +99,11 @@ class Gateway:
             return 0
 
         generator, longest = stream.but(seconds=600).begin(self.port), 0
-        for _ in range(2):
-            checkpoints, longest = self.status()["snapshots"], 0
-            while self.status()["snapshots"] == checkpoints and generator.poll() is None:
-                longest = max(longest, log_bytes())
-                time.sleep(0.05)
+        checkpoints = self.status()["snapshots"]
+        while self.status()["snapshots"] == checkpoints and generator.poll() is None:
+            longest = max(longest, log_bytes())
+            time.sleep(0.05)
+        wait_until("the old logs to go", lambda: log_bytes() < 0.9 * longest, 60, pause=0.01)
         wait_until("the log to grow as long again", lambda: log_bytes() > 0.95 * longest, 300, pause=0.01)
         self.process.kill()
         generator.kill()
@@ -125,7 +126,11 @@ class Gateway:
         run = ["env", "GLIBC_TUNABLES=glibc.malloc.hugetlb=1", *zone, *self.command("run")]
         self.process = Process(run, self.folder / "gateway.log", self.cores)
 
+        self.listened_after = 0.0
+
         def is_ready() -> bool:
+            if not self.listened_after and has_port(self.port):
+                self.listened_after = time.monotonic() - began
             if self.process.child.poll() is not None:
                 raise SystemExit(self.process.log.read_text())
             return subprocess.run(self.command("status"), capture_output=True).returncode == 0

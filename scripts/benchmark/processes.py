@@ -115,5 +115,9 @@ def wait_until(what: str, holds: Callable[[], object], seconds: float = 900, pau
         time.sleep(pause)
 
 
+def has_port(port: int) -> bool:
+    return any(line.split()[1].endswith(f":{port:04X}") for line in Path("/proc/net/udp").read_text().splitlines())
+
+
 def wait_for_port(port: int) -> None:
-    wait_until(f"port {port}", lambda: f":{port:04X} " in Path("/proc/net/udp").read_text(), 60)
+    wait_until(f"port {port}", lambda: has_port(port), 60)
