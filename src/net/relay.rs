@@ -275,7 +275,7 @@ impl Sink for DiscardFlows {
 
 impl RelayState {
     fn route(&self, address: IpAddr) -> Option<&Route> {
-        self.routes.covering(address.to_canonical().into()).next().map(|(_, route)| route)
+        self.routes.longest(address.to_canonical())
     }
 
     fn fingerprint(&self, from: SocketAddr, bytes: &[u8]) -> Option<Fingerprint> {

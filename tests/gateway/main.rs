@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used, reason = "the lint's exemption for tests does not reach their shared code")]
 
 mod billing_rows;
+mod checkpoints;
 mod cluster;
 mod commands;
 mod dashboard;

@@ -13,7 +13,7 @@ use crate::nas::NasTracker;
 use crate::outbox::{Backlog, NasIdentity, Outbox, OutboxSettings, Seq, ServerSettings};
 use crate::ownership::Ownership;
 use crate::portion::Portion;
-use crate::session::{Bindings, Claim, Origin, Sessions, Slot};
+use crate::session::{Claim, Origin, Sessions, Slot};
 use crate::settings::*;
 use crate::sources::{SavedSources, Sources};
 
@@ -208,7 +208,12 @@ pub struct World {
 impl Default for World {
     fn default() -> Self {
         Self {
-            sessions: Sessions::new(Bindings::new(Vec::new(), 0), Default::default(), Default::default(), 1),
+            sessions: Sessions::new(
+                crate::session::RestoredBindings::default().finish(0),
+                Default::default(),
+                Default::default(),
+                1,
+            ),
             ownership: Ownership::new(MeterSize(64), Default::default(), Default::default()),
             nas: NasTracker::default(),
             sources: Sources::new(SavedSources::default(), &settings(), 0, at(0), at(0)),

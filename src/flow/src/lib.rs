@@ -56,5 +56,5 @@ pub use record::{Age, ApplicationField, Counters, Counting, End, Facts, Flow, MA
 pub use report::{ExporterReport, HeldReport, StreamReport, TemplateReport};
 pub use sampling::{RateInUse, RateOrigin, SamplingRate};
 pub use settings::{CounterKind, Direction, ExporterSettings, FieldMap, Filter, FirewallEvents, Sampling};
-pub use sink::{Bits, CHUNK_RECORDS, Declined, Each, PlainFlow, PlainFlows, RecordChunk, Remote, Sink};
+pub use sink::{Bits, CHUNK_RECORDS, Declined, Each, PlainFlow, PlainFlows, RecordChunk, Remote, Sink, WithFacts};
 pub use stream::SavedSequence;

@@ -69,12 +69,33 @@ pub trait Remote {
     }
 }
 
+/// A record, with what the enricher has found out about it.
+pub struct WithFacts<R>(pub R, pub Facts);
+
 /// A sink that looks at every flow whole.
 pub struct Each<F>(pub F);
 
 impl<F: FnMut(&Flow<'_>)> Sink for Each<F> {
     fn take(&mut self, flow: &Flow<'_>) {
         self.0(flow);
+    }
+}
+
+impl Flow<'_> {
+    /// Overwrites all in which the plain records of one set differ.
+    #[inline(always)]
+    pub fn set_plain(&mut self, plain: &PlainFlow<impl Bits>, rest: &impl Remote) {
+        for (number, end) in [&mut self.source, &mut self.destination].into_iter().enumerate() {
+            end.address = Some(plain.addresses[number].address());
+            end.port = rest.port(number);
+            end.as_number = rest.as_number(number);
+            end.interface = rest.interface(number);
+        }
+        self.protocol = rest.protocol();
+        self.tos = rest.tos();
+        self.direction = rest.direction();
+        self.forward = plain.counters;
+        self.age = plain.age;
     }
 }
 
@@ -129,5 +150,36 @@ impl Remote for &Flow<'_> {
 
     fn facts(&self) -> Facts {
         self.facts
+    }
+}
+
+impl<R: Remote> Remote for WithFacts<R> {
+    #[inline(always)]
+    fn port(&self, end: usize) -> u16 {
+        self.0.port(end)
+    }
+
+    fn as_number(&self, end: usize) -> u32 {
+        self.0.as_number(end)
+    }
+
+    fn interface(&self, end: usize) -> u32 {
+        self.0.interface(end)
+    }
+
+    fn protocol(&self) -> u8 {
+        self.0.protocol()
+    }
+
+    fn tos(&self) -> u8 {
+        self.0.tos()
+    }
+
+    fn direction(&self) -> Option<Direction> {
+        self.0.direction()
+    }
+
+    fn facts(&self) -> Facts {
+        self.1
     }
 }

@@ -197,7 +197,7 @@ pub struct Binding {
     pub via: Option<u16>,
     pub wants_groups: Option<bool>,
     pub has_groups: bool,
-    pub details: Option<Details>,
+    pub details: Option<Box<Details>>,
     /// These three are of its present session, or else of its last.
     pub session_id: SessionId,
     pub identity: NasIdentity,
@@ -312,7 +312,7 @@ pub struct Payer {
     pub user: Name,
     pub source: Option<u16>,
     pub has_groups: bool,
-    pub details: Option<Box<Details>>,
+    pub details: Option<Details>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

@@ -104,7 +104,7 @@ fn binding() -> Binding {
         via: Some(4),
         wants_groups: Some(false),
         has_groups: true,
-        details: Some(details()),
+        details: Some(Box::new(details())),
         session_id: ID,
         identity: identity(),
         waiting: Some(8),
@@ -114,7 +114,7 @@ fn binding() -> Binding {
 
 /// Templates, routers and dialects are as in format 1, whose fixtures hold them.
 fn changes() -> Vec<Change> {
-    let payer = Payer { user: name("v"), source: Some(7), has_groups: true, details: Some(Box::new(details())) };
+    let payer = Payer { user: name("v"), source: Some(7), has_groups: true, details: Some(details()) };
     let past = [LateUsage::Billed(Box::new(payer)), LateUsage::Unbilled(1)].map(|late_usage| PastAssignment {
         user: name("u"),
         from: 2,
@@ -247,9 +247,11 @@ fn a_manifest_cannot_be_read_as_one_of_format_1_nor_the_other_way_round() {
 
 fn growth() -> PackedGrowth {
     let mut writer = GrowthWriter::default();
-    for (slot, group, octets) in [(300, None, 1500), (7, Some(200), 70_000), (7, Some(3), 1 << 40)] {
+    for (slot, group, via, octets) in
+        [(300, None, None, 1500), (7, Some(200), Some(2), 70_000), (7, Some(3), None, 1 << 40)]
+    {
         let usage = Usage { upload: Traffic { octets, packets: octets / 200 }, ..Usage::default() };
-        writer.push(Growth { slot, group, usage });
+        writer.push(Growth { slot, group, via, usage });
     }
     writer.finish()
 }

@@ -53,6 +53,6 @@ impl Routing {
     }
 
     pub fn route(&self, address: IpAddr) -> Option<&(SourceId, Route)> {
-        self.routes.covering(address.to_canonical().into()).next().map(|(_, route)| route)
+        self.routes.longest(address.to_canonical())
     }
 }

@@ -1,6 +1,7 @@
 use analytics::traffic::{ExporterContext, Interface, Router, SampleBuffer};
 use engine::{Batch, List, ListEntry, Sorter};
-use flow::{Exporter, Transport, Writer};
+use flow::testing::Message;
+use flow::{Exporter, Flow, Sink, Transport, Writer};
 use types::{Name, Prefix, SourceId};
 
 use super::*;
@@ -47,7 +48,7 @@ fn forwarded(story: &Story, records: &[Vec<Value>]) -> Vec<String> {
         batch: &mut Batch::default(),
     };
     for record in records {
-        let message = flow::testing::Message::ipfix(0).flows(256, std::slice::from_ref(record)).build();
+        let message = Message::ipfix(0).flows(256, std::slice::from_ref(record)).build();
         Exporter::new(route.exporter.clone()).handle_into(
             port,
             &message,
@@ -233,4 +234,56 @@ fn a_collector_gets_its_customers_flows_and_nobody_elses() {
         "2: 198.51.100.9 192.0.2.130 7",
     ];
     assert_eq!(forwarded(&story, &records), expected);
+}
+
+/// It takes no plain records, so each comes as a whole flow.
+struct LongWay<'a>(Sorter<'a>);
+
+impl Sink for LongWay<'_> {
+    fn take(&mut self, flow: &Flow<'_>) {
+        self.0.take(flow);
+    }
+}
+
+#[test]
+fn the_short_way_slices_and_rates_what_the_long_way_does() {
+    let mut rng = fastrand::Rng::with_seed(1);
+    let ends = [ANN, "100.64.9.1", "100.65.0.1", CAMPUS, OUTSIDE, "0.0.0.0"];
+    let mut random_record = |_| {
+        let mut fields = record(ends[rng.usize(..6)], ends[rng.usize(..6)], rng.u64(..5) * 1000, 1);
+        fields.extend([7, 11].map(|port| number(port, 2, [53, 443, 40_000][rng.usize(..3)])));
+        fields.extend([number(4, 1, 6), number(16, 4, rng.u64(..3)), number(17, 4, rng.u64(..3))]);
+        fields.extend([number(89, 1, [64, 64, 64, 128][rng.usize(..4)])]);
+        fields.extend(links(rng.u64(..3), rng.u64(..3)));
+        fields
+    };
+    let message = Message::ipfix(0).flows(256, &(0..900).map(&mut random_record).collect::<Vec<_>>()).build();
+    let rules = "rating_groups.rule = [{ group = 1, net = 'on' }, { group = 2, applications = ['DNS'] }]
+source = [{ name = 'dpi', address = '10.0.0.1', deduplicate = false }]";
+    let [short, long] = [true, false].map(|is_short| {
+        let mut story = Story::new("by_package = true", &format!("{GROUPS}{rules}"));
+        list(&mut story, "ann", "gold");
+        let (engine, route, now) = (&story.rig.engine, &story.rig.config.routes[0], story.rig.now.time);
+        let enricher = engine.enricher().unwrap();
+        let mut context = ExporterContext::new(&enricher, "dpi", true, &Router::default());
+        let from = (engine.source_id("dpi").unwrap(), &route.rules, DPI.parse().unwrap());
+        let (mut samples, mut batch) = (SampleBuffer::default(), Batch::default());
+        let (classifier, meters) = (engine.classifier(), engine.meters());
+        let mut sorter = Sorter { classifier: &classifier, meters: &meters, from, now, batch: &mut batch };
+        let (mut exporter, port) = (Exporter::new(route.exporter.clone()), Transport::Udp { port: 1 });
+        let outcome = if is_short {
+            let mut sink = context.enriching_sink(from, now, &mut samples, &mut sorter);
+            exporter.handle_into(port, &message, now.millis(), &mut sink)
+        } else {
+            let mut long_way = LongWay(sorter);
+            let mut sink = context.enriching_sink(from, now, &mut samples, &mut long_way);
+            exporter.handle_into(port, &message, now.millis(), &mut sink)
+        };
+        assert_eq!(outcome.records, 900);
+        meters.lock().add(&mut batch, now);
+        enricher.slices.add(&mut samples);
+        (story.rows("by=customer,peer,application,net"), groups(&mut story), story.rig.status().books.seen)
+    });
+    assert!(short.0.len() > 20 && short.1.len() == 3, "{short:?}");
+    assert_eq!(short, long);
 }

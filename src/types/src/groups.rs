@@ -3,6 +3,7 @@
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
+use thin_vec::ThinVec;
 use utoipa::ToSchema;
 
 use super::{Traffic, Usage};
@@ -12,9 +13,9 @@ pub struct RatingGroup(pub u16);
 
 /// In order of group. Only groups with traffic take room: one [`Half`], and a second once a counter passes 32 bits.
 ///
-/// Every session has one and most are empty, so it is one word and not the two of a slice.
+/// Every session has one and most are empty, so it is one word and not the three of a `Vec`.
 #[derive(Clone, Default, PartialEq, Eq)]
-pub struct Groups(Option<Box<Box<[Half]>>>);
+pub struct Groups(ThinVec<Half>);
 
 /// The low or the high 32 bits of a group's four counters.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -26,14 +27,13 @@ struct Half {
 
 impl Groups {
     pub fn of(group: RatingGroup, usage: Usage) -> Self {
-        Self::new(split(group, usage).collect())
+        [(group, usage)].into_iter().collect()
     }
 
     #[inline]
     pub fn add(&mut self, group: RatingGroup, usage: Usage) {
-        let halves = self.0.as_deref_mut().map_or(&mut [][..], |halves| halves);
-        let first = halves.partition_point(|half| half.group < group);
-        if let Some(low) = halves.get_mut(first).filter(|low| low.group == group) {
+        let first = self.place(group);
+        if let Some(low) = self.0.get_mut(first).filter(|low| low.group == group) {
             let words = low.words;
             let more = counters(usage);
             let sums: [u64; 4] = std::array::from_fn(|index| more[index].saturating_add(words[index].into()));
@@ -47,8 +47,8 @@ impl Groups {
 
     /// It only touches them, so that the processor can wait for the cache misses of many sessions at once.
     #[inline]
-    pub fn touch(&self) -> u16 {
-        self.halves().first().map_or(0, |half| half.group.0) ^ self.halves().last().map_or(0, |half| half.group.0)
+    pub fn touch(&self) -> u64 {
+        self.0.last().map_or(0, |last| last.words[3].into())
     }
 
     pub fn subtract(&mut self, other: &Self) {
@@ -57,7 +57,7 @@ impl Groups {
 
     pub fn remove_first(&mut self, count: usize) {
         let skipped: usize = self.each().take(count).map(<[Half]>::len).sum();
-        *self = Self::new(self.halves()[skipped..].into());
+        self.0.drain(..skipped);
     }
 
     pub fn get(&self, group: RatingGroup) -> Usage {
@@ -87,41 +87,40 @@ impl Groups {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.0.is_none()
+        self.0.is_empty()
     }
 
     #[cold]
     fn add_with_carry(&mut self, group: RatingGroup, mut usage: Usage) {
         let (first, own) = self.find(group);
+        let before = first..first + own.len();
         usage += join(own);
-        let before = self.halves()[..first].iter().copied();
-        let after = self.halves()[first + own.len()..].iter().copied();
         if !usage.is_zero() {
-            let mut halves = Vec::with_capacity(before.len() + split(group, usage).count() + after.len());
-            halves.extend(before.chain(split(group, usage)).chain(after));
-            match &mut self.0 {
-                Some(old) => **old = halves.into(),
-                None => *self = Self::new(halves),
+            self.0.reserve_exact(split(group, usage).count() - before.len());
+            self.0.drain(before);
+            for (index, half) in (first..).zip(split(group, usage)) {
+                self.0.insert(index, half);
             }
         }
     }
 
-    fn new(halves: Vec<Half>) -> Self {
-        Self((!halves.is_empty()).then(|| Box::new(halves.into())))
-    }
-
-    fn halves(&self) -> &[Half] {
-        self.0.as_deref().map_or(&[], |halves| halves)
+    /// Where the halves of `group` are or belong. A few are searched without a branch.
+    #[inline]
+    fn place(&self, group: RatingGroup) -> usize {
+        match self.0.len() {
+            ..=8 => self.0.iter().map(|half| usize::from(half.group < group)).sum(),
+            _ => self.0.partition_point(|half| half.group < group),
+        }
     }
 
     fn each(&self) -> impl Iterator<Item = &[Half]> {
-        self.halves().chunk_by(|a, b| a.group == b.group)
+        self.0.chunk_by(|a, b| a.group == b.group)
     }
 
-    /// Where the halves of `group` are or belong, and those that it has.
+    /// Its place, and the halves that it has.
     fn find(&self, group: RatingGroup) -> (usize, &[Half]) {
-        let first = self.halves().partition_point(|half| half.group < group);
-        let rest = &self.halves()[first..];
+        let first = self.place(group);
+        let rest = &self.0[first..];
         (first, &rest[..rest.iter().take_while(|half| half.group == group).count()])
     }
 }
@@ -147,11 +146,11 @@ fn join(halves: &[Half]) -> Usage {
 impl FromIterator<(RatingGroup, Usage)> for Groups {
     fn from_iter<I: IntoIterator<Item = (RatingGroup, Usage)>>(groups: I) -> Self {
         let groups = groups.into_iter();
-        let mut halves = Vec::with_capacity(groups.size_hint().0);
+        let mut halves = ThinVec::with_capacity(groups.size_hint().0);
         for (group, usage) in groups.filter(|(_, usage)| !usage.is_zero()) {
             halves.extend(split(group, usage));
         }
-        Self::new(halves)
+        Self(halves)
     }
 }
 

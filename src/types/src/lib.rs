@@ -1,12 +1,15 @@
 //! The quantities, names and instants that every other crate speaks in.
 
+mod address_map;
 mod addresses;
 mod books;
+mod cache;
 mod capacity;
 mod groups;
 mod meter_key;
 mod name;
 mod networks;
+mod pages;
 mod prefix;
 mod session_id;
 mod source_id;
@@ -17,13 +20,16 @@ mod time;
 mod usage;
 mod words;
 
+pub use address_map::AddressMap;
 pub use addresses::{Address, Addresses, MAX_ADDRESSES};
 pub use books::{Books, Octets, Unbilled};
+pub use cache::{prefetch, warm};
 pub use capacity::reserve_for;
 pub use groups::{Groups, RatingGroup};
 pub use meter_key::{MeterKey, MeterSize};
 pub use name::{BadLength, MAX_VALUE, Name, escaped};
 pub use networks::{Networks, NetworksBySpace, Ranges, rank, ranks};
+pub use pages::{Flat, Packed};
 pub use prefix::{Prefix, PrefixTable, parse_prefix, show_prefix};
 pub use session_id::{SessionId, SessionIds};
 pub use source_id::{ExporterId, SourceId};

@@ -1,6 +1,7 @@
 //! An address or a prefix in its address space, and longest-prefix look-up.
 
 use std::fmt;
+use std::hash::{Hash, Hasher};
 use std::net::IpAddr;
 use std::str::FromStr;
 
@@ -8,10 +9,10 @@ use foldhash::HashMap;
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use crate::Space;
+use crate::{Space, rank};
 
 /// Outside the default space it is written `10.0.0.7%north`.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Prefix {
     pub space: Space,
     pub net: IpNet,
@@ -64,6 +65,14 @@ impl Prefix {
             Some((net, name)) => Ok(Self { net: parse_prefix(net)?, space: space_of(name)? }),
             None => Ok(Self { net: parse_prefix(text)?, space: usual }),
         }
+    }
+}
+
+/// As numbers, which cost a third of what its bytes would.
+impl Hash for Prefix {
+    #[inline]
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        (rank(self.net.addr()), self.space, self.length()).hash(state);
     }
 }
 
@@ -159,6 +168,12 @@ impl<V> PrefixTable<V> {
             .iter()
             .filter(move |(is_ipv4, length, _)| *is_ipv4 == prefix.is_ipv4() && *length <= prefix.length())
             .filter_map(move |(_, length, _)| self.entries.get_key_value(&prefix.with_length(*length)))
+    }
+
+    /// The value of the longest prefix around an address in the default space.
+    #[inline(always)]
+    pub fn longest(&self, address: IpAddr) -> Option<&V> {
+        if self.lengths.is_empty() { None } else { self.covering(address.into()).next().map(|(_, value)| value) }
     }
 
     fn length_index(&self, prefix: Prefix) -> Result<usize, usize> {

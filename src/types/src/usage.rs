@@ -27,8 +27,9 @@ impl Usage {
         Octets(u128::from(self.upload.octets) + u128::from(self.download.octets))
     }
 
+    #[inline]
     pub fn is_zero(self) -> bool {
-        self == Self::default()
+        self.upload.octets | self.upload.packets | self.download.octets | self.download.packets == 0
     }
 
     /// `None` if the octets would not fit 64 bits together. Packets wrap, as they do on the wire.

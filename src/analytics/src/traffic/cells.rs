@@ -4,6 +4,7 @@
 
 use std::cmp::Reverse;
 use std::fmt;
+use std::hash::{Hash, Hasher};
 use std::ops::AddAssign;
 
 use foldhash::HashMap;
@@ -12,7 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use super::labels::{Label, Labels};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Key {
     pub customer: Label,
     pub peer: Peer,
@@ -62,7 +63,7 @@ storable_struct!(Volume => stored::Volume { inbound, outbound });
 
 impl Cells {
     /// Half of `max_keys` is for whole keys. Beyond `max_keys` there are only those of a customer's remainder.
-    #[inline]
+    #[inline(always)]
     pub fn add(&mut self, key: Key, volume: Volume, max_keys: usize) {
         let without_peer = Key { peer: Peer::Other, ..key };
         for (key, capacity) in [(key, max_keys / 2), (without_peer, max_keys)] {
@@ -135,6 +136,16 @@ impl Key {
             source: label(self.source),
             ..self
         }
+    }
+}
+
+/// As two words, since every flow is looked up by its key.
+impl Hash for Key {
+    #[inline(always)]
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        let number = if let Peer::As(number) = self.peer { number } else { 0 };
+        let pair = |high: Label, low: usize| (high.index() as u64) << 32 | low as u64;
+        (pair(self.customer, self.application.index()), pair(self.source, number as usize)).hash(state);
     }
 }
 

@@ -1,11 +1,15 @@
 //! The look at each flow: whose it is, where it goes and what it carries.
 
+use std::hint::select_unpredictable;
 use std::net::{IpAddr, SocketAddr};
 
-use flow::{Charge, Counting, End, Facts, Flow, Forwarded, Orientation, Sink, SourceRules, Total, flow_times};
+use flow::{
+    Bits, CHUNK_RECORDS, Charge, Counters, Counting, Declined, End, Facts, Flow, Forwarded, Orientation, PlainFlow,
+    PlainFlows, RecordChunk, Remote, Sink, SourceRules, Total, WithFacts, flow_times,
+};
 use foldhash::HashMap;
 use parking_lot::RwLockReadGuard;
-use types::{ExporterId, MeterKey, NetworksBySpace, Prefix, PrefixTable, RatingGroup, SourceId, Time, Usage};
+use types::{ExporterId, MeterKey, NetworksBySpace, PrefixTable, RatingGroup, SourceId, Time, Usage};
 
 use super::labels::Label;
 use super::packages::Packages;
@@ -55,7 +59,8 @@ struct EnrichingSink<'a, S> {
 #[derive(Clone, Copy)]
 struct Local {
     customer: Label,
-    address: Option<IpAddr>,
+    /// By its address after NAT.
+    is_translated: bool,
 }
 
 impl Enricher {
@@ -104,30 +109,74 @@ impl ExporterContext {
 }
 
 impl<S: Sink> Sink for EnrichingSink<'_, S> {
-    fn take(&mut self, outer: &Flow<'_>) {
-        let enricher = self.enricher;
+    const TAKES_PLAIN: bool = S::TAKES_PLAIN;
+
+    fn take(&mut self, flow: &Flow<'_>) {
+        let facts = self.enrich(flow);
+        self.sink.take(&Flow { facts, ..*flow });
+    }
+
+    fn take_plain(&mut self, plain: PlainFlows<'_, impl Bits, impl RecordChunk<Item: Remote>>) -> Declined {
+        let PlainFlows { flows, remotes, sampling_rate, clock } = plain;
+        self.warm_packages(flows);
+        let mut whole = Flow { sampling_rate, clock, ..Flow::default() };
+        let mut facts = [Facts::default(); CHUNK_RECORDS];
+        for ((flow, rest), facts) in flows.iter().zip(remotes.clone()).zip(&mut facts) {
+            whole.set_plain(flow, &rest);
+            *facts = self.enrich(&whole);
+        }
+        let with_facts = remotes.clone().zip(&facts).map(|(rest, facts)| WithFacts(rest, *facts));
+        let mut declined = self.sink.take_plain(PlainFlows { flows, remotes: with_facts, sampling_rate, clock });
+        // One that has counters is in the slices now, and must not come this way again.
+        for (row, (flow, rest)) in flows.iter().zip(remotes).enumerate() {
+            if declined[row] && flow.counters != Counters::default() {
+                whole.set_plain(flow, &rest);
+                self.sink.take(&Flow { facts: facts[row], ..whole });
+                declined[row] = false;
+            }
+        }
+        declined
+    }
+}
+
+impl<S> EnrichingSink<'_, S> {
+    /// Slices and forwards the flow, and returns what the rating-group rules may ask about it.
+    #[inline(always)]
+    fn enrich(&mut self, outer: &Flow<'_>) -> Facts {
         let (start, end) = flow_times(outer.age, self.now);
-        let (inner, mut ends) = self.local_layer(outer, start);
-        let flow = inner.as_ref().unwrap_or(outer);
+        let ends = self.ends(outer, start);
+        if ends.iter().all(Option::is_none)
+            && outer.may_be_tunnel()
+            && let Some((inner, ends)) = self.local_layer(outer, start)
+        {
+            return self.enrich_layer(&inner, ends, (start, end));
+        }
+        self.enrich_layer(outer, ends, (start, end))
+    }
+
+    #[inline(always)]
+    fn enrich_layer(&mut self, flow: &Flow<'_>, mut ends: [Option<Local>; 2], (start, end): (Time, Time)) -> Facts {
+        let enricher = self.enricher;
         let application = self.recognizer.recognize(flow, &enricher.applications, &enricher.slices, self.now);
-        let classes = [&flow.source, &flow.destination].map(|end| self.classes.of(end.interface));
+        let classes = [self.classes.of(flow.source.interface), self.classes.of(flow.destination.interface)];
         let is_on_net = match classes {
             [Some(Class::External), _] | [_, Some(Class::External)] => false,
             [Some(_), Some(_)] => true,
             _ => ends.iter().all(Option::is_some),
         };
         let numbers = classes.map(|class| class.map_or(0, |class| class as u8));
-        self.sink
-            .take(&Flow { facts: Facts { application: application.rated, classes: numbers, is_on_net }, ..*outer });
+        let facts = Facts { application: application.rated, classes: numbers, is_on_net };
 
         let rules = self.from.1;
-        let [forward, reverse] = [flow.forward, flow.reverse].map(|own| rules.scale(own, flow.sampling_rate));
+        let forward = rules.scale(flow.forward, flow.sampling_rate);
+        let reverse = rules.scale(flow.reverse, flow.sampling_rate);
         let as_sent = Usage { upload: forward, download: reverse };
         let counts = !flow.filtered && !as_sent.is_zero() && rules.is_plausible(as_sent, flow.age);
-        let Some(source) = self.source.filter(|_| counts) else { return };
-        if let [None, None] = ends {
+        let Some(source) = self.source.filter(|_| counts) else { return facts };
+        let is_transit = ends.iter().all(Option::is_none);
+        if is_transit {
             let is_leaving = classes[1] == Some(Class::External) && classes[0] != classes[1];
-            ends[usize::from(!is_leaving)] = Some(Local { customer: enricher.transit, address: None });
+            ends[usize::from(!is_leaving)] = Some(Local { customer: enricher.transit, is_translated: false });
         }
         for (side, local) in ends.into_iter().enumerate().filter_map(|(side, local)| Some((side, local?))) {
             let is_as_sent = side == 0 || flow.orientation == Orientation::Subscriber && ends[0].is_none();
@@ -142,8 +191,9 @@ impl<S: Sink> Sink for EnrichingSink<'_, S> {
             self.add_sample(flow, side, Sample { key, usage, start, end });
 
             let is_repeat = side == 1 && ends[0].is_some_and(|other| other.customer == local.customer);
-            if let (Some(collector), Some(address), false) =
-                (enricher.collectors.get(&local.customer), local.address, is_repeat)
+            if let Some(collector) = enricher.collectors.get(&local.customer).filter(|_| !is_repeat && !is_transit)
+                && let Some(address) =
+                    if local.is_translated { flow.end(side).translated } else { flow.end(side).address }
             {
                 let [upload, download] = [usage.upload, usage.download].map(|own| (own.octets, own.packets));
                 let ages = [start, end].map(|time| self.now.since(time));
@@ -151,35 +201,58 @@ impl<S: Sink> Sink for EnrichingSink<'_, S> {
                 self.samples.forwarded.extend(records.map(|record| (*collector, record)));
             }
         }
+        facts
     }
-}
 
-impl<S> EnrichingSink<'_, S> {
-    /// The ends that are ours. If a tunnel has none, they are looked for inside it, and that flow is returned too.
-    fn local_layer<'a>(&self, flow: &Flow<'a>, start: Time) -> (Option<Flow<'a>>, [Option<Local>; 2]) {
-        let ends_of = |flow: &Flow<'_>| [self.local(&flow.source, start), self.local(&flow.destination, start)];
-        let ends = ends_of(flow);
-        if ends.iter().any(Option::is_some) || !flow.may_be_tunnel() {
-            return (None, ends);
-        }
-        let mut layers = flow.inner_layers().map(|inner| (Some(inner), ends_of(&inner)));
-        layers.find(|(_, ends)| ends.iter().any(Option::is_some)).unwrap_or((None, ends))
+    /// The ends that are ours.
+    #[inline(always)]
+    fn ends(&self, flow: &Flow<'_>, start: Time) -> [Option<Local>; 2] {
+        [self.local(&flow.source, start), self.local(&flow.destination, start)]
+    }
+
+    /// The outermost flow inside a tunnel that has an end of ours.
+    fn local_layer<'a>(&self, tunnel: &Flow<'a>, start: Time) -> Option<(Flow<'a>, [Option<Local>; 2])> {
+        let mut layers = tunnel.inner_layers().map(|inner| (inner, self.ends(&inner, start)));
+        layers.find(|(_, ends)| ends.iter().any(Option::is_some))
     }
 
     /// Behind NAT an end has two addresses, and the first that is ours counts.
+    #[inline(always)]
     fn local(&self, end: &End, start: Time) -> Option<Local> {
-        let enricher = self.enricher;
-        let space = self.from.1.space;
-        let mut addresses = [end.address, end.translated].into_iter().flatten();
-        addresses.find_map(|address| {
-            let is_subscriber = enricher.subscribers.contains(space, address);
-            let customer = (is_subscriber.then(|| self.packages.of(Prefix::new(space, address), start)).flatten())
-                .or_else(|| enricher.customers.covering(address.into()).next().map(|(_, customer)| *customer))
-                .or(is_subscriber.then_some(enricher.unassigned));
-            customer.filter(|_| !address.is_unspecified()).map(|customer| Local { customer, address: Some(address) })
-        })
+        if let Some(address) = &end.address
+            && let Some(customer) = self.customer(*address, start)
+        {
+            return Some(Local { customer, is_translated: false });
+        }
+        let customer = self.customer(*end.translated.as_ref()?, start)?;
+        Some(Local { customer, is_translated: true })
     }
 
+    #[inline(always)]
+    fn customer(&self, address: IpAddr, start: Time) -> Option<Label> {
+        let enricher = self.enricher;
+        let space = self.from.1.space;
+        let by_network = || enricher.customers.longest(address).copied();
+        if address.is_unspecified() {
+            None
+        } else if enricher.subscribers.contains(space, address) {
+            self.packages.of(MeterKey::new(space, address), start).or_else(by_network).or(Some(enricher.unassigned))
+        } else {
+            by_network()
+        }
+    }
+
+    fn warm_packages(&self, flows: &[PlainFlow<impl Bits>]) {
+        let space = self.from.1.space;
+        let Some(networks) = self.enricher.subscribers.of(space) else { return };
+        self.packages.warm(flows.iter().map(|flow| {
+            let [source, destination] = flow.addresses;
+            let own = select_unpredictable(networks.contains(source.address()), source, destination);
+            MeterKey::new(space, own.address())
+        }));
+    }
+
+    #[inline(always)]
     fn add_sample(&mut self, flow: &Flow<'_>, side: usize, sample: Sample) {
         let Sample { key, usage, start, end } = sample;
         let (source, rules, exporter) = self.from;

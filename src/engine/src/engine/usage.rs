@@ -355,14 +355,18 @@ impl Engine {
     fn take_usual_reading(&mut self, slot: Slot, reading: &Reading, groups: &[(RatingGroup, Usage)]) -> bool {
         let Reading { key, usage, exporter, span, .. } = *reading;
         debug_assert_eq!(self.ownership.holder(key), Some(slot));
+        let via = self.sessions[slot].via;
         let Some(credited) = self.sessions.credit_usual(slot, usage, groups, exporter.source, self.now.time) else {
             return false;
         };
+        if via != self.sessions[slot].via {
+            self.sources.reroute(via, self.sessions[slot].via);
+        }
         if self.book_refusal(slot, usage, credited)
             && let Some((start, end)) = span
             && self.is_provisional(&self.sessions[slot])
         {
-            let groups = reading.whole_groups(groups);
+            let groups = groups.iter().copied().collect();
             self.sessions.note_untold(slot, Portion { key, usage, groups, exporter, start, end });
         }
         true
@@ -370,7 +374,7 @@ impl Engine {
 
     fn take_reading(&mut self, reading: &Reading, groups: &[(RatingGroup, Usage)]) {
         let Reading { key, usage, exporter, span, .. } = *reading;
-        let groups = reading.whole_groups(groups);
+        let groups = groups.iter().copied().collect();
         let holder = self.ownership.holder(key);
         if let (Some(slot), None) = (holder, span) {
             self.credit_flows(slot, usage, &groups, exporter.source);

@@ -5,6 +5,7 @@ use std::hash::BuildHasher;
 use foldhash::fast::FixedState;
 use types::{ExporterId, MeterKey, Name, SourceId, Time, Usage};
 
+use super::groups::Place;
 use super::unread::Unread;
 use crate::session::Slot;
 
@@ -56,8 +57,7 @@ pub(super) struct Meter {
     /// In whole seconds, rounded up; 0 is never.
     pub since: u32,
     pub last_flow: u32,
-    /// The place of its rating groups, or 0.
-    pub groups: u32,
+    pub groups: Option<Place>,
     /// Of its last flow; while it has unread ones, of the last of those.
     pub source: u16,
     pub host: u8,
@@ -80,12 +80,13 @@ pub(super) const IN_USE: u8 = 1;
 pub(super) const HELD: u8 = 2;
 pub(super) const GROUPED: u8 = 4;
 pub(super) const CONTESTED: u8 = 8;
-/// It waits for the next round, or among the urgent ones. One that is released while it waits may be in both.
-pub(super) const IN_ROUND: u8 = 16;
-pub(super) const URGENT: u8 = 32;
+/// It waits among the urgent ones. One that is released while it waits for the next round may do both.
+pub(super) const URGENT: u8 = 16;
 /// It keeps the times of its unread flows.
-pub(super) const TIMED: u8 = 64;
-pub(super) const BY_SOURCE: u8 = 128;
+pub(super) const TIMED: u8 = 32;
+pub(super) const BY_SOURCE: u8 = 64;
+/// Some of its unread flows have kept their rating groups. The others then count under group 0.
+pub(super) const KNOWS_GROUPS: u8 = 128;
 
 impl Holder {
     /// With a `login`, a flow that names another one is shown to the engine.

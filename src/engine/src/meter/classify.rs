@@ -44,6 +44,8 @@ type Fields = Vec<(Element, Vec<u8>)>;
 #[derive(Debug, Default)]
 pub struct Batch {
     pub(super) charges: Vec<Charge>,
+    /// Of their meters, while they are added.
+    pub(super) slots: Vec<Option<u32>>,
     /// Those that are to be checked for being copies, by their index.
     pub(super) sightings: Vec<(usize, Sighting)>,
     /// Until then, none is.

@@ -1,12 +1,13 @@
 //! A set of slots that is emptied in the order of the slots, so that reading them walks memory from end to end.
 
+use types::prefetch;
+
 #[derive(Debug, Default)]
 pub struct Marks {
     words: Vec<u64>,
     count: usize,
-    /// The word at which [`pop`](Self::pop) goes on, and what it has left to take of that word.
+    /// The word at which [`take`](Self::take) goes on.
     cursor: usize,
-    taken: u64,
 }
 
 impl Marks {
@@ -14,29 +15,43 @@ impl Marks {
         self.count
     }
 
-    /// The slot must not be marked.
-    #[inline]
-    pub fn mark(&mut self, slot: u32) {
-        let word = slot as usize / 64;
-        if self.words.len() <= word {
-            self.words.resize(word + 1, 0);
-        }
-        self.words[word] |= 1 << (slot % 64);
-        self.count += 1;
+    pub fn contains(&self, slot: u32) -> bool {
+        self.words.get(slot as usize / 64).is_some_and(|word| word >> (slot % 64) & 1 == 1)
     }
 
-    /// `None` ends a round, which has had every slot that was marked when it began.
-    pub fn pop(&mut self) -> Option<u32> {
-        while self.taken == 0 {
-            let Some(word) = self.words.get_mut(self.cursor) else {
-                self.cursor = 0;
-                return None;
-            };
-            (self.taken, self.cursor) = (std::mem::take(word), self.cursor + 1);
+    #[inline(always)]
+    pub fn prefetch(&self, slot: u32) {
+        if let Some(word) = self.words.get(slot as usize / 64) {
+            prefetch(word);
         }
-        let bit = self.taken.trailing_zeros();
-        self.taken &= self.taken - 1;
-        self.count -= 1;
-        Some((self.cursor as u32 - 1) * 64 + bit)
+    }
+
+    /// Whether it is marked already cannot be predicted, so nothing here branches on that.
+    #[inline(always)]
+    pub fn mark(&mut self, slot: u32) {
+        let index = slot as usize / 64;
+        if self.words.len() <= index {
+            self.words.resize(index + 1, 0);
+        }
+        let word = &mut self.words[index];
+        self.count += (!*word >> (slot % 64) & 1) as usize;
+        *word |= 1 << (slot % 64);
+    }
+
+    /// Moves about `most` slots to `taken`. False ends a round, which has had every slot that was marked when it began.
+    pub fn take(&mut self, most: usize, taken: &mut Vec<u32>) -> bool {
+        while taken.len() < most {
+            let Some(mut word) = self.words.get_mut(self.cursor).map(std::mem::take) else {
+                self.cursor = 0;
+                return false;
+            };
+            while word != 0 {
+                taken.push(self.cursor as u32 * 64 + word.trailing_zeros());
+                word &= word - 1;
+                self.count -= 1;
+            }
+            self.cursor += 1;
+        }
+        true
     }
 }

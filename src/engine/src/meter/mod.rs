@@ -3,14 +3,12 @@
 //! Receive threads sort flows into a [`Batch`] and add that to the [`Meters`]; the
 //! engine drains them.
 
-mod address_map;
 mod cell;
 mod classify;
 mod copies;
+mod groups;
 mod marks;
-mod pages;
 mod plain;
-mod prefetch;
 mod readings;
 mod rules;
 mod spans;
@@ -20,11 +18,9 @@ mod table;
 mod tests;
 mod unread;
 
-pub use address_map::AddressMap;
 pub use cell::{Assignment, Holder, Overlap, RawMeter};
 pub use classify::{Batch, Classifier, Detail, SingleCharge, Sorter, Verdict};
 pub use copies::Copies;
-pub use pages::Packed;
 pub use readings::{Reading, Readings};
 pub use rules::{Rule, RuleSet};
 pub use table::{MAX_SINGLE_CHARGES, Meters};

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use types::{ExporterId, Groups, MeterKey, RatingGroup, Time, Usage};
+use types::{ExporterId, MeterKey, RatingGroup, Time, Usage};
 
 use crate::session::Slot;
 
@@ -24,19 +24,8 @@ pub struct Reading {
     pub span: Option<(Time, Time)>,
 }
 
-impl Reading {
-    /// What came before its meter kept groups counts under group 0. A meter that has kept none cannot tell them.
-    pub fn whole_groups(&self, parts: &[(RatingGroup, Usage)]) -> Groups {
-        let mut groups: Groups = parts.iter().copied().collect();
-        if !groups.is_empty() {
-            groups.add(RatingGroup(0), self.usage.growth_over(groups.total()));
-        }
-        groups
-    }
-}
-
 impl Readings {
-    /// Each with its groups that have traffic, in order.
+    /// Each with its groups that have traffic, in order. They add up to its usage, or else the meter has kept none.
     pub fn iter(&self) -> impl Iterator<Item = (&Reading, &[(RatingGroup, Usage)])> + Clone {
         self.meters.iter().map(|(reading, groups)| (reading, &self.groups[groups.clone()]))
     }
@@ -55,9 +44,9 @@ impl Readings {
     }
 
     #[inline(always)]
-    pub(super) fn push(&mut self, reading: Reading, groups: impl Iterator<Item = (RatingGroup, Usage)>) {
+    pub(super) fn push(&mut self, reading: Reading, add_groups: impl FnOnce(&mut Vec<(RatingGroup, Usage)>)) {
         let first = self.groups.len();
-        self.groups.extend(groups);
+        add_groups(&mut self.groups);
         self.meters.push((reading, first..self.groups.len()));
     }
 }

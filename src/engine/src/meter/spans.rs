@@ -1,9 +1,7 @@
 //! When the unread flows of a meter passed. Only meters whose holder may yet change keep that.
 
 use flow::Charge;
-use types::{ExporterId, Time, reserve_for};
-
-use super::prefetch::prefetch;
+use types::{ExporterId, Time, prefetch, reserve_for};
 
 /// A sum of flows can be divided only as if its rate were even. So this many a second are kept apart instead.
 const FLOWS_KEPT_APART: u32 = 4096;

@@ -1,7 +1,6 @@
 //! The meters, which receive threads add to and the engine drains.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::hint::black_box;
 use std::mem;
 use std::net::Ipv4Addr;
 use std::ops::Bound;
@@ -13,30 +12,26 @@ use foldhash::HashSet;
 use parking_lot::{Mutex, MutexGuard};
 use smallvec::SmallVec;
 use types::{
-    Books, MeterKey, MeterSize, Octets, Prefix, PrefixTable, RatingGroup, SourceId, Space, Time, Unbilled, Usage,
-    reserve_for,
+    AddressMap, Books, Flat, MeterKey, MeterSize, Octets, Prefix, PrefixTable, SourceId, Space, Time, Unbilled, Usage,
+    prefetch, reserve_for, warm,
 };
 
-use super::cell::{BY_SOURCE, CONTESTED, GROUPED, HELD, IN_ROUND, IN_USE, Label, Meter, TIMED, URGENT, seconds};
+use super::cell::{BY_SOURCE, CONTESTED, GROUPED, HELD, IN_USE, KNOWS_GROUPS, Label, Meter, TIMED, URGENT, seconds};
 use super::copies::{Copies, Sighting};
+use super::groups::UnreadGroups;
 use super::marks::Marks;
-use super::pages::Flat;
-use super::prefetch::prefetch;
 use super::spans::Spans;
-use super::unread::UnreadGroups;
-use super::{AddressMap, Assignment, Batch, Detail, Overlap, RawMeter, Reading, Readings, SingleCharge};
+use super::unread::Unread;
+use super::{Assignment, Batch, Detail, Overlap, RawMeter, Reading, Readings, SingleCharge};
 use crate::session::Slot;
 
 /// Charges that wait for the engine one by one, which looks ten times a second.
 pub const MAX_SINGLE_CHARGES: usize = 262_144;
 const MAX_GAPS: usize = 4096;
-/// Rating-group counters in the meters. Past half of them, a meter gives its own up when it is read.
-const MAX_GROUPS: usize = 32_000_000;
 /// A loose meter goes after this long without traffic or a reassignment.
 const KEEP: Duration = Duration::from_secs(3600);
-const NO_SLOT: u32 = u32::MAX;
-/// Charges whose meters are fetched together. Many more would push each other out of the TLB.
-const STRIDE: usize = 32;
+/// By how many charges a prefetch precedes the use of what it brings.
+const AHEAD: usize = 16;
 
 /// A receive thread takes the lock once per batch, and the engine for a bounded piece of work. Neither does I/O
 /// while it has it.
@@ -63,10 +58,7 @@ pub struct MeterTable {
     groups_are_on: bool,
     /// Bound prefixes of several keys, for the meters that appear within them.
     wide: PrefixTable<Assignment>,
-    /// The first is never used.
-    groups: Vec<UnreadGroups>,
-    free_groups: Vec<u32>,
-    group_counters: usize,
+    groups: UnreadGroups,
     changed: Marks,
     /// Changed meters that nobody holds. They are drained at once, since they may start a session.
     urgent: VecDeque<u32>,
@@ -122,9 +114,7 @@ impl Meters {
             first_flow_binds: false,
             groups_are_on: false,
             wide: PrefixTable::default(),
-            groups: vec![UnreadGroups::default()],
-            free_groups: Vec::new(),
-            group_counters: 0,
+            groups: UnreadGroups::default(),
             changed: Marks::default(),
             urgent: VecDeque::new(),
             singles: VecDeque::new(),
@@ -162,8 +152,9 @@ impl MeterTable {
         }
         self.gaps.extend(batch.gaps.drain(..).take(MAX_GAPS - self.gaps.len()));
         let second = seconds(now);
-        let mut copied = self.take_off_copies(&mut batch.charges, &batch.sightings, now);
-        self.add_charges(&batch.charges, second);
+        self.find_meters(&batch.charges, &mut batch.slots);
+        let mut copied = self.take_off_copies(batch, now);
+        self.add_charges(&batch.charges, &batch.slots, second);
         batch.charges.clear();
         if self.overlap.is_some() {
             self.copies.budget.alert(now);
@@ -197,20 +188,25 @@ impl MeterTable {
     }
 
     /// Books as `duplicate` what has been reported from another point already, and returns it. The rest stays in `charge`.
-    #[inline(always)]
     pub fn take_off_copy(&mut self, charge: &mut Charge, sighting: &Sighting, now: Time) -> Octets {
+        self.take_off_copy_at(self.slots.get(self.meter_of(charge.key)), charge, sighting, now)
+    }
+
+    #[inline(always)]
+    fn take_off_copy_at(&mut self, slot: Option<u32>, charge: &mut Charge, sighting: &Sighting, now: Time) -> Octets {
         if self.copies.note_if_new(charge, sighting, now) {
             return Octets(0);
         }
         // Behind different exporters, a shared address is different subscribers'.
-        let is_shared = self.flags_of(charge.key).is_some_and(|flags| flags & BY_SOURCE != 0);
+        let is_shared = slot.is_some_and(|slot| self.meters[slot as usize].flags & BY_SOURCE != 0);
         let copied = self.copies.compare(charge, sighting, is_shared, now);
         self.books.leave_unbilled(Unbilled::Duplicate, copied);
         copied
     }
 
     pub fn standing(&self, address: MeterKey) -> Standing {
-        let (is_held, was_held) = match self.flags_of(address) {
+        let flags = self.slots.get(self.meter_of(address)).map(|slot| self.meters[slot as usize].flags);
+        let (is_held, was_held) = match flags {
             Some(flags) => (flags & HELD != 0, flags & CONTESTED != 0),
             None => {
                 let around = self.assignment_around(address);
@@ -225,25 +221,6 @@ impl MeterTable {
         }
     }
 
-    fn flags_of(&self, address: MeterKey) -> Option<u8> {
-        self.slots.get(self.meter_of(address)).map(|slot| self.meters[slot as usize].flags)
-    }
-
-    #[inline(never)]
-    fn take_off_copies(&mut self, charges: &mut Vec<Charge>, sightings: &[(usize, Sighting)], now: Time) -> Octets {
-        let mut copied = Octets(0);
-        for (row, (index, sighting)) in sightings.iter().enumerate() {
-            if let Some((_, later)) = sightings.get(row + STRIDE) {
-                self.copies.prefetch(later);
-            }
-            copied += self.take_off_copy(&mut charges[*index], sighting, now);
-        }
-        if copied.0 > 0 {
-            charges.retain(|charge| !charge.usage.is_zero());
-        }
-        copied
-    }
-
     fn add_detail(&mut self, detail: Detail) {
         if self.details.len() < MAX_SINGLE_CHARGES {
             self.details.push(detail);
@@ -252,53 +229,51 @@ impl MeterTable {
         }
     }
 
-    /// A charge misses the cache twice: for its slot, and then for its meter. So while one stride is added, the meters
-    /// of the next are on their way, and the slots of the one after that.
-    fn add_charges(&mut self, charges: &[Charge], second: u32) {
-        let stride = |number: usize| charges.chunks(STRIDE).nth(number).unwrap_or_default();
-        let mut slots = self.slots_of(stride(0));
-        for number in 0..charges.len().div_ceil(STRIDE) {
-            let next = self.slots_of(stride(number + 1));
-            let after_next = stride(number + 2);
-            let touched = slots.iter().filter_map(|slot| self.meters.get(*slot as usize));
-            if touched.fold(0, |any, meter| any | meter.groups) != 0 {
-                self.warm_groups(stride(number), &slots);
+    /// A charge misses the cache for its slot, and then for its meter. Each of the two has a short loop of its own.
+    #[inline(never)]
+    fn find_meters(&self, charges: &[Charge], slots: &mut Vec<Option<u32>>) {
+        slots.resize(charges.len(), None);
+        for (index, (slot, charge)) in slots.iter_mut().zip(charges).enumerate() {
+            if let Some(later) = charges.get(index + 2 * AHEAD) {
+                self.slots.prefetch(later.key);
             }
-            for (row, (charge, (slot, next))) in stride(number).iter().zip(slots.iter().zip(&next)).enumerate() {
-                if let Some(later) = after_next.get(row) {
-                    self.slots.prefetch(later.key);
-                }
-                if let Some(meter) = self.meters.get(*next as usize) {
-                    prefetch(meter);
-                    self.spans.prefetch(*next);
-                }
-                self.add_charge(charge, Some(*slot).filter(|slot| *slot != NO_SLOT), second);
-            }
-            slots = next;
+            *slot = self.slots.get(self.meter_of(charge.key));
         }
     }
 
-    #[inline(always)]
-    fn slots_of(&self, charges: &[Charge]) -> [u32; STRIDE] {
-        let mut slots = [NO_SLOT; STRIDE];
-        for (slot, charge) in slots.iter_mut().zip(charges) {
-            *slot = self.slots.get(self.meter_of(charge.key)).unwrap_or(NO_SLOT);
+    /// A charge that is all a copy is left with no usage.
+    #[inline(never)]
+    fn take_off_copies(&mut self, Batch { charges, slots, sightings, .. }: &mut Batch, now: Time) -> Octets {
+        let mut copied = Octets(0);
+        for (row, (index, sighting)) in sightings.iter().enumerate() {
+            if let Some((index, later)) = sightings.get(row + AHEAD) {
+                self.copies.prefetch(later);
+                if let Some(slot) = slots[*index] {
+                    prefetch(&self.meters[slot as usize]);
+                }
+            }
+            copied += self.take_off_copy_at(slots[*index], &mut charges[*index], sighting, now);
         }
-        slots
+        copied
     }
 
-    /// Brings the charges' rating-group counters into the processor's cache.
-    fn warm_groups(&self, charges: &[Charge], slots: &[u32; STRIDE]) {
-        let mut wanted = [(0, RatingGroup(0)); STRIDE];
-        let mut count = 0;
-        for (charge, slot) in charges.iter().zip(slots) {
-            let place = self.meters.get(*slot as usize).map_or(0, |meter| meter.groups);
-            wanted[count] = (place, charge.group);
-            count += usize::from(place != 0);
+    #[inline(never)]
+    fn add_charges(&mut self, charges: &[Charge], slots: &[Option<u32>], second: u32) {
+        for (index, (charge, slot)) in charges.iter().zip(slots).enumerate() {
+            if let Some(&Some(later)) = slots.get(index + 2 * AHEAD) {
+                prefetch(&self.meters[later as usize]);
+                self.changed.prefetch(later);
+                self.spans.prefetch(later);
+            }
+            if let Some(&Some(next)) = slots.get(index + AHEAD)
+                && let Some(place) = self.meters[next as usize].groups
+            {
+                self.groups.prefetch(place);
+            }
+            if !charge.usage.is_zero() {
+                self.add_charge(charge, *slot, second);
+            }
         }
-        let wanted = || wanted[..count].iter().map(|&(place, group)| (&self.groups[place as usize], group));
-        black_box(wanted().fold(0, |sum, (groups, _)| sum ^ groups.len()));
-        black_box(wanted().fold(0, |sum, (groups, group)| sum ^ groups.place(group)));
     }
 
     #[inline(always)]
@@ -315,8 +290,8 @@ impl MeterTable {
         let grouped = if meter.flags & HELD == 0 { self.groups_are_on } else { meter.flags & GROUPED != 0 };
         let contested = meter.flags & (CONTESTED | BY_SOURCE) != 0
             && (meter.flags & BY_SOURCE != 0 || charge.start.millis() < u64::from(meter.since) * 1000);
-        let sum = meter.unread.checked_add(charge.usage);
-        let Some(sum) = sum.filter(|_| !contested && (!grouped || self.group_counters < MAX_GROUPS)) else {
+        let added = Unread::of(charge.usage).and_then(|more| Some((more, meter.unread.checked_add(more)?)));
+        let Some((more, sum)) = added.filter(|_| !(contested || grouped && self.groups.is_full())) else {
             return self.queue_single(alone(), MAX_SINGLE_CHARGES);
         };
         if meter.flags & TIMED != 0 && !self.spans.widen(slot, charge, meter.exporter(), second) {
@@ -328,22 +303,15 @@ impl MeterTable {
             self.overlap = Some(Overlap { key: charge.key, sources: [other, charge.exporter.source] });
         }
         self.unread += charge.usage.octets();
-        let queue = if meter.flags & HELD == 0 { URGENT } else { IN_ROUND };
-        if meter.flags & queue == 0 {
-            meter.flags |= queue;
-            if queue == URGENT { self.urgent.push_back(slot) } else { self.changed.mark(slot) }
+        if meter.flags & HELD != 0 {
+            self.changed.mark(slot);
+        } else if meter.flags & URGENT == 0 {
+            meter.flags |= URGENT;
+            self.urgent.push_back(slot);
         }
         if grouped {
-            if meter.groups == 0 {
-                meter.groups = self.free_groups.pop().unwrap_or_else(|| {
-                    self.groups.push(UnreadGroups::default());
-                    self.groups.len() as u32 - 1
-                });
-            }
-            let groups = &mut self.groups[meter.groups as usize];
-            self.group_counters -= groups.len();
-            groups.add(charge.group, charge.usage);
-            self.group_counters += groups.len();
+            meter.flags |= KNOWS_GROUPS;
+            self.groups.add(&mut meter.groups, charge.group, more);
         }
     }
 
@@ -477,7 +445,7 @@ impl MeterTable {
     }
 
     pub fn warm(&self, keys: &[MeterKey]) {
-        self.slots.warm(keys);
+        self.slots.warm(keys.iter().copied());
     }
 
     /// Whether so many flows wait for the engine that a replay should pause.
@@ -491,11 +459,16 @@ impl MeterTable {
 
     /// Returns false when a round of all changed meters is over.
     pub fn read_changed(&mut self, most: usize, readings: &mut Readings) -> bool {
-        for _ in 0..most {
-            let Some(slot) = self.changed.pop() else { return false };
-            self.read_queued(slot, IN_ROUND, readings);
+        let mut slots = Vec::with_capacity(2 * most);
+        let has_more = self.changed.take(most, &mut slots);
+        warm(slots.iter().map(|slot| &self.labels[*slot as usize]), |label| label.slot.into());
+        let meters = slots.iter().map(|slot| &self.meters[*slot as usize]);
+        warm(meters.clone(), |meter| meter.flags.into());
+        self.groups.warm(meters.filter_map(|meter| meter.groups));
+        for slot in slots {
+            self.read(slot, readings);
         }
-        true
+        has_more
     }
 
     /// Takes up to `most` single charges, and `with_meters` reads as many of the meters that may start a session.
@@ -506,7 +479,8 @@ impl MeterTable {
         self.unread -= charges.iter().filter(|own| own.total.is_none()).map(|own| own.charge.usage.octets()).sum();
         for _ in 0..if with_meters { most } else { 0 } {
             let Some(slot) = self.urgent.pop_front() else { break };
-            self.read_queued(slot, URGENT, readings);
+            self.meters[slot as usize].flags &= !URGENT;
+            self.read(slot, readings);
         }
         Urgent {
             books: self.take_books(),
@@ -527,7 +501,7 @@ impl MeterTable {
             let meter = &mut self.meters[slot as usize];
             let source_of_unread = meter.source;
             let other = meter.note_flow(source, seconds(now));
-            if !meter.unread.usage().is_zero() {
+            if !meter.unread.is_zero() {
                 meter.source = source_of_unread;
             }
             self.overlap = other.map(|other| Overlap { key, sources: [other, source] }).or(self.overlap);
@@ -561,9 +535,9 @@ impl MeterTable {
             let meter = &self.meters[slot as usize];
             let remembers =
                 meter.flags & CONTESTED != 0 && meter.since > stale.max(seconds(self.assignment_around(key).since));
-            let is_queued = meter.flags & (IN_ROUND | URGENT) != 0;
+            let is_queued = meter.flags & URGENT != 0 || self.changed.contains(slot);
             if !is_queued && !remembers && (crowded || meter.last_flow.max(meter.since) < stale) {
-                self.give_up_groups(slot);
+                self.groups.release(&mut self.meters[slot as usize].groups);
                 self.meters[slot as usize].flags = 0;
                 self.slots.remove(key);
                 self.loose.remove(&key);
@@ -601,12 +575,6 @@ impl MeterTable {
         }
     }
 
-    #[inline(always)]
-    fn read_queued(&mut self, slot: u32, queue: u8, readings: &mut Readings) {
-        self.meters[slot as usize].flags &= !queue;
-        self.read(slot, readings);
-    }
-
     fn slots_within(&self, prefix: Prefix) -> SmallVec<[u32; 1]> {
         match self.single(prefix) {
             Some(key) => self.slots.get(key).into_iter().collect(),
@@ -615,44 +583,37 @@ impl MeterTable {
     }
 
     #[inline(always)]
-    fn peek_at(&self, slot: u32, readings: &mut Readings) -> Usage {
+    fn peek_at(&self, slot: u32, readings: &mut Readings) {
         let meter = &self.meters[slot as usize];
-        let usage = meter.unread.usage();
-        if !usage.is_zero() {
-            let holder = (meter.flags & (HELD | BY_SOURCE) == HELD).then(|| Slot(self.labels[slot as usize].slot));
-            let reading = Reading {
-                key: self.key(slot as usize),
-                holder,
-                usage,
-                exporter: meter.exporter(),
-                span: self.spans.get(slot),
-            };
-            readings.push(reading, self.groups[meter.groups as usize].with_traffic());
+        if meter.unread.is_zero() {
+            return;
         }
-        usage
+        let reading = Reading {
+            key: self.key(slot as usize),
+            holder: (meter.flags & (HELD | BY_SOURCE) == HELD).then(|| Slot(self.labels[slot as usize].slot)),
+            usage: meter.unread.usage(),
+            exporter: meter.exporter(),
+            span: self.spans.get(slot),
+        };
+        readings.push(reading, |groups| {
+            if meter.flags & KNOWS_GROUPS != 0 {
+                self.groups.divide(meter.groups, meter.unread, groups);
+            }
+        });
     }
 
     #[inline(always)]
     fn read(&mut self, slot: u32, readings: &mut Readings) {
-        let usage = self.peek_at(slot, readings);
-        if usage.is_zero() {
-            return;
-        }
+        self.peek_at(slot, readings);
+        let meter = &mut self.meters[slot as usize];
+        let usage = mem::take(&mut meter.unread).usage();
+        meter.flags &= !KNOWS_GROUPS;
         self.labels[slot as usize].note(usage);
         self.unread -= usage.octets();
         self.spans.clear(slot);
-        let meter = &mut self.meters[slot as usize];
-        meter.unread = Default::default();
-        self.groups[meter.groups as usize].clear();
-        if meter.groups != 0 && (meter.flags & GROUPED == 0 || self.group_counters > MAX_GROUPS / 2) {
-            self.give_up_groups(slot);
-        }
-    }
-
-    fn give_up_groups(&mut self, slot: u32) {
-        if let place @ 1.. = mem::take(&mut self.meters[slot as usize].groups) {
-            self.group_counters -= mem::take(&mut self.groups[place as usize]).len();
-            self.free_groups.push(place);
+        match meter.groups {
+            Some(place) if meter.flags & GROUPED != 0 && !self.groups.is_crowded() => self.groups.clear(place),
+            _ => self.groups.release(&mut meter.groups),
         }
     }
 }

@@ -6,23 +6,12 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::select;
 use proptest::test_runner::RngSeed;
-use types::{MeterKey, MeterSize, Networks, NetworksBySpace, RatingGroup, SourceId, Space, Time, parse_prefix};
+use types::{MeterSize, Networks, NetworksBySpace, RatingGroup, SourceId, Space, Time, parse_prefix};
 
 use super::*;
 
 fn net(text: &str) -> ipnet::IpNet {
     parse_prefix(text).unwrap()
-}
-
-#[test]
-fn addresses_past_the_last_page_are_still_found() {
-    let mut map = AddressMap::<Packed>::default();
-    let key = |number: u32| MeterKey::new(Space::DEFAULT, Ipv4Addr::from_bits(number << 12).into());
-    let last = super::address_map::MAX_PAGES as u32 + 100;
-    (0..=last).for_each(|number| map.insert(key(number), number));
-    map.remove(key(last));
-    assert!((0..last).all(|number| map.get(key(number)) == Some(number)));
-    assert_eq!(map.get(key(last)), None);
 }
 
 fn rule() -> impl Strategy<Value = Rule> {
@@ -75,20 +64,6 @@ fn source_rules() -> impl Strategy<Value = SourceRules> {
 
 proptest! {
     #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(9), failure_persistence: None, ..Default::default() })]
-
-    #[test]
-    fn the_address_map_holds_what_a_plain_map_holds(steps in vec((0..200u32, proptest::option::of(0..99u32)), 0..300)) {
-        let (mut map, mut plain) = (AddressMap::<super::pages::Flat>::default(), std::collections::HashMap::new());
-        let key = |number: u32| MeterKey::new(Space::DEFAULT, Ipv4Addr::from_bits(4000 + number).into());
-        for (number, slot) in steps {
-            match slot {
-                Some(slot) => map.insert(key(number), slot),
-                None => map.remove(key(number)),
-            }
-            plain.insert(number, slot);
-        }
-        prop_assert!((0..200).all(|number| map.get(key(number)) == plain.get(&number).copied().flatten()));
-    }
 
     #[test]
     fn the_short_way_charges_what_the_long_way_does(

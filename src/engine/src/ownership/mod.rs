@@ -14,11 +14,10 @@ pub use past::{LateUsage, MEMORY, PastAssignment, PastAssignments};
 pub use precedence::{Claimant, FirstFlowClaim, NasClaim, Novelty, Rival, Ruling};
 use smallvec::SmallVec;
 pub use split::{ChargeTarget, Reach, Share};
-use types::{Addresses, MeterKey, MeterSize, Prefix, PrefixTable, Time};
+use types::{AddressMap, Addresses, MeterKey, MeterSize, Packed, Prefix, PrefixTable, Time};
 pub use unheld::UnheldUsage;
 
 use crate::journal::Journaled;
-use crate::meter::{AddressMap, Packed};
 use crate::session::{Binding, Bindings, Slot};
 
 pub type Holders = SmallVec<[Slot; 2]>;
@@ -80,7 +79,7 @@ impl Ownership {
     /// Prepares for many look-ups, which would each wait for memory. Returns the meters, which are to be looked up too.
     pub fn warm_prefixes(&self, prefixes: impl Iterator<Item = Prefix>) -> Vec<MeterKey> {
         let keys: Vec<MeterKey> = prefixes.filter_map(|prefix| self.meter_size.whole(prefix)).collect();
-        self.by_key.warm(&keys);
+        self.by_key.warm(keys.iter().copied());
         keys
     }
 

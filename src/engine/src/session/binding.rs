@@ -38,7 +38,7 @@ pub struct Binding {
     pub wants_groups: Option<bool>,
     /// Whether it is one of the `max_subs` that have them.
     pub has_groups: bool,
-    pub(super) details: Option<Box<Details>>,
+    pub(super) details: Option<Arc<Details>>,
     pub(super) session: Session,
     /// These three are of its present session, or else of its last.
     pub(super) session_id: SessionId,
@@ -102,7 +102,7 @@ pub struct Payer {
     pub user: Name,
     pub source: Option<SourceId>,
     pub has_groups: bool,
-    pub details: Option<Box<Details>>,
+    pub details: Option<Arc<Details>>,
 }
 
 /// What a NAS's claim brings along.
@@ -145,7 +145,7 @@ impl Payer {
         let class = |nas: &NasDetails| nas.passed_on.filtered(|number| number == rfc2865::CLASS.number);
         let nas = nas.map(|nas| NasDetails { passed_on: class(&nas), ..nas });
         let details = Details { package, nas, grant, ..Details::default() };
-        let details = (details != Details::default()).then(|| Box::new(details));
+        let details = (details != Details::default()).then(|| Arc::new(details));
         Self { user: binding.user.clone(), source: binding.source, has_groups: binding.has_groups, details }
     }
 }
@@ -169,7 +169,7 @@ impl Binding {
             via: None,
             wants_groups,
             has_groups: false,
-            details: (details != Details::default()).then(|| Box::new(details)),
+            details: (details != Details::default()).then(|| Arc::new(details)),
             session: Session::Idle,
             session_id: SessionId::default(),
             identity,
@@ -231,7 +231,7 @@ impl Binding {
     }
 
     pub fn details_mut(&mut self) -> &mut Details {
-        self.details.get_or_insert_default()
+        Arc::make_mut(self.details.get_or_insert_default())
     }
 
     pub fn nas(&self) -> Option<&NasDetails> {

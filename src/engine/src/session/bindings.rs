@@ -2,7 +2,6 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::hash::{BuildHasher, Hash};
-use std::hint::black_box;
 use std::net::Ipv4Addr;
 use std::ops::Index;
 
@@ -11,10 +10,14 @@ use format::state::Change;
 use format::{Growth, GrowthWriter};
 use hashbrown::HashTable;
 use smallvec::SmallVec;
-use types::{Groups, Name, Octets, RatingGroup, SessionId, SourceId, Time, Unbilled, Usage, reserve_for};
+use types::{Groups, Name, Octets, RatingGroup, SessionId, SourceId, Time, Unbilled, Usage, reserve_for, warm};
 
+use super::shared_details::SharedDetails;
 use super::{Binding, INDEXED_ATTRIBUTES, Origin, Phase};
 use crate::journal::{Journaled, Row};
+
+/// Entries that a start puts into a hash table in one short loop, which waits for their cache misses together.
+const SESSIONS_AT_ONCE: usize = 1024;
 
 /// A binding's place in the table, and its key in the journal. It is used again after the binding ends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -34,6 +37,7 @@ pub struct Bindings {
     by_session: HashTable<Slot>,
     hasher: FixedState,
     census: Census,
+    details: SharedDetails,
     /// The slots that have changed since the last commit, and for each slot how much.
     unsaved: Vec<Slot>,
     marks: Vec<Unsaved>,
@@ -74,7 +78,7 @@ struct Keys {
 }
 
 impl Bindings {
-    pub fn new(slots: Vec<Option<Binding>>, seed: u64) -> Self {
+    pub(super) fn new(slots: Vec<Option<Binding>>, details: SharedDetails, seed: u64) -> Self {
         let free = (0..slots.len() as u32).rev().filter(|index| slots[*index as usize].is_none()).map(Slot).collect();
         let mut table = Self {
             marks: vec![Unsaved::Nothing; slots.len()],
@@ -86,12 +90,14 @@ impl Bindings {
             by_source: BTreeSet::new(),
             hasher: FixedState::with_seed(seed),
             census: Census::default(),
+            details,
             unsaved: Vec::new(),
             growth: GrowthWriter::default(),
             checkpoint_from: None,
         };
         // A tree is built much faster, and more compactly, from all its entries at once.
-        let mut by_user = Vec::new();
+        let mut by_user = Vec::with_capacity(table.len());
+        let mut sessions = Vec::new();
         let mut by_attribute = Vec::new();
         let mut by_source = Vec::new();
         for slot in (0..table.end()).map(Slot) {
@@ -101,8 +107,12 @@ impl Bindings {
             by_user.extend(keys.user.map(|user| (user, slot)));
             by_attribute.extend(keys.attributes.iter().map(|hash| (*hash, slot)));
             by_source.extend(keys.source.map(|source| (source, slot)));
-            table.reindex(slot, Keys::default(), Keys { session: keys.session, ..Keys::default() });
+            sessions.extend(keys.session.map(|id| (table.hasher.hash_one(id), slot)));
+            if sessions.len() == SESSIONS_AT_ONCE {
+                table.index_sessions(sessions.drain(..));
+            }
         }
+        table.index_sessions(sessions);
         table.by_user = by_user.into_iter().collect();
         table.by_attribute = by_attribute.into_iter().collect();
         table.by_source = by_source.into_iter().collect();
@@ -162,11 +172,13 @@ impl Bindings {
     }
 
     /// Touches these bindings, so that the processor waits for many cache misses at once.
+    #[inline(never)]
     pub fn warm(&self, slots: impl Iterator<Item = Slot> + Clone) {
-        let bindings = || slots.clone().filter_map(|slot| self.get(slot));
-        black_box(bindings().fold(0, |sum, binding| sum ^ binding.last_active.millis()));
+        let entries = slots.filter_map(|slot| self.slots.get(slot.0 as usize));
+        warm(entries.clone(), |entry| entry.as_ref().map_or(0, |binding| binding.last_active.millis()));
         if self.census.with_groups > 0 {
-            black_box(bindings().filter_map(Binding::counters).fold(0, |sum, counters| sum ^ counters.groups.touch()));
+            let grouped = entries.flatten().filter(|binding| binding.has_groups).filter_map(Binding::counters);
+            warm(grouped, |counters| counters.groups.touch());
         }
     }
 
@@ -178,7 +190,8 @@ impl Bindings {
         self.growth.len()
     }
 
-    pub(super) fn insert(&mut self, binding: Binding) -> Slot {
+    pub(super) fn insert(&mut self, mut binding: Binding) -> Slot {
+        self.details.share(&mut binding.details);
         let slot = self.free.pop().unwrap_or_else(|| {
             reserve_for(&mut self.slots, 1);
             self.slots.push(None);
@@ -207,6 +220,7 @@ impl Bindings {
         let binding = in_use(&mut self.slots, slot);
         self.census.count(binding, -1);
         let result = change(binding);
+        self.details.share(&mut binding.details);
         self.census.count(binding, 1);
         self.reindex(slot, before, self.keys(&self[slot]));
         self.mark(slot, Unsaved::Everything);
@@ -228,7 +242,7 @@ impl Bindings {
         let Some(counters) = in_use(&mut self.slots, slot).session.counters_mut() else { return };
         for (group, usage) in groups.covering(usage) {
             counters.groups.add(group, usage);
-            self.growth.push(Growth { slot: slot.0, group: Some(group.0), usage: usage.into() });
+            self.growth.push(Growth { slot: slot.0, group: Some(group.0), via: None, usage: usage.into() });
         }
     }
 
@@ -239,11 +253,13 @@ impl Bindings {
         slot: Slot,
         usage: Usage,
         groups: &[(RatingGroup, Usage)],
+        source: SourceId,
         now: Time,
     ) -> Result<(), Unbilled> {
         let binding = in_use(&mut self.slots, slot);
         binding.session.add(usage, binding.identity.billed)?;
         binding.last_active = now;
+        let mut via = (binding.via.replace(source) != Some(source)).then_some(source.0);
         if binding.identity.billed {
             self.census.pending += usage.octets();
         }
@@ -251,10 +267,11 @@ impl Bindings {
             Some(counters) if !groups.is_empty() => {
                 for &(group, usage) in groups {
                     counters.groups.add(group, usage);
-                    self.growth.push(Growth { slot: slot.0, group: Some(group.0), usage: usage.into() });
+                    let via = via.take();
+                    self.growth.push(Growth { slot: slot.0, group: Some(group.0), via, usage: usage.into() });
                 }
             }
-            _ => self.growth.push(Growth { slot: slot.0, group: None, usage: usage.into() }),
+            _ => self.growth.push(Growth { slot: slot.0, group: None, via, usage: usage.into() }),
         }
         Ok(())
     }
@@ -263,7 +280,7 @@ impl Bindings {
         let is_live = !binding.is_closing();
         let has_id = binding.counters().is_some() && binding.session_id != SessionId::default();
         let mut attributes = SmallVec::new();
-        if is_live && binding.details.is_some() {
+        if is_live && (binding.nas().is_some() || binding.grant().is_some()) {
             let identifiers = binding.identifiers();
             attributes.extend(
                 identifiers.iter().filter(|(own, _)| INDEXED_ATTRIBUTES.contains(own)).map(|own| self.hash(own)),
@@ -294,15 +311,20 @@ impl Bindings {
         if before.session == after.session {
             return;
         }
-        let Self { slots, hasher, by_session, .. } = self;
         if let Some(id) = before.session
-            && let Ok(entry) = by_session.find_entry(hasher.hash_one(id), |own| *own == slot)
+            && let Ok(entry) = self.by_session.find_entry(self.hasher.hash_one(id), |own| *own == slot)
         {
             entry.remove();
         }
-        if let Some(id) = after.session {
-            let rehash = |slot: &Slot| slots[slot.0 as usize].as_ref().map_or(0, |own| hasher.hash_one(own.session_id));
-            by_session.insert_unique(hasher.hash_one(id), slot, rehash);
+        self.index_sessions(after.session.map(|id| (self.hasher.hash_one(id), slot)));
+    }
+
+    /// Each comes with the hash of its id.
+    fn index_sessions(&mut self, sessions: impl IntoIterator<Item = (u64, Slot)>) {
+        let Self { slots, hasher, by_session, .. } = self;
+        let rehash = |slot: &Slot| slots[slot.0 as usize].as_ref().map_or(0, |own| hasher.hash_one(own.session_id));
+        for (hash, slot) in sessions {
+            by_session.insert_unique(hash, slot, rehash);
         }
     }
 

@@ -4,6 +4,7 @@
 
 mod binding;
 mod bindings;
+mod shared_details;
 mod state;
 mod stored;
 #[cfg(test)]
@@ -216,7 +217,7 @@ impl Sessions {
         if self.bindings[slot].identity.billed { Ok(()) } else { Err(Unbilled::NoBilling) }
     }
 
-    /// The short way for a meter's reading that changes nothing but counters. Returns `None` for any other.
+    /// The short way for a meter's reading that changes nothing but counters and `via`. Returns `None` for any other.
     #[inline(always)]
     pub fn credit_usual(
         &mut self,
@@ -228,16 +229,10 @@ impl Sessions {
     ) -> Option<Result<(), Unbilled>> {
         let binding = &self.bindings[slot];
         let groups = if binding.has_groups { groups } else { &[] };
-        let mut grouped = Usage::default();
-        for (_, part) in groups {
-            grouped += *part;
-        }
-        let are_whole = groups.is_empty() || grouped == usage;
-        let is_usual = binding.has_session() && binding.via == Some(source) && binding.takes_flows() && are_whole;
+        let is_usual = binding.has_session() && binding.takes_flows();
         let is_billed = binding.identity.billed;
-        is_usual.then(|| {
-            self.bindings.grow(slot, usage, groups, now).and(if is_billed { Ok(()) } else { Err(Unbilled::NoBilling) })
-        })
+        let credited = if is_billed { Ok(()) } else { Err(Unbilled::NoBilling) };
+        is_usual.then(|| self.bindings.grow(slot, usage, groups, source, now).and(credited))
     }
 
     /// Notes when usage passed that has just been credited, so that it can be withdrawn.

@@ -8,6 +8,7 @@ use format::state::{self, Change};
 use format::{Damaged, Growth, PackedGrowth, Storable, storable_enum, storable_struct};
 use types::{Octets, RatingGroup, SessionId, SourceId, Stamp, Time, Usage, reserve_for};
 
+use super::shared_details::SharedDetails;
 use super::state::HeldStop;
 use super::{Binding, Bindings, Counters, Details, Grant, HeldAddress, NasDetails, Origin, Payer, Session, Slot, Stop};
 use crate::journal::Row;
@@ -21,6 +22,7 @@ const MAX_SLOT: u32 = 100_000_000;
 pub struct RestoredBindings {
     slots: Vec<Option<Binding>>,
     identities: HashSet<Arc<NasIdentity>>,
+    details: SharedDetails,
 }
 
 impl RestoredBindings {
@@ -28,11 +30,8 @@ impl RestoredBindings {
         if slot >= MAX_SLOT {
             return Err(Damaged(format!("{slot} is an impossible slot")));
         }
-        let mut binding = Binding::try_from(stored)?;
-        match self.identities.get(&binding.identity) {
-            Some(shared) => binding.identity = shared.clone(),
-            None => _ = self.identities.insert(binding.identity.clone()),
-        }
+        let mut binding = Binding::from_stored(stored, &mut self.identities)?;
+        self.details.share(&mut binding.details);
         let index = slot as usize;
         if self.slots.len() <= index {
             reserve_for(&mut self.slots, 1);
@@ -60,11 +59,12 @@ impl RestoredBindings {
     }
 
     pub fn grow(&mut self, growth: &PackedGrowth, clock: Time) -> Result<(), Damaged> {
-        growth.for_each(|Growth { slot, group, usage }| {
+        growth.for_each(|Growth { slot, group, via, usage }| {
             let Some(Some(binding)) = self.slots.get_mut(slot as usize) else { return };
             // If it is refused, it is of the slot's next session, which follows whole in this row.
             let _ = binding.session.add(usage.into(), binding.identity.billed);
             binding.last_active = clock;
+            binding.via = via.map(SourceId).or(binding.via);
             if let Some((group, counters)) = group.zip(binding.session.counters_mut()) {
                 counters.groups.add(RatingGroup(group), usage.into());
             }
@@ -110,7 +110,7 @@ impl RestoredBindings {
     }
 
     pub fn finish(self, seed: u64) -> Bindings {
-        Bindings::new(self.slots, seed)
+        Bindings::new(self.slots, self.details, seed)
     }
 }
 
@@ -126,7 +126,7 @@ impl Binding {
             via: self.via.map(|source| source.0),
             wants_groups: self.wants_groups,
             has_groups: self.has_groups,
-            details: self.details.as_deref().map(Details::to_stored),
+            details: self.details.to_stored().map(Box::new),
             session_id: self.session_id.into(),
             identity: self.identity.to_stored(),
             waiting: self.waiting().map(|seq| seq.0),
@@ -145,12 +145,14 @@ impl Binding {
             via: self.via.map(|source| source.0),
         })
     }
-}
 
-impl TryFrom<state::Binding> for Binding {
-    type Error = Damaged;
-
-    fn try_from(stored: state::Binding) -> Result<Self, Damaged> {
+    fn from_stored(stored: state::Binding, identities: &mut HashSet<Arc<NasIdentity>>) -> Result<Self, Damaged> {
+        let identity = NasIdentity::from_stored(stored.identity)?;
+        let identity = identities.get(&identity).cloned().unwrap_or_else(|| {
+            let new = Arc::new(identity);
+            identities.insert(new.clone());
+            new
+        });
         Ok(Self {
             user: stored.user.try_into()?,
             addresses: stored.addresses.try_into()?,
@@ -161,10 +163,10 @@ impl TryFrom<state::Binding> for Binding {
             via: stored.via.map(SourceId),
             wants_groups: stored.wants_groups,
             has_groups: stored.has_groups,
-            details: stored.details.map(Details::from_stored).transpose()?.map(Box::new),
+            details: Storable::from_stored(stored.details.map(|details| *details))?,
             session: stored.session.try_into()?,
             session_id: stored.session_id.into(),
-            identity: Arc::from_stored(stored.identity)?,
+            identity,
             waiting: stored.waiting.and_then(std::num::NonZeroU64::new),
         })
     }

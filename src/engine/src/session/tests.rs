@@ -140,8 +140,13 @@ fn the_census_and_the_indexes_follow_every_change() {
 #[test]
 fn a_binding_comes_back_from_the_journal_as_it_was_in_every_state() {
     let mut rig = Rig::due();
+    rig.world.sessions.edit(rig.ann, |binding| binding.has_groups = true);
+    fn grow(rig: &mut Rig, groups: &[(RatingGroup, Usage)], source: SourceId) {
+        assert_eq!(rig.world.sessions.credit_usual(rig.ann, usage(5, 60), groups, source, at(10)), Some(Ok(())));
+        assert_eq!(rig.world.sessions[rig.ann].via, Some(source));
+    }
     let mut restored = RestoredBindings::default();
-    let steps: [fn(&mut Rig); 6] = [
+    let steps: [fn(&mut Rig); 8] = [
         |rig| rig.world.sessions.prepare_authorizing(rig.ann, identity(), Some(Seq(4)), at(1)),
         |rig| rig.world.sessions.make_due(rig.ann, at(2)),
         |rig| rig.world.sessions.announce(rig.ann, &mut rig.outbox, now(2)),
@@ -149,6 +154,8 @@ fn a_binding_comes_back_from_the_journal_as_it_was_in_every_state() {
             let usage = Usage { upload: Traffic { octets: 9, packets: 1 }, download: Traffic::default() };
             rig.world.sessions.credit(rig.ann, usage, Some(&Groups::of(RatingGroup(3), usage))).unwrap();
         },
+        |rig| grow(rig, &[], SourceId(1)),
+        |rig| grow(rig, &[(RatingGroup(0), usage(5, 0)), (RatingGroup(3), usage(0, 60))], SourceId(0)),
         |rig| {
             rig.world
                 .sessions

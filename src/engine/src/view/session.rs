@@ -208,7 +208,7 @@ fn add_readings(usage: &mut Usage, mut groups: Option<&mut Groups>, readings: &R
     for (reading, parts) in readings.iter() {
         *usage += reading.usage;
         if let Some(groups) = groups.as_mut() {
-            for (group, usage) in reading.whole_groups(parts).iter() {
+            for (group, usage) in parts.iter().copied() {
                 groups.add(group, usage);
             }
         }

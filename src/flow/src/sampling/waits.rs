@@ -76,11 +76,14 @@ impl RateFinder<'_> {
         if self.only.is_some_and(|only| !only.contains(&selector)) {
             return None;
         }
+        let is_named = selector.samplers.named().is_some();
+        if self.rates.is_empty() && !(is_named || self.is_promised || self.may_follow) {
+            return self.fixed.or(Some(RateInUse::UNANNOUNCED));
+        }
         if let Some(rate) = self.fixed.or_else(|| self.rates.find(self.stream, selector)) {
             return Some(rate);
         }
-        let is_expected =
-            selector.samplers.named().is_some() || self.is_promised || self.rates.has_had(self.stream, selector);
+        let is_expected = is_named || self.is_promised || self.rates.has_had(self.stream, selector);
         let Some(until) = self.wait_until(selector, is_expected) else {
             let borrowed = self.rates.find_elsewhere(self.stream, selector);
             self.has_given_up |= is_expected && borrowed.is_none();

@@ -4,10 +4,9 @@
 
 use std::time::Duration;
 
-use types::Time;
+use types::{Time, prefetch};
 
 use super::Report;
-use crate::meter::prefetch::prefetch;
 
 /// It grows to the usual size as reports come. Once there are copies, it grows on until it covers `WANTED`.
 const SMALLEST: usize = 1 << 8;
@@ -64,25 +63,20 @@ impl Recent {
     /// It errs only towards true.
     #[inline(always)]
     pub fn may_have(&self, key: u64) -> bool {
-        let tag = self.tag(key);
-        let positions = self.capacity() as u32 - 1;
-        self.buckets[self.bucket_of(key)].0.iter().fold(false, |any, slot| any | (slot & !positions == tag))
+        self.tagged(key) != 0
     }
 
     pub fn reports_of(&self, key: u64) -> impl Iterator<Item = &Report> {
-        let slots = self.buckets[self.bucket_of(key)].0.iter();
-        slots.filter_map(move |slot| self.report_at(*slot, key))
+        self.candidates(key).map(|(_, position)| &self.reports[position])
     }
 
     /// Takes out the report of a connection from one point.
     pub fn take(&mut self, key: u64, point: u32) -> Option<Report> {
+        let (index, position) = self.candidates(key).find(|(_, position)| self.reports[*position].point == point)?;
         let bucket = self.bucket_of(key);
-        let is_wanted = |slot: &u32| self.report_at(*slot, key).is_some_and(|report| report.point == point);
-        let index = self.buckets[bucket].0.iter().position(is_wanted)?;
         let slots = &mut self.buckets[bucket].0[index..];
-        let position = std::mem::take(&mut slots[0]) as usize;
+        slots[0] = 0;
         slots.rotate_left(1);
-        let position = position & (self.capacity() - 1);
         let report = self.reports[position];
         self.reports[position].key = GONE;
         Some(report)
@@ -110,11 +104,13 @@ impl Recent {
             self.lap_began = now;
             return;
         }
-        if capacity == USUAL / 2 {
+        // Each step leaves a table behind in the heap, so the way to the usual size has few.
+        let larger = if capacity < USUAL { capacity << 5 } else { capacity << 1 };
+        if larger == USUAL {
             self.lap_began = now;
         }
-        self.reports.reserve_exact(capacity);
-        self.buckets = vec![Bucket::default(); 2 * self.buckets.len()];
+        self.reports.reserve_exact(larger - capacity);
+        self.buckets = vec![Bucket::default(); larger / REPORTS_PER_BUCKET];
         for position in 0..capacity {
             if let key @ 1.. = self.reports[position].key {
                 self.index(key, position);
@@ -131,11 +127,24 @@ impl Recent {
         slots[0] = slot;
     }
 
-    /// The ring may have moved on since the slot was written.
-    fn report_at(&self, slot: u32, key: u64) -> Option<&Report> {
-        let position = slot as usize & (self.capacity() - 1);
-        let has_tag = slot - position as u32 == self.tag(key);
-        self.reports.get(position).filter(|report| has_tag && report.key == key)
+    /// The key's reports: where each is in its bucket, and in the ring. That may have moved on since a slot was written.
+    #[inline(always)]
+    fn candidates(&self, key: u64) -> impl Iterator<Item = (usize, usize)> {
+        let slots = &self.buckets[self.bucket_of(key)].0;
+        let without_lowest = |bits: &u32| Some(bits & bits.wrapping_sub(1));
+        let tagged = std::iter::successors(Some(self.tagged(key)), without_lowest).take_while(|bits| *bits != 0);
+        let indexes = tagged.map(|bits| bits.trailing_zeros() as usize);
+        let places = indexes.map(|index| (index, slots[index] as usize & (self.capacity() - 1)));
+        places.filter(move |(_, position)| self.reports.get(*position).is_some_and(|report| report.key == key))
+    }
+
+    /// A bit for each slot of the key's bucket that has its tag.
+    #[inline(always)]
+    fn tagged(&self, key: u64) -> u32 {
+        let tag = self.tag(key);
+        let positions = self.capacity() as u32 - 1;
+        let slots = self.buckets[self.bucket_of(key)].0.iter().enumerate();
+        slots.fold(0, |bits, (index, slot)| bits | u32::from(slot & !positions == tag) << index)
     }
 
     #[inline(always)]

@@ -1,4 +1,5 @@
 use flow::{Age, Counters, End, Flow, Sink};
+use types::{ExporterId, RatingGroup};
 
 use super::*;
 use crate::meter::{Classifier, Holder, RuleSet, Sorter};
@@ -94,4 +95,33 @@ fn a_divided_meter_counts_each_address_apart_and_a_reading_spans_its_flows() {
     let since = |second| Some((at(second), at(100)));
     assert_eq!(read(true), [("2001:db8::1".into(), since(70)), ("2001:db8::2".into(), since(90))]);
     assert_eq!(read(false), [("2001:db8::/64".into(), since(70))]);
+}
+
+#[test]
+fn a_reading_has_the_groups_of_its_flows_in_order_and_the_rest_in_group_0() {
+    let mut rng = fastrand::Rng::with_seed(1);
+    let meters = meters(9);
+    let mut meters = meters.lock();
+    for round in 0..300 {
+        let mut expected = BTreeMap::<RatingGroup, Usage>::new();
+        let mut batch = Batch::default();
+        let mut has_kept_groups = false;
+        for keeps_groups in [rng.bool(), rng.bool()] {
+            let holder = Some(Holder::new(Slot(0), keeps_groups, false, None));
+            meters.assign(net(A), Assignment { holder, ..Assignment::default() });
+            for _ in 0..rng.usize(1..60) {
+                let group = RatingGroup(rng.u16(..=round % 7) * 50);
+                let usage = usage(rng.u64(..2000), rng.u64(1..2000));
+                let exporter = ExporterId { source: BRAS, host: 0 };
+                batch.charges.push(Charge { key: net(A).into(), usage, group, exporter, start: at(1), end: at(1) });
+                *expected.entry(if keeps_groups { group } else { RatingGroup(0) }).or_default() += usage;
+            }
+            meters.add(&mut batch, at(1));
+            has_kept_groups |= keeps_groups;
+        }
+        let mut readings = Readings::default();
+        while meters.read_changed(9, &mut readings) {}
+        let groups: Vec<_> = readings.iter().map(|(_, groups)| groups.to_vec()).collect();
+        assert_eq!(groups, [expected.into_iter().filter(|_| has_kept_groups).collect::<Vec<_>>()]);
+    }
 }

@@ -192,7 +192,7 @@ fn convert_binding(old: layout::Binding) -> Result<state::Binding, Damaged> {
         via: old.via,
         wants_groups: old.wants_groups,
         has_groups: old.has_groups,
-        details: old.details.map(|details| convert_details(details, old.source.unwrap_or_default())),
+        details: old.details.map(|details| convert_details(details, old.source.unwrap_or_default())).map(Box::new),
         session_id: id,
         identity,
         waiting: some_seq(waiting),

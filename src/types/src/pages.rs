@@ -2,9 +2,7 @@
 
 use std::num::NonZeroU32;
 
-use types::reserve_for;
-
-use super::prefetch::prefetch;
+use crate::{prefetch, reserve_for, warm};
 
 pub const PAGE_BITS: u32 = 12;
 pub const PAGE: usize = 1 << PAGE_BITS;
@@ -18,18 +16,18 @@ pub trait Pages: Default {
     fn add_page(&mut self);
     fn get(&self, place: usize) -> Option<u32>;
     fn set(&mut self, place: usize, slot: Option<u32>);
-    fn prefetch(&self, place: usize);
+    fn warm(&self, places: impl Iterator<Item = usize> + Clone);
 }
 
 /// Four bytes for every address, and one load. It holds slot numbers plus one.
-#[derive(Default)]
+#[derive(Debug, Default)]
 pub struct Flat(Vec<Option<NonZeroU32>>);
 
 /// Four bytes for each address in use, and two loads.
-#[derive(Default)]
+#[derive(Debug, Default)]
 pub struct Packed(Vec<Block>);
 
-#[derive(Default)]
+#[derive(Debug, Default)]
 #[repr(align(64))]
 struct Block {
     in_use: [u64; BLOCK / 64],
@@ -37,6 +35,13 @@ struct Block {
     before: [u8; BLOCK / 64],
     /// In the order of their addresses.
     slots: Vec<u32>,
+}
+
+impl Flat {
+    #[inline(always)]
+    pub(crate) fn prefetch(&self, place: usize) {
+        prefetch(&self.0[place]);
+    }
 }
 
 impl Pages for Flat {
@@ -59,8 +64,8 @@ impl Pages for Flat {
     }
 
     #[inline(always)]
-    fn prefetch(&self, place: usize) {
-        prefetch(&self.0[place]);
+    fn warm(&self, places: impl Iterator<Item = usize> + Clone) {
+        warm(places.map(|place| &self.0[place]), |slot| slot.map_or(0, NonZeroU32::get).into());
     }
 }
 
@@ -73,6 +78,7 @@ impl Pages for Packed {
         self.0.resize_with(self.0.len() + PAGE / BLOCK, Block::default);
     }
 
+    #[inline]
     fn get(&self, place: usize) -> Option<u32> {
         self.0[place / BLOCK].slot(place % BLOCK).copied()
     }
@@ -95,10 +101,9 @@ impl Pages for Packed {
         }
     }
 
-    fn prefetch(&self, place: usize) {
-        if let Some(slot) = self.0[place / BLOCK].slot(place % BLOCK) {
-            prefetch(slot);
-        }
+    fn warm(&self, places: impl Iterator<Item = usize> + Clone) {
+        warm(places.clone().map(|place| &self.0[place / BLOCK]), |block| block.in_use[0]);
+        warm(places.filter_map(|place| self.0[place / BLOCK].slot(place % BLOCK)), |slot| (*slot).into());
     }
 }
 
