@@ -22,28 +22,30 @@ pub const INDEXED_ATTRIBUTES: [u8; 5] = [
     rfc4372::CHARGEABLE_USER_IDENTITY.number,
 ];
 
+/// What traffic touches comes first, so that it takes few cache lines.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[repr(C)]
 pub struct Binding {
-    pub user: Name,
-    pub addresses: Addresses,
-    pub origin: Origin,
-    /// The source whose NAS identity it has, and whose On or Off ends it.
-    pub source: Option<SourceId>,
-    pub since: Time,
+    pub(super) session: Session,
+    /// Like `session_id` and `waiting`, it is of its present session, or else of its last.
+    pub(super) identity: Arc<NasIdentity>,
+    pub(super) details: Option<Arc<Details>>,
     /// Its last traffic, or the last packet from its NAS.
     pub last_active: Time,
     /// The source that its traffic last came from.
     pub via: Option<SourceId>,
-    /// Whether it should have rating groups; `None` leaves that to the settings.
-    pub wants_groups: Option<bool>,
-    /// Whether it is one of the `max_subs` that have them.
+    /// Whether it is one of the `max_subs` that have rating groups.
     pub has_groups: bool,
-    pub(super) details: Option<Arc<Details>>,
-    pub(super) session: Session,
-    /// These three are of its present session, or else of its last.
+    /// Whether it should have them; `None` leaves that to the settings.
+    pub wants_groups: Option<bool>,
+    pub origin: Origin,
+    /// The source whose NAS identity it has, and whose On or Off ends it.
+    pub source: Option<SourceId>,
     pub(super) session_id: SessionId,
-    pub(super) identity: Arc<NasIdentity>,
     pub(super) waiting: Option<NonZeroU64>,
+    pub user: Name,
+    pub addresses: Addresses,
+    pub since: Time,
 }
 
 /// A million of them are half of the gateway's memory.
