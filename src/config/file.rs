@@ -109,7 +109,7 @@ table!(Flows {
     listen: Vec<Endpoint> = vec![Endpoint((Ipv4Addr::LOCALHOST, 2055).into())],
     listen_tcp: Vec<Endpoint> = Vec::new(),
     threads: Bounded<1, 256> = Bounded(1),
-    receive_buffer: Size = Size(8 << 20),
+    receive_buffer: Size = Size(32 << 20),
 });
 
 table!(AddressSpace { name: Option<String> = None, networks: Option<Vec<Prefix>> = None });

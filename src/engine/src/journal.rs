@@ -10,7 +10,7 @@ use format::state::{Change, JournalExtent};
 use types::Time;
 
 /// A checkpoint begins when the journal is this many times the size of the last, and at least this large.
-const GROWTH: u64 = 3;
+const GROWTH: u64 = 4;
 const SMALLEST: u64 = 4 << 20;
 /// What one commit adds to a checkpoint.
 const CHECKPOINT_STEP_BYTES: usize = 512 << 10;
