@@ -1,9 +1,8 @@
 //! From a key to a number: IPv4 by pages indexed with the address, the rest by hash.
 
-use foldhash::HashMap;
-
+use crate::MeterKey;
+use crate::hashed_keys::HashedKeys;
 use crate::pages::{Flat, PAGE, PAGE_BITS, Pages};
-use crate::{MeterKey, warm};
 
 /// A /8's worth, in 64 MB. Addresses on further pages go by hash, so a scan of `0.0.0.0/0` costs no more.
 const MAX_PAGES: usize = 4096;
@@ -13,20 +12,21 @@ pub struct AddressMap<P> {
     /// By space and /20, the page's number plus one. Untouched parts take no memory.
     directories: Vec<Vec<u16>>,
     pages: P,
-    hashed: HashMap<MeterKey, u32>,
+    hashed: HashedKeys,
 }
 
 impl<P: Pages> Default for AddressMap<P> {
     fn default() -> Self {
-        Self { directories: Vec::new(), pages: P::default(), hashed: HashMap::default() }
+        Self { directories: Vec::new(), pages: P::default(), hashed: HashedKeys::default() }
     }
 }
 
 impl AddressMap<Flat> {
     #[inline(always)]
     pub fn prefetch(&self, key: MeterKey) {
-        if let Some(place) = self.place(key) {
-            self.pages.prefetch(place);
+        match self.place(key) {
+            Some(place) => self.pages.prefetch(place),
+            None => self.hashed.prefetch(key),
         }
     }
 }
@@ -36,7 +36,7 @@ impl<P: Pages> AddressMap<P> {
     pub fn get(&self, key: MeterKey) -> Option<u32> {
         match self.place(key) {
             Some(place) => self.pages.get(place),
-            None => self.hashed.get(&key).copied(),
+            None => self.hashed.get(key),
         }
     }
 
@@ -44,9 +44,7 @@ impl<P: Pages> AddressMap<P> {
     #[inline(always)]
     pub fn warm(&self, keys: impl Iterator<Item = MeterKey> + Clone) {
         self.pages.warm(keys.clone().filter_map(|key| self.place(key)));
-        if !self.hashed.is_empty() {
-            warm(keys.filter_map(|key| self.hashed.get(&key)), |value| (*value).into());
-        }
+        self.hashed.warm(keys);
     }
 
     pub fn insert(&mut self, key: MeterKey, slot: u32) {
@@ -58,14 +56,14 @@ impl<P: Pages> AddressMap<P> {
         }
         match self.place(key) {
             Some(place) => self.pages.set(place, Some(slot)),
-            None => _ = self.hashed.insert(key, slot),
+            None => self.hashed.insert(key, slot),
         }
     }
 
     pub fn remove(&mut self, key: MeterKey) {
         match self.place(key) {
             Some(place) => self.pages.set(place, None),
-            None => _ = self.hashed.remove(&key),
+            None => self.hashed.remove(key),
         }
     }
 
@@ -80,6 +78,8 @@ impl<P: Pages> AddressMap<P> {
 #[cfg(test)]
 mod tests {
     use std::net::Ipv4Addr;
+
+    use foldhash::HashMap;
 
     use super::*;
     use crate::{Packed, Space};

@@ -6,6 +6,7 @@ mod books;
 mod cache;
 mod capacity;
 mod groups;
+mod hashed_keys;
 mod meter_key;
 mod name;
 mod networks;

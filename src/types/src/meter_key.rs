@@ -23,6 +23,8 @@ pub struct MeterKey {
 pub struct MeterSize(pub u8);
 
 impl MeterKey {
+    pub(crate) const ZERO: Self = Self { space: Space::DEFAULT, high: 0, low: 0, host_bits: 0 };
+
     #[inline(always)]
     pub fn new(space: Space, address: IpAddr) -> Self {
         Self::at(space, rank(address), 0)

@@ -69,8 +69,11 @@ impl UnreadGroups {
         }
         let place = *place.get_or_insert_with(|| self.new_place());
         let Line(counters) = &mut self.by_place[place.index()];
+        let densest = usize::from(group.0 - 1);
         let index = match counters.len() {
             ..=FEW => counters.iter().map(|counter| usize::from(counter.group < group)).sum(),
+            // That is where it lies once all lower groups have had traffic, and a search would miss the cache at each step.
+            _ if counters.get(densest).is_some_and(|counter| counter.group == group) => densest,
             _ => counters.partition_point(|counter| counter.group < group),
         };
         match counters.get_mut(index).filter(|counter| counter.group == group) {

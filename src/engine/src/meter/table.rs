@@ -235,7 +235,7 @@ impl MeterTable {
         slots.resize(charges.len(), None);
         for (index, (slot, charge)) in slots.iter_mut().zip(charges).enumerate() {
             if let Some(later) = charges.get(index + 2 * AHEAD) {
-                self.slots.prefetch(later.key);
+                self.slots.prefetch(self.meter_of(later.key));
             }
             *slot = self.slots.get(self.meter_of(charge.key));
         }
