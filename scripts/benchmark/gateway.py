@@ -99,14 +99,15 @@ class Gateway:
             return 0
 
         generator, longest = stream.but(seconds=600).begin(self.port), 0
-        checkpoints = self.status()["snapshots"]
-        while self.status()["snapshots"] == checkpoints and generator.poll() is None:
+        # The first comes early, since the one before it was made while the list was still being applied.
+        second = self.status()["snapshots"] + 2
+        while self.status()["snapshots"] < second and generator.poll() is None:
             longest = max(longest, log_bytes())
             time.sleep(0.05)
         wait_until("the old logs to go", lambda: log_bytes() < 0.9 * longest, 60, pause=0.01)
         wait_until("the log to grow as long again", lambda: log_bytes() > 0.95 * longest, 300, pause=0.01)
-        self.process.kill()
         generator.kill()
+        self.process.kill()
         generator.wait()
         return log_bytes() / 1e6
 
