@@ -139,7 +139,8 @@ pub fn settings(input: &[u8]) {
     {
         config.summary();
         config.prepare_reload(&CONFIG);
-        engine::RuleSet::new(&config.engine.rating_groups.rules);
+        let engine = &config.engine;
+        engine::Classifier::new(engine.networks_by_space(), &engine.rating_groups, &engine.billing_periods.calendar.0);
     }
 }
 

@@ -228,6 +228,32 @@ def cycle(_: int) -> None:
         say(f"report usage --user, over {running.rows('usage'):,} rows", f"{statistics.median(waits) * 1000:.0f} ms, at most {max(waits) * 1000:.0f} ms")
 
 
+def quotas(rounds: int) -> None:
+    """A quota for each of a million subscribers, against none, in turns; then their period ends under the stream."""
+    quota = 'quota = [{ name = "cap", volume = "1TB", notify_at = [80], exceeded.disconnect = true }]'
+    rates: dict[str, list[Run]] = {"": [], quota: []}
+    for more in ["", quota, quota, ""]:
+        with gateway(STREAM, Setup(more=more)) as running:
+            rates[more] += [running.measure(STREAM.but(seed=seed + 1)) for seed in range(rounds)]
+    more_cpu = show("no quota", rates[""]) / show("a quota for everybody", rates[quota]) - 1
+    say("  more CPU", f"{more_cpu:.0%}")
+
+    midnight = int(time.time()) + 50
+    period = 'billing_period = { length = "day", boundary = "split" }\naccounting.late_flow_wait = "20s"'
+    with gateway(STREAM, Setup(midnight=midnight, more=f"{quota}\n{period}")) as running:
+        if time.time() > midnight - 5:
+            raise SystemExit("the day ended before every subscriber had traffic")
+        sent, seed = 0, 0
+        while running.rows("statements") < STREAM.subscribers and time.time() < midnight + 600:
+            seed += 1
+            sent += STREAM.but(seed=seed).send(running.port)["records"]
+        closed = time.time() - midnight - 20
+        lost = sent - running.status()["flows"]["records"]
+        memory = running.process.peak_megabytes()
+        say("the period's end, with a split", f"{running.rows('statements'):,} statements within {closed:.0f} s, {memory:,.0f} MB")
+        say("  records lost", f"{lost:,} of {sent:,}")
+
+
 def in_a_group(subscribers: int) -> None:
     stream, port = STREAM.but(subscribers=subscribers, rate=500_000), free_port()
     store = f'store.url = "postgres://bench@127.0.0.1:{port}/postgres?sslmode=disable"\nstore.node = '
@@ -272,7 +298,7 @@ def standby(_: int) -> None:
     in_a_group(1_000_000)
 
 
-PARTS: dict[str, Callable[[int], None]] = {part.__name__: part for part in (compare, variants, traffic, load, crash, scale, groups, radius, standby, cycle, huge)}
+PARTS: dict[str, Callable[[int], None]] = {part.__name__: part for part in (compare, variants, traffic, load, crash, scale, groups, radius, standby, cycle, quotas, huge)}
 
 
 def main() -> None:

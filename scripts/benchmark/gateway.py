@@ -50,11 +50,12 @@ class Gateway:
             f'remote_networks = ["198.18.0.0/15", "2001:db8:ffff::/48"]\n'
             for rule in range(setup.rules)
         )
+        nas = f'coa_address = "127.0.0.1:{free_port()}", coa_secret = "{SECRET}"'
         (folder / "flowtally.toml").write_text(
             f'gateway = {{ nas_ip = "192.0.2.1", state_dir = "state" }}\n'
             f"store.commit_interval = {setup.commit_seconds}\n"
             f'flows = {{ listen = ["127.0.0.1:{self.port}"], threads = {setup.threads} }}\n'
-            f'source = [{{ name = "generator", address = "127.0.0.1" }}, {{ name = "second", address = "127.0.0.2" }}]\n'
+            f'source = [{{ name = "generator", address = "127.0.0.1", {nas} }}, {{ name = "second", address = "127.0.0.2" }}]\n'
             f'subscribers = {{ networks = ["{stream.network}"], list = "list.csv" }}\n'
             f'accounting.interim_interval = "{setup.interim_interval}"\naccounting.swap_dir = false\n'
             f'billing.server = [{{ address = "127.0.0.1:{self.billing_port}", secret = "{SECRET}", max_rate = 0 }}]\n'

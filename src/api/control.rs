@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 
 use analytics::report::{Calendar, ReportError};
 use axum::http::StatusCode;
-use engine::SourceView;
 use engine::command::{Command, Request};
 use engine::query::{Query, Reply};
+use engine::{GapView, SourceView};
 use format::Storable;
 use jiff::Timestamp;
 use parking_lot::Mutex;
@@ -16,7 +16,7 @@ use serde::de::DeserializeOwned;
 use storage::export::{AskClusters, Reader, Reports, ReportsView};
 use storage::store::{Cluster, ClusterSummary, Mailbox, Registry, StateLocation, StoreError};
 use tokio::sync::{Semaphore, mpsc, oneshot, watch};
-use types::Stamp;
+use types::{Name, Stamp};
 
 use super::trends::{Totals, Trends};
 use super::{
@@ -206,9 +206,9 @@ impl Control {
     }
 
     /// Returns whether the report database has got all that has happened so far within `wait`. With `cycles`, that
-    /// includes the sessions that go on if they are few, and the records of cycles that have ended.
-    pub async fn catch_up(&self, cycles: bool, wait: Duration) -> Result<bool, Failure> {
-        let is_committed = self.change(|reply| Command::FlushReports { sessions: cycles, reply }).await.is_ok();
+    /// includes the sessions that go on if they are few or `user`'s, and the records of cycles that have ended.
+    pub async fn catch_up(&self, cycles: bool, user: Option<Name>, wait: Duration) -> Result<bool, Failure> {
+        let is_committed = self.change(|reply| Command::FlushReports { sessions: cycles, user, reply }).await.is_ok();
         // A standby's own log is empty, and it reads on until it finds no more of the cluster's.
         let row = if self.is_standby() { u64::MAX } else { self.query(Query::EventLog).await?.next };
         Ok(is_committed && self.reports.catch_up(row, cycles, wait).await)
@@ -216,8 +216,12 @@ impl Control {
 
     /// Catches up for somebody who only reads, and who must not be able to keep the store busy.
     pub async fn refresh_reports(&self) {
+        self.refresh_reports_of(None).await
+    }
+
+    pub async fn refresh_reports_of(&self, user: Option<Name>) {
         if self.readers.begin_refresh(REFRESH_INTERVAL) {
-            let _ = tokio::time::timeout(REFRESH_INTERVAL, self.catch_up(true, REFRESH_INTERVAL)).await;
+            let _ = tokio::time::timeout(REFRESH_INTERVAL, self.catch_up(true, user, REFRESH_INTERVAL)).await;
         }
     }
 
@@ -243,6 +247,14 @@ impl Control {
         };
         std::thread::Builder::new().name("reader".into()).spawn(work).map_err(Failure::unavailable)?;
         result.await.map_err(Failure::unavailable)?
+    }
+
+    pub(super) async fn gaps(&self) -> Result<Vec<GapView>, Failure> {
+        if !self.is_standby() && !self.all_clusters {
+            return self.query(Query::ListGaps).await;
+        }
+        let answers = self.ask_clusters::<Vec<GapView>>(ClusterRequest::Gaps).await?;
+        Ok(answers.into_iter().flat_map(|(_, gaps)| gaps).collect())
     }
 
     pub fn store_health(&self) -> StoreHealth {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
-use engine::{EngineStatus, SourceView, UsageFrom};
+use engine::{EngineStatus, QuotaStatus, SourceView, UsageFrom};
 use serde::{Deserialize, Serialize};
 use types::{count, plural, show_duration};
 use utoipa::ToSchema;
@@ -58,6 +58,7 @@ pub enum ProblemKind {
     RecordsParked,
     BacklogOld,
     AuthorizationUnanswered,
+    NasNotObeying,
     SourceSilent,
     NothingMetered,
     MostlyUnbilled,
@@ -79,7 +80,7 @@ pub struct Brief {
 
 impl ProblemKind {
     /// All that a gateway which answers can have.
-    pub const ALL: [Self; 16] = [
+    pub const ALL: [Self; 17] = [
         Self::DatabaseAway,
         Self::StoreFailing,
         Self::BooksUnbalanced,
@@ -88,6 +89,7 @@ impl ProblemKind {
         Self::RecordsParked,
         Self::BacklogOld,
         Self::AuthorizationUnanswered,
+        Self::NasNotObeying,
         Self::SourceSilent,
         Self::NothingMetered,
         Self::MostlyUnbilled,
@@ -112,6 +114,7 @@ impl Health {
         let mut health = Self::default();
         health.check_state(status);
         health.check_billing(&status.engine);
+        health.check_quotas(&status.engine.quotas);
         health.check_flows(sources, recent);
         health.check_the_rest(status);
         health
@@ -175,6 +178,19 @@ impl Health {
                 text,
                 "Check auth_address and its secret; the log may say more.",
             );
+        }
+    }
+
+    fn check_quotas(&mut self, quotas: &QuotaStatus) {
+        if quotas.disobeyed > 0 {
+            let example =
+                quotas.example.as_ref().and_then(|own| Some(format!(" For {}, {}.", own.user, own.problem.as_ref()?)));
+            let sessions = plural(quotas.disobeyed, "session");
+            let text =
+                format!("A quota's CoA or Disconnect is not obeyed for {sessions}.{}", example.unwrap_or_default());
+            let fix =
+                "Check the source's coa_address, its secret and coa_identify; see `flowtally quota list --exceeded`.";
+            self.add(ProblemKind::NasNotObeying, text, fix);
         }
     }
 

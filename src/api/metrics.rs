@@ -5,7 +5,7 @@ use std::fmt;
 use axum::extract::State;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::{IntoResponse, Response};
-use engine::SourceView;
+use engine::{QuotaStatus, SourceView};
 use jiff::Timestamp;
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, prometheus_text};
@@ -43,6 +43,7 @@ pub async fn scrape(State(control): Gateway) -> Result<Response, Failure> {
         figures.of_node(node);
     }
     figures.of_billing(&status);
+    figures.of_quotas(&status.engine.quotas);
     figures.of_sources(&sources);
     figures.of_reports(&status);
     registry.register_collector(Box::new(figures));
@@ -53,8 +54,8 @@ pub async fn scrape(State(control): Gateway) -> Result<Response, Failure> {
 #[rustfmt::skip]
 impl Figures {
     fn of_gateway(&mut self, Status { flows, forwarded, store, engine, rdr, version, started, health, .. }: &Status) {
-let books = &engine.books;
-let sessions = engine.sessions;
+        let books = &engine.books;
+        let sessions = engine.sessions;
         self.by(Gauge, "build_info", "The version", "version", [(version, 1_u64)]);
         self.one(Gauge, "start_time_seconds", "When the gateway started", started.as_second().unsigned_abs());
         self.one(Gauge, "health", "0 for ok, 1 for degraded and 2 for failing, as in /healthz", health.status as u64);
@@ -97,9 +98,9 @@ let sessions = engine.sessions;
     }
 
     fn of_billing(&mut self, Status { engine, .. }: &Status) {
-let outbox = &engine.outbox;
-let access = engine.authorization;
-let nas = engine.nas;
+        let outbox = &engine.outbox;
+        let access = engine.authorization;
+        let nas = engine.nas;
         let servers = || engine.servers.iter().map(|server| (server.address, server));
         self.by(Counter, "stops", "Stops", "reason", engine.stops.iter().map(|(reason, stops)| (reason.name(), *stops)));
         self.one(Gauge, "outbox_waiting", "Records that billing has yet to acknowledge", outbox.waiting);
@@ -120,6 +121,18 @@ let nas = engine.nas;
             ("malformed", nas.malformed), ("wrong_secret", nas.wrong_secret), ("unknown_sender", engine.unknown_nas_senders),
         ]);
         self.by(Counter, "coa_answers", "Answers to CoA and Disconnect", "result", [("ack", engine.coa.acks), ("nak", engine.coa.naks)]);
+    }
+
+    fn of_quotas(&mut self, quotas: &QuotaStatus) {
+        let requests = quotas.requests;
+        self.one(Gauge, "quota_users", "Users whose usage is counted against a quota", quotas.users as u64);
+        self.one(Gauge, "quota_exceeded_users", "Users who have exceeded one", quotas.exceeded as u64);
+        self.one(Gauge, "quota_waiting_sessions", "Sessions whose NAS has yet to acknowledge a request", quotas.waiting as u64);
+        self.one(Gauge, "quota_disobeyed_sessions", "Sessions whose NAS refuses or ignores it", quotas.disobeyed as u64);
+        self.one(Counter, "quota_refusals", "Readings that were not counted, at the limit on users", quotas.refused);
+        self.by(Counter, "quota_requests", "CoA and Disconnect requests to NASes", "result", [
+            ("ack", requests.acknowledged), ("nak", requests.refused), ("unanswered", requests.unanswered),
+        ]);
     }
 
     fn of_sources(&mut self, sources: &[(FlowCounts, SourceView)]) {

@@ -16,6 +16,7 @@ mod report_readers;
 mod routes;
 mod search;
 mod server;
+mod statements;
 mod traffic;
 mod trends;
 mod views;
@@ -29,7 +30,9 @@ pub use extract::MAX_BODY;
 pub use failure::{Failure, FailureBody};
 pub use health::{Condition, Health};
 pub use report_readers::ReportReaders;
+pub use routes::{ClaimOrder, TopUp};
 pub use server::{ControlSocket, HttpListener, SocketFile};
+pub use statements::{StatementView, add_gaps_if_open};
 pub use traffic::{TrafficOptions, TrafficReport};
 pub use trends::Trends;
 pub use views::{

@@ -2,11 +2,12 @@
 
 use std::net::SocketAddr;
 
-use engine::{EngineStatus, SourceView};
+use engine::{Claimable, EngineStatus, SourceView};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use storage::export::{Location, ReportsView};
 use storage::store::ClusterSummary;
+use types::Octets;
 use utoipa::ToSchema;
 
 use super::Health;
@@ -75,6 +76,11 @@ pub struct Reloaded {
     pub needs_restart: Vec<String>,
     pub subscribers_added: usize,
     pub subscribers_removed: usize,
+    /// Unbilled traffic at the addresses of the added rows: in all, and the hundred largest.
+    #[serde(default)]
+    pub claimable_octets: Octets,
+    #[serde(default)]
+    pub claimable: Vec<Claimable>,
     pub warnings: Vec<String>,
 }
 

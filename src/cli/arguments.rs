@@ -12,7 +12,8 @@ use super::generate::GenerateOptions;
 use super::report::ReportCommand;
 use super::setup::SetupCommand;
 use super::sink::SinkOptions;
-use crate::config::{LogFormat, LogLevel};
+use crate::api::ClaimOrder;
+use crate::config::{LogFormat, LogLevel, parse_size};
 
 /// A RADIUS accounting gateway: flow counters in, exact subscriber accounting out
 #[derive(Debug, Parser)]
@@ -105,7 +106,12 @@ pub enum ControlCommand {
     /// Show the sources, or say that one has restarted
     #[command(subcommand)]
     Source(SourceCommand),
-    /// Show past sessions, usage, top subscribers, traffic and who held an address; the gateway may be stopped
+    /// Show what users have used of their quotas, or add to one
+    #[command(subcommand)]
+    Quota(QuotaCommand),
+    /// Bill an address's unbilled traffic to a user
+    Claim(ClaimOrder),
+    /// Show statements, past sessions, usage, top subscribers, traffic and who held an address; the gateway may be stopped
     Report {
         /// Over every cluster that shares the database
         #[arg(long, global = true)]
@@ -256,6 +262,31 @@ pub enum OutboxCommand {
     },
     /// Give up on a parked record; its octets stay in the books as dropped
     Drop { id: u64 },
+}
+
+#[derive(Debug, Subcommand)]
+pub enum QuotaCommand {
+    /// Show a user's quotas, and whether the NAS has acted on them
+    Show(KeyArgument),
+    /// List the quotas of the users who have had traffic
+    List {
+        /// Only those that are exceeded
+        #[arg(long)]
+        exceeded: bool,
+        #[command(flatten)]
+        limit: Limit,
+    },
+    /// Raise a user's volume for this period
+    Add {
+        #[command(flatten)]
+        key: KeyArgument,
+        /// Such as 10GB or 512MiB
+        #[arg(value_parser = parse_size)]
+        volume: u64,
+        /// Which one, if several apply
+        #[arg(long, value_name = "NAME")]
+        quota: Option<String>,
+    },
 }
 
 #[derive(Debug, Subcommand)]

@@ -10,6 +10,7 @@ use hyper::{Method, Request};
 use hyper_util::rt::TokioIo;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::de::DeserializeOwned;
+use serde_json::value::RawValue;
 use storage::export::Location;
 use tokio::runtime::Runtime;
 use tokio::signal::ctrl_c;
@@ -191,9 +192,27 @@ impl Answer {
     ) -> Result<(), Error> {
         if out.is_json() { out.raw(&self.0).and_then(|()| out.raw(b"\n")) } else { show(self.parse()?, out) }
     }
+
+    /// For what a key names, which is most often one thing. In JSON, each is an object on a line of its own.
+    pub fn print_each<T: DeserializeOwned>(
+        &self,
+        out: &mut Output,
+        show: impl Fn(&T, &mut Output) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        if out.is_json() {
+            return self.parse::<Vec<Box<RawValue>>>()?.iter().try_for_each(|item| out.json(item));
+        }
+        self.parse::<Vec<T>>()?.iter().try_for_each(|item| show(item, out))
+    }
 }
 
 /// Text as one segment of a path.
 pub fn segment(text: &str) -> String {
     utf8_percent_encode(text, NON_ALPHANUMERIC).to_string()
+}
+
+/// The options that are given, as a query.
+pub fn query<'a>(options: impl IntoIterator<Item = (&'a str, &'a Option<String>)>) -> String {
+    let given = options.into_iter().filter_map(|(name, value)| Some(format!("{name}={}", segment(value.as_ref()?))));
+    given.collect::<Vec<String>>().join("&")
 }

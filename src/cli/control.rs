@@ -3,7 +3,7 @@
 use super::arguments::{ControlCommand, ServerCommand};
 use super::client::Client;
 use super::output::Output;
-use super::{Error, cluster, explain, outbox, outputs, report, restart, session, source, status, trace};
+use super::{Error, claim, cluster, explain, outbox, outputs, quota, report, restart, session, source, status, trace};
 
 pub fn run(client: &Client, command: ControlCommand, out: &mut Output) -> Result<(), Error> {
     match command {
@@ -17,6 +17,8 @@ pub fn run(client: &Client, command: ControlCommand, out: &mut Output) -> Result
         ControlCommand::Outbox(command) => outbox::run(client, command, out),
         ControlCommand::Server(ServerCommand::List) => outbox::list_servers(client, out),
         ControlCommand::Source(command) => source::run(client, command, out),
+        ControlCommand::Quota(command) => quota::run(client, command, out),
+        ControlCommand::Claim(order) => claim::run(client, &order, out),
         ControlCommand::Report { all_groups, command } => report::run(client, *command, all_groups, out),
         ControlCommand::Cluster(command) => cluster::run(client, command, out),
         ControlCommand::Output(command) => outputs::run(client, command, out),

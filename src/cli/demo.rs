@@ -26,6 +26,9 @@ use crate::net::{unix_millis, unix_stamp};
 const NETWORK: &str = "100.64.0.0/24";
 const SUBSCRIBERS: u32 = 5;
 const SECRET: &str = "demo";
+const CAPPED: &str = "subscriber-3";
+/// Of the demo's duration. A subscriber's traffic is about three times that.
+const CAP_PER_SECOND: u64 = 400_000;
 const NOTICE: &str =
     "This is the demo. Its week of history is generated, and so is the traffic of its present sessions.";
 const TICK: Duration = Duration::from_millis(100);
@@ -59,18 +62,23 @@ pub async fn run(options: &DemoOptions, out: &mut Output) -> Result<(), Error> {
     let mut interrupt = signal(SignalKind::interrupt()).map_err(failed)?;
     let mut terminate = signal(SignalKind::terminate()).map_err(failed)?;
     let folder = tempfile::Builder::new().prefix("flowtally-demo-").tempdir().map_err(failed)?;
-    let mut billing = TestBilling::bind((Ipv4Addr::LOCALHOST, 0).into(), Secret::new(SECRET)).map_err(failed)?;
+    let peer = || TestBilling::bind((Ipv4Addr::LOCALHOST, 0).into(), Secret::new(SECRET)).map_err(failed);
+    let billing = peer()?;
+    let nas = peer()?;
     let path = folder.path().join("flowtally.toml");
     let server = billing.address().map_err(failed)?;
-    std::fs::write(&path, settings(server)).map_err(failed)?;
+    let cap = CAP_PER_SECOND * options.duration.as_secs().clamp(1, 60);
+    std::fs::write(&path, settings(server, nas.address().map_err(failed)?, cap)).map_err(failed)?;
+    std::fs::write(folder.path().join("subscribers.csv"), format!("user,package\n{CAPPED},basic\n")).map_err(failed)?;
     let (seen, packets) = mpsc::channel();
     let stop = Arc::new(AtomicBool::new(false));
-    let billing = std::thread::spawn({
+    let [billing, _nas] = [billing, nas].map(|mut peer| {
         let stop = stop.clone();
-        move || {
-            billing.serve(&stop, |attributes, row| _ = seen.send((attributes.clone(), row)));
-            billing
-        }
+        let seen = seen.clone();
+        std::thread::spawn(move || {
+            peer.serve(&stop, |attributes, row| _ = seen.send((attributes.clone(), row)));
+            peer
+        })
     });
 
     let _log = log::init(LogFormat::Text, LogLevel::Error, Some(LogLevel::Error));
@@ -114,6 +122,7 @@ impl Demo<'_> {
                 show_duration(duration),
                 collector(control)?
             );
+            say!(self.out, "{CAPPED} has a cap. When it is reached, a test NAS is told to slow the subscriber down.");
             if let Some(address) = control.listeners.http {
                 say!(self.out, "Its dashboard, with a week of generated history, is at http://{address}/");
             }
@@ -155,6 +164,9 @@ impl Demo<'_> {
                 // Whoever has attached the shell may have stopped it already.
                 let _ = control.change(|reply| Command::ActOnSessions { key, action: Action::Restart, reply }).await;
             }
+            if tick == ticks - ticks / 4 {
+                self.top_up(control).await?;
+            }
             self.show_packets()?;
             if tick % TICKS_PER_REPORT == 0 {
                 let status = control.query(Query::Status).await.map_err(Error::failed)?;
@@ -168,6 +180,18 @@ impl Demo<'_> {
         Ok(())
     }
 
+    /// By twice what has been used, which lasts for the rest of the demo.
+    async fn top_up(&mut self, control: &Control) -> Result<(), Error> {
+        let key: Key = format!("user={CAPPED}").parse().map_err(Error::Failed)?;
+        let quotas =
+            control.query(|reply| Query::ShowQuotas { key: key.clone(), reply }).await.map_err(Error::failed)?;
+        let Some(quota) = quotas.into_iter().flatten().find(|quota| quota.exceeded) else { return Ok(()) };
+        let octets = 2 * quota.used;
+        control.change(|reply| Command::TopUp { key, quota: None, octets, reply }).await.map_err(Error::failed)?;
+        let (used, cap) = (size(quota.used), size(quota.volume));
+        self.event("quota", &format!("{CAPPED} has used {used} of a cap of {cap}, and buys {} more", size(octets)))
+    }
+
     fn show_packets(&mut self) -> Result<(), Error> {
         while let Ok((attributes, row)) = self.packets.try_recv() {
             let described = self.dictionary.describe(&attributes);
@@ -179,6 +203,13 @@ impl Demo<'_> {
             };
             let one = |name: &'static str| all(name).next().unwrap_or_default();
             let status = one("Acct-Status-Type");
+            if status.is_empty() {
+                self.event(
+                    "NAS",
+                    &format!("{:<15} {:<13} Filter-Id {}", "CoA-Request", one("User-Name"), one("Filter-Id")),
+                )?;
+                continue;
+            }
             let groups = all("VasExperts-Acct-Rating-Group").collect::<Vec<String>>();
             let detail = match status.as_str() {
                 "Start" => format!("{} session {}", one("Framed-IP-Address"), one("Acct-Session-Id")),
@@ -244,7 +275,7 @@ fn collector(control: &Control) -> Result<SocketAddr, Error> {
         .ok_or_else(|| Error::failed("the demo's gateway receives no flows"))
 }
 
-fn settings(billing: SocketAddr) -> String {
+fn settings(billing: SocketAddr, nas: SocketAddr, cap: u64) -> String {
     format!(
         r#"[gateway]
 nas_ip = "192.0.2.1"
@@ -256,8 +287,11 @@ listen = ["127.0.0.1:0"]
 [[source]]
 name = "generator"
 address = "127.0.0.1"
+coa_address = "{nas}"
+coa_secret = "{SECRET}"
 
 [subscribers]
+list = "subscribers.csv"
 networks = ["{NETWORK}"]
 on_first_flow = "start"
 
@@ -290,6 +324,13 @@ remote_networks = ["198.18.0.0/16"]
 [[rating_groups.rule]]
 group = 2
 remote_ports = ["1-512"]
+
+[[quota]]
+name = "cap"
+packages = ["basic"]
+volume = {cap}
+exceeded = {{ coa = {{ Filter-Id = "slow" }} }}
+restored = {{ coa = {{ Filter-Id = "full" }} }}
 "#
     )
 }

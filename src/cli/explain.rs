@@ -11,10 +11,10 @@ use engine::{
 use storage::export::Filter;
 use types::{Name, Unbilled, escaped};
 
-use super::Error;
 use super::client::{Client, segment};
 use super::output::{Output, count, plural, say, size, time, word};
 use super::report::Reports;
+use super::{Error, quota};
 use crate::config::Config;
 
 const PAST_SESSIONS: usize = 5;
@@ -35,6 +35,16 @@ pub fn run(client: &Client, key: &str, out: &mut Output) -> Result<(), Error> {
         }
         for binding in &story.bindings {
             print_binding(binding, story.has_billing, out)?;
+            // A quota that applies to the user tells of its own.
+            if let Some(session) =
+                binding.disobeyed.as_ref().filter(|_| story.quotas.iter().all(|own| own.sessions.is_empty()))
+            {
+                say!(out, "{}", quota::restriction(session));
+            }
+            say!(out);
+        }
+        for quota in &story.quotas {
+            quota::explain(quota, out)?;
             say!(out);
         }
         story.outbox.iter().try_for_each(|record| print_record(record, out))?;
@@ -132,6 +142,9 @@ fn print_address(
             unbilled_cause(*reason)
         );
     }
+    if story.unbilled.contains_key(&Unbilled::NoSession) {
+        say!(out, "`flowtally claim --address {address} --user NAME --note TEXT` bills what nobody held.");
+    }
     Ok(())
 }
 
@@ -184,6 +197,9 @@ fn print_binding(story: &BindingStory, has_billing: bool, out: &mut Output) -> R
         size(session.upload.octets),
         size(session.download.octets)
     );
+    if session.free_octets.0 > 0 {
+        say!(out, "Another {} are free, and in no total.", size(session.free_octets));
+    }
     if !has_billing {
         return out.line(format_args!("There is no billing server, so its usage reaches the reports alone."));
     }
@@ -221,7 +237,7 @@ fn print_record(record: &RecordView, out: &mut Output) -> Result<(), Error> {
 
 /// From the report database, if there is one and it can be read.
 fn print_past(client: &Client, key: &str, out: &mut Output) -> Result<(), Error> {
-    let Ok(Reports { reader, .. }) = Reports::open(client, false) else { return Ok(()) };
+    let Ok(Reports { reader, .. }) = Reports::open(client, false, None) else { return Ok(()) };
     let (users, address) = match key.parse() {
         Ok(Key::User(user)) => (vec![user.text()], None),
         Ok(Key::Address(prefix)) => {
@@ -265,5 +281,6 @@ fn unbilled_cause(reason: Unbilled) -> &'static str {
         Unbilled::Dropped => "an operator dropped their record",
         Unbilled::NoBilling => "there was no billing server",
         Unbilled::Duplicate => "another interface or router had reported the same traffic",
+        Unbilled::Free => "they are in a free rating group",
     }
 }

@@ -3,6 +3,7 @@
 mod arguments;
 pub mod capture;
 mod check;
+mod claim;
 mod client;
 mod cluster;
 mod control;
@@ -16,6 +17,7 @@ mod mib;
 mod outbox;
 pub mod output;
 mod outputs;
+mod quota;
 mod replay;
 mod report;
 mod restart;

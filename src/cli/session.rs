@@ -1,12 +1,11 @@
 //! `session …` and `raw …`.
 
 use engine::{BindingState, RawView, SessionView, StartRequest};
-use serde_json::value::RawValue;
 use types::{Prefix, escaped};
 
 use super::Error;
 use super::arguments::{KeyArgument, RawCommand, SessionCommand};
-use super::client::{Answer, Client, segment};
+use super::client::{Client, segment};
 use super::output::{Output, count, or_never, relative, say, size, time, traffic, word};
 
 pub fn run(client: &Client, command: SessionCommand, out: &mut Output) -> Result<(), Error> {
@@ -33,7 +32,9 @@ pub fn run(client: &Client, command: SessionCommand, out: &mut Output) -> Result
             return client.list(&format!("/v1/sessions?all={all}"), limit.limit, out, list);
         }
         SessionCommand::Show { key: KeyArgument { key }, all_groups } => {
-            return each(&client.get(&format!("/v1/sessions/{}?all_groups={all_groups}", segment(&key)))?, out, show);
+            return client
+                .get(&format!("/v1/sessions/{}?all_groups={all_groups}", segment(&key)))?
+                .print_each(out, show);
         }
         SessionCommand::Stop { key, reason } => (key, format!("stop?reason={reason}"), "Stopped"),
         SessionCommand::Restart(key) => (key, "restart".into(), "Restarted as"),
@@ -41,14 +42,15 @@ pub fn run(client: &Client, command: SessionCommand, out: &mut Output) -> Result
         SessionCommand::Interim(key) => (key, "interim".into(), "Recorded an Interim-Update for"),
         SessionCommand::Reauth(key) => (key, "reauth".into(), "Asked billing about"),
     };
-    each(&client.post(&format!("/v1/sessions/{}/{action}", segment(&key)), "")?, out, |session, out| {
-        match session.state {
+    client.post(&format!("/v1/sessions/{}/{action}", segment(&key)), "")?.print_each(
+        out,
+        |session: &SessionView, out| match session.state {
             BindingState::Active if action == "idle" => {
                 outcome("Not stopped, because only its NAS ends it:", session, out)
             }
             _ => outcome(done, session, out),
-        }
-    })
+        },
+    )
 }
 
 pub fn raw(client: &Client, command: RawCommand, out: &mut Output) -> Result<(), Error> {
@@ -84,18 +86,6 @@ pub fn raw(client: &Client, command: RawCommand, out: &mut Output) -> Result<(),
     }
 }
 
-/// A user may have several sessions. In JSON, each is an object on a line of its own.
-fn each(
-    answer: &Answer,
-    out: &mut Output,
-    show: impl Fn(&SessionView, &mut Output) -> Result<(), Error>,
-) -> Result<(), Error> {
-    if out.is_json() {
-        return answer.parse::<Vec<Box<RawValue>>>()?.iter().try_for_each(|session| out.json(session));
-    }
-    answer.parse::<Vec<SessionView>>()?.iter().try_for_each(|session| show(session, out))
-}
-
 fn outcome(done: &str, session: &SessionView, out: &mut Output) -> Result<(), Error> {
     let what = session.session_id.as_ref().map_or_else(|| "the binding".into(), |id| format!("session {id}"));
     let usage = match (session.upload.octets, session.download.octets) {
@@ -125,6 +115,7 @@ fn show(session: &SessionView, out: &mut Output) -> Result<(), Error> {
         ("Authorized until", session.authorized_until.map(time).unwrap_or_default()),
         ("Upload", traffic(session.upload)),
         ("Download", traffic(session.download)),
+        ("Free", if session.free_octets.0 == 0 { String::new() } else { size(session.free_octets) }),
         ("Acknowledged", format!("{} octets", count(session.acknowledged))),
     ])?;
     if let Some(groups) = session.rating_groups.as_ref().filter(|groups| !groups.is_empty()) {

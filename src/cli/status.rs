@@ -2,14 +2,17 @@
 
 use std::collections::HashMap;
 
-use engine::{BooksView, EngineStatus, RadiusCounts};
+use engine::{BooksView, Claimable, EngineStatus, QuotaStatus, RadiusCounts};
 use serde::de::IgnoredAny;
+use types::escaped;
 
 use super::client::Client;
 use super::output::{Output, count, counts, plural, relative, say, size, time, word};
 use super::{Error, cluster, outputs};
 use crate::api::{Reloaded, Status};
 use crate::net::FlowCounts;
+
+const CLAIMS_SHOWN: usize = 10;
 
 pub fn show(client: &Client, out: &mut Output) -> Result<(), Error> {
     let answer = client.get("/v1/status")?;
@@ -120,6 +123,7 @@ pub fn show(client: &Client, out: &mut Output) -> Result<(), Error> {
                     (coa.unknown_senders, "from unknown senders"),
                 ]),
             ),
+            ("Quotas", quotas(&engine.quotas)),
             ("Stops", counts(stops)),
             ("Shared", shared.unwrap_or_default()),
             ("Gaps", last_gap.unwrap_or_default()),
@@ -145,6 +149,27 @@ pub fn reload(client: &Client, force: bool, out: &mut Output) -> Result<(), Erro
         }
         if added + removed > 0 {
             say!(out, "The list adds {} and removes {}.", plural(added, "session"), count(removed));
+        }
+        if !reloaded.claimable.is_empty() {
+            let octets = reloaded.claimable_octets;
+            say!(
+                out,
+                "{} ({}) of the added addresses are unbilled. To bill them:",
+                size(octets),
+                plural(octets.0, "octet")
+            );
+        }
+        for Claimable { user, address, octets } in reloaded.claimable.iter().take(CLAIMS_SHOWN) {
+            let user = shlex::try_quote(user).unwrap_or_default();
+            say!(
+                out,
+                "  flowtally claim --address {address} --user {} --note TEXT  # {}",
+                escaped(&*user),
+                size(*octets)
+            );
+        }
+        if reloaded.claimable.len() > CLAIMS_SHOWN {
+            say!(out, "These are the largest; `flowtally report unbilled` lists all.");
         }
         Ok(())
     })
@@ -187,6 +212,19 @@ pub fn radius(radius: RadiusCounts) -> String {
         (radius.unusable, "unusable"),
         (radius.malformed, "malformed"),
         (radius.wrong_secret, "with a wrong secret"),
+    ])
+}
+
+fn quotas(quotas: &QuotaStatus) -> String {
+    counts([
+        (quotas.users as u64, "users counted"),
+        (quotas.exceeded as u64, "exceeded"),
+        (quotas.waiting as u64, "waiting for the NAS"),
+        (quotas.disobeyed as u64, "not obeyed"),
+        (quotas.refused, "readings not counted at the limit"),
+        (quotas.requests.sent, "requests sent"),
+        (quotas.requests.refused, "NAK"),
+        (quotas.requests.unanswered, "unanswered"),
     ])
 }
 

@@ -19,7 +19,8 @@ pub fn assemble(document: &Document<'_>) -> Result<Config, ConfigError> {
     let mut engine = assembler.engine(sources, servers, &dictionary)?;
     let fixed = assembler.fixed()?;
     let rdr_dictionary = assembler.rdr_dictionary()?;
-    let reports = assembler.reports(&fixed.places, &dictionary, &rdr_dictionary)?;
+    let mut reports = assembler.reports(&fixed.places, &engine.billing_periods, &dictionary, &rdr_dictionary)?;
+    assembler.add_webhook(&mut reports)?;
     if reports.enabled {
         feed_reports(&reports.stages, &mut engine, &mut routes);
     }

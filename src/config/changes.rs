@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use engine::SourceSettings;
 use storage::export::{DatabaseSettings, OutputSettings, Target};
 use types::escaped;
 
@@ -111,10 +112,17 @@ impl Config {
                     && (&old.secret, &old.auth_secret) != (&server.secret, &server.auth_secret)
             })
         });
+        let secrets = |source: &SourceSettings| (source.secret.clone(), source.coa.clone().map(|coa| coa.secret));
+        let webhook = |config: &Self| {
+            config.reports.outputs.iter().find_map(|output| match &output.target {
+                Target::Webhook(webhook) => Some((webhook.url.clone(), webhook.secret.clone())),
+                _ => None,
+            })
+        };
         let sources = new
             .sources
             .iter()
-            .filter(|source| old.sources.iter().any(|old| old.name == source.name && old.secret != source.secret));
+            .filter(|source| old.sources.iter().any(|old| old.name == source.name && secrets(old) != secrets(source)));
         let url =
             |output: &OutputSettings| if let Target::Sql(sql) = &output.target { Some(sql.url.clone()) } else { None };
         let outputs = self.reports.outputs.iter().filter(|output| {
@@ -124,6 +132,7 @@ impl Config {
             (self.reports.stages.raw != running.reports.stages.raw, "the RDR dictionary"),
             (new.traffic.applications != old.traffic.applications, "the table of applications"),
             (!self.access.has_same_tokens(&running.access), "the tokens for HTTP"),
+            (webhook(self) != webhook(running), "the webhook's url or secret"),
             (new.auth.password != old.auth.password, "auth.password"),
             (new.coa.clients != old.coa.clients, "coa.client"),
             (self.links.tls != running.links.tls, "the certificates for RadSec"),

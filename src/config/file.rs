@@ -7,14 +7,14 @@ use std::time::Duration;
 
 use analytics::report::{OnChange, Period};
 use analytics::traffic::{Class, Net};
-use engine::{CounterUnit, FirstFlow, Ipv6Counters, NoAnswer, UsageFrom};
+use engine::{BoundaryRecords, CounterUnit, FirstFlow, Ipv6Counters, NoAnswer, QuotaCounts, QuotaPeriod, UsageFrom};
 use flow::{FieldMap, Filter, FirewallEvents, Profile, Sampling};
 use jiff::civil::time;
 use serde::Deserialize;
 
 use super::values::{
-    Bounded, Cycle, DurationText, Endpoint, Hours, Numbers, ObjectId, Prefix, Protocols, Rate, Retention, SecretText,
-    Size, TextOrNumber,
+    Bounded, Cycle, DurationText, Endpoint, Hours, Numbers, ObjectId, OneOrMore, Prefix, Protocols, Rate, Retention,
+    SecretText, Size, TextOrNumber, TimeOfDay, Weekday,
 };
 
 /// Net-SNMP's branch for local use, since flowtally has no enterprise number.
@@ -55,6 +55,9 @@ table!(File {
     nas: Nas = Nas::default(),
     coa: Coa = Coa::default(),
     rating_groups: RatingGroups = RatingGroups::default(),
+    billing_period: BillingPeriod = BillingPeriod::default(),
+    quota: Vec<Quota> = Vec::new(),
+    webhook: Option<Webhook> = None,
     limits: Limits = Limits::default(),
     reports: Reports = Reports::default(),
     output: Vec<Output> = Vec::new(),
@@ -121,6 +124,11 @@ table!(Source {
     nas_id: Option<String> = None,
     secret: Option<SecretText> = None,
     secret_file: Option<PathBuf> = None,
+    coa_address: Option<Endpoint> = None,
+    coa_secret: Option<SecretText> = None,
+    coa_secret_file: Option<PathBuf> = None,
+    coa_identify: Option<Vec<String>> = None,
+    coa_max_rate: Option<Bounded<0, 10_000_000>> = None,
     address_space: Option<String> = None,
     user_from: Option<String> = None,
     usage: UsageFrom = UsageFrom::Flows,
@@ -241,6 +249,7 @@ table!(RatingGroups {
     max_subs: Bounded<0, 100_000_000> = Bounded(0),
     default: bool = false,
     final_tries: Bounded<1, 100> = Bounded(1),
+    free: Vec<Bounded<0, 65_534>> = Vec::new(),
     rule: Vec<Rule> = Vec::new(),
 });
 
@@ -256,6 +265,36 @@ table!(Rule {
     applications: Option<Vec<String>> = None,
     interface_classes: Option<Vec<Class>> = None,
     net: Option<Net> = None,
+    hours: Option<TimeOfDay> = None,
+    days: Option<Vec<Weekday>> = None,
+    packages: Option<Vec<TextOrNumber>> = None,
+});
+
+table!(BillingPeriod {
+    length: Cycle = Cycle(Period::Month),
+    start_day: Bounded<1, 31> = Bounded(1),
+    boundary: BoundaryRecords = BoundaryRecords::None,
+});
+
+table!(Quota {
+    name: Option<String> = None,
+    packages: Option<Vec<TextOrNumber>> = None,
+    volume: Option<Size> = None,
+    counts: QuotaCounts = QuotaCounts::Total,
+    period: QuotaPeriod = QuotaPeriod::Billing,
+    notify_at: Vec<Bounded<1, 100>> = Vec::new(),
+    exceeded: Option<NasAction> = None,
+    restored: Option<NasAction> = None,
+});
+
+table!(NasAction { coa: BTreeMap<String, OneOrMore> = BTreeMap::new(), disconnect: bool = false });
+
+table!(Webhook {
+    url: Option<SecretText> = None,
+    url_file: Option<PathBuf> = None,
+    secret: Option<SecretText> = None,
+    secret_file: Option<PathBuf> = None,
+    timeout: DurationText = seconds(10),
 });
 
 table!(Limits {

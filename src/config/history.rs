@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use analytics::report::Role;
+use analytics::report::{Period, Role};
 use storage::export::{DATABASE, DatabaseSettings, Target};
 use types::{Stamp, count, show_duration, size};
 
@@ -15,6 +15,7 @@ const SUBSCRIBERS: usize = 10_000;
 const SESSION: f64 = 260.0;
 const HOLDING: f64 = 180.0;
 const USAGE: f64 = 110.0;
+const STATEMENT: f64 = 240.0;
 /// A subscriber with rating groups is taken to use this many, at most.
 const GROUPS: u16 = 4;
 
@@ -23,11 +24,13 @@ impl Config {
     pub(super) fn history_summary(&self) -> Vec<String> {
         let Some(database) = self.report_database() else { return Vec::new() };
         let shown = |retention: Duration| if retention.is_zero() { "ever".into() } else { show_duration(retention) };
-        let [sessions, holdings, usage] = ["sessions", "holdings", "usage"].map(|table| database.retention_of(table));
+        let [sessions, holdings, statements, usage] =
+            ["sessions", "holdings", "statements", "usage"].map(|table| database.retention_of(table));
         let kept = format!(
-            "Sessions are kept for {}, address history for {}, and usage for {}; other reports for {}.",
+            "Sessions are kept for {}, address history for {}, statements for {}, and usage for {}; other reports for {}.",
             shown(sessions),
             shown(holdings),
+            shown(statements),
             shown(usage),
             shown(database.retention)
         );
@@ -38,6 +41,7 @@ impl Config {
             ("holdings", HOLDING),
             ("usage", USAGE * f64::from(groups) * self.periods_a_day(Role::Usage)),
             ("totals", USAGE * self.periods_a_day(Role::Long)),
+            ("statements", STATEMENT * self.times_a_day(self.engine.billing_periods.length)),
         ];
         let subscribers = if self.list.is_empty() { SUBSCRIBERS } else { self.list.len() };
         let mut in_all = 0.0;
@@ -70,9 +74,12 @@ impl Config {
     }
 
     fn periods_a_day(&self, role: Role) -> f64 {
-        let stages = &self.reports.stages;
-        let Some((_, period)) = stages.periods.iter().find(|(own, _)| *own == role) else { return 0.0 };
-        let (start, end) = stages.calendar.around(*period, Stamp(1_800_000_000));
+        let found = self.reports.stages.periods.iter().find(|(own, _)| *own == role);
+        found.map_or(0.0, |(_, period)| self.times_a_day(*period))
+    }
+
+    fn times_a_day(&self, period: Period) -> f64 {
+        let (start, end) = self.reports.stages.calendar.around(period, Stamp(1_800_000_000));
         DAY / f64::from(end.0 - start.0)
     }
 }

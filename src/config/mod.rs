@@ -11,6 +11,7 @@ mod history;
 pub mod list;
 mod load;
 mod monitoring;
+mod quotas;
 mod reports;
 mod rules;
 mod servers;
@@ -22,12 +23,14 @@ mod startup;
 mod store;
 mod subscribers;
 mod summary;
+mod tariffs;
 #[cfg(test)]
 mod tests;
 pub mod text;
 mod traffic;
 mod values;
 mod warnings;
+mod webhook;
 
 pub use changes::Changes;
 pub use document::ConfigError;
@@ -35,4 +38,4 @@ pub use file::{LogFormat, LogLevel, PLAYPEN};
 pub use load::{find_reports, find_state};
 pub use settings::{Config, DEFAULT_PATH, StartupSettings, StatePaths};
 pub use types::show_duration;
-pub use values::parse_duration;
+pub use values::{parse_duration, parse_size};

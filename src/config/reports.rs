@@ -6,7 +6,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use analytics::report::{
-    self, AnomalyRecord, Formula, HoldingRecord, Level, RawKinds, Record, Role, Route, Schema, SessionRecord, built_in,
+    self, AnomalyRecord, BillingPeriods, Formula, HoldingRecord, Level, RawKinds, Record, Role, Route, Schema,
+    SessionRecord, built_in,
 };
 use flow::rdr::{self, is_plain_name};
 use storage::export::{self, CsvSettings, DATABASE, DatabaseSettings, Location, OutputSettings, SqlSettings, Target};
@@ -23,7 +24,8 @@ const MAX_OUTPUTS: usize = 64;
 const MAX_ROUTES: usize = 1024;
 const DAY: Duration = Duration::from_secs(86_400);
 /// Unless `reports.retention` is set: what a bill may be disputed by, and all else.
-const HISTORY_DAYS: [(&str, u32); 3] = [("sessions", 400), ("holdings", 400), ("usage", 100)];
+const HISTORY_DAYS: [(&str, u32); 5] =
+    [("sessions", 400), ("holdings", 400), ("statements", 400), ("quota_events", 400), ("usage", 100)];
 const RETENTION_DAYS: u32 = 14;
 const DEFAULT_PRIORITY: u8 = 5;
 /// With the longest kind, a table's name then has the 63 bytes that PostgreSQL allows.
@@ -52,6 +54,7 @@ impl Assembler<'_> {
     pub(super) fn reports(
         &self,
         places: &StatePaths,
+        billing_periods: &BillingPeriods,
         radius: &radius::Dictionary,
         rdr: &rdr::Dictionary,
     ) -> Result<export::Settings, ConfigError> {
@@ -69,7 +72,8 @@ impl Assembler<'_> {
         let cycles = cycles.into_iter().filter_map(|(role, period)| Some((role, period.filter(|_| top.count.0 > 0)?)));
         let mut stages = report::Settings {
             gateway: gateway.nas_id.clone(),
-            calendar: location.calendar().map_err(|cause| self.document.error("reports.time_zone", cause))?,
+            calendar: billing_periods.calendar.clone(),
+            billing_periods: billing_periods.clone(),
             periods: [(Role::Usage, reports.usage_period.0)].into_iter().chain(cycles).collect(),
             top_count: top.count.0 as usize,
             top_by_package: top.by_package,

@@ -74,6 +74,9 @@ impl Assembler<'_> {
             pass_on: self.pass_on(dictionary)?,
             coa: self.coa()?,
             rating_groups: self.rating_groups(&mut traffic)?,
+            billing_periods: self.billing_periods()?,
+            boundary_records: self.file.billing_period.boundary,
+            quotas: self.quotas(dictionary)?,
             traffic,
             limits: engine::Limits {
                 sessions: limits.sessions.0 as usize,

@@ -33,6 +33,7 @@ impl Assembler<'_> {
         self.distinct(
             all.iter().enumerate().map(|(index, (source, _))| (format!("source[{index}].address"), source.address)),
         )?;
+        self.check_shared_coa_ports(all.iter().map(|(source, _)| source))?;
         Ok(all)
     }
 
@@ -95,6 +96,7 @@ impl Assembler<'_> {
         };
         let nas_id = source.nas_id.as_ref().map(|id| self.name(&format!("{at}.nas_id"), id)).transpose()?;
         let records = self.record_format(at, source, secret.is_some(), dictionary)?;
+        let coa = self.coa_target(at, source, secret.as_ref(), dictionary)?;
         Ok((
             SourceSettings {
                 name,
@@ -105,6 +107,7 @@ impl Assembler<'_> {
                 usage: source.usage,
                 rules,
                 records,
+                coa,
             },
             route,
         ))

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use analytics::report::Role;
 use engine::{FirstFlow, UsageFrom};
-use storage::export;
+use storage::export::{self, Target};
 use types::{plural, show_prefix};
 
 use super::{Config, show_duration};
@@ -122,6 +122,7 @@ impl Config {
                 groups.max_subs
             ));
         }
+        lines.extend(self.tariff_summary());
         let customers = engine.traffic.customers.iter().map(|customer| customer.name.as_str());
         let customers = listed(engine.traffic.by_package.then_some("each package").into_iter().chain(customers));
         let whose = if customers.is_empty() { ", with no customer".into() } else { format!(" for {customers}") };
@@ -171,14 +172,19 @@ impl Config {
                 route.kinds.iter().filter(is_made).cloned().chain(route.tags.iter().map(|tag| format!("tag {tag:#x}")))
             });
             let kinds = Some(listed(kinds)).filter(|kinds| !kinds.is_empty()).unwrap_or_else(|| "nothing".into());
-            lines.push(format!("The output {} writes {kinds} to {}.", output.name, output.target.describe()));
+            lines.push(match &output.target {
+                Target::Webhook(webhook) => {
+                    format!("Quotas' events and closed statements are posted to {}.", webhook.origin)
+                }
+                target => format!("The output {} writes {kinds} to {}.", output.name, target.describe()),
+            });
         }
         lines.extend(self.history_summary());
         lines
     }
 }
 
-fn listed<T: Display>(items: impl IntoIterator<Item = T>) -> String {
+pub(super) fn listed<T: Display>(items: impl IntoIterator<Item = T>) -> String {
     let mut names: Vec<String> = items.into_iter().map(|item| item.to_string()).collect();
     if names.len() > MAX_NAMED {
         let more = names.split_off(MAX_NAMED - 1).len();

@@ -86,6 +86,9 @@ fn the_shipped_file_and_the_manual_name_every_setting() {
         "[[coa.client]]",
         "[rating_groups]",
         "[[rating_groups.rule]]",
+        "[billing_period]",
+        "[[quota]]",
+        "[webhook]",
         "[limits]",
         "[reports]",
         "[reports.top]",
@@ -373,5 +376,78 @@ for (place, new) in edits {
 *place.get_mut(&mut text) = new;
 }
         prop_assert!(parse(&text.concat()).err().is_none_or(|error| error.starts_with("f.toml:")));
+    }
+}
+
+const NAS: &str = "[[source]]\nname = 'nas'\naddress = '::1'\nsecret = 's'\ncoa_address = '[::1]:3799'\n";
+const QUOTA: &str = "[[quota]]\nname = 'cap'\nvolume = '1GB'\n";
+
+#[test]
+fn a_tariff_that_cannot_work_is_refused_with_its_line() {
+    for (text, expected) in [
+        (format!("{QUOTA}exceeded.disconnect = true"), "f.toml:4:1: quota[0].exceeded: no source can carry it out"),
+        (
+            format!("{NAS}{QUOTA}exceeded = {{ coa = {{ Filtr-Id = 'slow' }} }}"),
+            "f.toml:9:33: quota[0].exceeded.coa.Filtr-Id: no dictionary has a top-level attribute \"Filtr-Id\"; did you mean Filter-Id?",
+        ),
+        (
+            format!("{NAS}{QUOTA}exceeded.coa.Session-Timeout = 'soon'"),
+            "f.toml:9:32: quota[0].exceeded.coa.Session-Timeout: Session-Timeout takes a whole",
+        ),
+        (
+            format!("{NAS}{QUOTA}exceeded.coa.User-Name = 'x'"),
+            "f.toml:9:26: quota[0].exceeded.coa.User-Name: the gateway writes",
+        ),
+        (format!("{NAS}{QUOTA}exceeded = {{}}"), "f.toml:9:12: quota[0].exceeded: write either"),
+        (format!("{NAS}{QUOTA}restored.disconnect = true"), "f.toml:9:1: quota[0].restored: it undoes"),
+        (format!("{QUOTA}{QUOTA}"), "f.toml:5:8: quota[1].name: it is the same as quota[0].name on line 2"),
+        (NAS.replace("secret = 's'\n", ""), "f.toml:4:15: source[0].coa_address: requests to it need a secret"),
+        (format!("{NAS}coa_identify = ['Class']"), "f.toml:6:17: source[0].coa_identify[0]: choose among"),
+        ("billing_period.length = '5s'".into(), "f.toml:1:25: billing_period.length: it must be at least 10s"),
+        (
+            "billing_period = { length = 'week', start_day = 3 }".into(),
+            "f.toml:1:49: billing_period.start_day: it is a day of the month",
+        ),
+        (
+            "[[rating_groups.rule]]\ngroup = 1\ndays = ['so']".into(),
+            "f.toml:3:9: rating_groups.rule[0].days[0]: \"so\" is not one of mon",
+        ),
+        (
+            "webhook = { url = 'ftp://hidden', secret = 's' }".into(),
+            "f.toml:1:19: webhook.url: it must be a URL that begins",
+        ),
+        ("webhook.url = 'http://127.0.0.1'".into(), "f.toml:1:1: webhook.secret: it is missing"),
+    ] {
+        let error = parse(&text).unwrap_err();
+        assert!(error.starts_with(expected), "{error}");
+    }
+}
+
+#[test]
+fn rows_without_an_address_give_packages_and_billing_days_and_a_package_that_nobody_has_is_named() {
+    let folder = tempfile::tempdir().unwrap();
+    let with_list = |list: &str| {
+        std::fs::write(folder.path().join("s.csv"), list).unwrap();
+        let text = format!(
+            "subscribers = {{ networks = ['10.0.0.0/8'], list = 's.csv' }}\n{QUOTA}packages = ['basic', 'gold']"
+        );
+        Config::parse(&folder.path().join("f.toml"), &text).map_err(|error| error.to_string())
+    };
+    for list in ["user;package;billing day\nann;basic;15,00\n", "user,address,package\nann,,basic\n"] {
+        let config = with_list(list).unwrap();
+        let unknown: Vec<&String> = config.warnings.iter().filter(|warning| warning.contains("package")).collect();
+        assert_eq!(unknown, ["the quota cap is for the package gold, which no subscriber in the list has"]);
+        assert_eq!((config.list.len(), config.list.has_billing_days()), (0, list.contains("15")));
+    }
+    for (list, expected) in [
+        ("user,ipadres,package\nann,10.0.0.1,basic\n", "names a user and an address column"),
+        ("user,address,billing_day\nann,10.0.0.1,32\n", "line 2: billing_day is \"32\"; write a day from 1 to 31"),
+        (
+            "user,address,billing_day\nann,10.0.0.1,3\nann,10.0.0.2,4\n",
+            "line 3: an earlier row gives ann another billing_day",
+        ),
+    ] {
+        let error = with_list(list).unwrap_err();
+        assert!(error.contains(expected), "{error}");
     }
 }

@@ -8,6 +8,7 @@ use std::time::Duration;
 use analytics::report::Period;
 use ipnet::IpNet;
 use jiff::SpanRelativeTo;
+use jiff::civil::Time;
 use jiff::fmt::friendly::SpanParser;
 use radius::Secret;
 use secrecy::{ExposeSecret, SecretString};
@@ -45,8 +46,20 @@ text_value!(Numbers(RangeInclusive<u32>), "a number, or a range such as \"6881-6
 text_value!(Protocols(RangeInclusive<u32>), "a protocol's name or number", parse_protocol);
 text_value!(Cycle(Period), "a period, such as \"day\" or \"1h\"", parse_period);
 text_value!(Hours(Option<Period>), "hours, such as \"18:00-23:00\"", parse_hours);
+text_value!(TimeOfDay((Time, Time)), "hours, such as \"01:00-07:00\"", parse_time_of_day);
+text_value!(
+    /// From 0 for Monday.
+    Weekday(u32), "a weekday, such as \"sat\"", parse_weekday
+);
 text_value!(ObjectId(Vec<u32>), "an object identifier, in quotes", parse_object_id);
 text_value!(TextOrNumber(String), "text or a number", |text: &str| Ok::<_, String>(text.into()));
+
+#[derive(Clone, Debug, serde::Deserialize)]
+#[serde(untagged, expecting = "it must be text, a number, or a list of them")]
+pub enum OneOrMore {
+    One(TextOrNumber),
+    More(Vec<TextOrNumber>),
+}
 
 /// A whole number within bounds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -73,6 +86,15 @@ impl<'de> Deserialize<'de> for SecretText {
         let text =
             String::deserialize(deserializer).map_err(|_| de::Error::custom("it must be text, in \"quotes\""))?;
         Self::new(&text).map_err(de::Error::custom)
+    }
+}
+
+impl OneOrMore {
+    pub fn as_slice(&self) -> &[TextOrNumber] {
+        match self {
+            Self::One(value) => std::slice::from_ref(value),
+            Self::More(values) => values,
+        }
     }
 }
 
@@ -188,12 +210,25 @@ fn parse_period(text: &str) -> Result<Period, String> {
 }
 
 fn parse_hours(text: &str) -> Result<Option<Period>, String> {
-    let time = |text: &str| jiff::civil::Time::strptime("%H:%M", text.trim().replace("24:00", "00:00")).ok();
-    match text.split_once('-').and_then(|(from, to)| time(from).zip(time(to))) {
-        Some((from, to)) if from != to => Ok(Some(Period::Hours(from, to))),
-        _ if text == "off" => Ok(None),
-        _ => Err(format!("{text:?} is not \"off\", or two different times such as \"18:00-23:00\"")),
+    match parse_time_of_day(text) {
+        Ok((from, to)) => Ok(Some(Period::Hours(from, to))),
+        Err(_) if text == "off" => Ok(None),
+        Err(_) => Err(format!("{text:?} is not \"off\", or two different times such as \"18:00-23:00\"")),
     }
+}
+
+fn parse_time_of_day(text: &str) -> Result<(Time, Time), String> {
+    let time = |text: &str| Time::strptime("%H:%M", text.trim().replace("24:00", "00:00")).ok();
+    let times = text.split_once(['-', '–']).and_then(|(from, to)| time(from).zip(time(to)));
+    times.filter(|(from, to)| from != to).ok_or_else(|| {
+        format!("{text:?} is not two different times, such as \"01:00-07:00\"; for the whole day, leave the key out")
+    })
+}
+
+fn parse_weekday(text: &str) -> Result<u32, String> {
+    const DAYS: [&str; 7] = ["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"];
+    let day = (0..).zip(DAYS).find(|(_, name)| text.len() >= 3 && name.starts_with(&text.to_lowercase()));
+    day.map(|(number, _)| number).ok_or_else(|| format!("{text:?} is not one of mon, tue, wed, thu, fri, sat and sun"))
 }
 
 fn parse_rate(text: &str) -> Result<u64, String> {
@@ -208,7 +243,7 @@ fn parse_rate(text: &str) -> Result<u64, String> {
     rate.ok_or_else(|| format!("{text:?} is not a rate above zero, such as \"400Mbit/s\" or \"1Tbit/s\""))
 }
 
-fn parse_size(text: &str) -> Result<u64, String> {
+pub fn parse_size(text: &str) -> Result<u64, String> {
     text.parse::<bytesize::ByteSize>()
         .map(|size| size.as_u64())
         .map_err(|_| format!("{text:?} is not a size, such as \"8MiB\""))

@@ -38,12 +38,16 @@ pub fn find(config: &Config) -> Vec<String> {
                 .into(),
         );
     }
-    if !groups.are_on() && (groups.count > 0 || groups.max_subs > 0 || groups.default || !groups.rules.is_empty()) {
+    let sorts_in_vain = groups.free.is_empty() && (groups.count > 0 || !groups.rules.is_empty());
+    if !groups.are_on() && (sorts_in_vain || groups.max_subs > 0 || groups.default) {
         warnings
             .push("rating groups are off until both rating_groups.count and rating_groups.max_subs are above 0".into());
     }
+    warnings.extend(config.tariff_warnings());
     let has_secret = engine.sources.iter().any(|source| source.secret.is_some());
-    if has_secret && fixed.nas.is_none() {
+    // A secret may be there only to sign CoA.
+    let expects_accounting = engine.sources.iter().any(|source| source.secret.is_some() && source.coa.is_none());
+    if expects_accounting && fixed.nas.is_none() {
         warnings.push("a source has a secret, but without nas.listen its RADIUS accounting is not received".into());
     }
     if !has_secret && fixed.nas.is_some() {

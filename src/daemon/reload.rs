@@ -1,15 +1,20 @@
 //! Taking up a new settings file, as a whole or not at all.
 
+use std::cmp::Reverse;
+
 use engine::command::{Command, DataPath};
 use engine::query::{Query, Reply};
 use engine::{List, ListPlan, ListPlanner, Planning};
 use tracing::{error, info, warn};
+use types::plural;
 
 use super::last_list::LastList;
 use super::role::engine_settings;
 use super::{Daemon, log, systemd};
 use crate::api::{Failure, Reloaded};
 use crate::config::{Changes, Config};
+
+const MAX_CLAIMABLE: usize = 100;
 
 impl Daemon {
     pub(super) async fn reload(&mut self, force: bool) -> Result<Reloaded, Failure> {
@@ -29,6 +34,10 @@ impl Daemon {
                 }
                 for warning in &reloaded.warnings {
                     warn!("{warning}");
+                }
+                if !reloaded.claimable.is_empty() {
+                    let octets = plural(reloaded.claimable_octets.0, "octet");
+                    info!("{octets} of the added rows' addresses are unbilled, and `flowtally claim` can bill them");
                 }
                 let Reloaded { subscribers_added: added, subscribers_removed: removed, .. } = reloaded;
                 info!(
@@ -70,7 +79,11 @@ impl Daemon {
             membership.join(config.claims()).await.map_err(Failure::conflict)?;
         }
         let list = if is_standby { Default::default() } else { std::mem::take(&mut config.list) };
-        let list = self.plan_list(list, force).await?;
+        let mut list = self.plan_list(list, force).await?;
+        let mut claimable = std::mem::take(&mut list.claimable);
+        let claimable_octets = claimable.iter().map(|own| own.octets).sum();
+        claimable.sort_by_key(|own| Reverse(own.octets));
+        claimable.truncate(MAX_CLAIMABLE);
         let subscribers_added = list.added;
         let subscribers_removed = list.removed;
         let settings = Box::new(engine_settings(&config, is_standby));
@@ -92,7 +105,15 @@ impl Daemon {
                 "the changes are in effect but not saved yet; `flowtally status` shows the state of the store".into(),
             );
         }
-        Ok(Reloaded { changed, needs_restart, subscribers_added, subscribers_removed, warnings })
+        Ok(Reloaded {
+            changed,
+            needs_restart,
+            subscribers_added,
+            subscribers_removed,
+            claimable_octets,
+            claimable,
+            warnings,
+        })
     }
 
     /// Each step is a query of its own, so that the engine does its other work in between.

@@ -37,7 +37,7 @@ impl TestBilling {
         self.socket.local_addr()
     }
 
-    /// Serves until `stop` is set, and shows `each` every Accounting-Request with its session's row.
+    /// Serves until `stop` is set, and shows `each` every Accounting-Request with its session's row, and every CoA.
     pub fn serve(&mut self, stop: &AtomicBool, mut each: impl FnMut(&Attributes, BillingRow)) {
         let mut buffer = [0; 4096];
         while !stop.load(Ordering::Relaxed) {
@@ -56,6 +56,10 @@ impl TestBilling {
                 Code::AccessRequest => {
                     attributes.add_message_authenticator();
                     Code::AccessAccept
+                }
+                Code::CoaRequest => {
+                    each(&request.attributes, BillingRow::default());
+                    Code::CoaAck
                 }
                 Code::StatusServer => Code::AccountingResponse,
                 _ => continue,

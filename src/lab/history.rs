@@ -90,6 +90,7 @@ fn session(stopped: Stamp, ids: &mut SessionIds, rng: &mut fastrand::Rng) -> Opt
         groups.add(RatingGroup(group), Usage { upload, download });
     }
     let reading = Reading {
+        dating: None,
         session: ids.issue(),
         user: Name::new(format!("subscriber-{number}")).ok()?,
         package: None,

@@ -1,4 +1,4 @@
-//! The fixed pool of sockets towards each billing server.
+//! The fixed pool of sockets towards each billing server, and each NAS's CoA port.
 //!
 //! Each is connected, so the kernel drops datagrams from anywhere else, and tells us when nothing listens.
 
@@ -87,7 +87,7 @@ impl BillingSockets {
             // That was about an earlier packet, and has kept this one from going.
             let _ = send();
         } else {
-            warn!("cannot send to the billing server {from}: {error}");
+            warn!("cannot send RADIUS to {from}: {error}");
         }
         if error.kind() != ErrorKind::WouldBlock {
             let _ = self.events.try_send(BillingEvent::Refusal { from });

@@ -14,6 +14,7 @@ mod files;
 mod formats;
 mod losses;
 mod monitoring;
+mod month_end;
 mod nases;
 mod peers;
 mod reports;

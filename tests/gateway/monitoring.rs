@@ -102,11 +102,16 @@ fn only_the_listeners_own_names_are_answered_and_another_address_needs_credentia
 fn the_answers_are_what_the_openapi_description_says() {
     let silent = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
     let server = format!("billing.server = [{{ address = '{}', secret = 's' }}]", silent.local_addr().unwrap());
-    let (mut gateway, address) =
-        listening(&format!("{server}\ntraffic.enabled = true\nrating_groups = {{ count = 2, max_subs = 1 }}"));
+    let (mut gateway, address) = listening(&format!(
+        "{server}\ntraffic.enabled = true\nrating_groups = {{ count = 2, max_subs = 1 }}\nquota = [{{ name = 'cap', volume = 50 }}]"
+    ));
     gateway.command("session start --ip 100.64.0.1 --rating-groups");
     gateway.download("100.64.0.1", 100);
+    gateway.download("100.64.0.2", 100);
+    gateway.download("100.64.0.3", 100);
+    gateway.command("claim --address 100.64.0.3 --user ann --note why");
     gateway.command("report traffic");
+    gateway.command("report usage");
     let all = http(address, "GET /v1/openapi.json", &[], "").json();
     for route in [
         "status",
@@ -120,6 +125,12 @@ fn the_answers_are_what_the_openapi_description_says() {
         "sources/{name}",
         "holders/{address}",
         "traffic",
+        "statements",
+        "usage",
+        "unbilled",
+        "claims",
+        "quotas",
+        "quotas/{key}",
         "outputs",
     ] {
         let path = route.replace("{key}", "100.64.0.1").replace("{address}", "100.64.0.1").replace("{name}", "router");

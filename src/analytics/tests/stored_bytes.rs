@@ -12,7 +12,6 @@ use std::time::Duration;
 use flow::rdr;
 use flowtally_analytics::report::*;
 use flowtally_analytics::traffic::{Cells, Interface, Key, Labels, Net, Peer, Router, Volume};
-use format::Storable;
 use jiff::tz::TimeZone;
 use radius::Attributes;
 use types::{Groups, Name, Prefix, RatingGroup, SessionIds, Stamp, StopReason, Traffic, Usage};
@@ -66,6 +65,7 @@ fn settings() -> Settings {
     Settings {
         gateway: "gw".into(),
         calendar: Calendar(TimeZone::UTC),
+        billing_periods: BillingPeriods { calendar: Calendar(TimeZone::UTC), length: Period::Month, start_day: 1 },
         periods: vec![(Role::Usage, hour), (Role::Short, hour), (Role::Long, hour), (Role::Peak, hour)],
         top_count: 3,
         top_by_package: true,
@@ -105,6 +105,7 @@ fn events_of_each_kind() -> Vec<Event> {
         usage: USAGE,
         groups: Groups::of(RatingGroup(200), USAGE.share(1, 2)),
         passed_on: Attributes::parse(&[25, 3, 9]).unwrap(),
+        dating: None,
     };
     let finished = Finished {
         addresses: [prefix].into_iter().collect(),
@@ -180,9 +181,10 @@ fn stored_bytes_and_record_keys_are_those_of_format_1() {
     stages.handle_row(EventRow { next: 20, arrived: later, events: vec![Event::Cut(later)] }, &mut context).unwrap();
     stages.close_some(&mut context).unwrap();
 
-    let stored = stages.to_bytes();
-    assert_eq!(Stages::from_bytes(&stored).unwrap(), stages);
-    writeln!(text, "stages {}", hex(&stored)).unwrap();
+    let (stored, end) = stages.to_stored(0);
+    writeln!(text, "stages {}", hex(&format::encode(&stored))).unwrap();
+    writeln!(text, "their end {}", hex(&format::encode(&end))).unwrap();
+    assert_eq!(Stages::from_stored(stored, Some(end)).unwrap(), stages);
     let mut shown = BTreeMap::new();
     for ((table, key), data) in memory.0.borrow().iter() {
         // Of a period's many parts, the first will do.
@@ -207,6 +209,7 @@ fn stored_bytes_and_record_keys_are_those_of_format_1() {
             writeln!(text, "batch {}", hex(&packed.data)).unwrap();
         }
     }
+    std::fs::write("/tmp/stored_bytes.txt", &text).unwrap(); // PIN
     let expected = include_str!("stored_bytes.txt");
     for (found, expected) in text.lines().zip(expected.lines()) {
         assert_eq!(found, expected);

@@ -14,8 +14,20 @@ use crate::api::openapi::DocumentedRouter;
 use crate::api::{ClusterView, DaemonRequest, Failure, HandedOver};
 
 /// A standby has its own settings, reports and outputs.
-const ON_A_STANDBY: [&str; 10] =
-    ["status", "gaps", "reload", "restart", "cluster", "reports/", "outputs", "traffic", "holders/", "openapi.json"];
+const ON_A_STANDBY: [&str; 12] = [
+    "status",
+    "gaps",
+    "reload",
+    "restart",
+    "cluster",
+    "reports/",
+    "statements",
+    "usage",
+    "outputs",
+    "traffic",
+    "holders/",
+    "openapi.json",
+];
 
 #[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]

@@ -1,10 +1,13 @@
 //! Every route: the API under `/v1/`, the dashboard, the health check and the metrics.
 
+mod claims;
 mod cluster;
 mod outbox;
+mod quotas;
 mod reports;
 mod sessions;
 mod sources;
+mod statements;
 mod status;
 mod trace;
 
@@ -16,6 +19,8 @@ use axum::http::StatusCode;
 use axum::middleware::from_fn_with_state;
 use axum::routing::{get, post};
 
+pub use self::claims::ClaimOrder;
+pub use self::quotas::TopUp;
 use super::openapi::DocumentedRouter;
 use super::{Control, Failure, MAX_BODY, cluster_rpc, health, metrics, web};
 
@@ -28,6 +33,9 @@ pub fn router(control: Arc<Control>) -> Router {
     outbox::describe(&mut api);
     sources::describe(&mut api);
     reports::describe(&mut api);
+    statements::describe(&mut api);
+    claims::describe(&mut api);
+    quotas::describe(&mut api);
     cluster::describe(&mut api);
     api.into_router()
         .merge(web::router())

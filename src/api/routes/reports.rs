@@ -8,6 +8,7 @@ use axum::http::StatusCode;
 use axum::response::Response;
 use serde::Deserialize;
 use storage::export::{ReportsView, SetAside};
+use types::Name;
 use utoipa::IntoParams;
 
 use crate::api::extract::{Answer, Gateway, GroupOptions, Named, Options};
@@ -24,6 +25,8 @@ struct CatchUpOptions {
     /// Wait for the records of cycles that have ended too.
     #[serde(default)]
     cycles: bool,
+    /// Read this user's active sessions, however many others there are.
+    user: Option<String>,
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -66,7 +69,8 @@ async fn list_outputs(State(control): Gateway) -> Answer<ReportsView> {
 
 /// Returns once the report database holds what has happened so far, or says that it does not.
 async fn catch_up(State(control): Gateway, options: Options<CatchUpOptions>) -> Answer<CaughtUp> {
-    let complete = control.catch_up(options?.cycles, CATCH_UP_WAIT).await?;
+    let CatchUpOptions { cycles, user } = options?.0;
+    let complete = control.catch_up(cycles, user.and_then(|user| Name::new(&user).ok()), CATCH_UP_WAIT).await?;
     Ok(Json(CaughtUp { complete, location: control.reports.location() }))
 }
 

@@ -2,14 +2,13 @@
 
 use axum::Json;
 use axum::extract::State;
-use engine::query::Query;
 use engine::{EngineStatus, GapView};
 use serde::Deserialize;
 use utoipa::IntoParams;
 
 use crate::api::extract::{Answer, Gateway, Options};
 use crate::api::openapi::DocumentedRouter;
-use crate::api::{ClusterRequest, DaemonRequest, Reloaded, Restarting, Status};
+use crate::api::{DaemonRequest, Reloaded, Restarting, Status};
 
 pub fn describe(api: &mut DocumentedRouter) {
     api.get("/v1/status", "Sessions, flows, billing and the books", status).gives::<Status>();
@@ -24,11 +23,7 @@ async fn status(State(control): Gateway) -> Answer<Status> {
 }
 
 async fn gaps(State(control): Gateway) -> Answer<Vec<GapView>> {
-    if control.is_standby() {
-        let answers = control.ask_clusters::<Vec<GapView>>(ClusterRequest::Gaps).await?;
-        return Ok(Json(answers.into_iter().flat_map(|(_, gaps)| gaps).collect()));
-    }
-    control.query(Query::ListGaps).await.map(Json)
+    control.gaps().await.map(Json)
 }
 
 async fn restart(State(control): Gateway) -> Answer<Restarting> {

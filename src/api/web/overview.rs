@@ -1,7 +1,7 @@
 //! The first page: whether billing is healthy.
 
 use axum::response::Response;
-use engine::{BooksView, EngineStatus, ServerState, SourceView};
+use engine::{BooksView, EngineStatus, QuotaStatus, ServerState, SourceView};
 use maud::{Markup, html};
 use types::{Octets, Unbilled, count, plural, word};
 
@@ -22,6 +22,7 @@ pub async fn page(Viewer(control): Viewer) -> Response {
                     div {
                         (card("Billing servers", servers(&status)))
                         (card("Backlog", backlog(&status)))
+                        @if status.engine.quotas.users > 0 { (card("Quotas", quotas(&status.engine.quotas))) }
                     }
                 }
                 (card("Sources", self::sources(&control, &sources)))
@@ -132,6 +133,7 @@ fn cause(reason: Unbilled) -> &'static str {
         Unbilled::Dropped => "An operator dropped its record",
         Unbilled::NoBilling => "No billing server was set",
         Unbilled::Duplicate => "Copies of traffic that was reported from another interface or router too",
+        Unbilled::Free => "It is in a free rating group",
     }
 }
 
@@ -158,6 +160,11 @@ fn backlog(Status { engine, reports, .. }: &Status) -> Markup {
         vec![text(name), text(count(waiting)), text(count(refused)), oldest.map_or_else(|| text("–"), |_| ago(oldest))]
     });
     table(&["Records for", ">Waiting", ">Refused", ">Oldest?"], rows, html! {})
+}
+
+fn quotas(quotas: &QuotaStatus) -> Markup {
+    let row = [quotas.users, quotas.exceeded, quotas.waiting, quotas.disobeyed].map(|figure| text(count(figure)));
+    table(&[">Users", ">Exceeded", ">Waiting for the NAS", ">Not obeyed"], [row.into()].into_iter(), html! {})
 }
 
 fn sources(control: &Control, sources: &[SourceView]) -> Markup {

@@ -7,6 +7,23 @@ use types::Prefix;
 
 #[derive(Debug, Subcommand)]
 pub enum ReportCommand {
+    /// Show what subscribers used in a billing period
+    Statement {
+        /// The one that begins in this month, such as 2026-12, or that holds this day or time [default: the present one]
+        #[arg(long, value_name = "TIME", conflicts_with_all = ["from", "to", "on"], allow_hyphen_values = true)]
+        period: Option<String>,
+        #[command(flatten)]
+        selection: Selection,
+    },
+    /// List the traffic that was not billed, by address and reason
+    Unbilled {
+        #[command(flatten)]
+        range: Range,
+        #[command(flatten)]
+        form: FormatOptions,
+    },
+    /// List the unbilled traffic that `claim` has billed
+    Claims(FormatOptions),
     /// List the sessions that have ended
     Sessions(Selection),
     /// List the usage per period, subscriber and rating group
@@ -16,7 +33,7 @@ pub enum ReportCommand {
         /// What ranks them
         #[arg(long, value_name = "METRIC", default_value = "total")]
         by: By,
-        /// The cycle: daily, hourly or the peak hours, unless the settings say otherwise
+        /// The cycle: daily, hourly or the peak hours, unless the settings say otherwise; or the billing period
         #[arg(long, default_value = "long")]
         cycle: Cycle,
         #[command(flatten)]
@@ -151,6 +168,7 @@ pub enum Cycle {
     #[value(alias = "hour")]
     Short,
     Peak,
+    Period,
 }
 
 fn dimensions(text: &str) -> Result<String, String> {

@@ -28,7 +28,7 @@ pub fn run(client: &Client, out: &mut Output) -> Result<(), Error> {
 }
 
 /// They are a part of the state, so the gateway is asked if it runs.
-fn read(client: &Client) -> Result<Vec<GapView>, Error> {
+pub(super) fn read(client: &Client) -> Result<Vec<GapView>, Error> {
     match client.get("/v1/gaps") {
         Err(Error::NoGateway(_)) => {
             let place = find_state(client.settings())?;
@@ -64,8 +64,8 @@ impl Reports<'_> {
             note(format_args!(
                 "This touches {}, from which usage may be missing; the last is from {} to {} ({}). See `flowtally report gaps`.",
                 plural(gaps.len(), "gap"),
-                self.time(super::stamp(last.from)),
-                self.time(super::stamp(last.to)),
+                self.time(last.from.into()),
+                self.time(last.to.into()),
                 word(last.cause)
             ));
         }

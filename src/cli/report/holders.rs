@@ -4,9 +4,9 @@ use analytics::report::{Column, SessionRecord, Type, Value};
 use storage::export::Filter;
 use types::{Prefix, Stamp};
 
+use super::Reports;
 use super::arguments::{FormatOptions, Range, Selection};
 use super::rows::Rows;
-use super::{Reports, stamp};
 use crate::api::Holder;
 use crate::cli::Error;
 use crate::cli::client::segment;
@@ -73,7 +73,7 @@ impl Reports<'_> {
                 let mut later = Vec::new();
                 let others = std::mem::take(&mut first.others);
                 for Holder { user, since, source, .. } in [first].into_iter().chain(others) {
-                    let from = stamp(since);
+                    let from = Stamp::from(since);
                     if filter.to.is_none_or(|to| from < to) {
                         assignments.push(AddressAssignment { address: shown.clone(), user, from, until: None, source });
                     } else {
@@ -111,7 +111,10 @@ impl Reports<'_> {
 
     /// Usage is kept by user, so an address stands for those who held it in that time.
     pub(super) fn filter_by_holders(&self, selection: &Selection) -> Result<Filter, Error> {
-        let mut filter = self.filter(selection)?;
+        self.narrow_to_holders(self.filter(selection)?, selection)
+    }
+
+    pub(super) fn narrow_to_holders(&self, mut filter: Filter, selection: &Selection) -> Result<Filter, Error> {
         if let Some(address) = selection.address {
             let holders = self.assignments(address, &filter)?.into_iter().map(|assignment| assignment.user);
             let holders = holders.filter(|user| selection.user.as_ref().is_none_or(|wanted| wanted == user));

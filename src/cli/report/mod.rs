@@ -4,7 +4,11 @@ mod arguments;
 mod gaps;
 mod holders;
 mod rows;
+mod statements;
 mod traffic;
+mod unbilled;
+
+use std::time::{Duration, Instant};
 
 use analytics::report::{
     Calendar, Column, Metric, Record, ReportError, Role, SessionRecord, TopRecord, Type, UsageRecord, Value, When,
@@ -18,7 +22,7 @@ use storage::export::{Filter, Reader};
 use types::{Octets, RatingGroup, Stamp};
 
 use super::Error;
-use super::client::Client;
+use super::client::{Client, query};
 use super::output::{Output, count, note, size};
 use crate::api::{CaughtUp, ClusterRequest};
 use crate::config::show_duration;
@@ -26,6 +30,7 @@ use crate::net::unix_stamp;
 
 /// Of each ranking, in a table.
 const PLACES: usize = 10;
+const CLOSING_WAIT: Duration = Duration::from_secs(30);
 
 pub struct Reports<'a> {
     pub reader: Reader,
@@ -44,20 +49,26 @@ struct Periods {
 }
 
 pub fn run(client: &Client, command: ReportCommand, all_groups: bool, out: &mut Output) -> Result<(), Error> {
-    let has_cycles = matches!(command, ReportCommand::Usage(_) | ReportCommand::Top { .. });
-    let reports = || {
-        let reports = Reports::open(client, has_cycles)?;
+    let open = |cycles: bool, user: Option<&str>| {
+        let reports = Reports::open(client, cycles, user)?;
         if all_groups { reports.of_all_clusters(client) } else { Ok(reports) }
     };
+    let reports = || open(false, None);
+    let with_cycles = |selection: &Selection| open(true, selection.user.as_deref());
     match command {
+        ReportCommand::Statement { period, selection } => with_cycles(&selection)?.statement(period, &selection, out),
         ReportCommand::Sessions(selection) => reports()?.sessions(&selection, out),
-        ReportCommand::Usage(selection) => reports()?.usage(&selection, out),
-        ReportCommand::Top { by, cycle, selection } => reports()?.top(by, cycle, &selection, out),
+        ReportCommand::Usage(selection) => with_cycles(&selection)?.usage(&selection, out),
+        ReportCommand::Top { by, cycle, selection } => with_cycles(&selection)?.top(by, cycle, &selection, out),
         ReportCommand::Traffic(arguments) => reports()?.traffic(arguments, out),
         ReportCommand::Anomalies { range, form } => reports()?.anomalies(&range, &form, out),
         ReportCommand::Who { address, at, csv } => reports()?.who(address, at, csv, out),
-        ReportCommand::Gaps if all_groups => Err(Error::failed("each group has its own gaps; leave out --all-groups")),
+        ReportCommand::Gaps | ReportCommand::Unbilled { .. } | ReportCommand::Claims(_) if all_groups => {
+            Err(Error::failed("each group has its own gaps, unbilled traffic and claims; leave out --all-groups"))
+        }
         ReportCommand::Gaps => gaps::run(client, out),
+        ReportCommand::Unbilled { range, form } => unbilled::list(client, &range, &form, out),
+        ReportCommand::Claims(form) => unbilled::list_claims(client, &form, out),
         ReportCommand::Buckets { name, by, range, form } => {
             reports()?.buckets(&name, by.as_deref(), &range, &form, out)
         }
@@ -65,24 +76,37 @@ pub fn run(client: &Client, command: ReportCommand, all_groups: bool, out: &mut 
 }
 
 impl<'a> Reports<'a> {
-    pub fn open(client: &'a Client, cycles: bool) -> Result<Self, Error> {
-        let (location, caught_up) = match client.post(&format!("/v1/reports/catch-up?cycles={cycles}"), "") {
-            Ok(answer) => answer.parse().map(|CaughtUp { location, complete }| (location, Some(complete)))?,
-            Err(Error::NoGateway(_)) => (client.report_location()?, None),
-            Err(error) => return Err(error),
-        };
-        if caught_up.is_none() && !location.state_dir.exists() {
-            let directory = location.state_dir.display();
-            return Err(Error::failed(format!("no gateway has run in {directory}; name its settings with -c FILE")));
+    /// With `cycles`, it has the active sessions too if they are few or `user`'s, and waits for a period that is closing.
+    pub fn open(client: &'a Client, cycles: bool, user: Option<&str>) -> Result<Self, Error> {
+        let path = format!("/v1/reports/catch-up?cycles={cycles}&{}", query([("user", &user.map(String::from))]));
+        let deadline = Instant::now() + CLOSING_WAIT;
+        loop {
+            let (location, caught_up) = match client.post(&path, "") {
+                Ok(answer) => answer.parse().map(|CaughtUp { location, complete }| (location, Some(complete)))?,
+                Err(Error::NoGateway(_)) => (client.report_location()?, None),
+                Err(error) => return Err(error),
+            };
+            if caught_up.is_none() && !location.state_dir.exists() {
+                let directory = location.state_dir.display();
+                return Err(Error::failed(format!(
+                    "no gateway has run in {directory}; name its settings with -c FILE"
+                )));
+            }
+            let reader = Reader::open(&location)?;
+            if cycles && caught_up.is_some() && reader.is_closing_period() && Instant::now() < deadline {
+                std::thread::sleep(Duration::from_millis(100));
+                continue;
+            }
+            let calendar = location.calendar().map_err(Error::Failed)?;
+            match caught_up {
+                Some(false) => note("The latest records may be missing; `flowtally output list` shows why."),
+                None if reader.is_behind(&location) => {
+                    note("The latest records are missing until the gateway runs again.")
+                }
+                _ => {}
+            }
+            return Ok(Self { reader, calendar, client, is_running: caught_up.is_some(), now: unix_stamp() });
         }
-        let reader = Reader::open(&location)?;
-        let calendar = location.calendar().map_err(Error::Failed)?;
-        match caught_up {
-            Some(false) => note("The latest records may be missing; `flowtally output list` shows why."),
-            None if reader.is_behind(&location) => note("The latest records are missing until the gateway runs again."),
-            _ => {}
-        }
-        Ok(Self { reader, calendar, client, is_running: caught_up.is_some(), now: unix_stamp() })
     }
 
     fn of_all_clusters(mut self, client: &Client) -> Result<Self, Error> {
@@ -105,7 +129,7 @@ impl<'a> Reports<'a> {
             let SessionRecord { user, addresses, reason, session_id, .. } = session;
             let upload = size(session.upload_octets);
             let download = size(session.download_octets);
-            let lasted = show_duration(std::time::Duration::from_secs(session.session_time));
+            let lasted = show_duration(Duration::from_secs(session.session_time));
             vec![user, addresses, self.time(session.started), lasted, upload, download, reason, session_id]
         };
         let ended =
@@ -149,6 +173,7 @@ impl<'a> Reports<'a> {
             Cycle::Long => Role::Long,
             Cycle::Short => Role::Short,
             Cycle::Peak => Role::Peak,
+            Cycle::Period => return self.rank_statements(metric, selection, out),
         };
         let filter = self.filter_by_holders(selection)?;
         let form = FormatOptions { limit: None, ..selection.form };
@@ -219,13 +244,8 @@ impl<'a> Reports<'a> {
     }
 
     fn range(&self, Range { from, to, on }: &Range) -> Result<Filter, Error> {
-        let parse = |text: &Option<String>| {
-            text.as_ref().map(|text| When::parse(text, self.now, &self.calendar)).transpose().map_err(Error::Failed)
-        };
-        let (from, to) = match parse(on)? {
-            Some(When { start, end }) => (Some(start), Some(end.max(Stamp(start.0.saturating_add(1))))),
-            None => (parse(from)?.map(|when| when.start), parse(to)?.map(|when| when.end)),
-        };
+        let times = [from, to, on].map(Option::as_deref);
+        let (from, to) = When::range(times, self.now, &self.calendar).map_err(Error::Failed)?;
         match from.zip(to).filter(|(from, to)| from >= to) {
             Some((from, to)) => {
                 Err(Error::failed(format!("--from ({}) must be before --to ({})", self.time(from), self.time(to))))
@@ -250,7 +270,7 @@ impl<'a> Reports<'a> {
     }
 
     fn time(&self, stamp: Stamp) -> String {
-        Timestamp::from(stamp).to_zoned_datetime(self.calendar.0.clone()).strftime("%Y-%m-%d %H:%M:%S %Z").to_string()
+        local(stamp.into(), &self.calendar)
     }
 
     /// As short as it can be: a day is its date.
@@ -276,8 +296,8 @@ impl Periods {
     }
 }
 
-fn stamp(time: Timestamp) -> Stamp {
-    Stamp(time.as_second().clamp(0, u32::MAX.into()) as u32)
+fn local(time: Timestamp, calendar: &Calendar) -> String {
+    time.to_zoned_datetime(calendar.0.clone()).strftime("%Y-%m-%d %H:%M:%S %Z").to_string()
 }
 
 fn volumes(upload: u64, download: u64, sessions: u64) -> [String; 4] {

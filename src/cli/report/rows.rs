@@ -1,9 +1,11 @@
 //! A report's rows as a table, CSV or JSON. The last two are printed as they come, however many there are.
 
 use std::io::{self, IsTerminal};
+use std::rc::Rc;
 
 use analytics::report::{Column, SessionRecord, Value};
 use jiff::tz::TimeZone;
+use serde::Serialize;
 use serde_json::{Map, json};
 use types::escaped;
 
@@ -15,7 +17,7 @@ use crate::cli::output::{Output, note, plural};
 pub struct Rows<'a> {
     out: &'a mut Output,
     zone: &'a TimeZone,
-    columns: Vec<Column>,
+    columns: Rc<[Column]>,
     shape: Shape,
     limit: Option<usize>,
     count: usize,
@@ -51,7 +53,7 @@ impl<'a> Rows<'a> {
         if form.csv {
             out.csv(columns.iter().map(|column| column.name.clone()))?;
         }
-        Ok(Self { out, zone, columns, shape, limit: form.limit, count: 0 })
+        Ok(Self { out, zone, columns: columns.into(), shape, limit: form.limit, count: 0 })
     }
 
     pub fn is_table(&self) -> bool {
@@ -63,7 +65,19 @@ impl<'a> Rows<'a> {
         &mut self,
         row: R,
         cells: impl FnOnce(R) -> Vec<String>,
+        values: impl Fn(R) -> Vec<Value>,
+    ) -> Result<(), EarlyExit> {
+        let columns = self.columns.clone();
+        self.add_with_json(row, cells, &values, |row| object(&columns, values(row)))
+    }
+
+    /// For a row that has a shape of its own in JSON.
+    pub fn add_with_json<R, J: Serialize>(
+        &mut self,
+        row: R,
+        cells: impl FnOnce(R) -> Vec<String>,
         values: impl FnOnce(R) -> Vec<Value>,
+        json: impl FnOnce(R) -> J,
     ) -> Result<(), EarlyExit> {
         if Some(self.count) == self.limit.or(self.is_table().then_some(TABLE_ROWS)) {
             return Err(EarlyExit::Enough);
@@ -77,7 +91,7 @@ impl<'a> Rows<'a> {
             }
             Shape::Json => {
                 self.out.raw(if self.count == 1 { b"[\n" } else { b",\n" })?;
-                self.out.raw(serde_json::Value::Object(object(&self.columns, values(row))).to_string().as_bytes())?
+                self.out.raw(&serde_json::to_vec(&json(row)).map_err(Error::failed)?)?
             }
         }
         Ok(())

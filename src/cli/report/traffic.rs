@@ -5,13 +5,14 @@ use storage::export::traffic::TrafficTables;
 use storage::export::{Target, shared_traffic};
 use types::show_rate;
 
+use super::Reports;
 use super::arguments::{FormatOptions, Range, TrafficArguments};
 use super::rows::Rows;
-use super::{Reports, stamp};
 use crate::api::{TrafficOptions, TrafficReport};
 use crate::cli::Error;
 use crate::cli::output::{Output, note, size};
 use crate::config::Config;
+use types::Stamp;
 
 impl Reports<'_> {
     pub(super) fn traffic(mut self, arguments: TrafficArguments, out: &mut Output) -> Result<(), Error> {
@@ -48,15 +49,15 @@ impl Reports<'_> {
         let is_table = rows.is_table();
         rows.finish(ended, "No such traffic is recorded. Slices are kept while traffic.enabled is true.")?;
         if is_table && !report.rows.is_empty() {
-            let [from, to] = [report.from, report.to].map(|time| self.time(stamp(time)));
+            let [from, to] = [report.from, report.to].map(|time| self.time(Stamp::from(time)));
             note(format_args!("From {from} to {to}. In is towards the customer."));
         }
         if let Some(remark) = &report.remark {
             note(remark);
         }
-        self.note_gaps(Some(stamp(report.from)), Some(stamp(report.to)));
+        self.note_gaps(Some(Stamp::from(report.from)), Some(Stamp::from(report.to)));
         // Coarser rows stand in for those that are purged.
-        self.note_retention(&Level::Month.schema().name, Some(stamp(report.from)))
+        self.note_retention(&Level::Month.schema().name, Some(Stamp::from(report.from)))
     }
 
     pub(super) fn anomalies(&self, range: &Range, form: &FormatOptions, out: &mut Output) -> Result<(), Error> {

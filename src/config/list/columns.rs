@@ -14,6 +14,7 @@ pub enum ColumnKind {
     Mask,
     RatingGroups,
     Package,
+    BillingDay,
     Source,
     AddressSpace,
 }
@@ -34,6 +35,7 @@ const NAMES: &[(ColumnKind, &[&str])] = &[
     (ColumnKind::Mask, &["mask", "netmask", "subnetmask", "prefixlength", "prefixlen", "framedipnetmask", "маска"]),
     (ColumnKind::RatingGroups, &["ratinggroups", "ratinggroup"]),
     (ColumnKind::Package, &["package", "packagename", "plan", "tariff", "тариф"]),
+    (ColumnKind::BillingDay, &["billingday", "billday", "cycleday"]),
     (ColumnKind::Source, &["source", "sourcename"]),
     (ColumnKind::AddressSpace, &["addressspace"]),
 ];
@@ -54,7 +56,10 @@ impl<'a> ListTable<'a> {
     pub fn find(text: &'a str) -> Result<Self, LineFaults> {
         let is_header = |names: &[Cow<'_, str>]| {
             let has = |wanted: ColumnKind| names.iter().any(|name| kind(name) == Some(wanted));
-            (has(ColumnKind::User) || has(ColumnKind::PerhapsUser)) && has(ColumnKind::Address)
+            // Among unknown columns, one may be the address under another name.
+            let has_only_plans = (has(ColumnKind::Package) || has(ColumnKind::BillingDay))
+                && names.iter().all(|name| name.is_empty() || kind(name).is_some());
+            (has(ColumnKind::User) || has(ColumnKind::PerhapsUser)) && (has(ColumnKind::Address) || has_only_plans)
         };
         let Header { line, names, body } = Header::find(text, is_header).ok_or_else(|| no_header(text))?;
         let columns = names.into_iter().map(|name| Column { kind: kind(&name), name }).collect();
@@ -64,7 +69,7 @@ impl<'a> ListTable<'a> {
     pub fn warning(&self) -> Option<String> {
         let ignored = self.columns.iter().filter(|column| column.kind.is_none() && !column.name.is_empty());
         let names: Vec<_> = ignored.take(20).map(|column| quoted(&column.name)).collect();
-        let known = "the known ones are user, address, rating_groups, package, source and address_space";
+        let known = "the known ones are user, address, rating_groups, package, billing_day, source and address_space";
         (!names.is_empty()).then(|| format!("these columns are ignored: {}; {known}", names.join(", ")))
     }
 

@@ -39,10 +39,17 @@ impl AddressIndex {
     }
 
     pub fn add(&mut self, row: ListRow<'_>, ranged: &[bool]) {
-        let ListRow { line, user, addresses, rating_groups, package, source } = row;
+        let ListRow { line, user, addresses, rating_groups, package, billing_day, source } = row;
         let row = self.lines.len() as u32;
         self.lines.push(line);
-        self.hashes.push(FixedState::default().hash_one((user, addresses, rating_groups, package, source)));
+        self.hashes.push(FixedState::default().hash_one((
+            user,
+            addresses,
+            rating_groups,
+            package,
+            billing_day,
+            source,
+        )));
         for (prefix, &ranged) in addresses.iter().zip(ranged) {
             let (space, length) = (prefix.space, prefix.length());
             match prefix.net.addr() {

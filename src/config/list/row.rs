@@ -19,7 +19,7 @@ const FORMULA_ERRORS: [&str; 7] = ["#N/A", "#REF!", "#VALUE!", "#NAME?", "#DIV/0
 const YES: [&str; 11] = ["yes", "true", "1", "y", "on", "1.0", "да", "истина", "wahr", "vrai", "verdadero"];
 const NO: [&str; 11] = ["no", "false", "0", "n", "off", "0.0", "нет", "ложь", "falsch", "faux", "falso"];
 
-/// One session.
+/// One session; or, without an address, a user's package and billing day.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ListRow<'a> {
     pub line: u32,
@@ -28,6 +28,7 @@ pub struct ListRow<'a> {
     pub addresses: &'a [Prefix],
     pub rating_groups: Option<bool>,
     pub package: Option<&'a str>,
+    pub billing_day: Option<u8>,
     /// As the settings spell it.
     pub source: Option<&'a str>,
 }
@@ -131,7 +132,15 @@ impl<'a> RowReader<'a> {
     }
 
     fn row(&mut self, line: u32) -> Result<(ListRow<'_>, &[bool]), String> {
-        let mut row = ListRow { line, user: "", addresses: &[], rating_groups: None, package: None, source: None };
+        let mut row = ListRow {
+            line,
+            user: "",
+            addresses: &[],
+            rating_groups: None,
+            package: None,
+            billing_day: None,
+            source: None,
+        };
         let cells = self.columns.iter().zip(&self.cells).filter(|(_, cell)| !cell.is_empty());
         let cell_of = |kind| cells.clone().find(|(column, _)| column.kind == Some(kind)).map(|(_, cell)| cell);
         let source = cell_of(ColumnKind::Source).map(|cell| source(cell, self.sources)).transpose()?;
@@ -144,6 +153,7 @@ impl<'a> RowReader<'a> {
                 Some(ColumnKind::Address) => self.addresses.read(cell)?,
                 Some(ColumnKind::RatingGroups) => row.rating_groups = Some(yes_or_no(cell)?),
                 Some(ColumnKind::Package) => row.package = Some(name("package", cell)?),
+                Some(ColumnKind::BillingDay) => row.billing_day = Some(day_of_month(cell)?),
                 Some(ColumnKind::Source | ColumnKind::AddressSpace | ColumnKind::PerhapsUser | ColumnKind::Mask)
                 | None => {}
             }
@@ -154,7 +164,9 @@ impl<'a> RowReader<'a> {
         row.addresses = &self.addresses.prefixes;
         match (row.user, row.addresses) {
             ("", _) => Err("the user is empty; fill it in, or remove the row".into()),
-            (user, []) => Err(format!("user {} has no address; fill it in, or remove the row", quoted(user))),
+            (user, []) if row.package.is_none() && row.billing_day.is_none() => {
+                Err(format!("user {} has no address; fill it in, or remove the row", quoted(user)))
+            }
             _ => Ok((row, &self.addresses.ranged)),
         }
     }
@@ -191,6 +203,13 @@ fn yes_or_no(cell: &str) -> Result<bool, String> {
     find(cell)
         .or_else(|| find(&cell.to_lowercase()))
         .ok_or_else(|| format!("rating_groups is {}; write yes or no, or leave it empty for the default", quoted(cell)))
+}
+
+/// A spreadsheet may save 15 as `15.0` or `15,00`.
+fn day_of_month(cell: &str) -> Result<u8, String> {
+    let whole = cell.split_once(['.', ',']).filter(|(_, fraction)| fraction.bytes().all(|digit| digit == b'0'));
+    let day = whole.map_or(cell, |(whole, _)| whole).parse().ok().filter(|day| (1..=31).contains(day));
+    day.ok_or_else(|| format!("billing_day is {}; write a day from 1 to 31, or leave it empty", quoted(cell)))
 }
 
 fn source<'a>(cell: &str, sources: &'a [(String, Space)]) -> Result<&'a (String, Space), String> {

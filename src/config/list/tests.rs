@@ -65,15 +65,25 @@ fn cause(rows: &str) -> String {
 
 #[test]
 fn a_row_has_its_line_and_every_column() {
-    let text = "Source,Package,Rating Groups,Address,User\n\nDPI1,\"Home \"\"100\"\"\",Yes,10.0.0.1,a\n,,,10.0.0.2,b";
+    let text = "Billing day,Source,Package,Rating Groups,Address,User\n\n31.0,DPI1,\"Home \"\"100\"\"\",Yes,10.0.0.1,a\n,,,,10.0.0.2,b";
     let addresses = ["10.0.0.1/32", "10.0.0.2/32"].map(|address| [address.parse().unwrap()]);
-    let bare =
-        ListRow { line: 4, user: "b", addresses: &addresses[1], rating_groups: None, package: None, source: None };
+    let bare = ListRow {
+        line: 4,
+        user: "b",
+        addresses: &addresses[1],
+        rating_groups: None,
+        package: None,
+        billing_day: None,
+        source: None,
+    };
     let rating_groups = Some(true);
     let package = Some("Home \"100\"");
     let source = Some("dpi1");
-    let mut expected =
-        [ListRow { line: 3, user: "a", addresses: &addresses[0], rating_groups, package, source }, bare].into_iter();
+    let mut expected = [
+        ListRow { line: 3, user: "a", addresses: &addresses[0], rating_groups, package, billing_day: Some(31), source },
+        bare,
+    ]
+    .into_iter();
     let summary = parse(text, &rules(), |(): &mut (), row| assert_eq!(Some(row), expected.next()));
     assert_eq!(summary, Ok(((), ListSummary { rows: 2, warnings: vec![] })));
 }

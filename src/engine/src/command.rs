@@ -10,12 +10,12 @@ use std::time::Duration;
 
 use analytics::report::RawRecord;
 use analytics::traffic::{Enricher, InterfaceRule, Router};
-use types::SourceId;
+use types::{Name, SourceId};
 
 use crate::query::{self, Query, Reply};
 use crate::{
-    Action, BatchOutcome, Classifier, CommandError, CounterBatch, Engine, Key, ListPlan, RawUsage, RecordView, Refused,
-    Seq, SessionView, Settings, StartRequest,
+    Action, BatchOutcome, ClaimRequest, ClaimView, Classifier, CommandError, CounterBatch, Engine, Key, ListPlan,
+    QuotaView, RawUsage, RecordView, Refused, Seq, SessionView, Settings, StartRequest,
 };
 
 /// What the engine's thread is sent.
@@ -44,6 +44,16 @@ pub enum Command {
         batch: CounterBatch,
         reply: Reply<Result<BatchOutcome, CommandError>>,
     },
+    Claim {
+        request: ClaimRequest,
+        reply: Reply<Result<ClaimView, CommandError>>,
+    },
+    TopUp {
+        key: Key,
+        quota: Option<String>,
+        octets: u64,
+        reply: Reply<Result<Vec<QuotaView>, CommandError>>,
+    },
     /// Answered at once. It stops at the first record that is refused.
     AddRawRecords {
         records: Vec<(RawRecord, Option<RawUsage>)>,
@@ -65,9 +75,11 @@ pub enum Command {
         list: ListPlan,
         reply: Reply<DataPath>,
     },
-    /// Logs the open traffic slices for the reports; with `sessions`, also the usage of the sessions if they are few.
+    /// Logs the open traffic slices for the reports; with `sessions`, also the usage of the sessions if they are few,
+    /// and in any case of those of `user`.
     FlushReports {
         sessions: bool,
+        user: Option<Name>,
         reply: Reply<Result<(), CommandError>>,
     },
     /// Answered once all that came before it is committed.
@@ -132,6 +144,10 @@ fn execute(engine: &mut Engine, command: Command) -> Option<PendingReply> {
         Command::ActOnSessions { key, action, reply } => after_commit(reply, engine.act(&key, action)),
         Command::SwitchSource { name, on, reply } => after_commit(reply, engine.switch_source(&name, on)),
         Command::AddCounters { batch, reply } => after_commit(reply, engine.add_counters(&batch)),
+        Command::Claim { request, reply } => after_commit(reply, engine.claim(&request)),
+        Command::TopUp { key, quota, octets, reply } => {
+            after_commit(reply, engine.top_up(&key, quota.as_deref(), octets))
+        }
         Command::AddRawRecords { records, reply } => {
             at_once(reply, records.into_iter().try_for_each(|(record, usage)| engine.take_raw_record(record, usage)))
         }
@@ -142,8 +158,8 @@ fn execute(engine: &mut Engine, command: Command) -> Option<PendingReply> {
             engine.apply_list(list);
             at_once(reply, DataPath::of(engine))
         }
-        Command::FlushReports { sessions, reply } => {
-            engine.flush_reports(sessions);
+        Command::FlushReports { sessions, user, reply } => {
+            engine.flush_reports(sessions, user.as_ref());
             after_commit(reply, Ok(()))
         }
         Command::Commit(reply) => after_commit(reply, Ok(())),

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use analytics::report::{self, Event, FlowEvent, FlowField, Held, Reading, ReadingSchedule};
+use analytics::report::{self, Dating, Event, FlowEvent, FlowField, Held, LaterUsage, Reading, ReadingSchedule};
 use flow::Element;
 use format::state;
 use tracing::warn;
@@ -10,6 +10,7 @@ use types::{MeterKey, Name, Now, Prefix, Stamp, Time};
 
 use crate::meter::Detail;
 use crate::ownership::PastAssignment;
+use crate::periods::{Boundary, Periods};
 use crate::session::{Binding, Counters, Finished};
 use crate::sources::Sources;
 
@@ -98,8 +99,7 @@ impl EventLog {
         if self.last_cut > Some(now.stamp(now.time + CLOCK_JITTER)) {
             return Some(now.time);
         }
-        let unix_millis = u64::from(self.next_cut?.0) * 1000;
-        Some(Time::from_millis((now.time.millis() + unix_millis).saturating_sub(now.unix_millis)))
+        Some(now.time_of(self.next_cut?))
     }
 
     /// Every session has been read. A cut is never dropped.
@@ -109,6 +109,20 @@ impl EventLog {
         self.last_cut = Some(stamp);
         self.next_cut = feed.next_cut(stamp);
         Event::Cut(stamp).append_to(&mut self.unsaved);
+    }
+
+    /// It is a cut too. Neither it nor the closing is ever dropped.
+    pub fn end_period(&mut self, boundary: Boundary) {
+        let Some(feed) = &self.feed else { return };
+        self.last_cut = Some(boundary.begins);
+        self.next_cut = feed.next_cut(boundary.begins);
+        Event::PeriodEnded(boundary.into()).append_to(&mut self.unsaved);
+    }
+
+    pub fn close_period(&mut self, boundary: Boundary, gaps: Vec<report::Gap>) {
+        if self.feed.is_some() {
+            Event::PeriodClosed(boundary.into(), gaps).append_to(&mut self.unsaved);
+        }
     }
 
     pub fn unsaved_bytes(&self) -> usize {
@@ -128,13 +142,22 @@ impl EventLog {
     }
 }
 
-/// A session that goes on.
-pub fn reading(binding: &Binding, counters: &Counters, sources: &Sources, now: Now) -> Event {
-    let started = binding.session().start_stamp().unwrap_or_else(|| now.stamp(counters.started));
-    Event::Reading(reading_of(binding, counters, started, sources))
+/// Which periods the usage in `counters` belongs to, for a session to which `open` are.
+pub fn dating(counters: &Counters, open: &[Boundary], periods: &Periods, billing_day: Option<u8>) -> Dating {
+    let later =
+        open.iter().enumerate().zip(counters.parts(open).into_iter().skip(1)).map(|((index, boundary), used)| {
+            LaterUsage { since: boundary.at, date: periods.date_before(open.get(index + 1)), used }
+        });
+    Dating { free: counters.free(), billing_day, date: periods.date_before(open.first()), later: later.collect() }
 }
 
-pub fn finished(binding: &Binding, session: &Finished, sources: &Sources) -> Event {
+/// A session that goes on.
+pub fn reading(binding: &Binding, counters: &Counters, dating: Dating, sources: &Sources, now: Now) -> Event {
+    let started = binding.session().start_stamp().unwrap_or_else(|| now.stamp(counters.started));
+    Event::Reading(reading_of(binding, counters, dating, started, sources))
+}
+
+pub fn finished(binding: &Binding, session: &Finished, dating: Dating, sources: &Sources) -> Event {
     let finished = report::Finished {
         addresses: binding.addresses.clone(),
         nas_ip: binding.identity().ip,
@@ -146,7 +169,7 @@ pub fn finished(binding: &Binding, session: &Finished, sources: &Sources) -> Eve
         cause: session.stop.cause,
         has_stop: session.has_stop,
     };
-    Event::Finished(reading_of(binding, &session.counters, session.start_stamp, sources), finished)
+    Event::Finished(reading_of(binding, &session.counters, dating, session.start_stamp, sources), finished)
 }
 
 pub fn held(binding: &Binding, prefix: Prefix, past: &PastAssignment, sources: &Sources, now: Now) -> Event {
@@ -172,7 +195,7 @@ pub fn flow(Detail { charge, fields }: Detail, meter: MeterKey, user: Option<Nam
     })
 }
 
-fn reading_of(binding: &Binding, counters: &Counters, started: Stamp, sources: &Sources) -> Reading {
+fn reading_of(binding: &Binding, counters: &Counters, dating: Dating, started: Stamp, sources: &Sources) -> Reading {
     Reading {
         session: binding.session_id(),
         user: binding.user.clone(),
@@ -182,6 +205,7 @@ fn reading_of(binding: &Binding, counters: &Counters, started: Stamp, sources: &
         usage: counters.usage,
         groups: counters.groups.clone(),
         passed_on: binding.passed_on(),
+        dating: Some(dating),
     }
 }
 

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
 
+use analytics::report;
 use flow::Lost;
 use format::state::{self, Change};
 use format::{Damaged, Storable, storable_enum, storable_struct};
@@ -75,6 +76,12 @@ pub struct GapView {
     pub lost_records: u64,
     #[serde(default)]
     pub lost_datagrams: u64,
+}
+
+impl From<GapView> for report::Gap {
+    fn from(GapView { from, to, cause, source, .. }: GapView) -> Self {
+        Self { from: from.into(), to: to.into(), cause: types::word(cause), source }
+    }
 }
 
 #[derive(Default)]

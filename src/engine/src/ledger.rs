@@ -7,13 +7,15 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use format::{Damaged, state};
+use format::state::{self, Change};
+use format::{Damaged, Storable, periods};
 use types::{Books, Octets, Prefix, Time, Unbilled};
 
+use crate::journal::{Journaled, StoredEntry};
 use crate::recent::RecentMap;
 
-/// Pairs of an address and a reason, of which the latest are remembered for `explain`. They are not stored.
-const MAX_REMEMBERED: usize = 20_000;
+/// Pairs of an address and a reason, of which the latest are kept.
+const MAX_ADDRESSES: usize = 20_000;
 
 #[derive(Default)]
 pub struct Ledger {
@@ -21,12 +23,32 @@ pub struct Ledger {
     /// What has left `no_session` again, because a claim has covered its time.
     claimed: Octets,
     is_unsaved: bool,
-    by_address: RecentMap<(Prefix, Unbilled), Octets>,
+    /// What nobody held is not here, but in `Ownership`.
+    by_address: RecentMap<(Prefix, Unbilled), UnbilledUsage>,
+}
+
+/// With when the first and the last of it was booked.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct UnbilledUsage {
+    pub octets: Octets,
+    pub from: Time,
+    pub to: Time,
 }
 
 impl Ledger {
-    pub fn new(books: Books, claimed: Octets) -> Self {
-        Self { books, claimed, ..Self::default() }
+    pub fn resume(&mut self, books: Books, claimed: Octets) {
+        self.books = books;
+        self.claimed = claimed;
+    }
+
+    pub fn restore(&mut self, key: (Prefix, Unbilled), stored: periods::UnbilledUsage, at: Time) {
+        let [from, to] = [stored.from, stored.to].map(Time::from_millis);
+        self.by_address.put_saved(key, UnbilledUsage { octets: Octets(stored.octets), from, to }, at);
+        self.by_address.expire_all(at, Duration::MAX, MAX_ADDRESSES);
+    }
+
+    pub fn table(&mut self) -> &mut dyn Journaled {
+        &mut self.by_address
     }
 
     pub fn see(&mut self, octets: Octets) {
@@ -54,33 +76,39 @@ impl Ledger {
             return;
         }
         self.leave_unbilled(reason, octets);
-        let before = self.by_address.get(&(prefix, reason)).copied().unwrap_or_default();
-        self.by_address.put_saved((prefix, reason), before + octets, now);
-        self.by_address.expire_all(now, Duration::MAX, MAX_REMEMBERED);
+        let key = (prefix, reason);
+        let before =
+            self.by_address.get(&key).copied().unwrap_or(UnbilledUsage { octets: Octets(0), from: now, to: now });
+        self.by_address.put(key, UnbilledUsage { octets: before.octets + octets, to: now, ..before }, now);
+        self.by_address.expire_all(now, Duration::MAX, MAX_ADDRESSES);
     }
 
     /// Usage that nobody held has found its holder.
-    pub fn claim(&mut self, prefix: Prefix, octets: Octets, now: Time) {
-        self.books.reclaim(Unbilled::NoSession, octets);
+    pub fn claim(&mut self, octets: Octets) {
+        self.reclaim(Unbilled::NoSession, octets);
         self.claimed += octets;
-        self.is_unsaved = true;
-        let key = (prefix, Unbilled::NoSession);
-        let left = self.by_address.remove_saved(&key).unwrap_or_default() - octets;
-        if left > Octets(0) {
-            self.by_address.put_saved(key, left, now);
-        }
+    }
+
+    /// Unbilled usage is to be booked anew.
+    pub fn reclaim(&mut self, reason: Unbilled, octets: Octets) {
+        self.books.reclaim(reason, octets);
+        self.is_unsaved |= octets > Octets(0);
     }
 
     pub fn claimed(&self) -> Octets {
         self.claimed
     }
 
-    /// Since this start, for the addresses that overlap `prefix`.
+    pub fn by_address(&self) -> impl Iterator<Item = (&(Prefix, Unbilled), &UnbilledUsage)> {
+        self.by_address.iter()
+    }
+
+    /// For the addresses that overlap `prefix`.
     pub fn unbilled_at(&self, prefix: Prefix) -> BTreeMap<Unbilled, Octets> {
         let mut sums = BTreeMap::<Unbilled, Octets>::new();
-        for ((own, reason), octets) in self.by_address.iter() {
+        for ((own, reason), usage) in self.by_address.iter() {
             if own.overlaps(prefix) {
-                *sums.entry(*reason).or_default() += *octets;
+                *sums.entry(*reason).or_default() += usage.octets;
             }
         }
         sums
@@ -102,6 +130,13 @@ impl Ledger {
         let mut books = self.books(pending);
         books.seen -= in_meters;
         stored_books(&books, self.claimed)
+    }
+}
+
+impl StoredEntry<(Prefix, Unbilled)> for UnbilledUsage {
+    fn change(&self, (prefix, reason): &(Prefix, Unbilled), at: u64) -> Change {
+        let usage = periods::UnbilledUsage { octets: self.octets.0, from: self.from.millis(), to: self.to.millis() };
+        Change::Unbilled { address: prefix.to_stored(), reason: reason.code(), at, usage }
     }
 }
 
@@ -148,7 +183,7 @@ mod tests {
         ledger.leave_unbilled(Unbilled::Filtered, Octets(5));
         let stored = ledger.save(Octets(70), Octets(25));
         assert_eq!(stored, state::Books { seen: 75, acknowledged: 0, pending: 70, unbilled: vec![(4, 5)], claimed: 0 });
-        assert!(Ledger::new(books_from(&stored).unwrap(), Octets(0)).books(Octets(70)).are_balanced());
+        assert!(books_from(&stored).unwrap().are_balanced());
     }
 
     #[test]

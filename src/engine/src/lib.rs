@@ -4,6 +4,7 @@
 
 mod answers;
 mod auth;
+mod back_billing;
 mod bulk;
 pub mod cluster;
 pub mod command;
@@ -23,8 +24,11 @@ mod nas;
 mod operator;
 mod outbox;
 mod ownership;
+mod periods;
+mod plans;
 mod portion;
 pub mod query;
+mod quota;
 mod recent;
 mod restore;
 mod session;
@@ -38,6 +42,7 @@ mod view;
 mod wall_clock;
 
 pub use answers::{Answer, Port};
+pub use back_billing::{ClaimRequest, ClaimView, UnbilledView};
 pub use commits::{Commit, CommitNumber};
 pub use counters::{BatchOutcome, CounterBatch, RawUsage};
 pub use directory::Key;
@@ -45,23 +50,25 @@ pub use engine::Engine;
 pub use events::EventLogExtent;
 pub use format::Damaged;
 pub use gaps::{GapCause, GapView};
-pub use list::{List, ListEntry, ListPlan, ListPlanner, Planning};
-pub use meter::{Batch, Classifier, Copies, Meters, Rule, RuleSet, Sorter, Verdict};
+pub use list::{Claimable, List, ListEntry, ListPlan, ListPlanner, Planning};
+pub use meter::{Batch, Classifier, Copies, Meters, Rule, Sorter, Verdict};
 pub use nas::{RadiusCounts, UnusableRecord, is_always_passed_on, is_gateways_own};
 pub use operator::{Action, CommandError, StartRequest};
 pub use outbox::{
     Dialect, Kind, MAX_ADDED_BYTES, Outbox, OutboxCounts, OutboxSettings, Page, PageRequest, Piece, RecordState,
     RecordView, Refused, Seq, ServerSettings, ServerState, ServerView, StoredRecord, Writes,
 };
+pub use plans::Plan;
+pub use quota::{IDENTIFYING, NasAction, Quota, QuotaCounts, QuotaPeriod};
 pub use radius::client::Transmit;
 pub use restore::{Audit, Restorer};
 pub use session::Origin;
 pub use settings::{
-    Accounting, Auth, Coa, CounterUnit, FirstFlow, Ipv6Counters, Limits, NoAnswer, PassOn, RatingGroups, RecordFormat,
-    Settings, SourceSettings, UsageFrom, UserFrom,
+    Accounting, Auth, BoundaryRecords, Coa, CoaTarget, CounterUnit, FirstFlow, Ipv6Counters, Limits, NoAnswer, PassOn,
+    RatingGroups, RecordFormat, Settings, SourceSettings, UsageFrom, UserFrom,
 };
 pub use start::{Start, StartKind};
 pub use view::{
-    AddressStory, Authorization, BindingState, BindingStory, BooksView, EngineStatus, Explanation, RawView,
-    SessionView, SharedAddresses, SourceView, View,
+    AddressStory, Authorization, BindingState, BindingStory, BooksView, EngineStatus, Explanation, QuotaStatus,
+    QuotaView, RawView, RestrictionState, RestrictionView, SessionView, SharedAddresses, SourceView, View,
 };

@@ -1,13 +1,16 @@
 //! The subscriber list, and what a new one changes.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use foldhash::HashSet;
-use types::{Addresses, Name, Prefix, SourceId, Time, reserve_for};
+use serde::{Deserialize, Serialize};
+use types::{Addresses, Name, Octets, Prefix, SourceId, Time, reserve_for};
+use utoipa::ToSchema;
 
 use crate::directory::Directory;
 use crate::operator::CommandError;
-use crate::outbox::{Editions, NasIdentity};
+use crate::outbox::NasIdentity;
+use crate::plans::{Plan, Plans};
 use crate::session::{Binding, Claim, Origin, Slot};
 use crate::sources::Sources;
 
@@ -23,6 +26,15 @@ const WARM_ENTRIES: u32 = 128;
 pub struct List {
     packed: Vec<u8>,
     entries: usize,
+    plans: BTreeMap<Name, Plan>,
+}
+
+/// Traffic that nobody held, at an address that a new list gives to a user.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct Claimable {
+    pub user: String,
+    pub address: String,
+    pub octets: Octets,
 }
 
 /// One session's worth of addresses.
@@ -56,9 +68,13 @@ pub enum Planning {
 }
 
 /// The differences between a list and the bindings.
+#[derive(Default)]
 pub struct ListPlan {
     pub added: usize,
     pub removed: usize,
+    pub claimable: Vec<Claimable>,
+    /// The users whose plans change. They come before the entries.
+    plans: Vec<(Name, Option<Plan>)>,
     /// The entries that no binding fulfils as it is.
     list: List,
     offset: usize,
@@ -71,9 +87,7 @@ pub struct ListPlan {
 pub struct Revision {
     source: Option<SourceId>,
     wants_groups: Option<bool>,
-    package: Option<Name>,
-    /// Billing may key its row by an attribute that a dialect makes from the package, so the session must stop first.
-    pub has_other_package: bool,
+    pub package: Option<Name>,
     pub has_other_identity: bool,
 }
 
@@ -85,6 +99,32 @@ impl List {
         reserve_for(&mut self.packed, 4096);
         format::append(&packed, &mut self.packed);
         self.entries += 1;
+    }
+
+    /// Gives the user a package or a billing day wherever they turn up. It fails with what they have another of.
+    pub fn add_plan(&mut self, user: Name, Plan { package, billing_day }: Plan) -> Result<(), &'static str> {
+        let plan = self.plans.entry(user).or_default();
+        if plan.package.as_ref().zip(package.as_ref()).is_some_and(|(own, other)| own != other) {
+            return Err("package");
+        }
+        if plan.billing_day.zip(billing_day).is_some_and(|(own, other)| own != other) {
+            return Err("billing_day");
+        }
+        *plan = Plan { package: package.or(plan.package.take()), billing_day: billing_day.or(plan.billing_day) };
+        Ok(())
+    }
+
+    pub fn has_billing_days(&self) -> bool {
+        self.plans.values().any(|plan| plan.billing_day.is_some())
+    }
+
+    /// Those that anybody has. It reads the whole list.
+    pub fn packages(&self) -> BTreeSet<Name> {
+        let mut offset = 0;
+        let of_entries = std::iter::from_fn(|| self.read(&mut offset)).filter_map(|entry| entry.package);
+        let mut packages = BTreeSet::new();
+        packages.extend(of_entries.chain(self.plans.values().filter_map(|plan| plan.package.clone())));
+        packages
     }
 
     pub fn len(&self) -> usize {
@@ -107,18 +147,22 @@ impl List {
         let (packed, rest) = format::take::<Packed<'_>>(self.packed.get(*offset..)?).ok()?;
         *offset = self.packed.len() - rest.len();
         let (user, addresses, rating_groups, package, source) = packed;
-        let package = package.and_then(|name| name.try_into().ok());
-        Some(ListEntry {
-            user: user.try_into().ok()?,
-            addresses: addresses.try_into().ok()?,
-            rating_groups,
-            package,
-            source,
-        })
+        let user = user.try_into().ok()?;
+        let package = package.and_then(|name| name.try_into().ok()).or_else(|| self.plans.get(&user)?.package.clone());
+        Some(ListEntry { user, addresses: addresses.try_into().ok()?, rating_groups, package, source })
     }
 }
 
 impl ListEntry<'_> {
+    fn claimable(&self, directory: Directory<'_>) -> impl Iterator<Item = Claimable> {
+        let unheld = self.addresses.prefixes().map(move |own| (own, directory.ownership.unheld.octets_within(own)));
+        unheld.filter(|(_, octets)| *octets > Octets(0)).map(|(address, octets)| Claimable {
+            user: self.user.text(),
+            address: address.to_string(),
+            octets,
+        })
+    }
+
     /// For a binding that has its user and its addresses. A source that the settings are about to bring is a change.
     fn is_fulfilled_by(&self, binding: &Binding, sources: &Sources) -> bool {
         let source = self.source.and_then(|name| sources.named(name));
@@ -130,11 +174,11 @@ impl ListEntry<'_> {
 impl ListPlanner {
     /// Unless `force`d, it refuses a list that lacks most of the users: that is what a half-written file looks like.
     pub fn new(list: List, force: bool) -> Box<Self> {
-        let plan = ListPlan { added: 0, removed: 0, list: List::default(), offset: 0, unlisted: BTreeSet::new() };
+        let plan = ListPlan::default();
         Box::new(Self { list, offset: 0, plan, force, kept: Vec::new(), moved: HashSet::default(), next_slot: 0 })
     }
 
-    pub(crate) fn step(mut self: Box<Self>, directory: Directory<'_>) -> Planning {
+    pub(crate) fn step(mut self: Box<Self>, directory: Directory<'_>, plans: &Plans) -> Planning {
         self.kept.resize(directory.bindings.end() as usize, false);
         if self.offset < self.list.packed.len() {
             self.match_entries(directory);
@@ -151,7 +195,7 @@ impl ListPlanner {
                 self.next_slot = next;
                 Planning::More(self)
             }
-            None => Planning::Done(self.finish(directory.bindings.census().listed)),
+            None => Planning::Done(self.finish(directory.bindings.census().listed, plans)),
         }
     }
 
@@ -166,6 +210,7 @@ impl ListPlanner {
                     Some(slot) => self.kept[slot.0 as usize] = true,
                     None => {
                         self.plan.added += 1;
+                        self.plan.claimable.extend(entry.claimable(directory));
                         self.moved.extend(directory.bindings.by_user(&entry.user).take(16));
                     }
                 }
@@ -176,17 +221,29 @@ impl ListPlanner {
         }
     }
 
-    fn finish(self, before: usize) -> Result<ListPlan, CommandError> {
+    fn finish(self, before: usize, plans: &Plans) -> Result<ListPlan, CommandError> {
         let removed = self.plan.unlisted.len();
         let gone = removed - self.moved.iter().filter(|slot| self.plan.unlisted.contains(slot)).count();
-        if !self.force && gone > 1 && gone * 2 > before {
-            return Err(CommandError::ListShrinks { gone, before });
+        let changed_plans = plans.differences(self.list.plans);
+        let plans_gone = changed_plans.iter().filter(|(_, plan)| plan.is_none()).count();
+        for (gone, before) in [(gone, before), (plans_gone, plans.len())] {
+            if !self.force && gone > 1 && gone * 2 > before {
+                return Err(CommandError::ListShrinks { gone, before });
+            }
         }
-        Ok(ListPlan { removed, ..self.plan })
+        Ok(ListPlan { removed, plans: changed_plans, ..self.plan })
     }
 }
 
 impl ListPlan {
+    pub(crate) fn next_plan(&mut self) -> Option<(Name, Option<Plan>)> {
+        self.plans.pop()
+    }
+
+    pub(crate) fn has_plans(&self) -> bool {
+        !self.plans.is_empty()
+    }
+
     pub(crate) fn has_entries(&self) -> bool {
         self.offset < self.list.packed.len()
     }
@@ -216,17 +273,15 @@ impl ListPlan {
 
 impl Revision {
     /// `None` if nothing changes. A NAS's binding stays the NAS's.
-    pub fn of(claim: Claim, binding: &Binding, identity: &NasIdentity, editions: &Editions) -> Option<Self> {
+    pub fn of(claim: Claim, binding: &Binding, identity: &NasIdentity) -> Option<Self> {
         let wants_groups = if binding.details().groups_by_billing { binding.wants_groups } else { claim.wants_groups };
         let package = claim.details.package;
         let same_source = binding.source == claim.source;
-        let same_package = binding.package() == package.as_ref();
         let is_same = is_listed_as(binding, claim.source, package.as_ref(), claim.wants_groups);
         (binding.origin != Origin::Nas && !is_same).then(|| Self {
             source: claim.source,
             wants_groups,
             package,
-            has_other_package: binding.has_session() && !same_package && editions.name_package(binding.identity()),
             has_other_identity: binding.has_session() && !same_source && **binding.identity() != *identity,
         })
     }
@@ -235,9 +290,6 @@ impl Revision {
         binding.origin = Origin::List;
         binding.source = self.source;
         binding.wants_groups = self.wants_groups;
-        if binding.package() != self.package.as_ref() {
-            binding.details_mut().package = self.package.clone();
-        }
     }
 }
 
@@ -282,7 +334,7 @@ mod tests {
         }
         let mut planner = ListPlanner::new(list, false);
         for steps in 1.. {
-            match planner.step(world.directory()) {
+            match planner.step(world.directory(), &Plans::default()) {
                 Planning::More(more) => planner = more,
                 Planning::Done(plan) => return plan.map(|plan| [steps, plan.added, plan.removed, plan.list.len()]),
             }

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use smallvec::SmallVec;
 use types::{ExporterId, Groups, MeterKey, Time, Usage};
 
 /// What one exporter has reported of one meter. Its rate is taken to be even.
@@ -34,8 +35,21 @@ impl Portion {
         Self { usage, groups, start: from, end: until, ..*self }
     }
 
+    /// In a part for each side of the `boundaries`, which are in order.
+    pub fn divide(self, boundaries: impl Iterator<Item = Time>) -> SmallVec<[Self; 2]> {
+        let mut parts = SmallVec::new();
+        let mut from = self.start;
+        for boundary in boundaries.filter(|boundary| self.start < *boundary && *boundary < self.end) {
+            parts.push(self.part(from, boundary));
+            from = boundary;
+        }
+        parts.push(if from == self.start { self } else { self.part(from, self.end) });
+        parts.retain(|part: &mut Self| !part.usage.is_zero());
+        parts
+    }
+
     fn overlaps(&self, time: &Range<Time>) -> bool {
-        self.start < time.end && time.start < self.end
+        self.start < time.end && (time.start < self.end || time.start == self.start)
     }
 
     fn can_join(&self, other: &Self) -> bool {
@@ -45,9 +59,7 @@ impl Portion {
 
     fn join(&mut self, other: &Self) {
         self.usage += other.usage;
-        for (group, usage) in other.groups.iter() {
-            self.groups.add(group, usage);
-        }
+        self.groups.add_all(&other.groups);
         self.start = self.start.min(other.start);
         self.end = self.end.max(other.end);
     }
@@ -66,8 +78,13 @@ impl Timeline {
 
     /// If it has `most` already and no two can be joined, the oldest is forgotten.
     pub fn add(&mut self, portion: Portion, most: usize) {
+        self.add_between(portion, most, &[]);
+    }
+
+    /// The same where none may be joined across one of the `boundaries`.
+    pub fn add_between(&mut self, portion: Portion, most: usize, boundaries: &[Time]) {
         if self.0.len() >= most {
-            match self.closest_pair() {
+            match self.closest_pair(boundaries) {
                 Some((earlier, later)) => {
                     let later = self.0.remove(later);
                     self.0[earlier].join(&later);
@@ -97,9 +114,11 @@ impl Timeline {
     }
 
     /// The two that would span the least time together.
-    fn closest_pair(&self) -> Option<(usize, usize)> {
+    fn closest_pair(&self, boundaries: &[Time]) -> Option<(usize, usize)> {
+        let side = |portion: &Portion| boundaries.partition_point(|boundary| *boundary <= portion.start);
         let pairs = self.0.iter().enumerate().filter_map(|(earlier, one)| {
-            let (later, other) = self.0.iter().enumerate().skip(earlier + 1).find(|(_, other)| one.can_join(other))?;
+            let mut others = self.0.iter().enumerate().skip(earlier + 1);
+            let (later, other) = others.find(|(_, other)| one.can_join(other) && side(one) == side(other))?;
             Some((one.end.max(other.end).since(one.start.min(other.start)), earlier, later))
         });
         pairs.min().map(|(_, earlier, later)| (earlier, later))

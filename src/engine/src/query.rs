@@ -2,12 +2,13 @@
 
 use std::time::Duration;
 
+use jiff::Timestamp;
 use radius::Attributes;
-use types::Prefix;
+use types::{MeterKey, Prefix};
 
 use crate::{
-    CommandError, Engine, EngineStatus, EventLogExtent, Explanation, GapView, Key, ListPlanner, Planning, RawView,
-    RecordView, Seq, ServerView, SessionView, SourceView, StoredRecord,
+    ClaimView, CommandError, Engine, EngineStatus, EventLogExtent, Explanation, GapView, Key, ListPlanner, Planning,
+    QuotaView, RawView, RecordView, Seq, ServerView, SessionView, SourceView, StoredRecord, UnbilledView,
 };
 
 /// Where an answer goes. It is called on the engine's thread, so it must not block.
@@ -86,6 +87,23 @@ pub enum Query {
         reply: Reply<Option<(RecordView, Attributes)>>,
     },
     ListGaps(Reply<Vec<GapView>>),
+    /// Each page comes with the meter that the next is `after`.
+    ListUnbilled {
+        from: Option<Timestamp>,
+        to: Option<Timestamp>,
+        after: Option<MeterKey>,
+        reply: Reply<(Vec<UnbilledView>, Option<MeterKey>)>,
+    },
+    ListClaims(Reply<Vec<ClaimView>>),
+    ListQuotas {
+        from: u32,
+        only_exceeded: bool,
+        reply: Reply<Paged<QuotaView>>,
+    },
+    ShowQuotas {
+        key: Key,
+        reply: Reply<Result<Vec<QuotaView>, CommandError>>,
+    },
     ListServers(Reply<Vec<ServerView>>),
     ListSources(Reply<Vec<SourceView>>),
     ShowSource {
@@ -140,6 +158,10 @@ pub fn answer(engine: &Engine, query: Query) {
         }
         Query::ListServers(reply) => reply.send(engine.outbox().servers(engine.now())),
         Query::ListGaps(reply) => reply.send(view.gaps()),
+        Query::ListUnbilled { from, to, after, reply } => reply.send(view.unbilled(from, to, after)),
+        Query::ListClaims(reply) => reply.send(view.claims()),
+        Query::ListQuotas { from, only_exceeded, reply } => reply.send(view.quota_page(from, only_exceeded)),
+        Query::ShowQuotas { key, reply } => reply.send(view.quotas(&key)),
         Query::ListSources(reply) => reply.send(view.sources()),
         Query::ShowSource { name, reply } => reply.send(view.source(&name)),
         Query::LateFlowWait(reply) => reply.send(engine.settings().accounting.late_flow_wait),

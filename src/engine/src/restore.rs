@@ -2,8 +2,10 @@
 
 use format::state::{Change, Manifest};
 use format::{Damaged, Storable};
+use jiff::Timestamp;
 use types::{Books, MeterKey, Name, Now, Octets, Prefix, RatingGroup, SourceId, Stamp, Time, Unbilled};
 
+use crate::back_billing::{ClaimView, UnbilledView, time_range, unbilled_page};
 use crate::commits::Commit;
 use crate::engine::{Engine, Restored};
 use crate::gaps::{GapCause, GapView};
@@ -39,7 +41,9 @@ impl Restorer {
         let read = || {
             let manifest = Manifest::decode(manifest)?;
             let books = books_from(&manifest.books)?;
-            let parts = Restored { books, history: SessionHistory::restore(&manifest)?, ..Restored::default() };
+            let periods = Storable::from_stored(manifest.periods.clone())?;
+            let parts =
+                Restored { books, history: SessionHistory::restore(&manifest)?, periods, ..Restored::default() };
             Ok(Self { next_row: manifest.journal.first_row, manifest: Some(manifest), parts })
         };
         read().map_err(|Damaged(cause)| Damaged(format!("its manifest is unreadable: {cause}")))
@@ -160,6 +164,19 @@ impl Restorer {
         self.parts.gaps.latest(usize::MAX, |source| names.get(usize::from(source.0)).cloned().unwrap_or_default())
     }
 
+    /// Likewise.
+    pub fn unbilled(&self, from: Option<Timestamp>, to: Option<Timestamp>) -> Vec<UnbilledView> {
+        let now = self.manifest.as_ref().map(|manifest| manifest.now.into()).unwrap_or_default();
+        let time = time_range(from, to, now);
+        let page = |after| unbilled_page(&self.parts.unheld, &self.parts.ledger, &time, after, now);
+        let pages = std::iter::successors(Some(page(None)), |(_, last)| last.map(|last| page(Some(last))));
+        pages.flat_map(|(page, _)| page).collect()
+    }
+
+    pub fn claims(&self) -> Vec<ClaimView> {
+        self.parts.back_bills.views()
+    }
+
     pub fn finish(self, settings: Settings, start: Start) -> Engine {
         let unix_millis = start.unix_millis;
         let Some(manifest) = self.manifest else {
@@ -189,6 +206,15 @@ impl Restorer {
             Change::Clock(now) => *clock = time(now),
             Change::Counters(counters) => parts.bindings.set_counters(counters, *clock),
             Change::Growth(growth) => parts.bindings.grow(&growth, *clock)?,
+            Change::LaterGrowth { since, growth } => parts.bindings.grow_extra(&growth, Some(time(since)), false)?,
+            Change::FreeGrowth { since, growth } => parts.bindings.grow_extra(&growth, since.map(time), true)?,
+            Change::Plan { user, plan } => _ = parts.plans.restore(user.try_into()?, Storable::from_stored(plan)?),
+            Change::Account { number, account } => parts.accounts.restore(number, account)?,
+            Change::AccountGrowth(growth) => parts.accounts.restore_growth(&growth)?,
+            Change::Unbilled { address, reason, at, usage } => {
+                parts.ledger.restore((Prefix::from_stored(address)?, Unbilled::from_code(reason)?), usage, time(at))
+            }
+            Change::BackBill { number, at, bill } => parts.back_bills.restore(number, bill, time(at))?,
             Change::Group { slot, group, usage } => parts.bindings.set_group(slot, RatingGroup(group), usage.into()),
             Change::Bound { slot, binding } => parts.bindings.bind(slot, *binding)?,
             Change::Unbound { slot } => parts.bindings.unbind(slot),
@@ -198,8 +224,8 @@ impl Restorer {
             Change::PastAssignments { prefix, at, past } => {
                 parts.past.restore(Prefix::from_stored(prefix)?, Storable::from_stored(past)?, time(at))
             }
-            Change::Unheld { meter, at, is_added, usage } => {
-                parts.unheld.restore(MeterKey::from_stored(meter)?, usage, is_added, time(at))?
+            Change::Unheld { meter, at, is_added, sealed_until, usage } => {
+                parts.unheld.restore(MeterKey::from_stored(meter)?, usage, is_added, time(sealed_until), time(at))?
             }
             Change::Gap { number, gap } => parts.gaps.restore(number, gap)?,
             Change::Nas { id, nas } => parts.nas.restore_nas(id, nas)?,

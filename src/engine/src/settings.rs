@@ -1,17 +1,19 @@
 //! Everything that the engine can be told. `config/flowtally.toml` explains each setting.
 
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
+use analytics::report::BillingPeriods;
 use flow::SourceRules;
 use ipnet::IpNet;
 use radius::{AttributeId, Secret};
 use serde::{Deserialize, Serialize};
-use types::{MeterSize, Name, NetworksBySpace, Space};
+use types::{MeterSize, Name, NetworksBySpace, RatingGroup, Space};
 use utoipa::ToSchema;
 
 use crate::meter::Rule;
 use crate::outbox::OutboxSettings;
+use crate::quota::Quota;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Settings {
@@ -30,6 +32,9 @@ pub struct Settings {
     pub pass_on: PassOn,
     pub coa: Coa,
     pub rating_groups: RatingGroups,
+    pub billing_periods: BillingPeriods,
+    pub boundary_records: BoundaryRecords,
+    pub quotas: Vec<Quota>,
     pub limits: Limits,
     pub outbox: OutboxSettings,
     pub is_shadow: bool,
@@ -50,6 +55,28 @@ pub struct SourceSettings {
     pub usage: UsageFrom,
     pub rules: SourceRules,
     pub records: RecordFormat,
+    pub coa: Option<CoaTarget>,
+}
+
+/// Where a source takes CoA and Disconnect requests.
+#[derive(Clone, Debug, PartialEq)]
+pub struct CoaTarget {
+    pub address: SocketAddr,
+    pub secret: Secret,
+    /// The numbers of the attributes that name a session. `None` leaves the choice to the gateway.
+    pub identify: Option<Vec<u8>>,
+    /// Requests a second; 0 is no limit.
+    pub max_rate: u32,
+}
+
+/// What billing is sent at the end of a billing period.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum BoundaryRecords {
+    #[default]
+    None,
+    Interim,
+    Split,
 }
 
 /// How a source's RADIUS accounting is read.
@@ -160,6 +187,7 @@ pub struct RatingGroups {
     pub max_subs: usize,
     pub default: bool,
     pub rules: Vec<Rule>,
+    pub free: Vec<RatingGroup>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -197,6 +225,12 @@ impl Settings {
         all
     }
 
+    /// How often the meters are read. A NAS must hear of an exceeded quota within seconds.
+    pub fn reading_interval(&self) -> Duration {
+        let has_actions = self.quotas.iter().any(|quota| quota.exceeded.is_some());
+        if has_actions { self.commit_interval.min(Duration::from_secs(1)) } else { self.commit_interval }
+    }
+
     pub fn has_billing(&self) -> bool {
         !self.outbox.servers.is_empty()
     }
@@ -209,5 +243,19 @@ impl Settings {
 impl RatingGroups {
     pub fn are_on(&self) -> bool {
         self.count > 0 && self.max_subs > 0
+    }
+
+    /// How many groups traffic is sorted into. Free traffic is told apart even if no session keeps groups.
+    pub fn sorted_into(&self) -> u16 {
+        let named = self.rules.iter().map(|rule| rule.group).chain(self.free.iter().copied());
+        match (self.free.is_empty(), self.count) {
+            (true, _) if !self.are_on() => 0,
+            (false, 0) => named.map(|group| group.0.saturating_add(1)).max().unwrap_or(0),
+            (_, count) => count,
+        }
+    }
+
+    pub fn depend_on_packages(&self) -> bool {
+        self.rules.iter().any(|rule| !rule.packages.is_empty())
     }
 }

@@ -4,7 +4,9 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
+use analytics::report::{BillingPeriods, Calendar, Period};
 use flow::SourceRules;
+use jiff::tz::TimeZone;
 use radius::{Attributes, Code, Dictionary, Packet, Secret};
 use types::{Addresses, ExporterId, MeterSize, Name, Now, Prefix, SourceId, Space, Time, Traffic, Usage};
 
@@ -135,6 +137,7 @@ pub fn settings() -> Settings {
             deduplicate: true,
         },
         records: RecordFormat::default(),
+        coa: None,
     };
     let seconds = Duration::from_secs;
     Settings {
@@ -169,6 +172,9 @@ pub fn settings() -> Settings {
         pass_on: PassOn::default(),
         coa: Coa::default(),
         rating_groups: RatingGroups::default(),
+        billing_periods: BillingPeriods { calendar: Calendar(TimeZone::UTC), length: Period::Month, start_day: 1 },
+        boundary_records: BoundaryRecords::None,
+        quotas: Vec::new(),
         limits: Limits {
             sessions: 100_000,
             meters: 1000,
@@ -245,4 +251,9 @@ impl World {
             sources: &self.sources,
         }
     }
+}
+
+/// They are on, and there are more than any test names.
+pub fn groups(rules: Vec<crate::Rule>) -> crate::RatingGroups {
+    crate::RatingGroups { count: 999, max_subs: 1000, rules, ..Default::default() }
 }

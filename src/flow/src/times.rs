@@ -127,7 +127,7 @@ impl TimePlan {
     pub fn start_mark<'a>(&self, record: &impl Record<'a>, clock: Clock) -> u64 {
         let start = record.number(self.start.slot);
         match self.start.unit {
-            TimeUnit::MicrosecondsBeforeExport => clock.exported.wrapping_mul(1000).wrapping_sub(start),
+            TimeUnit::MicrosecondsBeforeExport => (clock.exported / 1000).wrapping_mul(1_000_000).wrapping_sub(start),
             _ => start,
         }
     }
@@ -165,7 +165,7 @@ impl TimeField {
 impl TimeUnit {
     fn age(self, value: u64, clock: Clock) -> Option<i64> {
         match self {
-            Self::MicrosecondsBeforeExport => Some(signed(value / 1000)),
+            Self::MicrosecondsBeforeExport => Some(signed(value / 1000 + clock.exported % 1000)),
             // Devices fill a time that they do not keep with zeros.
             _ if value == 0 => None,
             Self::Milliseconds => Some(before(clock.exported, value)),

@@ -59,6 +59,7 @@ pub enum Query {
     /// The others' addresses are in the default space.
     SessionsInSpace(Filter, crate::Prefix),
     HoldingsInSpace(crate::Prefix, Filter),
+    Statements(Filter),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -25,6 +25,16 @@ pub fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T, Damaged> {
     }
 }
 
+/// One value, and what a later format has added after it. Bytes of the earlier format end before that.
+pub fn decode_extended<'a, T: Deserialize<'a>, More: Deserialize<'a>>(
+    bytes: &'a [u8],
+) -> Result<(T, Option<More>), Damaged> {
+    match take(bytes)? {
+        (value, []) => Ok((value, None)),
+        (value, rest) => Ok((value, Some(decode(rest)?))),
+    }
+}
+
 /// The first value in `bytes`, and what follows it.
 pub fn take<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<(T, &'a [u8]), Damaged> {
     postcard::take_from_bytes(bytes).map_err(|error| Damaged(format!("a stored value cannot be decoded: {error}")))

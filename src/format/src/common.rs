@@ -85,3 +85,10 @@ pub struct Uptime {
     pub boot: u128,
     pub millis: u64,
 }
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct RatedUsage {
+    pub usage: Usage,
+    pub groups: Groups,
+    pub free: Groups,
+}

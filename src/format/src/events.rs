@@ -6,7 +6,7 @@ use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 use crate::traffic::Cells;
-use crate::{Addresses, Groups, Name, SessionId, Usage};
+use crate::{Addresses, Groups, Name, RatedUsage, SessionId, Usage};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Event {
@@ -22,6 +22,59 @@ pub enum Event {
     /// With the name of the address space. The others are in the default one.
     HeldInSpace(String, Held),
     FlowInSpace(String, Flow),
+    /// With the session's end, if it is the last.
+    DatedReading(Reading, Dating, Option<Finished>),
+    PeriodEnded(Boundary),
+    PeriodClosed(Boundary, Vec<Gap>),
+    Quota(QuotaEvent),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Dating {
+    pub free: Groups,
+    pub billing_day: Option<u8>,
+    pub date: u32,
+    pub later: Vec<LaterUsage>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct LaterUsage {
+    pub since: u64,
+    pub date: u32,
+    pub used: RatedUsage,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Boundary {
+    pub at: u64,
+    pub ends: u32,
+    pub begins: u32,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Gap {
+    pub from: u32,
+    pub to: u32,
+    pub cause: String,
+    pub source: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct QuotaEvent {
+    pub change: QuotaChange,
+    pub user: Name,
+    pub quota: String,
+    pub period: (u32, u32),
+    pub volume: u64,
+    pub used: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum QuotaChange {
+    /// In per cent.
+    Threshold(u8),
+    Exceeded,
+    Restored,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

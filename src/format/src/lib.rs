@@ -12,6 +12,7 @@ pub mod events;
 pub mod exporter;
 mod growth;
 pub mod handover;
+pub mod periods;
 pub mod pipeline;
 pub mod record_key;
 pub mod records;
@@ -19,8 +20,10 @@ pub mod state;
 mod storable;
 pub mod traffic;
 
-pub use codec::{Damaged, append, decode, decode_all, encode, take};
-pub use common::{Address, Addresses, GroupUsage, Groups, Name, Now, Prefix, SessionId, Traffic, Uptime, Usage};
+pub use codec::{Damaged, append, decode, decode_all, decode_extended, encode, take};
+pub use common::{
+    Address, Addresses, GroupUsage, Groups, Name, Now, Prefix, RatedUsage, SessionId, Traffic, Uptime, Usage,
+};
 pub use exporter::Router;
 pub use growth::{Growth, GrowthWriter, PackedGrowth};
 pub use storable::Storable;

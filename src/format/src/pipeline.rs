@@ -1,18 +1,57 @@
 //! `pipeline.db`: its one [`Manifest`], and the values in its key-value tables. A map is a list of pairs.
+//!
+//! Format 2 has added to the end of three of them. Where that is missing, the value is of format 1.
 
 use std::path::PathBuf;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::events::{Boundary, Gap};
 use crate::records::{Schema, Value};
 use crate::traffic::Level;
-use crate::{Groups, Name, Usage};
+use crate::{Groups, Name, RatedUsage, Usage};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Manifest {
     pub stages: Stages,
     pub queues: Queues,
+}
+
+/// It follows the [`Manifest`].
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ManifestEnd {
+    /// Cycles that have ended at a boundary which is still open, each with the time of that.
+    pub waiting: Vec<(u64, Cycle)>,
+    pub statements: Statements,
+    /// The last batch that a period's records have gone into.
+    pub period_batch: i64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Statements {
+    pub length: PeriodLength,
+    pub start_day: u8,
+    /// Usage from before this has been summed up without statements.
+    pub since: u32,
+    pub closed_until: u32,
+    pub closing: Vec<ClosingPeriod>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum PeriodLength {
+    PartOfDay(Duration),
+    Day,
+    Week,
+    Month,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ClosingPeriod {
+    pub boundary: Boundary,
+    pub gaps: Vec<Gap>,
+    pub closed: LogPosition,
+    pub after: Vec<u8>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -146,7 +185,24 @@ pub struct LastReading {
     pub counted_groups: Vec<(Option<u16>, u64)>,
 }
 
-/// In `Subscribers`, under the bytes of the user's name.
+/// It follows a [`LastReading`].
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct LastReadingEnd {
+    pub free: Groups,
+    /// By the time of the boundary that it passed after.
+    pub later: Vec<(u64, RatedUsage)>,
+}
+
+/// A list of these follows a [`Subscriber`].
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct OpenStatement {
+    pub start: u32,
+    pub end: u32,
+    /// In the order in which they last had traffic.
+    pub packages: Vec<(Option<Name>, RatedUsage)>,
+}
+
+/// In `Subscribers`, under the bytes of the user's name. `EscapedNames` has those that are not UTF-8 under their text.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Subscriber {
     pub source: Option<String>,

@@ -35,6 +35,10 @@ pub enum Identity<'a> {
     Anomaly {
         serial: u64,
     },
+    Statement {
+        user: Name,
+        period_start: u32,
+    },
 }
 
 /// A session's key begins with its id, so only the gateway is left to tell.
@@ -51,6 +55,7 @@ pub fn of_record(gateway: &str, began: &LogPosition, identity: &Identity<'_>) ->
         Identity::Bucket { table, keys, serial } => encode(&(table, keys, serial)),
         Identity::Traffic { serial, index } => encode(&(serial, index)),
         Identity::Anomaly { serial } => encode(&("anomaly", serial)),
+        Identity::Statement { user, period_start } => encode(&("statement", user, period_start)),
     };
     [encode(&(gateway, began)), own].concat()
 }

@@ -9,8 +9,10 @@ use std::time::Duration;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
+use crate::periods::{Account, BackBill, Periods, Plan, Restriction, UnbilledUsage};
 use crate::{
-    Addresses, Damaged, GroupUsage, Groups, Name, Now, PackedGrowth, Prefix, Router, SessionId, Traffic, Uptime, Usage,
+    Addresses, Damaged, GroupUsage, Groups, Name, Now, PackedGrowth, Prefix, RatedUsage, Router, SessionId, Traffic,
+    Uptime, Usage,
 };
 
 /// The version of all that is in this module.
@@ -53,6 +55,8 @@ pub struct Manifest {
     pub metered_until: u64,
     /// This was the last commit of a process that ended in order.
     pub has_exited: bool,
+    /// `None` before the first start that has known of them.
+    pub periods: Option<Periods>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -113,6 +117,8 @@ pub enum Change {
         meter: Prefix,
         at: u64,
         is_added: bool,
+        /// What passed before this time is for no NAS to claim.
+        sealed_until: u64,
         usage: Vec<UnheldUsage>,
     },
     /// `None` when it has been joined to another, or forgotten.
@@ -172,6 +178,39 @@ pub enum Change {
     },
     /// It is added to the sessions, which were active at the row's clock. It precedes the row's other changes to them.
     Growth(PackedGrowth),
+    /// Of what the sessions have grown by, this passed after the boundary `since`.
+    LaterGrowth {
+        since: u64,
+        growth: PackedGrowth,
+    },
+    /// Free traffic, with the boundary that it passed after if that is open.
+    FreeGrowth {
+        since: Option<u64>,
+        growth: PackedGrowth,
+    },
+    /// `None` when the user has left the list.
+    Plan {
+        user: Name,
+        plan: Option<Plan>,
+    },
+    /// `None` when it is forgotten.
+    Account {
+        number: u32,
+        account: Option<Account>,
+    },
+    /// A slot in it is an account's number, and a group has a bit for each total that has grown; none is the first.
+    AccountGrowth(PackedGrowth),
+    Unbilled {
+        address: Prefix,
+        reason: u8,
+        at: u64,
+        usage: UnbilledUsage,
+    },
+    BackBill {
+        number: u64,
+        at: u64,
+        bill: BackBill,
+    },
 }
 
 /// What traffic and acknowledgements change of a binding.
@@ -232,6 +271,9 @@ pub struct Counters {
     pub usage: Usage,
     pub groups: Groups,
     pub confirmed: u64,
+    pub free: Groups,
+    /// By boundary, how much of all that passed after it, and before the next.
+    pub later: Vec<(u64, RatedUsage)>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -251,6 +293,7 @@ pub struct Details {
     pub idle_timeout: Option<Duration>,
     pub groups_by_billing: bool,
     pub held: Vec<HeldAddress>,
+    pub restrictions: Vec<Restriction>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -560,6 +603,7 @@ pub enum Kind {
     Start,
     Interim,
     Stop { reason: u8, cause: u32, held: bool },
+    BoundaryInterim,
 }
 
 impl Manifest {

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use flowtally_format::RatedUsage;
+use flowtally_format::periods::*;
 use flowtally_format::state::*;
 use flowtally_format::{
     Address, Addresses, GroupUsage, Groups, Growth, GrowthWriter, Name, Now, PackedGrowth, Prefix, SessionId, Traffic,
@@ -37,7 +39,9 @@ fn identity() -> NasIdentity {
 }
 
 fn sessions() -> [Session; 8] {
-    let counters = || Counters { started: 5, usage: USAGE, groups: groups(), confirmed: 6 };
+    let later = || vec![(4, RatedUsage { usage: USAGE, groups: groups(), free: Groups(Vec::new()) })];
+    let counters =
+        || Counters { started: 5, usage: USAGE, groups: groups(), confirmed: 6, free: groups(), later: later() };
     let stop = Stop { reason: 1, cause: 2, at: 3 };
     [
         Session::Idle,
@@ -75,6 +79,13 @@ fn details() -> Details {
         idle_timeout: Some(Duration::from_secs(7)),
         groups_by_billing: true,
         held: vec![HeldAddress { prefix: in_space(), since: 8, is_shared: true }],
+        restrictions: vec![Restriction {
+            quota: "q".into(),
+            source: Some(2),
+            action: NasAction::Coa(vec![11, 3, 1]),
+            undo: Some(NasAction::Disconnect),
+            is_confirmed: true,
+        }],
     }
 }
 
@@ -161,7 +172,7 @@ fn changes() -> Vec<Change> {
         Change::SourceAddresses(vec![Some(prefix()), None]),
         Change::Dialects(Editions { first: 1, kept: Vec::new() }),
         Change::PastAssignments { prefix: in_space(), at: 1, past: past.into() },
-        Change::Unheld { meter: in_space(), at: 1, is_added: true, usage: vec![unheld] },
+        Change::Unheld { meter: in_space(), at: 1, is_added: true, sealed_until: 2, usage: vec![unheld] },
         Change::Gap { number: 1, gap: Some(gap) },
         Change::Nas { id: NAS, nas },
         Change::NasSession { nas: NAS, id: name("s"), session: Some(Box::new(open)) },
@@ -180,6 +191,31 @@ fn changes() -> Vec<Change> {
             at: 1,
             router: flowtally_format::Router { name: "r".into(), interfaces: Vec::new() },
         },
+    ]
+}
+
+fn changes_of_periods() -> Vec<Change> {
+    let total = QuotaTotal { period: QuotaPeriod::Week, start: 1, end: 2, upload: 3, download: 4 };
+    let standing = Standing { quota: "q".into(), period_start: 5, added: 6, notified: 7, is_exceeded: true };
+    let account = Account { user: name("u"), totals: vec![total], standings: vec![standing] };
+    let bill = BackBill {
+        made: 3,
+        address: in_space(),
+        user: name("u"),
+        from: 4,
+        to: 5,
+        usage: USAGE,
+        free: 6,
+        note: "n".into(),
+    };
+    vec![
+        Change::LaterGrowth { since: 1, growth: growth() },
+        Change::FreeGrowth { since: Some(1), growth: growth() },
+        Change::Plan { user: name("u"), plan: Some(Plan { package: Some(name("p")), billing_day: Some(31) }) },
+        Change::Account { number: 9, account: Some(account) },
+        Change::AccountGrowth(growth()),
+        Change::Unbilled { address: in_space(), reason: 1, at: 2, usage: UnbilledUsage { octets: 3, from: 4, to: 5 } },
+        Change::BackBill { number: 1, at: 2, bill },
     ]
 }
 
@@ -224,6 +260,14 @@ fn manifest() -> Manifest {
         believed_unix_millis: 29,
         metered_until: 28,
         has_exited: true,
+        periods: Some(Periods {
+            open: vec![Boundary { at: 30, ends: 31, begins: 32, records: BoundaryRecords::Split }],
+            closed_slots: 33,
+            last_closed: 34,
+            since: 35,
+            present: 36,
+            stepped_over: Some((37, 38)),
+        }),
     }
 }
 
@@ -231,9 +275,11 @@ fn manifest() -> Manifest {
 fn every_stored_type_keeps_its_bytes() {
     let mut values = vec![manifest().encode()];
     values.extend(changes().iter().map(encode));
+    values.extend(changes_of_periods().iter().map(encode));
     values.extend(sessions().iter().map(encode));
     values.extend(records().iter().map(encode));
     let hex = |bytes: &Vec<u8>| bytes.iter().map(|byte| format!("{byte:02x}")).collect::<String>() + "\n";
+    std::fs::write("/tmp/state.txt", values.iter().map(hex).collect::<String>()).unwrap(); // PIN
     assert_eq!(values.iter().map(hex).collect::<String>(), include_str!("state.txt"));
 }
 

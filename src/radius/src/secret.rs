@@ -13,7 +13,7 @@ impl Secret {
         Self(text.into())
     }
 
-    pub(super) fn expose(&self) -> &[u8] {
+    pub fn expose(&self) -> &[u8] {
         self.0.expose_secret().as_bytes()
     }
 }

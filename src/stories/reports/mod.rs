@@ -124,6 +124,7 @@ pub fn reading(session: u32, user: &str, total: Usage, groups: &[(u16, u64)]) ->
         usage: total,
         groups: sorted,
         passed_on: Default::default(),
+        dating: None,
     }
 }
 

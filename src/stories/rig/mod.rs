@@ -11,7 +11,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use engine::{
-    Action, CommandError, Engine, EngineStatus, List, ListEntry, Port, RecordView, Seq, SessionView, Start,
+    Action, CommandError, Engine, EngineStatus, List, ListEntry, Plan, Port, RecordView, Seq, SessionView, Start,
     StartRequest, Transmit,
 };
 use flow::Transport;
@@ -129,6 +129,11 @@ impl Rig {
         panic!("the engine never comes to rest");
     }
 
+    /// Until so many seconds after the rig's start, which is on Friday, 15 January 2027, at 08:00 UTC.
+    pub fn wait_until(&mut self, second: u64) {
+        self.wait(&format!("{}ms", BEGINNING + second * 1000 - self.now.time.millis()));
+    }
+
     /// Waits, a tenth of a second at a time, until billing takes a line that begins so. Returns how long that took.
     pub fn wait_for(&mut self, beginning: &str) -> u64 {
         let (from, began) = (self.sent.len(), self.now.time);
@@ -197,6 +202,20 @@ impl Rig {
             let user = types::Name::new(user).unwrap();
             list.push(&ListEntry { user, addresses, rating_groups: None, package: None, source: None });
         }
+        self.apply_list(list, force)
+    }
+
+    /// Each is a user, their package and their billing day.
+    pub fn load_plans(&mut self, plans: &[(&str, &str, Option<u8>)]) {
+        let mut list = List::default();
+        for (user, package, billing_day) in plans {
+            let plan = Plan { package: types::Name::new(package).ok(), billing_day: *billing_day };
+            list.add_plan(types::Name::new(user).unwrap(), plan).unwrap();
+        }
+        self.apply_list(list, true).unwrap();
+    }
+
+    fn apply_list(&mut self, list: List, force: bool) -> Result<(), CommandError> {
         let plan = self.engine.view().plan_list(list, force)?;
         self.engine.apply_list(plan);
         self.wait("100ms");

@@ -19,6 +19,8 @@ pub struct Peer {
     pub users: HashMap<&'static str, &'static str>,
     pub ignores_status_server: bool,
     pub omits_message_authenticator: bool,
+    /// The first peer answers for the NASes too.
+    pub refuses_coa: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -40,6 +42,9 @@ impl Peer {
                 Code::AccountingResponse
             }
             _ if self.deaf_to.iter().any(|text| sent.line.contains(text)) => return None,
+            (Code::CoaRequest, _) if self.refuses_coa => Code::CoaNak,
+            (Code::CoaRequest, _) => Code::CoaAck,
+            (Code::DisconnectRequest, _) => Code::DisconnectAck,
             (Code::AccountingRequest, Mode::Up) => Code::AccountingResponse,
             (Code::AccessRequest, Mode::Up) => {
                 if !self.omits_message_authenticator {
@@ -59,6 +64,14 @@ pub(super) fn line(code: Code, sent: &Sent, ids: &mut Vec<String>) -> String {
     let (id, status) = (sent.get("Acct-Session-Id"), sent.get("Acct-Status-Type"));
     if code == Code::StatusServer {
         return "Status".into();
+    }
+    if matches!(code, Code::CoaRequest | Code::DisconnectRequest) {
+        let values = sent
+            .values
+            .iter()
+            .filter(|(name, _)| !["Message-Authenticator", "Event-Timestamp"].contains(&name.as_str()));
+        let kind = if code == Code::CoaRequest { "CoA" } else { "Disconnect" };
+        return values.fold(kind.into(), |line, (_, value)| line + " " + value);
     }
     if id == "0" {
         return format!("{} {}", status.trim_start_matches("Accounting-"), sent.get("NAS-Identifier"));

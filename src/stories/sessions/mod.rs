@@ -1,17 +1,21 @@
 //! The engine's stories, under a fake clock. `rig` says how to read their lines.
 
 mod authorization;
+mod back_billing;
 mod coa;
 mod counters;
 mod delivery;
 mod dialects;
 mod explain;
 mod failover;
+mod free_traffic;
 mod life;
 mod limits;
 mod list;
 mod nas;
 mod neighbours;
+mod periods;
+mod quotas;
 mod rating_groups;
 mod reasons;
 mod reassignment;
@@ -19,10 +23,12 @@ mod restart;
 mod sources;
 mod stubborn_billing;
 
+use analytics::report::{StatementRecord, UsageRecord};
 use engine::{Action, StartRequest};
-use flow::testing::{number, record};
+use flow::testing::{EXPORTED, number, record};
 use radius::Code;
-use types::StopReason;
+use storage::export::Pipeline;
+use types::{Stamp, StopReason};
 
 use crate::stories::rig::{BRAS, DPI, Mode, OUTSIDE, Rig, SECRET, TWO_SERVERS};
 
@@ -66,3 +72,37 @@ const NAS_COUNTS: &str = r#"source = [
     { name = "bras", address = "10.0.0.2", nas_ip = "192.0.2.12", nas_id = "bras", secret = "testing123", usage = "radius" },
 ]
 "#;
+
+/// Settings for reports, and for billing periods of ten minutes with these records at their boundaries.
+fn ten_minutes(boundary: &str) -> String {
+    format!(
+        "reports = {{ enabled = true, time_zone = 'UTC', usage_period = '10m' }}
+         billing_period = {{ length = '10m', boundary = '{boundary}' }}\n"
+    )
+}
+
+/// What the reports make of all that has happened.
+fn reports(rig: &mut Rig) -> Pipeline {
+    rig.command(|engine| engine.flush_reports(true, None));
+    let mut pipeline = Pipeline::in_memory(rig.config.reports.clone());
+    pipeline.pump(&mut rig.store, rig.now.stamp(rig.now.time));
+    pipeline
+}
+
+/// As `alice 0-600 2000`, in seconds from the rig's start. The usage records must have the same octets.
+fn statements(rig: &mut Rig) -> Vec<String> {
+    let reports = reports(rig);
+    let closed = reports.records::<StatementRecord>().into_iter().map(|own| (own, ""));
+    let all: Vec<_> = closed.chain(reports.open_statements().into_iter().map(|own| (own, " open"))).collect();
+    let usage = [reports.records::<UsageRecord>(), reports.open_usage()].concat();
+    let second = |stamp: Stamp| i64::from(stamp.0) - i64::from(EXPORTED);
+    let line = |(own, open): (StatementRecord, &str)| {
+        let period = own.period_start..own.period_end;
+        let within = usage.iter().filter(|usage| usage.user == own.user && period.contains(&usage.period_start));
+        let octets: u64 = within.map(|usage| usage.upload_octets + usage.download_octets).sum();
+        assert_eq!(octets, own.total_octets, "{own:?} against {usage:?}");
+        let free = if own.free_octets > 0 { format!(" free {}", own.free_octets) } else { String::new() };
+        format!("{} {}-{} {}{free}{open}", own.user, second(period.start), second(period.end), own.total_octets)
+    };
+    all.into_iter().map(line).collect()
+}

@@ -25,6 +25,7 @@ pub enum Unbilled {
     Dropped,
     NoBilling,
     Duplicate,
+    Free,
 }
 
 /// Each term is counted where it happens, so that their sum is a check and not a definition.
@@ -37,7 +38,7 @@ pub struct Books {
 }
 
 impl Unbilled {
-    pub const ALL: [Self; 11] = [
+    pub const ALL: [Self; 12] = [
         Self::NoSession,
         Self::Late,
         Self::Rejected,
@@ -49,6 +50,7 @@ impl Unbilled {
         Self::Dropped,
         Self::NoBilling,
         Self::Duplicate,
+        Self::Free,
     ];
 }
 

@@ -51,7 +51,16 @@ impl Groups {
         self.0.last().map_or(0, |last| last.words[3].into())
     }
 
+    pub fn add_all(&mut self, other: &Self) {
+        for (group, usage) in other.iter() {
+            self.add(group, usage);
+        }
+    }
+
     pub fn subtract(&mut self, other: &Self) {
+        if other.is_empty() {
+            return;
+        }
         *self = self.iter().map(|(group, usage)| (group, usage.growth_over(other.get(group)))).collect();
     }
 

@@ -3,11 +3,11 @@
 use std::net::IpAddr;
 
 /// A source's number, which stays with its name across reloads and restarts.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct SourceId(pub u16);
 
 /// Who has sent a flow. A source that is a prefix has several exporters.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ExporterId {
     pub source: SourceId,
     /// A digest of its address, in the one byte that a meter can spare. No two in a /24 have the same.

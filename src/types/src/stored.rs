@@ -136,6 +136,7 @@ impl Unbilled {
             Self::Dropped => 8,
             Self::NoBilling => 9,
             Self::Duplicate => 10,
+            Self::Free => 11,
         }
     }
 
@@ -159,6 +160,7 @@ impl StopReason {
 
 storable_struct!(Prefix => format::Prefix { net, space });
 storable_struct!(ExporterId => format::state::ExporterId { source, host });
+storable_struct!(crate::RatedUsage => format::RatedUsage { usage, groups, free });
 storable_newtype!(SourceId => u16);
 storable_newtype!(Stamp => u32);
 storable_newtype!(RatingGroup => u16);

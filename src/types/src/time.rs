@@ -69,6 +69,11 @@ impl Now {
         Stamp(u32::try_from(seconds).unwrap_or(u32::MAX))
     }
 
+    /// When the wall clock, as it is set now, reads `stamp`.
+    pub fn time_of(self, stamp: Stamp) -> Time {
+        Time((self.time.0 + u64::from(stamp.0) * 1000).saturating_sub(self.unix_millis))
+    }
+
     /// How many milliseconds the wall clock is ahead of the steady one.
     pub fn offset(self) -> i64 {
         self.unix_millis.wrapping_sub(self.time.0).cast_signed()
@@ -92,6 +97,19 @@ impl Add<Duration> for Uptime {
 
     fn add(self, duration: Duration) -> Self {
         Self { millis: self.millis.saturating_add(millis(duration)), ..self }
+    }
+}
+
+impl Stamp {
+    pub fn second_before(self) -> Self {
+        Self(self.0.saturating_sub(1))
+    }
+}
+
+/// One that lies outside 1970 to 2106 becomes the nearest.
+impl From<jiff::Timestamp> for Stamp {
+    fn from(time: jiff::Timestamp) -> Self {
+        Self(time.as_second().clamp(0, u32::MAX.into()) as u32)
     }
 }
 

@@ -5,7 +5,7 @@ use std::ops::AddAssign;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::Octets;
+use super::{Octets, Time};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -46,6 +46,16 @@ impl Usage {
     /// The higher of each counter.
     pub fn highest(self, other: Self) -> Self {
         self.zip(other, u64::max)
+    }
+
+    /// Of usage that passed evenly from `start` to `end`, what had passed before `time`.
+    #[inline]
+    pub fn before(self, time: Time, start: Time, end: Time) -> Self {
+        match time {
+            _ if time <= start => Self::default(),
+            _ if time >= end => self,
+            _ => self.share(time.millis() - start.millis(), end.millis() - start.millis()),
+        }
     }
 
     pub fn has_fewer_octets_than(self, other: Self) -> bool {

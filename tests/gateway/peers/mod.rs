@@ -1,6 +1,7 @@
 //! The gateway and the programs around it, as tests start and watch them.
 
 mod browser;
+mod coa_listener;
 mod freeradius;
 mod gateway;
 mod http;
@@ -10,8 +11,10 @@ mod sce;
 mod sql;
 mod tap;
 mod traffic;
+mod webhook;
 
 pub use browser::Browser;
+pub use coa_listener::CoaListener;
 pub use freeradius::{FreeRadius, SECRET, radclient};
 pub use gateway::{Gateway, Outcome, flowtally, with_fake_time};
 pub use http::http;
@@ -21,3 +24,4 @@ pub use sce::Sce;
 pub use sql::{Dialect, PASSWORD, SqlServer};
 pub use tap::Tap;
 pub use traffic::{Exporter, Totals, subscriber_packets, write_pcap, write_subscriber_pcap};
+pub use webhook::Receiver;

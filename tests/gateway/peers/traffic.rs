@@ -28,6 +28,13 @@ impl Exporter {
         self.send_bytes(&message);
     }
 
+    /// A download between two times, in Unix milliseconds.
+    pub fn send_timed(&mut self, address: &str, octets: u64, start: u64, end: u64) {
+        let address: Ipv4Addr = address.parse().unwrap();
+        let [octets, start, end] = [octets, start, end].map(u64::to_be_bytes);
+        self.send_record(&[(8, &[198, 51, 100, 9]), (12, &address.octets()), (1, &octets), (152, &start), (153, &end)]);
+    }
+
     pub fn send_bytes(&self, datagram: &[u8]) {
         self.socket.send_to(datagram, self.to).unwrap();
     }

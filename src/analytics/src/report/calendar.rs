@@ -3,9 +3,9 @@
 use std::fmt;
 use std::time::Duration;
 
+use jiff::ToSpan;
 use jiff::civil::{Date, Time};
 use jiff::tz::TimeZone;
-use jiff::{Timestamp, ToSpan};
 use types::{Stamp, show_duration};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -22,6 +22,34 @@ pub enum Period {
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Calendar(pub TimeZone);
+
+/// The periods that subscribers are billed by.
+#[derive(Clone, Debug, PartialEq)]
+pub struct BillingPeriods {
+    pub calendar: Calendar,
+    pub length: Period,
+    /// Of the month. In one that has no such day, it is the last.
+    pub start_day: u8,
+}
+
+impl BillingPeriods {
+    /// The period in which `instant` lies, for a subscriber who may have a billing day of their own.
+    pub fn around(&self, billing_day: Option<u8>, instant: Stamp) -> (Stamp, Stamp) {
+        if self.length != Period::Month {
+            return self.calendar.around(self.length, instant);
+        }
+        let day = billing_day.unwrap_or(self.start_day).cast_signed();
+        let month = self.calendar.date(instant).first_of_month();
+        let start_in = |months_later: i32| {
+            let first = month.saturating_add(months_later.months());
+            self.calendar.midnight(first.saturating_add((day.min(first.days_in_month()) - 1).days()))
+        };
+        match start_in(0) {
+            start if start <= instant => (start, start_in(1)),
+            end => (start_in(-1), end),
+        }
+    }
+}
 
 /// As the settings take it.
 impl fmt::Display for Period {
@@ -86,7 +114,27 @@ impl Calendar {
     }
 
     fn at(&self, date: Date, time: Time) -> Stamp {
-        let second = self.0.to_timestamp(date.to_datetime(time)).map_or(i64::MAX, Timestamp::as_second);
-        Stamp(second.clamp(0, u32::MAX.into()) as u32)
+        self.0.to_timestamp(date.to_datetime(time)).map_or(Stamp(u32::MAX), Stamp::from)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn period(day: u8, instant: &str) -> [String; 2] {
+        let zone = TimeZone::posix("CET-1CEST,M3.5.0,M10.5.0/3").unwrap();
+        let periods = BillingPeriods { calendar: Calendar(zone), length: Period::Month, start_day: 1 };
+        let instant: jiff::Timestamp = instant.parse().unwrap();
+        <[Stamp; 2]>::from(periods.around(Some(day), instant.into()))
+            .map(|edge| jiff::Timestamp::from(edge).to_string())
+    }
+
+    #[test]
+    fn a_billing_day_is_a_local_midnight_and_day_31_is_a_months_last() {
+        assert_eq!(period(15, "2027-01-14T22:59:59Z"), ["2026-12-14T23:00:00Z", "2027-01-14T23:00:00Z"]);
+        assert_eq!(period(15, "2027-03-14T23:00:00Z"), ["2027-03-14T23:00:00Z", "2027-04-14T22:00:00Z"]);
+        assert_eq!(period(31, "2027-02-27T12:00:00Z"), ["2027-01-30T23:00:00Z", "2027-02-27T23:00:00Z"]);
+        assert_eq!(period(31, "2028-02-29T12:00:00Z"), ["2028-02-28T23:00:00Z", "2028-03-30T22:00:00Z"]);
     }
 }

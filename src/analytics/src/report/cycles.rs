@@ -2,13 +2,13 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use format::{Storable, pipeline as stored, storable_enum, storable_newtype, storable_struct};
-use types::Stamp;
+use format::{Damaged, Storable, pipeline as stored, storable_enum, storable_newtype, storable_struct};
+use types::{Stamp, Time};
 
 use super::ranking::{Metric, Ranking, Scope};
 use super::stages::LogPosition;
 use super::subscribers::{Subscriber, Tally};
-use super::{KvTable, ReportError, Settings, StageContext};
+use super::{Boundary, KvTable, ReportError, Settings, StageContext};
 
 /// What a cycle is kept for. Roles whose periods are the same share one cycle.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,6 +39,8 @@ pub struct Cycles {
     pub newest: CycleId,
     pub last_cut: Stamp,
     pub open: Vec<Cycle>,
+    /// They have ended at a boundary, and take what passed before its time until it is closed.
+    pub waiting: Vec<(Time, Cycle)>,
     /// They are worked through in steps, beside the log, so that midnight holds up no session record.
     closing: VecDeque<Closing>,
 }
@@ -54,8 +56,27 @@ struct Closing {
 storable_enum!(Role => stored::Role { Usage, Short, Long, Peak });
 storable_newtype!(CycleId => u64);
 storable_struct!(Cycle => stored::Cycle { id, opened, start, end, period, roles });
-storable_struct!(Cycles => stored::Cycles { newest, last_cut, open, closing });
 storable_struct!(Closing => stored::ClosingCycle { cycle, arrived, after });
+
+/// Without those that wait, which are stored apart.
+impl Storable for Cycles {
+    type Stored = stored::Cycles;
+
+    fn to_stored(&self) -> stored::Cycles {
+        let Self { newest, last_cut, open, closing, waiting: _ } = self;
+        stored::Cycles { newest: newest.0, last_cut: last_cut.0, open: open.to_stored(), closing: closing.to_stored() }
+    }
+
+    fn from_stored(stored::Cycles { newest, last_cut, open, closing }: stored::Cycles) -> Result<Self, Damaged> {
+        Ok(Self {
+            newest: CycleId(newest),
+            last_cut: Stamp(last_cut),
+            open: Storable::from_stored(open)?,
+            waiting: Vec::new(),
+            closing: Storable::from_stored(closing)?,
+        })
+    }
+}
 
 impl Role {
     pub fn name(self) -> &'static str {
@@ -84,6 +105,36 @@ impl Cycles {
 
     /// From here on, usage belongs to the periods around `instant`.
     pub fn cut(&mut self, instant: Stamp, position: LogPosition, settings: &Settings) {
+        let ended = self.turn_to(instant, position, settings);
+        self.closing.extend(ended.into_iter().map(|cycle| Closing::of(cycle, position)));
+    }
+
+    pub fn end_period(&mut self, boundary: Boundary, position: LogPosition, settings: &Settings) {
+        let ended = self.turn_to(boundary.begins, position, settings);
+        self.waiting.extend(ended.into_iter().map(|cycle| (boundary.at, cycle)));
+    }
+
+    pub fn close_period(&mut self, boundary: Boundary, position: LogPosition) {
+        let closed = self.waiting.extract_if(.., |(at, _)| *at <= boundary.at);
+        self.closing.extend(closed.map(|(_, cycle)| Closing::of(cycle, position)));
+    }
+
+    /// For each role, the cycle that takes usage from before the boundary at `until`; without one, the latest usage.
+    pub fn taking(&self, until: Option<Time>) -> impl Iterator<Item = CycleId> {
+        let waiting = self.waiting.iter().filter(move |(at, _)| until.is_some_and(|until| until <= *at));
+        let mut served = [false; Role::Peak as usize + 1];
+        let takers = waiting.map(|(_, cycle)| cycle).chain(&self.open).filter(move |cycle| {
+            let is_first = cycle.roles.iter().any(|role| !served[*role as usize]);
+            for role in &cycle.roles {
+                served[*role as usize] = true;
+            }
+            is_first
+        });
+        takers.map(|cycle| cycle.id)
+    }
+
+    /// Returns the cycles that end.
+    fn turn_to(&mut self, instant: Stamp, position: LogPosition, settings: &Settings) -> Vec<Cycle> {
         let mut wanted: BTreeMap<(Stamp, Stamp), Vec<Role>> = BTreeMap::new();
         for (role, period) in settings.periods.iter().filter(|(_, period)| settings.calendar.covers(*period, instant)) {
             wanted.entry(settings.calendar.around(*period, instant)).or_default().push(*role);
@@ -101,21 +152,24 @@ impl Cycles {
             self.newest.0 += 1;
             self.open.push(Cycle { id: self.newest, opened: position, start, end: period.1, period, roles });
         }
-        self.closing.extend(ended.into_iter().map(|cycle| Closing {
-            cycle,
-            arrived: position.arrived,
-            after: Some(vec![]),
-        }));
         self.last_cut = instant;
+        ended
     }
 
-    pub fn open(&self, role: Role) -> Option<&Cycle> {
-        self.open.iter().find(|cycle| cycle.roles.contains(&role))
+    /// Those with this role that have not been closed, oldest first.
+    pub fn unclosed(&self, role: Role) -> impl Iterator<Item = &Cycle> {
+        self.waiting.iter().map(|(_, cycle)| cycle).chain(&self.open).filter(move |cycle| cycle.roles.contains(&role))
+    }
+
+    pub fn is_closing_usage(&self) -> bool {
+        self.closing.iter().any(|closing| closing.cycle.roles.contains(&Role::Usage))
     }
 
     /// Whether shares of this cycle must still be kept.
     pub fn needs(&self, id: CycleId) -> bool {
-        self.open.iter().chain(self.closing.iter().map(|closing| &closing.cycle)).any(|cycle| cycle.id == id)
+        let ended =
+            self.waiting.iter().map(|(_, cycle)| cycle).chain(self.closing.iter().map(|closing| &closing.cycle));
+        self.open.iter().chain(ended).any(|cycle| cycle.id == id)
     }
 
     pub fn is_closing(&self) -> bool {
@@ -161,10 +215,6 @@ impl Cycles {
                     candidates.entry(scope).or_default().push((subscriber, tally));
                 }
             }
-            // A row that is still needed sheds this cycle's shares when it is next written.
-            if !subscriber.cycles().any(|id| self.needs(id)) {
-                context.kv.remove(KvTable::Subscribers, subscriber.user.bytes())?;
-            }
         }
         for (scope, candidates) in candidates {
             let key = scope.to_bytes();
@@ -174,7 +224,19 @@ impl Cycles {
                 context.kv.put(KvTable::Rankings, &key, &ranking)?;
             }
         }
-        Ok(subscribers.last().map(|last| last.user.bytes().into()))
+        for mut subscriber in subscribers {
+            // A row that is still needed sheds this cycle's shares when it is next written.
+            if !subscriber.keep_needed(self) {
+                subscriber.remove(context.kv)?;
+            }
+        }
+        Ok(items.last().map(|(last, _)| last.clone()))
+    }
+}
+
+impl Closing {
+    fn of(cycle: Cycle, position: LogPosition) -> Self {
+        Self { cycle, arrived: position.arrived, after: Some(Vec::new()) }
     }
 }
 

@@ -6,9 +6,11 @@
 use std::net::Ipv4Addr;
 
 use flow::rdr;
-use format::{Damaged, Storable, events as stored, storable_struct};
+use format::{Damaged, Storable, events as stored, storable_enum, storable_struct};
 use radius::Attributes;
-use types::{Addresses, Groups, Name, Prefix, RatingGroup, SessionId, Space, Stamp, StopReason, Usage};
+use types::{
+    Addresses, Groups, Name, Prefix, RatedUsage, RatingGroup, SessionId, Space, Stamp, StopReason, Time, Usage,
+};
 
 use super::{Calendar, Period};
 use crate::traffic::PackedCells;
@@ -47,6 +49,67 @@ pub enum Event {
     ShutDown,
     /// What the slices with these starts have gained. It comes at least each minute while there are slices.
     Traffic(Vec<(Stamp, PackedCells)>),
+    /// It is a cut too, but the cycles that end here take late usage until the period is closed.
+    PeriodEnded(Boundary),
+    /// Every session has been read for the last time before this boundary.
+    PeriodClosed(Boundary, Vec<Gap>),
+    Quota(QuotaEvent),
+}
+
+/// An instant at which some subscribers' billing period, or that of a quota, ends.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Boundary {
+    pub at: Time,
+    /// What the wall clock read there, for the earlier period and for the later. They differ if it was set back.
+    pub ends: Stamp,
+    pub begins: Stamp,
+}
+
+/// A time from which usage may be missing.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Gap {
+    pub from: Stamp,
+    pub to: Stamp,
+    pub cause: String,
+    pub source: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct QuotaEvent {
+    pub change: QuotaChange,
+    pub user: Name,
+    pub quota: String,
+    pub period: (Stamp, Stamp),
+    pub volume: u64,
+    pub used: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum QuotaChange {
+    /// In per cent.
+    Threshold(u8),
+    Exceeded,
+    Restored,
+}
+
+/// Which billing periods a reading's usage belongs to.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Dating {
+    /// The session's free traffic, which its other counters leave out.
+    pub free: Groups,
+    pub billing_day: Option<u8>,
+    /// An instant in the period that takes the growth of what passed before the first of `later`.
+    pub date: Stamp,
+    /// One for each boundary that is open.
+    pub later: Vec<LaterUsage>,
+}
+
+/// What passed after the boundary at `since`, and before the next.
+#[derive(Clone, Debug, PartialEq)]
+pub struct LaterUsage {
+    pub since: Time,
+    pub date: Stamp,
+    pub used: RatedUsage,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -62,6 +125,8 @@ pub struct Reading {
     pub groups: Groups,
     /// From the NAS or the Access-Accept.
     pub passed_on: Attributes,
+    /// `None` dates all of it by its commit.
+    pub dating: Option<Dating>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -122,13 +187,16 @@ impl Storable for Event {
     fn to_stored(&self) -> stored::Event {
         match self {
             Self::Cut(stamp) => stored::Event::Cut(stamp.0),
-            Self::Reading(reading) => stored::Event::Reading(reading.to_stored()),
-            Self::Finished(reading, finished) => stored::Event::Finished(reading.to_stored(), finished.to_stored()),
+            Self::Reading(reading) => reading.to_event(None),
+            Self::Finished(reading, finished) => reading.to_event(Some(finished)),
             Self::Held(held) => held.to_event(),
             Self::Flow(flow) => flow.to_event(),
             Self::Raw(raw) => stored::Event::Raw(raw.to_stored()),
             Self::ShutDown => stored::Event::ShutDown,
             Self::Traffic(slices) => stored::Event::Traffic(slices.to_stored()),
+            Self::PeriodEnded(boundary) => stored::Event::PeriodEnded(boundary.to_stored()),
+            Self::PeriodClosed(boundary, gaps) => stored::Event::PeriodClosed(boundary.to_stored(), gaps.to_stored()),
+            Self::Quota(event) => stored::Event::Quota(event.to_stored()),
         }
     }
 
@@ -146,7 +214,30 @@ impl Storable for Event {
             stored::Event::Raw(raw) => Self::Raw(RawRecord::from_stored(raw)?),
             stored::Event::ShutDown => Self::ShutDown,
             stored::Event::Traffic(slices) => Self::Traffic(Storable::from_stored(slices)?),
+            stored::Event::DatedReading(reading, dating, finished) => {
+                let reading = Reading { dating: Some(Dating::from_stored(dating)?), ..Reading::from_stored(reading)? };
+                match finished {
+                    Some(finished) => Self::Finished(reading, Finished::from_stored(finished)?),
+                    None => Self::Reading(reading),
+                }
+            }
+            stored::Event::PeriodEnded(boundary) => Self::PeriodEnded(Boundary::from_stored(boundary)?),
+            stored::Event::PeriodClosed(boundary, gaps) => {
+                Self::PeriodClosed(Boundary::from_stored(boundary)?, Storable::from_stored(gaps)?)
+            }
+            stored::Event::Quota(event) => Self::Quota(QuotaEvent::from_stored(event)?),
         })
+    }
+}
+
+impl Reading {
+    fn to_event(&self, finished: Option<&Finished>) -> stored::Event {
+        let reading = self.to_stored();
+        match (&self.dating, finished.map(Finished::to_stored)) {
+            (Some(dating), finished) => stored::Event::DatedReading(reading, dating.to_stored(), finished),
+            (None, Some(finished)) => stored::Event::Finished(reading, finished),
+            (None, None) => stored::Event::Reading(reading),
+        }
     }
 }
 
@@ -204,6 +295,12 @@ impl FlowEvent {
 storable_struct!(Finished => stored::Finished {
     addresses, nas_ip, nas_id, nas_session, stopped, session_time, reason, cause, has_stop
 });
+storable_struct!(Boundary => stored::Boundary { at, ends, begins });
+storable_struct!(Gap => stored::Gap { from, to, cause, source });
+storable_struct!(QuotaEvent => stored::QuotaEvent { change, user, quota, period, volume, used });
+storable_enum!(QuotaChange => stored::QuotaChange { Threshold(percent), Exceeded, Restored });
+storable_struct!(Dating => stored::Dating { free, billing_day, date, later });
+storable_struct!(LaterUsage => stored::LaterUsage { since, date, used });
 storable_struct!(FlowField => stored::FlowField { enterprise, number, value });
 storable_struct!(RawRecord => stored::RawRecord { source, tag, values });
 
@@ -234,6 +331,7 @@ impl Storable for Reading {
             usage: stored.usage.into(),
             groups: stored.groups.into(),
             passed_on: Attributes::parse(&stored.passed_on).ok_or_else(broken)?,
+            dating: None,
         })
     }
 }

@@ -3,18 +3,22 @@
 use std::collections::BTreeMap;
 use std::sync::{Arc, LazyLock};
 
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 use types::{Groups, RatingGroup, Stamp, Traffic, Usage};
 
 use super::record::{Column, Field, Origin, Record, Schema, Type, Value, record};
-use super::{Metric, Role};
+use super::{Metric, PackageUsage, Role, StatementGap};
 
-pub fn built_in() -> [&'static Arc<Schema>; 5] {
+pub fn built_in() -> [&'static Arc<Schema>; 7] {
     [
         SessionRecord::schema(),
         UsageRecord::schema(),
         TotalRecord::schema(),
         TopRecord::schema(),
         HoldingRecord::schema(),
+        StatementRecord::schema(),
+        QuotaRecord::schema(),
     ]
 }
 
@@ -73,6 +77,44 @@ record! {
         upload_packets: u64,
         download_packets: u64,
         sessions: u64,
+    }
+}
+
+record! {
+    /// What a subscriber used in one billing period.
+    StatementRecord in "statements" by ["period_start", "user"], lookup None; {
+        period_start: Stamp,
+        period_end: Stamp,
+        user: String,
+        /// The last one that had traffic.
+        package: Option<String>,
+        upload_octets: u64,
+        download_octets: u64,
+        total_octets: u64,
+        /// The other counters leave them out.
+        free_octets: u64,
+        upload_packets: u64,
+        download_packets: u64,
+        rating_groups: Groups,
+        free_groups: Groups,
+        packages: Vec<PackageUsage>,
+        gaps: Vec<StatementGap>,
+    }
+}
+
+record! {
+    /// A subscriber has passed a threshold of a quota or its volume, or is below that again.
+    QuotaRecord in "quota_events" by ["time"], lookup None; {
+        time: Stamp,
+        event: String,
+        user: String,
+        quota: String,
+        /// In per cent.
+        threshold: Option<u32>,
+        volume: u64,
+        used: u64,
+        period_start: Stamp,
+        period_end: Stamp,
     }
 }
 
@@ -180,5 +222,18 @@ impl Field for Groups {
             groups.add(RatingGroup(group), Usage { upload, download });
         }
         Some(groups)
+    }
+}
+
+/// As a JSON array.
+impl<T: Serialize + DeserializeOwned> Field for Vec<T> {
+    const TYPE: Type = Type::Text;
+
+    fn into_value(self) -> Value {
+        serde_json::to_string(&self).ok().into_value()
+    }
+
+    fn from_value(value: Value) -> Option<Self> {
+        serde_json::from_str(&String::from_value(value)?).ok()
     }
 }

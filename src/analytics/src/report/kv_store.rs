@@ -13,6 +13,8 @@ pub enum KvTable {
     Readings,
     /// Each subscriber's share of the cycles, by user.
     Subscribers,
+    /// The users there whose names are not UTF-8, by their text. Records are in the order of that.
+    EscapedNames,
     /// The leaders so far of the cycle that is being closed, by scope.
     Rankings,
     Buckets,
@@ -37,14 +39,23 @@ pub trait KvStore {
 }
 
 impl KvTable {
-    pub const ALL: [Self; 7] =
-        [Self::Readings, Self::Subscribers, Self::Rankings, Self::Buckets, Self::Deadlines, Self::Traffic, Self::Clock];
+    pub const ALL: [Self; 8] = [
+        Self::Readings,
+        Self::Subscribers,
+        Self::EscapedNames,
+        Self::Rankings,
+        Self::Buckets,
+        Self::Deadlines,
+        Self::Traffic,
+        Self::Clock,
+    ];
 
     /// It is stored.
     pub fn name(self) -> &'static str {
         match self {
             Self::Readings => "Readings",
             Self::Subscribers => "Subscribers",
+            Self::EscapedNames => "EscapedNames",
             Self::Rankings => "Rankings",
             Self::Buckets => "Buckets",
             Self::Deadlines => "Deadlines",

@@ -14,6 +14,7 @@ mod cycles;
 mod error;
 mod event;
 mod formula;
+mod growth;
 mod kinds;
 mod kv_store;
 mod ranking;
@@ -21,6 +22,7 @@ mod raw;
 mod record;
 mod routes;
 mod stages;
+mod statements;
 mod subscribers;
 mod traffic;
 mod when;
@@ -28,17 +30,24 @@ mod when;
 pub use aggregation::{Aggregation, Extra, Input, Label, OnChange, Sum};
 pub use anomalies::Threshold;
 pub use batch::{Batch, Batches, QueuedBatch};
-pub use calendar::{Calendar, Period};
+pub use calendar::{BillingPeriods, Calendar, Period};
 pub use cycles::Role;
 pub use error::ReportError;
-pub use event::{Event, EventRow, Finished, FlowEvent, FlowField, Held, RawRecord, Reading, ReadingSchedule};
+pub use event::{
+    Boundary, Dating, Event, EventRow, Finished, FlowEvent, FlowField, Gap, Held, LaterUsage, QuotaChange, QuotaEvent,
+    RawRecord, Reading, ReadingSchedule,
+};
 pub use formula::Formula;
-pub use kinds::{AnomalyRecord, HoldingRecord, SessionRecord, TopRecord, TotalRecord, UsageRecord, built_in};
+pub use kinds::{
+    AnomalyRecord, HoldingRecord, QuotaRecord, SessionRecord, StatementRecord, TopRecord, TotalRecord, UsageRecord,
+    built_in,
+};
 pub use kv_store::{KvStore, KvTable};
 pub use ranking::{Metric, Scope};
 pub use raw::RawKinds;
 pub use record::{Column, Origin, Record, Schema, Type, Value};
 pub use routes::Route;
 pub use stages::{Settings, StageContext, Stages};
+pub use statements::{PackageUsage, StatementGap, gaps_touching};
 pub use traffic::{Level, TrafficSettings};
 pub use when::When;

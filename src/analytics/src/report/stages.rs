@@ -3,17 +3,20 @@
 use std::fmt;
 
 use format::record_key::{self, Identity};
-use format::{Storable, pipeline as stored, storable_struct};
+use format::{Damaged, Storable, pipeline as stored, storable_struct};
 use types::{Name, Stamp, Usage};
 
 use super::buckets::{Buckets, ChangedBuckets};
 use super::cycles::{Cycles, Role};
+use super::growth::{Change, LastReading};
 use super::ranking::{Metric, Ranking, Scope};
-use super::subscribers::{self, Growth};
+use super::statements::Statements;
+use super::subscribers::{self, Subscriber};
 use super::traffic::TrafficPeriods;
 use super::{
-    Aggregation, Batches, Calendar, Event, EventRow, Finished, Held, HoldingRecord, Input, KvStore, Level, Origin,
-    Period, RawKinds, Reading, ReadingSchedule, ReportError, SessionRecord, TopRecord, TrafficSettings, UsageRecord,
+    Aggregation, Batches, BillingPeriods, Calendar, Event, EventRow, Finished, Held, HoldingRecord, Input, KvStore,
+    KvTable, Level, Origin, Period, QuotaChange, QuotaEvent, QuotaRecord, RawKinds, Reading, ReadingSchedule,
+    ReportError, SessionRecord, StatementRecord, TopRecord, TrafficSettings, UsageRecord,
 };
 
 #[derive(Clone, Debug, PartialEq)]
@@ -22,6 +25,7 @@ pub struct Settings {
     pub gateway: String,
     pub calendar: Calendar,
     pub periods: Vec<(Role, Period)>,
+    pub billing_periods: BillingPeriods,
     /// The length of a ranking.
     pub top_count: usize,
     pub top_by_package: bool,
@@ -39,6 +43,7 @@ pub struct Stages {
     pub gateway: String,
     pub top_count: usize,
     cycles: Cycles,
+    statements: Statements,
     buckets: Buckets,
     pub traffic: TrafficPeriods,
 }
@@ -58,7 +63,6 @@ pub(super) struct LogPosition {
     event: usize,
 }
 
-storable_struct!(Stages => stored::Stages { position, gateway, top_count, cycles, buckets, traffic });
 storable_struct!(LogPosition => stored::LogPosition { arrived, row, event });
 
 impl Settings {
@@ -71,9 +75,44 @@ impl Settings {
 }
 
 impl Stages {
+    /// The two parts that it is stored in. `period_batch` is the pipeline's own.
+    pub fn to_stored(&self, period_batch: i64) -> (stored::Stages, stored::ManifestEnd) {
+        let Self { position, gateway, top_count, cycles, statements, buckets, traffic } = self;
+        let stages = stored::Stages {
+            position: *position,
+            gateway: gateway.clone(),
+            top_count: top_count.to_stored(),
+            cycles: cycles.to_stored(),
+            buckets: buckets.to_stored(),
+            traffic: traffic.to_stored(),
+        };
+        let waiting = cycles.waiting.to_stored();
+        (stages, stored::ManifestEnd { waiting, statements: statements.to_stored(), period_batch })
+    }
+
+    pub fn from_stored(stages: stored::Stages, end: Option<stored::ManifestEnd>) -> Result<Self, Damaged> {
+        let stored::Stages { position, gateway, top_count, cycles, buckets, traffic } = stages;
+        let mut cycles = Cycles::from_stored(cycles)?;
+        let mut statements = Statements::beginning(cycles.last_cut);
+        if let Some(end) = end {
+            cycles.waiting = Storable::from_stored(end.waiting)?;
+            statements = Statements::from_stored(end.statements)?;
+        }
+        Ok(Self {
+            position,
+            gateway,
+            top_count: usize::from_stored(top_count)?,
+            cycles,
+            statements,
+            buckets: Buckets::from_stored(buckets)?,
+            traffic: TrafficPeriods::from_stored(traffic)?,
+        })
+    }
+
     pub fn handle_row(&mut self, row: EventRow, context: &mut StageContext<'_>) -> Result<(), ReportError> {
         self.gateway = context.settings.gateway.clone();
         self.top_count = context.settings.top_count;
+        self.statements.note_settings(&context.settings.billing_periods);
         let mut changed = ChangedBuckets::default();
         for (index, event) in row.events.into_iter().enumerate() {
             let position = LogPosition { arrived: row.arrived, row: row.next, event: index };
@@ -109,6 +148,12 @@ impl Stages {
                     }
                     context.batches.add(schema, Some(raw.tag), &values);
                 }
+                Event::PeriodEnded(boundary) => self.cycles.end_period(boundary, position, context.settings),
+                Event::PeriodClosed(boundary, gaps) => {
+                    self.cycles.close_period(boundary, position);
+                    self.statements.close(boundary, gaps, position);
+                }
+                Event::Quota(event) => context.batches.emit(quota_record(event, &self.gateway, position)),
                 Event::ShutDown => {
                     self.buckets.shut_down(row.arrived);
                     self.traffic.close(true, position, context)?;
@@ -127,11 +172,25 @@ impl Stages {
 
     /// Whether a cycle has ended whose records are not all made.
     pub fn is_closing(&self) -> bool {
-        self.cycles.is_closing()
+        self.cycles.is_closing() || self.statements.is_closing()
+    }
+
+    /// The same for usage records and statements alone.
+    pub fn is_closing_period(&self) -> bool {
+        self.cycles.is_closing_usage() || self.statements.is_closing()
+    }
+
+    pub fn closed_until(&self) -> Stamp {
+        self.statements.closed_until()
+    }
+
+    pub fn billing_periods(&self, calendar: Calendar) -> BillingPeriods {
+        self.statements.periods(calendar)
     }
 
     /// Does a bounded share of the work on cycles that have ended.
     pub fn close_some(&mut self, context: &mut StageContext<'_>) -> Result<(), ReportError> {
+        self.statements.close_some(&self.cycles, context)?;
         self.cycles.close_some(context)
     }
 
@@ -150,33 +209,60 @@ impl Stages {
         self.cycles.last_cut
     }
 
-    /// The start and the end of the open cycle with this role.
-    pub fn open_period(&self, role: Role) -> Option<(Stamp, Stamp)> {
-        self.cycles.open(role).map(|cycle| (cycle.start, cycle.end))
+    /// The start and the end of each cycle with this role that has not been closed.
+    pub fn open_periods(&self, role: Role) -> impl Iterator<Item = (Stamp, Stamp)> {
+        self.cycles.unclosed(role).map(|cycle| (cycle.start, cycle.end))
     }
 
-    /// The usage records that the open period would give if it ended now, of one user or of all.
+    /// The usage records that the open period from `start` would give if it ended now, of one user or of all.
     pub fn open_usage<E: From<ReportError>>(
         &self,
         kv: &dyn KvStore,
+        start: Stamp,
         user: Option<&Name>,
         mut each: impl FnMut(UsageRecord) -> Result<(), E>,
     ) -> Result<(), E> {
-        let Some(cycle) = self.cycles.open(Role::Usage) else { return Ok(()) };
+        let Some(cycle) = self.cycles.unclosed(Role::Usage).find(|cycle| cycle.start == start) else { return Ok(()) };
         subscribers::each(kv, user, |subscriber| {
             subscriber.usage(cycle, &self.gateway, self.cycles.last_cut).try_for_each(&mut each)
         })
     }
 
-    /// Likewise one ranking of an open cycle.
+    /// Those of all open periods, user by user from `first` on, for as long as `visit` wants more.
+    pub fn open_usage_from(
+        &self,
+        kv: &dyn KvStore,
+        first: &str,
+        mut visit: impl FnMut(&str, Vec<UsageRecord>) -> bool,
+    ) -> Result<(), ReportError> {
+        subscribers::each_from(kv, first, |subscriber| {
+            let cycles = self.cycles.unclosed(Role::Usage);
+            let records = cycles.flat_map(|cycle| subscriber.usage(cycle, &self.gateway, self.cycles.last_cut));
+            visit(&subscriber.user.text(), records.collect())
+        })
+    }
+
+    /// Likewise the open statements.
+    pub fn open_statements_from(
+        &self,
+        kv: &dyn KvStore,
+        first: &str,
+        mut visit: impl FnMut(&str, Vec<StatementRecord>) -> bool,
+    ) -> Result<(), ReportError> {
+        subscribers::each_from(kv, first, |subscriber| {
+            visit(&subscriber.user.text(), subscriber.open_statements(&self.gateway, self.cycles.last_cut).collect())
+        })
+    }
+
+    /// One ranking of the open cycle from `start`.
     pub fn open_top(
         &self,
         kv: &dyn KvStore,
-        role: Role,
+        (role, start): (Role, Stamp),
         scope: &Scope,
         (metric, count): (Metric, usize),
     ) -> Result<Vec<TopRecord>, ReportError> {
-        let Some(cycle) = self.cycles.open(role) else { return Ok(Vec::new()) };
+        let Some(cycle) = self.cycles.unclosed(role).find(|cycle| cycle.start == start) else { return Ok(Vec::new()) };
         let mut ranking = Ranking::default();
         subscribers::each(kv, None, |subscriber| {
             if let Some(tally) = subscriber.standings(cycle, scope.package.is_some()).get(scope) {
@@ -196,7 +282,30 @@ impl Stages {
         context: &mut StageContext<'_>,
     ) -> Result<(), ReportError> {
         self.cycles.begin(position, context.settings);
-        let growth = Growth::take(reading, is_last, &self.cycles, context.kv)?;
+        let key = reading.session.to_bytes();
+        let stored = context.kv.read(KvTable::Readings, &key)?;
+        let mut last = stored.as_deref().map(LastReading::decode).transpose()?.unwrap_or_default();
+        let (changes, growth) = last.replace(reading, is_last, position.arrived);
+        if !is_last && growth.0.is_zero() && changes.iter().all(Change::is_empty) {
+            return Ok(());
+        }
+
+        let mut subscriber = Subscriber::load(&reading.user, context.kv)?;
+        subscriber.keep_needed(&self.cycles);
+        subscriber.source = reading.source.clone().or(subscriber.source);
+        let latest = changes.iter().rposition(|change| !change.growth.0.is_zero()).unwrap_or(0);
+        for (index, change) in changes.iter().enumerate() {
+            let has_ended = is_last && index == latest;
+            subscriber.add_to_cycles(change, has_ended, &reading.package, &mut last.counted, &self.cycles);
+            self.statements.add(&mut subscriber, change, reading, &context.settings.billing_periods);
+        }
+        subscriber.save(context.kv)?;
+        if !is_last {
+            context.kv.write(KvTable::Readings, &key, &last.encode())?;
+        } else if stored.is_some() {
+            context.kv.remove(KvTable::Readings, &key)?;
+        }
+
         for aggregation in context.settings.aggregations.iter().filter(|own| own.input == Input::Usage) {
             for values in growth.groups().filter_map(|(group, usage)| aggregation.of_usage(reading, group, usage)) {
                 self.buckets.add(aggregation, &values, reading.source.as_deref(), position, changed, context)?;
@@ -247,6 +356,27 @@ fn session(reading: Reading, finished: Finished, gateway: &str, arrived: Stamp) 
         nas_session_id: finished.nas_session.as_ref().map(Name::text),
         has_stop: finished.has_stop,
         origin: Origin::new(gateway, reading.source, arrived, reading.session, &record_key::of_session(gateway)),
+    }
+}
+
+fn quota_record(event: QuotaEvent, gateway: &str, position: LogPosition) -> QuotaRecord {
+    let QuotaEvent { change, user, quota, period: (period_start, period_end), volume, used } = event;
+    let (name, threshold) = match change {
+        QuotaChange::Threshold(percent) => ("quota.threshold", Some(percent.into())),
+        QuotaChange::Exceeded => ("quota.exceeded", None),
+        QuotaChange::Restored => ("quota.restored", None),
+    };
+    QuotaRecord {
+        time: position.arrived,
+        event: name.into(),
+        user: user.text(),
+        quota,
+        threshold,
+        volume,
+        used,
+        period_start,
+        period_end,
+        origin: position.origin(gateway, None, position.arrived, Identity::Event),
     }
 }
 

@@ -1,18 +1,17 @@
-//! From a session's cumulative readings to its growth, and from that to the subscriber's share of each open cycle.
+//! A subscriber's share of each open cycle, and their open statements.
 
 use std::collections::BTreeMap;
 use std::ops::AddAssign;
 
 use format::record_key::Identity;
 use format::{Storable, pipeline as stored, storable_struct};
-use types::{Groups, Name, RatingGroup, Stamp, Usage};
+use types::{Name, Stamp, Usage};
 
 use super::cycles::{Cycle, CycleId, Cycles};
+use super::growth::{Change, Counted, Group};
 use super::kv_store::Item;
-use super::{KvStore, KvTable, Reading, ReportError, Scope, TotalRecord, UsageRecord};
-
-/// `None` stands for the usage that was not sorted into groups.
-type Group = Option<RatingGroup>;
+use super::statements::OpenStatement;
+use super::{KvStore, KvTable, ReportError, Scope, TotalRecord, UsageRecord};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Tally {
@@ -27,6 +26,7 @@ pub struct Subscriber {
     /// That of the latest reading.
     pub source: Option<String>,
     shares: Vec<Share>,
+    pub(super) statements: Vec<OpenStatement>,
 }
 
 #[derive(Debug)]
@@ -37,80 +37,31 @@ struct Share {
     groups: BTreeMap<Group, Tally>,
 }
 
-/// A session's last reading.
-#[derive(Default)]
-struct LastReading {
-    usage: Usage,
-    groups: Groups,
-    /// The newest cycle when the session last grew, and when each group did. Those up to it have counted the session.
-    counted: CycleId,
-    counted_groups: BTreeMap<Group, CycleId>,
-}
-
-/// What a session has used since its last reading. The parts add up to the whole.
-pub struct Growth(Vec<(Group, Usage)>);
-
 storable_struct!(Tally => stored::Tally { usage, sessions });
 storable_struct!(Share => stored::Share { cycle, package, sessions, groups });
-storable_struct!(LastReading => stored::LastReading { usage, groups, counted, counted_groups });
 
-impl LastReading {
-    fn of(reading: &Reading) -> Self {
-        Self { usage: reading.usage, groups: reading.groups.clone(), ..Self::default() }
+/// Visits the subscribers whose names, as text, are `first` or later, for as long as `visit` wants more.
+///
+/// Those that are UTF-8 come in order, and then the others do.
+pub fn each_from(kv: &dyn KvStore, first: &str, mut visit: impl FnMut(Subscriber) -> bool) -> Result<(), ReportError> {
+    for table in [KvTable::Subscribers, KvTable::EscapedNames] {
+        let own = kv.read(table, first.as_bytes())?.map(|data| (first.into(), data));
+        let mut items: Vec<Item> = own.into_iter().chain(kv.step(table, first.as_bytes())?).collect();
+        'table: while let Some((last, _)) = items.last() {
+            for item @ (key, data) in &items {
+                let subscriber = match table {
+                    KvTable::EscapedNames => Subscriber::load(&format::Name::from(data.as_slice()).try_into()?, kv)?,
+                    _ if str::from_utf8(key).is_err() => continue,
+                    _ => Subscriber::unpack(item)?,
+                };
+                if !visit(subscriber) {
+                    break 'table;
+                }
+            }
+            items = kv.step(table, last)?;
+        }
     }
-}
-
-impl Growth {
-    /// Makes `reading` the session's baseline, and adds its growth to the open cycles.
-    ///
-    /// Usage that was read since the last cut may have proved to be somebody else's, and is then taken out again.
-    pub fn take(reading: &Reading, is_last: bool, cycles: &Cycles, kv: &dyn KvStore) -> Result<Self, ReportError> {
-        let key = reading.session.to_bytes();
-        let stored: Option<LastReading> = kv.get(KvTable::Readings, &key)?;
-        if is_last && stored.is_some() {
-            kv.remove(KvTable::Readings, &key)?;
-        }
-        let mut last = stored.unwrap_or_default();
-        let growth = Self::between(&last, reading.usage, &reading.groups);
-        let withdrawn = Self::between(&LastReading::of(reading), last.usage, &last.groups);
-        if growth.0.is_empty() && withdrawn.0.is_empty() && !is_last {
-            return Ok(growth);
-        }
-        let mut subscriber = Subscriber::load(&reading.user, kv)?;
-        subscriber.shares.retain(|share| cycles.needs(share.cycle));
-        for cycle in &cycles.open {
-            let share = subscriber.share(cycle.id, &reading.package);
-            share.add(&growth, &last);
-            share.subtract(&withdrawn);
-        }
-        subscriber.source = reading.source.clone().or(subscriber.source);
-        subscriber.save(kv)?;
-        if !is_last {
-            last.counted_groups.extend(growth.groups().map(|(group, _)| (group, cycles.newest)));
-            let usage = reading.usage;
-            let groups = reading.groups.clone();
-            kv.put(KvTable::Readings, &key, &LastReading { usage, groups, counted: cycles.newest, ..last })?;
-        }
-        Ok(growth)
-    }
-
-    pub fn groups(&self) -> impl Iterator<Item = (Group, Usage)> {
-        self.0.iter().copied()
-    }
-
-    /// The totals are what is billed, so the groups get no more than those have grown, and the rest is in no group.
-    fn between(last: &LastReading, usage: Usage, groups: &Groups) -> Self {
-        let mut rest = usage.growth_over(last.usage);
-        let mut parts = Vec::new();
-        for (group, usage) in groups.iter() {
-            let left = rest.growth_over(usage.growth_over(last.groups.get(group)));
-            parts.push((Some(group), rest.growth_over(left)));
-            rest = left;
-        }
-        parts.push((None, rest));
-        parts.retain(|(_, usage)| !usage.is_zero());
-        Self(parts)
-    }
+    Ok(())
 }
 
 /// Visits one subscriber, or all in the order of their names.
@@ -137,12 +88,36 @@ impl Subscriber {
         Self::decode(format::Name::from(key.as_slice()).try_into()?, data)
     }
 
-    pub fn cycles(&self) -> impl Iterator<Item = CycleId> {
-        self.shares.iter().map(|share| share.cycle)
+    /// `has_ended` counts the session even if it has had no traffic.
+    pub(super) fn add_to_cycles(
+        &mut self,
+        change: &Change,
+        has_ended: bool,
+        package: &Option<Name>,
+        counted: &mut Counted,
+        cycles: &Cycles,
+    ) {
+        let is_billed = !(change.growth.0.usage.is_zero() && change.withdrawn.0.usage.is_zero());
+        let Some(newest) = cycles.taking(change.until).max().filter(|_| is_billed || has_ended) else { return };
+        for cycle in cycles.taking(change.until) {
+            self.share(cycle, package).add(change, counted);
+        }
+        counted.session = counted.session.max(newest);
+        for (group, _) in change.growth.groups() {
+            let own = counted.groups.entry(group).or_default();
+            *own = newest.max(*own);
+        }
+    }
+
+    /// Sheds the shares of cycles that are done with. Returns whether anything is left.
+    pub(super) fn keep_needed(&mut self, cycles: &Cycles) -> bool {
+        self.shares.retain(|share| cycles.needs(share.cycle));
+        !(self.shares.is_empty() && self.statements.is_empty())
     }
 
     pub fn usage(&self, cycle: &Cycle, gateway: &str, arrived: Stamp) -> impl Iterator<Item = UsageRecord> {
         let parts = self.shares_of(cycle).flat_map(|share| share.groups.iter().map(move |part| (share, part)));
+        let parts = parts.filter(|(_, (_, tally))| !tally.usage.is_zero());
         parts.map(move |(share, (group, Tally { usage, sessions }))| UsageRecord {
             period_start: cycle.start,
             period_end: cycle.end,
@@ -206,21 +181,36 @@ impl Subscriber {
         standings
     }
 
-    fn load(user: &Name, kv: &dyn KvStore) -> Result<Self, ReportError> {
+    pub(super) fn load(user: &Name, kv: &dyn KvStore) -> Result<Self, ReportError> {
         match kv.read(KvTable::Subscribers, user.bytes())? {
             Some(data) => Self::decode(user.clone(), &data),
-            None => Ok(Self { user: user.clone(), source: None, shares: Vec::new() }),
+            None => Ok(Self { user: user.clone(), source: None, shares: Vec::new(), statements: Vec::new() }),
         }
     }
 
-    fn decode(user: Name, data: &[u8]) -> Result<Self, ReportError> {
-        let stored::Subscriber { source, shares } = format::decode(data)?;
-        Ok(Self { user, source, shares: Storable::from_stored(shares)? })
+    pub(super) fn save(&self, kv: &dyn KvStore) -> Result<(), ReportError> {
+        if let Some(text) = self.escaped_name() {
+            kv.write(KvTable::EscapedNames, text.as_bytes(), self.user.bytes())?;
+        }
+        let stored = stored::Subscriber { source: self.source.clone(), shares: self.shares.to_stored() };
+        kv.write(KvTable::Subscribers, self.user.bytes(), &format::encode(&(stored, self.statements.to_stored())))
     }
 
-    fn save(self, kv: &dyn KvStore) -> Result<(), ReportError> {
-        let stored = stored::Subscriber { source: self.source, shares: self.shares.to_stored() };
-        kv.write(KvTable::Subscribers, self.user.bytes(), &format::encode(&stored))
+    pub(super) fn remove(&self, kv: &dyn KvStore) -> Result<(), ReportError> {
+        if let Some(text) = self.escaped_name() {
+            kv.remove(KvTable::EscapedNames, text.as_bytes())?;
+        }
+        kv.remove(KvTable::Subscribers, self.user.bytes())
+    }
+
+    fn escaped_name(&self) -> Option<String> {
+        str::from_utf8(self.user.bytes()).is_err().then(|| self.user.text())
+    }
+
+    fn decode(user: Name, data: &[u8]) -> Result<Self, ReportError> {
+        let (stored::Subscriber { source, shares }, statements) = format::decode_extended(data)?;
+        let statements = Storable::from_stored(statements.unwrap_or_default())?;
+        Ok(Self { user, source, shares: Storable::from_stored(shares)?, statements })
     }
 
     fn shares_of(&self, cycle: &Cycle) -> impl Iterator<Item = &Share> {
@@ -238,16 +228,13 @@ impl Subscriber {
 }
 
 impl Share {
-    fn add(&mut self, growth: &Growth, last: &LastReading) {
-        self.sessions += u64::from(last.counted < self.cycle);
-        for (group, usage) in growth.groups() {
-            let is_new = last.counted_groups.get(&group).is_none_or(|counted| *counted < self.cycle);
+    fn add(&mut self, change: &Change, counted: &Counted) {
+        self.sessions += u64::from(counted.session < self.cycle);
+        for (group, usage) in change.growth.groups() {
+            let is_new = counted.groups.get(&group).is_none_or(|counted| *counted < self.cycle);
             *self.groups.entry(group).or_default() += Tally { usage, sessions: is_new.into() };
         }
-    }
-
-    fn subtract(&mut self, withdrawn: &Growth) {
-        for (group, usage) in withdrawn.groups() {
+        for (group, usage) in change.withdrawn.groups() {
             if let Some(tally) = self.groups.get_mut(&group) {
                 tally.usage = tally.usage.growth_over(usage);
             }

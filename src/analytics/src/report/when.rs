@@ -33,6 +33,19 @@ impl When {
             reader.resolve(local).map(instant).map_err(|cause| format!("{text:?} {cause}"))
         }
     }
+
+    /// The bounds that a report's options give. A day or a month counts in full, and `on` stands for both.
+    pub fn range(
+        [from, to, on]: [Option<&str>; 3],
+        now: Stamp,
+        calendar: &Calendar,
+    ) -> Result<(Option<Stamp>, Option<Stamp>), String> {
+        let parse = |text: Option<&str>| text.map(|text| Self::parse(text, now, calendar)).transpose();
+        Ok(match parse(on)? {
+            Some(Self { start, end }) => (Some(start), Some(end.max(Stamp(start.0.saturating_add(1))))),
+            None => (parse(from)?.map(|when| when.start), parse(to)?.map(|when| when.end)),
+        })
+    }
 }
 
 struct Reader<'a> {

@@ -36,7 +36,7 @@ pub fn read(
         let readings = vec![Reading { at: now.max(started), volume: volume(view.upload.octets, view.download.octets) }];
         sessions.insert(id, Session { identity, started, readings, ending: None });
     }
-    let reports = Reports::open(client, false)?;
+    let reports = Reports::open(client, false, None)?;
     reports.reader.sessions(&Filter { from, to, ..Filter::default() }, None, |record| {
         let SessionRecord { session_id: id, user, started, stopped, .. } = record;
         let identity = Identity { id: id.clone(), user, nas: record.nas_ip.parse().ok(), unique: String::new() };

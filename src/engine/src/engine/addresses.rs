@@ -5,7 +5,7 @@ use types::{Addresses, MAX_ADDRESSES, Name, Prefix, StopReason, Time};
 
 use super::Engine;
 use crate::events;
-use crate::meter::{Assignment, Holder};
+use crate::meter::{Assignment, Holder, package_number};
 use crate::outbox::Seq;
 use crate::ownership::{Claimant, PastAssignment};
 use crate::session::{Binding, HeldAddress, Origin, Phase, Slot, Stop};
@@ -94,7 +94,14 @@ impl Engine {
             kept,
             Release { at: now, last_record: None, stop: last_stop },
         );
+        let package = self.plans.package(&user).cloned();
+        let is_renamed = self.sessions[slot].user != user;
+        self.accounts.unlink(slot);
+        self.review_quotas_of(&user);
         self.sessions.edit(slot, |binding| {
+            if is_renamed && binding.origin != Origin::List {
+                binding.details_mut().package = package;
+            }
             binding.user = user;
             binding.addresses = addresses;
             if has_new_holder {
@@ -103,6 +110,10 @@ impl Engine {
             }
         });
         self.take_addresses(slot);
+        if is_renamed {
+            self.update_meters(slot);
+            self.enforce(slot);
+        }
     }
 
     /// The binding takes those of its addresses that are metered, and free or shared. Where it has the only addresses
@@ -160,7 +171,7 @@ impl Engine {
     pub(super) fn forget_past(&mut self) {
         let now = self.now.time;
         while let Some((prefix, until)) = self.ownership.past.expire(now, self.settings.limits.sessions) {
-            self.ownership.unheld.forget_before(prefix, until, now);
+            self.ownership.unheld.seal_before(prefix, until, now);
             self.update_meter(prefix);
             self.traffic.forget_package(prefix);
         }
@@ -249,8 +260,9 @@ impl Engine {
         let held = binding.held(prefix);
         let was_shared = || self.ownership.past.of(prefix).iter().any(|past| past.is_shared);
         let is_shared = held.is_shared && (self.ownership.holders_of(prefix).len() > 1 || was_shared());
+        let package = package_number(binding.package().filter(|_| self.classifier.asks_for_packages()));
         Assignment {
-            holder: Some(Holder::new(slot, keeps_groups, self.is_provisional(binding), login)),
+            holder: Some(Holder::new(slot, keeps_groups, self.is_provisional(binding), login).with_package(package)),
             since: held.since,
             contested: false,
             by_source: is_shared || self.ownership.doubts(prefix, binding, self.now.time).next().is_some(),

@@ -9,12 +9,10 @@ use types::{Addresses, Octets, Prefix, SessionId, SourceId, StopReason, Time, Un
 use super::Engine;
 use super::addresses::Release;
 use crate::auth::{AfterStop, Question, Service};
-use crate::events;
 use crate::operator::CommandError;
 use crate::outbox::{Barrier, Seq};
-use crate::session::{
-    Binding, Claim, Finished, Grant, NasDetails, Origin, Phase, Session, Slot, Stop, StopMode, Timeouts,
-};
+use crate::session::{Binding, Claim, Grant, NasDetails, Origin, Phase, Session, Slot, Stop, StopMode, Timeouts};
+use crate::settings::BoundaryRecords;
 
 /// Bindings whose addresses are looked up together.
 const WARM_SLOTS: u32 = 128;
@@ -35,7 +33,9 @@ impl Engine {
     }
 
     /// Nobody may hold the addresses. The binding has no session yet.
-    pub(super) fn bind(&mut self, claim: Claim) -> Slot {
+    pub(super) fn bind(&mut self, mut claim: Claim) -> Slot {
+        claim.details.package = claim.details.package.or_else(|| self.plans.package(&claim.user).cloned());
+        self.review_quotas_of(&claim.user);
         let identity = self.sources.identity(claim.source).clone();
         let slot = self.sessions.bind(claim, identity, &self.settings.rating_groups, self.now.time);
         self.timers.clear(slot);
@@ -50,6 +50,7 @@ impl Engine {
         self.start_unanswered(slot, stop.at);
         let record = self.stop_session(slot, stop, mode);
         self.auth.cancel(slot);
+        self.coa_client.cancel(slot);
         let key = self.sessions[slot].nas().map(NasDetails::key);
         let last_record = key.and_then(|key| self.nas.unbind(&key, slot, stop, self.now.time));
         self.give_up_addresses(slot, &Addresses::default(), Release { at: stop.at, last_record, stop: record });
@@ -57,8 +58,13 @@ impl Engine {
         if self.sessions[slot].is_closing() {
             self.schedule(slot);
         } else {
-            self.sessions.remove(slot);
+            self.remove(slot);
         }
+    }
+
+    pub(super) fn remove(&mut self, slot: Slot) {
+        self.accounts.unlink(slot);
+        self.sessions.remove(slot);
     }
 
     pub(super) fn end_now(&mut self, slot: Slot, reason: StopReason) {
@@ -78,7 +84,10 @@ impl Engine {
             }
             self.prepare_session(slot);
         }
-        self.sessions.make_due(slot, at);
+        self.count_collected_for_quotas(slot);
+        // Its usage goes into a period that is open, and so must its row.
+        let has_rows_by_period = self.settings.boundary_records != BoundaryRecords::None;
+        self.sessions.make_due(slot, if has_rows_by_period { at.max(self.periods.closed_until(slot)) } else { at });
         self.review_groups(slot);
         if !self.bulk.holds_starts() {
             self.sessions.announce(slot, &mut self.outbox, self.now);
@@ -98,6 +107,7 @@ impl Engine {
 
     /// Traffic for an idle binding starts its next session.
     pub(super) fn wake(&mut self, slot: Slot) {
+        self.repeat_restrictions(slot);
         let binding = &self.sessions[slot];
         let has_expired = binding.details().ask_again.is_some_and(|at| at <= self.now.time);
         let must_ask = binding.grant().is_some() && (self.settings.accounting.auth_sync || has_expired);
@@ -112,6 +122,7 @@ impl Engine {
         self.flush(slot);
         let binding = &self.sessions[slot];
         if binding.phase() == Phase::Active
+            && !self.holds_interims(slot)
             && (binding.waiting().is_some() || self.outbox.has_capacity(self.settings.limits.backlog))
         {
             self.sessions.send_interim(slot, &mut self.outbox, self.now);
@@ -121,6 +132,7 @@ impl Engine {
     /// Stops the session, if there is one, and keeps the binding. Returns the Stop's place in the outbox.
     pub(super) fn stop_session(&mut self, slot: Slot, stop: Stop, mode: StopMode) -> Option<Seq> {
         self.flush(slot);
+        self.cross_boundaries_before_stop(slot, stop.at);
         let stopped = self.sessions.stop(slot, stop, mode, &mut self.outbox, self.now);
         if let Some((reason, octets)) = stopped.unbilled {
             self.leave_unbilled_for(slot, reason, octets);
@@ -315,6 +327,7 @@ impl Engine {
         let timeouts = Timeouts {
             binding: &self.sessions[slot],
             is_asking: self.auth.is_asking(slot),
+            interims_wait_until: self.interims_wait_until(slot),
             accounting: &self.settings.accounting,
             sources: &self.sources,
             now: self.now.time,
@@ -326,6 +339,7 @@ impl Engine {
         Timeouts {
             binding: &self.sessions[slot],
             is_asking: self.auth.is_asking(slot),
+            interims_wait_until: self.interims_wait_until(slot),
             accounting: &self.settings.accounting,
             sources: &self.sources,
             now: self.now.time,
@@ -378,8 +392,9 @@ impl Engine {
     fn start_unanswered(&mut self, slot: Slot, end: Time) {
         let binding = &self.sessions[slot];
         let Session::Authorizing(counters) = binding.session() else { return };
-        if binding.is_admitted() && !counters.usage.is_zero() {
+        if binding.is_admitted() && counters.has_traffic() {
             self.sessions.make_due(slot, counters.started.min(end));
+            self.count_collected_for_quotas(slot);
             if !self.sessions[slot].has_groups {
                 self.sessions.clear_groups(slot);
             }
@@ -414,12 +429,6 @@ impl Engine {
         }
         if phase == Phase::Authorizing {
             self.ask(slot, StopReason::Callback, false);
-        }
-    }
-
-    pub(super) fn log_finished(&mut self, slot: Slot, finished: Option<Finished>) {
-        if let Some(finished) = finished {
-            self.events.log(|| events::finished(&self.sessions[slot], &finished, &self.sources));
         }
     }
 }

@@ -7,7 +7,9 @@ use types::{ExporterId, Name, Prefix, Time};
 
 use super::Engine;
 use crate::nas::SLACK;
-use crate::ownership::{ChargeTarget, Claimant, NasClaim, Novelty, PastAssignment, Reach, Rival, Ruling, Share};
+use crate::ownership::{
+    ChargeTarget, Claimant, NasClaim, Novelty, PastAssignment, Reach, Rival, Ruling, Share, Unheld,
+};
 use crate::portion::Portion;
 use crate::session::{HeldAddress, Origin, Payer, Slot};
 
@@ -118,7 +120,7 @@ impl Engine {
         }
         let payer = Box::new(Payer::of(&self.sessions[slot]));
         let is_doubted = |portion: &Portion| doubted.contains(&portion.exporter);
-        for portion in self.sessions.withdraw(slot, &(Time::ZERO..Time::NEVER), is_doubted) {
+        for portion in self.withdraw_untold(slot, &(Time::ZERO..Time::NEVER), is_doubted) {
             self.charge(Share { target: ChargeTarget::Late(payer.clone()), portion });
         }
     }
@@ -208,7 +210,7 @@ impl Engine {
             });
         let others: Vec<Slot> = present.chain(earlier).filter(|slot| !bindings[*slot].is_user(user)).collect();
         for slot in others {
-            taken.extend(self.sessions.withdraw(slot, time, |portion| prefix.contains(portion.key.prefix())));
+            taken.extend(self.withdraw_untold(slot, time, |portion| prefix.contains(portion.key.prefix())));
         }
     }
 
@@ -216,18 +218,21 @@ impl Engine {
     fn claim_unheld(&mut self, prefix: Prefix) {
         let now = self.now.time;
         let mut changes = Vec::new();
-        for (key, timeline) in self.ownership.unheld.within(prefix) {
+        for (key, Unheld { timeline, sealed_until }) in self.ownership.unheld.within(prefix) {
+            let mut sealed = timeline.clone();
+            let open = sealed.take(&(*sealed_until..Time::NEVER), |_| true);
             let split = |portion| self.ownership.split(portion, Reach::Exact, self.sessions.bindings(), now);
             let (rest, claimed): (Vec<Share>, Vec<Share>) =
-                timeline.iter().flat_map(split).partition(|share| share.target == ChargeTarget::Nobody);
+                open.iter().flat_map(split).partition(|share| share.target == ChargeTarget::Nobody);
             if !claimed.is_empty() {
-                changes.push((*key, rest, claimed));
+                let timeline = sealed.iter().cloned().chain(rest.into_iter().map(|share| share.portion)).collect();
+                changes.push((*key, Unheld { timeline, sealed_until: *sealed_until }, claimed));
             }
         }
         for (key, rest, claimed) in changes {
-            self.ownership.unheld.replace(key, rest.into_iter().map(|share| share.portion).collect(), now);
+            self.ownership.unheld.replace(key, rest, now);
             for share in claimed {
-                self.ledger.claim(key.prefix(), share.portion.usage.octets(), now);
+                self.ledger.claim(share.portion.usage.octets());
                 self.charge(share);
             }
         }

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use analytics::report::Event;
 use bytes::Bytes;
 use tracing::{debug, info, warn};
-use types::{Addresses, SourceId, Space, StopReason, Unbilled};
+use types::{Addresses, SourceId, Space, StopReason, Time, Unbilled};
 
 use super::Engine;
 use crate::answers::Received;
@@ -13,12 +13,11 @@ use crate::auth::{Accept, AuthAnswer, Policy, SHORTEST_INTERVAL, Service};
 use crate::bulk::{CHUNK, Fate, Job, SourceRestart};
 use crate::directory::Key;
 use crate::dyn_auth::{self, Ack, DynAuthRequest, Known, Nak, Order};
-use crate::list::{self, ListPlan, Revision};
 use crate::nas::{NasId, NasRestart};
 use crate::operator::{self, Action, CommandError, StartRequest};
 use crate::outbox::{self, RecordView, Refused, Seq};
 use crate::ownership::Claimant;
-use crate::session::{Claim, Due, Origin, Phase, Session, Slot, Stop, StopMode};
+use crate::session::{Due, Origin, Phase, Session, Slot, Stop, StopMode};
 use crate::settings::{NoAnswer, Settings};
 use crate::view::{BindingState, SessionView};
 
@@ -31,9 +30,8 @@ impl Engine {
                 outbox::Event::Acknowledged { session } => {
                     self.acknowledgements.note(self.sessions.bindings().by_session(session), session, now)
                 }
-                outbox::Event::Confirmed { session, total, growth } => {
-                    self.ledger.acknowledge(growth);
-                    self.sessions.confirm(session, total);
+                outbox::Event::Confirmed { session, total, was_pending } => {
+                    self.ledger.acknowledge(was_pending + self.sessions.confirm(session, total));
                 }
                 outbox::Event::Left { session, seq } => self.sessions.record_left(session, seq),
                 outbox::Event::Lost { reason, octets } => self.ledger.leave_unbilled(reason, octets),
@@ -133,8 +131,13 @@ impl Engine {
             let Some(other) = self.ownership.holder_of(prefix).filter(|other| *other != slot) else { continue };
             if (self.sessions[other].phase(), self.sessions[other].origin) == (Phase::Authorizing, Origin::FirstFlow) {
                 self.flush(other);
-                let (usage, groups) = self.sessions.take_unstarted_usage(other);
-                self.credit(slot, usage, &groups);
+                let open = self.periods.open_for(other);
+                let times = [Time::ZERO].into_iter().chain(open.iter().map(|boundary| boundary.at));
+                for (part, time) in self.sessions.take_unstarted_usage(other).parts(&open).into_iter().zip(times) {
+                    let octets = part.usage.octets();
+                    let refusal = self.credit_rated(slot, part, time).err();
+                    self.book_refusal(slot, refusal, octets);
+                }
                 // So that it is not remembered as an earlier holder.
                 self.suspend(other, Session::Rejected, Unbilled::Rejected);
                 self.end_now(other, StopReason::UserRequest);
@@ -456,7 +459,7 @@ impl Engine {
     /// At a shutdown, usage must not stay behind in a session that billing has not heard of.
     fn announce_last_usage(&mut self, slot: Slot) {
         self.flush_and_wake(slot);
-        if matches!(self.sessions[slot].session(), Session::Due(counters) if !counters.usage.is_zero()) {
+        if matches!(self.sessions[slot].session(), Session::Due(counters) if counters.has_traffic()) {
             self.sessions.announce(slot, &mut self.outbox, self.now);
         }
     }
@@ -468,7 +471,7 @@ impl Engine {
                 self.split_session(slot, StopReason::Suspended)
             }
             Session::Due(counters) => {
-                if counters.usage.is_zero() && binding.identity() != self.sources.identity(binding.source) {
+                if !counters.has_traffic() && binding.identity() != self.sources.identity(binding.source) {
                     self.prepare_session(slot);
                 }
                 self.sessions.make_due(slot, self.now.time);
@@ -488,65 +491,15 @@ impl Engine {
         let is_metered = self.held_prefixes(slot).iter().any(|prefix| self.classifier.is_metered(*prefix));
         if is_metered || self.sessions[slot].addresses.is_empty() {
             self.review_groups(slot);
+            if self.classifier.asks_for_packages() {
+                self.update_meters(slot);
+            }
+            if !self.sessions[slot].details().restrictions.is_empty() {
+                self.enforce(slot);
+            }
             self.schedule(slot);
         } else {
             self.end_now(slot, StopReason::AdminReset);
         }
-    }
-
-    /// New entries go first, so that an address which passes to another user gets a held Stop.
-    fn apply_list_chunk(&mut self, mut plan: ListPlan) {
-        if plan.has_entries() {
-            for _ in 0..CHUNK {
-                let Some(claim) = plan.next_claim(&self.sources, self.now.time) else { break };
-                while self.sessions.bindings().len() >= self.settings.limits.sessions && self.end_unlisted(&mut plan) {}
-                if let Some(slot) = self.apply_list_entry(claim) {
-                    plan.keep(slot);
-                }
-            }
-        } else {
-            for _ in 0..CHUNK {
-                if !self.end_unlisted(&mut plan) {
-                    return;
-                }
-            }
-        }
-        self.bulk.apply_list(plan);
-    }
-
-    /// Returns false if there is none left.
-    fn end_unlisted(&mut self, plan: &mut ListPlan) -> bool {
-        let Some(slot) = plan.next_unlisted() else { return false };
-        if self.sessions.bindings().get(slot).is_some_and(list::is_listed) {
-            self.end_now(slot, StopReason::AdminReset);
-        }
-        true
-    }
-
-    /// Returns the entry's binding, unless a limit refuses it one.
-    fn apply_list_entry(&mut self, claim: Claim) -> Option<Slot> {
-        let now = self.now.time;
-        let Some(slot) = list::binding_for(&claim.user, &claim.addresses, self.directory()) else {
-            self.check_capacity().ok()?;
-            self.evict(&claim.addresses, Claimant { user: &claim.user, nas: None }, None, now);
-            let slot = self.bind(claim);
-            self.open(slot, now);
-            return Some(slot);
-        };
-        let identity = self.sources.identity(claim.source);
-        if let Some(revision) = Revision::of(claim, &self.sessions[slot], identity, self.outbox.editions()) {
-            if revision.has_other_package {
-                self.stop_session_now(slot, StopReason::ChangeSessionId);
-            }
-            self.sessions.edit(slot, |binding| revision.apply(binding));
-            self.review_groups(slot);
-            self.update_meters(slot);
-            if revision.has_other_package {
-                self.open(slot, now);
-            } else if revision.has_other_identity {
-                self.split_session(slot, StopReason::NasSwitch);
-            }
-        }
-        Some(slot)
     }
 }

@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
-use types::{Name, StopReason};
+use types::{Name, StopReason, Unbilled};
 
 use super::Engine;
+use crate::portion::Portion;
 use crate::session::{Payer, Phase, Slot, Stop, StopMode};
 
 /// RouterOS keeps a flow for this long by default, so that a session's last flows come within it.
@@ -30,6 +31,17 @@ impl Engine {
         Some(slot)
     }
 
+    pub(super) fn charge_late(&mut self, payer: &Payer, portion: Portion) {
+        let Some(slot) = self.late_session(payer) else {
+            return self.leave_unbilled_at(portion.key, Unbilled::Limit, portion.usage);
+        };
+        for part in self.divide_at_boundaries(portion) {
+            if self.credit(slot, part.usage, &part.groups, part.start) && self.sources.has_nases() {
+                self.note_untold(slot, part);
+            }
+        }
+    }
+
     /// A NAS has just told of the session's end, so billing hears of it when it would of any other.
     pub(super) fn hasten_late_session(&mut self, user: &Name) {
         if let Some(slot) = self.gathering(user) {
@@ -40,6 +52,8 @@ impl Engine {
 
     /// Sends what is left of a binding that has ended: its held Stop, or the Start and the Stop of what it has gathered.
     pub(super) fn release_stop(&mut self, slot: Slot) {
+        let held_at = self.sessions[slot].session().held_stop().map(|held| held.stop.at);
+        self.bill_strays_apart(slot, &self.periods.open_for(slot), held_at);
         let finished = if self.sessions[slot].phase() == Phase::Gathering {
             let stop = Stop::new(StopReason::Unspecified, self.now.time);
             self.sessions.make_due(slot, self.now.time);
@@ -48,7 +62,7 @@ impl Engine {
             self.sessions.release_stop(slot, &mut self.outbox, self.now)
         };
         self.log_finished(slot, finished);
-        self.sessions.remove(slot);
+        self.remove(slot);
     }
 
     fn gathering(&self, user: &Name) -> Option<Slot> {

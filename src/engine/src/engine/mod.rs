@@ -2,21 +2,27 @@
 //!
 //! Its caller hands it the time, packets, commands and the results of commits, and polls it for packets to send and
 //! commits to make. It hands each component's outputs to the next, and its own rules are those of order:
-//! - [`usage`] takes usage from the meters, through ownership, into sessions.
+//! - [`usage`] takes usage from the meters through ownership, and [`credit`] into sessions.
+//! - [`boundaries`] ends billing periods, and [`quotas`] acts on what users have used in them.
 //! - [`losses`] stores the times from which usage may be missing.
-//! - [`late`] bills what comes after a Stop.
+//! - [`late`] bills what comes after a Stop, and [`back_billing`] what an operator claims.
 //! - [`bindings`] takes a binding through its life: what is read before a Stop.
 //! - [`addresses`] keeps its addresses, their ownership and their meters in step.
 //! - [`nas`] follows the NASes' sessions, and [`claims`] settles their claims to addresses and to usage.
-//! - [`decisions`] carries out what billing, an operator, a timer or a bulk job has decided.
+//! - [`decisions`] carries out what billing, an operator, a timer or a bulk job has decided, and [`list`] a new list.
 
 mod addresses;
+mod back_billing;
 mod bindings;
+mod boundaries;
 mod claims;
+mod credit;
 mod decisions;
 mod late;
+mod list;
 mod losses;
 mod nas;
+mod quotas;
 mod usage;
 
 use std::net::{IpAddr, SocketAddr};
@@ -24,6 +30,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use analytics::traffic::{Enricher, Router};
+use format::Storable;
 use format::state::Manifest;
 use radius::Code;
 use radius::client::{Nonces, Transmit};
@@ -32,6 +39,7 @@ use types::{Books, Now, Octets, SourceId, StopReason, Time, Uptime, plural};
 
 use crate::answers::{Answer, DeferredRequests, Port, WaitingAnswers};
 use crate::auth::{AuthClient, request_attributes};
+use crate::back_billing::BackBills;
 use crate::bulk::{BulkJobs, CHUNK};
 use crate::commits::{Commit, CommitNumber, Commits, Urgency};
 use crate::counters::{BatchIds, CounterNormalizer};
@@ -43,10 +51,13 @@ use crate::gaps::Gaps;
 use crate::journal::{Journal, Journaled};
 use crate::ledger::Ledger;
 use crate::list::ListPlan;
-use crate::meter::{Classifier, Meters, RuleSet};
+use crate::meter::{Classifier, Meters};
 use crate::nas::{NasServer, NasTracker};
 use crate::outbox::{Backlog, Editions, Outbox, Page, Seq};
 use crate::ownership::{Ownership, PastAssignments, UnheldUsage};
+use crate::periods::{Periods, Schedule, Upcoming};
+use crate::plans::Plans;
+use crate::quota::{Accounts, CoaClient};
 use crate::session::{RestoredBindings, SessionHistory, Sessions, Stop, Timers};
 use crate::settings::{FirstFlow, Settings};
 use crate::sources::{SavedSources, Sources};
@@ -98,7 +109,14 @@ pub struct Engine {
     outbox: Outbox,
     acknowledgements: Acknowledgements,
 
+    periods: Periods,
+    upcoming: Upcoming,
+    plans: Plans,
+    accounts: Accounts,
+    coa_client: CoaClient,
+
     ledger: Ledger,
+    back_bills: BackBills,
     gaps: Gaps,
     /// The time before this start is a gap.
     was_down: bool,
@@ -123,6 +141,11 @@ pub struct Restored {
     pub counters: CounterNormalizer,
     pub batches: BatchIds,
     pub devices: Devices,
+    pub periods: Option<Periods>,
+    pub plans: Plans,
+    pub accounts: Accounts,
+    pub ledger: Ledger,
+    pub back_bills: BackBills,
 }
 
 impl Engine {
@@ -133,13 +156,19 @@ impl Engine {
         restored.counters.resume(manifest);
         let last_commit = Now::from(manifest.now);
         let now = start.now(manifest);
-        let mut wall_clock = WallClock::new(Now { unix_millis: manifest.believed_unix_millis, ..last_commit });
+        let last_believed = Now { unix_millis: manifest.believed_unix_millis, ..last_commit };
+        let mut periods = restored.periods.unwrap_or_else(|| Periods::beginning(last_believed.stamp(last_commit.time)));
+        let upcoming = periods.plan(Schedule { settings: &settings, plans: &restored.plans }, last_believed);
+        let mut wall_clock = WallClock::new(last_believed);
         wall_clock.observe(now);
         let in_outbox = restored.books.pending - restored.bindings.pending();
         let backlog = Backlog { next: Seq(manifest.next_seq), records: manifest.backlog, pending: in_outbox };
         let mut nonces = Nonces::new(u128::from(seed[2]) << 64 | u128::from(seed[3]));
         let outbox = Outbox::new(settings.outbox.clone(), restored.editions, backlog, nonces.fork(), seed[1]);
+        restored.ledger.resume(restored.books, Octets(manifest.books.claimed));
+        restored.accounts.resume();
         let mut engine = Self {
+            coa_client: CoaClient::new(nonces.fork(), seed[1]),
             now,
             started: now.time,
             started_uptime: start.uptime,
@@ -165,7 +194,12 @@ impl Engine {
             auth: AuthClient::new(&settings.outbox.servers, nonces, now.time),
             outbox,
             acknowledgements: Acknowledgements::default(),
-            ledger: Ledger::new(restored.books, Octets(manifest.books.claimed)),
+            periods,
+            upcoming,
+            plans: restored.plans,
+            accounts: restored.accounts,
+            ledger: restored.ledger,
+            back_bills: restored.back_bills,
             gaps: restored.gaps,
             was_down: false,
             events: EventLog::new(manifest.events),
@@ -175,6 +209,8 @@ impl Engine {
             settings,
         };
         engine.follow_settings();
+        engine.follow_clock();
+        engine.tell_meters_of_boundaries();
         if engine.settings.accounting.on_off && !start.sessions_go_on(manifest) {
             engine.bulk.split_all(Stop::new(StopReason::SourceReboot, last_commit.time));
         } else {
@@ -196,13 +232,19 @@ impl Engine {
         self.outbox.reconfigure(after.outbox.clone());
         self.sources.reconfigure(after, self.outbox.editions().present(), self.now.time);
         self.auth.reconfigure(&after.outbox.servers);
-        self.round.begin_by(self.now.time + after.commit_interval);
-        let classifies_anew = before.all_spaces().ne(after.all_spaces()) || before.rating_groups != after.rating_groups;
+        self.round.begin_by(self.now.time + after.reading_interval());
+        let classifies_anew = before.all_spaces().ne(after.all_spaces())
+            || before.rating_groups != after.rating_groups
+            || before.billing_periods.calendar != after.billing_periods.calendar;
+        if before.rating_groups.free != after.rating_groups.free {
+            self.sessions.settle_all_untold();
+        }
         if classifies_anew {
             self.classifier = classifier(after);
         }
         if classifies_anew
             || before.accounting != after.accounting
+            || (before.sources != after.sources && self.coa_client.len() > 0)
             || before.traffic.by_package != after.traffic.by_package
         {
             self.bulk.review_all();
@@ -210,7 +252,12 @@ impl Engine {
         if before.has_billing() != after.has_billing() {
             self.bulk.split_all(Stop::new(StopReason::Suspended, self.now.time));
         }
+        if before.quotas != after.quotas || before.billing_periods != after.billing_periods {
+            self.accounts.review_all();
+        }
         self.follow_settings();
+        self.plan_periods();
+        self.follow_clock();
         self.follow_outbox();
     }
 
@@ -241,6 +288,7 @@ impl Engine {
     pub fn advance(&mut self, now: Now) {
         self.now = Now { time: now.time.max(self.now.time), ..now };
         self.wall_clock.observe(self.now);
+        self.follow_clock();
         self.take_urgent_usage();
     }
 
@@ -255,8 +303,11 @@ impl Engine {
         self.outbox.handle_timeout(now);
         self.follow_outbox();
         self.time_out_authorizations();
+        self.time_out_coa_requests();
         if self.store_keeps_up() {
             self.do_bulk_work();
+            self.continue_closing();
+            self.review_accounts();
             self.take_deferred_requests();
             if !self.bulk.holds_timers() {
                 self.meet_deadlines();
@@ -267,7 +318,8 @@ impl Engine {
     /// When [`handle_timeout`](Self::handle_timeout) or a poll next has something to do, if no flow comes.
     pub fn poll_timeout(&self) -> Option<Time> {
         let work = [
-            self.is_busy().then_some(self.now.time),
+            (self.is_busy() || self.accounts.has_reviews()).then_some(self.now.time),
+            self.closing_deadline(),
             self.timers.next().filter(|_| !self.bulk.holds_timers()),
             self.cut_deadline(),
         ];
@@ -276,6 +328,8 @@ impl Engine {
             self.commit_deadline(),
             self.outbox.poll_timeout(self.now.time),
             self.auth.poll_timeout(),
+            self.coa_client.poll_timeout(),
+            Some(self.upcoming.at).filter(|next| self.now.time < *next),
         ];
         work.into_iter().filter(|_| self.store_keeps_up()).chain(others).flatten().min()
     }
@@ -285,17 +339,23 @@ impl Engine {
         self.next_tick
     }
 
-    /// A request for a billing server.
+    /// A request for a billing server, or for a NAS.
     pub fn poll_transmit(&mut self) -> Option<Transmit> {
         let Settings { auth, outbox, .. } = &self.settings;
         let describe = |slot| request_attributes(&self.sessions[slot], &outbox.vocabulary);
         let access_request = self.auth.poll_transmit(describe, auth, outbox.timeout, self.now.time);
-        access_request.or_else(|| self.outbox.poll_transmit(self.now.time))
+        access_request
+            .or_else(|| self.coa_client.poll_transmit(self.now.time))
+            .or_else(|| self.outbox.poll_transmit(self.now.time))
     }
 
     /// A datagram on a socket that [`poll_transmit`](Self::poll_transmit) named.
     pub fn handle_reply(&mut self, from: SocketAddr, socket: u8, datagram: &[u8]) {
-        // A server may take both kinds of request on one port.
+        // A server may take several kinds of request on one port.
+        let is_for_coa = datagram.first().is_some_and(|code| *code >= Code::DisconnectRequest as u8);
+        if is_for_coa && self.coa_client.talks_to(from) {
+            return self.take_coa_reply(from, socket, datagram);
+        }
         let is_accounting = datagram.first().is_none_or(|code| *code == Code::AccountingResponse as u8);
         if self.outbox.talks_to(from) && (is_accounting || !self.auth.talks_to(from)) {
             self.outbox.handle_reply(from, socket, datagram, self.now.time);
@@ -367,6 +427,7 @@ impl Engine {
     /// `page` is what the commit asked to have read.
     pub fn handle_committed(&mut self, page: Option<Page>) {
         self.commits.finish();
+        self.coa_client.handle_committed(self.commits.confirmed(), self.now.time);
         let has_read = page.is_some();
         self.outbox.handle_committed(page);
         self.follow_outbox();
@@ -412,7 +473,12 @@ impl Engine {
             meters: &self.meters,
             sessions: &self.sessions,
             ledger: &self.ledger,
+            back_bills: &self.back_bills,
             gaps: &self.gaps,
+            periods: &self.periods,
+            plans: &self.plans,
+            accounts: &self.accounts,
+            coa_client: &self.coa_client,
             outbox: &self.outbox,
             auth: &self.auth,
             nas_server: &self.nas_server,
@@ -491,7 +557,8 @@ impl Engine {
     fn follow_settings(&mut self) {
         let settings = &self.settings;
         let first_flow_binds = settings.on_first_flow != FirstFlow::Ignore;
-        self.meters.lock().configure(settings.limits.meters, first_flow_binds, settings.rating_groups.are_on());
+        self.meters.lock().configure(settings.limits.meters, first_flow_binds, &settings.rating_groups);
+        self.coa_client.reconfigure(&settings.sources);
         self.ownership.past.set_late_flow_wait(settings.accounting.late_flow_wait);
         self.traffic.configure(&settings.traffic, settings.networks_by_space());
         self.events.configure(settings.reports.clone(), self.reports_now());
@@ -549,6 +616,7 @@ impl Engine {
     fn store_keeps_up(&self) -> bool {
         self.outbox.unwritten() < CHUNK
             && self.sessions.bindings().unsaved() < 2 * MANY_BINDINGS
+            && self.accounts.unsaved() + self.plans.unsaved() < 2 * MANY_BINDINGS
             && self.events.unsaved_bytes() < 4 * MANY_BYTES
     }
 
@@ -556,6 +624,7 @@ impl Engine {
         let bindings = self.sessions.bindings();
         let has_much = bindings.unsaved() >= MANY_BINDINGS
             || bindings.unsaved_growth_bytes() >= MUCH_GROWTH
+            || self.accounts.unsaved() + self.plans.unsaved() >= MANY_BINDINGS
             || self.events.unsaved_bytes() >= MANY_BYTES;
         let urgency = if has_much || (self.round.awaits_commit() && self.has_unsaved()) {
             Urgency::Now
@@ -575,6 +644,8 @@ impl Engine {
             || self.sessions.bindings().unsaved_growth_bytes() > 0
             || self.events.unsaved_bytes() > 0
             || self.ledger.has_unsaved()
+            || self.accounts.has_unsaved()
+            || self.plans.unsaved() > 0
             || self.gaps.has_unsaved()
             || self.sources.has_unsaved()
             || self.ownership.has_unsaved()
@@ -587,6 +658,7 @@ impl Engine {
     fn journal_and_tables(&mut self) -> (&mut Journal, Vec<&mut dyn Journaled>) {
         let mut tables: Vec<&mut dyn Journaled> = vec![&mut self.sources, self.outbox.editions_table()];
         tables.extend([self.sessions.table(), self.batches.table(), &mut self.gaps]);
+        tables.extend([self.ledger.table(), self.back_bills.table(), &mut self.plans, &mut self.accounts]);
         tables.extend(self.ownership.tables());
         tables.extend(self.nas.tables());
         tables.extend(self.counters.tables());
@@ -615,6 +687,7 @@ impl Engine {
             believed_unix_millis: self.reports_now().unix_millis,
             metered_until: self.metered_until().millis(),
             has_exited: self.has_exited,
+            periods: Some(self.periods.to_stored()),
             ..Manifest::default()
         };
         self.sessions.save(&mut manifest);
@@ -625,10 +698,6 @@ impl Engine {
 }
 
 fn classifier(settings: &Settings) -> Arc<Classifier> {
-    let groups = &settings.rating_groups;
-    Arc::new(Classifier {
-        networks: settings.networks_by_space(),
-        group_count: if groups.are_on() { groups.count } else { 0 },
-        rules: RuleSet::new(&groups.rules),
-    })
+    let zone = &settings.billing_periods.calendar.0;
+    Arc::new(Classifier::new(settings.networks_by_space(), &settings.rating_groups, zone))
 }

@@ -136,7 +136,7 @@ impl Engine {
             warn!("the counters of {} fell at the source {}: it has rebooted", news.user, record.source.name);
             self.split_session(slot, StopReason::SourceReboot);
         }
-        self.take_nas_usage(source, address, news.growth.usage, slot);
+        self.take_nas_usage(source, address, news.growth.usage, (news.previous, news.at), slot);
         match news.stop {
             Some(stop) if self.sessions[slot].takes_flows() => self.end(slot, stop, self.held_stop()),
             Some(stop) => self.end(slot, stop, StopMode::AtOnce),
@@ -302,7 +302,7 @@ impl Engine {
         let mut claim = Claim::new(user.clone(), Addresses::default(), Origin::Nas, Some(nas.source), self.now.time);
         claim.details.nas = Some(self.nas_details(nas, &record.id, record, true));
         match own.or_else(|| self.late_session(&Payer::of(&self.unbound(claim)))) {
-            Some(slot) => self.credit_ungrouped(slot, usage),
+            Some(slot) => self.credit_counters(slot, usage, (self.now.time, self.now.time)),
             None => self.ledger.leave_unbilled(Unbilled::Limit, usage.octets()),
         }
         self.hasten_late_session(user);
@@ -327,7 +327,8 @@ impl Engine {
     }
 
     /// The binding that a claim would make, for a session that is over before it has had one.
-    fn unbound(&self, claim: Claim) -> Binding {
+    pub(super) fn unbound(&self, mut claim: Claim) -> Binding {
+        claim.details.package = self.plans.package(&claim.user).cloned();
         let identity = self.sources.identity(claim.source).clone();
         let mut binding = Binding::new(claim, identity, self.now.time);
         binding.has_groups = self.settings.rating_groups.are_on() && self.settings.rating_groups.default;

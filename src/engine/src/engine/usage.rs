@@ -3,7 +3,9 @@
 use analytics::report::{Event, RawRecord};
 use flow::{Charge, CounterKind};
 use tracing::warn;
-use types::{Groups, MeterKey, Name, Prefix, RatingGroup, SourceId, StopReason, Time, Unbilled, Usage, count};
+use types::{
+    Groups, MeterKey, Name, Prefix, RatedUsage, RatingGroup, SourceId, StopReason, Time, Unbilled, Usage, count,
+};
 
 use super::{Engine, MANY_BINDINGS, MUCH_GROWTH};
 use crate::counters::{AddressGrowth, AddressReading, BatchOutcome, CounterBatch, FlowGrowth, RawUsage};
@@ -14,7 +16,7 @@ use crate::meter::{Overlap, Reading, Readings, SingleCharge};
 use crate::operator::{self, CommandError};
 use crate::ownership::{ChargeTarget, FirstFlowClaim, Reach, Share};
 use crate::portion::Portion;
-use crate::session::{Claim, Origin, Phase, Slot, Stop};
+use crate::session::{Claim, Origin, Payer, Phase, Slot, Stop};
 use crate::settings::{FirstFlow, UsageFrom};
 
 /// Meters read under one hold of their lock, and such reads in one turn of the engine.
@@ -91,13 +93,17 @@ impl Engine {
     }
 
     /// Brings the open periods up to date for somebody who asks, unless there are too many sessions to read at once.
-    pub fn flush_reports(&mut self, with_sessions: bool) {
+    /// Those of `user` are read in any case.
+    pub fn flush_reports(&mut self, with_sessions: bool, user: Option<&Name>) {
         self.log_slices();
         let bindings = self.sessions.bindings();
-        if with_sessions && bindings.len() <= FEW_SESSIONS as usize {
-            for slot in bindings.with_counters().collect::<Vec<Slot>>() {
-                self.log_reading(slot);
-            }
+        let slots: Vec<Slot> = match user {
+            _ if with_sessions && bindings.len() <= FEW_SESSIONS as usize => bindings.with_counters().collect(),
+            Some(user) => bindings.by_user(user).collect(),
+            None => Vec::new(),
+        };
+        for slot in slots {
+            self.log_reading(slot);
         }
     }
 
@@ -158,7 +164,7 @@ impl Engine {
 
     pub(super) fn continue_round(&mut self) {
         if self.is_round_due() {
-            self.round.next = self.now.time + self.settings.commit_interval;
+            self.round.next = self.now.time + self.settings.reading_interval();
             self.round.began = Some(self.now.time);
             self.log_slices();
         }
@@ -206,71 +212,42 @@ impl Engine {
         }
     }
 
-    /// Gives usage to the binding's session, or to the reason why it is not billed. Returns whether the session has it.
-    ///
-    /// What `groups` leave out is in group 0; but if there are none, the usage is in no group.
-    pub(super) fn credit(&mut self, slot: Slot, usage: Usage, groups: &Groups) -> bool {
-        if self.sessions[slot].phase() == Phase::Idle {
-            self.wake(slot);
-        }
-        let keeps_groups = self.sessions[slot].keeps_groups(self.settings.rating_groups.are_on());
-        let credited = self.sessions.credit(slot, usage, Some(groups).filter(|_| keeps_groups && !groups.is_empty()));
-        self.book_refusal(slot, usage, credited)
-    }
-
-    /// Returns whether the session has the usage.
-    #[inline(always)]
-    fn book_refusal(&mut self, slot: Slot, usage: Usage, credited: Result<(), Unbilled>) -> bool {
-        match credited {
-            Ok(()) => {}
-            Err(Unbilled::NoBilling) => self.ledger.leave_unbilled(Unbilled::NoBilling, usage.octets()),
-            Err(reason) => self.leave_unbilled_for(slot, reason, usage.octets()),
-        }
-        credited.is_ok()
-    }
-
-    /// For counters that know no rating groups, and so count under group 0.
-    pub(super) fn credit_ungrouped(&mut self, slot: Slot, usage: Usage) {
-        self.credit(slot, usage, &Groups::of(RatingGroup(0), usage));
-    }
-
     /// What a NAS's own counters have grown by.
-    pub(super) fn take_nas_usage(&mut self, source: SourceId, address: Option<Prefix>, usage: Usage, slot: Slot) {
+    pub(super) fn take_nas_usage(
+        &mut self,
+        source: SourceId,
+        address: Option<Prefix>,
+        usage: Usage,
+        time: (Time, Time),
+        slot: Slot,
+    ) {
         if !self.admit_usage(source, address, usage) {
             return;
         }
         if let Some(Prefix { space, net }) = address {
             self.meters.lock().note(MeterKey::new(space, net.addr()), usage, source, self.now.time);
         }
-        self.credit_ungrouped(slot, usage);
+        self.credit_counters(slot, usage, time);
     }
 
     /// Puts a share of flows where ownership has said that it belongs.
     pub(super) fn charge(&mut self, Share { target, portion }: Share) {
         match target {
-            ChargeTarget::Binding(slot) => self.credit_portion(slot, portion),
-            ChargeTarget::Late(payer) => match self.late_session(&payer) {
-                Some(slot) => {
-                    if self.credit(slot, portion.usage, &portion.groups) && self.sources.has_nases() {
-                        self.sessions.note_untold(slot, portion);
+            ChargeTarget::Binding(slot) => {
+                for part in self.divide_at_boundaries(portion) {
+                    if self.has_told_totals_at(slot, part.start) && self.sessions[slot].takes_flows() {
+                        self.charge_late(&Payer::of(&self.sessions[slot]), part);
+                    } else {
+                        self.credit_portion(slot, part);
                     }
                 }
-                None => self.leave_unbilled_at(portion.key, Unbilled::Limit, portion.usage),
-            },
+            }
+            ChargeTarget::Late(payer) => self.charge_late(&payer, portion),
             ChargeTarget::Unbilled(reason) => self.leave_unbilled_at(portion.key, reason, portion.usage),
             ChargeTarget::Nobody => {
-                self.leave_unbilled_at(portion.key, Unbilled::NoSession, portion.usage);
+                self.ledger.leave_unbilled(Unbilled::NoSession, portion.usage.octets());
                 self.ownership.unheld.add(portion, self.now.time);
             }
-        }
-    }
-
-    pub(super) fn log_reading(&mut self, slot: Slot) {
-        self.flush(slot);
-        let binding = &self.sessions[slot];
-        let counters = binding.counters().filter(|_| !matches!(binding.phase(), Phase::Authorizing | Phase::Gathering));
-        if let Some(counters) = counters.filter(|counters| !counters.usage.is_zero()) {
-            self.events.log(|| events::reading(binding, counters, &self.sources, self.now));
         }
     }
 
@@ -339,7 +316,7 @@ impl Engine {
         // The usual readings go first, since any other may change who holds what.
         let mut others = Vec::new();
         for (reading, groups) in readings.iter() {
-            if !reading.holder.is_some_and(|slot| self.take_usual_reading(slot, reading, groups)) {
+            if !reading.holder.is_some_and(|slot| self.credit_usual_reading(slot, reading, groups)) {
                 others.push((reading, groups));
             }
         }
@@ -350,34 +327,12 @@ impl Engine {
         self.round.readings = readings;
     }
 
-    /// Returns false if it is not one of those.
-    #[inline(always)]
-    fn take_usual_reading(&mut self, slot: Slot, reading: &Reading, groups: &[(RatingGroup, Usage)]) -> bool {
-        let Reading { key, usage, exporter, span, .. } = *reading;
-        debug_assert_eq!(self.ownership.holder(key), Some(slot));
-        let via = self.sessions[slot].via;
-        let Some(credited) = self.sessions.credit_usual(slot, usage, groups, exporter.source, self.now.time) else {
-            return false;
-        };
-        if via != self.sessions[slot].via {
-            self.sources.reroute(via, self.sessions[slot].via);
-        }
-        if self.book_refusal(slot, usage, credited)
-            && let Some((start, end)) = span
-            && self.is_provisional(&self.sessions[slot])
-        {
-            let groups = groups.iter().copied().collect();
-            self.sessions.note_untold(slot, Portion { key, usage, groups, exporter, start, end });
-        }
-        true
-    }
-
     fn take_reading(&mut self, reading: &Reading, groups: &[(RatingGroup, Usage)]) {
-        let Reading { key, usage, exporter, span, .. } = *reading;
+        let Reading { key, usage, exporter, span, since, .. } = *reading;
         let groups = groups.iter().copied().collect();
         let holder = self.ownership.holder(key);
         if let (Some(slot), None) = (holder, span) {
-            self.credit_flows(slot, usage, &groups, exporter.source);
+            self.credit_flows(slot, usage, &groups, exporter.source, since);
             return;
         }
         let (start, end) = span.unwrap_or((self.now.time, self.now.time));
@@ -389,7 +344,8 @@ impl Engine {
     }
 
     /// A delta was counted as seen by the receive thread. Of a running total, only the growth is usage.
-    fn take_single_charge(&mut self, SingleCharge { mut charge, login, total, sighting }: SingleCharge) {
+    fn take_single_charge(&mut self, single: SingleCharge) {
+        let SingleCharge { mut charge, login, total, sighting, regrouping } = single;
         if let Some(total) = total {
             charge = match self.counters.flow_growth(charge, total, self.now.time) {
                 FlowGrowth::Grew(growth) => growth,
@@ -418,11 +374,10 @@ impl Engine {
                 return;
             }
         }
-        let Charge { key, usage, group, exporter, start, end } = charge;
-        self.take_unmetered(
-            Portion { key, usage, groups: Groups::of(group, usage), exporter, start, end },
-            login.as_ref(),
-        );
+        for Charge { key, usage, group, exporter, start, end } in regrouping.parts(charge) {
+            let portion = Portion { key, usage, groups: Groups::of(group, usage), exporter, start, end };
+            self.take_unmetered(portion, login.as_ref());
+        }
     }
 
     /// Returns since when the new counters have run. Counters that begin anew with a new holder are no reboot.
@@ -447,14 +402,25 @@ impl Engine {
         if !self.admit_usage(source, Some(prefix), usage) {
             return;
         }
-        let groups: Groups = groups.covering(usage).collect();
+        let holder = self.ownership.nearest_holders(prefix).first().copied();
+        let groups = if groups.is_empty() {
+            let package = holder.and_then(|slot| self.sessions[slot].package());
+            self.classifier.groups_of_counters(usage, (start.min(end), end), package)
+        } else {
+            RatedUsage::new(usage, groups, &[]).groups
+        };
         // The first address of a wider prefix may be somebody else's, so it is not split by meter.
         let meter = self.meters.lock().single(prefix);
         let exporter = self.sources.exporter(source);
-        match (meter, self.ownership.nearest_holders(prefix).first()) {
-            (Some(key), _) => self.take_unmetered(Portion { key, usage, groups, exporter, start, end }, None),
-            (None, Some(&slot)) => _ = self.credit_flows(slot, usage, &groups, source),
-            (None, None) => self.ledger.leave_unbilled(Unbilled::NoSession, usage.octets()),
+        let portion = Portion { key: meter.unwrap_or(prefix.into()), usage, groups, exporter, start, end };
+        match (meter, holder) {
+            (Some(_), _) => self.take_unmetered(portion, None),
+            (None, Some(slot)) => {
+                for part in self.divide_at_boundaries(portion) {
+                    self.credit_flows(slot, part.usage, &part.groups, source, part.start);
+                }
+            }
+            (None, None) => self.ledger.leave_unbilled_at(prefix, Unbilled::NoSession, usage.octets(), self.now.time),
         }
     }
 
@@ -475,7 +441,7 @@ impl Engine {
                 let portion = Portion { key: address.into(), usage, groups, exporter, start: now, end: now };
                 self.take_unmetered(portion, raw.login());
             }
-            (None, Some(slot)) => _ = self.credit_flows(slot, usage, &groups, source),
+            (None, Some(slot)) => _ = self.credit_flows(slot, usage, &groups, source, now),
             (None, None) => self.ledger.leave_unbilled(Unbilled::NoSession, usage.octets()),
         }
     }
@@ -490,7 +456,10 @@ impl Engine {
             Some(_) => Unbilled::Implausible,
             None => Unbilled::Filtered,
         };
-        self.ledger.leave_unbilled(reason, usage.octets());
+        match address {
+            Some(address) => self.ledger.leave_unbilled_at(address, reason, usage.octets(), self.now.time),
+            None => self.ledger.leave_unbilled(reason, usage.octets()),
+        }
         false
     }
 
@@ -511,25 +480,6 @@ impl Engine {
         for share in self.ownership.split(portion, Reach::Arrival { login }, self.sessions.bindings(), self.now.time) {
             self.charge(share);
         }
-    }
-
-    fn credit_portion(&mut self, slot: Slot, portion: Portion) {
-        let is_credited = self.credit_flows(slot, portion.usage, &portion.groups, portion.exporter.source);
-        if is_credited && self.is_provisional(&self.sessions[slot]) {
-            self.sessions.note_untold(slot, portion);
-        }
-    }
-
-    fn credit_flows(&mut self, slot: Slot, usage: Usage, groups: &Groups, source: SourceId) -> bool {
-        if !self.sessions[slot].is_closing() {
-            self.sessions.mark_active(slot, self.now.time);
-            self.route_via(slot, Some(source));
-        }
-        if self.sessions[slot].takes_flows() {
-            return self.credit(slot, usage, groups);
-        }
-        self.leave_unbilled_for(slot, Unbilled::Filtered, usage.octets());
-        false
     }
 
     /// Makes a binding if this flow calls for one. Returns false if a limit forbids that.
@@ -587,7 +537,7 @@ impl Engine {
         true
     }
 
-    fn leave_unbilled_at(&mut self, key: MeterKey, reason: Unbilled, usage: Usage) {
+    pub(super) fn leave_unbilled_at(&mut self, key: MeterKey, reason: Unbilled, usage: Usage) {
         self.ledger.leave_unbilled_at(key.prefix(), reason, usage.octets(), self.now.time);
     }
 

@@ -31,6 +31,8 @@ pub struct Holder {
     pub is_provisional: bool,
     /// The fingerprint of the login that flows are expected to name, or 0 if that does not matter.
     login: u32,
+    /// The number of its package, if a rule names any.
+    pub package: u32,
 }
 
 /// What a meter has counted since it appeared.
@@ -91,7 +93,11 @@ pub(super) const KNOWS_GROUPS: u8 = 128;
 impl Holder {
     /// With a `login`, a flow that names another one is shown to the engine.
     pub fn new(slot: Slot, rating_groups: bool, is_provisional: bool, login: Option<&Name>) -> Self {
-        Self { slot, rating_groups, is_provisional, login: login.map_or(0, fingerprint) }
+        Self { slot, rating_groups, is_provisional, login: login.map_or(0, fingerprint), package: 0 }
+    }
+
+    pub fn with_package(self, package: u32) -> Self {
+        Self { package, ..self }
     }
 }
 
@@ -162,8 +168,8 @@ pub(super) fn seconds(time: Time) -> u32 {
     u32::try_from(time.millis().div_ceil(1000)).unwrap_or(u32::MAX)
 }
 
-fn fingerprint(login: &Name) -> u32 {
-    FixedState::default().hash_one(login) as u32 | 1
+pub(super) fn fingerprint(name: &Name) -> u32 {
+    FixedState::default().hash_one(name) as u32 | 1
 }
 
 impl Label {

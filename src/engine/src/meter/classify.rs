@@ -6,19 +6,25 @@ use flow::{
     Bits, Charge, Counting, Declined, Element, Flow, Gap, Orientation, PlainFlows, RecordChunk, Remote, SamplingRate,
     Sink, SourceRules, Total, flow_times,
 };
+use jiff::tz::TimeZone;
 use types::{
-    Books, ExporterId, MeterKey, Name, NetworksBySpace, Octets, Prefix, RatingGroup, SourceId, Time, Unbilled, Usage,
+    Books, ExporterId, Groups, MeterKey, Name, NetworksBySpace, Octets, Prefix, RatingGroup, SourceId, Time, Unbilled,
+    Usage,
 };
 
 use super::copies::{Observer, Sighting};
-use super::{Meters, RuleSet};
+use super::{Circumstances, Meters, Regrouping, RuleSchedule, RuleSet, package_number};
+use crate::settings::RatingGroups;
 
 #[derive(Debug)]
 pub struct Classifier {
     pub networks: NetworksBySpace,
     /// 0 if rating groups are off.
     pub group_count: u16,
-    pub rules: RuleSet,
+    pub(super) rules: RuleSet,
+    /// `None` unless a rule has hours or days.
+    schedule: Option<RuleSchedule>,
+    asks_for_packages: bool,
 }
 
 /// A charge that the engine must see by itself, and that a meter therefore does not add up.
@@ -29,6 +35,7 @@ pub struct SingleCharge {
     pub total: Option<Total>,
     /// Until it has been checked for being a copy.
     pub sighting: Option<Sighting>,
+    pub regrouping: Regrouping,
 }
 
 /// A charge again, with the fields that aggregation asks for. It bills nothing.
@@ -48,7 +55,9 @@ pub struct Batch {
     pub(super) slots: Vec<Option<u32>>,
     /// Those that are to be checked for being copies, by their index.
     pub(super) sightings: Vec<(usize, Sighting)>,
-    /// Until then, none is.
+    /// Those during which the rating group changes, likewise.
+    regroupings: Vec<(usize, Regrouping)>,
+    /// Until then, none is checked.
     pub(super) compares_from: Time,
     /// Each with the fields that aggregation asks for.
     pub(super) singles: Vec<(SingleCharge, Fields)>,
@@ -170,19 +179,38 @@ impl Sorter<'_> {
         }
         let (start, end) = flow_times(flow.age, self.now);
         let remote = usize::from(1 - side.number);
-        let group = self.classifier.group(flow, remote);
+        let key = MeterKey::new(rules.space, address);
+        let (group, regrouping) = self.groups(flow, remote, key, (start, end));
         let exporter = ExporterId::new(source, sender);
-        let charge = Charge { key: MeterKey::new(rules.space, address), usage, group, exporter, start, end };
+        let charge = Charge { key, usage, group, exporter, start, end };
         let observer = self.observer(flow.sampling_rate, flow.clock);
         let sighting = observer.map(|observer| observer.sighting_of_flow(flow, remote, address));
         if side.login.is_none() && total.is_none() && flow.wanted[0].is_none() {
             self.batch.sightings.extend(sighting.map(|sighting| (self.batch.charges.len(), sighting)));
+            if !regrouping.is_empty() {
+                self.batch.regroupings.push((self.batch.charges.len(), regrouping));
+            }
             return self.batch.charges.push(charge);
         }
         let wanted = flow.wanted.iter().flatten().filter(|_| total.is_none());
         let fields = wanted.map(|(element, value)| (*element, value[..value.len().min(255)].into())).collect();
         let login = side.login.and_then(|login| Name::new(login).ok());
-        self.batch.singles.push((SingleCharge { charge, login, total, sighting }, fields));
+        self.batch.singles.push((SingleCharge { charge, login, total, sighting, regrouping }, fields));
+    }
+
+    /// A group that the source names wins over the rules, if there is such a group.
+    #[inline(always)]
+    fn groups(&self, flow: &Flow<'_>, remote: usize, key: MeterKey, time: (Time, Time)) -> (RatingGroup, Regrouping) {
+        let classifier = self.classifier;
+        match flow.rating_group {
+            _ if classifier.group_count == 0 => (RatingGroup(0), Regrouping::default()),
+            Some(named) if named < classifier.group_count.into() => (RatingGroup(named as u16), Regrouping::default()),
+            _ => {
+                let package = if classifier.asks_for_packages { self.meters.lock().package(key) } else { 0 };
+                classifier
+                    .groups_over(time, package, |circumstances| classifier.rules.group(flow, remote, circumstances))
+            }
+        }
     }
 }
 
@@ -199,7 +227,23 @@ impl Sink for Sorter<'_> {
     }
 }
 
+impl SingleCharge {
+    pub(super) fn of(charge: Charge) -> Self {
+        Self { charge, login: None, total: None, sighting: None, regrouping: Regrouping::default() }
+    }
+}
+
 impl Batch {
+    /// Divides the charges during which the group changes. Copies are found before that, by the whole flow.
+    pub(super) fn regroup_charges(&mut self) {
+        for (index, regrouping) in self.regroupings.drain(..) {
+            let whole = self.charges[index];
+            self.charges[index].usage = Usage::default();
+            self.charges.extend(regrouping.parts(whole));
+            self.slots.resize(self.charges.len(), self.slots[index]);
+        }
+    }
+
     /// Notes that a source sent something, flows or not.
     pub fn note_source(&mut self, source: SourceId) {
         if self.active_sources.last() != Some(&source) {
@@ -223,18 +267,61 @@ impl Batch {
 }
 
 impl Classifier {
+    pub fn new(networks: NetworksBySpace, groups: &RatingGroups, zone: &TimeZone) -> Self {
+        let group_count = groups.sorted_into();
+        let schedule = RuleSchedule::of(&groups.rules, zone).filter(|_| group_count > 0);
+        let asks_for_packages = group_count > 0 && groups.depend_on_packages();
+        Self { networks, group_count, rules: RuleSet::new(&groups.rules), schedule, asks_for_packages }
+    }
+
+    /// The wall clock is so many milliseconds ahead of the steady one.
+    pub fn set_clock(&self, offset: i64) {
+        if let Some(schedule) = &self.schedule {
+            schedule.set_clock(offset);
+        }
+    }
+
+    /// Whether the rules ask about more than the flow.
+    pub fn needs_circumstances(&self) -> bool {
+        self.schedule.is_some() || self.asks_for_packages
+    }
+
+    pub fn asks_for_packages(&self) -> bool {
+        self.asks_for_packages
+    }
+
+    /// The rating groups of counters that name none, and that have grown evenly over `time`.
+    pub fn groups_of_counters(&self, usage: Usage, time: (Time, Time), package: Option<&Name>) -> Groups {
+        if !self.needs_circumstances() {
+            return Groups::of(RatingGroup(0), usage);
+        }
+        let group_in = |circumstances| self.rules.group_without_flow(circumstances);
+        let (group, regrouping) = self.groups_over(time, package_number(package), group_in);
+        let (start, end) = time;
+        let whole = Charge { key: MeterKey::default(), usage, group, exporter: ExporterId::default(), start, end };
+        let mut groups = Groups::default();
+        for part in regrouping.parts(whole) {
+            groups.add(part.group, part.usage);
+        }
+        groups
+    }
+
     /// Whether any of `prefix` is metered. With no networks at all, usage can only come from counters.
     pub fn is_metered(&self, prefix: Prefix) -> bool {
         self.networks.of(prefix.space).is_some_and(|networks| networks.is_empty() || networks.overlaps(&prefix.net))
     }
 
-    /// A group that the source names wins over the rules, if there is such a group.
     #[inline(always)]
-    fn group(&self, flow: &Flow<'_>, remote: usize) -> RatingGroup {
-        match flow.rating_group {
-            _ if self.group_count == 0 => RatingGroup(0),
-            Some(named) if named < self.group_count.into() => RatingGroup(named as u16),
-            _ => self.rules.group(flow, remote, flow.end(remote).address),
+    fn groups_over(
+        &self,
+        (start, end): (Time, Time),
+        package: u32,
+        group_in: impl Fn(Circumstances) -> RatingGroup,
+    ) -> (RatingGroup, Regrouping) {
+        let group_at = |minute_of_week| group_in(Circumstances { minute_of_week, package });
+        match &self.schedule {
+            Some(schedule) => schedule.groups(start, end, group_at),
+            None => (group_at(0), Regrouping::default()),
         }
     }
 }

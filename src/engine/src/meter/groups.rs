@@ -101,6 +101,14 @@ impl UnreadGroups {
         }
     }
 
+    /// The same groups, where speed matters less.
+    pub fn parts(&self, place: Option<Place>, whole: Unread) -> impl Iterator<Item = (RatingGroup, Usage)> {
+        let counters = place.map_or(&[][..], |place| &self.by_place[place.index()].0);
+        let rest = counters.iter().fold(whole, |rest, counter| rest.without(counter.unread));
+        let all = [Counter { group: RatingGroup(0), unread: rest }].into_iter().chain(counters.iter().copied());
+        all.map(|Counter { group, unread }| (group, unread.usage())).filter(|(_, usage)| !usage.is_zero())
+    }
+
     #[inline(always)]
     pub fn clear(&mut self, place: Place) {
         for counter in &mut self.by_place[place.index()].0 {

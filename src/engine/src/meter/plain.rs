@@ -22,7 +22,10 @@ struct Inside(u8);
 impl Sorter<'_> {
     pub(super) fn sort_plain(&mut self, plain: PlainFlows<'_, impl Bits, impl RecordChunk<Item: Remote>>) -> Declined {
         let PlainFlows { flows, remotes, sampling_rate, clock } = plain;
-        let Some(networks) = self.classifier.networks.of(self.from.1.space) else { return [true; CHUNK_RECORDS] };
+        let networks = self.classifier.networks.of(self.from.1.space);
+        let Some(networks) = networks.filter(|_| !self.classifier.needs_circumstances()) else {
+            return [true; CHUNK_RECORDS];
+        };
         let insides = insides(flows, networks);
         let groups = self.classifier.groups(flows, remotes.clone(), &insides);
         let first = self.batch.charges.len();

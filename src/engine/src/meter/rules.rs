@@ -8,7 +8,7 @@ use flow::{Flow, RecordChunk, Remote};
 use foldhash::HashSet;
 use ipnet::IpNet;
 use smallvec::SmallVec;
-use types::{Ranges, RatingGroup, rank, ranks};
+use types::{Name, Ranges, RatingGroup, rank, ranks};
 
 /// A flow matches if it meets every list that is not empty.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -26,6 +26,22 @@ pub struct Rule {
     pub applications: Vec<RangeInclusive<u32>>,
     pub interface_classes: Vec<RangeInclusive<u32>>,
     pub on_net: Vec<RangeInclusive<u32>>,
+    /// In local time, from the beginning of Monday.
+    pub minutes_of_week: Vec<RangeInclusive<u32>>,
+    pub packages: Vec<Name>,
+}
+
+/// What rules may ask beyond the flow itself.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Circumstances {
+    pub minute_of_week: u32,
+    /// By [`package_number`].
+    pub package: u32,
+}
+
+/// 0 for none.
+pub fn package_number(package: Option<&Name>) -> u32 {
+    package.map_or(0, super::cell::fingerprint)
 }
 
 /// The first rule that matches wins.
@@ -52,9 +68,11 @@ enum Field {
     Application,
     Class,
     OnNet,
+    Minute,
+    Package,
 }
 
-const FIELDS: [Field; 10] = [
+const FIELDS: [Field; 12] = [
     Field::Address,
     Field::Port,
     Field::AsNumber,
@@ -65,6 +83,8 @@ const FIELDS: [Field; 10] = [
     Field::Application,
     Field::Class,
     Field::OnNet,
+    Field::Minute,
+    Field::Package,
 ];
 
 /// Overlapping ranges make an index grow with the square of the rules; past this, rules stay unfiled.
@@ -99,6 +119,7 @@ pub(super) struct Seen<R> {
     flow: R,
     end: usize,
     address: Option<u128>,
+    circumstances: Circumstances,
 }
 
 impl Match {
@@ -107,7 +128,7 @@ impl Match {
 
 impl<R> Seen<R> {
     pub fn new(flow: R, end: usize, address: Option<IpAddr>) -> Self {
-        Self { flow, end, address: address.map(rank) }
+        Self { flow, end, address: address.map(rank), circumstances: Circumstances::default() }
     }
 }
 
@@ -130,11 +151,22 @@ impl RuleSet {
         set
     }
 
-    /// Group 0 if no rule matches. `end` is the remote one, and has `address`.
+    /// Group 0 if no rule matches. `end` is the remote one.
     #[inline(always)]
-    pub fn group(&self, flow: &Flow<'_>, end: usize, address: Option<IpAddr>) -> RatingGroup {
-        let [group] = self.groups(iter::once(Seen::new(flow, end, address)));
+    pub fn group(&self, flow: &Flow<'_>, end: usize, circumstances: Circumstances) -> RatingGroup {
+        let [group] = self.groups(iter::once(Seen { circumstances, ..Seen::new(flow, end, flow.end(end).address) }));
         group
+    }
+
+    /// For counters, of which only the rules that ask about nothing but the circumstances can tell.
+    pub fn group_without_flow(&self, Circumstances { minute_of_week, package }: Circumstances) -> RatingGroup {
+        let holds = |(field, ranges): &(Field, Ranges)| match field {
+            Field::Minute => ranges.contains(minute_of_week.into()),
+            Field::Package => ranges.contains(package.into()),
+            _ => false,
+        };
+        let found = self.rules.iter().find(|rule| !rule.conditions.is_empty() && rule.conditions.iter().all(holds));
+        found.map_or(RatingGroup(0), |rule| rule.group)
     }
 
     /// The groups of up to `N` flows, which go through one index after the other.
@@ -204,6 +236,8 @@ impl Field {
             Self::Application => flow.flow.facts().application.into(),
             Self::Class => flow.flow.facts().classes[flow.end % 2].into(),
             Self::OnNet => flow.flow.facts().is_on_net.into(),
+            Self::Minute => flow.circumstances.minute_of_week.into(),
+            Self::Package => flow.circumstances.package.into(),
         })
     }
 }
@@ -213,6 +247,7 @@ impl Compiled {
         let numbers = |list: &[RangeInclusive<u32>]| -> Ranges {
             list.iter().map(|range| (*range.start()).into()..=(*range.end()).into()).collect()
         };
+        let packages = rule.packages.iter().map(|name| u128::from(package_number(Some(name))));
         let all = [
             (Field::Address, rule.remote_networks.iter().map(ranks).collect()),
             (Field::Port, numbers(&rule.remote_ports)),
@@ -224,6 +259,8 @@ impl Compiled {
             (Field::Application, numbers(&rule.applications)),
             (Field::Class, numbers(&rule.interface_classes)),
             (Field::OnNet, numbers(&rule.on_net)),
+            (Field::Minute, numbers(&rule.minutes_of_week)),
+            (Field::Package, packages.map(|number| number..=number).collect()),
         ];
         Self { group: rule.group, conditions: all.into_iter().filter(|(_, ranges)| !ranges.0.is_empty()).collect() }
     }

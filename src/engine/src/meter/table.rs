@@ -19,11 +19,13 @@ use types::{
 use super::cell::{BY_SOURCE, CONTESTED, GROUPED, HELD, IN_USE, KNOWS_GROUPS, Label, Meter, TIMED, URGENT, seconds};
 use super::copies::{Copies, Sighting};
 use super::groups::UnreadGroups;
+use super::later::LaterUsage;
 use super::marks::Marks;
 use super::spans::Spans;
 use super::unread::Unread;
 use super::{Assignment, Batch, Detail, Overlap, RawMeter, Reading, Readings, SingleCharge};
 use crate::session::Slot;
+use crate::settings::RatingGroups;
 
 /// Charges that wait for the engine one by one, which looks ten times a second.
 pub const MAX_SINGLE_CHARGES: usize = 262_144;
@@ -46,6 +48,9 @@ pub struct MeterTable {
     meters: Vec<Meter>,
     labels: Vec<Label>,
     spans: Spans,
+    later: LaterUsage,
+    /// By slot, the number of its last holder's package. It is empty unless a rule names one.
+    packages: Vec<u32>,
     /// By slot, for the meters whose label has no address. It reaches no further than the last of them.
     keys: Vec<MeterKey>,
     free: Vec<u32>,
@@ -56,6 +61,8 @@ pub struct MeterTable {
     first_flow_binds: bool,
     /// If so, that traffic keeps its rating groups, for whoever comes to claim it.
     groups_are_on: bool,
+    /// Every meter keeps its groups, since some are free.
+    has_free_groups: bool,
     /// Bound prefixes of several keys, for the meters that appear within them.
     wide: PrefixTable<Assignment>,
     groups: UnreadGroups,
@@ -107,12 +114,15 @@ impl Meters {
             meters: Vec::new(),
             labels: Vec::new(),
             spans: Spans::default(),
+            later: LaterUsage::default(),
+            packages: Vec::new(),
             keys: Vec::new(),
             free: Vec::new(),
             loose: BTreeMap::new(),
             max_loose: 0,
             first_flow_binds: false,
             groups_are_on: false,
+            has_free_groups: false,
             wide: PrefixTable::default(),
             groups: UnreadGroups::default(),
             changed: Marks::default(),
@@ -154,6 +164,7 @@ impl MeterTable {
         let second = seconds(now);
         self.find_meters(&batch.charges, &mut batch.slots);
         let mut copied = self.take_off_copies(batch, now);
+        batch.regroup_charges();
         self.add_charges(&batch.charges, &batch.slots, second);
         batch.charges.clear();
         if self.overlap.is_some() {
@@ -179,7 +190,9 @@ impl MeterTable {
                 self.meters[slot].expects(&self.labels[slot], single.login.as_ref(), self.first_flow_binds)
             };
             if single.total.is_none() && slot.is_some_and(|slot| expected(slot as usize)) {
-                self.add_charge(&single.charge, slot, second);
+                for part in single.regrouping.parts(single.charge) {
+                    self.add_charge(&part, slot, second);
+                }
             } else {
                 self.queue_single(single, MAX_SINGLE_CHARGES);
             }
@@ -218,6 +231,14 @@ impl MeterTable {
             (_, true, _) => Standing::Released,
             (_, _, true) => Standing::Open,
             _ => Standing::Unheld,
+        }
+    }
+
+    /// The number of the package that the address's holder has, or that its last one had.
+    pub fn package(&self, address: MeterKey) -> u32 {
+        match self.slots.get(self.meter_of(address)) {
+            Some(slot) => self.packages.get(slot as usize).copied().unwrap_or(0),
+            None => self.assignment_around(address).holder.map_or(0, |holder| holder.package),
         }
     }
 
@@ -264,6 +285,7 @@ impl MeterTable {
                 prefetch(&self.meters[later as usize]);
                 self.changed.prefetch(later);
                 self.spans.prefetch(later);
+                self.later.prefetch(later);
             }
             if let Some(&Some(next)) = slots.get(index + AHEAD)
                 && let Some(place) = self.meters[next as usize].groups
@@ -278,7 +300,7 @@ impl MeterTable {
 
     #[inline(always)]
     fn add_charge(&mut self, charge: &Charge, slot: Option<u32>, second: u32) {
-        let alone = || SingleCharge { charge: *charge, login: None, total: None, sighting: None };
+        let alone = || SingleCharge::of(*charge);
         let Some(slot) = slot.or_else(|| self.loose_slot(self.meter_of(charge.key))) else {
             return match (self.assignment_around(charge.key), self.first_flow_binds) {
                 (Assignment { holder: None, contested: false, .. }, false) => self.refuse(charge, Unbilled::NoSession),
@@ -287,7 +309,8 @@ impl MeterTable {
             };
         };
         let meter = &mut self.meters[slot as usize];
-        let grouped = if meter.flags & HELD == 0 { self.groups_are_on } else { meter.flags & GROUPED != 0 };
+        let keeps_groups = if meter.flags & HELD == 0 { self.groups_are_on } else { meter.flags & GROUPED != 0 };
+        let grouped = keeps_groups | self.has_free_groups;
         let contested = meter.flags & (CONTESTED | BY_SOURCE) != 0
             && (meter.flags & BY_SOURCE != 0 || charge.start.millis() < u64::from(meter.since) * 1000);
         let added = Unread::of(charge.usage).and_then(|more| Some((more, meter.unread.checked_add(more)?)));
@@ -313,6 +336,7 @@ impl MeterTable {
             meter.flags |= KNOWS_GROUPS;
             self.groups.add(&mut meter.groups, charge.group, more);
         }
+        self.later.add(slot, charge, grouped);
     }
 
     #[cold]
@@ -344,10 +368,9 @@ impl MeterTable {
     }
 
     fn create(&mut self, key: MeterKey) -> u32 {
-        let mut meter = Meter { flags: IN_USE, ..Meter::default() };
+        let meter = Meter { flags: IN_USE, ..Meter::default() };
         let address = key.ipv4().filter(|_| key.space() == Space::DEFAULT).unwrap_or(0);
-        let mut label = Label { address, ..Label::default() };
-        meter.reassign(&mut label, self.assignment_around(key));
+        let label = Label { address, ..Label::default() };
         let slot = self.free.pop().unwrap_or_else(|| {
             reserve_for(&mut self.meters, 1);
             reserve_for(&mut self.labels, 1);
@@ -362,7 +385,25 @@ impl MeterTable {
             self.keys[slot as usize] = key;
         }
         self.slots.insert(key, slot);
+        self.set_package(slot, 0);
+        self.reassign(slot, self.assignment_around(key));
         slot
+    }
+
+    fn reassign(&mut self, slot: u32, assignment: Assignment) {
+        self.meters[slot as usize].reassign(&mut self.labels[slot as usize], assignment);
+        if let Some(holder) = assignment.holder {
+            self.set_package(slot, holder.package);
+        }
+    }
+
+    fn set_package(&mut self, slot: u32, package: u32) {
+        if package != 0 && self.packages.len() <= slot as usize {
+            self.packages.resize(slot as usize + 1, 0);
+        }
+        if let Some(own) = self.packages.get_mut(slot as usize) {
+            *own = package;
+        }
     }
 
     /// The holder of the longest bound prefix around `key`, and the last reassignment in any of them.
@@ -373,10 +414,16 @@ impl MeterTable {
 
 /// The engine's side.
 impl MeterTable {
-    pub fn configure(&mut self, max_loose: usize, first_flow_binds: bool, groups_are_on: bool) {
+    pub fn configure(&mut self, max_loose: usize, first_flow_binds: bool, groups: &RatingGroups) {
         self.max_loose = max_loose;
         self.first_flow_binds = first_flow_binds;
-        self.groups_are_on = groups_are_on;
+        self.groups_are_on = groups.are_on();
+        self.has_free_groups = !groups.free.is_empty();
+    }
+
+    /// Those that are open, and the next. What passes after each is kept apart.
+    pub fn set_boundaries(&mut self, boundaries: &[Time]) {
+        self.later.set_boundaries(boundaries);
     }
 
     /// The meter that counts an address.
@@ -413,13 +460,11 @@ impl MeterTable {
                 Some(_) => _ = self.loose.remove(&key),
                 None => _ = self.loose.insert(key, slot),
             }
-            let assignment = assignment.or(self.assignment_around(key));
-            return self.meters[slot as usize].reassign(&mut self.labels[slot as usize], assignment);
+            return self.reassign(slot, assignment.or(self.assignment_around(key)));
         }
         self.wide.insert(prefix, self.wide.get(prefix).map_or(assignment, |before| assignment.after(*before)));
-        for (key, slot) in self.loose.range(MeterKey::within(prefix)) {
-            let assignment = self.assignment_around(*key);
-            self.meters[*slot as usize].reassign(&mut self.labels[*slot as usize], assignment);
+        for slot in self.slots_within(prefix) {
+            self.reassign(slot, self.assignment_around(self.key(slot as usize)));
         }
     }
 
@@ -594,12 +639,17 @@ impl MeterTable {
             usage: meter.unread.usage(),
             exporter: meter.exporter(),
             span: self.spans.get(slot),
+            since: Time::ZERO,
         };
         readings.push(reading, |groups| {
             if meter.flags & KNOWS_GROUPS != 0 {
                 self.groups.divide(meter.groups, meter.unread, groups);
             }
         });
+        if self.later.is_in_use() {
+            let pieces = self.later.pieces(slot, meter.flags & KNOWS_GROUPS != 0);
+            readings.divide_last(pieces, |time| self.later.boundary_after(time));
+        }
     }
 
     #[inline(always)]
@@ -611,8 +661,12 @@ impl MeterTable {
         self.labels[slot as usize].note(usage);
         self.unread -= usage.octets();
         self.spans.clear(slot);
+        if self.later.is_in_use() {
+            self.later.clear(slot);
+        }
+        let keeps_groups = meter.flags & GROUPED != 0 || self.has_free_groups;
         match meter.groups {
-            Some(place) if meter.flags & GROUPED != 0 && !self.groups.is_crowded() => self.groups.clear(place),
+            Some(place) if keeps_groups && !self.groups.is_crowded() => self.groups.clear(place),
             _ => self.groups.release(&mut meter.groups),
         }
     }

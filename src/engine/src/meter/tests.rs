@@ -71,7 +71,7 @@ proptest! {
     ) {
         let mut networks = NetworksBySpace::default();
         networks.insert(Space::DEFAULT, &["100.64.0.0/10", "0.0.0.0/32", "2001:db8::/32"].map(net));
-        let classifier = Classifier { networks, group_count: 999, rules: RuleSet::new(&rules) };
+        let classifier = Classifier::new(networks, &crate::testing::groups(rules), &jiff::tz::TimeZone::UTC);
         let (message, now) = (Message::ipfix(0).flows(256, &records).build(), u64::from(EXPORTED) * 1000);
         let [short, long] = [true, false].map(|is_short| {
             let (mut exporter, mut batch) = (Exporter::new(Default::default()), Batch::default());
@@ -107,7 +107,7 @@ proptest! {
                     && meets(&rule.dscp, u32::from(tos / 4))
             });
             let remote = End { address: Some(address), port, ..End::default() };
-            let group = set.group(&Flow { protocol, tos, destination: remote, ..Flow::default() }, 1, remote.address);
+            let group = set.group(&Flow { protocol, tos, destination: remote, ..Flow::default() }, 1, Default::default());
             prop_assert_eq!(group, expected.map_or(RatingGroup(0), |rule| rule.group));
         }
     }

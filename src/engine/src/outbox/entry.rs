@@ -126,7 +126,7 @@ impl Entry {
     pub fn class(&self, part: Part) -> Class {
         match (part, self.record.kind()) {
             (Part::Groups, _) => Class::Groups,
-            (Part::Plain, _) | (_, Some(Kind::Interim)) => Class::Interim,
+            (Part::Plain, _) | (_, Some(Kind::Interim | Kind::BoundaryInterim)) => Class::Interim,
             (_, Some(Kind::Start)) => Class::Start,
             (_, Some(Kind::Stop { .. })) => Class::Stop,
             (_, None) => Class::Barrier,
@@ -164,6 +164,13 @@ impl Entry {
     /// Whether its turn comes only with the release of a held Stop.
     pub fn waits_for_late_flows(&self) -> bool {
         self.is_held() || self.is_behind_held && self.waits_for > 0
+    }
+
+    /// Whether it waits for an `earlier` record of its session even while that is parked. A last record never does,
+    /// since the bill would then hang on one that billing ignores.
+    pub fn stays_behind(&self, earlier: &Self) -> bool {
+        let is_plain_interim = self.record.report().is_some_and(|own| own.kind == Kind::Interim && !own.is_last);
+        is_plain_interim && earlier.stage == Stage::Open && earlier.record.kind() == Some(Kind::BoundaryInterim)
     }
 
     pub fn is_barrier(&self) -> bool {

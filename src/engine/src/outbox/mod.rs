@@ -77,8 +77,8 @@ pub struct Backlog {
 pub enum Event {
     /// Billing has taken a record of the session.
     Acknowledged { session: SessionId },
-    /// Billing holds `total` octets for the session, `growth` more than before.
-    Confirmed { session: SessionId, total: u64, growth: Octets },
+    /// Billing holds `total` octets for the session. `was_pending` of them were in its last record.
+    Confirmed { session: SessionId, total: u64, was_pending: Octets },
     /// The session's Interim or Stop has left the outbox. If it was not the last, the next carries its octets again.
     Left { session: SessionId, seq: Seq },
     /// A session's last record has left without being acknowledged.

@@ -368,7 +368,8 @@ impl Queue {
             let Some(entry) = self.entries.get(&seq) else { continue };
             // A parked record holds up nothing, but one request is in flight, and a Start never follows a later record.
             let in_the_way = |(other, sibling): (Seq, &Entry)| {
-                matches!(sibling.flight, Flight::Out { .. }) || (entry.parked && other > seq)
+                matches!(sibling.flight, Flight::Out { .. })
+                    || if other > seq { entry.parked } else { entry.stays_behind(sibling) }
             };
             let may_be_overtaken = entry.parked && self.inherited.is_some() && entry.record.kind() == Some(Kind::Start);
             let may_go =

@@ -74,6 +74,8 @@ pub struct Report {
 pub enum Kind {
     Start,
     Interim,
+    /// With the totals at the end of a billing period. No later Interim replaces it or passes it.
+    BoundaryInterim,
     /// A held Stop keeps its place while late flows come in, and is then replaced by the final one.
     Stop {
         reason: StopReason,
@@ -131,7 +133,7 @@ impl Record {
             (Body::Barrier(Barrier { on: true, .. }), _) => "Accounting-On",
             (_, None) => "Accounting-Off",
             (_, Some(Kind::Start)) => "Start",
-            (_, Some(Kind::Interim)) => "Interim-Update",
+            (_, Some(Kind::Interim | Kind::BoundaryInterim)) => "Interim-Update",
             (_, Some(Kind::Stop { .. })) => "Stop",
         }
     }

@@ -75,11 +75,9 @@ impl Outbox {
     fn confirm(&mut self, sent: Sent) {
         let report = self.queue.entries.get(&sent.seq).and_then(|entry| entry.record.report());
         let Some(report) = report.filter(|report| report.confirmed < sent.octets) else { return };
-        let growth = Octets::from(sent.octets - report.confirmed);
-        if report.is_last {
-            self.pending -= growth;
-        }
-        self.events.push_back(Event::Confirmed { session: report.id, total: sent.octets, growth });
+        let was_pending = Octets::from(if report.is_last { sent.octets - report.confirmed } else { 0 });
+        self.pending -= was_pending;
+        self.events.push_back(Event::Confirmed { session: report.id, total: sent.octets, was_pending });
         self.queue.rewrite(sent.seq, |entry| {
             if let Some(report) = entry.record.report_mut() {
                 report.confirmed = sent.octets;

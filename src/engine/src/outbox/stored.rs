@@ -35,7 +35,7 @@ impl StoredRecord {
 storable_struct!(Report => state::Report {
     kind, id, user, addresses, passed_on, authorized, package, nas_session_id, session_time, usage, groups, confirmed, is_last,
 });
-storable_enum!(Kind => state::Kind { Start, Interim, Stop { reason, cause, held } });
+storable_enum!(Kind => state::Kind { Start, Interim, Stop { reason, cause, held }, BoundaryInterim });
 storable_struct!(NasIdentity => state::NasIdentity { ip, id, swap_dir, billed, edition });
 storable_struct!(Dialect => state::Dialect { standard_only, omit, rename, add });
 storable_enum!(Piece => state::Piece {

@@ -164,7 +164,7 @@ fn an_answer_to_a_replaced_interim_confirms_its_octets_and_finishes_nothing() {
 
     assert_eq!(rig.run(1, |_| true), ["Stop a"]);
     let growths = rig.events().into_iter().filter_map(|event| match event {
-        Event::Confirmed { growth, .. } => Some(growth.0),
+        Event::Confirmed { was_pending, .. } => Some(was_pending.0),
         _ => None,
     });
     assert_eq!((growths.collect::<Vec<_>>(), rig.outbox.pending()), (vec![100, 50], Octets(0)));

@@ -230,7 +230,7 @@ impl RecordView {
         let usage = report.map(|report| report.usage).unwrap_or_default();
         let stop = report.and_then(|report| match report.kind {
             Kind::Stop { reason, held, .. } => Some((reason, held)),
-            Kind::Start | Kind::Interim => None,
+            Kind::Start | Kind::Interim | Kind::BoundaryInterim => None,
         });
         Self {
             id,

@@ -15,7 +15,7 @@ pub use precedence::{Claimant, FirstFlowClaim, NasClaim, Novelty, Rival, Ruling}
 use smallvec::SmallVec;
 pub use split::{ChargeTarget, Reach, Share};
 use types::{AddressMap, Addresses, MeterKey, MeterSize, Packed, Prefix, PrefixTable, Time};
-pub use unheld::UnheldUsage;
+pub use unheld::{Unheld, UnheldUsage};
 
 use crate::journal::Journaled;
 use crate::session::{Binding, Bindings, Slot};

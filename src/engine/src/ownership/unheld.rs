@@ -1,52 +1,72 @@
 //! The usage that nobody held, by meter and with its times, for a later claim to take. It is booked as `no_session`.
 
+use std::ops::Bound;
 use std::time::Duration;
 
 use format::state::{self, Change};
 use format::{Damaged, Storable};
-use types::{ExporterId, MeterKey, Prefix, Time};
+use types::{ExporterId, MeterKey, Octets, Prefix, Time};
 
 use crate::journal::{Journaled, Row, StoredEntry};
 use crate::portion::{Portion, Timeline};
 use crate::recent::RecentMap;
 
-const KEEP: Duration = Duration::from_secs(7 * 86_400);
+/// From its last traffic: long enough to be noticed at the end of the next month.
+const KEEP: Duration = Duration::from_secs(62 * 86_400);
 
 #[derive(Default)]
 pub struct UnheldUsage {
-    meters: RecentMap<MeterKey, Timeline>,
+    meters: RecentMap<MeterKey, Unheld>,
     /// A scan adds to many meters all the time, so only what it adds is written.
     unsaved: Row,
 }
 
+#[derive(Clone, Default)]
+pub struct Unheld {
+    pub timeline: Timeline,
+    /// Only an operator may claim what passed before this, since the holders until then are no longer known.
+    pub sealed_until: Time,
+}
+
 impl UnheldUsage {
-    pub fn within(&self, prefix: Prefix) -> impl Iterator<Item = (&MeterKey, &Timeline)> {
+    pub fn within(&self, prefix: Prefix) -> impl Iterator<Item = (&MeterKey, &Unheld)> {
         self.meters.range(MeterKey::within(prefix))
     }
 
+    pub fn after(&self, key: Option<MeterKey>) -> impl Iterator<Item = (&MeterKey, &Unheld)> {
+        self.meters.range((key.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded))
+    }
+
+    pub fn octets_within(&self, prefix: Prefix) -> Octets {
+        self.within(prefix).flat_map(|(_, unheld)| unheld.timeline.iter()).map(|portion| portion.usage.octets()).sum()
+    }
+
     pub fn add(&mut self, portion: Portion, now: Time) {
-        self.unsaved.push(&change(portion.key, [&portion].into_iter(), true, now.millis()));
-        self.add_saved(portion, now);
+        let sealed_until = self.meters.get(&portion.key).map_or(Time::ZERO, |unheld| unheld.sealed_until);
+        self.unsaved.push(&change(portion.key, [&portion].into_iter(), true, sealed_until, now.millis()));
+        self.add_saved(portion, sealed_until, now);
     }
 
-    pub fn replace(&mut self, key: MeterKey, rest: Timeline, now: Time) {
+    pub fn replace(&mut self, key: MeterKey, rest: Unheld, now: Time) {
         self.unsaved.push(&rest.change(&key, now.millis()));
-        self.replace_saved(key, rest, now);
+        if rest.timeline.len() == 0 {
+            self.meters.remove_saved(&key);
+        } else {
+            self.meters.put_saved(key, rest, now);
+        }
     }
 
-    /// No claim may take what passed before `time`, since the holders until then are no longer known.
-    pub fn forget_before(&mut self, prefix: Prefix, time: Time, now: Time) {
-        let has_older = |(_, timeline): &(&MeterKey, &Timeline)| timeline.iter().any(|portion| portion.start < time);
-        let older = self.within(prefix).filter(has_older).map(|(key, timeline)| (*key, timeline.clone()));
-        for (key, mut timeline) in older.collect::<Vec<_>>() {
-            timeline.take(&(Time::ZERO..time), |_| true);
-            self.replace(key, timeline, now);
+    pub fn seal_before(&mut self, prefix: Prefix, time: Time, now: Time) {
+        let has_older = |(_, own): &(&MeterKey, &Unheld)| own.timeline.iter().any(|portion| portion.start < time);
+        let older = self.within(prefix).filter(has_older).map(|(key, unheld)| (*key, unheld.clone()));
+        for (key, unheld) in older.collect::<Vec<_>>() {
+            self.replace(key, Unheld { sealed_until: unheld.sealed_until.max(time), ..unheld }, now);
         }
     }
 
     pub fn expire(&mut self, now: Time, most: usize) {
         while let Some((key, at, _)) = self.meters.expire(now, KEEP, most) {
-            self.unsaved.push(&Timeline::default().change(&key, at.millis()));
+            self.unsaved.push(&Unheld::default().change(&key, at.millis()));
         }
     }
 
@@ -55,6 +75,7 @@ impl UnheldUsage {
         key: MeterKey,
         stored: Vec<state::UnheldUsage>,
         is_added: bool,
+        sealed_until: Time,
         at: Time,
     ) -> Result<(), Damaged> {
         if !is_added {
@@ -67,7 +88,7 @@ impl UnheldUsage {
             let [start, end] = [start, end].map(Time::from_millis);
             let exporter = ExporterId::from_stored(exporter)?;
             let portion = Portion { key, usage: usage.into(), groups: groups.into(), exporter, start, end };
-            self.add_saved(portion, at);
+            self.add_saved(portion, sealed_until, at);
         }
         Ok(())
     }
@@ -76,19 +97,11 @@ impl UnheldUsage {
         self.unsaved.len() > 0
     }
 
-    fn add_saved(&mut self, portion: Portion, at: Time) {
+    fn add_saved(&mut self, portion: Portion, sealed_until: Time, at: Time) {
         let key = portion.key;
-        let mut timeline = self.meters.remove_saved(&key).unwrap_or_default();
+        let mut timeline = self.meters.remove_saved(&key).unwrap_or_default().timeline;
         timeline.add(portion, Timeline::MAX_PORTIONS);
-        self.meters.put_saved(key, timeline, at);
-    }
-
-    fn replace_saved(&mut self, key: MeterKey, timeline: Timeline, at: Time) {
-        if timeline.len() == 0 {
-            self.meters.remove_saved(&key);
-        } else {
-            self.meters.put_saved(key, timeline, at);
-        }
+        self.meters.put_saved(key, Unheld { timeline, sealed_until }, at);
     }
 }
 
@@ -106,13 +119,19 @@ impl Journaled for UnheldUsage {
     }
 }
 
-impl StoredEntry<MeterKey> for Timeline {
+impl StoredEntry<MeterKey> for Unheld {
     fn change(&self, key: &MeterKey, at: u64) -> Change {
-        change(*key, self.iter(), false, at)
+        change(*key, self.timeline.iter(), false, self.sealed_until, at)
     }
 }
 
-fn change<'a>(key: MeterKey, portions: impl Iterator<Item = &'a Portion>, is_added: bool, at: u64) -> Change {
+fn change<'a>(
+    key: MeterKey,
+    portions: impl Iterator<Item = &'a Portion>,
+    is_added: bool,
+    sealed_until: Time,
+    at: u64,
+) -> Change {
     let stored = |portion: &Portion| state::UnheldUsage {
         exporter: portion.exporter.to_stored(),
         start: portion.start.millis(),
@@ -120,5 +139,6 @@ fn change<'a>(key: MeterKey, portions: impl Iterator<Item = &'a Portion>, is_add
         usage: portion.usage.into(),
         groups: portion.groups.to_stored(),
     };
-    Change::Unheld { meter: key.to_stored(), at, is_added, usage: portions.map(stored).collect() }
+    let sealed_until = sealed_until.millis();
+    Change::Unheld { meter: key.to_stored(), at, is_added, sealed_until, usage: portions.map(stored).collect() }
 }

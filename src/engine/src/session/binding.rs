@@ -12,6 +12,7 @@ use utoipa::ToSchema;
 use super::{Counters, Phase, Session};
 use crate::nas::{NasId, SessionKey};
 use crate::outbox::{NasIdentity, Seq};
+use crate::quota::Restriction;
 
 /// Those that billing may name a session by, with nothing else.
 pub const INDEXED_ATTRIBUTES: [u8; 5] = [
@@ -49,7 +50,7 @@ pub struct Binding {
 }
 
 /// A million of them are half of the gateway's memory.
-const _: () = assert!(size_of::<Option<Binding>>() <= 176);
+const _: () = assert!(size_of::<Option<Binding>>() <= 184);
 
 /// What a binding is made from.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -88,6 +89,8 @@ pub struct Details {
     pub groups_by_billing: bool,
     /// The addresses that it has held for less long than it has been, or not alone.
     pub held: Vec<HeldAddress>,
+    /// What its NAS has been asked to do about exceeded quotas, in the order of asking.
+    pub restrictions: Vec<Restriction>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -228,6 +231,7 @@ impl Binding {
             idle_timeout: None,
             groups_by_billing: false,
             held: Vec::new(),
+            restrictions: Vec::new(),
         };
         self.details.as_deref().unwrap_or(&NONE)
     }

@@ -43,6 +43,9 @@ pub struct Bindings {
     marks: Vec<Unsaved>,
     /// It goes first in the next row, so that a later change to the binding overrides it.
     growth: GrowthWriter,
+    /// Likewise, by the boundary that it passed after.
+    later_growth: BTreeMap<Time, GrowthWriter>,
+    free_growth: BTreeMap<Option<Time>, GrowthWriter>,
     checkpoint_from: Option<u32>,
 }
 
@@ -93,6 +96,8 @@ impl Bindings {
             details,
             unsaved: Vec::new(),
             growth: GrowthWriter::default(),
+            later_growth: BTreeMap::new(),
+            free_growth: BTreeMap::new(),
             checkpoint_from: None,
         };
         // A tree is built much faster, and more compactly, from all its entries at once.
@@ -187,7 +192,8 @@ impl Bindings {
     }
 
     pub fn unsaved_growth_bytes(&self) -> usize {
-        self.growth.len()
+        let others = self.later_growth.values().chain(self.free_growth.values());
+        self.growth.len() + others.map(GrowthWriter::len).sum::<usize>()
     }
 
     pub(super) fn insert(&mut self, mut binding: Binding) -> Slot {
@@ -238,9 +244,40 @@ impl Bindings {
         result
     }
 
-    pub(super) fn add_to_groups(&mut self, slot: Slot, usage: Usage, groups: &Groups) {
+    /// Notes that usage which has just been credited passed after the boundary at `since`.
+    pub(super) fn note_later(&mut self, slot: Slot, since: Time, usage: Usage, groups: &[(RatingGroup, Usage)]) {
         let Some(counters) = in_use(&mut self.slots, slot).session.counters_mut() else { return };
-        for (group, usage) in groups.covering(usage) {
+        let later = counters.later_mut(since);
+        let growth = self.later_growth.entry(since).or_default();
+        later.usage += usage;
+        if groups.is_empty() {
+            growth.push(Growth { slot: slot.0, group: None, via: None, usage: usage.into() });
+        }
+        for &(group, usage) in groups {
+            later.groups.add(group, usage);
+            growth.push(Growth { slot: slot.0, group: Some(group.0), via: None, usage: usage.into() });
+        }
+    }
+
+    pub(super) fn add_free(&mut self, slot: Slot, free: &Groups, since: Option<Time>) {
+        let Some(counters) = in_use(&mut self.slots, slot).session.counters_mut() else { return };
+        counters.add_free(free, since);
+        for (group, usage) in free.iter() {
+            let growth = Growth { slot: slot.0, group: Some(group.0), via: None, usage: usage.into() };
+            self.free_growth.entry(since).or_default().push(growth);
+        }
+    }
+
+    /// The journal need not hear of it, since a start takes no notice of closed boundaries.
+    pub(super) fn forget_boundaries_until(&mut self, slot: Slot, closed: Time) {
+        if let Some(counters) = in_use(&mut self.slots, slot).session.counters_mut() {
+            counters.forget_boundaries_until(closed);
+        }
+    }
+
+    pub(super) fn add_to_groups(&mut self, slot: Slot, groups: &Groups) {
+        let Some(counters) = in_use(&mut self.slots, slot).session.counters_mut() else { return };
+        for (group, usage) in groups.iter() {
             counters.groups.add(group, usage);
             self.growth.push(Growth { slot: slot.0, group: Some(group.0), via: None, usage: usage.into() });
         }
@@ -341,6 +378,12 @@ impl Journaled for Bindings {
     fn save_changes(&mut self, row: &mut Row, now: Time) {
         if !self.growth.is_empty() {
             row.push(&Change::Growth(std::mem::take(&mut self.growth).finish()));
+        }
+        for (since, growth) in std::mem::take(&mut self.later_growth) {
+            row.push(&Change::LaterGrowth { since: since.millis(), growth: growth.finish() });
+        }
+        for (since, growth) in std::mem::take(&mut self.free_growth) {
+            row.push(&Change::FreeGrowth { since: since.map(Time::millis), growth: growth.finish() });
         }
         for slot in std::mem::take(&mut self.unsaved) {
             let unsaved = std::mem::replace(&mut self.marks[slot.0 as usize], Unsaved::Nothing);

@@ -4,6 +4,8 @@
 
 mod binding;
 mod bindings;
+mod boundary;
+mod counters;
 mod shared_details;
 mod state;
 mod stored;
@@ -19,16 +21,17 @@ use std::time::Duration;
 
 pub use binding::{Binding, Claim, Details, Grant, HeldAddress, INDEXED_ATTRIBUTES, NasDetails, Origin, Payer};
 pub use bindings::{Bindings, Slot};
+pub use counters::{Counters, Parts};
 use format::Damaged;
 use format::state::Manifest;
 use state::HeldStop;
-pub use state::{Counters, Finished, Phase, Session, Stop, StopMode};
+pub use state::{Finished, Phase, Session, Stop, StopMode};
 pub use stored::RestoredBindings;
 pub use timers::{Due, Timeouts, Timers};
 use tracing::{debug, warn};
 use types::{
-    Addresses, Groups, Now, Octets, RatingGroup, SessionId, SessionIds, SourceId, Stamp, StopReason, Time, Unbilled,
-    Usage,
+    Addresses, Groups, Now, Octets, RatedUsage, RatingGroup, SessionId, SessionIds, SourceId, Stamp, StopReason, Time,
+    Unbilled, Usage,
 };
 
 use self::untold::UntoldUsage;
@@ -177,7 +180,8 @@ impl Sessions {
             if let Session::Authorizing(counters) | Session::Due(counters) | Session::Gathering(counters) =
                 &mut binding.session
             {
-                binding.session = Session::Due(Counters { started: at, ..std::mem::take(counters) });
+                counters.started = at;
+                binding.session = Session::Due(std::mem::take(counters));
                 binding.set_waiting(None);
             }
         });
@@ -190,11 +194,11 @@ impl Sessions {
     }
 
     /// Takes what a session that has not started has collected.
-    pub fn take_unstarted_usage(&mut self, slot: Slot) -> (Usage, Groups) {
+    pub fn take_unstarted_usage(&mut self, slot: Slot) -> Counters {
         self.untold.clear(slot);
         self.bindings.change(slot, |binding| match &mut binding.session {
             Session::Authorizing(counters) if binding.identity.billed => {
-                (std::mem::take(&mut counters.usage), std::mem::take(&mut counters.groups))
+                std::mem::replace(counters, Counters::new(counters.started))
             }
             _ => Default::default(),
         })
@@ -203,16 +207,18 @@ impl Sessions {
     pub fn clear_groups(&mut self, slot: Slot) {
         self.bindings.change(slot, |binding| {
             if let Some(counters) = binding.session.counters_mut() {
-                counters.groups = Groups::default();
+                counters.clear_groups();
             }
         });
     }
 
-    /// Adds usage to the session, or says why it is not billed. `groups` is `None` for one that keeps none.
-    pub fn credit(&mut self, slot: Slot, usage: Usage, groups: Option<&Groups>) -> Result<(), Unbilled> {
-        self.bindings.count(slot, |binding| binding.session.add(usage, binding.identity.billed))?;
-        if let Some(groups) = groups {
-            self.bindings.add_to_groups(slot, usage, groups);
+    /// Adds usage to the session, or says why it is not billed. It has passed after the open boundary `since`, if any.
+    pub fn credit(&mut self, slot: Slot, used: &RatedUsage, since: Option<Time>) -> Result<(), Unbilled> {
+        self.bindings.count(slot, |binding| binding.session.add(used.usage, binding.identity.billed))?;
+        self.bindings.add_to_groups(slot, &used.groups);
+        self.bindings.add_free(slot, &used.free, since);
+        if let Some(since) = since {
+            self.bindings.note_later(slot, since, used.usage, &used.groups.iter().collect::<Vec<_>>());
         }
         if self.bindings[slot].identity.billed { Ok(()) } else { Err(Unbilled::NoBilling) }
     }
@@ -225,19 +231,26 @@ impl Sessions {
         usage: Usage,
         groups: &[(RatingGroup, Usage)],
         source: SourceId,
+        since: Option<Time>,
         now: Time,
     ) -> Option<Result<(), Unbilled>> {
         let binding = &self.bindings[slot];
         let groups = if binding.has_groups { groups } else { &[] };
-        let is_usual = binding.has_session() && binding.takes_flows();
-        let is_billed = binding.identity.billed;
-        let credited = if is_billed { Ok(()) } else { Err(Unbilled::NoBilling) };
-        is_usual.then(|| self.bindings.grow(slot, usage, groups, source, now).and(credited))
+        if !(binding.has_session() && binding.takes_flows()) {
+            return None;
+        }
+        let credited = if binding.identity.billed { Ok(()) } else { Err(Unbilled::NoBilling) };
+        let grown = self.bindings.grow(slot, usage, groups, source, now);
+        if let (Ok(()), Some(since)) = (grown, since) {
+            self.bindings.note_later(slot, since, usage, groups);
+        }
+        Some(grown.and(credited))
     }
 
-    /// Notes when usage passed that has just been credited, so that it can be withdrawn.
-    pub fn note_untold(&mut self, slot: Slot, portion: Portion) {
-        self.untold.add(slot, portion);
+    /// Notes when usage passed that has just been credited, so that it can be withdrawn. It must lie on one side of each
+    /// of the open `boundaries`.
+    pub fn note_untold(&mut self, slot: Slot, portion: Portion, boundaries: &[Time]) {
+        self.untold.add(slot, portion, boundaries);
     }
 
     pub fn untold(&self, slot: Slot) -> impl Iterator<Item = &Portion> {
@@ -249,18 +262,22 @@ impl Sessions {
         self.untold.clear(slot);
     }
 
-    /// Takes the `wanted` untold usage in `time` out of the session.
-    pub fn withdraw(&mut self, slot: Slot, time: &Range<Time>, wanted: impl Fn(&Portion) -> bool) -> Vec<Portion> {
-        let taken = self.untold.take(slot, time, wanted);
-        for portion in &taken {
-            self.bindings.change(slot, |binding| {
-                if let Some(counters) = binding.session.counters_mut() {
-                    counters.usage = counters.usage.growth_over(portion.usage);
-                    counters.groups.subtract(&portion.groups);
-                }
-            });
-        }
-        taken
+    pub fn settle_all_untold(&mut self) {
+        self.untold.clear_all();
+    }
+
+    /// Takes the `wanted` untold usage in `time`. Follow it with [`debit`](Self::debit).
+    pub fn take_untold(&mut self, slot: Slot, time: &Range<Time>, wanted: impl Fn(&Portion) -> bool) -> Vec<Portion> {
+        self.untold.take(slot, time, wanted)
+    }
+
+    /// Undoes a [`credit`](Self::credit) that billing has not been told of.
+    pub fn debit(&mut self, slot: Slot, used: &RatedUsage, since: Option<Time>) {
+        self.bindings.change(slot, |binding| {
+            if let Some(counters) = binding.session.counters_mut() {
+                counters.subtract(used, since);
+            }
+        });
     }
 
     /// Records the Start of a session that is due.
@@ -286,7 +303,7 @@ impl Sessions {
     pub fn stop(&mut self, slot: Slot, stop: Stop, mode: StopMode, outbox: &mut Outbox, now: Now) -> Stopped {
         // A session that was never announced needs no records, unless it has usage or late flows may bring some.
         if let Session::Due(counters) = &self.bindings[slot].session
-            && (matches!(mode, StopMode::Held(_)) || !counters.usage.is_zero())
+            && (matches!(mode, StopMode::Held(_)) || counters.has_traffic())
         {
             self.announce(slot, outbox, now);
         }
@@ -324,14 +341,16 @@ impl Sessions {
         outbox.push(Record { at: now.time, stamp, identity, body: Body::Barrier(barrier) });
     }
 
-    /// Billing holds `total` octets for the session.
-    pub fn confirm(&mut self, id: SessionId, total: u64) {
-        let Some(slot) = self.bindings.by_session(id) else { return };
+    /// Billing holds `total` octets for the session. Returns how many of them were pending in it.
+    pub fn confirm(&mut self, id: SessionId, total: u64) -> Octets {
+        let Some(slot) = self.bindings.by_session(id) else { return Octets(0) };
         self.bindings.count(slot, |binding| {
-            if let Some(counters) = binding.session.counters_mut() {
-                counters.confirmed = total;
-            }
-        });
+            binding.session.counters_mut().map_or(Octets(0), |counters| {
+                let growth = total.saturating_sub(counters.confirmed);
+                counters.confirmed += growth;
+                growth.into()
+            })
+        })
     }
 
     /// One of the session's records has left the outbox, so the next needs a place of its own.
@@ -420,13 +439,21 @@ impl Index<Slot> for Sessions {
 impl Binding {
     /// The session as it is now, for billing. `None` if it has not started, or if it started without billing.
     fn record(&self, kind: Kind, at: Time, stamp: Stamp, now: Now) -> Option<Record> {
-        let counters = self.session.counters().filter(|_| self.identity.billed)?;
-        let stamp = not_before(stamp, self.session.start_stamp()?, now);
+        self.record_of(self.session.counters()?, kind, at, stamp, now)
+    }
+
+    fn record_of(&self, counters: &Counters, kind: Kind, at: Time, stamp: Stamp, now: Now) -> Option<Record> {
+        let stamp = not_before(stamp, self.session.start_stamp().filter(|_| self.identity.billed)?, now);
         let has_groups = self.has_groups && !matches!(kind, Kind::Start | Kind::Stop { held: true, .. });
+        let mut groups = Groups::default();
+        if has_groups {
+            groups.clone_from(&counters.groups);
+            groups.add_all(&counters.free());
+        }
         let report = Report {
             session_time: counters.seconds_until(at),
             usage: if kind == Kind::Start { Usage::default() } else { counters.usage },
-            groups: if has_groups { counters.groups.clone() } else { Groups::default() },
+            groups,
             confirmed: counters.confirmed,
             ..self.bare_report(kind)
         };

@@ -9,8 +9,9 @@
 
 use std::time::Duration;
 
-use types::{Groups, Octets, Stamp, StopReason, Time, Unbilled, Usage};
+use types::{Octets, Stamp, StopReason, Time, Unbilled, Usage};
 
+use super::Counters;
 use crate::outbox::Kind;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -45,15 +46,6 @@ pub enum Phase {
     Rejected,
     Closing,
     Gathering,
-}
-
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Counters {
-    pub started: Time,
-    pub usage: Usage,
-    pub groups: Groups,
-    /// How many of the octets billing has confirmed. Without billing, all of them count as that.
-    pub confirmed: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -197,17 +189,6 @@ impl Session {
             held.stop.at = at;
             held.stamp = stamp;
         }
-    }
-}
-
-impl Counters {
-    pub fn new(started: Time) -> Self {
-        Self { started, ..Self::default() }
-    }
-
-    /// Acct-Session-Time.
-    pub fn seconds_until(&self, time: Time) -> u32 {
-        u32::try_from(time.since(self.started).as_secs()).unwrap_or(u32::MAX)
     }
 }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use foldhash::HashSet;
 use format::state::{self, Change};
 use format::{Damaged, Growth, PackedGrowth, Storable, storable_enum, storable_struct};
-use types::{Octets, RatingGroup, SessionId, SourceId, Stamp, Time, Usage, reserve_for};
+use types::{Groups, Octets, RatingGroup, SessionId, SourceId, Stamp, Time, Usage, reserve_for};
 
 use super::shared_details::SharedDetails;
 use super::state::HeldStop;
@@ -67,6 +67,22 @@ impl RestoredBindings {
             binding.via = via.map(SourceId).or(binding.via);
             if let Some((group, counters)) = group.zip(binding.session.counters_mut()) {
                 counters.groups.add(RatingGroup(group), usage.into());
+            }
+        })
+    }
+
+    /// `growth` is of what the sessions have been credited after the boundary at `since`, or else is free traffic.
+    pub fn grow_extra(&mut self, growth: &PackedGrowth, since: Option<Time>, is_free: bool) -> Result<(), Damaged> {
+        growth.for_each(|Growth { slot, group, usage, .. }| {
+            let binding = self.slots.get_mut(slot as usize).and_then(Option::as_mut);
+            let Some(counters) = binding.and_then(|binding| binding.session.counters_mut()) else { return };
+            let groups = group.map(|group| Groups::of(RatingGroup(group), usage.into())).unwrap_or_default();
+            if is_free {
+                counters.add_free(&groups, since);
+            } else if let Some(since) = since {
+                let later = counters.later_mut(since);
+                later.usage += usage.into();
+                later.groups.add_all(&groups);
             }
         })
     }
@@ -223,10 +239,9 @@ impl TryFrom<state::Session> for Session {
 storable_enum!(Origin => state::Origin { Nas, FirstFlow, List, Operator, Late });
 storable_struct!(NasDetails => state::NasDetails { nas, exporter, session_id, multi_session_id, passed_on, counts_usage });
 storable_struct!(Details => state::Details {
-    package, nas, grant, ask_again, interim_interval, idle_timeout, groups_by_billing, held,
+    package, nas, grant, ask_again, interim_interval, idle_timeout, groups_by_billing, held, restrictions,
 });
 storable_struct!(HeldAddress => state::HeldAddress { prefix, since, is_shared });
 storable_struct!(Payer => state::Payer { user, source, has_groups, details });
 storable_struct!(Grant => state::Grant { asks_as, own_addresses, passed_on, accepted, is_admitted });
-storable_struct!(Counters => state::Counters { started, usage, groups, confirmed });
 storable_struct!(Stop => state::Stop { reason, cause, at });

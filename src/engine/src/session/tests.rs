@@ -33,7 +33,7 @@ impl Rig {
     }
 
     fn credit(&mut self, download: u64) -> Result<(), Unbilled> {
-        self.world.sessions.credit(self.ann, usage(0, download), None)
+        self.world.sessions.credit(self.ann, &RatedUsage { usage: usage(0, download), ..RatedUsage::default() }, None)
     }
 
     fn stop(&mut self, mode: StopMode, second: u64) -> Stopped {
@@ -142,7 +142,7 @@ fn a_binding_comes_back_from_the_journal_as_it_was_in_every_state() {
     let mut rig = Rig::due();
     rig.world.sessions.edit(rig.ann, |binding| binding.has_groups = true);
     fn grow(rig: &mut Rig, groups: &[(RatingGroup, Usage)], source: SourceId) {
-        assert_eq!(rig.world.sessions.credit_usual(rig.ann, usage(5, 60), groups, source, at(10)), Some(Ok(())));
+        assert_eq!(rig.world.sessions.credit_usual(rig.ann, usage(5, 60), groups, source, None, at(10)), Some(Ok(())));
         assert_eq!(rig.world.sessions[rig.ann].via, Some(source));
     }
     let mut restored = RestoredBindings::default();
@@ -152,7 +152,9 @@ fn a_binding_comes_back_from_the_journal_as_it_was_in_every_state() {
         |rig| rig.world.sessions.announce(rig.ann, &mut rig.outbox, now(2)),
         |rig| {
             let usage = Usage { upload: Traffic { octets: 9, packets: 1 }, download: Traffic::default() };
-            rig.world.sessions.credit(rig.ann, usage, Some(&Groups::of(RatingGroup(3), usage))).unwrap();
+            let groups = Groups::of(RatingGroup(3), usage);
+            let used = RatedUsage { usage, groups, free: Groups::of(RatingGroup(5), usage) };
+            rig.world.sessions.credit(rig.ann, &used, Some(at(2))).unwrap();
         },
         |rig| grow(rig, &[], SourceId(1)),
         |rig| grow(rig, &[(RatingGroup(0), usage(5, 0)), (RatingGroup(3), usage(0, 60))], SourceId(0)),
@@ -192,7 +194,14 @@ fn interims_of_sessions_that_start_together_are_spread_over_the_interval() {
         let binding = &world.sessions[slot];
         timers.schedule(
             slot,
-            &Timeouts { binding, is_asking: false, accounting: &accounting, sources: &world.sources, now: at(0) },
+            &Timeouts {
+                binding,
+                is_asking: false,
+                accounting: &accounting,
+                sources: &world.sources,
+                interims_wait_until: at(0),
+                now: at(0),
+            },
         );
     }
     let per_minute = [60, 120, 180, 240, 300].map(|second| std::iter::from_fn(|| timers.poll(at(second))).count());
@@ -209,6 +218,7 @@ fn expiry_outranks_an_interim_that_is_due_too() {
         let timeouts = Timeouts {
             binding,
             is_asking: false,
+            interims_wait_until: at(0),
             accounting: &accounting,
             sources: &rig.world.sources,
             now: at(second),

@@ -42,6 +42,8 @@ pub struct Timeouts<'a> {
     pub binding: &'a Binding,
     /// An Access-Request for it is under way.
     pub is_asking: bool,
+    /// No Interim goes before the records of a period's boundary.
+    pub interims_wait_until: Time,
     pub accounting: &'a Accounting,
     pub sources: &'a Sources,
     pub now: Time,
@@ -106,7 +108,7 @@ impl Timers {
             (Due::Expire, timeouts.expiry()),
             (Due::GoIdle, timeouts.idle()),
             (Due::RenewAuthorization, timeouts.renewal()),
-            (Due::Interim, timeouts.interim_after(done)),
+            (Due::Interim, timeouts.interim_after(done).map(|due| due.max(timeouts.interims_wait_until))),
         ];
         all.into_iter().filter_map(|(due, at)| Some((due, at?)))
     }

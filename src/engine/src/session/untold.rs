@@ -25,15 +25,19 @@ impl UntoldUsage {
         self.by_slot.get(slot.0 as usize).into_iter().flat_map(Timeline::iter)
     }
 
-    pub fn add(&mut self, slot: Slot, portion: Portion) {
+    pub fn add(&mut self, slot: Slot, portion: Portion, boundaries: &[Time]) {
         let most = if self.portions < MANY_PORTIONS { Timeline::MAX_PORTIONS } else { FEW_PORTIONS };
         reserve_for(&mut self.by_slot, 1);
         self.by_slot.resize_with(self.by_slot.len().max(slot.0 as usize + 1), Timeline::default);
-        self.change(slot, |timeline| timeline.add(portion, most));
+        self.change(slot, |timeline| timeline.add_between(portion, most, boundaries));
     }
 
     pub fn take(&mut self, slot: Slot, time: &Range<Time>, wanted: impl Fn(&Portion) -> bool) -> Vec<Portion> {
         self.change(slot, |timeline| timeline.take(time, wanted)).unwrap_or_default()
+    }
+
+    pub fn clear_all(&mut self) {
+        *self = Self::default();
     }
 
     pub fn clear(&mut self, slot: Slot) {

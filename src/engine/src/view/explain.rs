@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use types::{Addresses, MAX_ADDRESSES, MeterKey, Name, Octets, Prefix, SessionId, Time, Unbilled, reserve_for};
 
-use super::{RawView, SessionView, View};
+use super::{QuotaView, RawView, RestrictionView, SessionView, View};
 use crate::directory::{Directory, Key};
 use crate::operator::{self, CommandError};
 use crate::outbox::{RecordView, Report};
@@ -33,6 +33,9 @@ pub struct Explanation {
     pub bindings: Vec<BindingStory>,
     /// Its records that billing has not acknowledged, of those in memory.
     pub outbox: Vec<RecordView>,
+    pub quotas: Vec<QuotaView>,
+    /// The user's own, from the list.
+    pub billing_day: Option<u8>,
     pub on_first_flow: FirstFlow,
     pub has_billing: bool,
     /// Whatever is said of billing is then said of the shadow run's file.
@@ -49,7 +52,6 @@ pub struct AddressStory {
     pub earlier_holders: Vec<EarlierHolder>,
     /// The same address, where it has a holder in another space.
     pub held_in_other_spaces: Vec<String>,
-    /// Since the gateway started.
     pub unbilled: BTreeMap<Unbilled, Octets>,
 }
 
@@ -74,6 +76,7 @@ pub struct BindingStory {
     /// Since the gateway started.
     pub last_acknowledged: Option<Timestamp>,
     pub waits_for_billing: bool,
+    pub disobeyed: Option<RestrictionView>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -116,7 +119,10 @@ impl View<'_> {
             Key::Address(wanted) => report.addresses.prefixes().any(|own| own.contains(*wanted)),
         };
         let slots = self.directory.find(key).into_iter().take(MAX_ADDRESSES);
+        let user = self.user_of(key).ok();
         Explanation {
+            quotas: user.as_ref().map(|user| self.quotas_of(user)).unwrap_or_default(),
+            billing_day: user.and_then(|user| self.plans.billing_day(&user)),
             addresses: self.recent_prefixes(key).prefixes().map(|prefix| self.address_story(prefix)).collect(),
             bindings: slots.map(|slot| self.binding_story(slot)).collect(),
             outbox: self.outbox.find(concerns, MAX_RECORDS, self.now),
@@ -196,6 +202,10 @@ impl View<'_> {
     /// With what still lies in the meters of a holder who is not billed for it.
     fn unbilled_at(&self, prefix: Prefix) -> BTreeMap<Unbilled, Octets> {
         let mut unbilled = self.ledger.unbilled_at(prefix);
+        let unheld = self.directory.ownership.unheld.octets_within(prefix);
+        if unheld > Octets(0) {
+            *unbilled.entry(Unbilled::NoSession).or_default() += unheld;
+        }
         let Some(&slot) = self.directory.ownership.nearest_holders(prefix).first() else { return unbilled };
         let binding = &self.directory.bindings[slot];
         let reason = match binding.phase() {
@@ -229,6 +239,7 @@ impl View<'_> {
             asks_again: binding.details().ask_again.map(|time| self.now.timestamp(time)),
             last_acknowledged: acknowledged.map(|time| self.now.timestamp(time)),
             waits_for_billing: binding.waiting().is_some(),
+            disobeyed: self.disobeyed_restriction(slot),
         }
     }
 }

@@ -4,7 +4,7 @@ use std::net::Ipv4Addr;
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
-use types::{Groups, Name, Prefix, Traffic, Usage};
+use types::{Groups, Name, Octets, Prefix, RatedUsage, Traffic, Usage};
 use utoipa::ToSchema;
 
 use super::View;
@@ -12,7 +12,7 @@ use crate::counters::GroupCounters;
 use crate::directory::Key;
 use crate::meter::{RawMeter, Readings};
 use crate::operator::{self, CommandError};
-use crate::session::{Binding, Origin, Phase, Slot};
+use crate::session::{Binding, Counters, Origin, Phase, Slot};
 
 /// Slots looked at for one page of a list, and of a search.
 const PAGE: u32 = 256;
@@ -26,6 +26,9 @@ pub struct SessionView {
     pub state: BindingState,
     pub upload: Traffic,
     pub download: Traffic,
+    /// Upload and download leave them out.
+    #[serde(default)]
+    pub free_octets: Octets,
     /// The octets that billing has confirmed.
     pub acknowledged: u64,
     pub started: Option<Timestamp>,
@@ -127,13 +130,17 @@ impl View<'_> {
     pub(crate) fn session(&self, slot: Slot) -> SessionView {
         let binding = &self.directory.bindings[slot];
         let counters = binding.counters();
-        let mut usage = counters.map(|counters| counters.usage).unwrap_or_default();
-        let mut groups = counters.map(|counters| counters.groups.clone()).unwrap_or_default();
+        let mut used = counters.map(Counters::total).unwrap_or_default();
         let unread = self.unread(slot);
         if counters.is_some() && binding.takes_flows() {
             let keeps_groups = binding.keeps_groups(self.settings.rating_groups.are_on());
-            add_readings(&mut usage, keeps_groups.then_some(&mut groups), &unread);
+            for (reading, groups) in unread.iter() {
+                let groups = groups.iter().copied().collect();
+                let more = RatedUsage::new(reading.usage, &groups, &self.settings.rating_groups.free);
+                used += &RatedUsage { groups: if keeps_groups { more.groups } else { Groups::default() }, ..more };
+            }
         }
+        let RatedUsage { usage, groups, free } = used;
         let groups = groups.iter().map(|(group, Usage { upload, download })| GroupCounters { group, upload, download });
         let details = binding.details();
         let timestamp = |time| self.now.timestamp(time);
@@ -144,6 +151,7 @@ impl View<'_> {
             state: binding.phase().into(),
             upload: usage.upload,
             download: usage.download,
+            free_octets: free.total().octets(),
             acknowledged: counters.filter(|_| binding.identity().billed).map_or(0, |counters| counters.confirmed),
             started: counters.map(|counters| timestamp(counters.started.min(self.now.time))),
             last_active: timestamp(if unread.is_empty() { binding.last_active } else { self.now.time }),
@@ -200,17 +208,6 @@ impl From<Phase> for BindingState {
             Phase::Off => Self::ServiceOff,
             Phase::Rejected => Self::Rejected,
             Phase::Closing | Phase::Gathering => Self::Stopping,
-        }
-    }
-}
-
-fn add_readings(usage: &mut Usage, mut groups: Option<&mut Groups>, readings: &Readings) {
-    for (reading, parts) in readings.iter() {
-        *usage += reading.usage;
-        if let Some(groups) = groups.as_mut() {
-            for (group, usage) in parts.iter().copied() {
-                groups.add(group, usage);
-            }
         }
     }
 }

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use types::{Books, Octets, SourceId, StopReason, Unbilled, show_prefix};
 use utoipa::ToSchema;
 
-use super::View;
+use super::{QuotaStatus, View};
 use crate::auth::AccessCounts;
 use crate::directory::Directory;
 use crate::dyn_auth::CoaCounts;
@@ -46,6 +46,8 @@ pub struct EngineStatus {
     pub nas: RadiusCounts,
     pub unknown_nas_senders: u64,
     pub coa: CoaCounts,
+    #[serde(default)]
+    pub quotas: QuotaStatus,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize, ToSchema)]
@@ -69,7 +71,7 @@ pub struct BooksView {
     pub pending: Octets,
     pub unbilled: BTreeMap<Unbilled, Octets>,
     pub balanced: bool,
-    /// What has left `no_session` again, because a NAS has named its holder.
+    /// What has left `no_session` again, because a NAS or an operator has named its holder.
     #[serde(default)]
     pub claimed: Octets,
 }
@@ -159,6 +161,7 @@ impl View<'_> {
             nas,
             unknown_nas_senders: self.nas_server.unknown_senders(),
             coa: self.dyn_auth.counts(),
+            quotas: self.quota_status(),
         }
     }
 

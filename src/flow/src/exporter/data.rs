@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::{Exporter, Outcome, RecordCount};
 use crate::boot::Boot;
 use crate::gap::GapCause;
-use crate::header::{Header, StreamKey, Transport};
+use crate::header::{Header, Protocol, StreamKey, Transport};
 use crate::held::ItsRates;
 use crate::layout::WalkResult;
 use crate::malformed::Malformed;
@@ -212,7 +212,11 @@ impl Exporter {
 
 impl<'a> DataSet<'a> {
     pub fn fresh(header: &Header, template: Option<u16>, bytes: &'a [u8], now: u64) -> Self {
-        let clock = Clock { exported: header.exported.unwrap_or_default(), uptime: header.uptime };
+        let mut clock = Clock { exported: header.exported.unwrap_or_default(), uptime: header.uptime };
+        // The header has only whole seconds. If ours is the same one, the flows' own times are right as they are.
+        if header.stream.protocol == Protocol::Ipfix && clock.exported / 1000 == now / 1000 {
+            clock.exported = now;
+        }
         Self { from: header.stream, template, clock, arrived: now, header_rate: header.sampling_rate, bytes }
     }
 

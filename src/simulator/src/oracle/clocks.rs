@@ -48,6 +48,10 @@ impl Clocks {
         self.periods.push(Period { from: now, wall_error: last.wall_error + step, ..last });
     }
 
+    pub fn has_stepped(&self) -> bool {
+        self.periods.len() > 1
+    }
+
     pub fn reboot(&mut self, now: Millis) {
         self.booted = now;
     }

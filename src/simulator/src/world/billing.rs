@@ -25,6 +25,8 @@ pub struct Row {
     pub usage: Usage,
     pub started: u64,
     pub closed: bool,
+    /// The stamp of its Stop.
+    pub stopped: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -130,6 +132,7 @@ impl Billing {
             status => {
                 row.usage = request.usage();
                 row.closed |= status == STOP;
+                row.stopped = row.stopped.or((status == STOP).then_some(stamp));
             }
         }
     }

@@ -46,6 +46,9 @@ impl World {
 
     pub(super) fn note_coa(&mut self, CoaRequest { coa, address, user }: CoaRequest) {
         trace!(self, "gateway <- billing: {coa:?} for {user} on {address}");
+        if coa == Coa::Disconnect {
+            self.note_disowned(&user);
+        }
         let content = match coa {
             Coa::Disconnect => Content::Disconnect { user },
             Coa::ServiceOff => Content::Service { user, is_on: false },

@@ -33,6 +33,7 @@ impl World {
         if !self.billing.deaf_to.is_empty() {
             self.check_bad_records_let_others_pass();
         }
+        self.check_throttling();
         self.stop_and_drain();
 
         let books = self.final_books();
@@ -46,7 +47,11 @@ impl World {
         for session in sessions.iter().filter(|session| !session.billed.is_zero()) {
             *bills.entry(session.user.clone()).or_default() += session.billed;
         }
-        self.check_reports(&bills, books.unbilled.contains_key(&Reason::Unreported));
+        let has_unreported = books.unbilled.contains_key(&Reason::Unreported);
+        self.check_reports(&bills, has_unreported);
+        if !has_unreported {
+            self.check_quota_totals(&bills);
+        }
         self.summary.count("snapshots", self.status().snapshots);
         self.summary.count("sessions", sessions.len() as u64);
         self.summary.count("seeds", 1);

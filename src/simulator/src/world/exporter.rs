@@ -3,7 +3,7 @@
 use std::net::Ipv4Addr;
 
 use super::gateway::Datagram;
-use super::operator::BY_TOTALS;
+use super::operator::{BY_TOTALS, CANARY};
 use super::plan::{DPI, MIRROR, NASES, STRANGER, on_wire};
 use super::{Event, World, trace};
 use crate::oracle::{Flow, FlowKind};
@@ -63,6 +63,9 @@ impl World {
     pub(super) fn note_flow_metered(&mut self, from: Ipv4Addr, flow: &Flow, arrived: Millis) {
         if from != STRANGER {
             self.history.meter_flow(flow, arrived, self.now);
+        }
+        if flow.address == CANARY {
+            self.timed_flows.insert(flow.serial, (flow.clone(), self.now));
         }
     }
 

@@ -12,7 +12,7 @@ use types::Time;
 
 use super::coa::CoaRequest;
 use super::nas_record::NasRecord;
-use super::plan::{NASES, SERVERS, STRANGER, TIMEOUT};
+use super::plan::{COA_PORT, NASES, SERVERS, STRANGER, TIMEOUT};
 use super::random::pick;
 use super::{Event, Process, Surroundings, World, trace};
 use crate::oracle::Flow;
@@ -73,6 +73,10 @@ pub enum Datagram {
         request: Transmit,
         bytes: Vec<u8>,
         is_forged: bool,
+    },
+    CoaReply {
+        request: Transmit,
+        bytes: Vec<u8>,
     },
     PortUnreachable {
         from: SocketAddr,
@@ -312,6 +316,11 @@ impl World {
                     datagram: bytes,
                 });
             }
+            Datagram::CoaReply { request, bytes } => inputs.from_billing.push(BillingEvent::Reply {
+                from: request.to,
+                socket: request.socket,
+                datagram: bytes,
+            }),
             Datagram::PortUnreachable { from } => inputs.from_billing.push(BillingEvent::Refusal { from }),
         }
         self.turn(inputs);
@@ -339,7 +348,11 @@ impl World {
             self.disk.begin(commit, (now, self.history.order()), ends);
         }
         for request in outputs.requests {
-            self.send_to_billing(request);
+            if request.to.port() == COA_PORT {
+                self.send(Event::AtCoaPort(request));
+            } else {
+                self.send_to_billing(request);
+            }
         }
         for answer in outputs.answers {
             self.send_answer(&answer);

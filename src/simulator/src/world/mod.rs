@@ -16,6 +16,7 @@ mod nas_record;
 mod operator;
 mod plan;
 mod process;
+mod quotas;
 mod random;
 mod reports;
 mod servers;
@@ -25,7 +26,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv4Addr;
 use std::path::Path;
 
-pub use billing::{Billing, Deafness, Trouble};
+pub use billing::{Billing, Deafness, Row, Trouble};
 use cluster::{Cluster, NodeEvent};
 pub use coa::Coa;
 use disk::Disk;
@@ -37,13 +38,14 @@ use flowtally::internals::Config;
 use gateway::{Datagram, Gateway};
 use nas::Nas;
 use operator::Operator;
-pub use plan::{CROWD, DEAD_AFTER, DPI, GATEWAY, Plan, Pool, SOURCE_SILENCE, TIMEOUT};
+pub use plan::{Boundary, CROWD, DEAD_AFTER, DPI, GATEWAY, Plan, Pool, SOURCE_SILENCE, TIMEOUT};
 pub use process::{Process, Surroundings};
+use quotas::CoaPorts;
 use session_log::SessionLogs;
 use storage::export::Pipeline;
 use tracing::subscriber::DefaultGuard;
 
-use crate::oracle::{History, PacketChecker, Tolerance};
+use crate::oracle::{Flow, History, PacketChecker, Tolerance};
 use crate::summary::Summary;
 use crate::usage::Usage;
 use crate::{Millis, SECOND};
@@ -76,6 +78,7 @@ pub struct World {
     cluster: Cluster,
     pipeline: Option<Pipeline>,
     operator: Operator,
+    coa_ports: CoaPorts,
     /// Of the user who is billed by running totals.
     running_total: Usage,
     /// In an exact run: the addresses whose last holder's end has gone untold, those of them that have a new holder, and
@@ -88,6 +91,8 @@ pub struct World {
 
     history: History,
     packets: PacketChecker,
+    /// The steady user's flows, each with when a process last read it.
+    timed_flows: BTreeMap<u64, (Flow, Millis)>,
     sessions: SessionLogs,
 }
 
@@ -107,6 +112,7 @@ enum Event {
         server: usize,
         request: Transmit,
     },
+    AtCoaPort(Transmit),
     NasSends {
         nas: usize,
         number: u64,
@@ -136,6 +142,7 @@ impl World {
             cluster: Cluster::new(plan.nodes),
             pipeline: plan.makes_reports.then(|| Pipeline::in_memory(config.reports.clone())),
             operator: Operator::new(),
+            coa_ports: CoaPorts::default(),
             running_total: Usage::default(),
             unreleased: BTreeSet::new(),
             taken_over: BTreeSet::new(),
@@ -143,6 +150,7 @@ impl World {
             last_logins: BTreeMap::new(),
             history: History::new(plan.rules()),
             packets: PacketChecker::default(),
+            timed_flows: BTreeMap::new(),
             sessions: SessionLogs::new(plan.swap_dir),
             config,
             plan,
@@ -190,6 +198,7 @@ impl World {
             Event::ClockSteps(seconds) => self.step_clock(seconds),
             Event::AtServer { server, request } => self.reach_server(server, request),
             Event::SlowServerStores { server, request } => self.serve(server, request, 0),
+            Event::AtCoaPort(request) => self.reach_coa_port(request),
             Event::NasSends { nas, number } => self.send_nas_record(nas, number),
             Event::NasIsAnswered(number) => {
                 for nas in &mut self.nases {

@@ -29,6 +29,8 @@ pub struct NasSession {
     pub is_heard: bool,
     pub heard_usage: Usage,
     pub heard_at: Millis,
+    /// A quota's CoA has slowed it down.
+    pub is_throttled: bool,
 }
 
 /// It counts a third of what its parent does.
@@ -63,7 +65,12 @@ impl NasSession {
             is_heard: false,
             heard_usage: Usage::default(),
             heard_at: 0,
+            is_throttled: false,
         }
+    }
+
+    pub fn wire_id(&self) -> String {
+        format!("nas-{}", self.id)
     }
 
     pub fn has(&self, address: Ipv4Addr) -> bool {
@@ -100,7 +107,7 @@ impl NasRecord {
     }
 
     fn describe(&self, session: &NasSession, habits: &Habits, mut fields: Fields) -> Fields {
-        let id = format!("nas-{}", session.id);
+        let id = session.wire_id();
         fields = fields.with(1, &session.user).with(25, format!("class {}", session.id));
         fields = match self.service.map(|service| format!("{id}:{}", service.serial)).zip(habits.services) {
             None => fields.with(44, id),

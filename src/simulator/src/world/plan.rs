@@ -28,6 +28,8 @@ pub const NASES: [Device; 6] = [
 pub const SERVERS: [Ipv4Addr; 2] = [Ipv4Addr::new(10, 0, 1, 1), Ipv4Addr::new(10, 0, 1, 2)];
 pub const GATEWAY: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 1);
 
+pub const COA_PORT: u16 = 3799;
+
 pub const TIMEOUT: Millis = 2 * SECOND;
 pub const DEAD_AFTER: Millis = 15 * SECOND;
 pub const SOURCE_SILENCE: Millis = 2 * MINUTE;
@@ -110,6 +112,24 @@ pub struct Plan {
     pub max_grouped_subscribers: usize,
     pub records_in_memory: usize,
     pub reloadable: Reloadable,
+    pub tariff: Tariff,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Tariff {
+    /// Of a billing period. No run reaches the end of the month that it is otherwise.
+    pub period: Option<Millis>,
+    pub boundary: Boundary,
+    /// The volume of a quota for everybody, which the first two NASes are asked to enforce.
+    pub quota: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Boundary {
+    #[default]
+    None,
+    Interim,
+    Split,
 }
 
 /// The settings that a reload changes.
@@ -190,6 +210,7 @@ impl Plan {
             max_grouped_subscribers: MANY_GROUPED_SUBSCRIBERS,
             records_in_memory: 32_768,
             reloadable: Reloadable { interim_interval: 0, window: 32, nas_id: 0, servers_swapped: false },
+            tariff: Tariff::default(),
         }
     }
 
@@ -240,11 +261,20 @@ impl Plan {
             max_grouped_subscribers: pick(rng, [8, MANY_GROUPED_SUBSCRIBERS, MANY_GROUPED_SUBSCRIBERS]),
             records_in_memory: pick(rng, [32_768, 32_768, 24]),
             reloadable: Reloadable::random(rng),
+            tariff: Tariff::random(rng),
         };
+        if plan.tariff.period.is_some() {
+            plan.makes_reports = true;
+            plan.actions.extend([Action::SteadyFlow; 8]);
+        }
+        if plan.tariff.quota.is_some() {
+            plan.actions.extend([Action::TopUp, Action::RefuseCoa]);
+        }
         if plan.has_crowd {
             // Its records must drain in the time that the others' do.
             plan.actions.extend([Action::CrowdFlows, Action::CrowdReassignment].repeat(3));
             plan.steps = 30;
+            plan.tariff.period = plan.tariff.period.map(|_| 10 * MINUTE);
             plan.mean_gap = plan.mean_gap.min(5 * SECOND);
             plan.max_delay = 2;
             plan.disk_latency = plan.disk_latency.min(20);
@@ -274,6 +304,7 @@ impl Plan {
             commit_interval: pick(rng, [200, SECOND]),
             late_flow_wait: pick(rng, [0, 20 * SECOND, 90 * SECOND]),
             on_off: rng.bool(),
+            tariff: Tariff { quota: Tariff::random(rng).quota, ..Tariff::default() },
             ..Self::calm()
         }
     }
@@ -341,14 +372,15 @@ impl Plan {
         };
         let mut servers: Vec<String> = SERVERS[..self.servers].iter().map(server).collect();
         servers.rotate_left(servers_swapped.into());
+        let tariff = self.tariff.settings();
         format!(
             "gateway = {{ nas_ip = '{GATEWAY}', nas_id = 'gateway-{nas_id}' }}
 store.commit_interval = '{commit_interval}ms'
 source = [
     {{ name = 'dpi', address = '{DPI}', nas_ip = '192.0.2.11' }},
     {{ name = 'mirror', address = '{MIRROR}', bill = false }},
-    {{ name = 'bras', address = '{bras}', nas_ip = '192.0.2.{bras_ip}', secret = '{SECRET}' }},
-    {{ name = 'counting', address = '{counting}', nas_ip = '192.0.2.13', secret = '{SECRET}', usage = 'radius' }},
+    {{ name = 'bras', address = '{bras}', nas_ip = '192.0.2.{bras_ip}', secret = '{SECRET}', coa_address = '{bras}:{COA_PORT}' }},
+    {{ name = 'counting', address = '{counting}', nas_ip = '192.0.2.13', secret = '{SECRET}', usage = 'radius', coa_address = '{counting}:{COA_PORT}' }},
     {{ name = 'town', address = '{town}', nas_ip = '192.0.2.15', secret = '{SECRET}' }},
     {{ name = 'twin', address = '{twin}', nas_ip = '192.0.2.16', secret = '{SECRET}', address_space = '{twin_space}' }},
 ]
@@ -357,6 +389,7 @@ subscribers = {{ networks = ['100.64.0.0/16', '2001:db8::/32'], on_first_flow = 
 billing = {{ timeout = '{TIMEOUT}ms', dead_after = '{DEAD_AFTER}ms', server = [{}] }}
 reports = {{ enabled = {has_reports}, time_zone = 'UTC', usage_period = '10m', top.count = 0 }}
 limits.records_in_memory = {records_in_memory}
+{tariff}
 [accounting]
 interim_interval = '{interim_interval}ms'
 idle_timeout = '{idle_timeout}ms'
@@ -374,6 +407,26 @@ rule = [{{ group = 1, remote_ports = [1] }}, {{ group = 2, remote_ports = [2] }}
 ",
             servers.join(", ")
         )
+    }
+}
+
+impl Tariff {
+    fn random(rng: &mut Rng) -> Self {
+        Self {
+            period: pick(rng, [None, None, Some(2 * MINUTE), Some(10 * MINUTE)]),
+            boundary: pick(rng, [Boundary::None, Boundary::Interim, Boundary::Split, Boundary::Split]),
+            quota: pick(rng, [None, None, Some(3 << 30), Some(12 << 30)]),
+        }
+    }
+
+    fn settings(self) -> String {
+        let boundary = format!("{:?}", self.boundary).to_lowercase();
+        let period = self
+            .period
+            .map(|length| format!("billing_period = {{ length = '{length}ms', boundary = '{boundary}' }}\n"));
+        let actions = "exceeded.coa.Filter-Id = 'slow', restored.coa.Filter-Id = 'full'";
+        let quota = self.quota.map(|volume| format!("quota = [{{ name = 'cap', volume = {volume}, {actions} }}]"));
+        period.into_iter().chain(quota).collect()
     }
 }
 

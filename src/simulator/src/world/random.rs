@@ -5,6 +5,7 @@ use std::net::Ipv4Addr;
 use engine::Action as SessionAction;
 use fastrand::Rng;
 
+use super::operator::CANARY;
 use super::plan::Reloadable;
 use super::{CROWD, Coa, Deafness, Pool, Trouble, World, trace};
 use crate::oracle::FirstFlow;
@@ -40,6 +41,9 @@ pub enum Action {
     CrashStandby,
     CrowdFlows,
     CrowdReassignment,
+    SteadyFlow,
+    TopUp,
+    RefuseCoa,
 }
 
 impl Action {
@@ -95,7 +99,16 @@ impl Action {
         use Action::*;
         matches!(
             self,
-            Batch | Operator | SessionCommand | Reload | Restart | Pause | DiskFull | Snapshot | CrowdReassignment
+            Batch
+                | Operator
+                | SessionCommand
+                | Reload
+                | Restart
+                | Pause
+                | DiskFull
+                | Snapshot
+                | CrowdReassignment
+                | TopUp
         )
     }
 }
@@ -169,6 +182,16 @@ impl World {
                 let node = self.rng.usize(..self.plan.nodes);
                 self.crash_standby(node);
             }
+            Action::SteadyFlow => {
+                let ages = self.any_ages();
+                self.export(CANARY, usage, group, ages);
+            }
+            Action::TopUp => {
+                let pool = pick(&mut self.rng, [Pool::Nas, Pool::CountingNas]);
+                let user = self.any_user(pool);
+                self.top_up(&user, 4 * usage.total_octets());
+            }
+            Action::RefuseCoa => self.refuse_coa(span),
             Action::CrowdFlows => {
                 for host in 1..=CROWD {
                     let usage = self.any_usage().fraction(1, 1024);

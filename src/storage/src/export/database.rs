@@ -17,6 +17,7 @@ use crate::open_files::OpenFiles;
 pub const FORMAT: FileFormat = FileFormat {
     application_id: 0x466c_5472,
     upgrades: &[],
+    readable_from: 1,
     page_size: 4096,
     tables: "CREATE TABLE kinds (name TEXT PRIMARY KEY, schema TEXT NOT NULL)",
 };

@@ -13,6 +13,16 @@ impl KvTables<'_> {
         });
         Ok(self.0.execute_batch(&format!("BEGIN; {} COMMIT", create.concat()))?)
     }
+
+    /// For a reader of a file that the gateway has yet to upgrade.
+    pub fn take_missing_as_empty(&self) -> Result<(), ReportError> {
+        for name in KvTable::ALL.map(KvTable::name) {
+            if !self.0.table_exists(None, name)? {
+                self.0.execute_batch(&format!("CREATE TEMP TABLE {name} (key BLOB, data BLOB)"))?;
+            }
+        }
+        Ok(())
+    }
 }
 
 impl KvStore for KvTables<'_> {

@@ -21,15 +21,19 @@ mod sqlite;
 #[cfg(test)]
 mod tests;
 pub mod traffic;
+mod webhook;
 mod worker;
 
 use analytics::report::ReportError;
 pub use copy::ReportsFile;
 pub use pipeline::Pipeline;
 pub use queues::SetAside;
-pub use reader::{AskClusters, Filter, Query, Reader};
+pub use reader::{AskClusters, Filter, Page, Query, Reader, RowKey, StatementFilter};
 pub use service::{OutputView, PreparedReports, Reports, ReportsView};
-pub use settings::{CsvSettings, DATABASE, DatabaseSettings, Location, OutputSettings, Settings, SqlSettings, Target};
+pub use settings::{
+    CsvSettings, DATABASE, DatabaseSettings, Location, OutputSettings, Settings, SqlSettings, Target, WEBHOOK,
+    WebhookSettings, calendar,
+};
 
 /// The traffic in an SQL output's tables, whichever gateways wrote it.
 pub fn shared_traffic(settings: &SqlSettings) -> Result<Box<dyn traffic::TrafficTables>, ReportError> {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use analytics::report::{Batches, KvStore, KvTable, ReportError, StageContext, Stages};
-use format::{Storable, storable_struct};
+use format::{Storable, pipeline as stored};
 use rusqlite::{Connection, OptionalExtension};
 use types::{Stamp, Uptime};
 
@@ -18,7 +18,9 @@ use crate::unix_stamp;
 
 pub const FORMAT: FileFormat = FileFormat {
     application_id: 0x466c_5470,
-    upgrades: &[],
+    // Format 2 only adds to the ends of some values.
+    upgrades: &[""],
+    readable_from: 1,
     // A reading changes one small row, somewhere.
     page_size: 2048,
     tables: "CREATE TABLE head (number INTEGER PRIMARY KEY, data BLOB NOT NULL);
@@ -46,9 +48,9 @@ pub struct Pipeline {
 pub struct PipelineManifest {
     pub stages: Stages,
     pub queues: Queues,
+    /// The last batch that a closed period's usage records or statements have gone into.
+    period_batch: i64,
 }
-
-storable_struct!(PipelineManifest => format::pipeline::Manifest { stages, queues });
 
 impl Pipeline {
     pub fn open(settings: Arc<Settings>) -> Result<Self, ReportError> {
@@ -90,7 +92,7 @@ impl Pipeline {
         if rows.is_empty() && !self.manifest.stages.is_closing() && self.next_due()?.is_none_or(|due| due > now) {
             return Ok(false);
         }
-        self.transact(|connection, PipelineManifest { stages, queues }| {
+        self.transact(|connection, PipelineManifest { stages, queues, period_batch }| {
             let mut context = StageContext {
                 settings: &settings.stages,
                 kv: &KvTables(connection),
@@ -108,9 +110,13 @@ impl Pipeline {
             if stages.position < end {
                 stages.handle_timeout(now, &mut context)?;
             }
+            let is_closing_period = stages.is_closing_period();
             stages.close_some(&mut context)?;
             for batch in context.batches.finish() {
                 queues.push(connection, &batch, &settings, now)?;
+            }
+            if is_closing_period {
+                *period_batch = queues.latest;
             }
             Ok(true)
         })
@@ -129,7 +135,7 @@ impl Pipeline {
         let transaction = self.connection.transaction()?;
         let mut manifest = self.manifest.clone();
         let result = work(&transaction, &mut manifest)?;
-        transaction.prepare_cached("INSERT OR REPLACE INTO head VALUES (1, ?1)")?.execute([manifest.to_bytes()])?;
+        transaction.prepare_cached("INSERT OR REPLACE INTO head VALUES (1, ?1)")?.execute([manifest.encode()])?;
         transaction.commit()?;
         self.manifest = manifest;
         Ok(result)
@@ -197,14 +203,27 @@ impl Pipeline {
         batches.flat_map(|batch| batch.records).map(|values| R::from_values(values).unwrap()).collect()
     }
 
-    /// What the period that is still open holds.
+    /// What the periods that are still open hold.
     pub fn open_usage(&self) -> Vec<analytics::report::UsageRecord> {
         let mut records = Vec::new();
-        let keep = |record| {
+        let mut keep = |record| {
             records.push(record);
             Ok::<_, ReportError>(())
         };
-        self.manifest.stages.open_usage(&KvTables(&self.connection), None, keep).unwrap();
+        let stages = &self.manifest.stages;
+        for (start, _) in stages.open_periods(analytics::report::Role::Usage) {
+            stages.open_usage(&KvTables(&self.connection), start, None, &mut keep).unwrap();
+        }
+        records
+    }
+
+    pub fn open_statements(&self) -> Vec<analytics::report::StatementRecord> {
+        let mut records = Vec::new();
+        let keep = |_: &str, own| {
+            records.extend(own);
+            true
+        };
+        self.manifest.stages.open_statements_from(&KvTables(&self.connection), "", keep).unwrap();
         records
     }
 }
@@ -212,6 +231,26 @@ impl Pipeline {
 impl PipelineManifest {
     pub fn read(connection: &Connection) -> Result<Option<Self>, ReportError> {
         let data: Option<Vec<u8>> = connection.query_row("SELECT data FROM head", [], |row| row.get(0)).optional()?;
-        Ok(data.map(|data| Self::from_bytes(&data)).transpose()?)
+        let Some(data) = data else { return Ok(None) };
+        let (stored::Manifest { stages, queues }, end): (_, Option<stored::ManifestEnd>) =
+            format::decode_extended(&data)?;
+        let period_batch = end.as_ref().map_or(0, |end| end.period_batch);
+        Ok(Some(Self { stages: Stages::from_stored(stages, end)?, queues: Queues::from_stored(queues)?, period_batch }))
+    }
+
+    /// Whether some records of a period are no longer open, and not yet in the report database.
+    pub fn is_moving_period(&self, connection: &Connection) -> Result<bool, ReportError> {
+        let oldest = self.queues.oldest(connection, super::DATABASE)?;
+        Ok(self.stages.is_closing_period() || oldest.is_some_and(|(batch, _)| batch <= self.period_batch))
+    }
+
+    /// It changes whenever a period is closed.
+    pub fn period_mark(&self) -> (i64, bool) {
+        (self.period_batch, self.stages.is_closing_period())
+    }
+
+    fn encode(&self) -> Vec<u8> {
+        let (stages, end) = self.stages.to_stored(self.period_batch);
+        format::encode(&(stored::Manifest { stages, queues: self.queues.to_stored() }, end))
     }
 }

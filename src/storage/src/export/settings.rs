@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use analytics::report::{self, Calendar, Route};
 use jiff::tz::TimeZone;
+use radius::Secret;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -14,6 +15,7 @@ use crate::sql::DatabaseUrl;
 
 /// The name of the output that is the report database.
 pub const DATABASE: &str = "database";
+pub const WEBHOOK: &str = "webhook";
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Settings {
@@ -49,6 +51,7 @@ pub enum Target {
     Database(DatabaseSettings),
     Csv(CsvSettings),
     Sql(SqlSettings),
+    Webhook(WebhookSettings),
 }
 
 /// A retention of zero is for ever.
@@ -79,12 +82,26 @@ pub struct SqlSettings {
     pub table_prefix: String,
 }
 
+#[derive(Clone, Debug, PartialEq)]
+pub struct WebhookSettings {
+    /// All of it but its origin may be a credential.
+    pub url: Secret,
+    pub origin: String,
+    pub secret: Secret,
+    pub timeout: Duration,
+}
+
+/// Without a name, it is in the system's time zone.
+pub fn calendar(time_zone: Option<&str>) -> Result<Calendar, String> {
+    let Some(name) = time_zone else { return Ok(Calendar(TimeZone::system())) };
+    TimeZone::get(name).map(Calendar).map_err(|_| {
+        format!("this system knows no time zone {name:?}; name one such as \"Europe/Berlin\", or install tzdata")
+    })
+}
+
 impl Location {
     pub fn calendar(&self) -> Result<Calendar, String> {
-        let Some(name) = &self.time_zone else { return Ok(Calendar(TimeZone::system())) };
-        TimeZone::get(name).map(Calendar).map_err(|_| {
-            format!("this system knows no time zone {name:?}; name one such as \"Europe/Berlin\", or install tzdata")
-        })
+        calendar(self.time_zone.as_deref())
     }
 
     pub(super) fn pipeline(&self) -> PathBuf {
@@ -105,6 +122,7 @@ impl Target {
             Self::Database(database) => database.path.display().to_string(),
             Self::Csv(csv) => csv.directory.join(if csv.gzip { "*.csv.gz" } else { "*.csv" }).display().to_string(),
             Self::Sql(sql) => sql.url.to_string(),
+            Self::Webhook(webhook) => webhook.origin.clone(),
         }
     }
 }

@@ -120,6 +120,7 @@ pub fn sink(target: &Target) -> Result<Box<dyn Sink>, ReportError> {
         Target::Database(settings) => Box::new(Database::open(settings)?),
         Target::Csv(settings) => Box::new(CsvFiles::open(settings)?),
         Target::Sql(settings) => Box::new(super::sql::SqlOutput::open(settings)?),
+        Target::Webhook(settings) => Box::new(super::webhook::Webhook::new(settings)),
     })
 }
 

@@ -21,6 +21,8 @@ pub struct FileFormat {
     pub tables: &'static str,
     /// The statements that lead from each version to the next, beginning with 1. A released one never changes.
     pub upgrades: &'static [&'static str],
+    /// The oldest version that can be read without its upgrade.
+    pub readable_from: usize,
 }
 
 impl FileFormat {
@@ -64,7 +66,7 @@ impl FileFormat {
         let connection = connect(path, OpenFlags::SQLITE_OPEN_READ_ONLY)?;
         connection.execute_batch("BEGIN")?;
         let version = self.check(&connection)?;
-        if version < self.version() {
+        if version < self.readable_from {
             return Err(ReportError(format!("it still has format {version}; start the gateway, which upgrades it")));
         }
         Ok(Some(connection))
@@ -195,8 +197,13 @@ fn connect(path: &Path, mode: OpenFlags) -> Result<Connection, ReportError> {
 mod tests {
     use super::*;
 
-    const FIRST: FileFormat =
-        FileFormat { application_id: 7, page_size: 4096, tables: "CREATE TABLE t (a)", upgrades: &[] };
+    const FIRST: FileFormat = FileFormat {
+        application_id: 7,
+        page_size: 4096,
+        tables: "CREATE TABLE t (a)",
+        upgrades: &[],
+        readable_from: 1,
+    };
 
     #[test]
     fn an_older_file_is_upgraded_whole_or_not_at_all() {
@@ -206,7 +213,7 @@ mod tests {
 
         let failing = FileFormat { upgrades: &["UPDATE t SET a = 6", "no such statement"], ..FIRST };
         assert!(failing.open(&path).unwrap_err().to_string().contains("syntax error"));
-        let second = FileFormat { upgrades: &["ALTER TABLE t ADD b DEFAULT 1"], ..FIRST };
+        let second = FileFormat { upgrades: &["ALTER TABLE t ADD b DEFAULT 1"], readable_from: 2, ..FIRST };
         let refusal = second.snapshot(&path).unwrap_err().to_string();
         assert_eq!(refusal, "it still has format 1; start the gateway, which upgrades it");
 

@@ -432,7 +432,7 @@ impl Worker {
 
 impl OutputThread {
     fn has_files(&self) -> bool {
-        !matches!(self.settings.target, Target::Sql(_))
+        matches!(self.settings.target, Target::Database(_) | Target::Csv(_))
     }
 }
 

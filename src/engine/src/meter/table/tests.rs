@@ -1,15 +1,18 @@
 use flow::{Age, Counters, End, Flow, Sink};
 use types::{ExporterId, RatingGroup};
 
+use jiff::tz::TimeZone;
+
 use super::*;
-use crate::meter::{Classifier, Holder, RuleSet, Sorter};
+use crate::meter::{Classifier, Holder, Sorter};
+use crate::testing::groups;
 use crate::testing::{BRAS, at, net, settings, usage};
 
 const A: &str = "100.64.0.1";
 
 fn meters(max_loose: usize) -> Meters {
     let meters = Meters::new(MeterSize(64));
-    meters.lock().configure(max_loose, false, true);
+    meters.lock().configure(max_loose, false, &groups(Vec::new()));
     meters
 }
 
@@ -21,7 +24,7 @@ fn held(since: u64, contested: bool) -> Assignment {
 fn download(meters: &Meters, address: &str, octets: u64, age: u64) {
     let settings = settings();
     let networks = settings.networks_by_space();
-    let classifier = Classifier { networks, group_count: 4, rules: RuleSet::new(&[]) };
+    let classifier = Classifier::new(networks, &groups(Vec::new()), &TimeZone::UTC);
     let mut batch = Batch::default();
     let from = (BRAS, &settings.sources[1].rules, net("10.0.0.2").net.addr());
     Sorter { classifier: &classifier, meters, from, now: at(100), batch: &mut batch }.take(&Flow {

@@ -9,7 +9,7 @@ use format::cluster::Query as Stored;
 use format::{Damaged, Storable};
 use types::{Prefix, Space, Stamp};
 
-use super::{Filter, Reader};
+use super::{Filter, Reader, StatementFilter};
 use crate::export::traffic::{Series, TrafficQuery};
 
 const MAX_ROWS: usize = 500_000;
@@ -27,6 +27,7 @@ pub enum Query {
     Holdings(Prefix, Filter),
     Anomalies(Filter),
     Traffic(TrafficQuery),
+    Statements(Filter),
 }
 
 impl Storable for Query {
@@ -49,6 +50,7 @@ impl Storable for Query {
             }
             Self::Anomalies(filter) => Stored::Anomalies(filter.to_stored()),
             Self::Traffic(query) => Stored::Traffic(query.to_stored()),
+            Self::Statements(filter) => Stored::Statements(filter.to_stored()),
         }
     }
 
@@ -65,6 +67,7 @@ impl Storable for Query {
             }
             Stored::Anomalies(own) => Self::Anomalies(filter(own)?),
             Stored::Traffic(query) => Self::Traffic(TrafficQuery::from_stored(query)?),
+            Stored::Statements(own) => Self::Statements(filter(own)?),
         })
     }
 }
@@ -94,6 +97,10 @@ impl Query {
                 reader.holdings(address, &filter)?.into_iter().try_for_each(|own| add(own.into_values(), false))?
             }
             Self::Anomalies(filter) => reader.anomalies(&filter, |own| add(own.into_values(), false))?,
+            Self::Statements(filter) => {
+                let wanted = StatementFilter { filter, is_named_period: false };
+                reader.statements(&wanted, |own, is_open| add(own.into_values(), is_open))?
+            }
             Self::Traffic(question) => return Ok(reader.traffic(&question, calendar, now)?.to_bytes()),
         }
         Ok(found.to_bytes())

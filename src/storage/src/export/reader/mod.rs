@@ -1,15 +1,17 @@
 //! Questions to the report database, and to the periods that are still open. It needs no daemon.
 
 mod clusters;
+mod pages;
 mod traffic;
 
 use std::path::PathBuf;
 
 use analytics::report::{
-    Column, HoldingRecord, Metric, Record, ReportError, Role, Schema, Scope, SessionRecord, TopRecord, TotalRecord,
-    Type, UsageRecord, Value,
+    BillingPeriods, Calendar, Column, HoldingRecord, Metric, Record, ReportError, Role, Schema, Scope, SessionRecord,
+    Stages, StatementRecord, TopRecord, TotalRecord, Type, UsageRecord, Value,
 };
 pub use clusters::{AskClusters, Query};
+pub use pages::{Page, RowKey, StatementFilter};
 use rusqlite::{Connection, params_from_iter};
 use types::{Name, Prefix, RatingGroup, Stamp};
 
@@ -21,6 +23,9 @@ use super::sqlite::{self, about, quoted};
 use super::{DATABASE, Location};
 use crate::store;
 
+/// In seconds. No billing period is longer, unless its billing day is changed again and again.
+const LONGEST_PERIOD: i64 = 100 * 86_400;
+
 /// It sees the reports as they were when it was opened.
 pub struct Reader {
     /// If it is set, the questions go there.
@@ -29,6 +34,7 @@ pub struct Reader {
     database: Option<Connection>,
     kinds: Vec<Schema>,
     pipeline: Option<(Connection, PipelineManifest)>,
+    is_closing_period: bool,
 }
 
 /// `None` is any.
@@ -43,6 +49,17 @@ pub struct Filter {
 }
 
 format::storable_struct!(Filter => format::cluster::Filter { from, to, users, package, group });
+
+impl Filter {
+    fn overlaps(&self, start: Stamp, end: Stamp) -> bool {
+        self.from.is_none_or(|from| from < end) && self.to.is_none_or(|to| start < to)
+    }
+
+    fn takes_usage(&self, record: &UsageRecord) -> bool {
+        (self.package.is_none() || record.package == self.package)
+            && self.group.is_none_or(|group| record.rating_group == Some(group))
+    }
+}
 
 /// A walk through a table in the order of its time, with one look for each period or hour that has rows.
 pub struct TableScan<'a> {
@@ -59,14 +76,43 @@ impl Reader {
         let off = || ReportError("the report database is off; set reports.enabled and reports.database to true".into());
         let path = location.database.clone().ok_or_else(off)?;
         let state = location.pipeline();
+        let read_pipeline = || -> Result<_, ReportError> {
+            let Some(connection) = pipeline::FORMAT.snapshot(&state)? else { return Ok(None) };
+            KvTables(&connection).take_missing_as_empty()?;
+            Ok(PipelineManifest::read(&connection)?.map(|manifest| (connection, manifest)))
+        };
+        let mut is_closing_period = false;
+        let mut mark = Default::default();
+        if let Some((connection, manifest)) = read_pipeline().map_err(about(&state))? {
+            is_closing_period = manifest.is_moving_period(&connection).map_err(about(&state))?;
+            mark = manifest.period_mark();
+        }
         // In this order, a period that ends meanwhile is not seen twice.
         let database = database::FORMAT.snapshot(&path).map_err(about(&path))?;
         // A new file gets its tables a moment later.
         let kinds = database.as_ref().map(database::kinds).transpose().map_err(about(&path))?.unwrap_or_default();
         let database = database.filter(|_| !kinds.is_empty());
-        let connection = pipeline::FORMAT.snapshot(&state).map_err(about(&state))?;
-        let manifest = connection.as_ref().map(PipelineManifest::read).transpose().map_err(about(&state))?.flatten();
-        Ok(Self { clusters: None, path, database, kinds, pipeline: connection.zip(manifest) })
+        let pipeline = read_pipeline().map_err(about(&state))?;
+        is_closing_period |= pipeline.as_ref().is_some_and(|(_, manifest)| manifest.period_mark() != mark);
+        Ok(Self { clusters: None, path, database, kinds, pipeline, is_closing_period })
+    }
+
+    /// Whether it may lack usage records or statements, because they are on their way from open to closed.
+    pub fn is_closing_period(&self) -> bool {
+        self.is_closing_period
+    }
+
+    /// As the gateway last had them.
+    pub fn billing_periods(&self, calendar: Calendar) -> BillingPeriods {
+        match &self.pipeline {
+            Some((_, manifest)) => manifest.stages.billing_periods(calendar),
+            None => PipelineManifest::default().stages.billing_periods(calendar),
+        }
+    }
+
+    /// The billing periods that end by then are closed.
+    pub fn closed_until(&self) -> Stamp {
+        self.pipeline.as_ref().map_or(Stamp(0), |(_, manifest)| manifest.stages.closed_until())
     }
 
     /// Whether a gateway that has stopped left work that the report database does not show yet.
@@ -121,20 +167,17 @@ impl Reader {
         }
         let scan = TableScan::usage(filter, self.period_at(UsageRecord::schema(), "1", filter.from)?);
         self.walk(&scan, |record| each(record, false))?;
-        let Some((connection, PipelineManifest { stages, .. })) = self.open_cycle(Role::Usage, filter) else {
-            return Ok(());
+        let users: Vec<Option<Name>> = match &filter.users {
+            Some(users) => users.iter().filter_map(|user| Name::new(user).ok()).map(Some).collect(),
+            None => vec![None],
         };
-        let mut visit = |user: Option<&Name>| {
-            stages.open_usage(&KvTables(connection), user, |record| {
-                let fits = filter.package.as_ref().is_none_or(|package| record.package.as_ref() == Some(package))
-                    && filter.group.is_none_or(|group| record.rating_group == Some(group));
-                if fits { each(record, true) } else { Ok(()) }
-            })
-        };
-        match &filter.users {
-            Some(users) => users.iter().filter_map(|user| Name::new(user).ok()).try_for_each(|user| visit(Some(&user))),
-            None => visit(None),
+        for (kv, stages, start) in self.open_cycles(Role::Usage, filter) {
+            for user in &users {
+                let visit = |record| if filter.takes_usage(&record) { each(record, true) } else { Ok(()) };
+                stages.open_usage(&kv, start, user.as_ref(), visit)?;
+            }
         }
+        Ok(())
     }
 
     /// One ranking for each cycle in the filter's time, or without a time the latest that has anybody in it.
@@ -164,11 +207,15 @@ impl Reader {
             package: package.map_err(|bad| ReportError(format!("no package is so named: {bad}")))?,
             group: filter.group,
         };
-        let open = self.open_cycle(role, filter).map(|(connection, manifest)| {
-            manifest.stages.open_top(&KvTables(connection), role, &scope, (metric, count))
-        });
-        let open = open.transpose()?.unwrap_or_default();
         let is_latest = filter.from.or(filter.to).is_none();
+        let mut open = Vec::new();
+        for (kv, stages, start) in self.open_cycles(role, filter) {
+            let ranking = stages.open_top(&kv, (role, start), &scope, (metric, count))?;
+            if is_latest && !ranking.is_empty() {
+                open.clear();
+            }
+            open.extend(ranking);
+        }
         if open.is_empty() || !is_latest {
             let schema = TopRecord::schema();
             let cycle = format!("cycle = '{}'", role.name());
@@ -251,10 +298,16 @@ impl Reader {
         self.pipeline.as_ref().map_or(0, |(_, manifest)| manifest.stages.top_count)
     }
 
-    fn open_cycle(&self, role: Role, filter: &Filter) -> Option<&(Connection, PipelineManifest)> {
-        let overlaps =
-            |(start, end)| filter.from.is_none_or(|from| from < end) && filter.to.is_none_or(|to| start < to);
-        self.pipeline.as_ref().filter(|(_, manifest)| manifest.stages.open_period(role).is_some_and(overlaps))
+    /// Each with its start.
+    fn open_cycles<'a>(
+        &'a self,
+        role: Role,
+        filter: &'a Filter,
+    ) -> impl Iterator<Item = (KvTables<'a>, &'a Stages, Stamp)> {
+        self.pipeline.iter().flat_map(move |(connection, PipelineManifest { stages, .. })| {
+            let wanted = stages.open_periods(role).filter(|(start, end)| filter.overlaps(*start, *end));
+            wanted.map(move |(start, _)| (KvTables(connection), stages, start))
+        })
     }
 
     /// The start of the latest period that began by `instant`.
@@ -272,7 +325,17 @@ impl Reader {
         scan: &TableScan<'_>,
         mut each: impl FnMut(R) -> Result<(), E>,
     ) -> Result<(), E> {
-        let Some(connection) = &self.database else { return Ok(()) };
+        self.walk_while(scan, |record| each(record).map(|()| true))
+    }
+
+    /// When `each` returns false, the walk goes on with the next period or hour.
+    fn walk_while<R: Record, E: From<ReportError>>(
+        &self,
+        scan: &TableScan<'_>,
+        mut each: impl FnMut(R) -> Result<bool, E>,
+    ) -> Result<(), E> {
+        let has_table = self.kinds.iter().any(|kind| kind.name == scan.schema.name);
+        let Some(connection) = self.database.as_ref().filter(|_| has_table) else { return Ok(()) };
         let failed = about(&self.path);
         let table = quoted(&scan.schema.name);
         let time = quoted(scan.schema.time());
@@ -292,10 +355,10 @@ impl Reader {
                 .map_err(&failed)?;
             while let Some(row) = rows.next().map_err(&failed)? {
                 let record = R::from_values(values(row, &scan.schema.columns).map_err(&failed)?);
-                each(
-                    record
-                        .ok_or_else(|| ReportError(format!("{}: a row of {table} is damaged", self.path.display())))?,
-                )?;
+                let damaged = || ReportError(format!("{}: a row of {table} is damaged", self.path.display()));
+                if !each(record.ok_or_else(damaged)?)? {
+                    break;
+                }
             }
             from = (time / width + 1).saturating_mul(width);
         }
@@ -317,6 +380,12 @@ impl<'a> TableScan<'a> {
         Self::periods(UsageRecord::schema(), filter, first, "user, package, rating_group")
             .and("package = ?", text(&filter.package))
             .and("rating_group = ?", group(filter))
+    }
+
+    /// Subscribers' periods overlap, so all that have begun are looked at.
+    fn statements(filter: &Filter) -> Self {
+        let first = filter.from.map_or(0, |from| i64::from(from.0) - LONGEST_PERIOD);
+        Self::periods(StatementRecord::schema(), filter, first, "user")
     }
 
     /// The largest of each long cycle.
@@ -366,6 +435,10 @@ impl<'a> TableScan<'a> {
         Self::new(schema, first..filter.to.map_or(i64::MAX, |to| to.0.into()), sort)
             .and("period_end > ?", filter.from.map(Value::Time))
             .among("user", filter.users.as_deref())
+    }
+
+    fn sorted_by(self, sort: &str) -> Self {
+        Self { sort: sort.into(), ..self }
     }
 
     fn width(&self) -> i64 {

@@ -120,6 +120,7 @@ impl Site {
             usage: Usage { upload, download },
             groups: [(RatingGroup(3), Usage { download, ..Usage::default() })].into_iter().collect::<Groups>(),
             passed_on: Default::default(),
+            dating: None,
         };
         let finished = Finished {
             addresses: [Prefix::parse_in_any_space(&format!("100.64.0.{}", session % 256)).unwrap()]
@@ -203,6 +204,7 @@ impl Plan {
         let stages = report::Settings {
             gateway: "flowtally".into(),
             calendar: berlin(),
+            billing_periods: report::BillingPeriods { calendar: berlin(), length: Period::Month, start_day: 1 },
             periods: vec![
                 (Role::Usage, Period::Day),
                 (Role::Short, Period::PartOfDay(HOUR)),

@@ -53,6 +53,7 @@ impl Upgrade {
             believed_unix_millis: head.now.unix_millis,
             metered_until: head.now.time,
             has_exited: head.is_shutting_down,
+            periods: None,
         };
         Ok(manifest.encode())
     }
@@ -169,7 +170,7 @@ impl Upgrade {
 
 fn convert_binding(old: layout::Binding) -> Result<state::Binding, Damaged> {
     let layout::Session { id, identity, started, stamp: start_stamp, usage, groups, confirmed, waiting } = old.session;
-    let counters = state::Counters { started, usage, groups, confirmed };
+    let counters = state::Counters { started, usage, groups, confirmed, free: Default::default(), later: Vec::new() };
     let session = match (old.state, old.details.as_ref().and_then(|details| details.closing)) {
         (State::Idle, _) => Session::Idle,
         (State::Off, _) => Session::Off,
@@ -224,6 +225,7 @@ fn convert_details(old: layout::Details, source: u16) -> state::Details {
         idle_timeout: old.idle_timeout,
         groups_by_billing: old.groups_by_billing,
         held: Vec::new(),
+        restrictions: Vec::new(),
     }
 }
 

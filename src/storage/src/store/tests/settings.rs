@@ -2,9 +2,11 @@
 
 use std::time::Duration;
 
+use analytics::report::{BillingPeriods, Calendar, Period};
 use engine::{
     Accounting, Auth, Coa, FirstFlow, Limits, NoAnswer, OutboxSettings, PassOn, RatingGroups, ServerSettings, Settings,
 };
+use jiff::tz::TimeZone;
 use radius::Secret;
 use types::{MeterSize, Name};
 
@@ -27,6 +29,9 @@ pub fn with_one_billing_server() -> Settings {
         nas_ip: [192, 0, 2, 1].into(),
         nas_id: Name::new("flowtally").unwrap(),
         commit_interval: seconds(1),
+        billing_periods: BillingPeriods { calendar: Calendar(TimeZone::UTC), length: Period::Month, start_day: 1 },
+        boundary_records: Default::default(),
+        quotas: Vec::new(),
         sources: Vec::new(),
         networks: Vec::new(),
         spaces: Vec::new(),
