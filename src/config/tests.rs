@@ -204,7 +204,7 @@ fn a_wrong_setting_is_reported_with_file_line_column_and_a_hint() {
 #[test]
 fn a_key_is_suggested_only_for_a_likely_misspelling() {
     for (text, expected) in [
-        ("[quota]", "f.toml:1:2: there is no setting quota; the keys here are gateway, log,"),
+        ("[quilt]", "f.toml:1:2: there is no setting quilt; the keys here are gateway, log,"),
         ("[log]\nfile = 1", "f.toml:2:1: there is no setting log.file; the keys here are level, format"),
         (
             "[log]\nlevle = 1",

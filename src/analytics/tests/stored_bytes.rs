@@ -1,6 +1,7 @@
-//! The bytes of the event log and of the stages' state, and the keys of records, as format 1 has them.
+//! The bytes of the event log and of the stages' state, and the keys of records, as they are stored.
 //!
-//! If a line of `stored_bytes.txt` must change, what users have stored no longer opens, or is written twice.
+//! A later format may add to the end of a line of `stored_bytes.txt`. After any other change, what users have stored no
+//! longer opens, or is written twice.
 
 #![allow(clippy::unwrap_used, reason = "the lint's exemption for tests does not reach their helpers")]
 
@@ -146,7 +147,7 @@ fn events_of_each_kind() -> Vec<Event> {
 }
 
 #[test]
-fn stored_bytes_and_record_keys_are_those_of_format_1() {
+fn stored_bytes_and_record_keys_stay_as_they_are() {
     let mut text = String::new();
     let mut events = events_of_each_kind();
     let mut row = EventRow::header(Stamp(NOON));
@@ -209,7 +210,6 @@ fn stored_bytes_and_record_keys_are_those_of_format_1() {
             writeln!(text, "batch {}", hex(&packed.data)).unwrap();
         }
     }
-    std::fs::write("/tmp/stored_bytes.txt", &text).unwrap(); // PIN
     let expected = include_str!("stored_bytes.txt");
     for (found, expected) in text.lines().zip(expected.lines()) {
         assert_eq!(found, expected);

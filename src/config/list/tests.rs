@@ -215,7 +215,7 @@ fn unknown_columns_and_repeated_rows_give_warnings() {
     assert_eq!(
         warnings,
         [
-            "these columns are ignored: \"name\"; the known ones are user, address, rating_groups, package, source and address_space",
+            "these columns are ignored: \"name\"; the known ones are user, address, rating_groups, package, billing_day, source and address_space",
             "line 3 repeats line 2 and is ignored"
         ]
     );

@@ -279,7 +279,6 @@ fn every_stored_type_keeps_its_bytes() {
     values.extend(sessions().iter().map(encode));
     values.extend(records().iter().map(encode));
     let hex = |bytes: &Vec<u8>| bytes.iter().map(|byte| format!("{byte:02x}")).collect::<String>() + "\n";
-    std::fs::write("/tmp/state.txt", values.iter().map(hex).collect::<String>()).unwrap(); // PIN
     assert_eq!(values.iter().map(hex).collect::<String>(), include_str!("state.txt"));
 }
 

@@ -162,3 +162,23 @@ fn the_boundarys_records_go_at_the_servers_pace() {
     assert_eq!(times.len(), 500);
     assert!(times[499] - times[0] > 9000, "{times:?}");
 }
+
+#[test]
+fn records_behind_a_boundarys_interim_that_billing_ignores_hold_up_nobody_and_follow_it_in_order() {
+    let mut rig = across_the_boundary("interim");
+    rig.reload(&(ten_minutes("interim") + "limits.records_in_memory = 2"));
+    rig.peers[0].deaf_to = vec!["Interim alice"];
+    rig.start("bob", B);
+    for _ in 0..40 {
+        rig.download(A, 1);
+        rig.act(A, Action::Interim).unwrap();
+        rig.act(B, Action::Restart).unwrap();
+        rig.wait("20s");
+    }
+    assert_eq!((rig.status().outbox.waiting, rig.status().outbox.parked), (0, 3));
+    rig.billed();
+    rig.peers[0].deaf_to.clear();
+    rig.command(|engine| engine.retry_records(None)).unwrap();
+    rig.wait("10s");
+    assert_eq!(rig.billed(), ["Interim alice #1 0/1600", "Interim alice #1 0/1979", "Interim alice #1 0/1990"]);
+}

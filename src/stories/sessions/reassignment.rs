@@ -115,6 +115,7 @@ fn a_delegated_prefix_changes_hands_with_all_the_meters_within_it() {
     rig.download("2001:db8:7:1::1", 1);
     rig.wait("1m");
     rig.download("2001:db8:7:1::1", 20);
+    rig.wait("1ms");
     rig.nas("Start", &session("bob"));
     rig.wait("10s");
     rig.late_download("2001:db8:7:ffff::1", 300, 40, 30);

@@ -12,7 +12,6 @@ use crate::auth::{AfterStop, Question, Service};
 use crate::operator::CommandError;
 use crate::outbox::{Barrier, Seq};
 use crate::session::{Binding, Claim, Grant, NasDetails, Origin, Phase, Session, Slot, Stop, StopMode, Timeouts};
-use crate::settings::BoundaryRecords;
 
 /// Bindings whose addresses are looked up together.
 const WARM_SLOTS: u32 = 128;
@@ -84,15 +83,19 @@ impl Engine {
             }
             self.prepare_session(slot);
         }
-        self.count_collected_for_quotas(slot);
-        // Its usage goes into a period that is open, and so must its row.
-        let has_rows_by_period = self.settings.boundary_records != BoundaryRecords::None;
-        self.sessions.make_due(slot, if has_rows_by_period { at.max(self.periods.closed_until(slot)) } else { at });
+        self.make_due(slot, at);
         self.review_groups(slot);
         if !self.bulk.holds_starts() {
             self.sessions.announce(slot, &mut self.outbox, self.now);
         }
         self.schedule(slot);
+    }
+
+    fn make_due(&mut self, slot: Slot, at: Time) {
+        self.count_collected_for_quotas(slot);
+        // Its usage goes into a period that is open, and so must its row.
+        let at = if self.sessions.has_rows_by_period { at.max(self.periods.closed_until(slot)) } else { at };
+        self.sessions.make_due(slot, at);
     }
 
     pub(super) fn prepare_session(&mut self, slot: Slot) {
@@ -107,7 +110,9 @@ impl Engine {
 
     /// Traffic for an idle binding starts its next session.
     pub(super) fn wake(&mut self, slot: Slot) {
-        self.repeat_restrictions(slot);
+        if self.sessions[slot].nas().is_none() {
+            self.repeat_restrictions(slot);
+        }
         let binding = &self.sessions[slot];
         let has_expired = binding.details().ask_again.is_some_and(|at| at <= self.now.time);
         let must_ask = binding.grant().is_some() && (self.settings.accounting.auth_sync || has_expired);
@@ -393,8 +398,7 @@ impl Engine {
         let binding = &self.sessions[slot];
         let Session::Authorizing(counters) = binding.session() else { return };
         if binding.is_admitted() && counters.has_traffic() {
-            self.sessions.make_due(slot, counters.started.min(end));
-            self.count_collected_for_quotas(slot);
+            self.make_due(slot, counters.started.min(end));
             if !self.sessions[slot].has_groups {
                 self.sessions.clear_groups(slot);
             }

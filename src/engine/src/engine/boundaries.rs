@@ -183,7 +183,7 @@ impl Engine {
     /// What a session holds before its row begins may yet be billed apart.
     fn log_counters(&mut self, slot: Slot) {
         let binding = &self.sessions[slot];
-        let has_rows = self.settings.boundary_records != BoundaryRecords::None && binding.identity().billed;
+        let has_rows = self.sessions.has_rows_by_period && binding.identity().billed;
         let awaits_row = has_rows && binding.session().start_stamp().is_none();
         if binding.counters().is_some_and(Counters::has_traffic) && !awaits_row {
             self.log_any_counters(slot);
@@ -193,9 +193,13 @@ impl Engine {
     fn log_any_counters(&mut self, slot: Slot) {
         let binding = &self.sessions[slot];
         let Some(counters) = binding.counters() else { return };
+        let open = self.periods.open_for(slot);
+        // What it has after a boundary that makes records may yet go into another session.
+        let ends_row = |boundary| begins_before(binding, boundary) && self.records_at(boundary, binding) != BoundaryRecords::None;
+        let certain = open.iter().position(ends_row).map(|index| counters.with_parts(&counters.parts(&open)[..=index], &open));
+        let counters = certain.as_ref().unwrap_or(counters);
         self.events.log(|| {
-            let billing_day = self.plans.billing_day(&binding.user);
-            let dating = events::dating(counters, &self.periods.open_for(slot), &self.periods, billing_day);
+            let dating = events::dating(counters, &open, &self.periods, self.plans.billing_day(&binding.user));
             events::reading(binding, counters, dating, &self.sources, self.now)
         });
     }
@@ -204,8 +208,12 @@ impl Engine {
         self.flush_and_wake(slot);
         let open = self.periods.open_for(slot);
         let binding = &self.sessions[slot];
+        let stop = binding.session().held_stop().map(|held| held.stop.at);
+        if stop.is_some_and(|stop| stop <= open[0].at) && self.records_at(&open[0], binding) != BoundaryRecords::None {
+            // Its row lies in the period that closes, so it can take no more late flows.
+            return self.release_stop(slot);
+        }
         if binding.phase() != Phase::Authorizing {
-            let stop = binding.session().held_stop().map(|held| held.stop.at);
             self.bill_strays_apart(slot, &open, stop);
             self.make_boundary_records(slot, &open, 0);
             self.log_counters(slot);
@@ -258,8 +266,5 @@ impl Engine {
 
 /// Whether billing has a row for the session that begins before the boundary.
 fn begins_before(binding: &Binding, boundary: &Boundary) -> bool {
-    let Some((counters, stamp)) = binding.counters().zip(binding.session().start_stamp()) else { return false };
-    // A Start in the second of an Accounting-On is stamped with the next.
-    let is_stamped_later = stamp == boundary.ends && counters.confirmed == 0 && binding.waiting().is_none();
-    counters.started < boundary.at && !is_stamped_later
+    binding.session().start_stamp().is_some() && binding.counters().is_some_and(|counters| counters.started < boundary.at)
 }

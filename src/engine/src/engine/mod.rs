@@ -59,7 +59,7 @@ use crate::periods::{Periods, Schedule, Upcoming};
 use crate::plans::Plans;
 use crate::quota::{Accounts, CoaClient};
 use crate::session::{RestoredBindings, SessionHistory, Sessions, Stop, Timers};
-use crate::settings::{FirstFlow, Settings};
+use crate::settings::{BoundaryRecords, FirstFlow, Settings};
 use crate::sources::{SavedSources, Sources};
 use crate::start::Start;
 use crate::traffic::TrafficSlices;
@@ -559,6 +559,7 @@ impl Engine {
         let first_flow_binds = settings.on_first_flow != FirstFlow::Ignore;
         self.meters.lock().configure(settings.limits.meters, first_flow_binds, &settings.rating_groups);
         self.coa_client.reconfigure(&settings.sources);
+        self.sessions.has_rows_by_period = settings.boundary_records != BoundaryRecords::None;
         self.ownership.past.set_late_flow_wait(settings.accounting.late_flow_wait);
         self.traffic.configure(&settings.traffic, settings.networks_by_space());
         self.events.configure(settings.reports.clone(), self.reports_now());

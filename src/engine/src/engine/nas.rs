@@ -135,6 +135,7 @@ impl Engine {
         if news.growth.began_anew && self.sessions[slot].has_session() {
             warn!("the counters of {} fell at the source {}: it has rebooted", news.user, record.source.name);
             self.split_session(slot, StopReason::SourceReboot);
+            self.repeat_restrictions(slot);
         }
         self.take_nas_usage(source, address, news.growth.usage, (news.previous, news.at), slot);
         match news.stop {
@@ -206,6 +207,9 @@ impl Engine {
         };
         let release = Release { at: news.at, last_record: Some(news.previous), stop: None };
         self.change_addresses(slot, own, &won.addresses, (!lost.is_empty()).then_some((reason, release)), None);
+        if !lost.is_empty() {
+            self.repeat_restrictions(slot);
+        }
     }
 
     fn bind_nas_session(&mut self, news: &SessionNews, record: &NasRecord<'_>, own: Addresses, won: &Winnings) -> Slot {

@@ -106,10 +106,9 @@ impl Engine {
         self.enforce(slot);
     }
 
-    /// A NAS that sends no accounting does not say when it begins a session, and so forgets what it was asked for.
+    /// The NAS may have begun another session without saying so, and forgotten what it was asked for.
     pub(super) fn repeat_restrictions(&mut self, slot: Slot) {
-        let binding = &self.sessions[slot];
-        if binding.nas().is_none() && !binding.details().restrictions.is_empty() {
+        if !self.sessions[slot].details().restrictions.is_empty() {
             self.sessions.edit(slot, |binding| {
                 for restriction in &mut binding.details_mut().restrictions {
                     restriction.is_confirmed = false;

@@ -4,6 +4,7 @@ use smallvec::SmallVec;
 use types::Time;
 
 use super::packet::Part;
+use super::record::Report;
 use super::server::{Sent, Try};
 use super::{Kind, Record, Seq};
 
@@ -169,8 +170,8 @@ impl Entry {
     /// Whether it waits for an `earlier` record of its session even while that is parked. A last record never does,
     /// since the bill would then hang on one that billing ignores.
     pub fn stays_behind(&self, earlier: &Self) -> bool {
-        let is_plain_interim = self.record.report().is_some_and(|own| own.kind == Kind::Interim && !own.is_last);
-        is_plain_interim && earlier.stage == Stage::Open && earlier.record.kind() == Some(Kind::BoundaryInterim)
+        let is_interim = |own: &Report| matches!(own.kind, Kind::Interim | Kind::BoundaryInterim) && !own.is_last;
+        self.record.report().is_some_and(is_interim) && earlier.stage != Stage::Done && earlier.record.kind() == Some(Kind::BoundaryInterim)
     }
 
     pub fn is_barrier(&self) -> bool {

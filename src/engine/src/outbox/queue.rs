@@ -169,6 +169,7 @@ impl Queue {
             entry.record = record;
         });
         self.note_stop(seq);
+        self.park_if_behind_parked(seq);
     }
 
     /// Changes what the disk holds of an entry. It is not sent again before that is committed.
@@ -300,6 +301,7 @@ impl Queue {
         self.entries.insert(seq, entry);
         self.note_stop(seq);
         self.review_track(seq);
+        self.park_if_behind_parked(seq);
     }
 
     /// The earlier records that must be done before `record` may go. One may be named twice.
@@ -339,6 +341,15 @@ impl Queue {
                 follower.waits_for -= 1;
                 follower.barriers_ahead -= barrier;
             });
+            self.park_if_behind_parked(follower);
+        }
+    }
+
+    /// It must take no capacity, and hold up no Stop, while it waits for a record that billing ignores.
+    fn park_if_behind_parked(&mut self, seq: Seq) {
+        let Some(entry) = self.entries.get(&seq).filter(|entry| !entry.parked) else { return };
+        if self.siblings(seq).any(|(other, sibling)| other < seq && sibling.parked && entry.stays_behind(sibling)) {
+            self.rewrite(seq, |entry| entry.parked = true);
         }
     }
 
@@ -369,9 +380,10 @@ impl Queue {
             // A parked record holds up nothing, but one request is in flight, and a Start never follows a later record.
             let in_the_way = |(other, sibling): (Seq, &Entry)| {
                 matches!(sibling.flight, Flight::Out { .. })
-                    || if other > seq { entry.parked } else { entry.stays_behind(sibling) }
+                    || if other > seq { entry.parked && !sibling.stays_behind(entry) } else { entry.stays_behind(sibling) }
             };
-            let may_be_overtaken = entry.parked && self.inherited.is_some() && entry.record.kind() == Some(Kind::Start);
+            let is_ever_followed = matches!(entry.record.kind(), Some(Kind::Start | Kind::BoundaryInterim));
+            let may_be_overtaken = entry.parked && self.inherited.is_some() && is_ever_followed;
             let may_go =
                 entry.is_sendable() && entry.waits_for == 0 && !may_be_overtaken && !self.siblings(seq).any(in_the_way);
             let is_retry = entry.parked || entry.tries > 1;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use types::{Addresses, Now, RatedUsage, Stamp, StopReason};
 
-use super::{Binding, Claim, Counters, Finished, Origin, Payer, Session, Sessions, Slot, Stop, not_before};
+use super::{Binding, Claim, Counters, Finished, Origin, Payer, Session, Sessions, Slot, Stop};
 use crate::outbox::{Kind, NasIdentity, Outbox, Record};
 use crate::periods::Boundary;
 
@@ -67,9 +67,9 @@ impl Sessions {
     /// Starts the next session at the boundary, with what has passed since.
     pub fn start_rest(&mut self, slot: Slot, rest: Counters, boundary: Boundary, outbox: &mut Outbox, now: Now) {
         let identity = self.bindings[slot].identity.clone();
-        self.begin(slot, Session::Active(rest, boundary.begins), identity, None);
-        self.history.start_stamp = not_before(boundary.begins, self.history.start_stamp, now);
-        if let Some(start) = self.bindings[slot].record(Kind::Start, boundary.at, boundary.begins, now) {
+        let stamp = self.stamp_start(boundary.begins, now);
+        self.begin(slot, Session::Active(rest, stamp), identity, None);
+        if let Some(start) = self.bindings[slot].record(Kind::Start, boundary.at, stamp, now) {
             outbox.push(start);
         }
     }

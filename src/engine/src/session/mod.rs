@@ -44,6 +44,8 @@ use crate::settings::RatingGroups;
 const STAMP_TRUST: u32 = 86_400;
 
 pub struct Sessions {
+    /// Billing gets records at the boundaries of periods.
+    pub has_rows_by_period: bool,
     bindings: Bindings,
     untold: UntoldUsage,
     ids: SessionIds,
@@ -85,7 +87,7 @@ impl SessionHistory {
 
 impl Sessions {
     pub fn new(bindings: Bindings, history: SessionHistory, last_run: Now, seed: u64) -> Self {
-        Self { bindings, untold: UntoldUsage::default(), ids: SessionIds::new(seed), history, last_run }
+        Self { has_rows_by_period: false, bindings, untold: UntoldUsage::default(), ids: SessionIds::new(seed), history, last_run }
     }
 
     pub fn save(&self, manifest: &mut Manifest) {
@@ -282,15 +284,29 @@ impl Sessions {
 
     /// Records the Start of a session that is due.
     pub fn announce(&mut self, slot: Slot, outbox: &mut Outbox, now: Now) {
-        let Session::Due(Counters { started, .. }) = self.bindings[slot].session else { return };
-        // A barrier closes the rows that began in its own second, should it reach billing a second time.
-        let stamp = not_before(now.stamp(started), Stamp(self.history.barrier_stamp.0.saturating_add(1)), now);
-        self.history.start_stamp = not_before(stamp, self.history.start_stamp, now);
-        self.bindings.change(slot, |binding| binding.session.start(stamp));
+        let Session::Due(Counters { mut started, .. }) = self.bindings[slot].session else { return };
+        let stamp = self.stamp_start(now.stamp(started), now);
+        if self.has_rows_by_period {
+            // The session must lie on the same side of a boundary as its stamp does.
+            started = started.max(now.time_of(stamp).min(now.time + Duration::from_secs(1)));
+        }
+        self.bindings.change(slot, |binding| {
+            if let Some(counters) = binding.session.counters_mut() {
+                counters.started = started;
+            }
+            binding.session.start(stamp)
+        });
         debug!("started session {} of {}", self.bindings[slot].session_id, self.bindings[slot].user);
         if let Some(record) = self.bindings[slot].record(Kind::Start, started, stamp, now) {
             outbox.push(record);
         }
+    }
+
+    /// A barrier closes the rows that began in its own second, should it reach billing a second time.
+    fn stamp_start(&mut self, wanted: Stamp, now: Now) -> Stamp {
+        let stamp = not_before(wanted, Stamp(self.history.barrier_stamp.0.saturating_add(1)), now);
+        self.history.start_stamp = not_before(stamp, self.history.start_stamp, now);
+        stamp
     }
 
     pub fn send_interim(&mut self, slot: Slot, outbox: &mut Outbox, now: Now) {

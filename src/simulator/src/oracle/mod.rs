@@ -24,6 +24,6 @@ pub use history::{
     Account, AssignmentId, Content, FirstFlow, Flow, FlowKind, History, Origin, Reason, Rules, SessionLog,
 };
 pub use packets::{PacketChecker, event_time};
-pub use periods::{Statement, check_dates, check_one_statement_a_period, check_rows_against_statements};
+pub use periods::{Statement, TimedFlow, check_dates, check_one_statement_a_period, check_rows_against_statements};
 pub use tolerance::{DATING_ERROR, Tolerance};
 pub use verdict::{Books, check_bills_so_far, check_final_state};

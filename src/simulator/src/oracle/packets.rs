@@ -15,6 +15,8 @@ const IDLE_TIMEOUT: u64 = 2;
 const TRIES: u32 = 5;
 /// Each barrier may push the stamps of the next Starts a second ahead of the clock.
 const MAX_STAMP_LEAD: u64 = 10;
+/// For so many seconds after a step, periods go on by the clock as it was.
+const DOUBT_OF_A_STEP: u64 = 17;
 
 #[derive(Default)]
 pub struct PacketChecker {
@@ -28,7 +30,10 @@ pub struct PacketChecker {
     /// A source's On ends its sessions without Stops, and holds up no other source's.
     pub has_silent_ends: bool,
     pub denies_clock_set_back: bool,
+    /// The length of billing periods, if their boundaries make records.
+    pub period: Option<Millis>,
     last_set_back_over_a_day: Option<Millis>,
+    has_clock_stepped: bool,
 }
 
 struct Session {
@@ -73,6 +78,7 @@ impl PacketChecker {
             return;
         }
         self.last_set_back_over_a_day = clocks.last_set_back_over_a_day();
+        self.has_clock_stepped = clocks.has_stepped();
         let event = event_time(request, clocks.gateway_time(now));
         check_attributes(request);
         self.check_stamp(request, now, clocks, summary);
@@ -134,6 +140,9 @@ impl PacketChecker {
         if clocks.stamps_of(event, now).any(|right| stamp.abs_diff(right) <= 1) {
             return;
         }
+        if self.ends_stepped_period(request, now, clocks) {
+            return summary.count_tolerance(Tolerance::SteppedPeriod, 0);
+        }
         // A Start is stamped after the last barrier, a barrier no earlier than the last Start, and the rest of a
         // session no earlier than its Start.
         let first = self.sessions.get(&request.session()).map(|session| session.first.stamp());
@@ -144,6 +153,23 @@ impl PacketChecker {
             assert!(has_been && !self.denies_clock_set_back, "rule 4: {request} is stamped in the future");
             summary.count_tolerance(Tolerance::ClockSetBack, 0);
         }
+    }
+
+    /// A period that the clock has been stepped out of ends at its boundary, or at the last time that it has seen.
+    fn ends_stepped_period(&self, request: &Request, now: Millis, clocks: &Clocks) -> bool {
+        let Some(period) = self.period.filter(|_| clocks.has_stepped()) else { return false };
+        let stamp = request.stamp();
+        [stamp, stamp + 1].iter().any(|stamp| (stamp * SECOND).is_multiple_of(period))
+            || self.sessions.get(&request.session()).is_some_and(|session| session.first.stamp() == stamp)
+            || self.barriers.iter().any(|barrier| barrier.request.stamp() + 1 == stamp)
+            || self.is_dated_in_earlier_period(request)
+            || clocks.highest_stamps(now).any(|highest| (highest..=highest + DOUBT_OF_A_STEP).contains(&stamp))
+    }
+
+    /// A session for a period's stray usage lasts no time and has no address, so a barrier has nothing of it to close.
+    fn is_dated_in_earlier_period(&self, request: &Request) -> bool {
+        let is_last_second = |period| ((request.stamp() + 1) * SECOND).is_multiple_of(period);
+        request.address(8).is_unspecified() && self.period.is_some_and(|period| is_last_second(period) || self.has_clock_stepped)
     }
 
     fn check_idle_stop(&self, request: &Request, now: GatewayTime) {
@@ -215,7 +241,7 @@ impl PacketChecker {
             let is_set_back = self.last_set_back_over_a_day > Some(made) && !self.denies_clock_set_back;
             let is_later = request.stamp() > barrier.request.stamp() || is_set_back;
             assert!(
-                is_later || is_unordered || barrier.answered.is_none() || precedes && barrier.may_be_forgotten,
+                is_later || is_unordered || self.is_dated_in_earlier_period(request) || barrier.answered.is_none() || precedes && barrier.may_be_forgotten,
                 "rule 5: {request} is stamped no later than {}",
                 barrier.request
             );

@@ -16,6 +16,14 @@ pub struct Statement {
     pub usage: Usage,
 }
 
+pub struct TimedFlow {
+    pub flow: Flow,
+    /// When its last copy arrived, or was read by a gateway that had been paused.
+    pub read: Millis,
+    /// A standby may have the only copy, and reads that whenever it takes over.
+    pub may_be_replayed: bool,
+}
+
 /// A closed period never changes, so nothing may be added to it in a second record.
 pub fn check_one_statement_a_period(statements: &[Statement], period: Millis) {
     let mut seen = BTreeSet::new();
@@ -31,19 +39,19 @@ pub fn check_one_statement_a_period(statements: &[Statement], period: Millis) {
 /// At each boundary, neither side has more than can have passed on it. A flow is dated by its arrival, so it moves by
 /// as long as it was under way, and one that arrives after the closing is wholly on the later side.
 ///
-/// `flows` are all of one user, each with when it was read. Returns how many of them a boundary divides.
+/// `flows` are all of one user. Returns how many of them a boundary divides.
 pub fn check_dates<'a>(
     statements: &[&Statement],
-    flows: impl Iterator<Item = &'a (Flow, Millis)> + Clone,
+    flows: impl Iterator<Item = &'a TimedFlow> + Clone,
     period: Millis,
     late_flow_wait: Millis,
 ) -> u64 {
     let true_time = |stamp: u64| (stamp * SECOND).saturating_sub(true_unix_millis(0));
     for boundary in statements.iter().map(|own| true_time(own.end)) {
         let mut most = [0, 0];
-        for (flow, read) in flows.clone() {
+        for TimedFlow { flow, read, may_be_replayed } in flows.clone() {
             let octets = flow.usage.total_octets();
-            let is_late = *read >= boundary + late_flow_wait;
+            let is_late = *may_be_replayed || *read >= boundary + late_flow_wait;
             // A division rounds each direction.
             most[0] += octets_before(flow, boundary) + 2;
             most[1] += octets + 2
@@ -58,7 +66,7 @@ pub fn check_dates<'a>(
             "around {boundary} ms are {stated:?} octets, of at most {most:?}"
         );
     }
-    flows.filter(|(flow, _)| flow.start / period != flow.end / period).count() as u64
+    flows.filter(|own| own.flow.start / period != own.flow.end / period).count() as u64
 }
 
 /// Under `boundary = "split"`, each row lies in one period, and a period's rows add up to its statement.

@@ -46,10 +46,12 @@ pub enum Tolerance {
     /// After the clock is set back by up to a day, stamps stay at the highest so far. Across a longer step, two
     /// records' stamps say nothing of their order.
     ClockSetBack,
+    /// The records of a period that the clock has been stepped out of are stamped with its end, whatever the clock reads.
+    SteppedPeriod,
 }
 
 impl Tolerance {
-    pub const ALL: [Self; 14] = [
+    pub const ALL: [Self; 15] = [
         Self::CrashLoss,
         Self::Dating,
         Self::Misdating,
@@ -64,6 +66,7 @@ impl Tolerance {
         Self::FirstTotal,
         Self::PartialGroups,
         Self::ClockSetBack,
+        Self::SteppedPeriod,
     ];
 
     pub fn named(name: &str) -> Self {

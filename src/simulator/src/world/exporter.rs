@@ -6,7 +6,7 @@ use super::gateway::Datagram;
 use super::operator::{BY_TOTALS, CANARY};
 use super::plan::{DPI, MIRROR, NASES, STRANGER, on_wire};
 use super::{Event, World, trace};
-use crate::oracle::{Flow, FlowKind};
+use crate::oracle::{Flow, FlowKind, TimedFlow};
 use crate::usage::Usage;
 use crate::wire::{Export, Fields, SECRET, START};
 use crate::{Millis, SECOND};
@@ -47,6 +47,7 @@ impl World {
         if from == STRANGER {
             return;
         }
+        self.note_time_of(flow, self.plan.nodes > 1);
         self.packets.hear_flow(self.history.clocks.gateway_time(self.now));
         if self.history.receive_flow(flow, self.now) {
             let Flow { serial, address, usage, group, start, end, .. } = flow;
@@ -64,8 +65,12 @@ impl World {
         if from != STRANGER {
             self.history.meter_flow(flow, arrived, self.now);
         }
+        self.note_time_of(flow, false);
+    }
+
+    fn note_time_of(&mut self, flow: &Flow, may_be_replayed: bool) {
         if flow.address == CANARY {
-            self.timed_flows.insert(flow.serial, (flow.clone(), self.now));
+            self.timed_flows.insert(flow.serial, TimedFlow { flow: flow.clone(), read: self.now, may_be_replayed });
         }
     }
 

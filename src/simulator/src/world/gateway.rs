@@ -229,6 +229,9 @@ impl World {
         let committed_until = self.disk.committed_until(self.now, window);
         self.history.end_process(self.disk.last_commit.1, if has_saved { Millis::MAX } else { committed_until });
         self.packets.lose_answers(committed_until);
+        for timed in self.timed_flows.values_mut().filter(|own| self.plan.nodes > 1 && own.read >= committed_until) {
+            timed.may_be_replayed = true;
+        }
 
         let spool = self.gateway.spool.take().filter(|_| has_saved);
         let handed_over = spool.is_some().then(|| process.hand_over());

@@ -45,7 +45,7 @@ use session_log::SessionLogs;
 use storage::export::Pipeline;
 use tracing::subscriber::DefaultGuard;
 
-use crate::oracle::{Flow, History, PacketChecker, Tolerance};
+use crate::oracle::{History, TimedFlow, PacketChecker, Tolerance};
 use crate::summary::Summary;
 use crate::usage::Usage;
 use crate::{Millis, SECOND};
@@ -91,8 +91,8 @@ pub struct World {
 
     history: History,
     packets: PacketChecker,
-    /// The steady user's flows, each with when a process last read it.
-    timed_flows: BTreeMap<u64, (Flow, Millis)>,
+    /// The steady user's flows, by their serials.
+    timed_flows: BTreeMap<u64, TimedFlow>,
     sessions: SessionLogs,
 }
 
@@ -156,6 +156,8 @@ impl World {
             plan,
         };
         world.packets.has_silent_ends = !world.plan.source_session_stop;
+        let tariff = world.plan.tariff;
+        world.packets.period = tariff.period.filter(|_| tariff.boundary != Boundary::None);
         world.packets.denies_clock_set_back = world.plan.denied.contains(&Tolerance::ClockSetBack);
         trace!(world, "{:?}", world.plan);
         world.write_first_list();

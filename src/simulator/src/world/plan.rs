@@ -267,6 +267,10 @@ impl Plan {
             plan.makes_reports = true;
             plan.actions.extend([Action::SteadyFlow; 8]);
         }
+        if plan.tariff.period == Some(2 * MINUTE) && plan.tariff.boundary == Boundary::Split {
+            // An ignored subscriber's records would come faster than each can be tried and parked.
+            plan.actions.retain(|action| *action != Action::Deafness);
+        }
         if plan.tariff.quota.is_some() {
             plan.actions.extend([Action::TopUp, Action::RefuseCoa]);
         }

@@ -64,7 +64,8 @@ impl World {
         let sessions: Vec<_> = nases.flat_map(|(nas, _)| nas.sessions.clone()).collect();
         for session in sessions {
             let known = self.engine().view().show(&key_of(&session.user)).unwrap_or_default();
-            if !known.iter().any(|own| own.nas_session_id == Some(session.wire_id())) {
+            let address = self.plan.typed(session.addresses[0].0);
+            if !known.iter().any(|own| own.nas_session_id == Some(session.wire_id()) && own.addresses.contains(&address)) {
                 continue;
             }
             let quota = self.quota_of(&session.user).expect("the quota is for everybody");

@@ -177,7 +177,7 @@ fn a_user_or_an_address_is_found_by_an_index() {
 fn a_newer_or_foreign_file_is_refused_untouched() {
     let mut site = Site::new(|_| {});
     for (name, id) in [("reports.db", 0x466c_5472), ("pipeline.db", 0x466c_5470)] {
-        for (id, cause) in [(id, "it has format 2"), (7, "somebody else's")] {
+        for (id, cause) in [(id, "it has format 3"), (7, "somebody else's")] {
             site.pipeline = Pipeline::in_memory(site.pipeline.settings.clone());
             for entry in fs::read_dir(site.path("")).unwrap() {
                 fs::remove_file(entry.unwrap().path()).unwrap();
@@ -185,7 +185,7 @@ fn a_newer_or_foreign_file_is_refused_untouched() {
             let path = site.path(name);
             Connection::open(&path)
                 .unwrap()
-                .execute_batch(&format!("PRAGMA application_id = {id}; PRAGMA user_version = 2"))
+                .execute_batch(&format!("PRAGMA application_id = {id}; PRAGMA user_version = 3"))
                 .unwrap();
             let before = fs::read(&path).unwrap();
             let writing = if name == "reports.db" {
