@@ -1,8 +1,9 @@
 //! Periods, free traffic and quotas in plain words, and what may not be meant in them.
 
 use analytics::report::Period;
+use bytesize::ByteSize;
 use engine::{BoundaryRecords, NasAction, Quota, QuotaCounts, QuotaPeriod};
-use types::{Name, size};
+use types::Name;
 
 use super::Config;
 use super::summary::listed;
@@ -111,6 +112,10 @@ impl Config {
                 format!("the NAS gets {}, undone by {}", request(exceeded), request(restored))
             }
         };
-        format!("The quota {} gives {who} {} of {what} per {period}; then {then}.", quota.name, size(quota.volume))
+        format!(
+            "The quota {} gives {who} {} of {what} per {period}; then {then}.",
+            quota.name,
+            ByteSize(quota.volume).display().si()
+        )
     }
 }

@@ -164,7 +164,7 @@ fn backlog(Status { engine, reports, .. }: &Status) -> Markup {
 
 fn quotas(quotas: &QuotaStatus) -> Markup {
     let row = [quotas.users, quotas.exceeded, quotas.waiting, quotas.disobeyed].map(|figure| text(count(figure)));
-    table(&[">Users", ">Exceeded", ">Waiting for the NAS", ">Not obeyed"], [row.into()].into_iter(), html! {})
+    table(&[">Users", ">Exceeded", ">Waiting for the NAS", ">Not obeyed"], [row.into()], html! {})
 }
 
 fn sources(control: &Control, sources: &[SourceView]) -> Markup {

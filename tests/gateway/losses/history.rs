@@ -52,7 +52,9 @@ fn by_default_sessions_and_addresses_are_kept_for_400_days_and_usage_for_100() {
         assert_eq!(rows_after_a_purge(&mut gateway), rows, "after {days} more days");
     }
     assert!(
-        gateway.command("check").contains("Sessions are kept for 400d, address history for 400d, and usage for 100d")
+        gateway
+            .command("check")
+            .contains("Sessions are kept for 400d, address history for 400d, statements for 400d, and usage for 100d")
     );
     assert!(gateway.command("check").contains("of disk, for 10,000 subscribers"));
 }

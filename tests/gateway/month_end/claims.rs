@@ -25,7 +25,7 @@ fn a_reload_says_what_can_be_claimed_and_a_claim_bills_it_once() {
     assert_eq!(gateway.json("report unbilled --to yesterday"), json!([]));
     std::fs::write(gateway.path("list.csv"), format!("user,address\nalice,{A}\nbob,{B}\n")).unwrap();
     assert!(
-        gateway.command("reload").contains(&format!("flowtally claim --address {B} --user bob --note TEXT  # 5.0 GB"))
+        gateway.command("reload").contains(&format!("flowtally claim --address {B} --user bob --note TEXT  # 4.7 GiB"))
     );
     gateway.download(B, 7);
     let claim = format!("claim --address {B} --user bob --note =ticket-12");

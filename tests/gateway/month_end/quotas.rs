@@ -59,6 +59,8 @@ fn a_nas_that_does_not_obey_is_named_by_quota_show_explain_and_health() {
         assert!(gateway.command(command).contains("should be restricted, but the NAS answers with a NAK"), "{command}");
     }
     assert_eq!(gateway.json("status")["health"]["problems"][0]["problem"], "nas_not_obeying");
+    drop(nas);
+    assert!(gateway.attempt("doctor").stdout.contains("have the NAS accept CoA on that port"));
 }
 
 #[test]

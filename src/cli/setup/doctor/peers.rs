@@ -58,6 +58,18 @@ impl Findings {
                 );
             }
         }
+        for (source, coa) in config.engine.sources.iter().filter_map(|source| Some((source, source.coa.as_ref()?))) {
+            let name = format!("the CoA port {} of the source {}", coa.address, source.name);
+            match ask(coa.address, &coa.secret) {
+                // Few NASes answer Status-Server.
+                Probe::Silent => self.ok(format!("{name} is not closed; its secret shows with the first request")),
+                Probe::Failed(cause) => self.fail(
+                    format!("{name} cannot be reached: {cause}"),
+                    "have the NAS accept CoA on that port, or correct coa_address",
+                ),
+                found => self.server(&name, found, true),
+            }
+        }
         Ok(())
     }
 

@@ -195,8 +195,10 @@ impl Engine {
         let Some(counters) = binding.counters() else { return };
         let open = self.periods.open_for(slot);
         // What it has after a boundary that makes records may yet go into another session.
-        let ends_row = |boundary| begins_before(binding, boundary) && self.records_at(boundary, binding) != BoundaryRecords::None;
-        let certain = open.iter().position(ends_row).map(|index| counters.with_parts(&counters.parts(&open)[..=index], &open));
+        let ends_row =
+            |boundary| begins_before(binding, boundary) && self.records_at(boundary, binding) != BoundaryRecords::None;
+        let certain =
+            open.iter().position(ends_row).map(|index| counters.with_parts(&counters.parts(&open)[..=index], &open));
         let counters = certain.as_ref().unwrap_or(counters);
         self.events.log(|| {
             let dating = events::dating(counters, &open, &self.periods, self.plans.billing_day(&binding.user));
@@ -266,5 +268,6 @@ impl Engine {
 
 /// Whether billing has a row for the session that begins before the boundary.
 fn begins_before(binding: &Binding, boundary: &Boundary) -> bool {
-    binding.session().start_stamp().is_some() && binding.counters().is_some_and(|counters| counters.started < boundary.at)
+    binding.session().start_stamp().is_some()
+        && binding.counters().is_some_and(|counters| counters.started < boundary.at)
 }

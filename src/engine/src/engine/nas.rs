@@ -135,6 +135,8 @@ impl Engine {
         if news.growth.began_anew && self.sessions[slot].has_session() {
             warn!("the counters of {} fell at the source {}: it has rebooted", news.user, record.source.name);
             self.split_session(slot, StopReason::SourceReboot);
+        }
+        if news.growth.began_anew || record.status == nas::Status::Start {
             self.repeat_restrictions(slot);
         }
         self.take_nas_usage(source, address, news.growth.usage, (news.previous, news.at), slot);

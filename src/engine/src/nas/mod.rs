@@ -20,7 +20,7 @@ pub use nases::{NasId, NasName};
 pub use news::{LateNews, News, Notice, SessionNews};
 pub use open::SessionKey;
 pub use passed_on::{DESCRIBING, is_always_passed_on, is_gateways_own, select, within_bounds};
-pub use record::{NasMessage, NasRecord, NasRestart, SLACK, Unusable};
+pub use record::{NasMessage, NasRecord, NasRestart, SLACK, Status, Unusable};
 pub use server::{NasServer, Outcome, RadiusCounts, UnusableRecord};
 pub use tracker::NasTracker;
 pub use vendors::has_counters;

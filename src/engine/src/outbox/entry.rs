@@ -171,7 +171,9 @@ impl Entry {
     /// since the bill would then hang on one that billing ignores.
     pub fn stays_behind(&self, earlier: &Self) -> bool {
         let is_interim = |own: &Report| matches!(own.kind, Kind::Interim | Kind::BoundaryInterim) && !own.is_last;
-        self.record.report().is_some_and(is_interim) && earlier.stage != Stage::Done && earlier.record.kind() == Some(Kind::BoundaryInterim)
+        self.record.report().is_some_and(is_interim)
+            && earlier.stage != Stage::Done
+            && earlier.record.kind() == Some(Kind::BoundaryInterim)
     }
 
     pub fn is_barrier(&self) -> bool {

@@ -380,7 +380,11 @@ impl Queue {
             // A parked record holds up nothing, but one request is in flight, and a Start never follows a later record.
             let in_the_way = |(other, sibling): (Seq, &Entry)| {
                 matches!(sibling.flight, Flight::Out { .. })
-                    || if other > seq { entry.parked && !sibling.stays_behind(entry) } else { entry.stays_behind(sibling) }
+                    || if other > seq {
+                        entry.parked && !sibling.stays_behind(entry)
+                    } else {
+                        entry.stays_behind(sibling)
+                    }
             };
             let is_ever_followed = matches!(entry.record.kind(), Some(Kind::Start | Kind::BoundaryInterim));
             let may_be_overtaken = entry.parked && self.inherited.is_some() && is_ever_followed;

@@ -87,7 +87,14 @@ impl SessionHistory {
 
 impl Sessions {
     pub fn new(bindings: Bindings, history: SessionHistory, last_run: Now, seed: u64) -> Self {
-        Self { has_rows_by_period: false, bindings, untold: UntoldUsage::default(), ids: SessionIds::new(seed), history, last_run }
+        Self {
+            has_rows_by_period: false,
+            bindings,
+            untold: UntoldUsage::default(),
+            ids: SessionIds::new(seed),
+            history,
+            last_run,
+        }
     }
 
     pub fn save(&self, manifest: &mut Manifest) {

@@ -174,8 +174,12 @@ fn a_binding_comes_back_from_the_journal_as_it_was_in_every_state() {
                 Change::Bound { slot, binding } => restored.bind(slot, *binding).unwrap(),
                 Change::Counters(counters) => restored.set_counters(counters, at(10)),
                 Change::Growth(growth) => restored.grow(&growth, at(10)).unwrap(),
-                Change::LaterGrowth { since, growth } => restored.grow_extra(&growth, Some(Time::from_millis(since)), false).unwrap(),
-                Change::FreeGrowth { since, growth } => restored.grow_extra(&growth, since.map(Time::from_millis), true).unwrap(),
+                Change::LaterGrowth { since, growth } => {
+                    restored.grow_extra(&growth, Some(Time::from_millis(since)), false).unwrap()
+                }
+                Change::FreeGrowth { since, growth } => {
+                    restored.grow_extra(&growth, since.map(Time::from_millis), true).unwrap()
+                }
                 other => panic!("{other:?}"),
             }
         }

@@ -169,7 +169,8 @@ impl PacketChecker {
     /// A session for a period's stray usage lasts no time and has no address, so a barrier has nothing of it to close.
     fn is_dated_in_earlier_period(&self, request: &Request) -> bool {
         let is_last_second = |period| ((request.stamp() + 1) * SECOND).is_multiple_of(period);
-        request.address(8).is_unspecified() && self.period.is_some_and(|period| is_last_second(period) || self.has_clock_stepped)
+        request.address(8).is_unspecified()
+            && self.period.is_some_and(|period| is_last_second(period) || self.has_clock_stepped)
     }
 
     fn check_idle_stop(&self, request: &Request, now: GatewayTime) {
@@ -241,7 +242,11 @@ impl PacketChecker {
             let is_set_back = self.last_set_back_over_a_day > Some(made) && !self.denies_clock_set_back;
             let is_later = request.stamp() > barrier.request.stamp() || is_set_back;
             assert!(
-                is_later || is_unordered || self.is_dated_in_earlier_period(request) || barrier.answered.is_none() || precedes && barrier.may_be_forgotten,
+                is_later
+                    || is_unordered
+                    || self.is_dated_in_earlier_period(request)
+                    || barrier.answered.is_none()
+                    || precedes && barrier.may_be_forgotten,
                 "rule 5: {request} is stamped no later than {}",
                 barrier.request
             );

@@ -45,7 +45,7 @@ use session_log::SessionLogs;
 use storage::export::Pipeline;
 use tracing::subscriber::DefaultGuard;
 
-use crate::oracle::{History, TimedFlow, PacketChecker, Tolerance};
+use crate::oracle::{History, PacketChecker, TimedFlow, Tolerance};
 use crate::summary::Summary;
 use crate::usage::Usage;
 use crate::{Millis, SECOND};

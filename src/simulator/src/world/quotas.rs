@@ -65,7 +65,10 @@ impl World {
         for session in sessions {
             let known = self.engine().view().show(&key_of(&session.user)).unwrap_or_default();
             let address = self.plan.typed(session.addresses[0].0);
-            if !known.iter().any(|own| own.nas_session_id == Some(session.wire_id()) && own.addresses.contains(&address)) {
+            if !known
+                .iter()
+                .any(|own| own.nas_session_id == Some(session.wire_id()) && own.addresses.contains(&address))
+            {
                 continue;
             }
             let quota = self.quota_of(&session.user).expect("the quota is for everybody");
