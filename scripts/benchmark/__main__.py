@@ -229,13 +229,10 @@ def cycle(_: int) -> None:
 
 
 def quotas(rounds: int) -> None:
-    """A quota for each of a million subscribers, against none, in turns; then their period ends under the stream."""
+    """A quota for each of a million subscribers, against none; then their period ends under the stream."""
     quota = 'quota = [{ name = "cap", volume = "1TB", notify_at = [80], exceeded.disconnect = true }]'
-    rates: dict[str, list[Run]] = {"": [], quota: []}
-    for more in ["", quota, quota, ""]:
-        with gateway(STREAM, Setup(more=more)) as running:
-            rates[more] += [running.measure(STREAM.but(seed=seed + 1)) for seed in range(rounds)]
-    more_cpu = show("no quota", rates[""]) / show("a quota for everybody", rates[quota]) - 1
+    # Twice the rounds, so that each spans a few checkpoints.
+    more_cpu = ours("no quota", 2 * rounds, STREAM) / ours("a quota for everybody", 2 * rounds, STREAM, Setup(more=quota)) - 1
     say("  more CPU", f"{more_cpu:.0%}")
 
     midnight = int(time.time()) + 50

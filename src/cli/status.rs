@@ -217,7 +217,7 @@ pub fn radius(radius: RadiusCounts) -> String {
 
 fn quotas(quotas: &QuotaStatus) -> String {
     counts([
-        (quotas.users as u64, "users counted"),
+        (quotas.users as u64, "counted"),
         (quotas.exceeded as u64, "exceeded"),
         (quotas.waiting as u64, "waiting for the NAS"),
         (quotas.disobeyed as u64, "not obeyed"),

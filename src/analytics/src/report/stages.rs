@@ -112,7 +112,7 @@ impl Stages {
     pub fn handle_row(&mut self, row: EventRow, context: &mut StageContext<'_>) -> Result<(), ReportError> {
         self.gateway = context.settings.gateway.clone();
         self.top_count = context.settings.top_count;
-        self.statements.note_settings(&context.settings.billing_periods);
+        self.statements.note_row(&context.settings.billing_periods, row.arrived);
         let mut changed = ChangedBuckets::default();
         for (index, event) in row.events.into_iter().enumerate() {
             let position = LogPosition { arrived: row.arrived, row: row.next, event: index };

@@ -85,7 +85,11 @@ impl Statements {
         BillingPeriods { calendar, length: self.length, start_day: self.start_day }
     }
 
-    pub fn note_settings(&mut self, periods: &BillingPeriods) {
+    /// Call it for each row of the log. The periods that had ended by the first are closed.
+    pub fn note_row(&mut self, periods: &BillingPeriods, arrived: Stamp) {
+        if self.closed_until == Stamp(0) {
+            self.closed_until = arrived;
+        }
         self.length = periods.length;
         self.start_day = periods.start_day;
     }

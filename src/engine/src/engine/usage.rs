@@ -313,6 +313,9 @@ impl Engine {
 
     fn take_readings(&mut self, mut readings: Readings) {
         self.sessions.bindings().warm(readings.iter().filter_map(|(reading, _)| reading.holder));
+        if !self.settings.quotas.is_empty() {
+            self.accounts.warm(readings.iter().filter_map(|(reading, _)| reading.holder));
+        }
         // The usual readings go first, since any other may change who holds what.
         let mut others = Vec::new();
         for (reading, groups) in readings.iter() {

@@ -117,6 +117,12 @@ impl Account {
         }
     }
 
+    /// Reads what counting does.
+    #[inline]
+    pub fn touch(&self) -> u64 {
+        self.headroom ^ self.totals.first().map_or(0, |total| total.upload ^ u64::from(total.end.0))
+    }
+
     pub fn needs_review(&self) -> bool {
         self.headroom == 0
     }

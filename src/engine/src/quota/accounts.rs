@@ -8,7 +8,7 @@ use foldhash::fast::RandomState;
 use format::state::Change;
 use format::{Damaged, Growth, GrowthWriter, PackedGrowth, Storable, periods as stored};
 use hashbrown::HashTable;
-use types::{Name, Stamp, Time, Traffic, Usage, reserve_for};
+use types::{Name, Stamp, Time, Traffic, Usage, reserve_for, warm};
 
 use super::{Account, Present, Quota};
 use crate::journal::{Journaled, Row};
@@ -98,6 +98,13 @@ impl Accounts {
     pub fn of_slot(&self, slot: Slot, now: Stamp) -> Option<AccountId> {
         let id = AccountId(self.by_slot.get(slot.0 as usize)?.checked_sub(1)?);
         self.get(id)?.is_current(now).then_some(id)
+    }
+
+    /// Reads ahead in the accounts of these bindings, so that counting need not wait for each.
+    pub fn warm(&self, slots: impl Iterator<Item = Slot>) {
+        let numbers = slots.filter_map(|slot| self.by_slot.get(slot.0 as usize)?.checked_sub(1));
+        let entries = numbers.filter_map(|number| self.entries.get(number as usize));
+        warm(entries, |entry| u64::from(entry.slots) ^ entry.account.as_ref().map_or(0, Account::touch));
     }
 
     pub fn link(&mut self, slot: Slot, id: AccountId) {

@@ -179,8 +179,14 @@ impl View<'_> {
         let mut restrictions = binding.details().restrictions.iter().enumerate();
         let (index, restriction) = restrictions.find(|(_, own)| own.quota == quota)?;
         let request = self.coa_client.request(slot);
+        let is_exceeded =
+            |account: &Account| self.settings.quotas.iter().any(|own| own.name == quota && account.has_exceeded(own));
         let state = match request {
             Some((order, _)) if order.step == Step::Undo(index) => RestrictionState::Restoring,
+            // The request to apply it is still in flight.
+            _ if !self.accounts.find(&binding.user).and_then(|id| self.accounts.get(id)).is_some_and(is_exceeded) => {
+                RestrictionState::Restoring
+            }
             _ if restriction.is_confirmed => RestrictionState::Applied,
             _ => RestrictionState::Applying,
         };
