@@ -12,12 +12,13 @@ use flow::{Transport, rdr};
 use format::{GrowthWriter, PackedGrowth};
 use jiff::tz::TimeZone;
 use radius::{Attributes, Code, Dictionary, Packet, Secret, Vocabulary};
-use types::{Now, Stamp};
+use types::{Now, Stamp, Time};
 
 use crate::cli::capture::Capture;
 use crate::cli::setup::{import, reconcile};
 use crate::config::list::ListRules;
 use crate::config::{Config, list, text};
+use crate::dhcp::{DhcpServer, IdentifyBy, KeaLog, KeaParser, Leases, Rows, dnsmasq};
 use crate::net::Ingest;
 
 const SECRET: &str = "secret";
@@ -30,6 +31,7 @@ const SETTINGS: &str = r#"
         { name = "d", address = "10.0.0.3", profile = "procera", port_varies = true, filter = { direction = "ingress" } },
     ]
     subscribers = { networks = ["0.0.0.0/1", "::/1"], on_first_flow = "start" }
+    dhcp = [{ name = "kea", kea_leases = "never read" }]
     accounting = { interim_interval = "60s", idle_timeout = "100s", late_flow_wait = "30s", auth_sync = true, swap_dir = true }
     billing.server = [{ address = "10.0.0.0:1813", auth_address = "10.0.0.0:1812", secret = "secret" }]
     nas = { unique_key = "Calling-Station-Id", pass_on = ["VasExperts-Policing-Profile"] }
@@ -119,12 +121,38 @@ pub fn capture(input: &[u8]) {
 
 /// The text's encoding, and then the subscriber list.
 pub fn subscribers(input: &[u8]) {
-    let rules = ListRules { max_rows: 50, ..ListRules::of(&CONFIG.engine) };
+    let rules = ListRules { max_rows: 50, ..ListRules::of(&CONFIG) };
     if let Ok(text) = text::decode(input, input.len().is_multiple_of(2).then_some(encoding_rs::WINDOWS_1251)) {
         let _ = list::parse(&text, &rules, |(): &mut (), row| {
-            assert!((1..=253).contains(&row.user.len()) && (1..=32).contains(&row.addresses.len()))
+            assert!((1..=253).contains(&row.user.len()) && row.addresses.len() <= 32)
         });
+        let columns = ["user", "address", "dhcp_id"].map(String::from);
+        let _ = list::parse_result(&columns, &text, &rules, |(): &mut (), _| ());
     }
+}
+
+/// A lease file of either server, through to the books. It is read whole, and then as if its second half had gone.
+pub fn leases(input: &[u8]) {
+    use IdentifyBy::{CircuitId, ClientId, Duid, Hostname, Mac, RemoteId};
+    let identify_by = [Mac, ClientId, Duid, CircuitId, RemoteId, Hostname][input.len() % 6];
+    let server = DhcpServer { identify_by, ..CONFIG.dhcp.servers[0].clone() };
+    let mut gateway = Gateway::new();
+    let mut leases = Leases::new(&CONFIG.dhcp, Time::ZERO);
+    for file in [input, &input[..input.len() / 2]] {
+        let now = gateway.engine.now();
+        let mut parser = KeaParser::new(&server);
+        let rows: Vec<_> = file.split(|byte| *byte == b'\n').filter_map(|line| parser.parse(line).ok()?).collect();
+        let mut log = KeaLog::new(Stamp(0));
+        for row in rows.clone() {
+            log.add(row);
+        }
+        for rows in [Rows::Log(log.into_rows()), Rows::Added(rows), dnsmasq::read(file, &server).rows] {
+            leases.take(0, rows, true, now);
+            gateway.engine.take_leases(leases.poll_news(now.time));
+            gateway.pass(3);
+        }
+    }
+    gateway.finish();
 }
 
 pub fn settings(input: &[u8]) {
@@ -278,7 +306,7 @@ mod tests {
             let session = "Framed-IP-Address=10.1.1.1, Acct-Session-Id=a, User-Name=u, Acct-Input-Octets=9";
             let requests = [1, 1, 3, 2, 7].map(|status| attributes(&format!("Acct-Status-Type={status}, {session}")).wire().to_vec());
             let frames = [0xa1b2_c3d4, 0x0004_0002, 0, 0, 65_535, 101, 0, 0, 30, 30].map(u32::to_le_bytes).concat();
-            let targets: [(Target, Vec<u8>); 12] = [
+            let targets: [(Target, Vec<u8>); 15] = [
                 (super::growth, [11, 3, 1, 0b0101, 220, 5, 2, 4, 0b0101_0000, 1, 2, 3].into()),
                 (super::reports, include_bytes!("../dictionaries/rdr.toml").into()),
                 (super::reports, b"(upload_octets + 2) * sessions".into()),
@@ -287,6 +315,9 @@ mod tests {
                 (super::dictionary, include_bytes!("../dictionaries/dictionary.flowtally").into()),
                 (super::capture, [frames, flow::testing::udp("10.0.0.1:1", "10.0.0.2:2", b"ab")].concat()),
                 (super::subscribers, include_bytes!("../config/subscribers.csv").into()),
+                (super::leases, include_bytes!("../tests/samples/leases/kea4.csv").into()),
+                (super::leases, include_bytes!("../tests/samples/leases/kea6.csv").into()),
+                (super::leases, include_bytes!("../tests/samples/leases/dnsmasq").into()),
                 (super::settings, super::SETTINGS.into()),
                 (super::switching, include_bytes!("../tests/samples/fastpcrf.conf").into()),
                 (super::switching, include_bytes!("../tests/samples/detail").into()),

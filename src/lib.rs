@@ -7,6 +7,7 @@ mod api;
 mod cli;
 mod config;
 mod daemon;
+mod dhcp;
 #[cfg(any(test, fuzzing))]
 pub mod fuzzing;
 mod lab;
@@ -23,5 +24,6 @@ pub use cli::main;
 pub mod internals {
     pub use crate::config::Config;
     pub use crate::daemon::{EventLoop, ExitMode, Host, Inputs, Outcome};
+    pub use crate::dhcp::{KeaLog, KeaParser, Leases, Rows};
     pub use crate::net::{BillingEvent, FlowState, Ingest, Relay, RelayIntake, Request};
 }

@@ -20,8 +20,10 @@ use types::{Name, Stamp};
 
 use super::trends::{Totals, Trends};
 use super::{
-    AccessControl, ClusterRequest, Failure, Health, Listeners, NodeStatus, Reloaded, ReportReaders, Status, StoreHealth,
+    AccessControl, ClusterRequest, Failure, Health, ListState, Listeners, NodeStatus, Reloaded, ReportReaders, Status,
+    StoreHealth,
 };
+use crate::dhcp::Follower;
 use crate::net::{Ingest, RdrIntake, UdpReceiver, unix_stamp};
 
 /// How long a command waits for its commit.
@@ -45,8 +47,10 @@ pub struct Control {
     pub node: Option<Node>,
     pub dictionary: watch::Receiver<Arc<Dictionary>>,
     pub access: watch::Receiver<Arc<AccessControl>>,
-    /// Why the settings or the list were refused when last read.
+    /// Why the settings were refused when last read.
     pub settings_error: watch::Receiver<Option<String>>,
+    pub list: watch::Receiver<ListState>,
+    pub leases: Follower,
     pub started: Timestamp,
     pub trends: Arc<Mutex<Trends>>,
     /// Shown on every page of the dashboard.
@@ -163,7 +167,8 @@ impl Control {
         let udp = self.receivers.iter().map(|receiver| receiver.view());
         let listeners = Listeners { flows: udp.collect(), ..self.listeners.clone() };
         flows.kernel_drops = listeners.flows.iter().map(|listener| listener.kernel_drops).sum();
-        let refused = self.settings_error.borrow().clone();
+        let refused = self.settings_error.borrow().clone().or_else(|| self.list.borrow().error.clone());
+        let list = self.list.borrow().status.clone();
         let engine = self.query(Query::Status).await?;
         let recent = self.trends.lock().update(Totals::of(flows, &engine.books), Instant::now());
 
@@ -172,6 +177,8 @@ impl Control {
             pid: std::process::id(),
             started: self.started,
             refused,
+            list,
+            dhcp: self.leases.status(),
             health: Health::default(),
             listeners,
             flows,

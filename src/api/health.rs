@@ -64,6 +64,8 @@ pub enum ProblemKind {
     MostlyUnbilled,
     LosingFlows,
     SettingsRefused,
+    ListRowsRefused,
+    LeasesUnreadable,
     ClockStepped,
     ReportsFailing,
     OutputFailing,
@@ -80,7 +82,7 @@ pub struct Brief {
 
 impl ProblemKind {
     /// All that a gateway which answers can have.
-    pub const ALL: [Self; 17] = [
+    pub const ALL: [Self; 19] = [
         Self::DatabaseAway,
         Self::StoreFailing,
         Self::BooksUnbalanced,
@@ -95,6 +97,8 @@ impl ProblemKind {
         Self::MostlyUnbilled,
         Self::LosingFlows,
         Self::SettingsRefused,
+        Self::ListRowsRefused,
+        Self::LeasesUnreadable,
         Self::ClockStepped,
         Self::ReportsFailing,
         Self::OutputFailing,
@@ -116,6 +120,7 @@ impl Health {
         health.check_billing(&status.engine);
         health.check_quotas(&status.engine.quotas);
         health.check_flows(sources, recent);
+        health.check_subscribers(status);
         health.check_the_rest(status);
         health
     }
@@ -223,11 +228,35 @@ impl Health {
         }
     }
 
-    fn check_the_rest(&mut self, Status { refused, engine, reports, .. }: &Status) {
+    fn check_subscribers(&mut self, Status { refused, list, dhcp, .. }: &Status) {
         if let Some(cause) = refused {
             let text = format!("The settings or the list were refused, and the earlier ones are in force: {cause}");
             self.add(ProblemKind::SettingsRefused, text, "Correct them, and run `flowtally reload`.");
         }
+        if let Some((list, first)) = list.as_ref().and_then(|list| Some((list, list.first_bad_rows.first()?))) {
+            let rows = plural(list.bad_rows, "bad row");
+            let text =
+                format!("The list's query gives {rows}, whose subscribers stay as before. The first is {first}.");
+            self.add(
+                ProblemKind::ListRowsRefused,
+                text,
+                "Correct the database or the query; `flowtally check` names more.",
+            );
+        }
+        for (server, error) in dhcp.iter().filter_map(|server| Some((server, server.error.as_ref()?))) {
+            let text = format!(
+                "The lease file {} {error}. Its leases stay in force, and new ones may be missed.",
+                server.file
+            );
+            self.add(
+                ProblemKind::LeasesUnreadable,
+                text,
+                "Check the DHCP server, its disk, and the file's permissions.",
+            );
+        }
+    }
+
+    fn check_the_rest(&mut self, Status { engine, reports, .. }: &Status) {
         if is_recent(engine.clock_stepped_ms) {
             let text = "The wall clock has been set within the last quarter of an hour, and records carry its time.";
             self.add(ProblemKind::ClockStepped, text, "Make sure that it is right now; the log says by how much.");

@@ -16,6 +16,7 @@ use types::{Unbilled, word};
 use super::extract::Gateway;
 use super::health::ProblemKind;
 use super::{Failure, NodeStatus, Status, health};
+use crate::dhcp::DhcpStatus;
 use crate::net::FlowCounts;
 
 /// The figures of one scrape.
@@ -44,6 +45,7 @@ pub async fn scrape(State(control): Gateway) -> Result<Response, Failure> {
     }
     figures.of_billing(&status);
     figures.of_quotas(&status.engine.quotas);
+    figures.of_subscribers(&status);
     figures.of_sources(&sources);
     figures.of_reports(&status);
     registry.register_collector(Box::new(figures));
@@ -133,6 +135,18 @@ impl Figures {
         self.by(Counter, "quota_requests", "CoA and Disconnect requests to NASes", "result", [
             ("ack", requests.acknowledged), ("nak", requests.refused), ("unanswered", requests.unanswered),
         ]);
+    }
+
+    fn of_subscribers(&mut self, Status { list, dhcp, .. }: &Status) {
+        if let Some(list) = list {
+            self.one(Gauge, "list_rows", "Rows of the subscriber list in force", list.rows as u64);
+            self.one(Gauge, "list_bad_rows", "Rows of its query that are left out", list.bad_rows as u64);
+            self.one(Gauge, "list_age_seconds", "The time since it was last read and accepted", age(list.read));
+        }
+        let each = |figure: fn(&DhcpStatus) -> usize| dhcp.iter().map(move |own| (&own.name, figure(own) as u64));
+        self.by(Gauge, "dhcp_leases", "Present leases", "server", each(|own| own.leases));
+        self.by(Gauge, "dhcp_bad_lines", "Lines of its lease file that are skipped", "server", each(|own| own.bad_lines));
+        self.by(Gauge, "dhcp_failing", "Whether its lease file cannot be read whole", "server", each(|own| own.error.is_some().into()));
     }
 
     fn of_sources(&mut self, sources: &[(FlowCounts, SourceView)]) {

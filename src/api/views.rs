@@ -11,6 +11,8 @@ use types::Octets;
 use utoipa::ToSchema;
 
 use super::Health;
+use super::ListStatus;
+use crate::dhcp::DhcpStatus;
 use crate::net::{ExporterView, FlowCounts, ForwardCounts, ListenerView, RdrCounts};
 
 /// `flatten` cannot be read back with 128-bit numbers in it, so a reader takes the two parts one after the other.
@@ -21,6 +23,9 @@ pub struct Status<E = EngineStatus> {
     pub started: Timestamp,
     /// Why the settings or the list were refused when last read. The ones before them are in force.
     pub refused: Option<String>,
+    pub list: Option<ListStatus>,
+    #[serde(default)]
+    pub dhcp: Vec<DhcpStatus>,
     /// An earlier release has none.
     #[serde(default)]
     pub health: Health,
@@ -76,6 +81,9 @@ pub struct Reloaded {
     pub needs_restart: Vec<String>,
     pub subscribers_added: usize,
     pub subscribers_removed: usize,
+    /// Rows with a `dhcp_id` that have come, gone or changed.
+    #[serde(default)]
+    pub dhcp_clients_changed: usize,
     /// Unbilled traffic at the addresses of the added rows: in all, and the hundred largest.
     #[serde(default)]
     pub claimable_octets: Octets,

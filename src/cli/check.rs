@@ -1,10 +1,13 @@
 //! `check`: what valid settings will do.
 
+use std::path::Path;
+
 use super::Error;
 use super::output::{Output, say};
 use crate::config::Config;
 
-pub fn run(config: &Config, out: &mut Output) -> Result<(), Error> {
+pub fn run(settings: &Path, out: &mut Output) -> Result<(), Error> {
+    let config = Config::load_with_query(settings)?;
     if out.is_json() {
         return out.json(&serde_json::json!({"valid": true, "summary": config.summary(), "warnings": config.warnings}));
     }

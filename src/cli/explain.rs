@@ -5,8 +5,8 @@ use std::collections::VecDeque;
 
 use analytics::report::{ReportError, SessionRecord};
 use engine::{
-    AddressStory, Authorization, BindingState, BindingStory, Explanation, FirstFlow, Key, List, Origin, RecordState,
-    RecordView,
+    AddressStory, Authorization, BindingState, BindingStory, Explanation, FirstFlow, Key, LeaseView, List, Origin,
+    RecordState, RecordView,
 };
 use storage::export::Filter;
 use types::{Name, Unbilled, escaped};
@@ -34,7 +34,7 @@ pub fn run(client: &Client, key: &str, out: &mut Output) -> Result<(), Error> {
             say!(out);
         }
         for binding in &story.bindings {
-            print_binding(binding, story.has_billing, out)?;
+            print_binding(binding, &story, out)?;
             // A quota that applies to the user tells of its own.
             if let Some(session) =
                 binding.disobeyed.as_ref().filter(|_| story.quotas.iter().all(|own| own.sessions.is_empty()))
@@ -111,6 +111,19 @@ fn print_address(
     for other in &story.held_in_other_spaces {
         say!(out, "In another address space it is {other}, which has a holder.");
     }
+    let is_bound = |lease: &&LeaseView| {
+        whole.bindings.iter().flat_map(|binding| &binding.lease).any(|own| own.address == lease.address)
+    };
+    if let Some(lease) = story.lease.as_ref().filter(|lease| !is_bound(lease)) {
+        let why = match (whole.bindings.is_empty(), lease.list_line) {
+            (false, _) => "The list, a command and a NAS go before a lease",
+            (true, None) => {
+                "The list has no row with that dhcp_id; it is not bound if the server has unknown = \"ignore\", and otherwise at its next renewal"
+            }
+            (true, Some(_)) => "Its binding was ended, and comes back with its next renewal",
+        };
+        say!(out, "The {}. {why}.", describe_lease(lease));
+    }
     if whole.bindings.is_empty() {
         let next = match whole.on_first_flow {
             FirstFlow::Ignore => {
@@ -150,15 +163,41 @@ fn print_address(
 
 /// As its file has it now, if this user may read that.
 fn read_list(client: &Client) -> Option<List> {
-    Some(Config::load(client.settings()?).ok()?.list)
+    Some(Config::load(client.settings()?).ok()?.list?.packed)
 }
 
-fn print_binding(story: &BindingStory, has_billing: bool, out: &mut Output) -> Result<(), Error> {
+/// As in `line 7 of subscribers.csv`.
+fn place_in_list(line: Option<u32>, whole: &Explanation) -> Option<String> {
+    let (line, list) = line.zip(whole.list.as_ref())?;
+    Some(if whole.is_list_a_query {
+        format!("row {line} of the query on {list}")
+    } else {
+        format!("line {line} of {list}")
+    })
+}
+
+fn describe_lease(lease: &LeaseView) -> String {
+    let until = lease.expires.map_or("without an end".into(), |expires| format!("until {}", time(expires)));
+    let LeaseView { server, address, dhcp_id, since, .. } = lease;
+    format!("DHCP server {server} has leased {address} to {} from {} {until}", escaped(dhcp_id), time(*since))
+}
+
+fn print_binding(story: &BindingStory, whole: &Explanation, out: &mut Output) -> Result<(), Error> {
     let session = &story.session;
+    let place = place_in_list(story.list_line, whole);
     let maker = match session.origin {
         Origin::Nas => format!("the NAS {} announced it", session.source.as_deref().unwrap_or_default()),
         Origin::FirstFlow => "its first flow came".into(),
-        Origin::List => "it is in the subscriber list".into(),
+        Origin::List => {
+            format!(
+                "it is in the subscriber list{}",
+                place.as_ref().map(|place| format!(", on {place}")).unwrap_or_default()
+            )
+        }
+        Origin::Dhcp => match &story.lease {
+            Some(lease) => format!("the {}", describe_lease(lease)),
+            None => "a DHCP lease gave it, which no lease file has just now".into(),
+        },
         Origin::Operator => "an operator started it".into(),
         Origin::Late => "usage came after its user's Stop".into(),
     };
@@ -169,6 +208,13 @@ fn print_binding(story: &BindingStory, has_billing: bool, out: &mut Output) -> R
         session.addresses.join(", "),
         time(story.held_since)
     );
+    match (story.lease.as_ref().map(|lease| &lease.dhcp_id).or(story.nas_user.as_ref()), place) {
+        (Some(id), Some(place)) => say!(out, "The user is named by the dhcp_id {} on {place}.", escaped(id)),
+        (Some(id), None) if *id == session.user => {
+            say!(out, "The list has no row with that dhcp_id, so the id is the user's name.")
+        }
+        _ => {}
+    }
     let again = story.asks_again.map(|at| format!(" Billing is asked again from {}.", time(at))).unwrap_or_default();
     match story.authorization {
         Authorization::NotAsked => say!(out, "Billing was not asked to authorize it."),
@@ -200,7 +246,7 @@ fn print_binding(story: &BindingStory, has_billing: bool, out: &mut Output) -> R
     if session.free_octets.0 > 0 {
         say!(out, "Another {} are free, and in no total.", size(session.free_octets));
     }
-    if !has_billing {
+    if !whole.has_billing {
         return out.line(format_args!("There is no billing server, so its usage reaches the reports alone."));
     }
     if total == 0 {

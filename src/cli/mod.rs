@@ -42,7 +42,7 @@ pub use error::Error;
 use output::Output;
 use runtime::runtime;
 
-use crate::config::{Config, DEFAULT_PATH, StatePaths};
+use crate::config::{DEFAULT_PATH, StatePaths};
 
 /// Runs the `flowtally` command with the process's arguments.
 pub fn main() -> ExitCode {
@@ -71,7 +71,7 @@ fn dispatch(arguments: Arguments) -> Result<(), Error> {
         || Client::new(socket.clone().map_or_else(|| places().map(|places| places.control_socket), Ok)?, settings);
     let result = match command {
         Command::Run(options) => run::run(path, &options, json),
-        Command::Check => check::run(&Config::load(path)?, out),
+        Command::Check => check::run(path, out),
         Command::CheckRestart => Ok(crate::daemon::answer_restart_check(path)?),
         Command::Setup(command) => setup::run(command, Arguments::command, path, client, out),
         Command::Demo(options) => runtime()?.block_on(demo::run(&options, out)),

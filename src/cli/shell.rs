@@ -15,7 +15,7 @@ use super::client::Client;
 use super::output::{Output, note, report, say};
 use super::setup::doctor;
 use super::{Error, check, control};
-use crate::config::{Config, DEFAULT_PATH};
+use crate::config::DEFAULT_PATH;
 
 #[derive(Parser)]
 #[command(name = "", no_binary_name = true, disable_version_flag = true, override_usage = "COMMAND [--json]")]
@@ -102,11 +102,11 @@ fn execute(client: &Client, line: &str, json: bool) -> Result<Outcome, Error> {
         _ if words.is_empty() => Ok(()),
         Ok(Line { command, json: own }) => {
             let out = &mut Output::new(json || own);
-            let config = || Config::load(client.settings().unwrap_or(Path::new(DEFAULT_PATH))).map_err(Error::from);
+            let settings = client.settings().unwrap_or(Path::new(DEFAULT_PATH));
             let result = match command {
                 ShellCommand::Control(command) => control::run(client, command, out),
-                ShellCommand::Check => config().and_then(|config| check::run(&config, out)),
-                ShellCommand::Doctor => config().and_then(|config| doctor::run(&config, client, out)),
+                ShellCommand::Check => check::run(settings, out),
+                ShellCommand::Doctor => doctor::run(settings, client, out),
                 ShellCommand::Exit => return Ok(Outcome::Exit),
             };
             result.and(out.flush())

@@ -9,7 +9,8 @@ use types::escaped;
 use super::client::Client;
 use super::output::{Output, count, counts, plural, relative, say, size, time, word};
 use super::{Error, cluster, outputs};
-use crate::api::{Reloaded, Status};
+use crate::api::{ListStatus, Reloaded, Status};
+use crate::dhcp::DhcpStatus;
 use crate::net::FlowCounts;
 
 const CLAIMS_SHOWN: usize = 10;
@@ -76,6 +77,8 @@ pub fn show(client: &Client, out: &mut Output) -> Result<(), Error> {
                     counts(others.map(|(number, what)| (number as u64, what))),
                 ]),
             ),
+            ("List", status.list.as_ref().map(list).unwrap_or_default()),
+            ("DHCP", status.dhcp.iter().map(dhcp).collect::<Vec<String>>().join("; ")),
             ("Flows", flows(status.flows)),
             (
                 "RDR",
@@ -133,11 +136,27 @@ pub fn show(client: &Client, out: &mut Output) -> Result<(), Error> {
     })
 }
 
+fn list(list: &ListStatus) -> String {
+    let Some(read) = list.read else { return format!("the stored one; {} has not been applied yet", list.origin) };
+    let rows = joined([plural(list.rows, "row"), counts([(list.bad_rows as u64, "left out")])]);
+    format!("{rows} from {}, read {}", list.origin, relative(read))
+}
+
+fn dhcp(server: &DhcpStatus) -> String {
+    let skipped = counts([
+        (server.outside_networks, "outside the networks"),
+        (server.over_limit, "refused at the limit"),
+        (server.bad_lines as u64, "bad lines"),
+    ]);
+    let last = server.last_bad_line.as_ref().map(|line| format!(" ({line})")).unwrap_or_default();
+    format!("{} has {}{last}", server.name, joined([plural(server.leases, "lease"), skipped]))
+}
+
 pub fn reload(client: &Client, force: bool, out: &mut Output) -> Result<(), Error> {
     client.post(&format!("/v1/reload?force={force}"), "")?.print(out, |reloaded: Reloaded, out| {
         let added = reloaded.subscribers_added;
         let removed = reloaded.subscribers_removed;
-        let is_same = reloaded.changed.is_empty() && added + removed == 0;
+        let is_same = reloaded.changed.is_empty() && added + removed + reloaded.dhcp_clients_changed == 0;
         say!(out, "Reloaded{}", if is_same { "; nothing changed." } else { "." });
         let lists = [
             ("changed", &reloaded.changed),
@@ -149,6 +168,9 @@ pub fn reload(client: &Client, force: bool, out: &mut Output) -> Result<(), Erro
         }
         if added + removed > 0 {
             say!(out, "The list adds {} and removes {}.", plural(added, "session"), count(removed));
+        }
+        if reloaded.dhcp_clients_changed > 0 {
+            say!(out, "The list adds, changes or removes {}.", plural(reloaded.dhcp_clients_changed, "DHCP client"));
         }
         if !reloaded.claimable.is_empty() {
             let octets = reloaded.claimable_octets;

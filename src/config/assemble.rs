@@ -7,6 +7,7 @@ use analytics::report::{self, Extra};
 use super::assembler::{Assembler, prefixes};
 use super::document::Document;
 use super::file::File;
+use super::list::ListOrigin;
 use super::{Config, ConfigError, warnings};
 use crate::net::Route;
 
@@ -24,12 +25,10 @@ pub fn assemble(document: &Document<'_>) -> Result<Config, ConfigError> {
     if reports.enabled {
         feed_reports(&reports.stages, &mut engine, &mut routes);
     }
-    let list_path = file.subscribers.list.as_ref().map(|path| document.resolve(path));
-    let listed = Assembler::list(list_path.as_deref(), assembler.list_encoding()?, &engine);
-    let list_fault = listed.as_ref().err().cloned();
-    let (list, list_fingerprint, list_warnings) = listed.unwrap_or_default();
+    let list_origin = assembler.list_origin()?;
     let mut config = Config {
         path: document.path.into(),
+        dhcp: assembler.dhcp(&engine)?,
         engine,
         rdr_sources: assembler.rdr_sources(&routes, &rdr_dictionary)?,
         routes,
@@ -41,15 +40,19 @@ pub fn assemble(document: &Document<'_>) -> Result<Config, ConfigError> {
         max_exporters: file.limits.exporters.0 as usize,
         log_level: file.log.level,
         dictionary: Arc::new(dictionary),
-        list,
-        list_path,
-        list_fingerprint,
-        list_fault,
-        warnings: list_warnings,
+        list_refresh: assembler.list_refresh(list_origin.as_ref())?,
+        list_origin,
+        list: None,
+        list_fault: None,
+        warnings: Vec::new(),
         source_networks: file.source.iter().map(|source| source.networks.as_deref().map(prefixes)).collect(),
         values: document.values(),
     };
-    config.warnings.extend(warnings::find(&config));
+    if config.list_origin.as_ref().is_some_and(ListOrigin::is_query) {
+        config.warnings = warnings::find(&config);
+    } else {
+        config.load_list();
+    }
     Ok(config)
 }
 

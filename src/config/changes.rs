@@ -7,6 +7,7 @@ use storage::export::{DatabaseSettings, OutputSettings, Target};
 use types::escaped;
 
 use super::Config;
+use super::list::ListOrigin;
 
 /// The settings behind [`StartupSettings`](super::StartupSettings), and the size of a meter.
 const NEED_RESTART: [&str; 17] = [
@@ -128,7 +129,12 @@ impl Config {
         let outputs = self.reports.outputs.iter().filter(|output| {
             running.reports.outputs.iter().any(|old| old.name == output.name && url(old) != url(output))
         });
+        let list_url = |config: &Self| match &config.list_origin {
+            Some(ListOrigin::Query { url, .. }) => Some(url.clone()),
+            _ => None,
+        };
         let others = [
+            (list_url(self) != list_url(running), "subscribers.list_url"),
             (self.reports.stages.raw != running.reports.stages.raw, "the RDR dictionary"),
             (new.traffic.applications != old.traffic.applications, "the table of applications"),
             (!self.access.has_same_tokens(&running.access), "the tokens for HTTP"),

@@ -104,7 +104,9 @@ impl<'a> Document<'a> {
                         |(index, item)| (format!("{path}[{}]", name(item).unwrap_or_else(|| format!("{index}"))), item);
                     open.extend(items.iter().enumerate().map(label));
                 }
-                _ if ["secret", "password", ".url", "token", "community"].iter().any(|end| path.ends_with(end)) => {}
+                _ if ["secret", "password", ".url", "list_url", "token", "community"]
+                    .iter()
+                    .any(|end| path.ends_with(end)) => {}
                 _ => {
                     _ = values.insert(
                         path,

@@ -16,6 +16,7 @@ use super::values::{
     Bounded, Cycle, DurationText, Endpoint, Hours, Numbers, ObjectId, OneOrMore, Prefix, Protocols, Rate, Retention,
     SecretText, Size, TextOrNumber, TimeOfDay, Weekday,
 };
+use crate::dhcp::IdentifyBy;
 
 /// Net-SNMP's branch for local use, since flowtally has no enterprise number.
 pub const PLAYPEN: [u32; 10] = [1, 3, 6, 1, 4, 1, 8072, 9999, 9999, 2055];
@@ -49,6 +50,7 @@ table!(File {
     address_space: Vec<AddressSpace> = Vec::new(),
     source: Vec<Source> = Vec::new(),
     subscribers: Subscribers = Subscribers::default(),
+    dhcp: Vec<Dhcp> = Vec::new(),
     accounting: Accounting = Accounting::default(),
     billing: Billing = Billing::default(),
     auth: Auth = Auth::default(),
@@ -158,6 +160,21 @@ table!(Subscribers {
     on_first_flow: FirstFlow = FirstFlow::Ignore,
     list: Option<PathBuf> = None,
     list_encoding: Option<String> = None,
+    list_url: Option<SecretText> = None,
+    list_url_file: Option<PathBuf> = None,
+    list_query: Option<String> = None,
+    list_timeout: Option<DurationText> = None,
+    list_refresh: Option<DurationText> = None,
+});
+
+table!(Dhcp {
+    name: Option<String> = None,
+    kea_leases: Option<PathBuf> = None,
+    dnsmasq_leases: Option<PathBuf> = None,
+    identify_by: IdentifyBy = IdentifyBy::Mac,
+    unknown: FirstFlow = FirstFlow::Start,
+    source: Option<String> = None,
+    address_space: Option<String> = None,
 });
 
 table!(Accounting {

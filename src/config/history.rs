@@ -43,7 +43,7 @@ impl Config {
             ("totals", USAGE * self.periods_a_day(Role::Long)),
             ("statements", STATEMENT * self.times_a_day(self.engine.billing_periods.length)),
         ];
-        let subscribers = if self.list.is_empty() { SUBSCRIBERS } else { self.list.len() };
+        let subscribers = self.list.as_ref().map(|list| list.rows).filter(|rows| *rows > 0).unwrap_or(SUBSCRIBERS);
         let mut in_all = 0.0;
         let mut yearly = 0.0;
         for (table, bytes) in daily_bytes.into_iter().filter(|(table, _)| self.is_in_database(table)) {

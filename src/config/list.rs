@@ -6,24 +6,23 @@
 mod addresses;
 mod columns;
 mod conflicts;
+mod lines;
+mod origin;
 mod row;
 mod rules;
 #[cfg(test)]
 mod tests;
 
-use std::path::Path;
-
-use encoding_rs::Encoding;
+use std::collections::{BTreeMap, BTreeSet};
 
 use self::columns::ListTable;
 use self::conflicts::AddressIndex;
-pub use self::row::ListRow;
+pub use self::lines::ListLines;
+pub use self::origin::{Fingerprint, ListOrigin, LoadedList};
 use self::row::RowReader;
+pub use self::row::{BadRow, ListRow};
 pub use self::rules::ListRules;
-use super::text::{self, LineFault, LineFaults, TextError};
-
-/// A million rows with notes beside them take a quarter of this.
-const MAX_BYTES: u64 = 512 << 20;
+use super::text::{LineFault, LineFaults};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct ListSummary {
@@ -31,61 +30,69 @@ pub struct ListSummary {
     pub warnings: Vec<String>,
 }
 
-/// What a list's file was as it was read.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Fingerprint {
-    pub length: usize,
-    pub checksum: u32,
-    pub ends_with_line_end: bool,
+/// The rows that a query's list goes without.
+#[derive(Debug, Default)]
+pub struct BadRows {
+    pub faults: LineFaults,
+    /// By number. Both rows of a conflict are among them, though `add` has had them.
+    pub rows: BTreeMap<u32, BadRow>,
 }
 
-/// Reads the file and parses it as [`parse`] does. The errors leave out the file's name.
-pub fn load<T: Default>(
-    path: &Path,
-    encoding: Option<&'static Encoding>,
-    rules: &ListRules,
-    add: impl FnMut(&mut T, ListRow<'_>),
-) -> Result<(T, ListSummary, Fingerprint), LineFaults> {
-    let describe = |error| match error {
-        TextError::Encoding { encoding, line } => {
-            let message = format!(
-                "the text is not valid {encoding}; save the list as UTF-8, or name its encoding in \
-                 `subscribers.list_encoding`, such as \"windows-1251\""
-            );
-            LineFaults::one(Some(line), message)
-        }
-        other => LineFaults::one(None, format!("the list {other}")),
-    };
-    // The bytes stay until the list is parsed. Once glibc has freed a block of their size, it takes the parser's tables
-    // from its heap, and never gives that memory back.
-    let bytes = text::read_bytes(path, MAX_BYTES).map_err(describe)?;
-    let text = text::decode(&bytes, encoding).map_err(describe)?;
-    let ends_with_line_end = text.ends_with(['\n', '\r']);
-    let fingerprint = Fingerprint { length: bytes.len(), checksum: crc32fast::hash(&bytes), ends_with_line_end };
-    let (rows, summary) = parse(&text, rules, add)?;
-    Ok((rows, summary, fingerprint))
+#[derive(Default)]
+struct RowFaults {
+    faults: LineFaults,
+    lines: BTreeSet<u32>,
 }
 
-/// Returns what `add` has made of every row in order, but only if the whole list is good.
+impl RowFaults {
+    fn add(&mut self, fault: LineFault) {
+        self.lines.extend(fault.line);
+        self.faults.add(fault);
+    }
+}
+
+/// Returns what `add` has made of every row of a file in order, but only if the whole list is good.
 pub fn parse<T: Default>(
     text: &str,
     rules: &ListRules,
-    mut add: impl FnMut(&mut T, ListRow<'_>),
+    add: impl FnMut(&mut T, ListRow<'_>),
 ) -> Result<(T, ListSummary), LineFaults> {
-    let table = ListTable::find(text)?;
-    let mut errors = LineFaults::default();
+    let (collected, summary, errors) = read_table(&ListTable::find(text)?, rules, add)?;
+    errors.faults.or((collected, summary))
+}
+
+/// The same for a query's result, in which a bad row holds back no other.
+pub fn parse_result<T: Default>(
+    columns: &[String],
+    body: &str,
+    rules: &ListRules,
+    add: impl FnMut(&mut T, ListRow<'_>),
+) -> Result<(T, ListSummary, BadRows), LineFaults> {
+    let table = ListTable::of_query(columns, body)?;
+    let (collected, summary, RowFaults { faults, lines }) = read_table(&table, rules, add)?;
+    let mut reader = RowReader::new(&table, rules, None);
+    let rows = lines.into_iter().map(|line| (line, reader.salvage(line))).collect();
+    Ok((collected, summary, BadRows { faults, rows }))
+}
+
+fn read_table<T: Default>(
+    table: &ListTable<'_>,
+    rules: &ListRules,
+    mut add: impl FnMut(&mut T, ListRow<'_>),
+) -> Result<(T, ListSummary, RowFaults), LineFaults> {
+    let mut errors = RowFaults::default();
     let mut entries = AddressIndex::default();
     let mut collected = T::default();
     let mut has_parts = false;
 
-    let mut reader = RowReader::new(&table, rules, None);
+    let mut reader = RowReader::new(table, rules, None);
     while let Some(row) = reader.next() {
         match row {
             Ok((row, _)) if entries.rows() == rules.max_rows => {
                 let message =
                     format!("the list has more than the {} rows that are allowed; shorten it", rules.max_rows);
-                errors.add(LineFault { line: Some(row.line), message });
-                break;
+                errors.faults.add_at(row.line, message);
+                return Err(errors.faults);
             }
             Ok((row, ranged)) => {
                 has_parts |= row.addresses.iter().any(|prefix| rules.meter_size.enclosing(*prefix).is_some());
@@ -96,22 +103,19 @@ pub fn parse<T: Default>(
         }
     }
     let mut rows = entries.rows();
-    let (repeats, shared_meters) = entries.find_conflicts(rules.meter_size, &mut errors);
-    if errors.count > 0 {
-        return Err(errors);
-    }
+    let (repeats, shared_meters) = entries.find_conflicts(rules.meter_size, table.unit, &mut errors);
 
-    let warnings = [table.warning(), repeats.warning(), reader.warning()].into_iter().flatten().collect();
+    let warnings = [table.warning(), repeats.warning(table.unit), reader.warning()].into_iter().flatten().collect();
     if has_parts || !repeats.is_empty() {
         rows = 0;
         collected = T::default();
-        let mut reader = RowReader::new(&table, rules, Some(&shared_meters));
-        while let Some(Ok((row, _))) = reader.next() {
-            if !repeats.contains(row.line) {
+        let mut reader = RowReader::new(table, rules, Some(&shared_meters));
+        while let Some(row) = reader.next() {
+            if let Some((row, _)) = row.ok().filter(|(row, _)| !repeats.contains(row.line)) {
                 add(&mut collected, row);
                 rows += 1;
             }
         }
     }
-    Ok((collected, ListSummary { rows, warnings }))
+    Ok((collected, ListSummary { rows, warnings }, errors))
 }

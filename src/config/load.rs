@@ -19,6 +19,12 @@ impl Config {
         config.list_fault.take().map_or(Ok(config), Err)
     }
 
+    /// With the list, even if that takes a database.
+    pub fn load_with_query(path: &Path) -> Result<Self, ConfigError> {
+        let mut config = Self::load(path)?;
+        config.run_list_query().map(|()| config)
+    }
+
     /// For a start, at which the state may hold the last good list.
     pub fn load_despite_list(path: &Path) -> Result<Self, ConfigError> {
         assemble::assemble(&Document::parse(path, &document::read(path)?)?)

@@ -45,6 +45,7 @@ impl Assembler<'_> {
             spaces: self.spaces()?,
             meter_size: MeterSize(subscribers.ipv6_prefix_length.0 as u8),
             on_first_flow: subscribers.on_first_flow,
+            follows_leases: !self.file.dhcp.is_empty(),
             accounting: engine::Accounting {
                 interim_interval: match accounting.interim_interval.0 {
                     Duration::ZERO => Duration::ZERO,

@@ -6,14 +6,15 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use engine::List;
 use radius::Dictionary;
 use storage::export;
 use storage::store::Cluster;
 
 use super::document::{self, Document};
+use super::list::{ListOrigin, LoadedList};
 use super::{ConfigError, LogFormat, LogLevel};
 use crate::api::AccessControl;
+use crate::dhcp::DhcpSettings;
 use crate::net::{AgentSettings, Links, RdrSource, Route};
 
 pub const DEFAULT_PATH: &str = "/etc/flowtally/flowtally.toml";
@@ -33,11 +34,12 @@ pub struct Config {
     pub max_exporters: usize,
     pub log_level: LogLevel,
     pub dictionary: Arc<Dictionary>,
-    /// It is taken out once it is applied.
-    pub list: List,
-    pub list_path: Option<PathBuf>,
-    pub list_fingerprint: super::list::Fingerprint,
-    /// Why the list is refused, and empty here. Only [`Config::load_despite_list`] leaves it set.
+    pub dhcp: DhcpSettings,
+    pub list_origin: Option<ListOrigin>,
+    pub list_refresh: Option<Duration>,
+    /// `None` if it is refused, or its query has yet to run. It is taken out once it is applied.
+    pub list: Option<LoadedList>,
+    /// Why the list is refused. Of the ways to load settings, only [`Config::load_despite_list`] leaves it set.
     pub list_fault: Option<ConfigError>,
     /// What works, but may not be meant.
     pub warnings: Vec<String>,

@@ -6,7 +6,7 @@ use std::time::Duration;
 use analytics::report::Role;
 use engine::{FirstFlow, UsageFrom};
 use storage::export::{self, Target};
-use types::{plural, show_prefix};
+use types::show_prefix;
 
 use super::{Config, show_duration};
 
@@ -76,9 +76,7 @@ impl Config {
             FirstFlow::Authorize => "brings an Access-Request",
         };
         lines.push(format!("Traffic for an address that nobody holds {first_flow}."));
-        if let Some(path) = &self.list_path {
-            lines.push(format!("The list {} starts {}.", path.display(), plural(self.list.len(), "session")));
-        }
+        lines.extend(self.subscribers_summary());
         let servers = listed(engine.outbox.servers.iter().map(|server| server.address));
         if let Some(path) = &fixed.shadow {
             lines

@@ -13,7 +13,7 @@ impl Config {
         let engine = &self.engine;
         let periods = &engine.billing_periods;
         let start = match periods.length {
-            Period::Month if self.list.has_billing_days() => {
+            Period::Month if self.has_billing_days() => {
                 format!(", from day {} or a subscriber's billing_day", periods.start_day)
             }
             Period::Month => format!(", from day {}", periods.start_day),
@@ -41,7 +41,7 @@ impl Config {
     pub(super) fn tariff_warnings(&self) -> Vec<String> {
         let engine = &self.engine;
         let mut warnings = self.unknown_packages();
-        if self.list.has_billing_days() && engine.billing_periods.length != Period::Month {
+        if self.has_billing_days() && engine.billing_periods.length != Period::Month {
             warnings.push("the list's billing_day has no effect unless billing_period.length is \"month\"".into());
         }
         for quota in &engine.quotas {
@@ -62,15 +62,17 @@ impl Config {
         warnings
     }
 
+    fn has_billing_days(&self) -> bool {
+        self.list.as_ref().is_some_and(|list| list.packed.has_billing_days())
+    }
+
     fn unknown_packages(&self) -> Vec<String> {
         let of_quotas = self.engine.quotas.iter().map(|quota| (format!("the quota {}", quota.name), &quota.packages));
         let rules = self.engine.rating_groups.rules.iter().filter(|rule| !rule.packages.is_empty());
         let of_rules = rules.map(|rule| (format!("a rule for rating group {}", rule.group.0), &rule.packages));
         let named: Vec<(String, &Vec<Name>)> = of_quotas.chain(of_rules).filter(|(_, own)| !own.is_empty()).collect();
-        if named.is_empty() || self.list_fault.is_some() {
-            return Vec::new();
-        }
-        let known = self.list.packages();
+        let Some(list) = self.list.as_ref().filter(|_| !named.is_empty()) else { return Vec::new() };
+        let known = list.packed.packages();
         let mut warnings = Vec::new();
         for (what, packages) in named {
             for package in packages.iter().filter(|package| !known.contains(package)) {

@@ -95,6 +95,7 @@ fn the_shipped_file_and_the_manual_name_every_setting() {
         "[[output]]",
         "[[route]]",
         "[[bucket]]",
+        "[[dhcp]]",
         "[rdr]",
         "[traffic]",
         "[[customer]]",
@@ -325,7 +326,7 @@ fn files_are_found_from_the_settings_folder_and_read_as_windows_saves_them() {
     }
     let config = Config::load(&folder.path().join("f.toml")).unwrap();
     assert_eq!(config.engine.outbox.servers[0].secret, Secret::new("s3cret"));
-    assert_eq!((config.engine.outbox.vocabulary.terminate_cause.id().number, config.list.len()), (29, 1));
+    assert_eq!((config.engine.outbox.vocabulary.terminate_cause.id().number, config.list.unwrap().rows), (29, 1));
 }
 
 #[test]
@@ -437,7 +438,8 @@ fn rows_without_an_address_give_packages_and_billing_days_and_a_package_that_nob
         let config = with_list(list).unwrap();
         let unknown: Vec<&String> = config.warnings.iter().filter(|warning| warning.contains("package")).collect();
         assert_eq!(unknown, ["the quota cap is for the package gold, which no subscriber in the list has"]);
-        assert_eq!((config.list.len(), config.list.has_billing_days()), (0, list.contains("15")));
+        let packed = config.list.unwrap().packed;
+        assert_eq!((packed.len(), packed.has_billing_days()), (0, list.contains("15")));
     }
     for (list, expected) in [
         ("user,ipadres,package\nann,10.0.0.1,basic\n", "names a user and an address column"),

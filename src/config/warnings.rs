@@ -10,7 +10,7 @@ pub fn find(config: &Config) -> Vec<String> {
     let engine = &config.engine;
     let fixed = &config.fixed;
     let groups = &config.engine.rating_groups;
-    let mut warnings = Vec::new();
+    let mut warnings = config.list.as_ref().map(|list| list.warnings.clone()).unwrap_or_default();
     let interval = engine.accounting.interim_interval;
     if !interval.is_zero() && interval < Duration::from_secs(60) {
         warnings.push("accounting.interim_interval is under 60s, the least that RFC 2869 allows; it works, and loads billing heavily".into());
@@ -31,10 +31,25 @@ pub fn find(config: &Config) -> Vec<String> {
     if !engine.sources.is_empty() && engine.sources.iter().all(|source| !source.rules.bill) {
         warnings.push("every source has bill = false, so nothing is billed".into());
     }
-    if config.list.is_empty() && fixed.nas.is_none() && engine.on_first_flow == FirstFlow::Ignore {
+    let list = config.list.as_ref().map(|list| &list.packed);
+    let has_dhcp_ids = list.is_some_and(|list| list.dhcp_clients() > 0);
+    if has_dhcp_ids && !engine.follows_leases && fixed.nas.is_none() {
+        warnings
+            .push("the list's dhcp_id has no effect without a [[dhcp]], or a NAS's accounting on nas.listen".into());
+    }
+    for server in config.dhcp.servers.iter().filter(|server| server.policy.unknown == FirstFlow::Ignore) {
+        if list.is_some() && !has_dhcp_ids {
+            warnings.push(format!(
+                "the list has no dhcp_id, and {} ignores unknown clients, so no lease is billed",
+                server.name
+            ));
+        }
+    }
+    let has_claims = engine.follows_leases || fixed.nas.is_some() || list.is_none_or(|list| !list.is_empty());
+    if !has_claims && engine.on_first_flow == FirstFlow::Ignore {
         warnings.push(
             "nothing starts a session but `flowtally session start`, so traffic is not billed; name the subscribers in \
-             subscribers.list, take a NAS's accounting on nas.listen, or set subscribers.on_first_flow"
+             subscribers.list, follow leases in a [[dhcp]], take a NAS's accounting on nas.listen, or set subscribers.on_first_flow"
                 .into(),
         );
     }

@@ -89,6 +89,8 @@ impl Daemon {
     fn switch_to(&mut self, role: Role, reports_position: u64) -> Result<RoleRuntime, DaemonError> {
         let runtime = RoleRuntime::start(&mut self.config, &self.shared, role, reports_position)?;
         self.controls.send_replace(runtime.control.clone());
-        Ok(std::mem::replace(&mut self.role, runtime))
+        let before = std::mem::replace(&mut self.role, runtime);
+        self.plan_refresh();
+        Ok(before)
     }
 }

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use tracing::warn;
 
 use crate::config::Config;
-use crate::config::list::Fingerprint;
+use crate::config::list::{Fingerprint, ListOrigin, LoadedList};
 
 const FILE: &str = "last-list";
 
@@ -26,12 +26,14 @@ pub struct LastList {
 pub struct CutShort(usize);
 
 impl LastList {
-    /// For comparing with the list that `config` has read.
-    pub fn beside(config: &Config) -> Self {
-        Self {
-            copy: config.fixed.places.state_dir.join(FILE),
-            list: config.list_path.clone(),
-            new: config.list_fingerprint,
+    /// For comparing with a list that has been read by `config`. A query's is never cut short, and needs no copy.
+    pub fn beside(config: &Config, new: Option<&LoadedList>) -> Self {
+        let copy = config.fixed.places.state_dir.join(FILE);
+        match (&config.list_origin, new) {
+            (Some(ListOrigin::File { path, .. }), Some(new)) => {
+                Self { copy, list: Some(path.clone()), new: new.fingerprint }
+            }
+            _ => Self { copy, list: None, new: Fingerprint::default() },
         }
     }
 

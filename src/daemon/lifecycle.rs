@@ -3,6 +3,7 @@
 use std::io;
 use std::os::fd::AsFd;
 use std::sync::Arc;
+use std::time::Duration;
 
 use analytics::report::ReportError;
 use engine::command::Command;
@@ -15,6 +16,7 @@ use tracing::{error, info, warn};
 use super::handover::{Inherited, flow_sockets};
 use super::membership::ClusterMembership;
 use super::preload::Preload;
+use super::refresh::Refresh;
 use super::role::{Resumed, Role, RoleRuntime};
 use super::shared::SharedServices;
 use super::sockets::{ActiveListeners, Binder, Kept, Sockets};
@@ -23,11 +25,15 @@ use crate::api::{Control, DaemonRequest, Failure, SocketFile};
 use crate::config::Config;
 use crate::net::{Destination, Receivers};
 
+/// Flows stay spooled at a start until the leases are caught up, or for this long.
+const LEASES_WAIT: Duration = Duration::from_secs(10);
+
 pub struct Daemon {
     pub(super) config: Config,
     pub(super) shared: SharedServices,
     pub(super) role: RoleRuntime,
     pub(super) preload: Preload,
+    pub(super) refresh: Refresh,
     /// That of the present role, for the listeners.
     pub(super) controls: watch::Sender<Arc<Control>>,
     requests: mpsc::Receiver<DaemonRequest>,
@@ -55,9 +61,6 @@ impl Daemon {
         mut inherited: Inherited,
         notice: Option<&'static str>,
     ) -> Result<Self, DaemonError> {
-        for warning in &config.warnings {
-            warn!("{warning}");
-        }
         let fixed = config.fixed.clone();
         let directory = StateDirectory::lock(&fixed.places.state_dir)?;
         if fixed.cluster.is_some() && directory.has_state() {
@@ -69,6 +72,16 @@ impl Daemon {
         let (sockets, socket_file) = Sockets::bind(&fixed, &mut binder).await?;
         receivers.listen_to(sockets.udp.iter().flat_map(|udp| udp.sockets()).map(AsFd::as_fd))?;
         let listeners = ActiveListeners::bind(&fixed, binder.inherited)?;
+        // Flows are spooled meanwhile. What becomes of a failure depends on the state.
+        let mut config = tokio::task::spawn_blocking(move || {
+            let _ = config.run_list_query();
+            config
+        })
+        .await
+        .map_err(io::Error::other)?;
+        for warning in &config.warnings {
+            warn!("{warning}");
+        }
         let mut resumed = Some(Resumed { listeners, flows });
         let (membership, first_role, directory_lock) = match &fixed.cluster {
             None => {
@@ -100,6 +113,10 @@ impl Daemon {
                     // Nobody is bound yet, and there may be more subscribers than spare meters. So flows stay spooled.
                     let _ = role.control.wait_for_list().await;
                 }
+                if config.engine.follows_leases {
+                    // A flow might otherwise go into the last record of a client whose lease has passed on.
+                    let _ = tokio::time::timeout(LEASES_WAIT, role.control.leases.wait_for_first_reading()).await;
+                }
                 let ingest = role.control.ingest.clone();
                 receivers.deliver_to(Destination::Meters { ingest, clock: role.clock, since: role.metered_until })?;
             }
@@ -109,6 +126,7 @@ impl Daemon {
             shared,
             role,
             preload: Preload::default(),
+            refresh: Refresh::Off,
             controls,
             requests,
             receivers,
@@ -120,6 +138,7 @@ impl Daemon {
         };
         daemon.take_first_role(resumed).await?;
         daemon.report_bad_list();
+        daemon.plan_refresh();
         daemon.role.wait_for_startup_work().await;
         let flows: Vec<String> = sockets.udp.iter().map(|udp| udp.view().address.to_string()).collect();
         sockets.serve(&mut daemon.servers, &daemon.controls.subscribe(), &daemon.closing);
@@ -156,8 +175,10 @@ impl Daemon {
                     None => std::future::pending().await,
                 }
             };
+            let list_in_force = self.shared.list.borrow().fingerprint;
             tokio::select! {
                 () = preload => {}
+                loaded = self.refresh.loaded(&self.config, list_in_force) => self.finish_refresh(loaded).await,
                 () = &mut stop => return Ok(Ending::Stop),
                 changed = epoch_change => {
                     changed?;
@@ -202,13 +223,13 @@ impl Daemon {
 
     /// A standby applies no list, so nothing has been said of it yet.
     fn report_bad_list(&self) {
-        let is_reported = self.shared.settings_error.borrow().is_some();
+        let is_reported = self.shared.list.borrow().error.is_some();
         if !is_reported && let Some(fault) = &self.config.list_fault {
             let cause = fault.to_string().replace('\n', " ");
             error!(
                 "this node cannot load its subscriber list; correct it before the node takes over, and reload: {cause}"
             );
-            self.shared.settings_error.send_replace(Some(cause));
+            self.shared.list.send_modify(|state| state.error = Some(cause));
         }
     }
 }

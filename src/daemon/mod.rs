@@ -1,7 +1,8 @@
 //! The running gateway: its threads, its signals, reload, restart and shutdown.
 //!
 //! Receive threads fill the meters. One thread drives the engine ([`driver`]), one commits ([`committer`]), and the
-//! caller's serves the control socket and reloads. The reports have threads of their own, which nothing waits for.
+//! caller's serves the control socket and reloads. The reports, the lease files and a refresh of the
+//! list have threads of their own, which nothing waits for.
 //!
 //! A gateway by itself keeps one [`role`]. A cluster node has a [`membership`], and a new role at each [`failover`].
 
@@ -20,6 +21,7 @@ pub mod log;
 mod membership;
 mod monitor;
 mod preload;
+mod refresh;
 mod reload;
 mod report_replica;
 mod restart;
@@ -37,3 +39,4 @@ pub use lifecycle::Daemon;
 pub use restart::answer_restart_check;
 pub use signals::Signals;
 pub use sockets::{addresses as listen_addresses, try_to_bind};
+pub use system::yield_to_receivers;

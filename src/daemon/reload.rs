@@ -3,15 +3,14 @@
 use std::cmp::Reverse;
 
 use engine::command::{Command, DataPath};
-use engine::query::{Query, Reply};
-use engine::{List, ListPlan, ListPlanner, Planning};
+use engine::query::Reply;
 use tracing::{error, info, warn};
 use types::plural;
 
 use super::last_list::LastList;
-use super::role::engine_settings;
+use super::role::{dhcp_settings, engine_settings};
 use super::{Daemon, log, systemd};
-use crate::api::{Failure, Reloaded};
+use crate::api::{Failure, ListState, Reloaded};
 use crate::config::{Changes, Config};
 
 const MAX_CLAIMABLE: usize = 100;
@@ -55,7 +54,7 @@ impl Daemon {
 
     async fn try_reload(&mut self, force: bool) -> Result<Reloaded, Failure> {
         let path = self.config.path.clone();
-        let loaded = tokio::task::spawn_blocking(move || Config::load(&path)).await;
+        let loaded = tokio::task::spawn_blocking(move || Config::load_with_query(&path)).await;
         let mut config = loaded.map_err(Failure::invalid)?.map_err(Failure::invalid)?;
         let Changes { changed, needs_restart } = config.prepare_reload(&self.config);
         if !force && self.config.engine.has_billing() && !config.engine.has_billing() {
@@ -64,7 +63,7 @@ impl Daemon {
                 "the new settings have no billing server, so nothing would be billed; the file may be half-written; {hint}"
             )));
         }
-        let last_list = LastList::beside(&config);
+        let last_list = LastList::beside(&config, config.list.as_ref());
         if !force {
             last_list.check().map_err(Failure::invalid)?;
         }
@@ -78,8 +77,10 @@ impl Daemon {
         {
             membership.join(config.claims()).await.map_err(Failure::conflict)?;
         }
-        let list = if is_standby { Default::default() } else { std::mem::take(&mut config.list) };
-        let mut list = self.plan_list(list, force).await?;
+        let mut loaded = config.list.take_if(|_| !is_standby);
+        let packed = loaded.as_mut().map(|loaded| std::mem::take(&mut loaded.packed)).unwrap_or_default();
+        let mut list = self.plan_list(packed, force).await?;
+        let dhcp_clients_changed = list.changed_dhcp_clients();
         let mut claimable = std::mem::take(&mut list.claimable);
         let claimable_octets = claimable.iter().map(|own| own.octets).sum();
         claimable.sort_by_key(|own| Reverse(own.octets));
@@ -89,12 +90,15 @@ impl Daemon {
         let settings = Box::new(engine_settings(&config, is_standby));
         let reload = |reply| Command::Reload { settings, list, reply: self.follow_engine(&config, reply) };
         self.role.control.command(reload).await?;
+        self.role.control.leases.reconfigure(dhcp_settings(&config, is_standby));
         last_list.replace();
+        self.shared.list.send_replace(loaded.map(|list| ListState::in_force(&config, list)).unwrap_or_default());
         log::set_level(config.log_level);
         self.role.dictionary.send_replace(config.dictionary.clone());
         self.role.access.send_replace(config.access.clone());
         let mut warnings = config.warnings.clone();
         self.config = config;
+        self.plan_refresh();
 
         let committed = async {
             self.role.control.wait_until_idle().await?;
@@ -110,21 +114,11 @@ impl Daemon {
             needs_restart,
             subscribers_added,
             subscribers_removed,
+            dhcp_clients_changed,
             claimable_octets,
             claimable,
             warnings,
         })
-    }
-
-    /// Each step is a query of its own, so that the engine does its other work in between.
-    async fn plan_list(&self, list: List, force: bool) -> Result<ListPlan, Failure> {
-        let mut planner = ListPlanner::new(list, force);
-        loop {
-            match self.role.control.query(|reply| Query::PlanList { planner, reply }).await? {
-                Planning::More(more) => planner = more,
-                Planning::Done(plan) => return Ok(plan?),
-            }
-        }
     }
 
     /// The reports, the sockets and the data path take up `config` in the turn in which the engine does.

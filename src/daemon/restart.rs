@@ -61,7 +61,7 @@ pub fn answer_restart_check(settings: &Path) -> Result<(), DaemonError> {
             "the new settings have no billing server; if that is meant, run `flowtally reload --force` first",
         );
     }
-    LastList::beside(&config).check().or_else(|cut| refuse(&cut.to_string()))?;
+    LastList::beside(&config, config.list.as_ref()).check().or_else(|cut| refuse(&cut.to_string()))?;
     for (setting, mut address, is_tcp) in addresses(&config.fixed) {
         // The running gateway has that port, so only the address can be tried.
         let failed = listen_error(setting, address);

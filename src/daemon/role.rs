@@ -17,13 +17,13 @@ use tracing::warn;
 use types::Time;
 
 use super::driver::{Driver, DriverHandle, Exited, Peers};
-use super::last_list::LastList;
 use super::shared::SharedServices;
 use super::sockets::{ActiveListeners, Kept, TcpReaders};
 use super::system::random;
 use super::{DaemonError, ExitMode, committer, list, monitor};
 use crate::api::{AccessControl, Control, Trends, reply_channel};
 use crate::config::Config;
+use crate::dhcp::{DhcpSettings, Follower};
 use crate::net::{BillingSockets, Clock, FlowCounts, FlowState, Ingest, Links, RdrIntake, unix_millis, uptime};
 
 /// Commands are taken once the restart and the list are worked through, or after this long.
@@ -102,13 +102,11 @@ impl RoleRuntime {
         if lease.is_none() || reports_position > engine.event_log().next {
             engine.events_taken(reports_position);
         }
-        if !is_standby {
-            let list = std::mem::take(&mut config.list);
-            // A standby's list may be older than the one that the active node was given.
-            if is_first_start || !is_takeover {
-                let refusal = list::start(&mut engine, list, config.list_fault.as_ref(), &LastList::beside(config))?;
-                shared.settings_error.send_replace(refusal);
-            }
+        // A standby's list may be older than the one that the active node was given.
+        if is_takeover && !is_first_start {
+            shared.list.send_modify(|state| list::take_over(state, config));
+        } else if !is_standby {
+            shared.list.send_replace(list::start(&mut engine, config)?);
         }
         if let Some((membership, _)) = &lease {
             membership.relay.move_templates_to(&mut engine);
@@ -131,6 +129,7 @@ impl RoleRuntime {
         let (committer, health) = committer::spawn(store, shared.reports.clone())?;
         let peers = Peers { ports: nas.into_iter().chain(coa).collect(), billing, replies, links: links.subscribe() };
         let (driver, engine) = Driver::spawn(engine, clock, committer, ingest.clone(), peers, lease)?;
+        let leases = Follower::spawn(dhcp_settings(config, is_standby), engine.clone(), clock, metered_until)?;
         let control = Arc::new(Control {
             engine: engine.clone(),
             daemon: shared.daemon.clone(),
@@ -145,6 +144,8 @@ impl RoleRuntime {
             dictionary: dictionary.subscribe(),
             access: access.subscribe(),
             settings_error: shared.settings_error.subscribe(),
+            list: shared.list.subscribe(),
+            leases,
             started: shared.started,
             trends: Arc::new(Mutex::new(trends)),
             notice: shared.notice,
@@ -206,6 +207,10 @@ pub fn engine_settings(config: &Config, is_standby: bool) -> Settings {
         settings.traffic = Default::default();
     }
     settings
+}
+
+pub fn dhcp_settings(config: &Config, is_standby: bool) -> DhcpSettings {
+    if is_standby { DhcpSettings::default() } else { config.dhcp.clone() }
 }
 
 /// Returns once the engine has taken them.

@@ -9,14 +9,15 @@ use tokio::sync::{mpsc, watch};
 
 use super::membership::ClusterMembership;
 use super::sockets::Sockets;
-use crate::api::{DaemonRequest, Listeners, ReportReaders};
+use crate::api::{DaemonRequest, ListState, Listeners, ReportReaders};
 use crate::net::UdpReceiver;
 
 pub struct SharedServices {
     pub reports: Reports,
     pub membership: Option<Arc<ClusterMembership>>,
-    /// Why the settings or the list are not in force, if they were refused when last read.
+    /// Why the settings are not in force, if they were refused when last read.
     pub settings_error: watch::Sender<Option<String>>,
+    pub list: watch::Sender<ListState>,
     pub receivers: Vec<Arc<UdpReceiver>>,
     pub listeners: Listeners,
     pub daemon: mpsc::Sender<DaemonRequest>,
@@ -37,6 +38,7 @@ impl SharedServices {
             reports,
             membership,
             settings_error: watch::Sender::new(None),
+            list: watch::Sender::default(),
             receivers: sockets.udp.clone(),
             listeners: sockets.listeners()?,
             daemon,

@@ -147,6 +147,34 @@ fn under_a_stream(nodes: &mut [Node; 2], events: impl FnOnce(&mut [Node; 2])) ->
 
 #[test]
 #[ignore = "needs PostgreSQL"]
+fn a_standby_that_takes_over_catches_up_on_leases_and_on_the_lists_query() {
+    let (site, folder) = (Site::new(), tempfile::tempdir().unwrap());
+    let leases = folder.path().join("leases");
+    std::fs::write(&leases, "0 02:00:00:00:00:0a 100.64.0.1 * *\n0 02:00:00:00:00:0b 100.64.0.2 * *\n").unwrap();
+    let table = "CREATE TABLE accounts AS SELECT 'ann' AS login, '02:00:00:00:00:0a'::macaddr AS dhcp_id";
+    site.database.query(&format!("{table}; GRANT SELECT ON accounts TO gateway")).unwrap();
+    let more = format!(
+        "subscribers = {{ list_url = '{}', list_query = 'SELECT * FROM accounts' }}\ndhcp = [{{ name = 'd', dnsmasq_leases = {leases:?} }}]",
+        site.database.url()
+    );
+    let [mut active, mut standby] = ["a", "b"].map(|name| Gateway::start(&(site.settings("main", name) + &more)));
+    active.wait_for("cluster/standbys_ready", 1);
+    active.wait_for("sessions/active", 2);
+    let session = active.json("session show ann")["session_id"].clone();
+    active.command("session interim ann");
+
+    active.end(Signal::SIGKILL);
+    site.database.query("INSERT INTO accounts VALUES ('carol', '02:00:00:00:00:0c')").unwrap();
+    std::fs::write(&leases, "0 02:00:00:00:00:0a 100.64.0.1 * *\n0 02:00:00:00:00:0c 100.64.0.2 * *\n").unwrap();
+    wait_until("the new client's session", || standby.attempt("session show carol").code == 0);
+    assert_eq!(standby.json("session show ann")["session_id"], session);
+    standby.download("100.64.0.2", 900);
+    standby.stop();
+    assert_eq!(site.billing.totals()["carol"], (0, 900));
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
 fn when_the_active_node_is_killed_the_standby_goes_on_and_every_total_is_exact() {
     let site = Site::new();
     let mut nodes = site.pair();

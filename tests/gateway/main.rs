@@ -22,4 +22,5 @@ mod routers;
 mod sessions;
 mod sql;
 mod state_files;
+mod subscribers;
 mod switching;

@@ -28,7 +28,7 @@ pub fn describe(api: &mut DocumentedRouter) {
 
 async fn explain(State(control): Gateway, key: Named<String>) -> Answer<Explanation> {
     let key: Key = key?.parse().map_err(Failure::invalid)?;
-    control.query(|reply| Query::Explain { key, reply }).await.map(Json)
+    control.explain(key).await.map(Json)
 }
 
 /// One JSON object a line, for as long as the client reads.

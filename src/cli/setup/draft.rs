@@ -18,6 +18,18 @@ pub struct Draft {
     header: Option<&'static str>,
 }
 
+/// A secret as the settings will have it.
+pub enum SecretSetting {
+    Given(String),
+    InFile(String),
+}
+
+impl SecretSetting {
+    pub fn of(given: Option<String>, file: Option<&Path>) -> Result<Option<Self>, Error> {
+        Ok(file.map(absolute).transpose()?.map(Self::InFile).or(given.map(Self::Given)))
+    }
+}
+
 impl Draft {
     pub fn table(&mut self, header: &'static str) -> &mut Self {
         self.header = Some(header);
@@ -39,6 +51,13 @@ impl Draft {
         }
     }
 
+    pub fn set_secret(&mut self, key: &str, secret: &SecretSetting) -> &mut Self {
+        match secret {
+            SecretSetting::Given(text) => self.set(key, text.as_str()),
+            SecretSetting::InFile(path) => self.set(&format!("{key}_file"), path.as_str()),
+        }
+    }
+
     pub fn text(&self) -> &str {
         self.text.trim_start()
     }
@@ -50,6 +69,12 @@ impl Draft {
         self.text.extend([line, "\n"]);
         self
     }
+}
+
+/// In the file, a relative path would start at the file's folder.
+pub fn absolute(path: &Path) -> Result<String, Error> {
+    let text = std::path::absolute(path).ok().and_then(|path| path.into_os_string().into_string().ok());
+    text.ok_or_else(|| Error::failed(format!("the settings cannot hold the path {path:?}; name one in UTF-8")))
 }
 
 pub fn refuse_existing(path: &Path) -> Error {

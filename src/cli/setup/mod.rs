@@ -8,8 +8,10 @@ mod input;
 mod manual;
 mod prompt;
 pub mod reconcile;
+mod router;
 #[cfg(test)]
 mod tests;
+mod ways;
 
 use std::path::{Path, PathBuf};
 
@@ -18,7 +20,6 @@ use clap::Subcommand;
 use super::Error;
 use super::client::Client;
 use super::output::Output;
-use crate::config::Config;
 
 #[derive(Debug, Subcommand)]
 pub enum SetupCommand {
@@ -48,7 +49,7 @@ pub fn run(
     match command {
         SetupCommand::Init(options) => init::run(options, settings, out),
         SetupCommand::Import(import::Command::Fastpcrf(options)) => import::run(&options, out),
-        SetupCommand::Doctor => doctor::run(&Config::load(settings)?, &client()?, out),
+        SetupCommand::Doctor => doctor::run(settings, &client()?, out),
         SetupCommand::Reconcile(options) => reconcile::run(&options, settings, &client()?, out),
         SetupCommand::Completions { shell } => manual::completions(grammar(), shell, out),
         SetupCommand::Man { directory } => manual::write_pages(grammar(), &directory),

@@ -43,3 +43,7 @@ pub fn ask_hidden<T>(question: &str, option: &str, parse: impl Fn(&str) -> Resul
     }
     answer
 }
+
+pub fn not_empty(text: &str) -> Result<String, String> {
+    if text.is_empty() { Err("it must not be empty".into()) } else { Ok(text.into()) }
+}

@@ -151,8 +151,9 @@ impl Addresses {
     }
 }
 
+/// PostgreSQL writes an array in braces.
 fn is_separator(character: char) -> bool {
-    is_blank(character) || matches!(character, ',' | ';' | '|')
+    is_blank(character) || matches!(character, ',' | ';' | '|' | '{' | '}')
 }
 
 fn word<'a>(rest: &mut &'a str) -> &'a str {

@@ -17,6 +17,7 @@ pub enum ColumnKind {
     BillingDay,
     Source,
     AddressSpace,
+    DhcpId,
 }
 
 /// In lower case, without spaces and punctuation.
@@ -38,12 +39,15 @@ const NAMES: &[(ColumnKind, &[&str])] = &[
     (ColumnKind::BillingDay, &["billingday", "billday", "cycleday"]),
     (ColumnKind::Source, &["source", "sourcename"]),
     (ColumnKind::AddressSpace, &["addressspace"]),
+    (ColumnKind::DhcpId, &["dhcpid"]),
 ];
 
 pub struct ListTable<'a> {
     pub columns: Vec<Column<'a>>,
     /// The rows below the header.
     pub body: Cells<'a>,
+    /// What a message calls one of them: a file has lines, and a query rows.
+    pub unit: &'static str,
 }
 
 pub struct Column<'a> {
@@ -54,22 +58,31 @@ pub struct Column<'a> {
 impl<'a> ListTable<'a> {
     /// The header is the first line that names a user and an address column, whatever stands above it.
     pub fn find(text: &'a str) -> Result<Self, LineFaults> {
-        let is_header = |names: &[Cow<'_, str>]| {
-            let has = |wanted: ColumnKind| names.iter().any(|name| kind(name) == Some(wanted));
-            // Among unknown columns, one may be the address under another name.
-            let has_only_plans = (has(ColumnKind::Package) || has(ColumnKind::BillingDay))
-                && names.iter().all(|name| name.is_empty() || kind(name).is_some());
-            (has(ColumnKind::User) || has(ColumnKind::PerhapsUser)) && (has(ColumnKind::Address) || has_only_plans)
-        };
         let Header { line, names, body } = Header::find(text, is_header).ok_or_else(|| no_header(text))?;
         let columns = names.into_iter().map(|name| Column { kind: kind(&name), name }).collect();
-        Self { columns, body }.resolve_columns().map_err(|message| LineFaults::one(Some(line), message))
+        Self { columns, body, unit: "line" }.resolve_columns().map_err(|message| LineFaults::one(Some(line), message))
+    }
+
+    /// For a query's result, whose `body` has a row on each line, with commas between its cells.
+    pub fn of_query(names: &'a [String], body: &'a str) -> Result<Self, LineFaults> {
+        let names: Vec<Cow<'a, str>> = names.iter().map(Into::into).collect();
+        if !is_header(&names) {
+            let names: Vec<String> = names.iter().take(20).map(|name| quoted(name)).collect();
+            let hint = "name them in the query, as in `SELECT login AS \"user\", ip AS address`";
+            let message =
+                format!("its columns are {}, and not a user and an address or a dhcp_id; {hint}", names.join(", "));
+            return Err(LineFaults::one(None, message));
+        }
+        let columns = names.into_iter().map(|name| Column { kind: kind(&name), name }).collect();
+        let table = Self { columns, body: Cells::new(body, b',', 1), unit: "row" };
+        table.resolve_columns().map_err(|message| LineFaults::one(None, message))
     }
 
     pub fn warning(&self) -> Option<String> {
         let ignored = self.columns.iter().filter(|column| column.kind.is_none() && !column.name.is_empty());
         let names: Vec<_> = ignored.take(20).map(|column| quoted(&column.name)).collect();
-        let known = "the known ones are user, address, rating_groups, package, billing_day, source and address_space";
+        let known =
+            "the known ones are user, address, dhcp_id, rating_groups, package, billing_day, source and address_space";
         (!names.is_empty()).then(|| format!("these columns are ignored: {}; {known}", names.join(", ")))
     }
 
@@ -105,6 +118,15 @@ impl<'a> ListTable<'a> {
         }
         Ok(self)
     }
+}
+
+fn is_header(names: &[Cow<'_, str>]) -> bool {
+    let has = |wanted: ColumnKind| names.iter().any(|name| kind(name) == Some(wanted));
+    // Among unknown columns, one may be the address under another name.
+    let has_only_plans = (has(ColumnKind::Package) || has(ColumnKind::BillingDay))
+        && names.iter().all(|name| name.is_empty() || kind(name).is_some());
+    (has(ColumnKind::User) || has(ColumnKind::PerhapsUser))
+        && (has(ColumnKind::Address) || has(ColumnKind::DhcpId) || has_only_plans)
 }
 
 fn kind(name: &str) -> Option<ColumnKind> {

@@ -8,8 +8,8 @@ use foldhash::quality::FixedState;
 use ipnet::IpNet;
 use types::{MeterSize, Prefix, Space};
 
-use super::ListRow;
-use crate::config::text::{LineFault, LineFaults};
+use super::{ListRow, RowFaults};
+use crate::config::text::LineFault;
 
 /// Every prefix of every row, packed: 12 bytes a row, 12 for an IPv4 prefix and 24 for an IPv6 one.
 #[derive(Default)]
@@ -39,12 +39,13 @@ impl AddressIndex {
     }
 
     pub fn add(&mut self, row: ListRow<'_>, ranged: &[bool]) {
-        let ListRow { line, user, addresses, rating_groups, package, billing_day, source } = row;
+        let ListRow { line, user, addresses, dhcp_id, rating_groups, package, billing_day, source } = row;
         let row = self.lines.len() as u32;
         self.lines.push(line);
         self.hashes.push(FixedState::default().hash_one((
             user,
             addresses,
+            dhcp_id,
             rating_groups,
             package,
             billing_day,
@@ -60,7 +61,12 @@ impl AddressIndex {
     }
 
     /// Adds an error for each row in conflict with an earlier one. Also returns the IPv6 meters that rows share.
-    pub fn find_conflicts(self, meter_size: MeterSize, errors: &mut LineFaults) -> (Repeats, BTreeSet<Prefix>) {
+    pub fn find_conflicts(
+        self,
+        meter_size: MeterSize,
+        unit: &'static str,
+        errors: &mut RowFaults,
+    ) -> (Repeats, BTreeSet<Prefix>) {
         let Self { v4, v6, lines, hashes } = self;
         let is_reported = vec![false; lines.len()];
         let mut sweep = Sweep {
@@ -68,6 +74,7 @@ impl AddressIndex {
             hashes,
             is_reported,
             meter_size,
+            unit,
             shared_meters: BTreeSet::new(),
             repeats: Vec::new(),
             errors,
@@ -94,9 +101,10 @@ struct Sweep<'a> {
     /// By row: already found to be a repeat or in conflict.
     is_reported: Vec<bool>,
     meter_size: MeterSize,
+    unit: &'static str,
     shared_meters: BTreeSet<Prefix>,
     repeats: Vec<(u32, u32)>,
-    errors: &'a mut LineFaults,
+    errors: &'a mut RowFaults,
 }
 
 impl Sweep<'_> {
@@ -146,7 +154,8 @@ impl Sweep<'_> {
         } else {
             "an address has one holder, so remove it from one of them"
         };
-        let message = format!("{prefix} is on both line {earlier_line} and line {line}; {hint}");
+        let message = format!("{prefix} is on both {0} {earlier_line} and {0} {line}; {hint}", self.unit);
+        self.errors.lines.insert(earlier_line);
         self.errors.add(LineFault { line: Some(line), message });
     }
 }
@@ -160,11 +169,11 @@ impl Repeats {
         self.0.binary_search_by_key(&line, |&(repeat, _)| repeat).is_ok()
     }
 
-    pub fn warning(&self) -> Option<String> {
+    pub fn warning(&self, unit: &str) -> Option<String> {
         let ((line, earlier), others) = self.0.split_first()?;
         Some(match others.len() {
-            0 => format!("line {line} repeats line {earlier} and is ignored"),
-            more => format!("line {line} repeats line {earlier} and is ignored; repeated rows after it: {more}"),
+            0 => format!("{unit} {line} repeats {unit} {earlier} and is ignored"),
+            more => format!("{unit} {line} repeats {unit} {earlier} and is ignored; repeated rows after it: {more}"),
         })
     }
 }

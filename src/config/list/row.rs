@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::collections::BTreeSet;
 
-use types::{Prefix, Space};
+use types::{Name, Prefix, Space};
 
 use super::ListRules;
 use super::addresses::Addresses;
@@ -16,16 +16,17 @@ const NO_BREAK_SPACE: char = '\u{a0}';
 /// What spreadsheets write for a formula that failed.
 const FORMULA_ERRORS: [&str; 7] = ["#N/A", "#REF!", "#VALUE!", "#NAME?", "#DIV/0!", "#NULL!", "#NUM!"];
 /// With the words that spreadsheets in other languages save for true and false.
-const YES: [&str; 11] = ["yes", "true", "1", "y", "on", "1.0", "да", "истина", "wahr", "vrai", "verdadero"];
-const NO: [&str; 11] = ["no", "false", "0", "n", "off", "0.0", "нет", "ложь", "falsch", "faux", "falso"];
+const YES: [&str; 12] = ["yes", "true", "t", "1", "y", "on", "1.0", "да", "истина", "wahr", "vrai", "verdadero"];
+const NO: [&str; 12] = ["no", "false", "f", "0", "n", "off", "0.0", "нет", "ложь", "falsch", "faux", "falso"];
 
-/// One session; or, without an address, a user's package and billing day.
+/// One session, or a DHCP client; or, with neither an address nor that, a user's package and billing day.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ListRow<'a> {
     pub line: u32,
     pub user: &'a str,
     /// In the order given, each once.
     pub addresses: &'a [Prefix],
+    pub dhcp_id: Option<&'a str>,
     pub rating_groups: Option<bool>,
     pub package: Option<&'a str>,
     pub billing_day: Option<u8>,
@@ -33,9 +34,17 @@ pub struct ListRow<'a> {
     pub source: Option<&'a str>,
 }
 
+/// What can be made out of a row that is bad.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct BadRow {
+    pub user: Option<Name>,
+    pub addresses: Vec<Prefix>,
+    pub dhcp_id: Option<Name>,
+}
+
 pub struct RowReader<'a> {
     columns: &'a [Column<'a>],
-    sources: &'a [(String, Space)],
+    rules: &'a ListRules,
     body: Cells<'a>,
     cells: Vec<Cow<'a, str>>,
     addresses: Addresses,
@@ -51,7 +60,7 @@ impl<'a> RowReader<'a> {
         let addresses = Addresses::new(rules);
         Self {
             columns: &table.columns,
-            sources: &rules.sources,
+            rules,
             body,
             cells: Vec::new(),
             addresses,
@@ -72,6 +81,26 @@ impl<'a> RowReader<'a> {
             return Some(row.map_err(|message| LineFault { line: Some(line), message }));
         }
         None
+    }
+
+    /// Goes on to the row on `line`.
+    pub fn salvage(&mut self, line: u32) -> BadRow {
+        while self.body.line() < line {
+            self.body.skip_line();
+        }
+        let _ = self.read_cells();
+        let _ = self.row(line);
+        let mut row = BadRow::default();
+        for (column, cell) in self.columns.iter().zip(&self.cells) {
+            match column.kind {
+                Some(ColumnKind::User) => row.user = name("user", cell).ok().and_then(|user| Name::new(user).ok()),
+                Some(ColumnKind::DhcpId) => row.dhcp_id = Name::new(cell.as_bytes()).ok(),
+                Some(ColumnKind::Address) => _ = self.addresses.read(cell),
+                _ => {}
+            }
+        }
+        row.addresses = std::mem::take(&mut self.addresses.prefixes);
+        row
     }
 
     /// About the rows that have been read.
@@ -136,6 +165,7 @@ impl<'a> RowReader<'a> {
             line,
             user: "",
             addresses: &[],
+            dhcp_id: None,
             rating_groups: None,
             package: None,
             billing_day: None,
@@ -143,7 +173,7 @@ impl<'a> RowReader<'a> {
         };
         let cells = self.columns.iter().zip(&self.cells).filter(|(_, cell)| !cell.is_empty());
         let cell_of = |kind| cells.clone().find(|(column, _)| column.kind == Some(kind)).map(|(_, cell)| cell);
-        let source = cell_of(ColumnKind::Source).map(|cell| source(cell, self.sources)).transpose()?;
+        let source = cell_of(ColumnKind::Source).map(|cell| source(cell, &self.rules.sources)).transpose()?;
         let space = cell_of(ColumnKind::AddressSpace).map(|cell| self.addresses.space_named(cell)).transpose()?;
         row.source = source.map(|(name, _)| name.as_str());
         self.addresses.begin_row(space.or(source.map(|(_, space)| *space)).unwrap_or_default());
@@ -151,6 +181,7 @@ impl<'a> RowReader<'a> {
             match column.kind {
                 Some(ColumnKind::User) => row.user = name("user", cell)?,
                 Some(ColumnKind::Address) => self.addresses.read(cell)?,
+                Some(ColumnKind::DhcpId) => row.dhcp_id = Some(dhcp_id(cell, self.rules)?),
                 Some(ColumnKind::RatingGroups) => row.rating_groups = Some(yes_or_no(cell)?),
                 Some(ColumnKind::Package) => row.package = Some(name("package", cell)?),
                 Some(ColumnKind::BillingDay) => row.billing_day = Some(day_of_month(cell)?),
@@ -164,7 +195,7 @@ impl<'a> RowReader<'a> {
         row.addresses = &self.addresses.prefixes;
         match (row.user, row.addresses) {
             ("", _) => Err("the user is empty; fill it in, or remove the row".into()),
-            (user, []) if row.package.is_none() && row.billing_day.is_none() => {
+            (user, []) if row.dhcp_id.is_none() && row.package.is_none() && row.billing_day.is_none() => {
                 Err(format!("user {} has no address; fill it in, or remove the row", quoted(user)))
             }
             _ => Ok((row, &self.addresses.ranged)),
@@ -189,6 +220,14 @@ fn name<'a>(what: &str, cell: &'a str) -> Result<&'a str, String> {
         return Ok(cell);
     };
     Err(format!("{what} {} {fault}", quoted(cell)))
+}
+
+fn dhcp_id<'a>(cell: &'a str, rules: &ListRules) -> Result<&'a str, String> {
+    let id = name("dhcp_id", cell)?;
+    if rules.wants_mac_addresses && Name::new(id).ok().as_ref().and_then(engine::hex_key).is_none() {
+        return Err(format!("dhcp_id {} is not a MAC address; write one, such as 02:00:00:0a:0b:0c", quoted(id)));
+    }
+    Ok(id)
 }
 
 /// Such as `7.91612E+10`.

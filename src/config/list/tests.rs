@@ -15,6 +15,7 @@ fn rules() -> ListRules {
         meter_size: MeterSize(64),
         sources: vec![("dpi1".into(), Space::DEFAULT), ("bng".into(), north)],
         max_rows: 100,
+        wants_mac_addresses: true,
     }
 }
 
@@ -71,6 +72,7 @@ fn a_row_has_its_line_and_every_column() {
         line: 4,
         user: "b",
         addresses: &addresses[1],
+        dhcp_id: None,
         rating_groups: None,
         package: None,
         billing_day: None,
@@ -80,7 +82,16 @@ fn a_row_has_its_line_and_every_column() {
     let package = Some("Home \"100\"");
     let source = Some("dpi1");
     let mut expected = [
-        ListRow { line: 3, user: "a", addresses: &addresses[0], rating_groups, package, billing_day: Some(31), source },
+        ListRow {
+            line: 3,
+            user: "a",
+            addresses: &addresses[0],
+            rating_groups,
+            package,
+            billing_day: Some(31),
+            source,
+            ..bare
+        },
         bare,
     ]
     .into_iter();
@@ -215,7 +226,7 @@ fn unknown_columns_and_repeated_rows_give_warnings() {
     assert_eq!(
         warnings,
         [
-            "these columns are ignored: \"name\"; the known ones are user, address, rating_groups, package, billing_day, source and address_space",
+            "these columns are ignored: \"name\"; the known ones are user, address, dhcp_id, rating_groups, package, billing_day, source and address_space",
             "line 3 repeats line 2 and is ignored"
         ]
     );
@@ -258,15 +269,52 @@ fn rows_are_bounded() {
 fn a_legacy_encoding_works_when_named_and_otherwise_names_the_setting() {
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, b"user;ip\r\n\xe4\xee\xec;10.0.0.1\r\n").unwrap();
-    let mut users = Vec::new();
-    let mut load = |encoding| load(file.path(), encoding, &rules(), |(): &mut (), row| users.push(row.user.to_owned()));
+    let load = |encoding| ListOrigin::File { path: file.path().into(), encoding }.load(&rules(), None);
     assert_eq!(
-        load(None).unwrap_err().to_string(),
+        load(None).unwrap_err().to_string().lines().last().unwrap(),
         "line 2: the text is not valid UTF-8; save the list as UTF-8, or name its encoding in \
          `subscribers.list_encoding`, such as \"windows-1251\""
     );
-    load(Some(encoding_rs::WINDOWS_1251)).unwrap();
-    assert_eq!(users, ["дом"]);
+    let list = load(Some(encoding_rs::WINDOWS_1251)).unwrap().unwrap();
+    assert_eq!(list.packed.user_of("10.0.0.1".parse().unwrap()).unwrap().text(), "дом");
+}
+
+#[test]
+fn a_row_with_a_dhcp_id_needs_no_address_and_a_mistyped_or_shared_one_is_refused() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let load = |rows: &str| {
+        std::fs::write(&file, format!("Login;DHCP id\n{rows}")).unwrap();
+        ListOrigin::File { path: file.path().into(), encoding: None }.load(&rules(), None).map(Option::unwrap)
+    };
+    let list = load("a;0200.000A.0B0C\n\nb;2-0-0-0-0-1\n").unwrap();
+    let line = |id| list.lines.of_dhcp_id(&types::Name::new(id).unwrap());
+    assert_eq!(["02:00:00:0a:0b:0c", "02:00:00:00:00:01", "02:00:00:00:00:02"].map(line), [Some(2), Some(4), None]);
+    for (rows, cause) in [
+        ("a;20000000001", "line 2: dhcp_id \"20000000001\" is not a MAC address"),
+        ("a;2,00E+10", "line 2: dhcp_id \"2,00E+10\" is a number that a spreadsheet has rounded"),
+        (
+            "a;020000000001\nb;02-00-00-00-00-01",
+            "line 3: an earlier row, of a, has the dhcp_id 02-00-00-00-00-01 of b too",
+        ),
+    ] {
+        let fault = load(rows).unwrap_err().to_string();
+        assert!(fault.contains(cause), "{fault}");
+    }
+}
+
+#[test]
+fn a_querys_bad_rows_are_named_with_whose_they_are_and_the_others_are_read() {
+    let columns = ["login", "ip"].map(String::from);
+    let body = "a,\"{10.0.0.1,10.0.0.2}\"\nb,10.0.0.300\n,10.0.0.4\nd,10.0.0.5\ne,10.0.0.5\nf,2001:db8::1\n";
+    let add = |users: &mut String, row: ListRow<'_>| users.push_str(row.user);
+    let (users, _, bad) = parse_result(&columns, body, &rules(), add).unwrap();
+    let named = |(line, row): (&u32, &BadRow)| format!("{line} {:?} {:?}", row.user, row.addresses);
+    assert_eq!(
+        bad.rows.iter().map(named).collect::<Vec<String>>(),
+        ["2 Some(\"b\") []", "3 None [10.0.0.4]", "4 Some(\"d\") [10.0.0.5]", "5 Some(\"e\") [10.0.0.5]"]
+    );
+    assert_eq!((users.as_str(), bad.faults.count), ("adef", 3));
+    assert!(bad.faults.first[2].message.starts_with("10.0.0.5 is on both row 4 and row 5"));
 }
 
 #[rustfmt::skip]

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use types::{SourceId, StopReason, Time};
 
+use crate::dhcp::LeaseNews;
 use crate::list::ListPlan;
 use crate::nas::NasId;
 use crate::session::{Binding, Bindings, Origin, Slot, Stop, StopMode};
@@ -24,6 +25,7 @@ pub struct BulkJobs {
     sweep: Option<(Job, u32)>,
     review: Option<u32>,
     list: Option<ListPlan>,
+    leases: VecDeque<LeaseNews>,
     is_shutting_down: bool,
     is_handing_over: bool,
 }
@@ -120,13 +122,33 @@ impl BulkJobs {
         self.review = Some(0);
     }
 
-    /// A list comes last. Take it out to apply a chunk, and put it back if more is left.
+    /// A list comes after the jobs. Take it out to apply a chunk, and put it back if more is left.
     pub fn apply_list(&mut self, plan: ListPlan) {
         self.list = Some(plan);
     }
 
     pub fn take_list(&mut self) -> Option<ListPlan> {
         self.list.take()
+    }
+
+    /// Leases come after a list, which may name their clients. The next start reads those that a shutdown drops.
+    pub fn add_leases(&mut self, news: Vec<LeaseNews>) {
+        match self.leases.len() {
+            _ if self.is_shutting_down => {}
+            0 => self.leases = news.into(),
+            _ => self.leases.extend(news),
+        }
+    }
+
+    pub fn take_leases(&mut self, most: usize) -> Vec<LeaseNews> {
+        if self.leases.len() <= most {
+            return std::mem::take(&mut self.leases).into();
+        }
+        self.leases.drain(..most).collect()
+    }
+
+    pub fn has_leases(&self) -> bool {
+        !self.leases.is_empty()
     }
 
     /// Drops every job but the sources' restarts, which have been acted on in part.
@@ -141,7 +163,7 @@ impl BulkJobs {
     }
 
     pub fn is_busy(&self) -> bool {
-        self.next().is_some() || self.list.is_some()
+        self.next().is_some() || self.list.is_some() || self.has_leases()
     }
 
     pub fn is_applying_list(&self) -> bool {
@@ -181,7 +203,7 @@ impl Job {
 }
 
 impl SourceRestart {
-    /// The source's own bindings end. Those of the list and of operators stay, and so do any that began afterwards.
+    /// The source's own bindings end. Those of the list, leases and operators stay, and so do any that began afterwards.
     pub fn fate(&self, binding: &Binding, now: Time) -> Fate {
         let is_silent = self.barrier == Some(binding.identity().ip) && !self.always_stop;
         // Acct-Delay-Time is in whole seconds.

@@ -14,8 +14,8 @@ use types::{Name, SourceId};
 
 use crate::query::{self, Query, Reply};
 use crate::{
-    Action, BatchOutcome, ClaimRequest, ClaimView, Classifier, CommandError, CounterBatch, Engine, Key, ListPlan,
-    QuotaView, RawUsage, RecordView, Refused, Seq, SessionView, Settings, StartRequest,
+    Action, BatchOutcome, ClaimRequest, ClaimView, Classifier, CommandError, CounterBatch, Engine, Key, LeaseNews,
+    ListPlan, QuotaView, RawUsage, RecordView, Refused, Seq, SessionView, Settings, StartRequest,
 };
 
 /// What the engine's thread is sent.
@@ -75,6 +75,12 @@ pub enum Command {
         list: ListPlan,
         reply: Reply<DataPath>,
     },
+    /// Answered at once. No other list may be under way.
+    ApplyList {
+        list: ListPlan,
+        reply: Reply<()>,
+    },
+    TakeLeases(Vec<LeaseNews>),
     /// Logs the open traffic slices for the reports; with `sessions`, also the usage of the sessions if they are few,
     /// and in any case of those of `user`.
     FlushReports {
@@ -157,6 +163,14 @@ fn execute(engine: &mut Engine, command: Command) -> Option<PendingReply> {
             engine.reconfigure(*settings);
             engine.apply_list(list);
             at_once(reply, DataPath::of(engine))
+        }
+        Command::ApplyList { list, reply } => {
+            engine.apply_list(list);
+            at_once(reply, ())
+        }
+        Command::TakeLeases(news) => {
+            engine.take_leases(news);
+            None
         }
         Command::FlushReports { sessions, user, reply } => {
             engine.flush_reports(sessions, user.as_ref());

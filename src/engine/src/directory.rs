@@ -8,7 +8,7 @@ use types::{Name, Prefix, SessionId, Space};
 
 use crate::nas::NasTracker;
 use crate::ownership::Ownership;
-use crate::session::{Bindings, Slot};
+use crate::session::{Binding, Bindings, Slot};
 use crate::sources::Sources;
 
 /// Names one binding, or all of a user's.
@@ -28,7 +28,12 @@ pub struct Directory<'a> {
     pub sources: &'a Sources,
 }
 
-impl Directory<'_> {
+impl<'a> Directory<'a> {
+    /// The name that the binding's NAS has for its user.
+    pub fn nas_user(&self, binding: &Binding) -> Option<&'a Name> {
+        self.nas.user(&binding.nas()?.key())
+    }
+
     /// It does not find bindings of which only a held Stop is left.
     pub fn find(&self, key: &Key) -> Vec<Slot> {
         let mut slots: Vec<Slot> = match key {

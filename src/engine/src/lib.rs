@@ -11,6 +11,7 @@ pub mod command;
 mod commits;
 mod counters;
 mod devices;
+mod dhcp;
 mod directory;
 mod dyn_auth;
 mod engine;
@@ -19,6 +20,7 @@ mod gaps;
 mod journal;
 mod ledger;
 mod list;
+mod listed;
 mod meter;
 mod nas;
 mod operator;
@@ -45,6 +47,7 @@ pub use answers::{Answer, Port};
 pub use back_billing::{ClaimRequest, ClaimView, UnbilledView};
 pub use commits::{Commit, CommitNumber};
 pub use counters::{BatchOutcome, CounterBatch, RawUsage};
+pub use dhcp::{DhcpClient, Lease, LeaseEnd, LeaseNews, LeasePolicy, client_key, hex_key};
 pub use directory::Key;
 pub use engine::Engine;
 pub use events::EventLogExtent;
@@ -69,6 +72,6 @@ pub use settings::{
 };
 pub use start::{Start, StartKind};
 pub use view::{
-    AddressStory, Authorization, BindingState, BindingStory, BooksView, EngineStatus, Explanation, QuotaStatus,
-    QuotaView, RawView, RestrictionState, RestrictionView, SessionView, SharedAddresses, SourceView, View,
+    AddressStory, Authorization, BindingState, BindingStory, BooksView, EngineStatus, Explanation, LeaseView,
+    QuotaStatus, QuotaView, RawView, RestrictionState, RestrictionView, SessionView, SharedAddresses, SourceView, View,
 };

@@ -1,5 +1,6 @@
 //! The subscriber list, and what a new one changes.
 
+use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
 
 use foldhash::HashSet;
@@ -7,7 +8,9 @@ use serde::{Deserialize, Serialize};
 use types::{Addresses, Name, Octets, Prefix, SourceId, Time, reserve_for};
 use utoipa::ToSchema;
 
+use crate::dhcp::{DhcpClient, DhcpClients, client_key};
 use crate::directory::Directory;
+use crate::listed::Differences;
 use crate::operator::CommandError;
 use crate::outbox::NasIdentity;
 use crate::plans::{Plan, Plans};
@@ -27,6 +30,12 @@ pub struct List {
     packed: Vec<u8>,
     entries: usize,
     plans: BTreeMap<Name, Plan>,
+    dhcp_clients: BTreeMap<Name, DhcpClient>,
+    /// The users who stay as they are, whatever the list says of them.
+    kept: BTreeSet<Name>,
+    /// The same for whoever has these now.
+    kept_addresses: Vec<Prefix>,
+    kept_clients: Vec<Name>,
 }
 
 /// Traffic that nobody held, at an address that a new list gives to a user.
@@ -74,7 +83,8 @@ pub struct ListPlan {
     pub removed: usize,
     pub claimable: Vec<Claimable>,
     /// The users whose plans change. They come before the entries.
-    plans: Vec<(Name, Option<Plan>)>,
+    plans: Differences<Plan>,
+    dhcp_clients: Differences<DhcpClient>,
     /// The entries that no binding fulfils as it is.
     list: List,
     offset: usize,
@@ -82,9 +92,10 @@ pub struct ListPlan {
     unlisted: BTreeSet<Slot>,
 }
 
-/// What an entry changes of a binding that it names.
+/// What an entry or a lease changes of a binding that it names.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Revision {
+    origin: Origin,
     source: Option<SourceId>,
     wants_groups: Option<bool>,
     pub package: Option<Name>,
@@ -114,6 +125,35 @@ impl List {
         Ok(())
     }
 
+    /// Gives the leases of the client `id` to a user. It fails with the user whom they are given to in another way.
+    pub fn add_dhcp_client(&mut self, id: &Name, client: DhcpClient) -> Result<(), Name> {
+        match self.dhcp_clients.entry(client_key(id)) {
+            Entry::Vacant(entry) => _ = entry.insert(client),
+            Entry::Occupied(entry) if *entry.get() == client => {}
+            Entry::Occupied(entry) => return Err(entry.get().user.clone()),
+        }
+        Ok(())
+    }
+
+    /// For a row that is bad: the user's bindings, plan and DHCP clients stay as they are.
+    pub fn keep_user(&mut self, user: Name) {
+        self.kept.insert(user);
+    }
+
+    /// The same for one whose user cannot be read.
+    pub fn keep_holders(&mut self, addresses: &[Prefix], dhcp_id: Option<&Name>) {
+        self.kept_addresses.extend(addresses);
+        self.kept_clients.extend(dhcp_id.map(client_key));
+    }
+
+    pub fn dhcp_clients(&self) -> usize {
+        self.dhcp_clients.len()
+    }
+
+    pub fn has_dhcp_client(&self, key: &Name) -> bool {
+        self.dhcp_clients.contains_key(key)
+    }
+
     pub fn has_billing_days(&self) -> bool {
         self.plans.values().any(|plan| plan.billing_day.is_some())
     }
@@ -124,6 +164,7 @@ impl List {
         let of_entries = std::iter::from_fn(|| self.read(&mut offset)).filter_map(|entry| entry.package);
         let mut packages = BTreeSet::new();
         packages.extend(of_entries.chain(self.plans.values().filter_map(|plan| plan.package.clone())));
+        packages.extend(self.dhcp_clients.values().filter_map(|client| client.package.clone()));
         packages
     }
 
@@ -167,7 +208,8 @@ impl ListEntry<'_> {
     fn is_fulfilled_by(&self, binding: &Binding, sources: &Sources) -> bool {
         let source = self.source.and_then(|name| sources.named(name));
         source.is_some() == self.source.is_some()
-            && is_listed_as(binding, source, self.package.as_ref(), self.rating_groups)
+            && binding.origin == Origin::List
+            && has_terms(binding, source, self.package.as_ref(), self.rating_groups)
     }
 }
 
@@ -178,15 +220,21 @@ impl ListPlanner {
         Box::new(Self { list, offset: 0, plan, force, kept: Vec::new(), moved: HashSet::default(), next_slot: 0 })
     }
 
-    pub(crate) fn step(mut self: Box<Self>, directory: Directory<'_>, plans: &Plans) -> Planning {
+    pub(crate) fn step(
+        mut self: Box<Self>,
+        directory: Directory<'_>,
+        plans: &Plans,
+        clients: &DhcpClients,
+    ) -> Planning {
         self.kept.resize(directory.bindings.end() as usize, false);
+        self.find_kept_users(directory, clients);
         if self.offset < self.list.packed.len() {
             self.match_entries(directory);
             return Planning::More(self);
         }
         let (bindings, next) = directory.bindings.page(self.next_slot, PLAN_STEP);
         for (slot, binding) in bindings {
-            if is_listed(binding) && !self.kept[slot.0 as usize] {
+            if is_listed(binding) && !self.kept[slot.0 as usize] && !self.list.kept.contains(binding.login()) {
                 self.plan.unlisted.insert(slot);
             }
         }
@@ -195,8 +243,17 @@ impl ListPlanner {
                 self.next_slot = next;
                 Planning::More(self)
             }
-            None => Planning::Done(self.finish(directory.bindings.census().listed, plans)),
+            None => Planning::Done(self.finish(directory.bindings.census().listed, plans, clients)),
         }
+    }
+
+    fn find_kept_users(&mut self, directory: Directory<'_>, clients: &DhcpClients) {
+        let List { kept, kept_addresses, kept_clients, .. } = &mut self.list;
+        for prefix in kept_addresses.drain(..) {
+            let holders = directory.ownership.nearest_holders(prefix).into_iter().map(|slot| &directory.bindings[slot]);
+            kept.extend(holders.filter(|binding| is_listed(binding)).map(|binding| binding.login().clone()));
+        }
+        kept.extend(kept_clients.drain(..).filter_map(|key| Some(clients.get(&key)?.user.clone())));
     }
 
     fn match_entries(&mut self, directory: Directory<'_>) {
@@ -204,7 +261,7 @@ impl ListPlanner {
             let entries = std::iter::from_fn(|| self.list.read(&mut self.offset));
             let entries: Vec<_> = entries.take(WARM_ENTRIES as usize).collect();
             directory.ownership.warm_prefixes(entries.iter().flat_map(|entry| entry.addresses.prefixes()));
-            for entry in &entries {
+            for entry in entries.iter().filter(|entry| !self.list.kept.contains(&entry.user)) {
                 let slot = binding_for(&entry.user, &entry.addresses, directory);
                 match slot {
                     Some(slot) => self.kept[slot.0 as usize] = true,
@@ -221,27 +278,42 @@ impl ListPlanner {
         }
     }
 
-    fn finish(self, before: usize, plans: &Plans) -> Result<ListPlan, CommandError> {
+    fn finish(self, before: usize, plans: &Plans, clients: &DhcpClients) -> Result<ListPlan, CommandError> {
         let removed = self.plan.unlisted.len();
         let gone = removed - self.moved.iter().filter(|slot| self.plan.unlisted.contains(slot)).count();
-        let changed_plans = plans.differences(self.list.plans);
+        let changed_plans = plans.differences(self.list.plans, &self.list.kept);
         let plans_gone = changed_plans.iter().filter(|(_, plan)| plan.is_none()).count();
-        for (gone, before) in [(gone, before), (plans_gone, plans.len())] {
+        let clients_gone = clients.len().saturating_sub(self.list.dhcp_clients.len() + self.list.kept.len());
+        let dhcp_clients = clients.differences(self.list.dhcp_clients, &self.list.kept);
+        for (gone, before) in [(gone, before), (plans_gone, plans.len()), (clients_gone, clients.len())] {
             if !self.force && gone > 1 && gone * 2 > before {
                 return Err(CommandError::ListShrinks { gone, before });
             }
         }
-        Ok(ListPlan { removed, plans: changed_plans, ..self.plan })
+        Ok(ListPlan { removed, plans: changed_plans, dhcp_clients, ..self.plan })
     }
 }
 
 impl ListPlan {
+    /// How many DHCP clients come, go or change.
+    pub fn changed_dhcp_clients(&self) -> usize {
+        self.dhcp_clients.len()
+    }
+
     pub(crate) fn next_plan(&mut self) -> Option<(Name, Option<Plan>)> {
         self.plans.pop()
     }
 
     pub(crate) fn has_plans(&self) -> bool {
         !self.plans.is_empty()
+    }
+
+    pub(crate) fn next_client(&mut self) -> Option<(Name, Option<DhcpClient>)> {
+        self.dhcp_clients.pop()
+    }
+
+    pub(crate) fn has_clients(&self) -> bool {
+        !self.dhcp_clients.is_empty()
     }
 
     pub(crate) fn has_entries(&self) -> bool {
@@ -277,8 +349,10 @@ impl Revision {
         let wants_groups = if binding.details().groups_by_billing { binding.wants_groups } else { claim.wants_groups };
         let package = claim.details.package;
         let same_source = binding.source == claim.source;
-        let is_same = is_listed_as(binding, claim.source, package.as_ref(), claim.wants_groups);
+        let is_same =
+            binding.origin == claim.origin && has_terms(binding, claim.source, package.as_ref(), claim.wants_groups);
         (binding.origin != Origin::Nas && !is_same).then(|| Self {
+            origin: claim.origin,
             source: claim.source,
             wants_groups,
             package,
@@ -287,7 +361,7 @@ impl Revision {
     }
 
     pub fn apply(&self, binding: &mut Binding) {
-        binding.origin = Origin::List;
+        binding.origin = self.origin;
         binding.source = self.source;
         binding.wants_groups = self.wants_groups;
     }
@@ -306,9 +380,8 @@ pub fn is_listed(binding: &Binding) -> bool {
     binding.origin == Origin::List && !binding.is_closing()
 }
 
-fn is_listed_as(binding: &Binding, source: Option<SourceId>, package: Option<&Name>, groups: Option<bool>) -> bool {
-    binding.origin == Origin::List
-        && binding.source == source
+fn has_terms(binding: &Binding, source: Option<SourceId>, package: Option<&Name>, groups: Option<bool>) -> bool {
+    binding.source == source
         && binding.package() == package
         && (binding.wants_groups == groups || binding.details().groups_by_billing)
 }
@@ -334,7 +407,7 @@ mod tests {
         }
         let mut planner = ListPlanner::new(list, false);
         for steps in 1.. {
-            match planner.step(world.directory(), &Plans::default()) {
+            match planner.step(world.directory(), &Plans::default(), &DhcpClients::default()) {
                 Planning::More(more) => planner = more,
                 Planning::Done(plan) => return plan.map(|plan| [steps, plan.added, plan.removed, plan.list.len()]),
             }

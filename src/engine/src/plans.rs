@@ -1,13 +1,13 @@
 //! The packages and billing days that the list gives to users, wherever they turn up.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::ops::Bound;
 
 use format::state::Change;
 use format::{Storable, storable_struct};
-use types::{Name, Time};
+use types::Name;
 
-use crate::journal::{Journaled, Row, continue_map_checkpoint};
+use crate::journal::Journaled;
+use crate::listed::{Differences, ListedTable, ListedValue};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Plan {
@@ -18,11 +18,9 @@ pub struct Plan {
 
 #[derive(Default)]
 pub struct Plans {
-    by_user: BTreeMap<Name, Plan>,
+    by_user: ListedTable<Plan>,
     /// How many users have each billing day.
     days: BTreeMap<u8, usize>,
-    unsaved: BTreeSet<Name>,
-    checkpoint_from: Option<Bound<Name>>,
 }
 
 impl Plans {
@@ -31,7 +29,7 @@ impl Plans {
     }
 
     pub fn has(&self, user: &Name) -> bool {
-        self.by_user.contains_key(user)
+        self.by_user.get(user).is_some()
     }
 
     pub fn package(&self, user: &Name) -> Option<&Name> {
@@ -47,68 +45,49 @@ impl Plans {
         self.days.keys().copied()
     }
 
-    /// What must be [`set`](Self::set) for it to hold `wanted`.
-    pub fn differences(&self, wanted: BTreeMap<Name, Plan>) -> Vec<(Name, Option<Plan>)> {
-        let mut present = self.by_user.iter().peekable();
-        let mut differences = Vec::new();
-        for (user, plan) in wanted {
-            while let Some((gone, _)) = present.next_if(|(own, _)| **own < user) {
-                differences.push((gone.clone(), None));
-            }
-            if present.next_if(|(own, _)| **own == user).is_none_or(|(_, own)| *own != plan) {
-                differences.push((user, Some(plan)));
-            }
-        }
-        differences.extend(present.map(|(gone, _)| (gone.clone(), None)));
-        differences
+    pub fn differences(&self, wanted: BTreeMap<Name, Plan>, kept: &BTreeSet<Name>) -> Differences<Plan> {
+        self.by_user.differences(wanted, kept)
     }
 
     /// Returns the plan that the user had.
     pub fn set(&mut self, user: Name, plan: Option<Plan>) -> Option<Plan> {
-        self.unsaved.insert(user.clone());
-        self.restore(user, plan)
-    }
-
-    pub fn restore(&mut self, user: Name, plan: Option<Plan>) -> Option<Plan> {
-        if let Some(day) = plan.as_ref().and_then(|plan| plan.billing_day) {
-            *self.days.entry(day).or_default() += 1;
-        }
-        let before = match plan {
-            Some(plan) => self.by_user.insert(user, plan),
-            None => self.by_user.remove(&user),
-        };
-        if let Some(day) = before.as_ref().and_then(|plan| plan.billing_day) {
-            self.days.entry(day).and_modify(|users| *users -= 1);
-            self.days.retain(|_, users| *users > 0);
-        }
+        let before = self.by_user.set(user, plan.clone());
+        self.count_days(before.as_ref(), plan.as_ref());
         before
     }
 
-    pub fn unsaved(&self) -> usize {
-        self.unsaved.len()
+    pub fn restore(&mut self, user: Name, plan: Option<Plan>) {
+        let before = self.by_user.restore(user, plan.clone());
+        self.count_days(before.as_ref(), plan.as_ref());
     }
-}
 
-impl Journaled for Plans {
-    fn save_changes(&mut self, row: &mut Row, _now: Time) {
-        for user in std::mem::take(&mut self.unsaved) {
-            row.push(&change(&user, self.by_user.get(&user)));
+    pub fn unsaved(&self) -> usize {
+        self.by_user.unsaved()
+    }
+
+    pub fn table(&mut self) -> &mut dyn Journaled {
+        &mut self.by_user
+    }
+
+    fn count_days(&mut self, before: Option<&Plan>, after: Option<&Plan>) {
+        if let Some(day) = after.and_then(|plan| plan.billing_day) {
+            *self.days.entry(day).or_default() += 1;
+        }
+        if let Some(day) = before.and_then(|plan| plan.billing_day) {
+            self.days.entry(day).and_modify(|users| *users -= 1);
+            self.days.retain(|_, users| *users > 0);
         }
     }
-
-    fn begin_checkpoint(&mut self) {
-        self.checkpoint_from = Some(Bound::Unbounded);
-    }
-
-    fn continue_checkpoint(&mut self, row: &mut Row, up_to: usize) -> bool {
-        continue_map_checkpoint(&self.by_user, &mut self.checkpoint_from, row, up_to, |user, plan| {
-            change(user, Some(plan))
-        })
-    }
 }
 
-fn change(user: &Name, plan: Option<&Plan>) -> Change {
-    Change::Plan { user: user.to_stored(), plan: plan.map(Plan::to_stored) }
+impl ListedValue for Plan {
+    fn change(user: &Name, plan: Option<&Self>) -> Change {
+        Change::Plan { user: user.to_stored(), plan: plan.map(Self::to_stored) }
+    }
+
+    fn user<'a>(&'a self, user: &'a Name) -> &'a Name {
+        user
+    }
 }
 
 storable_struct!(Plan => format::periods::Plan { package, billing_day });
@@ -125,7 +104,7 @@ mod tests {
         };
         let mut plans = Plans::default();
         let mut apply = |rows| {
-            let differences = plans.differences(list(rows));
+            let differences = plans.differences(list(rows), &BTreeSet::new());
             let users: String = differences.iter().map(|(user, _)| user.text()).collect();
             for (user, plan) in differences {
                 plans.set(user, plan);

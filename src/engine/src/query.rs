@@ -35,6 +35,12 @@ pub enum Query {
     /// Whether work over many sessions is still under way.
     IsBusy(Reply<bool>),
     IsApplyingList(Reply<bool>),
+    IsApplyingLeases(Reply<bool>),
+    /// The addresses of the bindings that leases have made.
+    ListLeased {
+        from: u32,
+        reply: Reply<Paged<Prefix>>,
+    },
     NasIdentifier(Reply<String>),
     /// With `all`, the bindings without a session too.
     ListSessions {
@@ -137,6 +143,8 @@ pub fn answer(engine: &Engine, query: Query) {
         Query::EventLog(reply) => reply.send(engine.event_log()),
         Query::IsBusy(reply) => reply.send(engine.is_busy()),
         Query::IsApplyingList(reply) => reply.send(engine.is_applying_list()),
+        Query::IsApplyingLeases(reply) => reply.send(engine.is_applying_leases()),
+        Query::ListLeased { from, reply } => reply.send(view.leased_prefixes(from)),
         Query::NasIdentifier(reply) => reply.send(engine.settings().nas_id.text()),
         Query::ListSessions { from, all, reply } => reply.send(view.sessions(from, all)),
         Query::ShowSessions { key, reply } => reply.send(view.show(&key)),

@@ -208,7 +208,10 @@ impl Restorer {
             Change::Growth(growth) => parts.bindings.grow(&growth, *clock)?,
             Change::LaterGrowth { since, growth } => parts.bindings.grow_extra(&growth, Some(time(since)), false)?,
             Change::FreeGrowth { since, growth } => parts.bindings.grow_extra(&growth, since.map(time), true)?,
-            Change::Plan { user, plan } => _ = parts.plans.restore(user.try_into()?, Storable::from_stored(plan)?),
+            Change::Plan { user, plan } => parts.plans.restore(user.try_into()?, Storable::from_stored(plan)?),
+            Change::DhcpClient { key, client } => {
+                parts.dhcp_clients.restore(key.try_into()?, Storable::from_stored(client)?);
+            }
             Change::Account { number, account } => parts.accounts.restore(number, account)?,
             Change::AccountGrowth(growth) => parts.accounts.restore_growth(&growth)?,
             Change::Unbilled { address, reason, at, usage } => {

@@ -27,6 +27,7 @@ pub struct Settings {
     pub spaces: Vec<(Space, Vec<IpNet>)>,
     pub meter_size: MeterSize,
     pub on_first_flow: FirstFlow,
+    pub follows_leases: bool,
     pub accounting: Accounting,
     pub auth: Auth,
     pub pass_on: PassOn,

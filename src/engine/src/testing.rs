@@ -193,6 +193,7 @@ pub fn settings() -> Settings {
         },
         is_shadow: false,
         is_in_cluster: false,
+        follows_leases: false,
         traffic: Default::default(),
         reports: None,
     }

@@ -211,6 +211,19 @@ pub enum Change {
         at: u64,
         bill: BackBill,
     },
+    /// `None` when it has left the list.
+    DhcpClient {
+        key: Name,
+        client: Option<DhcpClient>,
+    },
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct DhcpClient {
+    pub user: Name,
+    pub package: Option<Name>,
+    pub rating_groups: Option<bool>,
+    pub source: Option<String>,
 }
 
 /// What traffic and acknowledgements change of a binding.
@@ -251,6 +264,7 @@ pub enum Origin {
     List,
     Operator,
     Late,
+    Dhcp,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -278,6 +278,9 @@ fn every_stored_type_keeps_its_bytes() {
     values.extend(changes_of_periods().iter().map(encode));
     values.extend(sessions().iter().map(encode));
     values.extend(records().iter().map(encode));
+    let client =
+        DhcpClient { user: name("u"), package: Some(name("p")), rating_groups: Some(true), source: Some("s".into()) };
+    values.push(encode(&(Origin::Dhcp, Change::DhcpClient { key: name("k"), client: Some(client) })));
     let hex = |bytes: &Vec<u8>| bytes.iter().map(|byte| format!("{byte:02x}")).collect::<String>() + "\n";
     assert_eq!(values.iter().map(hex).collect::<String>(), include_str!("state.txt"));
 }

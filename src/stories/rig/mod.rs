@@ -3,6 +3,7 @@
 //! The engine, the flow decoders and the store are the real ones. Billing is [`Peer`]s, and what they take is told as
 //! lines such as `Stop alice #1 100/2000 admin_reset`: upload, then download, with sessions numbered as they appear.
 
+pub mod dhcp;
 mod peer;
 
 use std::collections::HashMap;

@@ -9,6 +9,7 @@ mod dialects;
 mod explain;
 mod failover;
 mod free_traffic;
+mod leases;
 mod life;
 mod limits;
 mod list;

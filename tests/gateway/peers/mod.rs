@@ -2,6 +2,7 @@
 
 mod browser;
 mod coa_listener;
+mod dhcp;
 mod freeradius;
 mod gateway;
 mod http;
@@ -15,6 +16,7 @@ mod webhook;
 
 pub use browser::Browser;
 pub use coa_listener::CoaListener;
+pub use dhcp::{DhcpClient, Lan};
 pub use freeradius::{FreeRadius, SECRET, radclient};
 pub use gateway::{Gateway, Outcome, flowtally, with_fake_time};
 pub use http::http;

@@ -1,12 +1,14 @@
 //! `doctor`: tests the set-up, and says how to fix what it finds. It speaks only to the servers in the settings, and
-//! sends them nothing but Status-Server.
+//! sends them nothing but Status-Server and the list's query.
 
 mod counters;
 mod findings;
 mod host;
 mod peers;
+mod subscribers;
 
 use std::collections::HashMap;
+use std::path::Path;
 
 use findings::Findings;
 use serde::de::IgnoredAny;
@@ -20,7 +22,11 @@ use crate::config::Config;
 /// The daemon's own part of the status.
 type Running = Status<HashMap<String, IgnoredAny>>;
 
-pub fn run(config: &Config, client: &Client, out: &mut Output) -> Result<(), Error> {
+pub fn run(settings: &Path, client: &Client, out: &mut Output) -> Result<(), Error> {
+    let mut config = Config::load(settings)?;
+    // `Findings::subscribers` tells of a failure.
+    let _ = config.run_list_query();
+    let config = &config;
     let running: Option<Running> = match client.get("/v1/status") {
         Err(Error::NoGateway(_)) => None,
         answer => Some(answer?.parse()?),
@@ -28,6 +34,7 @@ pub fn run(config: &Config, client: &Client, out: &mut Output) -> Result<(), Err
     let mut findings = Findings::default();
     findings.settings(config);
     findings.state(config, running.as_ref());
+    findings.subscribers(config);
     match &running {
         Some(status) if status.cluster.as_ref().is_some_and(|node| node.role == "standby") => {
             findings.health(&status.health);

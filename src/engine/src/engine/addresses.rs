@@ -182,9 +182,17 @@ impl Engine {
         self.ownership.held_by(slot, &self.sessions[slot].addresses)
     }
 
-    /// Whether a NAS's record may yet show that some of the binding's usage was somebody else's.
+    /// Whether a NAS's record or a lease may yet show that some of the binding's usage was somebody else's.
     pub(super) fn is_provisional(&self, binding: &Binding) -> bool {
-        binding.origin == Origin::Nas || binding.origin == Origin::FirstFlow && self.sources.has_nases()
+        match binding.origin {
+            Origin::Nas | Origin::Dhcp => true,
+            Origin::FirstFlow => self.may_hear_of_claims_late(),
+            Origin::List | Origin::Operator | Origin::Late => false,
+        }
+    }
+
+    pub(super) fn may_hear_of_claims_late(&self) -> bool {
+        self.sources.has_nases() || self.settings.follows_leases
     }
 
     fn give_up_addresses_as(&mut self, slot: Slot, user: Name, kept: &Addresses, release: Release) {

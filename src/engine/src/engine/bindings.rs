@@ -44,6 +44,11 @@ impl Engine {
 
     /// Ends a binding with its session.
     pub(super) fn end(&mut self, slot: Slot, stop: Stop, mode: StopMode) {
+        self.end_as_last_heard(slot, stop, mode, None);
+    }
+
+    /// The same where it may have ended at any time since it was `last_heard` of. A NAS's session knows that itself.
+    pub(super) fn end_as_last_heard(&mut self, slot: Slot, stop: Stop, mode: StopMode, last_heard: Option<Time>) {
         let stop = Stop { at: stop.at.max(self.sessions[slot].since), ..stop };
         self.flush_and_wake(slot);
         self.start_unanswered(slot, stop.at);
@@ -51,7 +56,7 @@ impl Engine {
         self.auth.cancel(slot);
         self.coa_client.cancel(slot);
         let key = self.sessions[slot].nas().map(NasDetails::key);
-        let last_record = key.and_then(|key| self.nas.unbind(&key, slot, stop, self.now.time));
+        let last_record = key.and_then(|key| self.nas.unbind(&key, slot, stop, self.now.time)).or(last_heard);
         self.give_up_addresses(slot, &Addresses::default(), Release { at: stop.at, last_record, stop: record });
         self.route_via(slot, None);
         if self.sessions[slot].is_closing() {
@@ -161,7 +166,7 @@ impl Engine {
         match self.sessions[slot].origin {
             Origin::Nas | Origin::Late => {}
             Origin::FirstFlow => self.end_now(slot, StopReason::IdleTimeout),
-            Origin::List | Origin::Operator => {
+            Origin::List | Origin::Operator | Origin::Dhcp => {
                 self.auth.cancel(slot);
                 self.stop_session_now(slot, StopReason::IdleTimeout);
             }
@@ -220,10 +225,10 @@ impl Engine {
         self.auth.ask(slot, Question { reason, is_urgent: true, has_open_row: false }, self.last_stop(slot));
     }
 
-    /// A listed subscriber stays, and starts the next session with the next traffic.
+    /// A subscriber with a row or a lease stays, and starts the next session with the next traffic.
     pub(super) fn disconnect(&mut self, slot: Slot) {
         let binding = &self.sessions[slot];
-        if binding.origin != Origin::List {
+        if !matches!(binding.origin, Origin::List | Origin::Dhcp) {
             return self.end_now(slot, StopReason::CoaDisconnect);
         }
         if binding.has_session() {

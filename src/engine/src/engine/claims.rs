@@ -1,4 +1,4 @@
-//! A NAS's claim to an address: against its holders, and to the usage of the time that it covers.
+//! A NAS's or a lease's claim to an address: against its holders, and to the usage of the time that it covers.
 
 use std::ops::Range;
 
@@ -11,7 +11,7 @@ use crate::ownership::{
     ChargeTarget, Claimant, NasClaim, Novelty, PastAssignment, Reach, Rival, Ruling, Share, Unheld,
 };
 use crate::portion::Portion;
-use crate::session::{HeldAddress, Origin, Payer, Slot};
+use crate::session::{Claim, HeldAddress, Origin, Payer, Slot};
 
 /// What the claims of one record have brought.
 #[derive(Default)]
@@ -57,6 +57,18 @@ impl Engine {
                 _ => self.displace(rival, prefix, Claimant { user: claim.user, nas: Some(claim.nas.source) }, since),
             }
         }
+    }
+
+    /// Makes way for a lease that nothing outranks, and dates its claim.
+    pub(super) fn claim_by_lease(&mut self, prefix: Prefix, claim: &mut Claim) -> Winnings {
+        claim.since = self.ownership.reach_of_lease(prefix, claim.since);
+        let time = claim.since..Time::NEVER;
+        let mut won = Winnings::default();
+        won.addresses.push(HeldAddress { prefix, since: claim.since, is_shared: false });
+        self.withdraw(prefix, &claim.user, &time, &mut won.usage);
+        self.ownership.past.give_way(prefix, &time, self.now.time);
+        self.evict(&claim.addresses, Claimant { user: &claim.user, nas: None }, None, claim.since);
+        won
     }
 
     /// The NASes' sessions that have taken `prefix` after `time`: when, and whose flows they have.

@@ -345,6 +345,8 @@ impl Engine {
             }
         } else if let Some(plan) = self.bulk.take_list() {
             self.apply_list_chunk(plan);
+        } else if self.bulk.has_leases() {
+            self.apply_lease_chunk();
         }
     }
 

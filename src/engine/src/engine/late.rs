@@ -36,7 +36,7 @@ impl Engine {
             return self.leave_unbilled_at(portion.key, Unbilled::Limit, portion.usage);
         };
         for part in self.divide_at_boundaries(portion) {
-            if self.credit(slot, part.usage, &part.groups, part.start) && self.sources.has_nases() {
+            if self.credit(slot, part.usage, &part.groups, part.start) && self.may_hear_of_claims_late() {
                 self.note_untold(slot, part);
             }
         }

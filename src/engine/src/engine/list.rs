@@ -4,6 +4,7 @@ use types::{Name, StopReason};
 
 use super::Engine;
 use crate::bulk::CHUNK;
+use crate::dhcp::{DhcpClient, hex_key};
 use crate::list::{self, ListPlan, Revision};
 use crate::ownership::Claimant;
 use crate::plans::Plan;
@@ -17,6 +18,10 @@ impl Engine {
                 self.set_plan(user, own);
             }
             self.plan_periods();
+        } else if plan.has_clients() {
+            for (key, client) in std::iter::from_fn(|| plan.next_client()).take(CHUNK) {
+                self.set_dhcp_client(key, client);
+            }
         } else if plan.has_entries() {
             for _ in 0..CHUNK {
                 let Some(claim) = plan.next_claim(&self.sources, self.now.time) else { break };
@@ -57,18 +62,35 @@ impl Engine {
         }
     }
 
-    /// The list's own bindings get their package with their entries.
+    /// The list's own bindings get their package with their entries, and those of leases when these are repeated.
     fn set_plan(&mut self, user: Name, plan: Option<Plan>) {
         let package = plan.as_ref().and_then(|plan| plan.package.clone());
         let before = self.plans.set(user.clone(), plan).unwrap_or_default();
         if before.package != package {
             let bindings = self.sessions.bindings();
-            let is_meant = |slot: &Slot| bindings[*slot].origin != Origin::List && !bindings[*slot].is_closing();
+            let is_meant = |slot: &Slot| {
+                !matches!(bindings[*slot].origin, Origin::List | Origin::Dhcp) && !bindings[*slot].is_closing()
+            };
             for slot in bindings.by_user(&user).filter(is_meant).collect::<Vec<Slot>>() {
                 self.change_package(slot, package.clone());
             }
         }
         self.review_quotas_of(&user);
+    }
+
+    fn set_dhcp_client(&mut self, key: Name, client: Option<DhcpClient>) {
+        if let Some(DhcpClient { user, package, .. }) = &client {
+            let package = package.as_ref().or(self.plans.package(user)).cloned();
+            let directory = self.directory();
+            let is_meant = |slot: &Slot| {
+                let binding = &directory.bindings[*slot];
+                !binding.is_closing() && directory.nas_user(binding).and_then(hex_key).as_ref() == Some(&key)
+            };
+            for slot in directory.bindings.by_user(user).filter(is_meant).collect::<Vec<Slot>>() {
+                self.change_package(slot, package.clone());
+            }
+        }
+        self.dhcp_clients.set(key, client);
     }
 
     /// Returns false if there is none left.
@@ -90,6 +112,12 @@ impl Engine {
             self.open(slot, now);
             return Some(slot);
         };
+        self.revise(slot, claim);
+        Some(slot)
+    }
+
+    /// The binding has the claim's user and addresses already, and gets the rest.
+    pub(super) fn revise(&mut self, slot: Slot, claim: Claim) {
         let identity = self.sources.identity(claim.source);
         if let Some(revision) = Revision::of(claim, &self.sessions[slot], identity) {
             let session = self.sessions[slot].session_id();
@@ -101,6 +129,5 @@ impl Engine {
                 self.split_session(slot, StopReason::NasSwitch);
             }
         }
-        Some(slot)
     }
 }

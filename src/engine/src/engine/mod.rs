@@ -8,7 +8,7 @@
 //! - [`late`] bills what comes after a Stop, and [`back_billing`] what an operator claims.
 //! - [`bindings`] takes a binding through its life: what is read before a Stop.
 //! - [`addresses`] keeps its addresses, their ownership and their meters in step.
-//! - [`nas`] follows the NASes' sessions, and [`claims`] settles their claims to addresses and to usage.
+//! - [`nas`] follows the NASes' sessions and [`leases`] DHCP's, and [`claims`] settles their claims to addresses and usage.
 //! - [`decisions`] carries out what billing, an operator, a timer or a bulk job has decided, and [`list`] a new list.
 
 mod addresses;
@@ -19,6 +19,7 @@ mod claims;
 mod credit;
 mod decisions;
 mod late;
+mod leases;
 mod list;
 mod losses;
 mod nas;
@@ -44,6 +45,7 @@ use crate::bulk::{BulkJobs, CHUNK};
 use crate::commits::{Commit, CommitNumber, Commits, Urgency};
 use crate::counters::{BatchIds, CounterNormalizer};
 use crate::devices::Devices;
+use crate::dhcp::DhcpClients;
 use crate::directory::Directory;
 use crate::dyn_auth::DynAuthServer;
 use crate::events::{EventLog, EventLogExtent};
@@ -112,6 +114,7 @@ pub struct Engine {
     periods: Periods,
     upcoming: Upcoming,
     plans: Plans,
+    dhcp_clients: DhcpClients,
     accounts: Accounts,
     coa_client: CoaClient,
 
@@ -143,6 +146,7 @@ pub struct Restored {
     pub devices: Devices,
     pub periods: Option<Periods>,
     pub plans: Plans,
+    pub dhcp_clients: DhcpClients,
     pub accounts: Accounts,
     pub ledger: Ledger,
     pub back_bills: BackBills,
@@ -197,6 +201,7 @@ impl Engine {
             periods,
             upcoming,
             plans: restored.plans,
+            dhcp_clients: restored.dhcp_clients,
             accounts: restored.accounts,
             ledger: restored.ledger,
             back_bills: restored.back_bills,
@@ -477,6 +482,7 @@ impl Engine {
             gaps: &self.gaps,
             periods: &self.periods,
             plans: &self.plans,
+            dhcp_clients: &self.dhcp_clients,
             accounts: &self.accounts,
             coa_client: &self.coa_client,
             outbox: &self.outbox,
@@ -511,6 +517,10 @@ impl Engine {
 
     pub fn is_applying_list(&self) -> bool {
         self.bulk.is_applying_list()
+    }
+
+    pub fn is_applying_leases(&self) -> bool {
+        self.bulk.has_leases()
     }
 
     pub fn meters(&self) -> Meters {
@@ -617,7 +627,7 @@ impl Engine {
     fn store_keeps_up(&self) -> bool {
         self.outbox.unwritten() < CHUNK
             && self.sessions.bindings().unsaved() < 2 * MANY_BINDINGS
-            && self.accounts.unsaved() + self.plans.unsaved() < 2 * MANY_BINDINGS
+            && self.unsaved_users() < 2 * MANY_BINDINGS
             && self.events.unsaved_bytes() < 4 * MANY_BYTES
     }
 
@@ -625,7 +635,7 @@ impl Engine {
         let bindings = self.sessions.bindings();
         let has_much = bindings.unsaved() >= MANY_BINDINGS
             || bindings.unsaved_growth_bytes() >= MUCH_GROWTH
-            || self.accounts.unsaved() + self.plans.unsaved() >= MANY_BINDINGS
+            || self.unsaved_users() >= MANY_BINDINGS
             || self.events.unsaved_bytes() >= MANY_BYTES;
         let urgency = if has_much || (self.round.awaits_commit() && self.has_unsaved()) {
             Urgency::Now
@@ -639,6 +649,10 @@ impl Engine {
         self.commits.deadline(urgency, self.now.time)
     }
 
+    fn unsaved_users(&self) -> usize {
+        self.accounts.unsaved() + self.plans.unsaved() + self.dhcp_clients.unsaved()
+    }
+
     /// The outbox aside.
     fn has_unsaved(&self) -> bool {
         self.sessions.bindings().unsaved() > 0
@@ -646,7 +660,7 @@ impl Engine {
             || self.events.unsaved_bytes() > 0
             || self.ledger.has_unsaved()
             || self.accounts.has_unsaved()
-            || self.plans.unsaved() > 0
+            || self.unsaved_users() > 0
             || self.gaps.has_unsaved()
             || self.sources.has_unsaved()
             || self.ownership.has_unsaved()
@@ -659,7 +673,8 @@ impl Engine {
     fn journal_and_tables(&mut self) -> (&mut Journal, Vec<&mut dyn Journaled>) {
         let mut tables: Vec<&mut dyn Journaled> = vec![&mut self.sources, self.outbox.editions_table()];
         tables.extend([self.sessions.table(), self.batches.table(), &mut self.gaps]);
-        tables.extend([self.ledger.table(), self.back_bills.table(), &mut self.plans, &mut self.accounts]);
+        tables.extend([self.ledger.table(), self.back_bills.table(), self.plans.table(), &mut self.accounts]);
+        tables.push(&mut self.dhcp_clients);
         tables.extend(self.ownership.tables());
         tables.extend(self.nas.tables());
         tables.extend(self.counters.tables());

@@ -12,6 +12,7 @@ use super::Engine;
 use super::addresses::Release;
 use super::claims::Winnings;
 use crate::answers::Received;
+use crate::dhcp::hex_key;
 use crate::events;
 use crate::gaps::GapCause;
 use crate::nas::{
@@ -68,7 +69,7 @@ impl Engine {
                 }
                 Notice::EndedBy { user, addresses, at } => {
                     for prefix in addresses.prefixes() {
-                        self.correct_past(prefix, &user, at);
+                        self.correct_past(prefix, &self.listed_user(&user), at);
                     }
                 }
                 Notice::Gap { cause, source, from, to } => self.note_gap(cause, source, from, to),
@@ -90,12 +91,30 @@ impl Engine {
         let news = self.nas.take(record, nas, name, self.now.time);
         self.follow_nas_notices();
         match news {
-            News::Session(news) => self.follow_session(&news, record),
+            News::Session(news) => {
+                let news = SessionNews { user: self.listed_user(&news.user), ..*news };
+                let outcome = self.follow_session(&news, record);
+                self.end_if_renamed(&news);
+                outcome
+            }
             News::Late(late) => {
-                self.follow_late_record(late, record, nas);
+                self.follow_late_record(LateNews { user: self.listed_user(&late.user), ..late }, record, nas);
                 Outcome::Stale
             }
             News::Nothing => Outcome::Used,
+        }
+    }
+
+    fn listed_user(&self, user: &Name) -> Name {
+        self.dhcp_clients.named_by_nas(user).map_or(user, |client| &client.user).clone()
+    }
+
+    /// The list has another user for the session's MAC address by now. Its next record binds it in that one's name.
+    fn end_if_renamed(&mut self, news: &SessionNews) {
+        let Some(slot) = news.binding.filter(|slot| self.nas.last_record(&news.key, *slot).is_some()) else { return };
+        let is_mac = self.nas.user(&news.key).and_then(hex_key).is_some();
+        if is_mac && !self.sessions[slot].is_user(&news.user) {
+            self.end(slot, Stop::new(StopReason::ChangeSessionId, news.at), self.held_stop());
         }
     }
 
@@ -318,6 +337,10 @@ impl Engine {
         let SessionNews { key, user, addresses, previous, counts_usage, .. } = news;
         let mut claim = Claim::new(user.clone(), addresses.clone(), Origin::Nas, Some(key.nas.source), *previous);
         claim.details.nas = Some(self.nas_details(key.nas, &key.id, record, *counts_usage));
+        if let Some(client) = record.user.as_ref().and_then(|user| self.dhcp_clients.named_by_nas(user)) {
+            claim.details.package = client.package.clone();
+            claim.wants_groups = client.rating_groups;
+        }
         claim
     }
 
@@ -334,7 +357,7 @@ impl Engine {
 
     /// The binding that a claim would make, for a session that is over before it has had one.
     pub(super) fn unbound(&self, mut claim: Claim) -> Binding {
-        claim.details.package = self.plans.package(&claim.user).cloned();
+        claim.details.package = claim.details.package.or_else(|| self.plans.package(&claim.user).cloned());
         let identity = self.sources.identity(claim.source).clone();
         let mut binding = Binding::new(claim, identity, self.now.time);
         binding.has_groups = self.settings.rating_groups.are_on() && self.settings.rating_groups.default;

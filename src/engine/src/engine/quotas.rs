@@ -202,7 +202,9 @@ impl Engine {
         let restriction = step.restriction(&binding.details().restrictions)?;
         let source = restriction.source.and_then(|id| self.sources.settings(id));
         let nas = binding.nas().and_then(|details| self.nas.name(details.nas));
-        let mut attributes = source.map(|source| identifying_attributes(binding, nas, source)).unwrap_or_default();
+        let user = self.directory().nas_user(binding).unwrap_or(binding.login());
+        let mut attributes =
+            source.map(|source| identifying_attributes(binding, user, nas, source)).unwrap_or_default();
         let code = match step.action(restriction)? {
             NasAction::Coa(changes) => {
                 attributes.extend(changes);

@@ -158,8 +158,8 @@ impl Engine {
 
     /// Reads the meters that may start a session, and the flows that must be seen one by one.
     pub(super) fn take_urgent_usage(&mut self) {
-        // A list that is being applied may be about to bind the addresses that nobody holds.
-        self.read_urgent(READS_PER_TURN, !self.bulk.is_applying_list());
+        // A list or leases that are being applied may be about to bind the addresses that nobody holds.
+        self.read_urgent(READS_PER_TURN, !self.bulk.is_applying_list() && !self.bulk.has_leases());
     }
 
     pub(super) fn continue_round(&mut self) {

@@ -454,6 +454,10 @@ impl NasTracker {
         self.open.get(key).filter(|session| session.binding == Some(slot)).map(|session| session.progress.last.at)
     }
 
+    pub fn user(&self, key: &SessionKey) -> Option<&Name> {
+        self.open.get(key).map(|session| &session.progress.user)
+    }
+
     /// The bindings of the sessions that have this id, at any NAS. A service stands for its parent.
     pub fn find<'a>(&'a self, id: &'a Name) -> impl Iterator<Item = Slot> {
         self.open.with_id(id).filter_map(|(key, session)| match session.parent() {

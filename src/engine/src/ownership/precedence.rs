@@ -2,6 +2,7 @@
 //!
 //! The latest claim wins, with these exceptions:
 //! - Between NASes' sessions, [`NasClaim::against`] decides.
+//! - A lease takes only what is free, or what a lease or a first flow took; see [`Ownership::outranks_lease`].
 //! - A first flow takes only what is free, or what another first flow took under another login.
 //! - An entry of the list yields to a NAS's session of the same user; see [`crate::list`].
 //! - An operator must ask to replace a holder; see [`crate::operator`].
@@ -103,7 +104,7 @@ impl NasClaim<'_> {
             Novelty::Repeated => true,
         };
         let Some(theirs) = rival.binding.nas() else {
-            let stands = rival.binding.origin != Origin::FirstFlow && self.novelty == Novelty::Repeated;
+            let stands = outranks_lease(rival.binding) && self.novelty == Novelty::Repeated;
             return if stands { Ruling::Yield } else { Ruling::Displace };
         };
         let is_other_nas = theirs.nas != self.nas;
@@ -145,6 +146,19 @@ impl NasClaim<'_> {
 }
 
 impl Ownership {
+    /// Whether the list, a command or a NAS names the holder. A client that the list does not know takes nothing out of
+    /// a wider prefix of theirs either.
+    pub fn outranks_lease(&self, prefix: Prefix, is_listed: bool, bindings: &Bindings) -> bool {
+        let contested = self.held_around(prefix).into_iter().filter(|held| *held == prefix || !is_listed);
+        contested.flat_map(|held| self.rivals(held, bindings)).any(|slot| outranks_lease(&bindings[slot]))
+    }
+
+    /// From when a lease that began at `since` holds its address: no earlier than another holder was last heard of.
+    pub fn reach_of_lease(&self, prefix: Prefix, since: Time) -> Time {
+        let named = self.past.of(prefix).iter().filter(|past| past.user != Name::of_prefix(prefix));
+        named.map(|past| past.last_record.unwrap_or(past.until).min(past.until)).fold(since, Time::max)
+    }
+
     pub fn first_flow_claim(
         &self,
         portion: &Portion,
@@ -172,4 +186,8 @@ impl Ownership {
             None => FirstFlowClaim::Free { since: portion.start },
         }
     }
+}
+
+fn outranks_lease(binding: &Binding) -> bool {
+    matches!(binding.origin, Origin::List | Origin::Operator | Origin::Nas)
 }

@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 
 use radius::{Attributes, rfc2865, rfc2866, rfc2869};
+use types::Name;
 
 use crate::nas::NasName;
 use crate::session::Binding;
@@ -27,7 +28,12 @@ pub const IDENTIFYING: [u8; 8] = [
 ];
 
 /// Each has the NAS's own value, and is left out if that is not known. A NAS refuses a request in which any differs.
-pub fn identifying_attributes(binding: &Binding, nas: Option<&NasName>, source: &SourceSettings) -> Attributes {
+pub fn identifying_attributes(
+    binding: &Binding,
+    user: &Name,
+    nas: Option<&NasName>,
+    source: &SourceSettings,
+) -> Attributes {
     let usual: &[u8] = match (binding.nas(), source.records.user_from) {
         (Some(_), None) => &[SESSION_ID, USER_NAME],
         (Some(_), Some(_)) => &[SESSION_ID],
@@ -36,7 +42,7 @@ pub fn identifying_attributes(binding: &Binding, nas: Option<&NasName>, source: 
     let chosen = source.coa.as_ref().and_then(|coa| coa.identify.as_deref()).unwrap_or(usual);
 
     let mut known = Attributes::default();
-    known.add_name(rfc2865::USER_NAME, binding.login());
+    known.add_name(rfc2865::USER_NAME, user);
     if let Some(details) = binding.nas() {
         known.add_name(rfc2866::ACCT_SESSION_ID, &details.session_id);
         known.extend(&details.passed_on);

@@ -73,6 +73,7 @@ pub enum Origin {
     Operator,
     /// It holds nothing, and gathers usage that came after its user's Stop.
     Late,
+    Dhcp,
 }
 
 /// What most bindings do without.
@@ -314,6 +315,11 @@ impl Binding {
     /// The addresses that the binding was made with.
     pub fn own_addresses(&self) -> Addresses {
         self.addresses.iter().take(self.grant().map_or(usize::MAX, |grant| grant.own_addresses)).collect()
+    }
+
+    /// That of the lease which has made it, if one has.
+    pub fn leased_prefix(&self) -> Option<Prefix> {
+        self.addresses.prefixes().next().filter(|_| self.origin == Origin::Dhcp && !self.is_closing())
     }
 
     /// The Accept's Class replaces the NAS's.

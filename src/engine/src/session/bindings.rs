@@ -63,11 +63,12 @@ pub struct Census {
     phases: [usize; Phase::Gathering as usize + 1],
     pub with_groups: usize,
     pub listed: usize,
+    pub leased: usize,
     /// The octets in sessions that billing has yet to confirm.
     pub pending: Octets,
     /// Sessions, by their NAS-IP-Address and their source.
     sessions: BTreeMap<(Ipv4Addr, Option<SourceId>), usize>,
-    /// By source, the bindings that the list does not look after.
+    /// By source, the bindings that neither the list nor a lease looks after.
     unlisted: BTreeMap<SourceId, usize>,
 }
 
@@ -460,6 +461,7 @@ impl Census {
         }
         match (binding.origin, binding.source) {
             (Origin::List, _) => add(&mut self.listed),
+            (Origin::Dhcp, _) => add(&mut self.leased),
             (_, Some(source)) => add(self.unlisted.entry(source).or_default()),
             (_, None) => {}
         }

@@ -236,7 +236,7 @@ impl TryFrom<state::Session> for Session {
     }
 }
 
-storable_enum!(Origin => state::Origin { Nas, FirstFlow, List, Operator, Late });
+storable_enum!(Origin => state::Origin { Nas, FirstFlow, List, Operator, Late, Dhcp });
 storable_struct!(NasDetails => state::NasDetails { nas, exporter, session_id, multi_session_id, passed_on, counts_usage });
 storable_struct!(Details => state::Details {
     package, nas, grant, ask_again, interim_interval, idle_timeout, groups_by_billing, held, restrictions,

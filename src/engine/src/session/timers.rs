@@ -129,7 +129,7 @@ impl Timeouts<'_> {
         let applies = match binding.origin {
             Origin::Nas | Origin::Late => false,
             Origin::FirstFlow => binding.has_session() || matches!(binding.phase(), Phase::Off | Phase::Idle),
-            Origin::List | Origin::Operator => binding.has_session(),
+            Origin::List | Origin::Operator | Origin::Dhcp => binding.has_session(),
         };
         if !applies || timeout.is_zero() {
             return None;

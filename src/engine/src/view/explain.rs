@@ -36,6 +36,10 @@ pub struct Explanation {
     pub quotas: Vec<QuotaView>,
     /// The user's own, from the list.
     pub billing_day: Option<u8>,
+    /// The list's file, or its database. That is for the engine's caller to fill in.
+    pub list: Option<String>,
+    #[serde(default)]
+    pub is_list_a_query: bool,
     pub on_first_flow: FirstFlow,
     pub has_billing: bool,
     /// Whatever is said of billing is then said of the shadow run's file.
@@ -53,6 +57,21 @@ pub struct AddressStory {
     /// The same address, where it has a holder in another space.
     pub held_in_other_spaces: Vec<String>,
     pub unbilled: BTreeMap<Unbilled, Octets>,
+    /// The engine keeps no leases, and leaves this to its caller.
+    pub lease: Option<LeaseView>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct LeaseView {
+    pub address: Prefix,
+    /// The name of its `[[dhcp]]`.
+    pub server: String,
+    pub dhcp_id: String,
+    pub since: Timestamp,
+    /// `None` is never.
+    pub expires: Option<Timestamp>,
+    /// Of the list's row that has this `dhcp_id`.
+    pub list_line: Option<u32>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -70,6 +89,11 @@ pub struct EarlierHolder {
 pub struct BindingStory {
     pub session: SessionView,
     pub held_since: Timestamp,
+    /// Of the list's row that has made it. Like `lease`, it is for the engine's caller to fill in.
+    pub list_line: Option<u32>,
+    pub lease: Option<LeaseView>,
+    /// The MAC address under which its NAS knows the user.
+    pub nas_user: Option<String>,
     pub authorization: Authorization,
     /// When an Access-Request is sent again, at the earliest.
     pub asks_again: Option<Timestamp>,
@@ -126,6 +150,8 @@ impl View<'_> {
             addresses: self.recent_prefixes(key).prefixes().map(|prefix| self.address_story(prefix)).collect(),
             bindings: slots.map(|slot| self.binding_story(slot)).collect(),
             outbox: self.outbox.find(concerns, MAX_RECORDS, self.now),
+            list: None,
+            is_list_a_query: false,
             on_first_flow: self.settings.on_first_flow,
             has_billing: self.settings.has_billing(),
             is_shadow: self.settings.is_shadow,
@@ -190,6 +216,7 @@ impl View<'_> {
             earlier_holders: earlier_holders.collect(),
             held_in_other_spaces: self.directory.held_in_other_spaces(prefix).iter().map(Prefix::to_string).collect(),
             unbilled: self.unbilled_at(prefix),
+            lease: None,
         }
     }
 
@@ -235,6 +262,9 @@ impl View<'_> {
         BindingStory {
             session: self.session(slot),
             held_since: self.now.timestamp(binding.since),
+            list_line: None,
+            lease: None,
+            nas_user: self.directory.nas_user(binding).filter(|name| !binding.is_user(name)).map(Name::text),
             authorization,
             asks_again: binding.details().ask_again.map(|time| self.now.timestamp(time)),
             last_acknowledged: acknowledged.map(|time| self.now.timestamp(time)),

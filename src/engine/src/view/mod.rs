@@ -5,7 +5,7 @@ mod quotas;
 mod session;
 mod status;
 
-pub use explain::{Acknowledgements, AddressStory, Authorization, BindingStory, Explanation};
+pub use explain::{Acknowledgements, AddressStory, Authorization, BindingStory, Explanation, LeaseView};
 use jiff::Timestamp;
 pub use quotas::{QuotaStatus, QuotaView, RestrictionState, RestrictionView, present_of};
 pub use session::{BindingState, RawView, SessionView};
@@ -14,6 +14,7 @@ use types::{MeterKey, Now};
 
 use crate::auth::AuthClient;
 use crate::back_billing::{BackBills, ClaimView, UnbilledView, time_range, unbilled_page};
+use crate::dhcp::DhcpClients;
 use crate::directory::Directory;
 use crate::dyn_auth::DynAuthServer;
 use crate::gaps::Gaps;
@@ -44,6 +45,7 @@ pub struct View<'a> {
     pub(crate) gaps: &'a Gaps,
     pub(crate) periods: &'a Periods,
     pub(crate) plans: &'a Plans,
+    pub(crate) dhcp_clients: &'a DhcpClients,
     pub(crate) accounts: &'a Accounts,
     pub(crate) coa_client: &'a CoaClient,
     pub(crate) outbox: &'a Outbox,
@@ -56,7 +58,7 @@ pub struct View<'a> {
 
 impl View<'_> {
     pub fn has_listed_bindings(&self) -> bool {
-        self.directory.bindings.census().listed > 0 || self.plans.len() > 0
+        self.directory.bindings.census().listed > 0 || self.plans.len() > 0 || self.dhcp_clients.len() > 0
     }
 
     pub fn claims(&self) -> Vec<ClaimView> {
@@ -79,7 +81,7 @@ impl View<'_> {
     }
 
     pub fn plan_list_step(&self, planner: Box<ListPlanner>) -> Planning {
-        planner.step(self.directory, self.plans)
+        planner.step(self.directory, self.plans, self.dhcp_clients)
     }
 
     /// All the steps at once, for an engine that is not running yet.

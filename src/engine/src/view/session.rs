@@ -106,6 +106,15 @@ impl View<'_> {
         (found.map(|(slot, _)| self.list_entry(slot)).collect(), next)
     }
 
+    /// A page of the addresses that leases have bound, and where the next page begins.
+    pub fn leased_prefixes(&self, from: u32) -> (Vec<Prefix>, Option<u32>) {
+        if self.directory.bindings.census().leased == 0 {
+            return (Vec::new(), None);
+        }
+        let (bindings, next) = self.directory.bindings.page(from, SEARCH_PAGE);
+        (bindings.filter_map(|(_, binding)| binding.leased_prefix()).collect(), next)
+    }
+
     /// A page of the meters, and where the next page begins.
     pub fn meters(&self, from: u32) -> (Vec<RawView>, Option<u32>) {
         let (page, next) = self.meters.lock().raw_page(from as usize, PAGE as usize);

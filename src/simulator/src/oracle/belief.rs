@@ -175,7 +175,7 @@ impl<'a> Belief<'a> {
         let assignment = &self.history.assignments[id];
         let user = assignment.account.user.as_str();
         let is_certain = match assignment.origin {
-            Origin::Operator => true,
+            Origin::Operator | Origin::Dhcp => true,
             Origin::List if self.holder().is_some_and(|holder| holder.user == user) => return,
             Origin::List => true,
             Origin::Nas => match self.is_bound_by_nas(moment, id, since, is_interim) {

@@ -78,6 +78,8 @@ pub enum Origin {
     Nas,
     Operator,
     List,
+    /// Only in exact runs, where no tolerance asks what the gateway has heard.
+    Dhcp,
 }
 
 /// Why the books say that octets are not billed.

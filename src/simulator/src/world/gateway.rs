@@ -191,6 +191,7 @@ impl World {
         if !takes_over {
             self.apply_list_at_start();
         }
+        self.follow_leases();
         for Spooled { from, bytes, flow, arrived } in spool.unwrap_or_default() {
             let now = self.now;
             self.process().receive_spooled(from, &bytes, arrived, now);

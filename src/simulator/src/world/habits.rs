@@ -17,7 +17,7 @@ use crate::wire::{START, STOP};
 use crate::{Millis, SECOND};
 
 /// A NAS's address rests for this long between reassignments: its times are too coarse to order closer ones.
-const SHORTEST_ASSIGNMENT: Millis = 6 * SECOND;
+pub const SHORTEST_ASSIGNMENT: Millis = 6 * SECOND;
 const RESENDING: Millis = 60 * SECOND;
 
 #[derive(Clone, Copy, Debug)]
@@ -162,7 +162,7 @@ impl World {
 
     /// A flow from well within the time of one of an address's holders, present or past.
     pub(super) fn export_held_flow(&mut self, usage: Usage, group: u16) {
-        let pool = pick(&mut self.rng, [Pool::Nas, Pool::Nas, Pool::Ipv6, Pool::Town, Pool::Twin]);
+        let pool = pick(&mut self.rng, [Pool::Nas, Pool::Nas, Pool::Ipv6, Pool::Town, Pool::Twin, Pool::Dhcp]);
         let address = self.any_address(pool);
         let times = self.history.held_times(address);
         let Some(time) = times.len().checked_sub(pick(&mut self.rng, [1, 1, 1, 2, 3])).map(|index| &times[index])
@@ -172,7 +172,8 @@ impl World {
         let (first, last) = (time.start + DATING_ERROR, time.end.saturating_sub(DATING_ERROR).min(self.now));
         // A session that is over must take no other's flows before its end is heard of.
         let is_ending = |record: &NasRecord| record.concerns_end_of(address);
-        if first >= last || self.nases[self.plan.nas_of(address)].unanswered.values().any(is_ending) {
+        let is_over = || pool != Pool::Dhcp && self.nases[self.plan.nas_of(address)].unanswered.values().any(is_ending);
+        if first >= last || is_over() {
             return;
         }
         let end = if self.rng.bool() { last } else { self.rng.u64(first..=last) };

@@ -6,6 +6,7 @@
 mod billing;
 mod cluster;
 mod coa;
+mod dhcp;
 mod disk;
 mod ending;
 mod exporter;
@@ -29,6 +30,7 @@ use std::path::Path;
 pub use billing::{Billing, Deafness, Row, Trouble};
 use cluster::{Cluster, NodeEvent};
 pub use coa::Coa;
+use dhcp::Kea;
 use disk::Disk;
 pub use ending::Results;
 use engine::Transmit;
@@ -78,6 +80,7 @@ pub struct World {
     cluster: Cluster,
     pipeline: Option<Pipeline>,
     operator: Operator,
+    kea: Kea,
     coa_ports: CoaPorts,
     /// Of the user who is billed by running totals.
     running_total: Usage,
@@ -119,6 +122,8 @@ enum Event {
     },
     /// Whichever has the record of this number.
     NasIsAnswered(u64),
+    LeaseExpires(Ipv4Addr),
+    LeasesAreRead,
     NodeStarts(usize),
     AtNode(usize, NodeId, NodeEvent),
 }
@@ -142,6 +147,7 @@ impl World {
             cluster: Cluster::new(plan.nodes),
             pipeline: plan.makes_reports.then(|| Pipeline::in_memory(config.reports.clone())),
             operator: Operator::new(),
+            kea: Kea::default(),
             coa_ports: CoaPorts::default(),
             running_total: Usage::default(),
             unreleased: BTreeSet::new(),
@@ -207,6 +213,8 @@ impl World {
                     nas.take_answer(number);
                 }
             }
+            Event::LeaseExpires(address) => self.expire_lease(address),
+            Event::LeasesAreRead => self.read_leases(),
             Event::NodeStarts(node) => self.start_node(node),
             Event::AtNode(node, id, event) => self.handle_node_event(node, id, event),
         }

@@ -260,6 +260,7 @@ impl World {
                 list.push(&ListEntry { user, addresses, rating_groups: None, package: None, source: None });
             }
         }
+        self.list_dhcp_clients(&mut list);
         self.operator.applying = Some((order, rows));
         list
     }

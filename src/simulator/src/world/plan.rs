@@ -65,6 +65,8 @@ pub enum Pool {
     Twin,
     /// The first NAS does, to sessions that have an IPv4 address. On the wire they are IPv6 addresses on one link.
     Ipv6,
+    /// A DHCP server does.
+    Dhcp,
     /// The list does, for [`CROWD`] users at once.
     Crowd,
 }
@@ -73,7 +75,7 @@ pub enum Pool {
 pub struct Plan {
     pub seed: u64,
     pub denied: Vec<Tolerance>,
-    /// Only NASes act, in all their ways, and nothing but a crash's loss is tolerated.
+    /// Only NASes and DHCP act, in all their ways, and nothing but a crash's loss is tolerated.
     pub is_exact: bool,
     pub habits: Habits,
     /// Each as often as its weight.
@@ -377,6 +379,7 @@ impl Plan {
         let mut servers: Vec<String> = SERVERS[..self.servers].iter().map(server).collect();
         servers.rotate_left(servers_swapped.into());
         let tariff = self.tariff.settings();
+        let dhcp = if self.is_exact { "{ name = 'kea', kea_leases = 'in memory' }" } else { "" };
         format!(
             "gateway = {{ nas_ip = '{GATEWAY}', nas_id = 'gateway-{nas_id}' }}
 store.commit_interval = '{commit_interval}ms'
@@ -389,6 +392,7 @@ source = [
     {{ name = 'twin', address = '{twin}', nas_ip = '192.0.2.16', secret = '{SECRET}', address_space = '{twin_space}' }},
 ]
 address_space = [{{ name = 'twin' }}]
+dhcp = [{dhcp}]
 subscribers = {{ networks = ['100.64.0.0/16', '2001:db8::/32'], on_first_flow = '{first_flow}' }}
 billing = {{ timeout = '{TIMEOUT}ms', dead_after = '{DEAD_AFTER}ms', server = [{}] }}
 reports = {{ enabled = {has_reports}, time_zone = 'UTC', usage_period = '10m', top.count = 0 }}

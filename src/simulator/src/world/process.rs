@@ -128,7 +128,7 @@ impl Process {
         SimulatedHost { surroundings, time: self.engine_time(surroundings.now), outputs: Outputs::default() }
     }
 
-    fn engine_time(&self, now: Millis) -> Time {
+    pub fn engine_time(&self, now: Millis) -> Time {
         self.began.1 + Duration::from_millis(now - self.began.0)
     }
 

@@ -20,6 +20,7 @@ pub enum Action {
     Batch,
     HeldFlow,
     Nas(Pool),
+    Lease,
     NasReboot,
     NasClockStep,
     Operator,
@@ -73,8 +74,9 @@ impl Action {
         (Self::CrashStandby, 1),
     ];
 
-    pub const EXACT_WEIGHTS: [(Self, usize); 10] = [
-        (Self::HeldFlow, 36),
+    pub const EXACT_WEIGHTS: [(Self, usize); 11] = [
+        (Self::HeldFlow, 43),
+        (Self::Lease, 14),
         (Self::Nas(Pool::Nas), 20),
         (Self::Nas(Pool::CountingNas), 14),
         (Self::Nas(Pool::Town), 9),
@@ -142,6 +144,7 @@ impl World {
             Action::Batch => self.send_batch(group, usage),
             Action::HeldFlow => self.export_held_flow(usage, group),
             Action::Nas(pool) => self.move_any_subscriber(pool, usage),
+            Action::Lease => self.move_any_lease(),
             Action::NasReboot => self.restart_any_nas(),
             Action::NasClockStep => self.step_any_nas_clock(),
             Action::Operator => self.start_or_stop_any_session(),

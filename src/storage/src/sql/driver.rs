@@ -3,10 +3,11 @@
 use std::io::ErrorKind;
 use std::time::Duration;
 
-use sqlx::{AssertSqlSafe, ConnectOptions, Row};
+use futures_util::{Stream, TryStreamExt};
+use sqlx::{AssertSqlSafe, Column, ColumnIndex, ConnectOptions, Decode, Executor, Row, SqlSafeStr, Statement};
 use tokio::runtime::Runtime;
 
-use super::{DatabaseUrl, Dialect, SessionSettings, SqlError, SqlRow, SqlValue};
+use super::{DatabaseUrl, Dialect, SessionSettings, SqlError, SqlRow, SqlValue, TakeRow};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// SQLSTATE: a wrong user or password, no such database or schema, no right.
@@ -64,6 +65,56 @@ impl Driver {
             }
         })
     }
+
+    /// The names of those that the statement would give.
+    pub fn columns(&mut self, sql: &str) -> Result<Vec<String>, SqlError> {
+        let sql = AssertSqlSafe(sql).into_sql_str();
+        self.runtime.run(self.timeout, async {
+            match &mut self.server {
+                #[cfg(feature = "postgres")]
+                Server::Postgres(connection) => Ok(names(connection.prepare(sql).await?.columns())),
+                #[cfg(feature = "mysql")]
+                Server::MySql(connection) => Ok(names(connection.prepare(sql).await?.columns())),
+            }
+        })
+    }
+
+    /// By the protocol in which the server sends every type as text.
+    pub fn select(&mut self, sql: &str, take: TakeRow<'_>) -> Result<(), SqlError> {
+        let query = sqlx::raw_sql(AssertSqlSafe(sql));
+        self.runtime.run(self.timeout, async {
+            match &mut self.server {
+                #[cfg(feature = "postgres")]
+                Server::Postgres(connection) => take_all(query.fetch(connection), take).await,
+                #[cfg(feature = "mysql")]
+                Server::MySql(connection) => take_all(query.fetch(connection), take).await,
+            }
+        })?
+    }
+}
+
+fn names(columns: &[impl Column]) -> Vec<String> {
+    columns.iter().map(|column| column.name().into()).collect()
+}
+
+/// The inner error is that of `take`.
+async fn take_all<R: Row>(
+    mut rows: impl Stream<Item = sqlx::Result<R>> + Unpin,
+    take: TakeRow<'_>,
+) -> sqlx::Result<Result<(), SqlError>>
+where
+    usize: ColumnIndex<R>,
+    for<'a> &'a str: Decode<'a, R::Database>,
+{
+    while let Some(row) = rows.try_next().await? {
+        // What is not text cannot pass for a name or an address.
+        let cell =
+            |index| row.try_get_unchecked::<Option<&str>, _>(index).map_or("\u{fffd}", Option::unwrap_or_default);
+        if let Err(refusal) = take(&(0..row.len()).map(cell).collect::<Vec<&str>>()) {
+            return Ok(Err(refusal));
+        }
+    }
+    Ok(Ok(()))
 }
 
 #[cfg(feature = "postgres")]
@@ -73,7 +124,7 @@ async fn fetch_from_postgres(
     parameters: Vec<SqlValue>,
     is_kept: bool,
 ) -> sqlx::Result<Vec<SqlRow>> {
-    use sqlx::{Column, TypeInfo};
+    use sqlx::TypeInfo;
 
     let mut query = sqlx::query(AssertSqlSafe(sql)).persistent(is_kept);
     for parameter in parameters {

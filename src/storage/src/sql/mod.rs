@@ -1,4 +1,4 @@
-//! Connections to PostgreSQL and MySQL, for the state, the outputs and `reconcile`.
+//! Connections to PostgreSQL and MySQL, for the state, the outputs, the subscriber list and `reconcile`.
 
 mod connection;
 #[cfg(any(feature = "postgres", feature = "mysql"))]
@@ -6,14 +6,19 @@ mod driver;
 #[cfg(not(any(feature = "postgres", feature = "mysql")))]
 #[path = "no_driver.rs"]
 mod driver;
+mod select;
 mod url;
 mod value;
 
 use std::time::Duration;
 
 pub use connection::Connection;
+pub use select::select_read_only;
 pub use url::{DatabaseUrl, Dialect};
 pub use value::{SqlRow, SqlValue};
+
+/// It is given the cells of one row after another. An error ends the query.
+pub type TakeRow<'a> = &'a mut dyn FnMut(&[&str]) -> Result<(), SqlError>;
 
 /// How each connection to a server is set up.
 #[derive(Clone, Debug)]

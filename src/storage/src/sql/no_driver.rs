@@ -1,6 +1,6 @@
 //! Stands in for the driver in a build without databases.
 
-use super::{DatabaseUrl, SessionSettings, SqlError, SqlRow, SqlValue};
+use super::{DatabaseUrl, SessionSettings, SqlError, SqlRow, SqlValue, TakeRow};
 
 pub enum Driver {}
 
@@ -10,6 +10,14 @@ impl Driver {
     }
 
     pub fn fetch(&mut self, _: &str, _: Vec<SqlValue>, _: bool) -> Result<Vec<SqlRow>, SqlError> {
+        match *self {}
+    }
+
+    pub fn columns(&mut self, _: &str) -> Result<Vec<String>, SqlError> {
+        match *self {}
+    }
+
+    pub fn select(&mut self, _: &str, _: TakeRow<'_>) -> Result<(), SqlError> {
         match *self {}
     }
 }

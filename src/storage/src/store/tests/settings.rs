@@ -78,6 +78,7 @@ pub fn with_one_billing_server() -> Settings {
         },
         is_shadow: false,
         is_in_cluster: false,
+        follows_leases: false,
         traffic: Default::default(),
         reports: None,
     }
