@@ -17,6 +17,7 @@ import peers
 from gateway import Gateway, Setup
 from peers import Run
 from processes import OTHERS, RECEIVER, Stream, free_port, outcome, wait_until
+from subscribers import from_leases, from_query
 
 STREAM: Stream = Stream()
 
@@ -251,6 +252,18 @@ def quotas(rounds: int) -> None:
         say("  records lost", f"{lost:,} of {sent:,}")
 
 
+def dhcp(_: int) -> None:
+    """A million of Kea's leases, each named by a row of the list."""
+    with folder() as path:
+        from_leases(path, STREAM, say)
+
+
+def query(_: int) -> None:
+    """A list of a million rows from PostgreSQL, refreshed under the stream."""
+    with folder() as path, folder() as data:
+        from_query(path, data, STREAM, say)
+
+
 def in_a_group(subscribers: int) -> None:
     stream, port = STREAM.but(subscribers=subscribers, rate=500_000), free_port()
     store = f'store.url = "postgres://bench@127.0.0.1:{port}/postgres?sslmode=disable"\nstore.node = '
@@ -295,7 +308,7 @@ def standby(_: int) -> None:
     in_a_group(1_000_000)
 
 
-PARTS: dict[str, Callable[[int], None]] = {part.__name__: part for part in (compare, variants, traffic, load, crash, scale, groups, radius, standby, cycle, quotas, huge)}
+PARTS: dict[str, Callable[[int], None]] = {part.__name__: part for part in (compare, variants, traffic, load, crash, scale, groups, radius, standby, cycle, quotas, dhcp, query, huge)}
 
 
 def main() -> None:

@@ -28,6 +28,8 @@ class Setup:
     billing_port: int | None = None
     # The Unix time at which the gateway's day ends, if not the system's midnight.
     midnight: int | None = None
+    # The keys of [subscribers] that say where the list is.
+    subscribers: str = 'list = "list.csv"'
     more: str = ""
 
 
@@ -56,7 +58,7 @@ class Gateway:
             f"store.commit_interval = {setup.commit_seconds}\n"
             f'flows = {{ listen = ["127.0.0.1:{self.port}"], threads = {setup.threads} }}\n'
             f'source = [{{ name = "generator", address = "127.0.0.1", {nas} }}, {{ name = "second", address = "127.0.0.2" }}]\n'
-            f'subscribers = {{ networks = ["{stream.network}"], list = "list.csv" }}\n'
+            f'subscribers = {{ networks = ["{stream.network}"], {setup.subscribers} }}\n'
             f'accounting.interim_interval = "{setup.interim_interval}"\naccounting.swap_dir = false\n'
             f'billing.server = [{{ address = "127.0.0.1:{self.billing_port}", secret = "{SECRET}", max_rate = 0 }}]\n'
             f"limits.sessions = 20000000\n{setup.more}\n"

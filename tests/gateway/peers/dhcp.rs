@@ -65,7 +65,7 @@ impl Lan {
         self.folder.path().join(name)
     }
 
-    /// Its MAC address ends in `0` and the `letter`. Its requests have option 82, with the circuit id `port-LETTER`.
+    /// Its MAC address ends in `0` and the `letter`.
     pub fn client(&self, letter: char) -> DhcpClient {
         let host = Namespace::new(self.host.command("unshare").arg("--net"), &self.folder);
         let pid = host.0.0.id();
@@ -76,9 +76,7 @@ impl Lan {
         wait_until("the link", || self.host.shell("ip link show lan").contains("state UP"));
         wait_until("a link-local address", || host.shell("ip address show wan").contains("fe80::"));
         let stem = self.path(&format!("client-{letter}"));
-        let option_82 = format!("01:06:70:6f:72:74:2d:{:x}", u32::from(letter));
-        let settings = format!("initial-interval 1; option relay code 82 = string; send relay {option_82};");
-        fs::write(stem.with_extension("conf"), settings).unwrap();
+        fs::write(stem.with_extension("conf"), "initial-interval 1;").unwrap();
         for family in ["4", "6"] {
             fs::write(stem.with_extension(family), "").unwrap();
         }
@@ -118,7 +116,11 @@ impl Lan {
         let file = self.path(&format!("kea{family}.json"));
         fs::write(&file, json!({format!("Dhcp{family}"): settings}).to_string()).unwrap();
         let mut command = self.host.command(&format!("kea-dhcp{family}"));
-        command.arg("-c").arg(file).env("KEA_PIDFILE_DIR", self.folder.path()).env("KEA_LOCKFILE_DIR", "none");
+        command
+            .arg("-c")
+            .arg(file)
+            .env("KEA_PIDFILE_DIR", self.folder.path())
+            .env("KEA_LOCKFILE_DIR", self.folder.path());
         self.start(command, &format!("DHCP{family}_STARTED"));
     }
 
@@ -146,6 +148,14 @@ impl DhcpClient {
         if options.starts_with("-4") {
             self.host.shell("ip address replace 100.64.0.10/24 dev wan");
         }
+    }
+
+    /// Gets a lease with the option 82 that a switch would add, which dhclient cannot send.
+    pub fn connect_with_option_82(&self, hex: &str) {
+        let mut udhcpc = self.host.command("busybox");
+        let output =
+            udhcpc.args("udhcpc -f -q -n -i wan -s /bin/true -x".split(' ')).arg(format!("0x52:{hex}")).output();
+        assert!(output.as_ref().unwrap().status.success(), "{output:?}");
     }
 
     pub fn renewals(&self) -> usize {

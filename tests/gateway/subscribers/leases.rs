@@ -58,13 +58,10 @@ fn keas_one_address_passes_by_release_and_by_expiry_through_its_clean_ups_and_a_
     let (billing, mut lan) = (FreeRadius::start(), Lan::new());
     let [mut ann, mut bob, mut stranger] = ['a', 'b', 'c'].map(|letter| lan.client(letter));
     lan.start_kea4(8);
-    let file = format!("name = 'kea', kea_leases = {:?}", lan.path("leases4.csv"));
-    let mut gateway = gateway(&billing, &format!("{{ {file} }}"));
-    let by_port = Gateway::start(&format!("dhcp = [{{ {file}, identify_by = 'circuit_id' }}]"));
+    let mut gateway = gateway(&billing, &format!("{{ name = 'kea', kea_leases = {:?} }}", lan.path("leases4.csv")));
 
     let of_ann = connect(&mut ann);
     wait_for_sessions(&gateway, &["ann 100.64.0.10"]);
-    wait_for_sessions(&by_port, &["port-a 100.64.0.10"]);
     gateway.download(POOL, 1);
     wait_until("a renewal", || ann.renewals() > 0);
     wait_until("a clean-up", || fs::read_to_string(lan.path("leases4.csv.2")).is_ok_and(|file| file.contains(POOL)));
@@ -111,6 +108,22 @@ fn keas_ipv6_address_and_delegated_prefix_are_billed_to_the_user_of_the_mac_addr
             .iter()
             .any(|packet| packet.get("Delegated-IPv6-Prefix") == Some(&vec!["2001:db8:100::/56".into()]))
     );
+}
+
+#[test]
+#[ignore = "needs Kea and BusyBox; scripts/test --full runs it"]
+fn keas_record_of_option_82_names_the_client() {
+    let mut lan = Lan::new();
+    let client = lan.client('a');
+    lan.start_kea4(600);
+    client.connect_with_option_82("0106706f72742c3702060000005e0001");
+    for (identify_by, session) in [("circuit_id", "port,7 100.64.0.10"), ("remote_id", "00:00:00:5e:00:01 100.64.0.10")]
+    {
+        let file = lan.path("leases4.csv");
+        let gateway =
+            Gateway::start(&format!("dhcp = [{{ name = 'k', kea_leases = {file:?}, identify_by = '{identify_by}' }}]"));
+        wait_for_sessions(&gateway, &[session]);
+    }
 }
 
 #[test]

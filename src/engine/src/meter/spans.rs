@@ -1,13 +1,17 @@
 //! When the unread flows of a meter passed. Only meters whose holder may yet change keep that.
 
 use flow::Charge;
-use types::{ExporterId, Time, prefetch, reserve_for};
+use types::{Time, prefetch, reserve_for};
+
+use super::cell::{HELD, Meter};
 
 /// A sum of flows can be divided only as if its rate were even. So this many a second are kept apart instead.
 const FLOWS_KEPT_APART: u32 = 4096;
 
+#[derive(Default)]
 pub struct Spans {
-    pub keeps_flows_apart: bool,
+    /// While addresses are about to be bound, those that nobody holds gather all their flows for the holder to come.
+    pub gathers_unheld: bool,
     /// The earliest start and the latest end. It reaches no further than the last meter that has needed it.
     by_slot: Vec<(Time, Time)>,
     /// How many flows have been kept apart in which second.
@@ -17,16 +21,10 @@ pub struct Spans {
 
 const NONE: (Time, Time) = (Time::NEVER, Time::ZERO);
 
-impl Default for Spans {
-    fn default() -> Self {
-        Self { keeps_flows_apart: true, by_slot: Vec::new(), kept_apart: 0, second: 0 }
-    }
-}
-
 impl Spans {
     /// Returns false for a flow that is better not added to the meter's others.
     #[inline]
-    pub fn widen(&mut self, slot: u32, charge: &Charge, last: ExporterId, second: u32) -> bool {
+    pub fn widen(&mut self, slot: u32, charge: &Charge, meter: &Meter, second: u32) -> bool {
         let Charge { start, end, exporter, .. } = *charge;
         if self.by_slot.len() <= slot as usize {
             reserve_for(&mut self.by_slot, 1);
@@ -37,8 +35,9 @@ impl Spans {
             self.second = second;
             self.kept_apart = 0;
         }
-        let has_room = self.keeps_flows_apart && self.kept_apart < FLOWS_KEPT_APART;
-        if has_room && *span != NONE && (*span, last) != ((start, end), exporter) {
+        let gathers = self.gathers_unheld && meter.flags & HELD == 0;
+        let has_room = !gathers && self.kept_apart < FLOWS_KEPT_APART;
+        if has_room && *span != NONE && (*span, meter.exporter()) != ((start, end), exporter) {
             self.kept_apart += 1;
             return false;
         }

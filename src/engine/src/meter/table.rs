@@ -317,7 +317,7 @@ impl MeterTable {
         let Some((more, sum)) = added.filter(|_| !(contested || grouped && self.groups.is_full())) else {
             return self.queue_single(alone(), MAX_SINGLE_CHARGES);
         };
-        if meter.flags & TIMED != 0 && !self.spans.widen(slot, charge, meter.exporter(), second) {
+        if meter.flags & TIMED != 0 && !self.spans.widen(slot, charge, meter, second) {
             return self.queue_single(alone(), MAX_SINGLE_CHARGES);
         }
         meter.unread = sum;
@@ -519,7 +519,7 @@ impl MeterTable {
     /// Takes up to `most` single charges, and `with_meters` reads as many of the meters that may start a session.
     /// Without, those gather all their flows for a holder who is about to come.
     pub fn take_urgent(&mut self, most: usize, with_meters: bool, readings: &mut Readings) -> Urgent {
-        self.spans.keeps_flows_apart = with_meters;
+        self.spans.gathers_unheld = !with_meters;
         let charges: Vec<SingleCharge> = self.singles.drain(..most.min(self.singles.len())).collect();
         self.unread -= charges.iter().filter(|own| own.total.is_none()).map(|own| own.charge.usage.octets()).sum();
         for _ in 0..if with_meters { most } else { 0 } {

@@ -35,10 +35,16 @@ struct Lease {
     expiry: Millis,
 }
 
+impl Kea {
+    pub fn expiry(&self, address: Ipv4Addr) -> Option<Millis> {
+        self.leases.get(&address).map(|lease| lease.expiry)
+    }
+}
+
 impl World {
     pub(super) fn move_any_lease(&mut self) {
         let address = self.any_address(Pool::Dhcp);
-        if self.now < self.history.last_change(address) + SHORTEST_ASSIGNMENT {
+        if self.now < self.history.last_change(address) + SHORTEST_ASSIGNMENT || self.has_recent_flow(address) {
             return;
         }
         let newcomer = self.rng.u8(1..=CLIENTS);

@@ -169,7 +169,8 @@ impl World {
         else {
             return;
         };
-        let (first, last) = (time.start + DATING_ERROR, time.end.saturating_sub(DATING_ERROR).min(self.now));
+        let until = time.end.min(self.kea.expiry(address).unwrap_or(Millis::MAX));
+        let (first, last) = (time.start + DATING_ERROR, until.saturating_sub(DATING_ERROR).min(self.now));
         // A session that is over must take no other's flows before its end is heard of.
         let is_ending = |record: &NasRecord| record.concerns_end_of(address);
         let is_over = || pool != Pool::Dhcp && self.nases[self.plan.nas_of(address)].unanswered.values().any(is_ending);
@@ -244,12 +245,15 @@ impl World {
                 .values()
                 .any(|record| record.concerns_end_of(own) || record.concerns(own))
         };
-        let has_recent_flow = |own| self.last_flows.get(&own).is_some_and(|last| self.now < last + DATING_ERROR);
         !self.plan.is_exact
             || self.has_rested(address)
                 && !alike().any(is_unanswered)
-                && !alike().any(has_recent_flow)
+                && !alike().any(|own| self.has_recent_flow(own))
                 && !self.is_in_doubt(address)
+    }
+
+    pub(super) fn has_recent_flow(&self, address: Ipv4Addr) -> bool {
+        self.last_flows.get(&address).is_some_and(|last| self.now < last + DATING_ERROR)
     }
 
     /// While a session's flows may go to a holder whose end is unknown, no other Start may end that one and tell billing.

@@ -128,3 +128,15 @@ fn a_reading_has_the_groups_of_its_flows_in_order_and_the_rest_in_group_0() {
         assert_eq!(groups, [expected.into_iter().filter(|_| has_kept_groups).collect::<Vec<_>>()]);
     }
 }
+
+#[test]
+fn a_holders_flows_keep_their_own_times_while_other_addresses_wait_for_their_leases() {
+    let meters = meters(9);
+    meters.lock().assign(net(A), held(0, false));
+    let singles = || meters.lock().take_urgent(9, false, &mut Readings::default()).charges;
+    singles();
+    for (address, octets, age) in [(A, 1, 50), (A, 20, 2), ("100.64.0.2", 300, 50), ("100.64.0.2", 4000, 2)] {
+        download(&meters, address, octets, age);
+    }
+    assert_eq!(singles().iter().map(|single| single.charge.usage).collect::<Vec<_>>(), [usage(0, 20)]);
+}
