@@ -146,7 +146,7 @@ fn dhcp(server: &DhcpStatus) -> String {
     let skipped = counts([
         (server.outside_networks, "outside the networks"),
         (server.over_limit, "refused at the limit"),
-        (server.bad_lines as u64, "bad lines"),
+        (server.bad_lines as u64, if server.bad_lines == 1 { "bad line" } else { "bad lines" }),
     ]);
     let last = server.last_bad_line.as_ref().map(|line| format!(" ({line})")).unwrap_or_default();
     format!("{} has {}{last}", server.name, joined([plural(server.leases, "lease"), skipped]))

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use analytics::report::{Period, Role};
 use storage::export::{DATABASE, DatabaseSettings, Target};
-use types::{Stamp, count, show_duration, size};
+use types::{Stamp, plural, show_duration, size};
 
 use super::Config;
 
@@ -55,9 +55,9 @@ impl Config {
         let of_all = |bytes: f64| size((bytes * subscribers as f64) as u64);
         let more = if yearly > 0.0 { format!(", and {} more each year", of_all(yearly)) } else { String::new() };
         let disk = format!(
-            "That takes about {} of disk{more}, for {} subscribers with a session and an address a day each.",
+            "That takes about {} of disk{more}, for {} with a session and an address a day each.",
             of_all(in_all),
-            count(subscribers as u64)
+            plural(subscribers, "subscriber")
         );
         vec![kept, disk]
     }

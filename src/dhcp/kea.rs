@@ -177,9 +177,10 @@ impl KeaLog {
         }
     }
 
-    pub fn into_rows(mut self) -> Vec<LeaseRow> {
-        self.earlier.extend(self.last.into_values());
-        self.earlier
+    pub fn into_rows(self) -> Vec<LeaseRow> {
+        let mut rows: Vec<LeaseRow> = self.last.into_values().collect();
+        rows.splice(..0, self.earlier);
+        rows
     }
 }
 

@@ -16,6 +16,7 @@ use crate::settings::FirstFlow;
 impl Engine {
     /// They take effect in order, and after any list that is being applied.
     pub fn take_leases(&mut self, news: Vec<LeaseNews>) {
+        self.sessions.reserve(news.len().min(self.settings.limits.sessions));
         self.bulk.add_leases(news);
     }
 

@@ -357,12 +357,17 @@ impl Bindings {
         self.index_sessions(after.session.map(|id| (self.hasher.hash_one(id), slot)));
     }
 
+    /// Makes room for so many sessions in all. An index that grows step by step visits every binding each time.
+    pub fn reserve(&mut self, sessions: usize) {
+        let Self { slots, hasher, by_session, .. } = self;
+        by_session.reserve(sessions.saturating_sub(by_session.len()), |slot| session_hash(slots, hasher, *slot));
+    }
+
     /// Each comes with the hash of its id.
     fn index_sessions(&mut self, sessions: impl IntoIterator<Item = (u64, Slot)>) {
         let Self { slots, hasher, by_session, .. } = self;
-        let rehash = |slot: &Slot| slots[slot.0 as usize].as_ref().map_or(0, |own| hasher.hash_one(own.session_id));
         for (hash, slot) in sessions {
-            by_session.insert_unique(hash, slot, rehash);
+            by_session.insert_unique(hash, slot, |slot| session_hash(slots, hasher, *slot));
         }
     }
 
@@ -373,6 +378,10 @@ impl Bindings {
         }
         *mark = unsaved.max(*mark);
     }
+}
+
+fn session_hash(slots: &[Option<Binding>], hasher: &FixedState, slot: Slot) -> u64 {
+    slots[slot.0 as usize].as_ref().map_or(0, |own| hasher.hash_one(own.session_id))
 }
 
 impl Journaled for Bindings {

@@ -111,6 +111,10 @@ impl Sessions {
         &self.bindings
     }
 
+    pub fn reserve(&mut self, sessions: usize) {
+        self.bindings.reserve(sessions);
+    }
+
     pub fn stops(&self, reason: StopReason) -> u64 {
         self.history.stops.get(&reason).copied().unwrap_or(0)
     }
