@@ -15,7 +15,7 @@ use secrecy::{ExposeSecret, SecretString};
 use subtle::ConstantTimeEq;
 use tokio::sync::watch;
 
-use super::Failure;
+use super::{Failure, web};
 
 #[derive(Clone, Debug, Default)]
 pub struct AccessControl {
@@ -37,16 +37,16 @@ pub async fn guard(
     let changes = !request.method().is_safe();
     let verdict =
         access.check_host(request.headers(), local.to_canonical()).and_then(|()| match request.uri().path() {
-            "/healthz" if !changes => Ok(()),
+            path if !changes && (path == "/healthz" || web::is_asset(path)) => Ok(()),
             _ => access.allows(request.headers(), changes),
         });
     match verdict {
         Ok(()) => next.run(request).await,
         Err(failure) if failure.status == StatusCode::UNAUTHORIZED => {
             let challenge = if changes { "Bearer" } else { r#"Basic realm="flowtally", charset="UTF-8""# };
-            ([(WWW_AUTHENTICATE, challenge)], failure).into_response()
+            ([(WWW_AUTHENTICATE, challenge)], web::refusal(request.uri(), failure)).into_response()
         }
-        Err(failure) => failure.into_response(),
+        Err(failure) => web::refusal(request.uri(), failure),
     }
 }
 

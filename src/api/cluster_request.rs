@@ -1,6 +1,7 @@
 //! What one node asks another through the database.
 
 use storage::export::{Query, ReportsFile};
+use types::Stamp;
 
 #[derive(Debug)]
 pub enum ClusterRequest {
@@ -16,12 +17,18 @@ pub enum ClusterRequest {
         file: ReportsFile,
         offset: u64,
     },
-    /// Answered in JSON.
+    /// These three are answered in JSON.
     Gaps,
+    Subscriber(String),
+    Unbilled {
+        from: Option<Stamp>,
+        to: Option<Stamp>,
+    },
 }
 
 format::storable_enum!(ClusterRequest => format::cluster::Request {
-    Status, Sessions(key), Search(text), Holder(address), Reports(query), Copy { id, file, offset }, Gaps
+    Status, Sessions(key), Search(text), Holder(address), Reports(query), Copy { id, file, offset }, Gaps,
+    Subscriber(user), Unbilled { from, to }
 });
 
 #[cfg(test)]
@@ -30,7 +37,7 @@ mod tests {
     use format::Storable;
     use storage::export::Filter;
     use storage::export::traffic::{Dimension, TrafficQuery};
-    use types::{RatingGroup, Stamp};
+    use types::RatingGroup;
 
     use super::*;
 
@@ -49,7 +56,7 @@ mod tests {
             only: vec![(Dimension::Peer, "b".into())],
             step: Some(Level::Day),
         };
-        let requests: [(ClusterRequest, &[u8]); 5] = [
+        let requests: [(ClusterRequest, &[u8]); 7] = [
             (ClusterRequest::Status, &[0]),
             (ClusterRequest::Holder("a".into()), &[3, 1, b'a']),
             (
@@ -58,6 +65,8 @@ mod tests {
             ),
             (ClusterRequest::Reports(Query::Traffic(traffic)), &[4, 5, 1, 2, 1, 5, 1, 1, 1, b'b', 1, 2]),
             (ClusterRequest::Copy { id: 7, file: ReportsFile::Database, offset: 128 }, &[5, 7, 1, 128, 1]),
+            (ClusterRequest::Subscriber("a".into()), &[7, 1, b'a']),
+            (ClusterRequest::Unbilled { from: Some(Stamp(5)), to: None }, &[8, 1, 5, 0]),
         ];
         for (request, bytes) in requests {
             assert_eq!(request.to_bytes(), bytes, "{request:?}");

@@ -17,7 +17,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinHandle;
 
 use super::extract::Gateway;
-use super::{ClusterRequest, Control, Failure, search};
+use super::{ClusterRequest, Control, Failure, search, unbilled};
 
 /// Of a copy, in one answer.
 const PIECE_BYTES: u64 = 8 << 20;
@@ -91,6 +91,8 @@ async fn answer(control: &Control, question: &[u8], copies: &mut Copies) -> Resu
         ClusterRequest::Gaps => serde_json::to_vec(&control.query(Query::ListGaps).await?),
         ClusterRequest::Sessions(key) => serde_json::to_vec(&search::by_key(control, &key).await?),
         ClusterRequest::Search(text) => serde_json::to_vec(&search::by_text(control, &text).await?),
+        ClusterRequest::Subscriber(user) => serde_json::to_vec(&search::subscriber(control, &user).await?.first()),
+        ClusterRequest::Unbilled { from, to } => serde_json::to_vec(&unbilled::summary(control, from, to).await?),
         ClusterRequest::Holder(address) => {
             serde_json::to_vec(&search::holder(control, address.parse().map_err(Failure::invalid)?).await?)
         }

@@ -170,7 +170,7 @@ impl Control {
         let refused = self.settings_error.borrow().clone().or_else(|| self.list.borrow().error.clone());
         let list = self.list.borrow().status.clone();
         let engine = self.query(Query::Status).await?;
-        let recent = self.trends.lock().update(Totals::of(flows, &engine.books), Instant::now());
+        let recent = self.trends.lock().update(Totals::of(flows, &engine), Instant::now());
 
         let status = Status {
             version: env!("CARGO_PKG_VERSION").into(),
@@ -230,6 +230,15 @@ impl Control {
         if self.readers.begin_refresh(REFRESH_INTERVAL) {
             let _ = tokio::time::timeout(REFRESH_INTERVAL, self.catch_up(true, user, REFRESH_INTERVAL)).await;
         }
+    }
+
+    /// The same for a page that must know whether it has all that has happened, and returns that.
+    pub(super) async fn refresh_reports_now(&self, cycles: bool, user: Option<Name>) -> bool {
+        let refresh = async {
+            self.readers.take_turn().await;
+            self.catch_up(cycles, user, REFRESH_INTERVAL).await
+        };
+        matches!(tokio::time::timeout(REFRESH_INTERVAL, refresh).await, Ok(Ok(true)))
     }
 
     /// Reads the reports on a thread that yields to all others. `read` is given the calendar and the time.

@@ -1,7 +1,7 @@
 //! The engine's explanation, with the leases and the list's lines that the engine does not keep.
 
 use engine::query::Query;
-use engine::{Explanation, Key, LeaseView, Origin};
+use engine::{Explanation, Key, LeaseView, Origin, SubscriberView};
 use types::{Name, Prefix};
 
 use super::{Control, Failure};
@@ -9,6 +9,19 @@ use super::{Control, Failure};
 impl Control {
     pub async fn explain(&self, key: Key) -> Result<Explanation, Failure> {
         let mut story = self.query(|reply| Query::Explain { key, reply }).await?;
+        self.add_leases_and_lines(&mut story).await;
+        Ok(story)
+    }
+
+    /// `user` is a name as it is shown.
+    pub(super) async fn subscriber(&self, user: &str) -> Result<SubscriberView, Failure> {
+        let found = self.query(|reply| Query::ShowSubscriber { user: user.into(), reply }).await?;
+        let mut subscriber = found.ok_or_else(|| Failure::invalid("that is no user's name"))?;
+        self.add_leases_and_lines(&mut subscriber.explanation).await;
+        Ok(subscriber)
+    }
+
+    async fn add_leases_and_lines(&self, story: &mut Explanation) {
         for address in &mut story.addresses {
             address.lease = self.lease_of(&address.address).await;
         }
@@ -30,7 +43,6 @@ impl Control {
             story.list = Some(list.origin.clone());
             story.is_list_a_query = list.is_query;
         }
-        Ok(story)
     }
 
     async fn lease_of(&self, address: &str) -> Option<LeaseView> {

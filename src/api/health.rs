@@ -14,7 +14,7 @@ use super::Status;
 use super::extract::Gateway;
 use super::trends::{Totals, WINDOW};
 
-const ENGINE_TIMEOUT: Duration = Duration::from_secs(5);
+pub(super) const ENGINE_TIMEOUT: Duration = Duration::from_secs(5);
 /// Fewer flow records show no trend.
 const ENOUGH_RECORDS: u64 = 100;
 const MAX_LOST_SHARE: f64 = 0.001;
@@ -60,6 +60,7 @@ pub enum ProblemKind {
     AuthorizationUnanswered,
     NasNotObeying,
     SourceSilent,
+    UnknownSenders,
     NothingMetered,
     MostlyUnbilled,
     LosingFlows,
@@ -82,7 +83,7 @@ pub struct Brief {
 
 impl ProblemKind {
     /// All that a gateway which answers can have.
-    pub const ALL: [Self; 19] = [
+    pub const ALL: [Self; 20] = [
         Self::DatabaseAway,
         Self::StoreFailing,
         Self::BooksUnbalanced,
@@ -93,6 +94,7 @@ impl ProblemKind {
         Self::AuthorizationUnanswered,
         Self::NasNotObeying,
         Self::SourceSilent,
+        Self::UnknownSenders,
         Self::NothingMetered,
         Self::MostlyUnbilled,
         Self::LosingFlows,
@@ -203,6 +205,16 @@ impl Health {
         for source in sources.iter().filter(|source| is_silent(source)) {
             let text = format!("No flows come from the source {}.", source.name);
             self.add(ProblemKind::SourceSilent, text, "Check its flow export, and any firewall.");
+        }
+        if recent.from_unknown_senders > 0 {
+            let datagrams = plural(recent.from_unknown_senders, "datagram");
+            let text =
+                format!("In the last quarter of an hour, {datagrams} came from unknown senders, and billed nothing.");
+            self.add(
+                ProblemKind::UnknownSenders,
+                text,
+                "The log names them: add a [[source]] for each, or block them.",
+            );
         }
         if recent.records >= ENOUGH_RECORDS && recent.metered_datagrams == 0 {
             let text =

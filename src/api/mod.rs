@@ -19,10 +19,13 @@ mod routes;
 mod search;
 mod server;
 mod statements;
+mod story;
 mod traffic;
 mod trends;
+mod unbilled;
 mod views;
 mod web;
+mod wording;
 
 pub use access::AccessControl;
 pub use cluster_request::ClusterRequest;
@@ -36,6 +39,7 @@ pub use report_readers::ReportReaders;
 pub use routes::{ClaimOrder, TopUp};
 pub use server::{ControlSocket, HttpListener, SocketFile};
 pub use statements::{StatementView, add_gaps_if_open};
+pub use story::{Story, restriction};
 pub use traffic::{TrafficOptions, TrafficReport};
 pub use trends::Trends;
 pub use views::{

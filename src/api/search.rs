@@ -1,11 +1,21 @@
-//! Finding sessions: on this node, or by asking the active nodes.
+//! Finding sessions and subscribers: on this node, or by asking the active nodes.
 
 use engine::query::{AddressView, Query};
-use engine::{Key, SessionView};
+use engine::{Key, SessionView, SubscriberView};
+use serde::{Deserialize, Serialize};
+use storage::export::MAX_FOUND;
+use types::{Name, Search};
 
 use super::{ClusterRequest, Control, Failure, Holder};
 
-pub const MAX_FOUND: usize = 100;
+#[derive(Serialize, Deserialize)]
+pub struct Presence {
+    /// Where another node has answered.
+    pub cluster: Option<String>,
+    pub view: SubscriberView,
+    /// Whether they have the user's traffic up to now.
+    pub are_reports_fresh: bool,
+}
 
 /// Empty if the key names none.
 pub async fn by_key(control: &Control, text: &str) -> Result<Vec<SessionView>, Failure> {
@@ -16,30 +26,36 @@ pub async fn by_key(control: &Control, text: &str) -> Result<Vec<SessionView>, F
     show(control, key).await
 }
 
-/// Exact matches come first, and then the users who have `typed` in their name.
+/// The bindings that [`Search`] finds, exact matches first. One more than [`MAX_FOUND`] shows that there are more.
 pub async fn by_text(control: &Control, typed: &str) -> Result<Vec<SessionView>, Failure> {
     if control.all_clusters || control.is_standby() {
         return on_active_nodes(control, ClusterRequest::Search(typed.into())).await;
     }
+    let search = Search::new(typed);
     let mut found = Vec::new();
-    for text in [typed.into(), format!("user={typed}"), format!("session={typed}")] {
-        if found.is_empty()
-            && let Ok(key) = text.parse()
-        {
-            found = show(control, key).await?;
-        }
+    let mut next = Some(0);
+    while let Some(from) = next.filter(|_| found.len() <= MAX_FOUND) {
+        let limit = MAX_FOUND + 1 - found.len();
+        let page;
+        (page, next) =
+            control.query(|reply| Query::SearchSessions { search: search.clone(), from, limit, reply }).await?;
+        found.extend(page);
     }
-    let mut from = Some(0);
-    let exact: Vec<Vec<String>> = found.iter().map(|session| session.addresses.clone()).collect();
-    while let Some(at) = from.filter(|_| found.len() < MAX_FOUND) {
-        let text = typed.to_string();
-        let (page, next) =
-            control.query(|reply| Query::SearchSessions { text, from: at, limit: MAX_FOUND, reply }).await?;
-        found.extend(page.into_iter().filter(|session| !exact.contains(&session.addresses)));
-        from = next;
-    }
-    found.truncate(MAX_FOUND);
     Ok(found)
+}
+
+/// What each cluster has of a user, once its reports have been brought up to date.
+pub async fn subscriber(control: &Control, user: &str) -> Result<Vec<Presence>, Failure> {
+    if control.all_clusters || control.is_standby() {
+        let answers = control.ask_clusters::<Presence>(ClusterRequest::Subscriber(user.into())).await?;
+        if control.is_standby() {
+            control.refresh_reports_now(false, None).await;
+        }
+        let of_cluster = |(cluster, own): (String, Presence)| Presence { cluster: Some(cluster), ..own };
+        return Ok(answers.into_iter().map(of_cluster).collect());
+    }
+    let are_reports_fresh = control.refresh_reports_now(false, Name::new(user).ok()).await;
+    Ok(vec![Presence { cluster: None, view: control.subscriber(user).await?, are_reports_fresh }])
 }
 
 /// Who holds an address on this node.

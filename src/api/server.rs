@@ -13,7 +13,6 @@ use std::time::Duration;
 use axum::Router;
 use axum::extract::Request;
 use axum::middleware::{Next, from_fn, from_fn_with_state};
-use axum::response::IntoResponse;
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
@@ -25,7 +24,7 @@ use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::timeout;
 use tracing::warn;
 
-use super::{Control, Failure, access, routes};
+use super::{Control, Failure, access, routes, web};
 use crate::net::with_short_path;
 
 /// Past the first bound a client can only ask for the status. Past the second, the oldest of those makes room.
@@ -142,7 +141,10 @@ async fn serve<S: AsyncRead + AsyncWrite + Unpin + Send + 'static, F: Future<Out
         if matches!(request.uri().path(), "/v1/status" | "/healthz") {
             return next.run(request).await;
         }
-        Failure::unavailable(format!("{what} has {max_clients} clients already; try again")).into_response()
+        web::refusal(
+            request.uri(),
+            Failure::unavailable(format!("{what} has {max_clients} clients already; try again")),
+        )
     });
     let mut served = JoinSet::new();
     let mut surplus = JoinSet::new();

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use engine::BooksView;
+use engine::EngineStatus;
 use types::Unbilled;
 
 use crate::net::FlowCounts;
@@ -11,7 +11,7 @@ use crate::net::FlowCounts;
 pub const WINDOW: Duration = Duration::from_secs(15 * 60);
 const SAMPLE_EVERY: Duration = Duration::from_secs(15);
 /// Usage under these reasons was meant to be billed.
-const FAULTS: [Unbilled; 4] = [Unbilled::NoSession, Unbilled::Late, Unbilled::Limit, Unbilled::Implausible];
+pub const FAULTS: [Unbilled; 4] = [Unbilled::NoSession, Unbilled::Late, Unbilled::Limit, Unbilled::Implausible];
 
 /// The first sample is the latest that is no younger than the window, or else that of the start.
 pub struct Trends(VecDeque<(Instant, Totals)>);
@@ -24,13 +24,15 @@ pub struct Totals {
     pub lost_records: u64,
     pub lost_datagrams: u64,
     pub kernel_drops: u64,
+    /// Datagrams of flows or of RADIUS accounting that no source has sent.
+    pub from_unknown_senders: u64,
     pub seen_octets: u128,
     pub faulty_octets: u128,
 }
 
 impl Trends {
-    pub fn new(flows: FlowCounts, books: &BooksView) -> Self {
-        Self([(Instant::now(), Totals::of(flows, books))].into())
+    pub fn new(flows: FlowCounts, engine: &EngineStatus) -> Self {
+        Self([(Instant::now(), Totals::of(flows, engine))].into())
     }
 
     pub fn is_sample_due(&self, now: Instant) -> bool {
@@ -50,9 +52,10 @@ impl Trends {
 }
 
 impl Totals {
-    pub fn of(flows: FlowCounts, books: &BooksView) -> Self {
+    pub fn of(flows: FlowCounts, engine: &EngineStatus) -> Self {
         let FlowCounts { records, datagrams, metered_datagrams, lost_records, lost_datagrams, kernel_drops, .. } =
             flows;
+        let books = &engine.books;
         let faulty_octets = FAULTS.iter().filter_map(|reason| books.unbilled.get(reason)).map(|octets| octets.0).sum();
         let seen_octets = books.seen.0;
         Self {
@@ -62,6 +65,7 @@ impl Totals {
             lost_records,
             lost_datagrams,
             kernel_drops,
+            from_unknown_senders: flows.unknown_senders + engine.unknown_nas_senders,
             seen_octets,
             faulty_octets,
         }
@@ -75,6 +79,7 @@ impl Totals {
             lost_records: self.lost_records.saturating_sub(earlier.lost_records),
             lost_datagrams: self.lost_datagrams.saturating_sub(earlier.lost_datagrams),
             kernel_drops: self.kernel_drops.saturating_sub(earlier.kernel_drops),
+            from_unknown_senders: self.from_unknown_senders.saturating_sub(earlier.from_unknown_senders),
             seen_octets: self.seen_octets.saturating_sub(earlier.seen_octets),
             faulty_octets: self.faulty_octets.saturating_sub(earlier.faulty_octets),
         }

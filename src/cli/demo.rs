@@ -29,8 +29,7 @@ const SECRET: &str = "demo";
 const CAPPED: &str = "subscriber-3";
 /// Of the demo's duration. A subscriber's traffic is about three times that.
 const CAP_PER_SECOND: u64 = 400_000;
-const NOTICE: &str =
-    "This is the demo. Its week of history is generated, and so is the traffic of its present sessions.";
+const NOTICE: &str = "This is the demo. Its history is generated, and so is the traffic of its present sessions.";
 const TICK: Duration = Duration::from_millis(100);
 const TICKS_PER_REPORT: u32 = 20;
 
@@ -84,7 +83,7 @@ pub async fn run(options: &DemoOptions, out: &mut Output) -> Result<(), Error> {
     let _log = log::init(LogFormat::Text, LogLevel::Error, Some(LogLevel::Error));
     let config = Config::load(&path)?;
     std::fs::create_dir(&config.fixed.places.state_dir).map_err(failed)?;
-    history::generate_week(&config.reports, unix_stamp())?;
+    history::generate(&config.reports, unix_stamp(), CAPPED)?;
     let mut daemon = Daemon::start(config, Inherited::nothing().map_err(failed)?, Some(NOTICE)).await?;
     let control = daemon.control().clone();
     let mut demo =
@@ -124,7 +123,7 @@ impl Demo<'_> {
             );
             say!(self.out, "{CAPPED} has a cap. When it is reached, a test NAS is told to slow the subscriber down.");
             if let Some(address) = control.listeners.http {
-                say!(self.out, "Its dashboard, with a week of generated history, is at http://{address}/");
+                say!(self.out, "Its dashboard, with weeks of generated history, is at http://{address}/");
             }
             say!(
                 self.out,

@@ -1,13 +1,12 @@
 //! `quota …`.
 
-use engine::{QuotaView, RestrictionState, RestrictionView};
-use types::escaped;
+use engine::QuotaView;
 
 use super::Error;
 use super::arguments::{KeyArgument, QuotaCommand};
 use super::client::{Client, segment};
 use super::output::{Output, plural, relative, say, size, time, word};
-use crate::api::TopUp;
+use crate::api::{TopUp, restriction};
 
 pub fn run(client: &Client, command: QuotaCommand, out: &mut Output) -> Result<(), Error> {
     match command {
@@ -22,35 +21,6 @@ pub fn run(client: &Client, command: QuotaCommand, out: &mut Output) -> Result<(
             client.post(&format!("/v1/quotas/{}/add", segment(&key)), body)?.print_each(out, show)
         }
     }
-}
-
-/// In sentences, for `explain`.
-pub fn explain(quota: &QuotaView, out: &mut Output) -> Result<(), Error> {
-    let verdict = if quota.exceeded { ", so it is exceeded until" } else { ", which begins anew at" };
-    let (used, volume) = (size(quota.used), size(quota.volume));
-    say!(
-        out,
-        "{} has used {used} of the {volume} of the quota {}{verdict} {}.",
-        escaped(&quota.user),
-        quota.name,
-        time(quota.period_end)
-    );
-    for session in &quota.sessions {
-        say!(out, "{}", restriction(session));
-    }
-    Ok(())
-}
-
-pub fn restriction(session: &RestrictionView) -> String {
-    let source = session.source.as_deref().map(|name| format!(" at {name}")).unwrap_or_default();
-    let state = match (session.state, &session.problem) {
-        (RestrictionState::Applied, _) => "is restricted; the NAS has acknowledged it".into(),
-        (RestrictionState::Applying, None) => "is about to be restricted".into(),
-        (RestrictionState::Restoring, None) => "is about to be restored".into(),
-        (RestrictionState::Applying, Some(problem)) => format!("should be restricted, but {problem}"),
-        (RestrictionState::Restoring, Some(problem)) => format!("should be restored, but {problem}"),
-    };
-    format!("The session on {}{source} {state}.", session.addresses.join(", "))
 }
 
 fn show(quota: &QuotaView, out: &mut Output) -> Result<(), Error> {

@@ -122,7 +122,7 @@ impl RoleRuntime {
         let addresses = listeners.addresses_with(&shared.listeners)?;
         let ActiveListeners { tcp, rdr, nas, coa, kept } = listeners;
         let kernel_drops = shared.receivers.iter().map(|receiver| receiver.kernel_drops()).sum();
-        let trends = Trends::new(FlowCounts { kernel_drops, ..FlowCounts::default() }, &engine.view().status().books);
+        let trends = Trends::new(FlowCounts { kernel_drops, ..FlowCounts::default() }, &engine.view().status());
         let links = watch::Sender::new(config.links.clone());
         let dictionary = watch::Sender::new(config.dictionary.clone());
         let access = watch::Sender::new(config.access.clone());

@@ -1,17 +1,20 @@
-//! A made-up week for the demo's dashboard. It goes through the real stages, as a gateway's log would.
+//! A made-up past for the demo's dashboard. It goes through the real stages, as a gateway's log would.
 
 use std::f64::consts::TAU;
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 
-use analytics::report::{Calendar, Event, EventRow, Finished, Reading, ReportError};
+use analytics::report::{Boundary, Calendar, Event, EventRow, Finished, Held, Reading, ReportError};
 use analytics::traffic::{Cells, Key, Labels, Net, Peer, SLICE, Volume};
 use storage::export::{self, Pipeline};
 use storage::store::{Events, StoreError};
-use types::{Groups, Name, RatingGroup, SessionIds, Stamp, StopReason, Traffic, Usage};
+use types::{Groups, Name, Prefix, RatingGroup, SessionIds, Stamp, StopReason, Time, Traffic, Usage};
 
+/// Of traffic slices, and of sessions.
 const WEEK: u32 = 7 * 86_400;
+const WEEKS: u32 = 5 * WEEK;
 const SUBSCRIBERS: u32 = 16;
+const ADDRESSES: u8 = 40;
 /// Each with its mean rate in bits a second, the hour of its peak, and how much of it goes out.
 const CUSTOMERS: [(&str, f64, f64, f64); 3] =
     [("residential", 9e8, 21.0, 0.15), ("business", 4e8, 12.0, 0.5), ("campus", 2e8, 15.0, 0.8)];
@@ -35,24 +38,33 @@ impl Events for Log {
     }
 }
 
-/// Leaves the records of the week before `now` in the queues, for the gateway to write when it starts.
-pub fn generate_week(settings: &Arc<export::Settings>, now: Stamp) -> Result<(), ReportError> {
+/// Leaves the records of the weeks before `now` in the queues, for the gateway to write when it starts. The `newcomer`
+/// has none.
+pub fn generate(settings: &Arc<export::Settings>, now: Stamp, newcomer: &str) -> Result<(), ReportError> {
     let calendar = &settings.stages.calendar;
     let mut rng = fastrand::Rng::with_seed(7);
     let mut ids = SessionIds::new(0x6e4a_91c7_d20b_35f8);
     let end = now.0 - now.0 % SLICE;
     let mut log = Log(Vec::new());
-    for start in (end - WEEK..=end).step_by(SLICE as usize).map(Stamp) {
+    for start in (end - WEEKS..=end).step_by(SLICE as usize).map(Stamp) {
         let arrived = Stamp(start.0 + SLICE).min(now);
-        let is_attack = (96..100).contains(&((end - start.0) / SLICE));
-        let mut events = vec![traffic(start, arrived.0 - start.0, is_attack, calendar, &mut rng)];
-        if start.0 == end - WEEK || start.0 % 3600 == 0 {
-            events.insert(0, Event::Cut(start));
+        let mut events = Vec::new();
+        if settings.stages.billing_periods.around(None, start).0 == start {
+            let boundary = Boundary { at: Time::from_millis(start.0.into()), ends: start, begins: start };
+            events.extend([Event::PeriodEnded(boundary), Event::PeriodClosed(boundary, Vec::new())]);
+        } else if start.0 == end - WEEKS || start.0 % 3600 == 0 {
+            events.push(Event::Cut(start));
+        }
+        if start.0 >= end - WEEK {
+            let is_attack = (96..100).contains(&((end - start.0) / SLICE));
+            events.push(traffic(start, arrived.0 - start.0, is_attack, calendar, &mut rng));
         }
         if start.0 % 1800 == 0 {
-            events.extend(session(start, &mut ids, &mut rng));
+            events.extend(session(start, newcomer, &mut ids, &mut rng).into_iter().flatten());
         }
-        log.0.push(EventRow { next: log.0.len() as u64 + 1, arrived, events });
+        if !events.is_empty() {
+            log.0.push(EventRow { next: log.0.len() as u64 + 1, arrived, events });
+        }
     }
     let mut pipeline = Pipeline::open(settings.clone())?;
     while pipeline.step(&mut log, now)? {}
@@ -80,7 +92,7 @@ fn traffic(start: Stamp, seconds: u32, is_attack: bool, calendar: &Calendar, rng
     Event::Traffic(vec![(start, cells.pack(&labels))])
 }
 
-fn session(stopped: Stamp, ids: &mut SessionIds, rng: &mut fastrand::Rng) -> Option<Event> {
+fn session(stopped: Stamp, newcomer: &str, ids: &mut SessionIds, rng: &mut fastrand::Rng) -> Option<[Event; 2]> {
     let number = rng.u32(1..=SUBSCRIBERS);
     let session_time = rng.u32(600..1800);
     let mut groups = Groups::default();
@@ -92,7 +104,7 @@ fn session(stopped: Stamp, ids: &mut SessionIds, rng: &mut fastrand::Rng) -> Opt
     let reading = Reading {
         dating: None,
         session: ids.issue(),
-        user: Name::new(format!("subscriber-{number}")).ok()?,
+        user: Name::new(Some(format!("subscriber-{number}")).filter(|user| user != newcomer)?).ok()?,
         package: None,
         source: Some("generated".into()),
         started: Stamp(stopped.0 - session_time),
@@ -101,8 +113,16 @@ fn session(stopped: Stamp, ids: &mut SessionIds, rng: &mut fastrand::Rng) -> Opt
         passed_on: Default::default(),
     };
     let reason = if rng.bool() { StopReason::IdleTimeout } else { StopReason::UserRequest };
+    let prefix = Prefix::from(IpAddr::from([100, 64, 1, rng.u8(1..=ADDRESSES)]));
+    let held = Held {
+        prefix,
+        user: reading.user.clone(),
+        source: reading.source.clone(),
+        from: reading.started,
+        until: stopped,
+    };
     let finished = Finished {
-        addresses: [types::Prefix::from(std::net::IpAddr::from([100, 64, 1, number as u8]))].into_iter().collect(),
+        addresses: [prefix].into_iter().collect(),
         nas_ip: Ipv4Addr::new(192, 0, 2, 1),
         nas_id: Name::new("flowtally").ok()?,
         nas_session: None,
@@ -112,5 +132,5 @@ fn session(stopped: Stamp, ids: &mut SessionIds, rng: &mut fastrand::Rng) -> Opt
         cause: reason.cause(),
         has_stop: true,
     };
-    Some(Event::Finished(reading, finished))
+    Some([Event::Finished(reading, finished), Event::Held(held)])
 }

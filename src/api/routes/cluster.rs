@@ -11,7 +11,7 @@ use utoipa::IntoParams;
 
 use crate::api::extract::{Answer, Gateway, Named, Options};
 use crate::api::openapi::DocumentedRouter;
-use crate::api::{ClusterView, DaemonRequest, Failure, HandedOver};
+use crate::api::{ClusterView, DaemonRequest, Failure, HandedOver, web};
 
 /// A standby has its own settings, reports and outputs.
 const ON_A_STANDBY: [&str; 12] = [
@@ -52,7 +52,7 @@ pub fn describe(api: &mut DocumentedRouter) {
 pub async fn refuse_on_a_standby(State(control): Gateway, request: Request, next: Next) -> Response {
     if control.engine.is_closed() {
         // A connection that is kept open would stay with the engine of the role before.
-        return ([(CONNECTION, "close")], Failure::shutting_down()).into_response();
+        return ([(CONNECTION, "close")], web::refusal(request.uri(), Failure::shutting_down())).into_response();
     }
     let route = request.uri().path().strip_prefix("/v1/");
     let asks_all = request.method().is_safe() && request.uri().query() == Some("all_groups=true");

@@ -15,7 +15,7 @@ use std::sync::Arc;
 
 use axum::Router;
 use axum::extract::DefaultBodyLimit;
-use axum::http::StatusCode;
+use axum::http::{StatusCode, Uri};
 use axum::middleware::from_fn_with_state;
 use axum::routing::{get, post};
 
@@ -25,7 +25,6 @@ use super::openapi::DocumentedRouter;
 use super::{Control, Failure, MAX_BODY, cluster_rpc, health, metrics, web};
 
 pub fn router(control: Arc<Control>) -> Router {
-    let no_route = || Failure::new(StatusCode::NOT_FOUND, "there is no such route; /v1/openapi.json describes them");
     let mut api = DocumentedRouter::default();
     status::describe(&mut api);
     sessions::describe(&mut api);
@@ -42,9 +41,15 @@ pub fn router(control: Arc<Control>) -> Router {
         .route("/healthz", get(health::check))
         .route("/metrics", get(metrics::scrape))
         .route("/internal/cluster-rpc", post(cluster_rpc::forward))
-        .fallback(async move || no_route())
-        .method_not_allowed_fallback(async || {
-            Failure::new(StatusCode::METHOD_NOT_ALLOWED, "this route takes another method")
+        .fallback(async |uri: Uri| {
+            let cause = match web::is_for_programs(&uri) {
+                true => "there is no such route; /v1/openapi.json describes them",
+                false => "there is no such page; check the address, or choose a page above",
+            };
+            web::refusal(&uri, Failure::new(StatusCode::NOT_FOUND, cause))
+        })
+        .method_not_allowed_fallback(async |uri: Uri| {
+            web::refusal(&uri, Failure::new(StatusCode::METHOD_NOT_ALLOWED, "this route takes another method"))
         })
         .layer(from_fn_with_state(control.clone(), cluster::refuse_on_a_standby))
         .layer(DefaultBodyLimit::max(MAX_BODY))

@@ -1,40 +1,85 @@
-//! What all pages have: the frame around them, and the pieces that they are made of.
+//! What stands around every page.
 
-use analytics::report::Calendar;
 use axum::http::StatusCode;
 use axum::response::{Html, IntoResponse, Response};
-use maud::{DOCTYPE, Markup, Render, html};
-use types::{Octets, Stamp, count, escaped, show_duration, size};
+use maud::{DOCTYPE, Markup, html};
+use types::escaped;
 
-use crate::api::{Control, Failure};
-use crate::net::unix_stamp;
+use super::notice::{Notice, Tone};
+use super::pieces::{choices, link, text};
+use super::viewer::Viewer;
+use crate::api::Failure;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Section {
     Overview,
-    Sessions,
+    Search,
+    Unbilled,
     Traffic,
     Top,
 }
 
-pub const SECTIONS: [(Section, &str, &str); 4] = [
-    (Section::Overview, "/", "Overview"),
-    (Section::Sessions, "/sessions", "Sessions"),
-    (Section::Traffic, "/traffic", "Traffic"),
-    (Section::Top, "/top", "Top subscribers"),
-];
+impl Section {
+    pub const ALL: [Self; 5] = [Self::Overview, Self::Search, Self::Unbilled, Self::Traffic, Self::Top];
 
-/// A name that somebody else has chosen. It can neither hide characters nor reorder what stands beside it.
-pub struct Text<'a>(pub &'a str);
+    pub fn path(self) -> &'static str {
+        match self {
+            Self::Overview => "/",
+            Self::Search => "/sessions",
+            Self::Unbilled => "/unbilled",
+            Self::Traffic => "/traffic",
+            Self::Top => "/top",
+        }
+    }
 
-impl Render for Text<'_> {
-    fn render(&self) -> Markup {
-        html! { bdi { (escaped(self.0)) } }
+    fn name(self) -> &'static str {
+        match self {
+            Self::Overview => "Overview",
+            Self::Search => "Search",
+            Self::Unbilled => "Unbilled",
+            Self::Traffic => "Traffic",
+            Self::Top => "Top",
+        }
     }
 }
 
-pub fn page(control: &Control, section: Section, title: &str, content: Result<Markup, Failure>) -> Response {
+pub fn page(viewer: &Viewer, section: Section, title: &str, content: Result<Markup, Failure>) -> Response {
     let status = content.as_ref().err().map_or(StatusCode::OK, |failure| failure.status);
+    let main = html! {
+        @if let Some(notice) = viewer.notice { (Notice::new(Tone::Plain, notice)) }
+        .heading {
+            h1 { (text(title)) }
+            @if section != Section::Overview { (cluster_switch(viewer)) }
+        }
+        (content.unwrap_or_else(|failure| html! { (Notice::of_failure(&failure)) }))
+        p.footnote { "Times are in " (viewer.clock.zone()) ". A number beneath a size is its exact octets." }
+    };
+    let has_own_search = viewer.uri.path() == Section::Search.path();
+    (status, document(title, Some(section), !has_own_search, main)).into_response()
+}
+
+/// For a request that reaches no page.
+pub fn refusal(failure: &Failure) -> Response {
+    let title = match failure.status {
+        StatusCode::UNAUTHORIZED => "A token is needed",
+        StatusCode::NOT_FOUND => "No such page",
+        status => status.canonical_reason().unwrap_or("Refused"),
+    };
+    let main = html! { .heading { h1 { (title) } } (Notice::of_failure(failure)) };
+    (failure.status, document(title, None, true, main)).into_response()
+}
+
+pub fn search_form(typed: &str, has_focus: bool) -> Markup {
+    let hint = "Name, address or session id";
+    html! {
+        form.search role="search" action=(Section::Search.path()) autocomplete="off" {
+            input type="search" name="q" value=(typed) aria-label=(hint) placeholder=(hint) autofocus[has_focus];
+            button { "Search" }
+        }
+    }
+}
+
+fn document(title: &str, section: Option<Section>, has_search: bool, main: Markup) -> Html<String> {
     let page = html! {
         (DOCTYPE)
         html lang="en" {
@@ -44,6 +89,7 @@ pub fn page(control: &Control, section: Section, title: &str, content: Result<Ma
                 title { (escaped(title)) " · flowtally" }
                 link rel="icon" href="/icon.svg";
                 link rel="stylesheet" href="/style.css";
+                script src="/page.js" defer {}
                 script src="/chart.js" defer {}
             }
             body {
@@ -51,105 +97,24 @@ pub fn page(control: &Control, section: Section, title: &str, content: Result<Ma
                 header {
                     a.brand href="/" { img src="/icon.svg" alt="" width="24" height="24"; "flowtally" }
                     nav aria-label="Sections" {
-                        @for (own, path, name) in SECTIONS {
-                            a href=(path) aria-current=[(own == section).then_some("page")] { (name) }
+                        @for own in Section::ALL {
+                            a href=(own.path()) aria-current=[(Some(own) == section).then_some("page")] { (own.name()) }
                         }
                     }
+                    @if has_search { (search_form("", false)) }
                 }
-                @if let Some(notice) = control.notice { p.notice { (notice) } }
-                main #content {
-                    .heading {
-                        h1 { (Text(title)) }
-                        @if let Some(node) = control.node.as_ref().filter(|_| section != Section::Overview) {
-                            @let choice = |all: bool| format!("/groups?all={all}&section={}", section as usize);
-                            (choices("Cluster", [(node.cluster.name.as_str(), choice(false), !control.all_clusters), ("All", choice(true), control.all_clusters)]))
-                        }
-                    }
-                    (content.unwrap_or_else(|failure| trouble(&failure)))
-                }
+                main #content { (main) }
             }
         }
     };
-    (status, Html(page.into_string())).into_response()
+    Html(page.into_string())
 }
 
-pub fn trouble(failure: &Failure) -> Markup {
-    let text = failure.to_string();
-    let (first, rest) = text.split_at(text.chars().next().map_or(0, char::len_utf8));
-    html! { p.empty.failing role="alert" { (Text(&(first.to_uppercase() + rest))) } }
-}
-
-pub fn card(title: &str, content: Markup) -> Markup {
-    html! { section.card { h2 { (title) } (content) } }
-}
-
-/// A heading that begins with `>` is that of a column of numbers, and one that ends with `?` is left out on a phone.
-/// `empty` stands in the place of no rows.
-pub fn table(headings: &[&str], rows: impl IntoIterator<Item = Vec<Markup>>, empty: Markup) -> Markup {
-    let rows: Vec<Vec<Markup>> = rows.into_iter().collect();
-    let is_number = |heading: &str| heading.starts_with('>');
-    html! {
-        @if rows.is_empty() { p.empty { (empty) } } @else {
-            .scroll tabindex="0" {
-                table {
-                    thead { tr { @for heading in headings { th.number[is_number(heading)].minor[heading.ends_with('?')] scope="col" { (heading.trim_matches(['>', '?'])) } } } }
-                    tbody {
-                        @for row in rows { tr { @for (cell, heading) in row.iter().zip(headings) { td.number[is_number(heading)].minor[heading.ends_with('?')] { (cell) } } } }
-                    }
-                }
-            }
-        }
-    }
-}
-
-/// Links of which one is chosen.
-pub fn choices<'a>(label: &str, all: impl IntoIterator<Item = (&'a str, String, bool)>) -> Markup {
-    html! {
-        nav.choices aria-label=(label) {
-            span { (label) }
-            div { @for (name, href, is_chosen) in all { a href=(href) aria-current=[is_chosen.then_some("true")] { (name) } } }
-        }
-    }
-}
-
-pub fn link<'a>(path: &str, parameters: impl IntoIterator<Item = (&'a str, &'a str)>) -> String {
-    let query = url::form_urlencoded::Serializer::new(String::new()).extend_pairs(parameters).finish();
-    if query.is_empty() { path.into() } else { format!("{path}?{query}") }
-}
-
-pub fn user(name: &str) -> Markup {
-    html! { a href=(link("/subscriber", [("user", name)])) { (Text(name)) } }
-}
-
-pub fn text(text: impl ToString) -> Markup {
-    Text(&text.to_string()).render()
-}
-
-pub fn octets(octets: impl Into<Octets>) -> Markup {
-    let octets = octets.into();
-    html! { span title={ (count(octets.0)) " octets" } { (size(octets)) } }
-}
-
-/// `tone` is `ok`, `degraded`, `failing` or `plain`.
-pub fn badge(tone: &str, text: &str) -> Markup {
-    html! { span class={ "badge " (tone) } { (text.replace('_', " ")) } }
-}
-
-pub fn share(part: u64, whole: u64) -> Markup {
-    html! { span.share aria-hidden="true" { span style=(format!("width: {:.1}%", 100.0 * part as f64 / whole.max(1) as f64)) {} } }
-}
-
-pub fn ago(time: Option<jiff::Timestamp>) -> Markup {
-    let seconds = |time: jiff::Timestamp| (i64::from(unix_stamp().0) - time.as_second()).max(0).unsigned_abs();
-    html! {
-        @match time.map(|time| (time, seconds(time))) {
-            None => "never",
-            Some((time, 0..2)) => time datetime=(time) { "just now" },
-            Some((time, seconds)) => time datetime=(time) { (show_duration(std::time::Duration::from_secs(seconds))) " ago" },
-        }
-    }
-}
-
-pub fn clock(calendar: &Calendar, stamp: Stamp, format: &str) -> String {
-    jiff::Timestamp::from(stamp).to_zoned_datetime(calendar.0.clone()).strftime(format).to_string()
+fn cluster_switch(viewer: &Viewer) -> Markup {
+    let Some(node) = &viewer.node else { return html! {} };
+    let back = viewer.uri.path_and_query().map_or("/", |own| own.as_str());
+    let choice = |name, all: bool| {
+        (name, link("/groups", [("all", all.to_string().as_str()), ("back", back)]), all == viewer.all_clusters)
+    };
+    choices("Cluster", [choice(node.cluster.name.as_str(), false), choice("All", true)])
 }

@@ -1,37 +1,231 @@
-//! The first page: whether billing is healthy.
+//! The first page: the verdict on health, and the figures behind it.
 
-use axum::response::Response;
-use engine::{BooksView, EngineStatus, QuotaStatus, ServerState, SourceView};
-use maud::{Markup, html};
-use types::{Octets, Unbilled, count, plural, word};
+use axum::http::header::REFRESH;
+use axum::response::{IntoResponse, Response};
+use engine::{EngineStatus, QuotaStatus, ServerState, SourceView};
+use maud::{Markup, Render, html};
+use types::{Octets, count, plural, word};
 
-use super::frame::{self, Section, Text, ago, badge, card, octets, table, text};
+use super::frame::{self, Section};
+use super::notice::{Notice, Tone};
+use super::pieces::{badge, card, figures, number, octets, percent, prose, sentence, text, text_or_dash};
+use super::table::Column::{Exact, Number, Subject, Text};
+use super::table::Table;
+use super::unbilled::reason_name;
 use super::viewer::Viewer;
-use crate::api::health::{self, Condition};
+use crate::api::health::{self, Condition, ENGINE_TIMEOUT};
+use crate::api::trends::FAULTS;
+use crate::api::wording::unbilled_cause;
 use crate::api::{ClusterRequest, Control, Failure, Status};
 
-pub async fn page(Viewer(control): Viewer) -> Response {
-    let clusters = if control.node.is_some() { Some(clusters(&control).await) } else { None };
-    let content = control.status_and_sources().await.map(|(status, sources)| {
-        html! {
+pub async fn page(viewer: Viewer) -> Response {
+    let silent = |_| Err(Failure::unavailable("the gateway's engine does not answer, so nothing is being billed"));
+    let status = tokio::time::timeout(ENGINE_TIMEOUT, viewer.status_and_sources()).await.unwrap_or_else(silent);
+    let (status, sources) = match status {
+        Ok(both) => both,
+        Err(failure) => {
+            return ([(REFRESH, "5")], frame::page(&viewer, Section::Overview, "Overview", Err(failure)))
+                .into_response();
+        }
+    };
+    let clusters = if viewer.node.is_some() { Some(clusters(&viewer).await) } else { None };
+    let unanswered = "What is below is from the time shown, and may no longer be true. This page keeps trying.";
+    let content = html! {
+        noscript { meta http-equiv="refresh" content="30"; }
+        #unanswered hidden { (Notice::new(Tone::Failing, unanswered).titled("The gateway does not answer")) }
+        #live {
+            p.age { "As of " (viewer.clock.time(viewer.clock.now)) span #age {} "." }
             (verdict(&status))
-            @if !control.is_standby() {
-                (figures(&status))
+            @if !viewer.is_standby() {
+                section.card { (headline_figures(&viewer, &status)) }
                 .columns {
-                    (card("The books", books(&status.engine.books)))
+                    (card("The books", books(&status.engine)))
                     div {
-                        (card("Billing servers", servers(&status)))
-                        (card("Backlog", backlog(&status)))
+                        (card("Billing servers", servers(&status.engine)))
+                        (card("Backlog", backlog(&viewer, &status)))
                         @if status.engine.quotas.users > 0 { (card("Quotas", quotas(&status.engine.quotas))) }
                     }
                 }
-                (card("Sources", self::sources(&control, &sources)))
+                (card("Sources", self::sources(&viewer, &sources)))
+                @if status.list.is_some() || !status.dhcp.is_empty() { (card("Subscribers come from", origins(&viewer, &status))) }
             }
-            @if let Some(clusters) = clusters { (card("Clusters", clusters.unwrap_or_else(|failure| frame::trouble(&failure)))) }
-            p.footnote { "flowtally " (status.version) ", started " (ago(Some(status.started))) "." }
+            @if let Some(clusters) = clusters {
+                (card("Clusters", clusters.unwrap_or_else(|failure| Notice::of_failure(&failure).render())))
+            }
+            p.footnote { "flowtally " (status.version) ", started " (viewer.clock.ago(status.started)) "." }
         }
+    };
+    frame::page(&viewer, Section::Overview, "Overview", Ok(content))
+}
+
+fn verdict(status: &Status) -> Markup {
+    let Status { health, engine, .. } = status;
+    let (tone, title, remark) = match health.status {
+        Condition::Failing => (Tone::Failing, "Billing is interrupted", ""),
+        Condition::Degraded => (Tone::Degraded, "Something needs attention", ""),
+        Condition::Ok => without_problems(status),
+    };
+    let body = html! {
+        p { "The verdict is " b { (word(health.status)) } ". " (remark) }
+        @if engine.shadow_run { p { "This is a shadow run: records go to a file, and billing is sent nothing." } }
+        @if !health.problems.is_empty() {
+            ul { @for problem in &health.problems { li { (prose(&problem.text)) " " (prose(&problem.fix)) } } }
+        }
+        @if faulty_octets(engine).0 > 0 { p { a href=(Section::Unbilled.path()) { "See what is unbilled, and why" } } }
+    };
+    Notice::new(tone, body).titled(title).render()
+}
+
+/// A gateway can be without a fault and still bill nothing, which must not look like health.
+fn without_problems(Status { engine, cluster, .. }: &Status) -> (Tone, &'static str, &'static str) {
+    if cluster.as_ref().is_some_and(|node| node.role == "standby") {
+        (
+            Tone::Ok,
+            "This node stands by",
+            "It buffers the flows that the active node has yet to save, and can take over.",
+        )
+    } else if engine.shadow_run {
+        (Tone::Plain, "Nothing is being billed", "")
+    } else if engine.servers.is_empty() {
+        (Tone::Plain, "Usage is metered, and not billed", "The settings name no billing server.")
+    } else if faulty_octets(engine).0 > engine.books.seen.0 / 2 {
+        (Tone::Degraded, "Most traffic has gone unbilled", "The last quarter of an hour alone shows no problem.")
+    } else if engine.books.seen.0 == 0 {
+        (Tone::Plain, "Waiting for traffic", "No subscriber's traffic has come yet.")
+    } else if engine.outbox.waiting > 0 && engine.servers.iter().all(|server| server.state != ServerState::Alive) {
+        (Tone::Plain, "Waiting for billing", "It has not answered lately. Its records are kept.")
+    } else {
+        (Tone::Ok, "Billing is healthy", "Every octet is accounted for, and usage is being saved.")
+    }
+}
+
+/// What was meant to be billed, and was not.
+fn faulty_octets(engine: &EngineStatus) -> Octets {
+    FAULTS.iter().filter_map(|reason| engine.books.unbilled.get(reason)).copied().sum()
+}
+
+fn headline_figures(viewer: &Viewer, Status { engine, flows, .. }: &Status) -> Markup {
+    let unbilled: Octets = engine.books.unbilled.values().copied().sum();
+    let outbox = &engine.outbox;
+    let waiting = match (outbox.parked, outbox.oldest) {
+        (1.., _) => html! { (count(outbox.parked)) " of them parked" },
+        (0, Some(oldest)) => html! { "the oldest from " (viewer.clock.ago(oldest)) },
+        (0, None) if outbox.waiting > 0 => html! { "on disk" },
+        (0, None) if engine.shadow_run || engine.servers.is_empty() => html! { "none is sent to billing" },
+        (0, None) => html! { "billing has every record" },
+    };
+    let dropped = plural(flows.kernel_drops + flows.malformed + flows.unknown_senders, "datagram");
+    figures([
+        ("Active sessions", html! { (count(engine.sessions.active)) small { (count(engine.sessions.idle)) " idle" } }),
+        ("Flow records", html! { (count(flows.records)) small { (dropped) " dropped" } }),
+        ("Records waiting", html! { (count(outbox.waiting + outbox.parked)) small { (waiting) } }),
+        (
+            "Unbilled",
+            html! { a href=(Section::Unbilled.path()) { (percent(unbilled, engine.books.seen)) } small { "of all that was seen" } },
+        ),
+    ])
+}
+
+fn books(EngineStatus { books, shadow_run, .. }: &EngineStatus) -> Table<'static> {
+    let row = |name: Markup, meaning: &str, sum: Octets| [html! { (name) " " small { (meaning) } }, octets(sum)];
+    let mut rows = vec![row(text("Seen"), "All subscribers' traffic that was received.", books.seen)];
+    if *shadow_run {
+        rows.push(row(text("Written"), "It is in the shadow run's file, and was never sent.", books.acknowledged));
+        rows.push(row(text("Pending"), "In a session, or on its way to the file.", books.pending));
+    } else {
+        rows.push(row(text("Acknowledged"), "Billing has confirmed it.", books.acknowledged));
+        rows.push(row(text("Pending"), "In a session, or on its way to billing.", books.pending));
+    }
+    for (reason, sum) in books.unbilled.iter().filter(|(_, sum)| sum.0 > 0) {
+        let name =
+            html! { a href={ (Section::Unbilled.path()) "#" (word(reason)) } { "Unbilled: " (reason_name(*reason)) } };
+        rows.push(row(name, &sentence(unbilled_cause(*reason)), *sum));
+    }
+    Table::new([Text("Term"), Exact("Traffic")], rows)
+}
+
+fn servers(engine: &EngineStatus) -> Markup {
+    if engine.shadow_run {
+        return Notice::new(Tone::Plain, html! { "None is used while " code { "billing.shadow" } " is set." }).render();
+    }
+    let rows = engine.servers.iter().map(|server| {
+        let tone = match server.state {
+            ServerState::Alive => Tone::Ok,
+            ServerState::Silent => Tone::Degraded,
+            ServerState::Dead => Tone::Failing,
+            ServerState::Unknown => Tone::Plain,
+        };
+        let state = html! { (badge(tone, &word(server.state))) @if server.in_use { " in use" } };
+        [text(server.address), state, number(server.answered), number(server.timeouts)]
     });
-    frame::page(&control, Section::Overview, "Overview", content)
+    let none = html! { "Nothing is billed. Add a " code { "[[billing.server]]" } " to the settings." };
+    let columns = [Subject("Server"), Text("State"), Number("Answered"), Number("Timeouts")];
+    Table::new(columns, rows).or(Notice::new(Tone::Plain, none)).render()
+}
+
+fn backlog(viewer: &Viewer, Status { engine, reports, .. }: &Status) -> Table<'static> {
+    let row = |name: &str, waiting: u64, refused: u64, oldest: Option<jiff::Timestamp>| {
+        [text(name), number(waiting), number(refused), oldest.map_or_else(|| text("–"), |time| viewer.clock.ago(time))]
+    };
+    let outbox = &engine.outbox;
+    let first =
+        row(if engine.shadow_run { "Shadow file" } else { "Billing" }, outbox.waiting, outbox.parked, outbox.oldest);
+    let outputs =
+        reports.outputs.iter().map(|own| row(&format!("Output {}", own.name), own.waiting, own.set_aside, own.oldest));
+    let columns = [Subject("Records for"), Number("Waiting"), Number("Parked"), Number("Oldest")];
+    Table::new(columns, [first].into_iter().chain(outputs))
+}
+
+fn quotas(quotas: &QuotaStatus) -> Table<'static> {
+    let columns = ["Users", "Exceeded", "Waiting for the NAS", "Not obeyed"].map(Number);
+    Table::new(columns, [[quotas.users, quotas.exceeded, quotas.waiting, quotas.disobeyed].map(number)])
+}
+
+fn sources(viewer: &Viewer, sources: &[SourceView]) -> Table<'static> {
+    let rows = sources.iter().map(|source| {
+        let flows = viewer.ingest.source_counts(&source.name);
+        let state = match source.last_flow.or(source.last_radius) {
+            _ if health::is_silent(source) => badge(Tone::Degraded, "silent"),
+            None => badge(Tone::Plain, "no data yet"),
+            Some(_) => badge(Tone::Ok, "sending"),
+        };
+        let routers = viewer.ingest.routers(&source.name).into_iter().filter(|router| !router.is_empty());
+        [
+            html! { (text(&source.name)) @for router in routers.take(4) { small { (text(router)) } } },
+            text(&source.address),
+            html! { (state) @if !source.bill { " not billed" } },
+            number(source.subscribers),
+            number(flows.records),
+            number(flows.sequence_gaps),
+            source.last_flow.map_or_else(|| text("never"), |time| viewer.clock.ago(time)),
+        ]
+    });
+    let counts = ["Subscribers", "Records", "Gaps", "Last flow"].map(Number);
+    let none = html! { "Every sender is ignored. Add a " code { "[[source]]" } " to the settings." };
+    Table::new([&[Subject("Source"), Text("Address"), Text("State")], &counts[..]].concat(), rows)
+        .or(Notice::new(Tone::Plain, none))
+}
+
+fn origins(viewer: &Viewer, Status { list, dhcp, .. }: &Status) -> Table<'static> {
+    let list = list.iter().map(|list| {
+        let state = match list.read {
+            Some(time) => html! { "read " (viewer.clock.ago(time)) },
+            None => badge(Tone::Plain, "the stored list is in force"),
+        };
+        [
+            html! { "The list " small { (text(&list.origin)) } },
+            state,
+            text(plural(list.rows, "row")),
+            number(list.bad_rows),
+        ]
+    });
+    let servers = dhcp.iter().map(|server| {
+        let name = html! { "DHCP server " (text(&server.name)) " " small { (text(&server.file)) } };
+        let state =
+            if server.error.is_some() { badge(Tone::Degraded, "unreadable") } else { badge(Tone::Ok, "followed") };
+        [name, state, text(plural(server.leases, "lease")), number(server.bad_lines)]
+    });
+    Table::new([Subject("Origin"), Text("State"), Number("Has"), Number("Bad lines")], list.chain(servers))
 }
 
 /// A cluster that does not answer leaves every cluster without figures, and the nodes show why.
@@ -40,152 +234,25 @@ async fn clusters(control: &Control) -> Result<Markup, Failure> {
     let all = Control { all_clusters: true, ..control.clone() };
     let figures: Vec<(String, EngineStatus)> = all.ask_clusters(ClusterRequest::Status).await.unwrap_or_default();
     let rows = clusters.iter().map(|cluster| {
-        let nodes = cluster.nodes.iter().map(|node| {
-            let tone = if node.role == "gone" {
-                "plain"
-            } else if node.ready {
-                "ok"
-            } else {
-                "degraded"
-            };
-            html! { span.pair { (Text(&node.node)) " " (badge(tone, &node.role)) } " " }
-        });
-        let none = cluster.active.is_none().then(|| badge("failing", "none is active"));
-        let own = figures.iter().find(|(name, _)| *name == cluster.cluster).map(|(_, own)| {
-            let unbilled: Octets = own.books.unbilled.values().copied().sum();
-            [
-                text(count(own.sessions.active)),
-                text(count(own.outbox.waiting)),
-                octets(own.books.seen),
-                octets(unbilled),
-            ]
-        });
-        let first = [text(&cluster.cluster), html! { @for node in nodes.chain(none) { (node) } }];
-        first.into_iter().chain(own.unwrap_or_else(|| ["–"; 4].map(text))).collect()
-    });
-    Ok(table(&["Cluster", "Nodes", ">Sessions", ">Waiting?", ">Seen?", ">Unbilled?"], rows, html! {}))
-}
-
-fn verdict(status: &Status) -> Markup {
-    let condition = status.health.status;
-    let problems = &status.health.problems;
-    let is_standby = status.cluster.as_ref().is_some_and(|node| node.role == "standby");
-    html! {
-        section class={ "verdict " (word(condition)) } role="status" {
-            h2 {
-                @match condition {
-                    Condition::Ok if is_standby => "This node stands by",
-                    Condition::Ok if status.engine.servers.is_empty() => "Usage is metered, and not billed",
-                    Condition::Ok => "Billing is healthy",
-                    Condition::Degraded => "Something needs attention",
-                    Condition::Failing => "Billing is interrupted",
-                }
+        let nodes = html! {
+            @for node in &cluster.nodes {
+                @let tone = if node.role == "gone" { Tone::Plain } else if node.ready { Tone::Ok } else { Tone::Degraded };
+                span.pair { (text(&node.node)) " " (badge(tone, &node.role)) } " "
             }
-            @if problems.is_empty() && is_standby { p { "It buffers the flows that the active node has yet to save, and is ready to take over." } }
-            @else if problems.is_empty() { p { "Every octet is accounted for, and usage is being saved." } }
-            @else { ul { @for problem in problems { li { (Text(&problem.text)) " " (Text(&problem.fix)) } } } }
-        }
-    }
-}
-
-fn figures(Status { engine, flows, .. }: &Status) -> Markup {
-    let unbilled: Octets = engine.books.unbilled.values().copied().sum();
-    let part = 100.0 * unbilled.0 as f64 / engine.books.seen.0.max(1) as f64;
-    let oldest = html! { @if engine.outbox.oldest.is_some() { "the oldest from " (ago(engine.outbox.oldest)) } @else { "billing has every record" } };
-    let figures = [
-        ("Active sessions", text(count(engine.sessions.active)), text(format!("{} idle", count(engine.sessions.idle)))),
-        (
-            "Flow records",
-            text(count(flows.records)),
-            text(format!("{} dropped", plural(flows.kernel_drops + flows.malformed, "datagram"))),
-        ),
-        ("Records waiting", text(count(engine.outbox.waiting)), oldest),
-        ("Unbilled", octets(unbilled), text(format!("{part:.2}% of all that was seen"))),
-    ];
-    html! { dl.figures { @for (name, figure, remark) in figures { .card { dt { (name) } dd.figure { (figure) } dd { (remark) } } } } }
-}
-
-fn books(books: &BooksView) -> Markup {
-    let billed = [
-        ("Seen".into(), books.seen, "All subscribers' traffic that was received"),
-        ("Acknowledged".into(), books.acknowledged, "Billing has confirmed it"),
-        ("Pending".into(), books.pending, "In a session, or on its way to billing"),
-    ];
-    let unbilled = books.unbilled.iter().filter(|(_, sum)| sum.0 > 0);
-    let unbilled =
-        unbilled.map(|(reason, sum)| (format!("Unbilled: {}", word(reason).replace('_', " ")), *sum, cause(*reason)));
-    let row = |(name, sum, meaning): (String, Octets, &str)| {
-        vec![html! { (name) small { (meaning) } }, octets(sum), text(count(sum.0))]
-    };
-    table(&["Term", ">Size", ">Octets?"], billed.into_iter().chain(unbilled).map(row), html! {})
-}
-
-fn cause(reason: Unbilled) -> &'static str {
-    match reason {
-        Unbilled::NoSession => "The address was not assigned to a subscriber",
-        Unbilled::Late => "It arrived after the session's Stop was sent",
-        Unbilled::Rejected => "Authorization refused the subscriber",
-        Unbilled::ServiceOff => "The subscriber's accounting was off",
-        Unbilled::Filtered => "A source's settings exclude it",
-        Unbilled::Implausible => "It implies an impossible rate",
-        Unbilled::Limit => "A limit in the settings was reached",
-        Unbilled::Unreported => "An Accounting-On or Off closed its session",
-        Unbilled::Dropped => "An operator dropped its record",
-        Unbilled::NoBilling => "No billing server was set",
-        Unbilled::Duplicate => "Copies of traffic that was reported from another interface or router too",
-        Unbilled::Free => "It is in a free rating group",
-    }
-}
-
-fn servers(status: &Status) -> Markup {
-    let rows = status.engine.servers.iter().map(|server| {
-        let tone = match server.state {
-            ServerState::Alive => "ok",
-            ServerState::Silent => "degraded",
-            ServerState::Dead => "failing",
-            ServerState::Unknown => "plain",
+            @if cluster.active.is_none() { (badge(Tone::Failing, "none is active")) }
         };
-        let state = html! { (badge(tone, &word(server.state))) @if server.in_use { " in use" } };
-        vec![text(server.address), state, text(count(server.answered)), text(count(server.timeouts))]
-    });
-    let empty = html! { "Nothing is billed. Add a " code { "[[billing.server]]" } " to the settings." };
-    table(&["Server", "State", ">Answered?", ">Timeouts"], rows, empty)
-}
-
-fn backlog(Status { engine, reports, .. }: &Status) -> Markup {
-    let billing = ("Billing".into(), engine.outbox.waiting, engine.outbox.parked, engine.outbox.oldest);
-    let outputs =
-        reports.outputs.iter().map(|own| (format!("Output {}", own.name), own.waiting, own.set_aside, own.oldest));
-    let rows = [billing].into_iter().chain(outputs).map(|(name, waiting, refused, oldest)| {
-        vec![text(name), text(count(waiting)), text(count(refused)), oldest.map_or_else(|| text("–"), |_| ago(oldest))]
-    });
-    table(&["Records for", ">Waiting", ">Refused", ">Oldest?"], rows, html! {})
-}
-
-fn quotas(quotas: &QuotaStatus) -> Markup {
-    let row = [quotas.users, quotas.exceeded, quotas.waiting, quotas.disobeyed].map(|figure| text(count(figure)));
-    table(&[">Users", ">Exceeded", ">Waiting for the NAS", ">Not obeyed"], [row.into()], html! {})
-}
-
-fn sources(control: &Control, sources: &[SourceView]) -> Markup {
-    let rows = sources.iter().map(|source| {
-        let flows = control.ingest.source_counts(&source.name);
-        let state = match source.last_flow.or(source.last_radius) {
-            _ if health::is_silent(source) => badge("degraded", "silent"),
-            None => badge("plain", "no data yet"),
-            Some(_) => badge("ok", "sending"),
-        };
-        let routers = control.ingest.routers(&source.name).into_iter().filter(|router| !router.is_empty());
-        vec![
-            html! { (Text(&source.name)) @for router in routers.take(4) { small { (Text(&router)) } } },
-            text(&source.address),
-            html! { (state) @if !source.bill { " not billed" } },
-            text(count(source.subscribers)),
-            text(count(flows.records)),
-            text(count(flows.sequence_gaps)),
-            ago(source.last_flow),
+        let own = figures.iter().find(|(name, _)| *name == cluster.cluster).map(|(_, own)| own);
+        let sum = |part: fn(&EngineStatus) -> Octets| own.map_or_else(|| text("–"), |own| octets(part(own)));
+        [
+            text(&cluster.cluster),
+            nodes,
+            text_or_dash(own.map(|own| count(own.sessions.active))),
+            text_or_dash(own.map(|own| count(own.outbox.waiting + own.outbox.parked))),
+            sum(|own| own.books.seen),
+            sum(|own| own.books.unbilled.values().copied().sum()),
         ]
     });
-    let empty = html! { "Every sender is ignored. Add a " code { "[[source]]" } " to the settings." };
-    table(&["Source", "Address?", "State", ">Subscribers?", ">Records?", ">Gaps?", ">Last flow"], rows, empty)
+    let columns =
+        [Subject("Cluster"), Text("Nodes"), Number("Sessions"), Number("Waiting"), Exact("Seen"), Exact("Unbilled")];
+    Ok(Table::new(columns, rows).render())
 }

@@ -1,14 +1,23 @@
 //! The ranking of subscribers.
 
-use analytics::report::{Calendar, Metric, ReportError, Role, TopRecord};
+use std::ops::Range;
+
+use analytics::report::{Metric, Period, ReportError, Role, TopRecord, When};
 use axum::extract::Query;
 use axum::response::Response;
-use maud::{Markup, html};
+use engine::{GapCause, GapView};
+use maud::{Markup, Render, html};
 use serde::Deserialize;
-use storage::export::{Filter, Reader};
-use types::{Stamp, count};
+use storage::export::{Filter, Reader, StatementFilter};
+use types::Stamp;
 
-use super::frame::{self, Section, badge, choices, clock, link, octets, share, table, text};
+use super::clock::{Clock, DAY, exact};
+use super::frame::{self, Section};
+use super::notice::{Notice, Tone};
+use super::pieces::{badge, bar, card_with_actions, choices, link, number, octets, text};
+use super::table::Column::{Exact, Number, Subject};
+use super::table::Table;
+use super::time_range::{DATE, DATE_AND_TIME, time_field, time_form};
 use super::viewer::Viewer;
 use crate::api::Failure;
 use crate::api::extract::Options;
@@ -19,92 +28,280 @@ const METRICS: [(Metric, &str); 4] = [
     (Metric::Upload, "Upload"),
     (Metric::Sessions, "Sessions"),
 ];
+/// Of a billing period, whose ranking is made when it is asked for.
+const PLACES: usize = 100;
 
 #[derive(Default, Deserialize)]
 #[serde(default)]
 pub struct Choice {
     cycle: String,
     by: String,
-    /// The cycle around this instant; without it, the latest.
-    at: Option<Stamp>,
+    /// A date or a time. Without it, the latest cycle is shown.
+    at: String,
 }
 
-pub async fn page(Viewer(control): Viewer, choice: Options<Choice>) -> Response {
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Cycle {
+    Ranked(Role, Period),
+    Billing,
+}
+
+#[derive(Clone)]
+struct View {
+    cycle: Cycle,
+    metric: Metric,
+    at: Option<When>,
+    clock: Clock,
+}
+
+struct Ranking {
+    places: Vec<TopRecord>,
+    times: Range<Stamp>,
+    is_open: bool,
+    is_purged: bool,
+    /// The cycles on either side of it, whether or not they have a ranking.
+    earlier: Range<Stamp>,
+    later: Range<Stamp>,
+}
+
+pub async fn page(viewer: Viewer, choice: Options<Choice>) -> Response {
     let content = async {
-        let Query(Choice { cycle, by, at }) = choice?;
-        let settings = control.reports.settings();
-        let cycles = settings.stages.periods.iter().filter(|(role, _)| *role != Role::Usage);
-        let cycles: Vec<(Role, String)> = cycles.map(|(role, period)| (*role, period.to_string())).collect();
-        let role = cycles.iter().map(|own| own.0).find(|own| own.name() == cycle).unwrap_or(Role::Long);
-        control.refresh_reports().await;
-        let metric = Metric::ALL.into_iter().find(|own| own.name() == by).unwrap_or(Metric::Total);
-        let ranking =
-            control.read_reports(move |reader, calendar, _| ranking(reader, calendar, (role, metric, at))).await?;
-        Ok::<_, Failure>(html! {
-            .controls {
-                (choices("Per", cycles.iter().map(|(own, name)| (name.as_str(), href((*own, metric, at)), *own == role))))
-                (choices("By", METRICS.map(|(own, name)| (name, href((role, own, at)), own == metric))))
+        let Query(choice) = choice?;
+        let cycles = cycles(&viewer);
+        let cycle = cycles.iter().find(|own| own.key() == choice.cycle);
+        let cycle =
+            cycle.or(cycles.iter().find(|own| own.key() == Role::Long.name())).copied().unwrap_or(Cycle::Billing);
+        let metric = cycle.metrics().find(|(own, _)| own.name() == choice.by).map_or(Metric::Total, |(own, _)| own);
+        let at = Some(choice.at.trim()).filter(|at| !at.is_empty()).map(|at| viewer.clock.parse(at)).transpose();
+        let view = View { cycle, metric, at: at.as_ref().ok().copied().flatten(), clock: viewer.clock.clone() };
+        let ranking = match at {
+            Ok(_) => read(&viewer, &view).await,
+            Err(failure) => Err(failure),
+        };
+        let date = ranking.as_ref().map_or(choice.at.clone(), |own| view.field_value(&own.times));
+        let gaps = viewer.gaps().await.unwrap_or_default();
+        Ok(html! {
+            (view.controls(&cycles, &date))
+            @if cycles == [Cycle::Billing] {
+                (Notice::new(Tone::Plain, html! { "Other rankings are off. Set " code { "reports.top.count" } " above 0." }))
+            } @else if choice.cycle == Role::Peak.name() && cycle.key() != choice.cycle {
+                (Notice::new(Tone::Plain, html! { "Peak hours are not ranked. Set " code { "reports.top.peak_hours" } "." }))
             }
-            (ranking)
+            @match ranking {
+                Ok(ranking) => (view.card(&viewer, &ranking, &gaps)),
+                Err(failure) => (Notice::of_failure(&failure)),
+            }
         })
     };
-    frame::page(&control, Section::Top, "Top subscribers", content.await)
+    frame::page(&viewer, Section::Top, "Top subscribers", content.await)
 }
 
-fn href((role, metric, at): (Role, Metric, Option<Stamp>)) -> String {
-    let at = at.map(|stamp| stamp.0.to_string());
-    link("/top", [("cycle", role.name()), ("by", metric.name())].into_iter().chain(at.as_deref().map(|at| ("at", at))))
+fn cycles(viewer: &Viewer) -> Vec<Cycle> {
+    let settings = viewer.reports.settings();
+    let ranked = settings.stages.periods.iter().filter(|(role, _)| *role != Role::Usage);
+    ranked.map(|(role, period)| Cycle::Ranked(*role, *period)).chain([Cycle::Billing]).collect()
 }
 
-fn ranking(
-    reader: &Reader,
-    calendar: &Calendar,
-    (role, metric, at): (Role, Metric, Option<Stamp>),
-) -> Result<Markup, ReportError> {
-    let filter = Filter { from: at, to: at.map(|at| Stamp(at.0.saturating_add(1))), ..Filter::default() };
-    let mut places = Vec::<TopRecord>::new();
-    let mut is_open = false;
-    reader.top(role, metric, &filter, |place, open| {
-        is_open = open;
-        places.push(place);
-        Ok::<_, ReportError>(())
-    })?;
-    let figure = |place: &TopRecord| place.figure(metric);
-    let rows = places.iter().map(|place| {
-        let volumes = [place.upload_octets, place.download_octets, place.figure(Metric::Total)].map(octets);
-        let rest = [text(count(place.sessions)), share(figure(place), places.first().map_or(0, figure))];
-        [text(place.place), frame::user(&place.user)].into_iter().chain(volumes).chain(rest).collect()
-    });
-    let empty = html! {
-        "There is no such ranking. Sessions are ranked once they have ended or a cycle has, while "
-        code { "reports.top.count" } " is above 0."
-    };
-    // Peak hours have gaps between them, so theirs is a step of a day.
-    let step = |first: &TopRecord, is_later: bool| match (role, is_later) {
-        (Role::Peak, false) => {
-            first.period_end.0.saturating_sub(86_400 + 3601).max(first.period_start.0.saturating_sub(86_400))
+async fn read(viewer: &Viewer, view: &View) -> Result<Ranking, Failure> {
+    viewer.refresh_reports().await;
+    let view = view.clone();
+    viewer.read_reports(move |reader, _, _| view.read(reader)).await
+}
+
+impl Cycle {
+    fn key(self) -> &'static str {
+        match self {
+            Self::Ranked(role, _) => role.name(),
+            Self::Billing => "period",
         }
-        (Role::Peak, true) => {
-            first.period_end.0.saturating_add(86_400 - 3601).max(first.period_start.0.saturating_add(86_400))
+    }
+
+    fn name(self) -> String {
+        match self {
+            Self::Ranked(Role::Peak, period) => format!("peak hours, {period}"),
+            Self::Ranked(_, period) => period.to_string(),
+            Self::Billing => "billing period".into(),
         }
-        (_, false) => first.period_start.0.saturating_sub(1),
-        (_, true) => first.period_end.0,
-    };
-    Ok(html! {
-        section.card {
-            @if let Some(first) = places.first() {
-                .heading {
-                    h2 {
-                        (clock(calendar, first.period_start, "%a %-d %b, %H:%M")) " to " (clock(calendar, first.period_end, "%a %-d %b, %H:%M %Z"))
-                        @if is_open { " " (badge("plain", "so far")) }
-                    }
-                    span {
-                        a href=(href((role, metric, Some(Stamp(step(first, false)))))) { "← Earlier" }
-                        @if !is_open { " " a href=(href((role, metric, Some(Stamp(step(first, true)))))) { "Later →" } }
-                    }
-                }
-            } @else if at.is_some() { p { a href=(href((role, metric, None))) { "Go to the latest" } } }
-            (table(&[">Place", "User", ">Upload?", ">Download?", ">Total", ">Sessions?", ""], rows, empty))
+    }
+
+    /// Statements count no sessions.
+    fn metrics(self) -> impl Iterator<Item = (Metric, &'static str)> {
+        METRICS.into_iter().filter(move |(metric, _)| self != Self::Billing || *metric != Metric::Sessions)
+    }
+
+    fn table(self) -> &'static str {
+        if self == Self::Billing { "statements" } else { "top" }
+    }
+}
+
+impl View {
+    fn read(&self, reader: &Reader) -> Result<Ranking, ReportError> {
+        let around = |when| self.cycle_at(reader, when);
+        let mut times = around(self.at.unwrap_or(instant(self.clock.now)));
+        let rows = match self.cycle {
+            Cycle::Billing => {
+                let named = if times.contains(&self.clock.now) { second(self.clock.now) } else { times.clone() };
+                let wanted = StatementFilter { filter: overlapping(&named), is_named_period: true };
+                reader.rank_statements(&wanted, self.metric, PLACES)?
+            }
+            Cycle::Ranked(role, _) => {
+                let filter = self.at.map(|_| overlapping(&times)).unwrap_or_default();
+                let mut rows = Vec::new();
+                reader.top(role, self.metric, &filter, |place, is_open| {
+                    rows.push((place, is_open));
+                    Ok::<_, ReportError>(())
+                })?;
+                // Changed settings, or a wrong clock, can leave several in one cycle's time.
+                let first = rows.first().map(|(first, _)| first.period_start..first.period_end);
+                times = first.unwrap_or(times);
+                rows.retain(|(place, _)| place.period_start == times.start);
+                rows
+            }
+        };
+        let (earlier, later) = match self.cycle {
+            Cycle::Ranked(Role::Peak, _) => {
+                let day = self.clock.day(times.start);
+                let date = |stamp| When { start: self.clock.day(stamp).start, end: self.clock.day(stamp).end };
+                (around(date(day.start.second_before())), around(date(day.end)))
+            }
+            _ => (around(instant(times.start.second_before())), around(instant(times.end))),
+        };
+        Ok(Ranking {
+            is_open: rows.iter().any(|(_, is_open)| *is_open),
+            is_purged: reader.kept(self.cycle.table())?.limit_passed_by(Some(times.start), self.clock.now).is_some(),
+            places: rows.into_iter().map(|(place, _)| place).collect(),
+            times,
+            earlier,
+            later,
+        })
+    }
+
+    /// For a date, and for a time outside them, the peak hours are those that begin on that day.
+    fn cycle_at(&self, reader: &Reader, when: When) -> Range<Stamp> {
+        let calendar = &self.clock.calendar;
+        let (start, end) = match self.cycle {
+            Cycle::Billing => reader.billing_periods(calendar.clone()).around(None, when.start),
+            Cycle::Ranked(_, period @ Period::Hours(first, _))
+                if when.start < when.end || !calendar.covers(period, when.start) =>
+            {
+                let date = calendar.0.to_datetime(when.start.into()).date();
+                calendar
+                    .around(period, calendar.0.to_timestamp(date.to_datetime(first)).map_or(when.start, Stamp::from))
+            }
+            Cycle::Ranked(_, period) => calendar.around(period, when.start),
+        };
+        start..end
+    }
+
+    /// A date where that names the cycle, so that another cycle or metric keeps to the day.
+    fn field_value(&self, times: &Range<Stamp>) -> String {
+        let is_by_date = matches!(self.cycle, Cycle::Ranked(Role::Peak, _)) || times.end.0 - times.start.0 > DAY / 2;
+        self.clock.format(times.start, if is_by_date { DATE } else { DATE_AND_TIME })
+    }
+
+    fn href(&self, cycle: Cycle, metric: Metric, at: Option<&str>) -> String {
+        link(
+            Section::Top.path(),
+            [("cycle", cycle.key()), ("by", metric.name())].into_iter().chain(at.map(|at| ("at", at))),
+        )
+    }
+
+    fn controls(&self, cycles: &[Cycle], date: &str) -> Markup {
+        let at = self
+            .at
+            .map(|when| if when.start < when.end { self.clock.format(when.start, DATE) } else { exact(when.start) });
+        let names: Vec<String> = cycles.iter().map(|cycle| cycle.name()).collect();
+        let per = (cycles.iter().zip(&names))
+            .map(|(own, name)| (name.as_str(), self.href(*own, self.metric, at.as_deref()), *own == self.cycle));
+        let by = self
+            .cycle
+            .metrics()
+            .map(|(own, name)| (name, self.href(self.cycle, own, at.as_deref()), own == self.metric));
+        let kept = [("cycle", self.cycle.key().into()), ("by", self.metric.name().into())];
+        let form = time_form(Section::Top.path(), &kept, time_field("On", "at", date));
+        html! { .controls { (choices("Per", per)) (choices("By", by)) (form) } }
+    }
+
+    fn card(&self, viewer: &Viewer, ranking: &Ranking, gaps: &[GapView]) -> Markup {
+        let Ranking { times, earlier, later, is_open, .. } = ranking;
+        let step = |times: &Range<Stamp>| {
+            let is_date = self.field_value(times) == self.clock.format(times.start, DATE);
+            self.href(
+                self.cycle,
+                self.metric,
+                Some(&if is_date { self.field_value(times) } else { exact(times.start) }),
+            )
+        };
+        let title = html! { (self.clock.period(times)) @if *is_open { " " (badge(Tone::Plain, "so far")) } };
+        let steps = html! {
+            a href=(step(earlier)) { "← Earlier" }
+            @if later.start <= self.clock.now { a href=(step(later)) { "Later →" } }
+            @if self.at.is_some() { a href=(self.href(self.cycle, self.metric, None)) { "Latest" } }
+        };
+        let content = html! {
+            (self.table(ranking).or(Notice::new(Tone::Plain, self.why_empty(viewer, ranking, gaps))))
+            @if let Some(first) = ranking.places.first().filter(|_| *is_open) {
+                p.footnote { "Sessions that are still running count up to " (self.clock.time(first.origin.arrived)) " or later." }
+            }
+            @if let Some(notice) = Notice::of_gaps(gaps, &overlapping(times), &self.clock) { (notice) }
+        };
+        card_with_actions(title, steps, content)
+    }
+
+    /// The figure that it ranks by comes first.
+    fn table(&self, Ranking { places, times, .. }: &Ranking) -> Table<'static> {
+        let mut metrics: Vec<(Metric, &str)> = self.cycle.metrics().collect();
+        metrics.sort_by_key(|(metric, _)| *metric != self.metric);
+        let best = places.first().map_or(0, |first| first.figure(self.metric));
+        let rows = places.iter().map(|place| {
+            let own_times = place.period_start..place.period_end;
+            let page = link("/subscriber", [("user", place.user.clone()), ("period", exact(place.period_start))]);
+            let user = html! {
+                span.place { (place.place) } " " a href=(page) { (text(&place.user)) }
+                @if own_times != *times { " " small { (self.clock.period(&own_times)) } }
+                (bar(place.figure(self.metric), best))
+            };
+            let figure =
+                |metric| if metric == Metric::Sessions { number(place.sessions) } else { octets(place.figure(metric)) };
+            [user].into_iter().chain(metrics.iter().map(|(metric, _)| figure(*metric))).collect::<Vec<Markup>>()
+        });
+        let column = |&(metric, name)| if metric == Metric::Sessions { Number(name) } else { Exact(name) };
+        let columns = [Subject("Place and user")].into_iter().chain(metrics.iter().map(column));
+        Table::new(columns.collect::<Vec<_>>(), rows)
+    }
+
+    fn why_empty(&self, viewer: &Viewer, Ranking { times, is_purged, .. }: &Ranking, gaps: &[GapView]) -> Markup {
+        let table = self.cycle.table();
+        let is_down = |gap: &GapView| {
+            gap.cause == GapCause::Down && Stamp::from(gap.from) <= times.start && times.end <= gap.to.into()
+        };
+        if self.clock.now < times.start {
+            "This time has not begun yet. Choose Earlier, or Latest.".render()
+        } else if times.contains(&self.clock.now) {
+            html! {
+                "No traffic is recorded for it yet. A running session counts from its next reading, at the end of each "
+                code { "reports.top.short" } ". The overview shows whether flows arrive."
+            }
+        } else if !viewer.stores(table) {
+            html! { "Past ones are not kept, because " code { "reports.skip" } " has " code { (table) } "." }
+        } else if *is_purged {
+            html! { "It is older than what is kept. To keep more from now on, raise " code { "reports.table_retention." (table) } "." }
+        } else if gaps.iter().any(is_down) {
+            "The gateway was not running for all of this time.".render()
+        } else {
+            "No subscriber's traffic is recorded in this time. Choose Earlier or Later, or type another date.".render()
         }
-    })
+    }
+}
+
+fn instant(stamp: Stamp) -> When {
+    When { start: stamp, end: stamp }
+}
+
+fn second(stamp: Stamp) -> Range<Stamp> {
+    stamp..Stamp(stamp.0.saturating_add(1))
+}
+
+fn overlapping(times: &Range<Stamp>) -> Filter {
+    Filter { from: Some(times.start), to: Some(times.end), ..Filter::default() }
 }

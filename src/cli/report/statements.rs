@@ -1,11 +1,9 @@
 //! `report statement`, and the ranking of a billing period.
 
-use std::cmp::Reverse;
-
 use analytics::report::{Column, Gap, Metric, Origin, Record, StatementRecord, TopRecord, Type, Value};
 use engine::Explanation;
 use storage::export::{Filter, StatementFilter};
-use types::{RatingGroup, Stamp, escaped};
+use types::{Stamp, escaped};
 
 use super::arguments::{FormatOptions, Range, Selection};
 use super::rows::{EarlyExit, Rows};
@@ -34,29 +32,13 @@ impl Reports<'_> {
         self.note_retention("statements", wanted.filter.from)
     }
 
-    /// Subscribers' periods may differ, so it is one ranking of all that each has in the time.
     pub(super) fn rank_statements(&self, metric: Metric, selection: &Selection, out: &mut Output) -> Result<(), Error> {
         if metric == Metric::Sessions {
             return Err(Error::failed("statements count no sessions; rank them by total, upload or download"));
         }
         let mut wanted = self.wanted_statements(selection.range.on.clone(), selection)?;
         let users = wanted.filter.users.take();
-        let mut ranking: Vec<(TopRecord, bool)> = Vec::new();
-        self.reader.statements(&wanted, |statement, is_open| {
-            let share = share_in_ranking(statement, metric, &wanted.filter);
-            match ranking.last_mut().filter(|(sum, _)| sum.user == share.user) {
-                Some((sum, was_open)) => {
-                    sum.period_end = share.period_end;
-                    sum.upload_octets = sum.upload_octets.saturating_add(share.upload_octets);
-                    sum.download_octets = sum.download_octets.saturating_add(share.download_octets);
-                    *was_open |= is_open;
-                }
-                None => ranking.push((share, is_open)),
-            }
-            Ok::<_, Error>(())
-        })?;
-        ranking.retain(|(top, _)| top.figure(metric) > 0);
-        ranking.sort_by_key(|(top, _)| Reverse(top.figure(metric)));
+        let ranking = self.reader.rank_statements(&wanted, metric, usize::MAX)?;
 
         let form = FormatOptions { limit: None, ..selection.form };
         let headings = ["Period", ">Place", "User", ">Upload", ">Download", ">Total"];
@@ -68,11 +50,11 @@ impl Reports<'_> {
             [own, volumes].concat()
         };
         let mut shown = Periods::default();
-        let placed = ranking.into_iter().zip(1..).take(places.unwrap_or(usize::MAX));
-        let mut placed = placed.filter(|((top, _), _)| users.as_ref().is_none_or(|users| users.contains(&top.user)));
-        let ended = placed.try_for_each(|((top, is_open), place)| {
+        let placed = ranking.into_iter().take(places.unwrap_or(usize::MAX));
+        let mut placed = placed.filter(|(top, _)| users.as_ref().is_none_or(|users| users.contains(&top.user)));
+        let ended = placed.try_for_each(|(top, is_open)| {
             shown.add(top.period_start, top.period_end, is_open.then_some(top.origin.arrived));
-            rows.add((TopRecord { place, ..top }, is_open), cells, values_with_open)
+            rows.add((top, is_open), cells, values_with_open)
         });
         self.finish_periods(rows, ended, shown.read_at, "Nobody has traffic in that billing period.")?;
         if let Some((from, to)) = shown.span {
@@ -199,32 +181,5 @@ impl Reports<'_> {
             out.table([">Rating group", ">Octets up", ">Octets down", ""], rows)?;
         }
         Ok(())
-    }
-}
-
-/// With a package or a rating group in the filter, only that part of the statement.
-fn share_in_ranking(statement: StatementRecord, metric: Metric, filter: &Filter) -> TopRecord {
-    let of_group = |group: RatingGroup| {
-        let mut usage = statement.rating_groups.get(group);
-        usage += statement.free_groups.get(group);
-        (usage.upload.octets, usage.download.octets)
-    };
-    let of_package = statement.packages.iter().find(|own| filter.package.is_some() && own.package == filter.package);
-    let of_package = of_package.map(|own| (own.upload_octets, own.download_octets));
-    let (upload_octets, download_octets) =
-        filter.group.map(of_group).or(of_package).unwrap_or((statement.upload_octets, statement.download_octets));
-    TopRecord {
-        period_start: statement.period_start,
-        period_end: statement.period_end,
-        cycle: "period".into(),
-        metric: metric.name().into(),
-        package: filter.package.clone(),
-        rating_group: filter.group,
-        place: 0,
-        user: statement.user,
-        upload_octets,
-        download_octets,
-        sessions: 0,
-        origin: statement.origin,
     }
 }

@@ -38,7 +38,7 @@ impl<'a> Directory<'a> {
     pub fn find(&self, key: &Key) -> Vec<Slot> {
         let mut slots: Vec<Slot> = match key {
             Key::Address(prefix) => self.ownership.nearest_holders(*prefix).into_vec(),
-            Key::User(user) => self.bindings.by_user(user).collect(),
+            Key::User(user) => self.bindings.by_user(&self.named(user)).collect(),
             Key::Session(id) => match SessionId::parse(id.bytes()).and_then(|id| self.bindings.by_session(id)) {
                 Some(slot) => vec![slot],
                 None => self.nas.find(id).collect(),
@@ -46,6 +46,12 @@ impl<'a> Directory<'a> {
         };
         slots.retain(|slot| !self.bindings[*slot].is_closing());
         slots
+    }
+
+    /// A name that is not UTF-8 can only be typed as it is shown.
+    pub fn named(&self, typed: &Name) -> Name {
+        let mut names = Name::shown_as(&typed.text());
+        names.find(|name| self.bindings.by_user(name).next().is_some()).unwrap_or_else(|| typed.clone())
     }
 
     /// If the bindings are not all one user's: the first one's user, and another.

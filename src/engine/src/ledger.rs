@@ -9,13 +9,14 @@ use std::time::Duration;
 
 use format::state::{self, Change};
 use format::{Damaged, Storable, periods};
-use types::{Books, Octets, Prefix, Time, Unbilled};
+use types::{Books, Name, Octets, Prefix, SessionId, Time, Unbilled};
 
 use crate::journal::{Journaled, StoredEntry};
 use crate::recent::RecentMap;
 
 /// Pairs of an address and a reason, of which the latest are kept.
 const MAX_ADDRESSES: usize = 20_000;
+const MAX_DROPPED_STOPS: usize = 100_000;
 
 #[derive(Default)]
 pub struct Ledger {
@@ -25,6 +26,8 @@ pub struct Ledger {
     is_unsaved: bool,
     /// What nobody held is not here, but in `Ownership`.
     by_address: RecentMap<(Prefix, Unbilled), UnbilledUsage>,
+    /// The sessions whose Stop an operator has given up on, each with its user.
+    dropped_stops: RecentMap<SessionId, Name>,
 }
 
 /// With when the first and the last of it was booked.
@@ -47,8 +50,22 @@ impl Ledger {
         self.by_address.expire_all(at, Duration::MAX, MAX_ADDRESSES);
     }
 
-    pub fn table(&mut self) -> &mut dyn Journaled {
-        &mut self.by_address
+    pub fn tables(&mut self) -> [&mut dyn Journaled; 2] {
+        [&mut self.by_address, &mut self.dropped_stops]
+    }
+
+    pub fn note_dropped_stop(&mut self, session: SessionId, user: Name, now: Time) {
+        self.dropped_stops.put(session, user, now);
+        self.dropped_stops.expire_all(now, Duration::MAX, MAX_DROPPED_STOPS);
+    }
+
+    pub fn restore_dropped_stop(&mut self, session: SessionId, user: Name, at: Time) {
+        self.dropped_stops.put_saved(session, user, at);
+        self.dropped_stops.expire_all(at, Duration::MAX, MAX_DROPPED_STOPS);
+    }
+
+    pub fn dropped_stops(&self) -> impl Iterator<Item = (&SessionId, &Name)> {
+        self.dropped_stops.iter()
     }
 
     pub fn see(&mut self, octets: Octets) {
@@ -137,6 +154,12 @@ impl StoredEntry<(Prefix, Unbilled)> for UnbilledUsage {
     fn change(&self, (prefix, reason): &(Prefix, Unbilled), at: u64) -> Change {
         let usage = periods::UnbilledUsage { octets: self.octets.0, from: self.from.millis(), to: self.to.millis() };
         Change::Unbilled { address: prefix.to_stored(), reason: reason.code(), at, usage }
+    }
+}
+
+impl StoredEntry<SessionId> for Name {
+    fn change(&self, session: &SessionId, at: u64) -> Change {
+        Change::DroppedStop { session: session.to_stored(), user: self.to_stored(), at }
     }
 }
 

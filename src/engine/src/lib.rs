@@ -73,5 +73,6 @@ pub use settings::{
 pub use start::{Start, StartKind};
 pub use view::{
     AddressStory, Authorization, BindingState, BindingStory, BooksView, EngineStatus, Explanation, LeaseView,
-    QuotaStatus, QuotaView, RawView, RestrictionState, RestrictionView, SessionView, SharedAddresses, SourceView, View,
+    QuotaStatus, QuotaView, RawView, RestrictionState, RestrictionView, SessionView, SharedAddresses, SourceView,
+    SubscriberView, View,
 };

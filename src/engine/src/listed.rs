@@ -40,6 +40,11 @@ impl<V: ListedValue> ListedTable<V> {
         self.entries.get(key)
     }
 
+    /// It walks the whole table.
+    pub fn has_user(&self, user: &Name) -> bool {
+        self.entries.iter().any(|(key, value)| value.user(key) == user)
+    }
+
     /// What must be [`set`](Self::set) for it to hold `wanted`. The users who are `kept` stay as they are.
     pub fn differences(&self, wanted: BTreeMap<Name, V>, kept: &BTreeSet<Name>) -> Differences<V> {
         let removal = |(key, value): (&Name, &V)| (!kept.contains(value.user(key))).then(|| (key.clone(), None));

@@ -4,11 +4,12 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 use radius::Attributes;
-use types::{MeterKey, Prefix};
+use types::{MeterKey, Prefix, Search};
 
 use crate::{
     ClaimView, CommandError, Engine, EngineStatus, EventLogExtent, Explanation, GapView, Key, ListPlanner, Planning,
-    QuotaView, RawView, RecordView, Seq, ServerView, SessionView, SourceView, StoredRecord, UnbilledView,
+    QuotaView, RawView, RecordView, Seq, ServerView, SessionView, SourceView, StoredRecord, SubscriberView,
+    UnbilledView,
 };
 
 /// Where an answer goes. It is called on the engine's thread, so it must not block.
@@ -52,12 +53,16 @@ pub enum Query {
         key: Key,
         reply: Reply<Result<Vec<SessionView>, CommandError>>,
     },
-    /// The sessions whose user name contains `text`.
     SearchSessions {
-        text: String,
+        search: Search,
         from: u32,
         limit: usize,
         reply: Reply<Paged<SessionView>>,
+    },
+    /// By the user's name as it is shown.
+    ShowSubscriber {
+        user: String,
+        reply: Reply<Option<SubscriberView>>,
     },
     Explain {
         key: Key,
@@ -148,7 +153,8 @@ pub fn answer(engine: &Engine, query: Query) {
         Query::NasIdentifier(reply) => reply.send(engine.settings().nas_id.text()),
         Query::ListSessions { from, all, reply } => reply.send(view.sessions(from, all)),
         Query::ShowSessions { key, reply } => reply.send(view.show(&key)),
-        Query::SearchSessions { text, from, limit, reply } => reply.send(view.search(&text, from, limit)),
+        Query::SearchSessions { search, from, limit, reply } => reply.send(view.search(&search, from, limit)),
+        Query::ShowSubscriber { user, reply } => reply.send(view.subscriber(&user)),
         Query::Explain { key, reply } => reply.send(view.explain(&key)),
         Query::Prefixes { key, reply } => reply.send(view.present_prefixes(&key)),
         Query::ListMeters { from, reply } => reply.send(view.meters(from)),

@@ -217,6 +217,9 @@ impl Restorer {
             Change::Unbilled { address, reason, at, usage } => {
                 parts.ledger.restore((Prefix::from_stored(address)?, Unbilled::from_code(reason)?), usage, time(at))
             }
+            Change::DroppedStop { session, user, at } => {
+                parts.ledger.restore_dropped_stop(Storable::from_stored(session)?, user.try_into()?, time(at))
+            }
             Change::BackBill { number, at, bill } => parts.back_bills.restore(number, bill, time(at))?,
             Change::Group { slot, group, usage } => parts.bindings.set_group(slot, RatingGroup(group), usage.into()),
             Change::Bound { slot, binding } => parts.bindings.bind(slot, *binding)?,

@@ -38,6 +38,12 @@ pub enum Request {
     },
     /// Answered with the JSON of the API.
     Gaps,
+    /// These two are answered in JSON.
+    Subscriber(String),
+    Unbilled {
+        from: Option<u32>,
+        to: Option<u32>,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -60,6 +66,16 @@ pub enum Query {
     SessionsInSpace(Filter, crate::Prefix),
     HoldingsInSpace(crate::Prefix, Filter),
     Statements(Filter),
+    /// What has been typed into a search. It is answered with a [`Found`].
+    Search(String, Filter),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Found {
+    pub users: Vec<String>,
+    pub sessions: Vec<Vec<crate::records::Value>>,
+    pub holdings: Vec<Vec<crate::records::Value>>,
+    pub has_more_holdings: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

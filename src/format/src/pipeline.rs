@@ -26,6 +26,8 @@ pub struct ManifestEnd {
     pub statements: Statements,
     /// The last batch that a period's records have gone into.
     pub period_batch: i64,
+    /// From when to when traffic slices were turned off.
+    pub slices_off: Vec<(u32, u32)>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -216,6 +216,12 @@ pub enum Change {
         key: Name,
         client: Option<DhcpClient>,
     },
+    /// An operator has given up on it.
+    DroppedStop {
+        session: SessionId,
+        user: Name,
+        at: u64,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -281,6 +281,7 @@ fn every_stored_type_keeps_its_bytes() {
     let client =
         DhcpClient { user: name("u"), package: Some(name("p")), rating_groups: Some(true), source: Some("s".into()) };
     values.push(encode(&(Origin::Dhcp, Change::DhcpClient { key: name("k"), client: Some(client) })));
+    values.push(encode(&Change::DroppedStop { session: SessionId([7; 12]), user: name("u"), at: 9 }));
     let hex = |bytes: &Vec<u8>| bytes.iter().map(|byte| format!("{byte:02x}")).collect::<String>() + "\n";
     assert_eq!(values.iter().map(hex).collect::<String>(), include_str!("state.txt"));
 }

@@ -82,6 +82,9 @@ fn showing_listing_and_explaining_start_nothing_and_write_nothing() {
     assert_eq!((alice.download.octets, alice.rating_groups.unwrap()[0].download.octets), (71, 71));
     assert!(view.show(&B.parse().unwrap()).is_err());
     assert_eq!(view.explain(&B.parse().unwrap()).addresses[0].meter.as_ref().unwrap().download.octets, 5);
-    assert_eq!((view.sessions(0, true).0.len(), view.search("l", 0, 9).0.len(), view.unsaved_bindings()), (2, 2, 0));
+    assert_eq!(
+        (view.sessions(0, true).0.len(), view.search(&types::Search::new("l"), 0, 9).0.len(), view.unsaved_bindings()),
+        (2, 2, 0)
+    );
     assert_eq!(rig.billed(), NOTHING);
 }

@@ -26,6 +26,22 @@ impl Name {
         Self(SmallVec::from_slice(prefix.to_string().as_bytes()))
     }
 
+    /// The names whose [`text`](Self::text) this is: itself, and the one whose bytes its `\xff` escapes stand for.
+    pub fn shown_as(text: &str) -> impl Iterator<Item = Self> + use<> {
+        let mut parts = text.split("\\x");
+        let mut bytes: Vec<u8> = parts.next().unwrap_or_default().into();
+        for part in parts {
+            let escape =
+                part.split_at_checked(2).and_then(|(hex, rest)| Some((u8::from_str_radix(hex, 16).ok()?, rest)));
+            match escape.filter(|(byte, _)| !byte.is_ascii()) {
+                Some((byte, rest)) => bytes.extend([byte].into_iter().chain(rest.bytes())),
+                None => bytes.extend(b"\\x".iter().copied().chain(part.bytes())),
+            }
+        }
+        let unescaped = Self::new(bytes).ok().filter(|name| name.bytes() != text.as_bytes() && name.text() == text);
+        Self::new(text).into_iter().chain(unescaped)
+    }
+
     pub fn bytes(&self) -> &[u8] {
         &self.0
     }
@@ -72,6 +88,18 @@ fn text(bytes: &[u8], needs_escape: impl Fn(char) -> bool) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn any_name_is_found_again_by_its_text() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for length in 1..=MAX_VALUE {
+            let name = Name::new((0..length).map(|_| rng.u8(..)).collect::<Vec<u8>>()).unwrap();
+            assert!(Name::shown_as(&name.text()).any(|own| own == name), "{name}");
+        }
+        let all = |text| Name::shown_as(text).map(|name| name.bytes().to_vec()).collect::<Vec<_>>();
+        assert_eq!(all("corp\\xe8"), [b"corp\\xe8".to_vec(), b"corp\xe8".to_vec()]);
+        assert_eq!(all("corp\\xavier\\x41"), [b"corp\\xavier\\x41"]);
+    }
 
     #[test]
     fn a_name_is_shown_so_that_it_cannot_steer_a_terminal() {

@@ -2,6 +2,8 @@
 
 use std::net::{SocketAddr, TcpStream};
 
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
@@ -45,34 +47,74 @@ impl Browser {
         self.order(&format!("element/{}/value", self.id(path)), json!({"text": keys}));
     }
 
-    /// Moves the mouse to so many pixels from the element's middle, and clicks there if told to.
-    pub fn point(&self, path: &str, [x, y]: [i32; 2], clicks: bool) {
-        let moved = json!({"type": "pointerMove", "origin": self.find(path), "x": x, "y": y});
-        let click = ["pointerDown", "pointerUp"].map(|kind| json!({"type": kind, "button": 0}));
-        let actions: Vec<Value> = [moved].into_iter().chain(click.into_iter().filter(|_| clicks)).collect();
-        self.order("actions", json!({"actions": [{"type": "pointer", "id": "mouse", "actions": actions}]}));
+    /// Moves the mouse to so many pixels from the element's middle.
+    pub fn point(&self, path: &str, [x, y]: [i32; 2]) {
+        self.use_mouse(json!({"type": "pointerMove", "origin": self.find(path), "x": x, "y": y}));
+    }
+
+    pub fn point_at(&self, [x, y]: [i32; 2]) {
+        self.use_mouse(json!({"type": "pointerMove", "origin": "viewport", "x": x, "y": y}));
+    }
+
+    pub fn button(&self, is_down: bool) {
+        self.use_mouse(json!({"type": if is_down { "pointerDown" } else { "pointerUp" }, "button": 0}));
+    }
+
+    /// Presses these keys together, on whatever has the focus.
+    pub fn chord(&self, keys: &[&str]) {
+        let each = |kind| keys.iter().map(move |key| json!({"type": kind, "value": key}));
+        let actions: Vec<Value> = each("keyDown").chain(each("keyUp")).collect();
+        self.order("actions", json!({"actions": [{"type": "key", "id": "keys", "actions": actions}]}));
+    }
+
+    pub fn back(&self) {
+        self.order("back", json!({}));
+    }
+
+    /// Runs a script in which `found` is the element.
+    pub fn evaluate_on(&self, path: &str, expression: &str) -> Value {
+        let script = format!("const found = arguments[0]; return {expression}");
+        self.order("execute/sync", json!({"script": script, "args": [self.find(path)]}))
     }
 
     /// As it is shown.
     pub fn text(&self, path: &str) -> String {
-        self.order("execute/sync", json!({"script": "return arguments[0].innerText", "args": [self.find(path)]}))
-            .as_str()
-            .unwrap()
-            .into()
+        self.evaluate_on(path, "found.innerText").as_str().unwrap().into()
     }
 
     pub fn evaluate(&self, expression: &str) -> Value {
         self.order("execute/sync", json!({"script": format!("return {expression}"), "args": []}))
     }
 
-    pub fn be_a_phone(&self) {
-        let screen = json!({"width": 375, "height": 700, "deviceScaleFactor": 2, "mobile": true});
-        self.order("goog/cdp/execute", json!({"cmd": "Emulation.setDeviceMetricsOverride", "params": screen}));
+    pub fn set_width(&self, width: u32) {
+        let screen = json!({"width": width, "height": 900, "deviceScaleFactor": 1, "mobile": width < 600});
+        self.use_devtools("Emulation.setDeviceMetricsOverride", screen);
+    }
+
+    /// `media` is `screen` or `print`, and `scheme` is `light` or `dark`.
+    pub fn set_media(&self, media: &str, scheme: &str) {
+        let features = json!([{"name": "prefers-color-scheme", "value": scheme}]);
+        self.use_devtools("Emulation.setEmulatedMedia", json!({"media": media, "features": features}));
+    }
+
+    /// The whole page as a PNG.
+    pub fn screenshot(&self) -> Vec<u8> {
+        let clip = self.evaluate("({x: 0, y: 0, scale: 1, width: innerWidth, height: document.body.scrollHeight})");
+        let taken = self.use_devtools("Page.captureScreenshot", json!({"captureBeyondViewport": true, "clip": clip}));
+        STANDARD.decode(taken["data"].as_str().unwrap()).unwrap()
     }
 
     /// All that the console has shown since the last call.
     pub fn console(&self) -> Value {
         self.order("se/log", json!({"type": "browser"}))
+    }
+
+    fn use_mouse(&self, action: Value) {
+        self.order("actions", json!({"actions": [{"type": "pointer", "id": "mouse", "actions": [action]}]}));
+    }
+
+    fn use_devtools(&self, command: &str, parameters: Value) -> Value {
+        self.order("goog/cdp/execute", json!({"cmd": command, "params": parameters}))
     }
 
     fn find(&self, path: &str) -> Value {

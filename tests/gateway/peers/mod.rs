@@ -19,7 +19,7 @@ pub use coa_listener::CoaListener;
 pub use dhcp::{DhcpClient, Lan};
 pub use freeradius::{FreeRadius, SECRET, radclient};
 pub use gateway::{Gateway, Outcome, flowtally, with_fake_time};
-pub use http::http;
+pub use http::{Answer, http};
 pub use process::{Process, free_port, pace, peer, wait_for, wait_until};
 pub use proxy::Proxy;
 pub use sce::Sce;

@@ -12,7 +12,7 @@ use super::growth::{Change, LastReading};
 use super::ranking::{Metric, Ranking, Scope};
 use super::statements::Statements;
 use super::subscribers::{self, Subscriber};
-use super::traffic::TrafficPeriods;
+use super::traffic::{SlicesOff, TrafficPeriods};
 use super::{
     Aggregation, Batches, BillingPeriods, Calendar, Event, EventRow, Finished, Held, HoldingRecord, Input, KvStore,
     KvTable, Level, Origin, Period, QuotaChange, QuotaEvent, QuotaRecord, RawKinds, Reading, ReadingSchedule,
@@ -46,6 +46,7 @@ pub struct Stages {
     statements: Statements,
     buckets: Buckets,
     pub traffic: TrafficPeriods,
+    pub slices_off: SlicesOff,
 }
 
 /// One transaction's worth of work.
@@ -77,7 +78,7 @@ impl Settings {
 impl Stages {
     /// The two parts that it is stored in. `period_batch` is the pipeline's own.
     pub fn to_stored(&self, period_batch: i64) -> (stored::Stages, stored::ManifestEnd) {
-        let Self { position, gateway, top_count, cycles, statements, buckets, traffic } = self;
+        let Self { position, gateway, top_count, cycles, statements, buckets, traffic, slices_off } = self;
         let stages = stored::Stages {
             position: *position,
             gateway: gateway.clone(),
@@ -87,14 +88,17 @@ impl Stages {
             traffic: traffic.to_stored(),
         };
         let waiting = cycles.waiting.to_stored();
-        (stages, stored::ManifestEnd { waiting, statements: statements.to_stored(), period_batch })
+        let slices_off = slices_off.0.to_stored();
+        (stages, stored::ManifestEnd { waiting, statements: statements.to_stored(), period_batch, slices_off })
     }
 
     pub fn from_stored(stages: stored::Stages, end: Option<stored::ManifestEnd>) -> Result<Self, Damaged> {
         let stored::Stages { position, gateway, top_count, cycles, buckets, traffic } = stages;
         let mut cycles = Cycles::from_stored(cycles)?;
         let mut statements = Statements::beginning(cycles.last_cut);
+        let mut slices_off = SlicesOff::default();
         if let Some(end) = end {
+            slices_off.0 = Storable::from_stored(end.slices_off)?;
             cycles.waiting = Storable::from_stored(end.waiting)?;
             statements = Statements::from_stored(end.statements)?;
         }
@@ -106,6 +110,7 @@ impl Stages {
             statements,
             buckets: Buckets::from_stored(buckets)?,
             traffic: TrafficPeriods::from_stored(traffic)?,
+            slices_off,
         })
     }
 

@@ -3,6 +3,7 @@
 //! Records add up. Traffic that comes for a period that has closed opens it again, and gives further records.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
@@ -23,6 +24,7 @@ const HOLD: u32 = 300;
 const MAX_PARTS: u8 = 16;
 /// An open period keeps this many times the keys that it will in the end.
 const SPARE: usize = 4;
+const MAX_TIMES_OFF: usize = 256;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
@@ -51,6 +53,10 @@ pub struct TrafficPeriods {
     /// As the settings last had it, for readers that have none.
     pub retention: [Duration; 4],
 }
+
+/// The times in which the settings had the slices off, which would otherwise look like outages. The last may not be over.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct SlicesOff(pub Vec<Range<Stamp>>);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 struct OpenPeriod {
@@ -102,6 +108,23 @@ impl Level {
 
     pub fn finer(self) -> Option<Self> {
         Self::ALL.get((self as usize).checked_sub(1)?).copied()
+    }
+}
+
+impl SlicesOff {
+    const NOT_OVER: Stamp = Stamp(u32::MAX);
+
+    pub fn are_on(&self) -> bool {
+        self.0.last().is_none_or(|last| last.end != Self::NOT_OVER)
+    }
+
+    pub fn switch(&mut self, on: bool, now: Stamp) {
+        match (self.are_on(), on, self.0.last_mut()) {
+            (true, false, _) => self.0.push(now..Self::NOT_OVER),
+            (false, true, Some(last)) => last.end = now,
+            _ => {}
+        }
+        self.0.drain(..self.0.len().saturating_sub(MAX_TIMES_OFF));
     }
 }
 

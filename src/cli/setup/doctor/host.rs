@@ -91,10 +91,6 @@ impl Findings {
             let dropped = plural(status.flows.kernel_drops, "datagram");
             self.warn(format!("the kernel has dropped {dropped}"), "raise flows.receive_buffer or flows.threads");
         }
-        if status.flows.unknown_senders > 0 {
-            let ignored = plural(status.flows.unknown_senders, "datagram");
-            self.warn(format!("{ignored} came from unknown senders"), "add a [[source]] for each that the log names");
-        }
     }
 
     /// It need not exist yet.

@@ -257,9 +257,12 @@ impl Engine {
     }
 
     pub fn drop_record(&mut self, seq: Seq) -> Result<RecordView, Refused> {
-        let dropped = self.outbox.drop_parked(seq, self.now);
+        let (dropped, stop) = self.outbox.drop_parked(seq, self.now)?;
+        if let Some((session, user)) = stop {
+            self.ledger.note_dropped_stop(session, user, self.now.time);
+        }
         self.follow_outbox();
-        dropped
+        Ok(dropped)
     }
 
     fn act_on(&mut self, slot: Slot, action: Action) {

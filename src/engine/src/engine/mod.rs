@@ -673,7 +673,8 @@ impl Engine {
     fn journal_and_tables(&mut self) -> (&mut Journal, Vec<&mut dyn Journaled>) {
         let mut tables: Vec<&mut dyn Journaled> = vec![&mut self.sources, self.outbox.editions_table()];
         tables.extend([self.sessions.table(), self.batches.table(), &mut self.gaps]);
-        tables.extend([self.ledger.table(), self.back_bills.table(), self.plans.table(), &mut self.accounts]);
+        tables.extend(self.ledger.tables());
+        tables.extend([self.back_bills.table(), self.plans.table(), &mut self.accounts]);
         tables.push(&mut self.dhcp_clients);
         tables.extend(self.ownership.tables());
         tables.extend(self.nas.tables());

@@ -6,7 +6,7 @@ use jiff::Timestamp;
 use radius::{Attributes, Described};
 use serde::{Deserialize, Serialize};
 use tracing::warn;
-use types::{Now, Octets, StopReason, Time, Traffic, Unbilled};
+use types::{Name, Now, Octets, SessionId, StopReason, Time, Traffic, Unbilled};
 use utoipa::ToSchema;
 
 use super::entry::{Entry, Flight, Stage};
@@ -125,6 +125,13 @@ impl Outbox {
         self.queue.tail
     }
 
+    /// If some records are only on disk: a time before which none of them was made.
+    pub fn on_disk_since(&self) -> Option<Time> {
+        self.queue.tail?;
+        let waiting = self.queue.entries.values().filter(|entry| !entry.parked);
+        Some(waiting.map(|entry| entry.record.at).min().unwrap_or(Time::ZERO))
+    }
+
     /// A record, with what its own packet holds. `on_disk` stands in for one that is not in memory.
     pub fn show(&self, seq: Seq, on_disk: Option<StoredRecord>, now: Now) -> Option<(RecordView, Attributes)> {
         let (view, record) = match self.open_entry(seq) {
@@ -170,15 +177,17 @@ impl Outbox {
         Ok(chosen.len())
     }
 
-    /// Gives up on a parked record, and on the parked ones before it in its session.
-    pub fn drop_parked(&mut self, seq: Seq, now: Now) -> Result<RecordView, Refused> {
+    /// Gives up on a parked record, and on the parked ones before it in its session. A Stop's session and user come with it.
+    pub fn drop_parked(&mut self, seq: Seq, now: Now) -> Result<(RecordView, Option<(SessionId, Name)>), Refused> {
         let entry = if self.is_in_tail(seq) { None } else { Some(self.open_entry(seq)?) };
         let entry = entry.filter(|entry| entry.parked).ok_or(Refused::NotParked(seq))?;
         let view = RecordView::of_entry(seq, entry, now);
+        let stop =
+            entry.record.report().filter(|report| report.kind.is_stop()).map(|stop| (stop.id, stop.user.clone()));
         warn!("an operator dropped {}", entry.record);
         self.finish_parked_before(seq);
         self.leave_log(seq, Stage::Done, Unbilled::Dropped);
-        Ok(view)
+        Ok((view, stop))
     }
 
     pub fn servers(&self, now: Now) -> Vec<ServerView> {

@@ -4,12 +4,14 @@ mod explain;
 mod quotas;
 mod session;
 mod status;
+mod subscriber;
 
 pub use explain::{Acknowledgements, AddressStory, Authorization, BindingStory, Explanation, LeaseView};
 use jiff::Timestamp;
 pub use quotas::{QuotaStatus, QuotaView, RestrictionState, RestrictionView, present_of};
 pub use session::{BindingState, RawView, SessionView};
 pub use status::{BooksView, EngineStatus, SharedAddresses, SourceView};
+pub use subscriber::SubscriberView;
 use types::{MeterKey, Now};
 
 use crate::auth::AuthClient;

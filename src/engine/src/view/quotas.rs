@@ -89,7 +89,7 @@ impl View<'_> {
     /// A name need have no session.
     pub fn user_of(&self, key: &Key) -> Result<Name, CommandError> {
         match key {
-            Key::User(user) => Ok(user.clone()),
+            Key::User(user) => Ok(self.directory.named(user)),
             _ => Ok(self.directory.bindings[operator::find_of_one_user(key, self.directory)?[0]].user.clone()),
         }
     }
@@ -146,7 +146,7 @@ impl View<'_> {
         self.restriction_view(slot, &restriction.quota)
     }
 
-    fn knows(&self, user: &Name) -> bool {
+    pub(super) fn knows(&self, user: &Name) -> bool {
         self.accounts.find(user).is_some()
             || self.plans.has(user)
             || self.directory.bindings.by_user(user).next().is_some()

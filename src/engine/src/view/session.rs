@@ -16,7 +16,7 @@ use crate::session::{Binding, Counters, Origin, Phase, Slot};
 
 /// Slots looked at for one page of a list, and of a search.
 const PAGE: u32 = 256;
-const SEARCH_PAGE: u32 = 64 * PAGE;
+pub(super) const SEARCH_PAGE: u32 = 64 * PAGE;
 
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 pub struct SessionView {
@@ -48,6 +48,9 @@ pub struct SessionView {
     /// Where another node has answered, the cluster that has the session.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub group: Option<String>,
+    /// In a search, since when it has held the address that was asked for.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub held_since: Option<Timestamp>,
     /// Left out of lists.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub rating_groups: Option<Vec<GroupCounters>>,
@@ -94,16 +97,6 @@ impl View<'_> {
         let keys = self.directory.ownership.warm_prefixes(prefixes);
         self.meters.lock().warm(&keys);
         (wanted.into_iter().map(|(slot, _)| self.list_entry(slot)).collect(), next)
-    }
-
-    /// Up to `most` bindings from `from` on that have `part` in their user's name, and where the search goes on.
-    pub fn search(&self, part: &str, from: u32, most: usize) -> (Vec<SessionView>, Option<u32>) {
-        let part = part.as_bytes();
-        let has_part =
-            |user: &Name| part.is_empty() || user.bytes().windows(part.len()).any(|own| own.eq_ignore_ascii_case(part));
-        let (bindings, next) = self.directory.bindings.page(from, SEARCH_PAGE);
-        let found = bindings.filter(|(_, binding)| has_part(&binding.user)).take(most);
-        (found.map(|(slot, _)| self.list_entry(slot)).collect(), next)
     }
 
     /// A page of the addresses that leases have bound, and where the next page begins.
@@ -175,6 +168,7 @@ impl View<'_> {
             idle_timeout: details.idle_timeout.map(|timeout| timeout.as_secs()),
             authorized_until: details.ask_again.filter(|_| binding.phase() != Phase::Rejected).map(timestamp),
             group: None,
+            held_since: None,
             rating_groups: Some(groups.collect()),
         }
     }
@@ -190,7 +184,7 @@ impl View<'_> {
         readings
     }
 
-    fn list_entry(&self, slot: Slot) -> SessionView {
+    pub(super) fn list_entry(&self, slot: Slot) -> SessionView {
         SessionView { rating_groups: None, ..self.session(slot) }
     }
 

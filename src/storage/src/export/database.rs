@@ -1,29 +1,27 @@
 //! The report database: a table for each kind of record.
 //!
 //! Every key and index begins with a time, so that writing and purging touch only a table's ends however large it is.
-//! A [`Reader`](super::Reader) looks a user up once in each period or hour.
+//! A [`Reader`](super::Reader) looks a user up once in each period or day.
 
 use analytics::report::{Batch, Column, ReportError, Schema, Type, built_in};
 use format::Storable;
 use rusqlite::{Connection, ErrorCode, params, params_from_iter};
 use types::Stamp;
 
-use super::DatabaseSettings;
 use super::retention::{self, Kept};
 use super::sink::{DeliveryTime, PURGE_INTERVAL, Receipt, Sink, Unpacked, after, is_purge_due};
 use super::sqlite::{self, FileFormat, quoted};
+use super::{DatabaseSettings, lookup};
 use crate::open_files::OpenFiles;
 
 pub const FORMAT: FileFormat = FileFormat {
     application_id: 0x466c_5472,
-    upgrades: &[],
+    // The indexes of format 2 are made like any that is missing.
+    upgrades: &["DROP INDEX IF EXISTS lookup_sessions; DROP INDEX IF EXISTS lookup_holdings"],
     readable_from: 1,
     page_size: 4096,
     tables: "CREATE TABLE kinds (name TEXT PRIMARY KEY, schema TEXT NOT NULL)",
 };
-
-/// The seconds that one part of a lookup index covers.
-pub const HOUR: i64 = 3600;
 
 pub struct Database {
     connection: Connection,
@@ -44,6 +42,7 @@ impl Database {
         for schema in built_in() {
             make_table(&transaction, schema)?;
         }
+        lookup::create_users(&transaction)?;
         retention::create_table(&transaction, &kinds(&transaction)?)?;
         transaction.commit()?;
         let files = OpenFiles::new(&settings.path);
@@ -58,6 +57,9 @@ impl Database {
             let retention = self.settings.retention_of(&schema.name);
             has_more |=
                 retention::purge_some(&transaction, &schema, retention, &moment.clock.expired(retention, moment.now))?;
+        }
+        if !has_more {
+            lookup::purge_users(&transaction)?;
         }
         transaction.commit()?;
         Ok(has_more)
@@ -101,6 +103,7 @@ impl Sink for Database {
                     result => _ = result?,
                 }
             }
+            lookup::note_users(&transaction, &schema, &records)?;
         }
         transaction.commit()?;
         let next = after(moment.now, PURGE_INTERVAL);
@@ -128,10 +131,6 @@ pub fn columns(schema: &Schema) -> String {
     schema.columns.iter().map(|column| quoted(&column.name)).collect::<Vec<_>>().join(", ")
 }
 
-pub fn index(schema: &Schema) -> String {
-    quoted(&format!("lookup_{}", schema.name))
-}
-
 pub fn key(schema: &Schema) -> String {
     schema.order.iter().map(String::as_str).chain(["record_key"]).map(quoted).collect::<Vec<_>>().join(", ")
 }
@@ -142,19 +141,15 @@ fn make_table(connection: &Connection, schema: &Schema) -> Result<(), ReportErro
         |own: &Column| format!("{} {}", quoted(&own.name), if own.kind == Type::Text { "TEXT" } else { "INTEGER" });
     let table = quoted(&schema.name);
     let all = schema.columns.iter().map(define).collect::<Vec<_>>().join(", ");
-    let mut sql = format!("CREATE TABLE IF NOT EXISTS {table} ({all}, PRIMARY KEY ({})) WITHOUT ROWID;", key(schema));
-    if let Some(lookup) = &schema.lookup {
-        let index = index(schema);
-        let time = quoted(schema.time());
-        let lookup = quoted(lookup);
-        sql += &format!("CREATE INDEX IF NOT EXISTS {index} ON {table} ({time} / {HOUR}, {lookup})");
-    }
-    connection.execute_batch(&sql)?;
+    let key = key(schema);
+    connection
+        .execute_batch(&format!("CREATE TABLE IF NOT EXISTS {table} ({all}, PRIMARY KEY ({key})) WITHOUT ROWID"))?;
     for column in &schema.columns {
         if !connection.column_exists(None, schema.name.as_str(), column.name.as_str())? {
             connection.execute_batch(&format!("ALTER TABLE {table} ADD COLUMN {}", define(column)))?;
         }
     }
+    lookup::create_indexes(connection, schema)?;
     let text = serde_json::to_string(&schema.to_stored()).expect("a schema encodes");
     Ok(connection.execute("INSERT OR REPLACE INTO kinds VALUES (?1, ?2)", params![schema.name, text]).map(drop)?)
 }

@@ -9,6 +9,7 @@ mod copy;
 mod csv;
 mod database;
 mod kv_tables;
+mod lookup;
 mod pipeline;
 mod queues;
 mod reader;
@@ -28,7 +29,7 @@ use analytics::report::ReportError;
 pub use copy::ReportsFile;
 pub use pipeline::Pipeline;
 pub use queues::SetAside;
-pub use reader::{AskClusters, Filter, Page, Query, Reader, RowKey, StatementFilter};
+pub use reader::{AskClusters, Filter, Found, MAX_FOUND, Page, Query, Reader, RowKey, StatementFilter};
 pub use service::{OutputView, PreparedReports, Reports, ReportsView};
 pub use settings::{
     CsvSettings, DATABASE, DatabaseSettings, Location, OutputSettings, Settings, SqlSettings, Target, WEBHOOK,

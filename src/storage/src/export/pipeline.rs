@@ -89,6 +89,13 @@ impl Pipeline {
             |from| events.read(from, CHUNK_BYTES).map_err(|error| ReportError(format!("the log of events {error}")));
         let mut rows = read(self.taken())?;
         let settings = self.settings.clone();
+        let slices_are_on = settings.stages.traffic.is_on;
+        if self.manifest.stages.slices_off.are_on() != slices_are_on {
+            self.transact(|_, manifest| {
+                manifest.stages.slices_off.switch(slices_are_on, now);
+                Ok(())
+            })?;
+        }
         if rows.is_empty() && !self.manifest.stages.is_closing() && self.next_due()?.is_none_or(|due| due > now) {
             return Ok(false);
         }

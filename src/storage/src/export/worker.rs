@@ -158,6 +158,7 @@ impl Worker {
                     pipeline.settings = settings.clone();
                 }
                 self.settings = settings;
+                self.idle_since = None;
             }
             Message::Delivered(generation, output, numbers, result) if generation == self.generation => {
                 self.confirm(&output, &numbers, result)

@@ -28,6 +28,7 @@ pub enum Query {
     Anomalies(Filter),
     Traffic(TrafficQuery),
     Statements(Filter),
+    Search(String, Filter),
 }
 
 impl Storable for Query {
@@ -51,6 +52,7 @@ impl Storable for Query {
             Self::Anomalies(filter) => Stored::Anomalies(filter.to_stored()),
             Self::Traffic(query) => Stored::Traffic(query.to_stored()),
             Self::Statements(filter) => Stored::Statements(filter.to_stored()),
+            Self::Search(text, filter) => Stored::Search(text.clone(), filter.to_stored()),
         }
     }
 
@@ -68,16 +70,17 @@ impl Storable for Query {
             Stored::Anomalies(own) => Self::Anomalies(filter(own)?),
             Stored::Traffic(query) => Self::Traffic(TrafficQuery::from_stored(query)?),
             Stored::Statements(own) => Self::Statements(filter(own)?),
+            Stored::Search(text, own) => Self::Search(text, filter(own)?),
         })
     }
 }
 
 /// Each with whether its period is open.
-type Found = Vec<(Vec<Value>, bool)>;
+type Rows = Vec<(Vec<Value>, bool)>;
 
 impl Query {
     pub fn answer(self, reader: &mut Reader, calendar: &Calendar, now: Stamp) -> Result<Vec<u8>, ReportError> {
-        let mut found = Found::new();
+        let mut found = Rows::new();
         let mut add = |values: Vec<Value>, is_open: bool| {
             found.push((values, is_open));
             let refusal = || {
@@ -101,6 +104,7 @@ impl Query {
                 let wanted = StatementFilter { filter, is_named_period: false };
                 reader.statements(&wanted, |own, is_open| add(own.into_values(), is_open))?
             }
+            Self::Search(text, filter) => return Ok(reader.search(&text, &filter)?.to_bytes()),
             Self::Traffic(question) => return Ok(reader.traffic(&question, calendar, now)?.to_bytes()),
         }
         Ok(found.to_bytes())
@@ -114,7 +118,7 @@ pub(super) fn gather<R: Record, K: Ord>(
     key: impl Fn(&R) -> K,
 ) -> Result<Vec<(R, bool)>, ReportError> {
     let record = |(values, is_open)| Some((R::from_values(values)?, is_open));
-    let records = ask::<Found>(clusters, query)?.into_iter().flatten().map(record).collect::<Option<Vec<(R, bool)>>>();
+    let records = ask::<Rows>(clusters, query)?.into_iter().flatten().map(record).collect::<Option<Vec<(R, bool)>>>();
     let mut records =
         records.ok_or_else(|| ReportError("a group's records are not understood; is it another version?".into()))?;
     records.sort_by_key(|(record, _)| key(record));
@@ -172,6 +176,6 @@ pub(super) fn traffic(clusters: &AskClusters, question: &TrafficQuery) -> Result
     Ok(Series { edges, rows })
 }
 
-fn ask<T: Storable>(clusters: &AskClusters, query: Query) -> Result<Vec<T>, ReportError> {
+pub(super) fn ask<T: Storable>(clusters: &AskClusters, query: Query) -> Result<Vec<T>, ReportError> {
     Ok(clusters(query)?.iter().map(|answer| T::from_bytes(answer)).collect::<Result<_, _>>()?)
 }

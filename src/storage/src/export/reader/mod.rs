@@ -2,29 +2,31 @@
 
 mod clusters;
 mod pages;
+mod ranking;
+mod scan;
+mod search;
 mod traffic;
 
+use std::ops::Range;
 use std::path::PathBuf;
 
 use analytics::report::{
     BillingPeriods, Calendar, Column, HoldingRecord, Metric, Record, ReportError, Role, Schema, Scope, SessionRecord,
-    Stages, StatementRecord, TopRecord, TotalRecord, Type, UsageRecord, Value,
+    Stages, TopRecord, Type, UsageRecord, Value,
 };
 pub use clusters::{AskClusters, Query};
 pub use pages::{Page, RowKey, StatementFilter};
-use rusqlite::{Connection, params_from_iter};
+use rusqlite::Connection;
+pub use scan::TableScan;
+pub use search::{Found, MAX_FOUND};
 use types::{Name, Prefix, RatingGroup, Stamp};
 
-use super::database::{self, HOUR};
 use super::kv_tables::KvTables;
 use super::pipeline::{self, PipelineManifest};
 use super::retention::{self, Kept};
 use super::sqlite::{self, about, quoted};
-use super::{DATABASE, Location};
+use super::{DATABASE, Location, database};
 use crate::store;
-
-/// In seconds. No billing period is longer, unless its billing day is changed again and again.
-const LONGEST_PERIOD: i64 = 100 * 86_400;
 
 /// It sees the reports as they were when it was opened.
 pub struct Reader {
@@ -59,16 +61,6 @@ impl Filter {
         (self.package.is_none() || record.package == self.package)
             && self.group.is_none_or(|group| record.rating_group == Some(group))
     }
-}
-
-/// A walk through a table in the order of its time, with one look for each period or hour that has rows.
-pub struct TableScan<'a> {
-    schema: &'a Schema,
-    times: std::ops::Range<i64>,
-    conditions: String,
-    parameters: Vec<Value>,
-    uses_index: bool,
-    sort: String,
 }
 
 impl Reader {
@@ -115,6 +107,11 @@ impl Reader {
         self.pipeline.as_ref().map_or(Stamp(0), |(_, manifest)| manifest.stages.closed_until())
     }
 
+    /// When the settings had the traffic slices off.
+    pub fn slices_off(&self) -> &[Range<Stamp>] {
+        self.pipeline.as_ref().map_or(&[], |(_, manifest)| &manifest.stages.slices_off.0)
+    }
+
     /// Whether a gateway that has stopped left work that the report database does not show yet.
     pub fn is_behind(&self, location: &Location) -> bool {
         let manifest = self.pipeline.as_ref().map(|(_, manifest)| manifest.clone()).unwrap_or_default();
@@ -153,6 +150,19 @@ impl Reader {
         })
     }
 
+    /// The last `most`, the latest first.
+    pub fn latest_sessions(&self, filter: &Filter, most: usize) -> Result<Vec<SessionRecord>, ReportError> {
+        if self.clusters.is_none() {
+            return self.latest(&TableScan::sessions(filter, None), most, |_| true);
+        }
+        let mut all = Vec::new();
+        self.sessions(filter, None, |session| {
+            all.push(session);
+            Ok::<_, ReportError>(())
+        })?;
+        Ok(all.into_iter().rev().take(most).collect())
+    }
+
     /// By period and user. `each` also hears whether the record's period is still open.
     pub fn usage<E: From<ReportError>>(
         &self,
@@ -168,7 +178,7 @@ impl Reader {
         let scan = TableScan::usage(filter, self.period_at(UsageRecord::schema(), "1", filter.from)?);
         self.walk(&scan, |record| each(record, false))?;
         let users: Vec<Option<Name>> = match &filter.users {
-            Some(users) => users.iter().filter_map(|user| Name::new(user).ok()).map(Some).collect(),
+            Some(users) => users.iter().flat_map(|user| Name::shown_as(user)).map(Some).collect(),
             None => vec![None],
         };
         for (kv, stages, start) in self.open_cycles(Role::Usage, filter) {
@@ -318,145 +328,6 @@ impl Reader {
             quoted(&schema.name)
         );
         connection.query_row(&sql, [instant.0], |row| row.get(0)).map_err(about(&self.path))
-    }
-
-    fn walk<R: Record, E: From<ReportError>>(
-        &self,
-        scan: &TableScan<'_>,
-        mut each: impl FnMut(R) -> Result<(), E>,
-    ) -> Result<(), E> {
-        self.walk_while(scan, |record| each(record).map(|()| true))
-    }
-
-    /// When `each` returns false, the walk goes on with the next period or hour.
-    fn walk_while<R: Record, E: From<ReportError>>(
-        &self,
-        scan: &TableScan<'_>,
-        mut each: impl FnMut(R) -> Result<bool, E>,
-    ) -> Result<(), E> {
-        let has_table = self.kinds.iter().any(|kind| kind.name == scan.schema.name);
-        let Some(connection) = self.database.as_ref().filter(|_| has_table) else { return Ok(()) };
-        let failed = about(&self.path);
-        let table = quoted(&scan.schema.name);
-        let time = quoted(scan.schema.time());
-        let width = scan.width();
-        let mut next =
-            connection.prepare(&format!("SELECT min({time}) FROM {table} WHERE {time} >= ?")).map_err(&failed)?;
-        let mut look = connection.prepare(&scan.sql()).map_err(&failed)?;
-        let mut from = scan.times.start;
-        while let Some(time) = next
-            .query_row([from], |row| row.get::<_, Option<i64>>(0))
-            .map_err(&failed)?
-            .filter(|time| *time < scan.times.end)
-        {
-            let slice = Value::Integer((time / width).into());
-            let mut rows = look
-                .query(params_from_iter([&slice].into_iter().chain(&scan.parameters).map(sqlite::Parameter)))
-                .map_err(&failed)?;
-            while let Some(row) = rows.next().map_err(&failed)? {
-                let record = R::from_values(values(row, &scan.schema.columns).map_err(&failed)?);
-                let damaged = || ReportError(format!("{}: a row of {table} is damaged", self.path.display()));
-                if !each(record.ok_or_else(damaged)?)? {
-                    break;
-                }
-            }
-            from = (time / width + 1).saturating_mul(width);
-        }
-        Ok(())
-    }
-}
-
-impl<'a> TableScan<'a> {
-    pub fn sessions(filter: &Filter, address: Option<Prefix>) -> Self {
-        Self::new(SessionRecord::schema(), filter.from.map_or(0, |from| from.0.into())..i64::MAX, "stopped, record_key")
-            .and("stopped >= ?", filter.from.map(Value::Time))
-            .and("started < ?", filter.to.map(Value::Time))
-            .and("package = ?", text(&filter.package))
-            .and("(instr(addresses, ?) OR instr(addresses, '/'))", text(&address.map(|address| address.to_string())))
-            .among("user", filter.users.as_deref())
-    }
-
-    pub fn usage(filter: &Filter, first: i64) -> Self {
-        Self::periods(UsageRecord::schema(), filter, first, "user, package, rating_group")
-            .and("package = ?", text(&filter.package))
-            .and("rating_group = ?", group(filter))
-    }
-
-    /// Subscribers' periods overlap, so all that have begun are looked at.
-    fn statements(filter: &Filter) -> Self {
-        let first = filter.from.map_or(0, |from| i64::from(from.0) - LONGEST_PERIOD);
-        Self::periods(StatementRecord::schema(), filter, first, "user")
-    }
-
-    /// The largest of each long cycle.
-    fn totals(filter: &Filter, first: i64, metric: Metric) -> Self {
-        let figure =
-            ["upload_octets + download_octets", "upload_octets", "download_octets", "sessions"][metric as usize];
-        let scan = Self::periods(TotalRecord::schema(), filter, first, "").and("package = ?", text(&filter.package));
-        Self {
-            sort: format!("{figure} DESC LIMIT {}", clusters::DEPTH),
-            conditions: format!("{} AND {figure} > 0", scan.conditions),
-            ..scan
-        }
-    }
-
-    pub fn holdings(address: Prefix, filter: &Filter) -> Self {
-        let covering: Vec<String> =
-            (0..=address.length()).map(|length| address.with_length(length).to_string()).collect();
-        Self::new(
-            HoldingRecord::schema(),
-            filter.from.map_or(0, |from| from.0.into())..i64::MAX,
-            "held_until, held_from",
-        )
-        .and("held_until >= ?", filter.from.map(Value::Time))
-        .and("held_from < ?", filter.to.map(Value::Time))
-        .among("address", Some(&covering))
-    }
-
-    /// Its first parameter is the period's start, or the hour's number.
-    pub fn sql(&self) -> String {
-        let Self { schema, conditions, sort, .. } = self;
-        let columns = database::columns(schema);
-        let table = quoted(&schema.name);
-        let time = quoted(schema.time());
-        let slice = match self.width() {
-            1 => format!("WHERE {time} = ?1"),
-            _ if self.uses_index => format!("INDEXED BY {} WHERE {time} / {HOUR} = ?1", database::index(schema)),
-            _ => format!("WHERE {time} >= ?1 * {HOUR} AND {time} < (?1 + 1) * {HOUR}"),
-        };
-        format!("SELECT {columns} FROM {table} {slice}{conditions} ORDER BY {sort}")
-    }
-
-    fn new(schema: &'a Schema, times: std::ops::Range<i64>, sort: &'static str) -> Self {
-        Self { schema, times, conditions: String::new(), parameters: Vec::new(), uses_index: false, sort: sort.into() }
-    }
-
-    fn periods(schema: &'a Schema, filter: &Filter, first: i64, sort: &'static str) -> Self {
-        Self::new(schema, first..filter.to.map_or(i64::MAX, |to| to.0.into()), sort)
-            .and("period_end > ?", filter.from.map(Value::Time))
-            .among("user", filter.users.as_deref())
-    }
-
-    fn sorted_by(self, sort: &str) -> Self {
-        Self { sort: sort.into(), ..self }
-    }
-
-    fn width(&self) -> i64 {
-        if self.schema.lookup.is_some() { HOUR } else { 1 }
-    }
-
-    fn and(mut self, condition: &str, value: Option<Value>) -> Self {
-        self.conditions.extend(value.iter().flat_map(|_| [" AND ", condition]));
-        self.parameters.extend(value);
-        self
-    }
-
-    fn among(mut self, column: &str, texts: Option<&[String]>) -> Self {
-        let Some(texts) = texts else { return self };
-        self.conditions += &format!(" AND {column} IN ({})", vec!["?"; texts.len()].join(", "));
-        self.parameters.extend(texts.iter().cloned().map(Value::Text));
-        self.uses_index |= self.schema.lookup.as_deref() == Some(column) && !texts.is_empty();
-        self
     }
 }
 

@@ -162,13 +162,25 @@ fn a_user_or_an_address_is_found_by_an_index() {
     let database = site.database();
     for (scan, expected) in [
         (TableScan::usage(&filter, 0), "SEARCH usage USING PRIMARY KEY (period_start=? AND user=?)"),
-        (TableScan::sessions(&filter, None), "SEARCH sessions USING INDEX lookup_sessions (<expr>=? AND user=?)"),
+        (TableScan::sessions(&filter, None), "SEARCH sessions USING INDEX sessions_by_user (<expr>=? AND user=?)"),
+        (
+            TableScan::sessions(&Filter::default(), None).among("nas_session_id", Some(&["7".into()])),
+            "SEARCH sessions USING INDEX sessions_by_nas_session_id (<expr>=? AND nas_session_id=?)",
+        ),
+        (
+            TableScan::sessions(&Filter::default(), None).beginning_with("record_key", "7"),
+            "SEARCH sessions USING INDEX sessions_by_record_key (<expr>=? AND record_key>? AND record_key<?)",
+        ),
+        (
+            TableScan::all_holdings(&filter).beginning_with("address", "100.64."),
+            "SEARCH holdings USING INDEX holdings_by_address (<expr>=? AND address>? AND address<?)",
+        ),
         (
             TableScan::holdings(Prefix::parse_in_any_space("100.64.0.1").unwrap(), &filter),
-            "SEARCH holdings USING INDEX lookup_holdings (<expr>=? AND address=?)",
+            "SEARCH holdings USING INDEX holdings_by_address (<expr>=? AND address=?)",
         ),
     ] {
-        let mut plan = database.prepare(&format!("EXPLAIN QUERY PLAN {}", scan.sql())).unwrap();
+        let mut plan = database.prepare(&format!("EXPLAIN QUERY PLAN {}", scan.statement())).unwrap();
         assert_eq!(plan.raw_query().next().unwrap().unwrap().get::<_, String>(3).unwrap(), expected);
     }
 }

@@ -28,7 +28,7 @@ function enliven(chart) {
   );
   const [first, last] = [steps[0].start, steps[steps.length - 1].end];
   let shown = steps.length - 1;
-  /** @type {{step: number, x: number} | undefined} */
+  /** @type {{step: number, x: number, href: string | undefined} | undefined} */
   let grip;
 
   /** @param {number} time @returns {number} */
@@ -58,7 +58,8 @@ function enliven(chart) {
     const present = bands.filter((band) => band.rates[shown].some(Boolean));
     const rows = present.map((band) => row([element("i", `colour-${band.colour}`), band.name], band.rates[shown]));
     values.replaceChildren(
-      element("table", "", element("tr", "", element("th", "", steps[shown].label), ...head), ...rows, row(["All"], sums)),
+      element("b", "", steps[shown].label),
+      element("table", "", element("tr", "", element("th", ""), ...head), ...rows, row(["All"], sums)),
       ...steps[shown].remarks.map((remark) => element("p", "", remark)),
     );
     values.classList.toggle("left", percent(steps[shown].start) > 50);
@@ -76,46 +77,49 @@ function enliven(chart) {
     query.delete("range");
     query.set("from", `@${steps[Math.max(0, from)].start}`);
     query.set("to", `@${steps[Math.min(steps.length - 1, to)].end}`);
-    location.search = query.toString();
+    query.delete("step");
+    location.assign(`?${query}#plot`);
   }
 
   plot.addEventListener("pointermove", (event) => show(stepAt(event)));
   plot.addEventListener("pointerdown", (event) => {
-    grip = event.pointerType === "mouse" && event.button === 0 ? { step: stepAt(event), x: event.clientX } : undefined;
+    // A finger's tap asks for the values; the legend has the bands' links.
+    if (event.pointerType === "mouse" && event.button === 0) {
+      grip = { step: stepAt(event), x: event.clientX, href: /** @type {HTMLElement} */ (event.target).dataset.href };
+      // So that a drag goes on past the edge.
+      plot.setPointerCapture(event.pointerId);
+    }
     show(stepAt(event));
   });
-  plot.addEventListener("click", (event) => {
+  plot.addEventListener("pointerup", (event) => {
     const held = grip;
     grip = undefined;
-    // A finger's tap asks for the values; the legend has the same links.
-    if (!held || Math.abs(event.clientX - held.x) > 8) event.preventDefault();
-    if (held && event.defaultPrevented) zoom(Math.min(held.step, shown), Math.max(held.step, shown));
+    if (held && Math.abs(event.clientX - held.x) > 8) zoom(Math.min(held.step, shown), Math.max(held.step, shown));
+    else if (held?.href) location.assign(held.href);
   });
-  plot.addEventListener("dragstart", (event) => event.preventDefault());
-  plot.addEventListener("pointerleave", (event) => {
-    grip = undefined;
-    if (event.pointerType === "mouse") hide();
-  });
-  plot.addEventListener("focus", () => show(shown));
+  plot.addEventListener("pointercancel", () => (grip = undefined));
+  plot.addEventListener("pointerleave", (event) => event.pointerType === "mouse" && hide());
   plot.addEventListener("blur", hide);
   plot.addEventListener("keydown", (event) => {
     const leap = Math.ceil(steps.length / 12);
     /** @type {Record<string, () => void>} */
     const actions = {
-      ArrowLeft: () => show(shown - 1),
-      ArrowRight: () => show(shown + 1),
+      ArrowLeft: () => show(values.hidden ? shown : shown - 1),
+      ArrowRight: () => show(values.hidden ? shown : shown + 1),
       PageUp: () => show(shown - leap),
       PageDown: () => show(shown + leap),
       Home: () => show(0),
       End: () => show(steps.length - 1),
       Enter: () => zoom(shown - leap, shown + leap),
-      Escape: hide,
+      Escape: () => ((grip = undefined), hide()),
     };
-    if (event.key in actions) {
+    // With a modifier, the key is the browser's: Alt+Left goes back.
+    if (event.key in actions && !(event.altKey || event.ctrlKey || event.metaKey || event.shiftKey)) {
       event.preventDefault();
       actions[event.key]();
     }
   });
+  if (location.hash === "#plot") plot.focus({ preventScroll: true });
 }
 
-document.querySelectorAll("figure").forEach(enliven);
+document.querySelectorAll("figure[data-values]").forEach((chart) => enliven(/** @type {HTMLElement} */ (chart)));
