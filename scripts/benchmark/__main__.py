@@ -14,6 +14,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import peers
+from dashboard import pages
 from gateway import Gateway, Setup
 from peers import Run
 from processes import OTHERS, RECEIVER, Stream, free_port, outcome, wait_until
@@ -264,6 +265,12 @@ def query(_: int) -> None:
         from_query(path, data, STREAM, say)
 
 
+def dashboard(_: int) -> None:
+    """Searches and subscribers' pages under the stream, over ten million past sessions. It needs 12 GB of disk."""
+    with folder() as path:
+        pages(path, STREAM, say)
+
+
 def in_a_group(subscribers: int) -> None:
     stream, port = STREAM.but(subscribers=subscribers, rate=500_000), free_port()
     store = f'store.url = "postgres://bench@127.0.0.1:{port}/postgres?sslmode=disable"\nstore.node = '
@@ -308,7 +315,7 @@ def standby(_: int) -> None:
     in_a_group(1_000_000)
 
 
-PARTS: dict[str, Callable[[int], None]] = {part.__name__: part for part in (compare, variants, traffic, load, crash, scale, groups, radius, standby, cycle, quotas, dhcp, query, huge)}
+PARTS: dict[str, Callable[[int], None]] = {part.__name__: part for part in (compare, variants, traffic, load, crash, scale, groups, radius, standby, cycle, quotas, dhcp, query, dashboard, huge)}
 
 
 def main() -> None:

@@ -46,7 +46,7 @@ pub fn stop_reason(reason: StopReason, gateway_went_down: bool) -> &'static str 
         StopReason::UserRequest => "The user disconnected, or the address passed on",
         StopReason::IdleTimeout => "No traffic for the idle timeout",
         StopReason::SessionExpired => "Its lease or its time ran out",
-        StopReason::AdminReset => "Stopped by an operator, or taken off the list",
+        StopReason::AdminReset => "Stopped by an operator or a shutdown, or taken off the list",
         StopReason::LostService => "The service was lost or turned off",
         StopReason::NasError => "An error at the NAS",
         StopReason::DoubleSecondaryKey => "A newer session took over its line",

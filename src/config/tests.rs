@@ -110,7 +110,7 @@ fn the_shipped_file_and_the_manual_name_every_setting() {
         .map(|page| std::fs::read_to_string(page).unwrap())
         .collect();
     for table in tables {
-        let error = parse(&format!("{table}\nunknown = 1")).unwrap_err();
+        let error = parse(&format!("{table}\nxyzzy = 1")).unwrap_err();
         for key in error.split_once("the keys here are ").unwrap().1.split(", ").filter(|key| !key.ends_with("_file")) {
             assert!(SHIPPED.contains(key), "config/flowtally.toml lacks {key}");
             assert!(manual.contains(key), "no page in docs has {key}");

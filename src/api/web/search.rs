@@ -176,12 +176,12 @@ fn present_card(sessions: &[SessionView], clock: &Clock) -> Markup {
             binding_state(session.state),
             session_ids(&session.user, session.session_id.as_deref(), session.nas_session_id.as_deref()),
             session.started.map_or_else(|| text("–"), |time| clock.time(time)),
-            octets(session.upload.octets),
             octets(session.download.octets),
+            octets(session.upload.octets),
         ]
     });
     let columns = [Subject("User"), Text("Addresses"), Text("State"), Text("Session"), Text("Started")];
-    let table = Table::new([&columns[..], &[Exact("Upload"), Exact("Download")]].concat(), rows);
+    let table = Table::new([&columns[..], &[Exact("Download"), Exact("Upload")]].concat(), rows);
     card("Now", html! { (table) @if sessions.len() > MAX_FOUND { (cut_short()) } })
 }
 
@@ -193,12 +193,12 @@ fn past_sessions(sessions: &[SessionRecord], clock: &Clock) -> Markup {
             session_ids(&session.user, Some(&session.session_id), session.nas_session_id.as_deref()),
             clock.time(session.started),
             clock.time(session.stopped),
-            octets(session.upload_octets),
             octets(session.download_octets),
+            octets(session.upload_octets),
         ]
     });
     let columns = [Subject("User"), Text("Addresses"), Text("Session"), Text("Started"), Text("Ended")];
-    let table = Table::new([&columns[..], &[Exact("Upload"), Exact("Download")]].concat(), rows);
+    let table = Table::new([&columns[..], &[Exact("Download"), Exact("Upload")]].concat(), rows);
     html! { (table) @if sessions.len() > MAX_FOUND { (Notice::new(Tone::Plain, html! { "These are the latest " (MAX_FOUND) "." })) } }
 }
 

@@ -92,8 +92,11 @@ impl AddressPattern {
     pub fn start(&self) -> String {
         match self {
             Self::Start(start) => start.clone(),
+            Self::Prefix(prefix) if prefix.is_host() => prefix.net.addr().to_string(),
             Self::Prefix(Prefix { net, .. }) => {
                 let [first, last] = [net.network(), net.broadcast()].map(|address: IpAddr| address.to_string());
+                // Another address may have a longer run of zeros, and so have these written out.
+                let first = first.split("::").next().unwrap_or_default();
                 first.chars().zip(last.chars()).take_while(|(own, other)| own == other).map(|(own, _)| own).collect()
             }
         }

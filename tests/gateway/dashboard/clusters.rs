@@ -60,10 +60,8 @@ fn the_switch_to_all_clusters_keeps_the_view_and_a_standby_shows_the_same() {
         assert_has(&dashboard.text(&card("Clusters")), &["north", "south"]);
     });
     for elsewhere in ["//example.com/", "http://example.com/x", "/%5Cexample.com"] {
-        assert!(
-            dashboard.get(&format!("/groups?all=true&back={elsewhere}")).head.contains("location: /\r\n"),
-            "{elsewhere}"
-        );
+        let head = dashboard.get(&format!("/groups?all=true&back={elsewhere}")).head;
+        assert!(head.lines().any(|line| line == "location: /"), "{head}");
     }
 
     let standby = Dashboard { address: free_port(), ..dashboard };

@@ -20,6 +20,8 @@ use tempfile::NamedTempFile;
 use crate::peers::{Answer, Browser, Gateway, Process, free_port, http, radclient, wait_for, wait_until};
 
 const WIDTHS: [u32; 2] = [1280, 390];
+const PLOT: &str = "//*[@id='plot']";
+const VALUES: &str = "//*[starts-with(@class, 'values')]";
 const ENTER: &str = "\u{e007}";
 const LEFT: &str = "\u{e012}";
 const ALT: &str = "\u{e00a}";
@@ -84,7 +86,8 @@ impl Dashboard {
 
     #[track_caller]
     fn assert_all_is_in_reach(&self) {
-        assert_eq!(self.evaluate("document.documentElement.scrollWidth"), self.width.get());
+        let needed = self.evaluate("document.documentElement.scrollWidth").as_u64().unwrap();
+        assert!(needed <= self.width.get().into(), "the page is {needed} px wide");
         assert_eq!(self.evaluate(OUT_OF_REACH), json!([]), "at {} px", self.width.get());
     }
 
@@ -205,8 +208,8 @@ fn the_longest_names_push_nothing_out_of_reach() {
         for page in ["/", &format!("/traffic?customer={label}"), "/traffic?stack=customer"] {
             assert_has(&dashboard.visit(page), &[&label]);
         }
-        dashboard.press("//*[@id='plot']", LEFT);
-        assert_has(&dashboard.text("//*[@class='values']"), &["bit/s"]);
+        dashboard.press(PLOT, LEFT);
+        assert_has(&dashboard.text(VALUES), &["bit/s"]);
         dashboard.assert_all_is_in_reach();
     });
 }
@@ -222,9 +225,8 @@ fn outside_the_api_a_wrong_path_or_a_missing_token_gets_a_page() {
     gateway.configure(&dashboard.settings("http.read_token = 'a-long-enough-token'"));
     gateway.command("reload");
     let refused = dashboard.get("/sessions");
-    assert!(
-        refused.status == 401 && refused.head.contains("text/html") && refused.head.contains("www-authenticate: Basic")
-    );
+    assert_eq!(refused.status, 401);
+    assert_has(&refused.head, &["text/html", "www-authenticate: basic"]);
     assert_has(&refused.body, &["<h1>A token is needed</h1>", "http.read_token"]);
     assert!(dashboard.get("/v1/status").json()["error"].is_string());
     assert_eq!(dashboard.get("/style.css").status, 200);

@@ -34,7 +34,7 @@ fn the_present_and_the_past_are_found_by_id_address_and_name() {
         for id in [&ended, &ended.to_lowercase(), "nas-1"] {
             search(id);
             let row = &dashboard.rows("Ended sessions")[0];
-            assert_eq!([&row[0], &row[2], &row[6]], ["Пётр Иванов", &format!("{ended} NAS: nas-1"), "1.2 KiB 1,234"]);
+            assert_eq!([&row[0], &row[2], &row[5]], ["Пётр Иванов", &format!("{ended} NAS: nas-1"), "1.2 KiB 1,234"]);
         }
         dashboard.click(&format!("//a[.='{ended}']"));
         assert_has(

@@ -5,11 +5,8 @@ use std::collections::BTreeMap;
 use jiff::Timestamp;
 use serde_json::{Value, json};
 
-use super::{ALT, Dashboard, Demo, ENTER, LEFT, assert_has, card, exact};
+use super::{ALT, Dashboard, Demo, ENTER, LEFT, PLOT, VALUES, assert_has, card, exact};
 use crate::peers::{Gateway, free_port, wait_until};
-
-const PLOT: &str = "//*[@id='plot']";
-const VALUES: &str = "//*[@class='values']";
 
 /// What the chart is drawn from.
 fn chart(dashboard: &Dashboard) -> Value {
@@ -54,12 +51,11 @@ fn the_chart_follows_the_mouse_and_the_keys_and_leaves_the_browsers_own() {
         let values = dashboard.text(VALUES);
         assert_has(&values, &["QUIC", "Mbit/s"]);
         dashboard.assert_all_is_in_reach();
-        dashboard.button(true);
         let rings = "[...document.querySelectorAll('#plot, #plot *')].filter(own => getComputedStyle(own).outlineStyle != 'none').length";
-        assert_eq!(dashboard.evaluate(rings), 0);
-        dashboard.point_at([1, 5]);
-        dashboard.button(false);
+        dashboard.evaluate(&format!("addEventListener('pointerup', () => sessionStorage.rings = {rings}, true)"));
+        dashboard.press_button(Some([1, 5]));
         wait_for_address(&dashboard, "from=");
+        assert_eq!(dashboard.evaluate("sessionStorage.rings"), "0");
         let [from, to] = edges(&dashboard);
         assert!(from == week[0] && (to - week[0].midpoint(week[1])).abs() <= 7200, "{week:?}: {from} to {to}");
 
@@ -83,10 +79,10 @@ fn the_chart_follows_the_mouse_and_the_keys_and_leaves_the_browsers_own() {
         let axis = "(a => Math.round(a.top - found.getBoundingClientRect().top - found.clientHeight / 2))(found.querySelector('.axis').getBoundingClientRect())";
         dashboard.evaluate_on(PLOT, "found.scrollIntoView({block: 'center'})");
         dashboard.point(PLOT, [-50, dashboard.evaluate_on(PLOT, axis).as_i64().unwrap() as i32 - 4]);
-        dashboard.button(true);
-        dashboard.button(false);
+        dashboard.press_button(None);
         dashboard.click("//h2[contains(., 'by customer')]/following::figcaption/a[.='campus']");
-        wait_for_address(&dashboard, "application=WWW&customer=campus");
+        wait_for_address(&dashboard, "customer=campus");
+        assert_has(&dashboard.text("//nav[@class='filters']"), &["application WWW", "customer campus"]);
         assert_eq!(dashboard.evaluate("document.activeElement.id"), "plot");
     });
 }

@@ -49,15 +49,14 @@ impl Browser {
 
     /// Moves the mouse to so many pixels from the element's middle.
     pub fn point(&self, path: &str, [x, y]: [i32; 2]) {
-        self.use_mouse(json!({"type": "pointerMove", "origin": self.find(path), "x": x, "y": y}));
+        self.use_mouse(json!([{"type": "pointerMove", "origin": self.find(path), "x": x, "y": y}]));
     }
 
-    pub fn point_at(&self, [x, y]: [i32; 2]) {
-        self.use_mouse(json!({"type": "pointerMove", "origin": "viewport", "x": x, "y": y}));
-    }
-
-    pub fn button(&self, is_down: bool) {
-        self.use_mouse(json!({"type": if is_down { "pointerDown" } else { "pointerUp" }, "button": 0}));
+    /// Presses the button where the mouse is, moves it to a point of the window if one is given, and lets go.
+    pub fn press_button(&self, drag_to: Option<[i32; 2]>) {
+        let moved = drag_to.map(|[x, y]| json!({"type": "pointerMove", "origin": "viewport", "x": x, "y": y}));
+        let [down, up] = ["pointerDown", "pointerUp"].map(|kind| json!({"type": kind, "button": 0}));
+        self.use_mouse([down].into_iter().chain(moved).chain([up]).collect());
     }
 
     /// Presses these keys together, on whatever has the focus.
@@ -109,8 +108,8 @@ impl Browser {
         self.order("se/log", json!({"type": "browser"}))
     }
 
-    fn use_mouse(&self, action: Value) {
-        self.order("actions", json!({"actions": [{"type": "pointer", "id": "mouse", "actions": [action]}]}));
+    fn use_mouse(&self, actions: Value) {
+        self.order("actions", json!({"actions": [{"type": "pointer", "id": "mouse", "actions": actions}]}));
     }
 
     fn use_devtools(&self, command: &str, parameters: Value) -> Value {

@@ -225,10 +225,11 @@ impl<'a> Sessions<'a> {
     fn reason(&self, record: &'a SessionRecord) -> &'a str {
         let Ok(reason) = record.reason.parse::<StopReason>() else { return &record.reason };
         let outages = self.gaps.iter().filter(|gap| gap.cause == GapCause::Down);
-        let went_down = outages.map(|gap| (Stamp::from(gap.from).0, Stamp::from(gap.to).0)).any(|(from, to)| {
-            (from.saturating_sub(SLACK)..=to).contains(&record.stopped.0)
-                && from <= record.origin.arrived.0.saturating_add(2)
-        });
+        // After an Accounting-On, a Stop's time may be a little ahead of the clock.
+        let (ended, made) = (record.stopped.min(record.origin.arrived).0, record.origin.arrived.0);
+        let went_down = outages
+            .map(|gap| (Stamp::from(gap.from).0, Stamp::from(gap.to).0))
+            .any(|(from, to)| (from.saturating_sub(SLACK)..=to).contains(&ended) && from <= made.saturating_add(2));
         stop_reason(reason, went_down)
     }
 }
