@@ -62,7 +62,7 @@ def add_past(database: Path, pool: list[str], say: Say) -> None:
         reports.execute(f"CREATE TEMP TABLE given AS SELECT {int(time.time()) - 3600} AS now, {len(pool)} AS size")
         reports.executescript(PAST)
         for table in ("sessions", "holdings", "statements", "usage"):
-            parts = "SELECT sum(pgsize) FROM dbstat('main', 1) WHERE name IN (SELECT name FROM sqlite_schema WHERE tbl_name = ?)"
+            parts = "SELECT sum(pgsize) FROM dbstat WHERE name IN (SELECT name FROM sqlite_schema WHERE tbl_name = ?)"
             (rows,), (size,) = reports.execute(f"SELECT count(*) FROM {table}").fetchone(), reports.execute(parts, [table]).fetchone()
             say(f"{rows:,} rows of {table}", f"{size / rows:.0f} bytes each, with the indexes")
 

@@ -12,10 +12,10 @@ const DAY: f64 = 86_400.0;
 /// For how many subscribers the disk is stated if no list says.
 const SUBSCRIBERS: usize = 10_000;
 /// Bytes of a row with its indexes; `docs/reports.md` has the method.
-const SESSION: f64 = 260.0;
+const SESSION: f64 = 390.0;
 const HOLDING: f64 = 180.0;
-const USAGE: f64 = 110.0;
-const STATEMENT: f64 = 240.0;
+const USAGE: f64 = 125.0;
+const STATEMENT: f64 = 250.0;
 /// A subscriber with rating groups is taken to use this many, at most.
 const GROUPS: u16 = 4;
 

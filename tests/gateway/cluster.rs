@@ -279,7 +279,7 @@ fn groups_that_overlap_are_refused_and_those_that_do_not_answer_together() {
         [(1, "100.65.0.0/16", "NAS-IP-Address 192.0.2.1"), (2, "100.64.9.0/24", "100.64.9.0/24")]
     {
         let error = Gateway::prepare(&settings("south", nas, network)).refusal("run");
-        assert!(error.contains("the groups south and north overlap") && error.contains(cause), "{error}");
+        assert!(error.contains("the clusters south and north overlap") && error.contains(cause), "{error}");
     }
     let mut south = Gateway::start(&settings("south", 2, "100.65.0.0/16"));
     // The one who is first in neither group is first in both together.

@@ -64,7 +64,7 @@ pub fn run(client: &Client, command: ReportCommand, all_groups: bool, out: &mut 
         ReportCommand::Anomalies { range, form } => reports()?.anomalies(&range, &form, out),
         ReportCommand::Who { address, at, csv } => reports()?.who(address, at, csv, out),
         ReportCommand::Gaps | ReportCommand::Unbilled { .. } | ReportCommand::Claims(_) if all_groups => {
-            Err(Error::failed("each group has its own gaps, unbilled traffic and claims; leave out --all-groups"))
+            Err(Error::failed("each cluster has its own gaps, unbilled traffic and claims; leave out --all-groups"))
         }
         ReportCommand::Gaps => gaps::run(client, out),
         ReportCommand::Unbilled { range, form } => unbilled::list(client, &range, &form, out),

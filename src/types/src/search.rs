@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use unicode_normalization::UnicodeNormalization;
 use unicode_normalization::char::is_combining_mark;
 
-use crate::{Name, Prefix, SessionId, Space, parse_prefix};
+use crate::{Name, Prefix, SessionId, Space};
 
 /// Each meaning that the text can have.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -39,7 +39,7 @@ impl Search {
             Some(("user" | "login", name)) => Self { user: Some(name.into()), ..Self::default() },
             Some(("session", id)) => Self { session: Some(id.into()), ..Self::default() },
             Some(("ip", address)) => Self { address: AddressPattern::new(address), ..Self::default() },
-            _ if matches!(address, Some(AddressPattern::Prefix(_))) => Self { user: whole, address, ..Self::default() },
+            _ if Prefix::parse_in_any_space(text).is_ok() => Self { user: whole, address, ..Self::default() },
             _ if SessionId::parse(text.as_bytes()).is_some() => {
                 Self { user: whole.clone(), session: whole, ..Self::default() }
             }
@@ -65,16 +65,20 @@ impl NamePart {
 }
 
 impl AddressPattern {
-    /// `100.64.1` stands for the addresses that begin with `100.64.1.`, and `100.6` for those that begin so.
+    /// `100.64.1` and `100.64.1.` stand for that /24, and `100.6` for the addresses that begin so.
     pub fn new(text: &str) -> Option<Self> {
-        if let Ok(prefix) = Prefix::parse_in_any_space(text) {
+        let whole = match text.split('.').collect::<Vec<_>>()[..] {
+            [a, ""] => format!("{a}.0.0.0/8"),
+            [a, b, ""] => format!("{a}.{b}.0.0/16"),
+            [a, b, c] | [a, b, c, ""] => format!("{a}.{b}.{c}.0/24"),
+            _ => text.into(),
+        };
+        if let Ok(prefix) = Prefix::parse_in_any_space(&whole) {
             return Some(Self::Prefix(prefix));
         }
         let is_ipv4 = text.contains('.') && text.chars().all(|it| it.is_ascii_digit() || it == '.');
         let is_ipv6 = text.contains(':') && text.chars().all(|it| it.is_ascii_hexdigit() || it == ':');
-        let has_three_octets = parse_prefix(&format!("{text}.0")).is_ok();
-        let dot = if has_three_octets { "." } else { "" };
-        (is_ipv4 || is_ipv6).then(|| Self::Start(format!("{}{dot}", text.to_ascii_lowercase())))
+        (is_ipv4 || is_ipv6).then(|| Self::Start(text.to_ascii_lowercase()))
     }
 
     pub fn matches(&self, address: Prefix) -> bool {
@@ -140,7 +144,7 @@ mod tests {
     fn an_address_is_found_by_itself_a_prefix_or_its_start() {
         let finds =
             |text, address| AddressPattern::new(text).unwrap().matches(Prefix::parse_in_any_space(address).unwrap());
-        for text in ["100.64.1.7", "100.64.0.0/22", "100.64.1", "100.64.1.", "100.6"] {
+        for text in ["100.64.1.7", "100.64.0.0/22", "100.64.1", "100.64.1.", "100.64.", "100.", "100.6"] {
             assert!(finds(text, "100.64.1.7") && finds(text, "100.64.1.7%north"), "{text}");
         }
         assert!(finds("2001:DB8:5", "2001:db8:5::/56") && finds("2001:db8:5::9", "2001:db8:5::/56"));

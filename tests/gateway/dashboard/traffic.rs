@@ -33,6 +33,10 @@ fn field(dashboard: &Dashboard, name: &str) -> Value {
     dashboard.evaluate_on(&format!("//input[@name='{name}']"), "found.value")
 }
 
+fn scroll_to_chart(dashboard: &Dashboard) {
+    dashboard.evaluate_on(PLOT, "scrollBy(0, found.getBoundingClientRect().top - 100)");
+}
+
 fn wait_for_address(dashboard: &Dashboard, part: &str) {
     let condition = format!("document.readyState == 'complete' && location.search.includes('{part}')");
     wait_until(part, || dashboard.evaluate(&condition) == true);
@@ -46,7 +50,7 @@ fn the_chart_follows_the_mouse_and_the_keys_and_leaves_the_browsers_own() {
     dashboard.at_both_widths(|| {
         dashboard.visit("/traffic?range=week");
         let week = edges(&dashboard);
-        dashboard.evaluate_on(PLOT, "found.scrollIntoView({block: 'center'})");
+        scroll_to_chart(&dashboard);
         dashboard.point(PLOT, [0, 0]);
         let values = dashboard.text(VALUES);
         assert_has(&values, &["QUIC", "Mbit/s"]);
@@ -77,7 +81,7 @@ fn the_chart_follows_the_mouse_and_the_keys_and_leaves_the_browsers_own() {
 
         dashboard.visit("/traffic");
         let axis = "(a => Math.round(a.top - found.getBoundingClientRect().top - found.clientHeight / 2))(found.querySelector('.axis').getBoundingClientRect())";
-        dashboard.evaluate_on(PLOT, "found.scrollIntoView({block: 'center'})");
+        scroll_to_chart(&dashboard);
         dashboard.point(PLOT, [-50, dashboard.evaluate_on(PLOT, axis).as_i64().unwrap() as i32 - 4]);
         dashboard.press_button(None);
         dashboard.click("//h2[contains(., 'by customer')]/following::figcaption/a[.='campus']");

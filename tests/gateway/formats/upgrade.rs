@@ -171,7 +171,7 @@ fn an_upgrade_leaves_other_groups_alone_and_counts_on_no_standby_of_the_old_rele
     );
     let nodes = fixture.gateway.json("cluster status")["groups"][0]["nodes"].clone();
     assert_eq!((&nodes[0]["node"], &nodes[0]["ready"]), (&"behind".into(), &false.into()), "{nodes}");
-    assert_eq!(nodes[0]["hindrance"], "its flowtally is too old to read the group's state; upgrade it");
+    assert_eq!(nodes[0]["hindrance"], "its flowtally is too old to read the cluster's state; upgrade it");
     query(
         "INSERT INTO flowtally_store_nodes SELECT 2, name, 'abreast', version || '+format.2', since, seen FROM flowtally_store_nodes WHERE id = 1",
     );

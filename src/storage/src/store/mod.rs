@@ -67,14 +67,14 @@ pub enum StoreError {
     )]
     LostCommits { has: u64, made: u64 },
     #[error(
-        "cannot be used: the groups {own} and {other} overlap: {what}; give each its own sources or networks, and its own nas_ip"
+        "cannot be used: the clusters {own} and {other} overlap: {what}; give each its own sources or networks, and its own nas_ip"
     )]
     Overlap { own: String, other: String, what: String },
-    #[error("is in use by the node {0}; stop every node of the group first")]
+    #[error("is in use by the node {0}; stop every node of the cluster first")]
     Running(String),
     #[error("is not empty, and a migration overwrites nothing")]
     NotEmpty,
-    #[error("the group {cluster} gives no answer: {cause}")]
+    #[error("the cluster {cluster} gives no answer: {cause}")]
     Unanswered { cluster: String, cause: String },
     #[error("still has {0} records and {1} octets for billing; run a node of it until they are delivered, and stop it")]
     Undelivered(u64, u128),

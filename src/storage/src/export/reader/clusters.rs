@@ -84,7 +84,9 @@ impl Query {
         let mut add = |values: Vec<Value>, is_open: bool| {
             found.push((values, is_open));
             let refusal = || {
-                ReportError(format!("it has more than {MAX_ROWS} such rows; select fewer, or ask each group by itself"))
+                ReportError(format!(
+                    "it has more than {MAX_ROWS} such rows; select fewer, or ask each cluster by itself"
+                ))
             };
             if found.len() > MAX_ROWS { Err(refusal()) } else { Ok(()) }
         };
@@ -120,7 +122,7 @@ pub(super) fn gather<R: Record, K: Ord>(
     let record = |(values, is_open)| Some((R::from_values(values)?, is_open));
     let records = ask::<Rows>(clusters, query)?.into_iter().flatten().map(record).collect::<Option<Vec<(R, bool)>>>();
     let mut records =
-        records.ok_or_else(|| ReportError("a group's records are not understood; is it another version?".into()))?;
+        records.ok_or_else(|| ReportError("a cluster's records are not understood; is it another version?".into()))?;
     records.sort_by_key(|(record, _)| key(record));
     Ok(records)
 }
@@ -164,7 +166,7 @@ pub(super) fn traffic(clusters: &AskClusters, question: &TrafficQuery) -> Result
         all.iter().map(|series| &series.edges).max_by_key(|edges| edges.len()).filter(|edges| edges.len() > 1).cloned();
     let edges = edges.filter(|edges| all.iter().all(|series| edges.starts_with(&series.edges)));
     let edges = edges.ok_or_else(|| {
-        ReportError("the groups differ in reports.time_zone, or in how long they keep traffic".into())
+        ReportError("the clusters differ in reports.time_zone, or in how long they keep traffic".into())
     })?;
     let mut rows: BTreeMap<Vec<String>, Vec<Volume>> = BTreeMap::new();
     for (names, volumes) in all.into_iter().flat_map(|series| series.rows) {

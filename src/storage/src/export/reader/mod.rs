@@ -272,7 +272,7 @@ impl Reader {
         each: impl FnOnce(&[Column], &mut dyn Iterator<Item = Result<Vec<Value>, ReportError>>) -> Result<(), E>,
     ) -> Result<(), E> {
         if self.clusters.is_some() {
-            return Err(ReportError("buckets are reported for one group at a time".into()).into());
+            return Err(ReportError("buckets are reported for one cluster at a time".into()).into());
         }
         let named = self.kinds.iter().filter_map(|schema| Some((schema.name.strip_prefix("bucket_")?, schema)));
         let Some((connection, (_, schema))) = self.database.as_ref().zip(named.clone().find(|(own, _)| *own == name))

@@ -125,6 +125,30 @@ fn old_rows_are_purged_by_each_tables_retention() {
 }
 
 #[test]
+fn a_user_is_found_until_the_last_row_is_purged_and_in_a_database_of_format_1() {
+    let mut site = Site::new(|plan| plan.database.table_retention = [("statements".into(), DAY)].into());
+    let found = |site: &Site, text: &str| site.reader().unwrap().search(text, &Filter::default()).unwrap();
+    site.stop(1, "Anna", 9);
+    site.stop(2, "Hanna", 9);
+    site.until("2026-03-10");
+    site.stop(3, "Hanna", 9);
+    site.deliver(DATABASE, false);
+    assert_eq!(found(&site, "ANN").users, ["Anna", "Hanna"]);
+    assert_eq!(found(&site, "Hanna").users, ["Hanna"]);
+
+    let as_format_1 = "DROP TABLE known_users; DROP INDEX sessions_by_record_key; PRAGMA user_version = 1";
+    site.database().execute_batch(as_format_1).unwrap();
+    site.deliver(DATABASE, false);
+    assert_eq!(found(&site, "ANN").users, ["Anna", "Hanna"]);
+    let sessions = found(&site, &format!("{:024X}", 2)).sessions;
+    assert_eq!(sessions.iter().map(|own| own.user.as_str()).collect::<Vec<_>>(), ["Hanna"]);
+
+    site.now = at("2026-03-17");
+    site.deliver(DATABASE, false);
+    assert_eq!(found(&site, "ANN").users, ["Hanna"]);
+}
+
+#[test]
 fn reports_join_closed_periods_with_the_open_one_and_keep_all_64_bits() {
     let mut site = Site::new(|_| {});
     site.stop(1, "ann", u64::MAX - 1);

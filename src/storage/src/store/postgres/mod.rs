@@ -54,7 +54,7 @@ impl Cluster {
 
 impl fmt::Display for Cluster {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} (group {})", self.url, self.name)
+        write!(f, "{} (cluster {})", self.url, self.name)
     }
 }
 

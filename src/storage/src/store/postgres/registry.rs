@@ -15,7 +15,7 @@ use crate::store::backend::Backend;
 /// A node that has said nothing for this long is not counted on.
 const GONE: Duration = Duration::from_secs(3);
 
-const TOO_OLD: &str = "its flowtally is too old to read the group's state; upgrade it";
+const TOO_OLD: &str = "its flowtally is too old to read the cluster's state; upgrade it";
 
 pub struct Registry {
     connection: Connection,
@@ -71,7 +71,7 @@ impl Registry {
             for other in connection.run("SELECT name, claims FROM flowtally_store_groups WHERE name <> $1", [name.into()])? {
                 let other_name = other.text(0).unwrap_or_default();
                 let theirs = claims::decode(&other.text(1).unwrap_or_default()).map_err(|cause| {
- Damaged(format!("the claims of the group {other_name} are unreadable: {cause}")) })?;
+ Damaged(format!("the claims of the cluster {other_name} are unreadable: {cause}")) })?;
                 if let Some(what) = claims.overlap(&theirs) {
                     return Err(StoreError::Overlap { own: name.into(), other: other_name, what });
                 }
