@@ -51,7 +51,7 @@ impl Daemon {
         loop {
             match self.role.control.query(|reply| Query::PlanList { planner, reply }).await? {
                 Planning::More(more) => planner = more,
-                Planning::Done(plan) => return Ok(plan?),
+                Planning::Done(plan) => return Ok((*plan)?),
             }
         }
     }

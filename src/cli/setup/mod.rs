@@ -24,7 +24,7 @@ use super::output::Output;
 #[derive(Debug, Subcommand)]
 pub enum SetupCommand {
     /// Write a short settings file, asking for what the options leave open
-    Init(init::Options),
+    Init(Box<init::Options>),
     /// Turn another product's settings into ours
     #[command(subcommand)]
     Import(import::Command),
@@ -47,7 +47,7 @@ pub fn run(
     out: &mut Output,
 ) -> Result<(), Error> {
     match command {
-        SetupCommand::Init(options) => init::run(options, settings, out),
+        SetupCommand::Init(options) => init::run(*options, settings, out),
         SetupCommand::Import(import::Command::Fastpcrf(options)) => import::run(&options, out),
         SetupCommand::Doctor => doctor::run(settings, &client()?, out),
         SetupCommand::Reconcile(options) => reconcile::run(&options, settings, &client()?, out),

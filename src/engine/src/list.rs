@@ -73,7 +73,7 @@ pub struct ListPlanner {
 
 pub enum Planning {
     More(Box<ListPlanner>),
-    Done(Result<ListPlan, CommandError>),
+    Done(Box<Result<ListPlan, CommandError>>),
 }
 
 /// The differences between a list and the bindings.
@@ -243,7 +243,7 @@ impl ListPlanner {
                 self.next_slot = next;
                 Planning::More(self)
             }
-            None => Planning::Done(self.finish(directory.bindings.census().listed, plans, clients)),
+            None => Planning::Done(Box::new(self.finish(directory.bindings.census().listed, plans, clients))),
         }
     }
 

@@ -6,7 +6,7 @@ use maud::{Markup, html};
 use types::{Groups, Octets, Stamp, StopReason, Usage, count, plural};
 
 use super::Choice;
-use super::history::{History, SESSIONS_IN_A_PAGE};
+use super::history::{History, SESSIONS_IN_A_PAGE, times_of};
 use crate::api::search::Presence;
 use crate::api::web::clock::Clock;
 use crate::api::web::notice::{Notice, Tone};
@@ -105,7 +105,9 @@ impl<'a> Sessions<'a> {
         let records = self.history.iter().flat_map(|history| &history.sessions);
         let ended = records.filter(|record| present.iter().all(|own| own.id != record.session_id));
         let ended: Vec<Session<'_>> = ended.map(|record| self.of_record(record)).collect();
-        let rows = present.into_iter().filter(|_| skip == 0).chain(ended).map(|session| {
+        let until = self.choice.period.as_ref().and(self.history).map(|history| times_of(&history.statement).end);
+        let present = present.into_iter().filter(|own| skip == 0 && until.is_none_or(|end| own.started < end));
+        let rows = present.chain(ended).map(|session| {
             [
                 session_ids(&self.choice.user, Some(session.id), session.nas_session_id),
                 session.addresses,

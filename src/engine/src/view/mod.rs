@@ -92,7 +92,7 @@ impl View<'_> {
         loop {
             match self.plan_list_step(planner) {
                 Planning::More(more) => planner = more,
-                Planning::Done(plan) => return plan,
+                Planning::Done(plan) => return *plan,
             }
         }
     }
