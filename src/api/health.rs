@@ -25,6 +25,9 @@ pub struct Health {
     pub status: Condition,
     /// The worst first.
     pub problems: Vec<Problem>,
+    /// The share of the window's octets that were meant to be billed, and were not.
+    #[serde(skip)]
+    pub lately_unbilled: f64,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
@@ -117,7 +120,8 @@ impl ProblemKind {
 impl Health {
     /// `recent` is what has happened within the window.
     pub(super) fn of(status: &Status, sources: &[SourceView], recent: Totals) -> Self {
-        let mut health = Self::default();
+        let lately_unbilled = recent.faulty_octets as f64 / recent.seen_octets.max(1) as f64;
+        let mut health = Self { lately_unbilled, ..Self::default() };
         health.check_state(status);
         health.check_billing(&status.engine);
         health.check_quotas(&status.engine.quotas);

@@ -42,7 +42,7 @@ pub fn stop_reason(reason: StopReason, gateway_went_down: bool) -> &'static str 
     match reason {
         StopReason::SourceReboot if gateway_went_down => "The gateway crashed, or was killed",
         StopReason::AdminReset if gateway_went_down => "The gateway was shut down",
-        StopReason::Unspecified => "The NAS gave no cause, or these are late flows",
+        StopReason::Unspecified => "The NAS gave no cause",
         StopReason::UserRequest => "The user disconnected, or the address passed on",
         StopReason::IdleTimeout => "No traffic for the idle timeout",
         StopReason::SessionExpired => "Its lease or its time ran out",

@@ -4,7 +4,7 @@ use axum::http::header::REFRESH;
 use axum::response::{IntoResponse, Response};
 use engine::{EngineStatus, QuotaStatus, ServerState, SourceView};
 use maud::{Markup, Render, html};
-use types::{Octets, count, plural, word};
+use types::{Octets, Unbilled, count, plural, word};
 
 use super::frame::{self, Section};
 use super::notice::{Notice, Tone};
@@ -17,6 +17,9 @@ use crate::api::health::{self, Condition, ENGINE_TIMEOUT};
 use crate::api::trends::FAULTS;
 use crate::api::wording::unbilled_cause;
 use crate::api::{ClusterRequest, Control, Failure, Status};
+
+/// The share of the traffic that scans of unassigned addresses may leave unbilled in a healthy network.
+const NOISE: f64 = 0.01;
 
 pub async fn page(viewer: Viewer) -> Response {
     let silent = |_| Err(Failure::unavailable("the gateway's engine does not answer, so nothing is being billed"));
@@ -71,13 +74,21 @@ fn verdict(status: &Status) -> Markup {
         @if !health.problems.is_empty() {
             ul { @for problem in &health.problems { li { (prose(&problem.text)) " " (prose(&problem.fix)) } } }
         }
-        @if faulty_octets(engine).0 > 0 { p { a href=(Section::Unbilled.path()) { "See what is unbilled, and why" } } }
+        @if faulty_octets(engine).0 > 0 {
+            p {
+                (percent(faulty_octets(engine), engine.books.seen)) " of all traffic in the books was meant to be billed, and was not. "
+                a href=(Section::Unbilled.path()) { "See what is unbilled, and why" }
+            }
+        }
     };
     Notice::new(tone, body).titled(title).render()
 }
 
 /// A gateway can be without a fault and still bill nothing, which must not look like health.
-fn without_problems(Status { engine, cluster, .. }: &Status) -> (Tone, &'static str, &'static str) {
+fn without_problems(Status { engine, cluster, health, .. }: &Status) -> (Tone, &'static str, &'static str) {
+    let ever_unbilled = faulty_octets(engine).0 as f64 / engine.books.seen.0.max(1) as f64;
+    let threshold =
+        "It turns only once over half of a quarter of an hour's traffic is unbilled, in 100 flow records or more.";
     if cluster.as_ref().is_some_and(|node| node.role == "standby") {
         (
             Tone::Ok,
@@ -88,8 +99,12 @@ fn without_problems(Status { engine, cluster, .. }: &Status) -> (Tone, &'static 
         (Tone::Plain, "Nothing is being billed", "")
     } else if engine.servers.is_empty() {
         (Tone::Plain, "Usage is metered, and not billed", "The settings name no billing server.")
-    } else if faulty_octets(engine).0 > engine.books.seen.0 / 2 {
-        (Tone::Degraded, "Most traffic has gone unbilled", "The last quarter of an hour alone shows no problem.")
+    } else if ever_unbilled > 0.5 {
+        (Tone::Degraded, "Most traffic has gone unbilled", threshold)
+    } else if health.lately_unbilled > NOISE {
+        (Tone::Degraded, "Some traffic is going unbilled", threshold)
+    } else if ever_unbilled > NOISE {
+        (Tone::Plain, "Some traffic has gone unbilled", "")
     } else if engine.books.seen.0 == 0 {
         (Tone::Plain, "Waiting for traffic", "No subscriber's traffic has come yet.")
     } else if engine.outbox.waiting > 0 && engine.servers.iter().all(|server| server.state != ServerState::Alive) {
@@ -101,7 +116,8 @@ fn without_problems(Status { engine, cluster, .. }: &Status) -> (Tone, &'static 
 
 /// What was meant to be billed, and was not.
 fn faulty_octets(engine: &EngineStatus) -> Octets {
-    FAULTS.iter().filter_map(|reason| engine.books.unbilled.get(reason)).copied().sum()
+    let lost_on_the_way = [Unbilled::Unreported, Unbilled::Dropped];
+    FAULTS.iter().chain(&lost_on_the_way).filter_map(|reason| engine.books.unbilled.get(reason)).copied().sum()
 }
 
 fn headline_figures(viewer: &Viewer, Status { engine, flows, .. }: &Status) -> Markup {

@@ -1,5 +1,7 @@
 //! The one search, over the present and the past.
 
+use std::cmp::Reverse;
+
 use analytics::report::{HoldingRecord, SessionRecord, When};
 use axum::extract::Query;
 use axum::response::Response;
@@ -74,8 +76,9 @@ async fn results(viewer: &Viewer, typed: &str) -> Result<Markup, Failure> {
     let Question { text: wanted, time } = Question::new(typed, &viewer.clock)?;
     let search = Search::new(&wanted);
     let table = if search.address.is_some() { "holdings" } else { "sessions" };
-    let (present, _) = tokio::join!(search::by_text(viewer, &wanted), viewer.refresh_reports_now(false, None));
+    let (present, is_fresh) = tokio::join!(search::by_text(viewer, &wanted), viewer.refresh_reports_now(false, None));
     let mut present = present?;
+    let has_more_present = present.len() > MAX_FOUND;
     present.retain(|session| time.to.is_none_or(|to| session.held_since.is_some_and(|since| Stamp::from(since) < to)));
 
     let read = {
@@ -84,10 +87,14 @@ async fn results(viewer: &Viewer, typed: &str) -> Result<Markup, Failure> {
             Ok((reader.search(&wanted, &time)?, Notice::of_retention(reader, table, "Records", time.from, &clock)))
         })
     };
-    let (past, limit) = read.await.unwrap_or_else(|failure| {
+    let read = read.await;
+    let is_behind = read.is_ok() && !is_fresh;
+    let (past, limit) = read.unwrap_or_else(|failure| {
         let body = html! { "Only the present was searched: " (text(failure)) "." };
         (Found::default(), Some(Notice::new(Tone::Degraded, body)))
     });
+    let lag = "The reports are behind, so what has ended lately may be missing. Reload this page.";
+    let lag = is_behind.then(|| Notice::new(Tone::Degraded, lag));
     let holders = holders(&present, past.holdings, search.address.as_ref());
     if time.from.is_some() {
         present.clear();
@@ -98,11 +105,14 @@ async fn results(viewer: &Viewer, typed: &str) -> Result<Markup, Failure> {
 
     let clock = &viewer.clock;
     Ok(html! {
-        @if is_empty { (nothing_found(viewer, &wanted, &search, &time).await) }
+        @match lag {
+            Some(lag) => { (lag) @if is_empty { (Notice::new(Tone::Plain, "Nothing is found so far.")) } }
+            None => @if is_empty { (nothing_found(viewer, &wanted, &search, &time).await) }
+        }
         @if !present.is_empty() { (present_card(&present, clock)) }
         @if !past.sessions.is_empty() { (card("Ended sessions with that id", past_sessions(&past.sessions, clock))) }
-        @if !holders.is_empty() { (holders_card(&holders, past.has_more_holdings, &time, clock)) }
-        @if !earlier.is_empty() { (earlier_users(&earlier, present.len() > MAX_FOUND)) }
+        @if !holders.is_empty() { (holders_card(&holders, has_more_present || past.has_more_holdings, &time, clock)) }
+        @if !earlier.is_empty() { (earlier_users(&earlier, has_more_present)) }
         @if let Some(limit) = limit { (limit) }
     })
 }
@@ -142,7 +152,9 @@ fn holders(present: &[SessionView], past: Vec<HoldingRecord>, pattern: Option<&A
         until: Some(held_until),
         source: origin.source,
     });
-    present.take(MAX_FOUND).chain(past).collect()
+    let mut all: Vec<Holder> = present.take(MAX_FOUND).chain(past).collect();
+    all.sort_by_key(|own| Reverse((own.until.is_none(), own.until, own.from)));
+    all
 }
 
 async fn nothing_found(viewer: &Viewer, wanted: &str, search: &Search, time: &Filter) -> Notice {
@@ -160,7 +172,7 @@ async fn nothing_found(viewer: &Viewer, wanted: &str, search: &Search, time: &Fi
             }
             (Some(AddressPattern::Prefix(_)), None) => {
                 "Nobody holds " (text(wanted)) ", and nobody is known to have held it. Any traffic that it had is "
-                a href=(Section::Unbilled.path()) { "unbilled" } "."
+                a href=(Section::Unbilled.path()) { "unbilled" } ", unless " code { "flowtally report claims" } " lists it."
             }
             _ => { "“" (text(wanted)) "” is unknown: no subscriber, address or session, present or past, goes by it." }
         }
@@ -220,7 +232,7 @@ fn holders_card(holders: &[Holder], has_more: bool, time: &Filter, clock: &Clock
         Some((from, to)) => html! { "Who held it in " (clock.period(&(from..to))) },
         None => html! { "Who held it, the latest first" },
     };
-    let more = "There are earlier ones. Type a whole address, with a date after it.";
+    let more = "There are more. Type a whole address, with a date after it.";
     card(title, html! { (table) @if has_more { (Notice::new(Tone::Plain, more)) } })
 }
 

@@ -255,7 +255,11 @@ impl View {
         let best = places.first().map_or(0, |first| first.figure(self.metric));
         let rows = places.iter().map(|place| {
             let own_times = place.period_start..place.period_end;
-            let page = link("/subscriber", [("user", place.user.clone()), ("period", exact(place.period_start))]);
+            let period = match self.cycle {
+                Cycle::Billing => exact(place.period_start),
+                Cycle::Ranked(..) => self.clock.format(place.period_start, "%Y-%m-%d"),
+            };
+            let page = link("/subscriber", [("user", place.user.clone()), ("period", period)]);
             let user = html! {
                 span.place { (place.place) } " " a href=(page) { (text(&place.user)) }
                 @if own_times != *times { " " small { (self.clock.period(&own_times)) } }

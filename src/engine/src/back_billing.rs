@@ -103,6 +103,11 @@ impl BackBills {
         self.0.iter().map(|(_, bill)| bill.view()).collect()
     }
 
+    pub fn latest_of(&self, user: &Name, most: usize) -> Vec<ClaimView> {
+        let own: Vec<&BackBill> = self.0.iter().map(|(_, bill)| bill).filter(|bill| bill.user == *user).collect();
+        own.into_iter().rev().take(most).map(BackBill::view).collect()
+    }
+
     pub fn restore(&mut self, number: u64, stored: stored::BackBill, at: Time) -> Result<(), Damaged> {
         let stored::BackBill { made, address, user, from, to, usage, free, note } = stored;
         let [made, from, to] = [made, from, to].map(Stamp);
@@ -167,13 +172,13 @@ pub fn unbilled_page(
     after: Option<MeterKey>,
     now: Now,
 ) -> (Vec<UnbilledView>, Option<MeterKey>) {
-    let view = |prefix: Prefix, reason, octets, (from, to), claimable| UnbilledView {
+    let view = |prefix: Prefix, reason, octets, (from, to): (Time, Time), claimable| UnbilledView {
         address: prefix.to_string(),
         reason,
         octets,
         from: now.timestamp(from),
-        // So that a claim up to it takes all.
-        to: now.timestamp(to + Duration::from_secs(1)),
+        // So that a claim up to it takes all of this, and no more.
+        to: now.timestamp((to + Duration::from_secs(1)).min(if claimable { time.end } else { Time::NEVER })),
         claimable,
     };
     let mut page = Vec::new();

@@ -61,6 +61,17 @@ fn a_claim_takes_only_its_time_and_goes_into_the_open_period() {
 }
 
 #[test]
+fn a_claim_with_a_rows_times_takes_just_what_the_row_shows() {
+    let mut rig = Rig::new("");
+    rig.wait_until(200);
+    rig.late_download(A, 1_000_000, 100, 0);
+    let [from, to] = [120, 180].map(|second| Timestamp::from_second(i64::from(EXPORTED) + second).ok());
+    let row = rig.engine.view().unbilled(from, to, None).0.remove(0);
+    let claimed = claim(&mut rig, ClaimRequest { from: Some(row.from), to: Some(row.to), ..all_of_a() });
+    assert_eq!((row.octets.0, claimed), (600_000, Ok(600_000)));
+}
+
+#[test]
 fn traffic_that_somebody_held_or_that_a_source_does_not_bill_cannot_be_claimed() {
     let mut rig = with_alice(
         "source = [{ name = 'dpi', address = '10.0.0.1' }, { name = 'mirror', address = '10.0.0.2', bill = false }]",

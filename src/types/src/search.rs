@@ -1,5 +1,6 @@
 //! What somebody who looks for a subscriber may mean by what they have typed.
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 
 use unicode_normalization::UnicodeNormalization;
@@ -46,6 +47,12 @@ impl Search {
             _ => Self { user: whole.clone(), name_part: Some(NamePart(folded(text))), session: whole, address },
         }
     }
+
+    /// Most NASes' ids are hex digits, which people copy in either case.
+    pub fn session_ids(&self) -> Vec<String> {
+        let spellings = self.session.iter().flat_map(|id| [id.clone(), id.to_lowercase(), id.to_uppercase()]);
+        spellings.collect::<BTreeSet<String>>().into_iter().collect()
+    }
 }
 
 impl NamePart {
@@ -67,10 +74,11 @@ impl NamePart {
 impl AddressPattern {
     /// `100.64.1` and `100.64.1.` stand for that /24, and `100.6` for the addresses that begin so.
     pub fn new(text: &str) -> Option<Self> {
-        let whole = match text.split('.').collect::<Vec<_>>()[..] {
-            [a, ""] => format!("{a}.0.0.0/8"),
-            [a, b, ""] => format!("{a}.{b}.0.0/16"),
-            [a, b, c] | [a, b, c, ""] => format!("{a}.{b}.{c}.0/24"),
+        let (address, space) = text.split_at(text.find('%').unwrap_or(text.len()));
+        let whole = match address.split('.').collect::<Vec<_>>()[..] {
+            [a, ""] => format!("{a}.0.0.0/8{space}"),
+            [a, b, ""] => format!("{a}.{b}.0.0/16{space}"),
+            [a, b, c] | [a, b, c, ""] => format!("{a}.{b}.{c}.0/24{space}"),
             _ => text.into(),
         };
         if let Ok(prefix) = Prefix::parse_in_any_space(&whole) {
@@ -78,7 +86,8 @@ impl AddressPattern {
         }
         let is_ipv4 = text.contains('.') && text.chars().all(|it| it.is_ascii_digit() || it == '.');
         let is_ipv6 = text.contains(':') && text.chars().all(|it| it.is_ascii_hexdigit() || it == ':');
-        (is_ipv4 || is_ipv6).then(|| Self::Start(text.to_ascii_lowercase()))
+        let as_shown = |group: &str| u16::from_str_radix(group, 16).map_or(group.into(), |own| format!("{own:x}"));
+        (is_ipv4 || is_ipv6).then(|| Self::Start(text.split(':').map(as_shown).collect::<Vec<String>>().join(":")))
     }
 
     pub fn matches(&self, address: Prefix) -> bool {
@@ -148,6 +157,7 @@ mod tests {
             assert!(finds(text, "100.64.1.7") && finds(text, "100.64.1.7%north"), "{text}");
         }
         assert!(finds("2001:DB8:5", "2001:db8:5::/56") && finds("2001:db8:5::9", "2001:db8:5::/56"));
+        assert!(finds("2001:0db8:0005", "2001:db8:5::/56") && finds("100.64.1%north", "100.64.1.7%north"));
         assert!(!finds("100.64.1", "100.64.10.7") && !finds("100.64.1.7%north", "100.64.1.7"));
         assert_eq!(["ann", "79001234567"].map(AddressPattern::new), [None, None]);
     }

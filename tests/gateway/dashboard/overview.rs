@@ -33,7 +33,10 @@ fn it_is_not_green_while_traffic_goes_unbilled() {
     };
 
     let mut gateway = start(&billing.settings());
-    gateway.download("100.64.0.2", 59_900);
+    gateway.download("100.64.0.2", 10_000);
+    gateway.wait_for("books/unbilled/no_session", 10_000);
+    assert_verdict(&dashboard, None, &["Some traffic is going unbilled", "20.0% of all traffic"]);
+    gateway.download("100.64.0.2", 49_900);
     gateway.wait_for("books/unbilled/no_session", 59_900);
     assert_verdict(&dashboard, None, &["Most traffic has gone unbilled"]);
     gateway.exporter.send(&[("100.64.0.2", 1, 443); 100]);

@@ -31,7 +31,7 @@ fn the_present_and_the_past_are_found_by_id_address_and_name() {
 
     let search = |typed: &str| dashboard.visit(&format!("/sessions?q={}", typed.replace(' ', "+")));
     dashboard.at_both_widths(|| {
-        for id in [&ended, &ended.to_lowercase(), "nas-1"] {
+        for id in [&ended, &ended.to_lowercase(), "nas-1", "NAS-1"] {
             search(id);
             let row = &dashboard.rows("Ended sessions")[0];
             assert_eq!([&row[0], &row[2], &row[5]], ["Пётр Иванов", &format!("{ended} NAS: nas-1"), "1.2 KiB 1,234"]);
@@ -47,7 +47,7 @@ fn the_present_and_the_past_are_found_by_id_address_and_name() {
             ("100.64.1.70", "leaver", "stopping"),
             (&held, "leaver", "stopping"),
             ("nas-3", "leaver", "stopping"),
-            ("nas-2", "second", "active"),
+            ("NAS-2", "second", "active"),
             ("ECON", "second", "active"),
         ] {
             search(typed);

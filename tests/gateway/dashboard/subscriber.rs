@@ -202,7 +202,32 @@ fn a_page_whose_reports_lag_says_so() {
         assert_eq!((figure(&dashboard, "Total"), exact(&dashboard.rows("Sessions")[0][4])), (700, 750));
     });
     assert_eq!(dashboard.get("/statement.csv?user=ann").status, 503);
+    let search = dashboard.visit("/sessions?q=bob");
+    assert!(search.contains("The reports are behind") && !search.contains("is unknown"), "{search}");
     drop(pipeline);
     wait_until("the reports to catch up", || !dashboard.visit("/subscriber?user=ann").contains("behind"));
     assert_eq!(figure(&dashboard, "Total"), 750);
+}
+
+#[test]
+#[ignore = "needs Chromium: scripts/test --full"]
+fn a_period_without_a_statement_is_not_shown_as_one_without_traffic() {
+    let (dashboard, mut gateway) = Dashboard::start("billing_period.length = '10s'");
+    gateway.command("session start --ip 100.64.0.1 --user ann");
+    gateway.download("100.64.0.1", 700);
+    gateway.command("session stop ann");
+    dashboard.at_both_widths(|| {
+        for (period, notice) in [("2020-01", "are no longer kept"), ("2099-01", "has yet to begin")] {
+            dashboard.visit(&format!("/subscriber?user=ann&period={period}"));
+            let statement = dashboard.text(&card(STATEMENT));
+            assert!(statement.contains(notice) && !statement.contains("Total"), "{statement}");
+        }
+        dashboard.visit("/top");
+        dashboard.click("//a[.='ann']");
+        assert_eq!(figure(&dashboard, "Total"), 700);
+    });
+    for (query, cause) in [("user=ann&period=2020-01", "no longer kept"), ("user=nobody", "is unknown")] {
+        let refused = dashboard.get(&format!("/statement.csv?{query}"));
+        assert!(refused.status == 400 && refused.body.contains(cause), "{query}: {}", refused.body);
+    }
 }

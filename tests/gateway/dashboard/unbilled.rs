@@ -31,6 +31,11 @@ fn the_overview_leads_to_the_addresses_and_the_command_that_is_shown_bills_one()
     gateway.command(&command.strip_prefix("flowtally ").unwrap().replace("NAME", "ann"));
     dashboard.visit("/unbilled");
     assert_eq!(dashboard.column("No session", 0), ["100.64.0.3", "100.64.0.1"]);
+    dashboard.at_both_widths(|| {
+        assert_has(&dashboard.visit("/subscriber?user=ann"), &["It carries late flows, or a claim"]);
+        let claim = dashboard.rows("Latest claims").remove(0);
+        assert_eq!((claim[0].as_str(), exact(&claim[3]), claim[5].as_str()), ("100.64.0.2", 50_000, "TEXT"));
+    });
     gateway.stop();
     assert_eq!(billing.totals()["ann"], (0, 50_000));
 }

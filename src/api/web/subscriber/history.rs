@@ -37,6 +37,8 @@ pub struct History {
     pub has_older_sessions: bool,
     pub chosen_session: Option<SessionRecord>,
     pub is_closing_period: bool,
+    /// In place of the chosen period's figures.
+    pub purged_statement: Option<Notice>,
     pub purged_statements: Option<Notice>,
     pub purged_usage: Option<Notice>,
     pub purged_sessions: Option<Notice>,
@@ -57,6 +59,7 @@ impl Question {
         let wanted = self.period.or(of_session.map(|stamp| When { start: stamp, end: stamp }));
         let statement = self.chosen_statement(reader, &statements, wanted);
         let Range { start, end } = times_of(&statement);
+        let is_missing = statement.closed && statements.iter().all(|own| own.period_start != statement.period_start);
 
         let is_short = end.0.saturating_sub(start.0) < 7 * DAY - 3600;
         let usage_times = match is_short {
@@ -74,7 +77,8 @@ impl Question {
         Ok(History {
             usage: self.usage(reader, &usage_times)?,
             is_closing_period: reader.is_closing_period(),
-            purged_statements: purged("statements", "Statements", wanted.map(|_| start)),
+            purged_statement: purged("statements", "Statements", Some(start)).filter(|_| is_missing),
+            purged_statements: purged("statements", "Statements", None),
             purged_usage: purged("usage", "Usage records", Some(usage_times.start)),
             purged_sessions: purged("sessions", "Sessions", None),
             statements,
@@ -106,7 +110,7 @@ impl Question {
         Ok(all)
     }
 
-    /// A month or a day stands for the period that begins in it, if one does.
+    /// A month or a day stands for the last period with traffic that lies in it, or else for one that begins in it.
     fn chosen_statement(&self, reader: &Reader, all: &[StatementView], wanted: Option<When>) -> StatementView {
         let periods = reader.billing_periods(self.clock.calendar.clone());
         let instant =
@@ -114,7 +118,10 @@ impl Question {
                 (first, next) if first < start && next < end => next,
                 _ => start,
             });
-        let found = if wanted.is_some() { all.iter().find(|own| times_of(own).contains(&instant)) } else { all.last() };
+        let within = |own: &&StatementView| {
+            wanted.is_none_or(|When { start, end }| start <= times_of(own).start && times_of(own).end <= end)
+        };
+        let found = all.iter().rfind(within).or_else(|| all.iter().find(|own| times_of(own).contains(&instant)));
         found.cloned().unwrap_or_else(|| {
             let origin = Origin { source: None, arrived: instant, gateway: String::new(), record_key: String::new() };
             let period = periods.around(self.billing_day, instant);

@@ -56,8 +56,14 @@ pub async fn csv(viewer: Viewer, choice: Options<Choice>) -> Response {
     let download = async {
         let Query(choice) = choice?;
         let subscriber = Subscriber::read(&viewer, &choice).await?;
+        if subscriber.is_unknown() {
+            return Err(Failure::invalid(format!("the subscriber {} is unknown", choice.user)));
+        }
         let is_behind = subscriber.is_behind();
         let history = subscriber.history?;
+        if history.purged_statement.is_some() {
+            return Err(Failure::invalid("that period's statement is no longer kept; see reports.retention"));
+        }
         if history.is_closing_period || is_behind && !history.statement.closed {
             return Err(Failure::unavailable("the reports are behind, so the statement might lack usage; try again"));
         }
@@ -121,6 +127,7 @@ impl Subscriber {
             @if let Some(history) = history { (usage::card(history, clock)) }
             .unprinted {
                 (sessions.card())
+                (present::claims(presences, clock))
                 (present::explanation(presences, &choice.user, clock))
                 @if let Some(history) = history { (statement::all(history, clock)) }
             }

@@ -1,6 +1,6 @@
-//! How a subscriber stands now: bindings, quotas, and what `explain` says.
+//! How a subscriber stands now: bindings, quotas, claims, and what `explain` says.
 
-use engine::{Origin, QuotaCounts, QuotaView, SessionView};
+use engine::{ClaimView, Origin, QuotaCounts, QuotaView, SessionView};
 use jiff::Timestamp;
 use maud::{Markup, html};
 
@@ -8,6 +8,8 @@ use crate::api::search::Presence;
 use crate::api::web::clock::Clock;
 use crate::api::web::notice::{Notice, Tone};
 use crate::api::web::pieces::{self, address_links, badge, binding_state, facts, figures, octets, prose, share, text};
+use crate::api::web::table::Column::{Exact, Remark, Subject, Text};
+use crate::api::web::table::Table;
 use crate::api::{Story, restriction};
 
 /// The table of sessions has the rest.
@@ -25,6 +27,17 @@ pub fn card(presences: &[Presence], clock: &Clock) -> Markup {
         @if !presences.is_empty() { (pieces::card("Now", now)) }
         @for own in presences.iter().flat_map(|own| &own.view.explanation.quotas) { (quota(own, clock)) }
     }
+}
+
+pub fn claims(presences: &[Presence], clock: &Clock) -> Markup {
+    let claims: Vec<&ClaimView> = presences.iter().flat_map(|own| &own.view.claims).collect();
+    let rows = claims.iter().map(|claim| {
+        let [made, from, to] = [claim.made, claim.from, claim.to].map(|time| clock.time(time));
+        [address_links([&claim.address]), from, to, octets(claim.octets), made, text(&claim.note)]
+    });
+    let columns = [Subject("Address"), Text("From"), Text("To"), Exact("Traffic"), Text("Billed"), Remark("Note")];
+    let table = Table::new(columns, rows).scrolling();
+    html! { @if !claims.is_empty() { (pieces::card("Latest claims: traffic that an operator has billed afterwards", table)) } }
 }
 
 pub fn explanation(presences: &[Presence], user: &str, clock: &Clock) -> Markup {

@@ -11,7 +11,7 @@ use crate::api::search::Presence;
 use crate::api::web::clock::Clock;
 use crate::api::web::notice::{Notice, Tone};
 use crate::api::web::pieces::{
-    self, address_links, badge, binding_state, card_with_actions, facts, link, octets, text,
+    self, address_links, badge, binding_state, card_with_actions, facts, link, octets, prose, text,
 };
 use crate::api::web::search::session_ids;
 use crate::api::web::table::Column::{Exact, Remark, Subject, Text};
@@ -51,7 +51,9 @@ enum Delivery<'a> {
     Running {
         acknowledged: u64,
     },
-    InOutbox(&'a RecordView),
+    /// With the octets that billing lacks.
+    InOutbox(&'a RecordView, Octets),
+    Authorizing,
     /// It may be among the records that are only on disk.
     InBacklog,
     Dropped,
@@ -132,8 +134,12 @@ impl<'a> Sessions<'a> {
             @if skip > 0 { a href=(page(skip.saturating_sub(SESSIONS_IN_A_PAGE))) { "Newer →" } }
         };
         let left_out: usize = self.presences.iter().map(|own| own.view.binding_count - own.view.bindings.len()).sum();
+        let none = match until {
+            Some(_) => "No session within `reports.retention` had begun by then.",
+            None => "No session is running, and none has ended within `reports.retention`.",
+        };
         let content = html! {
-            (table.or(Notice::new(Tone::Plain, html! { "No session is running, and none has ended within " code { "reports.retention" } "." })))
+            (table.or(Notice::new(Tone::Plain, prose(none))))
             @if left_out > 0 {
                 (Notice::new(Tone::Plain, html! { (count(left_out)) " present ones are left out; " code { "flowtally session list" } " has all." }))
             }
@@ -166,7 +172,8 @@ impl<'a> Sessions<'a> {
         let delivery = match self.record_of(id) {
             _ if explanation.is_shadow => Delivery::Shadow,
             _ if !explanation.has_billing => Delivery::NoBilling,
-            Some(record) => Delivery::InOutbox(record),
+            Some(record) => Delivery::InOutbox(record, total.saturating_sub(binding.acknowledged).into()),
+            None if binding.state == BindingState::Authorizing => Delivery::Authorizing,
             None if presence.view.backlog_since.is_some() && binding.state == BindingState::Stopping => {
                 Delivery::InBacklog
             }
@@ -212,7 +219,7 @@ impl<'a> Sessions<'a> {
         match self.record_of(&record.session_id) {
             _ if self.presences.is_empty() => Delivery::Unknown,
             _ if views().all(|own| own.explanation.is_shadow) => Delivery::Shadow,
-            Some(waiting) => Delivery::InOutbox(waiting),
+            Some(waiting) => Delivery::InOutbox(waiting, waiting.unacknowledged),
             None if views().any(|own| own.dropped_stops.contains(&record.session_id)) => Delivery::Dropped,
             None if !record.has_stop && views().all(|own| !own.explanation.has_billing) => Delivery::NoBilling,
             None if !record.has_stop => Delivery::NoStop,
@@ -226,6 +233,9 @@ impl<'a> Sessions<'a> {
     /// A crash's Stop has the time of the last commit, and is made at the next start. A shutdown's is the run's last.
     fn reason(&self, record: &'a SessionRecord) -> &'a str {
         let Ok(reason) = record.reason.parse::<StopReason>() else { return &record.reason };
+        if reason == StopReason::Unspecified && record.addresses.is_empty() && record.nas_session_id.is_none() {
+            return "It carries late flows, or a claim";
+        }
         let outages = self.gaps.iter().filter(|gap| gap.cause == GapCause::Down);
         // After an Accounting-On, a Stop's time may be a little ahead of the clock.
         let (ended, made) = (record.stopped.min(record.origin.arrived).0, record.origin.arrived.0);
@@ -243,8 +253,8 @@ impl Delivery<'_> {
             Self::Running { acknowledged } => {
                 (Tone::Plain, "running", html! { "Billing has " (plural(acknowledged, "octet")) " so far" })
             }
-            Self::InOutbox(record) => {
-                let lacks = html! { "Billing lacks " (plural(record.unacknowledged.0, "octet")) };
+            Self::InOutbox(record, lacking) => {
+                let lacks = html! { "Billing lacks " (plural(lacking.0, "octet")) };
                 match record.state {
                     RecordState::Parked => {
                         (Tone::Failing, "parked", html! { "Its " (record.kind) " is ignored. " (lacks) })
@@ -253,9 +263,10 @@ impl Delivery<'_> {
                     _ => (Tone::Degraded, "waiting", html! { "Its " (record.kind) " has no answer yet. " (lacks) }),
                 }
             }
+            Self::Authorizing => (Tone::Plain, "not sent", html! { "It waits for an Access-Accept" }),
             Self::InBacklog => (Tone::Degraded, "in the backlog", html! { "Billing may not have its Stop yet" }),
             Self::Dropped => (Tone::Failing, "dropped", html! { "An operator gave up on its Stop" }),
-            Self::NoStop => (Tone::Degraded, "no Stop", html! { "Billing has at most its last Interim-Update" }),
+            Self::NoStop => (Tone::Degraded, "no Stop", html! { "Billing has its last Interim-Update, or nothing" }),
             Self::NoBilling => (Tone::Plain, "not sent", html! { "There is no billing server" }),
             Self::Shadow => (Tone::Plain, "not sent", html! { "This is a shadow run" }),
             Self::Unknown => (Tone::Degraded, "not known", html! { "The gateway could not be asked" }),

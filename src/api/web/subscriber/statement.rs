@@ -19,16 +19,26 @@ use crate::api::wording::gap_cause;
 
 const COLUMNS: [&str; 8] = ["user", "line", "name", "from", "to", "upload_octets", "download_octets", "total_octets"];
 
-pub fn card(History { statements, statement, .. }: &History, is_behind: bool, clock: &Clock) -> Markup {
+pub fn card(history: &History, is_behind: bool, clock: &Clock) -> Markup {
+    let History { statements, statement, purged_statement, .. } = history;
     let times = times_of(statement);
     let earlier = statements.iter().rfind(|own| own.period_start < statement.period_start);
     let later = statements.iter().find(|own| own.period_start > statement.period_start);
     let actions = html! {
         @if let Some(own) = earlier { a href=(href("/subscriber", own)) { "← Earlier" } }
         @if let Some(own) = later { a href=(href("/subscriber", own)) { "Later →" } }
-        a href=(href("/statement.csv", statement)) download { "Download CSV" }
-        button.print type="button" hidden { "Print" }
+        @if purged_statement.is_none() {
+            a href=(href("/statement.csv", statement)) download { "Download CSV" }
+            button.print type="button" hidden { "Print" }
+        }
     };
+    let title = html! { "Statement for " (clock.period(&times)) };
+    if let Some(notice) = purged_statement {
+        return card_with_actions(title, actions, notice);
+    }
+    if clock.now < times.start {
+        return card_with_actions(title, actions, Notice::new(Tone::Plain, "This period has yet to begin."));
+    }
     let sums = [
         ("Total", statement.total_octets),
         ("Download", statement.download_octets),
@@ -50,7 +60,7 @@ pub fn card(History { statements, statement, .. }: &History, is_behind: bool, cl
         @if statement.packages.len() > 1 { (packages(statement)) }
         @if !statement.gaps.is_empty() { (gaps(&statement.gaps, clock)) }
     };
-    card_with_actions(html! { "Statement for " (clock.period(&times)) " " (state(statement)) }, actions, content)
+    card_with_actions(html! { (title) " " (state(statement)) }, actions, content)
 }
 
 pub fn all(History { statements, purged_statements, .. }: &History, clock: &Clock) -> Markup {

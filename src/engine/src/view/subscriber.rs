@@ -6,11 +6,12 @@ use types::{AddressPattern, Name, Search, SessionId};
 
 use super::session::SEARCH_PAGE;
 use super::{Explanation, SessionView, View};
+use crate::back_billing::ClaimView;
 use crate::directory::Key;
 use crate::outbox::RecordView;
 use crate::session::{Binding, Slot};
 
-/// Of one user's bindings, and of their records.
+/// Of one user's bindings, records and claims.
 const MAX_SHOWN: usize = 1000;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -27,13 +28,15 @@ pub struct SubscriberView {
     pub backlog_since: Option<Timestamp>,
     /// The sessions whose Stop an operator has given up on.
     pub dropped_stops: Vec<String>,
+    /// The latest first.
+    pub claims: Vec<ClaimView>,
 }
 
 impl View<'_> {
     /// Up to `most` bindings from the slot `from` on, and where the search goes on. Exact matches come before the first.
     pub fn search(&self, search: &Search, from: u32, most: usize) -> (Vec<SessionView>, Option<u32>) {
         let bindings = self.directory.bindings;
-        let id = search.session.as_ref().and_then(|id| Name::new(id).ok());
+        let ids: Vec<Name> = search.session_ids().iter().filter_map(|id| Name::new(id).ok()).collect();
         let address_of = |binding: &Binding| {
             let pattern = search.address.as_ref()?;
             binding.addresses.prefixes().find(|own| pattern.matches(*own))
@@ -41,9 +44,9 @@ impl View<'_> {
         let fits = |binding: &Binding| {
             search.name_part.as_ref().is_some_and(|part| part.is_in(&binding.user))
                 || address_of(binding).is_some()
-                || binding.is_closing() && binding.nas().is_some_and(|nas| Some(&nas.session_id) == id.as_ref())
+                || binding.is_closing() && binding.nas().is_some_and(|nas| ids.contains(&nas.session_id))
         };
-        let exact = self.exact_matches(search, id.as_ref(), most);
+        let exact = self.exact_matches(search, &ids, most);
         let (page, next) = bindings.page(from, SEARCH_PAGE);
         let others = page.filter(|(slot, binding)| fits(binding) && !exact.contains(slot)).map(|(slot, _)| slot);
         let found = exact.iter().copied().filter(|_| from == 0).chain(others).take(most);
@@ -69,13 +72,14 @@ impl View<'_> {
             records: self.outbox.find(|report| report.user == user, MAX_SHOWN, self.now),
             backlog_since: self.outbox.on_disk_since().map(|time| self.now.timestamp(time)),
             dropped_stops: dropped.map(|(session, _)| session.to_string()).collect(),
+            claims: self.back_bills.latest_of(&user, MAX_SHOWN),
         })
     }
 
-    fn exact_matches(&self, search: &Search, id: Option<&Name>, most: usize) -> Vec<Slot> {
+    fn exact_matches(&self, search: &Search, ids: &[Name], most: usize) -> Vec<Slot> {
         let bindings = self.directory.bindings;
         let mut slots = Vec::new();
-        if let Some(id) = id {
+        for id in ids {
             slots.extend(SessionId::parse(id.bytes()).and_then(|id| bindings.by_session(id)));
             slots.extend(self.directory.nas.find(id).take(most));
         }

@@ -36,9 +36,7 @@ impl Reader {
             }
         } else {
             found.users = self.known_users(search.user.as_deref(), search.name_part.as_ref())?;
-            if let Some(id) = &search.session {
-                found.sessions = self.sessions_with_id(id)?;
-            }
+            found.sessions = self.sessions_with_id(&search.session_ids())?;
             if let Some(pattern) = &search.address {
                 found.holdings = self.holdings_like(pattern, filter)?;
             }
@@ -70,9 +68,10 @@ impl Reader {
     }
 
     /// A NAS may use an id again.
-    fn sessions_with_id(&self, id: &str) -> Result<Vec<SessionRecord>, ReportError> {
+    fn sessions_with_id(&self, spellings: &[String]) -> Result<Vec<SessionRecord>, ReportError> {
+        let Some(id) = spellings.first() else { return Ok(Vec::new()) };
         let all = || TableScan::sessions(&Filter::default(), None);
-        let mut sessions = self.latest(&all().among("nas_session_id", Some(&[id.into()])), MAX_FOUND + 1, |_| true)?;
+        let mut sessions = self.latest(&all().among("nas_session_id", Some(spellings)), MAX_FOUND + 1, |_| true)?;
         if let Some(ours) = types::SessionId::parse(id.as_bytes()) {
             sessions.extend(self.latest(&all().beginning_with("record_key", &ours.to_string()), 1, |_| true)?);
         }
