@@ -11,7 +11,7 @@ use crate::api::search::Presence;
 use crate::api::web::clock::Clock;
 use crate::api::web::notice::{Notice, Tone};
 use crate::api::web::pieces::{
-    self, address_links, badge, binding_state, card_with_actions, facts, link, octets, prose, text,
+    self, address_links, badge, binding_state, card_with_actions, facts, link, octets, text,
 };
 use crate::api::web::search::session_ids;
 use crate::api::web::table::Column::{Exact, Remark, Subject, Text};
@@ -135,11 +135,11 @@ impl<'a> Sessions<'a> {
         };
         let left_out: usize = self.presences.iter().map(|own| own.view.binding_count - own.view.bindings.len()).sum();
         let none = match until {
-            Some(_) => "No session within `reports.retention` had begun by then.",
-            None => "No session is running, and none has ended within `reports.retention`.",
+            Some(_) => html! { "No session within " code { "reports.retention" } " had begun by then." },
+            None => html! { "No session is running, and none has ended within " code { "reports.retention" } "." },
         };
         let content = html! {
-            (table.or(Notice::new(Tone::Plain, prose(none))))
+            (table.or(Notice::new(Tone::Plain, none)))
             @if left_out > 0 {
                 (Notice::new(Tone::Plain, html! { (count(left_out)) " present ones are left out; " code { "flowtally session list" } " has all." }))
             }
