@@ -3,7 +3,7 @@
 use analytics::report::{Gap, PackageUsage, StatementGap, StatementRecord, UsageRecord, gaps_touching};
 use jiff::Timestamp;
 use serde::Serialize;
-use types::{Groups, RatingGroup, Traffic};
+use types::{Groups, RatingGroup, Traffic, Usage};
 use utoipa::ToSchema;
 
 #[derive(Clone, Debug, Serialize, ToSchema)]
@@ -91,14 +91,15 @@ impl StatementView {
 
 impl UsageView {
     pub fn new(record: UsageRecord, open: bool) -> Self {
+        let Usage { upload, download } = record.usage();
         Self {
             period_start: record.period_start.into(),
             period_end: record.period_end.into(),
             user: record.user,
             package: record.package,
             rating_group: record.rating_group,
-            upload: Traffic { octets: record.upload_octets, packets: record.upload_packets },
-            download: Traffic { octets: record.download_octets, packets: record.download_packets },
+            upload,
+            download,
             sessions: record.sessions,
             source: record.origin.source,
             arrived: record.origin.arrived.into(),

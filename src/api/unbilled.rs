@@ -41,8 +41,8 @@ pub async fn summary(control: &Control, from: Option<Stamp>, to: Option<Stamp>) 
         while let Some(after) = next {
             let (page, last) = control.query(|reply| Query::ListUnbilled { from, to, after, reply }).await?;
             for own in page {
-                let more = OfReason { booked: Octets(0), octets: own.octets, addresses: 1, largest: Vec::new() };
-                summary.entry(own.reason).or_default().add(OfReason { largest: vec![own], ..more });
+                let sum = summary.entry(own.reason).or_default();
+                sum.add(OfReason { booked: Octets(0), octets: own.octets, addresses: 1, largest: vec![own] });
             }
             next = last.map(Some);
         }

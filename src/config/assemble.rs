@@ -7,7 +7,6 @@ use analytics::report::{self, Extra};
 use super::assembler::{Assembler, prefixes};
 use super::document::Document;
 use super::file::File;
-use super::list::ListOrigin;
 use super::{Config, ConfigError, warnings};
 use crate::net::Route;
 
@@ -48,7 +47,7 @@ pub fn assemble(document: &Document<'_>) -> Result<Config, ConfigError> {
         source_networks: file.source.iter().map(|source| source.networks.as_deref().map(prefixes)).collect(),
         values: document.values(),
     };
-    if config.list_origin.as_ref().is_some_and(ListOrigin::is_query) {
+    if config.has_list_query() {
         config.warnings = warnings::find(&config);
     } else {
         config.load_list();

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use analytics::report::{Period, Role};
-use storage::export::{DATABASE, DatabaseSettings, Target};
+use storage::export::{DatabaseSettings, Target};
 use types::{Stamp, plural, show_duration, size};
 
 use super::Config;
@@ -46,7 +46,7 @@ impl Config {
         let subscribers = self.list.as_ref().map(|list| list.rows).filter(|rows| *rows > 0).unwrap_or(SUBSCRIBERS);
         let mut in_all = 0.0;
         let mut yearly = 0.0;
-        for (table, bytes) in daily_bytes.into_iter().filter(|(table, _)| self.is_in_database(table)) {
+        for (table, bytes) in daily_bytes.into_iter().filter(|(table, _)| self.reports.is_in_database(table)) {
             match database.retention_of(table) {
                 Duration::ZERO => yearly += bytes * 365.0,
                 retention => in_all += bytes * retention.as_secs_f64() / DAY,
@@ -67,10 +67,6 @@ impl Config {
             Target::Database(database) => Some(database),
             _ => None,
         })
-    }
-
-    fn is_in_database(&self, table: &str) -> bool {
-        self.reports.routes.iter().any(|route| route.output == DATABASE && route.kinds.iter().any(|kind| kind == table))
     }
 
     fn periods_a_day(&self, role: Role) -> f64 {

@@ -125,9 +125,13 @@ impl Assembler<'_> {
 }
 
 impl Config {
+    pub fn has_list_query(&self) -> bool {
+        self.list_origin.as_ref().is_some_and(ListOrigin::is_query)
+    }
+
     /// Loading the settings asks no database, so whoever needs a query's list calls this. It may take its timeout.
     pub fn run_list_query(&mut self) -> Result<(), ConfigError> {
-        if self.list_origin.as_ref().is_some_and(ListOrigin::is_query) {
+        if self.has_list_query() {
             self.load_list();
         }
         self.list_fault.clone().map_or(Ok(()), Err)

@@ -67,8 +67,7 @@ impl Refresh {
 impl Daemon {
     pub(super) fn plan_refresh(&mut self) {
         let is_standby = self.role.control.is_standby();
-        let is_query = self.config.list_origin.as_ref().is_some_and(ListOrigin::is_query);
-        if is_standby && is_query && self.config.list_refresh.is_some() {
+        if is_standby && self.config.has_list_query() && self.config.list_refresh.is_some() {
             // It would be stale by the time that this node is active, which then runs the query at once.
             self.config.list = None;
         }

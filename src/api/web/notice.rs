@@ -49,9 +49,7 @@ impl Notice {
 
     /// If the filter's time touches any of the gaps.
     pub fn of_gaps(gaps: &[engine::GapView], Filter { from, to, .. }: &Filter, clock: &Clock) -> Option<Self> {
-        let touches = |gap: &&engine::GapView| {
-            from.is_none_or(|from| from <= gap.to.into()) && to.is_none_or(|to| Stamp::from(gap.from) < to)
-        };
+        let touches = |gap: &&engine::GapView| gap.touches(*from, *to);
         let last = gaps.iter().rfind(touches)?;
         let body = html! {
             "Usage may be missing: this time touches " (plural(gaps.iter().filter(touches).count(), "gap")) ". "

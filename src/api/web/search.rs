@@ -93,8 +93,6 @@ async fn results(viewer: &Viewer, typed: &str) -> Result<Markup, Failure> {
         let body = html! { "Only the present was searched: " (text(failure)) "." };
         (Found::default(), Some(Notice::new(Tone::Degraded, body)))
     });
-    let lag = "The reports are behind, so what has ended lately may be missing. Reload this page.";
-    let lag = is_behind.then(|| Notice::new(Tone::Degraded, lag));
     let holders = holders(&present, past.holdings, search.address.as_ref());
     if time.from.is_some() {
         present.clear();
@@ -105,9 +103,11 @@ async fn results(viewer: &Viewer, typed: &str) -> Result<Markup, Failure> {
 
     let clock = &viewer.clock;
     Ok(html! {
-        @match lag {
-            Some(lag) => { (lag) @if is_empty { (Notice::new(Tone::Plain, "Nothing is found so far.")) } }
-            None => @if is_empty { (nothing_found(viewer, &wanted, &search, &time).await) }
+        @if is_behind {
+            (Notice::new(Tone::Degraded, "The reports are behind, so what has ended lately may be missing. Reload this page."))
+            @if is_empty { (Notice::new(Tone::Plain, "Nothing is found so far.")) }
+        } @else if is_empty {
+            (nothing_found(viewer, &wanted, &search, &time).await)
         }
         @if !present.is_empty() { (present_card(&present, clock)) }
         @if !past.sessions.is_empty() { (card("Ended sessions with that id", past_sessions(&past.sessions, clock))) }

@@ -141,11 +141,11 @@ impl View {
         let rows = match self.cycle {
             Cycle::Billing => {
                 let named = if times.contains(&self.clock.now) { second(self.clock.now) } else { times.clone() };
-                let wanted = StatementFilter { filter: overlapping(&named), is_named_period: true };
+                let wanted = StatementFilter { filter: Filter::overlapping(&named), is_named_period: true };
                 reader.rank_statements(&wanted, self.metric, PLACES)?
             }
             Cycle::Ranked(role, _) => {
-                let filter = self.at.map(|_| overlapping(&times)).unwrap_or_default();
+                let filter = self.at.map(|_| Filter::overlapping(&times)).unwrap_or_default();
                 let mut rows = Vec::new();
                 reader.top(role, self.metric, &filter, |place, is_open| {
                     rows.push((place, is_open));
@@ -243,7 +243,7 @@ impl View {
             @if let Some(first) = ranking.places.first().filter(|_| *is_open) {
                 p.footnote { "Sessions that are still running count up to " (self.clock.time(first.origin.arrived)) " or later." }
             }
-            @if let Some(notice) = Notice::of_gaps(gaps, &overlapping(times), &self.clock) { (notice) }
+            @if let Some(notice) = Notice::of_gaps(gaps, &Filter::overlapping(times), &self.clock) { (notice) }
         };
         card_with_actions(title, steps, content)
     }
@@ -257,7 +257,7 @@ impl View {
             let own_times = place.period_start..place.period_end;
             let period = match self.cycle {
                 Cycle::Billing => exact(place.period_start),
-                Cycle::Ranked(..) => self.clock.format(place.period_start, "%Y-%m-%d"),
+                Cycle::Ranked(..) => self.clock.format(place.period_start, DATE),
             };
             let page = link("/subscriber", [("user", place.user.clone()), ("period", period)]);
             let user = html! {
@@ -286,7 +286,7 @@ impl View {
                 "No traffic is recorded for it yet. A running session counts from its next reading, at the end of each "
                 code { "reports.top.short" } ". The overview shows whether flows arrive."
             }
-        } else if !viewer.stores(table) {
+        } else if !viewer.reports.settings().is_in_database(table) {
             html! { "Past ones are not kept, because " code { "reports.skip" } " has " code { (table) } "." }
         } else if *is_purged {
             html! { "It is older than what is kept. To keep more from now on, raise " code { "reports.table_retention." (table) } "." }
@@ -304,8 +304,4 @@ fn instant(stamp: Stamp) -> When {
 
 fn second(stamp: Stamp) -> Range<Stamp> {
     stamp..Stamp(stamp.0.saturating_add(1))
-}
-
-fn overlapping(times: &Range<Stamp>) -> Filter {
-    Filter { from: Some(times.start), to: Some(times.end), ..Filter::default() }
 }

@@ -9,7 +9,6 @@ use axum::http::header::{COOKIE, SET_COOKIE};
 use axum::http::request::Parts;
 use axum::response::{IntoResponse, Redirect, Response};
 use serde::Deserialize;
-use storage::export::DATABASE;
 
 use super::clock::Clock;
 use super::frame::{self, Section};
@@ -31,14 +30,6 @@ pub struct Choice {
     all: bool,
     /// The page to go back to, with its parameters.
     back: String,
-}
-
-impl Viewer {
-    /// Whether the settings send this kind of record to the report database.
-    pub fn stores(&self, table: &str) -> bool {
-        let settings = self.reports.settings();
-        settings.routes.iter().any(|route| route.output == DATABASE && route.kinds.iter().any(|kind| kind == table))
-    }
 }
 
 impl Deref for Viewer {

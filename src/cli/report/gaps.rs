@@ -1,7 +1,6 @@
 //! `report gaps`, and what any report says of the time that it cannot vouch for.
 
 use engine::GapView;
-use jiff::Timestamp;
 use storage::store::StateLocation;
 use types::Stamp;
 
@@ -58,8 +57,7 @@ impl Reports<'_> {
             Ok(gaps) => gaps,
             Err(error) => return note(format_args!("Whether this touches a gap is not known: {error}")),
         };
-        let [from, to] = [from, to].map(|stamp| stamp.map(Timestamp::from));
-        gaps.retain(|gap| from.is_none_or(|from| from <= gap.to) && to.is_none_or(|to| gap.from < to));
+        gaps.retain(|gap| gap.touches(from, to));
         if let Some(last) = gaps.last() {
             note(format_args!(
                 "This touches {}, from which usage may be missing; the last is from {} to {} ({}). See `flowtally report gaps`.",

@@ -78,6 +78,13 @@ pub struct GapView {
     pub lost_datagrams: u64,
 }
 
+impl GapView {
+    /// An end that is left out is unbounded.
+    pub fn touches(&self, from: Option<Stamp>, to: Option<Stamp>) -> bool {
+        from.is_none_or(|from| from <= self.to.into()) && to.is_none_or(|to| Stamp::from(self.from) < to)
+    }
+}
+
 impl From<GapView> for report::Gap {
     fn from(GapView { from, to, cause, source, .. }: GapView) -> Self {
         Self { from: from.into(), to: to.into(), cause: types::word(cause), source }

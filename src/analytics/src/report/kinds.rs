@@ -194,6 +194,15 @@ impl TopRecord {
     }
 }
 
+impl UsageRecord {
+    pub fn usage(&self) -> Usage {
+        Usage {
+            upload: Traffic { octets: self.upload_octets, packets: self.upload_packets },
+            download: Traffic { octets: self.download_octets, packets: self.download_packets },
+        }
+    }
+}
+
 impl SessionRecord {
     /// Reads the column `rating_groups`.
     pub fn groups_in(value: Value) -> Groups {

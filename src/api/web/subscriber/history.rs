@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use analytics::report::{Gap, Origin, ReportError, SessionRecord, StatementRecord, When};
 use storage::export::{Filter, Reader, StatementFilter};
-use types::{Groups, Stamp, Traffic, Usage};
+use types::{Groups, Stamp, Usage};
 
 use super::Choice;
 use crate::api::web::clock::{Clock, DAY};
@@ -142,10 +142,7 @@ impl Question {
                     usage: Usage::default(),
                     groups: Groups::default(),
                 });
-                let usage = Usage {
-                    upload: Traffic { octets: record.upload_octets, packets: record.upload_packets },
-                    download: Traffic { octets: record.download_octets, packets: record.download_packets },
-                };
+                let usage = record.usage();
                 period.is_open |= is_open;
                 period.usage += usage;
                 if let Some(group) = record.rating_group {

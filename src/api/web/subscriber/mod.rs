@@ -147,7 +147,8 @@ impl Subscriber {
             };
             notices.push(Notice::new(Tone::Degraded, body));
         }
-        for table in ["statements", "usage", "sessions"].into_iter().filter(|table| !viewer.stores(table)) {
+        let settings = viewer.reports.settings();
+        for table in ["statements", "usage", "sessions"].into_iter().filter(|table| !settings.is_in_database(table)) {
             let body = html! { "Past " code { (table) } " are not kept, because of " code { "reports.skip" } "." };
             notices.push(Notice::new(Tone::Degraded, body));
         }

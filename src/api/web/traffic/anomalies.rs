@@ -31,7 +31,7 @@ pub struct Anomalies {
 
 impl Anomalies {
     pub fn read(reader: &mut Reader, question: &TrafficQuery, clock: &Clock) -> Result<Self, ReportError> {
-        let filter = Filter { from: Some(question.times.start), to: Some(question.times.end), ..Filter::default() };
+        let filter = Filter::overlapping(&question.times);
         let mut latest = VecDeque::new();
         reader.anomalies(&filter, |anomaly| {
             let is_anothers =

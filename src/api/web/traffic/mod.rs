@@ -92,9 +92,9 @@ impl Page {
         let question = view.question(reader, clock)?;
         let series = reader.traffic(&question, &clock.calendar, clock.now)?;
         let times = times_of(&series);
-        let shown = Filter { from: Some(times.start), to: Some(times.end), ..Filter::default() };
+        let shown = Filter::overlapping(&times);
         let off: Vec<Range<Stamp>> =
-            reader.slices_off().iter().filter(|off| off.start < times.end && times.start < off.end).cloned().collect();
+            reader.slices_off().iter().filter(|off| shown.overlaps(off.start, off.end)).cloned().collect();
         let top = html! {
             (view.controls(Some(&shown), clock))
             @if let Some(notice) = self.slices_off(&off) { (notice) }
@@ -114,7 +114,7 @@ impl Page {
             counted_until: self.counted_until.unwrap_or_else(unix_millis),
             colours: Colours::read(reader, view.stack(), clock),
             anomalies: &anomalies.shown,
-            shades: self.shades(&off, &times),
+            shades: self.shades(&off, &shown),
             link: &|name| view.deeper(view.stack(), name),
         };
         let step = ["5 minutes", "hour", "day", "month"][question.step.unwrap_or(Level::Slice) as usize];
@@ -157,12 +157,12 @@ impl Page {
         Notice::new(Tone::Plain, advice)
     }
 
-    fn shades(&self, off: &[Range<Stamp>], shown: &Range<Stamp>) -> Vec<Shade> {
+    fn shades(&self, off: &[Range<Stamp>], shown: &Filter) -> Vec<Shade> {
         let off = off.iter().map(|times| Shade { times: times.clone(), class: "off", label: "slices off" });
         let down = self.gaps.iter().filter(|gap| gap.cause == GapCause::Down);
         let down =
             down.map(|gap| Shade { times: gap.from.into()..gap.to.into(), class: "down", label: "gateway down" });
-        off.chain(down).filter(|shade| shade.times.start < shown.end && shown.start < shade.times.end).collect()
+        off.chain(down.filter(|shade| shown.overlaps(shade.times.start, shade.times.end))).collect()
     }
 }
 

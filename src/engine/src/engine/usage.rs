@@ -99,7 +99,7 @@ impl Engine {
         let bindings = self.sessions.bindings();
         let slots: Vec<Slot> = match user {
             _ if with_sessions && bindings.len() <= FEW_SESSIONS as usize => bindings.with_counters().collect(),
-            Some(user) => bindings.by_user(&self.view().directory.named(user)).collect(),
+            Some(user) => bindings.by_user(&self.directory().named(user)).collect(),
             None => Vec::new(),
         };
         for slot in slots {

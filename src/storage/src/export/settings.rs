@@ -99,6 +99,13 @@ pub fn calendar(time_zone: Option<&str>) -> Result<Calendar, String> {
     })
 }
 
+impl Settings {
+    /// Whether this kind of record goes to the report database.
+    pub fn is_in_database(&self, table: &str) -> bool {
+        self.routes.iter().any(|route| route.output == DATABASE && route.kinds.iter().any(|kind| kind == table))
+    }
+}
+
 impl Location {
     pub fn calendar(&self) -> Result<Calendar, String> {
         calendar(self.time_zone.as_deref())

@@ -53,7 +53,11 @@ pub struct Filter {
 format::storable_struct!(Filter => format::cluster::Filter { from, to, users, package, group });
 
 impl Filter {
-    fn overlaps(&self, start: Stamp, end: Stamp) -> bool {
+    pub fn overlapping(times: &Range<Stamp>) -> Self {
+        Self { from: Some(times.start), to: Some(times.end), ..Self::default() }
+    }
+
+    pub fn overlaps(&self, start: Stamp, end: Stamp) -> bool {
         self.from.is_none_or(|from| from < end) && self.to.is_none_or(|to| start < to)
     }
 
