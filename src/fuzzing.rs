@@ -147,7 +147,7 @@ pub fn leases(input: &[u8]) {
             log.add(row);
         }
         for rows in [Rows::Log(log.into_rows()), Rows::Added(rows), dnsmasq::read(file, &server).rows] {
-            leases.take(0, rows, true, now);
+            leases.take(0, rows.into(), now);
             gateway.engine.take_leases(leases.poll_news(now.time));
             gateway.pass(3);
         }

@@ -29,7 +29,7 @@ pub fn read(file: &[u8], server: &DhcpServer) -> Reading {
     } else {
         (rows.is_empty() && bad_lines.count > 0).then(|| "has no line that is a lease of dnsmasq's".into())
     };
-    Reading { rows: Rows::Snapshot(rows), problem, bad_lines }
+    Reading { rows: Rows::Snapshot(rows), problem, bad_lines, written: None }
 }
 
 fn row(line: &str, server: &DhcpServer) -> Result<Option<LeaseRow>, String> {

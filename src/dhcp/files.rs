@@ -4,6 +4,7 @@ use std::fs::{self, File, Metadata};
 use std::io::{self, BufRead, BufReader, Read, Seek, SeekFrom};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
+use std::time::{SystemTime, UNIX_EPOCH};
 
 use types::Stamp;
 
@@ -32,7 +33,7 @@ pub struct ServerFiles {
 struct Version {
     inode: (u64, u64),
     length: u64,
-    modified: (i64, i64),
+    modified: SystemTime,
 }
 
 /// One of Kea's files, and how far it has been read.
@@ -66,6 +67,7 @@ impl ServerFiles {
         }
         self.is_settled = is_same;
         self.version = version.as_ref().ok().copied();
+        let written = self.version.and_then(Version::written);
         let mut readings = Vec::new();
         let last = match self.server.file {
             LeaseFile::Dnsmasq(_) => version.and_then(|version| self.read_dnsmasq(version)),
@@ -73,7 +75,7 @@ impl ServerFiles {
         };
         let last = last.inspect_err(|_| self.version = None).unwrap_or_else(Reading::failed);
         self.problem.clone_from(&last.problem);
-        readings.push(last);
+        readings.push(Reading { written, ..last });
         readings
     }
 
@@ -98,7 +100,7 @@ impl ServerFiles {
             let mut rows = Vec::new();
             let mut bad_lines = LineFaults::default();
             let problem = tail.read_on("", &mut bad_lines, |row| rows.push(row))?;
-            let added = Reading { rows: Rows::Added(rows), problem, bad_lines };
+            let added = Reading { rows: Rows::Added(rows), problem, bad_lines, written: None };
             if version.as_ref().is_ok_and(|version| version.inode == tail.inode) {
                 self.tail = Some(tail);
                 return Ok(added);
@@ -141,11 +143,11 @@ impl Version {
         if !metadata.is_file() {
             return Err(if metadata.is_dir() { TextError::Directory } else { TextError::NotAFile });
         }
-        Ok(Self {
-            inode: inode(&metadata),
-            length: metadata.len(),
-            modified: (metadata.mtime(), metadata.mtime_nsec()),
-        })
+        Ok(Self { inode: inode(&metadata), length: metadata.len(), modified: metadata.modified()? })
+    }
+
+    fn written(self) -> Option<u64> {
+        self.modified.duration_since(UNIX_EPOCH).ok()?.as_millis().try_into().ok()
     }
 }
 

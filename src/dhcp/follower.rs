@@ -164,7 +164,7 @@ impl Worker {
             }
             for reading in server.files.poll(self.leases.heard_until(index, now)) {
                 server.note(&reading, now.time);
-                self.leases.take(index, reading.rows, reading.problem.is_none(), now);
+                self.leases.take(index, reading, now);
             }
         }
         if !self.has_compared && self.leases.has_read_all() {
@@ -226,7 +226,7 @@ impl Followed {
     }
 
     /// Brings the status and the log up to date.
-    fn note(&mut self, Reading { rows, problem, bad_lines }: &Reading, now: Time) {
+    fn note(&mut self, Reading { rows, problem, bad_lines, .. }: &Reading, now: Time) {
         let status = &mut self.status;
         let file = &status.file;
         if !matches!(rows, Rows::Added(_)) {

@@ -24,6 +24,8 @@ pub struct Reading {
     /// The rows are from a file that is missing a part, so they say nothing of the other leases.
     pub problem: Option<String>,
     pub bad_lines: LineFaults,
+    /// When the file was last written, in Unix milliseconds.
+    pub written: Option<u64>,
 }
 
 #[derive(Debug)]
@@ -39,6 +41,12 @@ pub enum Rows {
 impl Default for Rows {
     fn default() -> Self {
         Self::Added(Vec::new())
+    }
+}
+
+impl From<Rows> for Reading {
+    fn from(rows: Rows) -> Self {
+        Self { rows, ..Self::default() }
     }
 }
 

@@ -13,7 +13,7 @@ use types::{Address, Networks, Now, Prefix, Stamp, StopReason, Time};
 
 use super::DhcpSettings;
 use super::identity::Client;
-use super::row::{LeaseRow, Rows};
+use super::row::{LeaseRow, Reading, Rows};
 
 /// The files have whole seconds, so what they date happened up to this much later.
 const SECOND: Duration = Duration::from_secs(1);
@@ -44,6 +44,8 @@ struct Server {
     policy: Arc<LeasePolicy>,
     /// When its file was last read whole.
     known_until: Time,
+    /// When it was written, if that was just after that reading. An address that has changed its client did so then.
+    just_written: Option<Time>,
     has_been_whole: bool,
     is_whole: bool,
     snapshots: u32,
@@ -84,6 +86,7 @@ impl Leases {
             networks: Networks::new(&server.networks),
             policy: server.policy.clone(),
             known_until,
+            just_written: None,
             has_been_whole: false,
             is_whole: false,
             snapshots: 0,
@@ -130,7 +133,9 @@ impl Leases {
     }
 
     /// `now` is from before the rows were read.
-    pub fn take(&mut self, server: usize, rows: Rows, is_whole: bool, now: Now) {
+    pub fn take(&mut self, server: usize, Reading { rows, problem, written, .. }: Reading, now: Now) {
+        self.servers[server].note_writing(written, now);
+        let is_whole = problem.is_none();
         let mut is_news_of_all = is_whole;
         match rows {
             Rows::Added(rows) => {
@@ -219,6 +224,8 @@ impl Leases {
         }
         let Some(client) = row.client.take() else { return self.take_end(server, &row, now) };
         let began = own.time_of(row.began, now);
+        let reassigned =
+            own.just_written.filter(|_| own.known_until <= began).map_or(began, |written| written.max(began));
         let new = Entry {
             client,
             since: began,
@@ -245,10 +252,10 @@ impl Leases {
                 self.insert(prefix, renewed, now.time);
             }
             Some(entry) => {
-                let at = absence.map_or(began, |absence| absence.end.at.min(began));
+                let at = absence.map_or(reassigned, |absence| absence.end.at.min(reassigned));
                 let end = entry.end(prefix, at, now);
                 self.end(end);
-                self.insert(prefix, new, Time::ZERO);
+                self.insert(prefix, Entry { since: reassigned, ..new }, Time::ZERO);
             }
             None if is_full => self.servers[server].counts.over_limit += 1,
             None => self.insert(prefix, new, news_since),
@@ -262,7 +269,11 @@ impl Leases {
         match self.entries.get(&prefix) {
             Some(entry) if usize::from(entry.server) == server => {
                 let at = if row.renewed > entry.renewed { own.time_of(row.renewed, now) } else { now.time };
-                self.end(entry.end(prefix, at, now));
+                let end = entry.end(prefix, at, now);
+                // The next lease reaches back no further than this.
+                let last_seen =
+                    own.just_written.map_or(end.last_seen, |written| written.max(end.last_seen).min(end.at));
+                self.end(LeaseEnd { last_seen, ..end });
             }
             None if !own.has_been_whole => {
                 let at = expiry(row, now).min(now.time);
@@ -339,6 +350,12 @@ impl Leases {
 }
 
 impl Server {
+    /// After a longer time, the file may have been written for many other leases since.
+    fn note_writing(&mut self, unix_millis: Option<u64>, now: Now) {
+        let written = unix_millis.map(|millis| now.time_of_millis(millis).min(now.time));
+        self.just_written = written.filter(|written| (self.known_until..self.known_until + SECOND).contains(written));
+    }
+
     /// When a row was written that was not there at the last reading. Within its second, it was after that reading.
     fn time_of(&self, stamp: Option<Stamp>, now: Now) -> Time {
         let second = stamp.map(|stamp| now.time_of(stamp));

@@ -79,7 +79,8 @@ fn a_bad_row_of_keas_names_its_cause() {
 #[test]
 fn dnsmasqs_file_has_both_families_and_is_not_whole_when_it_is_cut() {
     let read = |file: &str| {
-        let Reading { rows: Rows::Snapshot(rows), problem, bad_lines } = dnsmasq::read(file.as_bytes(), &server("mac"))
+        let Reading { rows: Rows::Snapshot(rows), problem, bad_lines, .. } =
+            dnsmasq::read(file.as_bytes(), &server("mac"))
         else {
             panic!("it is always read whole");
         };

@@ -4,7 +4,7 @@ use std::fs;
 use std::io::Write;
 use std::ops::{Deref, DerefMut};
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 use flow::testing::EXPORTED;
 use tempfile::TempDir;
@@ -48,6 +48,7 @@ impl DhcpRig {
 
     pub fn append(&self, text: &str) {
         fs::File::options().append(true).open(self.path("")).unwrap().write_all(text.as_bytes()).unwrap();
+        self.date_file();
     }
 
     /// Adds a row to Kea's file, for a lease that was given or renewed at so many seconds from the rig's start.
@@ -61,6 +62,12 @@ impl DhcpRig {
             format!("{} {} {address} * *\n", EXPORTED + expiry, mac(*client))
         };
         fs::write(self.path(""), leases.iter().map(line).collect::<String>()).unwrap();
+        self.date_file();
+    }
+
+    fn date_file(&self) {
+        let now = UNIX_EPOCH + Duration::from_millis(self.now.unix_millis);
+        fs::File::open(self.path("")).unwrap().set_modified(now).unwrap();
     }
 
     pub fn list(&mut self, text: &str) {
@@ -103,7 +110,7 @@ impl DhcpRig {
     pub fn poll(&mut self) {
         let now = self.now;
         for reading in self.files.poll(self.leases.heard_until(0, now)) {
-            self.leases.take(0, reading.rows, reading.problem.is_none(), now);
+            self.leases.take(0, reading, now);
         }
         if self.leases.has_read_all() && !std::mem::replace(&mut self.has_compared, true) {
             self.leases.compare_with(self.rig.engine.view().leased_prefixes(0).0, now.time);

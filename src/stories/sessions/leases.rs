@@ -53,6 +53,36 @@ fn a_new_client_that_is_read_late_gets_its_flows_and_late_ones_go_to_the_one_bef
 }
 
 #[test]
+fn an_address_that_passes_between_two_readings_does_so_when_the_file_was_written() {
+    for (server, is_released) in [("kea", false), ("kea", true), ("dnsmasq", false), ("dnsmasq", true)] {
+        let mut rig = with_lease(server, SHORT_WAIT);
+        rig.pass_until(30);
+        rig.wait("20ms");
+        rig.download(A, 1);
+        rig.wait("20ms");
+        match (server, is_released) {
+            ("kea", true) => rig.kea_row(A, 'a', 20, 0),
+            ("dnsmasq", true) => {
+                rig.write_dnsmasq(&[]);
+                rig.poll();
+            }
+            _ => {}
+        }
+        rig.wait("20ms");
+        if server == "kea" {
+            rig.kea_row(A, 'b', 30, 3600)
+        } else {
+            rig.write_dnsmasq(&[(A, 'b', 3630)])
+        }
+        rig.wait("20ms");
+        rig.download(A, 600);
+        let billed = rig.billed_by(45);
+        assert_eq!(billed, ["Stop a #1 0/1 user_request", "Start b #2"], "{server}, {is_released}");
+        assert_eq!(rig.usage(A), (0, 600), "{server}, {is_released}");
+    }
+}
+
+#[test]
 fn a_release_ends_a_lease_when_it_is_read_and_what_follows_is_nobodys() {
     let mut rig = with_lease("kea", SHORT_WAIT);
     rig.pass_until(30);

@@ -71,7 +71,11 @@ impl Now {
 
     /// When the wall clock, as it is set now, reads `stamp`.
     pub fn time_of(self, stamp: Stamp) -> Time {
-        Time((self.time.0 + u64::from(stamp.0) * 1000).saturating_sub(self.unix_millis))
+        self.time_of_millis(u64::from(stamp.0) * 1000)
+    }
+
+    pub fn time_of_millis(self, unix_millis: u64) -> Time {
+        Time(self.time.0.saturating_add(unix_millis).saturating_sub(self.unix_millis))
     }
 
     /// How many milliseconds the wall clock is ahead of the steady one.

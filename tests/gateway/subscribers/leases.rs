@@ -24,9 +24,13 @@ fn gateway(billing: &FreeRadius, dhcp: &str) -> Gateway {
     gateway
 }
 
-/// Returns a time well within the client's lease, as flows are dated in whole seconds.
 fn connect(client: &mut DhcpClient) -> u64 {
     client.connect("-4");
+    keep_lease()
+}
+
+/// Returns a time well within the present lease, as flows are dated in whole seconds.
+fn keep_lease() -> u64 {
     let within = now() + 1100;
     wait_until("the lease to have lasted", || now() > within + 1100);
     within
@@ -134,8 +138,9 @@ fn dnsmasqs_one_address_passes_to_a_second_client_and_a_missing_file_shows_in_he
     lan.start_dnsmasq();
     let file = lan.path("dnsmasq.leases");
     let mut gateway = gateway(&billing, &format!("{{ name = 'lan', dnsmasq_leases = {file:?} }}"));
-    let of_ann = connect(&mut ann);
+    ann.connect("-4");
     gateway.download(POOL, 1);
+    let of_ann = keep_lease();
     ann.release();
     let of_bob = connect(&mut bob);
     bob.connect("-6");

@@ -29,7 +29,7 @@ impl Findings {
         let file = server.file.path().display();
         let unix_millis = storage::unix_millis();
         let now = Now { time: Time::from_millis(unix_millis), unix_millis };
-        let Reading { rows, problem, bad_lines } =
+        let Reading { rows, problem, bad_lines, .. } =
             ServerFiles::new(server.clone()).poll(now.stamp(now.time)).pop().unwrap_or_default();
         if let Some(problem) = problem {
             let setting = if matches!(server.file, LeaseFile::Kea(_)) { "kea_leases" } else { "dnsmasq_leases" };
@@ -47,7 +47,7 @@ impl Findings {
         self.client_ids(server, &rows);
 
         let mut leases = Leases::new(&DhcpSettings { servers: vec![server.clone()], ..config.dhcp.clone() }, now.time);
-        leases.take(0, rows, true, now);
+        leases.take(0, rows.into(), now);
         let counts = leases.counts(0);
         if counts.leases == 0 {
             let (why, fix) = match counts.outside_networks {

@@ -103,7 +103,7 @@ impl World {
                 Rows::Log(log.into_rows())
             }
         };
-        leases.take(0, rows, true, now);
+        leases.take(0, rows.into(), now);
         if is_first {
             leases.compare_with(process.engine().view().leased_prefixes(0).0, now.time);
         }
