@@ -7,7 +7,7 @@ use std::sync::LazyLock;
 use std::time::Duration;
 
 use analytics::report::{Formula, Record, UsageRecord, Value, When};
-use engine::{CounterBatch, Engine, Key, Port, Restorer};
+use engine::{CounterBatch, Engine, Key, Port, PortRequest, Restorer};
 use flow::{Transport, rdr};
 use format::{GrowthWriter, PackedGrowth};
 use jiff::tz::TimeZone;
@@ -82,12 +82,9 @@ pub fn radius(input: &[u8]) {
             let (port, code) = [(Port::Coa, Code::CoaRequest), (Port::Coa, Code::DisconnectRequest)]
                 .get(usize::from(choice >> 1 & 7))
                 .map_or((Port::Nas, Code::AccountingRequest), |chosen| *chosen);
-            gateway.engine.handle_request(
-                port,
-                from,
-                None,
-                &Packet::new(code, choice, attributes).encode_request(&secret),
-            );
+            let datagram = Packet::new(code, choice, attributes).encode_request(&secret).to_vec();
+            let arrived = gateway.engine.now().time;
+            gateway.engine.handle_request(PortRequest { port, from, local: None, arrived, datagram });
         }
         if let Ok(batch) = serde_json::from_slice::<CounterBatch>(bytes) {
             let _ = gateway.engine.add_counters(&batch);

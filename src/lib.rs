@@ -25,5 +25,5 @@ pub mod internals {
     pub use crate::config::Config;
     pub use crate::daemon::{EventLoop, ExitMode, Host, Inputs, Outcome};
     pub use crate::dhcp::{KeaLog, KeaParser, Leases, Rows};
-    pub use crate::net::{BillingEvent, FlowState, Ingest, Relay, RelayIntake, Request};
+    pub use crate::net::{BillingEvent, FlowState, Ingest, Relay, RelayIntake};
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 use std::{io, thread};
 
-use engine::{Answer, Commit, Engine, Transmit, command};
+use engine::{Answer, Commit, Engine, PortRequest, Transmit, command};
 use tokio::sync::{mpsc, oneshot, watch};
 use tracing::error;
 use types::{Now, Time};
@@ -13,7 +13,7 @@ use super::committer::Committer;
 use super::event_loop::{EventLoop, ExitMode, Host, Inputs, Outcome};
 use super::membership::ClusterMembership;
 use super::system::yield_to_receivers;
-use crate::net::{BillingEvent, BillingSockets, Clock, Ingest, Links, Request, RequestSocket};
+use crate::net::{BillingEvent, BillingSockets, Clock, Ingest, Links, RequestSocket};
 
 /// Inputs of one kind that are taken in one turn.
 const BATCH: usize = 256;
@@ -27,7 +27,7 @@ pub struct Driver {
     links: watch::Receiver<Arc<Links>>,
     replies: mpsc::Receiver<BillingEvent>,
     ports: Vec<Arc<RequestSocket>>,
-    requests: mpsc::Receiver<Request>,
+    requests: mpsc::Receiver<PortRequest>,
     commands: mpsc::Receiver<command::Request>,
     /// In a cluster, with the epoch of the lease.
     membership: Option<(Arc<ClusterMembership>, u64)>,
@@ -115,7 +115,7 @@ impl Driver {
             for port in driver.ports.clone() {
                 let requests = request_sender.clone();
                 runtime.spawn(async move {
-                    port.forward(requests).await.inspect_err(|error| error!("a RADIUS port is closed: {error}"))
+                    port.forward(requests, clock).await.inspect_err(|error| error!("a RADIUS port is closed: {error}"))
                 });
             }
             let outcome = runtime.block_on(driver.run(&mut event_loop));

@@ -9,10 +9,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use engine::command::{self, PendingReply};
-use engine::{Answer, Commit, CommitNumber, Engine, Page, Transmit};
+use engine::{Answer, Commit, CommitNumber, Engine, Page, PortRequest, Transmit};
 use types::{Now, Time};
 
-use crate::net::{BillingEvent, Ingest, Relay, Request};
+use crate::net::{BillingEvent, Ingest, Relay};
 
 /// The time between turns while the engine may not send, and would be due all the time.
 const MUTED_TURN: Duration = Duration::from_millis(10);
@@ -43,7 +43,7 @@ pub struct Inputs {
     pub committed: Option<Option<Page>>,
     pub from_billing: Vec<BillingEvent>,
     /// From NASes and CoA clients.
-    pub requests: Vec<Request>,
+    pub requests: Vec<PortRequest>,
     pub commands: Vec<command::Request>,
 }
 
@@ -158,9 +158,9 @@ impl EventLoop {
             }
         }
         if takes_requests {
-            for Request { port, from, local, datagram } in inputs.requests {
-                self.ingest.tracer.see_packet(from, None, false, &datagram);
-                self.engine.handle_request(port, from, local, &datagram);
+            for request in inputs.requests {
+                self.ingest.tracer.see_packet(request.from, None, false, &request.datagram);
+                self.engine.handle_request(request);
             }
         }
         for command in inputs.commands {

@@ -34,7 +34,7 @@ pub use radsec::Tls;
 pub use rdr::{RdrCounts, RdrIntake, RdrSource};
 pub use receivers::{Destination, Receivers};
 pub use relay::{Relay, RelayIntake};
-pub use requests::{Request, RequestSocket};
+pub use requests::RequestSocket;
 pub use spool::Spool;
 pub use storage::{unix_millis, unix_stamp, uptime};
 pub use trace::{TraceDetail, TraceEvent, TraceFilter};

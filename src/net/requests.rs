@@ -3,21 +3,28 @@
 use std::io::{self, IoSlice, IoSliceMut};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::os::fd::AsRawFd;
+use std::time::Duration;
 
-use engine::{Answer, Port};
+use engine::{Answer, Port, PortRequest};
 use nix::libc::{in_addr, in_pktinfo, in6_addr, in6_pktinfo};
 use nix::sys::socket::{
     ControlMessage, ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, sendmsg, setsockopt, sockopt,
 };
+use nix::sys::time::{TimeVal, TimeValLike};
 use socket2::SockRef;
 use tokio::io::Interest;
 use tokio::sync::mpsc;
+use tokio::time::timeout;
 use tracing::warn;
+use types::Time;
 
+use super::Clock;
 use super::udp::socket_address;
 
 /// A NAS that restarts sends thousands of Starts at once.
 const RECEIVE_BUFFER: usize = 4 << 20;
+/// A quiet socket is seen to be empty this often, which bounds what a step of the wall clock can misdate.
+const LOOK_INTERVAL: Duration = Duration::from_secs(1);
 
 /// It answers from the address that it was asked at: on a host with several, a client drops any other answer.
 pub struct RequestSocket {
@@ -25,17 +32,11 @@ pub struct RequestSocket {
     port: Port,
 }
 
-pub struct Request {
-    pub port: Port,
-    pub from: SocketAddr,
-    pub local: Option<IpAddr>,
-    pub datagram: Vec<u8>,
-}
-
 impl RequestSocket {
     pub fn new(socket: UdpSocket, port: Port) -> io::Result<Self> {
         socket.set_nonblocking(true)?;
         SockRef::from(&socket).set_recv_buffer_size(RECEIVE_BUFFER)?;
+        setsockopt(&socket, sockopt::ReceiveTimestamp, &true)?;
         match socket.local_addr()? {
             SocketAddr::V4(_) => setsockopt(&socket, sockopt::Ipv4PacketInfo, &true)?,
             SocketAddr::V6(_) => setsockopt(&socket, sockopt::Ipv6RecvPacketInfo, &true)?,
@@ -51,12 +52,16 @@ impl RequestSocket {
         self.socket.local_addr()
     }
 
-    pub async fn forward(&self, requests: mpsc::Sender<Request>) -> io::Result<()> {
+    pub async fn forward(&self, requests: mpsc::Sender<PortRequest>, clock: Clock) -> io::Result<()> {
         let ready = tokio::net::UdpSocket::from_std(self.socket.try_clone()?)?;
         let mut buffer = vec![0; 4096];
+        let mut last_empty = clock.time();
         loop {
-            match ready.async_io(Interest::READABLE, || self.receive(&mut buffer)).await {
+            let mut receive = || self.receive(&mut buffer, clock, &mut last_empty);
+            let received = timeout(LOOK_INTERVAL, ready.async_io(Interest::READABLE, &mut receive)).await;
+            match received.unwrap_or_else(|_| receive()) {
                 Ok(request) => requests.send(request).await.map_err(|_| io::Error::other("the engine has stopped"))?,
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
                 Err(error) => warn!("cannot receive a RADIUS request: {error}"),
             }
         }
@@ -94,25 +99,38 @@ impl RequestSocket {
         }
     }
 
-    fn receive(&self, buffer: &mut [u8]) -> io::Result<Request> {
+    /// The kernel dates it by the wall clock, which may have been stepped since. It came no sooner than `last_empty`.
+    fn receive(&self, buffer: &mut [u8], clock: Clock, last_empty: &mut Time) -> io::Result<PortRequest> {
         let mut slices = [IoSliceMut::new(buffer)];
-        let mut control = nix::cmsg_space!(in6_pktinfo);
+        let mut control = nix::cmsg_space!(in6_pktinfo, TimeVal);
+        let now = clock.now();
         let message = recvmsg::<SockaddrStorage>(
             self.socket.as_raw_fd(),
             &mut slices,
             Some(&mut control),
             MsgFlags::MSG_DONTWAIT,
-        )?;
-        let local = message.cmsgs().into_iter().flatten().find_map(|control| match control {
-            ControlMessageOwned::Ipv4PacketInfo(info) => {
-                Some(Ipv4Addr::from_bits(u32::from_be(info.ipi_spec_dst.s_addr)).into())
+        )
+        .inspect_err(|_| *last_empty = now.time)?;
+        let mut local = None;
+        let mut stamped = None;
+        for control in message.cmsgs().into_iter().flatten() {
+            match control {
+                ControlMessageOwned::Ipv4PacketInfo(info) => {
+                    local = Some(Ipv4Addr::from_bits(u32::from_be(info.ipi_spec_dst.s_addr)).into());
+                }
+                ControlMessageOwned::Ipv6PacketInfo(info) => {
+                    local = Some(Ipv6Addr::from(info.ipi6_addr.s6_addr).into())
+                }
+                ControlMessageOwned::ScmTimestamp(stamp) => {
+                    stamped = Some(now.time_of_millis(stamp.num_milliseconds().unsigned_abs()));
+                }
+                _ => {}
             }
-            ControlMessageOwned::Ipv6PacketInfo(info) => Some(Ipv6Addr::from(info.ipi6_addr.s6_addr).into()),
-            _ => None,
-        });
+        }
         let from =
             message.address.as_ref().and_then(socket_address).ok_or_else(|| io::Error::other("it has no sender"))?;
+        let arrived = stamped.filter(|time| *last_empty <= *time).unwrap_or(now.time);
         let length = message.bytes;
-        Ok(Request { port: self.port, from, local, datagram: buffer[..length].to_vec() })
+        Ok(PortRequest { port: self.port, from, local, arrived, datagram: buffer[..length].to_vec() })
     }
 }

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::net::{SocketAddr, UdpSocket};
 
+use nix::sys::signal::Signal;
 use serde_json::json;
 
 use crate::peers::{FreeRadius, Gateway, Proxy, SECRET, free_port, http, radclient, wait_until};
@@ -60,6 +61,31 @@ fn one_nas_reboots_behind_a_proxy_and_the_others_rows_stay_open_and_exact() {
     account(proxy.address, "Stop", &session(2, "bob"));
     wait_until("bob's row to be closed", || billing.brief()[1] == ("bob".into(), 2034, true));
     assert_eq!(billing.rows().len(), 3);
+}
+
+#[test]
+fn records_that_wait_for_a_frozen_gateway_are_dated_by_their_arrival() {
+    let billing = FreeRadius::start();
+    let mut gateway = Gateway::start(&billing.settings());
+    let session = |user: &str| format!("Acct-Session-Id = {user}, User-Name = {user}, Framed-IP-Address = 100.64.0.1");
+    account(gateway.nas, "Start", &session("ann"));
+    gateway.download("100.64.0.1", 100);
+
+    // radclient waits 3 s for each answer, so the flow lies well within the second session.
+    gateway.process().signal(Signal::SIGSTOP);
+    let nas = gateway.nas;
+    let send = |status: &str, user: &str| {
+        let record = format!("Acct-Status-Type = {status}, {}", session(user));
+        assert_eq!(radclient(nas, "acct", NAS_SECRET, &record), None);
+    };
+    send("Start", "bob");
+    gateway.exporter.send(&[("100.64.0.1", 2000, 443)]);
+    send("Stop", "bob");
+    gateway.process().signal(Signal::SIGCONT);
+    gateway.wait_for("flows/records", 2);
+    wait_until("bob's row", || billing.rows().len() == 2);
+    gateway.stop();
+    assert_eq!((billing.totals()["ann"], billing.totals()["bob"]), ((0, 100), (0, 2000)));
 }
 
 #[test]

@@ -21,6 +21,17 @@ pub enum Port {
     Coa,
 }
 
+/// A datagram from a NAS or a CoA client.
+pub struct PortRequest {
+    pub port: Port,
+    pub from: SocketAddr,
+    /// The address that it was sent to, and that answers.
+    pub local: Option<IpAddr>,
+    /// When it reached the socket, however long it has waited since. A NAS's record is dated by this.
+    pub arrived: Time,
+    pub datagram: Vec<u8>,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Answer {
     pub port: Port,
@@ -34,7 +45,7 @@ pub struct WaitingAnswers(VecDeque<(CommitNumber, Answer)>);
 
 /// Requests that must wait for the work of an earlier one, in order.
 #[derive(Default)]
-pub struct DeferredRequests(VecDeque<(SocketAddr, Option<IpAddr>, Box<[u8]>)>);
+pub struct DeferredRequests(VecDeque<PortRequest>);
 
 /// By a request's sender, identifier and authenticator.
 pub struct ReplyCache {
@@ -69,13 +80,13 @@ impl DeferredRequests {
         self.0.is_empty()
     }
 
-    pub fn push(&mut self, from: SocketAddr, local: Option<IpAddr>, datagram: &[u8]) {
+    pub fn push(&mut self, request: PortRequest) {
         if self.0.len() < MAX_WAITING {
-            self.0.push_back((from, local, datagram.into()));
+            self.0.push_back(request);
         }
     }
 
-    pub fn pop(&mut self) -> Option<(SocketAddr, Option<IpAddr>, Box<[u8]>)> {
+    pub fn pop(&mut self) -> Option<PortRequest> {
         self.0.pop_front()
     }
 }

@@ -43,7 +43,7 @@ mod traffic;
 mod view;
 mod wall_clock;
 
-pub use answers::{Answer, Port};
+pub use answers::{Answer, Port, PortRequest};
 pub use back_billing::{ClaimRequest, ClaimView, UnbilledView};
 pub use commits::{Commit, CommitNumber};
 pub use counters::{BatchOutcome, CounterBatch, RawUsage};

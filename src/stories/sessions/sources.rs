@@ -1,7 +1,5 @@
 //! A source restarts, or falls silent.
 
-use std::net::IpAddr;
-
 use engine::Port;
 use storage::store::Store;
 
@@ -157,7 +155,7 @@ fn a_large_sources_on_is_worked_through_in_steps_and_answered_when_it_is_all_on_
             number % 250
         );
         let datagram = rig.packet(Code::AccountingRequest, &start, SECRET);
-        rig.engine.handle_request(Port::Nas, (BRAS.parse::<IpAddr>().unwrap(), 1).into(), None, &datagram);
+        rig.hand_in(Port::Nas, BRAS, &datagram, 0);
     }
     rig.wait("10s");
     rig.billed();
@@ -168,7 +166,7 @@ fn a_large_sources_on_is_worked_through_in_steps_and_answered_when_it_is_all_on_
         "Acct-Status-Type=1, User-Name=next, Acct-Session-Id=s4499, Framed-IP-Address=100.64.17.249",
     ] {
         let datagram = rig.packet(Code::AccountingRequest, text, SECRET);
-        rig.engine.handle_request(Port::Nas, (BRAS.parse::<IpAddr>().unwrap(), 1).into(), None, &datagram);
+        rig.hand_in(Port::Nas, BRAS, &datagram, 0);
     }
     let mut steps = Vec::new();
     while rig.status().sessions.active > 2 {

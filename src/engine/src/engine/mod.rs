@@ -38,7 +38,7 @@ use radius::client::{Nonces, Transmit};
 use tracing::warn;
 use types::{Books, Now, Octets, SourceId, StopReason, Time, Uptime, plural};
 
-use crate::answers::{Answer, DeferredRequests, Port, WaitingAnswers};
+use crate::answers::{Answer, DeferredRequests, Port, PortRequest, WaitingAnswers};
 use crate::auth::{AuthClient, request_attributes};
 use crate::back_billing::BackBills;
 use crate::bulk::{BulkJobs, CHUNK};
@@ -377,13 +377,12 @@ impl Engine {
         self.outbox.handle_refusal(from, self.now.time);
     }
 
-    /// A datagram from a NAS or a CoA client. `local` is the address that it was sent to, and that answers.
-    pub fn handle_request(&mut self, port: Port, from: SocketAddr, local: Option<IpAddr>, datagram: &[u8]) {
+    pub fn handle_request(&mut self, request: PortRequest) {
         // A Start that follows an On must not be taken for one of the sessions that the On ends.
-        if port == Port::Nas && (self.bulk.is_restarting_source() || !self.deferred.is_empty()) {
-            self.deferred.push(from, local, datagram);
+        if request.port == Port::Nas && (self.bulk.is_restarting_source() || !self.deferred.is_empty()) {
+            self.deferred.push(request);
         } else {
-            self.take_request(port, from, local, datagram);
+            self.take_request(request);
         }
     }
 
@@ -582,13 +581,13 @@ impl Engine {
         }
     }
 
-    fn take_request(&mut self, port: Port, from: SocketAddr, local: Option<IpAddr>, datagram: &[u8]) {
+    fn take_request(&mut self, PortRequest { port, from, local, arrived, datagram }: PortRequest) {
         if self.answers.is_full() || self.bulk.is_shutting_down() {
             return;
         }
         let answer = match port {
-            Port::Nas => self.take_nas_request(from, datagram),
-            Port::Coa => self.take_dyn_auth_request(from, datagram),
+            Port::Nas => self.take_nas_request(from, &datagram, arrived.min(self.now.time)),
+            Port::Coa => self.take_dyn_auth_request(from, &datagram),
         };
         if let Some(packet) = answer {
             self.answers.push(self.commits.request(), Answer { port, to: from, local, packet });
@@ -600,8 +599,8 @@ impl Engine {
             if self.bulk.is_restarting_source() {
                 return;
             }
-            let Some((from, local, datagram)) = self.deferred.pop() else { return };
-            self.take_request(Port::Nas, from, local, &datagram);
+            let Some(request) = self.deferred.pop() else { return };
+            self.take_request(request);
         }
     }
 

@@ -24,9 +24,8 @@ use crate::session::{Binding, Claim, NasDetails, Origin, Payer, Slot, Stop, Stop
 use crate::settings::UsageFrom;
 
 impl Engine {
-    pub(super) fn take_nas_request(&mut self, from: SocketAddr, datagram: &[u8]) -> Option<Bytes> {
-        let now = self.now.time;
-        let request = match self.nas_server.receive(from, datagram, &self.sources, now) {
+    pub(super) fn take_nas_request(&mut self, from: SocketAddr, datagram: &[u8], arrived: Time) -> Option<Bytes> {
+        let request = match self.nas_server.receive(from, datagram, &self.sources, self.now.time) {
             Received::Dropped => return None,
             Received::Answered(answer) => return Some(answer),
             Received::New(request) => request,
@@ -34,7 +33,7 @@ impl Engine {
         let source = self.sources.settings(request.source)?.clone();
         let attributes = &request.packet.attributes;
         let name = NasName::of(attributes, from.ip());
-        let understood = NasMessage::parse(attributes, &source, now)
+        let understood = NasMessage::parse(attributes, &source, arrived)
             .and_then(|message| Ok((message, self.nas.nas(request.source, &name).ok_or(Unusable::Limit)?)));
         let outcome = match understood {
             Ok((NasMessage::Restart(restart), nas)) => self.take_nas_restart(nas, &name, restart),
@@ -46,8 +45,8 @@ impl Engine {
                     self.note_gap(
                         GapCause::UnusableRecord,
                         request.source,
-                        now - Duration::from_secs(lasted.into()),
-                        now,
+                        arrived - Duration::from_secs(lasted.into()),
+                        arrived,
                     );
                 }
                 Outcome::Unusable(cause)

@@ -87,13 +87,13 @@ pub enum Unusable {
 }
 
 impl<'a> NasMessage<'a> {
-    pub fn parse(attributes: &'a Attributes, source: &'a SourceSettings, now: Time) -> Result<Self, Unusable> {
+    pub fn parse(attributes: &'a Attributes, source: &'a SourceSettings, arrived: Time) -> Result<Self, Unusable> {
         let status = attributes.get(rfc2866::ACCT_STATUS_TYPE).ok_or(Unusable::NoStatus)?;
         let mut delay = Duration::from_secs(attributes.get(rfc2866::ACCT_DELAY_TIME).unwrap_or(0).into());
         if delay > MAX_DELAY {
             warn_of_delay(&source.name, std::mem::take(&mut delay), "is over a week");
         }
-        let at = now - delay;
+        let at = arrived - delay;
         let session_time = attributes.get(rfc2866::ACCT_SESSION_TIME);
         let (status, age) = match status {
             rfc2866::START => (Status::Start, Some(0)),
@@ -115,7 +115,7 @@ impl<'a> NasMessage<'a> {
             parent: Parent::of(attributes, &id),
             id,
             clocks: Clocks { at, age, stamp: attributes.get(rfc2869::EVENT_TIMESTAMP) },
-            arrived: now,
+            arrived,
             addresses: attributes.framed_addresses(source.rules.space),
             routes: attributes.routes(source.rules.space),
             counters: if status == Status::Start { Vec::new() } else { counters },

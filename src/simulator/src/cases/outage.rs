@@ -112,7 +112,7 @@ impl Outage {
             is_total: false,
             is_copied: false,
         };
-        self.process.receive(DPI, &export.ipfix(), self.now);
+        self.process.receive(DPI, &export.ipfix(), self.now, self.now);
     }
 
     fn run_until(&mut self, end: Millis) {

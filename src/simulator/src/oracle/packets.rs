@@ -229,7 +229,10 @@ impl PacketChecker {
         let barrier = self.barriers.iter().rev().find(|barrier| barrier.bars(request));
         if let Some(barrier) = barrier {
             let is_unordered = self.are_unordered(request, &barrier.request);
-            let precedes = request.stamp() < barrier.request.stamp() || is_unordered;
+            // After a step back of the clock, a barrier has the stamp of the last Start before it.
+            let lent_its_stamp =
+                request.stamp() == barrier.request.stamp() && event + SECOND.cast_signed() < barrier.event;
+            let precedes = request.stamp() < barrier.request.stamp() || lent_its_stamp || is_unordered;
             assert!(
                 precedes
                     || barrier.answered.is_some()

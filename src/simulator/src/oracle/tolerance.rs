@@ -19,8 +19,8 @@ pub enum Tolerance {
     /// Traffic within [`DATING_ERROR`] of a reassignment goes to the other side of it, as far as the arrival times of
     /// the flow and of the records put it there.
     Dating,
-    /// The same beyond that bound, by as much as a pause of the gateway has held up a datagram, or a clock step across
-    /// a restart has moved its time. Records that this puts in the wrong order may end the wrong assignment.
+    /// The same beyond that bound, by as much as a clock step across a restart has moved a datagram's time. Records
+    /// that this puts in the wrong order may end the wrong assignment.
     Misdating,
     /// Until a reassignment is reported, traffic goes to the holder that the gateway knows of, or to nobody. Traffic
     /// that was nobody's must move once a NAS's record covers its time.

@@ -5,8 +5,8 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use engine::{Answer, Engine, Port, Start, StartKind, Transmit};
-use flowtally::internals::{BillingEvent, ExitMode, FlowState, Inputs, Outcome, Relay, Request};
+use engine::{Answer, Engine, Port, PortRequest, Start, StartKind, Transmit};
+use flowtally::internals::{BillingEvent, ExitMode, FlowState, Inputs, Outcome, Relay};
 use storage::store::{Backend, Store};
 use types::Time;
 
@@ -194,7 +194,7 @@ impl World {
         self.follow_leases();
         for Spooled { from, bytes, flow, arrived } in spool.unwrap_or_default() {
             let now = self.now;
-            self.process().receive_spooled(from, &bytes, arrived, now);
+            self.process().receive(from, &bytes, arrived, now);
             self.note_flow_received(from, &flow);
             self.note_flow_metered(from, &flow, arrived);
         }
@@ -237,7 +237,7 @@ impl World {
         let spool = self.gateway.spool.take().filter(|_| has_saved);
         let handed_over = spool.is_some().then(|| process.hand_over());
         self.gateway = Gateway { first_start: self.gateway.first_start, spool, handed_over, ..Gateway::default() };
-        self.agenda.retain(|_, event| !matches!(event, Event::AfterPause(_)));
+        self.agenda.retain(|_, event| !matches!(event, Event::AfterPause(..)));
         self.operator.repeat_unconfirmed_orders();
         self.pipeline = self.pipeline.take().map(|pipeline| pipeline.restart(self.config.reports.clone()));
     }
@@ -270,7 +270,7 @@ impl World {
         due.max(self.gateway.paused_until)
     }
 
-    pub(super) fn reach_gateway(&mut self, datagram: Datagram) {
+    pub(super) fn reach_gateway(&mut self, datagram: Datagram, arrived: Millis) {
         let mut inputs = Inputs::default();
         match datagram {
             Datagram::Export { from, bytes, flow } if self.plan.nodes > 1 => {
@@ -286,28 +286,30 @@ impl World {
             }
             _ if self.gateway.process.is_none() => return,
             datagram if self.now < self.gateway.paused_until => {
-                return self.schedule(self.gateway.paused_until, Event::AfterPause(datagram));
+                return self.schedule(self.gateway.paused_until, Event::AfterPause(datagram, arrived));
             }
             Datagram::Export { .. } if self.gateway.is_saving => return,
             Datagram::Export { from, bytes, flow } => {
                 let now = self.now;
-                self.process().receive(from, &bytes, now);
+                self.process().receive(from, &bytes, arrived, now);
                 self.note_flow_received(from, &flow);
-                return self.note_flow_metered(from, &flow, now);
+                return self.note_flow_metered(from, &flow, arrived);
             }
             Datagram::FromNas { nas, record, sent, bytes } => {
                 if self.acts_on_request(&bytes, 30 * SECOND) {
-                    self.note_nas_record(nas, &record, sent);
+                    self.note_nas_record(nas, &record, sent, arrived);
                 }
-                inputs.requests.push(request(Port::Nas, NASES[nas].sender, bytes));
+                inputs.requests.push(self.request(Port::Nas, NASES[nas].sender, bytes, arrived));
             }
             Datagram::Coa { request: coa, bytes } => {
                 if self.acts_on_request(&bytes, 10 * MINUTE) {
                     self.note_coa(coa);
                 }
-                inputs.requests.push(request(Port::Coa, SERVERS[0], bytes));
+                inputs.requests.push(self.request(Port::Coa, SERVERS[0], bytes, arrived));
             }
-            Datagram::ForgedRequest { from, bytes } => inputs.requests.push(request(Port::Nas, from, bytes)),
+            Datagram::ForgedRequest { from, bytes } => {
+                inputs.requests.push(self.request(Port::Nas, from, bytes, arrived))
+            }
             Datagram::Reply { request, bytes, is_forged } => {
                 if !is_forged {
                     let answered = wire::Request::parse(&request.packet);
@@ -409,8 +411,9 @@ impl World {
             self.send(Event::NasIsAnswered(NasRecord::answered_by(&answer.packet)));
         }
     }
-}
 
-fn request(port: Port, from: Ipv4Addr, datagram: Vec<u8>) -> Request {
-    Request { port, from: SocketAddr::from((from, 50_000)), local: None, datagram }
+    fn request(&mut self, port: Port, from: Ipv4Addr, datagram: Vec<u8>, arrived: Millis) -> PortRequest {
+        let arrived = self.process().engine_time(arrived);
+        PortRequest { port, from: SocketAddr::from((from, 50_000)), local: None, arrived, datagram }
+    }
 }

@@ -102,8 +102,8 @@ pub struct World {
 #[derive(Clone)]
 enum Event {
     AtGateway(Datagram),
-    /// It has waited in the socket of a paused gateway.
-    AfterPause(Datagram),
+    /// It has waited in the socket of a paused gateway since that time.
+    AfterPause(Datagram, Millis),
     GatewayStarts,
     /// By so many seconds.
     ClockSteps(i64),
@@ -201,7 +201,8 @@ impl World {
 
     fn handle(&mut self, event: Event) {
         match event {
-            Event::AtGateway(datagram) | Event::AfterPause(datagram) => self.reach_gateway(datagram),
+            Event::AtGateway(datagram) => self.reach_gateway(datagram, self.now),
+            Event::AfterPause(datagram, arrived) => self.reach_gateway(datagram, arrived),
             Event::GatewayStarts => self.start_gateway(None),
             Event::ClockSteps(seconds) => self.step_clock(seconds),
             Event::AtServer { server, request } => self.reach_server(server, request),

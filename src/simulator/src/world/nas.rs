@@ -149,10 +149,10 @@ impl World {
         self.schedule(self.now + wait, Event::NasSends { nas, number });
     }
 
-    pub(super) fn note_nas_record(&mut self, nas: usize, record: &NasRecord, sent: Millis) {
+    pub(super) fn note_nas_record(&mut self, nas: usize, record: &NasRecord, sent: Millis, arrived: Millis) {
         let delay = whole_seconds(sent - record.at);
         trace!(self, "gateway <- NAS {nas}: {record}, {delay} ms old");
-        let dated = self.history.clocks.gateway_time(self.now) - delay;
+        let dated = self.history.clocks.gateway_time(arrived) - delay;
         let Some(session) = &record.session else {
             let content = Content::NasOn { dated, is_delayed: delay > 0, is_silent: self.plan.is_on_silent(nas) };
             for address in self.plan.addresses_of(nas) {

@@ -82,13 +82,8 @@ impl Process {
         self.ingest.reconfigure(&DataPath::of(self.engine()), &config.routes, config.max_exporters);
     }
 
-    /// Receiving wakes nobody.
-    pub fn receive(&mut self, from: Ipv4Addr, datagram: &[u8], now: Millis) {
-        self.receive_spooled(from, datagram, now, now);
-    }
-
-    /// The same for one that has `arrived` before the process began.
-    pub fn receive_spooled(&mut self, from: Ipv4Addr, datagram: &[u8], arrived: Millis, now: Millis) {
+    /// Receiving wakes nobody. A datagram may have `arrived` before the process began.
+    pub fn receive(&mut self, from: Ipv4Addr, datagram: &[u8], arrived: Millis, now: Millis) {
         let time = self.engine_time(now) - Duration::from_millis(now - arrived);
         let mut intake = self.ingest.intake();
         intake.add(from.into(), Transport::Udp { port: 2055 }, datagram, time);

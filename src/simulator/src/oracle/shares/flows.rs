@@ -293,8 +293,7 @@ impl<'a> View<'a> {
         let was_disconnected = own_bindings().flat_map(|own| own.end).any(|end| end.kind == EndKind::Disconnected);
         let involved = instant.holder.into_iter().chain(believed.map(|binding| binding.assignment));
         let since = involved.map(|id| history.assignments[id].from).fold(time, Millis::min);
-        let was_paused = history.pauses.iter().any(|until| since <= *until);
-        if was_paused || history.clocks.has_gateway_time_jumped(since..=Millis::MAX) {
+        if history.clocks.has_gateway_time_jumped(since..=Millis::MAX) {
             return Ok(Some(Tolerance::Misdating));
         }
         if believed.is_none() && history.rules.first_flow == FirstFlow::Ignore && self.is_surely_claimed(instant) {
