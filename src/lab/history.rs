@@ -13,6 +13,8 @@ use types::{Groups, Name, Prefix, RatingGroup, SessionIds, Stamp, StopReason, Ti
 /// Of traffic slices, and of sessions.
 const WEEK: u32 = 7 * 86_400;
 const WEEKS: u32 = 5 * WEEK;
+/// Closing a cycle takes the longer the more of them are waiting, so the log is not read all at once.
+const READING_INTERVAL: u32 = 12 * 3600;
 const SUBSCRIBERS: u32 = 16;
 const ADDRESSES: u8 = 40;
 /// Each with its mean rate in bits a second, the hour of its peak, and how much of it goes out.
@@ -46,6 +48,7 @@ pub fn generate(settings: &Arc<export::Settings>, now: Stamp, newcomer: &str) ->
     let mut ids = SessionIds::new(0x6e4a_91c7_d20b_35f8);
     let end = now.0 - now.0 % SLICE;
     let mut log = Log(Vec::new());
+    let mut pipeline = Pipeline::open(settings.clone())?;
     for start in (end - WEEKS..=end).step_by(SLICE as usize).map(Stamp) {
         let arrived = Stamp(start.0 + SLICE).min(now);
         let mut events = Vec::new();
@@ -65,9 +68,10 @@ pub fn generate(settings: &Arc<export::Settings>, now: Stamp, newcomer: &str) ->
         if !events.is_empty() {
             log.0.push(EventRow { next: log.0.len() as u64 + 1, arrived, events });
         }
+        if (end - start.0).is_multiple_of(READING_INTERVAL) {
+            while pipeline.step(&mut log, arrived)? {}
+        }
     }
-    let mut pipeline = Pipeline::open(settings.clone())?;
-    while pipeline.step(&mut log, now)? {}
     Ok(())
 }
 
