@@ -167,13 +167,11 @@ impl Entry {
         self.is_held() || self.is_behind_held && self.waits_for > 0
     }
 
-    /// Whether it waits for an `earlier` record of its session even while that is parked. A last record never does,
-    /// since the bill would then hang on one that billing ignores.
+    /// Whether it waits for an `earlier` record of its session even while that is parked, and until its answer is
+    /// committed. A last record never does, since the bill would then hang on one that billing ignores.
     pub fn stays_behind(&self, earlier: &Self) -> bool {
         let is_interim = |own: &Report| matches!(own.kind, Kind::Interim | Kind::BoundaryInterim) && !own.is_last;
-        self.record.report().is_some_and(is_interim)
-            && earlier.stage != Stage::Done
-            && earlier.record.kind() == Some(Kind::BoundaryInterim)
+        self.record.report().is_some_and(is_interim) && earlier.record.kind() == Some(Kind::BoundaryInterim)
     }
 
     pub fn is_barrier(&self) -> bool {
