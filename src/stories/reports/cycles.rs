@@ -1,7 +1,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 
+use analytics::report::Boundary;
 use flow::testing::seeded;
 use proptest::prelude::*;
+use types::Time;
 
 use super::*;
 
@@ -41,6 +43,19 @@ fn a_session_across_midnight_gives_each_day_its_growth_by_group() {
         ["02.00:00 130 1 dpi 03.00:00", "03.00:00 8 2 dpi 04.00:00"]
     );
     assert_eq!(story.rows("sessions", "download_octets rating_groups")[0], r#"137 {"3":[0,77,0,0],"4":[0,20,0,0]}"#);
+}
+
+#[test]
+fn an_open_period_that_a_stepped_clock_has_entered_twice_shows_each_octet_once() {
+    let mut story = Story::new("");
+    read(&mut story, 1, "ann", usage(0, 100), &[]);
+    let (right, wrong) = (story.now, at("2025-01-01 12:00"));
+    for (millis, ends, begins) in [(1, right, wrong), (2, wrong, right)] {
+        story.add([Event::PeriodEnded(Boundary { at: Time::from_millis(millis), ends, begins })]);
+    }
+    read(&mut story, 2, "ann", usage(0, 7), &[]);
+    let octets: Vec<u64> = story.pipeline.open_usage().iter().map(|own| own.download_octets).collect();
+    assert_eq!(octets, [100, 7]);
 }
 
 #[test]

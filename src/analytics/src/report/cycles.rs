@@ -26,7 +26,7 @@ pub struct CycleId(u64);
 #[derive(Clone, Debug, PartialEq)]
 pub struct Cycle {
     pub id: CycleId,
-    pub opened: LogPosition,
+    pub(super) opened: LogPosition,
     /// These are the period's, unless a change of settings has cut it short.
     pub start: Stamp,
     pub end: Stamp,

@@ -31,7 +31,7 @@ pub use aggregation::{Aggregation, Extra, Input, Label, OnChange, Sum};
 pub use anomalies::Threshold;
 pub use batch::{Batch, Batches, QueuedBatch};
 pub use calendar::{BillingPeriods, Calendar, Period};
-pub use cycles::Role;
+pub use cycles::{Cycle, Role};
 pub use error::ReportError;
 pub use event::{
     Boundary, Dating, Event, EventRow, Finished, FlowEvent, FlowField, Gap, Held, LaterUsage, QuotaChange, QuotaEvent,

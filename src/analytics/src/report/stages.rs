@@ -7,7 +7,7 @@ use format::{Damaged, Storable, pipeline as stored, storable_struct};
 use types::{Name, Stamp, Usage};
 
 use super::buckets::{Buckets, ChangedBuckets};
-use super::cycles::{Cycles, Role};
+use super::cycles::{Cycle, Cycles, Role};
 use super::growth::{Change, LastReading};
 use super::ranking::{Metric, Ranking, Scope};
 use super::statements::Statements;
@@ -214,20 +214,19 @@ impl Stages {
         self.cycles.last_cut
     }
 
-    /// The start and the end of each cycle with this role that has not been closed.
-    pub fn open_periods(&self, role: Role) -> impl Iterator<Item = (Stamp, Stamp)> {
-        self.cycles.unclosed(role).map(|cycle| (cycle.start, cycle.end))
+    /// Those with this role that have not been closed. After steps of the clock, two may have the same start.
+    pub fn open_cycles(&self, role: Role) -> impl Iterator<Item = &Cycle> {
+        self.cycles.unclosed(role)
     }
 
-    /// The usage records that the open period from `start` would give if it ended now, of one user or of all.
+    /// The usage records that an open cycle would give if it ended now, of one user or of all.
     pub fn open_usage<E: From<ReportError>>(
         &self,
         kv: &dyn KvStore,
-        start: Stamp,
+        cycle: &Cycle,
         user: Option<&Name>,
         mut each: impl FnMut(UsageRecord) -> Result<(), E>,
     ) -> Result<(), E> {
-        let Some(cycle) = self.cycles.unclosed(Role::Usage).find(|cycle| cycle.start == start) else { return Ok(()) };
         subscribers::each(kv, user, |subscriber| {
             subscriber.usage(cycle, &self.gateway, self.cycles.last_cut).try_for_each(&mut each)
         })
@@ -259,15 +258,14 @@ impl Stages {
         })
     }
 
-    /// One ranking of the open cycle from `start`.
+    /// One ranking of an open cycle.
     pub fn open_top(
         &self,
         kv: &dyn KvStore,
-        (role, start): (Role, Stamp),
+        (role, cycle): (Role, &Cycle),
         scope: &Scope,
         (metric, count): (Metric, usize),
     ) -> Result<Vec<TopRecord>, ReportError> {
-        let Some(cycle) = self.cycles.unclosed(role).find(|cycle| cycle.start == start) else { return Ok(Vec::new()) };
         let mut ranking = Ranking::default();
         subscribers::each(kv, None, |subscriber| {
             if let Some(tally) = subscriber.standings(cycle, scope.package.is_some()).get(scope) {

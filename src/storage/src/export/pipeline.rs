@@ -218,8 +218,8 @@ impl Pipeline {
             Ok::<_, ReportError>(())
         };
         let stages = &self.manifest.stages;
-        for (start, _) in stages.open_periods(analytics::report::Role::Usage) {
-            stages.open_usage(&KvTables(&self.connection), start, None, &mut keep).unwrap();
+        for cycle in stages.open_cycles(analytics::report::Role::Usage) {
+            stages.open_usage(&KvTables(&self.connection), cycle, None, &mut keep).unwrap();
         }
         records
     }

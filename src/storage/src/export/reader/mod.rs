@@ -11,8 +11,8 @@ use std::ops::Range;
 use std::path::PathBuf;
 
 use analytics::report::{
-    BillingPeriods, Calendar, Column, HoldingRecord, Metric, Record, ReportError, Role, Schema, Scope, SessionRecord,
-    Stages, TopRecord, Type, UsageRecord, Value,
+    BillingPeriods, Calendar, Column, Cycle, HoldingRecord, Metric, Record, ReportError, Role, Schema, Scope,
+    SessionRecord, Stages, TopRecord, Type, UsageRecord, Value,
 };
 pub use clusters::{AskClusters, Query};
 pub use pages::{Page, RowKey, StatementFilter};
@@ -185,10 +185,10 @@ impl Reader {
             Some(users) => users.iter().flat_map(|user| Name::shown_as(user)).map(Some).collect(),
             None => vec![None],
         };
-        for (kv, stages, start) in self.open_cycles(Role::Usage, filter) {
+        for (kv, stages, cycle) in self.open_cycles(Role::Usage, filter) {
             for user in &users {
                 let visit = |record| if filter.takes_usage(&record) { each(record, true) } else { Ok(()) };
-                stages.open_usage(&kv, start, user.as_ref(), visit)?;
+                stages.open_usage(&kv, cycle, user.as_ref(), visit)?;
             }
         }
         Ok(())
@@ -223,8 +223,8 @@ impl Reader {
         };
         let is_latest = filter.from.or(filter.to).is_none();
         let mut open = Vec::new();
-        for (kv, stages, start) in self.open_cycles(role, filter) {
-            let ranking = stages.open_top(&kv, (role, start), &scope, (metric, count))?;
+        for (kv, stages, cycle) in self.open_cycles(role, filter) {
+            let ranking = stages.open_top(&kv, (role, cycle), &scope, (metric, count))?;
             if is_latest && !ranking.is_empty() {
                 open.clear();
             }
@@ -317,10 +317,10 @@ impl Reader {
         &'a self,
         role: Role,
         filter: &'a Filter,
-    ) -> impl Iterator<Item = (KvTables<'a>, &'a Stages, Stamp)> {
+    ) -> impl Iterator<Item = (KvTables<'a>, &'a Stages, &'a Cycle)> {
         self.pipeline.iter().flat_map(move |(connection, PipelineManifest { stages, .. })| {
-            let wanted = stages.open_periods(role).filter(|(start, end)| filter.overlaps(*start, *end));
-            wanted.map(move |(start, _)| (KvTables(connection), stages, start))
+            let wanted = stages.open_cycles(role).filter(|cycle| filter.overlaps(cycle.start, cycle.end));
+            wanted.map(move |cycle| (KvTables(connection), stages, cycle))
         })
     }
 
