@@ -4,6 +4,7 @@
 //! what has passed after it. It is then closed slot by slot, and whatever comes later belongs to the next period.
 
 use std::collections::VecDeque;
+use std::iter::successors;
 use std::ops::Range;
 use std::time::Duration;
 
@@ -18,6 +19,8 @@ use crate::settings::{BoundaryRecords, Settings};
 
 /// With more, the oldest closes before its time. With twice as many, the present period goes on.
 const MAX_OPEN: usize = 32;
+/// Each makes its records for every session, so after a longer absence those in between are left out.
+const MAX_MISSED: usize = 16;
 /// A clock that is set back by no more leaves the present period open, since the one before it must not change.
 const SMALL_STEP_BACK: u32 = 86_400;
 /// A boundary that turns out to have passed so long before the last look has been stepped over.
@@ -190,7 +193,8 @@ impl Periods {
         Some(closed)
     }
 
-    /// Of the boundaries that have passed unseen, only the first and those that still take late flows are opened.
+    /// Of boundaries that the clock has been stepped over, or of very many that have passed unseen, only the first and
+    /// those that still take late flows are opened.
     fn reach(&mut self, upcoming: &mut Upcoming, schedule: Schedule<'_>, now: Now) -> Boundary {
         let Upcoming { stamp, at, looked } = *upcoming;
         let is_stepped_over = at + LEAST_STEP < looked;
@@ -199,7 +203,10 @@ impl Periods {
         if is_stepped_over && self.stepped_over.as_ref().is_none_or(|over| over.end != stamp) {
             self.stepped_over = Some(stamp..resumes);
         }
-        upcoming.stamp = schedule.around(stamp).1.max(resumes);
+        let after = |boundary: Stamp| schedule.around(boundary).1;
+        let mut missed = successors(Some(after(stamp)), |last| Some(after(*last))).take_while(|own| *own < resumes);
+        let skips = is_stepped_over || missed.nth(MAX_MISSED).is_some();
+        upcoming.stamp = if skips { after(stamp).max(resumes) } else { after(stamp) };
         self.since = stamp;
         self.present = stamp;
         self.open_at(if is_stepped_over { now.time } else { at }, stamp, stamp, schedule)
@@ -262,11 +269,16 @@ mod tests {
     }
 
     #[test]
+    fn after_an_absence_every_boundary_opens() {
+        assert_eq!(Clock::new().look(550, 0), [100, 200, 300, 400, 500]);
+    }
+
+    #[test]
     fn after_a_long_absence_the_first_boundary_opens_and_those_that_take_late_flows() {
         let mut clock = Clock::new();
         assert_eq!(clock.look(99, 0), [0; 0]);
-        assert_eq!(clock.look(1050, 0), [100, 900, 1000]);
-        assert_eq!(clock.periods.open().map(|own| own.at).collect::<Vec<_>>(), [100, 900, 1000].map(at));
+        assert_eq!(clock.look(3050, 0), [100, 2900, 3000]);
+        assert_eq!(clock.periods.open().map(|own| own.at).collect::<Vec<_>>(), [100, 2900, 3000].map(at));
     }
 
     #[test]
