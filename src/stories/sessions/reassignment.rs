@@ -197,3 +197,17 @@ fn an_on_that_comes_after_the_next_start_says_when_the_last_user_left() {
     assert_eq!(rig.billed()[0], "Stop alice #1 0/1000 user_request");
     assert_eq!(rig.books(), "seen 1030 = acknowledged 1000 + no_session 30");
 }
+
+#[test]
+fn a_delayed_record_that_first_names_an_address_does_not_take_it_from_a_session_that_began_after_it() {
+    let mut rig = Rig::new("");
+    rig.nas("Start", "User-Name=alice, Acct-Session-Id=a1");
+    rig.wait("10s");
+    rig.nas("Start", BOB);
+    rig.wait("4s");
+    rig.nas("Interim", &format!("{ALICE}, Acct-Delay-Time=5"));
+    rig.nas("Stop", &format!("{ALICE}, Acct-Delay-Time=4"));
+    rig.wait("10s");
+    rig.download(A, 700);
+    assert_eq!((rig.billed(), rig.usage("bob")), (vec!["Start bob #1".into()], (0, 700)));
+}

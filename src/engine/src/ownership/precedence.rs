@@ -100,7 +100,7 @@ impl NasClaim<'_> {
         let is_older = match self.novelty {
             Novelty::NewSession => self.previous + SLACK < rival.held.since,
             Novelty::NewAddress if self.is_over => self.at <= rival.held.since + SLACK,
-            Novelty::NewAddress => self.at + SLACK < rival.held.since,
+            Novelty::NewAddress => self.at < rival.held.since,
             Novelty::Repeated => true,
         };
         let Some(theirs) = rival.binding.nas() else {
