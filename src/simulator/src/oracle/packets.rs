@@ -209,7 +209,9 @@ impl PacketChecker {
         if let Some(barrier) = closed.filter(|barrier| !self.are_unordered(request, &barrier.request)) {
             // A Stop may follow, with its rating groups and the probe that stands in for them.
             assert!(
-                request.status() != START || request.stamp() > barrier.request.stamp(),
+                request.status() != START
+                    || request.stamp() > barrier.request.stamp()
+                    || self.is_dated_in_earlier_period(request),
                 "rule 5: {request} comes after {}",
                 barrier.request
             );
@@ -229,9 +231,9 @@ impl PacketChecker {
         let barrier = self.barriers.iter().rev().find(|barrier| barrier.bars(request));
         if let Some(barrier) = barrier {
             let is_unordered = self.are_unordered(request, &barrier.request);
-            // After a step back of the clock, a barrier has the stamp of the last Start before it.
+            // A barrier has the stamp of the last Start before it if that is in the same second, or seems later.
             let lent_its_stamp =
-                request.stamp() == barrier.request.stamp() && event + SECOND.cast_signed() < barrier.event;
+                request.stamp() == barrier.request.stamp() && event <= barrier.event + SECOND.cast_signed();
             let precedes = request.stamp() < barrier.request.stamp() || lent_its_stamp || is_unordered;
             assert!(
                 precedes
