@@ -182,3 +182,23 @@ fn records_behind_a_boundarys_interim_that_billing_ignores_hold_up_nobody_and_fo
     rig.wait("10s");
     assert_eq!(rig.billed(), ["Interim alice #1 0/1600", "Interim alice #1 0/1979", "Interim alice #1 0/1990"]);
 }
+
+#[test]
+fn a_parked_boundary_interim_is_followed_only_once_its_answer_is_committed() {
+    let mut rig = across_the_boundary("interim");
+    rig.peers[0].deaf_to = vec!["Interim alice"];
+    rig.start("bob", B);
+    for _ in 0..40 {
+        rig.download(A, 1);
+        rig.act(B, Action::Restart).unwrap();
+        rig.wait("20s");
+    }
+    rig.billed();
+    rig.peers[0].deaf_to.clear();
+    rig.disk_stalled = true;
+    rig.wait("6m");
+    // A crash now would send it again, after any later one.
+    assert_eq!(rig.billed(), ["Interim alice #1 0/1600"]);
+    rig.disk_stalled = false;
+    assert_eq!(rig.billed()[0], "Interim alice #1 0/1979");
+}
