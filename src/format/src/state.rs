@@ -452,6 +452,7 @@ pub struct NasSession {
     pub routes: Addresses,
     pub unique_key: Option<Name>,
     pub binding: Option<u32>,
+    pub restrictions: Vec<Restriction>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -143,6 +143,7 @@ fn changes() -> Vec<Change> {
         addresses: addresses(),
         routes: Addresses::InSpace("n".into(), Vec::new()),
         unique_key: Some(name("k")),
+        restrictions: Vec::new(),
         binding: Some(9),
     };
     let ended = EndedNasSession { progress: progress(), address: None, at: 3, has_stop: true, is_service: false };

@@ -72,6 +72,28 @@ fn a_new_session_is_throttled_before_it_has_traffic() {
 }
 
 #[test]
+fn a_session_that_may_be_the_next_under_the_same_id_is_throttled_again() {
+    let mut rig = throttled(&cap());
+    for (second, lasted, expected) in [(30, 29, NOTHING.as_slice()), (200, 100, &[SLOW]), (260, 160, &[])] {
+        rig.wait_until(second);
+        rig.nas("Interim", &format!("{ALICE}, Acct-Session-Time={lasted}"));
+        assert_eq!(requests(&mut rig), expected, "at {second}");
+    }
+}
+
+#[test]
+fn a_session_that_has_ended_only_at_the_gateway_is_restored_at_its_next_record() {
+    let mut rig = throttled(&cap());
+    rig.act(A, Action::Stop(StopReason::AdminReset)).unwrap();
+    top_up(&mut rig, 500);
+    assert_eq!(requests(&mut rig), NOTHING);
+    rig.crash("1s");
+    rig.wait_until(60);
+    rig.nas("Interim", &format!("{ALICE}, Acct-Session-Time=59"));
+    assert_eq!(requests(&mut rig), [FULL]);
+}
+
+#[test]
 fn a_top_up_a_larger_package_or_the_end_of_the_quota_restores() {
     let quota = |name, volume| format!("{{ name = '{name}', packages = ['{name}'], volume = {volume}, {THROTTLE} }}");
     let mut rig = with_nas_alice(&with_quotas(&[quota("basic", 1000), quota("gold", 5000)].join(", ")));

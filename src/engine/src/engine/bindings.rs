@@ -56,7 +56,9 @@ impl Engine {
         self.auth.cancel(slot);
         self.coa_client.cancel(slot);
         let key = self.sessions[slot].nas().map(NasDetails::key);
-        let last_record = key.and_then(|key| self.nas.unbind(&key, slot, stop, self.now.time)).or(last_heard);
+        let restrictions = self.sessions[slot].details().restrictions.clone();
+        let last_record =
+            key.and_then(|key| self.nas.unbind(&key, slot, stop, restrictions, self.now.time)).or(last_heard);
         self.give_up_addresses(slot, &Addresses::default(), Release { at: stop.at, last_record, stop: record });
         self.route_via(slot, None);
         if self.sessions[slot].is_closing() {

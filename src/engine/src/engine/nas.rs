@@ -154,7 +154,7 @@ impl Engine {
             warn!("the counters of {} fell at the source {}: it has rebooted", news.user, record.source.name);
             self.split_session(slot, StopReason::SourceReboot);
         }
-        if news.growth.began_anew || record.status == nas::Status::Start {
+        if news.growth.began_anew || news.seems_younger || record.status == nas::Status::Start {
             self.repeat_restrictions(slot);
         }
         self.take_nas_usage(source, address, news.growth.usage, (news.previous, news.at), slot);
@@ -237,6 +237,7 @@ impl Engine {
         let mut claim = Claim { addresses: own, since, ..self.nas_claim(news, record) };
         claim.details.held =
             won.addresses.iter().copied().filter(|held| held.is_shared || held.since != since).collect();
+        claim.details.restrictions = self.nas.restrictions(&news.key).to_vec();
         let slot = self.bind(claim);
         let unique_key =
             self.settings.pass_on.unique_key.and_then(|id| Name::new(record.attributes.values(id).next()?).ok());
@@ -244,6 +245,7 @@ impl Engine {
             self.end(other, Stop::new(StopReason::DoubleSecondaryKey, news.at), self.held_stop());
         }
         self.open(slot, news.at);
+        self.repeat_restrictions(slot);
         slot
     }
 

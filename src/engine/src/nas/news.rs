@@ -26,6 +26,8 @@ pub struct SessionNews {
     pub addresses: Addresses,
     pub added: Addresses,
     pub is_first: bool,
+    /// It implies a later beginning than the record before did, as the next session under the same id would.
+    pub seems_younger: bool,
     /// Its record before this one, or else its beginning.
     pub previous: Time,
     pub at: Time,

@@ -8,6 +8,7 @@ use types::{Address, Addresses, MAX_ADDRESSES, Name, Prefix};
 use super::progress::Progress;
 use super::record::{NasRecord, SLACK, Status, is_same_time};
 use super::vendors::{AddressChange, AddressKind};
+use crate::quota::Restriction;
 use crate::session::Slot;
 
 /// A NAS that does not say how long it has kept a Start may send it again for this long.
@@ -22,6 +23,8 @@ pub struct NasSession {
     pub unique_key: Option<Name>,
     /// It has none while it has nothing to bill, or while we take it for ended.
     pub binding: Option<Slot>,
+    /// Those of its last binding, while it has none. Its NAS goes on with them.
+    pub restrictions: Vec<Restriction>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -52,6 +55,7 @@ impl NasSession {
             routes: Addresses::default(),
             unique_key: None,
             binding: None,
+            restrictions: Vec::new(),
         }
     }
 
@@ -166,5 +170,7 @@ impl NasSession {
     }
 }
 
-storable_struct!(NasSession => state::NasSession { progress, role, addresses, routes, unique_key, binding });
+storable_struct!(NasSession => state::NasSession {
+    progress, role, addresses, routes, unique_key, binding, restrictions,
+});
 storable_enum!(Role => state::NasSessionRole { Subscriber, Grouped(id), Service(parent), Implied });

@@ -19,6 +19,7 @@ use super::vendors::{Parent, has_counters};
 use crate::counters::Restart;
 use crate::gaps::GapCause;
 use crate::journal::Journaled;
+use crate::quota::Restriction;
 use crate::recent::life_while_running;
 use crate::session::{Slot, Stop};
 
@@ -113,6 +114,8 @@ impl NasTracker {
         let Arrival { key, mut session, is_first, is_unseen } = arrival;
         let previous = session.progress.last.at;
         let is_overtaken = session.progress.order_of(record) == Ordering::Less;
+        let seems_younger =
+            record.clocks.age.is_some() && session.progress.last.began() + SLACK < record.clocks.began();
         let growth = self.count(&mut session.progress, record, key.nas, is_unseen, Restart::Possible);
         if !is_overtaken {
             let had = session.addresses.clone();
@@ -120,7 +123,8 @@ impl NasTracker {
             self.take_from_services(&key, &had.iter().filter(|own| !session.addresses.contains(own.prefix)).collect());
         }
         let stop = (record.status == Status::Stop).then(|| record.stop(stop_time(&session.progress, record, now)));
-        let news = SessionNews { is_first, previous, growth, stop, ..self.news(key, &session, &before, record) };
+        let news = self.news(key, &session, &before, record);
+        let news = SessionNews { is_first, seems_younger, previous, growth, stop, ..news };
         match stop {
             Some(stop) => self.close(&news.key, session, stop.at, true, now),
             None => self.open.insert(news.key.clone(), session),
@@ -165,6 +169,7 @@ impl NasTracker {
             added: addresses.clone(),
             addresses,
             is_first: true,
+            seems_younger: false,
             previous: ended.progress.began,
             at,
             alive_until: None,
@@ -212,6 +217,7 @@ impl NasTracker {
             added: addresses.iter().filter(|address| !before.contains(address.prefix)).collect(),
             addresses,
             is_first: false,
+            seems_younger: false,
             previous: session.progress.last.at,
             at: record.clocks.at,
             alive_until: session.progress.alive_until(record),
@@ -433,20 +439,33 @@ impl NasTracker {
         let Some(session) = self.open.remove(key) else { return Vec::new() };
         let others = unique_key.as_ref().filter(|_| session.unique_key.is_none());
         let others = others.map(|unique| self.open.bindings_with_unique_key(unique)).unwrap_or_default();
-        self.open.insert(key.clone(), NasSession { binding: Some(slot), unique_key, ..session });
+        self.open
+            .insert(key.clone(), NasSession { binding: Some(slot), unique_key, restrictions: Vec::new(), ..session });
         others
     }
 
     /// The session's binding has ended. Returns its last record, unless the session is over too.
-    pub fn unbind(&mut self, key: &SessionKey, slot: Slot, stop: Stop, now: Time) -> Option<Time> {
+    pub fn unbind(
+        &mut self,
+        key: &SessionKey,
+        slot: Slot,
+        stop: Stop,
+        restrictions: Vec<Restriction>,
+        now: Time,
+    ) -> Option<Time> {
         let last_record = self.last_record(key, slot)?;
-        let session = NasSession { binding: None, ..self.open.remove(key)? };
+        let session = NasSession { binding: None, restrictions, ..self.open.remove(key)? };
         if matches!(stop.reason, StopReason::SourceOnOff | StopReason::SessionExpired) {
             self.close(key, session, stop.at, false, now);
             return None;
         }
         self.open.insert(key.clone(), session);
         Some(last_record)
+    }
+
+    /// What the NAS had been asked to do when the session's last binding ended.
+    pub fn restrictions(&self, key: &SessionKey) -> &[Restriction] {
+        self.open.get(key).map_or(&[], |session| &session.restrictions)
     }
 
     /// Of the session that has this binding.

@@ -23,6 +23,7 @@ pub fn open_session(slot: u32, binding: &layout::Binding, nas: &layout::NasSessi
         addresses: Addresses::Other(addresses),
         routes: Addresses::Other(routes),
         unique_key: nas.unique_key.clone(),
+        restrictions: Vec::new(),
         binding: Some(slot),
     }
 }
