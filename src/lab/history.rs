@@ -19,7 +19,9 @@ const SUBSCRIBERS: u32 = 16;
 const ADDRESSES: u8 = 40;
 /// Each with its mean rate in bits a second, the hour of its peak, and how much of it goes out.
 const CUSTOMERS: [(&str, f64, f64, f64); 3] =
-    [("residential", 9e8, 21.0, 0.15), ("business", 4e8, 12.0, 0.5), ("campus", 2e8, 15.0, 0.8)];
+    [("residential", 9e8, 21.0, 0.15), ("business", 4e8, 12.0, 0.5), ("campus", 2e8, 15.0, 0.3)];
+/// Over ten times what the campus sends at its peak, so that each of the flood's four slices is an anomaly at any hour.
+const FLOOD_RATE: f64 = 1.3e9;
 /// Each with its share, and its peer. RFC 5398 sets these AS numbers aside for examples.
 const APPLICATIONS: [(&str, f64, Peer); 8] = [
     ("WWW", 0.26, Peer::As(64_496)),
@@ -85,7 +87,7 @@ fn traffic(start: Stamp, seconds: u32, is_attack: bool, calendar: &Calendar, rng
         let rest = if is_weekend && customer != "residential" { 0.45 } else { 1.0 };
         let rate = mean * rest * (1.0 + 0.65 * ((hour - peak) / 24.0 * TAU).cos());
         for (application, share, peer) in APPLICATIONS {
-            let flood = if is_attack && (customer, application) == ("campus", "UDP-other") { 9e8 } else { 0.0 };
+            let flood = if is_attack && (customer, application) == ("campus", "UDP-other") { FLOOD_RATE } else { 0.0 };
             let mut octets = |rate: f64| (rate * (0.92 + 0.16 * rng.f64()) * f64::from(seconds) / 8.0) as u64;
             let volume = Volume { inbound: octets(rate * share), outbound: octets(rate * share * outbound + flood) };
             let net = if peer == Peer::Local { Net::On } else { Net::Off };
