@@ -21,6 +21,10 @@ impl Clock {
         self.at_origin + self.origin.elapsed()
     }
 
+    pub fn time_at(&self, instant: Instant) -> Time {
+        self.at_origin + instant.duration_since(self.origin) - self.origin.duration_since(instant)
+    }
+
     pub fn now(&self) -> Now {
         Now { time: self.time(), unix_millis: unix_millis() }
     }

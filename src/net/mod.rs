@@ -1,5 +1,6 @@
 //! Sockets and the clock: flows in over UDP and TCP, RADIUS to billing, and RADIUS from a NAS or a CoA client.
 
+mod arrival;
 mod billing;
 mod billing_event;
 mod clock;

@@ -5,7 +5,7 @@ use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::{self, JoinHandle};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use flow::Transport;
 use parking_lot::RwLock;
@@ -84,7 +84,7 @@ impl Receivers {
         };
         let mut intakes = Intakes::default();
         let mut position = 0;
-        let mut replay = || spool.read(&mut position, |batch, waited| next.take(&mut intakes, batch, waited));
+        let mut replay = || spool.read(&mut position, |batch, arrived| next.take(&mut intakes, batch, arrived));
         while replay()? {
             if matches!(&next, Destination::Meters { ingest, .. } if ingest.is_engine_behind()) {
                 thread::sleep(Duration::from_millis(2));
@@ -119,7 +119,7 @@ impl Receivers {
             let mut intakes = Intakes::default();
             let mut receive = |socket: &mut BatchSocket| {
                 let destination = destination.read();
-                socket.receive(|batch, waited| destination.take(&mut intakes, batch, waited))
+                socket.receive(|batch, arrived| destination.take(&mut intakes, batch, arrived))
             };
             while !is_stopped.load(Ordering::Relaxed) {
                 let received = receive(&mut socket);
@@ -136,12 +136,12 @@ impl Receivers {
 }
 
 impl Destination {
-    fn take(&self, intakes: &mut Intakes, batch: Batch<'_, '_>, waited: Duration) {
+    fn take(&self, intakes: &mut Intakes, batch: Batch<'_, '_>, arrived: Instant) {
         match self {
-            Self::Spool(spool) => spool.append(batch, waited),
-            Self::Relay { relay, clock } => relay.receive(&mut intakes.relay, batch, clock.time() - waited),
+            Self::Spool(spool) => spool.append(batch, arrived),
+            Self::Relay { relay, clock } => relay.receive(&mut intakes.relay, batch, clock.time_at(arrived)),
             Self::Meters { ingest, clock, since } => {
-                let arrived = (clock.time() - waited).max(*since);
+                let arrived = clock.time_at(arrived).max(*since);
                 let intake = intakes.meters.get_or_insert_with(|| ingest.intake());
                 intake.refresh();
                 for (from, datagram) in batch {

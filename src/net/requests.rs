@@ -3,22 +3,22 @@
 use std::io::{self, IoSlice, IoSliceMut};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::os::fd::AsRawFd;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use engine::{Answer, Port, PortRequest};
 use nix::libc::{in_addr, in_pktinfo, in6_addr, in6_pktinfo};
 use nix::sys::socket::{
     ControlMessage, ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, sendmsg, setsockopt, sockopt,
 };
-use nix::sys::time::{TimeVal, TimeValLike};
+use nix::sys::time::TimeVal;
 use socket2::SockRef;
 use tokio::io::Interest;
 use tokio::sync::mpsc;
 use tokio::time::timeout;
 use tracing::warn;
-use types::Time;
 
 use super::Clock;
+use super::arrival::Arrivals;
 use super::udp::socket_address;
 
 /// A NAS that restarts sends thousands of Starts at once.
@@ -55,7 +55,7 @@ impl RequestSocket {
     pub async fn forward(&self, requests: mpsc::Sender<PortRequest>, clock: Clock) -> io::Result<()> {
         let ready = tokio::net::UdpSocket::from_std(self.socket.try_clone()?)?;
         let mut buffer = vec![0; 4096];
-        let mut last_empty = clock.time();
+        let mut last_empty = Instant::now();
         loop {
             let mut receive = || self.receive(&mut buffer, clock, &mut last_empty);
             let received = timeout(LOOK_INTERVAL, ready.async_io(Interest::READABLE, &mut receive)).await;
@@ -99,20 +99,20 @@ impl RequestSocket {
         }
     }
 
-    /// The kernel dates it by the wall clock, which may have been stepped since. It came no sooner than `last_empty`.
-    fn receive(&self, buffer: &mut [u8], clock: Clock, last_empty: &mut Time) -> io::Result<PortRequest> {
+    fn receive(&self, buffer: &mut [u8], clock: Clock, last_empty: &mut Instant) -> io::Result<PortRequest> {
         let mut slices = [IoSliceMut::new(buffer)];
         let mut control = nix::cmsg_space!(in6_pktinfo, TimeVal);
-        let now = clock.now();
+        let began = Instant::now();
         let message = recvmsg::<SockaddrStorage>(
             self.socket.as_raw_fd(),
             &mut slices,
             Some(&mut control),
             MsgFlags::MSG_DONTWAIT,
         )
-        .inspect_err(|_| *last_empty = now.time)?;
+        .inspect_err(|_| *last_empty = began)?;
         let mut local = None;
-        let mut stamped = None;
+        let arrivals = Arrivals::new(Some(*last_empty));
+        let mut arrived = began;
         for control in message.cmsgs().into_iter().flatten() {
             match control {
                 ControlMessageOwned::Ipv4PacketInfo(info) => {
@@ -121,15 +121,13 @@ impl RequestSocket {
                 ControlMessageOwned::Ipv6PacketInfo(info) => {
                     local = Some(Ipv6Addr::from(info.ipi6_addr.s6_addr).into())
                 }
-                ControlMessageOwned::ScmTimestamp(stamp) => {
-                    stamped = Some(now.time_of_millis(stamp.num_milliseconds().unsigned_abs()));
-                }
+                ControlMessageOwned::ScmTimestamp(stamp) => arrived = arrivals.of(stamp),
                 _ => {}
             }
         }
         let from =
             message.address.as_ref().and_then(socket_address).ok_or_else(|| io::Error::other("it has no sender"))?;
-        let arrived = stamped.filter(|time| *last_empty <= *time).unwrap_or(now.time);
+        let arrived = clock.time_at(arrived);
         let length = message.bytes;
         Ok(PortRequest { port: self.port, from, local, arrived, datagram: buffer[..length].to_vec() })
     }

@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use format::handover;
 use parking_lot::Mutex;
@@ -35,8 +35,8 @@ impl Spool {
     }
 
     /// What it has no room for shows as a gap in its exporter's sequence.
-    pub(super) fn append(&self, batch: Batch<'_, '_>, waited: Duration) {
-        let arrived = uptime().millis.saturating_sub(waited.as_millis() as u64);
+    pub(super) fn append(&self, batch: Batch<'_, '_>, arrived: Instant) {
+        let arrived = uptime().millis.saturating_sub(arrived.elapsed().as_millis() as u64);
         let bytes = format::encode(&handover::Batch { arrived, datagrams: batch.collect() });
         let framed = [&(bytes.len() as u32).to_be_bytes()[..], &bytes].concat();
         let mut length = self.length.lock();
@@ -50,8 +50,8 @@ impl Spool {
         }
     }
 
-    /// Gives `each` the batch at `position` with how long it has waited, and moves on. Returns false at the end.
-    pub(super) fn read(&self, position: &mut u64, each: impl FnOnce(Batch<'_, '_>, Duration)) -> io::Result<bool> {
+    /// Gives `each` the batch at `position` with when it came, and moves on. Returns false at the end.
+    pub(super) fn read(&self, position: &mut u64, each: impl FnOnce(Batch<'_, '_>, Instant)) -> io::Result<bool> {
         if *position >= *self.length.lock() {
             return Ok(false);
         }
@@ -61,7 +61,8 @@ impl Spool {
         self.file.read_exact_at(&mut bytes, *position + 4)?;
         *position += 4 + bytes.len() as u64;
         let handover::Batch { arrived, datagrams } = format::decode(&bytes).map_err(io::Error::other)?;
-        each(&mut datagrams.into_iter(), Duration::from_millis(uptime().millis.saturating_sub(arrived)));
+        let waited = Duration::from_millis(uptime().millis.saturating_sub(arrived));
+        each(&mut datagrams.into_iter(), Instant::now() - waited);
         Ok(true)
     }
 }

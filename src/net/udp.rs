@@ -9,13 +9,13 @@ use std::time::{Duration, Instant};
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::socket::{ControlMessageOwned, MsgFlags, MultiHeaders, SockaddrStorage, recvmmsg, setsockopt, sockopt};
-use nix::sys::time::{TimeVal, TimeValLike};
+use nix::sys::time::TimeVal;
 use serde::{Deserialize, Serialize};
 use socket2::{Domain, SockRef, Socket, Type};
 use tracing::warn;
 use utoipa::ToSchema;
 
-use super::unix_millis;
+use super::arrival::Arrivals;
 
 pub(super) const BATCH: usize = 64;
 /// Room for the largest datagram, and a little, so that the buffers do not all fall on the same cache lines.
@@ -26,8 +26,8 @@ const PAUSE_PER_MIB: Duration = Duration::from_micros(500);
 const MAX_PAUSE: Duration = Duration::from_millis(4);
 /// How often a waiting thread looks whether it should stop.
 pub(super) const STOP_POLL_INTERVAL: Duration = Duration::from_millis(200);
-/// The milliseconds in which a datagram's wait in its socket is counted.
-const WAIT_UNIT: u64 = 100;
+/// Datagrams that come this soon after another are metered with it, and dated by it.
+const TOGETHER: Duration = Duration::from_micros(250);
 
 pub(super) type Batch<'b, 'd> = &'b mut dyn Iterator<Item = (SocketAddr, &'d [u8])>;
 
@@ -56,7 +56,6 @@ pub struct BatchSocket {
     headers: MultiHeaders<SockaddrStorage>,
     buffer: Vec<u8>,
     pause: Duration,
-    /// The kernel stamps datagrams by the wall clock, which may be set. None has waited since before this.
     last_empty: Option<Instant>,
 }
 
@@ -127,25 +126,23 @@ impl BatchSocket {
         })
     }
 
-    /// Gives `each` what has arrived, up to a batch, with how long it has waited. Returns how many datagrams.
-    pub fn receive(&mut self, mut each: impl FnMut(Batch<'_, '_>, Duration)) -> usize {
+    /// Gives `each` what has arrived, up to a batch, with when it came. Returns how many datagrams.
+    pub fn receive(&mut self, mut each: impl FnMut(Batch<'_, '_>, Instant)) -> usize {
         let mut buffers = self.buffer.chunks_exact_mut(DATAGRAM);
         let mut slices: [[IoSliceMut<'_>; 1]; BATCH] =
             std::array::from_fn(|_| [IoSliceMut::new(buffers.next().unwrap_or_default())]);
         let mut received = [None; BATCH];
-        let mut waits = [0; BATCH];
         let mut count = 0;
         let began = Instant::now();
+        let mut instants = [began; BATCH];
         match recvmmsg(self.socket.as_raw_fd(), &mut self.headers, &mut slices, MsgFlags::MSG_DONTWAIT, None) {
             Ok(messages) => {
-                let now = unix_millis();
-                let longest = self.last_empty.map_or(u64::MAX, |empty| empty.elapsed().as_millis() as u64);
+                let arrivals = Arrivals::new(self.last_empty);
                 for (message, entry) in messages.zip(&mut received) {
                     *entry = message.address.as_ref().and_then(socket_address).map(|from| (from, message.bytes));
                     if let Some(ControlMessageOwned::ScmTimestamp(stamp)) = message.cmsgs().into_iter().flatten().next()
                     {
-                        waits[count] =
-                            now.saturating_sub(stamp.num_milliseconds().unsigned_abs()).min(longest) / WAIT_UNIT;
+                        instants[count] = arrivals.of(stamp);
                     }
                     count += 1;
                 }
@@ -160,12 +157,13 @@ impl BatchSocket {
             self.last_empty = Some(began);
         }
         let mut first = 0;
-        for alike in waits[..count].chunk_by(|a, b| a == b) {
-            let datagrams = received.iter().zip(self.buffer.chunks_exact(DATAGRAM)).skip(first).take(alike.len());
+        while let Some(&arrived) = instants[..count].get(first) {
+            let together = instants[first..count].iter().take_while(|own| **own <= arrived + TOGETHER).count();
+            let datagrams = received.iter().zip(self.buffer.chunks_exact(DATAGRAM)).skip(first).take(together);
             let mut datagrams = datagrams
                 .filter_map(|(entry, buffer)| entry.and_then(|(from, length)| Some((from, buffer.get(..length)?))));
-            each(&mut datagrams, Duration::from_millis(alike[0] * WAIT_UNIT));
-            first += alike.len();
+            each(&mut datagrams, arrived);
+            first += together;
         }
         count
     }
@@ -223,33 +221,21 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_socket_says_how_long_each_datagram_has_waited() {
+    fn a_socket_says_when_each_datagram_came() {
         let receiver = UdpReceiver::bind(([127, 0, 0, 1], 0).into(), 1, 4096, Vec::new()).unwrap();
         let mut socket = BatchSocket::new(receiver.sockets[0].try_clone().unwrap()).unwrap();
         let sender = UdpSocket::bind("127.0.0.1:0").unwrap();
-        let send = |datagram: &[u8]| _ = sender.send_to(datagram, receiver.address).unwrap();
-        let mut read = || {
-            let mut waits = Vec::new();
-            socket.receive(|batch, waited| waits.extend(batch.map(|(_, bytes)| (bytes[0], waited))));
-            waits
+        let mut time_between_two = || {
+            sender.send_to(b"a", receiver.address).unwrap();
+            // The time is what is measured, so it is the condition.
+            thread::sleep(Duration::from_millis(20));
+            sender.send_to(b"b", receiver.address).unwrap();
+            let mut instants = Vec::new();
+            socket.receive(|batch, arrived| instants.extend(batch.map(|_| arrived)));
+            instants[1] - instants[0]
         };
-        let mut one_old_and_one_new = || {
-            send(b"a");
-            // The wait is what is measured, so the wall clock is the condition.
-            let is_old = unix_millis() + 2 * WAIT_UNIT;
-            while unix_millis() <= is_old {
-                thread::yield_now();
-            }
-            send(b"b");
-            read()
-        };
-        // The kernel begins to stamp a moment after it is asked to, and until then no datagram seems to have waited.
-        let is_stamping = (0..50).any(|_| one_old_and_one_new()[0].1 > Duration::ZERO);
-        assert!(is_stamping);
-        for _ in 0..2 {
-            let waits = one_old_and_one_new();
-            let [(b'a', old), (b'b', new)] = waits[..] else { panic!("{waits:?}") };
-            assert!(old > new && old >= Duration::from_millis(200), "{waits:?}");
-        }
+        // The kernel begins to stamp a moment after it is asked to, and until then all seem to come as they are read.
+        assert!((0..500).any(|_| time_between_two() >= Duration::from_millis(19)));
+        assert!(time_between_two() >= Duration::from_millis(19));
     }
 }

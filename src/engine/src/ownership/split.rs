@@ -156,6 +156,6 @@ fn nearest<'a, 'b>(assignments: &'a [Assignment<'b>], time: Time, flow: &Portion
         (None, first) => first,
         (Some(before), Some(after)) if before.user == after.user => Some(after),
         // A flow that ends with its session seems to outlast it, since both are dated in whole seconds.
-        (Some(before), _) => Some(before).filter(|last| flow.start < last.until && flow.end <= last.until + SLACK),
+        (Some(before), _) => Some(before).filter(|last| flow.start <= last.until && flow.end <= last.until + SLACK),
     }
 }
