@@ -132,6 +132,10 @@ impl Meter {
         self.since = self.since.max(seconds(assignment.since));
     }
 
+    pub fn loses_holder(&self, label: &Label, next: Assignment) -> bool {
+        self.flags & HELD != 0 && next.holder.is_none_or(|holder| holder.slot.0 != label.slot)
+    }
+
     /// Whether a flow that names `login` tells the engine nothing new.
     pub fn expects(&self, label: &Label, login: Option<&Name>, first_flow_binds: bool) -> bool {
         match login {

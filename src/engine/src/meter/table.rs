@@ -12,8 +12,8 @@ use foldhash::HashSet;
 use parking_lot::{Mutex, MutexGuard};
 use smallvec::SmallVec;
 use types::{
-    AddressMap, Books, Flat, MeterKey, MeterSize, Octets, Prefix, PrefixTable, SourceId, Space, Time, Unbilled, Usage,
-    prefetch, reserve_for, warm,
+    AddressMap, Books, Flat, MeterKey, MeterSize, Octets, Prefix, PrefixTable, RatingGroup, SourceId, Space, Time,
+    Unbilled, Usage, prefetch, reserve_for, warm,
 };
 
 use super::cell::{BY_SOURCE, CONTESTED, GROUPED, HELD, IN_USE, KNOWS_GROUPS, Label, Meter, TIMED, URGENT, seconds};
@@ -391,9 +391,28 @@ impl MeterTable {
     }
 
     fn reassign(&mut self, slot: u32, assignment: Assignment) {
+        let meter = &self.meters[slot as usize];
+        if !meter.unread.is_zero() && meter.loses_holder(&self.labels[slot as usize], assignment) {
+            self.queue_unread(slot, assignment.since - Duration::from_millis(1));
+        }
         self.meters[slot as usize].reassign(&mut self.labels[slot as usize], assignment);
         if let Some(holder) = assignment.holder {
             self.set_package(slot, holder.package);
+        }
+    }
+
+    /// Flows that have come since the engine read the meter must not wait in it for the next holder. Those whose times
+    /// it has not kept are dated at `last_held`.
+    #[cold]
+    fn queue_unread(&mut self, slot: u32, last_held: Time) {
+        let mut readings = Readings::default();
+        self.empty(slot, &mut readings);
+        for (&Reading { key, usage, exporter, span, .. }, groups) in readings.iter() {
+            let (start, end) = span.unwrap_or((last_held, last_held));
+            let ungrouped = [(RatingGroup(0), usage)];
+            for &(group, usage) in if groups.is_empty() { &ungrouped } else { groups } {
+                self.queue_single(SingleCharge::of(Charge { key, usage, group, exporter, start, end }), usize::MAX);
+            }
         }
     }
 
@@ -654,11 +673,16 @@ impl MeterTable {
 
     #[inline(always)]
     fn read(&mut self, slot: u32, readings: &mut Readings) {
+        let usage = self.empty(slot, readings);
+        self.labels[slot as usize].note(usage);
+    }
+
+    #[inline(always)]
+    fn empty(&mut self, slot: u32, readings: &mut Readings) -> Usage {
         self.peek_at(slot, readings);
         let meter = &mut self.meters[slot as usize];
         let usage = mem::take(&mut meter.unread).usage();
         meter.flags &= !KNOWS_GROUPS;
-        self.labels[slot as usize].note(usage);
         self.unread -= usage.octets();
         self.spans.clear(slot);
         if self.later.is_in_use() {
@@ -669,6 +693,7 @@ impl MeterTable {
             Some(place) if keeps_groups && !self.groups.is_crowded() => self.groups.clear(place),
             _ => self.groups.release(&mut meter.groups),
         }
+        usage
     }
 }
 

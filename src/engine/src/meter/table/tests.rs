@@ -41,6 +41,26 @@ fn octets(readings: &Readings) -> Vec<u64> {
 }
 
 #[test]
+fn what_comes_between_the_last_reading_and_a_release_keeps_its_time_and_waits_for_no_next_holder() {
+    for (is_provisional, start) in [(true, at(90)), (false, at(101) - Duration::from_millis(1))] {
+        let meters = meters(9);
+        let holder = Some(Holder::new(Slot(7), false, is_provisional, None));
+        meters.lock().assign(net(A), Assignment { holder, ..held(0, false) });
+        download(&meters, A, 500, 10);
+        let mut meters = meters.lock();
+        meters.assign(net(A), Assignment::released(at(101)));
+        meters.assign(net(A), held(102, true));
+        assert_eq!(meters.unread(), Octets(500));
+
+        let mut readings = Readings::default();
+        meters.read_changed(9, &mut readings);
+        let singles = meters.take_urgent(9, true, &mut readings).charges;
+        let singles: Vec<_> = singles.iter().map(|own| (own.charge.usage.download.octets, own.charge.start)).collect();
+        assert_eq!((singles, octets(&readings), meters.unread()), (vec![(500, start)], vec![], Octets(0)));
+    }
+}
+
+#[test]
 fn a_peek_shows_what_a_read_then_takes() {
     let meters = meters(9);
     meters.lock().assign(net("100.64.0.0/24"), held(0, false));
