@@ -225,17 +225,23 @@ mod tests {
         let receiver = UdpReceiver::bind(([127, 0, 0, 1], 0).into(), 1, 4096, Vec::new()).unwrap();
         let mut socket = BatchSocket::new(receiver.sockets[0].try_clone().unwrap()).unwrap();
         let sender = UdpSocket::bind("127.0.0.1:0").unwrap();
-        let mut time_between_two = || {
+        let mut one_old_and_one_new = || {
             sender.send_to(b"a", receiver.address).unwrap();
-            // The time is what is measured, so it is the condition.
-            thread::sleep(Duration::from_millis(20));
+            // The wait is what is measured, so the time is the condition.
+            thread::sleep(Duration::from_millis(210));
             sender.send_to(b"b", receiver.address).unwrap();
-            let mut instants = Vec::new();
-            socket.receive(|batch, arrived| instants.extend(batch.map(|_| arrived)));
-            instants[1] - instants[0]
+            let reading = Instant::now();
+            let mut waits = Vec::new();
+            socket.receive(|batch, arrived| waits.extend(batch.map(|(_, bytes)| (bytes[0], reading - arrived))));
+            waits
         };
-        // The kernel begins to stamp a moment after it is asked to, and until then all seem to come as they are read.
-        assert!((0..500).any(|_| time_between_two() >= Duration::from_millis(19)));
-        assert!(time_between_two() >= Duration::from_millis(19));
+        // The kernel begins to stamp a moment after it is asked to, and until then no datagram seems to have waited.
+        let is_stamping = (0..50).any(|_| one_old_and_one_new()[0].1 > Duration::ZERO);
+        assert!(is_stamping);
+        for _ in 0..2 {
+            let waits = one_old_and_one_new();
+            let [(b'a', old), (b'b', new)] = waits[..] else { panic!("{waits:?}") };
+            assert!(old >= new + Duration::from_millis(200), "{waits:?}");
+        }
     }
 }
