@@ -224,8 +224,6 @@ impl Leases {
         }
         let Some(client) = row.client.take() else { return self.take_end(server, &row, now) };
         let began = own.time_of(row.began, now);
-        let reassigned =
-            own.just_written.filter(|_| own.known_until <= began).map_or(began, |written| written.max(began));
         let new = Entry {
             client,
             since: began,
@@ -252,6 +250,7 @@ impl Leases {
                 self.insert(prefix, renewed, now.time);
             }
             Some(entry) => {
+                let reassigned = self.servers[server].time_of_reassignment(began);
                 let at = absence.map_or(reassigned, |absence| absence.end.at.min(reassigned));
                 let end = entry.end(prefix, at, now);
                 self.end(end);
@@ -354,6 +353,11 @@ impl Server {
     fn note_writing(&mut self, unix_millis: Option<u64>, now: Now) {
         let written = unix_millis.map(|millis| now.time_of_millis(millis).min(now.time));
         self.just_written = written.filter(|written| (self.known_until..self.known_until + SECOND).contains(written));
+    }
+
+    /// When an address passed to a client whose lease `began` then by its row.
+    fn time_of_reassignment(&self, began: Time) -> Time {
+        self.just_written.filter(|_| self.known_until <= began).map_or(began, |written| written.max(began))
     }
 
     /// When a row was written that was not there at the last reading. Within its second, it was after that reading.

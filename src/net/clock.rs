@@ -18,7 +18,7 @@ impl Clock {
     }
 
     pub fn time(&self) -> Time {
-        self.at_origin + self.origin.elapsed()
+        self.time_at(Instant::now())
     }
 
     pub fn time_at(&self, instant: Instant) -> Time {

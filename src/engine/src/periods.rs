@@ -204,9 +204,10 @@ impl Periods {
             self.stepped_over = Some(stamp..resumes);
         }
         let after = |boundary: Stamp| schedule.around(boundary).1;
-        let mut missed = successors(Some(after(stamp)), |last| Some(after(*last))).take_while(|own| *own < resumes);
+        let next = after(stamp);
+        let mut missed = successors(Some(next), |last| Some(after(*last))).take_while(|own| *own < resumes);
         let skips = is_stepped_over || missed.nth(MAX_MISSED).is_some();
-        upcoming.stamp = if skips { after(stamp).max(resumes) } else { after(stamp) };
+        upcoming.stamp = if skips { next.max(resumes) } else { next };
         self.since = stamp;
         self.present = stamp;
         self.open_at(if is_stepped_over { now.time } else { at }, stamp, stamp, schedule)

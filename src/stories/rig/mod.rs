@@ -10,7 +10,6 @@ use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
 use std::path::Path;
 use std::sync::Arc;
-use std::time::Duration;
 
 use engine::{
     Action, CommandError, Engine, EngineStatus, List, ListEntry, Plan, Port, PortRequest, RecordView, Seq, SessionView,
@@ -338,16 +337,16 @@ impl Rig {
         Packet::new(code, self.serial as u8, attributes(text)).encode_request(&Secret::new(secret)).to_vec()
     }
 
-    /// Hands the engine a datagram that has waited so many seconds for it, and lets no time pass.
-    pub fn hand_in(&mut self, port: Port, from: &str, datagram: &[u8], waited: u64) {
+    /// Hands the engine a datagram, and lets no time pass.
+    pub fn hand_in(&mut self, port: Port, from: &str, datagram: &[u8]) {
         let from = SocketAddr::new(from.parse().unwrap(), 40_000);
-        let arrived = self.now.time - Duration::from_secs(waited);
+        let arrived = self.now.time;
         self.engine.advance(self.now);
         self.engine.handle_request(PortRequest { port, from, local: None, arrived, datagram: datagram.into() });
     }
 
     pub fn request(&mut self, port: Port, from: &str, datagram: &[u8]) -> Option<String> {
-        self.hand_in(port, from, datagram, 0);
+        self.hand_in(port, from, datagram);
         self.wait("20ms");
         let answer = self.answers.pop()?;
         answer.verify_reply(Authenticator::of(datagram), &Secret::new(SECRET)).unwrap();

@@ -155,7 +155,7 @@ fn a_large_sources_on_is_worked_through_in_steps_and_answered_when_it_is_all_on_
             number % 250
         );
         let datagram = rig.packet(Code::AccountingRequest, &start, SECRET);
-        rig.hand_in(Port::Nas, BRAS, &datagram, 0);
+        rig.hand_in(Port::Nas, BRAS, &datagram);
     }
     rig.wait("10s");
     rig.billed();
@@ -166,7 +166,7 @@ fn a_large_sources_on_is_worked_through_in_steps_and_answered_when_it_is_all_on_
         "Acct-Status-Type=1, User-Name=next, Acct-Session-Id=s4499, Framed-IP-Address=100.64.17.249",
     ] {
         let datagram = rig.packet(Code::AccountingRequest, text, SECRET);
-        rig.hand_in(Port::Nas, BRAS, &datagram, 0);
+        rig.hand_in(Port::Nas, BRAS, &datagram);
     }
     let mut steps = Vec::new();
     while rig.status().sessions.active > 2 {
