@@ -1,7 +1,7 @@
 //! A PostgreSQL or MariaDB server of a test's own, with a database `isp` and a user who has a password.
 
 use std::fs;
-use std::net::{SocketAddr, TcpListener};
+use std::net::SocketAddr;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 
@@ -29,8 +29,7 @@ pub struct SqlServer {
 
 impl SqlServer {
     pub fn start(dialect: Dialect) -> Self {
-        let address = std::iter::repeat_with(free_port).find(|address| TcpListener::bind(address).is_ok()).unwrap();
-        let mut server = Self { dialect, address, process: None, folder: tempfile::tempdir().unwrap() };
+        let mut server = Self { dialect, address: free_port(), process: None, folder: tempfile::tempdir().unwrap() };
         if rustix::process::geteuid().is_root() {
             std::os::unix::fs::chown(server.folder.path(), Some(NOBODY), Some(NOBODY)).unwrap();
         }
@@ -163,6 +162,8 @@ impl SqlServer {
             command.uid(NOBODY).gid(NOBODY);
         }
         command.current_dir(self.folder.path()).env("HOME", self.folder.path());
+        // A MariaDB that starts deletes every temporary table in this folder, also those of other servers.
+        command.env("TMPDIR", self.folder.path());
         command
     }
 }
