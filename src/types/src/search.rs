@@ -119,7 +119,18 @@ impl AddressPattern {
 /// The same for text that differs only in its letter case or its accents, in any script.
 pub fn folded(text: &str) -> String {
     let letters = text.nfkd().filter(|letter| !is_combining_mark(*letter));
-    letters.flat_map(char::to_uppercase).flat_map(char::to_lowercase).collect()
+    letters.flat_map(char::to_uppercase).flat_map(char::to_lowercase).map(without_stroke).collect()
+}
+
+/// Unicode does not decompose these.
+fn without_stroke(letter: char) -> char {
+    match letter {
+        'đ' => 'd',
+        'ħ' => 'h',
+        'ł' => 'l',
+        'ø' => 'o',
+        _ => letter,
+    }
 }
 
 #[cfg(test)]
@@ -141,6 +152,9 @@ mod tests {
             ("STRASSE", "Hauptstraße"),
             ("jos\u{e9}", "Jose\u{301}"),
             ("Jos\u{e9}", "jose"),
+            ("lukasz", "Łukasz"),
+            ("SØREN", "soren"),
+            ("dorde", "Đorđe"),
             ("山田", "山田太郎"),
         ] {
             assert!(is_found(part, name.as_bytes()), "{part} in {name}");
