@@ -510,6 +510,7 @@ pub struct EndedNasSession {
     pub at: u64,
     pub has_stop: bool,
     pub is_service: bool,
+    pub restrictions: Vec<Restriction>,
 }
 
 /// FNV-1a with 64 bits. It is a part of the format.

@@ -146,7 +146,14 @@ fn changes() -> Vec<Change> {
         restrictions: Vec::new(),
         binding: Some(9),
     };
-    let ended = EndedNasSession { progress: progress(), address: None, at: 3, has_stop: true, is_service: false };
+    let ended = EndedNasSession {
+        progress: progress(),
+        address: None,
+        at: 3,
+        has_stop: true,
+        is_service: false,
+        restrictions: Vec::new(),
+    };
     let ended_key = EndedKey { id_hash: id_hash(b"s"), began: 1, nas: NAS };
     let nas_name = NasName { address: Some(prefix().addr()), identifier: Some(name("i")), sender: None };
     let nas = Nas { name: nas_name, last_restart: Some(NasRestart { on: true, at: 2 }), forgotten_start: Some(3) };

@@ -94,6 +94,32 @@ fn a_session_that_has_ended_only_at_the_gateway_is_restored_at_its_next_record()
 }
 
 #[test]
+fn a_session_that_was_given_up_for_its_silence_is_restored_at_its_next_record() {
+    let mut rig = throttled(&(cap() + "accounting.binding_timeout = '5m'"));
+    rig.wait_until(700);
+    assert_eq!((requests(&mut rig), rig.status().sessions.active), (vec![], 0));
+    rig.crash("1s");
+    rig.wait_until(720);
+    rig.nas("Interim", &format!("{ALICE}, Acct-Session-Time=719"));
+    assert_eq!(requests(&mut rig), [FULL]);
+}
+
+#[test]
+fn a_request_names_its_nas_where_the_source_has_several() {
+    let mut rig = Rig::new(&cap());
+    rig.nas("Start", &format!("{ALICE}, NAS-IP-Address=10.1.0.1, NAS-Identifier=north"));
+    rig.download(A, 1000);
+    assert_eq!(requests(&mut rig), [SLOW]);
+    rig.nas("Start", "User-Name=alice, Framed-IP-Address=100.64.0.2, Acct-Session-Id=a1, NAS-IP-Address=10.1.0.2");
+    assert_eq!(requests(&mut rig), ["CoA alice a1 10.1.0.2 slow"]);
+    top_up(&mut rig, 500);
+    assert_eq!(
+        requests(&mut rig).into_iter().collect::<BTreeSet<_>>(),
+        ["CoA alice a1 10.1.0.1 north full".into(), "CoA alice a1 10.1.0.2 full".into()].into()
+    );
+}
+
+#[test]
 fn a_top_up_a_larger_package_or_the_end_of_the_quota_restores() {
     let quota = |name, volume| format!("{{ name = '{name}', packages = ['{name}'], volume = {volume}, {THROTTLE} }}");
     let mut rig = with_nas_alice(&with_quotas(&[quota("basic", 1000), quota("gold", 5000)].join(", ")));

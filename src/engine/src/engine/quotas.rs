@@ -201,10 +201,9 @@ impl Engine {
     fn order_for(&self, binding: &Binding, step: Step) -> Option<Order> {
         let restriction = step.restriction(&binding.details().restrictions)?;
         let source = restriction.source.and_then(|id| self.sources.settings(id));
-        let nas = binding.nas().and_then(|details| self.nas.name(details.nas));
         let user = self.directory().nas_user(binding).unwrap_or(binding.login());
         let mut attributes =
-            source.map(|source| identifying_attributes(binding, user, nas, source)).unwrap_or_default();
+            source.map(|source| identifying_attributes(binding, user, &self.nas, source)).unwrap_or_default();
         let code = match step.action(restriction)? {
             NasAction::Coa(changes) => {
                 attributes.extend(changes);

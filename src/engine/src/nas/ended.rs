@@ -13,6 +13,7 @@ use super::record::{Clocks, NasRecord, SLACK, Status};
 use super::session::RESENDING;
 use crate::journal::StoredEntry;
 use crate::ownership::MEMORY;
+use crate::quota::Restriction;
 use crate::recent::RecentMap;
 
 pub type EndedSessions = RecentMap<EndedKey, EndedSession>;
@@ -34,6 +35,8 @@ pub struct EndedSession {
     pub at: Time,
     pub has_stop: bool,
     pub is_service: bool,
+    /// Should it turn out to be alive, its NAS has gone on with these.
+    pub restrictions: Vec<Restriction>,
 }
 
 impl EndedKey {
@@ -136,4 +139,4 @@ impl StoredEntry<EndedKey> for EndedSession {
 }
 
 storable_struct!(EndedKey => state::EndedKey { id_hash, began, nas });
-storable_struct!(EndedSession => state::EndedNasSession { progress, address, at, has_stop, is_service });
+storable_struct!(EndedSession => state::EndedNasSession { progress, address, at, has_stop, is_service, restrictions });

@@ -72,7 +72,8 @@ impl NasTracker {
             Found::Ended(ended) => return self.take_late(ended, record, is_unseen, now),
             Found::Bygone(at) => {
                 let is_service = self.parent_of(record, nas, &progress).is_some();
-                let session = EndedSession { progress, address: None, at, has_stop: false, is_service };
+                let session =
+                    EndedSession { progress, address: None, at, has_stop: false, is_service, restrictions: Vec::new() };
                 let ended = self.remember_bygone(&key, session, now);
                 return self.take_late(ended, record, is_unseen, now);
             }
@@ -244,9 +245,9 @@ impl NasTracker {
 
     /// A session that was taken for its successor never was one. What was billed for that is this one's.
     fn revive(&mut self, key: EndedKey, instead: Option<SessionKey>, record: &NasRecord<'_>) -> Option<NasSession> {
-        let EndedSession { mut progress, at, .. } = self.ended.remove(&key)?;
+        let EndedSession { mut progress, at, restrictions, .. } = self.ended.remove(&key)?;
         progress.last.at = at;
-        let mut session = NasSession::new(progress, Role::Subscriber);
+        let mut session = NasSession { restrictions, ..NasSession::new(progress, Role::Subscriber) };
         session.take_addresses(record);
         let Some((key, phantom)) = instead.and_then(|key| self.open.remove(&key).map(|open| (key, open))) else {
             return Some(session);
@@ -277,7 +278,7 @@ impl NasTracker {
             self.notices.push(Notice::Gap { cause: GapCause::NoStop, source: key.nas.source, from, to: at });
         }
         let key = EndedKey::new(key, progress.began);
-        let ended = EndedSession { progress, address, at, has_stop, is_service };
+        let ended = EndedSession { progress, address, at, has_stop, is_service, restrictions: session.restrictions };
         if let (Role::Grouped(group), Some(_)) = (&session.role, &ended.progress.counters) {
             self.ended.put(EndedKey { id_hash: group_hash(group), ..key }, ended.clone(), now);
         }
@@ -487,6 +488,12 @@ impl NasTracker {
 
     pub fn name(&self, nas: NasId) -> Option<&NasName> {
         self.nases.get(nas).map(|nas| &nas.name)
+    }
+
+    /// Whether its source has other NASes too, as a proxy has.
+    pub fn is_one_of_several(&self, nas: NasId) -> bool {
+        let Some(name) = self.name(nas) else { return false };
+        self.nases.of_source(nas.source).any(|(_, other)| other.name.likeness(name) == Likeness::Different)
     }
 
     /// The source's NASes, each with how many sessions and services it has.

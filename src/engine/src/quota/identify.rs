@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use radius::{Attributes, rfc2865, rfc2866, rfc2869};
 use types::Name;
 
-use crate::nas::NasName;
+use crate::nas::NasTracker;
 use crate::session::Binding;
 use crate::settings::SourceSettings;
 
@@ -31,15 +31,20 @@ pub const IDENTIFYING: [u8; 8] = [
 pub fn identifying_attributes(
     binding: &Binding,
     user: &Name,
-    nas: Option<&NasName>,
+    nases: &NasTracker,
     source: &SourceSettings,
 ) -> Attributes {
-    let usual: &[u8] = match (binding.nas(), source.records.user_from) {
-        (Some(_), None) => &[SESSION_ID, USER_NAME],
-        (Some(_), Some(_)) => &[SESSION_ID],
-        (None, _) => &[USER_NAME, FRAMED_IP],
+    let mut usual = match (binding.nas(), source.records.user_from) {
+        (Some(_), None) => vec![SESSION_ID, USER_NAME],
+        (Some(_), Some(_)) => vec![SESSION_ID],
+        (None, _) => vec![USER_NAME, FRAMED_IP],
     };
-    let chosen = source.coa.as_ref().and_then(|coa| coa.identify.as_deref()).unwrap_or(usual);
+    // A session's id is unique only within its NAS.
+    if binding.nas().is_some_and(|details| nases.is_one_of_several(details.nas)) {
+        usual.extend([NAS_IP, NAS_ID]);
+    }
+    let chosen = source.coa.as_ref().and_then(|coa| coa.identify.as_deref()).unwrap_or(&usual);
+    let nas = binding.nas().and_then(|details| nases.name(details.nas));
 
     let mut known = Attributes::default();
     known.add_name(rfc2865::USER_NAME, user);

@@ -1,6 +1,7 @@
 //! The NASes' CoA ports, top-ups, and whether in the end just those are throttled who should be.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::Ipv4Addr;
 
 use engine::command::{Command, Request};
 use engine::query::Reply;
@@ -96,7 +97,10 @@ impl World {
 
     fn carry_out_coa(&mut self, request: &Transmit, parsed: &wire::Request) -> u8 {
         let filter = parsed.fields.text(11);
-        let behind = self.nases.iter_mut().zip(&NASES).filter(|(_, own)| request.to.ip() == own.sender);
+        // A proxy passes a request that names no NAS on to all of them.
+        let is_meant = |own: Ipv4Addr| parsed.fields.number(4).is_none() || parsed.address(4) == own;
+        let behind = self.nases.iter_mut().zip(&NASES);
+        let behind = behind.filter(|(_, own)| request.to.ip() == own.sender && is_meant(own.own_address));
         let sessions = behind.flat_map(|(nas, _)| &mut nas.sessions);
         let mut code = COA_NAK;
         for session in sessions.filter(|own| own.wire_id() == parsed.session() && own.user == parsed.user()) {

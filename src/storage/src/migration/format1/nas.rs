@@ -36,8 +36,14 @@ pub fn ended_session(source: u16, id: &Name, at: u64, old: layout::EndedNasSessi
     progress.has_start = old.session.is_some();
     // A session that ended more than once is stored under one key, so that the last replaces the others.
     let key = state::EndedKey { id_hash: id_hash(&id.0), began: 0, nas: unknown_nas(source) };
-    let session =
-        state::EndedNasSession { progress, address: None, at: old.at, has_stop: !old.may_return, is_service: false };
+    let session = state::EndedNasSession {
+        progress,
+        address: None,
+        at: old.at,
+        has_stop: !old.may_return,
+        is_service: false,
+        restrictions: Vec::new(),
+    };
     Change::EndedNasSession { key, at, session: Some(Box::new(session)) }
 }
 
