@@ -7,7 +7,7 @@ use std::ops::Bound;
 use std::sync::Arc;
 use std::time::Duration;
 
-use flow::{Charge, Gap};
+use flow::Charge;
 use foldhash::HashSet;
 use parking_lot::{Mutex, MutexGuard};
 use smallvec::SmallVec;
@@ -19,6 +19,7 @@ use types::{
 use super::cell::{BY_SOURCE, CONTESTED, GROUPED, HELD, IN_USE, KNOWS_GROUPS, Label, Meter, TIMED, URGENT, seconds};
 use super::copies::{Copies, Sighting};
 use super::groups::UnreadGroups;
+use super::inbox::{Inbox, MAX_SINGLE_CHARGES, Urgent};
 use super::later::LaterUsage;
 use super::marks::Marks;
 use super::spans::Spans;
@@ -27,9 +28,6 @@ use super::{Assignment, Batch, Detail, Overlap, RawMeter, Reading, Readings, Sin
 use crate::session::Slot;
 use crate::settings::RatingGroups;
 
-/// Charges that wait for the engine one by one, which looks ten times a second.
-pub const MAX_SINGLE_CHARGES: usize = 262_144;
-const MAX_GAPS: usize = 4096;
 /// A loose meter goes after this long without traffic or a reassignment.
 const KEEP: Duration = Duration::from_secs(3600);
 /// By how many charges a prefetch precedes the use of what it brings.
@@ -69,16 +67,10 @@ pub struct MeterTable {
     changed: Marks,
     /// Changed meters that nobody holds. They are drained at once, since they may start a session.
     urgent: VecDeque<u32>,
-    singles: VecDeque<SingleCharge>,
-    details: Vec<Detail>,
-    details_dropped: u64,
+    inbox: Inbox,
     copies: Copies,
-    gaps: Vec<(SourceId, Gap)>,
-    /// What has been seen, and what has been set aside, since the engine last took these over.
-    books: Books,
+    /// In the meters.
     unread: Octets,
-    active_sources: Vec<SourceId>,
-    overlap: Option<Overlap>,
     tidy_from: Bound<MeterKey>,
 }
 
@@ -91,18 +83,6 @@ pub enum Standing {
     /// Somebody has held it lately, whose flows may still come.
     Released,
     Held,
-}
-
-/// What the engine must attend to without waiting for the next round.
-pub struct Urgent {
-    pub books: Books,
-    pub active_sources: Vec<SourceId>,
-    pub overlap: Option<Overlap>,
-    pub charges: Vec<SingleCharge>,
-    pub details: Vec<Detail>,
-    pub details_dropped: u64,
-    pub gaps: Vec<(SourceId, Gap)>,
-    pub has_more: bool,
 }
 
 impl Meters {
@@ -127,15 +107,9 @@ impl Meters {
             groups: UnreadGroups::default(),
             changed: Marks::default(),
             urgent: VecDeque::new(),
-            singles: VecDeque::new(),
-            details: Vec::new(),
-            details_dropped: 0,
+            inbox: Inbox::default(),
             copies: Copies::default(),
-            gaps: Vec::new(),
-            books: Books::default(),
             unread: Octets(0),
-            active_sources: Vec::new(),
-            overlap: None,
             tidy_from: Bound::Unbounded,
         })))
     }
@@ -154,20 +128,14 @@ impl Meters {
 impl MeterTable {
     /// Empties `batch` into the meters, and returns how much of it was copies.
     pub fn add(&mut self, batch: &mut Batch, now: Time) -> Octets {
-        self.books += &mem::take(&mut batch.books);
-        for source in batch.active_sources.drain(..) {
-            if !self.active_sources.contains(&source) {
-                self.active_sources.push(source);
-            }
-        }
-        self.gaps.extend(batch.gaps.drain(..).take(MAX_GAPS - self.gaps.len()));
+        self.inbox.add_summary(batch);
         let second = seconds(now);
         self.find_meters(&batch.charges, &mut batch.slots);
         let mut copied = self.take_off_copies(batch, now);
         batch.regroup_charges();
         self.add_charges(&batch.charges, &batch.slots, second);
         batch.charges.clear();
-        if self.overlap.is_some() {
+        if self.inbox.has_overlap() {
             self.copies.budget.alert(now);
         }
         let singles = batch.singles.iter().filter(|(single, _)| single.sighting.is_some());
@@ -183,7 +151,7 @@ impl MeterTable {
                 }
             }
             if !fields.is_empty() {
-                self.add_detail(Detail { charge: single.charge, fields });
+                self.inbox.add_detail(Detail { charge: single.charge, fields });
             }
             let slot = self.slots.get(self.meter_of(single.charge.key));
             let expected = |slot: usize| {
@@ -194,7 +162,7 @@ impl MeterTable {
                     self.add_charge(&part, slot, second);
                 }
             } else {
-                self.queue_single(single, MAX_SINGLE_CHARGES);
+                self.inbox.queue(single, MAX_SINGLE_CHARGES);
             }
         }
         copied
@@ -213,7 +181,7 @@ impl MeterTable {
         // Behind different exporters, a shared address is different subscribers'.
         let is_shared = slot.is_some_and(|slot| self.meters[slot as usize].flags & BY_SOURCE != 0);
         let copied = self.copies.compare(charge, sighting, is_shared, now);
-        self.books.leave_unbilled(Unbilled::Duplicate, copied);
+        self.inbox.leave_unbilled(Unbilled::Duplicate, copied);
         copied
     }
 
@@ -239,14 +207,6 @@ impl MeterTable {
         match self.slots.get(self.meter_of(address)) {
             Some(slot) => self.packages.get(slot as usize).copied().unwrap_or(0),
             None => self.assignment_around(address).holder.map_or(0, |holder| holder.package),
-        }
-    }
-
-    fn add_detail(&mut self, detail: Detail) {
-        if self.details.len() < MAX_SINGLE_CHARGES {
-            self.details.push(detail);
-        } else {
-            self.details_dropped += 1;
         }
     }
 
@@ -303,9 +263,11 @@ impl MeterTable {
         let alone = || SingleCharge::of(*charge);
         let Some(slot) = slot.or_else(|| self.loose_slot(self.meter_of(charge.key))) else {
             return match (self.assignment_around(charge.key), self.first_flow_binds) {
-                (Assignment { holder: None, contested: false, .. }, false) => self.refuse(charge, Unbilled::NoSession),
-                (Assignment { holder: None, .. }, _) => self.queue_single(alone(), MAX_SINGLE_CHARGES / 2),
-                _ => self.queue_single(alone(), MAX_SINGLE_CHARGES),
+                (Assignment { holder: None, contested: false, .. }, false) => {
+                    self.inbox.leave_unbilled(Unbilled::NoSession, charge.usage.octets())
+                }
+                (Assignment { holder: None, .. }, _) => self.inbox.queue(alone(), MAX_SINGLE_CHARGES / 2),
+                _ => self.inbox.queue(alone(), MAX_SINGLE_CHARGES),
             };
         };
         let meter = &mut self.meters[slot as usize];
@@ -315,15 +277,15 @@ impl MeterTable {
             && (meter.flags & BY_SOURCE != 0 || charge.start.millis() < u64::from(meter.since) * 1000);
         let added = Unread::of(charge.usage).and_then(|more| Some((more, meter.unread.checked_add(more)?)));
         let Some((more, sum)) = added.filter(|_| !(contested || grouped && self.groups.is_full())) else {
-            return self.queue_single(alone(), MAX_SINGLE_CHARGES);
+            return self.inbox.queue(alone(), MAX_SINGLE_CHARGES);
         };
         if meter.flags & TIMED != 0 && !self.spans.widen(slot, charge, meter, second) {
-            return self.queue_single(alone(), MAX_SINGLE_CHARGES);
+            return self.inbox.queue(alone(), MAX_SINGLE_CHARGES);
         }
         meter.unread = sum;
         meter.host = charge.exporter.host;
         if let Some(other) = meter.note_flow(charge.exporter.source, second) {
-            self.overlap = Some(Overlap { key: charge.key, sources: [other, charge.exporter.source] });
+            self.inbox.note_overlap(Overlap { key: charge.key, sources: [other, charge.exporter.source] });
         }
         self.unread += charge.usage.octets();
         if meter.flags & HELD != 0 {
@@ -337,24 +299,6 @@ impl MeterTable {
             self.groups.add(&mut meter.groups, charge.group, more);
         }
         self.later.add(slot, charge, grouped);
-    }
-
-    #[cold]
-    fn queue_single(&mut self, single: SingleCharge, bound: usize) {
-        if self.singles.len() >= bound {
-            if single.total.is_some() {
-                self.books.seen += single.charge.usage.octets();
-            }
-            return self.refuse(&single.charge, Unbilled::Limit);
-        }
-        if single.total.is_none() {
-            self.unread += single.charge.usage.octets();
-        }
-        self.singles.push_back(single);
-    }
-
-    fn refuse(&mut self, charge: &Charge, reason: Unbilled) {
-        self.books.leave_unbilled(reason, charge.usage.octets());
     }
 
     #[cold]
@@ -411,7 +355,7 @@ impl MeterTable {
             let (start, end) = span.unwrap_or((last_held, last_held));
             let ungrouped = [(RatingGroup(0), usage)];
             for &(group, usage) in if groups.is_empty() { &ungrouped } else { groups } {
-                self.queue_single(SingleCharge::of(Charge { key, usage, group, exporter, start, end }), usize::MAX);
+                self.inbox.queue(SingleCharge::of(Charge { key, usage, group, exporter, start, end }), usize::MAX);
             }
         }
     }
@@ -514,7 +458,7 @@ impl MeterTable {
 
     /// Whether so many flows wait for the engine that a replay should pause.
     pub fn is_engine_behind(&self) -> bool {
-        self.singles.len().max(self.details.len()) > MAX_SINGLE_CHARGES / 4
+        self.inbox.is_filling_up()
     }
 
     pub fn changed(&self) -> usize {
@@ -539,23 +483,13 @@ impl MeterTable {
     /// Without, those gather all their flows for a holder who is about to come.
     pub fn take_urgent(&mut self, most: usize, with_meters: bool, readings: &mut Readings) -> Urgent {
         self.spans.gathers_unheld = !with_meters;
-        let charges: Vec<SingleCharge> = self.singles.drain(..most.min(self.singles.len())).collect();
-        self.unread -= charges.iter().filter(|own| own.total.is_none()).map(|own| own.charge.usage.octets()).sum();
         for _ in 0..if with_meters { most } else { 0 } {
             let Some(slot) = self.urgent.pop_front() else { break };
             self.meters[slot as usize].flags &= !URGENT;
             self.read(slot, readings);
         }
-        Urgent {
-            books: self.take_books(),
-            active_sources: mem::take(&mut self.active_sources),
-            overlap: self.overlap.take(),
-            charges,
-            details: mem::take(&mut self.details),
-            details_dropped: mem::take(&mut self.details_dropped),
-            gaps: mem::take(&mut self.gaps),
-            has_more: with_meters && !(self.urgent.is_empty() && self.singles.is_empty()),
-        }
+        let urgent = self.inbox.take(most);
+        Urgent { has_more: with_meters && (urgent.has_more || !self.urgent.is_empty()), ..urgent }
     }
 
     /// Adds usage that reached the engine by another way to the raw counters.
@@ -568,23 +502,25 @@ impl MeterTable {
             if !meter.unread.is_zero() {
                 meter.source = source_of_unread;
             }
-            self.overlap = other.map(|other| Overlap { key, sources: [other, source] }).or(self.overlap);
+            if let Some(other) = other {
+                self.inbox.note_overlap(Overlap { key, sources: [other, source] });
+            }
         }
     }
 
     pub fn take_books(&mut self) -> Books {
-        mem::take(&mut self.books)
+        self.inbox.take_books()
     }
 
     /// The octets that lie in the meters, or wait singly for the engine.
     pub fn unread(&self) -> Octets {
-        self.unread
+        self.unread + self.inbox.queued()
     }
 
     /// What the engine's ledger lacks.
     pub fn books(&self) -> Books {
-        let mut books = self.books.clone();
-        books.pending = self.unread;
+        let mut books = self.inbox.books().clone();
+        books.pending = self.unread();
         books
     }
 
