@@ -13,12 +13,15 @@ use std::net::SocketAddr;
 use std::ops::Deref;
 use std::path::Path;
 use std::process::Command;
+use std::time::Duration;
 
+use jiff::civil::{DateTime, time};
 use serde_json::json;
 use tempfile::NamedTempFile;
 
 use crate::peers::{Answer, Browser, Gateway, Process, free_port, http, radclient, wait_for, wait_until};
 
+const ZONE: &str = "Asia/Tokyo";
 const WIDTHS: [u32; 2] = [1280, 390];
 const PLOT: &str = "//*[@id='plot']";
 const VALUES: &str = "//*[starts-with(@class, 'values')]";
@@ -49,6 +52,7 @@ struct Demo {
 
 impl Dashboard {
     fn at(address: SocketAddr) -> Self {
+        keep_clear_of_midnight();
         Self { browser: Browser::start(), address, width: Cell::new(WIDTHS[0]) }
     }
 
@@ -59,8 +63,14 @@ impl Dashboard {
         (dashboard, gateway)
     }
 
+    fn start_demo() -> (Self, Demo) {
+        let dashboard = Self::at(free_port());
+        let demo = Demo::start();
+        (Self { address: demo.address, ..dashboard }, demo)
+    }
+
     fn settings(&self, more: &str) -> String {
-        format!("http.listen = '{}'\nreports.time_zone = 'Asia/Tokyo'\n{more}", self.address)
+        format!("http.listen = '{}'\nreports.time_zone = '{ZONE}'\n{more}", self.address)
     }
 
     fn at_both_widths(&self, look: impl Fn()) {
@@ -133,13 +143,24 @@ impl Demo {
     fn start() -> Self {
         let log = NamedTempFile::new().unwrap();
         let mut command = Command::new(env!("CARGO_BIN_EXE_flowtally"));
-        let process = Process::spawn(command.args(["demo", "--duration", "10m"]).env("TZ", "Asia/Tokyo"), log.path());
+        let process = Process::spawn(command.args(["demo", "--duration", "10m"]).env("TZ", ZONE), log.path());
         let address: SocketAddr = wait_for("the dashboard's address", || {
             let text = std::fs::read_to_string(&log).unwrap();
             text.split_whitespace().find_map(|word| word.strip_prefix("http://")?.trim_end_matches('/').parse().ok())
         });
         wait_until("the history", || http(address, "GET /v1/outputs", &[], "").json()["outputs"][0]["waiting"] == 0);
         Self { address, _process: process }
+    }
+}
+
+fn local_time() -> DateTime {
+    jiff::Timestamp::now().in_tz(ZONE).unwrap().datetime()
+}
+
+/// The tests name days, so the date must not change during one.
+fn keep_clear_of_midnight() {
+    while local_time().time() >= time(23, 57, 0, 0) {
+        std::thread::sleep(Duration::from_secs(1));
     }
 }
 

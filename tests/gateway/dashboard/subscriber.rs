@@ -3,7 +3,7 @@
 use nix::sys::signal::Signal;
 use types::count;
 
-use super::{Dashboard, Demo, account, assert_has, card, exact};
+use super::{Dashboard, account, assert_has, card, exact};
 use crate::end_to_end::{groups_by_port, use_all_groups};
 use crate::exporters::{octets, softflowd, subscribers};
 use crate::peers::{FreeRadius, Totals, wait_until, write_subscriber_pcap};
@@ -153,8 +153,7 @@ fn every_rating_group_and_the_quota_are_shown_for_a_name_that_is_not_utf_8() {
 #[test]
 #[ignore = "needs Chromium: scripts/test --full"]
 fn every_period_and_every_session_can_be_reached() {
-    let demo = Demo::start();
-    let dashboard = Dashboard::at(demo.address);
+    let (dashboard, _demo) = Dashboard::start_demo();
     let statements = dashboard.get("/v1/statements?user=subscriber-9&from=2020-01").json()["rows"].take();
     let total: u64 = statements.as_array().unwrap().iter().map(|own| own["total_octets"].as_u64().unwrap()).sum();
     dashboard.at_both_widths(|| {

@@ -1,19 +1,17 @@
 //! The rankings.
 
-use jiff::tz::TimeZone;
-use jiff::{Timestamp, ToSpan};
+use jiff::ToSpan;
 
-use super::{Dashboard, Demo, assert_has, exact};
+use super::{Dashboard, assert_has, exact, local_time};
 
 fn date(days_ago: i32) -> jiff::civil::Date {
-    TimeZone::get("Asia/Tokyo").unwrap().to_datetime(Timestamp::now()).date().saturating_sub(days_ago.days())
+    local_time().date().saturating_sub(days_ago.days())
 }
 
 #[test]
 #[ignore = "needs Chromium: scripts/test --full"]
 fn any_days_peak_hours_and_any_billing_period_are_ranked() {
-    let demo = Demo::start();
-    let dashboard = Dashboard::at(demo.address);
+    let (dashboard, _demo) = Dashboard::start_demo();
     let title = || dashboard.text("//section//h2");
     let day = |days_ago| date(days_ago).strftime("%a %-d %b %Y").to_string();
     let month = date(0).first_of_month().yesterday().unwrap();

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use jiff::Timestamp;
 use serde_json::{Value, json};
 
-use super::{ALT, Dashboard, Demo, ENTER, LEFT, PLOT, VALUES, assert_has, card, exact};
+use super::{ALT, Dashboard, ENTER, LEFT, PLOT, VALUES, assert_has, card, exact};
 use crate::peers::{Gateway, free_port, wait_until};
 
 /// What the chart is drawn from.
@@ -45,8 +45,7 @@ fn wait_for_address(dashboard: &Dashboard, part: &str) {
 #[test]
 #[ignore = "needs Chromium: scripts/test --full"]
 fn the_chart_follows_the_mouse_and_the_keys_and_leaves_the_browsers_own() {
-    let demo = Demo::start();
-    let dashboard = Dashboard::at(demo.address);
+    let (dashboard, _demo) = Dashboard::start_demo();
     dashboard.at_both_widths(|| {
         dashboard.visit("/traffic?range=week");
         let week = edges(&dashboard);
@@ -94,8 +93,7 @@ fn the_chart_follows_the_mouse_and_the_keys_and_leaves_the_browsers_own() {
 #[test]
 #[ignore = "needs Chromium: scripts/test --full"]
 fn totals_colours_anomalies_fields_and_the_csv_all_follow_the_view() {
-    let demo = Demo::start();
-    let dashboard = Dashboard::at(demo.address);
+    let (dashboard, _demo) = Dashboard::start_demo();
     dashboard.at_both_widths(|| {
         let page = dashboard.visit("/traffic");
         assert_has(&page, &["times in Asia/Tokyo (now JST)"]);
