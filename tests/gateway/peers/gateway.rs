@@ -41,11 +41,14 @@ pub fn flowtally(arguments: &[&str], input: &[u8]) -> Outcome {
     Outcome { code: output.status.code().unwrap(), stdout: text(output.stdout), stderr: text(output.stderr) }
 }
 
-/// The program with libfaketime. faketime itself would stand between it and the signals that are meant for it.
+/// The program with libfaketime. faketime itself would stand between it and the signals that are meant for it, and fails
+/// if a killed process with the same id has left its semaphore behind.
 pub fn with_fake_time() -> Command {
-    let library = peer("faketime").args(["-m", "-f", "+0", "printenv", "LD_PRELOAD"]).output().unwrap().stdout;
+    const LIBRARY: &str = "/usr/$LIB/faketime/libfaketimeMT.so.1";
+    let year = peer("date").arg("+%Y").env("LD_PRELOAD", LIBRARY).env("FAKETIME", "2000-06-01 00:00:00").output();
+    assert_eq!(year.unwrap().stdout, b"2000\n", "libfaketime is not installed; scripts/test installs it");
     let mut command = Command::new(env!("CARGO_BIN_EXE_flowtally"));
-    command.env("LD_PRELOAD", String::from_utf8(library).unwrap().trim()).env("FAKETIME_DONT_FAKE_MONOTONIC", "1");
+    command.env("LD_PRELOAD", LIBRARY).env("FAKETIME_DONT_FAKE_MONOTONIC", "1");
     command
 }
 
