@@ -1,7 +1,7 @@
 //! Other programs as children of a test, their ports, and waiting for them.
 
 use std::fs::File;
-use std::net::{SocketAddr, TcpStream, UdpSocket};
+use std::net::{SocketAddr, TcpListener, UdpSocket};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::atomic::{AtomicU16, Ordering};
@@ -54,7 +54,7 @@ pub fn free_port() -> SocketAddr {
         std::iter::repeat_with(|| SocketAddr::from(([127, 0, 0, 1], first + NEXT.fetch_add(1, Ordering::Relaxed))));
     candidates
         .take(1000)
-        .find(|address| UdpSocket::bind(address).is_ok() && TcpStream::connect(address).is_err())
+        .find(|address| UdpSocket::bind(address).is_ok() && TcpListener::bind(address).is_ok())
         .unwrap()
 }
 
