@@ -41,9 +41,11 @@ def free_port(kind: socket.SocketKind = socket.SOCK_DGRAM) -> int:
 
 
 def shifted_clock(seconds: int) -> dict[str, str]:
-    """The environment of a program whose wall clock is so far ahead."""
-    library = subprocess.check_output(["faketime", "-m", "-f", "+0", "printenv", "LD_PRELOAD"], text=True).strip()
-    return os.environ | {"LD_PRELOAD": library, "FAKETIME": f"{seconds:+}", "FAKETIME_DONT_FAKE_MONOTONIC": "1"}
+    """The environment of a program whose wall clock is so far ahead. faketime itself can fail on a reused pid."""
+    faked = os.environ | {"LD_PRELOAD": "/usr/$LIB/faketime/libfaketimeMT.so.1", "FAKETIME_DONT_FAKE_MONOTONIC": "1"}
+    if subprocess.check_output(["date", "+%Y"], env=faked | {"FAKETIME": "2000-06-01 00:00:00"}) != b"2000\n":
+        raise RuntimeError("libfaketime is not installed; scripts/test installs it")
+    return faked | {"FAKETIME": f"{seconds:+}"}
 
 
 class Gateway:
